@@ -1,0 +1,39 @@
+"""Hybrid QML and pseudo-C_l power spectra of the CMB, their covariance, and a Cobaya likelihood.
+
+The names in `__all__` are the public interface. They load on first use, so that the command line
+starts without the numerical libraries.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from .errors import AnalysisWarning, InputError
+from .version import __version__
+
+_HOMES = {
+    "Experiment": "experiment.experiment",
+    "precompute": "products.precompute",
+    "Operators": "products.operators",
+    "Estimate": "products.estimate",
+    "SpectrumLikelihood": "likelihood.spectrum",
+    "HybridLikelihood": "likelihood.cobaya",
+    "PixelLikelihood": "likelihood.pixel",
+    "nrml": "likelihood.nrml",
+    "simulate": "studies.simulation",
+    "validate": "studies.validation",
+    "forecast": "studies.forecast",
+    "set_threads": "runtime",
+}
+
+__all__ = ["AnalysisWarning", "InputError", "__version__"]
+__all__ += list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'hybrid_likelihood' has no attribute '{name}'")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,47 @@
+"""The array type of the annotations, and small dense linear algebra."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def symmetric_function(matrices: Array, function: Callable[[Array], Array]) -> Array:
+    """U f(D) U^T for each symmetric matrix U D U^T in a stack of shape (..., n, n)."""
+    if matrices.shape[-1] == 1:
+        return function(matrices)
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * function(values)[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+def triangular_root(matrices: Array) -> Array:
+    """The lower Cholesky factors of a stack (..., n, n) of matrices that may be singular."""
+    root = np.zeros_like(matrices)
+    for j in range(matrices.shape[-1]):
+        rest = matrices[..., j:, j] - np.einsum("...ik,...k->...i", root[..., j:, :j], root[..., j, :j])
+        pivot = np.sqrt(np.maximum(rest[..., :1], 0))
+        root[..., j:, j] = safe_ratio(rest, pivot)
+    return root
+
+
+def safe_ratio(top: Array, bottom: Array, otherwise: float = 0.0) -> Array:
+    """top / bottom, and `otherwise` where the denominator is zero."""
+    out = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), otherwise)
+    return np.divide(top, bottom, out=out, where=bottom != 0)
+
+
+def resized(values: Array, length: int) -> Array:
+    """The array cut, or padded with zeros, to this length along its last axis."""
+    out = np.zeros((*values.shape[:-1], length), values.dtype)
+    kept = min(length, values.shape[-1])
+    out[..., :kept] = values[..., :kept]
+    return out
+
+
+def correlation(covariance: Array) -> Array:
+    """V_ij / sqrt(V_ii V_jj)."""
+    sigma = np.sqrt(np.diag(covariance))
+    return covariance / sigma[:, None] / sigma

@@ -1,0 +1,55 @@
+"""Threads and progress reports: the two things that every layer shares with its caller."""
+
+import logging
+import os
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
+
+from .errors import InputError
+
+T = TypeVar("T")
+
+progress_log = logging.getLogger("hybrid_likelihood.progress")
+_threads: int | None = None
+
+
+def available_cores() -> int:
+    """The cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def threads() -> int:
+    """The threads in use: as set, or else ``OMP_NUM_THREADS``, or else the CPU affinity."""
+    if _threads is not None:
+        return _threads
+    requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    return int(requested) if requested.isdigit() and int(requested) else available_cores()
+
+
+def set_threads(count: int | None = None) -> None:
+    """Use `count` threads in ducc0 and BLAS. None follows ``OMP_NUM_THREADS`` and CPU affinity."""
+    import ducc0
+    import scipy.linalg  # noqa: F401  (threadpoolctl reaches only the libraries that are loaded)
+    import threadpoolctl
+
+    global _threads
+    if count is not None and count < 1:
+        raise InputError(f"threads is {count}. Give a whole number from 1 up.")
+    _threads = count
+    ducc0.misc.resize_thread_pool(threads())
+    threadpoolctl.threadpool_limits(threads())
+
+
+def report(label: str, done: int = 0, total: int | None = None) -> None:
+    """Tell whoever listens to `progress_log` how far a step has come."""
+    progress_log.info(label, extra={"done": done, "total": total})
+
+
+def track(items: Sequence[T], label: str) -> Iterator[T]:
+    """Yield the items, reporting progress on the way."""
+    for done, item in enumerate(items):
+        report(label, done, len(items))
+        yield item
+    report(label, len(items), len(items))

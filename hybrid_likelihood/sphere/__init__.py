@@ -1,0 +1,1 @@
+"""Harmonics on the sphere: transforms, coupling matrices, pixel windows, apodisation."""

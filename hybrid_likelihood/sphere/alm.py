@@ -1,0 +1,154 @@
+"""Harmonic coefficients of real fields.
+
+Complex a_lm are in healpy's order (m-major, m >= 0) along the last axis. Dense matrices use the
+real orthonormal basis instead, in which multipole l fills the entries l^2 to (l + 1)^2 - 1.
+"""
+
+from functools import lru_cache
+from math import isqrt
+
+import numpy as np
+
+from ..arrays import Array
+
+
+def size(lmax: int) -> int:
+    """The number of complex coefficients."""
+    return (lmax + 1) * (lmax + 2) // 2
+
+
+def lmax_of(alm: Array) -> int:
+    """The band limit of an array of complex coefficients."""
+    return (isqrt(8 * alm.shape[-1] + 1) - 3) // 2
+
+
+def index(ell: Array | int, m: Array | int, lmax: int) -> Array:
+    """The position of (l, m)."""
+    return np.asarray(m * (2 * lmax + 1 - m) // 2 + ell)
+
+
+@lru_cache(maxsize=8)
+def degrees(lmax: int) -> Array:
+    """The multipole of each complex coefficient."""
+    ell = np.arange(lmax + 1, dtype=np.int32)
+    return np.concatenate([ell[m:] for m in range(lmax + 1)])
+
+
+def orders(lmax: int) -> Array:
+    """The order m of each complex coefficient."""
+    return np.repeat(np.arange(lmax + 1), np.arange(lmax + 1, 0, -1))
+
+
+def resize(alm: Array, lmax: int) -> Array:
+    """The coefficients cut, or padded with zeros, to another band limit."""
+    old = lmax_of(alm)
+    if old == lmax:
+        return alm
+    out = np.zeros((*alm.shape[:-1], size(lmax)), alm.dtype)
+    kept = min(old, lmax)
+    for m in range(kept + 1):
+        source, target = m * (2 * old + 3 - m) // 2, m * (2 * lmax + 3 - m) // 2
+        out[..., target : target + kept + 1 - m] = alm[..., source : source + kept + 1 - m]
+    return out
+
+
+def scale(alm: Array, factor: Array) -> Array:
+    """f_l a_lm, where the factor's last axis is l and its other axes broadcast."""
+    return alm * factor[..., degrees(lmax_of(alm))]
+
+
+def mix(alm: Array, matrices: Array) -> Array:
+    """sum_Y A_l^XY a^Y_lm, for a_lm of shape (..., nfields, nalm) and A of (l, nfields, nfields)."""
+    out = np.zeros_like(alm)
+    for x, y in zip(*np.nonzero(matrices.any(axis=0)), strict=True):
+        out[..., x, :] += scale(alm[..., y, :], matrices[:, x, y])
+    return out
+
+
+def sum_over_orders(products: Array) -> Array:
+    """Sum real products of coefficients, (nalm,), over m from -l to l."""
+    lmax = lmax_of(products)
+    return 2 * np.bincount(degrees(lmax), products, lmax + 1) - products[: lmax + 1]
+
+
+def dot_by_degree(a: Array, b: Array) -> Array:
+    """sum_m a_lm b*_lm for two vectors of coefficients: (2l + 1) times their cross-spectrum."""
+    return sum_over_orders(a.real * b.real + a.imag * b.imag)
+
+
+def cross_spectrum(a: Array, b: Array) -> Array:
+    """sum_m a_lm b*_lm / (2l + 1), to the lower of the two band limits."""
+    lmax = min(lmax_of(a), lmax_of(b))
+    return dot_by_degree(resize(a, lmax), resize(b, lmax)) / (2 * np.arange(lmax + 1) + 1)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """The inner products of two stacks of fields, (n, nfields, nalm) and (k, ...), as (n, k)."""
+    doubled = b.conj() * 2
+    doubled[..., : lmax_of(b) + 1] /= 2
+    length = b.shape[1] * b.shape[2]
+    return np.asarray((a.reshape(len(a), length) @ doubled.reshape(len(b), length).T).real)
+
+
+def real_degrees(lmax: int) -> Array:
+    """The multipole of each entry of the real basis."""
+    return np.repeat(np.arange(lmax + 1), 2 * np.arange(lmax + 1) + 1)
+
+
+@lru_cache(maxsize=16)
+def _real_layout(lmax: int, stored: int) -> tuple[Array, Array]:
+    """Where each real entry lies in complex coefficients viewed as floats, and its factor."""
+    ell = real_degrees(lmax)
+    k = np.arange(ell.size) - ell**2
+    m = (k + 1) // 2
+    imaginary = (k > 0) & (k % 2 == 0)
+    return 2 * index(ell, m, stored) + imaginary, np.where(m > 0, np.sqrt(2), 1)
+
+
+def to_real(alm: Array, lmax: int | None = None) -> Array:
+    """Complex coefficients in the real basis, up to `lmax`."""
+    stored = lmax_of(alm)
+    place, factor = _real_layout(stored if lmax is None else lmax, stored)
+    return np.take(np.ascontiguousarray(alm, complex).view(float), place, axis=-1) * factor
+
+
+def from_real(vector: Array) -> Array:
+    """The inverse, and the transpose, of `to_real`."""
+    lmax = isqrt(vector.shape[-1]) - 1
+    place, factor = _real_layout(lmax, lmax)
+    out = np.zeros((*vector.shape[:-1], 2 * size(lmax)))
+    out[..., place] = vector / factor
+    return out.view(complex)
+
+
+def times_lowest_modes(alm: Array, lmax: int) -> Array:
+    """The coefficients of a scalar field times each of the four real harmonics with l <= 1.
+
+    The product with a dipole links l to l +- 1 only, so it needs no transform. The input reaches
+    at least lmax + 1; the result has shape (4, nalm), in the order of the real basis.
+    """
+    top = lmax + 1
+    source = resize(alm, top)
+    out = np.zeros((4, size(lmax)), complex)
+    out[0] = resize(source, lmax) / np.sqrt(4 * np.pi)
+
+    def column(m: int) -> Array:
+        """a_lm for l from -1 to lmax + 1."""
+        values = np.zeros(top + 2, complex)
+        values[abs(m) + 1 :] = source[index(abs(m), abs(m), top) : index(top, abs(m), top) + 1]
+        return values if m >= 0 else -values.conj()
+
+    norm = np.sqrt(3 / (4 * np.pi))
+    for m in range(lmax + 1):
+        ell = np.arange(m, lmax + 1)
+        below, above = np.abs(4.0 * ell**2 - 1), 4.0 * (ell + 1) ** 2 - 1
+        same, lower, higher = column(m), column(m - 1), column(m + 1)
+        z = np.sqrt((ell**2 - m**2) / below) * same[ell]
+        z += np.sqrt(((ell + 1) ** 2 - m**2) / above) * same[ell + 2]
+        plus = np.sqrt((ell - m + 1.0) * (ell - m + 2) / above) * lower[ell + 2]
+        plus -= np.sqrt((ell + m - 1.0) * (ell + m) / below) * lower[ell]
+        minus = np.sqrt((ell - m - 1.0) * (ell - m) / below) * higher[ell]
+        minus -= np.sqrt((ell + m + 1.0) * (ell + m + 2) / above) * higher[ell + 2]
+        start = index(m, m, lmax)
+        out[1:, start : start + ell.size] = norm * np.array([z, -(plus + minus) / 2, (plus - minus) / 2j])
+    return out

@@ -1,0 +1,81 @@
+"""How a weight map couples multipoles."""
+
+from collections.abc import Iterator
+
+import ducc0
+import numpy as np
+
+from ..arrays import Array, resized
+from ..runtime import threads
+
+_DUCC_TYPES = {"00": 0, "02": 1, "++": 2, "--": 3}
+
+
+def xi_matrix(spectrum: Array, lmax_row: int, lmax_column: int, kind: str = "00") -> Array:
+    """Xi(l, l') = sum_L (2L + 1) / (4 pi) W_L (l l' L; 0 0 0)^2, equation PCL8a.
+
+    `kind` picks the 3j symbols: "02" for spin 0 with spin 2, and "++" and "--" for the parts of
+    spin 2 with spin 2 that keep and that swap E and B. Shape (lmax_row + 1, lmax_column + 1).
+    """
+    spectrum = resized(np.asarray(spectrum, float), lmax_row + lmax_column + 1)
+    fast = getattr(getattr(ducc0.misc, "experimental", None), "coupling_matrix_rect_new", None)
+    if fast is None:
+        return xi_by_quadrature(spectrum, lmax_row, lmax_column, kind)
+    out = np.empty((1, lmax_row + 1, lmax_column + 1))
+    fast(spectrum[None], (_DUCC_TYPES[kind],), out, nthreads=threads())
+    if kind != "00":
+        out[0, :2] = out[0, :, :2] = 0
+    return out[0]
+
+
+def coupling_matrix(spectrum: Array, lmax_row: int, lmax_column: int, kind: str = "00") -> Array:
+    """M(l, l') = (2l' + 1) Xi(l, l'), equation PCL8, for a weight with the spectrum W_L."""
+    matrix = xi_matrix(spectrum, lmax_row, lmax_column, kind)
+    matrix *= 2 * np.arange(lmax_column + 1) + 1
+    return matrix
+
+
+def _wigner_rows(m: int, n: int, x: Array, lmax: int) -> Iterator[Array]:
+    first = max(abs(m), abs(n))
+    start = {
+        (0, 0): np.ones_like(x),
+        (2, 0): np.sqrt(3 / 8) * (1 - x**2),
+        (2, 2): (1 + x) ** 2 / 4,
+        (2, -2): (1 - x) ** 2 / 4,
+    }
+    previous, current = np.zeros_like(x), start[m, n]
+    for ell in range(lmax + 1):
+        if ell < first:
+            yield previous
+            continue
+        yield current
+        centre = m * n / (ell * (ell + 1)) if ell else 0
+        down = np.sqrt(float((ell**2 - m**2) * (ell**2 - n**2))) / ell if ell else 0
+        up = np.sqrt(float(((ell + 1) ** 2 - m**2) * ((ell + 1) ** 2 - n**2))) / (ell + 1)
+        previous, current = current, ((2 * ell + 1) * (x - centre) * current - down * previous) / up
+
+
+def wigner_d(m: int, n: int, cos_theta: Array, lmax: int) -> Array:
+    """d^l_mn(theta) for (m, n) = (0, 0), (2, 0), (2, 2) or (2, -2); shape (lmax + 1, ntheta)."""
+    return np.array(list(_wigner_rows(m, n, cos_theta, lmax)))
+
+
+def correlation_function(spectrum: Array, cos_theta: Array) -> Array:
+    """sum_l (2l + 1) / (4 pi) C_l P_l(cos theta), equation V8."""
+    terms = (2 * np.arange(spectrum.size) + 1) / (4 * np.pi) * spectrum
+    return np.asarray(np.polynomial.legendre.legval(cos_theta, terms))
+
+
+def xi_by_quadrature(spectrum: Array, lmax_row: int, lmax_column: int, kind: str = "00") -> Array:
+    """`xi_matrix` as an exact Gauss-Legendre integral over the weight's correlation function."""
+    count = (lmax_row + lmax_column + spectrum.size) // 2 + 1
+    x = np.cos(ducc0.misc.GL_thetas(count))
+    measure = ducc0.misc.GL_weights(count, 1) / (4 * np.pi) * correlation_function(spectrum, x)
+
+    def integral(m: int, n: int) -> Array:
+        d = wigner_d(m, n, x, max(lmax_row, lmax_column))
+        return (d[: lmax_row + 1] * measure) @ d[: lmax_column + 1].T
+
+    if kind in ("00", "02"):
+        return integral(int(kind[1]), 0)
+    return (integral(2, 2) + (1 if kind == "++" else -1) * integral(2, -2)) / 2
