@@ -1,0 +1,1 @@
+"""PCL, QML and NRML estimators, their joint covariance, and the hybrid combination."""

@@ -1,0 +1,221 @@
+"""Exact means and covariances of the statistics at low multipoles (equations V6, H2a, ML2, ML4).
+
+All of them are sums of products of B, the covariance of the filtered coefficients. B is made a
+few columns at a time and never held whole.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from ..arrays import Array, safe_ratio
+from ..experiment.survey import Survey, Theory
+from ..runtime import track
+from ..sphere import alm as harmonic
+from .pixel_products import PixelProducts
+from .pseudo_alm import NOISE, SIGNAL, Block, Projector
+from .qml import unit_columns
+from .statistic import Statistic
+
+PARTS = ("signal", "signal_noise", "noise")
+_COLUMNS = 192
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """The low-l results for one statistic, by multipole, before binning."""
+
+    response: Array  # (nspectra, l, nspectra, l')
+    noise_bias: Array  # (nspectra, l)
+    tail_bias: Array  # the fiducial's mean from multipoles above l', (nspectra, l)
+
+
+@dataclass(frozen=True, eq=False)
+class _Side:
+    statistic: Statistic
+    projectors: list[Projector]
+    lmax: int  # of the statistic's rows
+
+    def columns(self, channel: int, start: int, stop: int) -> Array:
+        """The pseudo-a_lm vectors behind these entries of u, one field after another."""
+        nfields, length = len(self.statistic.fields), (self.projectors[channel].lmax + 1) ** 2
+        matrix = self.statistic.views[channel].filter
+        if matrix is None:
+            return unit_columns(start, stop, length, nfields)
+        rows = matrix[start * nfields : stop * nfields].reshape(stop - start, nfields, length, nfields)
+        return np.ascontiguousarray(rows.transpose(2, 3, 1, 0)).reshape(length, nfields, -1)
+
+    def filtered(self, channel: int, vectors: Array, lmax: int) -> Array:
+        """u up to `lmax` for columns of pseudo-a_lm."""
+        matrix, length = self.statistic.views[channel].filter, (lmax + 1) ** 2
+        if matrix is None:
+            return vectors[:length]
+        rows = matrix[: length * vectors.shape[1]]
+        return np.asarray((rows @ vectors.reshape(-1, vectors.shape[-1])).reshape(length, *vectors.shape[1:]))
+
+    def trace(self, values: Array, ell: int, i: int, j: int) -> Array:
+        """Each spectrum's share of a sum over m, given as (field of map i, field of map j, ...)."""
+        fields = self.statistic.fields
+        pairs = self.statistic.pairs[:, ell, i, j]
+        return np.array([c * values[fields.pair(name)] for c, name in zip(pairs, fields.spectra, strict=True)])
+
+
+def _runs(lmax: int, nfields: int) -> Iterator[range]:
+    """Runs of multipoles that hold enough columns for fast matrix products."""
+    start = 2
+    for ell in range(2, lmax + 1):
+        if ((ell + 1) ** 2 - start**2) * nfields >= _COLUMNS or ell == lmax:
+            yield range(start, ell + 1)
+            start = ell + 1
+
+
+def _add_response(moments: Moments, side: _Side, skies: list[Array], ells: range) -> None:
+    """Fill the rows `ells` of the response from K^T u, one array (sky mode, field, column) a map."""
+    fields, survey, reach = side.statistic.fields, side.projectors[0].survey, side.projectors[0].reach
+    nfields, starts = len(fields), np.arange(reach + 1) ** 2
+    for ell in ells:
+        orders = slice(ell**2 - ells[0] ** 2, (ell + 1) ** 2 - ells[0] ** 2)
+        flat = [s.reshape(len(s), nfields**2, -1)[:, :, orders] for s in skies]
+        for i, j in zip(*np.nonzero(side.statistic.pairs[:, ell].any(axis=0)), strict=True):
+            sums = np.add.reduceat(flat[i] @ flat[j].swapaxes(1, 2), starts).reshape(-1, *[nfields] * 4)
+            sums *= (
+                survey.transfer(i, reach)[:, :, None, None, None] * survey.transfer(j, reach)[:, None, None, :, None]
+            )
+            by_source = side.trace(sums.transpose(2, 4, 1, 3, 0), ell, i, j)
+            for t, name in enumerate(fields.spectra):
+                x, y = fields.pair(name)
+                moments.response[:, ell, t] += by_source[:, x, y] + (by_source[:, y, x] if x != y else 0)
+
+
+def _add_covariance(out: Array, left: _Side, right: _Side, b: Array, ells: range) -> None:
+    """Fill the columns `ells` of out[part, s, l, s', l'] from b[part, i, X, j, Y, row, column]."""
+    fields, nparts, lmax = left.statistic.fields, len(b), int(np.sqrt(b.shape[-2])) - 1
+    gram = np.zeros((lmax + 1, len(ells), *b.shape[:5], *b.shape[:5]))
+    for k, ell in enumerate(ells):
+        some = np.ascontiguousarray(b[..., ell**2 - ells[0] ** 2 : (ell + 1) ** 2 - ells[0] ** 2])
+        some = some.reshape(-1, b.shape[-2] * (2 * ell + 1))
+        for row in range(2, lmax + 1):
+            piece = some[:, row**2 * (2 * ell + 1) : (row + 1) ** 2 * (2 * ell + 1)]
+            gram[row, k] = (piece @ piece.T).reshape(gram.shape[2:])
+    for (s, first), (t, second) in product(enumerate(fields.spectra), repeat=2):
+        (x, y), (z, w) = fields.pair(first), fields.pair(second)
+        c, d = left.statistic.pairs[s, : lmax + 1], right.statistic.pairs[t, ells]
+        direct = gram.take(w, 11).take(y, 9).take(z, 6).take(x, 4)
+        crossed = gram.take(z, 11).take(y, 9).take(w, 6).take(x, 4)
+        terms = np.einsum("lij,Lkm,lLpikqjm->pqlL", c, d, direct) + np.einsum("lij,Lkm,lLpimqjk->pqlL", c, d, crossed)
+        for p, q in product(range(nparts), repeat=2):
+            out[p + q, s, : lmax + 1, t, ells[0] : ells[-1] + 1] += terms[p, q]
+
+
+def exact_moments(
+    statistics: Sequence[Statistic],
+    surveys: Sequence[Survey],
+    fiducial: Theory,
+    *,
+    exact_lmax: int,
+    reach: int,
+    signal_lmax: int,
+    products: PixelProducts,
+) -> tuple[list[Moments], dict[tuple[int, int], Array]]:
+    """Each statistic's moments, and for a <= b their covariance as (part, spectrum, l, spectrum', l').
+
+    Put the QML last: its filter is then applied to fewer vectors.
+    """
+    sides = []
+    for statistic, survey in zip(statistics, surveys, strict=True):
+        is_qml = statistic.views[0].filter is not None
+        lmax = statistic.lmax if is_qml else min(statistic.lmax, exact_lmax)
+        made = {id(v): v for v in statistic.views}
+        projectors = {k: Projector(survey, replace(v, filter=None), lmax, reach, products) for k, v in made.items()}
+        sides.append(_Side(statistic, [projectors[id(v)] for v in statistic.views], min(lmax, statistic.bands.lmax)))
+    fields, nmaps = surveys[0].fields, len(surveys[0])
+    nfields, nspectra = len(fields), len(fields.spectra)
+    parts = [SIGNAL] if all(c.noise.is_zero for s in surveys for c in s.channels) else [SIGNAL, NOISE]
+    moments, covariances = [], {}
+    for b, right in enumerate(sides):
+        shape = (nspectra, right.lmax + 1)
+        own = Moments(np.zeros((*shape, nspectra, reach + 1)), np.zeros(shape), np.zeros(shape))
+        blocks = {
+            (a, part, i, j): Block(left.projectors[i], i, right.projectors[j], j, part, fiducial, signal_lmax, products)
+            for a, left in enumerate(sides[: b + 1])
+            for part, i, j in product(parts, range(nmaps), range(nmaps))
+        }
+        for a in range(b + 1):
+            covariances[a, b] = np.zeros((len(PARTS), nspectra, sides[a].lmax + 1, *shape))
+        for ells in track(list(_runs(right.lmax, nfields)), f"Exact covariance: {right.statistic.name}"):
+            start, stop = ells[0] ** 2, (ells[-1] + 1) ** 2
+            columns = [right.columns(j, start, stop) for j in range(nmaps)]
+            skies: list[Array] = []
+            for j, projector in enumerate(right.projectors):
+                skies.append(skies[0] if j and projector is right.projectors[0] else projector.to_sky(columns[j]))
+            _add_response(own, right, skies, ells)
+            for a, left in enumerate(sides[: b + 1]):
+                lmax = ells[-1] if a == b else left.lmax  # the rest of a diagonal block follows by symmetry
+                values = np.zeros((len(parts), nmaps, nfields, nmaps, nfields, (lmax + 1) ** 2, stop - start))
+                for part, i, j in product(parts, range(nmaps), range(nmaps)):
+                    block = blocks[a, part, i, j]
+                    local = block.local(columns[j]) if block.has_local else None
+                    total = block.isotropic(skies[j]) if block.has_isotropic else None
+                    if local is not None:
+                        total = local if total is None else total + local
+                    if total is None:
+                        continue
+                    u = left.filtered(i, total, lmax).reshape(-1, nfields, nfields, stop - start)
+                    values[part, i, :, j] = u.transpose(1, 2, 0, 3)
+                    if a == b and (part == NOISE or local is not None):
+                        rows = right.columns(i, start, stop) if i != j else columns[j]
+                        _add_trace(
+                            own.noise_bias if part == NOISE else own.tail_bias,
+                            right,
+                            rows,
+                            total if part == NOISE else local,
+                            ells,
+                            i,
+                            j,
+                        )
+                _add_covariance(covariances[a, b], left, right, values, ells)
+        upper = np.triu(np.ones((right.lmax + 1,) * 2), 1) + np.eye(right.lmax + 1) / 2
+        half = covariances[b, b] * upper[:, None, :]
+        covariances[b, b] = half + half.transpose(0, 3, 4, 1, 2)
+        moments.append(own)
+    return moments, covariances
+
+
+def _add_trace(out: Array, side: _Side, rows: Array, applied: Array, ells: range, i: int, j: int) -> None:
+    """Add sum_m u_i^T B u_j to the mean of each spectrum, given the columns u_i and B u_j."""
+    nfields = rows.shape[1]
+    shape = (-1, nfields, rows.shape[-1] // nfields)
+    diagonal = np.einsum("kxm,kym->xym", rows.reshape(shape), applied.reshape(shape))
+    sums = np.add.reduceat(diagonal, np.array(ells) ** 2 - ells[0] ** 2, axis=2)
+    for k, ell in enumerate(ells):
+        out[:, ell] += side.trace(sums[:, :, k], ell, i, j)
+
+
+def full_response(
+    moments: Moments, statistic: Statistic, survey: Survey, fiducial: Theory, signal_lmax: int, products: PixelProducts
+) -> Array:
+    """The QML's binned response to every multipole, (rows, nspectra, signal_lmax + 1).
+
+    Above the exact range it takes the shape of the weight's spectrum, which is what an edge
+    passes down, and the size that gives the right mean at the fiducial.
+    """
+    fields, exact = statistic.fields, moments.response.shape[-1]
+    response = np.zeros((statistic.size, len(fields.spectra), signal_lmax + 1))
+    theory = fields.matrix(fiducial, signal_lmax + 1).diagonal(0, 1, 2)
+    beam = np.mean([survey.transfer(i, signal_lmax) for i in range(len(survey))], axis=0)
+    for s, name in enumerate(fields.spectra):
+        response[statistic.block(s), :, :exact] = statistic.bin(s, moments.response[s])
+        if not moments.tail_bias[s].any():
+            continue
+        group = fields.group(fields.pair(name)[0])
+        rows = fields.groups[group][1]
+        alm = products.of([statistic.views[0].weights[group]], signal_lmax)
+        shape = (harmonic.dot_by_degree(alm, alm) * beam[:, rows.start] ** 2)[exact:]
+        tail = np.outer(
+            statistic.bin(s, moments.tail_bias[s]), safe_ratio(shape, shape @ theory[exact:, rows].sum(axis=1))
+        )
+        for letter in fields.harmonics[rows]:
+            response[statistic.block(s), fields.spectra.index(2 * letter), exact:] = tail
+    return response

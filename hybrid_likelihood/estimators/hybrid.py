@@ -1,0 +1,139 @@
+"""Deconvolution, and the minimum-variance combination of statistics (equations PCL10, H3 to H5)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from ..arrays import Array, resized, safe_ratio
+from ..experiment.survey import Theory
+from ..sphere.fields import Fields
+from .bands import Bands
+
+# The statistics are almost perfectly correlated, so H4 would turn small errors of their covariance
+# into large weights of opposite sign. The weights, and only they, are found as if each PCL
+# statistic had independent errors: this share of its variance, and more where its mask leaks.
+SHRINKAGE = 0.02
+LEAK_PENALTY = 10.0
+
+Blocks = Mapping[tuple[int, int], Array]
+
+
+def band_response(response: Array, bands: Bands, fields: Fields, fiducial: Theory) -> Array:
+    """The response (rows, nspectra, l) to the power of each band, as (rows, nspectra nbands).
+
+    The last band of an auto-spectrum goes on upward with the fiducial's shape, so that the power
+    above the solved range is measured rather than ignored.
+    """
+    out = bands.total(response[:, :, : bands.lmax + 1] * bands.shape, axis=2)
+    for s, name in enumerate(fields.spectra):
+        if name[0] == name[1]:
+            spectrum = resized(fiducial[name], response.shape[2])
+            level = np.mean(spectrum[bands.first[-1] : bands.lmax + 1] / bands.shape[bands.first[-1] :])
+            out[:, s, -1] += response[:, s, bands.lmax + 1 :] @ safe_ratio(spectrum[bands.lmax + 1 :], level)
+    return out.reshape(len(out), -1)
+
+
+def deconvolution(matrix: Array, scale: Array) -> Array:
+    """The inverse of a square band response whose rows have the sizes `scale`."""
+    rows = matrix / scale[:, None]
+    norms = np.abs(rows).max(axis=0)
+    rows /= norms
+    inverse = scipy.linalg.inv(rows, overwrite_a=True, check_finite=False)
+    inverse /= norms[:, None]
+    inverse /= scale
+    return np.asarray(inverse)
+
+
+def block(blocks: Blocks, a: int, b: int) -> Array:
+    """Block (a, b) of a symmetric matrix whose upper blocks are stored, with any leading axes."""
+    return blocks[a, b] if a <= b else blocks[b, a].swapaxes(-1, -2)
+
+
+def propagate(weights: Mapping[int, Array], blocks: Blocks) -> Array:
+    """W V W^T for each part, where W has one block for each statistic that it uses."""
+    size = len(next(iter(weights.values())))
+    out = np.zeros((len(blocks[next(iter(blocks))]), size, size))
+    used = {a: np.flatnonzero(w.any(axis=0)) for a, w in weights.items()}
+    compact = {a: w if used[a].size == w.shape[1] else w[:, used[a]] for a, w in weights.items()}
+    for part in range(len(out)):
+        for b in weights:
+            inner = np.zeros(compact[b].shape)
+            for a in (a for a in weights if a <= b and blocks[a, b][part].any()):
+                values = blocks[a, b][part]
+                if values.shape != (used[a].size, used[b].size):
+                    values = values[np.ix_(used[a], used[b])]
+                inner += compact[a] @ (values / 2 if a == b else values)
+            if inner.any():
+                out[part] += inner @ compact[b].T
+        out[part] += out[part].T.copy()
+    return out
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """What one statistic gives to the hybrid: some of its rows, or combinations of them."""
+
+    rows: Array  # row numbers, or a matrix to apply
+    response: Array  # of those, to each solved band
+    doubt: Array  # the share of each one's variance to treat as independent error
+    ell: Array
+
+    def select(self, matrix: Array) -> Array:
+        return np.asarray(matrix[self.rows] if self.rows.ndim == 1 else self.rows @ matrix)
+
+    def expand(self, weights: Array, size: int) -> Array:
+        """Weights on the selection, as weights on all the statistic's rows."""
+        if self.rows.ndim == 2:
+            return np.asarray(weights @ self.rows)
+        out = np.zeros((len(weights), size))
+        out[:, self.rows] = weights
+        return out
+
+
+def _shrunk_covariance(members: Sequence[Member], blocks: Blocks, boost: float, join: int) -> Array:
+    """The lower triangle of the covariance from which the weights are taken."""
+    ends = np.cumsum([0, *(len(m.ell) for m in members)])
+    out = np.zeros((ends[-1], ends[-1]), order="F")
+    for (a, b), parts in blocks.items():
+        values = members[b].select(members[a].select(parts.sum(axis=0)).T)
+        if a == b:
+            near_join = members[a].ell <= 2 * join
+            doubt = np.sqrt(members[a].doubt * np.where(near_join | (boost > 16), boost, 1))
+            extra = SHRINKAGE * (boost - 1) / 4 * values.diagonal() * near_join
+            values *= 1 + np.outer(doubt, doubt)
+            values[np.diag_indices(len(values))] += extra
+        out[ends[b] : ends[b + 1], ends[a] : ends[a + 1]] = values
+    return out
+
+
+def hybrid_weights(members: Sequence[Member], blocks: Blocks, reported: Array, join: int) -> dict[int, Array]:
+    """The `reported` rows of (R^T V^-1 R)^-1 R^T V^-1, one block a statistic.
+
+    Whatever V is used here, the weights undo the response R exactly, so the hybrid is unbiased.
+    `join` is where the exact covariance meets the analytic one. If they disagree there by more
+    than the shrinkage covers, the shrinkage grows.
+    """
+    for boost in 4.0 ** np.arange(8):
+        try:
+            factor = scipy.linalg.cholesky(
+                _shrunk_covariance(members, blocks, boost, join), lower=True, overwrite_a=True, check_finite=False
+            )
+            break
+        except np.linalg.LinAlgError:
+            continue
+    else:
+        raise np.linalg.LinAlgError("the joint covariance is not positive definite")
+    white = scipy.linalg.solve_triangular(
+        factor, np.vstack([m.response for m in members]), lower=True, check_finite=False
+    )
+    fisher = scipy.linalg.cho_factor(white.T @ white, overwrite_a=True, check_finite=False)
+    white = white @ scipy.linalg.cho_solve(fisher, np.eye(white.shape[1])[:, reported], check_finite=False)
+    weights = scipy.linalg.solve_triangular(
+        factor, white, lower=True, trans="T", overwrite_b=True, check_finite=False
+    ).T
+    pieces = np.split(weights, np.cumsum([len(m.ell) for m in members])[:-1], axis=1)
+    return {
+        a: m.expand(piece, blocks[a, a].shape[-1]) for a, (m, piece) in enumerate(zip(members, pieces, strict=True))
+    }

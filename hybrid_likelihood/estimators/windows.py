@@ -1,0 +1,44 @@
+"""Band-power windows: the linear map from a theory to the expected estimate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """W, of shape (rows, nspectra, lmax + 1), with its last two axes flattened into columns.
+
+    A multipole that is solved for singly feeds its own row alone, so most columns of an unbinned
+    estimate are unit vectors. Only the others are held as a matrix; the rest are zero.
+    """
+
+    nspectra: int
+    lmax: int
+    unit_rows: Array
+    unit_columns: Array
+    dense_columns: Array
+    dense: Array  # (rows, len(dense_columns))
+
+    @classmethod
+    def from_matrix(cls, matrix: Array) -> "Windows":
+        """From the full array (rows, nspectra, lmax + 1)."""
+        flat, none = matrix.reshape(len(matrix), -1), np.zeros(0, int)
+        used = np.flatnonzero(flat.any(axis=0))
+        return cls(matrix.shape[1], matrix.shape[2] - 1, none, none, used, flat[:, used])
+
+    def apply(self, spectra: Array) -> Array:
+        """W C for theory spectra of shape (nspectra, lmax + 1)."""
+        flat = spectra.ravel()
+        out = self.dense @ flat[self.dense_columns]
+        out[self.unit_rows] += flat[self.unit_columns]
+        return np.asarray(out)
+
+    def matrix(self) -> Array:
+        """The full array (rows, nspectra, lmax + 1)."""
+        out = np.zeros((len(self.dense), self.nspectra * (self.lmax + 1)))
+        out[:, self.dense_columns] = self.dense
+        out[self.unit_rows, self.unit_columns] = 1
+        return out.reshape(len(out), self.nspectra, -1)

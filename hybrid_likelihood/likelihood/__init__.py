@@ -1,0 +1,1 @@
+"""Likelihoods of a theory spectrum, and the Cobaya class."""

@@ -1,0 +1,1 @@
+"""Operators and estimates: building, storing and exporting them."""

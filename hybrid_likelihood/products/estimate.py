@@ -1,0 +1,130 @@
+"""A power spectrum estimate with all that a likelihood needs."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, resized
+from ..errors import InputError
+from ..estimators.bands import Bands
+from ..estimators.windows import Windows
+from ..experiment.survey import Theory
+from . import store
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """Band powers C_b in uK^2. Vectors and matrices run over the spectra of `cl`, and within each over bands.
+
+    The covariance at the fiducial is the sum of a signal, a noise and a signal-noise term. Without
+    noise, `noise_covariance` and `signal_covariance` are None.
+    """
+
+    fields: str  # T, QU or TQU
+    edges: Array  # band b holds edges[b] <= l < edges[b + 1]
+    cl: dict[str, Array]
+    covariance: Array
+    signal_covariance: Array | None
+    noise_covariance: Array | None
+    windows: Windows
+    fiducial: dict[str, Array]  # C_l by l, up to windows.lmax
+    offset: dict[str, Array]  # for tt, ee and bb: each band's variance scales as (C_b + offset_b)^2
+    components: dict[str, "Estimate"] = field(default_factory=dict)
+    shares: dict[str, Array] = field(default_factory=dict)  # each component's part of each row; they sum to 1
+    metadata: dict[str, Any] = field(default_factory=dict)  # JSON: settings, fingerprints, notes
+
+    def __repr__(self) -> str:
+        return f"Estimate({', '.join(self.cl)}; {len(self.ell)} bands over l = {self.edges[0]}-{self.edges[-1] - 1})"
+
+    @property
+    def ell(self) -> Array:
+        """The multipole, or the centre, of each band."""
+        return Bands(self.edges).centres
+
+    @property
+    def vector(self) -> Array:
+        """The spectra end to end, in the order of `covariance`."""
+        return np.concatenate(list(self.cl.values()))
+
+    @property
+    def errors(self) -> dict[str, Array]:
+        """The standard deviation of each band at the fiducial."""
+        return self._split(np.sqrt(self.covariance.diagonal()))
+
+    def _split(self, vector: Array) -> dict[str, Array]:
+        return dict(zip(self.cl, vector.reshape(len(self.cl), -1), strict=True))
+
+    def with_vector(self, vector: Array) -> "Estimate":
+        """The same estimate with other band powers, given in the order of `vector`."""
+        return replace(self, cl=self._split(vector))
+
+    def predict(self, theory: Theory) -> dict[str, Array]:
+        """The expected value of `cl` under a theory, through the exact windows.
+
+        The theory reaches at least the last band. Where it ends below the windows do, the fiducial
+        stands in for the rest. TB and EB are zero unless it has them.
+        """
+        spectra = np.zeros((len(self.cl), self.windows.lmax + 1))
+        for row, name in zip(spectra, self.cl, strict=True):
+            if name not in theory:
+                if name in ("tb", "eb"):
+                    continue
+                raise InputError(f"The theory has {list(theory)} but no '{name}'. Add it, as C_l in uK^2 from l = 0.")
+            values = np.asarray(theory[name], float)
+            if values.ndim != 1 or len(values) < self.edges[-1]:
+                raise InputError(
+                    f"The theory's '{name}' has the shape {values.shape}. Give C_l from l = 0 to {self.edges[-1] - 1} or more."
+                )
+            row[:] = resized(self.fiducial.get(name, row), len(row))
+            row[2 : len(values)] = values[2 : len(row)]
+        return self._split(self.windows.apply(spectra))
+
+    def fingerprint(self) -> str:
+        """A short digest that changes whenever the numbers that a likelihood uses do."""
+        digest = hashlib.sha256()
+        sums = [self.covariance.sum(axis=0), self.covariance.diagonal(), self.windows.dense.sum(axis=1)]
+        for values in (self.edges, self.vector, *sums, *self.offset.values(), *self.fiducial.values()):
+            digest.update(np.asarray(values, "<f4").tobytes())
+        return digest.hexdigest()[:16]
+
+    def save(self, path: store.PathLike) -> None:
+        """Write an HDF5 file. A failed write leaves any earlier file whole."""
+        store.write(path, "estimate", estimate_to_tree(self))
+
+    @classmethod
+    def load(cls, path: store.PathLike) -> "Estimate":
+        """Read a file written by `save`."""
+        with store.read(path, "estimate") as tree:
+            return estimate_from_tree(tree)
+
+
+_PLAIN = ("fields", "edges", "cl", "covariance", "signal_covariance", "noise_covariance", "fiducial", "offset")
+
+
+def estimate_to_tree(estimate: Estimate) -> store.Tree:
+    """The stored form. Components are numbered, because a user's name may not suit an HDF5 group."""
+    components = {
+        str(k): {"name": name, "share": estimate.shares.get(name), **estimate_to_tree(component)}
+        for k, (name, component) in enumerate(estimate.components.items())
+    }
+    return {
+        **{key: getattr(estimate, key) for key in _PLAIN},
+        "windows": vars(estimate.windows),
+        "components": components,
+        "metadata": store.Json(estimate.metadata),
+    }
+
+
+def estimate_from_tree(tree: Mapping[str, Any]) -> Estimate:
+    """The inverse of `estimate_to_tree`."""
+    components = tree["components"].values()
+    return Estimate(
+        **{key: tree[key] for key in _PLAIN},
+        windows=Windows(**tree["windows"]),
+        components={c["name"]: estimate_from_tree(c) for c in components},
+        shares={c["name"]: c["share"] for c in components if c["share"] is not None},
+        metadata=tree["metadata"],
+    )

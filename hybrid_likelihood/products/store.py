@@ -1,0 +1,141 @@
+"""Versioned HDF5 files that hold a tree of arrays, written atomically."""
+
+import json
+import os
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import h5py
+import numpy as np
+
+from ..errors import InputError
+from ..version import __version__
+
+FORMAT_VERSION = 1
+_FORMAT = "hybrid-likelihood"
+_MAPPED_BYTES = 2**24  # larger arrays are read from disk only when they are used
+
+PathLike: TypeAlias = str | os.PathLike[str]
+Tree: TypeAlias = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Json:
+    """Marks a mapping that is stored as one JSON attribute, and not as a group."""
+
+    value: Mapping[str, Any]
+
+
+def check_writable(path: PathLike) -> Path:
+    """The path, with its folder made. Call it before a long job, so that a bad path fails at once."""
+    target = Path(path).expanduser()
+    if target.is_dir():
+        raise InputError(f"{target} is a folder. Give the name of a file to write.")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder of {target}: {error.strerror}. Choose another path.") from None
+    if not os.access(target.parent, os.W_OK):
+        raise InputError(f"Cannot write {target}: its folder is read-only. Choose another path.")
+    return target.resolve()
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """A temporary path that takes the place of `path` only once it is whole and on disk."""
+    target = check_writable(path)
+    partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
+    try:
+        yield partial
+        with partial.open("rb") as written:
+            os.fsync(written.fileno())
+        partial.replace(target)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else str(error)
+        raise InputError(
+            f"Cannot write {target}: {cause}. Any earlier file is unchanged. Free some space or choose another path."
+        ) from None
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _write_tree(group: h5py.Group, tree: Mapping[str, Any], written: dict[int, h5py.Dataset]) -> None:
+    for key, value in tree.items():
+        if isinstance(value, Mapping):
+            _write_tree(group.create_group(key, track_order=True), value, written)
+        elif not isinstance(value, np.ndarray):
+            group.attrs[key] = json.dumps(value.value if isinstance(value, Json) else value)
+        elif id(value) in written:
+            group[key] = written[id(value)]
+        else:
+            written[id(value)] = group.create_dataset(key, data=value)
+
+
+def write(path: PathLike, kind: str, tree: Mapping[str, Any]) -> None:
+    """Store mappings as groups, arrays as datasets (each only once) and other values as JSON attributes."""
+    # Through a Python file, a full disk is an ordinary OSError. HDF5's own driver can crash on one.
+    with atomic(path) as partial, partial.open("w+b") as raw, h5py.File(raw, "w", track_order=True) as file:
+        header = {"format": _FORMAT, "format_version": FORMAT_VERSION, "kind": kind, "package_version": __version__}
+        _write_tree(file, {**tree, **header}, {})
+
+
+def _read_tree(group: h5py.Group, path: Path, seen: dict[Any, Any]) -> Tree:
+    tree = {key: json.loads(value) for key, value in group.attrs.items()}
+    for key, item in group.items():
+        if isinstance(item, h5py.Group):
+            tree[key] = _read_tree(item, path, seen)
+            continue
+        if item.id not in seen:
+            offset = item.id.get_offset() if item.nbytes > _MAPPED_BYTES else None
+            if offset is None or offset % item.dtype.alignment:
+                seen[item.id] = item[...]
+            else:
+                seen[item.id] = np.asarray(np.memmap(path, item.dtype, "r", offset, item.shape))
+        tree[key] = seen[item.id]
+    return tree
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
+    """The file, once its header shows that this version can read it."""
+    if not path.is_file():
+        raise InputError(f"{path} is not a file. Check the path; the current folder is {Path.cwd()}.")
+    foreign = f"{path} was not written by hybrid-likelihood. Give a file made by its 'precompute' or 'estimate'."
+    try:
+        if not h5py.is_hdf5(path):
+            raise InputError(foreign)
+        with h5py.File(path, "r", locking=False) as file:
+            if str(file.attrs.get("format")) != json.dumps(_FORMAT):
+                raise InputError(foreign)
+            version = json.loads(file.attrs["format_version"])
+            if version > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {version}, and hybrid-likelihood {__version__} reads up to "
+                    f"{FORMAT_VERSION}. Upgrade the package."
+                )
+            yield file
+    except PermissionError:
+        raise InputError(f"{path} cannot be read: permission denied. Change its permissions.") from None
+    except (OSError, KeyError, RuntimeError, json.JSONDecodeError) as error:
+        raise InputError(f"{path} is truncated or damaged ({error}). Copy it again, or make it anew.") from None
+
+
+def kind_of(path: PathLike) -> str:
+    """What a stored file holds, such as "estimate" or "operators"."""
+    with _opened(Path(path).expanduser()) as file:
+        return str(json.loads(file.attrs["kind"]))
+
+
+@contextmanager
+def read(path: PathLike, kind: str) -> Iterator[Tree]:
+    """The stored tree. A key that the caller finds missing is reported as damage to the file."""
+    source = Path(path).expanduser()
+    with _opened(source) as file:
+        found = json.loads(file.attrs["kind"])
+        if found != kind:
+            raise InputError(f"{source} is a file of the kind '{found}'. Give one of the kind '{kind}' here.")
+        yield _read_tree(file, source, {})

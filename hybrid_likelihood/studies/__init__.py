@@ -1,0 +1,1 @@
+"""Simulation, validation, forecasts and plots."""
