@@ -1,8 +1,9 @@
-"""Threads and progress reports: the two things that every layer shares with its caller."""
+"""Threads, memory and progress reports: what every layer shares with its caller."""
 
 import logging
 import os
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import TypeVar
 
 from .errors import InputError
@@ -40,6 +41,32 @@ def set_threads(count: int | None = None) -> None:
     _threads = count
     ducc0.misc.resize_thread_pool(threads())
     threadpoolctl.threadpool_limits(threads())
+
+
+def available_memory() -> float:
+    """The bytes that this process may still take: what is free, within any cgroup or address-space limit."""
+    import psutil
+
+    process, limits = psutil.Process(), [float(psutil.virtual_memory().available)]
+    if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(limit - process.memory_info().vms)
+    groups = Path("/proc/self/cgroup")
+    for line in groups.read_text().splitlines() if groups.exists() else []:
+        _, controller, name = line.split(":", 2)
+        own = Path("/sys/fs/cgroup", controller, name.lstrip("/"))
+        for folder in (own, *own.parents):
+            for file in (folder / "memory.max", folder / "memory.limit_in_bytes"):
+                if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit():
+                    limits.append(int(text) - process.memory_info().rss)
+    return min(limits)
+
+
+def require_memory(needed: float, job: str, remedy: str) -> None:
+    """Refuse a job that needs more bytes than there are."""
+    if needed > (available := available_memory()):
+        raise InputError(
+            f"{job} needs about {needed / 2**30:.1f} GiB of memory, and {available / 2**30:.1f} GiB is available. {remedy}"
+        )
 
 
 def report(label: str, done: int = 0, total: int | None = None) -> None:

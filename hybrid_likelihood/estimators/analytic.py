@@ -19,7 +19,6 @@ import numpy as np
 from ..arrays import Array, safe_ratio, triangular_root
 from ..experiment.survey import Survey, Theory
 from ..sphere.coupling import xi_matrix
-from .exact import PARTS
 from .pcl import Coupling
 from .pixel_products import Key, PixelProducts
 from .pseudo_alm import NOISE, SIGNAL
@@ -102,8 +101,8 @@ class AnalyticCovariance:
             self._xi[maps] = xi_matrix(spectrum, lmax, lmax)
         return self._xi[maps]
 
-    def block(self, s: int, t: int) -> Array:
-        """The three parts of the covariance of spectrum s with spectrum t, (part, l, l')."""
+    def _terms(self, s: int, t: int) -> dict[tuple[int, tuple[Key, ...]], list[tuple[Array, Array]]]:
+        """The pairs (alpha, beta) that go with each part and each Xi."""
         fields = self._left.fields
         (x, y), (z, w) = fields.pair(fields.spectra[s]), fields.pair(fields.spectra[t])
         left, right = _products(self._left, self._sources[0], s), _products(self._right, self._sources[1], t)
@@ -114,8 +113,19 @@ class AnalyticCovariance:
                 if partner in right:
                     maps = tuple(sorted([self._map(k, x, first), self._map(q, y, second)]))
                     terms[part, maps].append((alpha, right[partner]))
-        out = np.zeros((len(PARTS), self._left.lmax + 1, self._right.lmax + 1))
-        for (part, maps), vectors in terms.items():
+        return terms
+
+    def variance(self, s: int, length: int) -> Array:
+        """The diagonal of `block(s, s)` for the lowest multipoles, summed over the parts."""
+        out = np.zeros(length)
+        for (_, maps), vectors in self._terms(s, s).items():
+            out += (np.prod(vectors, axis=1).sum(axis=0) * self._xi_matrix(maps).diagonal())[:length]
+        return out
+
+    def block(self, s: int, t: int, nparts: int) -> Array:
+        """The parts of the covariance of spectrum s with spectrum t, (part, l, l')."""
+        out = np.zeros((nparts, self._left.lmax + 1, self._right.lmax + 1))
+        for (part, maps), vectors in self._terms(s, t).items():
             alphas, betas = np.array(vectors).swapaxes(0, 1)
             amplitude = alphas.T @ betas
             amplitude *= self._xi_matrix(maps)

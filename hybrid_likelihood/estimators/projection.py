@@ -25,6 +25,11 @@ _REACH = (256, 128)
 _SMALL_NSIDE = 128
 
 
+def projection_reach(survey: Survey, signal_lmax: int) -> int:
+    """The highest multipole of the theory whose response the projection changes."""
+    return signal_lmax if len(survey.templates) or survey.nside <= _SMALL_NSIDE else min(signal_lmax, _REACH[1])
+
+
 def _multiplication(
     statistic: Statistic, survey: Survey, signal_lmax: int, products: PixelProducts
 ) -> tuple[Callable[[Array], Array], int, int]:
@@ -88,7 +93,7 @@ def projection_terms(
 ) -> tuple[Array, Array]:
     """The changes to a PCL statistic's response, (rows, nspectra, l'), and to its noise bias."""
     fields, view = survey.fields, statistic.views[0]
-    response = np.zeros((statistic.size, len(fields.spectra), signal_lmax + 1))
+    response = np.zeros((statistic.size, len(fields.spectra), projection_reach(survey, signal_lmax) + 1))
     bias = np.zeros(statistic.size)
     if not len(view.modes):
         return response, bias

@@ -6,18 +6,20 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import Array, safe_ratio
+from ..errors import InputError
 from ..experiment.survey import Survey, Theory
-from ..runtime import track
+from ..runtime import require_memory, track
+from ..sphere import alm as harmonic
 from .bands import Bands
 from .pixel_products import PixelProducts
 from .pseudo_alm import NOISE, SIGNAL, Block, Projector
 from .statistic import Statistic, View, build_view, map_pairs
+from .weights import is_uneven, sample
 
 # Modes inside the cut have almost no variance. The filter, and only the filter, sees this much
 # extra white noise, as a share of the least variance of a well-observed mode.
 _REGULARISER = 1e-4
 _COLUMNS = 256
-_EVEN_ENOUGH = 0.05
 
 
 def qml_weights(survey: Survey, channel: int, fiducial: Theory, lmax: int) -> tuple[Array, ...]:
@@ -36,10 +38,10 @@ def qml_weights(survey: Survey, channel: int, fiducial: Theory, lmax: int) -> tu
         weight = mask
         if not isinstance(variance, float):
             floor = unresolved[survey.fields.groups[g][1]].min() / survey.grid.area
-            sample = variance[mask > 0][:: 1 + mask.size // 2**18]
-            floor = max(floor, 1e-3 * sample.mean())
-            if floor and np.std(1 / (sample + floor)) > _EVEN_ENOUGH * np.mean(1 / (sample + floor)):
-                weight = (mask * ((sample.mean() + floor) / (variance + floor))).astype(np.float32)
+            values = sample(variance, mask)
+            floor = max(float(floor), 1e-3 * float(values.mean()))
+            if floor and is_uneven(1 / (values + floor)):
+                weight = (mask * ((float(values.mean()) + floor) / (variance + floor))).astype(np.float32)
         weights.append(weight)
     return tuple(weights)
 
@@ -105,7 +107,7 @@ def qml_statistic(
     views: list[View] = []
     for i in range(len(survey)):
         weights = qml_weights(survey, i, fiducial, basis_lmax)
-        view = build_view(survey, weights, signal_lmax if len(survey.templates) else reach, products)
+        view = build_view(survey, weights, signal_lmax if len(survey.templates) else max(reach, basis_lmax), products)
         projector = Projector(survey, view, basis_lmax, reach, products)
         blocks = [Block(projector, i, projector, i, part, fiducial, signal_lmax, products) for part in (SIGNAL, NOISE)]
         views.append(replace(view, filter=qml_filter(blocks, bands.lmax)))
@@ -114,3 +116,31 @@ def qml_statistic(
     coefficients = halves[:, None, None, None] * np.ones((bands.lmax + 1, 1, 1)) * safe_ratio(pairs, pairs.sum())
     weights_in_band = np.tile(bands.shape, (len(halves), 1))
     return Statistic("qml", fields.name, survey.nside, basis_lmax, tuple(views), coefficients, bands, weights_in_band)
+
+
+def e_matrix(statistic: Statistic, ell: int, spectrum: str) -> Array:
+    """E^l = sum_m u_lm u_lm^T / 2 (equation ML1b), expanded over all pixels of all maps."""
+    fields, nmaps = statistic.fields, len(statistic.views)
+    size = len(fields) * 12 * statistic.nside**2
+    if spectrum not in fields.spectra or not 2 <= ell <= statistic.bands.lmax:
+        raise InputError(
+            f"There is no E-matrix for '{spectrum}' at l = {ell}. Choose from {', '.join(fields.spectra)}, "
+            f"and l from 2 to {statistic.bands.lmax}."
+        )
+    require_memory(24 * (nmaps * size) ** 2, f"An E-matrix at nside {statistic.nside}", "Use a lower nside.")
+    units = np.zeros((2 * ell + 1, (statistic.bands.lmax + 1) ** 2))
+    units[:, ell**2 : (ell + 1) ** 2] = np.eye(2 * ell + 1)
+
+    def factor(row: int) -> Array:
+        """The maps whose products with x are the u_lm of one field, (nmaps, npix, m)."""
+        alm = harmonic.from_real(units)[:, None] * np.eye(len(fields))[row][:, None]
+        return (
+            np.array([statistic.adjoint([one] * nmaps) for one in alm])
+            .reshape(len(alm), nmaps, size)
+            .transpose(1, 2, 0)
+        )
+
+    left, right = (factor(row) for row in fields.pair(spectrum))
+    pairs = statistic.pairs[fields.spectra.index(spectrum), ell] / 2
+    half = np.block([[pairs[i, j] * left[i] @ right[j].T for j in range(nmaps)] for i in range(nmaps)])
+    return half + half.T

@@ -94,9 +94,15 @@ class Statistic:
         return slice(spectrum * len(self.bands), (spectrum + 1) * len(self.bands))
 
     def bin(self, spectrum: int, values: Array, axis: int = 0) -> Array:
-        """sum_l p_l v_l over each band, along an axis indexed by l."""
-        weights = self.band_weights[spectrum].reshape(-1, *[1] * (values.ndim - axis - 1))
-        return self.bands.total(values * weights, axis)
+        """sum_l p_l v_l along an axis indexed by l, over each band that the axis reaches. May be a view."""
+        length = min(values.shape[axis], self.bands.lmax + 1)
+        bands = Bands(np.r_[self.bands.edges[self.bands.edges < length], length])
+        weights = self.band_weights[spectrum, :length]
+        if np.abs(weights[2:] - 1).max() > 1e-14:
+            values = values[(slice(None),) * axis + (slice(length),)] * weights.reshape(
+                -1, *[1] * (values.ndim - axis - 1)
+            )
+        return bands.total(values, axis)
 
     @cached_property
     def _modes(self) -> list[Array]:
