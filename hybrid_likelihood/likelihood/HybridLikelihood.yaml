@@ -1,0 +1,30 @@
+# CMB likelihood of a hybrid QML and pseudo-C_l power spectrum estimate.
+
+# The file that `hybrid-likelihood estimate` wrote, relative to the folder that the run starts in.
+data_file:
+# hamimeche_lewis, rescaled, gaussian, offset_lognormal or wmap.
+form: hamimeche_lewis
+# Only the bands that lie wholly in this range are used. Without lmax, up to the last band.
+lmin: 2
+lmax:
+# For example [tt, te, ee]. The default is every spectrum of the file but tb and eb.
+spectra:
+
+# The theory is divided by the square of this parameter. A_planck is used if the run has it, and is 1
+# otherwise. Any other name must be in the run. null switches the calibration off.
+calibration: A_planck
+# The name of a parameter: D_3000 of unresolved point sources in TT, in uK^2. true means A_ps.
+point_sources:
+# Each parameter's name, with the table of D_l that it multiplies. For example {A_dust: dust.txt}.
+foregrounds:
+# A table with the column l and then one column a mode: the one-sigma fractional error of b_l.
+beam_modes:
+# The modes' amplitudes are sampled, with unit Gaussian priors, under this name followed by 1, 2, ...
+beam_prefix: beam_mode_
+# true puts the beam modes into the covariance instead.
+marginalise_beam: false
+
+# Filled in from the files, so that a chain does not resume on other data.
+data_fingerprint:
+type: CMB
+speed: 1000

@@ -1,0 +1,117 @@
+"""The likelihood as a Cobaya component."""
+
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from cobaya.likelihood import Likelihood
+from cobaya.log import LoggedError
+
+from ..errors import InputError
+from ..products.estimate import Estimate
+from ..version import __version__
+from . import overlap
+from .nuisance import CALIBRATION, Nuisance
+from .spectrum import SpectrumLikelihood
+
+_SELECTION = ("form", "lmin", "lmax", "spectra", "marginalise_beam")
+_NUISANCE = ("calibration", "point_sources", "foregrounds", "beam_modes", "beam_prefix")
+
+# A Boltzmann code's accuracy follows the multipoles that it is asked for, and lensing draws on higher ones.
+_LEAST_POLARISED_LMAX = 1500
+_LENSING_MARGIN_BB = 1000
+
+
+def _load(options: Mapping[str, Any]) -> tuple[Estimate, Nuisance, str]:
+    """The estimate, the nuisance tables, and the fingerprint of both."""
+    path = options["data_file"]
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"data_file is {path!r}. Give the file that 'hybrid-likelihood estimate' wrote.")
+    estimate, nuisance = Estimate.load(path), Nuisance(0, **{key: options[key] for key in _NUISANCE})
+    # The prefix keeps YAML from reading the digits as a number.
+    return estimate, nuisance, f"sha256-{estimate.fingerprint()}{nuisance.fingerprint()}"
+
+
+class HybridLikelihood(Likelihood):
+    """CMB likelihood of a hybrid QML and pseudo-C_l power spectrum estimate (Efstathiou 2004).
+
+    `data_file` is a file written by `hybrid-likelihood estimate`.
+    """
+
+    data_file: str | None
+    data_fingerprint: str | None
+
+    @classmethod
+    def get_modified_defaults(cls, defaults: dict[str, Any], input_options: Any = None) -> dict[str, Any]:
+        """Add what depends on the files. Cobaya compares options when it resumes, so the fingerprint is one."""
+        options = {**defaults, **(input_options or {})}
+        with suppress(InputError):  # `initialize` reports it, under the likelihood's name
+            _, nuisance, defaults["data_fingerprint"] = _load(options)
+            if nuisance.beam_names and not options["marginalise_beam"]:
+                defaults["params"] = {
+                    name: {"prior": {"dist": "norm", "loc": 0, "scale": 1}, "proposal": 0.5, "latex": f"b_{{{k + 1}}}"}
+                    for k, name in enumerate(nuisance.beam_names)
+                }
+        return defaults
+
+    def initialize(self) -> None:
+        try:
+            estimate, _, fingerprint = _load(vars(self))
+            if self.data_fingerprint not in (None, fingerprint):
+                raise InputError(
+                    f"{self.data_file}, or a nuisance table, has changed: its fingerprint is {fingerprint}, and this "
+                    f"run was set up with {self.data_fingerprint}. Restore it, or start a new chain from an input "
+                    "file that has no data_fingerprint."
+                )
+            settings = {key: getattr(self, key) for key in (*_SELECTION, *_NUISANCE)}
+            self.likelihood = SpectrumLikelihood(estimate, **settings)
+        except InputError as error:
+            raise LoggedError(self.log, "%s", error) from None
+        self._theory_lmax = self.likelihood.theory_lmax
+        self.mpi_info("%s from %s", self.likelihood, self.data_file)
+        for note in estimate.metadata.get("notes", []):
+            self.mpi_warning("%s", note)
+
+    def get_version(self) -> str:
+        return __version__
+
+    def get_allow_agnostic(self) -> bool:
+        return False
+
+    def get_can_support_params(self) -> list[str]:
+        return list(self.likelihood.parameters)
+
+    def get_requirements(self) -> dict[str, Any]:
+        """The spectra, and every nuisance parameter that was asked for. A_planck is used only if the run has it."""
+        lmax, likelihood = max(self._theory_lmax.values(), default=self.likelihood.lmax), self.likelihood
+        if set(likelihood.spectra) != {"tt"}:
+            lmax = max(lmax, _LEAST_POLARISED_LMAX)
+        if "bb" in likelihood.spectra:
+            lmax = max(lmax, likelihood.lmax + _LENSING_MARGIN_BB)
+        required = [name for name in likelihood.parameters if name != CALIBRATION]
+        return {"Cl": dict.fromkeys(self._theory_lmax or ["ee"], int(lmax)), **dict.fromkeys(required)}
+
+    def _coverage(self) -> overlap.Coverage:
+        return dict.fromkeys(self.likelihood.spectra, (self.likelihood.lmin, self.likelihood.lmax))
+
+    def initialize_with_provider(self, provider: Any) -> None:
+        super().initialize_with_provider(provider)
+        for name, other in provider.model.likelihood.items():
+            theirs = other._coverage() if isinstance(other, HybridLikelihood) else overlap.coverage(other)
+            if other is not self and (ranges := overlap.shared(self._coverage(), theirs)):
+                self.mpi_warning(
+                    "'%s' also covers %s. If both see the same sky, the overlap counts twice and the errors come "
+                    "out too small. Set lmin, lmax or spectra to avoid it.",
+                    name,
+                    " and ".join(ranges),
+                )
+
+    def logp(self, _derived: Any = None, **values: float) -> float:
+        theory = self.provider.get_Cl(ell_factor=False, units="FIRASmuK2")
+        # A parameter that a theory code derives does not come among the values.
+        names = [name for name in self.likelihood.parameters if name != CALIBRATION or name in values]
+        try:
+            return self.likelihood(theory, **{name: self.provider.get_param(name) for name in names})
+        except InputError as error:  # Cobaya would take a ValueError for a zero likelihood
+            raise LoggedError(self.log, "%s", error) from None
