@@ -124,7 +124,7 @@ def nrml(experiment: "Experiment", sky: Sky, *, lmax: int | None = None, bins: B
         raise InputError(f"lmax is {lmax}. Give a whole number from 2 to {survey.signal_lmax}.")
     if bins is None:
         bins = [e for e in analysis.bins if e <= top + 1] if isinstance(analysis.bins, tuple) else analysis.bins
-    bands = make_bands(bins, 2, top)
+    bands = make_bands(bins, 2, int(top))
     model = PixelModel.build(survey, analysis.fiducial, int(bands.edges[0]), bands.lmax)
     expected = _expected(model, analysis.fiducial, bands)
     expected.metadata.update(

@@ -28,7 +28,9 @@ def pixel_maps(analysis: Analysis, sky: Sky) -> list[Array]:
     maps = [sky] if np.ndim(sky[0]) == 0 or (len(sky) == len(keep) > 1 and np.ndim(sky[0]) == 1) else list(sky)
     if len(maps) not in (len(survey), len(survey) * len(analysis.surveys)):
         raise InputError(f"The sky holds {len(maps)} maps and the experiment {len(survey)}. Give one for each.")
-    out = [np.atleast_2d(np.ma.filled(np.ma.asarray(values, float), np.nan)) for values in maps[-len(survey) :]]
+    out: list[Array] = [
+        np.atleast_2d(np.ma.filled(np.ma.asarray(values, float), np.nan)) for values in maps[-len(survey) :]
+    ]
     for number, values in enumerate(out, 1):
         if values.shape != keep.shape:
             raise InputError(
