@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import Array, symmetric_function
-from ..products.mixing import decorrelating_mixing, extra_offset, fiducial_level
+from ..products.mixing import decorrelating_mixing, fiducial_level, shifted_bands
 from ..products.selection import Selection
 from .quadratic import QuadraticForm
 
@@ -46,12 +46,9 @@ class Transformed:
         if mixed:
             mixing = decorrelating_mixing(selection)
             self._mix, self._unmix = mixing.apply, mixing.undo  # type: ignore[assignment]
-        data, fiducial = self._mix(selection.data + selection.offset), self._mix(fiducial_level(selection))
-        extra = extra_offset(selection, data, fiducial)
-        self._offset = self._mix(selection.offset) + extra
-        self._data = data + extra
+        self._data, fiducial, self._offset = shifted_bands(selection, self._mix)
         self._data_matrices = selection.matrices(self._data)
-        self._fiducial_root = symmetric_function(selection.matrices(fiducial + extra), np.sqrt)
+        self._fiducial_root = symmetric_function(selection.matrices(fiducial), np.sqrt)
         self._quadratic = QuadraticForm(selection.block(selection.estimate.covariance), modes)
 
     def __call__(self, expected: Array) -> float:

@@ -5,6 +5,7 @@ anticorrelate, so each scatters more than its share of the modes implies, and ca
 Averaging neighbours with the weights V^-1/2 undoes both, and loses nothing, since it is invertible.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -100,16 +101,18 @@ def fiducial_level(selection: Selection) -> Array:
     return level
 
 
-def extra_offset(selection: Selection, data: Array, fiducial: Array) -> Array:
-    """What to add to data and theory alike so that the data's matrices are positive definite.
+def shifted_bands(selection: Selection, mix: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
+    """The mixed data D and fiducial F, each plus the offset, and that offset.
 
-    Both arguments already hold the noise offset. Each negative eigenvalue of F^-1/2 D F^-1/2 is
-    lifted to its absolute value. Nothing is added in other directions, so a full-sky likelihood
-    stays exact, and an offset leaves the slope of ln L at the fiducial as it was.
+    The offset is the noise's, and more where D would not be positive definite: each negative
+    eigenvalue of F^-1/2 D F^-1/2 is lifted to its absolute value. Nothing is added in other
+    directions, so a full-sky likelihood stays exact.
     """
+    data, fiducial = mix(selection.data + selection.offset), mix(fiducial_level(selection))
     root = symmetric_function(selection.matrices(fiducial), np.sqrt)
     inverse = np.linalg.inv(root)
     lift = symmetric_function(
         inverse @ selection.matrices(data) @ inverse, lambda x: np.maximum(np.abs(x), _LEAST_RATIO) - x
     )
-    return selection.elements(root @ lift @ root, np.zeros(len(data)))
+    extra = selection.elements(root @ lift @ root, np.zeros(len(data)))
+    return data + extra, fiducial + extra, mix(selection.offset) + extra

@@ -29,6 +29,11 @@ class Selection:
         return Bands(self.estimate.edges).select(self.numbers)
 
     @property
+    def bands_to_dl(self) -> Array:
+        """D_b / C_b for each band."""
+        return np.asarray(self.bands.centres * (self.bands.centres + 1) / (2 * np.pi))
+
+    @cached_property
     def fields(self) -> str:
         """The harmonic fields whose auto-spectra are selected."""
         return "".join(name[0] for name in self.spectra if name[0] == name[1])
@@ -39,7 +44,7 @@ class Selection:
         starts = [list(self.estimate.cl).index(name) * len(self.estimate.ell) for name in self.spectra]
         return np.add.outer(starts, self.numbers).ravel()
 
-    @property
+    @cached_property
     def index(self) -> Array | slice:
         """The rows, as a slice if they adjoin, so that indexing copies nothing."""
         rows = self.rows
@@ -100,6 +105,10 @@ class Selection:
         out = rest.reshape(len(self.spectra), -1).copy()
         out[spectra] = matrices[:, x, y].T
         return out.ravel()
+
+    def windows(self) -> Array:
+        """W for the selected rows, (rows, all the estimate's spectra, windows.lmax + 1)."""
+        return self.estimate.windows.matrix()[self.index]
 
     def reach(self, tolerance: float) -> dict[str, int]:
         """For each theory spectrum that matters, the multipole above which it moves the bands by under
