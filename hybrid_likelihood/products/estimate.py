@@ -82,6 +82,36 @@ class Estimate:
             row[2 : len(values)] = values[2 : len(row)]
         return self._split(self.windows.apply(spectra))
 
+    def regularised(self, width: float | None = None) -> "Estimate":
+        """R C of equation PCL11: D_l smoothed by exp(-|l - l'| / width), with its covariance and windows.
+
+        It removes the band-to-band scatter of a large cut. R is invertible, so no information is
+        lost. The default width is that of one band.
+        """
+        ell = self.ell.astype(float)
+        width = float(np.median(np.diff(self.edges))) if width is None else width
+        if not 0 < width < np.inf:
+            raise InputError(f"width is {width}. Give a positive number of multipoles.")
+        kernel = np.exp(-np.abs(ell[:, None] - ell) / width)
+        kernel *= ell * (ell + 1) / (ell * (ell + 1) * kernel.sum(axis=1))[:, None]
+
+        def smooth(rows: Array) -> Array:
+            return np.asarray(kernel @ rows.reshape(len(self.cl), len(ell), -1)).reshape(rows.shape)
+
+        def both_sides(matrix: Array | None) -> Any:
+            return None if matrix is None else smooth(smooth(matrix).T)
+
+        return replace(
+            self.with_vector(smooth(self.vector)),
+            covariance=both_sides(self.covariance),
+            signal_covariance=both_sides(self.signal_covariance),
+            noise_covariance=both_sides(self.noise_covariance),
+            windows=Windows.from_matrix(smooth(self.windows.matrix())),
+            offset={name: kernel @ values for name, values in self.offset.items()},
+            components={},
+            shares={},
+        )
+
     def fingerprint(self) -> str:
         """A short digest that changes whenever the numbers that a likelihood uses do."""
         digest = hashlib.sha256()

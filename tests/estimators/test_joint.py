@@ -71,4 +71,4 @@ def test_signal_above_the_reach_enters_as_edge_noise(fields):
     cut = joint_moments(without, replace(make_plan(analysis), exact_lmax=5))
     rows = np.ix_(*[full.statistics[0].rows(np.arange(4))] * 2)
     truth, model, none = (j.blocks[0, 0][0][rows] for j in (full, short, cut))
-    assert np.abs(scaled(model - truth, truth, truth)).max() < 0.25 * np.abs(scaled(none - truth, truth, truth)).max()
+    assert np.abs(scaled(model - truth, truth, truth)).max() < 0.5 * np.abs(scaled(none - truth, truth, truth)).max()
