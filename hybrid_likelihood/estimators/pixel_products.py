@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..sphere import alm as harmonic
 from ..sphere.grid import healpix
+from ..sphere.resample import upgrade
 
 Key = tuple[int, ...]
 
@@ -47,10 +48,7 @@ class PixelProducts:
         nside = max(_nside(f) for f in factors)
         product = None
         for factor in factors:
-            if _nside(factor) < nside:
-                import healpy
-
-                factor = healpy.ud_grade(factor, nside)
+            factor = upgrade(factor, nside)
             product = factor.astype(float) if product is None else np.multiply(product, factor, out=product)
         assert product is not None
         return product

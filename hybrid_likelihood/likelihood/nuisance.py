@@ -9,7 +9,9 @@ import numpy as np
 
 from ..arrays import Array, resized
 from ..errors import InputError, suggestion
+from ..experiment.spectra import read_spectra
 from ..experiment.survey import Theory
+from ..experiment.tables import read_table
 
 Table: TypeAlias = str | os.PathLike[str]
 
@@ -120,8 +122,6 @@ def _checked(key: str, values: Any, lmax: int) -> Array:
 def _foreground(name: str, table: Table | Theory, lmax: int) -> dict[str, Array]:
     key = f"foregrounds: {name}"
     if isinstance(table, str | os.PathLike):
-        from ..experiment.tables import read_spectra
-
         key, table = f"{key}: {table}", read_spectra(table)
     if not isinstance(table, Mapping) or not table.keys() & {"tt", "te", "ee", "bb", "tb", "eb"}:
         raise InputError(f"{key} has no spectrum. Give a table of D_l, or a dict of C_l with keys such as 'tt'.")
@@ -131,8 +131,10 @@ def _foreground(name: str, table: Table | Theory, lmax: int) -> dict[str, Array]
 def _beam_modes(table: Table | Array, lmax: int) -> Array:
     key = "beam_modes"
     if isinstance(table, str | os.PathLike):
-        rows = np.loadtxt(table, ndmin=2)
-        key, table = f"{key}: {table}", np.pad(rows[:, 1:].T, ((0, 0), (int(rows[0, 0]), 0)))
+        key, rows = f"{key}: {table}", read_table(table)
+        if rows.multipole_column is None or not rows.data_columns:
+            raise InputError(f"{key} needs a column of multipoles, and then one for each mode. Add what it lacks.")
+        table = np.nan_to_num([rows.by_multipole(k) for k in rows.data_columns])
     modes = np.atleast_2d(_checked(key, table, lmax))
     largest = np.abs(modes[:, : lmax + 1]).max()
     if largest > _LARGEST_BEAM_ERROR:

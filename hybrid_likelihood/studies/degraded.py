@@ -2,10 +2,8 @@
 
 import warnings
 from dataclasses import replace
-from functools import lru_cache
 from weakref import WeakKeyDictionary
 
-import ducc0
 import numpy as np
 import scipy.linalg
 
@@ -13,26 +11,13 @@ from ..arrays import Array, safe_ratio
 from ..errors import AnalysisWarning
 from ..experiment.survey import Noise, Survey
 from ..sphere.grid import multiply
+from ..sphere.resample import degrade
 
 _LEAST_SHARE = 0.9  # of the parent's averaged noise variance, below which the two noise models disagree
 
 # Kept while their survey lives, since a Noise caches its square roots.
 _splits: WeakKeyDictionary[Survey, tuple[Survey, Survey]] = WeakKeyDictionary()
 _shares: WeakKeyDictionary[Survey, tuple[list[Array], Survey]] = WeakKeyDictionary()
-
-
-@lru_cache(maxsize=4)
-def parent_pixels(nside: int, low_nside: int) -> Array:
-    """For each RING pixel, the low-resolution RING pixel that holds its centre."""
-    fine, coarse = (ducc0.healpix.Healpix_Base(n, "RING") for n in (nside, low_nside))
-    pieces = np.array_split(np.arange(fine.npix()), 1 + fine.npix() // 2**20)
-    return np.concatenate([coarse.ang2pix(fine.pix2ang(piece)).astype(np.int32) for piece in pieces])
-
-
-def degrade(maps: Array, low_nside: int) -> Array:
-    """The mean of each row of (n, npix) over each low-resolution pixel."""
-    pixels = parent_pixels(round(np.sqrt(maps.shape[1] / 12)), low_nside)
-    return np.array([np.bincount(pixels, row) for row in maps]) * (12 * low_nside**2 / len(pixels))
 
 
 def _with_noise(survey: Survey, noises: list[Noise]) -> Survey:

@@ -14,7 +14,8 @@ from ..errors import InputError
 from ..experiment.survey import Survey, Theory, draw_sky
 from ..sphere import alm as harmonic
 from ..sphere.pixel_window import pixel_window
-from .degraded import degrade, shared_noise, split_noise
+from ..sphere.resample import degrade
+from .degraded import shared_noise, split_noise
 from .stripes import draw_stripes
 
 if TYPE_CHECKING:

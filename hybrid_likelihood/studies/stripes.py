@@ -16,7 +16,7 @@ from ..arrays import Array, safe_ratio
 from ..experiment.scan import scan_rings
 from ..experiment.survey import Noise, Survey
 from ..sphere.grid import multiply
-from .degraded import parent_pixels
+from ..sphere.resample import upgrade
 
 _FINEST_NSIDE = 512  # finer maps repeat these pixels, which holds the pointing to 17 million samples
 
@@ -44,5 +44,5 @@ def draw_stripes(survey: Survey, noise: Noise, knee: float, rng: np.random.Gener
         samples = scipy.fft.irfft(scipy.fft.rfft(rng.standard_normal(pixels.shape, np.float32)) * amplitude)
         row[:] = np.bincount(pixels.ravel(), samples.ravel(), len(norm)) * norm
     if nside < survey.nside:
-        maps = maps[:, parent_pixels(survey.nside, nside)] * (nside / survey.nside)
+        maps = upgrade(maps, survey.nside) * (nside / survey.nside)
     return multiply(maps, survey.fields, *noise.white_root)

@@ -1,0 +1,84 @@
+"""Opening FITS and NumPy files, with plain messages for those that are damaged."""
+
+import warnings
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from .text import existing_file
+
+LARGEST_BINARY = 2**36
+
+
+def signature(path: Path) -> str:
+    """ "fits" (gzipped or not), "npy" or "other", from a file's first bytes."""
+    with existing_file(path, LARGEST_BINARY).open("rb") as file:
+        start = file.read(6)
+    return "fits" if start.startswith((b"SIMPLE", b"\x1f\x8b")) else "npy" if start == b"\x93NUMPY" else "other"
+
+
+def read_npy(path: Path) -> Array:
+    """A NumPy file of real numbers, mapped from disk."""
+    try:
+        values = np.load(path, mmap_mode="r", allow_pickle=False)
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(f"{path} is damaged or holds no plain array ({error}). Save it again.") from None
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"{path} holds values of the type {values.dtype}. Give real numbers.")
+    return np.asarray(values)
+
+
+@contextmanager
+def open_fits(path: Path) -> Iterator[Any]:
+    """The file's list of header-data units."""
+    from astropy.io import fits
+    from astropy.utils.exceptions import AstropyWarning
+
+    if signature(path) != "fits":
+        raise InputError(f"{path} is not a FITS file. Give a HEALPix FITS file, as healpy.write_map makes.")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AstropyWarning)
+            with fits.open(path) as units:
+                yield units
+    except InputError:
+        raise
+    except (OSError, TypeError, ValueError, EOFError, zlib.error, fits.VerifyError) as error:
+        raise InputError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
+
+
+def table_units(units: Any, hdu: int | str | None, path: Path) -> list[Any]:
+    """The tables of a file, or the one that was asked for."""
+    if hdu is not None:
+        try:
+            units = [units[hdu]]
+        except (KeyError, IndexError):
+            names = ", ".join(f"{k} ({unit.name})" for k, unit in enumerate(units))
+            raise InputError(f"{path} has no hdu {hdu!r}. Choose from: {names}.") from None
+    tables = [unit for unit in units if not unit.is_image]
+    if not tables and any(unit.header.get("NAXIS", 0) for unit in units):
+        raise InputError(f"{path} is a flat FITS image, and not a HEALPix table. Project it onto HEALPix pixels first.")
+    if not tables:
+        raise InputError(f"{path} holds no table; it may be truncated. Copy it again.")
+    return tables
+
+
+def column_number(column: int | str, names: Sequence[str], path: Path | str) -> int:
+    """The place of a column that is given by its name, in any letter case, or by its number from 0."""
+    lowered = [name.lower() for name in names]
+    if isinstance(column, str) and column.strip().lower() in lowered:
+        return lowered.index(column.strip().lower())
+    if str(column).isdecimal() and int(column) < len(names):
+        return int(column)
+    raise InputError(f"{path} has no column {column!r}. Choose from: {listing(names)}.")
+
+
+def listing(names: Sequence[str]) -> str:
+    """Columns as a message shows them."""
+    return ", ".join(f"{k} ({name})" if name else str(k) for k, name in enumerate(names))

@@ -1,0 +1,1 @@
+"""Long validations. Run one with `make validation-NAME`; each writes to output/validation."""
