@@ -21,7 +21,12 @@ _HOMES = {
     "nrml": "likelihood.nrml",
     "simulate": "studies.simulation",
     "validate": "studies.validation",
-    "forecast": "studies.forecast",
+    "estimate_many": "studies.batch",
+    "BandPowers": "studies.band_powers",
+    "correct": "studies.correction",
+    "refit_fiducial": "studies.iteration",
+    "forecast": "studies.forecasts",
+    "export": "products.exports",
     "set_threads": "runtime",
 }
 

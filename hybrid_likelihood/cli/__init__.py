@@ -12,7 +12,7 @@ import typer
 from ..errors import InputError
 from ..runtime import set_threads
 from ..version import __version__
-from . import console
+from . import analysis, console, simulations, stored
 
 Threads = Annotated[
     int | None,
@@ -75,7 +75,18 @@ def _register(command: Callable[..., None]) -> None:
     app.command()(run)
 
 
-for _command in ():
+for _command in (
+    analysis.demo,
+    analysis.precompute,
+    analysis.estimate,
+    simulations.simulate,
+    simulations.validate,
+    analysis.correct,
+    simulations.forecast,
+    stored.info,
+    stored.plot,
+    stored.export,
+):
     _register(_command)
 
 

@@ -5,8 +5,9 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from ..errors import AnalysisWarning
@@ -32,10 +33,10 @@ def complain(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
-def show_notes(metadata: Mapping[str, Any]) -> None:
-    """Print a product's limits of validity."""
-    for note in metadata.get("notes", ()):
-        say(f"Note: {note}")
+def wrote(*paths: Path) -> None:
+    """Name the files that a command made."""
+    for path in paths:
+        say(f"Wrote {path}")
 
 
 class _Lines(logging.Handler):

@@ -15,7 +15,7 @@ from ..experiment.survey import Survey, Theory
 from ..runtime import track
 from ..sphere import alm as harmonic
 from .pixel_products import PixelProducts
-from .pseudo_alm import NOISE, SIGNAL, Block, Projector
+from .pseudo_alm import NOISE, SIGNAL, Block, Projector, working_precision
 from .qml import unit_columns
 from .statistic import Statistic
 
@@ -43,9 +43,13 @@ class _Side:
         nfields, length = len(self.statistic.fields), (self.projectors[channel].lmax + 1) ** 2
         matrix = self.statistic.views[channel].filter
         if matrix is None:
-            return unit_columns(start, stop, length, nfields)
+            return unit_columns(start, stop, nfields, self.projectors[channel].dtype)
         rows = matrix[start * nfields : stop * nfields].reshape(stop - start, nfields, length, nfields)
         return np.ascontiguousarray(rows.transpose(2, 3, 1, 0)).reshape(length, nfields, -1)
+
+    def needed(self, lmax: int) -> int | None:
+        """The highest pseudo-a_lm that u up to `lmax` depends on; None for all."""
+        return lmax if self.statistic.views[0].filter is None else None
 
     def filtered(self, channel: int, vectors: Array, lmax: int) -> Array:
         """u up to `lmax` for columns of pseudo-a_lm."""
@@ -123,12 +127,12 @@ def exact_moments(
 
     Put the QML last: its filter is then applied to fewer vectors.
     """
-    sides = []
+    sides, dtype = [], working_precision(surveys, fiducial, exact_lmax)
     for statistic, survey in zip(statistics, surveys, strict=True):
         is_qml = statistic.views[0].filter is not None
         lmax = statistic.lmax if is_qml else min(statistic.lmax, exact_lmax)
         made = {id(v): v for v in statistic.views}
-        projectors = {k: Projector(survey, replace(v, filter=None), lmax, reach, products) for k, v in made.items()}
+        projectors = {k: Projector(survey, replace(v, filter=None), lmax, reach, products, dtype) for k, v in made.items()}
         sides.append(_Side(statistic, [projectors[id(v)] for v in statistic.views], min(lmax, statistic.bands.lmax)))
     fields, nmaps = surveys[0].fields, len(surveys[0])
     nfields, nspectra = len(fields), len(fields.spectra)
@@ -153,11 +157,11 @@ def exact_moments(
             _add_response(own, right, skies, ells)
             for a, left in enumerate(sides[: b + 1]):
                 lmax = ells[-1] if a == b else left.lmax  # the rest of a diagonal block follows by symmetry
-                values = np.zeros((len(parts), nmaps, nfields, nmaps, nfields, (lmax + 1) ** 2, stop - start))
+                values = np.zeros((len(parts), nmaps, nfields, nmaps, nfields, (lmax + 1) ** 2, stop - start), dtype)
                 for part, i, j in product(parts, range(nmaps), range(nmaps)):
                     block = blocks[a, part, i, j]
-                    local = block.local(columns[j]) if block.has_local else None
-                    total = block.isotropic(skies[j]) if block.has_isotropic else None
+                    local = block.local(columns[j], left.needed(lmax)) if block.has_local else None
+                    total = block.isotropic(skies[j], left.needed(lmax)) if block.has_isotropic else None
                     if local is not None:
                         total = local if total is None else total + local
                     if total is None:

@@ -77,6 +77,9 @@ class Member:
 
     rows: Array  # row numbers, or a matrix to apply
     response: Array  # of those, to each solved band
+    # The analytic covariance does not know that power which leaks from a much stronger band scatters
+    # with that band. The weights would take it for a second measurement, so they see it scaled down.
+    trusted: Array
     doubt: Array  # the share of each one's variance to treat as independent error
     ell: Array
 
@@ -109,9 +112,9 @@ def _shrunk_covariance(members: Sequence[Member], blocks: Blocks, boost: float, 
 
 
 def hybrid_weights(members: Sequence[Member], blocks: Blocks, reported: Array, join: int) -> dict[int, Array]:
-    """The `reported` rows of (R^T V^-1 R)^-1 R^T V^-1, one block a statistic.
+    """The `reported` rows of (R'^T V^-1 R)^-1 R'^T V^-1, one block a statistic, where R' is the trusted response.
 
-    Whatever V is used here, the weights undo the response R exactly, so the hybrid is unbiased.
+    Whatever V and R' are used here, the weights undo the response R exactly, so the hybrid is unbiased.
     `join` is where the exact covariance meets the analytic one. If they disagree there by more
     than the shrinkage covers, the shrinkage grows.
     """
@@ -125,14 +128,12 @@ def hybrid_weights(members: Sequence[Member], blocks: Blocks, reported: Array, j
             continue
     else:
         raise np.linalg.LinAlgError("the joint covariance is not positive definite")
-    white = scipy.linalg.solve_triangular(
-        factor, np.vstack([m.response for m in members]), lower=True, check_finite=False
+    filters = scipy.linalg.cho_solve(
+        (factor, True), np.vstack([m.trusted for m in members]), check_finite=False
     )
-    fisher = scipy.linalg.cho_factor(white.T @ white, overwrite_a=True, check_finite=False)
-    white = white @ scipy.linalg.cho_solve(fisher, np.eye(white.shape[1])[:, reported], check_finite=False)
-    weights = scipy.linalg.solve_triangular(
-        factor, white, lower=True, trans="T", overwrite_b=True, check_finite=False
-    ).T
+    del factor
+    response = filters.T @ np.vstack([m.response for m in members])
+    weights = deconvolution(response, np.sqrt(np.abs(response.diagonal())))[reported] @ filters.T
     pieces = np.split(weights, np.cumsum([len(m.ell) for m in members])[:-1], axis=1)
     return {
         a: m.expand(piece, blocks[a, a].shape[-1]) for a, (m, piece) in enumerate(zip(members, pieces, strict=True))

@@ -13,7 +13,7 @@ from .weights import automatic_weights, weight_name
 
 DEFAULT_QML_LMAX = 40
 _EXACT_LMAX = 40  # of the exact covariance, when there is no QML to set it
-_QML_MARGIN = 8  # the QML is solved this far past its last band, from pseudo-a_lm that go as far again
+_QML_MARGIN = 5  # the QML is solved this far past its last band, from pseudo-a_lm that go as far again
 _MARGIN = 24  # the hybrid is solved this far past lmax
 _NEGLIGIBLE_SIGNAL = 0.02
 
@@ -125,7 +125,7 @@ def _qml_count(analysis: Analysis, bands: Bands, alone: bool) -> int:
             )
         wanted = 2 * survey.nside
     count = len(bands.within(None, wanted))
-    return count or int(bands.last[0] <= min(limit, wanted + 2 * _QML_MARGIN))
+    return count or int(bands.last[0] <= min(limit, wanted + 16))
 
 
 def weight_range(plan: Plan, choice: WeightChoice, low_resolution: bool) -> np.ndarray:
@@ -168,7 +168,7 @@ def make_plan(analysis: Analysis) -> Plan:
         exact_lmax = min(qml_bands.lmax + _QML_MARGIN, own.signal_lmax)
         solved = solved if weights else qml_bands
     signal_lmax = _signal_lmax(analysis, max(solved.lmax, exact_lmax))
-    reach = (2 if survey.fields.name == "T" else 3) * exact_lmax + 8
+    reach = int((1.5 if survey.fields.name == "T" else 2.5) * exact_lmax) + 8
     reach = signal_lmax if signal_lmax < 1.4 * reach else reach
     plan = Plan(solved, reported, weights, qml_bands, count, exact_lmax, reach, signal_lmax)
     _check_coverage(plan, analysis.low_resolution is not None)

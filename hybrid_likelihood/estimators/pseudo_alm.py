@@ -2,12 +2,14 @@
 
 Signal up to `reach` enters exactly, as K S K^T. Signal above it reaches the low multipoles only
 through the mask's edges, where it acts as white noise of variance w (C * w), the star being a
-convolution; that is how it enters. Vectors have the shape ((lmax + 1)^2, nfields, ncolumns).
+convolution; that is how it enters. Vectors have the shape ((lmax + 1)^2, nfields, ncolumns),
+and one that is zero above some multipole may stop there.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +22,7 @@ from .pixel_products import PixelProducts
 from .statistic import View
 
 SIGNAL, NOISE = 0, 1
+_CHEAP_LMAX, _SINGLE_RANGE = 24, 1e4
 _TAIL_LMAX = {"T": 768, "QU": 2048, "TQU": 2048}  # the edges pass too little from higher up to matter
 
 
@@ -29,30 +32,45 @@ def real_columns(alm: Array, lmax: int) -> Array:
 
 
 def _dot(left: Array, right: Array) -> Array:
-    return np.tensordot(left, right, ((0, 1), (0, 1)))
+    """The products of columns, where the right ones may stop at a lower multipole."""
+    return np.tensordot(left[: len(right)], right, ((0, 1), (0, 1)))
+
+
+def _add_product(out: Array, columns: Array, amplitudes: Array) -> Array:
+    """out += columns @ amplitudes, in place and with no temporary of that size."""
+    if amplitudes.size:
+        flat = out.reshape(-1, out.shape[-1])
+        for start in range(0, len(flat), 512):
+            flat[start : start + 512] += columns.reshape(-1, len(amplitudes))[: len(flat)][start : start + 512] @ amplitudes
+    return out
+
+
+def working_precision(surveys: Sequence[Survey], fiducial: Theory, lmax: int) -> type[np.floating]:
+    """Single precision, which is twice as fast, if the maps' power to `lmax` spans a small enough range."""
+    spans = []
+    for survey in surveys:
+        for i in range(len(survey)):
+            power = (survey.signal_level(i, fiducial, lmax) + survey.noise_level(i, lmax))[2:]
+            spans += [power[:, rows].max() / max(power[:, rows].min(), 1e-300) for _, rows in survey.fields.groups]
+    return np.float32 if lmax > _CHEAP_LMAX and max(spans) < _SINGLE_RANGE else np.float64
 
 
 class Projector:
     """One view's map from sky a_lm (to `reach`) to cleaned pseudo-a_lm (to `lmax`)."""
 
-    def __init__(self, survey: Survey, view: View, lmax: int, reach: int, products: PixelProducts) -> None:
-        self.survey, self.view, self.lmax, self.reach = survey, view, lmax, reach
-        self._multiplier = Multiplier(
-            survey.fields, [products.of([w], lmax + reach) for w in view.weights], lmax, reach
-        )
-        self.fit = real_columns(view.modes, lmax) @ view.inverse_gram  # f Gamma^-1
-        self._modes = real_columns(view.modes, reach)
+    def __init__(self, survey: Survey, view: View, lmax: int, reach: int, products: PixelProducts, dtype: Any) -> None:
+        self.survey, self.view, self.lmax, self.reach, self.dtype = survey, view, lmax, reach, dtype
+        weights = [products.of([w], lmax + reach) for w in view.weights]
+        self._multiplier = Multiplier(survey.fields, weights, lmax, reach, dtype=dtype)
+        self.fit = (real_columns(view.modes, lmax) @ view.inverse_gram).astype(dtype)  # f Gamma^-1
+        self._modes = real_columns(view.modes, reach).astype(dtype)
 
-    def from_sky(self, vectors: Array) -> Array:
-        out = self._multiplier.apply(vectors)
-        out -= np.tensordot(self.fit, _dot(self._modes, vectors), 1)
-        return out
+    def from_sky(self, vectors: Array, lmax: int | None = None) -> Array:
+        return _add_product(self._multiplier.apply(vectors, lmax=lmax), self.fit, -_dot(self._modes, vectors))
 
     def to_sky(self, vectors: Array) -> Array:
         """The transpose of `from_sky`."""
-        out = self._multiplier.apply(vectors, transpose=True)
-        out -= np.tensordot(self._modes, _dot(self.fit, vectors), 1)
-        return out
+        return _add_product(self._multiplier.apply(vectors, transpose=True), self._modes, -_dot(self.fit, vectors))
 
     def weighted_templates(self) -> Array:
         """Omega w F for the user's templates, (ntemplates, nfields, npix)."""
@@ -158,7 +176,7 @@ class Block:
                     shear = area * self.products.shear_alm(both, noise.shear, reach) + (0 if shear is None else shear)
         if all(s is None for s in scalars):
             return None
-        return Multiplier(self.left.survey.fields, scalars, self.left.lmax, self.right.lmax, shear)
+        return Multiplier(self.left.survey.fields, scalars, self.left.lmax, self.right.lmax, shear, self.left.dtype)
 
     @cached_property
     def _dense(self) -> Array | None:
@@ -171,15 +189,18 @@ class Block:
         half = self.right.analyse(covariance.reshape(shape))
         return self.left.analyse(half.reshape(shape))
 
-    def _uncleaned(self, vectors: Array, transpose: bool = False) -> Array:
+    def _uncleaned(self, vectors: Array, transpose: bool = False, lmax: int | None = None) -> Array:
         """The white and dense parts times columns, before the templates are removed."""
+        lmax = (self.right if transpose else self.left).lmax if lmax is None else lmax
         if self._white is None:
-            out = np.zeros((((self.right if transpose else self.left).lmax + 1) ** 2, *vectors.shape[1:]))
+            out = np.zeros(((lmax + 1) ** 2, *vectors.shape[1:]), self.left.dtype)
         else:
-            out = self._white.apply(vectors, transpose=transpose)
+            out = self._white.apply(vectors, transpose=transpose, lmax=lmax)
         if self._dense is not None:
             matrix = self._dense.reshape(-1, self._dense.shape[-1])
-            out += ((matrix.T if transpose else matrix) @ vectors.reshape(-1, vectors.shape[-1])).reshape(out.shape)
+            flat = vectors.reshape(-1, vectors.shape[-1])
+            matrix = (matrix.T if transpose else matrix)[: out[..., 0].size, : len(flat)]
+            out += (matrix @ flat).reshape(out.shape)
         return out
 
     def _template_columns(self, source: Projector, target: Projector) -> tuple[Array, Array]:
@@ -198,8 +219,8 @@ class Block:
         return columns, np.tensordot(target.weighted_templates(), maps, ((1, 2), (1, 2)))
 
     @cached_property
-    def _cleaning(self) -> Callable[[Array], Array]:
-        """The low-rank change to `_uncleaned` from the removal of the templates on both sides."""
+    def _cleaning(self) -> Callable[[Array, Array], Array]:
+        """Adds to `_uncleaned` the low-rank change from the removal of the templates on both sides."""
         left, right, lowest = self.left, self.right, self.left.view.lowest
         to_left, overlaps = self._template_columns(right, left)
         to_right = to_left if left is right else self._template_columns(left, right)[0]
@@ -208,10 +229,13 @@ class Block:
         variance[:lowest] = to_left[:lowest, 0]
         variance[lowest:, lowest:] = overlaps
 
-        def change(vectors: Array) -> Array:
+        columns = np.concatenate([left.fit, to_left], axis=2).astype(left.dtype)
+        to_right = to_right.astype(left.dtype)
+
+        def change(out: Array, vectors: Array) -> Array:
             amplitudes = _dot(right.fit, vectors)
             fitted = variance @ amplitudes - _dot(to_right, vectors)
-            return np.tensordot(left.fit, fitted, 1) - np.tensordot(to_left, amplitudes, 1)
+            return _add_product(out, columns, np.r_[fitted, -amplitudes].astype(left.dtype))
 
         return change
 
@@ -223,13 +247,11 @@ class Block:
     def has_isotropic(self) -> bool:
         return bool(self.spectra[: self.left.reach + 1].any())
 
-    def local(self, vectors: Array) -> Array:
-        """The part of B v that does not pass through sky multipoles below `reach`."""
-        out = self._uncleaned(vectors)
-        out += self._cleaning(vectors)
-        return out
+    def local(self, vectors: Array, lmax: int | None = None) -> Array:
+        """The part of B v, up to `lmax`, that does not pass through sky multipoles below `reach`."""
+        return self._cleaning(self._uncleaned(vectors, lmax=lmax), vectors)
 
-    def isotropic(self, sky: Array) -> Array:
+    def isotropic(self, sky: Array, lmax: int | None = None) -> Array:
         """The rest of B v, given `sky` = right.to_sky(v)."""
-        spectra = self.spectra[harmonic.real_degrees(self.left.reach)]
-        return self.left.from_sky(spectra * sky if spectra.shape[1] == 1 else spectra @ sky)
+        spectra = self.spectra[harmonic.real_degrees(self.left.reach)].astype(sky.dtype)
+        return self.left.from_sky(spectra * sky if spectra.shape[1] == 1 else spectra @ sky, lmax)

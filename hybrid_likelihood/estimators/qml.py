@@ -1,6 +1,8 @@
 """The quadratic maximum-likelihood statistic, on the masked map's own low-l pseudo-a_lm."""
 
 from dataclasses import replace
+from math import isqrt
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -12,7 +14,7 @@ from ..runtime import require_memory, track
 from ..sphere import alm as harmonic
 from .bands import Bands
 from .pixel_products import PixelProducts
-from .pseudo_alm import NOISE, SIGNAL, Block, Projector
+from .pseudo_alm import NOISE, SIGNAL, Block, Projector, working_precision
 from .statistic import Statistic, View, build_view, map_pairs
 from .weights import is_uneven, sample
 
@@ -46,9 +48,10 @@ def qml_weights(survey: Survey, channel: int, fiducial: Theory, lmax: int) -> tu
     return tuple(weights)
 
 
-def unit_columns(start: int, stop: int, length: int, nfields: int) -> Array:
-    """The unit vectors of these entries of the real basis, one field after another."""
-    out = np.zeros((length, nfields, nfields, stop - start))
+def unit_columns(start: int, stop: int, nfields: int, dtype: Any) -> Array:
+    """The unit vectors of these entries of the real basis, one field after another, to the end of their multipole."""
+    length = (isqrt(stop - 1) + 1) ** 2
+    out = np.zeros((length, nfields, nfields, stop - start), dtype)
     for x in range(nfields):
         out[start:stop, x, x] = np.eye(stop - start)
     return out.reshape(length, nfields, -1)
@@ -61,34 +64,35 @@ def qml_filter(blocks: list[Block], lmax: int) -> Array:
     """
     projector, channel = blocks[0].left, blocks[0].i
     nfields, length, kept = len(projector.survey.fields), (projector.lmax + 1) ** 2, (lmax + 1) ** 2
-    covariance = np.zeros((length, nfields, length, nfields))
-    response = np.empty((length, nfields, kept, nfields))
+    covariance = np.zeros((length, nfields, length, nfields), projector.dtype)  # only its lower triangle is filled
+    response = np.empty((kept, nfields, length, nfields), projector.dtype)
     for start in track(range(0, length, _COLUMNS // nfields), "QML filter"):
         stop = min(start + _COLUMNS // nfields, length)
-        columns = unit_columns(start, stop, length, nfields)
+        columns, top = unit_columns(start, stop, nfields, projector.dtype), isqrt(stop - 1)
         sky = projector.to_sky(columns)
-        total = sum(b.isotropic(sky) for b in blocks if b.has_isotropic) + sum(
-            b.local(columns) for b in blocks if b.has_local
-        )
-        covariance[start:stop] = np.reshape(total, (length, nfields, nfields, -1)).transpose(3, 2, 0, 1)
-        response[start:stop] = sky[:kept].reshape(kept, nfields, nfields, -1).transpose(3, 2, 0, 1)
-    response *= np.repeat(projector.survey.transfer(channel, lmax), 2 * np.arange(lmax + 1) + 1, axis=0)
+        terms = [b.isotropic(sky, top) for b in blocks if b.has_isotropic]
+        total = sum(terms + [b.local(columns, top) for b in blocks if b.has_local], np.zeros_like(columns))
+        covariance[start:stop, :, : len(total)] = total.reshape(-1, nfields, nfields, stop - start).transpose(3, 2, 0, 1)
+        response[:, :, start:stop] = sky[:kept].reshape(kept, nfields, nfields, -1).swapaxes(2, 3)
+    response *= projector.survey.transfer(channel, lmax)[harmonic.real_degrees(lmax), :, None, None]
     matrix = covariance.reshape(length * nfields, -1)
     diagonal = matrix.diagonal().copy()
     by_degree = np.add.reduceat(diagonal.reshape(length, nfields), np.arange(projector.lmax + 1) ** 2)
     by_degree = by_degree[2:] / (2 * np.arange(2, projector.lmax + 1) + 1)[:, None]
-    extra = np.tile(np.maximum(_REGULARISER * by_degree.min(axis=0), 1e-11 * by_degree.max(axis=0)), length)
+    rounding = max(1e-11, 10 * np.finfo(matrix.dtype).eps)
+    extra = np.tile(np.maximum(_REGULARISER * by_degree.min(axis=0), rounding * by_degree.max(axis=0)), length)
     for boost in 10.0 ** np.arange(8):
         np.fill_diagonal(matrix, diagonal + boost * extra)
         try:
-            factor = scipy.linalg.cho_factor(matrix.T, lower=True, check_finite=False)
+            factor = scipy.linalg.cho_factor(matrix.T, lower=False, check_finite=False)
             break
         except np.linalg.LinAlgError:
             continue
     else:
         raise np.linalg.LinAlgError("the covariance of the pseudo-a_lm is not positive definite")
     del matrix, covariance
-    return np.asarray(scipy.linalg.cho_solve(factor, response.reshape(length * nfields, -1), check_finite=False).T)
+    columns = response.reshape(kept * nfields, -1).T
+    return np.asarray(scipy.linalg.cho_solve(factor, columns, overwrite_b=True, check_finite=False).T)
 
 
 def qml_statistic(
@@ -105,10 +109,11 @@ def qml_statistic(
     """y_l = x^T E^l x (equation ML1a), summed over pairs of maps and over bands."""
     fields = survey.fields
     views: list[View] = []
+    dtype = working_precision([survey], fiducial, basis_lmax)
     for i in range(len(survey)):
         weights = qml_weights(survey, i, fiducial, basis_lmax)
         view = build_view(survey, weights, signal_lmax if len(survey.templates) else max(reach, basis_lmax), products)
-        projector = Projector(survey, view, basis_lmax, reach, products)
+        projector = Projector(survey, view, basis_lmax, reach, products, dtype)
         blocks = [Block(projector, i, projector, i, part, fiducial, signal_lmax, products) for part in (SIGNAL, NOISE)]
         views.append(replace(view, filter=qml_filter(blocks, bands.lmax)))
     pairs = map_pairs(len(survey), auto_spectra)

@@ -64,7 +64,12 @@ def _pcl_member(analysis: Analysis, plan: Plan, joint: Joint, a: int, response: 
     ell = np.tile(plan.solved.centres, len(statistic.pairs))[rows]
     leak = _by_row(joint.leaks[a], statistic.fields, plan.solved)[rows]
     analytic = np.clip((ell - plan.exact_lmax) / 12 + 1, 0, 1) * (plan.solved.lmax > plan.exact_lmax)
-    return Member(rows, response[rows], SHRINKAGE + LEAK_PENALTY * analytic * leak**2, ell)
+    modes = np.tile(plan.solved.modes, len(statistic.pairs))
+    power = np.sqrt(joint.blocks[a, a].diagonal(0, 1, 2).sum(axis=0) * modes)
+    trusted = np.minimum(power[rows, None] / power, 1)
+    trusted[ell <= plan.exact_lmax] = 1
+    trusted *= response[rows]
+    return Member(rows, response[rows], trusted, SHRINKAGE + LEAK_PENALTY * analytic * leak**2, ell)
 
 
 def _probed(solution: Solution, analysis: Analysis, plan: Plan, joint: Joint, leak: float, label: str) -> Solution:
@@ -95,7 +100,7 @@ def solve(analysis: Analysis, plan: Plan, joint: Joint) -> tuple[Solution, dict[
             own = inverse[statistic.rows(np.arange(plan.qml_count))]
             ell = np.tile(statistic.bands.centres[: plan.qml_count], len(fields.spectra))
             response = own @ band_response(joint.responses[a], plan.solved, fields, fiducial)
-            members.append(Member(own, response, np.zeros(len(own)), ell))
+            members.append(Member(own, response, response, np.zeros(len(own)), ell))
             numbers = plan.reported[plan.reported < plan.qml_count]
         if numbers.size:
             components[a] = _solution({a: inverse[statistic.rows(numbers)]}, joint, statistic.bands, numbers)

@@ -125,7 +125,8 @@ class Statistic:
         return out
 
     def _filtered(self, matrix: Array, alm: Array) -> Array:
-        return harmonic.from_real((matrix @ harmonic.to_real(alm).T.ravel()).reshape(-1, len(self.fields)).T)
+        vector = harmonic.to_real(alm).T.ravel().astype(matrix.dtype)
+        return harmonic.from_real((matrix @ vector).reshape(-1, len(self.fields)).T)
 
     def adjoint(self, harmonics: Sequence[Array]) -> list[Array]:
         """The transpose of `harmonics`."""

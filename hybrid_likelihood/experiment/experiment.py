@@ -35,7 +35,7 @@ class Experiment:
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any], *, folder: PathLike = ".") -> "Experiment":
         """The keys of an experiment file, with arrays allowed in place of files. Paths are relative to `folder`."""
-        checked = schema.parse(settings)
+        checked = schema.parse(settings, schema.Settings)
         analysis, maps, fingerprints = assemble(checked, Path(folder).expanduser().absolute())
         return cls(analysis, schema.as_json(checked), dict(fingerprints), dict(settings), maps)
 
@@ -59,10 +59,26 @@ class Experiment:
         """C_l in uK^2 from l = 0, as far as the maps hold signal."""
         return {name: values.copy() for name, values in self.analysis.fiducial.items()}
 
+    @property
+    def coordinates(self) -> str:
+        """ "galactic", "ecliptic" or "equatorial"."""
+        return self._maps[0].grid.frame
+
+    @property
+    def folder(self) -> Path:
+        """What the settings' paths are relative to."""
+        return self._maps[0].grid.folder
+
+    @property
+    def forecast_options(self) -> dict[str, Any]:
+        """The `forecast` section."""
+        section = schema.parse(self._given, schema.Settings).forecast
+        return {} if section is None else {key: value for key, value in section if key in section.model_fields_set}
+
     def replace(self, **keys: Any) -> "Experiment":
         """The experiment with other values for some top-level keys."""
         kept = {key: value for key, value in self._given.items() if key.lower() not in keys}
-        return self.from_dict(kept | keys, folder=self._maps[0].grid.folder)
+        return self.from_dict(kept | keys, folder=self.folder)
 
     def read_maps(self, files: Sequence[PathLike] | None = None) -> Array | list[Array]:
         """The sky in uK, as `Operators.estimate` takes it. Bad pixels under the mask are zero.

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array, safe_ratio
 from ..errors import InputError
-from ..sphere.fields import Fields
+from ..sphere.fields import FIELDS, Fields
 from . import schema
 from .spectra import SPECTRA, Spectra, load_spectra, read_spectra, require_reach, to_dl
 
@@ -40,7 +40,7 @@ def camb_spectra(changes: Mapping[str, Any], lmax: int) -> dict[str, Array]:
     """CAMB's lensed C_l in uK^2, to `lmax` at least, for Planck's parameters with these changes."""
     import camb
 
-    parameters = {"lens_potential_accuracy": 1, "lmax": max(lmax + 500, 2500), **camb_parameters(changes)}
+    parameters = {"lens_potential_accuracy": 1, "lmax": max(lmax + 500, 2000), **camb_parameters(changes)}
     try:
         if "logA" in parameters:
             if "As" in parameters:
@@ -128,3 +128,11 @@ def load_fiducial(spec: schema.Fiducial | None, fields: Fields, lmax: int, top: 
         out = extended({name: spectra.cl[name] for name in names}, top)
     _check_possible(out, spectra.name, lmax)
     return out
+
+
+def read_theory(path: Path | None, stokes: str, lmax: int) -> dict[str, Array] | None:
+    """The C_l of a table of D_l that reaches `lmax`, checked as a fiducial is. No path gives None."""
+    if path is None:
+        return None
+    top = len(read_spectra(path, FIELDS[stokes].spectra).popitem()[1]) - 1
+    return load_fiducial(schema.Fiducial(file=path), FIELDS[stokes], lmax, top, Path())

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Array
 
-_LETTERS = {"galactic": "G", "ecliptic": "E", "equatorial": "C"}
+LETTERS = {"galactic": "G", "ecliptic": "E", "equatorial": "C"}
 
 
 def frame_name(text: str) -> str | None:
@@ -21,4 +21,4 @@ def rotation(source: str, target: str) -> Array:
         return np.eye(3)
     import healpy
 
-    return np.asarray(healpy.Rotator(coord=[_LETTERS[source], _LETTERS[target]]).mat)
+    return np.asarray(healpy.Rotator(coord=[LETTERS[source], LETTERS[target]]).mat)

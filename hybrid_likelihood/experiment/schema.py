@@ -289,6 +289,19 @@ def _fields(value: Any) -> Any:
     return value.strip().upper().replace("I", "T") if isinstance(value, str) else value
 
 
+class ForecastOptions(Section):
+    parameters: Annotated[list[str], BeforeValidator(_listed)] | None = None
+    priors: dict[str, Annotated[Amount, Field(gt=0)]] = {}
+    steps: dict[str, Annotated[Amount, Field(gt=0)]] = {}
+    step_scale: Annotated[Amount, Field(gt=0)] = 1.0
+    spectra: Annotated[list[str], BeforeValidator(_listed)] | None = None
+    lmin: Multipole | None = None
+    lmax: Multipole | None = None
+    point_sources: bool | str | None = None
+    foregrounds: dict[str, Any] = {}
+    beam_modes: Source = None
+
+
 class Settings(Section):
     fields: Annotated[Literal["T", "QU", "TQU"], BeforeValidator(_fields)] = "T"
     nside: Nside | None = None
@@ -304,6 +317,7 @@ class Settings(Section):
     bins: Annotated[Any, BeforeValidator(_bins)] = None
     auto_spectra: bool = False
     probes: Annotated[Annotated[Whole, Field(ge=0, le=100_000)] | None, BeforeValidator(_auto)] = None
+    forecast: ForecastOptions | None = None
 
 
 def _message(error: Any, given: Any) -> str:
@@ -322,10 +336,10 @@ def _message(error: Any, given: Any) -> str:
     return f"{key} is {error['input']!r:.60}. {error['msg'].replace('Input', 'It', 1)}."
 
 
-def parse(given: Mapping[str, Any]) -> Settings:
+def parse(given: Mapping[str, Any], kind: type[S]) -> S:
     """The checked settings."""
     try:
-        return Settings.model_validate(given)
+        return kind.model_validate(given)
     except pydantic.ValidationError as errors:
         raise InputError(_message(errors.errors()[0], given)) from None
 

@@ -1,11 +1,13 @@
 """The precompute step: all that does not depend on the sky's values."""
 
+import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..arrays import Array, resized, safe_ratio
+from ..errors import AnalysisWarning
 from ..estimators.joint import joint_moments
 from ..estimators.memory import check_memory
 from ..estimators.plan import Plan, make_plan
@@ -22,9 +24,11 @@ if TYPE_CHECKING:
 
 def precompute(experiment: "Experiment") -> Operators:
     """Build the QML filter, the coupling matrices, the joint covariance and the hybrid's weights."""
-    return build_operators(
-        experiment.analysis, {"settings": experiment.settings, "fingerprints": experiment.fingerprints}
-    )
+    metadata = {"settings": experiment.settings, "fingerprints": experiment.fingerprints}
+    operators = build_operators(experiment.analysis, metadata)
+    for note in operators.metadata["notes"]:
+        warnings.warn(note, AnalysisWarning, stacklevel=2)
+    return operators
 
 
 def _offsets(expected: Estimate, parts: Array) -> dict[str, Array]:

@@ -48,7 +48,7 @@ def check_writable(path: PathLike) -> Path:
 def atomic(path: PathLike) -> Iterator[Path]:
     """A temporary path that takes the place of `path` only once it is whole and on disk."""
     target = check_writable(path)
-    partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
+    partial = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.partial")
     try:
         yield partial
         with partial.open("rb") as written:
@@ -124,10 +124,15 @@ def _opened(path: Path) -> Iterator[h5py.File]:
         raise InputError(f"{path} is truncated or damaged ({error}). Copy it again, or make it anew.") from None
 
 
+def header_of(path: PathLike) -> dict[str, Any]:
+    """A stored file's kind, format_version and package_version."""
+    with _opened(Path(path).expanduser()) as file:
+        return {key: json.loads(file.attrs[key]) for key in ("kind", "format_version", "package_version")}
+
+
 def kind_of(path: PathLike) -> str:
     """What a stored file holds, such as "estimate" or "operators"."""
-    with _opened(Path(path).expanduser()) as file:
-        return str(json.loads(file.attrs["kind"]))
+    return str(header_of(path)["kind"])
 
 
 @contextmanager

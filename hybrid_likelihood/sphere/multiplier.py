@@ -8,6 +8,8 @@ Its cost does not depend on the map's resolution. Vectors are in the real basis,
 
 from collections.abc import Sequence
 from functools import lru_cache
+from math import isqrt
+from typing import Any
 
 import ducc0
 import numpy as np
@@ -19,20 +21,26 @@ from .grid import band_limited
 
 
 @lru_cache(maxsize=8)
-def _legendre_tables(lmax: int, nring: int, spin: int) -> list[Array]:
-    """For each m, the harmonics on the rings, (nring, nl); for spin 2, the two functions side by side."""
+def _legendre_tables(lmax: int, nring: int, spin: int, dtype: Any) -> Array:
+    """The harmonics on the rings, (m, nring, l, 1 or 2): spin 2 has two functions."""
     theta, ell = ducc0.misc.GL_thetas(nring), harmonic.degrees(lmax)
-    values = np.zeros((2 if spin else 1, lmax + 1, nring, lmax + 1))
+    values = np.zeros((lmax + 1, nring, lmax + 1, 2 if spin else 1))
     for degree in range(spin, lmax + 1):
-        unit = np.zeros((len(values), ell.size), complex)
+        unit = np.zeros((values.shape[-1], ell.size), complex)
         unit[0, ell == degree] = 1
         leg = ducc0.sht.alm2leg(alm=unit, lmax=lmax, theta=theta, spin=spin)
-        values[0, :, :, degree] = leg[0].real.T
+        values[:, :, degree, 0] = leg[0].real.T
         if spin:
-            values[1, :, :, degree] = leg[1].imag.T
-    return [np.hstack(list(values[:, m, :, m:])) for m in range(lmax + 1)]
+            values[:, :, degree, 1] = leg[1].imag.T
+    return _flushed(values, dtype)
 
 
+def _flushed(values: Array, dtype: Any) -> Array:
+    """In another precision, without the negligible entries whose products would be slow subnormal numbers."""
+    return np.where(np.abs(values) > 1e-4 * np.finfo(dtype).eps * np.abs(values).max(), values, 0).astype(dtype)
+
+
+@lru_cache(maxsize=1024)
 def _rows(m: int, lmax: int) -> Array:
     """The entries of the real basis with order m, as (nl, real and imaginary part)."""
     return np.arange(m, lmax + 1)[:, None] ** 2 + np.array([max(2 * m - 1, 0), 2 * m])
@@ -40,28 +48,31 @@ def _rows(m: int, lmax: int) -> Array:
 
 def _exchange(values: Array) -> Array:
     """(E, B) -> (-iB, iE) for values of shape (nl, real and imaginary part, E and B, ncolumns)."""
-    return np.asarray(values[:, ::-1, ::-1] * np.array([[1.0, -1.0], [-1.0, 1.0]])[:, :, None])
+    return np.asarray(values[:, ::-1, ::-1] * np.array([[1, -1], [-1, 1]], values.dtype)[:, :, None])
 
 
-def _to_rings(vectors: Array, lmax: int, nring: int, spin: int) -> Array:
-    width = vectors.shape[1] * vectors.shape[2]
-    rings = np.empty((nring, lmax + 1, 2 * width))
-    for m, table in enumerate(_legendre_tables(lmax, nring, spin)):
+def _to_rings(vectors: Array, tables: Array) -> Array:
+    """The Fourier modes on each ring, (nring, 2 lmax + 2, width)."""
+    lmax, nring, width = isqrt(len(vectors)) - 1, tables.shape[1], vectors.shape[1] * vectors.shape[2]
+    rings = np.empty((nring, lmax + 1, 2 * width), vectors.dtype)
+    for m in range(lmax + 1):
         values = vectors[_rows(m, lmax)]
         if m == 0:
             values[:, 1] = 0
-        if spin:
-            values = np.concatenate([values, _exchange(values)])
-        np.matmul(table, values.reshape(len(values), -1), out=rings[:, m])
+        if tables.shape[-1] == 2:
+            values = np.stack([values, _exchange(values)], axis=1)
+        np.matmul(tables[m, :, m : lmax + 1].reshape(nring, -1), values.reshape(-1, 2 * width), out=rings[:, m])
     return rings.reshape(nring, 2 * lmax + 2, width)
 
 
-def _from_rings(rings: Array, lmax: int, spin: int, out: Array) -> None:
+def _from_rings(rings: Array, tables: Array, out: Array) -> None:
+    """The transpose of `_to_rings`."""
+    lmax = isqrt(len(out)) - 1
     by_order = rings.reshape(len(rings), lmax + 1, -1)
-    for m, table in enumerate(_legendre_tables(lmax, len(rings), spin)):
-        values = (table.T @ by_order[:, m]).reshape(-1, 2, *out.shape[1:])
-        if spin:
-            values = values[: lmax + 1 - m] + _exchange(values[lmax + 1 - m :])
+    for m in range(lmax + 1):
+        sums = tables[m, :, m : lmax + 1].reshape(len(rings), -1).T @ by_order[:, m]
+        sums = sums.reshape(lmax + 1 - m, -1, 2, *out.shape[1:])
+        values = sums[:, 0] if tables.shape[-1] == 1 else sums[:, 0] + _exchange(sums[:, 1])
         if m == 0:
             out[_rows(0, lmax)[:, 0]] = values[:, 0]
         else:
@@ -87,27 +98,46 @@ class Multiplier:
     """
 
     def __init__(
-        self, fields: Fields, maps_alm: Sequence[Array | None], left: int, right: int, shear_alm: Array | None = None
+        self,
+        fields: Fields,
+        maps_alm: Sequence[Array | None],
+        left: int,
+        right: int,
+        shear_alm: Array | None = None,
+        dtype: Any = np.float64,
     ) -> None:
-        self.fields, self.left, self.right = fields, left, right
-        self._scalar = [None if a is None else _ring_convolutions(a[None], 0, left, right)[0] for a in maps_alm]
-        self._shear = None if shear_alm is None else _ring_convolutions(shear_alm, 4, left, right)
+        def convolutions(alm: Array, spin: int) -> Array:
+            return _flushed(_ring_convolutions(alm, spin, left, right), dtype)
 
-    def apply(self, vectors: Array, *, transpose: bool = False) -> Array:
-        """K v, or K^T v."""
-        source, target = (self.left, self.right) if transpose else (self.right, self.left)
-        out = np.zeros(((target + 1) ** 2, *vectors.shape[1:]))
+        self.fields, self.left, self.right, self.dtype = fields, left, right, dtype
+        self._scalar = [None if a is None else convolutions(a[None], 0)[0] for a in maps_alm]
+        self._shear = None if shear_alm is None else convolutions(shear_alm, 4)
+
+    def apply(self, vectors: Array, *, transpose: bool = False, lmax: int | None = None) -> Array:
+        """K v, or K^T v, up to `lmax`. The vectors may stop at any multipole."""
+        target = (self.right if transpose else self.left) if lmax is None else lmax
+        vectors = vectors.astype(self.dtype, copy=False)
+        out = np.zeros(((target + 1) ** 2, *vectors.shape[1:]), self.dtype)
+
+        def convolve(matrices: Array, rings: Array) -> Array:
+            matrices = matrices.swapaxes(-1, -2) if transpose else matrices
+            return np.asarray(matrices[..., : 2 * target + 2, : rings.shape[1]] @ rings)
+
         for (spin, rows), scalar in zip(self.fields.groups, self._scalar, strict=True):
-            used = np.flatnonzero(vectors[:, rows].any(axis=(0, 1)))
-            if scalar is None or not used.size:
+            if scalar is None:
                 continue
-            columns = slice(used[0], used[-1] + 1)
-            rings = _to_rings(vectors[:, rows, columns], source, len(scalar), spin)
-            mixed = (scalar.swapaxes(1, 2) if transpose else scalar) @ rings
+            columns = slice(None)
+            if len(self._scalar) > 1:  # columns of T alone, or of E and B alone, are common
+                if not (used := np.flatnonzero(vectors[:, rows].any(axis=(0, 1)))).size:
+                    continue
+                columns = slice(used[0], used[-1] + 1)
+            tables = _legendre_tables(max(self.left, self.right), len(scalar), spin, self.dtype)
+            rings = _to_rings(vectors[:, rows, columns], tables)
+            mixed = convolve(scalar, rings)
             if spin and self._shear is not None:
-                along, across = (self._shear.swapaxes(2, 3) if transpose else self._shear) @ rings
+                along, across = convolve(self._shear, rings)
                 half = rings.shape[2] // 2
                 mixed[..., :half] += along[..., :half] + across[..., half:]
                 mixed[..., half:] += across[..., :half] - along[..., half:]
-            _from_rings(mixed, target, spin, out[:, rows, columns])
+            _from_rings(mixed, tables, out[:, rows, columns])
         return out

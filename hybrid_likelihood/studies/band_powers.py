@@ -52,9 +52,8 @@ class BandPowers:
             )
 
 
-def describe(path: store.PathLike) -> dict[str, str]:
-    """What a stored file of band powers holds, as labelled lines."""
-    powers = BandPowers.load(path)
+def describe(powers: BandPowers) -> dict[str, str]:
+    """What a set of band powers holds, as labelled lines."""
     lines = {
         "Skies": f"{len(powers)}, from {powers.names[0]} to {powers.names[-1]}",
         "Spectra": ", ".join(name.upper() for name in powers.spectra),

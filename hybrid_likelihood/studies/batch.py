@@ -1,6 +1,7 @@
 """Many skies through one set of operators: simulated ones, or the user's files."""
 
 import glob
+import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..products import store
+from ..products.estimate import Estimate
 from ..products.operators import Operators, Sky
 from ..products.precompute import precompute
 from .band_powers import BandPowers
@@ -120,6 +122,14 @@ def estimate_simulations(
     )
 
 
+def resumable_simulations(
+    simulator: Simulator, operators: store.PathLike | None, count: int, output: Path, ranks: Ranks
+) -> tuple[BandPowers, Estimate]:
+    """The skies' band powers, and the estimate expected of them. Call `tidy` once the output is written."""
+    loaded = shared_operators(simulator.experiment, operators, output, ranks)
+    return estimate_simulations(simulator, loaded, count, ranks=ranks, journal=journal_of(output)), loaded.expected
+
+
 def _natural_order(path: Path) -> list[tuple[str, int]]:
     """Sorts sim_2 before sim_10."""
     return [(text, int(digits or -1)) for text, digits in re.findall(r"(\D*)(\d*)", str(path))]
@@ -213,5 +223,5 @@ def estimate_many(
     A run that was stopped resumes from the journal beside `output`.
     """
     with launched() as ranks:
-        several = isinstance(patterns, Sequence) and not isinstance(patterns, str)
-        return estimate_files(experiment, operators, patterns if several else [patterns], output, ranks)  # type: ignore[arg-type,list-item]
+        listed = [patterns] if isinstance(patterns, str | os.PathLike) else patterns
+        return estimate_files(experiment, operators, listed, output, ranks)

@@ -4,6 +4,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..arrays import Array, resized
+from ..errors import InputError
+from ..experiment.experiment import Experiment
 from ..experiment.survey import Theory
 from ..products.estimate import Estimate
 
@@ -64,3 +66,10 @@ def smooth_spectrum(estimate: Estimate, fiducial: Theory) -> dict[str, Array]:
         if largest < 1e-4:
             break
     return model
+
+
+def refit_fiducial(experiment: Experiment, estimate: Estimate) -> Experiment:
+    """The experiment with a smooth fit to its estimate as the fiducial, ready to precompute again."""
+    if estimate.fields != experiment.fields:
+        raise InputError(f"The estimate is of {estimate.fields}, and the experiment of {experiment.fields}. Give its own.")
+    return experiment.replace(fiducial=smooth_spectrum(estimate, experiment.fiducial))

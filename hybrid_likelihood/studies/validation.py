@@ -14,6 +14,7 @@ from ..products.precompute import precompute
 from .band_powers import BandPowers
 from .batch import estimate_simulations
 from .checks import assess
+from .knox import knox_variance
 from .simulation import Simulator, require_whole
 from .validation_report import Report
 
@@ -23,31 +24,9 @@ if TYPE_CHECKING:
 FEWEST_SKIES = 20  # below this, the Monte Carlo errors are themselves too uncertain
 
 
-def knox_variance(analysis: Analysis, bands: Bands) -> dict[str, Array]:
-    """Each band's variance from Var C_l^XY = ((C + N)^XX (C + N)^YY + (C^XY)^2) / ((2l + 1) f_sky) (Knox 1995).
-
-    N is the mean noise outside the mask over the beam squared, with the maps added by inverse variance.
-    """
-    survey, lmax = analysis.survey, bands.lmax
-    fields, out = survey.fields, {}
-    weights = [safe_ratio(survey.transfer(i, lmax) ** 2, survey.noise_level(i, lmax), np.inf) for i in range(len(survey))]
-    total = fields.matrix(analysis.fiducial, lmax + 1)
-    total += safe_ratio(np.ones(1), np.sum(weights, axis=0))[:, :, None] * np.eye(len(fields))
-    fsky = [np.count_nonzero(mask) / mask.size for mask in survey.masks]
-    for name in fields.spectra:
-        x, y = fields.pair(name)
-        modes = (2 * np.arange(lmax + 1) + 1) * np.sqrt(fsky[fields.group(x)] * fsky[fields.group(y)])
-        information = safe_ratio(modes * bands.shape**2, total[:, x, x] * total[:, y, y] + total[:, x, y] ** 2)
-        out[name] = safe_ratio(np.ones(1), bands.total(information), np.inf)
-    return out
-
-
 def judge(experiment: "Experiment", expected: Estimate, powers: BandPowers) -> Report:
     """The report on simulated band powers, given the estimate that the operators expect."""
-    same = all(
-        np.allclose(values[2 : experiment.lmax + 1], expected.fiducial.get(name, 0 * values)[2 : experiment.lmax + 1], 1e-6, 0)
-        for name, values in powers.theory.items()
-    )
+    same = powers.metadata["simulation"]["theory"] == "fiducial"
     rows = assess(
         expected,
         powers.vectors,
@@ -62,8 +41,8 @@ def validate(
     experiment: "Experiment",
     operators: Operators | None = None,
     *,
-    count: int,
-    seed: int,
+    count: int = 1000,
+    seed: int = 0,
     theory: Theory | None = None,
     noise_scale: float = 1.0,
     stripes: float = 0.0,

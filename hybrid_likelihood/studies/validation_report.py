@@ -101,4 +101,8 @@ class Report:
         with store.atomic(paths[0]) as partial:
             partial.write_text(json.dumps(self.to_dict(), indent=1) + "\n")
         self.band_powers.save(paths[1])
-        return paths + [save(draw(self, name), target / f"validation_{name}.png") for name in self.expected.cl]
+        truth = self.expected.predict(self.band_powers.theory)
+        for name, values in self.band_powers.cl.items():
+            figure = draw(self.rows, self.expected, values, truth[name], name)
+            paths.append(save(figure, target / f"validation_{name}.png"))
+        return paths

@@ -1,0 +1,90 @@
+"""The commands that lead from maps to an estimate."""
+
+from pathlib import Path
+from typing import Annotated
+
+from ..errors import InputError
+from . import console
+from .options import ExperimentFile, OperatorsFile, OutputFile, OutputFolder, StoredFile, TheoryFile, option
+from .paths import output_file, output_folder
+
+
+def demo(output: OutputFolder = Path("hybrid_demo")) -> None:
+    """Go from a simulated sky to a Cobaya posterior."""
+    from ..studies.demo import run_demo
+
+    results, paths = run_demo(output_folder(output))
+    console.say(f"The chain has converged.\n{'parameter':<10}{'true':>8}   recovered")
+    for name, (truth, mean, width) in results.items():
+        console.say(f"{name:<10}{truth:8.4f}   {mean:.4f} +- {width:.4f}   ({(mean - truth) / width:+.1f} sigma)")
+    console.wrote(*paths)
+
+
+def precompute(experiment_file: ExperimentFile, output: OutputFile = Path("operators.h5")) -> None:
+    """Build the operators of a mask, noise, beam and fiducial."""
+    from ..experiment.experiment import Experiment
+    from ..products import precompute as step
+
+    target = output_file(output, [experiment_file], kind="operators")
+    operators = step.precompute(Experiment.from_yaml(experiment_file))
+    operators.save(target)
+    console.wrote(output)
+
+
+def estimate(
+    experiment_file: ExperimentFile,
+    output: OutputFile = Path("estimate.h5"),
+    operators: OperatorsFile = None,
+    maps: Annotated[
+        list[str] | None,
+        option(help="Many skies: a folder or a quoted pattern, once for each map of the experiment.", metavar="PATTERN"),
+    ] = None,
+    iterate: Annotated[int, option(min=0, help="Refit the fiducial and precompute again, N times.", metavar="N")] = 0,
+) -> None:
+    """Estimate the spectrum of the experiment's maps, or of many skies."""
+    from ..experiment.experiment import Experiment
+    from ..products.operators import Operators
+    from ..products.precompute import precompute as build
+    from ..studies.batch import estimate_files
+    from ..studies.iteration import refit_fiducial
+    from ..studies.parallel import launched
+
+    if maps:
+        with launched() as ranks:
+            if iterate:
+                raise InputError("--iterate fits the fiducial to one sky. Leave it out with --maps.")
+            target = output_file(output, [experiment_file, operators], kind="band_powers")
+            powers = estimate_files(Experiment.from_yaml(experiment_file), operators, maps, target, ranks)
+        console.say(f"Estimated {len(powers)} skies.")
+    else:
+        target = output_file(output, [experiment_file, operators], kind="estimate")
+        experiment = Experiment.from_yaml(experiment_file)
+        sky = experiment.read_maps()
+        built = build(experiment) if operators is None else Operators.load(operators)
+        built.check(experiment)
+        for _ in range(iterate):
+            experiment = refit_fiducial(experiment, built.estimate(sky, check=False))
+            built = build(experiment)
+        built.estimate(sky).save(target)
+    console.wrote(output)
+
+
+def correct(
+    estimate_file: StoredFile,
+    output: OutputFile = Path("corrected.h5"),
+    skies: Annotated[Path | None, option(help="Band powers of signal plus noise.", metavar="FILE.h5")] = None,
+    noise: Annotated[Path | None, option(help="Band powers of noise alone.", metavar="FILE.h5")] = None,
+    signal: Annotated[Path | None, option(help="Band powers of signal alone.", metavar="FILE.h5")] = None,
+    theory: TheoryFile = None,
+) -> None:
+    """Correct an estimate's bias, transfer function and covariance by simulations."""
+    from ..experiment.fiducial import read_theory
+    from ..products.estimate import Estimate
+    from ..studies import correction
+    from ..studies.band_powers import BandPowers
+
+    target = output_file(output, [estimate_file], kind="estimate")
+    loaded = Estimate.load(estimate_file)
+    sets = {k: BandPowers.load(path) for k, path in {"skies": skies, "noise": noise, "signal": signal}.items() if path}
+    correction.correct(loaded, **sets, theory=read_theory(theory, loaded.fields, loaded.edges[-1] - 1)).save(target)
+    console.wrote(output)

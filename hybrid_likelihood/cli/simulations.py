@@ -1,0 +1,121 @@
+"""The commands that need no map: simulations, validation and forecasts."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..errors import InputError
+from . import console
+from .options import BeamError, ExperimentFile, NoiseScale, OperatorsFile, OutputFolder, Seed, Stripes, TheoryFile, option
+from .paths import output_file, output_folder
+
+
+def simulate(
+    experiment_file: ExperimentFile,
+    output: Annotated[
+        Path,
+        option("--output", "-o", help="A folder of maps; a .fits file for one; or a .h5 file for band powers alone."),
+    ] = Path("skies"),
+    count: Annotated[int, option("--count", "-n", min=1, help="The number of skies.", metavar="N")] = 1,
+    seed: Seed = 0,
+    operators: OperatorsFile = None,
+    theory: TheoryFile = None,
+    signal: Annotated[bool, option(help="--no-signal gives noise alone.", show_default=False)] = True,
+    noise_scale: NoiseScale = 1.0,
+    stripes: Stripes = 0.0,
+    beam_error: BeamError = 0.0,
+) -> None:
+    """Simulate Gaussian skies as the experiment sees them."""
+    from ..experiment.experiment import Experiment
+    from ..experiment.fiducial import read_theory
+    from ..studies.batch import resumable_simulations, tidy
+    from ..studies.map_files import write_skies
+    from ..studies.parallel import launched
+    from ..studies.simulation import Simulator
+
+    with launched() as ranks:
+        experiment = Experiment.from_yaml(experiment_file)
+        spectra = read_theory(theory, experiment.fields, experiment.lmax)
+        simulator = Simulator(experiment, seed, spectra, signal, noise_scale, stripes, beam_error)
+        if output.suffix.lower() in (".h5", ".hdf5"):
+            target, written = output_file(output, [operators], kind="band_powers"), [output]
+            powers = resumable_simulations(simulator, operators, count, target, ranks)[0]
+            ranks.once(lambda: powers.save(target))
+            ranks.once(lambda: tidy(target))
+        elif operators is not None:
+            raise InputError(f"--operators is for band powers, and {output} would hold maps. Give a .h5 file with -o.")
+        else:
+            written = write_skies(simulator, output.expanduser(), count, ranks)
+    console.wrote(*written)
+
+
+def validate(
+    experiment_file: ExperimentFile,
+    output: OutputFolder = Path("validation_results"),
+    count: Annotated[int, option("--count", "-n", min=20, help="The number of skies.", metavar="N")] = 1000,
+    seed: Seed = 0,
+    operators: OperatorsFile = None,
+    theory: TheoryFile = None,
+    noise_scale: NoiseScale = 1.0,
+    stripes: Stripes = 0.0,
+    beam_error: BeamError = 0.0,
+) -> None:
+    """Test the error bars on simulated skies. Exits with 1 if a check fails."""
+    from ..experiment.experiment import Experiment
+    from ..experiment.fiducial import read_theory
+    from ..studies.batch import resumable_simulations, tidy
+    from ..studies.parallel import launched
+    from ..studies.simulation import Simulator
+    from ..studies.validation import judge
+
+    with launched() as ranks:
+        experiment, folder = Experiment.from_yaml(experiment_file), output_folder(output)
+        spectra = read_theory(theory, experiment.fields, experiment.lmax)
+        simulator = Simulator(experiment, seed, spectra, True, noise_scale, stripes, beam_error)
+        powers, expected = resumable_simulations(simulator, operators, count, folder / "band_powers.h5", ranks)
+        report = judge(experiment, expected, powers)
+        paths = ranks.once(lambda: report.save(folder))
+        ranks.once(lambda: tidy(folder / "band_powers.h5"))
+    console.say(report.table())
+    console.wrote(*paths)
+    console.say(report.summary)
+    if not report.passed:
+        raise typer.Exit(1)
+
+
+def _priors(given: list[str]) -> dict[str, str]:
+    for text in given:
+        if "=" not in text:
+            raise InputError(f"--prior is '{text}'. Give a name and a width, such as tau=0.007.")
+    return dict(text.split("=", 1) for text in given)
+
+
+def forecast(
+    experiment_files: Annotated[list[Path], typer.Argument(metavar="EXPERIMENT.yaml...", help="One, or several to overlay.")],
+    output: OutputFolder = Path("forecast"),
+    parameters: Annotated[str | None, option(help="Such as logA,ns,r. Default: the file's, or LCDM's six.", metavar="NAMES")] = None,
+    prior: Annotated[list[str] | None, option(help="A Gaussian prior. May be repeated.", metavar="NAME=WIDTH")] = None,
+    operators: OperatorsFile = None,
+) -> None:
+    """Forecast Fisher errors on parameters, with no map."""
+    from ..experiment.experiment import Experiment
+    from ..products.operators import Operators
+    from ..studies import forecasts
+    from ..studies.forecast_files import write_forecast, write_triangle
+
+    experiments = {path.stem: Experiment.from_yaml(path) for path in experiment_files}
+    if len(experiments) < len(experiment_files):
+        raise InputError("Two experiment files have the same name, and their results would too. Rename one.")
+    if operators is not None and len(experiments) > 1:
+        raise InputError("--operators belongs to one experiment. Leave it out, or give one file.")
+    folder, priors, results = output_folder(output), _priors(prior or []), {}
+    for stem, experiment in experiments.items():
+        options = {"priors": experiment.forecast_options.get("priors", {}) | priors}
+        if parameters is not None:
+            names = options["parameters"] = parameters.replace(",", " ").split()
+            options["priors"] = {k: v for k, v in options["priors"].items() if k in names or k in priors}
+        results[stem] = forecasts.forecast(experiment, operators and Operators.load(operators), **options)
+        console.say(f"{stem}\n{results[stem].table()}")
+        console.wrote(*write_forecast(results[stem], folder, stem))
+    console.wrote(write_triangle(results, folder / "triangle.png"))

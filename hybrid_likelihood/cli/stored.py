@@ -1,0 +1,65 @@
+"""The commands that read a stored file."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from . import console
+from .options import OutputFolder, StoredFile, TheoryFile, option
+from .paths import output_file, output_folder
+
+if TYPE_CHECKING:
+    from ..products.estimate import Estimate
+
+
+def _estimate_in(path: Path) -> "Estimate":
+    """An estimate, or that which operators expect of the fiducial."""
+    from ..products import store
+    from ..products.estimate import Estimate
+    from ..products.operators import Operators
+
+    return Operators.load(path).expected if store.kind_of(path) == "operators" else Estimate.load(path)
+
+
+def info(file: StoredFile) -> None:
+    """Describe a stored file."""
+    from ..studies.summary import describe
+
+    console.say(describe(file))
+
+
+def plot(
+    file: StoredFile,
+    output: OutputFolder = Path(),
+    theory: TheoryFile = None,
+    image_format: Annotated[str, option("--format", help="png, pdf or svg.", metavar="NAME")] = "png",
+) -> None:
+    """Draw the spectrum, the components' shares and the correlations."""
+    from ..experiment.fiducial import read_theory
+    from ..studies.figures import check_format
+    from ..studies.plots import write_plots
+
+    suffix, estimate = check_format(image_format), _estimate_in(file)
+    spectra, label = read_theory(theory, estimate.fields, estimate.edges[-1] - 1), theory.name if theory else ""
+    console.wrote(*write_plots(estimate, output_folder(output), file.stem, theory=spectra, label=label, suffix=suffix))
+
+
+def export(
+    file: StoredFile,
+    output: Annotated[
+        Path | None, option("--output", "-o", help="A .txt, .dataset (CMBlikes) or .fits (SACC) file.", metavar="FILE")
+    ] = None,
+    file_format: Annotated[
+        str | None, option("--format", help="text, cmblikes or sacc. Default: by the suffix.", metavar="NAME")
+    ] = None,
+    lmin: Annotated[int | None, option(help="The lowest multipole.", metavar="L")] = None,
+    lmax: Annotated[int | None, option(help="The highest multipole.", metavar="L")] = None,
+    spectra: Annotated[str | None, option(help="Such as tt,te,ee.", metavar="NAMES")] = None,
+) -> None:
+    """Write an estimate as a text table, a CMBlikes data set or a SACC file."""
+    from ..products import exports
+
+    suffix = {"cmblikes": ".dataset", "sacc": ".sacc"}.get((file_format or "").lower(), ".txt")
+    output = output or Path(file.name).with_suffix(suffix)
+    estimate = _estimate_in(file)
+    exports.export(estimate, output_file(output, [file]), file_format, lmin=lmin, lmax=lmax, spectra=spectra)
+    console.wrote(output)
