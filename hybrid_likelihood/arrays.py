@@ -45,3 +45,8 @@ def correlation(covariance: Array) -> Array:
     """V_ij / sqrt(V_ii V_jj)."""
     sigma = np.sqrt(np.diag(covariance))
     return covariance / sigma[:, None] / sigma
+
+
+def as_slice(numbers: Array) -> Array | slice:
+    """Rising indices, as a slice if they adjoin, so that indexing copies nothing."""
+    return slice(numbers[0], numbers[-1] + 1) if len(numbers) and numbers[-1] - numbers[0] + 1 == len(numbers) else numbers

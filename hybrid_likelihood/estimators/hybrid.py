@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from ..arrays import Array, resized, safe_ratio
+from ..arrays import Array, as_slice, resized, safe_ratio
 from ..experiment.survey import Theory
 from ..sphere.fields import Fields
 from .bands import Bands
@@ -16,6 +17,7 @@ from .bands import Bands
 # statistic had independent errors: this share of its variance, and more where its mask leaks.
 SHRINKAGE = 0.02
 LEAK_PENALTY = 10.0
+_LARGE = 800
 
 Blocks = Mapping[tuple[int, int], Array]
 
@@ -46,28 +48,38 @@ def deconvolution(matrix: Array, scale: Array) -> Array:
     return np.asarray(inverse)
 
 
-def block(blocks: Blocks, a: int, b: int) -> Array:
-    """Block (a, b) of a symmetric matrix whose upper blocks are stored, with any leading axes."""
-    return blocks[a, b] if a <= b else blocks[b, a].swapaxes(-1, -2)
-
-
 def propagate(weights: Mapping[int, Array], blocks: Blocks) -> Array:
-    """W V W^T for each part, where W has one block for each statistic that it uses."""
+    """W V W^T for each part, where W has one block for each statistic that it uses.
+
+    Large products are taken in single precision, after scaling every factor to order 1. That is good to 1e-5.
+    """
     size = len(next(iter(weights.values())))
+    dtype = np.float32 if size > _LARGE else np.float64
+    used = {a: as_slice(np.flatnonzero(w.any(axis=0))) for a, w in weights.items()}
+    sigma = {a: np.sqrt(blocks[a, a].diagonal(0, 1, 2).sum(axis=0))[used[a]] for a in weights}
+    scale = np.sqrt(sum(np.einsum("ij,ij,j->i", w[:, used[a]], w[:, used[a]], sigma[a] ** 2) for a, w in weights.items()))
+    compact = {a: _scaled(w[:, used[a]], 1 / scale, sigma[a], dtype) for a, w in weights.items()}
     out = np.zeros((len(blocks[next(iter(blocks))]), size, size))
-    used = {a: np.flatnonzero(w.any(axis=0)) for a, w in weights.items()}
-    compact = {a: w if used[a].size == w.shape[1] else w[:, used[a]] for a, w in weights.items()}
-    for part in range(len(out)):
+    for part, result in enumerate(out):
+        half = np.zeros((size, size), dtype)
         for b in weights:
-            inner = np.zeros(compact[b].shape)
-            for a in (a for a in weights if a <= b and blocks[a, b][part].any()):
-                values = blocks[a, b][part]
-                if values.shape != (used[a].size, used[b].size):
-                    values = values[np.ix_(used[a], used[b])]
-                inner += compact[a] @ (values / 2 if a == b else values)
-            if inner.any():
-                out[part] += inner @ compact[b].T
-        out[part] += out[part].T.copy()
+            inner = np.zeros(compact[b].shape, dtype)
+            for a in (a for a in weights if a <= b):
+                values = blocks[a, b][part][used[a]][:, used[b]]
+                inner += compact[a] @ _scaled(values, (0.5 if a == b else 1) / sigma[a], 1 / sigma[b], dtype)
+            half += inner @ compact[b].T
+        np.add(half, half.T, out=result)
+        result *= scale
+        result *= scale[:, None]
+    return out
+
+
+def _scaled(matrix: Array, rows: Array, columns: Array, dtype: Any) -> Array:
+    """diag(rows) M diag(columns). Entries so small that their products would be subnormal, and slow, become zero."""
+    out = np.empty(matrix.shape, dtype)
+    for start in range(0, len(out), 16):
+        some = matrix[start : start + 16] * columns * rows[start : start + 16, None]
+        out[start : start + 16] = some + 1.0 - 1.0 if dtype is np.float32 else some
     return out
 
 
@@ -84,7 +96,7 @@ class Member:
     ell: Array
 
     def select(self, matrix: Array) -> Array:
-        return np.asarray(matrix[self.rows] if self.rows.ndim == 1 else self.rows @ matrix)
+        return np.asarray(matrix[as_slice(self.rows)] if self.rows.ndim == 1 else self.rows @ matrix)
 
     def expand(self, weights: Array, size: int) -> Array:
         """Weights on the selection, as weights on all the statistic's rows."""
@@ -105,7 +117,7 @@ def _shrunk_covariance(members: Sequence[Member], blocks: Blocks, boost: float, 
             near_join = members[a].ell <= 2 * join
             doubt = np.sqrt(members[a].doubt * np.where(near_join | (boost > 16), boost, 1))
             extra = SHRINKAGE * (boost - 1) / 4 * values.diagonal() * near_join
-            values *= 1 + np.outer(doubt, doubt)
+            values = values * (1 + np.outer(doubt, doubt))
             values[np.diag_indices(len(values))] += extra
         out[ends[b] : ends[b + 1], ends[a] : ends[a + 1]] = values
     return out

@@ -38,10 +38,10 @@ def _pcl_means(analysis: Analysis, plan: Plan, products: PixelProducts) -> tuple
     for choice in track(plan.weights, "Coupling matrices"):
         weights = weight_maps(choice, survey)
         for weight in weights:  # the longest transform first, so that the shorter ones come from it
-            products.of([weight], lmax + signal_lmax)
+            products.of([weight], plan.weight_lmax)
         view = build_view(survey, weights, max(lmax, plan.reach, projection_reach(survey, signal_lmax)), products)
         statistic = pcl_statistic(str(choice.name), survey, view, plan.solved, analysis.fiducial, analysis.auto_spectra)
-        coupling = couple(statistic, survey, analysis.fiducial, signal_lmax, products)
+        coupling = couple(statistic, survey, analysis.fiducial, signal_lmax, plan.weight_lmax, products)
         response, bias = projection_terms(statistic, survey, analysis.fiducial, signal_lmax, products)
         coupling.response[:, :, : response.shape[2]] += response
         coupling.response[:, :, :2] = 0

@@ -60,16 +60,29 @@ class Coupling:
     noise: Array  # the same for the isotropic noise, (nmaps, l, nfields)
 
 
+def with_power_law_tail(spectrum: Array, lmax: int) -> Array:
+    """A weight's spectrum continued to `lmax` by the power law of its last fifth."""
+    end = len(spectrum) - 1
+    if end >= lmax:
+        return spectrum
+    width = 2 * max(end // 20, 1)  # even, since a symmetric mask has no odd multipoles
+    near, far = spectrum[-2 * width : -width].mean(), spectrum[-width:].mean()
+    centres = end + 0.5 - np.array([1.5, 0.5]) * width
+    slope = np.log(far / near) / np.log(centres[1] / centres[0]) if near > 0 and far > 0 else -3.0
+    return np.r_[spectrum, far * (np.arange(end + 1, lmax + 1) / centres[1]) ** np.clip(slope, -8, -1)]
+
+
 def coupling_matrices(
-    fields: Fields, weights: tuple[Array, ...], lmax: int, signal_lmax: int, products: PixelProducts
+    fields: Fields, weights: tuple[Array, ...], lmax: int, signal_lmax: int, weight_lmax: int, products: PixelProducts
 ) -> dict[str, Array]:
-    """M(l, l') of each kind that the fields need, from the weights' spectrum to l + l'."""
+    """M(l, l') of each kind that the fields need. It is exact wherever l + l' <= `weight_lmax`."""
     first, last = products.key(weights[:1]), products.key(weights[-1:])
     maps = {"00": (first, first), "02": (first, last), "++": (last, last), "--": (last, last)}
     kinds = {kind for name in fields.spectra for _, kind, _ in _COUPLINGS[name]}
+    spectra = {kind: products.spectrum(*maps[kind], weight_lmax) for kind in sorted(kinds)}
     return {
-        kind: coupling_matrix(products.spectrum(*maps[kind], lmax + signal_lmax), lmax, signal_lmax, kind)
-        for kind in sorted(kinds)
+        kind: coupling_matrix(with_power_law_tail(spectrum, lmax + signal_lmax), lmax, signal_lmax, kind)
+        for kind, spectrum in spectra.items()
     }
 
 
@@ -92,11 +105,11 @@ def white_noise_bias(survey: Survey, channel: int, weights: tuple[Array, ...], p
 
 
 def couple(
-    statistic: Statistic, survey: Survey, fiducial: Theory, signal_lmax: int, products: PixelProducts
+    statistic: Statistic, survey: Survey, fiducial: Theory, signal_lmax: int, weight_lmax: int, products: PixelProducts
 ) -> Coupling:
     """Equations PCL7 and PCLN1 for every spectrum."""
     fields, lmax, weights = survey.fields, statistic.lmax, statistic.views[0].weights
-    matrices = coupling_matrices(fields, weights, lmax, signal_lmax, products)
+    matrices = coupling_matrices(fields, weights, lmax, signal_lmax, weight_lmax, products)
     response = np.zeros((statistic.size, len(fields.spectra), signal_lmax + 1))
     bias = np.zeros(statistic.size)
     signal = np.zeros((len(survey), lmax + 1, len(fields), len(fields)))
@@ -107,13 +120,13 @@ def couple(
         area = max(products.mean([weights[fields.group(x)], weights[fields.group(y)]]), 1e-30)
         factor = beam_factor(statistic, survey, s, signal_lmax)
         for source, kind, sign in _COUPLINGS[name]:
-            response[statistic.block(s), fields.spectra.index(source)] += sign * statistic.bin(
-                s, matrices[kind] * factor
-            )
+            add = np.add if sign > 0 else np.subtract
+            target = response[statistic.block(s), fields.spectra.index(source)]
+            add(target, statistic.bin(s, matrices[kind] * factor), out=target)
         for (source, kind, sign), (i, channel) in product(_COUPLINGS[name], enumerate(survey.channels)):
             p, q = fields.pair(source)
             beam = survey.transfer(i, signal_lmax)
-            signal[i, :, x, y] += sign * matrices[kind] @ (beam[:, p] * beam[:, q] * theory[:, p, q]) / area
+            signal[i, :, x, y] += matrices[kind] @ (sign * beam[:, p] * beam[:, q] * theory[:, p, q]) / area
             signal[i, :, y, x] = signal[i, :, x, y]
             if x == y and channel.noise.spectrum is not None:
                 noise[i, :, x] += matrices[kind] @ resized(channel.noise.spectrum[p], signal_lmax + 1) / area

@@ -23,6 +23,7 @@ class PixelProducts:
         self._maps: dict[int, Array] = {}
         self._alm: dict[Key, Array] = {}
         self._absorbed: dict[tuple[int, int], bool] = {}
+        self._work = np.empty(0)
 
     def _absorbs(self, mask: Array, other: Array) -> bool:
         """Whether `mask` is 1 wherever `other` is not 0, so that it drops out of their product."""
@@ -46,12 +47,12 @@ class PixelProducts:
     def _product(self, key: Key) -> Array:
         factors = [self._maps[k] for k in key]
         nside = max(_nside(f) for f in factors)
-        product = None
-        for factor in factors:
-            factor = upgrade(factor, nside)
-            product = factor.astype(float) if product is None else np.multiply(product, factor, out=product)
-        assert product is not None
-        return product
+        if self._work.size != 12 * nside**2:  # reused, since fresh memory costs as much as a transform
+            self._work = np.empty(12 * nside**2)
+        self._work[:] = upgrade(factors[0], nside)
+        for factor in factors[1:]:
+            self._work *= upgrade(factor, nside)
+        return self._work
 
     def alm(self, key: Key, lmax: int) -> Array:
         """The product's a_lm. Coarser factors are copied onto the finest grid."""

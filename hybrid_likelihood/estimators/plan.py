@@ -16,6 +16,8 @@ _EXACT_LMAX = 40  # of the exact covariance, when there is no QML to set it
 _QML_MARGIN = 5  # the QML is solved this far past its last band, from pseudo-a_lm that go as far again
 _MARGIN = 24  # the hybrid is solved this far past lmax
 _NEGLIGIBLE_SIGNAL = 0.02
+_STRONG_SIGNAL = 10
+PROBES = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,8 @@ class Plan:
     exact_lmax: int  # of the QML's pseudo-a_lm and of the exact covariance
     reach: int  # the sky's multipoles up to here enter the exact covariance one by one
     signal_lmax: int
+    weight_lmax: int  # of the weights' spectra
+    probes: int | None  # None leaves it to the leakage that is found
 
     @property
     def qml_lmax(self) -> int | None:
@@ -87,6 +91,30 @@ def _signal_lmax(analysis: Analysis, lmax: int) -> int:
     power = power[:, [x for x, letter in enumerate(survey.fields.harmonics) if letter != "b"]]
     strong = np.flatnonzero((power > _NEGLIGIBLE_SIGNAL * power[2 : lmax + 1].min(axis=0)).any(axis=1))
     return min(survey.signal_lmax, max(int(strong[-1]), lmax + 100))
+
+
+def _weight_lmax(analysis: Analysis, lmax: int, signal_lmax: int) -> int:
+    """l + l' for all the signal; on large maps, for that which is much stronger than the least power solved for."""
+    survey = analysis.survey
+    if survey.nside <= 512:
+        return lmax + signal_lmax
+    strong = lmax // 2
+    for i in range(len(survey)):
+        signal = survey.signal_level(i, analysis.fiducial, signal_lmax)
+        total = signal[2 : lmax + 1] + survey.noise_level(i, lmax)[2:]
+        for _, rows in survey.fields.groups:
+            strong = np.flatnonzero(signal[:, rows].max(axis=1) > _STRONG_SIGNAL * total[:, rows].min()).max(initial=strong)
+    return lmax + min(int(strong), signal_lmax)
+
+
+def _probes(analysis: Analysis) -> int | None:
+    """By default, small maps are probed, and large ones are not, since each probe costs a dozen transforms."""
+    survey = analysis.survey
+    if analysis.probes is not None:
+        return analysis.probes
+    if survey.nside <= 256:
+        return PROBES if survey.nside <= 128 or survey.fields.name != "T" else None
+    return 0
 
 
 def _named_weights(analysis: Analysis) -> tuple[WeightChoice, ...]:
@@ -168,8 +196,9 @@ def make_plan(analysis: Analysis) -> Plan:
         exact_lmax = min(qml_bands.lmax + _QML_MARGIN, own.signal_lmax)
         solved = solved if weights else qml_bands
     signal_lmax = _signal_lmax(analysis, max(solved.lmax, exact_lmax))
-    reach = int((1.5 if survey.fields.name == "T" else 2.5) * exact_lmax) + 8
+    reach = int((1.5 if survey.fields.name == "T" else 2) * exact_lmax) + 8
     reach = signal_lmax if signal_lmax < 1.4 * reach else reach
-    plan = Plan(solved, reported, weights, qml_bands, count, exact_lmax, reach, signal_lmax)
+    weight_lmax = _weight_lmax(analysis, solved.lmax, signal_lmax)
+    plan = Plan(solved, reported, weights, qml_bands, count, exact_lmax, reach, signal_lmax, weight_lmax, _probes(analysis))
     _check_coverage(plan, analysis.low_resolution is not None)
     return plan

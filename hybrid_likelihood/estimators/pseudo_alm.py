@@ -22,7 +22,7 @@ from .pixel_products import PixelProducts
 from .statistic import View
 
 SIGNAL, NOISE = 0, 1
-_CHEAP_LMAX, _SINGLE_RANGE = 24, 1e4
+_CHEAP_LMAX, _SINGLE_RANGE = 24, 5e4
 _TAIL_LMAX = {"T": 768, "QU": 2048, "TQU": 2048}  # the edges pass too little from higher up to matter
 
 

@@ -4,19 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, safe_ratio
+from ..arrays import Array, as_slice, safe_ratio
 from ..experiment.analysis import Analysis
 from ..sphere.fields import Fields
 from .bands import Bands
 from .hybrid import LEAK_PENALTY, SHRINKAGE, Member, band_response, deconvolution, hybrid_weights, propagate
 from .joint import Joint
-from .plan import Plan, weight_range
+from .plan import PROBES, Plan, weight_range
 from .probes import Prober
 from .windows import Windows
 
-_PROBES = 128
-_CHEAP_NSIDE = 128
-_SAFE_LEAK = 0.1
+SAFE_LEAK = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +26,7 @@ class Solution:
     parts: Array  # of the covariance, (1 or 3, rows, rows)
     windows: Windows
     probed: bool = False
+    leak: float = 0.0  # the largest share of leaked power where the covariance is analytic
 
 
 def _rows(count: int, numbers: Array, nspectra: int) -> Array:
@@ -72,11 +71,8 @@ def _pcl_member(analysis: Analysis, plan: Plan, joint: Joint, a: int, response: 
     return Member(rows, response[rows], trusted, SHRINKAGE + LEAK_PENALTY * analytic * leak**2, ell)
 
 
-def _probed(solution: Solution, analysis: Analysis, plan: Plan, joint: Joint, leak: float, label: str) -> Solution:
-    """The solution with its covariance calibrated, where that is cheap or the analytic one is in doubt."""
-    count = analysis.probes
-    if count is None:
-        count = _PROBES if leak > _SAFE_LEAK or analysis.survey.nside <= _CHEAP_NSIDE else 0
+def _probed(solution: Solution, analysis: Analysis, plan: Plan, joint: Joint, count: int, label: str) -> Solution:
+    """The solution with its covariance calibrated by this many probes."""
     first = len(solution.bands.within(None, plan.exact_lmax - 16))
     if not count or solution.bands.lmax <= plan.exact_lmax - 16 or plan.solved.lmax <= plan.exact_lmax:
         return solution
@@ -93,7 +89,9 @@ def solve(analysis: Analysis, plan: Plan, joint: Joint) -> tuple[Solution, dict[
     for a, statistic in enumerate(joint.statistics):
         response = band_response(joint.responses[a], statistic.bands, fields, fiducial)
         inverse = deconvolution(response, np.sqrt(joint.blocks[a, a].diagonal(0, 1, 2).sum(axis=0)))
-        if a < len(plan.weights):
+        if len(joint.statistics) == 1:
+            numbers = plan.reported
+        elif a < len(plan.weights):
             members.append(_pcl_member(analysis, plan, joint, a, response))
             numbers = plan.reported
         else:
@@ -103,8 +101,8 @@ def solve(analysis: Analysis, plan: Plan, joint: Joint) -> tuple[Solution, dict[
             members.append(Member(own, response, response, np.zeros(len(own)), ell))
             numbers = plan.reported[plan.reported < plan.qml_count]
         if numbers.size:
-            components[a] = _solution({a: inverse[statistic.rows(numbers)]}, joint, statistic.bands, numbers)
-    if len(members) == 1:
+            components[a] = _solution({a: inverse[as_slice(statistic.rows(numbers))]}, joint, statistic.bands, numbers)
+    if not members:
         hybrid, shares = components[0], [np.ones(len(reported))]
     else:
         weights = hybrid_weights(members, joint.blocks, reported, plan.exact_lmax)
@@ -117,10 +115,11 @@ def solve(analysis: Analysis, plan: Plan, joint: Joint) -> tuple[Solution, dict[
         leaks = np.array([_by_row(leak, fields, plan.solved)[reported] for leak in joint.leaks])
         above = np.tile(hybrid.bands.last, len(fields.spectra)) > plan.exact_lmax
         leak = float((leaks * np.abs(shares[: len(leaks)])).sum(axis=0)[above].max(initial=0))
-        hybrid = _probed(hybrid, analysis, plan, joint, leak, "Calibrating the covariance")
+        count = PROBES * (leak > SAFE_LEAK) if plan.probes is None else plan.probes
+        hybrid = _probed(replace(hybrid, leak=leak), analysis, plan, joint, count, "Calibrating the covariance")
         for a, choice in enumerate(plan.weights):
             label = f"Calibrating the covariance: {choice.name}"
-            components[a] = hybrid if len(members) == 1 else _probed(components[a], analysis, plan, joint, 0, label)
+            components[a] = hybrid if not members else _probed(components[a], analysis, plan, joint, count // 2, label)
     return hybrid, components, shares
 
 
@@ -131,14 +130,15 @@ def convolved(joint: Joint, plan: Plan, a: int) -> Solution | None:
     if not numbers.size:
         return None
     rows = statistic.rows(numbers)
-    response, scale = joint.responses[a][rows], np.ones(len(rows))
+    index = as_slice(rows)
+    response, scale = joint.responses[a][index], np.ones(len(rows))
     if a == len(plan.weights):
         scale = safe_ratio(
             scale, np.einsum("sbsl->sb", response.reshape(len(statistic.pairs), -1, *response.shape[1:])).ravel()
         )
     weights = np.zeros((len(rows), statistic.size))
     weights[np.arange(len(rows)), rows] = scale
-    parts = joint.blocks[a, a][:, rows[:, None], rows] * np.outer(scale, scale)
-    return Solution(
-        statistic.bands.select(numbers), {a: weights}, parts, Windows.from_matrix(response * scale[:, None, None])
-    )
+    parts = joint.blocks[a, a][:, index][:, :, index]
+    if a == len(plan.weights):
+        parts, response = parts * np.outer(scale, scale), response * scale[:, None, None]
+    return Solution(statistic.bands.select(numbers), {a: weights}, parts, Windows.from_matrix(response))

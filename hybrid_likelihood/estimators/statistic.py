@@ -20,6 +20,7 @@ from ..sphere.grid import healpix, multiply
 from .bands import Bands
 from .pixel_products import PixelProducts
 
+_CACHED = 2**15  # values worked on at a time, so that they stay in the processor's cache
 LOWEST_MODES = 4  # the monopole and the three dipoles
 
 
@@ -110,16 +111,18 @@ class Statistic:
         cut = {id(v.modes): harmonic.resize(v.modes, self.lmax) for v in self.views}
         return [cut[id(v.modes)] for v in self.views]
 
-    def harmonics(self, maps: Sequence[Array]) -> list[Array]:
-        """u for each map (nfields, npix), as (nfields, nalm). Masked pixels must be finite."""
+    def harmonics(self, maps: Sequence[Array], work: Array | None = None) -> list[Array]:
+        """u for each map (nfields, npix), as (nfields, nalm). Masked pixels must be finite. `work` is scratch space."""
         grid, out = healpix(self.nside), []
         for view, modes, values in zip(self.views, self._modes, maps, strict=True):
-            weighted = multiply(values, self.fields, view.weights)
+            weighted = multiply(values, self.fields, view.weights, out=work)
             alm = grid.to_alm(weighted, self.fields, self.lmax)
             if len(modes):
                 overlaps = np.r_[harmonic.to_real(alm[0], 1)[: view.lowest], np.tensordot(view.templates, weighted, 2)]
                 amplitudes = view.inverse_gram @ overlaps
-                alm -= (amplitudes @ modes.view(float).reshape(len(modes), -1)).view(complex).reshape(alm.shape)
+                rows, flat = modes.view(float).reshape(len(modes), -1), alm.view(float).reshape(-1)
+                for start in range(0, flat.size, _CACHED):
+                    flat[start : start + _CACHED] -= amplitudes @ rows[:, start : start + _CACHED]
             alm *= grid.area
             out.append(alm if view.filter is None else self._filtered(view.filter, alm))
         return out

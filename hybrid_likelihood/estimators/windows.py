@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, as_slice
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Windows:
         """From the full array (rows, nspectra, lmax + 1)."""
         flat, none = matrix.reshape(len(matrix), -1), np.zeros(0, int)
         used = np.flatnonzero(flat.any(axis=0))
-        return cls(matrix.shape[1], matrix.shape[2] - 1, none, none, used, flat[:, used])
+        return cls(matrix.shape[1], matrix.shape[2] - 1, none, none, used, flat[:, as_slice(used)])
 
     def apply(self, spectra: Array) -> Array:
         """W C for theory spectra of shape (nspectra, lmax + 1)."""

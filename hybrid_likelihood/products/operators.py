@@ -1,7 +1,7 @@
 """The precomputed operators, which turn maps into an estimate."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -43,6 +43,7 @@ class Operators:
     _components: dict[str, LinearEstimator]
     _convolved: dict[str, LinearEstimator]
     _fisher: Array | None
+    _scratch: list[dict[Any, Array]] = field(default_factory=list)  # spare maps; each thread takes its own
 
     def __repr__(self) -> str:
         return f"Operators(nside {self.metadata['nside']}; {', '.join(self._components)})"
@@ -65,10 +66,16 @@ class Operators:
     def _values(self, sky: Sky) -> list[Array]:
         """Each statistic less its noise bias."""
         maps = checked_maps(sky, self._statistics)
-        return [
-            s.evaluate(s.harmonics(own)) - bias
+        try:
+            work = self._scratch.pop()
+        except IndexError:
+            work = {own[0].shape: np.empty(own[0].shape) for own in maps}
+        values = [
+            s.evaluate(s.harmonics(own, work[own[0].shape])) - bias
             for s, own, bias in zip(self._statistics, maps, self._biases, strict=True)
         ]
+        self._scratch.append(work)
+        return values
 
     def estimate(self, sky: Sky, *, check: bool = True) -> Estimate:
         """The hybrid spectrum of maps in uK, with each component beside it.

@@ -11,7 +11,7 @@ from ..errors import AnalysisWarning
 from ..estimators.joint import joint_moments
 from ..estimators.memory import check_memory
 from ..estimators.plan import Plan, make_plan
-from ..estimators.solution import Solution, convolved, solve
+from ..estimators.solution import SAFE_LEAK, Solution, convolved, solve
 from ..experiment.analysis import Analysis
 from ..runtime import report
 from ..sphere import alm as harmonic
@@ -20,6 +20,8 @@ from .operators import LinearEstimator, Operators
 
 if TYPE_CHECKING:
     from ..experiment.experiment import Experiment
+
+_MOST_LEAK = 0.9
 
 
 def precompute(experiment: "Experiment") -> Operators:
@@ -60,8 +62,8 @@ def _estimator(solution: Solution, analysis: Analysis, metadata: dict[str, Any])
         edges=solution.bands.edges,
         cl=dict.fromkeys(fields.spectra, np.zeros(len(solution.bands))),
         covariance=parts.sum(axis=0),
-        signal_covariance=parts[0].copy() if noisy else None,
-        noise_covariance=parts[2].copy() if noisy else None,
+        signal_covariance=parts[0] if noisy else None,
+        noise_covariance=parts[2] if noisy else None,
         windows=solution.windows,
         fiducial=fiducial,
         offset={},
@@ -81,10 +83,19 @@ def _notes(analysis: Analysis, plan: Plan, hybrid: Solution) -> list[str]:
             f"lmax is above 2.5 nside, where a map made by averaging over pixels holds aliased power that "
             f"the windows leave out. Trust l > {int(2.5 * analysis.survey.nside)} only if the beam suppresses it."
         )
-    if not hybrid.probed and hybrid.bands.lmax > plan.exact_lmax and analysis.survey.fields.name != "T":
+    if not hybrid.probed and plan.weights and hybrid.bands.lmax > plan.exact_lmax:
+        remedy = "Set 'probes: 128' to calibrate it, or check it with 'hybrid-likelihood validate'."
+        if analysis.survey.fields.name != "T":
+            notes.append(f"Above l = {plan.exact_lmax} the polarised covariance is analytic, which is not validated. {remedy}")
+        elif hybrid.leak > SAFE_LEAK:
+            notes.append(
+                f"The mask leaks up to {hybrid.leak:.0%} of the power where the covariance is analytic, so the errors "
+                f"of wide bands may be off by 10%. {remedy}"
+            )
+    if hybrid.leak > _MOST_LEAK:
         notes.append(
-            f"Above l = {plan.exact_lmax} the polarised covariance is analytic and was not calibrated, which is "
-            "outside what has been validated for BB. Set 'probes: 128', or check it with 'hybrid-likelihood validate'."
+            f"In some bands {hybrid.leak:.0%} of the power has leaked from other multipoles, or from E to B, so their "
+            "errors are far above cosmic variance. A wider apodisation or a lower lmax would help."
         )
     return notes
 

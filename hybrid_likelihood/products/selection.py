@@ -7,7 +7,7 @@ from numbers import Real
 
 import numpy as np
 
-from ..arrays import Array, resized
+from ..arrays import Array, as_slice, resized
 from ..errors import InputError, suggestion
 from ..estimators.bands import Bands
 from .estimate import Estimate
@@ -47,8 +47,7 @@ class Selection:
     @cached_property
     def index(self) -> Array | slice:
         """The rows, as a slice if they adjoin, so that indexing copies nothing."""
-        rows = self.rows
-        return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == len(rows) else rows
+        return as_slice(self.rows)
 
     def take(self, spectra: Mapping[str, Array]) -> Array:
         """The vector of the selected bands. An absent spectrum is zero."""

@@ -11,6 +11,8 @@ import numpy as np
 
 from ..arrays import Array
 
+_LONG_ROWS = 800  # from this lmax, a loop over m beats whole-array temporaries
+
 
 def size(lmax: int) -> int:
     """The number of complex coefficients."""
@@ -73,7 +75,18 @@ def sum_over_orders(products: Array) -> Array:
 
 def dot_by_degree(a: Array, b: Array) -> Array:
     """sum_m a_lm b*_lm for two vectors of coefficients: (2l + 1) times their cross-spectrum."""
-    return sum_over_orders(a.real * b.real + a.imag * b.imag)
+    lmax = lmax_of(a)
+    if lmax < _LONG_ROWS:
+        return sum_over_orders(a.real * b.real + a.imag * b.imag)
+    first, second = (np.ascontiguousarray(values, complex).view(float) for values in (a, b))
+    sums, start = np.zeros(2 * lmax + 2), 0
+    for m in range(lmax + 1):
+        stop = start + 2 * (lmax + 1 - m)
+        sums[2 * m :] += first[start:stop] * second[start:stop]
+        if m == 0:
+            sums /= 2
+        start = stop
+    return np.asarray(2 * (sums[::2] + sums[1::2]))
 
 
 def cross_spectrum(a: Array, b: Array) -> Array:

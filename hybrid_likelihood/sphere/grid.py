@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import ducc0
 import numpy as np
@@ -21,18 +22,22 @@ class Grid:
     npix: int
     area: Array | float
 
+    def _options(self, lmax: int) -> dict[str, Any]:
+        # With many more rings than multipoles, it pays to interpolate between fewer. That is good to 1e-11.
+        interpolate = lmax > 1000 and len(self.rings["theta"]) > 2.5 * lmax
+        return {"lmax": lmax, "nthreads": threads(), "theta_interpol": interpolate, **self.rings}
+
     def synthesis(self, alm: Array, spin: int, out: Array | None = None) -> Array:
         """sum_lm a_lm Y_lm(i): from ([n,] 1 or 2, nalm) to ([n,] 1 or 2, npix)."""
         lmax = harmonic.lmax_of(alm)
         if lmax < spin:
             alm, lmax = harmonic.resize(alm, spin), spin
-        return np.asarray(ducc0.sht.synthesis(alm=alm, map=out, lmax=lmax, spin=spin, nthreads=threads(), **self.rings))
+        return np.asarray(ducc0.sht.synthesis(alm=alm, map=out, spin=spin, **self._options(lmax)))
 
     def adjoint(self, maps: Array, spin: int, lmax: int, out: Array | None = None) -> Array:
         """sum_i x_i Y*_lm(i), with no area, ring weight or iteration: the transpose of synthesis."""
-        return np.asarray(
-            ducc0.sht.adjoint_synthesis(map=maps, alm=out, lmax=lmax, spin=spin, nthreads=threads(), **self.rings)
-        )
+        options = self._options(lmax)
+        return np.asarray(ducc0.sht.adjoint_synthesis(map=maps, alm=out, spin=spin, **options))
 
     def to_maps(self, alm: Array, fields: Fields) -> Array:
         """Synthesis of every group: from (..., nfields, nalm) to (..., nfields, npix)."""
@@ -68,14 +73,14 @@ def gauss_legendre(degree: int) -> Grid:
     return Grid(rings, nring * nphi, np.repeat(ducc0.misc.GL_weights(nring, nphi), nphi))
 
 
-def multiply(maps: Array, fields: Fields, factors: Sequence[Array | float], shear: Array | None = None) -> Array:
+def multiply(maps: Array, fields: Fields, factors: Sequence[Array | float], shear: Array | None = None, out: Array | None = None) -> Array:
     """Maps (..., nfields, npix) times one factor a group.
 
     `shear`, of shape (2, npix), adds the traceless matrix [[s0, s1], [s1, -s0]] acting on (Q, U).
     """
-    out = np.empty(maps.shape)
+    out = np.empty(maps.shape) if out is None else out
     for (spin, rows), factor in zip(fields.groups, factors, strict=True):
-        np.multiply(maps[..., rows, :], factor, out=out[..., rows, :])
+        np.multiply(maps[..., rows, :], factor, out=out[..., rows, :], dtype=float)
         if spin and shear is not None:
             q, u = maps[..., rows.start, :], maps[..., rows.start + 1, :]
             out[..., rows.start, :] += shear[0] * q + shear[1] * u

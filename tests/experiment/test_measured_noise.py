@@ -1,0 +1,48 @@
+"""`noise: auto` against the noise that was put in."""
+
+import numpy as np
+import pytest
+
+import hybrid_likelihood as hl
+
+NSIDE, LMAX = 32, 64
+
+
+def measured(noises, beams, fields="T"):
+    def build(entries):
+        maps = [{"beam": {"fwhm_arcmin": beam}, **entry} for beam, entry in zip(beams, entries, strict=True)]
+        keys = {"nside": NSIDE, "lmax": LMAX, "fields": fields, "mask": {"galactic_cut_deg": 15}}
+        return hl.Experiment.from_dict({**keys, "maps": maps})
+
+    truth = build([{"noise": noise} for noise in noises])
+    skies = hl.simulate(truth, seed=3)
+    skies[0] += 500 * (fields == "T")  # a monopole of its own
+    return truth.analysis.survey, build([{"file": sky, "noise": "auto"} for sky in skies]).analysis.survey
+
+
+@pytest.mark.parametrize(
+    ("rms", "beams", "fields"), [((30, 60), (120, 120), "T"), ((40, 40), (100, 200), "T"), ((2, 4, 3), (120,) * 3, "TQU")]
+)
+def test_white_levels_are_found_whatever_the_beams(rms, beams, fields):
+    truth, found = measured([{"rms": value} for value in rms], beams, fields)
+    # One map's share of the difference is known to about 3 sqrt(2 / modes), as the sky adds to its scatter.
+    tolerance = 3 * 3 * np.sqrt(2 / (0.7 * (3 * NSIDE) ** 2))
+    for i in range(len(rms)):
+        np.testing.assert_allclose(found.noise_level(i, LMAX), truth.noise_level(i, LMAX), rtol=tolerance)
+    assert len(set(rms)) == 1 or not np.allclose(found.noise_level(0, LMAX), truth.noise_level(1, LMAX), rtol=tolerance)
+
+
+def test_a_red_spectrum_is_followed():
+    ell = np.arange(3 * NSIDE)
+    truth, found = measured([{"rms": 30, "spectrum": 60 / (ell + 5.0)}] * 2, (120, 120))
+    ratio = sum(found.noise_level(i, LMAX)[15:, 0] for i in (0, 1)) / (2 * truth.noise_level(0, LMAX)[15:, 0])
+    assert np.abs(ratio - 1).max() < 3 * np.sqrt(2 / 200)
+    assert found.noise_level(0, LMAX)[15] > 1.5 * found.noise_level(0, LMAX)[LMAX]
+
+
+def test_an_uneven_pattern_is_followed():
+    variance = np.linspace(400, 3600, 12 * NSIDE**2)
+    truth, found = measured([{"variance": variance}] * 2, (120, 120))
+    assert np.corrcoef(found.channels[0].noise.white[0], variance)[0, 1] > 0.9
+    assert isinstance(measured([{"rms": 30}] * 2, (120, 120))[1].channels[0].noise.white[0], float)
+    assert truth.channels[0].noise.spectrum is None
