@@ -49,4 +49,6 @@ def correlation(covariance: Array) -> Array:
 
 def as_slice(numbers: Array) -> Array | slice:
     """Rising indices, as a slice if they adjoin, so that indexing copies nothing."""
-    return slice(numbers[0], numbers[-1] + 1) if len(numbers) and numbers[-1] - numbers[0] + 1 == len(numbers) else numbers
+    return (
+        slice(numbers[0], numbers[-1] + 1) if len(numbers) and numbers[-1] - numbers[0] + 1 == len(numbers) else numbers
+    )

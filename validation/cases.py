@@ -61,3 +61,21 @@ CASES = {
     "p3": lambda: polarised(planck_mask(), 35),
     "p4": lambda: polarised(planck_mask(), 2),
 }
+
+
+def operators_for(name: str, made: hl.Experiment) -> hl.Operators:
+    """Precompute once for all the validations. The file is made again whenever the package has changed."""
+    path = OUTPUT / "operators" / f"{name}.h5"
+    core = [file for part in ("sphere", "estimators") for file in (Path(hl.__file__).parent / part).glob("*.py")]
+    if path.exists() and path.stat().st_mtime > max(file.stat().st_mtime for file in core):
+        stored = hl.Operators.load(path)
+        if stored.metadata["fingerprints"] == made.fingerprints:
+            return stored
+    operators = hl.precompute(made)
+    operators.save(path)
+    return operators
+
+
+def tilted(fiducial, amplitude: float, tilt: float, pivot: float = 30) -> dict[str, np.ndarray]:
+    """The spectra times amplitude (l / pivot)^tilt."""
+    return {k: amplitude * cl * (np.maximum(np.arange(len(cl)), 1) / pivot) ** tilt for k, cl in fiducial.items()}

@@ -37,7 +37,9 @@ def estimate(
     operators: OperatorsFile = None,
     maps: Annotated[
         list[str] | None,
-        option(help="Many skies: a folder or a quoted pattern, once for each map of the experiment.", metavar="PATTERN"),
+        option(
+            help="Many skies: a folder or a quoted pattern, once for each map of the experiment.", metavar="PATTERN"
+        ),
     ] = None,
     iterate: Annotated[int, option(min=0, help="Refit the fiducial and precompute again, N times.", metavar="N")] = 0,
 ) -> None:

@@ -18,9 +18,7 @@ OperatorsFile = Annotated[
     Path | None, option("--operators", help="Stored operators. Default: precompute them.", metavar="FILE.h5")
 ]
 Seed = Annotated[int, option("--seed", min=0, help="The seed of the skies.", metavar="N")]
-TheoryFile = Annotated[
-    Path | None, option("--theory", help="A table of D_l. Default: the fiducial.", metavar="FILE")
-]
+TheoryFile = Annotated[Path | None, option("--theory", help="A table of D_l. Default: the fiducial.", metavar="FILE")]
 NoiseScale = Annotated[float, option(help="The true noise rms over the stated one; 0 for none.", metavar="X")]
 Stripes = Annotated[float, option(help="Add 1/f noise with this knee frequency over the spin frequency.", metavar="X")]
 BeamError = Annotated[float, option(help="The true beam is wider than the stated one by this fraction.", metavar="X")]

@@ -7,7 +7,17 @@ import typer
 
 from ..errors import InputError
 from . import console
-from .options import BeamError, ExperimentFile, NoiseScale, OperatorsFile, OutputFolder, Seed, Stripes, TheoryFile, option
+from .options import (
+    BeamError,
+    ExperimentFile,
+    NoiseScale,
+    OperatorsFile,
+    OutputFolder,
+    Seed,
+    Stripes,
+    TheoryFile,
+    option,
+)
 from .paths import output_file, output_folder
 
 
@@ -92,9 +102,13 @@ def _priors(given: list[str]) -> dict[str, str]:
 
 
 def forecast(
-    experiment_files: Annotated[list[Path], typer.Argument(metavar="EXPERIMENT.yaml...", help="One, or several to overlay.")],
+    experiment_files: Annotated[
+        list[Path], typer.Argument(metavar="EXPERIMENT.yaml...", help="One, or several to overlay.")
+    ],
     output: OutputFolder = Path("forecast"),
-    parameters: Annotated[str | None, option(help="Such as logA,ns,r. Default: the file's, or LCDM's six.", metavar="NAMES")] = None,
+    parameters: Annotated[
+        str | None, option(help="Such as logA,ns,r. Default: the file's, or LCDM's six.", metavar="NAMES")
+    ] = None,
     prior: Annotated[list[str] | None, option(help="A Gaussian prior. May be repeated.", metavar="NAME=WIDTH")] = None,
     operators: OperatorsFile = None,
 ) -> None:

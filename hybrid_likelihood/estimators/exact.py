@@ -132,7 +132,9 @@ def exact_moments(
         is_qml = statistic.views[0].filter is not None
         lmax = statistic.lmax if is_qml else min(statistic.lmax, exact_lmax)
         made = {id(v): v for v in statistic.views}
-        projectors = {k: Projector(survey, replace(v, filter=None), lmax, reach, products, dtype) for k, v in made.items()}
+        projectors = {
+            k: Projector(survey, replace(v, filter=None), lmax, reach, products, dtype) for k, v in made.items()
+        }
         sides.append(_Side(statistic, [projectors[id(v)] for v in statistic.views], min(lmax, statistic.bands.lmax)))
     fields, nmaps = surveys[0].fields, len(surveys[0])
     nfields, nspectra = len(fields), len(fields.spectra)

@@ -37,12 +37,13 @@ def band_response(response: Array, bands: Bands, fields: Fields, fiducial: Theor
     return out.reshape(len(out), -1)
 
 
-def deconvolution(matrix: Array, scale: Array) -> Array:
-    """The inverse of a square band response whose rows have the sizes `scale`."""
-    rows = matrix / scale[:, None]
-    norms = np.abs(rows).max(axis=0)
-    rows /= norms
-    inverse = scipy.linalg.inv(rows, overwrite_a=True, check_finite=False)
+def deconvolution(matrix: Array, scale: Array, rough: bool = False) -> Array:
+    """The inverse of a square band response whose rows have the sizes `scale`. `rough` allows single precision."""
+    norms = np.max(
+        [np.abs(matrix[k : k + 16] / scale[k : k + 16, None]).max(axis=0) for k in range(0, len(scale), 16)], 0
+    )
+    rows = _scaled(matrix, 1 / scale, 1 / norms, np.float32 if rough and len(matrix) > _LARGE else np.float64)
+    inverse = scipy.linalg.inv(rows.T, overwrite_a=True, check_finite=False).T.astype(float, copy=False)
     inverse /= norms[:, None]
     inverse /= scale
     return np.asarray(inverse)
@@ -57,7 +58,9 @@ def propagate(weights: Mapping[int, Array], blocks: Blocks) -> Array:
     dtype = np.float32 if size > _LARGE else np.float64
     used = {a: as_slice(np.flatnonzero(w.any(axis=0))) for a, w in weights.items()}
     sigma = {a: np.sqrt(blocks[a, a].diagonal(0, 1, 2).sum(axis=0))[used[a]] for a in weights}
-    scale = np.sqrt(sum(np.einsum("ij,ij,j->i", w[:, used[a]], w[:, used[a]], sigma[a] ** 2) for a, w in weights.items()))
+    scale = np.sqrt(
+        sum(np.einsum("ij,ij,j->i", w[:, used[a]], w[:, used[a]], sigma[a] ** 2) for a, w in weights.items())
+    )
     compact = {a: _scaled(w[:, used[a]], 1 / scale, sigma[a], dtype) for a, w in weights.items()}
     out = np.zeros((len(blocks[next(iter(blocks))]), size, size))
     for part, result in enumerate(out):
@@ -89,9 +92,7 @@ class Member:
 
     rows: Array  # row numbers, or a matrix to apply
     response: Array  # of those, to each solved band
-    # The analytic covariance does not know that power which leaks from a much stronger band scatters
-    # with that band. The weights would take it for a second measurement, so they see it scaled down.
-    trusted: Array
+    trusted: Array  # the part of it that the covariance knows of
     doubt: Array  # the share of each one's variance to treat as independent error
     ell: Array
 
@@ -123,8 +124,9 @@ def _shrunk_covariance(members: Sequence[Member], blocks: Blocks, boost: float, 
     return out
 
 
-def hybrid_weights(members: Sequence[Member], blocks: Blocks, reported: Array, join: int) -> dict[int, Array]:
-    """The `reported` rows of (R'^T V^-1 R)^-1 R'^T V^-1, one block a statistic, where R' is the trusted response.
+def hybrid_weights(members: Sequence[Member], blocks: Blocks, reported: Array, join: int) -> list[dict[int, Array]]:
+    """The `reported` rows of (R'^T V^-1 R)^-1 R'^T V^-1, one block a statistic, where R' is the trusted response;
+    and the same with R' for R.
 
     Whatever V and R' are used here, the weights undo the response R exactly, so the hybrid is unbiased.
     `join` is where the exact covariance meets the analytic one. If they disagree there by more
@@ -140,13 +142,12 @@ def hybrid_weights(members: Sequence[Member], blocks: Blocks, reported: Array, j
             continue
     else:
         raise np.linalg.LinAlgError("the joint covariance is not positive definite")
-    filters = scipy.linalg.cho_solve(
-        (factor, True), np.vstack([m.trusted for m in members]), check_finite=False
-    )
+    filters = scipy.linalg.cho_solve((factor, True), np.vstack([m.trusted for m in members]), check_finite=False)
     del factor
-    response = filters.T @ np.vstack([m.response for m in members])
-    weights = deconvolution(response, np.sqrt(np.abs(response.diagonal())))[reported] @ filters.T
-    pieces = np.split(weights, np.cumsum([len(m.ell) for m in members])[:-1], axis=1)
-    return {
-        a: m.expand(piece, blocks[a, a].shape[-1]) for a, (m, piece) in enumerate(zip(members, pieces, strict=True))
-    }
+    ends, out = np.cumsum([len(m.ell) for m in members])[:-1], []
+    for responses in ([m.response for m in members], [m.trusted for m in members]):
+        response = filters.T @ np.vstack(responses)
+        inverse = deconvolution(response, np.sqrt(np.abs(response.diagonal())))[reported]
+        pieces = np.split(inverse @ filters.T, ends, axis=1)
+        out.append({a: members[a].expand(piece, blocks[a, a].shape[-1]) for a, piece in enumerate(pieces)})
+    return out

@@ -103,7 +103,9 @@ def _weight_lmax(analysis: Analysis, lmax: int, signal_lmax: int) -> int:
         signal = survey.signal_level(i, analysis.fiducial, signal_lmax)
         total = signal[2 : lmax + 1] + survey.noise_level(i, lmax)[2:]
         for _, rows in survey.fields.groups:
-            strong = np.flatnonzero(signal[:, rows].max(axis=1) > _STRONG_SIGNAL * total[:, rows].min()).max(initial=strong)
+            strong = np.flatnonzero(signal[:, rows].max(axis=1) > _STRONG_SIGNAL * total[:, rows].min()).max(
+                initial=strong
+            )
     return lmax + min(int(strong), signal_lmax)
 
 
@@ -112,8 +114,10 @@ def _probes(analysis: Analysis) -> int | None:
     survey = analysis.survey
     if analysis.probes is not None:
         return analysis.probes
+    if survey.nside <= 128:
+        return PROBES if survey.fields.name == "T" else 2 * PROBES
     if survey.nside <= 256:
-        return PROBES if survey.nside <= 128 or survey.fields.name != "T" else None
+        return None if survey.fields.name == "T" else PROBES
     return 0
 
 
@@ -199,6 +203,8 @@ def make_plan(analysis: Analysis) -> Plan:
     reach = int((1.5 if survey.fields.name == "T" else 2) * exact_lmax) + 8
     reach = signal_lmax if signal_lmax < 1.4 * reach else reach
     weight_lmax = _weight_lmax(analysis, solved.lmax, signal_lmax)
-    plan = Plan(solved, reported, weights, qml_bands, count, exact_lmax, reach, signal_lmax, weight_lmax, _probes(analysis))
+    plan = Plan(
+        solved, reported, weights, qml_bands, count, exact_lmax, reach, signal_lmax, weight_lmax, _probes(analysis)
+    )
     _check_coverage(plan, analysis.low_resolution is not None)
     return plan

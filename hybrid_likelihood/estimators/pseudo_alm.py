@@ -41,7 +41,9 @@ def _add_product(out: Array, columns: Array, amplitudes: Array) -> Array:
     if amplitudes.size:
         flat = out.reshape(-1, out.shape[-1])
         for start in range(0, len(flat), 512):
-            flat[start : start + 512] += columns.reshape(-1, len(amplitudes))[: len(flat)][start : start + 512] @ amplitudes
+            flat[start : start + 512] += (
+                columns.reshape(-1, len(amplitudes))[: len(flat)][start : start + 512] @ amplitudes
+            )
     return out
 
 

@@ -72,7 +72,9 @@ def qml_filter(blocks: list[Block], lmax: int) -> Array:
         sky = projector.to_sky(columns)
         terms = [b.isotropic(sky, top) for b in blocks if b.has_isotropic]
         total = sum(terms + [b.local(columns, top) for b in blocks if b.has_local], np.zeros_like(columns))
-        covariance[start:stop, :, : len(total)] = total.reshape(-1, nfields, nfields, stop - start).transpose(3, 2, 0, 1)
+        covariance[start:stop, :, : len(total)] = total.reshape(-1, nfields, nfields, stop - start).transpose(
+            3, 2, 0, 1
+        )
         response[:, :, start:stop] = sky[:kept].reshape(kept, nfields, nfields, -1).swapaxes(2, 3)
     response *= projector.survey.transfer(channel, lmax)[harmonic.real_degrees(lmax), :, None, None]
     matrix = covariance.reshape(length * nfields, -1)

@@ -46,9 +46,12 @@ def _windows(weights: dict[int, Array], joint: Joint, solved: Bands, numbers: Ar
     return Windows(nspectra, length - 1, _rows(len(numbers), unit, nspectra), *columns, np.asarray(matrix))
 
 
-def _solution(weights: dict[int, Array], joint: Joint, solved: Bands, numbers: Array) -> Solution:
+def _solution(
+    weights: dict[int, Array], model: dict[int, Array], joint: Joint, solved: Bands, numbers: Array
+) -> Solution:
+    """`model` holds the weights that undo the trusted response, which is the one that suits the covariance."""
     windows = _windows(weights, joint, solved, numbers)
-    return Solution(solved.select(numbers), weights, propagate(weights, joint.blocks), windows)
+    return Solution(solved.select(numbers), weights, propagate(model, joint.blocks), windows)
 
 
 def _by_row(values: Array, fields: Fields, bands: Bands) -> Array:
@@ -57,18 +60,27 @@ def _by_row(values: Array, fields: Fields, bands: Bands) -> Array:
     return np.concatenate([means[:, fields.pair(name)].mean(axis=1) for name in fields.spectra])
 
 
-def _pcl_member(analysis: Analysis, plan: Plan, joint: Joint, a: int, response: Array) -> Member:
+def _trusted(response: Array, sigma: Array, plan: Plan) -> Array:
+    """The response without the leakage from much stronger bands, in the rows whose covariance is analytic.
+
+    Leaked power scatters with the band that it comes from, and deconvolution removes that scatter.
+    The analytic covariance leaves it out from the start. With the full response, the weights would
+    take the leak for a second measurement, and the errors would count its removal as added noise.
+    """
+    nspectra = len(sigma) // len(plan.solved)
+    power = sigma * np.sqrt(np.tile(plan.solved.modes, nspectra))
+    share = np.minimum(1.4 * power[:, None] / power, 1) ** 2
+    share[np.tile(plan.solved.centres, nspectra) <= plan.exact_lmax] = 1
+    return np.asarray(np.multiply(share, response, out=share))
+
+
+def _pcl_member(analysis: Analysis, plan: Plan, joint: Joint, a: int, response: Array, trusted: Array) -> Member:
     statistic = joint.statistics[a]
     rows = statistic.rows(weight_range(plan, plan.weights[a], analysis.low_resolution is not None))
     ell = np.tile(plan.solved.centres, len(statistic.pairs))[rows]
     leak = _by_row(joint.leaks[a], statistic.fields, plan.solved)[rows]
     analytic = np.clip((ell - plan.exact_lmax) / 12 + 1, 0, 1) * (plan.solved.lmax > plan.exact_lmax)
-    modes = np.tile(plan.solved.modes, len(statistic.pairs))
-    power = np.sqrt(joint.blocks[a, a].diagonal(0, 1, 2).sum(axis=0) * modes)
-    trusted = np.minimum(power[rows, None] / power, 1)
-    trusted[ell <= plan.exact_lmax] = 1
-    trusted *= response[rows]
-    return Member(rows, response[rows], trusted, SHRINKAGE + LEAK_PENALTY * analytic * leak**2, ell)
+    return Member(rows, response[rows], trusted[rows], SHRINKAGE + LEAK_PENALTY * analytic * leak**2, ell)
 
 
 def _probed(solution: Solution, analysis: Analysis, plan: Plan, joint: Joint, count: int, label: str) -> Solution:
@@ -88,11 +100,15 @@ def solve(analysis: Analysis, plan: Plan, joint: Joint) -> tuple[Solution, dict[
     members, components = [], {}
     for a, statistic in enumerate(joint.statistics):
         response = band_response(joint.responses[a], statistic.bands, fields, fiducial)
-        inverse = deconvolution(response, np.sqrt(joint.blocks[a, a].diagonal(0, 1, 2).sum(axis=0)))
+        sigma = np.sqrt(joint.blocks[a, a].diagonal(0, 1, 2).sum(axis=0))
+        inverse = model = deconvolution(response, sigma)
+        if a < len(plan.weights):
+            trusted = _trusted(response, sigma, plan)
+            model = deconvolution(trusted, sigma, rough=True)
         if len(joint.statistics) == 1:
             numbers = plan.reported
         elif a < len(plan.weights):
-            members.append(_pcl_member(analysis, plan, joint, a, response))
+            members.append(_pcl_member(analysis, plan, joint, a, response, trusted))
             numbers = plan.reported
         else:
             own = inverse[statistic.rows(np.arange(plan.qml_count))]
@@ -101,12 +117,13 @@ def solve(analysis: Analysis, plan: Plan, joint: Joint) -> tuple[Solution, dict[
             members.append(Member(own, response, response, np.zeros(len(own)), ell))
             numbers = plan.reported[plan.reported < plan.qml_count]
         if numbers.size:
-            components[a] = _solution({a: inverse[as_slice(statistic.rows(numbers))]}, joint, statistic.bands, numbers)
+            rows = as_slice(statistic.rows(numbers))
+            components[a] = _solution({a: inverse[rows]}, {a: model[rows]}, joint, statistic.bands, numbers)
     if not members:
         hybrid, shares = components[0], [np.ones(len(reported))]
     else:
-        weights = hybrid_weights(members, joint.blocks, reported, plan.exact_lmax)
-        hybrid = _solution(weights, joint, plan.solved, plan.reported)
+        weights, models = hybrid_weights(members, joint.blocks, reported, plan.exact_lmax)
+        hybrid = _solution(weights, models, joint, plan.solved, plan.reported)
         shares = [
             np.einsum("ij,ji->i", w, band_response(joint.responses[a], plan.solved, fields, fiducial)[:, reported])
             for a, w in weights.items()

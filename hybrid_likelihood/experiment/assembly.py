@@ -57,7 +57,9 @@ def _masks(split: schema.Split[schema.Mask], fields: Fields, grid: SkyGrid, key:
     masks: list[Array] = []
     for spin, _ in fields.groups:
         with under(key):
-            masks.append(masks[0] if masks and split.polarisation is None else load_mask(_for_group(split, spin), spin, grid))
+            masks.append(
+                masks[0] if masks and split.polarisation is None else load_mask(_for_group(split, spin), spin, grid)
+            )
         record.add(key, masks[-1])
     return masks
 
@@ -178,7 +180,9 @@ def _signal_lmax(stated: int | None, nside: int, lmax: int) -> int:
     return stated or 3 * nside - 1
 
 
-def _low_resolution(settings: schema.Settings, maps: MapSet, survey: Survey, record: Record) -> tuple[MapSet, Survey] | None:
+def _low_resolution(
+    settings: schema.Settings, maps: MapSet, survey: Survey, record: Record
+) -> tuple[MapSet, Survey] | None:
     given = [entry.low_resolution for entry in settings.maps if entry.low_resolution is not None]
     qml = settings.qml or schema.Qml()
     if not given:
@@ -186,7 +190,9 @@ def _low_resolution(settings: schema.Settings, maps: MapSet, survey: Survey, rec
             raise InputError("qml.mask is for 'low_resolution' maps, and there are none. Remove it.")
         return None
     if len(given) != len(settings.maps) or not qml.enabled or any(entry.noise is None for entry in given):
-        raise InputError("low_resolution maps are the QML's. Give one for every map, each with its noise, and keep qml on.")
+        raise InputError(
+            "low_resolution maps are the QML's. Give one for every map, each with its noise, and keep qml on."
+        )
     entries = {
         f"maps[{i}].low_resolution": entry.model_copy(update={"beam": entry.beam or settings.maps[i].beam})
         for i, entry in enumerate(given)
@@ -220,7 +226,9 @@ def assemble(settings: schema.Settings, folder: Path) -> tuple[Analysis, list[Ma
     if isinstance(settings.bins, tuple) and settings.bins[-1] > lmax + 1:
         raise InputError(f"bins: the last edge is {settings.bins[-1]}. Give at most lmax + 1 = {lmax + 1}.")
     if len(entries) > 1 and any(entry.noise is None for entry in settings.maps):
-        message = "A map with no 'noise' is taken as free of noise. Write 'noise: auto' to measure it, or 'noise: none'."
+        message = (
+            "A map with no 'noise' is taken as free of noise. Write 'noise: auto' to measure it, or 'noise: none'."
+        )
         warnings.warn(message, AnalysisWarning, stacklevel=2)
     rows = 3 + len(entries) + 2 * len(settings.templates)
     require_memory(48 * rows * len(fields) * grid.nside**2, f"Reading maps of nside {grid.nside}", "Use a lower nside.")

@@ -46,7 +46,9 @@ def load_beam(spec: schema.Beam | None, spin: int, lmax: int, top: int, folder: 
     beam = table.by_multipole(_column(table, spec, spin))
     require_reach(table.name, beam, lmax)
     if table.is_text and table.multipole_column is None and beam[0] not in (0, 1):
-        raise InputError(f"{table.name} has no column of multipoles, and does not start at b_0 = 1. Put l in a first column.")
+        raise InputError(
+            f"{table.name} has no column of multipoles, and does not start at b_0 = 1. Put l in a first column."
+        )
     if not 0.5 < np.abs(beam[2:]).max() < 1.5:
         raise InputError(
             f"{table.name} peaks at {np.abs(beam[2:]).max():.3g}. Give the amplitude b_l, which is about 1 at low l, "

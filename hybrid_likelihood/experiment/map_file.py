@@ -83,7 +83,9 @@ def nside_of(npix: int, name: str) -> int:
 
 def _agreed(key: str, stated: str | None, found: str | None, name: str) -> str | None:
     if stated and found and stated != found:
-        raise InputError(f"{key} is {stated}, but the header of {name} says {found}. Remove the key, or mend the header.")
+        raise InputError(
+            f"{key} is {stated}, but the header of {name} says {found}. Remove the key, or mend the header."
+        )
     return stated or found
 
 

@@ -42,7 +42,9 @@ def _in_unit_range(values: Array, name: str) -> Array:
     if high == 255 and np.isin(values, (0, 255)).all():
         return values / high
     if low < -_ROUNDING or high > 1 + _ROUNDING:
-        raise InputError(f"{name} has values from {low:g} to {high:g}. Give 0 for masked pixels, up to 1 for kept ones.")
+        raise InputError(
+            f"{name} has values from {low:g} to {high:g}. Give 0 for masked pixels, up to 1 for kept ones."
+        )
     return values if low >= 0 and high <= 1 else values.clip(0, 1)
 
 

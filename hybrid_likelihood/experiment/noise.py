@@ -105,7 +105,9 @@ class NoiseReader:
             loaded.values[kinds.index("QU")] *= -1
         return loaded, kinds
 
-    def _variance(self, noise: schema.Noise, spin: int, of_temperature: bool, mask: Array) -> tuple[Array, Array | None]:
+    def _variance(
+        self, noise: schema.Noise, spin: int, of_temperature: bool, mask: Array
+    ) -> tuple[Array, Array | None]:
         loaded, kinds = self._variance_rows(noise, of_temperature)
         rows, shear = dict(zip(kinds, loaded.values, strict=True)), None
         if spin and "UU" in rows:
@@ -147,14 +149,18 @@ class NoiseReader:
         for values in out:
             require_reach(spectra.name, values, lmax)
             if values.min() < 0:
-                raise InputError(f"{spectra.name} is negative at l = {np.argmax(values < 0)}. Give a smooth noise spectrum.")
+                raise InputError(
+                    f"{spectra.name} is negative at l = {np.argmax(values < 0)}. Give a smooth noise spectrum."
+                )
         first, middle = max(2, lmax // 8), max(3, lmax // 2)
         if spectra.assumed_form == "dl" and lmax > 3 and out[0][middle] < out[0][first] * (first / middle) ** 1.7:
             raise InputError(
                 f"{spectra.name} should hold D_l = l (l + 1) N_l / 2 pi, but it does not rise with l, as N_l itself "
                 "would not. Say which with {file: ..., holds: cl} or 'holds: dl'."
             )
-        table = np.array([np.r_[resized(v, min(len(v), top + 1)), np.full(max(top + 1 - len(v), 0), v[-1])] for v in out])
+        table = np.array(
+            [np.r_[resized(v, min(len(v), top + 1)), np.full(max(top + 1 - len(v), 0), v[-1])] for v in out]
+        )
         self.record("spectrum", table)
         return table
 

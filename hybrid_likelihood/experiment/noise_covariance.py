@@ -41,7 +41,9 @@ def load_covariance(
         )
     given, name, cards = _read(spec, grid)
     if given.shape != (size, size):
-        raise InputError(f"{name} has the shape {given.shape}. {fields.name} at nside {grid.nside} needs ({size}, {size}).")
+        raise InputError(
+            f"{name} has the shape {given.shape}. {fields.name} at nside {grid.nside} needs ({size}, {size})."
+        )
     ordering = spec.ordering or str(cards.get("ORDERING", "")).lower()
     if not ordering and own is not None and own.nested:
         raise InputError(f"the map is NESTED, and {name} does not give its ordering. Add 'ordering' to 'covariance'.")
@@ -58,7 +60,9 @@ def load_covariance(
     try:
         scipy.linalg.cholesky(kept + (1e-4 * scale or 1) * np.eye(len(kept)), overwrite_a=True, check_finite=False)
     except np.linalg.LinAlgError:
-        raise InputError(f"{name} has negative eigenvalues, so it is not a covariance. Check how it was saved.") from None
+        raise InputError(
+            f"{name} has negative eigenvalues, so it is not a covariance. Check how it was saved."
+        ) from None
     matrix = np.zeros((size, size))
     matrix[np.ix_(keep, keep)] = kept
     return matrix, name, [str(cards.get("BUNIT", ""))]

@@ -193,7 +193,9 @@ class Noise(Section):
     @classmethod
     def expand(cls, value: Any) -> Any:
         if isinstance(value, int | float):
-            raise ValueError(f"{value} has no unit. Write {{rms: {value}}} for uK in a pixel, or {{uK_arcmin: {value}}}.")
+            raise ValueError(
+                f"{value} has no unit. Write {{rms: {value}}} for uK in a pixel, or {{uK_arcmin: {value}}}."
+            )
         return {} if _is(value, "none") else {"auto": True} if _is(value, "auto") else value
 
     @model_validator(mode="after")

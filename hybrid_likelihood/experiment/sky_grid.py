@@ -53,7 +53,9 @@ class SkyGrid:
             )
         if header.frame not in (None, self.frame):
             self.require_known_frame(header)
-            raise InputError(f"{header.name} is in {header.frame} coordinates, and the analysis in {self.frame}. Rotate it.")
+            raise InputError(
+                f"{header.name} is in {header.frame} coordinates, and the analysis in {self.frame}. Rotate it."
+            )
 
     def read(self, spec: schema.MapFile, choose: Chooser, dtype: Any = None) -> Loaded:
         if spec.file is None:
@@ -64,7 +66,11 @@ class SkyGrid:
 
 
 def find_grid(
-    maps: Sequence[schema.Observed], others: Sequence[schema.MapFile], nside: int | None, frame: str | None, folder: Path
+    maps: Sequence[schema.Observed],
+    others: Sequence[schema.MapFile],
+    nside: int | None,
+    frame: str | None,
+    folder: Path,
 ) -> SkyGrid:
     """The grid that the settings state, or else that of the sky maps, or else that of the first other map."""
     headers = [header for spec in maps if (header := known_header(spec, folder))]

@@ -78,7 +78,9 @@ def _stated_form(table: Table, columns: Sequence[int]) -> str | None:
 
 def _from_table(table: Table, spec: schema.SpectrumFile, wanted: Sequence[str]) -> Spectra:
     if spec.columns and len(spec.columns) != len(table.names):
-        raise InputError(f"columns has {len(spec.columns)} names, and {table.name} {len(table.names)} columns. Name all.")
+        raise InputError(
+            f"columns has {len(spec.columns)} names, and {table.name} {len(table.names)} columns. Name all."
+        )
     if table.is_text and table.multipole_column is None:
         raise InputError(f"{table.name} has no column of multipoles. Put l in its first column.")
     columns = _columns(table, spec.columns, wanted)

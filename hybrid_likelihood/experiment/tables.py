@@ -34,7 +34,7 @@ class Table:
                 return k
         first = self.values[:, 0]
         whole = (first == first.round()).all() and len(np.unique(first)) == len(first)
-        return 0 if self.values.shape[1] > 1 and (whole or first.max() > 2) else None
+        return 0 if self.values.shape[1] > 1 and (whole or (self.is_text and first.max() > 2)) else None
 
     @property
     def data_columns(self) -> list[int]:
@@ -99,7 +99,7 @@ def _names(preamble: list[str], separator: str | None, count: int) -> list[str]:
 
 def _read_text_table(path: Path) -> Table:
     lines = read_text(path).replace("\u2212", "-").split("\n")
-    rows = {n: row for n, line in enumerate(lines) if (row := re.split(_COMMENT, line)[0].strip()).strip(",;|\" \t")}
+    rows = {n: row for n, line in enumerate(lines) if (row := re.split(_COMMENT, line)[0].strip()).strip(',;|" \t')}
     numeric = [n for n, row in rows.items() if re.fullmatch(r"([-+.,;|\"'\s\deEdD]|nan|inf)*", row, re.I)]
     if not numeric:
         raise InputError(f"{path} holds no rows of numbers. Give a table with l in its first column.")
@@ -111,7 +111,9 @@ def _read_text_table(path: Path) -> Table:
             values.append([_number(cell) for cell in cells])
             if None in values[-1]:
                 word = cells[values[-1].index(None)]
-                raise InputError(f"{path}, line {n + 1}: '{word:.40}' is not a number. Mend it, or start the line with #.")
+                raise InputError(
+                    f"{path}, line {n + 1}: '{word:.40}' is not a number. Mend it, or start the line with #."
+                )
             if len(cells) != len(values[0]):
                 raise InputError(
                     f"{path}, line {n + 1}: it has {len(cells)} values, and the first row has {len(values[0])}. "

@@ -86,7 +86,9 @@ def _notes(analysis: Analysis, plan: Plan, hybrid: Solution) -> list[str]:
     if not hybrid.probed and plan.weights and hybrid.bands.lmax > plan.exact_lmax:
         remedy = "Set 'probes: 128' to calibrate it, or check it with 'hybrid-likelihood validate'."
         if analysis.survey.fields.name != "T":
-            notes.append(f"Above l = {plan.exact_lmax} the polarised covariance is analytic, which is not validated. {remedy}")
+            notes.append(
+                f"Above l = {plan.exact_lmax} the polarised covariance is analytic, which is not validated. {remedy}"
+            )
         elif hybrid.leak > SAFE_LEAK:
             notes.append(
                 f"The mask leaks up to {hybrid.leak:.0%} of the power where the covariance is analytic, so the errors "

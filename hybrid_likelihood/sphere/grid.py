@@ -73,7 +73,9 @@ def gauss_legendre(degree: int) -> Grid:
     return Grid(rings, nring * nphi, np.repeat(ducc0.misc.GL_weights(nring, nphi), nphi))
 
 
-def multiply(maps: Array, fields: Fields, factors: Sequence[Array | float], shear: Array | None = None, out: Array | None = None) -> Array:
+def multiply(
+    maps: Array, fields: Fields, factors: Sequence[Array | float], shear: Array | None = None, out: Array | None = None
+) -> Array:
     """Maps (..., nfields, npix) times one factor a group.
 
     `shear`, of shape (2, npix), adds the traceless matrix [[s0, s1], [s1, -s0]] acting on (Q, U).

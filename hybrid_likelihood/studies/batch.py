@@ -142,7 +142,9 @@ def _matches(pattern: store.PathLike) -> list[Path]:
     else:
         found = [path] if path.is_file() else [Path(p) for p in glob.glob(str(path), recursive=True)]  # noqa: PTH207
     if not (found := [p for p in found if not p.is_dir()]):
-        raise InputError(f"No map matches '{pattern}'. Give a folder of FITS files, or a pattern such as 'sims/*.fits'.")
+        raise InputError(
+            f"No map matches '{pattern}'. Give a folder of FITS files, or a pattern such as 'sims/*.fits'."
+        )
     return sorted(found, key=_natural_order)
 
 

@@ -115,7 +115,9 @@ class _Spectrum:
     def scatter(self, check: str, group: Array) -> _Figure:
         """The rms of z over skies and bands."""
         squares = _squares(self.z[:, group]).mean(axis=1)
-        least = (2 * (self.correlation[np.ix_(group, group)] ** 2).sum() + (12 / self.modes[group]).sum()) / len(group) ** 2
+        least = (2 * (self.correlation[np.ix_(group, group)] ** 2).sum() + (12 / self.modes[group]).sum()) / len(
+            group
+        ) ** 2
         return _Figure(self.row(check, group, *_root_mean(squares, least)), _SCATTER_TOLERANCE[self.name])
 
     def sum_scatter(self, group: Array) -> _Figure:
@@ -223,7 +225,9 @@ def assess(
         if len(expected.cl) > 1:
             figures.append(_chi2(name, bands, spectrum.z, spectrum.correlation, modes, 2 * _SCATTER_TOLERANCE[name]))
     everything = "all" if len(expected.cl) > 1 else next(iter(expected.cl))
-    figures.append(_chi2(everything, bands, z, matrix, np.tile(modes, len(expected.cl)), _CHI2_TOLERANCE[expected.fields]))
+    figures.append(
+        _chi2(everything, bands, z, matrix, np.tile(modes, len(expected.cl)), _CHI2_TOLERANCE[expected.fields])
+    )
     if theory is not None:
         figures = [f if "bias" in f.row.check else replace(f, tolerance=None) for f in figures]
     chance = FALSE_ALARMS / sum(f.tolerance is not None for f in figures)

@@ -22,7 +22,9 @@ def _check(role: str, powers: BandPowers, estimate: Estimate) -> None:
     if changed := [key for key in {**ours, **theirs} if ours.get(key) != theirs.get(key)]:
         raise InputError(f"{role}: the set differs from the estimate in {', '.join(changed)}. Use the same operators.")
     if len(powers) < _FEWEST[role]:
-        raise InputError(f"{role}: the set has {len(powers)} skies. Give {_FEWEST[role]} or more; a few hundred are best.")
+        raise InputError(
+            f"{role}: the set has {len(powers)} skies. Give {_FEWEST[role]} or more; a few hundred are best."
+        )
     if made := powers.metadata.get("simulation"):
         found = "noise" if not made["signal"] else "signal" if not made["noise_scale"] else "skies"
         if found != role:
@@ -81,7 +83,9 @@ def _with_scatter(estimate: Estimate, vectors: Array) -> Estimate:
     white = whitening.whiten(vectors - vectors.mean(axis=0)) * np.sqrt(len(vectors) / (len(vectors) - 1))
     moved = _transformed(estimate, whitening.transformation(fit_correction(white, white, bands)), {})
     expected, before, after = estimate.predict(estimate.fiducial), estimate.errors, moved.errors
-    offset = {n: ((expected[n] + old) * after[n] / before[n] - expected[n]).clip(0) for n, old in estimate.offset.items()}
+    offset = {
+        n: ((expected[n] + old) * after[n] / before[n] - expected[n]).clip(0) for n, old in estimate.offset.items()
+    }
     return replace(moved, offset=offset)
 
 

@@ -40,7 +40,9 @@ class Forecast:
     estimate: Estimate  # the fiducial with no scatter
 
     def _errors(self, covariance: Array | None) -> dict[str, float]:
-        return {} if covariance is None else dict(zip(self.values, np.sqrt(covariance.diagonal()).tolist(), strict=True))
+        return (
+            {} if covariance is None else dict(zip(self.values, np.sqrt(covariance.diagonal()).tolist(), strict=True))
+        )
 
     @property
     def errors(self) -> dict[str, float]:
@@ -108,7 +110,9 @@ def _nuisance(options: schema.ForecastOptions, experiment: "Experiment", lmax: i
 def _cosmology(experiment: "Experiment") -> Mapping[str, Any]:
     fiducial = experiment.settings.get("fiducial")
     if fiducial is not None and "camb" not in fiducial:
-        message = "The fiducial is a table, so derivatives are taken at Planck's best fit. Use fiducial.camb to move them."
+        message = (
+            "The fiducial is a table, so derivatives are taken at Planck's best fit. Use fiducial.camb to move them."
+        )
         warnings.warn(message, AnalysisWarning, stacklevel=3)
     return dict((fiducial or {}).get("camb", {}))
 
@@ -130,7 +134,9 @@ def forecast(experiment: "Experiment", operators: Operators | None = None, **opt
     steps = STEPS | chosen.steps
     for name in [*chosen.priors, *chosen.steps]:
         if name not in names:
-            raise InputError(f"'{name}' has a prior or a step, but is not among the parameters. {suggestion(name, names)}")
+            raise InputError(
+                f"'{name}' has a prior or a step, but is not among the parameters. {suggestion(name, names)}"
+            )
     for name in set(names) - set(steps) - set(nuisance.defaults):
         raise InputError(f"parameters: '{name}' has no default step. Give one under 'steps'.")
     if operators is None:

@@ -71,5 +71,7 @@ def smooth_spectrum(estimate: Estimate, fiducial: Theory) -> dict[str, Array]:
 def refit_fiducial(experiment: Experiment, estimate: Estimate) -> Experiment:
     """The experiment with a smooth fit to its estimate as the fiducial, ready to precompute again."""
     if estimate.fields != experiment.fields:
-        raise InputError(f"The estimate is of {estimate.fields}, and the experiment of {experiment.fields}. Give its own.")
+        raise InputError(
+            f"The estimate is of {estimate.fields}, and the experiment of {experiment.fields}. Give its own."
+        )
     return experiment.replace(fiducial=smooth_spectrum(estimate, experiment.fiducial))

@@ -33,7 +33,9 @@ class Task:
 
 
 def _digest(data: bytes | str) -> bytes:
-    return hashlib.sha256(data if isinstance(data, bytes) else data.encode(errors="backslashreplace")).digest()[:_DIGEST]
+    return hashlib.sha256(data if isinstance(data, bytes) else data.encode(errors="backslashreplace")).digest()[
+        :_DIGEST
+    ]
 
 
 class Journal:
@@ -53,7 +55,9 @@ class Journal:
         try:
             yield
         except OSError as error:
-            raise InputError(f"Cannot write {self._path}: {error.strerror}. Mend that and run again to resume.") from None
+            raise InputError(
+                f"Cannot write {self._path}: {error.strerror}. Mend that and run again to resume."
+            ) from None
 
     def close(self) -> None:
         self._file.close()
@@ -90,7 +94,10 @@ class Journal:
         numbers, done = {_digest(task.name): k for k, task in enumerate(tasks)}, {}
         whole = len(body) - len(body) % self._length
         for start in range(0, whole, self._length):
-            record, checksum = body[start : start + self._length - _DIGEST], body[start + self._length - _DIGEST :][:_DIGEST]
+            record, checksum = (
+                body[start : start + self._length - _DIGEST],
+                body[start + self._length - _DIGEST :][:_DIGEST],
+            )
             if _digest(record) == checksum and (k := numbers.get(record[:_DIGEST])) is not None:
                 if record[_DIGEST : 2 * _DIGEST] != _digest(tasks[k].stamp):
                     raise self._refuse(f"{tasks[k].name} has changed since")

@@ -15,7 +15,9 @@ def knox_covariance(analysis: Analysis, spectra: Sequence[str], lmax: int) -> Ar
     N is the mean noise outside the mask over the beam squared, with the maps added by inverse variance.
     """
     survey, fields = analysis.survey, analysis.survey.fields
-    weights = [safe_ratio(survey.transfer(i, lmax) ** 2, survey.noise_level(i, lmax), np.inf) for i in range(len(survey))]
+    weights = [
+        safe_ratio(survey.transfer(i, lmax) ** 2, survey.noise_level(i, lmax), np.inf) for i in range(len(survey))
+    ]
     total = fields.matrix(analysis.fiducial, lmax + 1)
     total += safe_ratio(np.ones(1), np.sum(weights, axis=0))[:, :, None] * np.eye(len(fields))
     fsky = [np.count_nonzero(mask) / mask.size for mask in survey.masks]

@@ -24,7 +24,9 @@ def _estimate_lines(estimate: Estimate, measured: bool) -> dict[str, str]:
         parts = [f"{name} (l = {c.edges[0]}-{c.edges[-1] - 1})" for name, c in estimate.components.items()]
         lines["Components"] = ", ".join(parts)
     if "correction" in metadata:
-        lines["Corrected by"] = ", ".join(f"{count} {role} simulations" for role, count in metadata["correction"].items())
+        lines["Corrected by"] = ", ".join(
+            f"{count} {role} simulations" for role, count in metadata["correction"].items()
+        )
     if measured:
         residual = estimate.vector - np.concatenate(list(estimate.predict(estimate.fiducial).values()))
         chi2 = residual @ np.linalg.solve(estimate.covariance, residual)
@@ -35,7 +37,10 @@ def _estimate_lines(estimate: Estimate, measured: bool) -> dict[str, str]:
 def describe(path: store.PathLike) -> str:
     """The file's kind and versions, its bands and components, and the settings and inputs that made it."""
     header = store.header_of(path)
-    lines = {"Kind": header["kind"], "Written by": "hybrid-likelihood {package_version}, format {format_version}".format(**header)}
+    lines = {
+        "Kind": header["kind"],
+        "Written by": "hybrid-likelihood {package_version}, format {format_version}".format(**header),
+    }
     if header["kind"] == band_powers.KIND:
         powers = band_powers.BandPowers.load(path)
         lines, metadata = lines | band_powers.describe(powers), powers.metadata

@@ -25,7 +25,9 @@ TITLES = {
 
 
 def _cells(row: Row) -> list[str]:
-    limits = "" if row.high is None else f"up to {row.high:.3f}" if row.low is None else f"{row.low:.3f} to {row.high:.3f}"
+    limits = (
+        "" if row.high is None else f"up to {row.high:.3f}" if row.low is None else f"{row.low:.3f} to {row.high:.3f}"
+    )
     return [
         TITLES[row.check],
         row.spectrum.upper() if row.spectrum != "all" else "all",

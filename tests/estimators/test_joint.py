@@ -65,8 +65,12 @@ def test_moments_equal_pixel_traces(case):
 @pytest.mark.parametrize("fields", ["T", "QU"])
 def test_signal_above_the_reach_enters_as_edge_noise(fields):
     """With most of the sky's multipoles left to the edge model, it must supply most of what they leak."""
-    analysis, full = build(dict(nside=16, fields=fields, noise=""), dict(lmax=5, qml=False, weights=WEIGHTS[:1]), exact_lmax=5)
-    short = build(dict(nside=16, fields=fields, noise=""), dict(lmax=5, qml=False, weights=WEIGHTS[:1]), exact_lmax=5, reach=16)[1]
+    analysis, full = build(
+        dict(nside=16, fields=fields, noise=""), dict(lmax=5, qml=False, weights=WEIGHTS[:1]), exact_lmax=5
+    )
+    short = build(
+        dict(nside=16, fields=fields, noise=""), dict(lmax=5, qml=False, weights=WEIGHTS[:1]), exact_lmax=5, reach=16
+    )[1]
     without = replace(analysis, fiducial={k: np.where(np.arange(48) > 16, 0, v) for k, v in analysis.fiducial.items()})
     cut = joint_moments(without, replace(make_plan(analysis), exact_lmax=5))
     rows = np.ix_(*[full.statistics[0].rows(np.arange(4))] * 2)

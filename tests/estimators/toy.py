@@ -29,7 +29,9 @@ def survey(nside, fields="T", nmaps=1, noise="uneven", ntemplates=0, rms=12.0):
     channels = []
     for i in range(nmaps):
         white = [
-            rms**2 * (1.2 + (x if i + spin else z * y - z * z)) / (1 + 9 * spin) if "uneven" in noise else rms**2 * ("even" in noise)
+            rms**2 * (1.2 + (x if i + spin else z * y - z * z)) / (1 + 9 * spin)
+            if "uneven" in noise
+            else rms**2 * ("even" in noise)
             for spin, _ in fields.groups
         ]
         stripes = rng.standard_normal((len(fields) * npix, 30)) * rms / 8
@@ -87,7 +89,9 @@ def quadratic_forms(statistic):
             modes = slice(first**2, (last + 1) ** 2)
             degree = harmonic.real_degrees(last)[modes]
             c = statistic.pairs[s, degree] * statistic.band_weights[s, degree, None, None]
-            half = np.block([[(u[:, i, x, modes] * c[:, i, j]) @ u[:, j, y, modes].T for j in range(nmaps)] for i in range(nmaps)])
+            half = np.block(
+                [[(u[:, i, x, modes] * c[:, i, j]) @ u[:, j, y, modes].T for j in range(nmaps)] for i in range(nmaps)]
+            )
             forms.append((half + half.T) / 2)
     return np.array(forms)
 

@@ -7,7 +7,9 @@ import hybrid_likelihood as hl
 
 NSIDE, LMAX = 8, 16
 NPIX = 12 * NSIDE**2
-SKY = (40 * np.random.default_rng(0).standard_normal((3, NPIX)) * [[1], [0.02], [0.02]]).astype(np.float32).astype(float)
+SKY = (
+    (40 * np.random.default_rng(0).standard_normal((3, NPIX)) * [[1], [0.02], [0.02]]).astype(np.float32).astype(float)
+)
 MASK = (np.abs(hp.pix2vec(NSIDE, np.arange(NPIX))[2]) > 0.2).astype(float)
 
 

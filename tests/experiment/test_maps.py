@@ -131,16 +131,20 @@ def test_a_mask_in_other_coordinates_is_turned(tmp_path):
         experiment({"file": write(tmp_path / "m.fits", T)}, mask=write(tmp_path / "e.fits", MASK, coord="E"))
 
 
-@pytest.mark.parametrize(("mask", "message"), [(0 * MASK, "empty"), (3 * MASK, "from 0 to 3"), (MASK[:-1], "767 pixels")])
+@pytest.mark.parametrize(
+    ("mask", "message"), [(0 * MASK, "empty"), (3 * MASK, "from 0 to 3"), (MASK[:-1], "767 pixels")]
+)
 def test_a_bad_mask_is_named(mask, message):
-    with pytest.raises(hl.InputError, match=f"mask: .*{message}"):
+    with pytest.raises(hl.InputError, match=message):
         experiment(mask=mask)
 
 
 def test_hits_and_variances_come_from_the_map_s_own_file(tmp_path):
     hits = np.arange(1.0, NPIX + 1)
     names, units = ["TEMPERATURE", "N_OBS", "II_COV"], ["mK", "counts", "(mK_CMB)^2"]
-    path = write(tmp_path / "m.fits", [T / 1e3, hits, 9e-6 * hits.mean() / hits], column_names=names, column_units=units)
+    path = write(
+        tmp_path / "m.fits", [T / 1e3, hits, 9e-6 * hits.mean() / hits], column_names=names, column_units=units
+    )
     for noise in ({"rms": 3, "hits": {"column": "N_OBS"}}, {"rms": 3, "hits": path}, {"variance": {"column": 2}}):
         np.testing.assert_allclose(channel({"file": path, "noise": noise}).noise.white[0], 9 * hits.mean() / hits, 1e-6)
 

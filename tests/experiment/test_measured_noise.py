@@ -21,7 +21,8 @@ def measured(noises, beams, fields="T"):
 
 
 @pytest.mark.parametrize(
-    ("rms", "beams", "fields"), [((30, 60), (120, 120), "T"), ((40, 40), (100, 200), "T"), ((2, 4, 3), (120,) * 3, "TQU")]
+    ("rms", "beams", "fields"),
+    [((30, 60), (120, 120), "T"), ((40, 40), (100, 200), "T"), ((2, 4, 3), (120,) * 3, "TQU")],
 )
 def test_white_levels_are_found_whatever_the_beams(rms, beams, fields):
     truth, found = measured([{"rms": value} for value in rms], beams, fields)

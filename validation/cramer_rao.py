@@ -1,0 +1,62 @@
+"""Our errors against the Cramer-Rao bound from dense pixel matrices, and what a longer QML gains."""
+
+from itertools import pairwise
+
+import numpy as np
+
+import hybrid_likelihood as hl
+from validation.cases import CASES, experiment, operators_for, planck_mask
+from validation.posteriors import masks
+from validation.scorecard import Scorecard
+
+
+def bound(made: hl.Experiment, top: int) -> dict[str, np.ndarray]:
+    """The least error of each multipole when all up to `top` are unknown."""
+    errors = np.sqrt(np.linalg.inv(hl.PixelLikelihood(made, lmax=top).fisher_matrix()).diagonal())
+    return dict(zip(made.analysis.survey.fields.spectra, errors.reshape(-1, top - 1), strict=True))
+
+
+def by_range(ratio: np.ndarray, edges: list[int]) -> str:
+    return ", ".join(f"l {a}-{b - 1}: {ratio[a - 2 : b - 2].mean():.3f}" for a, b in pairwise(edges))
+
+
+def temperature(card: Scorecard) -> None:
+    for name, mask in {"cut": 10, "planck": planck_mask()}.items():
+        for rms in (15, 70):
+            made = experiment(mask, {"rms": rms, "hits": "planck_like"}, nside=32, lmax=64, fwhm_arcmin=180)
+            expected = hl.precompute(made).expected
+            ratio = expected.errors["tt"] / bound(made, 72)["tt"][:63]
+            card.note(f"{name}, {rms} uK a pixel: {by_range(ratio, [2, 11, 31, 41, 51, 65])}")
+            card.check("  largest ratio over the QML's range", ratio[:39].max(), high=1.03)
+
+
+def polarisation(card: Scorecard) -> None:
+    for name, mask in masks().items():
+        for level in (35, 2):
+            noise = {"polarisation": {"uK_arcmin": level * np.sqrt(2), "hits": "planck_like"}}
+            made = experiment(mask, noise, nside=16, lmax=40, fwhm_arcmin=300, fields="QU")
+            expected, least = operators_for(f"low_{name}_{level}", made).expected, bound(made, 40)
+            for spectrum in ("ee", "bb"):
+                ours = expected.errors[spectrum]
+                alone = np.min([c.errors[spectrum] for k, c in expected.components.items() if k != "qml"], axis=0)
+                card.note(
+                    f"{name}, {level} uK arcmin, {spectrum}: best PCL over ours, {by_range(alone / ours, [2, 6, 11, 31])}"
+                )
+                card.check("  largest ratio to the bound at l <= 30", (ours / least[spectrum])[:29].max(), high=1.05)
+
+
+def longer_qml(card: Scorecard) -> None:
+    made = CASES["d"]()
+    usual = operators_for("d", made).expected
+    for lmax in (60, 100):
+        longer = hl.precompute(made.replace(qml={"lmax": lmax})).expected
+        card.note(
+            f"errors with the QML to {lmax} over those with 40: {by_range(longer.errors['tt'] / usual.errors['tt'], [2, 41, 61, 101, 201])}"
+        )
+
+
+if __name__ == "__main__":
+    scorecard = Scorecard("cramer_rao")
+    for part in (temperature, polarisation, longer_qml):
+        part(scorecard)
+    scorecard.finish()
