@@ -57,6 +57,9 @@ validation:
 
 paper: validation-paper
 
+data-products: $(VENV)/.dev
+	$(BIN)/python -m validation.real_sky data-products
+
 bench: $(VENV)/.dev
 	$(RUN) $(BIN)/python -m benchmarks
 

@@ -14,7 +14,7 @@ from .exact import PARTS, Moments, exact_moments, full_response
 from .pcl import Coupling, couple, pcl_statistic
 from .pixel_products import PixelProducts
 from .plan import Plan
-from .projection import projection_terms, projection_reach
+from .projection import projection_reach, projection_terms
 from .qml import qml_statistic
 from .statistic import Statistic, build_view
 from .weights import weight_maps

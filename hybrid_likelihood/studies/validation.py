@@ -2,11 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from ..arrays import Array, safe_ratio
 from ..estimators.bands import Bands
-from ..experiment.analysis import Analysis
 from ..experiment.survey import Theory
 from ..products.estimate import Estimate
 from ..products.operators import Operators

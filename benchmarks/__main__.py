@@ -1,0 +1,131 @@
+"""Time the package and its peers on the same inputs and threads. Give the names of some parts to run only those."""
+
+import importlib.util
+import multiprocessing
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import inputs, jobs
+from hybrid_likelihood.runtime import threads
+
+FAULTS = []
+
+
+def apart(job, recipe=None, *arguments) -> dict:
+    """Run a job in a fresh process. `recipe` is a function that makes its settings there, with the arguments."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(jobs.call, job, recipe, *arguments).result()
+
+
+def installed(module: str) -> bool:
+    if importlib.util.find_spec(module) is None:
+        print(f"{module} is not installed, so the comparison with it is skipped.")
+        return False
+    return True
+
+
+def show(label: str, result: dict) -> None:
+    extra = (
+        f"; low-l work {result['low_l']:.1f} s; memory guard / peak {result['guard']:.2f}" if "guard" in result else ""
+    )
+    print(f"{label}: {result['seconds']:.1f} s, {result['peak'] / 2**30:.2f} GiB{extra}", flush=True)
+
+
+def ratio(label: str, ours: float, theirs: float, most: float) -> None:
+    print(
+        f"  {label}: {ours:.4g} s / {theirs:.4g} s = {ours / theirs:.3f} (target {most:g}: {'met' if ours <= most * theirs else 'MISSED'})",
+        flush=True,
+    )
+
+
+def agree(label: str, difference: float, most: float) -> None:
+    print(f"  {label}: {difference:.3g} (limit {most:g})")
+    if not difference <= most:
+        FAULTS.append(label)
+
+
+def against_namaster(ours: dict, theirs: dict) -> None:
+    """Away from the ends: NaMaster keeps the monopole and dipole, and ignores the signal above lmax."""
+    middle = slice(30, len(ours["cl"]) // 2)
+    agree(
+        "spectra differ, rms in sigma",
+        np.sqrt(np.mean(((ours["cl"] - theirs["cl"]) / ours["sigma"])[middle] ** 2)),
+        0.1,
+    )
+    agree("errors differ, median", np.median(np.abs(theirs["sigma"] / ours["sigma"] - 1)[middle]), 0.05)
+
+
+def planck_size() -> None:
+    one = (inputs.settings, 2048, 2500, {"hybrid": False})
+    single = apart(jobs.ours, one)
+    show("One weight, nside 2048, lmax 2500", single)
+    with tempfile.TemporaryDirectory() as folder:
+        hybrid = apart(jobs.ours, (inputs.settings, 2048, 2500, {"hybrid": True}), Path(folder, "estimate.h5"))
+        show("The whole hybrid at that size", hybrid)
+        ratio("one more map / its bare transforms", hybrid["again"], hybrid["bare"], 1.3)
+        calls = apart(jobs.likelihood, None, Path(folder, "estimate.h5"))
+    ratio("a likelihood call / a matrix-vector product", calls["call"], calls["product"], 1)
+    ratio("loading and starting / a Cholesky factorisation", calls["start"], calls["cholesky"], 3)
+    if installed("pymaster"):
+        show("NaMaster, one weight", peer := apart(jobs.namaster, one))
+        ratio("one weight / NaMaster", single["seconds"], peer["seconds"], 0.1)
+        ratio("the whole hybrid / NaMaster", hybrid["seconds"], peer["seconds"], 1)
+        against_namaster(single, peer)
+
+
+def paper() -> None:
+    show("The paper's last example", ours := apart(jobs.ours, (inputs.paper_settings, {})))
+    if installed("pymaster"):
+        show("NaMaster, one weight", peer := apart(jobs.namaster, (inputs.paper_settings, {})))
+        ratio("ours / NaMaster", ours["seconds"], peer["seconds"], 3)
+
+
+def fisher() -> None:
+    show("QML Fisher matrix, nside 32, l <= 64", ours := apart(jobs.fisher, None, False))
+    if installed("qube"):
+        show("QUBE", peer := apart(jobs.fisher, None, True))
+        ratio("ours / QUBE", ours["seconds"], peer["seconds"], 0.1)
+        agree(
+            "diagonals differ at l = 6-56, at most", np.abs(ours["diagonal"] / peer["diagonal"] - 1)[4:55].max(), 0.05
+        )
+
+
+def startup() -> None:
+    commands = (["-m", "hybrid_likelihood", "--help"], ["-c", "import numpy"])
+    times = [
+        jobs.best_of(10, lambda c=c: subprocess.run([sys.executable, *c], capture_output=True, check=True))
+        for c in commands
+    ]
+    ratio("--help / import numpy", *times, 3)
+
+
+def growth() -> None:
+    for nside in (256, 512, 1024):
+        lmax = 2500 * nside // 2048
+        show(
+            f"The whole hybrid, nside {nside}, lmax {lmax}",
+            apart(jobs.ours, (inputs.settings, nside, lmax, {"hybrid": True})),
+        )
+
+
+def large() -> None:
+    runs = {
+        "QML to l = 100, nside 256": (256, 300, {"qml": {"lmax": 100}, "weights": "auto"}),
+        "TQU, nside 256, lmax 512, QML to 30": (256, 512, {"fields": "TQU", "qml": {"lmax": 30}, "weights": "auto"}),
+        "TQU, nside 1024, lmax 1500, bins of 10": (1024, 1500, {"fields": "TQU", "bins": 10, "weights": "auto"}),
+    }
+    for label, (nside, lmax, keys) in runs.items():
+        show(label, apart(jobs.ours, (inputs.settings, nside, lmax, {"hybrid": True, **keys})))
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (startup, paper, fisher, planck_size, growth, large)}
+    print(f"Threads: {threads()}")
+    for name in sys.argv[1:] or parts:
+        parts[name]()
+    sys.exit(f"The answers disagree: {'; '.join(FAULTS)}" if FAULTS else 0)

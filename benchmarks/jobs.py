@@ -1,0 +1,112 @@
+"""The timed jobs. Each runs in a process of its own, so that its peak memory is its own.
+
+A job returns its seconds, and whatever its peer must agree with. Making the inputs is not timed.
+"""
+
+import resource
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import psutil
+import scipy.linalg
+
+import hybrid_likelihood as hl
+from benchmarks import inputs, peers
+from hybrid_likelihood.estimators.memory import memory_needed
+from hybrid_likelihood.estimators.plan import make_plan
+from hybrid_likelihood.runtime import progress_log
+from hybrid_likelihood.sphere.grid import healpix
+
+
+def peak_bytes() -> int:
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def best_of(count: int, job: Callable[[], object]) -> float:
+    times = []
+    for _ in range(count):
+        start = time.perf_counter()
+        job()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+class _LowClock:
+    """Adds up the time under the labels of the low-l steps."""
+
+    def __init__(self) -> None:
+        self.seconds, self._since = 0.0, None
+        progress_log.setLevel("INFO")
+        progress_log.addFilter(self)
+
+    def filter(self, record) -> bool:
+        now = time.perf_counter()
+        self.seconds += now - (self._since or now)
+        self._since = now if record.getMessage().startswith(("QML", "Exact")) and record.done < record.total else None
+        return False
+
+
+def ours(given: dict, keep: Path | None = None) -> dict:
+    """From the settings and a map to the estimate and its covariance."""
+    sky, clock, start = inputs.sky(given), _LowClock(), time.perf_counter()
+    experiment = hl.Experiment.from_dict(given)
+    before = psutil.Process().memory_info().rss
+    operators = hl.precompute(experiment)
+    precompute_peak = peak_bytes()
+    estimate = operators.estimate(sky)
+    out = {"seconds": time.perf_counter() - start, "peak": peak_bytes(), "low_l": clock.seconds}
+    out["guard"] = (before + memory_needed(experiment.analysis, make_plan(experiment.analysis))) / precompute_peak
+    if keep is not None:
+        estimate.save(keep)
+        sizes = [
+            estimate.metadata["exact_lmax"] if name == "qml" else experiment.lmax + 24 for name in estimate.components
+        ]
+        grid = healpix(experiment.nside)
+        out["bare"] = sum(best_of(2, lambda size=size: grid.adjoint(sky[None], 0, size)) for size in sizes)
+        out["again"] = best_of(2, lambda: operators.estimate(sky))
+    return out | {"cl": estimate.vector, "sigma": np.sqrt(estimate.covariance.diagonal())}
+
+
+def namaster(given: dict) -> dict:
+    """One sharp weight on the same map."""
+    experiment, sky = hl.Experiment.from_dict(given), inputs.sky(given)
+    survey, lmax = experiment.analysis.survey, experiment.lmax
+    mask, transfer = survey.masks[0].astype(float), survey.channels[0].transfer[0]
+    noise = survey.noise_level(0, lmax)[:, 0]
+    total = survey.signal_level(0, experiment.fiducial, lmax)[:, 0] + noise
+    start = time.perf_counter()
+    cl, covariance = peers.namaster(sky, mask, transfer, total, lmax)
+    out = {"seconds": time.perf_counter() - start, "peak": peak_bytes()}
+    return out | {"cl": cl - (noise / transfer[: lmax + 1] ** 2)[2:], "sigma": np.sqrt(covariance.diagonal())}
+
+
+def fisher(peer: bool) -> dict:
+    entry = {"beam": {"fwhm_arcmin": 180}, "noise": {"rms": 10}}
+    keys = {"nside": 32, "lmax": 64, "mask": {"galactic_cut_deg": 10}, "maps": [entry], "weights": "none"}
+    experiment = hl.Experiment.from_dict(keys)
+    survey, start = experiment.analysis.survey, time.perf_counter()
+    if peer:
+        matrix = peers.qube_fisher(
+            survey.masks[0], 100.0, survey.channels[0].transfer[0], experiment.fiducial["tt"], 64
+        )
+    else:
+        matrix = hl.precompute(experiment).fisher_matrix
+    return {"seconds": time.perf_counter() - start, "peak": peak_bytes(), "diagonal": matrix.diagonal().copy()}
+
+
+def likelihood(path: Path) -> dict:
+    estimate = hl.Estimate.load(path)
+    matrix, vector = np.array(estimate.covariance), estimate.vector
+    theory, function = {"tt": 1.001 * estimate.fiducial["tt"]}, hl.SpectrumLikelihood(estimate)
+    return {
+        "call": best_of(200, lambda: function(theory)),
+        "product": best_of(200, lambda: matrix @ vector),
+        "start": best_of(5, lambda: hl.SpectrumLikelihood(hl.Estimate.load(path))),
+        "cholesky": best_of(5, lambda: scipy.linalg.cholesky(matrix, lower=True, check_finite=False)),
+    }
+
+
+def call(job, recipe, *arguments):
+    return job(*([recipe[0](*recipe[1:-1], **recipe[-1])] if recipe else []), *arguments)
