@@ -37,10 +37,8 @@ def show(label: str, result: dict) -> None:
 
 
 def ratio(label: str, ours: float, theirs: float, most: float) -> None:
-    print(
-        f"  {label}: {ours:.4g} s / {theirs:.4g} s = {ours / theirs:.3f} (target {most:g}: {'met' if ours <= most * theirs else 'MISSED'})",
-        flush=True,
-    )
+    verdict = "met" if ours <= most * theirs else "MISSED"
+    print(f"  {label}: {ours:.4g} s / {theirs:.4g} s = {ours / theirs:.3f} (target {most:g}: {verdict})", flush=True)
 
 
 def agree(label: str, difference: float, most: float) -> None:

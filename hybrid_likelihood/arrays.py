@@ -27,7 +27,7 @@ def triangular_root(matrices: Array) -> Array:
     return root
 
 
-def safe_ratio(top: Array, bottom: Array, otherwise: float = 0.0) -> Array:
+def safe_ratio(top: Array, bottom: Array | float, otherwise: float = 0.0) -> Array:
     """top / bottom, and `otherwise` where the denominator is zero."""
     out = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), otherwise)
     return np.divide(top, bottom, out=out, where=bottom != 0)

@@ -65,7 +65,8 @@ def require_memory(needed: float, job: str, remedy: str) -> None:
     """Refuse a job that needs more bytes than there are."""
     if needed > (available := available_memory()):
         raise InputError(
-            f"{job} needs about {needed / 2**30:.1f} GiB of memory, and {available / 2**30:.1f} GiB is available. {remedy}"
+            f"{job} needs about {needed / 2**30:.1f} GiB of memory, and {available / 2**30:.1f} GiB is available. "
+            f"{remedy}"
         )
 
 

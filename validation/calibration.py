@@ -69,4 +69,4 @@ def run(name: str) -> Scorecard:
 
 
 if __name__ == "__main__":
-    raise SystemExit(any([run(name).missed for name in sys.argv[1:] or CASES]))
+    raise SystemExit(int(sum(run(name).missed for name in sys.argv[1:] or CASES) > 0))

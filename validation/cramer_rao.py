@@ -40,7 +40,8 @@ def polarisation(card: Scorecard) -> None:
                 ours = expected.errors[spectrum]
                 alone = np.min([c.errors[spectrum] for k, c in expected.components.items() if k != "qml"], axis=0)
                 card.note(
-                    f"{name}, {level} uK arcmin, {spectrum}: best PCL over ours, {by_range(alone / ours, [2, 6, 11, 31])}"
+                    f"{name}, {level} uK arcmin, {spectrum}: best PCL over ours, "
+                    f"{by_range(alone / ours, [2, 6, 11, 31])}"
                 )
                 card.check("  largest ratio to the bound at l <= 30", (ours / least[spectrum])[:29].max(), high=1.05)
 
@@ -51,7 +52,8 @@ def longer_qml(card: Scorecard) -> None:
     for lmax in (60, 100):
         longer = hl.precompute(made.replace(qml={"lmax": lmax})).expected
         card.note(
-            f"errors with the QML to {lmax} over those with 40: {by_range(longer.errors['tt'] / usual.errors['tt'], [2, 41, 61, 101, 201])}"
+            f"errors with the QML to {lmax} over those with 40: "
+            f"{by_range(longer.errors['tt'] / usual.errors['tt'], [2, 41, 61, 101, 201])}"
         )
 
 

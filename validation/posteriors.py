@@ -49,7 +49,8 @@ def temperature(card: Scorecard) -> None:
         forms = ["hamimeche_lewis", "rescaled", "gaussian", "offset_lognormal", "wmap"]
         for form, mean, rms, width in comparison.shifts(axes, theories, forms):
             card.note(
-                f"{name}, {form}: (amplitude, tilt) mean shift {mean.round(3)}, rms {rms.round(3)}, width {width.round(3)}"
+                f"{name}, {form}: (amplitude, tilt) mean shift {mean.round(3)}, rms {rms.round(3)}, width "
+                f"{width.round(3)}"
             )
             if form == forms[0]:
                 card.check("  rms shift", rms.max(), high=0.1)

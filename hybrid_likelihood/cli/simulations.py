@@ -129,7 +129,7 @@ def forecast(
         if parameters is not None:
             names = options["parameters"] = parameters.replace(",", " ").split()
             options["priors"] = {k: v for k, v in options["priors"].items() if k in names or k in priors}
-        results[stem] = forecasts.forecast(experiment, operators and Operators.load(operators), **options)
+        results[stem] = forecasts.forecast(experiment, Operators.load(operators) if operators else None, **options)
         console.say(f"{stem}\n{results[stem].table()}")
         console.wrote(*write_forecast(results[stem], folder, stem))
     console.wrote(write_triangle(results, folder / "triangle.png"))

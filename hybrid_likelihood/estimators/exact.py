@@ -30,6 +30,7 @@ class Moments:
     response: Array  # (nspectra, l, nspectra, l')
     noise_bias: Array  # (nspectra, l)
     tail_bias: Array  # the fiducial's mean from multipoles above l', (nspectra, l)
+    gains: Array  # sum_m du_lm / da_lm for the last field, (nmaps, l)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +83,8 @@ def _add_response(moments: Moments, side: _Side, skies: list[Array], ells: range
     for ell in ells:
         orders = slice(ell**2 - ells[0] ** 2, (ell + 1) ** 2 - ells[0] ** 2)
         flat = [s.reshape(len(s), nfields**2, -1)[:, :, orders] for s in skies]
+        for i, values in enumerate(flat):
+            moments.gains[i, ell] = np.trace(values[ell**2 : (ell + 1) ** 2, -1]) * survey.transfer(i, ell)[ell, -1]
         for i, j in zip(*np.nonzero(side.statistic.pairs[:, ell].any(axis=0)), strict=True):
             sums = np.add.reduceat(flat[i] @ flat[j].swapaxes(1, 2), starts).reshape(-1, *[nfields] * 4)
             sums *= (
@@ -142,7 +145,9 @@ def exact_moments(
     moments, covariances = [], {}
     for b, right in enumerate(sides):
         shape = (nspectra, right.lmax + 1)
-        own = Moments(np.zeros((*shape, nspectra, reach + 1)), np.zeros(shape), np.zeros(shape))
+        own = Moments(
+            np.zeros((*shape, nspectra, reach + 1)), np.zeros(shape), np.zeros(shape), np.zeros((nmaps, shape[1]))
+        )
         blocks = {
             (a, part, i, j): Block(left.projectors[i], i, right.projectors[j], j, part, fiducial, signal_lmax, products)
             for a, left in enumerate(sides[: b + 1])
@@ -170,17 +175,9 @@ def exact_moments(
                         continue
                     u = left.filtered(i, total, lmax).reshape(-1, nfields, nfields, stop - start)
                     values[part, i, :, j] = u.transpose(1, 2, 0, 3)
-                    if a == b and (part == NOISE or local is not None):
-                        rows = right.columns(i, start, stop) if i != j else columns[j]
-                        _add_trace(
-                            own.noise_bias if part == NOISE else own.tail_bias,
-                            right,
-                            rows,
-                            total if part == NOISE else local,
-                            ells,
-                            i,
-                            j,
-                        )
+                    mean, applied = (own.noise_bias, total) if part == NOISE else (own.tail_bias, local)
+                    if a == b and applied is not None:
+                        _add_trace(mean, right, columns[i], applied, ells, i, j)
                 _add_covariance(covariances[a, b], left, right, values, ells)
         upper = np.triu(np.ones((right.lmax + 1,) * 2), 1) + np.eye(right.lmax + 1) / 2
         half = covariances[b, b] * upper[:, None, :]

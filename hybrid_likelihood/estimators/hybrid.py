@@ -32,7 +32,7 @@ def band_response(response: Array, bands: Bands, fields: Fields, fiducial: Theor
     for s, name in enumerate(fields.spectra):
         if name[0] == name[1]:
             spectrum = resized(fiducial[name], response.shape[2])
-            level = np.mean(spectrum[bands.first[-1] : bands.lmax + 1] / bands.shape[bands.first[-1] :])
+            level = (spectrum[bands.first[-1] : bands.lmax + 1] / bands.shape[bands.first[-1] :]).mean()
             out[:, s, -1] += response[:, s, bands.lmax + 1 :] @ safe_ratio(spectrum[bands.lmax + 1 :], level)
     return out.reshape(len(out), -1)
 

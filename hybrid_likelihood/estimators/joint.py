@@ -30,6 +30,7 @@ class Joint:
     biases: list[Array]
     blocks: dict[tuple[int, int], Array]  # for a <= b, (part, rows of a, rows of b)
     leaks: list[Array]  # for each PCL statistic, `leaked_share` as (l, nfields)
+    qml_gains: Array | None  # see `Moments`
 
 
 def _pcl_means(analysis: Analysis, plan: Plan, products: PixelProducts) -> tuple[list[Statistic], list[Coupling]]:
@@ -157,4 +158,6 @@ def joint_moments(analysis: Analysis, plan: Plan) -> Joint:
         else:
             blocks[a, b] = np.zeros((nparts, left.size, right.size))
     leaks = [leaked_share(analysis.survey, c, fiducial) for c in couplings]
-    return Joint(statistics, surveys, responses, biases, blocks, leaks)
+    return Joint(
+        statistics, surveys, responses, biases, blocks, leaks, None if plan.qml_bands is None else moments[-1].gains
+    )

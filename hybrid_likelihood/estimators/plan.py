@@ -114,6 +114,9 @@ def _probes(analysis: Analysis) -> int | None:
     survey = analysis.survey
     if analysis.probes is not None:
         return analysis.probes
+    even = all(isinstance(v, float) for c in survey.channels for v in c.noise.white) and not len(survey.templates)
+    if even and analysis.weights is None and all((mask == 1).all() for mask in survey.masks):
+        return 0  # on the full sky, the analytic covariance is exact
     if survey.nside <= 128:
         return PROBES if survey.fields.name == "T" else 2 * PROBES
     if survey.nside <= 256:
@@ -198,7 +201,8 @@ def make_plan(analysis: Analysis) -> Plan:
         margin = max(_QML_MARGIN, 2 * comfortable)
         qml_bands = bands.select(np.arange(count)).extended(min(lmax + margin, _usable_lmax(own, lmax)), comfortable)
         exact_lmax = min(qml_bands.lmax + _QML_MARGIN, own.signal_lmax)
-        solved = solved if weights else qml_bands
+        if count == len(bands):  # further bands would have only the PCL to measure them, and would add its noise
+            solved = qml_bands
     signal_lmax = _signal_lmax(analysis, max(solved.lmax, exact_lmax))
     reach = int((1.5 if survey.fields.name == "T" else 2) * exact_lmax) + 8
     reach = signal_lmax if signal_lmax < 1.4 * reach else reach

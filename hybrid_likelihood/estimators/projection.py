@@ -121,7 +121,7 @@ def projection_terms(
             if not share @ shape[start:stop]:
                 continue
             change = isotropic(fields.matrix({name: shape}, reach + 1))
-            for s in np.flatnonzero(change.any(axis=1)):
+            for s in np.flatnonzero(change.any(axis=1)).tolist():
                 spread = change[s][:, None] * safe_ratio(share, share @ shape[start:stop]) * factors[s][:, start:stop]
                 response[statistic.block(s), t, start:stop] = statistic.bin(s, spread)
     for i, channel in enumerate(survey.channels):

@@ -14,7 +14,7 @@ from .plan import PROBES, Plan, weight_range
 from .probes import Prober
 from .windows import Windows
 
-SAFE_LEAK = 0.1
+SAFE_LEAK, _HEAVY_LEAK = 0.1, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +111,9 @@ def solve(analysis: Analysis, plan: Plan, joint: Joint) -> tuple[Solution, dict[
             members.append(_pcl_member(analysis, plan, joint, a, response, trusted))
             numbers = plan.reported
         else:
-            own = inverse[statistic.rows(np.arange(plan.qml_count))]
-            ell = np.tile(statistic.bands.centres[: plan.qml_count], len(fields.spectra))
+            count = len(plan.solved) if plan.solved is plan.qml_bands else plan.qml_count
+            own = inverse[statistic.rows(np.arange(count))]
+            ell = np.tile(statistic.bands.centres[:count], len(fields.spectra))
             response = own @ band_response(joint.responses[a], plan.solved, fields, fiducial)
             members.append(Member(own, response, response, np.zeros(len(own)), ell))
             numbers = plan.reported[plan.reported < plan.qml_count]
@@ -133,7 +134,8 @@ def solve(analysis: Analysis, plan: Plan, joint: Joint) -> tuple[Solution, dict[
         above = np.tile(hybrid.bands.last, len(fields.spectra)) > plan.exact_lmax
         leak = float((leaks * np.abs(shares[: len(leaks)])).sum(axis=0)[above].max(initial=0))
         count = PROBES * (leak > SAFE_LEAK) if plan.probes is None else plan.probes
-        hybrid = _probed(replace(hybrid, leak=leak), analysis, plan, joint, count, "Calibrating the covariance")
+        more = 4 if leak > _HEAVY_LEAK and analysis.probes is None and analysis.survey.nside <= 128 else 1
+        hybrid = _probed(replace(hybrid, leak=leak), analysis, plan, joint, more * count, "Calibrating the covariance")
         for a, choice in enumerate(plan.weights):
             label = f"Calibrating the covariance: {choice.name}"
             components[a] = hybrid if not members else _probed(components[a], analysis, plan, joint, count // 2, label)

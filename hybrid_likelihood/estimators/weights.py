@@ -84,7 +84,7 @@ def _regularisers(analysis: Analysis) -> list[float]:
         if isinstance(variance, float) or not (typical := _typical(values := sample(variance, survey.masks[g]))):
             continue
         signal = np.mean([survey.signal_level(i, analysis.fiducial, lmax) for i in range(len(survey))], axis=0)
-        ratio = max(float(signal[2:, rows].min()) / (typical * survey.grid.area), 0.01)
+        ratio = max(float(signal[2:, rows].min() / (typical * survey.grid.area)), 0.01)
         if is_uneven(1 / (values / typical + ratio)):
             ratios.append(ratio)
             # Between this weight and equal ones, a middle one pays only if the two are far apart.
@@ -98,7 +98,7 @@ def automatic_weights(analysis: Analysis) -> tuple[WeightChoice, ...]:
     survey = analysis.survey
     choices = [WeightChoice("equal")]
     if not all(mask.all() for mask in survey.masks):
-        pixel_deg = np.degrees(np.sqrt(survey.grid.area))
+        pixel_deg = float(np.degrees(np.sqrt(survey.grid.area)))
         radius = min(max(600 / analysis.lmax, 3 * pixel_deg), 15)
         choices.append(WeightChoice("apodised", _rounded(radius, 2)))
     return (*choices, *(WeightChoice("inverse_variance", value) for value in _regularisers(analysis)))

@@ -100,9 +100,10 @@ def _transfer(key: str, entry: Any, fields: Fields, grid: SkyGrid, lmax: int, to
 
 def _with_measured_noise(survey: Survey, maps: MapSet, hits: list[list[Array | None]], record: Record) -> Survey:
     """The survey with `noise: auto` filled in."""
-    fields, channels, skies = survey.fields, list(survey.channels), []
+    fields, channels = survey.fields, list(survey.channels)
+    skies: list[Array] = []
     for g, (spin, rows) in enumerate(fields.groups):
-        wanted = [bool((noise := noise_spec(entry, spin)[0]) and noise.auto) for entry in maps.entries.values()]
+        wanted = [bool((spec := noise_spec(entry, spin)[0]) and spec.auto) for entry in maps.entries.values()]
         if not any(wanted):
             continue
         if len(survey) < 2 or any(entry.file is None for entry in maps.entries.values()):

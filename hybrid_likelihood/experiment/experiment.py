@@ -17,7 +17,7 @@ from .text import PathLike, read_yaml
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Experiment:
-    """Masks, beams, noise, a fiducial spectrum and the estimator's settings. Make one with `from_yaml` or `from_dict`."""
+    """Masks, beams, noise, a fiducial and the estimator's settings. Make one with `from_yaml` or `from_dict`."""
 
     analysis: Analysis  # internal: its layout may change
     settings: dict[str, Any]  # as given, in the form of JSON

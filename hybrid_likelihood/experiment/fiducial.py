@@ -67,7 +67,8 @@ def default_fiducial(lmax: int) -> dict[str, Array]:
 
 def extended(spectra: Mapping[str, Array], lmax: int) -> dict[str, Array]:
     """Spectra cut to `lmax`, or continued to it with the shape of Planck's best fit."""
-    default, out = default_fiducial(lmax), {}
+    default = default_fiducial(lmax)
+    out: dict[str, Array] = {}
     for name in sorted(spectra, key=lambda name: name == "te"):
         values, end = spectra[name][: lmax + 1], len(spectra[name])
         if name == "te":
@@ -104,7 +105,8 @@ def _check_possible(cl: Mapping[str, Array], name: str, lmax: int) -> None:
         bad = np.flatnonzero(values[2 : lmax + 1] <= 0 if key in ("tt", "ee") else values[2:] < 0)
         if key != "te" and (bad.size or (bad := np.flatnonzero(values[2:] < 0)).size):
             raise InputError(
-                f"{name} has {key.upper()} = {values[bad[0] + 2]:g} at l = {bad[0] + 2}. Give a smooth, positive theory."
+                f"{name} has {key.upper()} = {values[bad[0] + 2]:g} at l = {bad[0] + 2}. Give a smooth, positive "
+                "theory."
             )
     if "te" in cl and (bad := np.flatnonzero(cl["te"] ** 2 > 1.000001 * cl["tt"] * cl["ee"])).size:
         raise InputError(f"{name} has TE^2 above TT EE at l = {bad[0]}, as no sky can. Check the order of its columns.")

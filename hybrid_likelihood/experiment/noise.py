@@ -173,10 +173,10 @@ class NoiseReader:
 
     def _covariance(self, masks: tuple[Array, ...]) -> Array | None:
         split = self.entry.noise
-        if split is not None and split.polarisation is not None and split.temperature is not None:
-            if split.polarisation.covariance is not None or split.temperature.covariance is not None:
-                raise InputError("a covariance spans all the fields. Give it directly under 'noise'.")
-        noise = None if split is None else split.polarisation or split.temperature
+        given = [] if split is None else [part for part in (split.temperature, split.polarisation) if part]
+        if len(given) > 1 and any(part.covariance for part in given):
+            raise InputError("a covariance spans all the fields. Give it directly under 'noise'.")
+        noise = given[0] if given else None
         if noise is None or noise.covariance is None:
             return None
         matrix, name, units = load_covariance(noise.covariance, self.fields, masks, self.grid, self.header)

@@ -252,7 +252,8 @@ class Weight(MapFile):
         if isinstance(value, str) and "." not in value:
             if _lower(value) not in ("equal", "wmap"):
                 raise ValueError(
-                    f"'{value}' is not a weight. Give equal, wmap, {{apodised_deg: 2}}, {{inverse_variance: 0.5}} or a file."
+                    f"'{value}' is not a weight. Give equal, wmap, {{apodised_deg: 2}}, {{inverse_variance: 0.5}} "
+                    "or a file."
                 )
             return {_lower(value): True}
         if isinstance(value, Mapping):

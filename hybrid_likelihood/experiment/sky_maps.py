@@ -68,6 +68,7 @@ def check_level(values: Array, origin: str, survey: Survey, channel: int, fiduci
     rms = _rms_without_dipole(values[0], survey.masks[0], survey.nside)
     if not 1 / _MOST_RATIO["T"] < rms / expected < _MOST_RATIO[letter] and not noise / 2 < rms < 2 * noise:
         raise InputError(
-            f"{origin} has an rms of {rms:.3g} uK in {letter} outside the mask, which is {rms / expected:.3g} times the "
+            f"{origin} has an rms of {rms:.3g} uK in {letter} outside the mask, which is {rms / expected:.3g} "
+            "times the "
             f"{expected:.3g} uK of the fiducial and the noise. Check its 'unit', its column and the mask."
         )

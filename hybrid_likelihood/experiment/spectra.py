@@ -13,6 +13,7 @@ from . import schema
 from .fits_file import listing
 from .map_file import path_of
 from .tables import Table, array_table, read_table
+from .text import PathLike
 from .units import IN_UK, T_CMB_UK, agreed_unit
 
 SPECTRA = ("tt", "te", "ee", "bb")
@@ -115,7 +116,7 @@ def load_spectra(spec: schema.SpectrumFile, folder: Path, wanted: Sequence[str] 
     return Spectra("the arrays", cl)
 
 
-def read_spectra(path: str | Path, wanted: Sequence[str] = SPECTRA) -> dict[str, Array]:
+def read_spectra(path: PathLike, wanted: Sequence[str] = SPECTRA) -> dict[str, Array]:
     """C_l in uK^2, from l = 0, of a table of D_l."""
     return load_spectra(schema.SpectrumFile(file=path), Path(), wanted).cl
 

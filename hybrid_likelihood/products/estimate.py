@@ -76,7 +76,8 @@ class Estimate:
             values = np.asarray(theory[name], float)
             if values.ndim != 1 or len(values) < self.edges[-1]:
                 raise InputError(
-                    f"The theory's '{name}' has the shape {values.shape}. Give C_l from l = 0 to {self.edges[-1] - 1} or more."
+                    f"The theory's '{name}' has the shape {values.shape}. Give C_l from l = 0 to "
+                    f"{self.edges[-1] - 1} or more."
                 )
             row[:] = resized(self.fiducial.get(name, row), len(row))
             row[2 : len(values)] = values[2 : len(row)]

@@ -95,7 +95,8 @@ def write_cmblikes(selection: Selection, path: Path) -> None:
     with store.atomic(path) as partial, tempfile.TemporaryDirectory(dir=path.parent, prefix=".tables.") as staging:
         settings = _write_tables(selection, Path(staging)) | {key: f"{folder}/{name}" for key, name in files.items()}
         lines = [
-            f"# hybrid-likelihood {__version__}: l = {selection.bands.first[0]}-{selection.bands.lmax}, as D_l in uK^2.",
+            f"# hybrid-likelihood {__version__}: l = {selection.bands.first[0]}-{selection.bands.lmax}, as D_l in "
+            "uK^2.",
             "# Neighbouring bands are mixed, as their windows show.",
             *(f"{key} = {value}" for key, value in settings.items()),
         ]

@@ -79,7 +79,7 @@ def decorrelating_mixing(selection: Selection) -> Mixing:
                 own = where.ravel()[inside]
                 covariance = selection.estimate.covariance[np.ix_(selection.rows[own], selection.rows[own])]
                 matrix[np.ix_(inside, inside)] = _decorrelating_weights(covariance, level[own])
-        for x, y in spectra:
+        for x, y in map(tuple, spectra):
             if x != y and x + x in local and y + y in local:
                 first, second = (matrix[np.ix_(local[f + f], local[f + f])] for f in (x, y))
                 matrix[np.ix_(local[x + y], local[x + y])] = np.sqrt(first * second)

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..arrays import Array, resized, safe_ratio
+from ..arrays import Array, resized
 from ..errors import AnalysisWarning
-from ..estimators.joint import joint_moments
+from ..estimators.joint import Joint, joint_moments
 from ..estimators.memory import check_memory
+from ..estimators.offsets import offsets, qml_b_mode_total
 from ..estimators.plan import Plan, make_plan
 from ..estimators.solution import SAFE_LEAK, Solution, convolved, solve
 from ..experiment.analysis import Analysis
@@ -33,27 +34,18 @@ def precompute(experiment: "Experiment") -> Operators:
     return operators
 
 
-def _offsets(expected: Estimate, parts: Array) -> dict[str, Array]:
-    """N_b such that a band's variance scales as (C_b + N_b)^2.
-
-    For V = k (C + N)^2, the signal and signal-noise terms give (C + N) / C = 2V / (2 V_SS + V_SN).
-    In BB, the E that the mask leaks acts as noise too, so there k is taken from EE.
-    """
-    diagonals = dict(
-        zip(expected.cl, parts.diagonal(0, 1, 2).reshape(len(parts), len(expected.cl), -1).swapaxes(0, 1), strict=True)
-    )
-    totals = {}
-    for name in ("tt", "ee"):
-        if name in diagonals:
-            variance = diagonals[name]
-            growth = variance[0] + variance[1:2].sum(axis=0) / 2
-            totals[name] = np.abs(expected.cl[name]) * safe_ratio(variance.sum(axis=0), growth, 1.0)
-    if "bb" in diagonals:
-        totals["bb"] = totals["ee"] * np.sqrt(diagonals["bb"].sum(axis=0) / diagonals["ee"].sum(axis=0))
-    return {name: total - np.minimum(expected.cl[name], total) for name, total in totals.items()}
+def _low_bb_total(analysis: Analysis, plan: Plan, joint: Joint) -> Array:
+    """C_b + N_b of BB in the reported bands that the QML covers."""
+    if joint.qml_gains is None or "bb" not in analysis.fiducial:
+        return np.zeros(0)
+    qml = joint.statistics[-1]
+    signal = qml.bands.total(analysis.fiducial["bb"]) / np.diff(qml.bands.edges)
+    return qml_b_mode_total(qml, joint.responses[-1], joint.qml_gains, signal)[
+        plan.reported[plan.reported < plan.qml_count]
+    ]
 
 
-def _estimator(solution: Solution, analysis: Analysis, metadata: dict[str, Any]) -> LinearEstimator:
+def _estimator(solution: Solution, analysis: Analysis, metadata: dict[str, Any], low_bb: Array) -> LinearEstimator:
     fields, parts, length = analysis.survey.fields, solution.parts, solution.windows.lmax + 1
     fiducial = {name: resized(analysis.fiducial[name], length) for name in fields.spectra if name in analysis.fiducial}
     noisy = len(parts) > 1
@@ -70,7 +62,12 @@ def _estimator(solution: Solution, analysis: Analysis, metadata: dict[str, Any])
         metadata=metadata,
     )
     expected = replace(blank, cl=blank.predict(fiducial))
-    return LinearEstimator(solution.weights, replace(expected, offset=_offsets(expected, parts)))
+    if len(low_bb):  # a flat spectrum, as a band in which D_l is flat measures it
+        low_bb = (
+            low_bb
+            * blank.predict({name: np.full(length, float(name == "bb")) for name in fiducial})["bb"][: len(low_bb)]
+        )
+    return LinearEstimator(solution.weights, replace(expected, offset=offsets(expected.cl, parts, low_bb)))
 
 
 def _notes(analysis: Analysis, plan: Plan, hybrid: Solution) -> list[str]:
@@ -85,7 +82,7 @@ def _notes(analysis: Analysis, plan: Plan, hybrid: Solution) -> list[str]:
         )
     if not hybrid.probed and plan.weights and hybrid.bands.lmax > plan.exact_lmax:
         remedy = "Set 'probes: 128' to calibrate it, or check it with 'hybrid-likelihood validate'."
-        if analysis.survey.fields.name != "T":
+        if analysis.survey.fields.name != "T" and not all(mask.all() for mask in analysis.survey.masks):
             notes.append(
                 f"Above l = {plan.exact_lmax} the polarised covariance is analytic, which is not validated. {remedy}"
             )
@@ -119,9 +116,14 @@ def build_operators(analysis: Analysis, metadata: dict[str, Any]) -> Operators:
     }
     names = [statistic.name for statistic in joint.statistics]
     order = sorted(components, key=lambda a: names[a] != "qml")
-    alone = {names[a]: _estimator(components[a], analysis, metadata) for a in order}
-    raw = {names[a]: _estimator(c, analysis, metadata) for a in order if (c := convolved(joint, plan, a)) is not None}
-    combined = alone[names[0]] if len(names) == 1 else _estimator(hybrid, analysis, metadata)
+    low_bb, none = _low_bb_total(analysis, plan, joint), np.zeros(0)
+    alone = {
+        names[a]: _estimator(components[a], analysis, metadata, low_bb if names[a] == "qml" else none) for a in order
+    }
+    raw = {
+        names[a]: _estimator(c, analysis, metadata, none) for a in order if (c := convolved(joint, plan, a)) is not None
+    }
+    combined = alone[names[0]] if len(names) == 1 else _estimator(hybrid, analysis, metadata, low_bb)
     combined = replace(combined, expected=replace(combined.expected, shares={names[a]: shares[a] for a in order}))
     statistics = [
         replace(s, views=tuple(cut[id(v)] for v in s.views))

@@ -19,13 +19,14 @@ _SIGNIFICANT = 5.0
 def _cleaned(values: Any, number: int, readers: Sequence[Statistic], channel: int) -> Array:
     """One map as (nfields, npix), with any bad value under the mask replaced by zero."""
     fields, npix = readers[0].fields, 12 * readers[0].nside ** 2
-    values = values.astype(float).filled(np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+    values = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
     if values.dtype.kind not in "fiu" or (
         values.shape != (len(fields), npix) and (values.shape, len(fields)) != ((npix,), 1)
     ):
         wanted = (npix,) if len(fields) == 1 else (len(fields), npix)
         raise InputError(
-            f"Map {number} has the shape {values.shape} and type {values.dtype}. These operators are for {fields.name} at "
+            f"Map {number} has the shape {values.shape} and type {values.dtype}. These operators are for "
+            f"{fields.name} at "
             f"nside {readers[0].nside}: give real numbers of the shape {wanted}."
         )
     values = values.reshape(len(fields), npix)
@@ -84,7 +85,8 @@ def warn_if_far(estimate: Estimate, expected: Estimate) -> None:
     if worst:
         _, name, first, last, change = max(worst)
         warnings.warn(
-            f"The data are far from the fiducial: at l = {first}-{last}, {name.upper()} plus noise is {1 + change:.3g} times "
+            f"The data are far from the fiducial: at l = {first}-{last}, {name.upper()} plus noise is "
+            f"{1 + change:.3g} times "
             "the fiducial's, so the stored errors are off by about that factor. Check the map's unit, beam and noise, "
             "or iterate the fiducial.",
             AnalysisWarning,

@@ -161,7 +161,8 @@ def find_skies(patterns: Sequence[store.PathLike], nmaps: int) -> list[tuple[Pat
     """Each sky's files. The matches of the patterns are paired in the order of their names."""
     if len(patterns) != nmaps:
         raise InputError(
-            f"The experiment has {nmaps} map(s) a sky, but {len(patterns)} folder(s) or pattern(s) were given. Give one "
+            f"The experiment has {nmaps} map(s) a sky, but {len(patterns)} folder(s) or pattern(s) were given. "
+            "Give one "
             "for each map, with any low-resolution maps last, and quote a pattern so that the shell leaves it whole."
         )
     columns = [_matches(pattern) for pattern in patterns]

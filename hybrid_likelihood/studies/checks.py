@@ -102,7 +102,7 @@ class _Spectrum:
 
     def bias(self, group: Array) -> _Figure:
         total = self.total(group)
-        row = self.row("bias", group, total.mean(), _mean_error(total))
+        row = self.row("bias", group, total.mean(), float(_mean_error(total)))
         return _Figure(row, 0.0, np.sqrt(8 / self.modes[group].sum()))
 
     def worst_bias(self) -> _Figure:

@@ -41,7 +41,8 @@ def transfer_function(estimate: Estimate, signal: BandPowers, theory: Theory) ->
     errors = dict(zip(estimate.cl, np.split(np.sqrt(covariance.diagonal() / len(signal)), len(truth)), strict=True))
     lmax = int(estimate.edges[-1] - 1)
     basis = spline_basis(lmax, lmax + 1)[:, ell.astype(int)]
-    steps, fitted = np.diff(np.eye(len(basis)), axis=0) / _TRANSFER_PRIOR, {}
+    steps = np.diff(np.eye(len(basis)), axis=0) / _TRANSFER_PRIOR
+    fitted: dict[str, Array] = {}
     for letters in ("t", "eb"):
         if names := [2 * letter for letter in letters if 2 * letter in truth]:
             design = np.vstack([(basis * safe_ratio(truth[n], errors[n])).T for n in names] + [steps])
@@ -49,7 +50,7 @@ def transfer_function(estimate: Estimate, signal: BandPowers, theory: Theory) ->
             fitted |= dict.fromkeys(letters, np.linalg.lstsq(design, target)[0] @ basis)
     if (least := min(values.min() for values in fitted.values())) < 0.01:
         raise InputError(f"signal: its transfer function falls to {least:.2g}. Check the maps and their theory.")
-    return np.concatenate([np.sqrt(fitted[x] * fitted[y]) for x, y in estimate.cl])
+    return np.concatenate([np.sqrt(fitted[x] * fitted[y]) for x, y in map(tuple, estimate.cl)])
 
 
 def _transformed(estimate: Estimate, matrix: Array, offset: dict[str, Array]) -> Estimate:
@@ -68,12 +69,14 @@ def _with_noise_level(estimate: Estimate, bias: Array, transfer: Array) -> Estim
     """Each band's error scaled as C + N, for the N that the corrected band powers hold."""
     expected, offset, growth = estimate.predict(estimate.fiducial), {}, {}
     extra, gain = (dict(zip(estimate.cl, np.split(v, len(estimate.cl)), strict=True)) for v in (bias, transfer))
-    crossed = "maps" in estimate.metadata.get("fingerprints", {}) and estimate.metadata["fingerprints"]["maps"] != "1"
+    crossed = estimate.metadata.get("fingerprints", {}).get("maps", "1") != "1"
     for name, old in estimate.offset.items():
         # Between independent maps, a bias is not the noise that sets the errors.
         offset[name] = np.maximum(old + (0 if crossed else extra[name]), 0) / gain[name]
         growth[name[0]] = safe_ratio(expected[name] + offset[name], expected[name] + old, 1.0).clip(0.1)
-    return _transformed(estimate, np.concatenate([np.sqrt(growth[x] * growth[y]) for x, y in estimate.cl]), offset)
+    return _transformed(
+        estimate, np.concatenate([np.sqrt(growth[x] * growth[y]) for x, y in map(tuple, estimate.cl)]), offset
+    )
 
 
 def _with_scatter(estimate: Estimate, vectors: Array) -> Estimate:

@@ -77,7 +77,8 @@ def shared_noise(survey: Survey, low: Survey) -> tuple[list[Array], Survey]:
         for i, share in enumerate(shares):
             if (mean := np.mean(share, where=np.array(low.masks) > 0)) < _LEAST_SHARE:
                 warnings.warn(
-                    f"maps[{i}]: the low-resolution noise holds only {mean:.0%} of the variance of its parent's averaged "
+                    f"maps[{i}]: the low-resolution noise holds only {mean:.0%} of the variance of its parent's "
+                    "averaged "
                     "white noise. The simulated maps share that much, while the hybrid's covariance assumes all of it.",
                     AnalysisWarning,
                     stacklevel=2,

@@ -144,7 +144,7 @@ def forecast(experiment: "Experiment", operators: Operators | None = None, **opt
     operators.check(experiment)
     expected, limits = operators.expected, chosen.model_dump(include={"lmin", "lmax", "spectra"})
     selection, length = select(expected, **limits), expected.windows.lmax + 1
-    slopes = []
+    slopes: list[list[Array]] = []
     for name in track(names, "Derivatives"):
         if name in nuisance.defaults:
             up, down = (nuisance.apply(expected.fiducial, **{name: values[name] + h}) for h in (1e-4, -1e-4))
@@ -152,7 +152,8 @@ def forecast(experiment: "Experiment", operators: Operators | None = None, **opt
         else:
             slope = derivative(name, steps[name] * chosen.step_scale, changes, selection.bands.lmax)
         slopes.append([resized(slope.get(key, np.zeros(1)), length) for key in expected.cl])
-    derivatives, widths = np.array(slopes), dict.fromkeys(nuisance.beam_names, 1.0) | chosen.priors
+    derivatives: Array = np.array(slopes)
+    widths = dict.fromkeys(nuisance.beam_names, 1.0) | chosen.priors
     prior = np.diag([widths.get(name, np.inf) ** -2.0 for name in names])
     alone = {
         name: fisher_matrix(select(component, **limits), derivatives) + prior

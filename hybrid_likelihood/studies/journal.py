@@ -64,7 +64,8 @@ class Journal:
 
     def _refuse(self, change: str) -> InputError:
         return InputError(
-            f"{self._path} holds an unfinished run, and {change}. Restore that to resume, or delete the file to start anew."
+            f"{self._path} holds an unfinished run, and {change}. Restore that to resume, or delete the file to "
+            "start anew."
         )
 
     def _check(self, header: bytes) -> None:

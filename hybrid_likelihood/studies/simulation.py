@@ -77,7 +77,8 @@ class Simulator:
         values = np.linalg.eigvalsh(survey.fields.matrix(self.spectra, survey.signal_lmax + 1))
         if (bad := np.flatnonzero(values[:, 0] < -1e-6 * np.abs(values).max(axis=1))).size:
             raise InputError(
-                f"No sky has the theory's spectra at l = {bad[0]}. TT, EE and BB cannot be negative, nor TE^2 above TT EE."
+                f"No sky has the theory's spectra at l = {bad[0]}. TT, EE and BB cannot be negative, nor TE^2 "
+                "above TT EE."
             )
 
     @cached_property
