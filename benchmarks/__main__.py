@@ -111,9 +111,18 @@ def growth() -> None:
         )
 
 
-def large() -> None:
+def long_qml() -> None:
+    errors = {}
+    for lmax in (40, 60, 100):
+        keys = {"hybrid": True, "qml": {"lmax": lmax}, "weights": ["equal"], "probes": 0}
+        show(f"QML to l = {lmax}, nside 256", result := apart(jobs.ours, (inputs.settings, 256, 300, keys)))
+        errors[lmax] = result["sigma"]
+        gain = errors[lmax] / errors[40]
+        print(f"  errors over those with 40: {gain[39:59].mean():.4f} at l = 41-60, {gain[59:99].mean():.4f} at 61-100")
+
+
+def polarised() -> None:
     runs = {
-        "QML to l = 100, nside 256": (256, 300, {"qml": {"lmax": 100}, "weights": "auto"}),
         "TQU, nside 256, lmax 512, QML to 30": (256, 512, {"fields": "TQU", "qml": {"lmax": 30}, "weights": "auto"}),
         "TQU, nside 1024, lmax 1500, bins of 10": (1024, 1500, {"fields": "TQU", "bins": 10, "weights": "auto"}),
     }
@@ -122,7 +131,7 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (startup, paper, fisher, planck_size, growth, large)}
+    parts = {part.__name__: part for part in (startup, paper, fisher, planck_size, growth, long_qml, polarised)}
     print(f"Threads: {threads()}")
     for name in sys.argv[1:] or parts:
         parts[name]()

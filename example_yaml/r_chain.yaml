@@ -15,5 +15,5 @@ params:
   ombh2: 0.022383
   omch2: 0.12011
 sampler:
-  mcmc: {Rminus1_stop: 0.05, Rminus1_cl_stop: 0.5}
+  mcmc: {Rminus1_stop: 0.05, Rminus1_cl_stop: 0.5, max_tries: 500}
 output: chains/r

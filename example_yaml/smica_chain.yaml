@@ -11,5 +11,5 @@ theory:
     extra_args: {lens_potential_accuracy: 0}   # enough at these multipoles, and much faster
 params: !defaults [amplitude_and_tilt]
 sampler:
-  mcmc: {Rminus1_stop: 0.01, learn_proposal_Rminus1_max: 30}
+  mcmc: {Rminus1_stop: 0.01, learn_proposal_Rminus1_max: 30, max_tries: 2000}
 output: chains/smica

@@ -14,5 +14,5 @@ theory:
     extra_args: {lens_potential_accuracy: 0}
 params: !defaults [amplitude_and_tilt]
 sampler:
-  mcmc: {Rminus1_stop: 0.01, learn_proposal_Rminus1_max: 30}
+  mcmc: {Rminus1_stop: 0.01, learn_proposal_Rminus1_max: 30, max_tries: 2000}
 output: chains/two_instances

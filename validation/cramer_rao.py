@@ -1,11 +1,12 @@
-"""Our errors against the Cramer-Rao bound from dense pixel matrices, and what a longer QML gains."""
+"""Our errors against the Cramer-Rao bound from dense pixel matrices."""
 
+import sys
 from itertools import pairwise
 
 import numpy as np
 
 import hybrid_likelihood as hl
-from validation.cases import CASES, experiment, operators_for, planck_mask
+from validation.cases import experiment, operators_for, planck_mask
 from validation.posteriors import masks
 from validation.scorecard import Scorecard
 
@@ -46,19 +47,9 @@ def polarisation(card: Scorecard) -> None:
                 card.check("  largest ratio to the bound at l <= 30", (ours / least[spectrum])[:29].max(), high=1.05)
 
 
-def longer_qml(card: Scorecard) -> None:
-    made = CASES["d"]()
-    usual = operators_for("d", made).expected
-    for lmax in (60, 100):
-        longer = hl.precompute(made.replace(qml={"lmax": lmax})).expected
-        card.note(
-            f"errors with the QML to {lmax} over those with 40: "
-            f"{by_range(longer.errors['tt'] / usual.errors['tt'], [2, 41, 61, 101, 201])}"
-        )
-
-
 if __name__ == "__main__":
-    scorecard = Scorecard("cramer_rao")
-    for part in (temperature, polarisation, longer_qml):
-        part(scorecard)
+    parts = sys.argv[1:] or ["temperature", "polarisation"]
+    scorecard = Scorecard("cramer_rao_" + "_".join(parts))
+    for part in parts:
+        {"temperature": temperature, "polarisation": polarisation}[part](scorecard)
     scorecard.finish()

@@ -5,24 +5,44 @@ import numpy as np
 from cobaya.yaml import yaml_load_file
 
 import hybrid_likelihood as hl
+from hybrid_likelihood.experiment.fiducial import camb_spectra
 from hybrid_likelihood.studies.forecast_files import write_forecast, write_triangle
 from validation.cases import OUTPUT, operators_for
 from validation.scorecard import Scorecard
+from validation.taylor_theory import Expansion, theory_class
+
+LIKELIHOOD = {"hybrid_likelihood.HybridLikelihood": {"data_file": str(OUTPUT / "planck_like_estimate.h5")}}
 
 
-def chain_widths(card: Scorecard, result) -> None:
-    info = yaml_load_file("example_yaml/lcdm_chain.yaml")
-    info["likelihood"]["hybrid_likelihood.HybridLikelihood"]["data_file"] = str(OUTPUT / "planck_like_estimate.h5")
-    info["params"]["tau"]["prior"] = {"dist": "norm", "loc": result.values["tau"], "scale": 0.007}
-    for name, value in result.values.items():
-        info["params"][name]["ref"] = value
-    stop = {"Rminus1_stop": 0.05, "Rminus1_cl_stop": 0.5, "max_samples": 6000, "seed": 1}
-    info["sampler"]["mcmc"] = {"covmat": str(OUTPUT / "planck_like.covmat"), "learn_proposal": False, **stop}
-    sampler = cobaya.run(info | {"output": str(OUTPUT / "chains/planck_like")}, resume=True)[1]
-    samples = sampler.samples(to_getdist=True)
+def compare(card: Scorecard, info: dict, errors: dict[str, float]):
+    mcmc = {"covmat": str(OUTPUT / "planck_like.covmat"), "Rminus1_stop": 0.01, "seed": 1}
+    sampler = cobaya.run(info | {"likelihood": LIKELIHOOD, "sampler": {"mcmc": mcmc}, "output": None, "debug": 30})[1]
+    samples = sampler.samples(skip_samples=0.1, to_getdist=True)
     card.note(f"the chain has {samples.numrows} samples, and R - 1 = {sampler.Rminus1_last:.3f}")
-    for name, error in result.errors.items():
-        card.check(f"{name}: Fisher error over the chain's width", error / samples.std(name), 0.9, 1.1)
+    for name, error in errors.items():
+        card.check(f"  {name}: Fisher error over the chain's width", error / samples.std(name), 0.9, 1.1)
+    return samples
+
+
+def chains(card: Scorecard, result) -> None:
+    """A_s and n_s with CAMB itself; and all six with CAMB's second-order expansion, checked on the chain's points."""
+    places = [list(result.values).index(name) for name in ("logA", "ns")]
+    errors = np.sqrt(np.linalg.inv(np.linalg.inv(result.covariance)[np.ix_(places, places)]).diagonal())
+    compare(card, yaml_load_file("example_yaml/smica_chain.yaml"), dict(zip(("logA", "ns"), errors, strict=True)))
+    lmax = int(result.estimate.edges[-1] - 1)
+    expansion = Expansion(result.values, result.covariance, lmax)
+    params = {
+        name: {"prior": [value - 8 * result.errors[name], value + 8 * result.errors[name]], "ref": value}
+        for name, value in result.values.items()
+    }
+    params["tau"]["prior"] = {"dist": "norm", "loc": result.values["tau"], "scale": 0.007}
+    samples = compare(card, {"params": params, "theory": {"taylor": theory_class(expansion)}}, result.errors)
+    likelihood, rows = hl.SpectrumLikelihood(result.estimate), np.linspace(0, samples.numrows - 1, 20).astype(int)
+    points = [{name: float(samples[name][row]) for name in result.values} for row in rows]
+    changes = [2 * (likelihood(expansion(point)) - likelihood(camb_spectra(point, lmax))) for point in points]
+    card.check(
+        "  chi^2 from the expansion less that from CAMB, rms over 20 of the chain's points", np.std(changes), high=0.2
+    )
 
 
 if __name__ == "__main__":
@@ -36,5 +56,5 @@ if __name__ == "__main__":
         scorecard.check("largest change of an error when the steps are halved", np.abs(change).max(), high=0.01)
         write_forecast(results[stem], OUTPUT, stem)
     write_triangle({stem: results[stem] for stem in ("wmap_like", "planck_like")}, OUTPUT / "triangle.png")
-    chain_widths(scorecard, results["planck_like"])
+    chains(scorecard, results["planck_like"])
     scorecard.finish()

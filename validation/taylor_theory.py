@@ -1,0 +1,48 @@
+"""CAMB's TT spectrum to second order in the parameters, as a Cobaya theory: it makes a long chain affordable."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from cobaya.theory import Theory
+
+from hybrid_likelihood.experiment.fiducial import camb_spectra
+
+
+class Expansion:
+    """ln C_l about `centre`, along the principal axes of `covariance`, from CAMB at two standard deviations."""
+
+    def __init__(self, centre: dict[str, float], covariance: np.ndarray, lmax: int) -> None:
+        self.names, self.lmax = list(centre), lmax
+        self._centre, self._root = np.array(list(centre.values())), 2 * np.linalg.cholesky(covariance)
+        steps = np.eye(len(centre))
+        self._value = self._exact(0 * steps[0])
+        up, down = (np.array([self._exact(sign * step) for step in steps]) - self._value for sign in (1, -1))
+        self._slope, self._curvature = (up - down) / 2, np.einsum("ab,al->abl", steps, up + down)
+        for a, b in combinations(range(len(steps)), 2):
+            mixed = self._exact(steps[a] + steps[b]) - self._value - up[a] - up[b]
+            self._curvature[a, b] = self._curvature[b, a] = mixed
+
+    def _exact(self, step: np.ndarray) -> np.ndarray:
+        values = dict(zip(self.names, (self._centre + self._root @ step).tolist(), strict=True))
+        return np.log(camb_spectra(values, self.lmax)["tt"][2 : self.lmax + 400])
+
+    def __call__(self, values: dict[str, float]) -> dict[str, np.ndarray]:
+        step = np.linalg.solve(self._root, [values[name] for name in self.names] - self._centre)
+        return {
+            "tt": np.r_[0, 0, np.exp(self._value + step @ (self._slope + np.tensordot(step, self._curvature, 1) / 2))]
+        }
+
+
+def theory_class(expansion: Expansion) -> type[Theory]:
+    class Taylor(Theory):
+        def get_requirements(self) -> list[str]:
+            return expansion.names
+
+        def calculate(self, state: dict, want_derived: bool = True, **values: float) -> None:
+            state["Cl"] = expansion({name: self.provider.get_param(name) for name in expansion.names})
+
+        def get_Cl(self, **_: Any) -> dict[str, np.ndarray]:
+            return self.current_state["Cl"]
+
+    return Taylor
