@@ -9,7 +9,6 @@ from cobaya.yaml import yaml_load_file
 from validation.cases import OUTPUT, data_folder
 from validation.scorecard import Scorecard
 
-PLIK = "planck_2018_highl_plik.TT_lite_native"
 # TT+lowE, from Planck Collaboration (2020), A&A 641, A6, table 2.
 PUBLISHED = {
     "ombh2": (0.02212, 0.00022),
@@ -27,9 +26,12 @@ def use_local_plik(info: dict, data: Path, scratch: Path) -> dict:
     files |= {"cov_file_binary": "c_matrix_plik_v22"}
     keys = {key: data / "plik_lite" / f"{name}.dat" for key, name in files.items()}
     keys |= {"nbintt": 215, "nbinte": 199, "nbinee": 199, "lmax": 2508, "bin_lmin_offset": 30, "use_cl": "tt"}
-    dataset = scratch.resolve() / "plik_lite.dataset"
+    folder = scratch.resolve() / "data/planck_2018_pliklite_native"
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "version.dat").write_text("v1")
+    dataset = folder / "plik_lite_v22.dataset"
     dataset.write_text("".join(f"{key} = {value}\n" for key, value in keys.items()))
-    return {**info, "likelihood": {**info["likelihood"], PLIK: {"dataset_file": str(dataset)}}}
+    return {**info, "packages_path": str(scratch.resolve())}
 
 
 def with_class(card: Scorecard) -> None:

@@ -123,7 +123,7 @@ def forecast(
         raise InputError("Two experiment files have the same name, and their results would too. Rename one.")
     if operators is not None and len(experiments) > 1:
         raise InputError("--operators belongs to one experiment. Leave it out, or give one file.")
-    folder, priors, results = output_folder(output), _priors(prior or []), {}
+    priors, folder, results = _priors(prior or []), output_folder(output), {}
     for stem, experiment in experiments.items():
         options = {"priors": experiment.forecast_options.get("priors", {}) | priors}
         if parameters is not None:

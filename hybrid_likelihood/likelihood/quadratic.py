@@ -7,10 +7,53 @@ from scipy.linalg import blas
 from ..arrays import Array
 from ..products.mixing import not_positive_definite
 
-# A large solve is limited by memory traffic, which single precision halves. It then errs by about
-# 1e-8 of the result, so a value above the limit is computed again in double precision.
+# A large solve is limited by memory traffic, so its factor is compressed and held in single
+# precision. Its error grows with the result, so one above the limit is computed again in full.
 _LARGE = 1000
-_SINGLE_LIMIT = 1e5
+_COMPRESSED_LIMIT = 1e4
+_BLOCK, _NEAR, _RANKS = 192, 32, (16, 48)
+_TOLERANCE = 2e-5  # on what the compression drops from a row of the factor, whose own norm is 1
+
+
+def low_rank(matrix: Array, tolerance: float) -> list[Array]:
+    """Single-precision factors whose product is the matrix, with an rms error in a row below `tolerance`.
+
+    If a few columns do not suffice, the matrix is its own factor. They come from a randomised range finder.
+    """
+    single, rng = matrix.astype(np.float32), np.random.default_rng(0)
+    for rank in _RANKS:
+        if 2 * rank < min(single.shape):
+            samples = single @ rng.standard_normal((single.shape[1], rank + 8), np.float32)
+            basis, tests = np.linalg.qr(samples[:, :rank])[0], samples[:, rank:]
+            if np.sqrt(np.mean((tests - basis @ (basis.T @ tests)) ** 2)) < tolerance:
+                return [basis, basis.T @ single]
+    return [single]
+
+
+def times(factors: list[Array], vector: Array) -> Array:
+    """The product of `low_rank`'s factors and a vector."""
+    for factor in reversed(factors):
+        vector = factor @ vector
+    return vector
+
+
+class _CompressedFactor:
+    """Forward substitution by blocks. Far from the diagonal, correlations are smooth, and so of low rank."""
+
+    def __init__(self, factor: Array) -> None:
+        self._blocks = []
+        for start in range(0, len(factor), _BLOCK):
+            rows, near = slice(start, start + _BLOCK), max(start - _NEAR, 0)
+            inverse = np.tril(scipy.linalg.lapack.dtrtri(factor[rows, rows], lower=True)[0])
+            local = np.hstack([-inverse @ factor[rows, near:start], inverse]).astype(np.float32)
+            self._blocks.append((rows, near, local, low_rank(factor[rows, :near], _TOLERANCE)))
+
+    def solve(self, vector: Array) -> Array:
+        out = vector.astype(np.float32)
+        for rows, near, local, far in self._blocks:
+            out[rows] -= times(far, out[:near])
+            out[rows] = local @ out[near : rows.stop]
+        return out.astype(float)
 
 
 class QuadraticForm:
@@ -26,12 +69,12 @@ class QuadraticForm:
         self._factor, failure = scipy.linalg.lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
         if failure or not np.isfinite(self._factor.diagonal()).all():
             raise not_positive_definite()
-        self._single = self._factor.astype(np.float32) if len(matrix) > _LARGE else None
+        self._compressed = _CompressedFactor(self._factor) if len(matrix) > _LARGE else None
 
     def __call__(self, vector: Array) -> float:
         scaled = vector * self._scale
-        if self._single is not None and scaled @ scaled < _SINGLE_LIMIT:
-            white = blas.strsv(self._single, scaled.astype(np.float32), lower=True).astype(float)
+        if self._compressed is not None and scaled @ scaled < _COMPRESSED_LIMIT + len(scaled):
+            white = self._compressed.solve(scaled)
         else:
             white = blas.dtrsv(self._factor, scaled, lower=True)
         return float(white @ white)

@@ -15,7 +15,7 @@ from ..arrays import Array, symmetric_function
 from ..errors import InputError
 from .selection import Selection
 
-_RUN = 128  # bands mix within runs of at most this length, which keeps the cost linear in lmax
+_RUN, _MIXED = 128, 256  # bands mix within runs of at most 128; past the first 256 they are nearly Gaussian anyway
 _LEAST_RATIO = 1e-6
 
 
@@ -25,7 +25,7 @@ def not_positive_definite() -> InputError:
 
 @dataclass(frozen=True, eq=False)
 class Mixing:
-    """A block-diagonal matrix M on the vectors of a selection."""
+    """A block-diagonal matrix M on the vectors of a selection. It leaves the other rows as they are."""
 
     rows: Array  # (nruns, size); a short run is padded with the number one past the last row
     weights: Array  # (nruns, size, size)
@@ -66,7 +66,7 @@ def decorrelating_mixing(selection: Selection) -> Mixing:
     sum of terms K C K^T, so it stays positive definite for every possible theory.
     """
     count, spectra, level = len(selection.numbers), selection.spectra, fiducial_level(selection)
-    runs = np.array_split(np.arange(count), -(-count // _RUN))
+    runs = np.array_split(np.arange(min(count, _MIXED)), -(-min(count, _MIXED) // _RUN))
     width = len(runs[0])
     rows = np.full((len(runs), len(spectra), width), len(level))
     weights = np.tile(np.eye(len(spectra) * width), (len(runs), 1, 1))

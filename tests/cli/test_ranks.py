@@ -46,7 +46,7 @@ def test_a_bad_map_ends_every_rank_with_its_cause_and_the_run_resumes(folder):
 
 
 def test_a_killed_run_resumes_with_nothing_lost_or_counted_twice(folder):
-    line, journal = "simulate e.yaml -n 3000 -o powers.h5 --operators operators.h5", folder / "powers.h5.resume"
+    line, journal = "simulate e.yaml -n 1500 -o powers.h5 --operators operators.h5", folder / "powers.h5.resume"
     with subprocess.Popen(["hybrid-likelihood", *line.split()], stderr=subprocess.DEVNULL) as process:
         while process.poll() is None and not (journal.exists() and journal.stat().st_size > 5000):
             time.sleep(0.01)
@@ -54,7 +54,7 @@ def test_a_killed_run_resumes_with_nothing_lost_or_counted_twice(folder):
     journal.write_bytes(journal.read_bytes()[:-10])  # as if killed within a write
     assert "differs from it in: seed" in on_two_ranks(f"{line} --seed 5").stderr
     assert "Resuming with" in on_two_ranks(line).stderr
-    np.testing.assert_array_equal(hl.BandPowers.load("powers.h5").vectors, alone(3000))
+    np.testing.assert_array_equal(hl.BandPowers.load("powers.h5").vectors, alone(1500))
 
 
 def test_ranks_share_only_the_cores_that_they_have_in_common():

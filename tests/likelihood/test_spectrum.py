@@ -1,5 +1,7 @@
 """The forms of the likelihood against closed forms and the exact pixel likelihood."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.stats
@@ -99,12 +101,20 @@ def test_marginalising_a_beam_mode_equals_the_integral_over_it():
     assert abs(ours - integral) < 0.25 * abs(ignored - integral)
 
 
-def test_a_large_covariance_keeps_chi_squared_differences():
-    estimate, theory = full_sky(lmax=1500, noise=0), toy_theory(1500, 1.002)
-    ratio, modes = estimate.cl["tt"] / theory["tt"][2:], 2 * estimate.ell + 1
-    assert hl.SpectrumLikelihood(estimate)(theory) == pytest.approx(
-        -0.5 * modes @ (ratio - np.log(ratio) - 1), abs=0.005
-    )
+@pytest.mark.parametrize("rough", [0, 1e-3])
+def test_compressing_large_matrices_keeps_chi_squared(rough):
+    """With smooth correlations and windows, which compress, and with rough ones, which must not."""
+    plain, rng, ell = full_sky(lmax=1200, noise=0), np.random.default_rng(0), np.arange(2, 1201)
+    sigma, noise = plain.errors["tt"], rough * rng.standard_normal((1199, 1199))
+    covariance = (np.eye(1199) + 0.1 / (1 + (ell[:, None] - ell) ** 2 / 9) + noise + noise.T) * np.outer(sigma, sigma)
+    tail = (1 / (1300.0 + np.arange(300) - ell[:, None]) ** 2 + noise[:, :300] / 100) * (ell[:, None] / 1200) ** 2
+    windows = replace(plain.windows, lmax=1500, dense_columns=np.arange(1201, 1501), dense=tail)
+    estimate = replace(plain, covariance=covariance, windows=windows, fiducial={"tt": toy_theory(1500)["tt"]})
+    for amplitude in (1.003, 1.03, 3):
+        theory = toy_theory(1500, amplitude)
+        residual = estimate.vector - estimate.predict(theory)["tt"]
+        exact = -0.5 * residual @ np.linalg.solve(covariance, residual)
+        assert hl.SpectrumLikelihood(estimate, "gaussian")(theory) == pytest.approx(exact, abs=0.005)
 
 
 @pytest.mark.parametrize(
