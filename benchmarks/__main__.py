@@ -113,7 +113,7 @@ def growth() -> None:
 
 def long_qml() -> None:
     errors = {}
-    for lmax in (40, 60, 100):
+    for lmax in (40, 100):
         keys = {"hybrid": True, "qml": {"lmax": lmax}, "weights": ["equal"], "probes": 0}
         show(f"QML to l = {lmax}, nside 256", result := apart(jobs.ours, (inputs.settings, 256, 300, keys)))
         errors[lmax] = result["sigma"]
@@ -124,7 +124,11 @@ def long_qml() -> None:
 def polarised() -> None:
     runs = {
         "TQU, nside 256, lmax 512, QML to 30": (256, 512, {"fields": "TQU", "qml": {"lmax": 30}, "weights": "auto"}),
-        "TQU, nside 1024, lmax 1500, bins of 10": (1024, 1500, {"fields": "TQU", "bins": 10, "weights": "auto"}),
+        "TQU, nside 1024, lmax 1500, bins of 10, QML to 30": (
+            1024,
+            1500,
+            {"fields": "TQU", "bins": 10, "qml": {"lmax": 30}},
+        ),
     }
     for label, (nside, lmax, keys) in runs.items():
         show(label, apart(jobs.ours, (inputs.settings, nside, lmax, {"hybrid": True, **keys})))

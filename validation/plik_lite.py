@@ -61,7 +61,8 @@ def with_class(card: Scorecard) -> None:
 
 def best_fit(card: Scorecard) -> None:
     info = use_local_plik(yaml_load_file("example_yaml/swap_lowl_chain.yaml"), data_folder(), OUTPUT)
-    sampler = cobaya.run(info | {"output": None, "sampler": {"minimize": {"best_of": 1, "seed": 1}}})[1]
+    options = {"best_of": 1, "seed": 1, "override_bobyqa": {"rhoend": 0.03}}
+    sampler = cobaya.run(info | {"output": None, "sampler": {"minimize": options}})[1]
     minimum = sampler.products()["minimum"]
     for name, (mean, sigma) in PUBLISHED.items():
         card.check(f"{name} = {minimum[name]:.5g}, from Planck's in sigma", (minimum[name] - mean) / sigma, -1, 1)

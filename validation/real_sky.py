@@ -17,7 +17,7 @@ from hybrid_likelihood.studies.plots import spectrum_figure
 from validation.cases import OUTPUT, data_folder
 from validation.scorecard import Scorecard
 
-EDGES = [30, 80, 130, 180, 220, 257]
+EDGES = [30, 80, 130, 180, 230, 257]
 EXAMPLES = Path(__file__).parents[1] / "example_yaml"
 
 

@@ -85,7 +85,8 @@ def test_cobaya_s_tools_know_it(command, text):
 
 def test_a_chain_runs_on_two_ranks(info, tmp_path):
     yaml_dump_file(
-        str(tmp_path / "run.yaml"), info | {"output": "chain", "sampler": {"mcmc": {"Rminus1_stop": 0.2, "Rminus1_cl_stop": 1, "seed": 1}}}
+        str(tmp_path / "run.yaml"),
+        info | {"output": "chain", "sampler": {"mcmc": {"Rminus1_stop": 0.2, "Rminus1_cl_stop": 1, "seed": 1}}},
     )
     subprocess.run(
         ["mpiexec", "-n", "2", "cobaya-run", "run.yaml"], cwd=tmp_path, check=True, timeout=200, capture_output=True

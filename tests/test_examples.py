@@ -1,0 +1,50 @@
+"""The example experiments, the demo, and the package as a wheel."""
+
+import re
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import hybrid_likelihood as hl
+from hybrid_likelihood.estimators.plan import make_plan
+from hybrid_likelihood.experiment import schema
+from hybrid_likelihood.experiment.text import read_yaml
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "example_yaml").glob("*_experiment.yaml")), ids=lambda path: path.stem)
+def test_every_example_experiment_loads_and_runs_at_a_small_size(path, request):
+    settings = read_yaml(path)
+    folder = request.getfixturevalue("data") if "file" in settings["maps"][0] else path.parent
+    experiment = hl.Experiment.from_dict(settings, folder=folder)
+    assert make_plan(experiment.analysis).solved.lmax >= settings["lmax"]
+    assert set(experiment.forecast_options) == set(settings.get("forecast", {}))
+    if "nside" in settings:  # those of real maps are run at full size beside the published spectra
+        small = experiment.replace(nside=8, lmax=12, qml={"lmax": 4}, bins="auto", weights="auto", probes=0)
+        assert hl.validate(small, count=50).passed
+
+
+def test_the_demo_runs_from_a_built_wheel_in_another_folder(tmp_path):
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert "hybrid_likelihood/likelihood/HybridLikelihood.bibtex" in wheel.namelist()
+        wheel.extractall(tmp_path / "site")
+    script = "import hybrid_likelihood.cli as cli; print(cli.__file__); cli.main(['demo'])"
+    environment = {"PYTHONPATH": str(tmp_path / "site"), "HOME": str(tmp_path), "OMP_NUM_THREADS": "1"}
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True)
+    assert output.startswith(str(tmp_path / "site"))
+    assert [abs(float(shift)) < 3.5 for shift in re.findall(r"\((\S+) sigma\)", output)] == [True, True]
+    assert len(list((tmp_path / "hybrid_demo").glob("*.png"))) == 4
+
+
+def test_the_manual_names_every_setting_and_public_name():
+    text = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
+    sections = [
+        value for value in vars(schema).values() if isinstance(value, type) and issubclass(value, schema.Section)
+    ]
+    names = {key for section in sections for key in section.model_fields} | set(hl.__all__)
+    assert {name for name in names if not re.search(rf"\b{name}\b", text)} == {"__version__", "enabled"}

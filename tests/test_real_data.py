@@ -1,0 +1,44 @@
+"""Planck's and WMAP's maps, and NaMaster's reference spectra."""
+
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+import pytest
+
+import hybrid_likelihood as hl
+from validation.real_sky import EDGES, against_published, example, measure, planck_table, wmap
+
+ROOT = Path(__file__).parents[1]
+QUICK = {"qml": {"lmax": 12}, "probes": 0}
+
+
+def test_smica_matches_planck_s_spectrum_and_the_shipped_estimate(data):
+    estimate = measure(example("smica", data).replace(probes=0))
+    rms, bands = against_published(estimate, planck_table(data), EDGES)
+    assert rms < 0.5
+    assert np.abs(bands).max() < 0.025
+    shipped = hl.Estimate.load(ROOT / "data_products/smica_tt.h5")
+    assert np.abs((estimate.vector - shipped.vector) / estimate.errors["tt"]).max() < 0.02
+
+
+def test_the_cross_spectrum_of_two_channels_matches_planck_s(data):
+    estimate = measure(example("cross", data).replace(**QUICK))
+    assert np.abs(against_published(estimate, planck_table(data), EDGES)[1]).max() < 0.025
+
+
+def test_wmap_runs_in_temperature_and_polarisation_and_with_unseen_pixels(data):
+    plain = measure(wmap(data, lmax=40, **QUICK))
+    assert abs(against_published(plain, data / "wmap/wmap_tt_spectrum_9yr_v5.txt", [2, 41])[1][0]) < 0.1
+    with pytest.warns(hl.AnalysisWarning):  # the uncleaned maps' polarisation is mostly foregrounds
+        polarised = measure(wmap(data, "TQU", "_masked", lmax=12, qml={"lmax": 6}, weights=["equal"], probes=0))
+    assert np.abs((polarised.cl["tt"] - plain.cl["tt"][:11]) / plain.errors["tt"][:11])[:5].max() < 0.5
+
+
+def test_polarised_pseudo_spectra_equal_healpy_s_on_namaster_s_maps(data):
+    files = {"mask": data / "namaster/msk.fits", "maps": [{"file": data / "namaster/mps.fits", "unit": "uK"}]}
+    experiment = hl.Experiment.from_dict({"fields": "QU", "lmax": 8, "qml": False, "weights": ["equal"], **files})
+    sky = hp.read_map(files["maps"][0]["file"], None)
+    ours = hl.precompute(experiment).convolved(sky[1:])["equal"]
+    theirs = hp.anafast(sky * hp.read_map(files["mask"]), lmax=8, iter=0)
+    np.testing.assert_allclose(ours.vector, theirs[[1, 2, 4], 2:].ravel(), rtol=1e-4)
