@@ -23,6 +23,7 @@ from .map_file import by_name, require_good
 from .masks import load_mask, resampled_mask
 from .measured_noise import measure_noise
 from .noise import NoiseReader, noise_spec
+from .sections import Split, as_json
 from .sky_grid import SkyGrid, find_grid, known_header, under
 from .sky_maps import read_sky, read_stokes
 from .survey import Channel, Survey
@@ -38,7 +39,7 @@ class MapSet:
     grid: SkyGrid
 
 
-def _for_group(split: schema.Split[Any] | None, spin: int) -> Any:
+def _for_group(split: Split[Any] | None, spin: int) -> Any:
     if split is None:
         return None
     if not spin and split.temperature is None:
@@ -53,7 +54,7 @@ def _map_set(entries: dict[str, Any], mask: Any, nside: int | None, frame: str |
     return MapSet(entries, find_grid(list(entries.values()), others, nside, frame, folder))
 
 
-def _masks(split: schema.Split[schema.Mask], fields: Fields, grid: SkyGrid, key: str, record: Record) -> list[Array]:
+def _masks(split: Split[schema.Mask], fields: Fields, grid: SkyGrid, key: str, record: Record) -> list[Array]:
     masks: list[Array] = []
     for spin, _ in fields.groups:
         with under(key):
@@ -156,7 +157,7 @@ def _templates(specs: Sequence[schema.MapFile], survey: Survey, grid: SkyGrid, r
 def _weight(key: str, spec: schema.Weight, survey: Survey, grid: SkyGrid, record: Record) -> WeightChoice:
     limits: dict[str, Any] = {"lmin": spec.lmin, "lmax": spec.lmax, "name": spec.name}
     if spec.file is None:
-        record.add(key, schema.as_json(spec))
+        record.add(key, as_json(spec))
         if spec.apodised_deg is not None:
             return WeightChoice("apodised", spec.apodised_deg, **limits)
         if spec.inverse_variance is not None:
@@ -239,7 +240,7 @@ def assemble(settings: schema.Settings, folder: Path) -> tuple[Analysis, list[Ma
     with under("fiducial"):
         fiducial = load_fiducial(settings.fiducial, fields, lmax, max(top, low[1].signal_lmax if low else 0), folder)
     if settings.fiducial is None or settings.fiducial.camb is not None:
-        record.add("fiducial", schema.as_json(settings.fiducial) or "Planck 2018")
+        record.add("fiducial", as_json(settings.fiducial) or "Planck 2018")
     else:
         record.add("fiducial", np.array(list(fiducial.values())))
     weights = None

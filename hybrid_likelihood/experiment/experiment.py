@@ -10,6 +10,7 @@ from ..errors import InputError
 from . import schema
 from .analysis import Analysis
 from .assembly import MapSet, assemble
+from .sections import as_json, parse
 from .sky_grid import under
 from .sky_maps import check_level, read_sky
 from .text import PathLike, read_yaml
@@ -35,9 +36,9 @@ class Experiment:
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any], *, folder: PathLike = ".") -> "Experiment":
         """The keys of an experiment file, with arrays allowed in place of files. Paths are relative to `folder`."""
-        checked = schema.parse(settings, schema.Settings)
+        checked = parse(settings, schema.Settings)
         analysis, maps, fingerprints = assemble(checked, Path(folder).expanduser().absolute())
-        return cls(analysis, schema.as_json(checked), dict(fingerprints), dict(settings), maps)
+        return cls(analysis, as_json(checked), dict(fingerprints), dict(settings), maps)
 
     def __repr__(self) -> str:
         return f"Experiment({self.fields}; {len(self.analysis.survey)} map(s); nside {self.nside}; lmax {self.lmax})"
@@ -72,7 +73,7 @@ class Experiment:
     @property
     def forecast_options(self) -> dict[str, Any]:
         """The `forecast` section."""
-        section = schema.parse(self._given, schema.Settings).forecast
+        section = parse(self._given, schema.Settings).forecast
         return {} if section is None else {key: value for key, value in section if key in section.model_fields_set}
 
     def replace(self, **keys: Any) -> "Experiment":

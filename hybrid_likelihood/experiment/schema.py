@@ -2,14 +2,13 @@
 
 import os
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, Generic, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-import pydantic
 from pydantic import BeforeValidator, Field, model_validator
 
-from ..errors import InputError, suggestion
 from .frames import frame_name
+from .sections import Section, Split
 from .units import unit_name
 
 MOST_NSIDE, MOST_LMAX, MOST_QML_LMAX, MOST_MAPS = 8192, 8192, 200, 16
@@ -64,56 +63,6 @@ Unit = Annotated[str | None, BeforeValidator(_unit)]
 Columns = Annotated[list[Whole | str], BeforeValidator(_listed), Field(min_length=1)]
 Frame = Annotated[Literal["galactic", "ecliptic", "equatorial"], BeforeValidator(lambda v: frame_name(str(v)) or v)]
 Ordering = Annotated[Literal["ring", "nested"], BeforeValidator(lambda v: "nested" if _is(v, "nest") else _lower(v))]
-
-
-class Section(pydantic.BaseModel):
-    """A mapping with known keys. `expand` turns any short form into that mapping."""
-
-    model_config = pydantic.ConfigDict(frozen=True, extra="forbid")
-    one_of: ClassVar[tuple[str, ...]] = ()  # keys that exclude each other
-
-    @classmethod
-    def expand(cls, value: Any) -> Any:
-        return value
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, value: Any) -> Any:
-        value = cls.expand(value)
-        if not isinstance(value, Mapping):
-            raise ValueError(f"{value!r:.60} has no keys. Give some of: {', '.join(cls.model_fields)}.")
-        names, out = {name.lower(): name for name in cls.model_fields}, {}
-        for key, item in value.items():
-            name = names.get(_spelled(key))
-            if name is None:
-                raise ValueError(f"unknown key '{key}'. {suggestion(str(key), cls.model_fields)}")
-            if name in out:
-                raise ValueError(f"'{name}' comes twice. Keep one.")
-            out[name] = item
-        out = {key: item for key, item in out.items() if item is not None or cls.model_fields[key].is_required()}
-        if len(given := [key for key in cls.one_of if key in out]) > 1:
-            raise ValueError(f"{' and '.join(given)} exclude each other. Keep one.")
-        return out
-
-
-def _spelled(key: Any) -> str:
-    return str(key).strip().lower().replace("ization", "isation").replace("apodized", "apodised")
-
-
-S = TypeVar("S", bound=Section)
-
-
-class Split(Section, Generic[S]):
-    """One setting for every field, or one for temperature and one for polarisation."""
-
-    temperature: S | None = None
-    polarisation: S | None = None
-
-    @classmethod
-    def expand(cls, value: Any) -> Any:
-        if isinstance(value, Mapping) and {_spelled(key) for key in value} & {"temperature", "polarisation"}:
-            return value
-        return {"temperature": "none" if value is None else value}
 
 
 class MapFile(Section):
@@ -321,42 +270,3 @@ class Settings(Section):
     auto_spectra: bool = False
     probes: Annotated[Annotated[Whole, Field(ge=0, le=100_000)] | None, BeforeValidator(_auto)] = None
     forecast: ForecastOptions | None = None
-
-
-def _message(error: Any, given: Any) -> str:
-    """One of pydantic's errors, under the key as the user wrote it."""
-    key = ""
-    for part in error["loc"]:
-        inner = {_spelled(k): v for k, v in given.items()} if isinstance(given, Mapping) else {}
-        if isinstance(part, int):
-            key, given = f"{key}[{part}]", given[part] if isinstance(given, list | tuple) else given
-        elif part.lower() in inner or error["type"] == "missing":
-            key, given = f"{key}.{part}".lstrip("."), inner.get(part.lower())
-    if error["type"] == "missing":
-        return f"'{key}' is missing. Add it{': a file, {galactic_cut_deg: 10} or none' if key == 'mask' else ''}."
-    if error["type"] == "value_error":
-        return f"{key}: {error['ctx']['error']}".removeprefix(": ")
-    return f"{key} is {error['input']!r:.60}. {error['msg'].replace('Input', 'It', 1)}."
-
-
-def parse(given: Mapping[str, Any], kind: type[S]) -> S:
-    """The checked settings."""
-    try:
-        return kind.model_validate(given)
-    except pydantic.ValidationError as errors:
-        raise InputError(_message(errors.errors()[0], given)) from None
-
-
-def as_json(value: Any) -> Any:
-    """The settings that were given, with each array replaced by a mention of its shape."""
-    if isinstance(value, Split) and value.polarisation is None:
-        return as_json(value.temperature)
-    if isinstance(value, Section):
-        return {key: as_json(item) for key, item in value if key in value.model_fields_set}
-    if isinstance(value, Mapping):
-        return {str(key): as_json(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [as_json(item) for item in value]
-    if isinstance(value, np.ndarray | np.generic):
-        return f"array {value.shape}" if value.ndim else value.item()
-    return value if isinstance(value, str | int | float | None) else str(value)

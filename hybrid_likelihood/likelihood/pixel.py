@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..estimators.bands import Bands, even_edges
 from ..experiment.analysis import Analysis
 from ..experiment.survey import Theory
+from ..experiment.theory import completed, require_finite
 from .pixel_model import PixelModel, kept_values, log_likelihood
 
 if TYPE_CHECKING:
@@ -128,18 +129,7 @@ class PixelLikelihood:
 
     def _change(self, theory: Theory) -> Theory:
         """The theory less the fiducial, as far as it reaches. TB and EB are zero unless it has them."""
-        change = {}
-        for name in self._model.fields.spectra:
-            if name not in theory:
-                if name in ("tb", "eb"):
-                    continue
-                raise InputError(f"The theory has {list(theory)} but no '{name}'. Add it, as C_l in uK^2 from l = 0.")
-            values = np.asarray(theory[name], float)
-            if values.ndim != 1 or len(values) <= self._needed:
-                raise InputError(
-                    f"The theory's '{name}' has the shape {values.shape}. Give C_l for l = 0 to {self._needed} or more."
-                )
-            if not np.isfinite(values[self.lmin : self.lmax + 1]).all():
-                raise InputError(f"The theory's '{name}' holds NaN or infinite values. Give finite C_l.")
-            change[name] = values - resized(self._analysis.fiducial.get(name, np.zeros(1)), len(values))
-        return change
+        fiducial, names, length = self._analysis.fiducial, self._model.fields.spectra, self.lmax + 1
+        spectra = completed(theory, fiducial, names, lmax=self._needed, length=length)
+        require_finite(spectra)
+        return {name: cl - resized(fiducial.get(name, np.zeros(1)), length) for name, cl in spectra.items()}

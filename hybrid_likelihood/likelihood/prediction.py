@@ -1,36 +1,14 @@
 """From a theory to the expected band powers, quickly enough for a chain."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError
-from ..experiment.survey import Theory
-from ..products.selection import NULL_SPECTRA, Selection
+from ..products.selection import Selection
 from .quadratic import low_rank, times
 
 _LARGE = 200_000
 _TOLERANCE = 1e-5  # in standard deviations, for each multipole 100% off the fiducial at random
 _FURTHEST = 1.0
-
-
-def completed(selection: Selection, theory: Theory) -> dict[str, Array]:
-    """Every spectrum of the estimate, to the end of its windows. The fiducial stands in where the theory has none."""
-    if not isinstance(theory, Mapping):
-        raise InputError(f"The theory is a {type(theory).__name__}. Give a dict such as {{'tt': C_l}}, from l = 0.")
-    out, lmax = dict(zip(selection.estimate.cl, selection.fiducial_spectra.copy(), strict=True)), selection.bands.lmax
-    for name, row in out.items():
-        if name in theory:
-            values = np.asarray(theory[name], float)
-            if values.ndim != 1 or len(values) <= lmax:
-                raise InputError(
-                    f"The theory's '{name}' has the shape {values.shape}. Give C_l from l = 0 to {lmax} or more."
-                )
-            row[2 : len(values)] = values[2 : len(row)]
-        elif name in selection.spectra and name not in NULL_SPECTRA:
-            raise InputError(f"The theory has {list(theory)} but no '{name}'. Add it, as C_l in uK^2 from l = 0.")
-    return out
 
 
 class Prediction:

@@ -7,11 +7,12 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError, suggestion
 from ..experiment.survey import Theory
+from ..experiment.theory import completed
 from ..products.estimate import Estimate
 from ..products.selection import select
 from .forms import FORMS
 from .nuisance import BEAM_PREFIX, CALIBRATION, Nuisance, Table
-from .prediction import Prediction, completed
+from .prediction import Prediction
 
 _NEGLIGIBLE_TAIL = 0.02  # in standard deviations, for a theory that is 100% off the fiducial there
 
@@ -80,7 +81,8 @@ class SpectrumLikelihood:
         """ln L for a dict of C_l in uK^2 from l = 0. It holds no prior, and is -inf for an impossible theory."""
         for name in nuisance.keys() & self._marginalised:
             raise InputError(f"'{name}' is marginalised. Leave it out, or unset marginalise_beam.")
-        spectra = completed(self._selection, theory)
+        fiducial, length = self.estimate.fiducial, self.estimate.windows.lmax + 1
+        spectra = completed(theory, fiducial, self.estimate.cl, lmax=self.lmax, length=length, needed=self.spectra)
         with np.errstate(all="ignore"):
             seen = self._nuisance.apply(spectra, **nuisance) if nuisance else spectra
             stacked = np.array([seen[name] for name in spectra])

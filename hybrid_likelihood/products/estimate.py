@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, resized
+from ..arrays import Array
 from ..errors import InputError
 from ..estimators.bands import Bands
 from ..estimators.windows import Windows
 from ..experiment.survey import Theory
+from ..experiment.theory import completed
 from . import store
 
 
@@ -67,21 +68,8 @@ class Estimate:
         The theory reaches at least the last band. Where it ends below the windows do, the fiducial
         stands in for the rest. TB and EB are zero unless it has them.
         """
-        spectra = np.zeros((len(self.cl), self.windows.lmax + 1))
-        for row, name in zip(spectra, self.cl, strict=True):
-            if name not in theory:
-                if name in ("tb", "eb"):
-                    continue
-                raise InputError(f"The theory has {list(theory)} but no '{name}'. Add it, as C_l in uK^2 from l = 0.")
-            values = np.asarray(theory[name], float)
-            if values.ndim != 1 or len(values) < self.edges[-1]:
-                raise InputError(
-                    f"The theory's '{name}' has the shape {values.shape}. Give C_l from l = 0 to "
-                    f"{self.edges[-1] - 1} or more."
-                )
-            row[:] = resized(self.fiducial.get(name, row), len(row))
-            row[2 : len(values)] = values[2 : len(row)]
-        return self._split(self.windows.apply(spectra))
+        spectra = completed(theory, self.fiducial, self.cl, lmax=self.edges[-1] - 1, length=self.windows.lmax + 1)
+        return self._split(self.windows.apply(np.array(list(spectra.values()))))
 
     def regularised(self, width: float | None = None) -> "Estimate":
         """R C of equation PCL11: D_l smoothed by exp(-|l - l'| / width), with its covariance and windows.

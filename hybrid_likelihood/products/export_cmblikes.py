@@ -8,11 +8,12 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..experiment.theory import NULL_SPECTRA
 from ..runtime import track
 from ..version import __version__
 from . import store
 from .mixing import decorrelating_mixing, shifted_bands
-from .selection import NULL_SPECTRA, Selection
+from .selection import Selection
 
 _NEGLIGIBLE_TAIL = 1e-4  # in standard deviations
 _DIGITS = "%.12g"

@@ -10,9 +10,9 @@ import numpy as np
 from ..arrays import Array, as_slice, resized
 from ..errors import InputError, suggestion
 from ..estimators.bands import Bands
+from ..experiment.theory import NULL_SPECTRA
 from .estimate import Estimate
 
-NULL_SPECTRA = ("tb", "eb")
 _TAIL_STEPS = 48
 
 

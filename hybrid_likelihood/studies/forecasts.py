@@ -13,6 +13,7 @@ from ..errors import AnalysisWarning, InputError, suggestion
 from ..experiment import schema
 from ..experiment.fiducial import camb_parameters
 from ..experiment.map_file import path_of
+from ..experiment.sections import parse
 from ..likelihood.nuisance import Nuisance
 from ..products.estimate import Estimate
 from ..products.operators import Operators
@@ -125,7 +126,7 @@ def forecast(experiment: "Experiment", operators: Operators | None = None, **opt
     steps, step_scale: the steps of the derivatives, and a factor on all of them.
     spectra, lmin, lmax, point_sources, foregrounds, beam_modes: as in the likelihood.
     """
-    chosen = schema.parse({**experiment.forecast_options, **options}, schema.ForecastOptions)
+    chosen = parse({**experiment.forecast_options, **options}, schema.ForecastOptions)
     changes, nuisance = _cosmology(experiment), _nuisance(chosen, experiment, chosen.lmax or experiment.lmax)
     names = chosen.parameters or [name for name in _LCDM if name in camb_parameters(changes)]
     asked = [name for name in nuisance.defaults if name != nuisance.calibration or name in chosen.priors]

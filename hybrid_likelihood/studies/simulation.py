@@ -1,7 +1,6 @@
 """Seeded Gaussian skies, as an experiment observes them."""
 
 import hashlib
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral, Real
@@ -12,6 +11,7 @@ import numpy as np
 from ..arrays import Array, resized, safe_ratio
 from ..errors import InputError
 from ..experiment.survey import Survey, Theory, draw_sky
+from ..experiment.theory import completed, require_finite
 from ..sphere import alm as harmonic
 from ..sphere.pixel_window import pixel_window
 from ..sphere.resample import degrade
@@ -29,26 +29,6 @@ def require_whole(name: str, value: Any, least: int) -> None:
     """Refuse anything but a whole number from `least` up."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}. Give a whole number from {least} up.")
-
-
-def true_spectra(theory: Theory | None, fiducial: Theory, names: Sequence[str], lmax: int, length: int) -> Theory:
-    """The theory with `length` multipoles. As in `Estimate.predict`, the fiducial stands in above its end."""
-    out = {name: resized(np.asarray(fiducial[name], float), length) for name in names if name in fiducial}
-    for name in names if theory is not None else ():
-        assert theory is not None
-        if name not in theory:
-            if name in ("tb", "eb"):
-                continue
-            raise InputError(f"The theory has {list(theory)} but no '{name}'. Add it, as C_l in uK^2 from l = 0.")
-        values = np.asarray(theory[name], float)
-        if values.ndim != 1 or len(values) <= lmax or not np.isfinite(values[2:length]).all():
-            raise InputError(
-                f"The theory's '{name}' has the shape {values.shape}. Give finite C_l from l = 0 to {lmax} or more."
-            )
-        out.setdefault(name, np.zeros(length))[: len(values)] = values[:length]
-    for values in out.values():
-        values[:2] = 0
-    return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +66,10 @@ class Simulator:
         """The skies' true C_l."""
         analysis = self.experiment.analysis
         length = 1 + max(survey.signal_lmax for survey in analysis.surveys)
-        return true_spectra(self.theory, analysis.fiducial, analysis.survey.fields.spectra, analysis.lmax, length)
+        theory, names = analysis.fiducial if self.theory is None else self.theory, analysis.survey.fields.spectra
+        spectra = completed(theory, analysis.fiducial, names, lmax=analysis.lmax, length=length)
+        require_finite(spectra)
+        return spectra
 
     @property
     def settings(self) -> dict[str, Any]:
