@@ -243,14 +243,14 @@ def _fields(value: Any) -> Any:
 
 class ForecastOptions(Section):
     parameters: Annotated[list[str], BeforeValidator(_listed)] | None = None
-    priors: dict[str, Annotated[Amount, Field(gt=0)]] = {}
-    steps: dict[str, Annotated[Amount, Field(gt=0)]] = {}
+    priors: dict[str, Annotated[Amount, Field(gt=0)]] = Field(default_factory=dict)
+    steps: dict[str, Annotated[Amount, Field(gt=0)]] = Field(default_factory=dict)
     step_scale: Annotated[Amount, Field(gt=0)] = 1.0
     spectra: Annotated[list[str], BeforeValidator(_listed)] | None = None
     lmin: Multipole | None = None
     lmax: Multipole | None = None
     point_sources: bool | str | None = None
-    foregrounds: dict[str, Any] = {}
+    foregrounds: dict[str, Any] = Field(default_factory=dict)
     beam_modes: Source = None
 
 
@@ -263,7 +263,7 @@ class Settings(Section):
     mask: Split[Mask]
     fiducial: Fiducial | None = None
     maps: Annotated[list[Map], BeforeValidator(_listed), Field(min_length=1, max_length=MOST_MAPS)]
-    templates: Annotated[list[MapFile], BeforeValidator(_listed)] = []
+    templates: Annotated[list[MapFile], BeforeValidator(_listed)] = Field(default_factory=list)
     qml: Qml | None = None
     weights: Annotated[list[Weight] | None, BeforeValidator(_weights)] = None
     bins: Annotated[Any, BeforeValidator(_bins)] = None

@@ -80,8 +80,8 @@ def _cells(line: str, separator: str | None) -> list[str]:
 def _layout(lines: list[str]) -> tuple[str | None, bool]:
     """The separator of these rows, and whether their commas are decimal marks."""
     text = "\n".join(lines)
-    mark = next((mark for mark in ";|" if mark in text), None)
-    if mark is None and "," in text and not re.search(r"\d[ \t]+[-+\d]", text):
+    mark = next((mark for mark in ";|" if mark in lines[0]), None)
+    if mark is None and "," in lines[0] and not re.search(r"\d[ \t]+[-+\d]", lines[0]):
         return ",", False
     return mark, "," in text and "." not in text
 
@@ -97,31 +97,39 @@ def _names(preamble: list[str], separator: str | None, count: int) -> list[str]:
     return [""] * count
 
 
+def _is_data(row: str) -> bool:
+    """Whether a line is meant as a row of the table: it starts with a number, and half its words are numbers."""
+    numeric = [_number(word) is not None for word in re.findall(r"[^\s,;|\"']+", row)]
+    return numeric[0] and 2 * sum(numeric) >= len(numeric)
+
+
 def _read_text_table(path: Path) -> Table:
     lines = read_text(path).replace("\u2212", "-").split("\n")
-    rows = {n: row for n, line in enumerate(lines) if (row := re.split(_COMMENT, line)[0].strip()).strip(',;|" \t')}
-    numeric = [n for n, row in rows.items() if re.fullmatch(r"([-+.,;|\"'\s\deEdD]|nan|inf)*", row, re.I)]
-    if not numeric:
+    rows = {n: row for n, line in enumerate(lines) if re.search(r"[^\s,;|\"']", row := re.split(_COMMENT, line)[0])}
+    first = next((n for n, row in rows.items() if _is_data(row)), None)
+    if first is None:
         raise InputError(f"{path} holds no rows of numbers. Give a table with l in its first column.")
-    separator, decimal_comma = _layout([rows[n] for n in numeric])
-    values: list[list[float | None]] = []
-    for n, row in rows.items():
-        if n >= numeric[0]:
-            cells = _cells(row.replace(",", ".") if decimal_comma else row, separator)
-            values.append([_number(cell) for cell in cells])
-            if None in values[-1]:
-                word = cells[values[-1].index(None)]
-                raise InputError(
-                    f"{path}, line {n + 1}: '{word:.40}' is not a number. Mend it, or start the line with #."
-                )
-            if len(cells) != len(values[0]):
-                raise InputError(
-                    f"{path}, line {n + 1}: it has {len(cells)} values, and the first row has {len(values[0])}. "
-                    "Give every row the same columns."
-                )
-    preamble, count = lines[: numeric[0]], len(values[0])
-    names = _names(preamble, separator, count)
-    return Table(str(path), np.array(values, float), names, [""] * count, "\n".join(preamble), is_text=True)
+    rows = {n: row for n, row in rows.items() if n >= first}
+    separator, decimal_comma = _layout(list(rows.values()))
+    cells = {n: _cells(row.replace(",", ".") if decimal_comma else row, separator) for n, row in rows.items()}
+    numbers = {n: [_number(cell) for cell in row] for n, row in cells.items()}
+    # Columns that are empty, or hold notes, are left out.
+    kept = sorted({k for row in numbers.values() for k, value in enumerate(row) if value is not None})
+    for n, row in numbers.items():
+        if words := [cells[n][k] for k in kept if k < len(row) and row[k] is None]:
+            raise InputError(
+                f"{path}, line {n + 1}: '{words[0]:.40}' is not a number. Mend it, or start the line with #."
+            )
+        if (count := len(row) - row.count(None)) != (usual := len(numbers[first]) - numbers[first].count(None)):
+            raise InputError(
+                f"{path}, line {n + 1}: it has {count} values, and the first row has {usual}. Give every row the "
+                "same columns."
+            )
+    if not kept:
+        raise InputError(f"{path}, line {first + 1}: its columns cannot be told apart. Use one separator throughout.")
+    names = _names(lines[:first], separator, len(cells[first]))
+    values = np.array([[row[k] for k in kept] for row in numbers.values()], float)
+    return Table(str(path), values, [names[k] for k in kept], [""] * len(kept), "\n".join(lines[:first]), is_text=True)
 
 
 def array_table(values: Array, name: str = "the array") -> Table:

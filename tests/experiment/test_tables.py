@@ -33,6 +33,9 @@ LAYOUTS = {
     "CLASS": text("tt ee te bb", CLASS_HEADER, factor=2.7255e6**-2),
     "commas": text("te tt bb ee", "ell,D_TE,D_TT,D_BB,D_EE", separator=","),
     "tabs, CRLF and a mark": "\ufeff" + text("tt te ee bb", "l\tTT\tTE\tEE\tBB", separator="\t").replace("\n", "\r\n"),
+    "notes and an empty column": text("tt te ee bb", "L,TT,TE,EE,BB", separator=",,")
+    .replace("\n", ",,ok\n")
+    .replace("L,TT,TE,EE,BB", "L,,TT,,TE,,EE,,BB"),
     "Fortran": text("tt te ee bb").replace("E", "D"),
     "decimal commas": text("tt te ee bb", "Spectra\nL;TT;TE;EE;BB", separator=";").replace(".", ","),
 }

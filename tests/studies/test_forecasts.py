@@ -9,7 +9,7 @@ from tests import small
 
 
 def test_on_the_full_sky_it_is_the_closed_form():
-    """C_l is proportional to A_s / A_planck^2, but for lensing. For its log, F = sum (2l + 1) / 2 tr((S / (S + N))^2)."""
+    """But for lensing, C_l goes as A_s / A_planck^2. For its log, F = sum (2l + 1) / 2 tr((S / (S + N))^2)."""
     entry = {"beam": {"fwhm_arcmin": 120}, "noise": {"uK_arcmin": 20}, "pixel_window": False}
     keys = {"fields": "TQU", "nside": 32, "lmax": 30, "signal_lmax": 30, "mask": "none", "maps": [entry], "qml": False}
     made = hl.Experiment.from_dict(keys)
