@@ -92,8 +92,9 @@ def _names(preamble: list[str], separator: str | None, count: int) -> list[str]:
         line = re.sub(rf"^\s*({_COMMENT})+|\s*\[[^\]]*\]|\s+\([^)]*\)", "", line)
         for cells in (_cells(line, separator), re.split(r"[\s,;]+", line.strip())):
             cells = [re.sub(r"^\d+:", "", cell) for cell in cells]  # CLASS numbers its columns
-            if len(cells) == count and (count == 1 or any(re.fullmatch(_MULTIPOLE, cell, re.I) for cell in cells)):
-                return cells
+            named = count == 1 or any(re.fullmatch(_MULTIPOLE, cell, re.I) for cell in cells)
+            if named and (len(cells) == count or (separator and len(cells) > count)):
+                return cells[:count]
     return [""] * count
 
 
@@ -114,13 +115,15 @@ def _read_text_table(path: Path) -> Table:
     cells = {n: _cells(row.replace(",", ".") if decimal_comma else row, separator) for n, row in rows.items()}
     numbers = {n: [_number(cell) for cell in row] for n, row in cells.items()}
     # Columns that are empty, or hold notes, are left out.
-    kept = sorted({k for row in numbers.values() for k, value in enumerate(row) if value is not None})
+    kept = sorted(
+        {k for row in cells.values() for k, cell in enumerate(row) if re.match(r"[-+.]*\d|(nan|inf)$", cell, re.I)}
+    )
     for n, row in numbers.items():
         if words := [cells[n][k] for k in kept if k < len(row) and row[k] is None]:
             raise InputError(
                 f"{path}, line {n + 1}: '{words[0]:.40}' is not a number. Mend it, or start the line with #."
             )
-        if (count := len(row) - row.count(None)) != (usual := len(numbers[first]) - numbers[first].count(None)):
+        if (count := sum(k < len(row) for k in kept)) != (usual := sum(k < len(numbers[first]) for k in kept)):
             raise InputError(
                 f"{path}, line {n + 1}: it has {count} values, and the first row has {usual}. Give every row the "
                 "same columns."
