@@ -10,10 +10,9 @@ from itertools import product
 
 import numpy as np
 
-from ..arrays import Array, safe_ratio
+from ..arrays import Array
 from ..experiment.survey import Survey, Theory
 from ..runtime import track
-from ..sphere import alm as harmonic
 from .pixel_products import PixelProducts
 from .pseudo_alm import NOISE, SIGNAL, Block, Projector, working_precision
 from .qml import unit_columns
@@ -28,8 +27,7 @@ class Moments:
     """The low-l results for one statistic, by multipole, before binning."""
 
     response: Array  # (nspectra, l, nspectra, l')
-    noise_bias: Array  # (nspectra, l)
-    tail_bias: Array  # the fiducial's mean from multipoles above l', (nspectra, l)
+    noise_bias: Array  # (nspectra, l), without any isotropic noise above l'
     gains: Array  # sum_m du_lm / da_lm for the last field, (nmaps, l)
 
 
@@ -145,13 +143,16 @@ def exact_moments(
     moments, covariances = [], {}
     for b, right in enumerate(sides):
         shape = (nspectra, right.lmax + 1)
-        own = Moments(
-            np.zeros((*shape, nspectra, reach + 1)), np.zeros(shape), np.zeros(shape), np.zeros((nmaps, shape[1]))
-        )
+        own = Moments(np.zeros((*shape, nspectra, reach + 1)), np.zeros(shape), np.zeros((nmaps, shape[1])))
         blocks = {
             (a, part, i, j): Block(left.projectors[i], i, right.projectors[j], j, part, fiducial, signal_lmax, products)
             for a, left in enumerate(sides[: b + 1])
             for part, i, j in product(parts, range(nmaps), range(nmaps))
+        }
+        tailless = {
+            i: replace(blocks[b, NOISE, i, i], signal_lmax=reach)
+            for i, channel in enumerate(surveys[b].channels)
+            if channel.noise.spectrum is not None and right.needed(0) is None
         }
         for a in range(b + 1):
             covariances[a, b] = np.zeros((len(PARTS), nspectra, sides[a].lmax + 1, *shape))
@@ -175,9 +176,10 @@ def exact_moments(
                         continue
                     u = left.filtered(i, total, lmax).reshape(-1, nfields, nfields, stop - start)
                     values[part, i, :, j] = u.transpose(1, 2, 0, 3)
-                    mean, applied = (own.noise_bias, total) if part == NOISE else (own.tail_bias, local)
-                    if a == b and applied is not None:
-                        _add_trace(mean, right, columns[i], applied, ells, i, j)
+                    if a == b and part == NOISE:
+                        if i in tailless and local is not None:
+                            total = total - local + tailless[i].local(columns[j], left.needed(lmax))
+                        _add_trace(own.noise_bias, right, columns[i], total, ells, i, j)
                 _add_covariance(covariances[a, b], left, right, values, ells)
         upper = np.triu(np.ones((right.lmax + 1,) * 2), 1) + np.eye(right.lmax + 1) / 2
         half = covariances[b, b] * upper[:, None, :]
@@ -194,31 +196,3 @@ def _add_trace(out: Array, side: _Side, rows: Array, applied: Array, ells: range
     sums = np.add.reduceat(diagonal, np.array(ells) ** 2 - ells[0] ** 2, axis=2)
     for k, ell in enumerate(ells):
         out[:, ell] += side.trace(sums[:, :, k], ell, i, j)
-
-
-def full_response(
-    moments: Moments, statistic: Statistic, survey: Survey, fiducial: Theory, signal_lmax: int, products: PixelProducts
-) -> Array:
-    """The QML's binned response to every multipole, (rows, nspectra, signal_lmax + 1).
-
-    Above the exact range it takes the shape of the weight's spectrum, which is what an edge
-    passes down, and the size that gives the right mean at the fiducial.
-    """
-    fields, exact = statistic.fields, moments.response.shape[-1]
-    response = np.zeros((statistic.size, len(fields.spectra), signal_lmax + 1))
-    theory = fields.matrix(fiducial, signal_lmax + 1).diagonal(0, 1, 2)
-    beam = np.mean([survey.transfer(i, signal_lmax) for i in range(len(survey))], axis=0)
-    for s, name in enumerate(fields.spectra):
-        response[statistic.block(s), :, :exact] = statistic.bin(s, moments.response[s])
-        if not moments.tail_bias[s].any():
-            continue
-        group = fields.group(fields.pair(name)[0])
-        rows = fields.groups[group][1]
-        alm = products.of([statistic.views[0].weights[group]], signal_lmax)
-        shape = (harmonic.dot_by_degree(alm, alm) * beam[:, rows.start] ** 2)[exact:]
-        tail = np.outer(
-            statistic.bin(s, moments.tail_bias[s]), safe_ratio(shape, shape @ theory[exact:, rows].sum(axis=1))
-        )
-        for letter in fields.harmonics[rows]:
-            response[statistic.block(s), fields.spectra.index(2 * letter), exact:] = tail
-    return response

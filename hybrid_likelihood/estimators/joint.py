@@ -10,13 +10,14 @@ from ..experiment.analysis import Analysis
 from ..experiment.survey import Survey
 from ..runtime import track
 from .analytic import AnalyticCovariance, leaked_share, white_sources
-from .exact import PARTS, Moments, exact_moments, full_response
+from .exact import PARTS, Moments, exact_moments
 from .pcl import Coupling, couple, pcl_statistic
 from .pixel_products import PixelProducts
 from .plan import Plan
 from .projection import projection_reach, projection_terms
 from .qml import qml_statistic
 from .statistic import Statistic, build_view
+from .tail import full_response, tail_noise_bias
 from .weights import weight_maps
 
 
@@ -140,7 +141,8 @@ def joint_moments(analysis: Analysis, plan: Plan) -> Joint:
             _patch_response(responses[a], statistics[a], own)
         else:
             responses.append(full_response(own, statistics[a], surveys[a], fiducial, plan.signal_lmax, products))
-            biases.append(np.concatenate([statistics[a].bin(s, row) for s, row in enumerate(own.noise_bias)]))
+            bias = np.concatenate([statistics[a].bin(s, row) for s, row in enumerate(own.noise_bias)])
+            biases.append(bias + tail_noise_bias(statistics[a], surveys[a], plan.reach))
 
     nparts = 1 if all(c.noise.is_zero for s in surveys for c in s.channels) else len(PARTS)
     sources = white_sources(analysis.survey, couplings) if couplings else []

@@ -23,7 +23,7 @@ from .statistic import View
 
 SIGNAL, NOISE = 0, 1
 _CHEAP_LMAX, _SINGLE_RANGE = 24, 5e4
-_TAIL_LMAX = {"T": 768, "QU": 2048, "TQU": 2048}  # the edges pass too little from higher up to matter
+TAIL_LMAX = {"T": 768, "QU": 2048, "TQU": 2048}  # the edges pass too little from higher up to matter
 
 
 def real_columns(alm: Array, lmax: int) -> Array:
@@ -129,7 +129,7 @@ class Block:
     def _edge_variance(self) -> tuple[list[Array | None], Array | None]:
         """The a_lm of the white noise that stands for the tail: for each group, and the shear."""
         fields, reach = self.left.survey.fields, self.left.lmax + self.right.lmax
-        top = min(self.signal_lmax, _TAIL_LMAX[fields.name])
+        top = min(self.signal_lmax, TAIL_LMAX[fields.name])
         scalars: list[Array | None] = [None] * len(fields.groups)
         shear = None
         if top <= self.left.reach:

@@ -99,3 +99,18 @@ def test_the_power_law_tail_restores_what_a_cut_mask_spectrum_loses():
         for values in (spectrum, spectrum[:466], with_power_law_tail(spectrum[:466], 720))
     )
     assert np.abs(continued / exact - 1).max() < 0.2 * np.abs(cut / exact - 1).max()
+
+
+@pytest.mark.parametrize("source", ["signal", "noise"])
+def test_what_leaks_into_the_qml_from_small_scales_is_subtracted(source):
+    """Skies that hold only l > 40, which this QML does not follow one by one."""
+    small_scales = 1.0 * (np.arange(96) > 40)
+    noise = {"rms": 1, "spectrum": small_scales} if source == "noise" else "none"
+    made = experiment(holed_cap(32, 0.7, 150, 2), noise, nside=32, lmax=10, fwhm_arcmin=0, weights="none")
+    operators, theory = hl.precompute(made), {"tt": made.fiducial["tt"] * small_scales * (source == "signal")}
+    vectors = np.array(
+        [operators.estimate(hl.simulate(made, seed=1, index=k, theory=theory), check=False).vector for k in range(200)]
+    )
+    expected, empty = operators.expected.predict(theory)["tt"], operators.estimate(np.zeros(12288), check=False).vector
+    error = vectors.sum(axis=1).std() * np.sqrt(1 / 200 + 1 / 64)
+    assert abs((vectors.mean(axis=0) - expected).sum()) < 3 * error < 0.2 * (expected - empty).sum()
