@@ -120,7 +120,7 @@ def _probes(analysis: Analysis) -> int | None:
     if survey.nside <= 128:
         return PROBES if survey.fields.name == "T" else 2 * PROBES
     if survey.nside <= 256:
-        return None if survey.fields.name == "T" else PROBES
+        return None if survey.fields.name == "T" and not len(survey.templates) else PROBES
     return 0
 
 

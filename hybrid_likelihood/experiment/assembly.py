@@ -146,12 +146,19 @@ def _survey(maps: MapSet, fields: Fields, masks: Sequence[Array], lmax: int, top
 
 
 def _templates(specs: Sequence[schema.MapFile], survey: Survey, grid: SkyGrid, record: Record) -> Array:
-    out = np.empty((len(specs), *survey.templates.shape[1:]))
+    """T and P get their own amplitudes. With a common one, the far larger scatter of T would pass into Q and U."""
+    out = []
     for k, spec in enumerate(specs):
         with under(f"templates[{k}]"):
-            out[k] = read_stokes(spec, survey.fields, survey.masks, grid).values
-        record.add(f"templates[{k}]", out[k])
-    return out
+            values = read_stokes(spec, survey.fields, survey.masks, grid).values
+            if not values.any():
+                raise InputError("it is zero everywhere. Remove it.")
+        record.add(f"templates[{k}]", values)
+        for _, rows in survey.fields.groups:
+            if values[rows].any():
+                out.append(np.zeros(values.shape))
+                out[-1][rows] = values[rows]
+    return np.reshape(out, (-1, *survey.templates.shape[1:]))
 
 
 def _weight(key: str, spec: schema.Weight, survey: Survey, grid: SkyGrid, record: Record) -> WeightChoice:

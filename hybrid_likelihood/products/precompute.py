@@ -5,9 +5,10 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy.linalg
 
-from ..arrays import Array, resized
-from ..errors import AnalysisWarning
+from ..arrays import Array, correlation, resized
+from ..errors import AnalysisWarning, InputError
 from ..estimators.joint import Joint, joint_moments
 from ..estimators.memory import check_memory
 from ..estimators.offsets import offsets, qml_b_mode_total
@@ -28,7 +29,17 @@ _MOST_LEAK = 0.9
 def precompute(experiment: "Experiment") -> Operators:
     """Build the QML filter, the coupling matrices, the joint covariance and the hybrid's weights."""
     metadata = {"settings": experiment.settings, "fingerprints": experiment.fingerprints}
-    operators = build_operators(experiment.analysis, metadata)
+    try:
+        operators = build_operators(experiment.analysis, metadata)
+        root = scipy.linalg.cholesky(correlation(operators.expected.covariance).T, overwrite_a=True, check_finite=False)
+        if not np.isfinite(root.diagonal()).all():
+            raise np.linalg.LinAlgError
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "The band powers' covariance is singular: some bands hold neither signal nor noise, or the mask "
+            "cannot tell "
+            "them apart. State the maps' noise, or use wider 'bins' or a lower 'lmax'."
+        ) from None
     for note in operators.metadata["notes"]:
         warnings.warn(note, AnalysisWarning, stacklevel=2)
     return operators
@@ -85,6 +96,12 @@ def _notes(analysis: Analysis, plan: Plan, hybrid: Solution) -> list[str]:
         if analysis.survey.fields.name != "T" and not all(mask.all() for mask in analysis.survey.masks):
             notes.append(
                 f"Above l = {plan.exact_lmax} the polarised covariance is analytic, which is not validated. {remedy}"
+            )
+        elif len(analysis.survey.templates):
+            notes.append(
+                f"Above l = {plan.exact_lmax} the covariance leaves out the scatter of the templates' fitted "
+                "amplitudes, "
+                f"so the errors of wide bands may be too small. {remedy}"
             )
         elif hybrid.leak > SAFE_LEAK:
             notes.append(

@@ -108,9 +108,11 @@ def test_what_leaks_into_the_qml_from_small_scales_is_subtracted(source):
     noise = {"rms": 1, "spectrum": small_scales} if source == "noise" else "none"
     made = experiment(holed_cap(32, 0.7, 150, 2), noise, nside=32, lmax=10, fwhm_arcmin=0, weights="none")
     operators, theory = hl.precompute(made), {"tt": made.fiducial["tt"] * small_scales * (source == "signal")}
-    vectors = np.array(
-        [operators.estimate(hl.simulate(made, seed=1, index=k, theory=theory), check=False).vector for k in range(200)]
-    )
-    expected, empty = operators.expected.predict(theory)["tt"], operators.estimate(np.zeros(12288), check=False).vector
-    error = vectors.sum(axis=1).std() * np.sqrt(1 / 200 + 1 / 64)
-    assert abs((vectors.mean(axis=0) - expected).sum()) < 3 * error < 0.2 * (expected - empty).sum()
+    weights = 1 / operators.expected.errors["tt"]
+
+    def total(sky):
+        return operators.estimate(sky, check=False).vector @ weights
+
+    values = np.array([total(hl.simulate(made, seed=1, index=k, theory=theory)) for k in range(200)])
+    expected, error = operators.expected.predict(theory)["tt"] @ weights, values.std() * np.sqrt(1 / 200 + 1 / 64)
+    assert abs(values.mean() - expected) < 3 * error < 0.2 * (expected - total(np.zeros(12288)))
