@@ -43,12 +43,12 @@ class Comparison:
 
 
 def temperature(card: Scorecard) -> None:
-    """With signal above LMAX, the exact likelihood also learns a little from the modes there, which ours leaves out."""
+    """On skies that end at LMAX, and on skies that go on to the maps' limit."""
     for (mask_name, mask), top in product(masks().items(), (LMAX, 47)):
-        made = experiment(mask, {"rms": 1}, nside=16, lmax=top, signal_lmax=top, fwhm_arcmin=300)
+        made = experiment(mask, {"rms": 1}, nside=16, lmax=min(top, 40), signal_lmax=top, fwhm_arcmin=300)
         comparison, name = Comparison(f"low_{mask_name}_to_{top}", made), f"{mask_name}, signal to l = {top}"
         axes, theories = amplitude_tilt_grid(comparison.operators.expected, pivot=18, reach=7, points=11, lmax=LMAX)
-        forms = ["hamimeche_lewis", "rescaled", "gaussian", "offset_lognormal", "wmap"][: 5 if top == LMAX else 1]
+        forms = ["hamimeche_lewis", "rescaled", "gaussian", "offset_lognormal", "wmap"][: 5 if top > LMAX else 1]
         for form, mean, rms, width in comparison.shifts(axes, theories, forms):
             card.note(
                 f"{name}, {form}: (amplitude, tilt) mean shift {mean.round(3)}, rms {rms.round(3)}, width "

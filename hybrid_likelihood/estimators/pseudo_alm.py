@@ -54,7 +54,8 @@ def working_precision(surveys: Sequence[Survey], fiducial: Theory, lmax: int) ->
         for i in range(len(survey)):
             power = (survey.signal_level(i, fiducial, lmax) + survey.noise_level(i, lmax))[2:]
             spans += [power[:, rows].max() / max(power[:, rows].min(), 1e-300) for _, rows in survey.fields.groups]
-    return np.float32 if lmax > _CHEAP_LMAX and max(spans) < _SINGLE_RANGE else np.float64
+    band_limited = surveys[-1].signal_lmax <= lmax  # then even the faint modes inside the cut are of use
+    return np.float32 if lmax > _CHEAP_LMAX and max(spans) < _SINGLE_RANGE and not band_limited else np.float64
 
 
 class Projector:

@@ -21,6 +21,8 @@ from .weights import is_uneven, sample
 # Modes inside the cut have almost no variance. The filter, and only the filter, sees this much
 # extra white noise, as a share of the least variance of a well-observed mode.
 _REGULARISER = 1e-4
+# A band-limited sky can be recovered inside the cut as far as the noise allows, and the noise regularises it.
+_BAND_LIMITED_REGULARISER = 1e-9
 _COLUMNS = 256
 
 
@@ -82,7 +84,11 @@ def qml_filter(blocks: list[Block], lmax: int) -> Array:
     by_degree = np.add.reduceat(diagonal.reshape(length, nfields), np.arange(projector.lmax + 1) ** 2)
     by_degree = by_degree[2:] / (2 * np.arange(2, projector.lmax + 1) + 1)[:, None]
     rounding = max(1e-11, 10 * np.finfo(matrix.dtype).eps)
-    extra = np.tile(np.maximum(_REGULARISER * by_degree.min(axis=0), rounding * by_degree.max(axis=0)), length)
+    recoverable = (
+        projector.survey.signal_lmax <= projector.lmax and not projector.survey.channels[channel].noise.is_zero
+    )
+    share = _BAND_LIMITED_REGULARISER if recoverable else _REGULARISER
+    extra = np.tile(np.maximum(share * by_degree.min(axis=0), rounding * by_degree.max(axis=0)), length)
     for boost in 10.0 ** np.arange(8):
         np.fill_diagonal(matrix, diagonal + boost * extra)
         try:
