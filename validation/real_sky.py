@@ -107,7 +107,7 @@ def wmap_spectra(card: Scorecard, data: Path) -> None:
     )
     axes.plot(*np.loadtxt(table)[:63, :2].T, "x", label="WMAP nine-year, published")
     axes.set(xlabel=r"multipole $\ell$", ylabel=r"$D_\ell$ [$\mu$K$^2$]")
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, loc="upper left")
     multipole_axis(axes, 64)
     save(figure, "docs/figures/wmap.png", dpi=100)
     polarised = measure(wmap(data, "TQU", qml={"lmax": 16}))
