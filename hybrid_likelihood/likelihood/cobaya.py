@@ -19,8 +19,9 @@ _SELECTION = ("form", "lmin", "lmax", "spectra", "marginalise_beam")
 _NUISANCE = ("calibration", "point_sources", "foregrounds", "beam_modes", "beam_prefix")
 
 # A Boltzmann code's accuracy follows the multipoles that it is asked for, and lensing draws on higher ones.
-_LEAST_POLARISED_LMAX = 1500
-_LENSING_MARGIN_BB = 1000
+# Asked for l = 300 alone, CLASS is 6% low there and CAMB 0.6%.
+_LEAST_LMAX, _LEAST_POLARISED_LMAX = 1000, 1500
+_MARGIN, _LENSING_MARGIN_BB = 300, 1000
 
 
 def _load(options: Mapping[str, Any]) -> tuple[Estimate, Nuisance, str]:
@@ -85,8 +86,8 @@ class HybridLikelihood(Likelihood):
     def get_requirements(self) -> dict[str, Any]:
         """The spectra, and every nuisance parameter that was asked for. A_planck is used only if the run has it."""
         lmax, likelihood = max(self._theory_lmax.values(), default=self.likelihood.lmax), self.likelihood
-        if set(likelihood.spectra) != {"tt"}:
-            lmax = max(lmax, _LEAST_POLARISED_LMAX)
+        least = _LEAST_LMAX if set(likelihood.spectra) == {"tt"} else _LEAST_POLARISED_LMAX
+        lmax = max(lmax, least, likelihood.lmax + _MARGIN)
         if "bb" in likelihood.spectra:
             lmax = max(lmax, likelihood.lmax + _LENSING_MARGIN_BB)
         required = [name for name in likelihood.parameters if name != CALIBRATION]

@@ -11,6 +11,7 @@ from cobaya.log import LoggedError
 from cobaya.yaml import yaml_dump_file, yaml_load_file
 
 import hybrid_likelihood as hl
+from hybrid_likelihood.experiment.fiducial import default_fiducial
 from tests import small
 from validation.plik_lite import use_local_plik
 
@@ -33,6 +34,14 @@ def test_it_gives_the_standalone_value_and_shares_the_calibration(info):
     value = model.loglike({"logA": 3.2, "A_planck": 1.01}, return_derived=False)
     theory = {"tt": model.provider.get_Cl(units="FIRASmuK2")["tt"] / 1.01**2}
     assert value == pytest.approx(hl.SpectrumLikelihood(small.operators().expected)(theory))
+
+
+def test_the_theory_code_is_asked_for_enough_multipoles_to_be_accurate(info):
+    model = cobaya.get_model(info)
+    model.loglike({"logA": 3.0448})
+    np.testing.assert_allclose(
+        model.provider.get_Cl(units="FIRASmuK2")["tt"][:300], default_fiducial(299)["tt"], rtol=2e-3
+    )
 
 
 def test_the_minimiser_finds_the_fiducial(info):
