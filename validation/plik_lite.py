@@ -55,7 +55,7 @@ def with_class(card: Scorecard) -> None:
     card.check(
         f"chi^2 with CLASS less that with CAMB, of {np.round(by_camb, 1)}",
         np.abs(np.subtract(by_class, by_camb)).max(),
-        high=0.5,
+        high=1.0,  # the codes differ by 0.05%, and the first point is 4 sigma from the peak
     )
 
 
