@@ -24,7 +24,7 @@ def test_every_example_experiment_loads_and_runs_at_a_small_size(path, request):
     assert make_plan(experiment.analysis).solved.lmax >= settings["lmax"]
     assert set(experiment.forecast_options) == set(settings.get("forecast", {}))
     if "nside" in settings:  # those of real maps are run at full size beside the published spectra
-        small = experiment.replace(nside=8, lmax=12, qml={"lmax": 4}, bins="auto", weights="auto", probes=0)
+        small = experiment.replace(nside=8, lmax=12, qml=True, bins="auto", weights="auto", probes=0)
         assert hl.validate(small, count=50).passed
 
 

@@ -37,8 +37,9 @@ def test_wmap_runs_in_temperature_and_polarisation_and_with_unseen_pixels(data):
 
 def test_polarised_pseudo_spectra_equal_healpy_s_on_namaster_s_maps(data):
     files = {"mask": data / "namaster/msk.fits", "maps": [{"file": data / "namaster/mps.fits", "unit": "uK"}]}
+    files["mask"] = mask = 0.2 + 0.8 * hp.read_map(files["mask"])  # wide enough for single multipoles
     experiment = hl.Experiment.from_dict({"fields": "QU", "lmax": 8, "qml": False, "weights": ["equal"], **files})
     sky = hp.read_map(files["maps"][0]["file"], None)
     ours = hl.precompute(experiment).convolved(sky[1:])["equal"]
-    theirs = hp.anafast(sky * hp.read_map(files["mask"]), lmax=8, iter=0)
+    theirs = hp.anafast(sky * mask, lmax=8, iter=0)
     np.testing.assert_allclose(ours.vector, theirs[[1, 2, 4], 2:].ravel(), rtol=1e-4)

@@ -101,10 +101,13 @@ def degree_beam() -> None:
 
 
 def low_resolution(card: Scorecard) -> None:
-    """Figures 3 to 6. The fiducial's quadrupole is scaled to the paper's 1123 uK^2."""
-    made = experiment(10, "none", nside=16, lmax=30, fwhm_arcmin=420, weights=["equal"])
+    """Figures 3 to 6. The fiducial's quadrupole is scaled to the paper's 1123 uK^2.
+
+    At nside 16 the pixels would widen the cut to 10.8 degrees, and the scatter with it.
+    """
+    made = experiment(10, "none", nside=32, signal_lmax=60, lmax=30, fwhm_arcmin=420, weights=["equal"])
     made = made.replace(fiducial={"tt": made.fiducial["tt"] * 1123 / (to_dl(2) * made.fiducial["tt"][2])})
-    operators, count = hl.precompute(made), 10_000
+    operators, count = hl.precompute(made), 5000
     solved, convolved, claimed = simulate_components(made, operators, count)
     ell, parts, figure = operators.expected.ell, operators.expected.components, new_figure(13, 6)
     panels = figure.subplots(2, 3).T

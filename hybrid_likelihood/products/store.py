@@ -33,12 +33,14 @@ class Json:
 def check_writable(path: PathLike) -> Path:
     """The path, with its folder made. Call it before a long job, so that a bad path fails at once."""
     target = Path(path).expanduser()
-    if target.is_dir():
-        raise InputError(f"{target} is a folder. Give the name of a file to write.")
     try:
+        if target.is_dir():
+            raise InputError(f"{target} is a folder. Give the name of a file to write.")
         target.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"Cannot make the folder of {target}: {error.strerror}. Choose another path.") from None
+        raise InputError(
+            f"Cannot make the folder, or a file in it, for {target}: {error.strerror}. Choose another path."
+        ) from None
     if not os.access(target.parent, os.W_OK):
         raise InputError(f"Cannot write {target}: its folder is read-only. Choose another path.")
     return target.resolve()
