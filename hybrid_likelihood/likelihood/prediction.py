@@ -25,8 +25,9 @@ class Prediction:
             size = np.abs(selection.fiducial_spectra)
             size = np.where(size > 0, size, size.max(axis=0)).ravel()[windows.dense_columns]
             self._size = np.where(size > 0, size, 1)
-            scaled = windows.dense[selection.index] * self._size
-            scaled /= selection.errors[:, None]
+            scaled = np.empty((len(selection.rows), len(size)), np.float32)
+            np.multiply(windows.dense[selection.index], self._size, out=scaled, casting="same_kind")
+            np.divide(scaled, selection.errors[:, None], out=scaled, casting="same_kind")
             self._factors = low_rank(scaled, _TOLERANCE)
 
     def __call__(self, spectra: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.linalg
+import threadpoolctl
 from scipy.linalg import blas
 
 from ..arrays import Array
@@ -20,7 +21,7 @@ def low_rank(matrix: Array, tolerance: float) -> list[Array]:
 
     If a few columns do not suffice, the matrix is its own factor. They come from a randomised range finder.
     """
-    single, rng = matrix.astype(np.float32), np.random.default_rng(0)
+    single, rng = matrix.astype(np.float32, copy=False), np.random.default_rng(0)
     for rank in _RANKS:
         if 2 * rank < min(single.shape):
             samples = single @ rng.standard_normal((single.shape[1], rank + 8), np.float32)
@@ -42,10 +43,11 @@ class _CompressedFactor:
 
     def __init__(self, factor: Array) -> None:
         self._blocks = []
-        for start in range(0, len(factor), _BLOCK):
-            rows, near = slice(start, start + _BLOCK), max(start - _NEAR, 0)
-            inverse = np.tril(scipy.linalg.lapack.dtrtri(factor[rows, rows], lower=True)[0])
-            local = np.hstack([-inverse @ factor[rows, near:start], inverse]).astype(np.float32)
+        runs = [slice(start, start + _BLOCK) for start in range(0, len(factor), _BLOCK)]
+        inverses = [np.tril(scipy.linalg.lapack.dtrtri(factor[rows, rows], lower=True)[0]) for rows in runs]
+        for rows, inverse in zip(runs, inverses, strict=True):
+            near = max(rows.start - _NEAR, 0)
+            local = np.hstack([-inverse @ factor[rows, near : rows.start], inverse]).astype(np.float32)
             self._blocks.append((rows, near, local, low_rank(factor[rows, :near], _TOLERANCE)))
 
     def solve(self, vector: Array) -> Array:
@@ -69,7 +71,10 @@ class QuadraticForm:
         self._factor, failure = scipy.linalg.lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
         if failure or not np.isfinite(self._factor.diagonal()).all():
             raise not_positive_definite()
-        self._compressed = _CompressedFactor(self._factor) if len(matrix) > _LARGE else None
+        self._compressed = None
+        if len(matrix) > _LARGE:
+            with threadpoolctl.threadpool_limits(1, "blas"):  # small steps, which more threads only slow down
+                self._compressed = _CompressedFactor(self._factor)
 
     def __call__(self, vector: Array) -> float:
         scaled = vector * self._scale

@@ -17,7 +17,7 @@ from ..version import __version__
 
 FORMAT_VERSION = 1
 _FORMAT = "hybrid-likelihood"
-_MAPPED_BYTES = 2**24  # larger arrays are read from disk only when they are used
+_MAPPED_BYTES = 2**22  # larger arrays are read from disk only when they are used
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Tree: TypeAlias = dict[str, Any]
