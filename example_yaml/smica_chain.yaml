@@ -1,4 +1,4 @@
-# A_s and n_s from the real sky, in under a minute. From the top folder:
+# A_s and n_s from the real sky. From the top folder:
 #   cobaya-run example_yaml/smica_chain.yaml
 likelihood:
   hybrid_likelihood.HybridLikelihood:
