@@ -7,7 +7,7 @@ from ..runtime import require_memory
 from .plan import Plan
 from .pseudo_alm import working_precision
 
-_WORKSPACE = 1e8  # bytes, for libraries and small arrays
+_WORKSPACE = 2e7  # bytes, for libraries and small arrays
 
 
 def memory_needed(analysis: Analysis, plan: Plan) -> float:
@@ -30,7 +30,7 @@ def memory_needed(analysis: Analysis, plan: Plan) -> float:
     basis = nfields * (plan.exact_lmax + 1) ** 2
     filters = 0 if plan.qml_bands is None else size * basis * nfields * (plan.qml_bands.lmax + 1) ** 2 * nmaps
     rings = (plan.exact_lmax + plan.reach) * plan.reach
-    columns = size * (rings * (2500 + 8 * plan.exact_lmax * (count + 2)) + 600 * nmaps**2 * nfields * basis)
+    columns = size * (rings * (2500 + 5 * plan.exact_lmax * (count + 2)) + 600 * nmaps**2 * nfields * basis)
     exact = spectra + columns + (2 * size * basis**2 if filters else 0)
 
     blocks = parts * pairs * square
