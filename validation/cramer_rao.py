@@ -1,6 +1,5 @@
 """Our errors against the Cramer-Rao bound from dense pixel matrices."""
 
-import sys
 from itertools import pairwise
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 import hybrid_likelihood as hl
 from validation.cases import experiment, operators_for, planck_mask
 from validation.posteriors import masks
-from validation.scorecard import Scorecard
+from validation.scorecard import Scorecard, run_parts
 
 
 def bound(made: hl.Experiment, top: int) -> dict[str, np.ndarray]:
@@ -48,8 +47,4 @@ def polarisation(card: Scorecard) -> None:
 
 
 if __name__ == "__main__":
-    parts = sys.argv[1:] or ["temperature", "polarisation"]
-    scorecard = Scorecard("cramer_rao_" + "_".join(parts))
-    for part in parts:
-        {"temperature": temperature, "polarisation": polarisation}[part](scorecard)
-    scorecard.finish()
+    run_parts("cramer_rao", temperature, polarisation)

@@ -1,6 +1,5 @@
 """Our posteriors against those of the exact pixel likelihood, sky by sky."""
 
-import sys
 from itertools import product
 
 import numpy as np
@@ -9,7 +8,7 @@ import hybrid_likelihood as hl
 from hybrid_likelihood.experiment.fiducial import camb_spectra
 from validation.cases import data_folder, experiment, operators_for
 from validation.posterior_grid import amplitude_tilt_grid, moments
-from validation.scorecard import Scorecard
+from validation.scorecard import Scorecard, run_parts
 
 SKIES, LMAX = 300, 29
 
@@ -85,8 +84,4 @@ def polarisation(card: Scorecard) -> None:
 
 
 if __name__ == "__main__":
-    parts = sys.argv[1:] or ["temperature", "polarisation"]
-    scorecard = Scorecard("posteriors_" + "_".join(parts))
-    for part in parts:
-        {"temperature": temperature, "polarisation": polarisation}[part](scorecard)
-    scorecard.finish()
+    run_parts("posteriors", temperature, polarisation)

@@ -1,5 +1,7 @@
 """Measured figures beside their targets."""
 
+import sys
+
 from validation.cases import OUTPUT
 
 
@@ -25,3 +27,13 @@ class Scorecard:
 
     def finish(self) -> None:
         raise SystemExit(int(self.missed > 0))
+
+
+def run_parts(name: str, *parts) -> None:
+    """Run the parts that the command line names, or else all, on one scorecard."""
+    by_name = {part.__name__: part for part in parts}
+    chosen = sys.argv[1:] or list(by_name)
+    card = Scorecard("_".join([name, *chosen]))
+    for part in chosen:
+        by_name[part](card)
+    card.finish()

@@ -39,6 +39,11 @@ class Plan:
     def qml_lmax(self) -> int | None:
         return None if self.qml_bands is None else int(self.qml_bands.last[self.qml_count - 1])
 
+    @property
+    def qml_reported(self) -> np.ndarray:
+        """The numbers of the reported bands that the QML covers."""
+        return self.reported[self.reported < self.qml_count]
+
     def is_exact(self, choice: WeightChoice) -> bool:
         """Whether a weight is used low enough to need the exact covariance."""
         return (choice.lmin or 0) <= self.exact_lmax

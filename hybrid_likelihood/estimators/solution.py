@@ -116,7 +116,7 @@ def solve(analysis: Analysis, plan: Plan, joint: Joint) -> tuple[Solution, dict[
             ell = np.tile(statistic.bands.centres[:count], len(fields.spectra))
             response = own @ band_response(joint.responses[a], plan.solved, fields, fiducial)
             members.append(Member(own, response, response, np.zeros(len(own)), ell))
-            numbers = plan.reported[plan.reported < plan.qml_count]
+            numbers = plan.qml_reported
         if numbers.size:
             rows = as_slice(statistic.rows(numbers))
             components[a] = _solution({a: inverse[rows]}, {a: model[rows]}, joint, statistic.bands, numbers)
@@ -145,7 +145,7 @@ def solve(analysis: Analysis, plan: Plan, joint: Joint) -> tuple[Solution, dict[
 def convolved(joint: Joint, plan: Plan, a: int) -> Solution | None:
     """One statistic before deconvolution: the pseudo-C_l of equation PCL6, or the QML's equation ML3."""
     statistic = joint.statistics[a]
-    numbers = plan.reported if a < len(plan.weights) else plan.reported[plan.reported < plan.qml_count]
+    numbers = plan.reported if a < len(plan.weights) else plan.qml_reported
     if not numbers.size:
         return None
     rows = statistic.rows(numbers)

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError, suggestion
 from ..experiment.survey import Theory
-from ..experiment.theory import completed
+from ..experiment.theory import NULL_SPECTRA, completed
 from ..products.estimate import Estimate
 from ..products.selection import select
 from .forms import FORMS
@@ -75,7 +75,7 @@ class SpectrumLikelihood:
     @property
     def theory_lmax(self) -> dict[str, int]:
         """For each theory spectrum that the windows see, the multipole up to which it matters."""
-        return {name: top for name, top in self._selection.reach(_NEGLIGIBLE_TAIL).items() if name not in ("tb", "eb")}
+        return {name: top for name, top in self._selection.reach(_NEGLIGIBLE_TAIL).items() if name not in NULL_SPECTRA}
 
     def __call__(self, theory: Theory, /, **nuisance: float) -> float:
         """ln L for a dict of C_l in uK^2 from l = 0. It holds no prior, and is -inf for an impossible theory."""

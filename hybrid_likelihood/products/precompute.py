@@ -51,9 +51,7 @@ def _low_bb_total(analysis: Analysis, plan: Plan, joint: Joint) -> Array:
         return np.zeros(0)
     qml = joint.statistics[-1]
     signal = qml.bands.total(analysis.fiducial["bb"]) / np.diff(qml.bands.edges)
-    return qml_b_mode_total(qml, joint.responses[-1], joint.qml_gains, signal)[
-        plan.reported[plan.reported < plan.qml_count]
-    ]
+    return qml_b_mode_total(qml, joint.responses[-1], joint.qml_gains, signal)[plan.qml_reported]
 
 
 def _estimator(solution: Solution, analysis: Analysis, metadata: dict[str, Any], low_bb: Array) -> LinearEstimator:
@@ -126,7 +124,7 @@ def build_operators(analysis: Analysis, metadata: dict[str, Any]) -> Operators:
     metadata = {
         **metadata,
         "nside": analysis.survey.nside,
-        "fsky": [float(np.count_nonzero(mask) / mask.size) for mask in analysis.survey.masks][-1],
+        "fsky": float(np.count_nonzero(analysis.survey.masks[-1]) / analysis.survey.grid.npix),
         "qml_lmax": plan.qml_lmax,
         "exact_lmax": plan.exact_lmax,
         "notes": _notes(analysis, plan, hybrid),
