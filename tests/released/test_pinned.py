@@ -1,0 +1,37 @@
+"""Today's results against those of the first release."""
+
+import numpy as np
+import pytest
+
+from tests.released.cases import CASES, FOLDER, T, entry, figures
+
+IN_SIGMA = 0.01
+
+
+def pinned(case):
+    with np.load(FOLDER / "pinned.npz") as stored:
+        return {key.removeprefix(f"{case}: "): stored[key] for key in stored if key.startswith(f"{case}: ")}
+
+
+def shifts(now, then):
+    """The largest change of each set of band powers, in its standard deviations."""
+    keys = [key for key in then if key.endswith("vector")]
+    errors = [then[key.removesuffix(" vector").removesuffix(" predicted") + " errors"] for key in keys]
+    return {key: np.abs((now[key] - then[key]) / sigma).max() for key, sigma in zip(keys, errors, strict=True)}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_results_are_those_of_the_first_release(case):
+    now, then = figures(CASES[case]), pinned(case)
+    assert now.keys() == then.keys()
+    assert {key: shift for key, shift in shifts(now, then).items() if not shift < IN_SIGMA} == {}
+    for key in then:
+        if key.endswith(("errors", "totals", "diagonal")):
+            np.testing.assert_allclose(now[key], then[key], rtol=IN_SIGMA, err_msg=key)
+        elif not key.endswith("vector"):
+            np.testing.assert_allclose(now[key], then[key], atol=2 * IN_SIGMA, err_msg=key)
+
+
+def test_noise_that_is_a_tenth_higher_is_noticed():
+    then = {key: values for key, values in pinned("T").items() if key.startswith("hybrid")}
+    assert shifts(figures({**T, "maps": [entry(240, 44)]}), then)["hybrid vector"] > IN_SIGMA
