@@ -5,8 +5,8 @@ import numpy as np
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.arrays import Array
-from hybrid_likelihood.experiment.masks import galactic_cut
-from hybrid_likelihood.experiment.scan import planck_like_hits
+from hybrid_likelihood.config.inputs.masks import galactic_cut
+from hybrid_likelihood.model.scan import planck_like_hits
 
 THREE_WEIGHTS = ["equal", {"apodised_deg": 0.5}, {"inverse_variance": 0.5}]
 

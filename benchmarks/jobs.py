@@ -14,8 +14,8 @@ import scipy.linalg
 
 import hybrid_likelihood as hl
 from benchmarks import inputs, peers
-from hybrid_likelihood.estimators.memory import memory_needed
-from hybrid_likelihood.estimators.plan import make_plan
+from hybrid_likelihood.hybrid.memory import memory_needed
+from hybrid_likelihood.hybrid.plan import make_plan
 from hybrid_likelihood.runtime import progress_log
 from hybrid_likelihood.sphere.grid import healpix
 

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.stats
 
 from hybrid_likelihood import Estimate
-from hybrid_likelihood.estimators.windows import Windows
-from hybrid_likelihood.sphere.fields import FIELDS
+from hybrid_likelihood.hybrid.windows import Windows
+from hybrid_likelihood.sphere.stokes import STOKES
 
 
 def toy_theory(lmax, amplitude=1.0, tilt=0.0):
@@ -17,17 +17,17 @@ def toy_theory(lmax, amplitude=1.0, tilt=0.0):
 
 
 def noise_levels(fields, noise):
-    return {f + f: noise * (1.0 if f == "t" else 1e-3) for f in FIELDS[fields].harmonics}
+    return {f + f: noise * (1.0 if f == "t" else 1e-3) for f in STOKES[fields].harmonics}
 
 
 def total_matrices(fields, theory, lmax, noise):
     """C_l + N_l for l = 2..lmax."""
-    return FIELDS[fields].matrix(theory, lmax + 1)[2:] + np.diag(list(noise_levels(fields, noise).values()))
+    return STOKES[fields].matrix(theory, lmax + 1)[2:] + np.diag(list(noise_levels(fields, noise).values()))
 
 
 def knox(fields, matrices):
     """The full-sky covariance of the spectra of fields with these matrices, from l = 2."""
-    pairs = [FIELDS[fields].pair(name) for name in FIELDS[fields].spectra]
+    pairs = [STOKES[fields].pair(name) for name in STOKES[fields].spectra]
     modes, c = 2 * np.arange(2, len(matrices) + 2) + 1, matrices
     return np.block(
         [[np.diag((c[:, x, u] * c[:, y, v] + c[:, x, v] * c[:, y, u]) / modes) for u, v in pairs] for x, y in pairs]
@@ -36,7 +36,7 @@ def knox(fields, matrices):
 
 def full_sky(fields="T", lmax=30, *, noise=1.0, seed=0, fiducial=None):
     """A Wishart draw around the fiducial, with its exact covariance. No seed gives no scatter."""
-    kind, fiducial, count = FIELDS[fields], fiducial or toy_theory(lmax), lmax - 1
+    kind, fiducial, count = STOKES[fields], fiducial or toy_theory(lmax), lmax - 1
     total, signal = (total_matrices(fields, fiducial, lmax, level) for level in (noise, 0))
     seen, rng = total.copy(), np.random.default_rng(seed)
     if seed is not None:

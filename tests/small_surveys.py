@@ -6,9 +6,9 @@ import healpy
 import numpy as np
 import scipy.linalg
 
-from hybrid_likelihood.experiment.analysis import Analysis
-from hybrid_likelihood.experiment.survey import Channel, Noise, Survey, draw_sky
-from hybrid_likelihood.sphere.fields import FIELDS
+from hybrid_likelihood.model.analysis import Analysis
+from hybrid_likelihood.model.survey import Channel, Noise, Survey, draw_sky
+from hybrid_likelihood.sphere.stokes import STOKES
 from tests.harmonics import synthesis_matrix
 
 
@@ -26,7 +26,7 @@ def wrap(survey, lmax, **settings):
 
 def plain_survey(stokes, nside, lmax, variance, cut=0.0):
     """Even noise, no beam and a cut of |z| < `cut`."""
-    fields = FIELDS[stokes]
+    fields = STOKES[stokes]
     mask = (np.abs(healpy.pix2vec(nside, np.arange(12 * nside**2))[2]) >= cut).astype(np.float32)
     channel = Channel(np.ones((len(fields), lmax + 1)), Noise((variance,) * len(fields.groups)))
     return Survey(fields, nside, (mask,) * len(fields.groups), (channel,), np.zeros((0, len(fields), mask.size)))
@@ -34,7 +34,7 @@ def plain_survey(stokes, nside, lmax, variance, cut=0.0):
 
 def untidy_survey(stokes, nmaps, nside=2, lmax=5):
     """Every kind of noise, different beams, different masks for T and P, and a template."""
-    rng, fields, npix = np.random.default_rng(1), FIELDS[stokes], 12 * nside**2
+    rng, fields, npix = np.random.default_rng(1), STOKES[stokes], 12 * nside**2
     channels = []
     for _ in range(nmaps):
         root = rng.standard_normal((len(fields) * npix, 7))

@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.estimators.plan import make_plan
-from hybrid_likelihood.experiment import schema
-from hybrid_likelihood.experiment.text import read_yaml
+from hybrid_likelihood.config import schema
+from hybrid_likelihood.hybrid.plan import make_plan
+from hybrid_likelihood.io.text import read_yaml
 
 ROOT = Path(__file__).parents[1]
 

@@ -5,8 +5,8 @@ import numpy as np
 from cobaya.yaml import yaml_load_file
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.experiment.fiducial import camb_spectra
-from hybrid_likelihood.studies.forecast_files import write_forecast, write_triangle
+from hybrid_likelihood.config.inputs.fiducial import camb_spectra
+from hybrid_likelihood.forecasting.files import write_forecast, write_triangle
 from validation.cases import OUTPUT, operators_for
 from validation.scorecard import Scorecard
 from validation.taylor_theory import Expansion, theory_class

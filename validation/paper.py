@@ -5,10 +5,10 @@ import numpy as np
 
 import hybrid_likelihood as hl
 from benchmarks.inputs import paper_settings
-from hybrid_likelihood.experiment.scan import planck_like_hits, scan_rings
+from hybrid_likelihood.model.scan import planck_like_hits, scan_rings
+from hybrid_likelihood.plotting.estimate import draw_spectrum
+from hybrid_likelihood.plotting.figures import multipole_axis, new_figure, save
 from hybrid_likelihood.sphere.coupling import xi_matrix
-from hybrid_likelihood.studies.figures import multipole_axis, new_figure, save
-from hybrid_likelihood.studies.plots import draw_spectrum
 from validation.calibration import summarise
 from validation.cases import NOISY, experiment, operators_for
 from validation.scorecard import Scorecard

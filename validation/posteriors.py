@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.experiment.fiducial import camb_spectra
+from hybrid_likelihood.config.inputs.fiducial import camb_spectra
 from validation.cases import data_folder, experiment, operators_for
 from validation.posterior_grid import amplitude_tilt_grid, moments
 from validation.scorecard import Scorecard, run_parts

@@ -10,10 +10,10 @@ import numpy as np
 from cobaya.yaml import yaml_load_file
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.experiment.fiducial import PLANCK_2018
-from hybrid_likelihood.experiment.text import read_yaml
-from hybrid_likelihood.studies.figures import multipole_axis, new_figure, save
-from hybrid_likelihood.studies.plots import spectrum_figure
+from hybrid_likelihood.config.inputs.fiducial import PLANCK_2018
+from hybrid_likelihood.io.text import read_yaml
+from hybrid_likelihood.plotting.estimate import spectrum_figure
+from hybrid_likelihood.plotting.figures import multipole_axis, new_figure, save
 from validation.cases import OUTPUT, data_folder
 from validation.scorecard import Scorecard
 

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.linalg
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.studies.batch import estimate_simulations
-from hybrid_likelihood.studies.simulation import Simulator
-from hybrid_likelihood.studies.stripes import pointing, ring_spectrum
+from hybrid_likelihood.simulation.batch import estimate_simulations
+from hybrid_likelihood.simulation.skies import Simulator
+from hybrid_likelihood.simulation.stripes import pointing, ring_spectrum
 from validation.cases import NOISY, experiment, operators_for
 from validation.scorecard import Scorecard
 

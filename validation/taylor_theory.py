@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from cobaya.theory import Theory
 
-from hybrid_likelihood.experiment.fiducial import camb_spectra
+from hybrid_likelihood.config.inputs.fiducial import camb_spectra
 
 
 class Expansion:

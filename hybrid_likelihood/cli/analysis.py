@@ -11,7 +11,7 @@ from .paths import output_file, output_folder
 
 def demo(output: OutputFolder = Path("hybrid_demo")) -> None:
     """Go from a simulated sky to a Cobaya posterior."""
-    from ..studies.demo import run_demo
+    from .demo import run_demo
 
     results, paths = run_demo(output_folder(output))
     console.say(f"The chain has converged.\n{'parameter':<10}{'true':>8}   recovered")
@@ -22,8 +22,8 @@ def demo(output: OutputFolder = Path("hybrid_demo")) -> None:
 
 def precompute(experiment_file: ExperimentFile, output: OutputFile = Path("operators.h5")) -> None:
     """Build the operators of a mask, noise, beam and fiducial."""
-    from ..experiment.experiment import Experiment
-    from ..products import precompute as step
+    from ..config.experiment import Experiment
+    from ..hybrid import precompute as step
 
     target = output_file(output, [experiment_file], kind="operators")
     operators = step.precompute(Experiment.from_yaml(experiment_file))
@@ -44,12 +44,12 @@ def estimate(
     iterate: Annotated[int, option(min=0, help="Refit the fiducial and precompute again, N times.", metavar="N")] = 0,
 ) -> None:
     """Estimate the spectrum of the experiment's maps, or of many skies."""
-    from ..experiment.experiment import Experiment
-    from ..products.operators import Operators
-    from ..products.precompute import precompute as build
-    from ..studies.batch import estimate_files
-    from ..studies.iteration import refit_fiducial
-    from ..studies.parallel import launched
+    from ..config.experiment import Experiment
+    from ..hybrid.iteration import refit_fiducial
+    from ..hybrid.operators import Operators
+    from ..hybrid.precompute import precompute as build
+    from ..simulation.batch import estimate_files
+    from ..simulation.parallel import launched
 
     if maps:
         with launched() as ranks:
@@ -80,10 +80,10 @@ def correct(
     theory: TheoryFile = None,
 ) -> None:
     """Correct an estimate's bias, transfer function and covariance by simulations."""
-    from ..experiment.fiducial import read_theory
-    from ..products.estimate import Estimate
-    from ..studies import correction
-    from ..studies.band_powers import BandPowers
+    from ..config.inputs.fiducial import read_theory
+    from ..hybrid.estimate import Estimate
+    from ..simulation import correction
+    from ..simulation.band_powers import BandPowers
 
     target = output_file(output, [estimate_file], kind="estimate")
     loaded = Estimate.load(estimate_file)

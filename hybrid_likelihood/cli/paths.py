@@ -12,7 +12,7 @@ def output_file(path: Path, inputs: Iterable[Path | None], *, kind: str | None =
     With `kind`, an existing file is replaced only if it is a stored file of that kind, so that a
     slip of the hand cannot cost a map or a set of operators.
     """
-    from ..products import store
+    from ..io import store
 
     target = store.check_writable(path)
     if not target.exists():
@@ -34,7 +34,7 @@ def output_file(path: Path, inputs: Iterable[Path | None], *, kind: str | None =
 
 def output_folder(path: Path) -> Path:
     """The folder, made if need be, once it is known to be writable."""
-    from ..products import store
+    from ..io import store
 
     folder = path.expanduser()
     if folder.exists() and not folder.is_dir():

@@ -37,12 +37,12 @@ def simulate(
     beam_error: BeamError = 0.0,
 ) -> None:
     """Simulate Gaussian skies as the experiment sees them."""
-    from ..experiment.experiment import Experiment
-    from ..experiment.fiducial import read_theory
-    from ..studies.batch import resumable_simulations, tidy
-    from ..studies.map_files import write_skies
-    from ..studies.parallel import launched
-    from ..studies.simulation import Simulator
+    from ..config.experiment import Experiment
+    from ..config.inputs.fiducial import read_theory
+    from ..simulation.batch import resumable_simulations, tidy
+    from ..simulation.map_files import write_skies
+    from ..simulation.parallel import launched
+    from ..simulation.skies import Simulator
 
     with launched() as ranks:
         experiment = Experiment.from_yaml(experiment_file)
@@ -72,12 +72,12 @@ def validate(
     beam_error: BeamError = 0.0,
 ) -> None:
     """Test the error bars on simulated skies. Exits with 1 if a check fails."""
-    from ..experiment.experiment import Experiment
-    from ..experiment.fiducial import read_theory
-    from ..studies.batch import resumable_simulations, tidy
-    from ..studies.parallel import launched
-    from ..studies.simulation import Simulator
-    from ..studies.validation import judge
+    from ..config.experiment import Experiment
+    from ..config.inputs.fiducial import read_theory
+    from ..simulation.batch import resumable_simulations, tidy
+    from ..simulation.parallel import launched
+    from ..simulation.skies import Simulator
+    from ..validation.run import judge
 
     with launched() as ranks:
         experiment, folder = Experiment.from_yaml(experiment_file), output_folder(output)
@@ -113,10 +113,10 @@ def forecast(
     operators: OperatorsFile = None,
 ) -> None:
     """Forecast Fisher errors on parameters, with no map."""
-    from ..experiment.experiment import Experiment
-    from ..products.operators import Operators
-    from ..studies import forecasts
-    from ..studies.forecast_files import write_forecast, write_triangle
+    from ..config.experiment import Experiment
+    from ..forecasting import fisher as forecasts
+    from ..forecasting.files import write_forecast, write_triangle
+    from ..hybrid.operators import Operators
 
     experiments = {path.stem: Experiment.from_yaml(path) for path in experiment_files}
     if len(experiments) < len(experiment_files):

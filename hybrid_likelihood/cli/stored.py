@@ -8,21 +8,21 @@ from .options import OutputFolder, StoredFile, TheoryFile, option
 from .paths import output_file, output_folder
 
 if TYPE_CHECKING:
-    from ..products.estimate import Estimate
+    from ..hybrid.estimate import Estimate
 
 
 def _estimate_in(path: Path) -> "Estimate":
     """An estimate, or that which operators expect of the fiducial."""
-    from ..products import store
-    from ..products.estimate import Estimate
-    from ..products.operators import Operators
+    from ..hybrid.estimate import Estimate
+    from ..hybrid.operators import Operators
+    from ..io import store
 
     return Operators.load(path).expected if store.kind_of(path) == "operators" else Estimate.load(path)
 
 
 def info(file: StoredFile) -> None:
     """Describe a stored file."""
-    from ..studies.summary import describe
+    from .summary import describe
 
     console.say(describe(file))
 
@@ -34,9 +34,9 @@ def plot(
     image_format: Annotated[str, option("--format", help="png, pdf or svg.", metavar="NAME")] = "png",
 ) -> None:
     """Draw the spectrum, the components' shares and the correlations."""
-    from ..experiment.fiducial import read_theory
-    from ..studies.figures import check_format
-    from ..studies.plots import write_plots
+    from ..config.inputs.fiducial import read_theory
+    from ..plotting.estimate import write_plots
+    from ..plotting.figures import check_format
 
     suffix, estimate = check_format(image_format), _estimate_in(file)
     spectra, label = read_theory(theory, estimate.fields, estimate.edges[-1] - 1), theory.name if theory else ""
@@ -56,7 +56,7 @@ def export(
     spectra: Annotated[str | None, option(help="Such as tt,te,ee.", metavar="NAMES")] = None,
 ) -> None:
     """Write an estimate as a text table, a CMBlikes data set or a SACC file."""
-    from ..products import exports
+    from ..exports import formats as exports
 
     suffix = {"cmblikes": ".dataset", "sacc": ".sacc"}.get((file_format or "").lower(), ".txt")
     output = output or Path(file.name).with_suffix(suffix)

@@ -1,1 +1,1 @@
-"""Likelihoods of a theory spectrum, and the Cobaya class."""
+"""The likelihood of a theory, given an estimate. It never sees a map."""

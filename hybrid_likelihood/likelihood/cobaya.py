@@ -9,7 +9,7 @@ from cobaya.likelihood import Likelihood
 from cobaya.log import LoggedError
 
 from ..errors import InputError
-from ..products.estimate import Estimate
+from ..hybrid.estimate import Estimate
 from ..version import __version__
 from . import overlap
 from .nuisance import CALIBRATION, Nuisance

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import Array, symmetric_function
-from ..products.mixing import decorrelating_mixing, fiducial_level, shifted_bands
-from ..products.selection import Selection
+from .mixing import decorrelating_mixing, fiducial_level, shifted_bands
 from .quadratic import QuadraticForm
+from .selection import Selection
 
 Form: TypeAlias = Callable[[Array], float]
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..arrays import Array, resized
 from ..errors import InputError, suggestion
-from ..experiment.spectra import read_spectra
-from ..experiment.survey import Theory
-from ..experiment.tables import read_table
+from ..io.spectra import read_spectra
+from ..io.tables import read_table
+from ..model.survey import Theory
 
 Table: TypeAlias = str | os.PathLike[str]
 

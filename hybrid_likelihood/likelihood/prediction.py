@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..arrays import Array
-from ..products.selection import Selection
 from .quadratic import low_rank, times
+from .selection import Selection
 
 _LARGE = 200_000
 _TOLERANCE = 1e-5  # in standard deviations, for each multipole 100% off the fiducial at random

@@ -6,7 +6,7 @@ import threadpoolctl
 from scipy.linalg import blas
 
 from ..arrays import Array
-from ..products.mixing import not_positive_definite
+from .mixing import not_positive_definite
 
 # A large solve is limited by memory traffic, so its factor is compressed and held in single
 # precision. Its error grows with the result, so one above the limit is computed again in full.

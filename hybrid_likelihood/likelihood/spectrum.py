@@ -6,13 +6,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, suggestion
-from ..experiment.survey import Theory
-from ..experiment.theory import NULL_SPECTRA, completed
-from ..products.estimate import Estimate
-from ..products.selection import select
+from ..hybrid.estimate import Estimate
+from ..model.survey import Theory
+from ..model.theory import NULL_SPECTRA, completed
 from .forms import FORMS
 from .nuisance import BEAM_PREFIX, CALIBRATION, Nuisance, Table
 from .prediction import Prediction
+from .selection import select
 
 _NEGLIGIBLE_TAIL = 0.02  # in standard deviations, for a theory that is 100% off the fiducial there
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Array
 from ..runtime import threads
 from . import alm as harmonic
-from .fields import Fields
+from .stokes import Stokes
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +39,14 @@ class Grid:
         options = self._options(lmax)
         return np.asarray(ducc0.sht.adjoint_synthesis(map=maps, alm=out, spin=spin, **options))
 
-    def to_maps(self, alm: Array, fields: Fields) -> Array:
+    def to_maps(self, alm: Array, fields: Stokes) -> Array:
         """Synthesis of every group: from (..., nfields, nalm) to (..., nfields, npix)."""
         maps = np.empty((*alm.shape[:-1], self.npix))
         for spin, rows in fields.groups:
             self.synthesis(alm[..., rows, :], spin, maps[..., rows, :])
         return maps
 
-    def to_alm(self, maps: Array, fields: Fields, lmax: int) -> Array:
+    def to_alm(self, maps: Array, fields: Stokes, lmax: int) -> Array:
         """The transpose of `to_maps`."""
         alm = np.empty((*maps.shape[:-1], harmonic.size(lmax)), complex)
         for spin, rows in fields.groups:
@@ -74,7 +74,7 @@ def gauss_legendre(degree: int) -> Grid:
 
 
 def multiply(
-    maps: Array, fields: Fields, factors: Sequence[Array | float], shear: Array | None = None, out: Array | None = None
+    maps: Array, fields: Stokes, factors: Sequence[Array | float], shear: Array | None = None, out: Array | None = None
 ) -> Array:
     """Maps (..., nfields, npix) times one factor a group.
 

@@ -16,8 +16,8 @@ import numpy as np
 
 from ..arrays import Array
 from . import alm as harmonic
-from .fields import Fields
 from .grid import band_limited
+from .stokes import Stokes
 
 
 @lru_cache(maxsize=8)
@@ -99,7 +99,7 @@ class Multiplier:
 
     def __init__(
         self,
-        fields: Fields,
+        fields: Stokes,
         maps_alm: Sequence[Array | None],
         left: int,
         right: int,

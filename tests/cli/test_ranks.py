@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.studies.batch import estimate_simulations
-from hybrid_likelihood.studies.parallel import thread_share
-from hybrid_likelihood.studies.simulation import Simulator
+from hybrid_likelihood.simulation.batch import estimate_simulations
+from hybrid_likelihood.simulation.parallel import thread_share
+from hybrid_likelihood.simulation.skies import Simulator
 from tests import small
 
 

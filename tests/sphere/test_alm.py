@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hybrid_likelihood.sphere import alm as harmonic
-from hybrid_likelihood.sphere.fields import FIELDS
+from hybrid_likelihood.sphere.stokes import STOKES
 from tests.harmonics import spin_harmonic
 
 limits, seeds = st.integers(0, 12), st.integers(0, 2**16)
@@ -70,5 +70,5 @@ def test_products_with_the_monopole_and_dipoles_equal_pixel_sums(lmax):
 
 
 def test_spectra_fill_symmetric_matrices_and_absent_ones_are_zero():
-    matrices = FIELDS["TQU"].matrix({"tt": np.array([1.0]), "te": np.array([2.0, 5]), "eb": np.array([3.0, 0, 9])}, 2)
+    matrices = STOKES["TQU"].matrix({"tt": np.array([1.0]), "te": np.array([2.0, 5]), "eb": np.array([3.0, 0, 9])}, 2)
     np.testing.assert_array_equal(matrices, [[[1, 2, 0], [2, 0, 3], [0, 3, 0]], [[0, 5, 0], [5, 0, 0], [0, 0, 0]]])

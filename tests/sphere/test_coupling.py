@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from hybrid_likelihood.sphere import alm as harmonic
 from hybrid_likelihood.sphere.coupling import coupling_matrix, wigner_d, xi_by_quadrature, xi_matrix
-from hybrid_likelihood.sphere.fields import FIELDS
 from hybrid_likelihood.sphere.grid import healpix
+from hybrid_likelihood.sphere.stokes import STOKES
 from tests.harmonics import small_d, synthesis_matrix, three_j
 
 KINDS = ["00", "02", "++", "--"]
@@ -51,7 +51,7 @@ def test_wigner_functions_equal_their_factorial_sums(m, n):
 def test_every_coupling_matrix_equals_a_brute_force_sum_over_pixels():
     grid, rows, columns = healpix(4), 8, 11
     weights = np.random.default_rng(2).random((2, grid.npix)) * (np.arange(grid.npix) % 70 > 15) * grid.area
-    left, right = (synthesis_matrix(FIELDS["TQU"], 4, lmax) for lmax in (rows, columns))
+    left, right = (synthesis_matrix(STOKES["TQU"], 4, lmax) for lmax in (rows, columns))
     k = np.einsum("spxa,sp,spyb->xyab", left, weights[[0, 1, 1]], right, optimize=True)
     t, p = (grid.adjoint(w[None], 0, rows + columns)[0] for w in weights)
     for kind, (first, second), products in [

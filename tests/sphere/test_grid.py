@@ -5,11 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hybrid_likelihood.sphere import alm as harmonic
-from hybrid_likelihood.sphere.fields import FIELDS
 from hybrid_likelihood.sphere.grid import band_limited, gauss_legendre, healpix, multiply
+from hybrid_likelihood.sphere.stokes import STOKES
 from tests.harmonics import synthesis_matrix
 
-TQU = FIELDS["TQU"]
+TQU = STOKES["TQU"]
 seeds = st.integers(0, 2**16)
 
 
@@ -19,7 +19,7 @@ def random_modes(lmax, rng):
     return vectors
 
 
-@pytest.mark.parametrize("fields", FIELDS.values(), ids=FIELDS)
+@pytest.mark.parametrize("fields", STOKES.values(), ids=STOKES)
 @pytest.mark.parametrize(("nside", "lmax"), [(1, 7), (3, 2), (4, 11)])
 def test_transforms_are_plain_sums_over_pixels(fields, nside, lmax):
     rng, y, grid = np.random.default_rng(1), synthesis_matrix(fields, nside, lmax), healpix(nside)

@@ -2,19 +2,19 @@ import numpy as np
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from hybrid_likelihood.sphere.fields import FIELDS
 from hybrid_likelihood.sphere.grid import healpix
 from hybrid_likelihood.sphere.multiplier import Multiplier
+from hybrid_likelihood.sphere.stokes import STOKES
 from tests.harmonics import synthesis_matrix
 
 GRID = healpix(2)
 
 
-@given(st.sampled_from(list(FIELDS)), st.integers(2, 9), st.integers(2, 9), st.booleans(), st.integers(0, 99))
+@given(st.sampled_from(list(STOKES)), st.integers(2, 9), st.integers(2, 9), st.booleans(), st.integers(0, 99))
 @example("TQU", 4, 9, True, 0)
 @example("QU", 8, 3, True, 0)
 def test_it_and_its_transpose_equal_sums_over_pixels(stokes, left, right, sheared, seed):
-    rng, fields = np.random.default_rng(seed), FIELDS[stokes]
+    rng, fields = np.random.default_rng(seed), STOKES[stokes]
     weights, shear = rng.random((len(fields.groups), GRID.npix)), None
     in_pixel = np.eye(len(fields))[:, :, None] * weights[[fields.group(x) for x in range(len(fields))]]
     if sheared and "Q" in stokes:
@@ -35,5 +35,5 @@ def test_it_and_its_transpose_equal_sums_over_pixels(stokes, left, right, sheare
 def test_a_group_without_a_map_gives_zero_and_a_unit_map_the_identity():
     unit = np.r_[np.sqrt(4 * np.pi), np.zeros(44)].astype(complex)
     vectors = np.random.default_rng(1).standard_normal((25, 3, 2))
-    found = Multiplier(FIELDS["TQU"], [unit, None], 4, 4).apply(vectors)
+    found = Multiplier(STOKES["TQU"], [unit, None], 4, 4).apply(vectors)
     np.testing.assert_allclose(found, vectors * [[1], [0], [0]], atol=1e-13)

@@ -1,0 +1,63 @@
+"""The demonstration: from a simulated sky to a posterior, through the same files that a user would write."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+from ..config.experiment import Experiment
+from ..config.inputs.fiducial import PLANCK_2018
+from ..errors import InputError
+from ..hybrid.precompute import precompute
+from ..io import store
+from ..plotting.estimate import write_plots
+from ..plotting.figures import save
+from ..runtime import report
+from ..simulation.map_files import write_skies
+from ..simulation.parallel import ALONE
+from ..simulation.skies import Simulator
+
+_SEED = 2004
+_SAMPLED = ("logA", "ns")
+_INPUTS = Path(__file__).with_name("demo_inputs")
+
+
+def _copy_inputs(folder: Path) -> None:
+    sources = sorted(_INPUTS.glob("*.yaml"))
+    for source in sources:
+        target = folder / source.name
+        if target.exists() and target.read_bytes() != source.read_bytes():
+            raise InputError(f"{target} exists and is not the demo's own. Choose another folder with -o.")
+    for source in sources:
+        with store.atomic(folder / source.name) as partial:
+            partial.write_bytes(source.read_bytes())
+
+
+def _run_chain(folder: Path) -> None:
+    report("Running cobaya-run with CAMB")
+    with (log := folder / "cobaya.log").open("w") as output:
+        command = [sys.executable, "-m", "cobaya", "run", "demo_chain.yaml", "--force", "--no-mpi"]
+        status = subprocess.run(command, cwd=folder, stdout=output, stderr=subprocess.STDOUT).returncode
+    if status or "The run has converged" not in log.read_text():
+        raise InputError(f"The chain did not converge. Its log is {log}.")
+
+
+def run_demo(folder: Path) -> tuple[dict[str, tuple[float, float, float]], list[Path]]:
+    """Each sampled parameter's true value, posterior mean and width; and the plots."""
+    import getdist.chains
+    from getdist import loadMCSamples, plots
+
+    _copy_inputs(folder)
+    experiment = Experiment.from_yaml(folder / "demo_experiment.yaml")
+    write_skies(Simulator(experiment, _SEED), folder / "sky.fits", 1, ALONE)
+    operators = precompute(experiment)
+    operators.save(folder / "operators.h5")
+    estimate = operators.estimate(experiment.read_maps())
+    estimate.save(folder / "estimate.h5")
+    _run_chain(folder)
+    report("Plotting")
+    getdist.chains.print_load_details = False
+    samples = loadMCSamples(str(folder.resolve() / "chains/demo"), settings={"ignore_rows": 0.3}, no_cache=True)
+    plotter = plots.get_subplot_plotter(width_inch=5)
+    plotter.triangle_plot(samples, list(_SAMPLED), filled=True, markers={name: PLANCK_2018[name] for name in _SAMPLED})
+    paths = [*write_plots(estimate, folder, "estimate"), save(plotter.fig, folder / "posterior.png")]
+    return {name: (PLANCK_2018[name], samples.mean(name), samples.std(name)) for name in _SAMPLED}, paths

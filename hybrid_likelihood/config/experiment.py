@@ -1,0 +1,104 @@
+"""An experiment: what was observed, and what is to be measured from it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..arrays import Array
+from ..errors import InputError
+from ..io.text import PathLike, read_yaml
+from ..model.analysis import Analysis
+from . import schema
+from .assembly import MapSet, assemble
+from .inputs.sky_grid import under
+from .inputs.sky_maps import check_level, read_sky
+from .sections import as_json, parse
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Experiment:
+    """Masks, beams, noise, a fiducial and the estimator's settings. Make one with `from_yaml` or `from_dict`."""
+
+    analysis: Analysis  # internal: its layout may change
+    settings: dict[str, Any]  # as given, in the form of JSON
+    fingerprints: dict[str, str]  # of all that the operators depend on
+    _given: dict[str, Any]
+    _maps: list[MapSet]
+
+    @classmethod
+    def from_yaml(cls, path: PathLike) -> "Experiment":
+        """Read an experiment file. Paths in it are relative to the file."""
+        settings = read_yaml(path)
+        with under(Path(path)):
+            return cls.from_dict(settings, folder=Path(path).expanduser().parent)
+
+    @classmethod
+    def from_dict(cls, settings: Mapping[str, Any], *, folder: PathLike = ".") -> "Experiment":
+        """The keys of an experiment file, with arrays allowed in place of files. Paths are relative to `folder`."""
+        checked = parse(settings, schema.Settings)
+        analysis, maps, fingerprints = assemble(checked, Path(folder).expanduser().absolute())
+        return cls(analysis, as_json(checked), dict(fingerprints), dict(settings), maps)
+
+    def __repr__(self) -> str:
+        return f"Experiment({self.fields}; {len(self.analysis.survey)} map(s); nside {self.nside}; lmax {self.lmax})"
+
+    @property
+    def fields(self) -> str:
+        return self.analysis.survey.fields.name
+
+    @property
+    def nside(self) -> int:
+        return self.analysis.survey.nside
+
+    @property
+    def lmax(self) -> int:
+        return self.analysis.lmax
+
+    @property
+    def fiducial(self) -> dict[str, Array]:
+        """C_l in uK^2 from l = 0, as far as the maps hold signal."""
+        return {name: values.copy() for name, values in self.analysis.fiducial.items()}
+
+    @property
+    def coordinates(self) -> str:
+        """ "galactic", "ecliptic" or "equatorial"."""
+        return self._maps[0].grid.frame
+
+    @property
+    def folder(self) -> Path:
+        """What the settings' paths are relative to."""
+        return self._maps[0].grid.folder
+
+    @property
+    def forecast_options(self) -> dict[str, Any]:
+        """The `forecast` section."""
+        section = parse(self._given, schema.Settings).forecast
+        return {} if section is None else {key: value for key, value in section if key in section.model_fields_set}
+
+    def replace(self, **keys: Any) -> "Experiment":
+        """The experiment with other values for some top-level keys."""
+        kept = {key: value for key, value in self._given.items() if key.lower() not in keys}
+        return self.from_dict(kept | keys, folder=self.folder)
+
+    def read_maps(self, files: Sequence[PathLike] | None = None) -> Array | list[Array]:
+        """The sky in uK, as `Operators.estimate` takes it. Bad pixels under the mask are zero.
+
+        `files` stand in for the settings' own, one for each map, with any low-resolution maps last.
+        """
+        places = [
+            (survey, maps.grid, i, key, entry)
+            for survey, maps in zip(self.analysis.surveys, self._maps, strict=True)
+            for i, (key, entry) in enumerate(maps.entries.items())
+        ]
+        if files is not None and (isinstance(files, str | Path) or len(files) != len(places)):
+            raise InputError(f"files is {files!r}. Give a list of {len(places)}, one for each map.")
+        out = []
+        for k, (survey, grid, i, key, entry) in enumerate(places):
+            if files is not None:
+                entry = entry.model_copy(update={"file": str(Path(files[k]).expanduser().absolute())})
+            with under(key):
+                values, origin = read_sky(entry, survey.fields, survey.masks, grid)
+                check_level(values, origin, survey, i, self.analysis.fiducial)
+            out.append(values[0] if len(values) == 1 else values)
+        return out[0] if len(out) == 1 else out

@@ -1,0 +1,1 @@
+"""One module for each kind of input, from its setting to its place in the model."""

@@ -1,0 +1,140 @@
+"""The fiducial spectrum: Planck's best fit, CAMB's for other parameters, or the user's own."""
+
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array, safe_ratio
+from ...errors import InputError
+from ...io.spectra import SPECTRA, Spectra, load_spectra, read_spectra, require_reach, to_dl
+from ...sphere.stokes import STOKES, Stokes
+from .. import schema
+
+# The best fit to TT,TE,EE+lowE+lensing of Planck Collaboration (2020), A&A 641, A6, table 1.
+PLANCK_2018 = {
+    "H0": 67.32,
+    "ombh2": 0.022383,
+    "omch2": 0.12011,
+    "tau": 0.0543,
+    "logA": 3.0448,
+    "ns": 0.96605,
+    "mnu": 0.06,
+}
+_CAMB_LMAX = 6200
+
+
+def camb_parameters(changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Planck's parameters with these changes. Another measure of the amplitude or the distance replaces its own."""
+    parameters = {**PLANCK_2018, **changes}
+    if "As" in changes and "logA" not in changes:
+        del parameters["logA"]
+    if {"cosmomc_theta", "thetastar"} & set(changes) and "H0" not in changes:
+        del parameters["H0"]
+    return parameters
+
+
+def camb_spectra(changes: Mapping[str, Any], lmax: int) -> dict[str, Array]:
+    """CAMB's lensed C_l in uK^2, to `lmax` at least, for Planck's parameters with these changes."""
+    import camb
+
+    parameters = {"lens_potential_accuracy": 1, "lmax": max(lmax + 500, 2000), **camb_parameters(changes)}
+    try:
+        if "logA" in parameters:
+            if "As" in parameters:
+                raise ValueError("As and logA are both given")
+            parameters["As"] = 1e-10 * np.exp(parameters.pop("logA"))
+        if "r" in parameters:
+            parameters.setdefault("WantTensors", True)
+        values = camb.get_results(camb.set_params(**parameters)).get_total_cls(CMB_unit="muK", raw_cl=True)
+    except (camb.CAMBError, ValueError, TypeError, AttributeError) as error:
+        raise InputError(f"CAMB cannot use {dict(changes)}: {error}. Use the names of camb.set_params.") from None
+    return {name: values[: parameters["lmax"] + 1, ("tt", "ee", "bb", "te").index(name)].copy() for name in SPECTRA}
+
+
+@cache
+def _planck_table() -> dict[str, Array]:
+    return read_spectra(Path(__file__).with_name("planck_2018.txt"))
+
+
+def default_fiducial(lmax: int) -> dict[str, Array]:
+    """The spectra of `PLANCK_2018`. Past the stored table they fall as l^-8."""
+    ell, end = np.arange(lmax + 1), len(_planck_table()["tt"]) - 1
+    return {name: cl[np.minimum(ell, end)] * np.maximum(ell / end, 1) ** -8 for name, cl in _planck_table().items()}
+
+
+def extended(spectra: Mapping[str, Array], lmax: int) -> dict[str, Array]:
+    """Spectra cut to `lmax`, or continued to it with the shape of Planck's best fit."""
+    default = default_fiducial(lmax)
+    out: dict[str, Array] = {}
+    for name in sorted(spectra, key=lambda name: name == "te"):
+        values, end = spectra[name][: lmax + 1], len(spectra[name])
+        if name == "te":
+            scale = np.sqrt(safe_ratio(out["tt"] * out["ee"], default["tt"] * default["ee"]))[end:]
+        else:
+            scale = values[-1] / default[name][len(values) - 1]
+        out[name] = np.r_[values, scale * default[name][end:]]
+    return {name: out[name] for name in spectra}
+
+
+def _check_conventions(spectra: Spectra, name: str) -> None:
+    """Hold a table that states neither its form nor its unit against the real sky."""
+    cl = spectra.cl[name][:300]
+    ratio = safe_ratio(cl, default_fiducial(len(cl) - 1)[name])[2:]
+    if len(ratio) < 8 or not (ratio > 0).all():
+        return
+    ell = np.arange(2, len(cl))
+    slope = np.polyfit(np.log(ell), np.log(ratio), 1, w=ell**-0.5)[0]
+    if spectra.assumed_form and slope * (1 if spectra.assumed_form == "cl" else -1) > 1.2:
+        words = ("D_l = l (l + 1) C_l / 2 pi", "C_l") if spectra.assumed_form == "dl" else ("C_l", "D_l")
+        raise InputError(
+            f"{spectra.name} should hold {words[0]}, but its {name.upper()} has the shape of {words[1]}. "
+            "Say which with {file: ..., holds: cl} or 'holds: dl'."
+        )
+    if spectra.assumed_unit and not 1e-3 < np.median(ratio) < 1e3:
+        raise InputError(
+            f"{spectra.name} has D_l = {cl[9] * to_dl(10)[9]:.3g} at l = 9, which is {np.median(ratio):.1g} times the "
+            "sky's in uK^2. Give its unit with {file: ..., unit: K}, mK or uK."
+        )
+
+
+def _check_possible(cl: Mapping[str, Array], name: str, lmax: int) -> None:
+    for key, values in cl.items():
+        bad = np.flatnonzero(values[2 : lmax + 1] <= 0 if key in ("tt", "ee") else values[2:] < 0)
+        if key != "te" and (bad.size or (bad := np.flatnonzero(values[2:] < 0)).size):
+            raise InputError(
+                f"{name} has {key.upper()} = {values[bad[0] + 2]:g} at l = {bad[0] + 2}. Give a smooth, positive "
+                "theory."
+            )
+    if "te" in cl and (bad := np.flatnonzero(cl["te"] ** 2 > 1.000001 * cl["tt"] * cl["ee"])).size:
+        raise InputError(f"{name} has TE^2 above TT EE at l = {bad[0]}, as no sky can. Check the order of its columns.")
+
+
+def load_fiducial(spec: schema.Fiducial | None, fields: Stokes, lmax: int, top: int, folder: Path) -> dict[str, Array]:
+    """The C_l of the fields' spectra from l = 0 to `top`. What is given must reach `lmax`."""
+    names = [name for name in SPECTRA if name in fields.spectra]
+    if spec is None:
+        spectra = Spectra("the default", default_fiducial(top))
+    elif spec.camb is not None:
+        spectra = Spectra("CAMB's spectrum", camb_spectra(spec.camb, max(lmax, min(top, _CAMB_LMAX))))
+    else:
+        spectra = load_spectra(spec, folder, names)
+    for name in names:
+        if name not in spectra.cl:
+            raise InputError(f"{spectra.name} has no {name.upper()}, which the fields {fields.name} need. Add it.")
+        require_reach(spectra.name, spectra.cl[name], lmax)
+    _check_conventions(spectra, names[0])
+    with np.errstate(invalid="ignore"):  # negative power is reported next
+        out = extended({name: spectra.cl[name] for name in names}, top)
+    _check_possible(out, spectra.name, lmax)
+    return out
+
+
+def read_theory(path: Path | None, stokes: str, lmax: int) -> dict[str, Array] | None:
+    """The C_l of a table of D_l that reaches `lmax`, checked as a fiducial is. No path gives None."""
+    if path is None:
+        return None
+    top = len(read_spectra(path, STOKES[stokes].spectra).popitem()[1]) - 1
+    return load_fiducial(schema.Fiducial(file=path), STOKES[stokes], lmax, top, Path())

@@ -1,1 +1,0 @@
-"""PCL, QML and NRML estimators, their joint covariance, and the hybrid combination."""

@@ -1,1 +1,0 @@
-"""What was observed: maps, masks, beams, noise and the fiducial spectrum, and the readers of their files."""

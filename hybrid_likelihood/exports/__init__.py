@@ -1,0 +1,1 @@
+"""An estimate in the formats that other codes read."""

@@ -1,1 +1,0 @@
-"""Operators and estimates: building, storing and exporting them."""

@@ -1,0 +1,1 @@
+"""Quadratic statistics: the cross-spectra of filtered maps."""

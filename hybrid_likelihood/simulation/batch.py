@@ -1,0 +1,174 @@
+"""Many skies through one set of operators: simulated ones, or the user's files."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..hybrid.estimate import Estimate
+from ..hybrid.operators import Operators, Sky
+from ..hybrid.precompute import precompute
+from ..io import store
+from ..io.sky_files import find_skies
+from .band_powers import BandPowers
+from .journal import Task, run_tasks
+from .parallel import ALONE, Ranks, launched
+from .skies import Simulator, require_whole
+
+if TYPE_CHECKING:
+    from ..config.experiment import Experiment
+
+
+def journal_of(output: Path) -> Path:
+    """Where an unfinished run keeps its results."""
+    return output.with_name(f"{output.name}.resume")
+
+
+def _operators_of(output: Path) -> Path:
+    return output.with_name(f"{output.name}.resume-operators")
+
+
+def tidy(output: Path) -> None:
+    """Delete what a run kept in order to resume."""
+    journal_of(output).unlink(missing_ok=True)
+    _operators_of(output).unlink(missing_ok=True)
+
+
+def shared_operators(
+    experiment: "Experiment", operators: Operators | store.PathLike | None, output: Path, ranks: Ranks
+) -> Operators:
+    """The operators on every rank. Given none, the first rank precomputes them and keeps them until the run ends."""
+    if operators is None:
+        operators = path = _operators_of(output)
+
+        def prepare() -> None:
+            if not path.exists() or Operators.load(path).metadata["fingerprints"] != experiment.fingerprints:
+                precompute(experiment).save(path)
+
+        ranks.once(prepare)
+    loaded = operators if isinstance(operators, Operators) else Operators.load(operators)
+    loaded.check(experiment)
+    return loaded
+
+
+def _estimate_all(
+    experiment: "Experiment",
+    operators: Operators,
+    sky: Callable[[int], Sky],
+    tasks: Sequence[Task],
+    *,
+    ranks: Ranks,
+    journal: Path | None,
+    simulator: Simulator | None = None,
+) -> BandPowers:
+    def row(maps: Sky) -> Array:
+        estimate = operators.estimate(maps, check=False)
+        return np.concatenate([e.vector for e in (estimate, *estimate.components.values())])
+
+    def work(k: int) -> Array:
+        try:
+            return row(sky(k))
+        except InputError as error:
+            raise InputError(str(error) if tasks[k].name in str(error) else f"{tasks[k].name}: {error}") from None
+
+    expected, surveys = operators.expected, experiment.analysis.surveys
+    ends = np.cumsum([e.vector.size for e in (expected, *expected.components.values())])
+    empty = [np.zeros((len(s.fields), s.grid.npix), np.float32) for s in surveys for _ in s.channels]
+    # One more task measures the noise bias, as minus the estimate of an empty sky.
+    simulation: Mapping[str, Any] = {} if simulator is None else simulator.settings
+    rows = run_tasks(
+        lambda k: work(k) if k < len(tasks) else row(empty),
+        [*tasks, Task("")],
+        width=int(ends[-1]),
+        label="Skies",
+        ranks=ranks,
+        journal=journal,
+        inputs={**experiment.fingerprints, **simulation, **({} if simulator else _reading(experiment))},
+    )
+    vectors, *components = np.split(rows[:-1], ends[:-1], axis=1)
+    return BandPowers(
+        spectra=tuple(expected.cl),
+        edges=expected.edges,
+        names=tuple(task.name for task in tasks),
+        vectors=vectors,
+        components=dict(zip(expected.components, components, strict=True)),
+        noise_bias=-rows[-1, : ends[0]],
+        theory={} if simulator is None else dict(simulator.spectra),
+        metadata={**operators.metadata, **({"simulation": simulation} if simulation else {})},
+    )
+
+
+def _reading(experiment: "Experiment") -> dict[str, Any]:
+    """The settings that say how a map's file is read, on which the operators do not depend."""
+    return {f"maps[{i}]": entry for i, entry in enumerate(experiment.settings["maps"])}
+
+
+def estimate_simulations(
+    simulator: Simulator, operators: Operators, count: int, *, ranks: Ranks = ALONE, journal: Path | None = None
+) -> BandPowers:
+    """The band powers of a simulator's first `count` skies. No map is kept."""
+    require_whole("count", count, 1)
+    operators.check(simulator.experiment)
+    tasks = [Task(f"sky {k}") for k in range(count)]
+    return _estimate_all(
+        simulator.experiment, operators, simulator, tasks, ranks=ranks, journal=journal, simulator=simulator
+    )
+
+
+def resumable_simulations(
+    simulator: Simulator, operators: store.PathLike | None, count: int, output: Path, ranks: Ranks
+) -> tuple[BandPowers, Estimate]:
+    """The skies' band powers, and the estimate expected of them. Call `tidy` once the output is written."""
+    loaded = shared_operators(simulator.experiment, operators, output, ranks)
+    return estimate_simulations(simulator, loaded, count, ranks=ranks, journal=journal_of(output)), loaded.expected
+
+
+def _task(files: tuple[Path, ...]) -> Task:
+    try:
+        stamps = [(status.st_size, status.st_mtime_ns) for status in map(Path.stat, files)]
+    except OSError as error:
+        raise InputError(f"{error.filename} cannot be read: {error.strerror}. Mend it or remove it.") from None
+    return Task(", ".join(map(str, files)), str(stamps))
+
+
+def estimate_files(
+    experiment: "Experiment",
+    operators: Operators | store.PathLike | None,
+    patterns: Sequence[store.PathLike],
+    output: store.PathLike,
+    ranks: Ranks,
+) -> BandPowers:
+    """`estimate_many`, among ranks that are already running."""
+    target = store.check_writable(output)
+    nmaps = sum(len(survey) for survey in experiment.analysis.surveys)
+    skies = ranks.once(lambda: find_skies(patterns, nmaps))
+    tasks = ranks.once(lambda: [_task(files) for files in skies])
+    if any(path.resolve() == target for files in skies for path in files):
+        raise InputError(f"The output {output} is one of the maps. Choose another name.")
+    loaded = shared_operators(experiment, operators, target, ranks)
+    powers = _estimate_all(
+        experiment, loaded, lambda k: experiment.read_maps(skies[k]), tasks, ranks=ranks, journal=journal_of(target)
+    )
+    ranks.once(lambda: powers.save(target))
+    ranks.once(lambda: tidy(target))
+    return powers
+
+
+def estimate_many(
+    experiment: "Experiment",
+    operators: Operators | store.PathLike | None,
+    patterns: Sequence[store.PathLike] | store.PathLike,
+    output: store.PathLike,
+) -> BandPowers:
+    """Estimate every sky in a folder or pattern (one for each map of the experiment), and store the band powers.
+
+    `operators` may be loaded, a file, or None to precompute. Under mpiexec every rank must call this.
+    A run that was stopped resumes from the journal beside `output`.
+    """
+    with launched() as ranks:
+        listed = [patterns] if isinstance(patterns, str | os.PathLike) else patterns
+        return estimate_files(experiment, operators, listed, output, ranks)

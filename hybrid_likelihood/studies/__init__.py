@@ -1,1 +1,0 @@
-"""Simulation, validation, forecasts and plots."""

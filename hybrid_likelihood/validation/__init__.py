@@ -1,0 +1,1 @@
+"""Error bars judged on simulated skies."""

@@ -1,0 +1,110 @@
+"""The outcome of a validation, as data, a table and files."""
+
+import json
+import math
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from ..hybrid.estimate import Estimate
+from ..io import store
+from ..simulation.band_powers import BandPowers
+from ..version import __version__
+from .checks import Row
+
+TITLES = {
+    "bias": "Bias / claimed error",
+    "worst_bias": "Bias / claimed error, worst band",
+    "scatter": "Scatter / claimed error",
+    "join": "Scatter / claimed error, at a join",
+    "sum": "Scatter / claimed error, sum",
+    "best_component": "Error / best component's",
+    "knox": "Error / Knox formula",
+    "chi2": "Mean chi^2 / degree of freedom",
+}
+
+
+def _cells(row: Row) -> list[str]:
+    limits = (
+        "" if row.high is None else f"up to {row.high:.3f}" if row.low is None else f"{row.low:.3f} to {row.high:.3f}"
+    )
+    return [
+        TITLES[row.check],
+        row.spectrum.upper() if row.spectrum != "all" else "all",
+        str(row.lmin) if row.lmin == row.lmax else f"{row.lmin}-{row.lmax}",
+        f"{row.value:.3f} +- {row.error:.3f}",
+        limits,
+        {None: "", True: "ok", False: "FAIL"}[row.passed],
+        " ".join(row.detail.split()).replace("|", r"\|"),
+    ]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """The checks, with the band powers of every sky and the estimate that they were held against."""
+
+    rows: tuple[Row, ...]
+    band_powers: BandPowers
+    expected: Estimate
+    at_fiducial: bool = True
+
+    def __repr__(self) -> str:
+        return f"Report({self.summary})"
+
+    @property
+    def failures(self) -> list[Row]:
+        return [row for row in self.rows if row.passed is False]
+
+    @property
+    def passed(self) -> bool:
+        return not self.failures
+
+    @property
+    def summary(self) -> str:
+        """The verdict in a sentence."""
+        judged = sum(row.passed is not None for row in self.rows)
+        verdict = f"Passed all {judged} checks" if self.passed else f"FAILED {len(self.failures)} of {judged} checks"
+        scope = "" if self.at_fiducial else " The skies are not at the fiducial, so the bias alone is judged."
+        return f"{verdict} on {len(self.band_powers)} skies.{scope}"
+
+    def select(self, check: str, spectrum: str | None = None) -> list[Row]:
+        """The rows of one check, which is a key of `TITLES`, for one spectrum or for all."""
+        return [row for row in self.rows if row.check == check and spectrum in (None, row.spectrum)]
+
+    def table(self) -> str:
+        """Every row, as a Markdown table."""
+        header = ["Check", "Spectrum", "l", "Value", "Passes at", "Verdict", "Detail"]
+        lines = [header, *(_cells(row) for check in TITLES for row in self.select(check))]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        lines.insert(1, ["-" * width for width in widths])
+        return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The verdict, the rows and the settings, as JSON."""
+        rows = [
+            {**asdict(row), "value": row.value if math.isfinite(row.value) else None, "passed": row.passed}
+            for row in self.rows
+        ]
+        return {
+            "package_version": __version__,
+            "passed": self.passed,
+            "skies": len(self.band_powers),
+            "rows": rows,
+            "metadata": self.band_powers.metadata,
+        }
+
+    def save(self, folder: store.PathLike) -> list[Path]:
+        """Write validation.json, band_powers.h5 and a plot for each spectrum in a folder, and return their paths."""
+        from ..plotting.figures import save
+        from .plots import draw
+
+        target = Path(folder).expanduser()
+        paths = [target / "validation.json", target / "band_powers.h5"]
+        with store.atomic(paths[0]) as partial:
+            partial.write_text(json.dumps(self.to_dict(), indent=1) + "\n")
+        self.band_powers.save(paths[1])
+        truth = self.expected.predict(self.band_powers.theory)
+        for name, values in self.band_powers.cl.items():
+            figure = draw(self.rows, self.expected, values, truth[name], name)
+            paths.append(save(figure, target / f"validation_{name}.png"))
+        return paths

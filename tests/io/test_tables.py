@@ -1,0 +1,145 @@
+"""Tables of spectra and beams in every usual layout."""
+
+import healpy as hp
+import numpy as np
+import pytest
+from astropy.table import Table
+from hypothesis import given
+from hypothesis import strategies as st
+
+import hybrid_likelihood as hl
+from hybrid_likelihood.config.inputs.fiducial import camb_spectra, default_fiducial
+from hybrid_likelihood.io.spectra import read_spectra
+from hybrid_likelihood.io.tables import read_table
+from tests.config.files import LMAX, channel, experiment
+
+ELL = np.arange(101)
+CL = {name: 1.1 * values for name, values in default_fiducial(100).items()}
+DL = {name: values * ELL * (ELL + 1) / (2 * np.pi) for name, values in CL.items()}
+BEAM = hp.gauss_beam(np.radians(5), 100)
+
+
+def text(order, header="", first=2, factor=1.0, separator=" ", values=DL):
+    rows = [[str(ell), *(f"{factor * values[name][ell]:.10E}" for name in order.split())] for ell in ELL[first:]]
+    return "\n".join([header, *map(separator.join, rows)]) + "\n"
+
+
+CLASS_HEADER = "# dimensionless total lensed [l(l+1)/2pi] C_l's\n#\n# 1:l  2:TT  3:EE  4:TE  5:BB"
+LAYOUTS = {
+    "CAMB": text("tt ee bb te", "#    L    TT    EE    BB    TE"),
+    "CAMB, no header": text("tt ee bb te", first=0),
+    "Planck": text("tt te ee bb", "     L    TT    TE    EE    BB"),
+    "Planck, no header": text("tt te ee bb", first=1),
+    "CLASS": text("tt ee te bb", CLASS_HEADER, factor=2.7255e6**-2),
+    "commas": text("te tt bb ee", "ell,D_TE,D_TT,D_BB,D_EE", separator=","),
+    "tabs, CRLF and a mark": "\ufeff" + text("tt te ee bb", "l\tTT\tTE\tEE\tBB", separator="\t").replace("\n", "\r\n"),
+    "notes and an empty column": text("tt te ee bb", "L,TT,TE,EE,BB", separator=",,")
+    .replace("\n", ",,ok\n")
+    .replace("L,TT,TE,EE,BB", "L,,TT,,TE,,EE,,BB"),
+    "Fortran": text("tt te ee bb").replace("E", "D"),
+    "decimal commas": text("tt te ee bb", "Spectra\nL;TT;TE;EE;BB", separator=";").replace(".", ","),
+}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_every_layout_gives_the_same_spectra(tmp_path, layout, encoding):
+    (tmp_path / "cl.txt").write_bytes(LAYOUTS[layout].encode(encoding))
+    for name, values in experiment(fields="TQU", fiducial=tmp_path / "cl.txt").fiducial.items():
+        np.testing.assert_allclose(values, CL[name][: len(values)], rtol=1e-9)
+
+
+def test_fits_spectra_follow_healpix_or_planck(tmp_path):
+    hp.write_cl(tmp_path / "healpix.fits", [CL[name] for name in ("tt", "ee", "bb", "te")])
+    Table({"ELL": ELL[2:], "D_ELL": DL["tt"][2:]}).write(tmp_path / "planck.fits")
+    np.testing.assert_allclose(
+        experiment(fields="TQU", fiducial=tmp_path / "healpix.fits").fiducial["te"], CL["te"][:24]
+    )
+    np.testing.assert_allclose(experiment(fiducial=tmp_path / "planck.fits").fiducial["tt"], CL["tt"][:24])
+
+
+BAD_TABLES = {
+    "has the shape of C_l": text("tt", values=CL),
+    "column named C_l": text("tt", "# l C_l"),
+    "Give its unit": text("tt", factor=1e-12),
+    "ends at l = 11": "\n".join(text("tt").split("\n")[:11]),
+    "starts at l = 30": text("tt", first=30),
+    "goes from l = 2 to l = 4": "\n".join(text("tt").split("\n")[1::2]),
+    "line 5: 'n/a'": text("tt").replace("\n5 ", "\nn/a "),
+    "line 5: it has 3 values": text("tt").replace("\n5 ", "\n5 5 "),
+    "no rows of numbers": "",
+    "TT = -": text("tt", factor=-1),
+}
+
+
+@pytest.mark.parametrize("message", BAD_TABLES)
+def test_a_bad_table_is_named(tmp_path, message):
+    (tmp_path / "cl.txt").write_text(BAD_TABLES[message])
+    with pytest.raises(hl.InputError, match=rf"fiducial: .*cl\.txt.*{message}"):
+        experiment(fiducial=tmp_path / "cl.txt")
+
+
+def test_a_table_s_form_and_unit_can_be_stated(tmp_path):
+    (tmp_path / "cl.txt").write_text(text("tt", values=CL, factor=1e-12))
+    fiducial = experiment(fiducial={"file": tmp_path / "cl.txt", "holds": "C_l", "unit": "K^2"}).fiducial
+    np.testing.assert_allclose(fiducial["tt"], CL["tt"][:24])
+
+
+def test_a_fiducial_that_ends_above_lmax_goes_on_with_planck_s_shape():
+    short = experiment(fields="TQU", fiducial={name: values[: LMAX + 1] for name, values in CL.items()}).fiducial
+    for name, values in short.items():
+        np.testing.assert_allclose(values, CL[name][:24])
+
+
+def test_the_default_fiducial_is_camb_s_for_the_stated_parameters():
+    np.testing.assert_allclose(default_fiducial(1000)["tt"], camb_spectra({}, 1000)["tt"][:1001], rtol=2e-3)
+
+
+def test_the_default_fiducial_is_planck_s_published_best_fit(data):
+    published = read_spectra(next((data / "planck").glob("*minimum-theory*")))
+    for name in ("tt", "ee"):
+        np.testing.assert_allclose(default_fiducial(2000)[name][30:], published[name][30:2001], rtol=5e-3)
+
+
+@pytest.mark.parametrize("first", [0, 1, 2])
+def test_beam_tables_equal_the_gaussian(tmp_path, first):
+    np.savetxt(tmp_path / "wmap.txt", np.c_[ELL, BEAM, 1e-3 * ELL][first : LMAX + 1], header="l, b_l and its error")
+    np.savetxt(tmp_path / "plain.txt", BEAM)
+    hp.write_cl(tmp_path / "beam.fits", BEAM)
+    for beam in ({"fwhm_arcmin": 300}, BEAM, *({"file": path} for path in tmp_path.iterdir())):
+        np.testing.assert_allclose(
+            channel({"beam": beam, "pixel_window": False}).transfer[0, 2:], BEAM[2:24], rtol=2e-3
+        )
+
+
+def test_the_polarised_beam_is_healpy_s():
+    transfer = channel({"beam": {"fwhm_arcmin": 300}, "pixel_window": False}, fields="TQU").transfer
+    np.testing.assert_allclose(transfer[:, 2:], hp.gauss_beam(np.radians(5), 23, pol=True).T[:3, 2:])
+
+
+@pytest.mark.parametrize(
+    ("beam", "message"), [(BEAM[:10], "ends at l = 9"), (100 * BEAM, "peaks at"), ({"fwhm_arcmin": 3600}, "falls to")]
+)
+def test_a_bad_beam_is_named(beam, message):
+    with pytest.raises(hl.InputError, match=rf"maps\[0\].beam: .*{message}"):
+        channel({"beam": beam})
+
+
+def test_a_noise_table_holds_d_l(tmp_path):
+    noise = {"noise": {"spectrum": tmp_path / "nl.txt"}}
+    np.savetxt(tmp_path / "nl.txt", np.c_[ELL, 3 * ELL * (ELL + 1) / (2 * np.pi)])
+    np.testing.assert_allclose(channel(noise, fields="TQU").noise.spectrum[:, 2:].T, np.tile([3, 6, 6], (22, 1)))
+    np.savetxt(tmp_path / "nl.txt", np.c_[ELL, 3 + 0 * ELL])
+    with pytest.raises(hl.InputError, match="does not rise"):
+        channel(noise)
+
+
+@given(
+    st.lists(st.floats(-1e30, 1e30), min_size=2, max_size=8),
+    st.sampled_from([" ", "\t", ",", ", ", ";"]),
+    st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+)
+def test_any_numbers_come_back(tmp_path_factory, numbers, separator, ending):
+    path = tmp_path_factory.mktemp("table") / "t.txt"
+    path.write_bytes(ending.join(f"{ell}{separator}{value!r}" for ell, value in enumerate(numbers)).encode())
+    assert read_table(path).by_multipole(1).tolist() == numbers
