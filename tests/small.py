@@ -2,6 +2,8 @@
 
 from functools import cache
 
+import numpy as np
+
 import hybrid_likelihood as hl
 
 ENTRY = {"beam": {"fwhm_arcmin": 240}, "noise": {"rms": 40, "hits": "planck_like"}}
@@ -19,11 +21,54 @@ CHANGES = {
     "cross": {"maps": [ENTRY, {**ENTRY, "beam": {"fwhm_arcmin": 300}}]},
     "TQU": {"fields": "TQU", "nside": 8, "lmax": 14, "maps": [POLARISED], "qml": {"lmax": 8}},
 }
+ELL = np.arange(64)
+
+
+def channel(name, cut_deg, fwhm_arcmin, rms):
+    noise = {"rms": rms, "hits": "planck_like"}
+    return {
+        "channel": name,
+        "mask": {"galactic_cut_deg": cut_deg},
+        "beam": {"fwhm_arcmin": fwhm_arcmin},
+        "noise": noise,
+    }
+
+
+def polarised(entry):
+    """A map's entry with noise in Q and U as well, 400 times lower."""
+    noise = entry["noise"]
+    return entry | {"noise": {"temperature": noise, "polarisation": noise | {"rms": noise["rms"] / 400}}}
+
+
+CHANNELS = {
+    "channels": {
+        "mask": "none",
+        "maps": [
+            channel("100", 8, 300, 50),
+            channel("143", 12, 240, 40),
+            channel("143", 12, 240, 55),
+            channel("217", 16, 200, 60),
+        ],
+        "qml": {"lmax": 8},
+    },
+    "channels TQU": {
+        **CHANGES["TQU"],
+        "mask": "none",
+        "maps": [polarised(channel(*row)) for row in (("100", 6, 540, 24), ("143", 12, 480, 20), ("143", 12, 480, 28))],
+        "qml": {"lmax": 6},
+    },
+}
+FOREGROUND = {"tt": 2000 / (ELL + 1.0) ** 2.4, "ee": 0.05 / (ELL + 1.0) ** 2.4, "bb": 0.03 / (ELL + 1.0) ** 2.4}
 
 
 @cache
 def experiment(name="T"):
-    return hl.Experiment.from_dict(SETTINGS | CHANGES[name])
+    """A case of CHANGES, or one of CHANNELS with the foreground in its last channel."""
+    if name in CHANGES:
+        return hl.Experiment.from_dict(SETTINGS | CHANGES[name])
+    clean = hl.Experiment.from_dict(SETTINGS | CHANNELS[name])
+    dusty = {k: cl + FOREGROUND.get(k, 0 * ELL)[: len(cl)] * (cl != 0) for k, cl in clean.fiducial.items()}
+    return clean.replace(pair_fiducials={" x ".join(clean.channels[-1:] * 2): dusty})
 
 
 @cache
@@ -34,3 +79,8 @@ def operators(name="T"):
 @cache
 def estimate(name="T"):
     return operators(name).estimate(hl.simulate(experiment(name), seed=1))
+
+
+@cache
+def report(name="channels", count=400):
+    return hl.validate(experiment(name), operators(name), count=count, seed=2)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,11 +11,13 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..hybrid.estimate import Estimate
-from ..hybrid.operators import Operators, Sky
+from ..hybrid.operators import Operators
 from ..hybrid.precompute import precompute
 from ..io import store
 from ..io.sky_files import find_skies
-from .band_powers import BandPowers
+from ..model.field import ObservedMap
+from ..model.sky_values import Sky
+from .band_powers import BandPowers, components_of
 from .journal import Task, run_tasks
 from .parallel import ALONE, Ranks, launched
 from .skies import Simulator, require_whole
@@ -55,39 +58,44 @@ def shared_operators(
     return loaded
 
 
+def _vectors(estimate: Estimate) -> list[Array]:
+    """The hybrid's band powers, then each component's."""
+    return [one.vector for one in (estimate, *components_of(estimate).values())]
+
+
 def _estimate_all(
-    experiment: "Experiment",
     operators: Operators,
+    maps: Sequence[ObservedMap],
     sky: Callable[[int], Sky],
     tasks: Sequence[Task],
     *,
     ranks: Ranks,
     journal: Path | None,
-    simulator: Simulator | None = None,
+    inputs: Mapping[str, Any],
 ) -> BandPowers:
-    def row(maps: Sky) -> Array:
-        estimate = operators.estimate(maps, check=False)
-        return np.concatenate([e.vector for e in (estimate, *estimate.components.values())])
+    """The band powers of sky(k) for each task. A journal serves only the same operators and `inputs`."""
+
+    def row(values: Sky) -> Array:
+        return np.concatenate(_vectors(operators.estimate(values, check=False)))
 
     def work(k: int) -> Array:
+        if k == len(tasks):  # one more task measures the noise bias, as minus the estimate of an empty sky
+            return row([np.zeros((len(one.stokes), one.grid.npix), np.float32) for one in maps])
         try:
             return row(sky(k))
         except InputError as error:
             raise InputError(str(error) if tasks[k].name in str(error) else f"{tasks[k].name}: {error}") from None
 
-    expected, surveys = operators.expected, experiment.analysis.surveys
-    ends = np.cumsum([e.vector.size for e in (expected, *expected.components.values())])
-    empty = [np.zeros((len(s.fields), s.grid.npix), np.float32) for s in surveys for _ in s.channels]
-    # One more task measures the noise bias, as minus the estimate of an empty sky.
-    simulation: Mapping[str, Any] = {} if simulator is None else simulator.settings
+    expected = operators.expected
+    ends = np.cumsum([vector.size for vector in _vectors(expected)])
     rows = run_tasks(
-        lambda k: work(k) if k < len(tasks) else row(empty),
+        work,
         [*tasks, Task("")],
         width=int(ends[-1]),
         label="Skies",
         ranks=ranks,
         journal=journal,
-        inputs={**experiment.fingerprints, **simulation, **({} if simulator else _reading(experiment))},
+        inputs={**operators.metadata["fingerprints"], **inputs},
     )
     vectors, *components = np.split(rows[:-1], ends[:-1], axis=1)
     return BandPowers(
@@ -95,36 +103,25 @@ def _estimate_all(
         edges=expected.edges,
         names=tuple(task.name for task in tasks),
         vectors=vectors,
-        components=dict(zip(expected.components, components, strict=True)),
+        components=dict(zip(components_of(expected), components, strict=True)),
         noise_bias=-rows[-1, : ends[0]],
-        theory={} if simulator is None else dict(simulator.spectra),
-        metadata={**operators.metadata, **({"simulation": simulation} if simulation else {})},
+        theory={},
+        metadata=dict(operators.metadata),
+        channels=expected.channels,
+        spans=expected.spans,
     )
-
-
-def _reading(experiment: "Experiment") -> dict[str, Any]:
-    """The settings that say how a map's file is read, on which the operators do not depend."""
-    return {f"maps[{i}]": entry for i, entry in enumerate(experiment.settings["maps"])}
 
 
 def estimate_simulations(
     simulator: Simulator, operators: Operators, count: int, *, ranks: Ranks = ALONE, journal: Path | None = None
 ) -> BandPowers:
-    """The band powers of a simulator's first `count` skies. No map is kept."""
+    """The band powers of a simulator's first `count` skies, through the operators of its analysis. No map is kept."""
     require_whole("count", count, 1)
-    operators.check(simulator.experiment)
-    tasks = [Task(f"sky {k}") for k in range(count)]
-    return _estimate_all(
-        simulator.experiment, operators, simulator, tasks, ranks=ranks, journal=journal, simulator=simulator
+    tasks, settings = [Task(f"sky {k}") for k in range(count)], simulator.settings
+    powers = _estimate_all(
+        operators, simulator.analysis.maps, simulator, tasks, ranks=ranks, journal=journal, inputs=settings
     )
-
-
-def resumable_simulations(
-    simulator: Simulator, operators: store.PathLike | None, count: int, output: Path, ranks: Ranks
-) -> tuple[BandPowers, Estimate]:
-    """The skies' band powers, and the estimate expected of them. Call `tidy` once the output is written."""
-    loaded = shared_operators(simulator.experiment, operators, output, ranks)
-    return estimate_simulations(simulator, loaded, count, ranks=ranks, journal=journal_of(output)), loaded.expected
+    return replace(powers, theory=dict(simulator.sky.theory), metadata=powers.metadata | {"simulation": settings})
 
 
 def _task(files: tuple[Path, ...]) -> Task:
@@ -144,14 +141,22 @@ def estimate_files(
 ) -> BandPowers:
     """`estimate_many`, among ranks that are already running."""
     target = store.check_writable(output)
-    nmaps = sum(len(survey) for survey in experiment.analysis.surveys)
-    skies = ranks.once(lambda: find_skies(patterns, nmaps))
+    maps = experiment.analysis.maps
+    skies = ranks.once(lambda: find_skies(patterns, len(maps)))
     tasks = ranks.once(lambda: [_task(files) for files in skies])
     if any(path.resolve() == target for files in skies for path in files):
         raise InputError(f"The output {output} is one of the maps. Choose another name.")
     loaded = shared_operators(experiment, operators, target, ranks)
+    # The operators do not depend on how a map's file is read, but the results do.
+    reading = {f"maps[{i}]": entry for i, entry in enumerate(experiment.settings["maps"])}
     powers = _estimate_all(
-        experiment, loaded, lambda k: experiment.read_maps(skies[k]), tasks, ranks=ranks, journal=journal_of(target)
+        loaded,
+        maps,
+        lambda k: experiment.read_maps(skies[k]),
+        tasks,
+        ranks=ranks,
+        journal=journal_of(target),
+        inputs=reading,
     )
     ranks.once(lambda: powers.save(target))
     ranks.once(lambda: tidy(target))

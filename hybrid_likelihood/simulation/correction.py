@@ -1,26 +1,32 @@
 """Correcting an estimate by simulations that hold effects which its model lacks."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, safe_ratio
-from ..covariance.recalibrate import Whitening, fit_correction
+from ..arrays import Array
+from ..covariance.recalibrate import matching, recalibrated
 from ..errors import InputError
 from ..hybrid.estimate import Estimate
-from ..hybrid.iteration import spline_basis
-from ..model.bands import Bands
-from ..model.survey import Theory
+from ..model.theory import Theory
 from .band_powers import BandPowers
+from .noise_level import error_growth, joint_covariance, true_offsets
+from .transfer import transfer_function
 
 _FEWEST = {"skies": 20, "noise": 2, "signal": 2}
-_TRANSFER_PRIOR = 0.3  # on its change from one knot to the next, which acts only where the simulations say nothing
 
 
 def _check(role: str, powers: BandPowers, estimate: Estimate) -> None:
     ours, theirs = estimate.metadata.get("fingerprints", {}), powers.metadata.get("fingerprints", {})
     if changed := [key for key in {**ours, **theirs} if ours.get(key) != theirs.get(key)]:
         raise InputError(f"{role}: the set differs from the estimate in {', '.join(changed)}. Use the same operators.")
+    if powers.spectra != tuple(estimate.cl) or powers.vectors.shape[1] != len(estimate.layout):
+        raise InputError(
+            f"{role}: the set has {powers.vectors.shape[1]} band powers a sky, and the estimate "
+            f"{len(estimate.layout)}. Correct the whole estimate, and take any pair from the result."
+        )
     if len(powers) < _FEWEST[role]:
         raise InputError(
             f"{role}: the set has {len(powers)} skies. Give {_FEWEST[role]} or more; a few hundred are best."
@@ -33,63 +39,57 @@ def _check(role: str, powers: BandPowers, estimate: Estimate) -> None:
             raise InputError("skies: the covariance holds at the fiducial, and this set has another theory. Use none.")
 
 
-def transfer_function(estimate: Estimate, signal: BandPowers, theory: Theory) -> Array:
-    """For each row, the signal that comes out over that which went in: a smooth fit for T, and one for E and B."""
-    truth, ell = estimate.predict(theory), estimate.ell
-    seen = dict(zip(estimate.cl, np.split(signal.vectors.mean(axis=0) + signal.noise_bias, len(truth)), strict=True))
-    covariance = estimate.covariance if estimate.signal_covariance is None else estimate.signal_covariance
-    errors = dict(zip(estimate.cl, np.split(np.sqrt(covariance.diagonal() / len(signal)), len(truth)), strict=True))
-    lmax = int(estimate.edges[-1] - 1)
-    basis = spline_basis(lmax, lmax + 1)[:, ell.astype(int)]
-    steps = np.diff(np.eye(len(basis)), axis=0) / _TRANSFER_PRIOR
-    fitted: dict[str, Array] = {}
-    for letters in ("t", "eb"):
-        if names := [2 * letter for letter in letters if 2 * letter in truth]:
-            design = np.vstack([(basis * safe_ratio(truth[n], errors[n])).T for n in names] + [steps])
-            target = np.concatenate([safe_ratio(seen[n], errors[n]) for n in names] + [np.zeros(len(steps))])
-            fitted |= dict.fromkeys(letters, np.linalg.lstsq(design, target)[0] @ basis)
-    if (least := min(values.min() for values in fitted.values())) < 0.01:
-        raise InputError(f"signal: its transfer function falls to {least:.2g}. Check the maps and their theory.")
-    return np.concatenate([np.sqrt(fitted[x] * fitted[y]) for x, y in map(tuple, estimate.cl)])
+def _congruent(matrix: Array, part: Array) -> Array:
+    """T V T^T. A vector stands for a diagonal T."""
+    result = part * np.outer(matrix, matrix) if matrix.ndim == 1 else matrix @ part @ matrix.T
+    return np.asarray((result + result.T) / 2)
 
 
-def _transformed(estimate: Estimate, matrix: Array, offset: dict[str, Array]) -> Estimate:
-    """The estimate with each part V of its covariance as T V T^T. A vector stands for a diagonal T."""
-
-    def both_sides(part: Array) -> Array:
-        result = part * np.outer(matrix, matrix) if matrix.ndim == 1 else matrix @ part @ matrix.T
-        return np.asarray((result + result.T) / 2)
-
+def _transformed(pair: Estimate, matrix: Array) -> Estimate:
+    """A pair's estimate with each term V of its covariance as T V T^T, and each C + N scaled as its error is."""
     keys = ("covariance", "signal_covariance", "noise_covariance")
-    parts = {key: both_sides(part) for key in keys if (part := getattr(estimate, key)) is not None}
-    return replace(estimate, offset=offset, **parts)  # type: ignore[arg-type]
+    parts: dict[str, Any] = {key: _congruent(matrix, part) for key in keys if (part := getattr(pair, key)) is not None}
+    moved = replace(pair, **parts)
+    expected, before, after = pair.predict(pair.fiducial), pair.errors, moved.errors
+    offset = {n: ((expected[n] + old) * after[n] / before[n] - expected[n]).clip(0) for n, old in pair.offset.items()}
+    return replace(moved, offset=offset)
+
+
+def _with_joint_covariance(estimate: Estimate, covariance: Array, offsets: Mapping[str, Array]) -> Estimate:
+    """Several pairs with a new covariance, which each pair's terms follow, as do the offsets that are not given."""
+    covariance, pairs = (covariance + covariance.T) / 2, []
+    for pair, rows in zip(estimate.pairs.values(), estimate.pair_rows.values(), strict=True):
+        moved = _transformed(pair, matching(pair.covariance, covariance[rows, rows], pair.layout))
+        bands = estimate.layout.bands.within(int(pair.edges[0]), int(pair.edges[-1] - 1))
+        given = {kind: offsets[one.label][bands] for kind, one in pair.spectra.items() if one.label in offsets}
+        pairs.append(replace(moved, offset=moved.offset | given))
+    return estimate.with_pairs(pairs, covariance)
 
 
 def _with_noise_level(estimate: Estimate, bias: Array, transfer: Array) -> Estimate:
-    """Each band's error scaled as C + N, for the N that the corrected band powers hold."""
-    expected, offset, growth = estimate.predict(estimate.fiducial), {}, {}
-    extra, gain = (dict(zip(estimate.cl, np.split(v, len(estimate.cl)), strict=True)) for v in (bias, transfer))
-    crossed = estimate.metadata.get("fingerprints", {}).get("maps", "1") != "1"
-    for name, old in estimate.offset.items():
-        # Between independent maps, a bias is not the noise that sets the errors.
-        offset[name] = np.maximum(old + (0 if crossed else extra[name]), 0) / gain[name]
-        growth[name[0]] = safe_ratio(expected[name] + offset[name], expected[name] + old, 1.0).clip(0.1)
-    return _transformed(
-        estimate, np.concatenate([np.sqrt(growth[x] * growth[y]) for x, y in map(tuple, estimate.cl)]), offset
-    )
+    """The errors for the noise that the corrected band powers hold."""
+    offsets = true_offsets(estimate, bias, transfer)
+    if estimate.is_joint:
+        return _with_joint_covariance(estimate, joint_covariance(estimate, offsets), offsets)
+    return replace(_transformed(estimate, error_growth(estimate, offsets)), offset=offsets)
 
 
 def _with_scatter(estimate: Estimate, vectors: Array) -> Estimate:
     """The covariance moved to that of the simulations, where they differ significantly."""
-    bands = Bands(estimate.edges)
-    whitening = Whitening.of(estimate.covariance, bands)
-    white = whitening.whiten(vectors - vectors.mean(axis=0)) * np.sqrt(len(vectors) / (len(vectors) - 1))
-    moved = _transformed(estimate, whitening.transformation(fit_correction(white, white, bands)), {})
-    expected, before, after = estimate.predict(estimate.fiducial), estimate.errors, moved.errors
-    offset = {
-        n: ((expected[n] + old) * after[n] / before[n] - expected[n]).clip(0) for n, old in estimate.offset.items()
-    }
-    return replace(moved, offset=offset)
+    matrix = recalibrated(estimate.covariance, estimate.layout, vectors)
+    if estimate.is_joint:
+        return _with_joint_covariance(estimate, _congruent(matrix, estimate.covariance), {})
+    return _transformed(estimate, matrix)
+
+
+def _with_error_of_noise_mean(estimate: Estimate, count: int) -> Estimate:
+    """The covariance plus that of the mean of `count` noise simulations, which is independent between pairs."""
+    covariance, pairs = estimate.covariance.copy(), []
+    for pair, rows in zip(estimate.pairs.values(), estimate.pair_rows.values(), strict=True):
+        if (noise := pair.noise_covariance) is not None:
+            covariance[rows, rows] += noise / count
+        pairs.append(pair if noise is None else replace(pair, noise_covariance=noise * (1 + 1 / count)))
+    return estimate.with_pairs(pairs, covariance)
 
 
 def correct(
@@ -102,7 +102,7 @@ def correct(
 ) -> Estimate:
     """(C_b - bias_b) / transfer_b, with a corrected covariance. Give any of three sets of simulations.
 
-    signal: skies without noise, which give the transfer function. `theory` is their true spectrum,
+    signal: skies without noise, which give each channel's transfer function. `theory` is their true spectrum,
         if they came from files and it is not the fiducial.
     noise: noise alone, which gives the bias, and rescales the errors to the true noise level.
     skies: signal at the fiducial plus noise, which give the covariance, and the bias if there is no `noise`.
@@ -116,17 +116,18 @@ def correct(
         _check(role, powers, estimate)
     transfer, bias = np.ones(estimate.vector.size), np.zeros(estimate.vector.size)
     if signal is not None:
-        transfer = transfer_function(estimate, signal, theory or signal.theory or estimate.fiducial)
+        truth = estimate.mean(theory or signal.theory or estimate.fiducial)
+        transfer = transfer_function(estimate, signal.vectors.mean(axis=0) + signal.noise_bias, truth, len(signal))
     if noise is not None:
         bias = noise.vectors.mean(axis=0)
     out = _with_noise_level(estimate, bias, transfer)
     if skies is not None:
         out = _with_scatter(out, skies.vectors / transfer)
         if noise is None:
-            bias = skies.vectors.mean(axis=0) - transfer * np.concatenate(list(out.predict(out.fiducial).values()))
+            bias = skies.vectors.mean(axis=0) - transfer * out.mean(out.fiducial)
             out = replace(out, covariance=out.covariance * (1 + 1 / len(skies)))  # the error of that mean
-    if noise is not None and out.noise_covariance is not None:
-        extra = out.noise_covariance / len(noise)
-        out = replace(out, covariance=out.covariance + extra, noise_covariance=out.noise_covariance + extra)
+    if noise is not None:
+        out = _with_error_of_noise_mean(out, len(noise))
     metadata = {**estimate.metadata, "correction": {role: len(powers) for role, powers in sets.items()}}
-    return replace(out.with_vector((estimate.vector - bias) / transfer), components={}, shares={}, metadata=metadata)
+    out = replace(out.with_vector((estimate.vector - bias) / transfer), metadata=metadata)
+    return out.with_pairs([replace(pair, components={}, shares={}) for pair in out.pairs.values()], out.covariance)

@@ -1,6 +1,8 @@
 """Simulated skies as HEALPix FITS files."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -24,48 +26,59 @@ def _require_replaceable(path: Path) -> None:
                 raise InputError(f"{path} exists and is not a simulation. Delete it, or choose another name.")
 
 
-def _write(path: Path, values: Array, simulator: Simulator, index: int, unit: str) -> None:
+def _write(path: Path, values: Array, stokes_name: str, frame: str, unit: str, cards: list[tuple[str, Any]]) -> None:
     import healpy
 
-    experiment = simulator.experiment
-    cards = [("ORIGIN", _ORIGIN), ("SEED", str(simulator.seed)), ("SKY", index), ("POLCCONV", "COSMO")]
     with store.atomic(path) as partial:
         healpy.write_map(
             partial,
             values / IN_UK[unit],
             dtype=np.float64,
-            coord=LETTERS[experiment.coordinates],
-            column_names=[f"{letter}_STOKES" for letter in experiment.fields.replace("T", "I")],
+            coord=LETTERS[frame],
+            column_names=[f"{letter}_STOKES" for letter in stokes_name.replace("T", "I")],
             column_units=f"{unit}_CMB",
-            extra_header=cards,
+            extra_header=[("ORIGIN", _ORIGIN), *cards, ("POLCCONV", "COSMO")],
         )
 
 
-def write_skies(simulator: Simulator, output: Path, count: int, ranks: Ranks) -> list[Path]:
+def map_units(entries: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The unit of each map of a sky, from the `maps` of an experiment's settings."""
+    low = [entry["low_resolution"] for entry in entries if "low_resolution" in entry]
+    return [entry.get("unit", "uK") for entry in (*entries, *low)]
+
+
+def write_skies(
+    simulator: Simulator,
+    output: Path,
+    count: int,
+    ranks: Ranks,
+    *,
+    units: Sequence[str],
+    frame: str,
+    fingerprints: Mapping[str, str],
+) -> list[Path]:
     """Write skies into a folder, with one subfolder a map if there are several; or one sky as a .fits file.
 
-    Each map has the unit of its entry in the experiment. Returns the folders or files.
+    A run resumes only with the same `fingerprints`. Returns the folders or files.
     """
-    entries = simulator.experiment.settings["maps"]
-    entries = entries + [entry["low_resolution"] for entry in entries if "low_resolution" in entry]
     single = output.suffix.lower() == ".fits"
     if single and count > 1:
         raise InputError(f"{output} can hold one sky, and the count is {count}. Give a folder.")
-    if len(entries) == 1:
+    if len(units) == 1:
         places = [output]
     else:
-        places = [output.with_stem(f"{output.stem}_{i}") if single else output / f"map{i}" for i in range(len(entries))]
+        places = [output.with_stem(f"{output.stem}_{i}") if single else output / f"map{i}" for i in range(len(units))]
 
     def work(index: int) -> Array:
-        sky = simulator(index)
-        for place, entry, values in zip(places, entries, sky if isinstance(sky, list) else [sky], strict=True):
+        sky, cards = simulator(index), [("SEED", str(simulator.seed)), ("SKY", index)]
+        for place, unit, values in zip(places, units, sky if isinstance(sky, list) else [sky], strict=True):
             path = place if single else place / f"sky_{index:05d}.fits"
             _require_replaceable(path)
-            _write(path, values, simulator, index, entry.get("unit", "uK"))
+            _write(path, values, simulator.analysis.survey.stokes.name, frame, unit, cards)
         return np.zeros(0)
 
     journal = store.check_writable(output.with_name(f"{output.name}.resume") if single else output / "skies.resume")
-    inputs = simulator.experiment.fingerprints | simulator.settings
+    inputs = {**fingerprints, **simulator.settings}
     tasks = [Task(f"sky {k}") for k in range(count)]
     run_tasks(work, tasks, width=0, label="Skies", ranks=ranks, journal=None if single else journal, inputs=inputs)
     ranks.once(lambda: journal.unlink(missing_ok=True))

@@ -1,7 +1,8 @@
 """Seeded Gaussian skies, as an experiment observes them."""
 
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
@@ -10,9 +11,12 @@ import numpy as np
 
 from ..arrays import Array, resized, safe_ratio
 from ..errors import InputError
-from ..model.survey import Survey, Theory, draw_sky
-from ..model.theory import completed, require_finite
-from ..sphere import alm as harmonic
+from ..model.analysis import Analysis
+from ..model.field import ObservedMap
+from ..model.sky import SkyModel
+from ..model.sky_values import as_sky
+from ..model.survey import Survey
+from ..model.theory import Theory
 from ..sphere.pixel_window import pixel_window
 from ..sphere.resample import degrade
 from .low_resolution import shared_noise, split_noise
@@ -31,17 +35,47 @@ def require_whole(name: str, value: Any, least: int) -> None:
         raise InputError(f"{name} is {value!r}. Give a whole number from {least} up.")
 
 
+def _require_possible(sky: SkyModel, lmax: int) -> None:
+    if (clash := sky.impossibility(lmax)) is None:
+        return
+    ell, pairs = clash
+    where = f" in {', '.join(pairs)}" if len(sky.channels) > 1 else ""
+    remedy = (
+        "A cross-spectrum cannot exceed what its auto-spectra allow: lower it, or raise them."
+        if len(pairs) > 1
+        else "TT, EE and BB cannot be negative, nor TE^2 above TT EE."
+    )
+    raise InputError(f"No sky has the theory's spectra at l = {ell}{where}. {remedy}")
+
+
+def beam_ratios(one: ObservedMap, error: float, has_pixel_window: bool) -> list[Array]:
+    """Each field's true beam over its stated one: B_l^((1 + e)^2 - 1) widens a Gaussian by exactly 1 + e."""
+    ratios = []
+    for field, (spin, _) in zip(one.fields, one.stokes.spins, strict=True):
+        beam = np.abs(field.transfer)
+        if has_pixel_window:
+            beam = safe_ratio(beam, pixel_window(one.nside, one.signal_lmax, spin))
+        ratios.append(np.where(beam > 0, beam / beam.max(), 1) ** ((1 + error) ** 2 - 1))
+    return ratios
+
+
+def _with_beam_times(one: ObservedMap, ratios: list[Array]) -> ObservedMap:
+    fields = zip(one.fields, ratios, strict=True)
+    return replace(one, fields=tuple(replace(f, transfer=f.transfer * resized(r, len(f.transfer))) for f, r in fields))
+
+
 @dataclass(frozen=True, eq=False)
 class Simulator:
     """The skies of one seed. `simulate` describes the options."""
 
-    experiment: "Experiment"
+    analysis: Analysis
     seed: int
     theory: Theory | None = None
     signal: bool = True
     noise_scale: float = 1.0
     stripes: float = 0.0
     beam_error: float = 0.0
+    without_pixel_window: Collection[int] = ()  # the maps whose transfer function is the beam alone
 
     def __post_init__(self) -> None:
         require_whole("seed", self.seed, 0)
@@ -51,30 +85,25 @@ class Simulator:
                 raise InputError(f"{name} is {value!r}. Give a number from {least:g} to {most:g}.")
         if not self.signal and not self.noise_scale:
             raise InputError("With no signal and a noise_scale of 0 the maps would be empty. Keep one of the two.")
-        survey = self.experiment.analysis.survey
-        if self.stripes and not (self.noise_scale and any(np.any(v) for c in survey.channels for v in c.noise.white)):
+        if self.stripes and not (self.noise_scale and any(one.has_white_noise for one in self.analysis.survey)):
             raise InputError("Stripes scale with the white noise, and there is none. Give the maps a noise rms.")
-        values = np.linalg.eigvalsh(survey.fields.matrix(self.spectra, survey.signal_lmax + 1))
-        if (bad := np.flatnonzero(values[:, 0] < -1e-6 * np.abs(values).max(axis=1))).size:
-            raise InputError(
-                f"No sky has the theory's spectra at l = {bad[0]}. TT, EE and BB cannot be negative, nor TE^2 "
-                "above TT EE."
-            )
+        _require_possible(self.sky, self._lmax)
+
+    @property
+    def _lmax(self) -> int:
+        return max(one.signal_lmax for one in self.analysis.maps)
 
     @cached_property
-    def spectra(self) -> Theory:
+    def sky(self) -> SkyModel:
         """The skies' true C_l."""
-        analysis = self.experiment.analysis
-        length = 1 + max(survey.signal_lmax for survey in analysis.surveys)
-        theory, names = analysis.fiducial if self.theory is None else self.theory, analysis.survey.fields.spectra
-        spectra = completed(theory, analysis.fiducial, names, lmax=analysis.lmax, length=length)
-        require_finite(spectra)
-        return spectra
+        fiducial = self.analysis.fiducial
+        theory = fiducial.theory if self.theory is None else self.theory
+        return fiducial.replaced_by(theory, needed_lmax=self.analysis.options.lmax, lmax=self._lmax)
 
     @property
     def settings(self) -> dict[str, Any]:
-        """All that fixes the skies beside the experiment, as JSON."""
-        digest = hashlib.sha256(np.array(list(self.spectra.values()), "<f4").tobytes()).hexdigest()[:16]
+        """All that fixes the skies beside the analysis, as JSON."""
+        digest = hashlib.sha256(np.array(list(self.sky.theory.values()), "<f4").tobytes()).hexdigest()[:16]
         return {
             "seed": int(self.seed),
             "theory": "fiducial" if self.theory is None else digest,
@@ -82,59 +111,60 @@ class Simulator:
             **{name: float(getattr(self, name)) for name in ("noise_scale", "stripes", "beam_error")},
         }
 
-    def _rng(self, index: int, stream: int, channel: int = 0) -> np.random.Generator:
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(index, stream, channel)))
+    def _rng(self, index: int, stream: int, number: int = 0) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(index, stream, number)))
 
-    def _beam_ratio(self, channel: int) -> Array:
-        """The true beam over the stated one: B_l^((1 + e)^2 - 1) widens a Gaussian by exactly 1 + e."""
-        survey = self.experiment.analysis.survey
-        beam = np.abs(survey.channels[channel].transfer)
-        if self.experiment.settings["maps"][channel].get("pixel_window", True):
-            for spin, rows in survey.fields.groups:
-                beam[rows] = safe_ratio(beam[rows], pixel_window(survey.nside, survey.signal_lmax, spin))
-        beam /= beam.max(axis=1, keepdims=True)
-        return np.asarray(np.where(beam > 0, beam, 1) ** ((1 + self.beam_error) ** 2 - 1))
+    @cached_property
+    def _true_surveys(self) -> tuple[Survey, ...]:
+        """The surveys with their true beams. A low-resolution map has the error of its parent."""
+        if not self.beam_error:
+            return self.analysis.surveys
+        parents = enumerate(self.analysis.survey)
+        ratios = [beam_ratios(one, self.beam_error, i not in self.without_pixel_window) for i, one in parents]
+        return tuple(Survey(tuple(map(_with_beam_times, survey, ratios))) for survey in self.analysis.surveys)
 
     def _signal(self, index: int) -> list[Array]:
-        surveys = self.experiment.analysis.surveys
+        """Each map without noise, in an array of its own."""
         if not self.signal:
-            return [np.zeros((len(s.fields), s.grid.npix)) for s in surveys for _ in s.channels]
-        lmax = max(survey.signal_lmax for survey in surveys)
-        alm = draw_sky(surveys[0].fields, self.spectra, lmax, self._rng(index, _SKY))
-        if not self.beam_error:
-            return [values for survey in surveys for values in survey.observe(alm)]
-        return [self._observe_wrongly(survey, i, alm) for survey in surveys for i in range(len(survey))]
+            return [np.zeros((len(one.stokes), one.grid.npix)) for one in self.analysis.maps]
+        alm = self.sky.draw(self._lmax, self._rng(index, _SKY))
+        maps = [values for survey in self._true_surveys for values in survey.observe(alm)]
+        return [
+            values.copy() if any(values is other for other in maps[:i]) else values for i, values in enumerate(maps)
+        ]
 
-    def _observe_wrongly(self, survey: Survey, channel: int, alm: Array) -> Array:
-        transfer = survey.channels[channel].transfer * resized(self._beam_ratio(channel), survey.signal_lmax + 1)
-        return survey.grid.to_maps(harmonic.scale(harmonic.resize(alm, survey.signal_lmax), transfer), survey.fields)
-
-    def _add_noise(self, maps: list[Array], index: int) -> None:
-        survey, low = self.experiment.analysis.survey, self.experiment.analysis.low_resolution
-        white, correlated = split_noise(survey)
-        for i, channel in enumerate(survey.channels):
-            noise = white.draw_noise(i, self._rng(index, _WHITE, i))
+    def _noise(self, index: int, number: int) -> list[Array]:
+        """The noise of one map, and that of its low-resolution map if it has one."""
+        one, low = self.analysis.survey[number], self.analysis.low_resolution
+        white, correlated = split_noise(one)
+        noises = [white.draw_noise(self._rng(index, _WHITE, number))]
+        if low is not None:
+            share, rest = shared_noise(one, low[number], number)
+            own = rest.draw_noise(self._rng(index, _LOW_RESOLUTION, number))
+            noises.append(share * degrade(noises[0], low.nside) + own)
+        if correlated.has_noise:
+            noises[0] += correlated.draw_noise(self._rng(index, _CORRELATED, number))
+        if self.stripes:
+            stripes = draw_stripes(one, self.stripes, self._rng(index, _STRIPES, number))
+            noises[0] += stripes
             if low is not None:
-                share, rest = shared_noise(survey, low)
-                own = share[i] * degrade(noise, low.nside) + rest.draw_noise(i, self._rng(index, _LOW_RESOLUTION, i))
-                maps[len(survey) + i] += self.noise_scale * own
-            if not correlated.channels[i].noise.is_zero:
-                noise += correlated.draw_noise(i, self._rng(index, _CORRELATED, i))
-            if self.stripes:
-                stripes = draw_stripes(survey, channel.noise, self.stripes, self._rng(index, _STRIPES, i))
-                noise += stripes
-                if low is not None:
-                    maps[len(survey) + i] += self.noise_scale * degrade(stripes, low.nside)
-            noise *= self.noise_scale
-            maps[i] += noise
+                noises[1] += degrade(stripes, low.nside)
+        return noises
 
     def __call__(self, index: int) -> Array | list[Array]:
         require_whole("index", index, 0)
-        maps = self._signal(index)
-        if self.noise_scale:
-            self._add_noise(maps, index)
-        maps = [values[0] if len(values) == 1 else values for values in maps]
-        return maps[0] if len(maps) == 1 else maps
+        maps, count = self._signal(index), len(self.analysis.survey)
+        for number in range(count if self.noise_scale else 0):
+            for values, noise in zip(maps[number::count], self._noise(index, number), strict=True):
+                noise *= self.noise_scale
+                values += noise
+        return as_sky(maps)
+
+
+def simulator_of(experiment: "Experiment", seed: int, **options: Any) -> Simulator:
+    """The simulator of an experiment, for the options of `simulate`."""
+    bare = [i for i, entry in enumerate(experiment.settings["maps"]) if not entry.get("pixel_window", True)]
+    return Simulator(experiment.analysis, seed, **options, without_pixel_window=bare)
 
 
 def simulate(
@@ -152,10 +182,12 @@ def simulate(
 
     A sky depends on the seed and the index alone. Each option leaves the other parts as they were.
 
-    theory: the true C_l; the fiducial by default.
+    theory: the true C_l; the fiducial by default. A key such as "tt" holds for every pair of channels, and
+        one such as "100 x 143 tt" for that pair alone.
     signal: False gives noise alone.
     noise_scale: the true noise rms over the stated one; 0 gives signal alone.
     stripes: the knee frequency of added 1/f noise along the scan's rings, over the spin frequency.
     beam_error: the fraction by which the true beam is wider than the stated one.
     """
-    return Simulator(experiment, seed, theory, signal, noise_scale, stripes, beam_error)(index)
+    effects = {"noise_scale": noise_scale, "stripes": stripes, "beam_error": beam_error}
+    return simulator_of(experiment, seed, theory=theory, signal=signal, **effects)(index)

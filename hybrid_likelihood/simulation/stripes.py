@@ -13,9 +13,8 @@ import numpy as np
 import scipy.fft
 
 from ..arrays import Array, safe_ratio
+from ..model.field import ObservedMap
 from ..model.scan import scan_rings
-from ..model.survey import Noise, Survey
-from ..sphere.grid import multiply
 from ..sphere.resample import upgrade
 
 _FINEST_NSIDE = 512  # finer maps repeat these pixels, which holds the pointing to 17 million samples
@@ -34,15 +33,15 @@ def ring_spectrum(knee: float, nsamples: int) -> Array:
     return knee / np.maximum(np.arange(nsamples // 2 + 1), 1)
 
 
-def draw_stripes(survey: Survey, noise: Noise, knee: float, rng: np.random.Generator) -> Array:
-    """One map's stripes, (nfields, npix), drawn independently for each Stokes parameter."""
-    nside = min(survey.nside, _FINEST_NSIDE)
+def draw_stripes(one: ObservedMap, knee: float, rng: np.random.Generator) -> Array:
+    """One map's stripes, (nrows, npix), drawn independently for each Stokes parameter."""
+    nside = min(one.nside, _FINEST_NSIDE)
     pixels, norm = pointing(nside)
     amplitude = np.sqrt(ring_spectrum(knee, pixels.shape[1])).astype(np.float32)
-    maps = np.empty((len(survey.fields), len(norm)))
+    maps = np.empty((len(one.stokes), len(norm)))
     for row in maps:
         samples = scipy.fft.irfft(scipy.fft.rfft(rng.standard_normal(pixels.shape, np.float32)) * amplitude)
         row[:] = np.bincount(pixels.ravel(), samples.ravel(), len(norm)) * norm
-    if nside < survey.nside:
-        maps = upgrade(maps, survey.nside) * (nside / survey.nside)
-    return multiply(maps, survey.fields, *noise.white_root)
+    if nside < one.nside:
+        maps = upgrade(maps, one.nside) * (nside / one.nside)
+    return one.times_white_rms(maps)

@@ -2,15 +2,18 @@
 
 import json
 import math
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from ..hybrid.estimate import Estimate
 from ..io import store
+from ..model.channels import title
 from ..simulation.band_powers import BandPowers
 from ..version import __version__
-from .checks import Row
+from .checks import MINUS
+from .rows import Row
 
 TITLES = {
     "bias": "Bias / claimed error",
@@ -20,8 +23,11 @@ TITLES = {
     "sum": "Scatter / claimed error, sum",
     "best_component": "Error / best component's",
     "knox": "Error / Knox formula",
+    "difference_bias": "Bias / claimed error, difference",
+    "difference": "Scatter / claimed error, difference",
     "chi2": "Mean chi^2 / degree of freedom",
 }
+_MOST_FAILURES_SHOWN = 10  # of each check, in a digest
 
 
 def _cells(row: Row) -> list[str]:
@@ -30,13 +36,27 @@ def _cells(row: Row) -> list[str]:
     )
     return [
         TITLES[row.check],
-        row.spectrum.upper() if row.spectrum != "all" else "all",
+        "all" if row.spectrum == "all" else MINUS.join(map(title, row.spectrum.split(MINUS))).replace("|", r"\|"),
         str(row.lmin) if row.lmin == row.lmax else f"{row.lmin}-{row.lmax}",
         f"{row.value:.3f} +- {row.error:.3f}",
         limits,
         {None: "", True: "ok", False: "FAIL"}[row.passed],
         " ".join(row.detail.split()).replace("|", r"\|"),
     ]
+
+
+def _table(rows: Iterable[Row]) -> str:
+    lines = [["Check", "Spectrum", "l", "Value", "Passes at", "Verdict", "Detail"], *map(_cells, rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+
+
+def _share_of_limit(row: Row) -> float:
+    """How far a judged figure has gone from its ideal value towards the limit in that direction."""
+    ideal = 0 if row.is_bias else 1
+    limit = row.low if row.value < ideal else row.high
+    return 0.0 if limit is None else (row.value - ideal) / (limit - ideal)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,11 +93,16 @@ class Report:
 
     def table(self) -> str:
         """Every row, as a Markdown table."""
-        header = ["Check", "Spectrum", "l", "Value", "Passes at", "Verdict", "Detail"]
-        lines = [header, *(_cells(row) for check in TITLES for row in self.select(check))]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        lines.insert(1, ["-" * width for width in widths])
-        return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+        return _table(row for check in TITLES for row in self.select(check))
+
+    def digest(self) -> str:
+        """A short table: of each check the rows that fail, or else the one nearest its limit; and the joint chi^2."""
+        shown = []
+        for check in TITLES:
+            judged = [row for row in self.rows[:-1] if row.check == check and row.passed is not None]
+            worst = sorted(judged, key=_share_of_limit, reverse=True)
+            shown += [row for row in worst if not row.passed][:_MOST_FAILURES_SHOWN] or worst[:1]
+        return _table([*shown, self.rows[-1]])
 
     def to_dict(self) -> dict[str, Any]:
         """The verdict, the rows and the settings, as JSON."""
@@ -94,17 +119,16 @@ class Report:
         }
 
     def save(self, folder: store.PathLike) -> list[Path]:
-        """Write validation.json, band_powers.h5 and a plot for each spectrum in a folder, and return their paths."""
+        """Write validation.json, band_powers.h5 and the plots in a folder, and return their paths."""
         from ..plotting.figures import save
-        from .plots import draw
+        from .plots import figures
 
         target = Path(folder).expanduser()
         paths = [target / "validation.json", target / "band_powers.h5"]
         with store.atomic(paths[0]) as partial:
             partial.write_text(json.dumps(self.to_dict(), indent=1) + "\n")
         self.band_powers.save(paths[1])
-        truth = self.expected.predict(self.band_powers.theory)
-        for name, values in self.band_powers.cl.items():
-            figure = draw(self.rows, self.expected, values, truth[name], name)
-            paths.append(save(figure, target / f"validation_{name}.png"))
-        return paths
+        drawn = figures(
+            self.rows, self.expected, self.band_powers.vectors - self.expected.mean(self.band_powers.theory)
+        )
+        return paths + [save(figure, target / f"validation_{name}.png") for name, figure in drawn]

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 from ..hybrid.estimate import Estimate
 from ..hybrid.operators import Operators
 from ..hybrid.precompute import precompute
-from ..model.bands import Bands
+from ..model.analysis import Analysis
 from ..model.knox import knox_variance
-from ..model.survey import Theory
+from ..model.theory import Theory
 from ..simulation.band_powers import BandPowers
 from ..simulation.batch import estimate_simulations
-from ..simulation.skies import Simulator, require_whole
+from ..simulation.skies import require_whole, simulator_of
 from .checks import assess
 from .report import Report
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 FEWEST_SKIES = 20  # below this, the Monte Carlo errors are themselves too uncertain
 
 
-def judge(experiment: "Experiment", expected: Estimate, powers: BandPowers) -> Report:
+def judge(analysis: Analysis, expected: Estimate, powers: BandPowers) -> Report:
     """The report on simulated band powers, given the estimate that the operators expect."""
     same = powers.metadata["simulation"]["theory"] == "fiducial"
     rows = assess(
@@ -28,7 +28,9 @@ def judge(experiment: "Experiment", expected: Estimate, powers: BandPowers) -> R
         powers.vectors,
         components=powers.components,
         theory=None if same else powers.theory,
-        knox_variance=knox_variance(experiment.analysis, Bands(expected.edges)),
+        knox_variance=knox_variance(
+            analysis.survey, analysis.fiducial, list(expected.spectra.values()), expected.layout
+        ),
     )
     return Report(tuple(rows), powers, expected, at_fiducial=same)
 
@@ -50,6 +52,9 @@ def validate(
     `theory` the bias alone is judged. A right model fails less than once in 100 runs.
     """
     require_whole("count", count, FEWEST_SKIES)
-    simulator = Simulator(experiment, seed, theory, True, noise_scale, stripes, beam_error)
+    simulator = simulator_of(
+        experiment, seed, theory=theory, noise_scale=noise_scale, stripes=stripes, beam_error=beam_error
+    )
     operators = precompute(experiment) if operators is None else operators
-    return judge(experiment, operators.expected, estimate_simulations(simulator, operators, count))
+    operators.check(experiment)
+    return judge(experiment.analysis, operators.expected, estimate_simulations(simulator, operators, count))

@@ -6,7 +6,7 @@ import pytest
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.simulation.batch import estimate_simulations
-from hybrid_likelihood.simulation.skies import Simulator
+from hybrid_likelihood.simulation.skies import simulator_of
 from hybrid_likelihood.validation.checks import assess
 from tests import small
 
@@ -42,7 +42,7 @@ def test_a_sky_depends_on_its_seed_and_index_alone_and_is_signal_plus_noise():
 
 
 def powers(seed, count, **options):
-    return estimate_simulations(Simulator(small.experiment(), seed, **options), small.operators(), count)
+    return estimate_simulations(simulator_of(small.experiment(), seed, **options), small.operators(), count)
 
 
 @pytest.mark.parametrize("roles", [("skies",), ("skies", "noise", "signal")])
