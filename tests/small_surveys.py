@@ -6,8 +6,11 @@ import healpy
 import numpy as np
 import scipy.linalg
 
-from hybrid_likelihood.model.analysis import Analysis
-from hybrid_likelihood.model.survey import Channel, Noise, Survey, draw_sky
+from hybrid_likelihood.model.analysis import Analysis, Options
+from hybrid_likelihood.model.field import Field, Noise, ObservedMap
+from hybrid_likelihood.model.sky import SkyModel
+from hybrid_likelihood.model.survey import Survey
+from hybrid_likelihood.sphere.grid import healpix
 from hybrid_likelihood.sphere.stokes import STOKES
 from tests.harmonics import synthesis_matrix
 
@@ -18,72 +21,86 @@ def spectra(lmax, amplitude=1.0, tilt=0.0):
     return {"tt": tt, "te": 0.1 * tt * np.cos(ell + tilt), "ee": 0.05 * tt * amplitude, "bb": 0.01 * tt}
 
 
-def wrap(survey, lmax, **settings):
+def sky_model(survey, theory):
+    return SkyModel(survey.stokes, ("cmb",), {name: cl for name, cl in theory.items() if name in survey.stokes.spectra})
+
+
+def wrap(survey, lmax, low_resolution=None, **options):
     """All that the exact likelihood needs of an experiment."""
-    fiducial = {name: cl for name, cl in spectra(survey.signal_lmax).items() if name in survey.fields.spectra}
-    return SimpleNamespace(analysis=Analysis(survey, fiducial, lmax, **settings), settings={}, fingerprints={})
+    analysis = Analysis(
+        survey, sky_model(survey, spectra(survey.signal_lmax)), Options(lmax, **options), low_resolution
+    )
+    return SimpleNamespace(analysis=analysis, settings={}, fingerprints={})
 
 
-def plain_survey(stokes, nside, lmax, variance, cut=0.0):
+def plain_survey(name, nside, lmax, variance, cut=0.0):
     """Even noise, no beam and a cut of |z| < `cut`."""
-    fields = STOKES[stokes]
+    stokes = STOKES[name]
     mask = (np.abs(healpy.pix2vec(nside, np.arange(12 * nside**2))[2]) >= cut).astype(np.float32)
-    channel = Channel(np.ones((len(fields), lmax + 1)), Noise((variance,) * len(fields.groups)))
-    return Survey(fields, nside, (mask,) * len(fields.groups), (channel,), np.zeros((0, len(fields), mask.size)))
+    fields = (Field(mask, np.ones(lmax + 1), Noise(variance)),) * len(stokes.spins)
+    return Survey((ObservedMap(0, stokes, healpix(nside), fields, np.zeros((0, len(stokes), mask.size))),))
 
 
-def untidy_survey(stokes, nmaps, nside=2, lmax=5):
-    """Every kind of noise, different beams, different masks for T and P, and a template."""
-    rng, fields, npix = np.random.default_rng(1), STOKES[stokes], 12 * nside**2
-    channels = []
-    for _ in range(nmaps):
-        root = rng.standard_normal((len(fields) * npix, 7))
-        noise = Noise(
-            tuple(rng.uniform(20, 60, npix) for _ in fields.groups),
-            rng.uniform(-8, 8, (2, npix)) if "Q" in stokes else None,
-            rng.uniform(1, 3, (len(fields), lmax + 1)),
-            root @ root.T,
-        )
-        channels.append(Channel(rng.uniform(0.5, 1, (len(fields), lmax + 1)), noise))
-    masks = tuple((rng.uniform(0.2, 1, npix) * (rng.random(npix) > 0.15)).astype(np.float32) for _ in fields.groups)
-    return Survey(fields, nside, masks, tuple(channels), rng.standard_normal((1, len(fields), npix)))
+def untidy_survey(name, nmaps, nside=2, lmax=5):
+    """Every kind of noise, and a beam and a mask for each field of each map, and a template."""
+    rng, stokes, npix = np.random.default_rng(1), STOKES[name], 12 * nside**2
+
+    def field(spin):
+        anisotropy, spectrum = rng.uniform(-8, 8, (2, npix)), rng.uniform(1, 3, (2 if spin else 1, lmax + 1))
+        mask = (rng.uniform(0.2, 1, npix) * (rng.random(npix) > 0.15)).astype(np.float32)
+        noise = Noise(rng.uniform(20, 60, npix), anisotropy if spin else None, spectrum)
+        return Field(mask, rng.uniform(0.5, 1, lmax + 1), noise)
+
+    templates, maps = rng.standard_normal((1, len(stokes), npix)), []
+    for root in rng.standard_normal((nmaps, len(stokes) * npix, 7)):
+        fields = tuple(field(spin) for spin, _ in stokes.spins)
+        maps.append(ObservedMap(0, stokes, healpix(nside), fields, templates, root @ root.T))
+    return Survey(tuple(maps))
 
 
 def draw(survey, theory, rng):
-    maps = survey.observe(draw_sky(survey.fields, theory, survey.signal_lmax, rng))
-    return [values + survey.draw_noise(i, rng) for i, values in enumerate(maps)]
+    maps = survey.observe(sky_model(survey, theory).draw(survey.signal_lmax, rng))
+    return [values + one.draw_noise(rng) for one, values in zip(survey, maps, strict=True)]
 
 
 class DenseModel:
-    """The covariance of the combinations of unmasked pixels that no template reaches."""
+    """The covariance of the combinations of unmasked pixels that no template enters."""
 
     def __init__(self, survey):
-        fields, npix, lmax = survey.fields, survey.grid.npix, survey.signal_lmax
+        stokes, lmax = survey.stokes, survey.signal_lmax
         self.survey, self.ell = survey, np.repeat(np.arange(lmax + 1), 2 * np.arange(lmax + 1) + 1)
-        y = synthesis_matrix(fields, survey.nside, lmax).reshape(len(fields) * npix, len(fields), -1)
-        keep = np.concatenate([survey.masks[fields.group(x)] > 0 for x in range(len(fields))])
-        templates = survey.templates.reshape(-1, keep.size)
-        if "T" in fields.name:
-            lowest = np.zeros((4, keep.size))
-            lowest[:, :npix] = [np.ones(npix), *healpy.pix2vec(survey.nside, np.arange(npix))]
-            templates = np.r_[templates, lowest]
-        one = scipy.linalg.null_space(np.r_[templates, np.eye(keep.size)[~keep]]).T
-        self.basis = np.kron(np.eye(len(survey)), one)
-        self.response = np.concatenate([np.tensordot(one, y * c.transfer[:, self.ell], 1) for c in survey.channels])
-        self.noise = scipy.linalg.block_diag(*[one @ self._noise(c.noise, y) @ one.T for c in survey.channels])
+        y = synthesis_matrix(stokes, survey.nside, lmax).reshape(len(stokes) * survey.grid.npix, len(stokes), -1)
+        self.basis = scipy.linalg.block_diag(*map(self._basis, survey))
+        seen = [y * np.array([field.transfer[self.ell] for field in self._rows(one)]) for one in survey]
+        self.response = np.tensordot(self.basis, np.concatenate(seen), 1)
+        self.noise = self.basis @ scipy.linalg.block_diag(*[self._noise(one, y) for one in survey]) @ self.basis.T
 
-    def _noise(self, noise, y):
-        fields, npix = self.survey.fields, self.survey.grid.npix
-        out = np.diag(np.concatenate([np.ones(npix) * noise.white[fields.group(x)] for x in range(len(fields))]))
-        if noise.shear is not None:
-            along, across = map(np.diag, noise.shear)
+    @staticmethod
+    def _rows(one):
+        return [one.fields[0 if letter == "T" else -1] for letter in one.stokes.name]
+
+    def _basis(self, one):
+        keep, npix = np.concatenate([field.mask > 0 for field in self._rows(one)]), one.grid.npix
+        templates = one.templates.reshape(-1, keep.size)
+        if "T" in one.stokes.name:
+            lowest = np.zeros((4, keep.size))
+            lowest[:, :npix] = [np.ones(npix), *healpy.pix2vec(one.nside, np.arange(npix))]
+            templates = np.r_[templates, lowest]
+        return scipy.linalg.null_space(np.r_[templates, np.eye(keep.size)[~keep]]).T
+
+    def _noise(self, one, y):
+        npix, last = one.grid.npix, one.fields[-1].noise
+        out = np.diag(np.concatenate([np.ones(npix) * field.noise.variance for field in self._rows(one)]))
+        if last.anisotropy is not None:
+            along, across = map(np.diag, last.anisotropy)
             out[-2 * npix :, -2 * npix :] += np.block([[along, across], [across, -along]])
-        if noise.spectrum is not None:
-            out += np.tensordot(y * noise.spectrum[:, self.ell], y, ((1, 2), (1, 2)))
-        return out if noise.covariance is None else out + noise.covariance
+        if last.spectrum is not None:
+            spectrum = np.concatenate([field.noise.spectrum for field in one.fields])
+            out += np.tensordot(y * spectrum[:, self.ell], y, ((1, 2), (1, 2)))
+        return out if one.noise_covariance is None else out + one.noise_covariance
 
     def signal(self, theory):
-        matrices = self.survey.fields.matrix(theory, self.survey.signal_lmax + 1)[self.ell]
+        matrices = self.survey.stokes.matrix(theory, self.survey.signal_lmax + 1)[self.ell]
         return np.einsum("ixm,mxy,jym->ij", self.response, matrices, self.response, optimize=True)
 
     def log_likelihood(self, theory, sky):
@@ -95,5 +112,5 @@ class DenseModel:
         total = self.signal(theory) + self.noise
         inverse = np.linalg.inv(total)
         kernel = inverse if between is None else inverse @ between @ inverse
-        terms = np.array([kernel @ self.signal({n: shape}) for n in self.survey.fields.spectra for shape in shapes])
+        terms = np.array([kernel @ self.signal({n: shape}) for n in self.survey.stokes.spectra for shape in shapes])
         return np.tensordot(terms, terms, ((1, 2), (2, 1))) / 2

@@ -9,38 +9,35 @@ from ..arrays import Array, resized
 from ..errors import InputError
 from ..model.analysis import Analysis
 from ..model.bands import Bands, even_edges
-from ..model.survey import Theory
-from ..model.theory import completed, require_finite
-from .model import PixelModel, kept_values, log_likelihood
+from ..model.sky_values import Sky, checked_map, listed_maps
+from ..model.survey import Survey
+from ..model.theory import Theory
+from .model import PixelModel, log_likelihood
 
 if TYPE_CHECKING:
     from ..config.experiment import Experiment
 
-Sky: TypeAlias = Array | Sequence[Array]
 Bins: TypeAlias = int | Sequence[int] | None
 
-_LARGEST_UK = 1e20  # beyond this a value marks a bad pixel, as HEALPix's UNSEEN does
+
+def pixel_survey(analysis: Analysis) -> Survey:
+    """The maps that the pixel likelihood reads: the low-resolution ones, if any."""
+    if len(channels := analysis.fiducial.channels) > 1:
+        raise InputError(
+            f"The pixel likelihood and NRML are for one channel, and the maps have {len(channels)}: "
+            f"{', '.join(channels)}. Give an experiment with the maps of one."
+        )
+    return analysis.qml_survey
 
 
 def pixel_maps(analysis: Analysis, sky: Sky) -> list[Array]:
-    """The maps of a sky that the pixel likelihood reads, each (nfields, npix): the low-resolution ones, if any."""
-    survey = analysis.surveys[-1]
-    keep = kept_values(survey)
-    maps = [sky] if np.ndim(sky[0]) == 0 or (len(sky) == len(keep) > 1 and np.ndim(sky[0]) == 1) else list(sky)
-    if len(maps) not in (len(survey), len(survey) * len(analysis.surveys)):
+    """Their values, each (nrows, npix), from a sky that holds them alone or last."""
+    survey = pixel_survey(analysis)
+    maps = listed_maps(sky, survey.stokes)
+    if len(maps) not in (len(survey), len(analysis.maps)):
         raise InputError(f"The sky holds {len(maps)} maps and the experiment {len(survey)}. Give one for each.")
-    out: list[Array] = [
-        np.atleast_2d(np.ma.filled(np.ma.asarray(values, float), np.nan)) for values in maps[-len(survey) :]
-    ]
-    for number, values in enumerate(out, 1):
-        if values.shape != keep.shape:
-            raise InputError(
-                f"Map {number} has the shape {values.shape}. Give {survey.fields.name} at nside {survey.nside}, "
-                f"with the shape {keep.shape}."
-            )
-        if bad := np.count_nonzero(~(np.abs(values[keep]) < _LARGEST_UK)):
-            raise InputError(f"Map {number} has {bad} NaN, infinite or UNSEEN values outside the mask. Mask them.")
-    return out
+    first = len(maps) - len(survey)
+    return [checked_map(maps[k], k + 1, survey.stokes, [one.masks]) for k, one in enumerate(survey, first)]
 
 
 def make_bands(bins: Bins, lmin: int, lmax: int) -> Bands:
@@ -69,8 +66,9 @@ def in_bands(matrix: Array, shapes: Array) -> Array:
 class PixelLikelihood:
     """ln L = -(x^T C^-1 x + ln det C) / 2 over the unmasked pixels x, less its value at the fiducial.
 
-    Each map's monopole, dipole and templates are marginalised. If the experiment has `low_resolution`
-    maps, those are used. A theory sets the multipoles from `lmin` to `lmax`, and the others keep the
+    The maps must be of one channel. Each map's monopole, dipole and templates are marginalised.
+    If the experiment has `low_resolution` maps, those are used.
+    A theory sets the multipoles from `lmin` to `lmax`, and the others keep the
     fiducial; a low `lmax` makes a call much cheaper. By default it sets all that it reaches.
     `sky` can be left out when only `fisher_matrix` or `for_skies` is wanted.
     """
@@ -79,7 +77,7 @@ class PixelLikelihood:
         self, experiment: "Experiment", sky: Sky | None = None, *, lmin: int = 2, lmax: int | None = None
     ) -> None:
         self._analysis = analysis = experiment.analysis
-        survey = analysis.surveys[-1]
+        survey = pixel_survey(analysis)
         self.lmin, self.lmax = lmin, survey.signal_lmax if lmax is None else lmax
         whole = all(isinstance(ell, int | np.integer) for ell in (self.lmin, self.lmax))
         if not whole or not 2 <= self.lmin <= self.lmax <= survey.signal_lmax:
@@ -87,9 +85,9 @@ class PixelLikelihood:
                 f"lmin is {lmin} and lmax is {lmax}. Give whole numbers with 2 <= lmin <= lmax <= "
                 f"{survey.signal_lmax}, the highest multipole of the maps."
             )
-        self._needed = min(analysis.lmax, self.lmax) if lmax is None else lmax
+        self._needed = min(analysis.options.lmax, self.lmax) if lmax is None else lmax
         maps = None if sky is None else pixel_maps(analysis, sky)
-        self._model = PixelModel.build(survey, analysis.fiducial, self.lmin, self.lmax)
+        self._model = PixelModel.build(survey, analysis.fiducial.of((0, 0)), self.lmin, self.lmax)
         self._data = None if maps is None else self._model.compress([maps])
 
     def __call__(self, theory: Theory) -> float:
@@ -129,7 +127,9 @@ class PixelLikelihood:
 
     def _change(self, theory: Theory) -> Theory:
         """The theory less the fiducial, as far as it reaches. TB and EB are zero unless it has them."""
-        fiducial, names, length = self._analysis.fiducial, self._model.fields.spectra, self.lmax + 1
-        spectra = completed(theory, fiducial, names, lmax=self._needed, length=length)
-        require_finite(spectra)
-        return {name: cl - resized(fiducial.get(name, np.zeros(1)), length) for name, cl in spectra.items()}
+        fiducial = self._analysis.fiducial
+        spectra, own = (
+            fiducial.replaced_by(theory, needed_lmax=self._needed, lmax=self.lmax).theory,
+            fiducial.of((0, 0)),
+        )
+        return {name: cl - resized(own.get(name, np.zeros(1)), self.lmax + 1) for name, cl in spectra.items()}

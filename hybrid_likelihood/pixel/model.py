@@ -11,13 +11,14 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-import psutil
 import scipy.linalg
 
 from ..arrays import Array
 from ..errors import InputError
-from ..model.survey import Survey, Theory
-from ..runtime import track
+from ..model.field import ObservedMap
+from ..model.survey import Survey
+from ..model.theory import Theory
+from ..runtime import require_memory, track
 from ..sphere import alm as harmonic
 from ..sphere.stokes import Stokes
 
@@ -25,57 +26,62 @@ MOST_VALUES = 25_000  # one factorisation of this size takes minutes
 _LEAST_RECIPROCAL_CONDITION = 1e-13
 
 
-def kept_values(survey: Survey) -> Array:
-    """Which entries of one map, (nfields, npix), are data. An apodised pixel counts in full."""
-    return np.array([survey.masks[survey.fields.group(x)] > 0 for x in range(len(survey.fields))])
+def kept_values(one: ObservedMap) -> Array:
+    """Which entries of a map, (nrows, npix), are data. An apodised pixel counts in full."""
+    return np.array([one.masks[one.stokes.field_of(x)] > 0 for x in range(len(one.stokes))])
 
 
-def _check_size(survey: Survey, values: int, modes: int) -> None:
-    need, free = 8 * values * (values + 4 * modes), psutil.virtual_memory().available
-    if values > MOST_VALUES or need > free:
-        raise InputError(
-            f"The pixel likelihood of {values} unmasked values at nside {survey.nside} needs about "
-            f"{need / 2**30:.1f} GiB; {free / 2**30:.1f} GiB are free, and the limit is {MOST_VALUES} values. "
-            "Use maps of a lower nside (directly, or as 'low_resolution'), or a lower lmax."
-        )
+def _kept(survey: Survey) -> Array:
+    """The same for every map, (nmaps, nrows, npix)."""
+    return np.array([kept_values(one) for one in survey])
+
+
+def _check_size(nside: int, values: int, modes: int) -> None:
+    job, needed = (
+        f"The pixel likelihood of {values} unmasked values at nside {nside}",
+        8 * values * (values + 4 * modes),
+    )
+    remedy = "Use maps of a lower nside (directly, or as 'low_resolution'), or a lower lmax."
+    if values > MOST_VALUES:
+        raise InputError(f"{job} needs about {needed / 2**30:.1f} GiB, and the limit is {MOST_VALUES} values. {remedy}")
+    require_memory(needed, job, remedy)
 
 
 def pixel_covariance(survey: Survey, theory: Theory) -> Array:
-    """C = Y b C_l b Y^T + N between the unmasked values, ordered by map, Stokes parameter and pixel."""
-    keep, lmax = kept_values(survey), survey.signal_lmax
-    places, spectra = np.flatnonzero(keep), survey.fields.matrix(theory, lmax + 1)
-    out = np.empty((len(survey), len(places), len(survey), len(places)))
+    """C = Y b C_l b Y^T + N between the unmasked values of one channel, ordered by map, Stokes parameter and pixel."""
+    keep, lmax = _kept(survey), survey.signal_lmax
+    places, spectra = np.argwhere(keep), survey.stokes.matrix(theory, lmax + 1)
+    out = np.empty((len(places), len(places)))
     for k in track(range(len(places)), "Pixel covariance"):
-        unit = np.zeros(keep.shape)
-        unit.flat[places[k]] = 1
-        alm = survey.grid.to_alm(unit, survey.fields, lmax)
-        for i, channel in enumerate(survey.channels):
-            maps = survey.observe(harmonic.mix(harmonic.scale(alm, channel.transfer), spectra))
-            maps[i] += survey.apply_noise(i, unit)
-            out[i, k] = [values[keep] for values in maps]
-    return out.reshape(len(survey) * len(places), -1)
+        number, row, pixel = places[k]
+        unit = np.zeros(keep.shape[1:])
+        unit[row, pixel] = 1
+        maps = np.array(survey.observe(harmonic.mix(survey[number].gather(unit, lmax), spectra)[None]))
+        maps[number] += survey[number].apply_noise(unit)
+        out[k] = maps[keep]
+    return out
 
 
 def _harmonics(survey: Survey, lmin: int, lmax: int) -> Array:
-    """A: the unmasked values of each real harmonic, (values, modes), one field after another."""
-    keep, length = kept_values(survey), (lmax + 1) ** 2
-    modes = list(product(range(len(keep)), range(lmin**2, length)))
-    out = np.empty((len(modes), len(survey), keep.sum()))
+    """A: the unmasked values of each real harmonic, (values, modes), one row of a_lm after another."""
+    keep, nrows, length = _kept(survey), len(survey.stokes), (lmax + 1) ** 2
+    modes = list(product(range(nrows), range(lmin**2, length)))
+    out = np.empty((len(modes), keep.sum()))
     for row, mode in zip(out, modes, strict=True):
-        unit = np.zeros((len(keep), length))
+        unit = np.zeros((nrows, length))
         unit[mode] = 1
-        row[:] = [values[keep] for values in survey.observe(harmonic.from_real(unit))]
-    return out.reshape(len(modes), -1).T
+        row[:] = np.array(survey.observe(harmonic.from_real(unit)[None]))[keep]
+    return out.T
 
 
-def _templates(survey: Survey) -> Array:
-    """The monopole, the dipoles and the user's templates as columns, with their own amplitudes in each map."""
-    templates = survey.templates
-    if "t" in survey.fields.harmonics:
-        lowest = np.zeros((4, len(survey.fields), survey.grid.npix))
-        lowest[:, :1] = survey.grid.synthesis(harmonic.from_real(np.eye(4))[:, None], 0)
+def _templates(one: ObservedMap) -> Array:
+    """A map's monopole, dipoles and templates, as columns over its unmasked values."""
+    templates = one.templates
+    if "t" in one.stokes.harmonics:
+        lowest = np.zeros((4, len(one.stokes), one.grid.npix))
+        lowest[:, :1] = one.grid.synthesis(harmonic.from_real(np.eye(4))[:, None], 0)
         templates = np.concatenate([lowest, templates])
-    return np.kron(np.eye(len(survey)), templates[:, kept_values(survey)].T)
+    return np.asarray(templates[:, kept_values(one)].T)
 
 
 def _span(columns: Array) -> Array:
@@ -114,13 +120,12 @@ class PixelModel:
     lmin: int
     lmax: int
     compression: Array  # T, (size, values)
-    response: Array  # R, (size, nfields, modes)
+    response: Array  # R, (size, nrows, modes)
 
     @classmethod
     def build(cls, survey: Survey, fiducial: Theory, lmin: int, lmax: int) -> "PixelModel":
-        values = len(survey) * int(kept_values(survey).sum())
-        _check_size(survey, values, len(survey.fields) * ((lmax + 1) ** 2 - lmin**2))
-        templates = _templates(survey)
+        _check_size(survey.nside, int(_kept(survey).sum()), len(survey.stokes) * ((lmax + 1) ** 2 - lmin**2))
+        templates = scipy.linalg.block_diag(*map(_templates, survey))
         root = _fiducial_root(pixel_covariance(survey, fiducial), templates)
 
         def solve(columns: Array, trans: str = "N") -> Array:
@@ -132,25 +137,25 @@ class PixelModel:
         basis, response = scipy.linalg.qr(whitened, overwrite_a=True, mode="economic", check_finite=False)
         basis -= removed @ (removed.T @ basis)  # where R has no rank, the basis is arbitrary
         compression = solve(basis, "T").T
-        return cls(survey, lmin, lmax, compression, response.reshape(len(response), len(survey.fields), -1))
+        return cls(survey, lmin, lmax, compression, response.reshape(len(response), len(survey.stokes), -1))
 
     @property
-    def fields(self) -> Stokes:
-        return self.survey.fields
+    def stokes(self) -> Stokes:
+        return self.survey.stokes
 
     @property
     def degrees(self) -> Array:
-        """The multipole of each mode of one field."""
+        """The multipole of each mode of one row of a_lm."""
         return harmonic.real_degrees(self.lmax)[self.lmin**2 :]
 
     def compress(self, skies: Sequence[Sequence[Array]]) -> Array:
-        """z, (size, nskies), for skies that each hold one (nfields, npix) array a map."""
-        keep = kept_values(self.survey)
-        return self.compression @ np.array([np.concatenate([values[keep] for values in sky]) for sky in skies]).T
+        """z, (size, nskies), for skies that each hold one (nrows, npix) array a map."""
+        keep = _kept(self.survey)
+        return self.compression @ np.array([np.array(sky)[keep] for sky in skies]).T
 
     def root(self, change: Theory) -> Array | None:
         """The Cholesky factor of 1 + R (S - S_0) R^T, or None if that is not positive definite."""
-        spectra, size = self.fields.matrix(change, self.lmax + 1)[self.degrees], len(self.response)
+        spectra, size = self.stokes.matrix(change, self.lmax + 1)[self.degrees], len(self.response)
         scaled = np.einsum("kxm,mxy->kym", self.response, spectra)
         matrix = scaled.reshape(size, -1) @ self.response.reshape(size, -1).T
         matrix[np.diag_indices(size)] += 1
@@ -158,18 +163,17 @@ class PixelModel:
         return None if failed else np.asarray(root)
 
     def whitened(self, root: Array) -> Array:
-        """W = root^-1 R, (size, nfields * modes), so that W^T W = A^T C^-1 A."""
+        """W = root^-1 R, (size, nrows * modes), so that W^T W = A^T C^-1 A."""
         return np.asarray(scipy.linalg.solve_triangular(root, self.response.reshape(len(root), -1), lower=True))
 
     def noise(self) -> Array:
         """T N T^T."""
-        keep = kept_values(self.survey)
-        rows = self.compression.reshape(len(self.compression), len(self.survey), -1)
-        out, maps = np.empty(rows.shape), np.zeros(keep.shape)
-        for k, i in np.ndindex(rows.shape[:2]):
-            maps[keep] = rows[k, i]
-            out[k, i] = self.survey.apply_noise(i, maps)[keep]
-        return np.asarray(out.reshape(len(out), -1) @ self.compression.T)
+        keep = _kept(self.survey)
+        out, maps = np.empty(self.compression.shape), np.zeros(keep.shape)
+        for k, row in enumerate(self.compression):
+            maps[keep] = row
+            out[k] = np.array([one.apply_noise(values) for one, values in zip(self.survey, maps, strict=True)])[keep]
+        return np.asarray(out @ self.compression.T)
 
     def _by_degree(self, values: Array, axis: int) -> Array:
         """Sums over m, along an axis that then runs over l from 0."""
@@ -178,15 +182,15 @@ class PixelModel:
 
     def _entries(self) -> list[tuple[int, int, int]]:
         """(spectrum, X, Y) for each entry of S that a spectrum fills."""
-        pairs = map(self.fields.pair, self.fields.spectra)
+        pairs = map(self.stokes.rows_of, self.stokes.spectra)
         return [(s, x, y) for s, pair in enumerate(pairs) for x, y in sorted({pair, pair[::-1]})]
 
     def _blocks(self, matrix: Array) -> Array:
-        return matrix.reshape(len(self.fields), len(self.degrees), len(self.fields), -1)
+        return matrix.reshape(len(self.stokes), len(self.degrees), len(self.stokes), -1)
 
     def trace(self, matrix: Array) -> Array:
         """tr(G P_a) / 2, as (nspectra, l), for G between modes and P_a = dS / dC_a."""
-        blocks, out = self._blocks(matrix), np.zeros((len(self.fields.spectra), self.lmax + 1))
+        blocks, out = self._blocks(matrix), np.zeros((len(self.stokes.spectra), self.lmax + 1))
         for s, x, y in self._entries():
             out[s] += self._by_degree(blocks[x, :, y].diagonal(), 0) / 2
         return out
@@ -194,7 +198,7 @@ class PixelModel:
     def double_trace(self, first: Array, second: Array) -> Array:
         """tr(G P_a H P_b) / 2, as (nspectra, l, nspectra, l'), for symmetric G and H between modes."""
         left, right = self._blocks(first), self._blocks(second)
-        out = np.zeros((len(self.fields.spectra), self.lmax + 1) * 2)
+        out = np.zeros((len(self.stokes.spectra), self.lmax + 1) * 2)
         for (s, p, q), (t, u, v) in product(self._entries(), repeat=2):
             out[s, :, t] += self._by_degree(self._by_degree(left[p, :, v] * right[q, :, u], 1), 0) / 2
         return out

@@ -1,5 +1,6 @@
 """The maximum-likelihood spectrum by Newton-Raphson iteration: the paper's NRML estimator."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,9 +11,10 @@ from ..errors import InputError
 from ..hybrid.estimate import Estimate
 from ..hybrid.windows import Windows
 from ..model.bands import Bands
-from ..model.survey import Theory
+from ..model.sky_values import Sky
+from ..model.theory import Theory
 from ..runtime import report
-from .likelihood import Bins, Sky, band_shapes, in_bands, make_bands, pixel_maps
+from .likelihood import Bins, band_shapes, in_bands, make_bands, pixel_maps, pixel_survey
 from .model import PixelModel, log_likelihood
 
 if TYPE_CHECKING:
@@ -30,7 +32,7 @@ def _solve(matrix: Array, vector: Array) -> Array:
 
 
 def newton_step(model: PixelModel, root: Array, data: Array, shapes: Array) -> tuple[Array, float]:
-    """The step -(d^2 ln L)^-1 d ln L in the band powers (NR1), and its length in standard deviations.
+    """The step -(d^2 ln L)^-1 d ln L in the band powers (equation 21a), and its length in standard deviations.
 
     Far from the peak the curvature need not be positive, and its mean, the Fisher matrix, stands in.
     """
@@ -47,7 +49,7 @@ def newton_step(model: PixelModel, root: Array, data: Array, shapes: Array) -> t
 
 def maximise(model: PixelModel, data: Array, shapes: Array) -> Array:
     """The change of each band power from the fiducial at the peak. A step is halved until ln L rises."""
-    change = np.zeros(len(model.fields.spectra) * len(shapes))
+    change = np.zeros(len(model.stokes.spectra) * len(shapes))
     root, height = np.eye(len(data)), 0.0
     for done in range(_MOST_STEPS):
         report("Newton-Raphson steps", done)
@@ -59,7 +61,7 @@ def maximise(model: PixelModel, data: Array, shapes: Array) -> Array:
             return np.asarray(change + step)
         for halvings in range(_MOST_HALVINGS):
             trial = change + step / 2**halvings
-            spectra = dict(zip(model.fields.spectra, trial.reshape(-1, len(shapes)) @ shapes, strict=True))
+            spectra = dict(zip(model.stokes.spectra, trial.reshape(-1, len(shapes)) @ shapes, strict=True))
             factor = model.root(spectra)
             if factor is not None and (value := log_likelihood(factor, data)[0]) > height:
                 change, root, height = trial, factor, value
@@ -74,7 +76,7 @@ def maximise(model: PixelModel, data: Array, shapes: Array) -> Array:
 
 def _expected(model: PixelModel, fiducial: Theory, bands: Bands) -> Estimate:
     """The estimate of the fiducial with no scatter: windows F^-1 F_bl and covariance F^-1."""
-    names, shapes = model.fields.spectra, band_shapes(bands, model.lmax)
+    names, shapes = model.stokes.spectra, band_shapes(bands, model.lmax)
     response = model.response.reshape(len(model.response), -1)
     precision = response.T @ response
     by_degree = model.double_trace(precision, precision)
@@ -94,10 +96,10 @@ def _expected(model: PixelModel, fiducial: Theory, bands: Bands) -> Estimate:
     def term(part: Array) -> Array:
         return np.asarray(covariance @ in_bands(model.double_trace(part, part), shapes) @ covariance)
 
-    silent = all(channel.noise.is_zero for channel in model.survey.channels)
+    silent = not any(one.has_noise for one in model.survey)
     noise = None if silent else response.T @ model.noise() @ response
     return Estimate(
-        fields=model.fields.name,
+        fields=model.stokes.name,
         edges=bands.edges,
         cl=dict(zip(names, powers.reshape(len(names), -1), strict=True)),
         covariance=covariance,
@@ -114,24 +116,27 @@ def nrml(experiment: "Experiment", sky: Sky, *, lmax: int | None = None, bins: B
 
     Within a band, D_l departs from the fiducial by a constant; outside the bands it keeps the fiducial.
     `lmax` and `bins` (a width, or edges) default to the experiment's, and else to single multipoles.
+    The bands start at the experiment's `lmin`; its `ranges` do not apply. The maps must be of one channel.
     The covariance is the inverse Fisher matrix at the fiducial. Unlike the QML, this estimator is not
     quadratic in the map, so its mean, windows and covariance hold only as a band's modes grow many.
     """
-    analysis = experiment.analysis
-    survey, maps = analysis.surveys[-1], pixel_maps(analysis, sky)
-    top = min(analysis.lmax, survey.signal_lmax) if lmax is None else lmax
+    analysis, options = experiment.analysis, experiment.analysis.options
+    survey, maps = pixel_survey(analysis), pixel_maps(analysis, sky)
+    top = min(options.lmax, survey.signal_lmax) if lmax is None else lmax
     if not isinstance(top, int | np.integer) or not 2 <= top <= survey.signal_lmax:
         raise InputError(f"lmax is {lmax}. Give a whole number from 2 to {survey.signal_lmax}.")
+    lmin = min(options.lmin, int(top))
     if bins is None:
-        bins = [e for e in analysis.bins if e <= top + 1] if isinstance(analysis.bins, tuple) else analysis.bins
-    bands = make_bands(bins, 2, int(top))
-    model = PixelModel.build(survey, analysis.fiducial, int(bands.edges[0]), bands.lmax)
-    expected = _expected(model, analysis.fiducial, bands)
+        bins = [e for e in options.bins if lmin <= e <= top + 1] if isinstance(options.bins, tuple) else options.bins
+    bands = make_bands(bins, lmin, int(top))
+    fiducial = analysis.fiducial.of((0, 0))
+    model = PixelModel.build(survey, fiducial, int(bands.edges[0]), bands.lmax)
+    expected = replace(_expected(model, fiducial, bands), channels=analysis.fiducial.channels)
     expected.metadata.update(
         settings=experiment.settings,
         fingerprints=experiment.fingerprints,
         nside=survey.nside,
-        fsky=float(np.mean(survey.masks[0] > 0)),
+        fsky=min(float(np.mean(one.masks[0] > 0)) for one in survey),
         notes=[f"NRML estimate: multipoles outside l = {model.lmin}-{model.lmax} were held at the fiducial."],
     )
     return expected.with_vector(

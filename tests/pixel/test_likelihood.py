@@ -7,7 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hybrid_likelihood as hl
+from hybrid_likelihood.model.survey import Survey
 from hybrid_likelihood.pixel.model import pixel_covariance
+from tests import small
 from tests.small_surveys import DenseModel, draw, plain_survey, spectra, untidy_survey, wrap
 
 CASES = [("T", 1), ("T", 2), ("QU", 1), ("TQU", 1), ("TQU", 2)]
@@ -68,7 +70,7 @@ def pair():
 @given(st.lists(st.floats(-1e4, 1e4), min_size=5, max_size=5), st.sampled_from([np.nan, np.inf, healpy.UNSEEN]))
 def test_templates_and_masked_pixels_change_nothing(pair, amplitudes, junk):
     survey, sky, likelihood = pair
-    dirty = sky[0] + amplitudes[4] * survey.templates[0]
+    dirty = sky[0] + amplitudes[4] * survey[0].templates[0]
     dirty[0] += amplitudes[0] + np.dot(amplitudes[1:4], healpy.pix2vec(2, np.arange(48)))
     dirty[0, survey.masks[0] == 0] = dirty[1:, survey.masks[1] == 0] = junk
     swapped = [sky[1], sky[0]]
@@ -107,9 +109,16 @@ def test_large_and_singular_problems_are_refused():
             hl.PixelLikelihood(wrap(plain_survey("T", 4, 6, variance), 6))
 
 
+def test_several_channels_are_refused():
+    made = small.experiment("channels")
+    for action in (hl.PixelLikelihood, hl.nrml):
+        with pytest.raises(hl.InputError, match="one channel, and the maps have 3: 100, 143, 217"):
+            action(made, hl.simulate(made, seed=1))
+
+
 def test_a_repeated_template_is_marginalised_once(pair):
     survey, sky, likelihood = pair
-    twice = replace(survey, templates=np.concatenate([survey.templates, 1e6 * survey.templates]))
+    twice = Survey(tuple(replace(one, templates=np.r_[one.templates, 1e6 * one.templates]) for one in survey))
     assert hl.PixelLikelihood(wrap(twice, 5), sky)(spectra(5, 2)) == pytest.approx(likelihood(spectra(5, 2)))
 
 
