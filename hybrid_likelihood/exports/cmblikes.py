@@ -2,86 +2,146 @@
 
 import re
 import tempfile
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, resized
 from ..errors import InputError
 from ..io import store
-from ..likelihood.mixing import decorrelating_mixing, shifted_bands
-from ..likelihood.selection import Selection
-from ..model.theory import NULL_SPECTRA
+from ..likelihood.matrices import BandMatrices, band_matrices
+from ..likelihood.selection import Selection, common_kind
+from ..likelihood.shifted import shifted_bands
+from ..model.theory import dl_factor
 from ..runtime import track
 from ..version import __version__
 
 _NEGLIGIBLE_TAIL = 1e-4  # in standard deviations
 _DIGITS = "%.12g"
+_ALL_DIGITS = "%.17g"  # for several channels, whose matrices are nearly singular
 
 
-def _upper(names: list[str] | tuple[str, ...] | str) -> str:
-    return " ".join(names).upper()
+def _letters(kinds: Iterable[str]) -> list[str]:
+    used = "".join(kinds)
+    return [letter for letter in "teb" if letter in used]
 
 
-def _write_windows(windows: Array, folder: Path) -> None:
+def _plain_names(run: BandMatrices, sources: Sequence[str]) -> tuple[list[str], list[str], dict[str, object]]:
+    """For one sky: the names of the spectra, those of the theory's spectra, and the settings that declare them."""
+    kinds = [spectrum.kind for spectrum in run.spectra]
+    used, required = (" ".join(_letters(names)).upper() for names in (kinds, sources))
+    return [*map(str.upper, kinds)], [*map(str.upper, sources)], {"fields_use": used, "fields_required": required}
+
+
+def _map_names(run: BandMatrices, sources: Sequence[str]) -> tuple[list[str], list[str], dict[str, object]]:
+    """The same for several channels, whose maps are such as T_143. Channels are numbered if a name will not do."""
+    channels = list(dict.fromkeys(channel for spectrum in run.spectra for channel in spectrum.pair))
+    usable = all(re.fullmatch(r"[A-Za-wyz0-9_.-]+", channel) for channel in channels)  # an x joins two maps
+    tags = {channel: channel if usable else str(k + 1) for k, channel in enumerate(channels)}
+    used = {end for spectrum in run.spectra for end in spectrum.ends}
+    required = [(channels[0], letter) for letter in _letters(sources)]
+    maps = {(c, x): f"{x.upper()}_{tags[c]}" for c in channels for x in "teb" if (c, x) in {*used, *required}}
+    settings: dict[str, object] = {
+        "# channels": " ".join(channels),
+        "map_names": " ".join(maps.values()),
+        "map_fields": " ".join(letter.upper() for _, letter in maps),
+        "maps_use": " ".join(name for end, name in maps.items() if end in used),
+        "maps_required": " ".join(maps[end] for end in required),
+    }
+    spectra = ["x".join(maps[end] for end in spectrum.ends) for spectrum in run.spectra]
+    return spectra, ["x".join(maps[channels[0], letter] for letter in kind) for kind in sources], settings
+
+
+def _common_windows(selection: Selection, sources: Sequence[str], lmax: int) -> Array:
+    """W from the spectra that all pairs share, (rows, len(sources), lmax + 1)."""
+    out = np.zeros((len(selection.rows), len(sources), lmax + 1))
+    for pair in selection.pairs:
+        for source, kind in enumerate(map(common_kind, pair.spectra.values())):
+            if kind in sources:
+                out[pair.rows, sources.index(kind)] += pair.window(source)[:, : lmax + 1]
+    return out
+
+
+def _write_windows(windows: Array, folder: Path, digits: str) -> None:
     """A file for each band of windows (nbands, columns, l), without the rows of zeros."""
     for b in track(range(len(windows)), "Windows"):
         # Two rows at the least, or the reader would get a one-dimensional array.
         ell = np.union1d([2, 3], np.flatnonzero(windows[b].any(axis=0)))
         rows = np.column_stack([ell, windows[b][:, ell].T])
-        np.savetxt(folder / f"window_{b + 1}.dat", rows, fmt=_DIGITS)
+        np.savetxt(folder / f"window_{b + 1}.dat", rows, fmt=digits)
 
 
-def _write_tables(selection: Selection, folder: Path) -> dict[str, object]:
+def _write_tables(selection: Selection, run: BandMatrices, folder: Path) -> dict[str, object]:
     """Write the mixed bands as D_l, and return the settings that describe them."""
-    spectra, count, mixing = selection.spectra, len(selection.numbers), decorrelating_mixing(selection)
-    reach = {name: top for name, top in selection.reach(_NEGLIGIBLE_TAIL).items() if name not in NULL_SPECTRA} or {
-        "ee": selection.bands.lmax
-    }
-    sources, lmax = [list(selection.estimate.cl).index(name) for name in reach], max(reach.values())
-    windows = mixing.apply(selection.windows()[:, sources, : lmax + 1])
-    # The windows above cl_lmax are taken at the fiducial, where they are one more part of the offset.
-    tail = mixing.apply(selection.fiducial) - np.tensordot(windows, selection.fiducial_spectra[sources, : lmax + 1], 2)
-    data, fiducial, offset = shifted_bands(selection, mixing.apply)
-    noise, to_dl = offset + tail, np.tile(selection.bands_to_dl, len(spectra))
-    for name, vector in {"cl_hat": data - noise, "cl_fiducial": fiducial - noise, "cl_noise": noise}.items():
-        rows = np.column_stack([np.arange(1, count + 1), (vector * to_dl).reshape(-1, count).T])
-        np.savetxt(folder / f"{name}.dat", rows, fmt=_DIGITS, header=f"bin {_upper(spectra)}")
+    estimate, bands, count = selection.estimate, shifted_bands(selection, mixed=True), len(run.numbers)
+    tops = selection.theory_lmax(_NEGLIGIBLE_TAIL if run.has_one_pair else 0) or {"ee": selection.lmax}
+    sources, lmax, digits = list(tops), max(tops.values()), _DIGITS if run.has_one_pair else _ALL_DIGITS
+    is_one_sky = run.has_one_pair and (run.axes or len(set(run.spectra[0].pair)) == 1)
+    spectra, inputs, names = (_plain_names if is_one_sky else _map_names)(run, sources)
 
-    covariance = mixing.apply(mixing.apply(selection.block(selection.estimate.covariance)).T) * np.outer(to_dl, to_dl)
-    by_band = np.arange(len(to_dl)).reshape(-1, count).T.ravel()
-    np.savetxt(folder / "covariance.dat", covariance[np.ix_(by_band, by_band)], fmt=_DIGITS)
+    windows = bands.mixing.apply(_common_windows(selection, sources, lmax))
+    common = np.array([resized(estimate.fiducial.get(kind, np.zeros(1)), lmax + 1) for kind in sources])
+    # The pairs' fixed tables, and the fiducial above cl_lmax, are one more part of the offset.
+    noise, to_dl = bands.fiducial - np.tensordot(windows, common, 2), selection.to_dl
+    for name, vector in {
+        "cl_hat": bands.data - noise,
+        "cl_fiducial": bands.fiducial - noise,
+        "cl_noise": noise,
+    }.items():
+        rows = np.column_stack([np.arange(1, count + 1), (vector * to_dl)[run.rows]])
+        np.savetxt(folder / f"{name}.dat", rows, fmt=digits, header=f"bin {' '.join(spectra)}")
 
-    ell = np.arange(2, lmax + 1)
-    windows[..., 2:] *= to_dl[:, None, None] * 2 * np.pi / (ell * (ell + 1))
+    covariance = bands.mixing.propagate(selection.block(estimate.covariance)) * np.outer(to_dl, to_dl)
+    np.savetxt(folder / "covariance.dat", covariance[np.ix_(run.rows.ravel(), run.rows.ravel())], fmt=digits)
+
+    windows[..., 2:] *= to_dl[:, None, None] / dl_factor(np.arange(2, lmax + 1))
     windows[..., :2] = 0
-    _write_windows(
-        windows.reshape(len(spectra), count, -1, lmax + 1).swapaxes(0, 1).reshape(count, -1, lmax + 1), folder
-    )
+    _write_windows(windows[run.rows].reshape(count, -1, lmax + 1), folder, digits)
     (folder / "calibration.paramnames").write_text("A_planck\ty_{\\rm cal}\n")
     return {
-        "like_approx": "HL" if selection.fields else "gaussian",
-        "fields_use": _upper("".join(f for f in "teb" if f in "".join(spectra))),
-        "fields_required": _upper("".join(f for f in "teb" if f in "".join(reach))),
+        "like_approx": "HL" if run.axes else "gaussian",
+        **names,
         "binned": "T",
         "nbins": count,
         "cl_lmin": 2,
         "cl_lmax": lmax,
-        "covmat_cl": _upper(spectra),
-        "bin_window_in_order": _upper(list(reach) * len(spectra)),
-        "bin_window_out_order": _upper([name for name in spectra for _ in reach]),
+        "covmat_cl": " ".join(spectra),
+        "bin_window_in_order": " ".join(inputs * len(spectra)),
+        "bin_window_out_order": " ".join(name for name in spectra for _ in inputs),
     }
 
 
-def write_cmblikes(selection: Selection, path: Path) -> None:
-    """Write the .dataset, and its tables in a folder beside it."""
-    if selection.fields and not set("".join(selection.spectra)) <= set(selection.fields):
+def _only_run(selection: Selection) -> BandMatrices:
+    """The selection as the one table of bands and spectra that CMBlikes can hold."""
+    run, *others = band_matrices(selection)
+    if others:
+        ends = {name: selection.layout.bands_of(name) for name in selection.spectra}
+        start, stop = max(ends, key=lambda n: ends[n].first[0]), min(ends, key=lambda n: ends[n].lmax)
+        raise InputError(
+            f"CMBlikes needs the same bands in every spectrum. These span l = {selection.lmin}-{selection.lmax}, but "
+            f"{start} starts at {ends[start].first[0]} and {stop} ends at {ends[stop].lmax}. Set lmin, lmax or spectra "
+            "so that all have one range, or export to SACC."
+        )
+    if run.axes and len(run.inside) < len(run.spectra):
         raise InputError(
             f"spectra is {list(selection.spectra)}. CMBlikes cannot take a cross-spectrum beside only some of its "
             "auto-spectra. Add them, or export the cross-spectra alone."
         )
-    if len(selection.numbers) < 2:
+    if (run.averaging.diagonal() < 1).any():
+        pair = " x ".join(run.spectra[0].pair)
+        raise InputError(
+            f"CMBlikes cannot take both TE and ET of {pair} without the two channels' own spectra. Add those, or "
+            f"keep one of the two with ranges: {{{pair} et: none}}."
+        )
+    if len(run.numbers) < 2:
         raise InputError("CMBlikes cannot read a single band. Widen the range from lmin to lmax.")
+    return run
+
+
+def write_cmblikes(selection: Selection, path: Path) -> None:
+    """Write the .dataset, and its tables in a folder beside it."""
+    run = _only_run(selection)
     if "%" in str(path.parent):
         raise InputError(f"CMBlikes cannot read from {path.parent}, because of its '%'. Choose another folder.")
     folder = re.sub(r"[^\w.-]", "_", path.stem, flags=re.ASCII) + "_tables"
@@ -94,14 +154,15 @@ def write_cmblikes(selection: Selection, path: Path) -> None:
         "calibration_param": "calibration.paramnames",
     }
     with store.atomic(path) as partial, tempfile.TemporaryDirectory(dir=path.parent, prefix=".tables.") as staging:
-        settings = _write_tables(selection, Path(staging)) | {key: f"{folder}/{name}" for key, name in files.items()}
+        settings = _write_tables(selection, run, Path(staging))
+        settings |= {key: f"{folder}/{name}" for key, name in files.items()}
         lines = [
-            f"# hybrid-likelihood {__version__}: l = {selection.bands.first[0]}-{selection.bands.lmax}, as D_l in "
-            "uK^2.",
+            f"# hybrid-likelihood {__version__}: l = {selection.lmin}-{selection.lmax}, as D_l in uK^2.",
             "# Neighbouring bands are mixed, as their windows show.",
+            *([] if run.has_one_pair else ["# So are the pairs of channels: add no foreground to a single pair."]),
             *(f"{key} = {value}" for key, value in settings.items()),
         ]
-        partial.write_text("\n".join(lines) + "\n")
+        partial.write_text("\n".join(lines) + "\n", encoding="utf-8")
         # The earlier tables are replaced only now, when all the new ones are on disk.
         (path.parent / folder).mkdir(exist_ok=True)
         for table in Path(staging).iterdir():

@@ -2,13 +2,18 @@
 
 # The file that `hybrid-likelihood estimate` wrote, relative to the folder that the run starts in.
 data_file:
-# hamimeche_lewis, rescaled, gaussian, offset_lognormal or wmap.
+# hamimeche_lewis, rescaled, gaussian, offset_lognormal or wmap. Several channels take hamimeche_lewis or gaussian.
 form: hamimeche_lewis
 # Only the bands that lie wholly in this range are used. Without lmax, up to the last band.
 lmin: 2
 lmax:
-# For example [tt, te, ee]. The default is every spectrum of the file but tb and eb.
+# For example [tt, te, ee], or [100 x 143, 143 x 143 tt]. The default is every spectrum of the file but tb and eb.
 spectra:
+# Further limits on some spectra. For example {ee: {lmax: 500}, 100 x 100: none}.
+ranges:
+# A fixed table of D_l that a pair of channels adds to the theory. For example {143 x 143: dust.txt}.
+# A pair that is not named adds its own fiducial minus the common one. none turns all off.
+pair_foregrounds:
 
 # The theory is divided by the square of this parameter. A_planck is used if the run has it, and is 1
 # otherwise. Any other name must be in the run. null switches the calibration off.

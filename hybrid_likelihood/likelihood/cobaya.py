@@ -1,6 +1,7 @@
 """The likelihood as a Cobaya component."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -8,14 +9,15 @@ from typing import Any
 from cobaya.likelihood import Likelihood
 from cobaya.log import LoggedError
 
-from ..errors import InputError
+from ..errors import AnalysisWarning, InputError
 from ..hybrid.estimate import Estimate
 from ..version import __version__
 from . import overlap
 from .nuisance import CALIBRATION, Nuisance
+from .pair_foregrounds import PairForegrounds
 from .spectrum import SpectrumLikelihood
 
-_SELECTION = ("form", "lmin", "lmax", "spectra", "marginalise_beam")
+_SELECTION = ("form", "lmin", "lmax", "spectra", "ranges", "pair_foregrounds", "marginalise_beam")
 _NUISANCE = ("calibration", "point_sources", "foregrounds", "beam_modes", "beam_prefix")
 
 # A Boltzmann code's accuracy follows the multipoles that it is asked for, and lensing draws on higher ones.
@@ -24,14 +26,15 @@ _LEAST_LMAX, _LEAST_POLARISED_LMAX = 1000, 1500
 _MARGIN, _LENSING_MARGIN_BB = 300, 1000
 
 
-def _load(options: Mapping[str, Any]) -> tuple[Estimate, Nuisance, str]:
-    """The estimate, the nuisance tables, and the fingerprint of both."""
+def _load(options: Mapping[str, Any]) -> tuple[Estimate, Nuisance, PairForegrounds, str]:
+    """The estimate, the nuisance tables, the pairs' tables, and the fingerprint of them all."""
     path = options["data_file"]
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"data_file is {path!r}. Give the file that 'hybrid-likelihood estimate' wrote.")
     estimate, nuisance = Estimate.load(path), Nuisance(0, **{key: options[key] for key in _NUISANCE})
+    tables = PairForegrounds(estimate, options["pair_foregrounds"], 0)
     # The prefix keeps YAML from reading the digits as a number.
-    return estimate, nuisance, f"sha256-{estimate.fingerprint()}{nuisance.fingerprint()}"
+    return estimate, nuisance, tables, f"sha256-{estimate.fingerprint()}{nuisance.fingerprint()}{tables.fingerprint()}"
 
 
 class HybridLikelihood(Likelihood):
@@ -48,7 +51,7 @@ class HybridLikelihood(Likelihood):
         """Add what depends on the files. Cobaya compares options when it resumes, so the fingerprint is one."""
         options = {**defaults, **(input_options or {})}
         with suppress(InputError):  # `initialize` reports it, under the likelihood's name
-            _, nuisance, defaults["data_fingerprint"] = _load(options)
+            _, nuisance, _, defaults["data_fingerprint"] = _load(options)
             if nuisance.beam_names and not options["marginalise_beam"]:
                 defaults["params"] = {
                     name: {"prior": {"dist": "norm", "loc": 0, "scale": 1}, "proposal": 0.5, "latex": f"b_{{{k + 1}}}"}
@@ -58,7 +61,7 @@ class HybridLikelihood(Likelihood):
 
     def initialize(self) -> None:
         try:
-            estimate, _, fingerprint = _load(vars(self))
+            estimate, _, tables, fingerprint = _load(vars(self))
             if self.data_fingerprint not in (None, fingerprint):
                 raise InputError(
                     f"{self.data_file}, or a nuisance table, has changed: its fingerprint is {fingerprint}, and this "
@@ -66,12 +69,20 @@ class HybridLikelihood(Likelihood):
                     "file that has no data_fingerprint."
                 )
             settings = {key: getattr(self, key) for key in (*_SELECTION, *_NUISANCE)}
-            self.likelihood = SpectrumLikelihood(estimate, **settings)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", AnalysisWarning)
+                self.likelihood = SpectrumLikelihood(estimate, **settings)
         except InputError as error:
             raise LoggedError(self.log, "%s", error) from None
         self._theory_lmax = self.likelihood.theory_lmax
         self.mpi_info("%s from %s", self.likelihood, self.data_file)
-        for note in estimate.metadata.get("notes", []):
+        if tables.from_fiducial:
+            self.mpi_info(
+                "To the theory of %s it adds that pair's fiducial minus the common one. Set pair_foregrounds to "
+                "replace this, or to none.",
+                ", ".join(tables.from_fiducial),
+            )
+        for note in [*estimate.metadata.get("notes", []), *(warning.message for warning in caught)]:
             self.mpi_warning("%s", note)
 
     def get_version(self) -> str:
@@ -86,24 +97,21 @@ class HybridLikelihood(Likelihood):
     def get_requirements(self) -> dict[str, Any]:
         """The spectra, and every nuisance parameter that was asked for. A_planck is used only if the run has it."""
         lmax, likelihood = max(self._theory_lmax.values(), default=self.likelihood.lmax), self.likelihood
-        least = _LEAST_LMAX if set(likelihood.spectra) == {"tt"} else _LEAST_POLARISED_LMAX
+        least = _LEAST_LMAX if set(likelihood.coverage) == {"tt"} else _LEAST_POLARISED_LMAX
         lmax = max(lmax, least, likelihood.lmax + _MARGIN)
-        if "bb" in likelihood.spectra:
-            lmax = max(lmax, likelihood.lmax + _LENSING_MARGIN_BB)
+        if "bb" in likelihood.coverage:
+            lmax = max(lmax, likelihood.coverage["bb"][1] + _LENSING_MARGIN_BB)
         required = [name for name in likelihood.parameters if name != CALIBRATION]
         return {"Cl": dict.fromkeys(self._theory_lmax or ["ee"], int(lmax)), **dict.fromkeys(required)}
-
-    def _coverage(self) -> overlap.Coverage:
-        return dict.fromkeys(self.likelihood.spectra, (self.likelihood.lmin, self.likelihood.lmax))
 
     def initialize_with_provider(self, provider: Any) -> None:
         super().initialize_with_provider(provider)
         for name, other in provider.model.likelihood.items():
-            theirs = other._coverage() if isinstance(other, HybridLikelihood) else overlap.coverage(other)
-            if other is not self and (ranges := overlap.shared(self._coverage(), theirs)):
+            theirs = other.likelihood.coverage if isinstance(other, HybridLikelihood) else overlap.coverage(other)
+            if other is not self and (ranges := overlap.shared(self.likelihood.coverage, theirs)):
                 self.mpi_warning(
                     "'%s' also covers %s. If both see the same sky, the overlap counts twice and the errors come "
-                    "out too small. Set lmin, lmax or spectra to avoid it.",
+                    "out too small. Set lmin, lmax, ranges or spectra to avoid it.",
                     name,
                     " and ".join(ranges),
                 )

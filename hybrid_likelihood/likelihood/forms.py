@@ -8,9 +8,12 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import Array, symmetric_function
-from .mixing import decorrelating_mixing, fiducial_level, shifted_bands
+from ..model.knox import wick
+from .matrices import BandMatrices, band_matrices
+from .mixing import Mixing, Step
 from .quadratic import QuadraticForm
 from .selection import Selection
+from .shifted import fiducial_level, shifted_bands
 
 Form: TypeAlias = Callable[[Array], float]
 
@@ -20,49 +23,60 @@ def signed_deviance(x: Array) -> Array:
     return np.asarray(np.sign(x - 1) * np.sqrt(2 * np.maximum(x - 1 - np.log(x), 0)))
 
 
-def gaussian(selection: Selection, modes: Array) -> Form:
+def gaussian(selection: Selection, quadratic: QuadraticForm) -> Form:
     """(D - C)^T V^-1 (D - C), with the covariance V of the fiducial."""
-    quadratic = QuadraticForm(selection.block(selection.estimate.covariance), modes)
     return lambda expected: quadratic(selection.data - expected)
+
+
+def _sandwich(outer: Array, inner: Array) -> Array:
+    """A B A for stacks of matrices."""
+    return np.asarray(outer * inner * outer if outer.shape[-1] == 1 else outer @ inner @ outer)
 
 
 class Transformed:
     """The sum of w X^T V^-1 X over `terms` (w, g), with X = F^1/2 g(C^-1/2 D C^-1/2) F^1/2 in each band.
 
     D, C and F are the matrices of the data, the theory and the fiducial, each plus the offset. With
-    `mixed`, they are those of the mixed bands. A cross-spectrum that lacks an auto-spectrum has X = D - C.
+    `mixed`, they are those of the mixed bands. A spectrum that belongs to no matrix has X = D - C.
     """
 
     def __init__(
         self,
         selection: Selection,
-        modes: Array,
+        quadratic: QuadraticForm,
         *,
         terms: Sequence[tuple[float, Callable[[Array], Array]]],
         mixed: bool = False,
     ) -> None:
-        self._selection, self._terms = selection, terms
-        self._mix = self._unmix = np.asarray
-        if mixed:
-            mixing = decorrelating_mixing(selection)
-            self._mix, self._unmix = mixing.apply, mixing.undo  # type: ignore[assignment]
-        self._data, fiducial, self._offset = shifted_bands(selection, self._mix)
-        self._data_matrices = selection.matrices(self._data)
-        self._fiducial_root = symmetric_function(selection.matrices(fiducial), np.sqrt)
-        self._quadratic = QuadraticForm(selection.block(selection.estimate.covariance), modes)
+        self._quadratic, self._terms = quadratic, terms
+        self._bands = bands = shifted_bands(selection, mixed=mixed)
+        self._data = [run.matrices(bands.data) for run in bands.runs]
+        self._fiducial_roots = [symmetric_function(run.matrices(bands.fiducial), np.sqrt) for run in bands.runs]
 
     def __call__(self, expected: Array) -> float:
-        selection, theory, root = self._selection, self._mix(expected) + self._offset, self._fiducial_root
-        product = np.multiply if len(selection.fields) == 1 else np.matmul
-        inverse_root = symmetric_function(selection.matrices(theory), lambda x: 1 / np.sqrt(x))
-        ratio = product(product(inverse_root, self._data_matrices), inverse_root)
-        if not np.isfinite(ratio).all():
+        bands = self._bands
+        theory = bands.mixing.apply(expected) + bands.offset
+        ratios = [
+            _sandwich(symmetric_function(run.matrices(theory), lambda x: 1 / np.sqrt(x)), data)
+            for run, data in zip(bands.runs, self._data, strict=True)
+        ]
+        if not all(np.isfinite(ratio).all() for ratio in ratios):
             return np.inf
         total = 0.0
         for weight, function in self._terms:
-            matrices = product(product(root, symmetric_function(ratio, function)), root)
-            total += weight * self._quadratic(self._unmix(selection.elements(matrices, self._data - theory)))
+            residual = bands.data - theory
+            for run, root, ratio in zip(bands.runs, self._fiducial_roots, ratios, strict=True):
+                run.fill(residual, _sandwich(root, symmetric_function(ratio, function)))
+            total += weight * self._quadratic(bands.mixing.inverse.apply(residual))
         return total
+
+
+def _full_sky_root(run: BandMatrices, first: Array, second: Array) -> Array:
+    """The Cholesky factor of A^xu B^yv + A^xv B^yu + (A <-> B) between the spectra xy and uv of each band."""
+    a, b, (x, y) = run.matrices(first), run.matrices(second), run.cells
+    term = wick(a, b, x, y) + wick(b, a, x, y)
+    # A cross pair's TE and ET share an element, so their difference needs a variance of its own.
+    return np.linalg.cholesky(term + (np.eye(len(x)) - run.averaging) * term.diagonal(0, 1, 2)[:, None])
 
 
 class Rescaled:
@@ -72,54 +86,45 @@ class Rescaled:
     several, s is the matrix that takes each term's full-sky form at the fiducial to that at the theory.
     """
 
-    def __init__(self, selection: Selection, modes: Array) -> None:
-        estimate, self._selection = selection.estimate, selection
-        total, level = selection.block(estimate.covariance), fiducial_level(selection)
-        self._fixed, self._terms = modes @ modes.T, [total]
+    def __init__(self, selection: Selection, quadratic: QuadraticForm) -> None:
+        estimate, layout, self._data = selection.estimate, selection.layout, selection.data
+        self._runs = [run for run in band_matrices(selection) if run.axes]
+        total, level = selection.block(estimate.covariance), fiducial_level(selection, self._runs)
+        self._fixed, self._terms = quadratic.modes @ quadratic.modes.T, [total]
+        self._reference = np.linalg.cholesky(total + self._fixed).diagonal()
         if estimate.signal_covariance is not None and estimate.noise_covariance is not None:
             signal, noise = selection.block(estimate.signal_covariance), selection.block(estimate.noise_covariance)
             self._fixed, self._terms = self._fixed + noise, [signal, total - signal - noise]
         # The signal term of BB holds the variance that leaks from E, which does not scale with BB.
         leak = level * np.sqrt(self._terms[0].diagonal().clip(0) / total.diagonal()) - selection.fiducial
-        is_bb = np.repeat([name == "bb" for name in selection.spectra], len(selection.numbers))
-        is_auto = np.repeat([name[0] == name[1] for name in selection.spectra], len(selection.numbers))
+        is_bb = np.array([name == "bb" for name in selection.spectra])[layout.spectrum]
+        is_auto = np.array([name[0] == name[1] for name in selection.spectra])[layout.spectrum]
         self._leak = is_bb * leak.clip(0) + is_auto * 1e-12 * level
         self._noise = selection.offset + is_auto * 1e-12 * level
-        self._inverse_roots = [np.linalg.inv(root) for root in self._roots(selection.fiducial)]
-        self._reference = np.linalg.cholesky(total + modes @ modes.T).diagonal()
+        self._inverse_roots = [list(map(np.linalg.inv, roots)) for roots in self._roots(selection.fiducial)]
 
-    def _roots(self, expected: Array) -> list[Array]:
-        """The Cholesky factors of each band's full-sky signal term, and of its signal-noise term."""
+    def _roots(self, expected: Array) -> list[list[Array]]:
+        """The factors of the full-sky signal term, and of the signal-noise term, in each run of bands."""
         signal = expected + self._leak
-        return [np.linalg.cholesky(self._wick(signal, other)) for other in (signal, self._noise)[: len(self._terms)]]
-
-    def _wick(self, first: Array, second: Array) -> Array:
-        """A^xu B^yv + A^xv B^yu + (A <-> B) for the spectra xy and uv, (nbands, nspectra, nspectra)."""
-        selection = self._selection
-        a, b = selection.matrices(first), selection.matrices(second)
-        out = np.tile(np.eye(len(selection.spectra)), (len(a), 1, 1))
-        pairs = {s: [selection.fields.find(f) for f in name] for s, name in enumerate(selection.spectra)}
-        pairs = {s: pair for s, pair in pairs.items() if min(pair) >= 0}
-        for s, (x, y) in pairs.items():
-            for t, (u, v) in pairs.items():
-                out[:, s, t] = sum(p[:, x, u] * q[:, y, v] + p[:, x, v] * q[:, y, u] for p, q in ((a, b), (b, a)))
-        return out
+        others = (signal, self._noise)[: len(self._terms)]
+        return [[_full_sky_root(run, signal, other) for run in self._runs] for other in others]
 
     def __call__(self, expected: Array) -> float:
-        covariance, shape = self._fixed.copy(), (len(self._selection.spectra), len(self._selection.numbers))
-        for term, root, inverse in zip(self._terms, self._roots(expected), self._inverse_roots, strict=True):
-            scale = root @ inverse
-            rows = np.einsum("bst,tbuc->sbuc", scale, term.reshape(*shape, *shape))
-            covariance += np.einsum("cvu,sbuc->sbvc", scale, rows).reshape(covariance.shape)
+        covariance = self._fixed.copy()
+        for term, roots, inverses in zip(self._terms, self._roots(expected), self._inverse_roots, strict=True):
+            scales = zip(self._runs, roots, inverses, strict=True)
+            scaling = Mixing(tuple(Step(run.inside_rows, root @ inverse) for run, root, inverse in scales))
+            covariance += scaling.propagate(term)
         factor = scipy.linalg.cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
-        white = scipy.linalg.solve_triangular(factor, self._selection.data - expected, lower=True, check_finite=False)
+        white = scipy.linalg.solve_triangular(factor, self._data - expected, lower=True, check_finite=False)
         return float(white @ white + 2 * np.log(factor.diagonal() / self._reference).sum())
 
 
-FORMS: dict[str, Callable[[Selection, Array], Form]] = {
+FORMS: dict[str, Callable[[Selection, QuadraticForm], Form]] = {
     "hamimeche_lewis": partial(Transformed, terms=[(1.0, signed_deviance)], mixed=True),
     "rescaled": Rescaled,
     "gaussian": gaussian,
     "offset_lognormal": partial(Transformed, terms=[(1.0, np.log)]),
     "wmap": partial(Transformed, terms=[(1 / 3, lambda x: x - 1), (2 / 3, np.log)]),
 }
+JOINT_FORMS = ("hamimeche_lewis", "gaussian")

@@ -1,19 +1,17 @@
 """The nuisance model: what the instrument and the foregrounds do to a theory."""
 
-import hashlib
 import os
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, resized
+from ..arrays import Array
 from ..errors import InputError, suggestion
-from ..io.spectra import read_spectra
 from ..io.tables import read_table
-from ..model.survey import Theory
-
-Table: TypeAlias = str | os.PathLike[str]
+from ..model.channels import KINDS
+from ..model.theory import Theory, dl_factor
+from .tables import Table, checked, digest, foreground_table, with_flat_tail
 
 CALIBRATION = "A_planck"
 BEAM_PREFIX = "beam_mode_"
@@ -30,7 +28,7 @@ class Nuisance:
     or to a dict of C_l from l = 0. `beam_modes` is a table with the columns l, m^1, m^2, ... or an
     array (nmodes, l) from l = 0, of one-sigma fractional errors of b_l. Their amplitudes are named
     `beam_prefix` followed by 1, 2, ... Tables must reach `lmax`; past their end, the last row's D_l
-    or beam error goes on.
+    or beam error goes on. Every pair of channels has the same parameters.
     """
 
     def __init__(
@@ -47,7 +45,10 @@ class Nuisance:
             raise InputError(f"foregrounds is {foregrounds!r}. Give a name and a table for each: {{A_dust: dust.txt}}.")
         self.calibration = _name("calibration", calibration, CALIBRATION)
         self._point_sources = _name("point_sources", point_sources, _POINT_SOURCES)
-        self._foregrounds = {str(name): _foreground(name, table, lmax) for name, table in (foregrounds or {}).items()}
+        self._foregrounds = {
+            str(name): foreground_table(f"foregrounds: {name}", table, lmax)
+            for name, table in (foregrounds or {}).items()
+        }
         self._beam_modes = np.zeros((0, 1)) if beam_modes is None else _beam_modes(beam_modes, lmax)
         self.beam_names = [f"{beam_prefix}{k + 1}" for k in range(len(self._beam_modes))]
         names = [n for n in (self.calibration, self._point_sources, *self._foregrounds, *self.beam_names) if n]
@@ -62,18 +63,22 @@ class Nuisance:
             hint = suggestion(name, self.defaults) if self.defaults else "It has none."
             raise InputError(f"'{name}' is not a nuisance parameter of this likelihood. {hint}")
         amplitudes = np.array([values.get(name, 0.0) for name in self.beam_names])
-        gain = (1 + amplitudes @ self._beam_modes) / np.float64(values.get(self.calibration or "", 1.0))
+        factor = (1 + amplitudes @ self._beam_modes) / np.float64(values.get(self.calibration or "", 1.0))
         out = {}
-        for spectrum in theory.keys() & {"tt", "te", "ee", "bb", "tb", "eb"}:
-            total = np.array(theory[spectrum], float)
-            if spectrum == "tt" and self._point_sources in values:
-                pivot = _POINT_SOURCE_PIVOT * (_POINT_SOURCE_PIVOT + 1) / (2 * np.pi)
-                total[2:] += values[self._point_sources] / pivot
-            for name, template in self._foregrounds.items():
-                if name in values and spectrum in template:
-                    total += values[name] * _with_flat_tail(template[spectrum], len(total))
-            out[spectrum] = total * (gain if gain.size == 1 else _held(gain, len(total))) ** 2
+        for key, cl in theory.items():
+            if (kind := str(key).rpartition(" ")[2]) in KINDS:
+                total = self._with_foregrounds(kind, cl, values)
+                out[key] = total * (factor if factor.size == 1 else _held(factor, len(total))) ** 2
         return out
+
+    def _with_foregrounds(self, kind: str, cl: Array, values: Mapping[str, float]) -> Array:
+        total: Array = np.array(cl, float)
+        if kind == "tt" and self._point_sources:
+            total[2:] += values.get(self._point_sources, 0.0) / dl_factor(_POINT_SOURCE_PIVOT)
+        for name, template in self._foregrounds.items():
+            if name in values and (own := template.get(kind, template.get(kind[::-1]))) is not None:
+                total += values[name] * with_flat_tail(own, len(total))
+        return total
 
     def beam_derivatives(self, spectra: Array) -> Array:
         """dC_l / da_j = 2 m_l^j C_l for spectra (nspectra, l), as (nmodes, nspectra, l)."""
@@ -81,9 +86,7 @@ class Nuisance:
 
     def fingerprint(self) -> str:
         """A short digest of the tables, or nothing if there are none."""
-        tables = [self._beam_modes, *(cl for template in self._foregrounds.values() for cl in template.values())]
-        content = b"".join(np.asarray(table, "<f4").tobytes() for table in tables)
-        return hashlib.sha256(content).hexdigest()[:8] if content else ""
+        return digest([self._beam_modes, *(cl for template in self._foregrounds.values() for cl in template.values())])
 
 
 def _name(key: str, value: Any, usual: str) -> str | None:
@@ -99,35 +102,6 @@ def _held(values: Array, length: int) -> Array:
     return values[..., np.minimum(np.arange(length), values.shape[-1] - 1)]
 
 
-def _with_flat_tail(cl: Array, length: int) -> Array:
-    """Cut or extended, with D_l held at its last value."""
-    out, ell = resized(cl, length), np.arange(len(cl), length)
-    out[len(cl) :] = cl[-1] * len(cl) * (len(cl) - 1) / (ell * (ell + 1.0))
-    return out
-
-
-def _checked(key: str, values: Any, lmax: int) -> Array:
-    try:
-        table = np.asarray(values, float)
-    except (TypeError, ValueError):
-        raise InputError(f"{key} is neither a file name nor an array of numbers. Give one of those.") from None
-    if not table.ndim or table.shape[-1] <= lmax:
-        end = table.shape[-1] - 1 if table.ndim else 0
-        raise InputError(f"{key} ends at l = {end}, but bands up to l = {lmax} are used. Extend it, or lower lmax.")
-    if not np.isfinite(table).all():
-        raise InputError(f"{key} holds values that are not finite. Replace them.")
-    return table
-
-
-def _foreground(name: str, table: Table | Theory, lmax: int) -> dict[str, Array]:
-    key = f"foregrounds: {name}"
-    if isinstance(table, str | os.PathLike):
-        key, table = f"{key}: {table}", read_spectra(table)
-    if not isinstance(table, Mapping) or not table.keys() & {"tt", "te", "ee", "bb", "tb", "eb"}:
-        raise InputError(f"{key} has no spectrum. Give a table of D_l, or a dict of C_l with keys such as 'tt'.")
-    return {spectrum: _checked(key, cl, lmax) for spectrum, cl in table.items()}
-
-
 def _beam_modes(table: Table | Array, lmax: int) -> Array:
     key = "beam_modes"
     if isinstance(table, str | os.PathLike):
@@ -135,7 +109,7 @@ def _beam_modes(table: Table | Array, lmax: int) -> Array:
         if rows.multipole_column is None or not rows.data_columns:
             raise InputError(f"{key} needs a column of multipoles, and then one for each mode. Add what it lacks.")
         table = np.nan_to_num([rows.by_multipole(k) for k in rows.data_columns])
-    modes = np.atleast_2d(_checked(key, table, lmax))
+    modes = np.atleast_2d(checked(key, table, lmax))
     largest = np.abs(modes[:, : lmax + 1]).max()
     if largest > _LARGEST_BEAM_ERROR:
         raise InputError(

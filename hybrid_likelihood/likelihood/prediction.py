@@ -3,41 +3,57 @@
 import numpy as np
 
 from ..arrays import Array
-from .quadratic import low_rank, times
-from .selection import Selection
+from .quadratic import LARGEST_ERROR, QuadraticForm, low_rank, times
+from .selection import SelectedPair, Selection
 
 _LARGE = 200_000
 _TOLERANCE = 1e-5  # in standard deviations, for each multipole 100% off the fiducial at random
 _FURTHEST = 1.0
 
 
+class _CompressedWindows:
+    """One pair's windows in single precision and of low rank, applied to a theory's departure from the fiducial."""
+
+    def __init__(self, selection: Selection, pair: SelectedPair) -> None:
+        self._pair, self._fiducial = pair, selection.fiducial_spectra[pair.sources]
+        self._expected, self._errors = selection.fiducial[pair.rows], selection.errors[pair.rows]
+        size = np.abs(self._fiducial)
+        size = np.where(size > 0, size, size.max(axis=0)).ravel()[pair.windows.dense_columns]
+        self._size = np.where(size > 0, size, 1)
+        scaled = np.empty((len(self._errors), len(size)), np.float32)
+        np.multiply(pair.windows.dense[pair.index], self._size, out=scaled, casting="same_kind")
+        np.divide(scaled, self._errors[:, None], out=scaled, casting="same_kind")
+        self._factors = low_rank(scaled, _TOLERANCE)
+
+    def __call__(self, spectra: Array) -> Array:
+        pair, windows = self._pair, self._pair.windows
+        change = (spectra[pair.sources] - self._fiducial).ravel()
+        relative = change[windows.dense_columns] / self._size
+        if not np.abs(relative).max(initial=0) < _FURTHEST:
+            return windows.apply(spectra[pair.sources])[pair.index]
+        singles = np.zeros(len(windows.dense))
+        singles[windows.unit_rows] = change[windows.unit_columns]
+        rest = self._errors * times(self._factors, relative.astype(np.float32))
+        return np.asarray(self._expected + singles[pair.index] + rest)
+
+
 class Prediction:
     """W C for the selected rows, given spectra (all the estimate's, windows.lmax + 1).
 
-    A large matrix of windows is compressed, and applied only to the theory's departure from the fiducial.
+    Large windows are compressed, if on a trial theory the error is negligible against the covariance.
     """
 
-    def __init__(self, selection: Selection) -> None:
-        self._selection, self._factors = selection, None
-        windows = selection.estimate.windows
-        if len(selection.rows) * windows.dense.shape[1] > _LARGE:
-            self._fiducial = selection.fiducial_spectra.ravel()
-            size = np.abs(selection.fiducial_spectra)
-            size = np.where(size > 0, size, size.max(axis=0)).ravel()[windows.dense_columns]
-            self._size = np.where(size > 0, size, 1)
-            scaled = np.empty((len(selection.rows), len(size)), np.float32)
-            np.multiply(windows.dense[selection.index], self._size, out=scaled, casting="same_kind")
-            np.divide(scaled, selection.errors[:, None], out=scaled, casting="same_kind")
-            self._factors = low_rank(scaled, _TOLERANCE)
+    def __init__(self, selection: Selection, quadratic: QuadraticForm) -> None:
+        self._selection = selection
+        self._compressed: list[_CompressedWindows] = []
+        if sum((pair.rows.stop - pair.rows.start) * pair.windows.dense.shape[1] for pair in selection.pairs) > _LARGE:
+            self._compressed = [_CompressedWindows(selection, pair) for pair in selection.pairs]
+            fiducial = selection.fiducial_spectra
+            trial = fiducial * np.random.default_rng(0).uniform(0.4, 1.8, fiducial.shape)
+            if not quadratic(self(trial) - selection.expected(trial)) < len(selection.rows) * LARGEST_ERROR**2:
+                self._compressed = []
 
     def __call__(self, spectra: Array) -> Array:
-        selection, windows = self._selection, self._selection.estimate.windows
-        if self._factors is not None:
-            change = spectra.ravel() - self._fiducial
-            relative = change[windows.dense_columns] / self._size
-            if np.abs(relative).max() < _FURTHEST:
-                singles = np.zeros(len(windows.dense))
-                singles[windows.unit_rows] = change[windows.unit_columns]
-                rest = selection.errors * times(self._factors, relative.astype(np.float32))
-                return np.asarray(selection.fiducial + singles[selection.index] + rest)
-        return windows.apply(spectra)[selection.index]
+        if self._compressed:
+            return np.concatenate([windows(spectra) for windows in self._compressed])
+        return self._selection.expected(spectra)

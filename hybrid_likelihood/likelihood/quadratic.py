@@ -6,7 +6,7 @@ import threadpoolctl
 from scipy.linalg import blas
 
 from ..arrays import Array
-from .mixing import not_positive_definite
+from ..errors import InputError
 
 # A large solve is limited by memory traffic, so its factor is compressed and held in single
 # precision. Its error grows with the result, so one above the limit is computed again in full.
@@ -14,6 +14,14 @@ _LARGE = 1000
 _COMPRESSED_LIMIT = 1e4
 _BLOCK, _NEAR, _RANKS = 192, 32, (16, 48)
 _TOLERANCE = 2e-5  # on what the compression drops from a row of the factor, whose own norm is 1
+LARGEST_ERROR = 1e-4  # the rms that any compression may add to V^-1/2 x. Channels can make V too ill-conditioned.
+
+
+def not_positive_definite() -> InputError:
+    return InputError(
+        "The covariance of the selected bands is not positive definite. Channels with one mask and almost no noise "
+        "repeat each other: keep one of their pairs, with spectra or ranges. Otherwise, make the estimate anew."
+    )
 
 
 def low_rank(matrix: Array, tolerance: float) -> list[Array]:
@@ -62,7 +70,9 @@ class QuadraticForm:
     """x^T (V + U U^T)^-1 x, for a covariance V (n, n) and marginalised modes U (n, k)."""
 
     def __init__(self, covariance: Array, modes: Array) -> None:
-        self._scale = 1 / np.sqrt(covariance.diagonal())
+        if not (covariance.diagonal() > 0).all():
+            raise not_positive_definite()
+        self.modes, self._scale = modes, 1 / np.sqrt(covariance.diagonal())
         # The transpose of a symmetric matrix is the matrix itself in LAPACK's order.
         matrix = np.multiply(covariance.T, self._scale, order="F")
         matrix *= self._scale[:, None]
@@ -74,7 +84,13 @@ class QuadraticForm:
         self._compressed = None
         if len(matrix) > _LARGE:
             with threadpoolctl.threadpool_limits(1, "blas"):  # small steps, which more threads only slow down
-                self._compressed = _CompressedFactor(self._factor)
+                compressed = _CompressedFactor(self._factor)
+            self._compressed = compressed if self._error_of(compressed) < LARGEST_ERROR else None
+
+    def _error_of(self, compressed: _CompressedFactor) -> float:
+        """The rms error in whitening a vector that is drawn from the covariance."""
+        white = np.random.default_rng(0).standard_normal(len(self._factor))
+        return float(np.sqrt(np.mean((compressed.solve(blas.dtrmv(self._factor, white, lower=True)) - white) ** 2)))
 
     def __call__(self, vector: Array) -> float:
         scaled = vector * self._scale

@@ -1,155 +1,213 @@
 """The part of an estimate that a likelihood or an export uses."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..arrays import Array, as_slice, resized
-from ..errors import InputError, suggestion
-from ..hybrid.estimate import Estimate
+from ..arrays import Array, as_slice, submatrix
+from ..errors import InputError, suggestion, under
+from ..hybrid.estimate import Estimate, windows_of
+from ..hybrid.windows import Windows
 from ..model.bands import Bands
-from ..model.theory import NULL_SPECTRA
+from ..model.channels import KINDS, Selector, Spectrum
+from ..model.layout import Layout
+from ..model.ranges import Ranges, multipole
+from ..model.theory import dl_factor, stacked
+
+SpectraOption: TypeAlias = str | int | Sequence[str | int] | None
+RangesOption: TypeAlias = Mapping[Any, Any] | None
 
 _TAIL_STEPS = 48
 
 
+def common_kind(spectrum: Spectrum) -> str:
+    """The spectrum of one sky that it measures: "te" for both TE and ET."""
+    return "".join(sorted(spectrum.kind, key="teb".index))
+
+
+@dataclass(frozen=True, eq=False)
+class SelectedPair:
+    """The selected rows of one pair of channels, which see that pair's spectra alone."""
+
+    windows: Windows
+    index: Array | slice  # the rows, among those of `windows`
+    rows: slice  # the same rows, in the selection's vector
+    sources: slice  # the spectra that `windows` acts on, among the estimate's
+    spectra: dict[str, Spectrum]  # the same spectra, by their keys
+
+    def window(self, source: int) -> Array:
+        """W from one of the pair's spectra to the selected rows, (rows, windows.lmax + 1)."""
+        windows, length = self.windows, self.windows.lmax + 1
+        out = np.zeros((len(windows.dense), length))
+        dense, unit = (columns // length == source for columns in (windows.dense_columns, windows.unit_columns))
+        out[:, windows.dense_columns[dense] % length] = windows.dense[:, dense]
+        out[windows.unit_rows[unit], windows.unit_columns[unit] % length] = 1
+        return out[self.index]
+
+
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """A run of bands in some spectra. Its vectors run over `spectra`, and within each over `bands`."""
+    """A run of bands in each of some spectra. Its vectors follow `layout`, whose bands are the estimate's."""
 
     estimate: Estimate
-    numbers: Array  # of the bands, among the estimate's
-    spectra: tuple[str, ...]
+    layout: Layout
 
     @property
-    def bands(self) -> Bands:
-        return Bands(self.estimate.edges).select(self.numbers)
+    def spectra(self) -> tuple[str, ...]:
+        """The selected keys of `estimate.cl`."""
+        return tuple(self.layout.spans)
 
     @property
-    def bands_to_dl(self) -> Array:
-        """D_b / C_b for each band."""
-        return np.asarray(self.bands.centres * (self.bands.centres + 1) / (2 * np.pi))
+    def numbers(self) -> range:
+        """The estimate's bands, from the first that is selected in any spectrum to the last."""
+        return range(int(self.layout.band.min()), int(self.layout.band.max()) + 1)
 
     @cached_property
-    def fields(self) -> str:
-        """The harmonic fields whose auto-spectra are selected."""
-        return "".join(name[0] for name in self.spectra if name[0] == name[1])
+    def bands(self) -> Bands:
+        return self.layout.bands.select(self.numbers)
+
+    @property
+    def lmin(self) -> int:
+        return int(self.bands.first[0])
+
+    @property
+    def lmax(self) -> int:
+        return self.bands.lmax
+
+    @property
+    def coverage(self) -> dict[str, tuple[int, int]]:
+        """The lowest and highest multipole of each kind of spectrum, over all pairs."""
+        out: dict[str, tuple[int, int]] = {}
+        for name in self.spectra:
+            kind, bands = common_kind(self.estimate.spectra[name]), self.layout.bands_of(name)
+            ends = (int(bands.first[0]), bands.lmax, *out.get(kind, ()))
+            out[kind] = min(ends), max(ends)
+        return out
+
+    @property
+    def to_dl(self) -> Array:
+        """D_b / C_b for each row."""
+        return dl_factor(self.layout.bands.centres[self.layout.band])
 
     @cached_property
     def rows(self) -> Array:
         """Where the selection lies in the estimate's vector."""
-        starts = [list(self.estimate.cl).index(name) * len(self.estimate.ell) for name in self.spectra]
-        return np.add.outer(starts, self.numbers).ravel()
-
-    @cached_property
-    def index(self) -> Array | slice:
-        """The rows, as a slice if they adjoin, so that indexing copies nothing."""
-        return as_slice(self.rows)
-
-    def take(self, spectra: Mapping[str, Array]) -> Array:
-        """The vector of the selected bands. An absent spectrum is zero."""
-        zero = np.zeros(len(self.estimate.ell))
-        return np.concatenate([spectra.get(name, zero)[self.numbers] for name in self.spectra])
+        return self.estimate.layout.locate(self.layout)
 
     def block(self, matrix: Array) -> Array:
-        """The selected rows and columns of a covariance. It may be a view."""
-        index = self.index
-        return matrix[index, index] if isinstance(index, slice) else matrix[np.ix_(index, index)]
+        """The selected rows and columns of a covariance. It may share its memory."""
+        return submatrix(matrix, self.rows)
 
     @cached_property
     def data(self) -> Array:
-        return self.take(self.estimate.cl)
+        return self.layout.join(self.estimate.cl)
 
     @cached_property
     def offset(self) -> Array:
-        return self.take(self.estimate.offset)
+        return self.layout.join(self.estimate.offset)
 
     @cached_property
     def errors(self) -> Array:
-        return self.take(self.estimate.errors)
+        return np.sqrt(self.estimate.covariance.diagonal()[self.rows])
+
+    @cached_property
+    def pairs(self) -> list[SelectedPair]:
+        """The pairs of channels that have selected rows."""
+        out, first, spectra = [], 0, list(self.estimate.spectra.items())
+        for pair, own in zip(self.estimate.pairs.values(), self.estimate.pair_rows.values(), strict=True):
+            rows = slice(*np.searchsorted(self.rows, [own.start, own.stop]).tolist())
+            sources = slice(first, first + len(pair.cl))
+            if rows.stop > rows.start:
+                index = as_slice(self.rows[rows] - own.start)
+                out.append(SelectedPair(windows_of(pair), index, rows, sources, dict(spectra[sources])))
+            first = sources.stop
+        return out
+
+    def expected(self, spectra: Array) -> Array:
+        """W C in the selected rows, for spectra (all the estimate's, windows.lmax + 1)."""
+        return np.concatenate([pair.windows.apply(spectra[pair.sources])[pair.index] for pair in self.pairs])
 
     @cached_property
     def fiducial_spectra(self) -> Array:
-        """The fiducial as the windows take it, (all the estimate's spectra, windows.lmax + 1)."""
+        """Each pair's own fiducial, as `expected` takes it."""
         estimate = self.estimate
-        return np.array(
-            [resized(estimate.fiducial.get(n, np.zeros(1)), estimate.windows.lmax + 1) for n in estimate.cl]
-        )
+        return stacked(estimate.fiducial, estimate.spectra.values(), estimate.windows.lmax + 1)
 
     @cached_property
     def fiducial(self) -> Array:
         """The expected value of `data` under the fiducial."""
-        return self.estimate.windows.apply(self.fiducial_spectra)[self.rows]
+        return self.expected(self.fiducial_spectra)
 
-    @cached_property
-    def _cells(self) -> tuple[list[int], list[int], list[int]]:
-        """(spectrum, row, column) of each selected spectrum that belongs to the matrix of `fields`."""
-        inside = [(s, name) for s, name in enumerate(self.spectra) if set(name) <= set(self.fields)]
-        rows, columns = ([self.fields.index(name[side]) for _, name in inside] for side in (0, 1))
-        return [s for s, _ in inside], rows, columns
-
-    def matrices(self, vector: Array) -> Array:
-        """One symmetric matrix over `fields` for each band. A cross-spectrum that is not selected is zero."""
-        spectra, x, y = self._cells
-        out = np.zeros((len(self.numbers), len(self.fields), len(self.fields)))
-        out[:, x, y] = out[:, y, x] = vector.reshape(len(self.spectra), -1)[spectra].T
-        return out
-
-    def elements(self, matrices: Array, rest: Array) -> Array:
-        """The inverse of `matrices`. The vector `rest` gives the cross-spectra that lack an auto-spectrum."""
-        spectra, x, y = self._cells
-        out = rest.reshape(len(self.spectra), -1).copy()
-        out[spectra] = matrices[:, x, y].T
-        return out.ravel()
-
-    def windows(self) -> Array:
-        """W for the selected rows, (rows, all the estimate's spectra, windows.lmax + 1)."""
-        return self.estimate.windows.matrix()[self.index]
-
-    def reach(self, tolerance: float) -> dict[str, int]:
-        """For each theory spectrum that matters, the multipole above which it moves the bands by under
+    def theory_lmax(self, tolerance: float) -> dict[str, int]:
+        """For each of TT, TE, EE and BB that matters, the multipole above which it moves a pair's bands by under
         `tolerance` standard deviations in all, if it is as large as the fiducial."""
-        windows, last, out = self.estimate.windows, self.bands.lmax, {}
-        length, fiducial = windows.lmax + 1, self.fiducial_spectra.ravel()
-        steps = np.unique(np.r_[2, np.geomspace(last + 1, length, _TAIL_STEPS).round().astype(int)])
-        for s, name in enumerate(self.estimate.cl):
-            if name in self.spectra:
-                out[name] = last
-            tail = np.zeros(len(self.rows))
-            for low, high in zip(steps[-2::-1], steps[:0:-1], strict=True):
-                run = slice(*np.searchsorted(windows.dense_columns, [s * length + low, s * length + high]))
-                tail += windows.dense[self.index, run] @ fiducial[windows.dense_columns[run]]
-                if np.linalg.norm(tail / self.errors) > tolerance:
-                    out[name] = max(last, int(high) - 1)
-                    break
+        out: dict[str, int] = {}
+        for pair in self.pairs:
+            last = int(self.layout.bands.last[self.layout.band[pair.rows].max()])
+            for source, (name, spectrum) in enumerate(pair.spectra.items()):
+                top = self._end_of_tail(pair, source, last, tolerance) or (last if name in self.spectra else 0)
+                if top and not spectrum.is_null:
+                    out[common_kind(spectrum)] = max(top, out.get(common_kind(spectrum), 0))
         return out
 
+    def _end_of_tail(self, pair: SelectedPair, source: int, last: int, tolerance: float) -> int:
+        """The same for one spectrum of a pair whose bands end at `last`, or 0 if all that it leaks is negligible."""
+        windows, fiducial = pair.windows, self.fiducial_spectra[pair.sources].ravel()
+        length, errors = windows.lmax + 1, self.errors[pair.rows]
+        steps = np.unique(np.r_[2, np.geomspace(last + 1, length, _TAIL_STEPS).round().astype(int)])
+        tail = np.zeros(len(errors))
+        for low, high in zip(steps[-2::-1], steps[:0:-1], strict=True):
+            run = slice(*np.searchsorted(windows.dense_columns, source * length + np.array([low, high])))
+            tail += windows.dense[pair.index, run] @ fiducial[windows.dense_columns[run]]
+            if np.linalg.norm(tail / errors) > tolerance:
+                return max(last, int(high) - 1)
+        return 0
 
-def _multipole(key: str, value: object) -> int | None:
-    if value is None:
-        return None
-    if isinstance(value, bool) or not isinstance(value, Real) or not float(value).is_integer() or value < 0:
-        raise InputError(f"{key} is {value!r}. Give a whole multipole, such as 30, or leave it out.")
-    return int(float(value))
+
+def _kinds(estimate: Estimate) -> list[str]:
+    return list(dict.fromkeys(spectrum.kind for spectrum in estimate.spectra.values()))
 
 
-def _spectra(estimate: Estimate, spectra: str | Sequence[str] | None) -> tuple[str, ...]:
-    if spectra is None:
-        return tuple(name for name in estimate.cl if name not in NULL_SPECTRA)
-    given = spectra.replace(",", " ").split() if isinstance(spectra, str) else spectra
-    if not isinstance(given, list | tuple) or not given:
-        raise InputError(f"spectra is {spectra!r}. Give a list of some of: {', '.join(estimate.cl)}.")
-    names = set()
-    for word in given:
-        name = str(word).lower()
-        if name not in estimate.cl and name[::-1] not in estimate.cl:
-            hint = suggestion(name, estimate.cl)
-            raise InputError(f"spectra: this estimate of the fields {estimate.fields} has no '{word}'. {hint}")
-        names |= {name, name[::-1]}
-    return tuple(name for name in estimate.cl if name in names)
+def _selector(estimate: Estimate, text: object) -> Selector:
+    word, kinds = str(text).strip().lower(), _kinds(estimate)
+    if word in KINDS and word not in kinds and word[::-1] not in kinds:
+        raise InputError(f"this estimate of the fields {estimate.fields} has no '{text}'. {suggestion(word, kinds)}")
+    selector = Selector.parse(text, estimate.channels, kinds)
+    if not any(map(selector.matches, estimate.spectra.values())):
+        raise InputError(f"this estimate has no '{text}'. Choose from: {', '.join(estimate.layout.held)}.")
+    return selector
+
+
+def _entries(estimate: Estimate, text: str) -> list[str]:
+    """Text is split at its commas, and at spaces too unless they belong to one name, as in "100 x 143 te"."""
+    out = []
+    for part in text.split(","):
+        words = part.split()
+        with suppress(InputError):
+            Selector.parse(part, estimate.channels)
+            words = [part.strip()]
+        out += [part.strip()] if "x" in words else words
+    return out
+
+
+def _chosen(estimate: Estimate, spectra: SpectraOption, with_null: bool) -> list[str]:
+    """The keys that the option `spectra` picks. TB and EB must be named, unless `with_null` is set."""
+    selectors = [Selector()]
+    if spectra is not None:
+        given = _entries(estimate, str(spectra)) if isinstance(spectra, str | int) else spectra
+        if not isinstance(given, list | tuple) or not given:
+            raise InputError(f"spectra is {spectra!r}. Give a list of some of: {', '.join(estimate.layout.held)}.")
+        with under("spectra"):
+            selectors = [_selector(estimate, text) for text in given]
+    return [
+        name
+        for name, spectrum in estimate.spectra.items()
+        if any(one.matches(spectrum) and (one.kind or with_null or not spectrum.is_null) for one in selectors)
+    ]
 
 
 def select(
@@ -157,21 +215,34 @@ def select(
     *,
     lmin: int | None = None,
     lmax: int | None = None,
-    spectra: str | Sequence[str] | None = None,
+    spectra: SpectraOption = None,
+    ranges: RangesOption = None,
+    with_null: bool = False,
 ) -> Selection:
-    """The bands that lie wholly within lmin <= l <= lmax. By default, of every spectrum but TB and EB."""
+    """The bands that lie wholly within lmin <= l <= lmax, and within their spectrum's `ranges`.
+
+    `spectra` has entries such as "te", "143", "100 x 143" or "100 x 143 te", and defaults to all. TB and EB are left
+    out unless they are named, or `with_null` is set.
+    """
     if not isinstance(estimate, Estimate):
         raise InputError(f"The estimate is a {type(estimate).__name__}. Give an Estimate, as Estimate.load returns.")
-    bands, lmin, lmax = Bands(estimate.edges), _multipole("lmin", lmin), _multipole("lmax", lmax)
+    bands, lmin, lmax = estimate.layout.bands, multipole("lmin", lmin), multipole("lmax", lmax)
     if lmax is not None and lmax > bands.lmax:
         raise InputError(f"lmax is {lmax}, but the estimate ends at l = {bands.lmax}. Lower lmax, or leave it out.")
-    numbers = bands.within(lmin, lmax)
-    if not numbers.size:
+    if not bands.within(lmin, lmax).size:
         raise InputError(
             f"No band lies wholly between lmin = {lmin} and lmax = {lmax}. The estimate has {len(bands)} bands "
             f"over l = {bands.first[0]}-{bands.lmax}. Widen the range."
         )
-    selection = Selection(estimate, numbers, _spectra(estimate, spectra))
+    limits = Ranges.parse(ranges, estimate.channels, _kinds(estimate)).within(lmin, lmax)
+    names = _chosen(estimate, spectra, with_null)
+    layout = estimate.layout.narrowed({name: limits.span(estimate.spectra[name], bands) for name in names})
+    if not layout.held:
+        raise InputError(
+            f"No band of {', '.join(names)} lies within lmin = {lmin}, lmax = {lmax}, ranges = {ranges} and the "
+            "estimate's own ranges. Widen them, or choose other spectra."
+        )
+    selection = Selection(estimate, Layout(bands, {name: layout.spans[name] for name in layout.held}))
     if not np.isfinite(selection.data).all():
         raise InputError("The estimate has band powers that are not finite. Make it anew.")
     return selection

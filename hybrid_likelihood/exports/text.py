@@ -1,0 +1,32 @@
+"""An estimate as a table of D_l."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..io import store
+from ..likelihood.selection import Selection
+from ..version import __version__
+
+
+def _heading(selection: Selection, name: str) -> str:
+    """One word: "TE", or "100x143_TE" among several pairs."""
+    spectrum = selection.estimate.spectra[name]
+    pair = f"{spectrum.first}x{spectrum.second}_" if selection.estimate.is_joint else ""
+    return pair + spectrum.kind.upper()
+
+
+def write_text(selection: Selection, path: Path) -> None:
+    """The layout of Planck's published spectra: l, then D_l and its two errors for each spectrum."""
+    values, errors = (selection.layout.split(v * selection.to_dl) for v in (selection.data, selection.errors))
+    columns = [part[name][selection.numbers] for name in selection.spectra for part in (values, errors, errors)]
+    names = [_heading(selection, name) for name in selection.spectra]
+    lines = [
+        f"hybrid-likelihood {__version__}: D_l = l (l + 1) C_l / 2 pi in uK^2, at the centre of each band.",
+        "The errors are standard deviations at the fiducial spectrum, and are correlated between bands.",
+        *(["A band outside its spectrum's range is nan."] if np.isnan(columns).any() else []),
+        "l " + " ".join(f"{name} -d{name} +d{name}" for name in names),
+    ]
+    table, formats = np.column_stack([selection.bands.centres, *columns]), ["%7g", *["%17.9e"] * len(columns)]
+    with store.atomic(path) as partial:
+        np.savetxt(partial, table, fmt=formats, header="\n".join(lines), encoding="utf-8")
