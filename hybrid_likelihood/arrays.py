@@ -19,11 +19,14 @@ def symmetric_function(matrices: Array, function: Callable[[Array], Array]) -> A
 
 def triangular_root(matrices: Array) -> Array:
     """The lower Cholesky factors of a stack (..., n, n) of matrices that may be singular."""
-    root = np.zeros_like(matrices)
+    root, left = np.zeros_like(matrices), matrices.diagonal(0, -2, -1).clip(0)
     for j in range(matrices.shape[-1]):
         rest = matrices[..., j:, j] - np.einsum("...ik,...k->...i", root[..., j:, :j], root[..., j, :j])
         pivot = np.sqrt(np.maximum(rest[..., :1], 0))
-        root[..., j:, j] = safe_ratio(rest, pivot)
+        # Where the pivot is only a rounding error, a row must still not take more than its own variance.
+        most = np.sqrt(left[..., j:])
+        root[..., j:, j] = safe_ratio(rest, pivot).clip(-most, most)
+        left = (left - root[..., j] ** 2).clip(0)
     return root
 
 
@@ -45,6 +48,17 @@ def correlation(covariance: Array) -> Array:
     """V_ij / sqrt(V_ii V_jj)."""
     sigma = np.sqrt(np.diag(covariance))
     return covariance / sigma[:, None] / sigma
+
+
+def block_rows(count: int, numbers: Array, nblocks: int) -> Array:
+    """The same `numbers` in each of several consecutive blocks of `count` rows."""
+    return np.add.outer(count * np.arange(nblocks), numbers).ravel()
+
+
+def submatrix(matrix: Array, rows: Array) -> Array:
+    """Some rising rows, and the same columns, of the last two axes. It may be a view."""
+    index = as_slice(rows)
+    return matrix[..., index, index] if isinstance(index, slice) else matrix[..., rows[:, None], rows]
 
 
 def as_slice(numbers: Array) -> Array | slice:

@@ -1,7 +1,8 @@
 """The package's one exception and one warning."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -10,6 +11,15 @@ class InputError(ValueError):
 
 class AnalysisWarning(UserWarning):
     """The result was computed, but something about it needs the user's attention."""
+
+
+@contextmanager
+def under(key: object) -> Iterator[None]:
+    """Put the name of a setting, or of its file, before the message of any fault."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

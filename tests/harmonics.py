@@ -45,7 +45,7 @@ def real_harmonics(nside, lmax, spin):
 def synthesis_matrix(fields, nside, lmax):
     """`real_harmonics` for T, QU or TQU."""
     out = np.zeros((len(fields), 12 * nside**2, len(fields), (lmax + 1) ** 2))
-    for spin, rows in fields.groups:
+    for spin, rows in fields.spins:
         out[rows, :, rows] = real_harmonics(nside, lmax, spin)
     return out
 

@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from ..arrays import Array
-from ..errors import InputError
+from ..errors import InputError, under
 from ..io.text import PathLike, read_yaml
 from ..model.analysis import Analysis
+from ..model.sky_values import as_sky
 from . import schema
-from .assembly import MapSet, assemble
-from .inputs.sky_grid import under
+from .assembly import assemble
+from .inputs.sky_grid import MapSet
 from .inputs.sky_maps import check_level, read_sky
 from .sections import as_json, parse
 
@@ -45,7 +46,12 @@ class Experiment:
 
     @property
     def fields(self) -> str:
-        return self.analysis.survey.fields.name
+        return self.analysis.survey.stokes.name
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """The channels' names, in the order of their first maps."""
+        return self.analysis.fiducial.channels
 
     @property
     def nside(self) -> int:
@@ -53,12 +59,12 @@ class Experiment:
 
     @property
     def lmax(self) -> int:
-        return self.analysis.lmax
+        return self.analysis.options.lmax
 
     @property
     def fiducial(self) -> dict[str, Array]:
-        """C_l in uK^2 from l = 0, as far as the maps hold signal."""
-        return {name: values.copy() for name, values in self.analysis.fiducial.items()}
+        """C_l in uK^2 from l = 0, as far as the maps hold signal. A pair's own is under keys such as "100 x 143 tt"."""
+        return {name: values.copy() for name, values in self.analysis.fiducial.theory.items()}
 
     @property
     def coordinates(self) -> str:
@@ -86,19 +92,15 @@ class Experiment:
 
         `files` stand in for the settings' own, one for each map, with any low-resolution maps last.
         """
-        places = [
-            (survey, maps.grid, i, key, entry)
-            for survey, maps in zip(self.analysis.surveys, self._maps, strict=True)
-            for i, (key, entry) in enumerate(maps.entries.items())
-        ]
+        places = [(maps.grid, key, entry) for maps in self._maps for key, entry in maps.entries.items()]
         if files is not None and (isinstance(files, str | Path) or len(files) != len(places)):
             raise InputError(f"files is {files!r}. Give a list of {len(places)}, one for each map.")
         out = []
-        for k, (survey, grid, i, key, entry) in enumerate(places):
+        for k, (one, (grid, key, entry)) in enumerate(zip(self.analysis.maps, places, strict=True)):
             if files is not None:
                 entry = entry.model_copy(update={"file": str(Path(files[k]).expanduser().absolute())})
             with under(key):
-                values, origin = read_sky(entry, survey.fields, survey.masks, grid)
-                check_level(values, origin, survey, i, self.analysis.fiducial)
-            out.append(values[0] if len(values) == 1 else values)
-        return out[0] if len(out) == 1 else out
+                values, origin = read_sky(entry, one.stokes, one.masks, grid)
+                check_level(values, origin, one, self.analysis.fiducial.signal_level(one, one.signal_lmax))
+            out.append(values)
+        return as_sky(out)

@@ -7,11 +7,13 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+from ..io.map_file import MOST_NSIDE
 from ..io.units import unit_name
+from ..model.channels import check_name
 from ..sphere.frames import frame_name
-from .sections import Section, Split
+from .sections import Section, Split, is_split
 
-MOST_NSIDE, MOST_LMAX, MOST_QML_LMAX, MOST_MAPS = 8192, 8192, 200, 16
+MOST_LMAX, MOST_QML_LMAX, MOST_MAPS = 8192, 200, 32
 
 
 def _is(value: Any, word: str) -> bool:
@@ -89,6 +91,27 @@ class Mask(MapFile):
         return {} if _is(value, "none") else super().expand(value)
 
 
+def _is_several(value: Any) -> bool:
+    """Whether a value lists masks, and is not itself one that is written as a list of numbers."""
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    return isinstance(value[0], str | os.PathLike | Mapping) or np.ndim(value[0]) > 0
+
+
+def _masks(value: Any) -> list[Any]:
+    """The factors of a mask, each for every field or split into temperature and polarisation."""
+    if _is_several(value):
+        return [factor for item in value for factor in _masks(item)]
+    if is_split(value) and any(map(_is_several, value.values())):
+        lists = {key: item if _is_several(item) else [item] for key, item in value.items()}
+        count = max(map(len, lists.values()))
+        return [{key: items[k] if k < len(items) else "none" for key, items in lists.items()} for k in range(count)]
+    return [value]
+
+
+Masks = Annotated[list[Split[Mask]], BeforeValidator(_masks)]
+
+
 class SpectrumFile(Section):
     """Where to find spectra, and what the numbers mean if the file does not tell."""
 
@@ -112,6 +135,15 @@ class SpectrumFile(Section):
 class Fiducial(SpectrumFile):
     one_of = ("file", "camb", "tt")
     camb: dict[str, Any] | None = None
+
+
+class PairFiducial(Fiducial):
+    et: Source = None
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        kept = {"et": value["et"]} if isinstance(value, Mapping) and "et" in value else {}
+        return {**super().expand(value), **kept}
 
 
 class Beam(Section):
@@ -172,13 +204,35 @@ class LowResolution(Observed):
     signal_lmax: SignalLmax | None = None
 
 
+class Frequency(Section):
+    one_of = ("GHz", "file")
+    GHz: Annotated[Amount, Field(gt=0, le=1e4)] | None = None
+    file: Source = None
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        return (
+            value if isinstance(value, Mapping) else {"file" if isinstance(value, str | os.PathLike) else "GHz": value}
+        )
+
+
+def _channel(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | float | np.number):
+        raise ValueError(f"{value!r:.60} is not a name. Give one such as 143, in quotes if YAML reads it otherwise.")
+    check_name(name := str(value).strip())
+    return name
+
+
 class Map(Observed):
+    channel: Annotated[str, BeforeValidator(_channel)] | None = None
+    mask: Masks = Field(default_factory=list)
+    frequency: Frequency | None = None
     low_resolution: LowResolution | None = None
 
 
 class Qml(Section):
     lmax: Annotated[Whole, Field(ge=2, le=MOST_QML_LMAX)] | None = None
-    mask: Split[Mask] | None = None
+    mask: Masks = Field(default_factory=list)
     enabled: bool = True
 
     @classmethod
@@ -241,6 +295,13 @@ def _fields(value: Any) -> Any:
     return value.strip().upper().replace("I", "T") if isinstance(value, str) else value
 
 
+def _text_keys(value: Any) -> Any:
+    return {str(key): item for key, item in value.items()} if isinstance(value, Mapping) else value
+
+
+RangeTable = Annotated[dict[str, Any], BeforeValidator(_text_keys)]
+
+
 class ForecastOptions(Section):
     parameters: Annotated[list[str], BeforeValidator(_listed)] | None = None
     priors: dict[str, Annotated[Amount, Field(gt=0)]] = Field(default_factory=dict)
@@ -249,6 +310,7 @@ class ForecastOptions(Section):
     spectra: Annotated[list[str], BeforeValidator(_listed)] | None = None
     lmin: Multipole | None = None
     lmax: Multipole | None = None
+    ranges: RangeTable | None = None
     point_sources: bool | str | None = None
     foregrounds: dict[str, Any] = Field(default_factory=dict)
     beam_modes: Source = None
@@ -257,10 +319,13 @@ class ForecastOptions(Section):
 class Settings(Section):
     fields: Annotated[Literal["T", "QU", "TQU"], BeforeValidator(_fields)] = "T"
     nside: Nside | None = None
+    lmin: Multipole = 2
     lmax: Multipole
+    ranges: RangeTable | None = None
     signal_lmax: SignalLmax | None = None
     coordinates: Frame | None = None
-    mask: Split[Mask]
+    mask: Masks
+    pair_fiducials: Annotated[dict[str, PairFiducial], BeforeValidator(_text_keys)] = Field(default_factory=dict)
     fiducial: Fiducial | None = None
     maps: Annotated[list[Map], BeforeValidator(_listed), Field(min_length=1, max_length=MOST_MAPS)]
     templates: Annotated[list[MapFile], BeforeValidator(_listed)] = Field(default_factory=list)

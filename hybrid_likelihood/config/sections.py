@@ -44,6 +44,11 @@ def _spelled(key: Any) -> str:
     return str(key).strip().lower().replace("ization", "isation").replace("apodized", "apodised")
 
 
+def is_split(value: Any) -> bool:
+    """Whether a setting is given apart for temperature and polarisation."""
+    return isinstance(value, Mapping) and bool({_spelled(key) for key in value} & {"temperature", "polarisation"})
+
+
 S = TypeVar("S", bound=Section)
 
 
@@ -55,9 +60,13 @@ class Split(Section, Generic[S]):
 
     @classmethod
     def expand(cls, value: Any) -> Any:
-        if isinstance(value, Mapping) and {_spelled(key) for key in value} & {"temperature", "polarisation"}:
-            return value
-        return {"temperature": "none" if value is None else value}
+        return value if is_split(value) else {"temperature": "none" if value is None else value}
+
+    def for_spin(self, spin: int) -> S | None:
+        """The setting that governs a field."""
+        if not spin and self.temperature is None:
+            raise InputError("it has 'polarisation' but no 'temperature'. Add that.")
+        return self.polarisation if spin and self.polarisation is not None else self.temperature
 
 
 def _message(error: Any, given: Any) -> str:
@@ -66,6 +75,8 @@ def _message(error: Any, given: Any) -> str:
     for part in error["loc"]:
         inner = {_spelled(k): v for k, v in given.items()} if isinstance(given, Mapping) else {}
         if isinstance(part, int):
+            if key.endswith("mask") and not isinstance(given, list | tuple):
+                continue
             key, given = f"{key}[{part}]", given[part] if isinstance(given, list | tuple) else given
         elif part.lower() in inner or error["type"] == "missing":
             key, given = f"{key}.{part}".lstrip("."), inner.get(part.lower())
@@ -92,6 +103,8 @@ def as_json(value: Any) -> Any:
         return {key: as_json(item) for key, item in value if key in value.model_fields_set}
     if isinstance(value, Mapping):
         return {str(key): as_json(item) for key, item in value.items()}
+    if isinstance(value, list) and len(value) == 1 and isinstance(value[0], Split):  # a mask of one factor
+        return as_json(value[0])
     if isinstance(value, list | tuple):
         return [as_json(item) for item in value]
     if isinstance(value, np.ndarray | np.generic):

@@ -1,118 +1,105 @@
-"""The analytic covariance of PCL statistics (equations V2 and PCLN4 to PCLN6b).
+"""The analytic covariance of statistics whose filters act locally (equations 15a and 49 to 51).
 
-Each pseudo-a_lm is modelled as a sum of independent white fields k, times a map (a weight, or a
-weight times the noise rms) and an amplitude A_k(l). The covariance is then a sum of terms
-alpha(l) Xi(l, l') beta(l'), and is positive semi-definite by construction.
-
-The amplitudes are those of the coupled spectra, M C / <w^2>, which include what the mask leaks
-from other multipoles and from E to B. The least coupled spectrum among the weights is the sky that
-all of them see. What a weight has beyond it is leaked power, and is independent of that sky.
+With the filtered maps written as white fields, it is a sum of terms alpha(l) Xi(l, l') beta(l'), where Xi is that of
+two products of weight and variance maps.
 """
 
-from collections import defaultdict
+from collections import OrderedDict, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
-from ..arrays import Array, safe_ratio, triangular_root
-from ..filters.pseudo_alm import NOISE, SIGNAL
-from ..model.survey import Survey, Theory
-from ..pcl.response import Coupling
+from ..arrays import Array
+from ..filters.filter import Filter
 from ..quadratic.statistic import Statistic
 from ..sphere.coupling import xi_matrix
 from ..sphere.products import Key, PixelProducts
+from .sources import Sources
+
+
+def product_lmax(lmax: int) -> int:
+    """The band limit of the maps in Xi. The approximation itself is coarser than their far tails."""
+    return min(2 * lmax, max(lmax, 600))
+
+
+class XiMatrices:
+    """Xi(l, l') of equation 10 for pairs of products of maps. It keeps the `capacity` that were used last."""
+
+    def __init__(self, products: PixelProducts, lmax: int, capacity: int) -> None:
+        self.products, self._lmax, self._capacity = products, lmax, capacity
+        self._kept: OrderedDict[tuple[Key, ...], Array] = OrderedDict()
+
+    def __call__(self, maps: tuple[Key, ...]) -> Array:
+        if (matrix := self._kept.pop(maps, None)) is None:
+            spectrum = self.products.spectrum(maps[0], maps[1], product_lmax(self._lmax))
+            matrix = xi_matrix(spectrum, self._lmax, self._lmax)
+        self._kept[maps] = matrix
+        if len(self._kept) > self._capacity:
+            self._kept.popitem(last=False)
+        return matrix
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
-    """One white field behind the pseudo-a_lm."""
+class _Amplitudes:
+    """alpha_kq(l) = (2l + 1) sum_ij c_ij A_k(i) A_q(j), over the terms of one spectrum that have two weights."""
 
-    part: int
-    amplitude: Array  # (l, nmaps, nfields)
-    variance: Array | None = None  # its variance map, if it is not uniform
-
-
-def white_sources(survey: Survey, couplings: Sequence[Coupling]) -> list[list[Source]]:
-    """For each weight, the same list of fields, with that weight's amplitudes."""
-    autos = np.array([c.signal.diagonal(0, 2, 3).swapaxes(0, 1) for c in couplings]).clip(0)
-    shared = autos.min(axis=0)
-    scale = np.sqrt(autos[0, :, 0])
-    cross = safe_ratio(couplings[0].signal[0], scale[:, :, None] * scale[:, None, :]).clip(-0.99, 0.99)
-    identity = np.eye(len(survey.fields))
-    root = triangular_root(cross * (1 - identity) + identity)
-    out = []
-    for own, coupling in zip(autos, couplings, strict=True):
-        sources = [Source(SIGNAL, np.sqrt(shared) * root[:, None, :, k]) for k in range(len(identity))]
-        sources += [Source(SIGNAL, np.sqrt(own - shared) * row) for row in identity]
-        for (i, channel), x in product(enumerate(survey.channels), range(len(identity))):
-            where = np.zeros(shared.shape)
-            where[:, i, x] = 1
-            level, white = coupling.noise[i, :, x].clip(0), channel.noise.white[survey.fields.group(x)]
-            if isinstance(white, float):
-                level = level + white * survey.grid.area
-            else:
-                sources.append(Source(NOISE, where * np.sqrt(survey.grid.area), white))
-            sources.append(Source(NOISE, where * np.sqrt(level)[:, None, None]))
-        out.append(sources)
-    return out
+    weights: tuple[Array, Array]
+    values: dict[tuple[int, int], Array]  # for each (k, q) for which it is not zero
 
 
-def leaked_share(survey: Survey, coupling: Coupling, fiducial: Theory) -> Array:
-    """|coupled - true signal| over the total power, (l, nfields): where the model is in doubt."""
-    lmax = coupling.signal.shape[1] - 1
-    shares = []
-    for i in range(len(survey)):
-        coupled = coupling.signal[i].diagonal(0, 1, 2)
-        shares.append(
-            safe_ratio(np.abs(coupled - survey.signal_level(i, fiducial, lmax)), coupled + survey.noise_level(i, lmax))
-        )
-    return np.asarray(np.mean(shares, axis=0))
+class ModelledStatistic:
+    """A statistic in terms of the white fields."""
 
-
-def _products(statistic: Statistic, sources: list[Source], spectrum: int) -> dict[tuple[int, int], Array]:
-    """sum_ij c_ij A_k(i, X) A_k'(j, Y) for each pair of sources for which it is not zero."""
-    x, y = statistic.fields.pair(statistic.fields.spectra[spectrum])
-    amplitudes = np.array([s.amplitude for s in sources])
-    values = np.einsum("lij,kli,qlj->kql", statistic.pairs[spectrum], amplitudes[..., x], amplitudes[..., y])
-    values *= 2 * np.arange(statistic.lmax + 1) + 1
-    return {(k, q): values[k, q] for k, q in zip(*np.nonzero(values.any(axis=2)), strict=True)}
+    def __init__(self, statistic: Statistic, filters: Sequence[Filter], sources: Sequence[Sources]) -> None:
+        self.statistic, self.sources = statistic, sources
+        #: for each spectrum, by the numbers of the two sets of sources
+        self.amplitudes: list[dict[tuple[int, int], list[_Amplitudes]]] = [defaultdict(list) for _ in statistic.kinds]
+        used, made = [one.amplitudes.any(axis=0) for one in sources], {}
+        for (s, i, x, j, y, coefficient), g, h in product(statistic.terms, *[range(len(sources))] * 2):
+            left, right = (filters[n].transform.weights[statistic.stokes.field_of(r)] for n, r in ((i, x), (j, y)))
+            ell = np.arange(len(coefficient))
+            for k, q in product(np.flatnonzero(used[g][i, x]).tolist(), np.flatnonzero(used[h][j, y]).tolist()):
+                if (key := (s, g, h, id(left), id(right))) not in made:
+                    made[key] = _Amplitudes((left, right), {})
+                    self.amplitudes[s][g, h].append(made[key])
+                term = (
+                    (2 * ell + 1)
+                    * coefficient
+                    * sources[g].amplitudes[ell, i, x, k]
+                    * sources[h].amplitudes[ell, j, y, q]
+                )
+                made[key].values[k, q] = made[key].values.get((k, q), 0) + term
 
 
 class AnalyticCovariance:
-    """The covariance between two PCL statistics, one pair of spectra at a time."""
+    """The covariance between two statistics, one pair of spectra at a time."""
 
-    def __init__(
-        self, left: Statistic, right: Statistic, sources: tuple[list[Source], list[Source]], products: PixelProducts
-    ) -> None:
-        self._left, self._right, self._sources, self._products = left, right, sources, products
+    def __init__(self, left: ModelledStatistic, right: ModelledStatistic, xi: XiMatrices) -> None:
+        self._left, self._right, self._shared = left, right, xi
+        self._shape = left.statistic.bands.lmax + 1, right.statistic.bands.lmax + 1
         self._xi: dict[tuple[Key, ...], Array] = {}
-
-    def _map(self, source: int, x: int, z: int) -> Key:
-        fields, variance = self._left.fields, self._sources[0][source].variance
-        factors = [self._left.views[0].weights[fields.group(x)], self._right.views[0].weights[fields.group(z)]]
-        return self._products.key(factors if variance is None else [*factors, variance])
 
     def _xi_matrix(self, maps: tuple[Key, ...]) -> Array:
         if maps not in self._xi:
-            lmax = self._left.lmax
-            spectrum = self._products.spectrum(maps[0], maps[1], covariance_reach(lmax))
-            self._xi[maps] = xi_matrix(spectrum, lmax, lmax)
+            self._xi[maps] = self._shared(maps)[: self._shape[0], : self._shape[1]]
         return self._xi[maps]
 
     def _terms(self, s: int, t: int) -> dict[tuple[int, tuple[Key, ...]], list[tuple[Array, Array]]]:
-        """The pairs (alpha, beta) that go with each part and each Xi."""
-        fields = self._left.fields
-        (x, y), (z, w) = fields.pair(fields.spectra[s]), fields.pair(fields.spectra[t])
-        left, right = _products(self._left, self._sources[0], s), _products(self._right, self._sources[1], t)
-        terms = defaultdict(list)
-        for (k, q), alpha in left.items():
-            part = self._sources[0][k].part + self._sources[0][q].part
-            for partner, (first, second) in (((k, q), (z, w)), ((q, k), (w, z))):
-                if partner in right:
-                    maps = tuple(sorted([self._map(k, x, first), self._map(q, y, second)]))
-                    terms[part, maps].append((alpha, right[partner]))
+        """The pairs (alpha, beta) that go with each part and each Xi: Wick's theorem on the white fields."""
+        terms, key = defaultdict(list), self._shared.products.key
+        for (g, h), lefts in self._left.amplitudes[s].items():
+            first, second = self._left.sources[g], self._left.sources[h]
+            for order in (1, -1):
+                for left, right in product(lefts, self._right.amplitudes[t].get((g, h)[::order], ())):  # type: ignore[arg-type]
+                    found = [
+                        (a, b) for kq, a in left.values.items() if (b := right.values.get(kq[::order])) is not None
+                    ]  # type: ignore[arg-type]
+                    if found:
+                        ends = zip(left.weights, right.weights[::order], (first, second), strict=True)
+                        maps = tuple(sorted(key([w, v, *source.variance]) for w, v, source in ends))
+                        terms[first.is_noise + second.is_noise, maps] += found
         return terms
 
     def variance(self, s: int, length: int) -> Array:
@@ -123,16 +110,11 @@ class AnalyticCovariance:
         return out
 
     def block(self, s: int, t: int, nparts: int) -> Array:
-        """The parts of the covariance of spectrum s with spectrum t, (part, l, l')."""
-        out = np.zeros((nparts, self._left.lmax + 1, self._right.lmax + 1))
+        """sum alpha(l) Xi(l, l') beta(l') for the spectra s and t, as (part, l, l'). One part is the sum of all."""
+        out, work = np.zeros((nparts, *self._shape)), np.empty(self._shape)
         for (part, maps), vectors in self._terms(s, t).items():
-            alphas, betas = np.array(vectors).swapaxes(0, 1)
-            amplitude = alphas.T @ betas
-            amplitude *= self._xi_matrix(maps)
-            out[part] += amplitude
+            alphas, betas = (np.array(values) for values in zip(*vectors, strict=True))
+            np.matmul(alphas.T, betas, out=work)
+            work *= self._xi_matrix(maps)
+            out[min(part, nparts - 1)] += work
         return out
-
-
-def covariance_reach(lmax: int) -> int:
-    """The band limit of the maps in Xi. The approximation itself is coarser than their far tails."""
-    return min(2 * lmax, max(lmax, 600))

@@ -1,198 +1,178 @@
-"""Exact means and covariances of the statistics at low multipoles (equations V6, H2a, ML2, ML4).
+"""The exact covariance of the statistics at low multipoles (equations 18, 27 and 42a).
 
-All of them are sums of products of B, the covariance of the filtered coefficients. B is made a
-few columns at a time and never held whole.
+It is a sum of products of B, the covariance of the filtered a_lm. B is made a few columns at a time and never
+held whole. Its blocks are shared between all the maps and filters that are alike.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
-from ..arrays import Array
-from ..filters.pseudo_alm import NOISE, SIGNAL, Block, Projector, working_precision
-from ..model.survey import Survey, Theory
-from ..qml.filter import unit_columns
-from ..quadratic.statistic import Statistic
+from ..arrays import Array, resized
+from ..filters.covariance import Columns, PseudoCovariance
+from ..filters.filter import Filter
+from ..filters.low_multipoles import LowMultipoles
+from ..model.channels import Pair
+from ..quadratic.component import Component
+from ..quadratic.low_response import LowResponse, filter_columns, orders, runs
 from ..runtime import track
-from ..sphere.products import PixelProducts
 
-PARTS = ("signal", "signal_noise", "noise")
-_COLUMNS = 192
+NPARTS = 3  # a covariance is the sum of its signal, signal-noise and noise terms
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
-    """The low-l results for one statistic, by multipole, before binning."""
+class _Terms:
+    """The products in all of a component's statistics, with each a_lm numbered as map nrows + row."""
 
-    response: Array  # (nspectra, l, nspectra, l')
-    noise_bias: Array  # (nspectra, l), without any isotropic noise above l'
-    gains: Array  # sum_m du_lm / da_lm for the last field, (nmaps, l)
+    spectra: dict[Pair, slice]  # each pair's among all the spectra
+    first: Array
+    second: Array
+    coefficients: Array  # (l, spectra, terms)
 
-
-@dataclass(frozen=True, eq=False)
-class _Side:
-    statistic: Statistic
-    projectors: list[Projector]
-    lmax: int  # of the statistic's rows
-
-    def columns(self, channel: int, start: int, stop: int) -> Array:
-        """The pseudo-a_lm vectors behind these entries of u, one field after another."""
-        nfields, length = len(self.statistic.fields), (self.projectors[channel].lmax + 1) ** 2
-        matrix = self.statistic.views[channel].filter
-        if matrix is None:
-            return unit_columns(start, stop, nfields, self.projectors[channel].dtype)
-        rows = matrix[start * nfields : stop * nfields].reshape(stop - start, nfields, length, nfields)
-        return np.ascontiguousarray(rows.transpose(2, 3, 1, 0)).reshape(length, nfields, -1)
-
-    def needed(self, lmax: int) -> int | None:
-        """The highest pseudo-a_lm that u up to `lmax` depends on; None for all."""
-        return lmax if self.statistic.views[0].filter is None else None
-
-    def filtered(self, channel: int, vectors: Array, lmax: int) -> Array:
-        """u up to `lmax` for columns of pseudo-a_lm."""
-        matrix, length = self.statistic.views[channel].filter, (lmax + 1) ** 2
-        if matrix is None:
-            return vectors[:length]
-        rows = matrix[: length * vectors.shape[1]]
-        return np.asarray((rows @ vectors.reshape(-1, vectors.shape[-1])).reshape(length, *vectors.shape[1:]))
-
-    def trace(self, values: Array, ell: int, i: int, j: int) -> Array:
-        """Each spectrum's share of a sum over m, given as (field of map i, field of map j, ...)."""
-        fields = self.statistic.fields
-        pairs = self.statistic.pairs[:, ell, i, j]
-        return np.array([c * values[fields.pair(name)] for c, name in zip(pairs, fields.spectra, strict=True)])
+    @classmethod
+    def of(cls, component: Component, lmax: int) -> "_Terms":
+        spectra, terms, count = {}, [], 0
+        for pair, statistic in component.statistics.items():
+            terms += [term._replace(spectrum=count + term.spectrum) for term in statistic.terms]
+            spectra[pair] = slice(count, count := count + len(statistic.kinds))
+        coefficients, nrows = np.zeros((lmax + 1, count, len(terms))), len(statistic.stokes)
+        for k, term in enumerate(terms):
+            coefficients[:, term.spectrum, k] = resized(term.coefficient, lmax + 1)
+        return cls(spectra, *np.array([(t.i * nrows + t.x, t.j * nrows + t.y) for t in terms]).T, coefficients)
 
 
-def _runs(lmax: int, nfields: int) -> Iterator[range]:
-    """Runs of multipoles that hold enough columns for fast matrix products."""
-    start = 2
-    for ell in range(2, lmax + 1):
-        if ((ell + 1) ** 2 - start**2) * nfields >= _COLUMNS or ell == lmax:
-            yield range(start, ell + 1)
-            start = ell + 1
+def block_sums(b: Array, run: range) -> Array:
+    """sum_mm' B^p[lm, l'm'] B^q[lm, l'm'], as in equation 18, for matrices (p, lm, l'm') whose l' are a run.
 
-
-def _add_response(moments: Moments, side: _Side, skies: list[Array], ells: range) -> None:
-    """Fill the rows `ells` of the response from K^T u, one array (sky mode, field, column) a map."""
-    fields, survey, reach = side.statistic.fields, side.projectors[0].survey, side.projectors[0].reach
-    nfields, starts = len(fields), np.arange(reach + 1) ** 2
-    for ell in ells:
-        orders = slice(ell**2 - ells[0] ** 2, (ell + 1) ** 2 - ells[0] ** 2)
-        flat = [s.reshape(len(s), nfields**2, -1)[:, :, orders] for s in skies]
-        for i, values in enumerate(flat):
-            moments.gains[i, ell] = np.trace(values[ell**2 : (ell + 1) ** 2, -1]) * survey.transfer(i, ell)[ell, -1]
-        for i, j in zip(*np.nonzero(side.statistic.pairs[:, ell].any(axis=0)), strict=True):
-            sums = np.add.reduceat(flat[i] @ flat[j].swapaxes(1, 2), starts).reshape(-1, *[nfields] * 4)
-            sums *= (
-                survey.transfer(i, reach)[:, :, None, None, None] * survey.transfer(j, reach)[:, None, None, :, None]
-            )
-            by_source = side.trace(sums.transpose(2, 4, 1, 3, 0), ell, i, j)
-            for t, name in enumerate(fields.spectra):
-                x, y = fields.pair(name)
-                moments.response[:, ell, t] += by_source[:, x, y] + (by_source[:, y, x] if x != y else 0)
-
-
-def _add_covariance(out: Array, left: _Side, right: _Side, b: Array, ells: range) -> None:
-    """Fill the columns `ells` of out[part, s, l, s', l'] from b[part, i, X, j, Y, row, column]."""
-    fields, nparts, lmax = left.statistic.fields, len(b), int(np.sqrt(b.shape[-2])) - 1
-    gram = np.zeros((lmax + 1, len(ells), *b.shape[:5], *b.shape[:5]))
-    for k, ell in enumerate(ells):
-        some = np.ascontiguousarray(b[..., ell**2 - ells[0] ** 2 : (ell + 1) ** 2 - ells[0] ** 2])
-        some = some.reshape(-1, b.shape[-2] * (2 * ell + 1))
+    The result is (l, l', p, q), with one more p and q that stands for a matrix of zeros.
+    """
+    lmax = round(b.shape[1] ** 0.5) - 1
+    out = np.zeros((lmax + 1, len(run), len(b) + 1, len(b) + 1))
+    for k, ell in enumerate(run):
+        some = np.ascontiguousarray(b[..., orders(ell, run)]).reshape(len(b), -1)
         for row in range(2, lmax + 1):
             piece = some[:, row**2 * (2 * ell + 1) : (row + 1) ** 2 * (2 * ell + 1)]
-            gram[row, k] = (piece @ piece.T).reshape(gram.shape[2:])
-    for (s, first), (t, second) in product(enumerate(fields.spectra), repeat=2):
-        (x, y), (z, w) = fields.pair(first), fields.pair(second)
-        c, d = left.statistic.pairs[s, : lmax + 1], right.statistic.pairs[t, ells]
-        direct = gram.take(w, 11).take(y, 9).take(z, 6).take(x, 4)
-        crossed = gram.take(z, 11).take(y, 9).take(w, 6).take(x, 4)
-        terms = np.einsum("lij,Lkm,lLpikqjm->pqlL", c, d, direct) + np.einsum("lij,Lkm,lLpimqjk->pqlL", c, d, crossed)
-        for p, q in product(range(nparts), repeat=2):
-            out[p + q, s, : lmax + 1, t, ells[0] : ells[-1] + 1] += terms[p, q]
+            out[row, k, :-1, :-1] = piece @ piece.T
+    return out
+
+
+def wick_sum(sums: Array, first: Array, second: Array, left: _Terms, right: _Terms, run: range) -> Array:
+    """Cov(q, q') = sum c_ij c_kn (B_ik B_jn + B_in B_jk), as (spectrum, l, spectrum', l').
+
+    `first` and `second` give the number in `sums` of one part of B between any two a_lm.
+    """
+    i, j, k, n = left.first[:, None], left.second[:, None], right.first, right.second
+    flat, size = sums.reshape(*sums.shape[:2], -1), sums.shape[-1]
+    terms = flat.take(first[i, k] * size + second[j, n], axis=2) + flat.take(first[i, n] * size + second[j, k], axis=2)
+    out = left.coefficients[: len(sums), None] @ terms @ right.coefficients[run].swapaxes(1, 2)
+    return np.asarray(out.transpose(2, 0, 3, 1))
+
+
+class ExactBlock:
+    """The covariance of two components over all their pairs. `add_run` fills it."""
+
+    def __init__(self, left: LowResponse, right: LowResponse, low: LowMultipoles) -> None:
+        self._symmetric, self._lmax, self._nrows = left is right, left.lmax, len(low.maps[0].stokes)
+        self._terms = _Terms.of(left.component, left.lmax), _Terms.of(right.component, right.lmax)
+        self._matrices: dict[tuple[PseudoCovariance, Filter, Filter], int] = {}
+        parts = [low.signal, low.noise] if any(one.has_noise for one in low.maps) else [low.signal]
+        numbers = np.full((len(parts), len(left.maps), len(right.maps)), -1)
+        ends = [zip(one.component.filters, one.component.maps, strict=True) for one in (left, right)]
+        for (p, part), (a, (f, i)), (b, (g, j)) in product(enumerate(parts), *map(enumerate, ends)):
+            if (block := part(f.transform, i, g.transform, j)) is not None:
+                numbers[p, a, b] = self._matrices.setdefault((block, f, g), len(self._matrices))
+        rows = np.arange(self._nrows**2).reshape(self._nrows, 1, self._nrows)
+        places = numbers[:, :, None, :, None] * rows.size + rows
+        self._places = np.where(places < 0, len(self._matrices) * rows.size, places).reshape(
+            len(parts), len(left.maps) * self._nrows, -1
+        )
+        shapes = [terms.coefficients.shape[1::-1] for terms in self._terms]
+        self._values = np.zeros((NPARTS, *shapes[0], *shapes[1]))
+
+    def _rows_lmax(self, run: range) -> int:
+        return run[-1] if self._symmetric else self._lmax  # the rest of a diagonal block follows by symmetry
+
+    def needs(self, run: range) -> list[tuple[PseudoCovariance, Filter, int]]:
+        """Each block of pseudo-a_lm that a run needs, with the filter whose columns it acts on, and its last row."""
+        return [(block, g, f.basis_lmax(self._rows_lmax(run))) for block, f, g in self._matrices]
+
+    def add_run(self, run: range, applied: dict[tuple[PseudoCovariance, Filter], Array | None], dtype: type) -> None:
+        """Fill the columns of a run, given each of `needs` as B Z^T."""
+        lmax, nrows, width = self._rows_lmax(run), self._nrows, run.stop**2 - run.start**2
+        b: Array = np.zeros((len(self._matrices), nrows, nrows, (lmax + 1) ** 2, width), dtype)
+        for values, (block, f, g) in zip(b, self._matrices, strict=True):
+            if (columns := applied[block, g]) is not None:
+                values[:] = f.of_columns(columns, lmax).reshape(-1, nrows, nrows, width).transpose(1, 2, 0, 3)
+        sums = block_sums(b.reshape(-1, *b.shape[-2:]), run)
+        for (p, first), (q, second) in product(enumerate(self._places), repeat=2):
+            self._values[p + q, :, : lmax + 1, :, run.start : run.stop] += wick_sum(
+                sums, first, second, *self._terms, run
+            )
+
+    def finish(self) -> None:
+        self._matrices.clear()
+        if self._symmetric:
+            upper = np.triu(np.ones((self._lmax + 1,) * 2), 1) + np.eye(self._lmax + 1) / 2
+            half = self._values * upper[:, None, :]
+            self._values = half + half.transpose(0, 3, 4, 1, 2)
+
+    def between(self, left: Pair, right: Pair) -> Array:
+        """(part, spectrum, l, spectrum', l') for one pair of each component."""
+        return self._values[:, self._terms[0].spectra[left], :, self._terms[1].spectra[right]]
+
+
+def _apply_blocks(
+    blocks: Sequence[ExactBlock], run: range, columns: dict[Filter, Columns]
+) -> dict[tuple[PseudoCovariance, Filter], Array | None]:
+    """B Z^T for all that some blocks need, each once, and one filter after another so that they share its steps."""
+    needs: dict[Filter, dict[PseudoCovariance, int]] = {own: {} for own in columns}
+    for part, own, lmax in (need for block in blocks for need in block.needs(run)):
+        needs[own][part] = max(lmax, needs[own].get(part, 0))
+    applied = {}
+    for own, parts in needs.items():
+        applied |= {(part, own): part.apply(columns[own], lmax) for part, lmax in parts.items()}
+        columns[own].forget()
+    return applied
+
+
+def _in_cheapest_order(components: Sequence[Component], low: LowMultipoles) -> list[Component]:
+    """Each component acts on the columns of the later ones.
+
+    A matrix Z costs least on its own columns, and so goes last, unless it can act on blocks that a filter with the
+    same weights needs anyway, and there are so many filters that this saves more.
+    """
+    plain = [c for c in components if all(f.matrix is None for f in c.filters)]
+    shared = {low.projector(f.transform) for c in plain for f in c.filters}
+
+    def rank(component: Component) -> int:
+        if component in plain:
+            return 1
+        return (
+            0
+            if len(low.maps[0].stokes) == 1 and {low.projector(f.transform) for f in component.filters} <= shared
+            else 2
+        )
+
+    return sorted(components, key=rank)
 
 
 def exact_moments(
-    statistics: Sequence[Statistic],
-    surveys: Sequence[Survey],
-    fiducial: Theory,
-    *,
-    exact_lmax: int,
-    reach: int,
-    signal_lmax: int,
-    products: PixelProducts,
-) -> tuple[list[Moments], dict[tuple[int, int], Array]]:
-    """Each statistic's moments, and for a <= b their covariance as (part, spectrum, l, spectrum', l').
-
-    Put the QML last: its filter is then applied to fewer vectors.
-    """
-    sides, dtype = [], working_precision(surveys, fiducial, exact_lmax)
-    for statistic, survey in zip(statistics, surveys, strict=True):
-        is_qml = statistic.views[0].filter is not None
-        lmax = statistic.lmax if is_qml else min(statistic.lmax, exact_lmax)
-        made = {id(v): v for v in statistic.views}
-        projectors = {
-            k: Projector(survey, replace(v, filter=None), lmax, reach, products, dtype) for k, v in made.items()
-        }
-        sides.append(_Side(statistic, [projectors[id(v)] for v in statistic.views], min(lmax, statistic.bands.lmax)))
-    fields, nmaps = surveys[0].fields, len(surveys[0])
-    nfields, nspectra = len(fields), len(fields.spectra)
-    parts = [SIGNAL] if all(c.noise.is_zero for s in surveys for c in s.channels) else [SIGNAL, NOISE]
-    moments, covariances = [], {}
-    for b, right in enumerate(sides):
-        shape = (nspectra, right.lmax + 1)
-        own = Moments(np.zeros((*shape, nspectra, reach + 1)), np.zeros(shape), np.zeros((nmaps, shape[1])))
-        blocks = {
-            (a, part, i, j): Block(left.projectors[i], i, right.projectors[j], j, part, fiducial, signal_lmax, products)
-            for a, left in enumerate(sides[: b + 1])
-            for part, i, j in product(parts, range(nmaps), range(nmaps))
-        }
-        tailless = {
-            i: replace(blocks[b, NOISE, i, i], signal_lmax=reach)
-            for i, channel in enumerate(surveys[b].channels)
-            if channel.noise.spectrum is not None and right.needed(0) is None
-        }
-        for a in range(b + 1):
-            covariances[a, b] = np.zeros((len(PARTS), nspectra, sides[a].lmax + 1, *shape))
-        for ells in track(list(_runs(right.lmax, nfields)), f"Exact covariance: {right.statistic.name}"):
-            start, stop = ells[0] ** 2, (ells[-1] + 1) ** 2
-            columns = [right.columns(j, start, stop) for j in range(nmaps)]
-            skies: list[Array] = []
-            for j, projector in enumerate(right.projectors):
-                skies.append(skies[0] if j and projector is right.projectors[0] else projector.to_sky(columns[j]))
-            _add_response(own, right, skies, ells)
-            for a, left in enumerate(sides[: b + 1]):
-                lmax = ells[-1] if a == b else left.lmax  # the rest of a diagonal block follows by symmetry
-                values = np.zeros((len(parts), nmaps, nfields, nmaps, nfields, (lmax + 1) ** 2, stop - start), dtype)
-                for part, i, j in product(parts, range(nmaps), range(nmaps)):
-                    block = blocks[a, part, i, j]
-                    local = block.local(columns[j], left.needed(lmax)) if block.has_local else None
-                    total = block.isotropic(skies[j], left.needed(lmax)) if block.has_isotropic else None
-                    if local is not None:
-                        total = local if total is None else total + local
-                    if total is None:
-                        continue
-                    u = left.filtered(i, total, lmax).reshape(-1, nfields, nfields, stop - start)
-                    values[part, i, :, j] = u.transpose(1, 2, 0, 3)
-                    if a == b and part == NOISE:
-                        if i in tailless and local is not None:
-                            total = total - local + tailless[i].local(columns[j], left.needed(lmax))
-                        _add_trace(own.noise_bias, right, columns[i], total, ells, i, j)
-                _add_covariance(covariances[a, b], left, right, values, ells)
-        upper = np.triu(np.ones((right.lmax + 1,) * 2), 1) + np.eye(right.lmax + 1) / 2
-        half = covariances[b, b] * upper[:, None, :]
-        covariances[b, b] = half + half.transpose(0, 3, 4, 1, 2)
-        moments.append(own)
-    return moments, covariances
-
-
-def _add_trace(out: Array, side: _Side, rows: Array, applied: Array, ells: range, i: int, j: int) -> None:
-    """Add sum_m u_i^T B u_j to the mean of each spectrum, given the columns u_i and B u_j."""
-    nfields = rows.shape[1]
-    shape = (-1, nfields, rows.shape[-1] // nfields)
-    diagonal = np.einsum("kxm,kym->xym", rows.reshape(shape), applied.reshape(shape))
-    sums = np.add.reduceat(diagonal, np.array(ells) ** 2 - ells[0] ** 2, axis=2)
-    for k, ell in enumerate(ells):
-        out[:, ell] += side.trace(sums[:, :, k], ell, i, j)
+    components: Sequence[Component], low: LowMultipoles
+) -> tuple[dict[str, LowResponse], dict[tuple[str, str], ExactBlock]]:
+    """Each component's response, and the covariance of every two in one of their orders, by their names."""
+    responses = {c.name: LowResponse.empty(c, low) for c in _in_cheapest_order(components, low)}
+    names, blocks = list(responses), {}
+    for name, right in responses.items():
+        own = {(left, name): ExactBlock(responses[left], right, low) for left in names[: names.index(name) + 1]}
+        for run in track(list(runs(right.lmax, len(low.maps[0].stokes))), f"Exact covariance: {name}"):
+            columns = filter_columns(right.component.filters, run, low)
+            right.add_run(run, columns)
+            applied = _apply_blocks(list(own.values()), run, columns)
+            for block in own.values():
+                block.add_run(run, applied, low.dtype)
+        for block in own.values():
+            block.finish()
+        blocks |= own
+    return responses, blocks

@@ -1,64 +1,19 @@
-"""The means and the joint covariance of all the statistics: exact at low multipoles, analytic above."""
+"""The covariance between any two statistics: exact at low multipoles, and analytic above."""
 
-from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement, product
+from collections.abc import Mapping, Sequence
+from itertools import product
 
 import numpy as np
 
 from ..arrays import Array, safe_ratio
-from ..hybrid.plan import Plan
-from ..model.analysis import Analysis
-from ..model.survey import Survey
-from ..pcl.projection import projection_reach, projection_terms
-from ..pcl.response import Coupling, couple, pcl_statistic
-from ..pcl.weights import weight_maps
-from ..qml.filter import qml_statistic
-from ..qml.tail import full_response, tail_noise_bias
-from ..quadratic.statistic import Statistic, build_view
-from ..runtime import track
-from ..sphere.products import PixelProducts
-from .analytic import AnalyticCovariance, leaked_share, white_sources
-from .exact import PARTS, Moments, exact_moments
+from ..model.channels import Pair
+from ..quadratic.component import Component
+from ..quadratic.statistic import Statistic
+from .analytic import AnalyticCovariance, ModelledStatistic, XiMatrices
+from .exact import ExactBlock
+from .sources import Sources
 
-
-@dataclass(frozen=True, eq=False)
-class Joint:
-    """<q_a> = response[a] C + bias[a], and the covariance of q_a with q_b. The QML, if any, is last."""
-
-    statistics: list[Statistic]
-    surveys: list[Survey]  # the maps that each reads
-    responses: list[Array]  # (rows, nspectra, l)
-    biases: list[Array]
-    blocks: dict[tuple[int, int], Array]  # for a <= b, (part, rows of a, rows of b)
-    leaks: list[Array]  # for each PCL statistic, `leaked_share` as (l, nfields)
-    qml_gains: Array | None  # see `Moments`
-
-
-def _pcl_means(analysis: Analysis, plan: Plan, products: PixelProducts) -> tuple[list[Statistic], list[Coupling]]:
-    survey, statistics, couplings = analysis.survey, [], []
-    lmax, signal_lmax = plan.solved.lmax, plan.signal_lmax
-    for choice in track(plan.weights, "Coupling matrices"):
-        weights = weight_maps(choice, survey)
-        for weight in weights:  # the longest transform first, so that the shorter ones come from it
-            products.of([weight], plan.weight_lmax)
-        view = build_view(survey, weights, max(lmax, plan.reach, projection_reach(survey, signal_lmax)), products)
-        statistic = pcl_statistic(str(choice.name), survey, view, plan.solved, analysis.fiducial, analysis.auto_spectra)
-        coupling = couple(statistic, survey, analysis.fiducial, signal_lmax, plan.weight_lmax, products)
-        response, bias = projection_terms(statistic, survey, analysis.fiducial, signal_lmax, products)
-        coupling.response[:, :, : response.shape[2]] += response
-        coupling.response[:, :, :2] = 0
-        statistics.append(statistic)
-        couplings.append(replace(coupling, noise_bias=coupling.noise_bias + bias))
-    return statistics, couplings
-
-
-def _patch_response(response: Array, statistic: Statistic, moments: Moments) -> None:
-    """Put in the exact response for the bands that lie wholly in the exact range."""
-    _, length, _, reach = moments.response.shape
-    count = len(statistic.bands.within(None, length - 1))
-    for s in range(len(moments.response)):
-        exact = statistic.bin(s, moments.response[s])[:count]
-        response[statistic.block(s)][:count, :, 2:reach] = exact[:, :, 2:]
+Name = tuple[str, Pair]  # of a statistic: its component's, and its pair
 
 
 def _binned(values: Array, left: Statistic, s: int, right: Statistic, t: int) -> Array:
@@ -66,100 +21,85 @@ def _binned(values: Array, left: Statistic, s: int, right: Statistic, t: int) ->
     return right.bin(t, left.bin(s, values, axis=1), axis=2)
 
 
-def _exact_block(left: Statistic, right: Statistic, exact: Array, nparts: int) -> Array:
-    """A block that involves the QML. Its correlation with PCL above the exact range is neglected."""
-    out = np.zeros((nparts, left.size, right.size))
-    for s, t in product(range(len(left.pairs)), repeat=2):
-        values = _binned(exact[:nparts, s, :, t], left, s, right, t)
-        out[:, left.block(s), right.block(t)][:, : values.shape[1]] = values
-    return out
+class JointCovariance:
+    """Makes blocks on request, so that the matrix over all components, pairs and multipoles is never held.
 
+    A component with no `sources` must end within the exact range. One that is not in `exact` is analytic throughout.
+    """
 
-def _patched_block(
-    model: AnalyticCovariance,
-    left: Statistic,
-    right: Statistic,
-    exact: Array | None,
-    scales: tuple[Array, Array],
-    nparts: int,
-) -> Array:
-    """The analytic block with the exact one in its corner. The strips beside that corner are scaled to its diagonal."""
-    out = np.empty((nparts, left.size, right.size))
-    for s, t in product(range(len(left.pairs)), repeat=2):
-        if left is right and s > t:
-            out[:, left.block(s), left.block(t)] = out[:, left.block(t), left.block(s)].swapaxes(1, 2)
-            continue
-        values = model.block(s, t, nparts)
-        values[:, : scales[0].shape[1]] *= scales[0][s][:, None]
-        values[:, :, : scales[1].shape[1]] *= scales[1][t]
-        if exact is not None:
-            values[:, : exact.shape[2], : exact.shape[4]] = exact[:nparts, s, :, t]
-        out[:, left.block(s), right.block(t)] = _binned(values, left, s, right, t)
-    return out
+    def __init__(
+        self,
+        components: Sequence[Component],
+        sources: Mapping[str, Sequence[Sources]],
+        exact: Mapping[tuple[str, str], ExactBlock],
+        xi: XiMatrices,
+    ) -> None:
+        self._statistics = {(c.name, pair): s for c in components for pair, s in c.statistics.items()}
+        self._models = {
+            (c.name, pair): ModelledStatistic(statistic, c.filters, sources[c.name])
+            for c in components
+            if c.name in sources
+            for pair, statistic in c.statistics.items()
+        }
+        self._exact, self._xi = exact, xi
+        self._scales: dict[Name, Array] = {}
 
-
-def _strip_scale(model: AnalyticCovariance, exact: Array | None, nspectra: int) -> Array:
-    """The exact standard deviations over the analytic ones, (nspectra, l)."""
-    if exact is None:
-        return np.ones((nspectra, 0))
-    variances = np.einsum("pslsl->sl", exact).clip(0)
-    analytic = [model.variance(s, variances.shape[1]) for s in range(nspectra)]
-    return np.sqrt(safe_ratio(variances, np.array(analytic))).clip(0, 1)
-
-
-def joint_moments(analysis: Analysis, plan: Plan) -> Joint:
-    """Build every statistic, with its mean and all cross-covariances."""
-    products, fiducial = PixelProducts(), analysis.fiducial
-    statistics, couplings = _pcl_means(analysis, plan, products)
-    surveys = [analysis.survey] * len(statistics)
-    responses, biases = [c.response for c in couplings], [c.noise_bias for c in couplings]
-    sizes = {"reach": plan.reach, "signal_lmax": plan.signal_lmax}
-    if plan.qml_bands is not None:
-        surveys.append(analysis.surveys[-1])
-        qml = qml_statistic(
-            surveys[-1],
-            plan.qml_bands,
-            fiducial,
-            basis_lmax=plan.exact_lmax,
-            auto_spectra=analysis.auto_spectra,
-            products=products,
-            **sizes,
-        )
-        statistics.append(replace(qml, low_resolution=analysis.low_resolution is not None))
-    low = [a for a in range(len(statistics)) if a == len(couplings) or plan.is_exact(plan.weights[a])]
-    moments, corners = exact_moments(
-        [statistics[a] for a in low],
-        [surveys[a] for a in low],
-        fiducial,
-        exact_lmax=plan.exact_lmax,
-        products=products,
-        **sizes,
-    )
-    exact = {(low[a], low[b]): corner for (a, b), corner in corners.items()}
-    for a, own in zip(low, moments, strict=True):
-        if a < len(couplings):
-            _patch_response(responses[a], statistics[a], own)
+    def _corner(self, left: Name, right: Name, nparts: int) -> Array | None:
+        """The exact block, (part, spectrum, l, spectrum', l'). One part is the sum of all."""
+        if (left[0], right[0]) in self._exact:
+            values = self._exact[left[0], right[0]].between(left[1], right[1])
+        elif (right[0], left[0]) in self._exact:
+            values = self._exact[right[0], left[0]].between(right[1], left[1]).transpose(0, 3, 4, 1, 2)
         else:
-            responses.append(full_response(own, statistics[a], surveys[a], fiducial, plan.signal_lmax, products))
-            bias = np.concatenate([statistics[a].bin(s, row) for s, row in enumerate(own.noise_bias)])
-            biases.append(bias + tail_noise_bias(statistics[a], surveys[a], plan.reach))
+            return None
+        values = values[:, :, : self._statistics[left].bands.lmax + 1, :, : self._statistics[right].bands.lmax + 1]
+        return values.sum(axis=0, keepdims=True) if nparts == 1 else values
 
-    nparts = 1 if all(c.noise.is_zero for s in surveys for c in s.channels) else len(PARTS)
-    sources = white_sources(analysis.survey, couplings) if couplings else []
-    pairs = sorted(combinations_with_replacement(range(len(statistics)), 2), key=lambda pair: pair[0] != pair[1])
-    blocks, scales = {}, {}
-    for a, b in track(pairs, "Analytic covariance"):
-        left, right = statistics[a], statistics[b]
-        if b < len(couplings):
-            model = AnalyticCovariance(left, right, (sources[a], sources[b]), products)
-            if a == b:
-                scales[a] = _strip_scale(model, exact.get((a, a)), len(left.pairs))
-            blocks[a, b] = _patched_block(model, left, right, exact.get((a, b)), (scales[a], scales[b]), nparts)
-        elif (a, b) in exact:
-            blocks[a, b] = _exact_block(left, right, exact[a, b], nparts)
-        else:
-            blocks[a, b] = np.zeros((nparts, left.size, right.size))
-    leaks = [leaked_share(analysis.survey, c, fiducial) for c in couplings]
-    return Joint(
-        statistics, surveys, responses, biases, blocks, leaks, None if plan.qml_bands is None else moments[-1].gains
-    )
+    def _strip_scale(self, name: Name, model: AnalyticCovariance | None = None) -> Array:
+        """The exact standard deviations over the analytic ones, (nspectra, l), where that is below 1."""
+        if name not in self._scales:
+            nspectra, corner = len(self._statistics[name].kinds), self._corner(name, name, 1)
+            self._scales[name] = np.ones((nspectra, 0))
+            if corner is not None:
+                model = model or AnalyticCovariance(self._models[name], self._models[name], self._xi)
+                variances = np.einsum("slsl->sl", corner[0]).clip(0)
+                analytic = np.array([model.variance(s, variances.shape[1]) for s in range(nspectra)])
+                self._scales[name] = np.sqrt(safe_ratio(variances, analytic)).clip(0, 1)
+        return self._scales[name]
+
+    def _patched(self, left: Name, right: Name, corner: Array | None, out: Array) -> None:
+        """The analytic block with the exact one in its corner. The strips beside that are scaled to its diagonal."""
+        first, second = self._statistics[left], self._statistics[right]
+        model = AnalyticCovariance(self._models[left], self._models[right], self._xi)
+        down, across = (self._strip_scale(name, model if left == right else None) for name in (left, right))
+        for s, t in product(range(len(first.kinds)), range(len(second.kinds))):
+            if left == right and s > t:
+                out[:, first.block(s), first.block(t)] = out[:, first.block(t), first.block(s)].swapaxes(1, 2)
+                continue
+            values = model.block(s, t, len(out))
+            values[:, : down.shape[1]] *= down[s][:, None]
+            values[:, :, : across.shape[1]] *= across[t]
+            if corner is not None:
+                values[:, : corner.shape[2], : corner.shape[4]] = corner[:, s, :, t]
+            out[:, first.block(s), second.block(t)] = _binned(values, first, s, second, t)
+
+    def block(self, left: Name, right: Name, nparts: int = 1) -> Array:
+        """(part, rows, rows'). Without an analytic model, the correlation with rows above the corner is left out."""
+        first, second, corner = self._statistics[left], self._statistics[right], self._corner(left, right, nparts)
+        out = np.zeros((nparts, first.size, second.size))
+        if left in self._models and right in self._models:
+            self._patched(left, right, corner, out)
+        elif corner is not None:
+            for s, t in product(range(len(first.kinds)), range(len(second.kinds))):
+                values = _binned(corner[:, s, :, t], first, s, second, t)
+                out[:, first.block(s), second.block(t)][:, : values.shape[1], : values.shape[2]] = values
+        return out
+
+    def of_pair(self, names: Sequence[str], pair: Pair, nparts: int) -> dict[tuple[str, str], Array]:
+        """The blocks between components for one pair, each in the order of `names`."""
+        wanted = [(a, a) for a in names] + [(a, b) for k, a in enumerate(names) for b in names[k + 1 :]]
+        return {(a, b): self.block((a, pair), (b, pair), nparts) for a, b in wanted}
+
+    def release(self) -> None:
+        """Free all that it holds, once no further block is needed."""
+        vars(self).clear()

@@ -1,99 +1,77 @@
-"""Deconvolution, and the minimum-variance combination of statistics (equations PCL10, H3 to H5)."""
+"""Deconvolution, and the minimum-variance combination of statistics (equations 12, 29 and 43 to 45)."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from ..arrays import Array, as_slice, resized, safe_ratio
+from ..covariance.propagation import LARGE, Blocks, scaled
 from ..model.bands import Bands
-from ..model.survey import Theory
-from ..sphere.stokes import Stokes
+from ..model.theory import Theory
 
-# The statistics are almost perfectly correlated, so H4 would turn small errors of their covariance
-# into large weights of opposite sign. The weights, and only they, are found as if each PCL
-# statistic had independent errors: this share of its variance, and more where its mask leaks.
+# The statistics are almost perfectly correlated, so equation 44 would turn small errors of their covariance
+# into large weights of opposite sign. The weights, and only they, are found as if each statistic with an
+# analytic covariance had errors of its own: this share of its variance, and more where its mask leaks.
 SHRINKAGE = 0.02
 LEAK_PENALTY = 10.0
-_LARGE = 800
-
-Blocks = Mapping[tuple[int, int], Array]
 
 
-def band_response(response: Array, bands: Bands, fields: Stokes, fiducial: Theory) -> Array:
+def band_response(response: Array, bands: Bands, kinds: Sequence[str], fiducial: Theory) -> Array:
     """The response (rows, nspectra, l) to the power of each band, as (rows, nspectra nbands).
 
-    The last band of an auto-spectrum goes on upward with the fiducial's shape, so that the power
-    above the solved range is measured rather than ignored.
+    The last band of TT, EE and BB goes on upward with the fiducial's shape, unless that changes sign, so that the
+    power above the solved range is measured rather than ignored.
     """
     out = bands.total(response[:, :, : bands.lmax + 1] * bands.shape, axis=2)
-    for s, name in enumerate(fields.spectra):
-        if name[0] == name[1]:
-            spectrum = resized(fiducial[name], response.shape[2])
+    for s, kind in enumerate(kinds):
+        if (
+            kind[0] == kind[1]
+            and (spectrum := resized(fiducial[kind], response.shape[2]))[bands.first[-1] :].min() >= 0
+        ):
             level = (spectrum[bands.first[-1] : bands.lmax + 1] / bands.shape[bands.first[-1] :]).mean()
             out[:, s, -1] += response[:, s, bands.lmax + 1 :] @ safe_ratio(spectrum[bands.lmax + 1 :], level)
     return out.reshape(len(out), -1)
 
 
 def deconvolution(matrix: Array, scale: Array, rough: bool = False) -> Array:
-    """The inverse of a square band response whose rows have the sizes `scale`. `rough` allows single precision."""
+    """M^-1 of equation 12, or F^-1 of equation 29, for a square band response whose rows have the sizes `scale`.
+
+    `rough` allows single precision.
+    """
     norms = np.max(
         [np.abs(matrix[k : k + 16] / scale[k : k + 16, None]).max(axis=0) for k in range(0, len(scale), 16)], 0
     )
-    rows = _scaled(matrix, 1 / scale, 1 / norms, np.float32 if rough and len(matrix) > _LARGE else np.float64)
+    rows = scaled(matrix, 1 / scale, 1 / norms, np.float32 if rough and len(matrix) > LARGE else np.float64)
     inverse = scipy.linalg.inv(rows.T, overwrite_a=True, check_finite=False).T.astype(float, copy=False)
     inverse /= norms[:, None]
     inverse /= scale
     return np.asarray(inverse)
 
 
-def propagate(weights: Mapping[int, Array], blocks: Blocks) -> Array:
-    """W V W^T for each part, where W has one block for each statistic that it uses.
+def modelled_response(response: Array, sigma: Array, bands: Bands, exact_lmax: int) -> Array:
+    """A band response without the leakage from much stronger bands, in the rows whose covariance is analytic.
 
-    Large products are taken in single precision, after scaling every factor to order 1. That is good to 1e-5.
+    Leaked power scatters with the band that it comes from, and deconvolution removes that scatter.
+    The analytic covariance leaves it out from the start. With the full response, the weights would
+    take the leak for a second measurement, and the errors would count its removal as added noise.
     """
-    size = len(next(iter(weights.values())))
-    dtype = np.float32 if size > _LARGE else np.float64
-    used = {a: as_slice(np.flatnonzero(w.any(axis=0))) for a, w in weights.items()}
-    sigma = {a: np.sqrt(blocks[a, a].diagonal(0, 1, 2).sum(axis=0))[used[a]] for a in weights}
-    scale = np.sqrt(
-        sum(np.einsum("ij,ij,j->i", w[:, used[a]], w[:, used[a]], sigma[a] ** 2) for a, w in weights.items())
-    )
-    compact = {a: _scaled(w[:, used[a]], 1 / scale, sigma[a], dtype) for a, w in weights.items()}
-    out = np.zeros((len(blocks[next(iter(blocks))]), size, size))
-    for part, result in enumerate(out):
-        half = np.zeros((size, size), dtype)
-        for b in weights:
-            inner = np.zeros(compact[b].shape, dtype)
-            for a in (a for a in weights if a <= b):
-                values = blocks[a, b][part][used[a]][:, used[b]]
-                inner += compact[a] @ _scaled(values, (0.5 if a == b else 1) / sigma[a], 1 / sigma[b], dtype)
-            half += inner @ compact[b].T
-        np.add(half, half.T, out=result)
-        result *= scale
-        result *= scale[:, None]
-    return out
-
-
-def _scaled(matrix: Array, rows: Array, columns: Array, dtype: Any) -> Array:
-    """diag(rows) M diag(columns). Entries so small that their products would be subnormal, and slow, become zero."""
-    out = np.empty(matrix.shape, dtype)
-    for start in range(0, len(out), 16):
-        some = matrix[start : start + 16] * columns * rows[start : start + 16, None]
-        out[start : start + 16] = some + 1.0 - 1.0 if dtype is np.float32 else some
-    return out
+    nspectra = len(sigma) // len(bands)
+    power = sigma * np.sqrt(np.tile(bands.modes, nspectra))
+    share = np.minimum(1.4 * power[:, None] / power, 1) ** 2
+    share[np.tile(bands.centres, nspectra) <= exact_lmax] = 1
+    return np.asarray(np.multiply(share, response, out=share))
 
 
 @dataclass(frozen=True, eq=False)
-class Member:
+class Contribution:
     """What one statistic gives to the hybrid: some of its rows, or combinations of them."""
 
     rows: Array  # row numbers, or a matrix to apply
     response: Array  # of those, to each solved band
-    trusted: Array  # the part of it that the covariance knows of
-    doubt: Array  # the share of each one's variance to treat as independent error
+    modelled: Array  # `modelled_response`
+    extra_variance: Array  # the share of each one's variance to treat as an error of its own
     ell: Array
 
     def select(self, matrix: Array) -> Array:
@@ -107,47 +85,61 @@ class Member:
         out[:, self.rows] = weights
         return out
 
+    def shrunk(self, covariance: Array, boost: float, join: int) -> Array:
+        """Its own covariance with the extra variance, and `boost` times more around the multipole `join`."""
+        near_join = self.ell <= 2 * join
+        extra = np.sqrt(self.extra_variance * np.where(near_join | (boost > 16), boost, 1))
+        out = covariance * (1 + np.outer(extra, extra))
+        out[np.diag_indices(len(out))] += SHRINKAGE * (boost - 1) / 4 * covariance.diagonal() * near_join
+        return np.asarray(out)
 
-def _shrunk_covariance(members: Sequence[Member], blocks: Blocks, boost: float, join: int) -> Array:
-    """The lower triangle of the covariance from which the weights are taken."""
-    ends = np.cumsum([0, *(len(m.ell) for m in members)])
-    out = np.zeros((ends[-1], ends[-1]), order="F")
+
+Contributions = Mapping[str, Contribution]
+
+
+def _places(contributions: Contributions) -> dict[str, slice]:
+    ends = np.cumsum([0, *(len(one.ell) for one in contributions.values())]).tolist()
+    return {name: slice(ends[k], ends[k + 1]) for k, name in enumerate(contributions)}
+
+
+def stacked_covariance(contributions: Contributions, blocks: Blocks, boost: float, join: int) -> Array:
+    """The lower triangle of the matrix whose inverse is F in equation 43. `blocks` are in the contributions' order."""
+    places = _places(contributions)
+    out = np.zeros((sum(len(one.ell) for one in contributions.values()),) * 2, order="F")
     for (a, b), parts in blocks.items():
-        values = members[b].select(members[a].select(parts.sum(axis=0)).T)
-        if a == b:
-            near_join = members[a].ell <= 2 * join
-            doubt = np.sqrt(members[a].doubt * np.where(near_join | (boost > 16), boost, 1))
-            extra = SHRINKAGE * (boost - 1) / 4 * values.diagonal() * near_join
-            values = values * (1 + np.outer(doubt, doubt))
-            values[np.diag_indices(len(values))] += extra
-        out[ends[b] : ends[b + 1], ends[a] : ends[a + 1]] = values
+        values = contributions[b].select(contributions[a].select(parts.sum(axis=0)).T)
+        out[places[b], places[a]] = contributions[a].shrunk(values, boost, join) if a == b else values
     return out
 
 
-def hybrid_weights(members: Sequence[Member], blocks: Blocks, reported: Array, join: int) -> list[dict[int, Array]]:
-    """The `reported` rows of (R'^T V^-1 R)^-1 R'^T V^-1, one block a statistic, where R' is the trusted response;
-    and the same with R' for R.
-
-    Whatever V and R' are used here, the weights undo the response R exactly, so the hybrid is unbiased.
-    `join` is where the exact covariance meets the analytic one. If they disagree there by more
-    than the shrinkage covers, the shrinkage grows.
-    """
+def _stable_factor(contributions: Contributions, blocks: Blocks, join: int) -> Array:
+    """That matrix's Cholesky factor. If its exact and analytic parts disagree at `join`, the shrinkage grows."""
     for boost in 4.0 ** np.arange(8):
         try:
-            factor = scipy.linalg.cholesky(
-                _shrunk_covariance(members, blocks, boost, join), lower=True, overwrite_a=True, check_finite=False
-            )
-            break
+            covariance = stacked_covariance(contributions, blocks, boost, join)
+            return np.asarray(scipy.linalg.cholesky(covariance, lower=True, overwrite_a=True, check_finite=False))
         except np.linalg.LinAlgError:
             continue
-    else:
-        raise np.linalg.LinAlgError("the joint covariance is not positive definite")
-    filters = scipy.linalg.cho_solve((factor, True), np.vstack([m.trusted for m in members]), check_finite=False)
-    del factor
-    ends, out = np.cumsum([len(m.ell) for m in members])[:-1], []
-    for responses in ([m.response for m in members], [m.trusted for m in members]):
-        response = filters.T @ np.vstack(responses)
-        inverse = deconvolution(response, np.sqrt(np.abs(response.diagonal())))[reported]
-        pieces = np.split(inverse @ filters.T, ends, axis=1)
-        out.append({a: members[a].expand(piece, blocks[a, a].shape[-1]) for a, piece in enumerate(pieces)})
-    return out
+    raise np.linalg.LinAlgError("the joint covariance is not positive definite")
+
+
+def least_squares_weights(projection: Array, response: Array, reported: Array) -> Array:
+    """The `reported` rows of (P^T R)^-1 P^T, which is equation 44 for P = V^-1 R. Any P leaves it unbiased."""
+    normal = projection.T @ response
+    return np.asarray(deconvolution(normal, np.sqrt(np.abs(normal.diagonal())))[reported] @ projection.T)
+
+
+def hybrid_weights(
+    contributions: Contributions, blocks: Blocks, reported: Array, join: int
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The weights that undo the response; and those that undo the modelled one, for the covariance."""
+    modelled = np.vstack([one.modelled for one in contributions.values()])
+    projection = scipy.linalg.cho_solve(
+        (_stable_factor(contributions, blocks, join), True), modelled, check_finite=False
+    )
+
+    def on_statistics(response: Array) -> dict[str, Array]:
+        weights, places = least_squares_weights(projection, response, reported), _places(contributions)
+        return {a: one.expand(weights[:, places[a]], blocks[a, a].shape[-1]) for a, one in contributions.items()}
+
+    return on_statistics(np.vstack([one.response for one in contributions.values()])), on_statistics(modelled)

@@ -1,149 +1,288 @@
 """A power spectrum estimate with all that a likelihood needs."""
 
 import hashlib
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError
-from ..io import store
+from ..errors import InputError, under
 from ..model.bands import Bands
-from ..model.survey import Theory
-from ..model.theory import completed
-from .windows import Windows
+from ..model.channels import UNNAMED, Spectrum, find_channel
+from ..model.layout import Layout
+from ..model.ranges import Ranges
+from ..model.theory import Theory, completed, dl_factor
+from .windows import JointWindows, Windows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """Band powers C_b in uK^2. Vectors and matrices run over the spectra of `cl`, and within each over bands.
+    """Band powers C_b in uK^2, of one pair of channels or of several.
 
-    The covariance at the fiducial is the sum of a signal, a noise and a signal-noise term. Without
-    noise, `noise_covariance` and `signal_covariance` are None.
+    Vectors and matrices run over the spectra of `cl`, and within each over its bands. The dicts have a value for
+    every band, which is NaN outside a spectrum's range. Their keys are such as "te" for one pair, and
+    "100 x 143 te" for several.
+
+    One pair's covariance is the sum of a signal, a noise and a signal-noise term, and the first two are kept unless
+    there is no noise. Those terms, the components and the shares belong to a pair: see `pair`.
     """
 
     fields: str  # T, QU or TQU
     edges: Array  # band b holds edges[b] <= l < edges[b + 1]
     cl: dict[str, Array]
-    covariance: Array
+    covariance: Array  # at the fiducial
     signal_covariance: Array | None
     noise_covariance: Array | None
-    windows: Windows
-    fiducial: dict[str, Array]  # C_l by l, up to windows.lmax
+    windows: Windows | JointWindows
+    fiducial: dict[str, Array]  # a theory, up to windows.lmax
     offset: dict[str, Array]  # for tt, ee and bb: each band's variance scales as (C_b + offset_b)^2
     components: dict[str, "Estimate"] = field(default_factory=dict)
     shares: dict[str, Array] = field(default_factory=dict)  # each component's part of each row; they sum to 1
     metadata: dict[str, Any] = field(default_factory=dict)  # JSON: settings, fingerprints, notes
+    channels: tuple[str, ...] = (UNNAMED,)
+    spans: dict[str, range] = field(default_factory=dict)  # the bands of each spectrum that lacks some
+    _pairs: tuple["Estimate", ...] = ()  # of several pairs: each one, but for its band powers and covariance
 
     def __repr__(self) -> str:
-        return f"Estimate({', '.join(self.cl)}; {len(self.ell)} bands over l = {self.edges[0]}-{self.edges[-1] - 1})"
+        held = f"channels {', '.join(self.channels)}; {self.fields}" if self.is_joint else ", ".join(self.layout.held)
+        return f"Estimate({held}; {len(self.ell)} bands over l = {self.edges[0]}-{self.edges[-1] - 1})"
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether it is made of the estimates of pairs."""
+        return bool(self._pairs)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(Bands(self.edges), {name: self.spans.get(name, range(len(self.edges) - 1)) for name in self.cl})
+
+    @cached_property
+    def spectra(self) -> dict[str, Spectrum]:
+        """What each key of `cl` stands for."""
+        if self.is_joint:
+            return {spectrum.label: spectrum for pair in self._pairs for spectrum in pair.spectra.values()}
+        return {kind: Spectrum(self.channels[0], self.channels[-1], kind) for kind in self.cl}
 
     @property
     def ell(self) -> Array:
         """The multipole, or the centre, of each band."""
-        return Bands(self.edges).centres
+        return self.layout.bands.centres
 
     @property
     def vector(self) -> Array:
         """The spectra end to end, in the order of `covariance`."""
-        return np.concatenate(list(self.cl.values()))
+        return self.layout.join(self.cl)
 
     @property
     def errors(self) -> dict[str, Array]:
         """The standard deviation of each band at the fiducial."""
-        return self._split(np.sqrt(self.covariance.diagonal()))
+        return self.layout.split(np.sqrt(self.covariance.diagonal()))
 
-    def _split(self, vector: Array) -> dict[str, Array]:
-        return dict(zip(self.cl, vector.reshape(len(self.cl), -1), strict=True))
+    @cached_property
+    def pair_rows(self) -> dict[tuple[str, str], slice]:
+        """The rows of each pair of channels."""
+        pairs = self._pairs or (self,)
+        ends = np.cumsum([0, *(len(pair.layout) for pair in pairs)]).tolist()
+        return {(p.channels[0], p.channels[-1]): slice(ends[k], ends[k + 1]) for k, p in enumerate(pairs)}
+
+    @property
+    def pairs(self) -> dict[tuple[str, str], "Estimate"]:
+        """The estimate of each pair of channels, in the order of `vector`."""
+        if not self.is_joint:
+            return dict.fromkeys(self.pair_rows, self)
+        vector = self.vector
+        return {
+            names: replace(pair, cl=pair.layout.split(vector[rows]), covariance=self.covariance[rows, rows])
+            for (names, rows), pair in zip(self.pair_rows.items(), self._pairs, strict=True)
+        }
+
+    def pair(self, first: str, second: str) -> "Estimate":
+        """The estimate of two channels, or of one with itself. Its "te" is T of the first with E of the second."""
+        with under("pair"):
+            names = find_channel(first, self.channels), find_channel(second, self.channels)
+        pairs = self.pairs
+        if names in pairs:
+            return pairs[names]
+        if names[::-1] in pairs:
+            return _reversed(pairs[names[1], names[0]])
+        held = ", ".join(" x ".join(pair) for pair in pairs)
+        raise InputError(f"The estimate does not hold {' x '.join(names)}. Choose from: {held}.")
 
     def with_vector(self, vector: Array) -> "Estimate":
         """The same estimate with other band powers, given in the order of `vector`."""
-        return replace(self, cl=self._split(vector))
+        if np.size(vector) != len(self.layout):
+            raise InputError(f"The vector has {np.size(vector)} values. Give {len(self.layout)}, as in `vector`.")
+        return replace(self, cl=self.layout.split(np.ravel(vector)))
+
+    def mean(self, theory: Theory) -> Array:
+        """`predict`, in the order of `vector`."""
+        sizes = {"lmax": int(self.edges[-1] - 1), "length": self.windows.lmax + 1}
+        channels = self.channels if self.is_joint else None
+        spectra = completed(theory, self.fiducial, self.spectra, **sizes, needed=None, channels=channels)
+        return self.windows.apply(np.array(list(spectra.values())))
 
     def predict(self, theory: Theory) -> dict[str, Array]:
         """The expected value of `cl` under a theory, through the exact windows.
 
-        The theory reaches at least the last band. Where it ends below the windows do, the fiducial
-        stands in for the rest. TB and EB are zero unless it has them.
+        The theory reaches at least the last band. Where it ends below the windows do, the fiducial stands in for the
+        rest. TB and EB are zero unless it has them. A key such as "100 x 143 tt" gives one pair its own spectrum.
         """
-        spectra = completed(theory, self.fiducial, self.cl, lmax=self.edges[-1] - 1, length=self.windows.lmax + 1)
-        return self._split(self.windows.apply(np.array(list(spectra.values()))))
+        return self.layout.split(self.mean(theory))
 
     def regularised(self, width: float | None = None) -> "Estimate":
-        """R C of equation PCL11: D_l smoothed by exp(-|l - l'| / width), with its covariance and windows.
+        """R C of equation 13: D_l smoothed by exp(-|l - l'| / width), with its covariance and windows.
 
         It removes the band-to-band scatter of a large cut. R is invertible, so no information is
         lost. The default width is that of one band.
         """
-        ell = self.ell.astype(float)
         width = float(np.median(np.diff(self.edges))) if width is None else width
         if not 0 < width < np.inf:
             raise InputError(f"width is {width}. Give a positive number of multipoles.")
-        kernel = np.exp(-np.abs(ell[:, None] - ell) / width)
-        kernel *= ell * (ell + 1) / (ell * (ell + 1) * kernel.sum(axis=1))[:, None]
+        layout = self.layout
+        kernels = {name: _smoothing(layout.bands_of(name).centres, width) for name in layout.held}
 
         def smooth(rows: Array) -> Array:
-            return np.asarray(kernel @ rows.reshape(len(self.cl), len(ell), -1)).reshape(rows.shape)
+            return np.concatenate([np.tensordot(kernel, rows[layout.rows[n]], 1) for n, kernel in kernels.items()])
 
         def both_sides(matrix: Array | None) -> Any:
             return None if matrix is None else smooth(smooth(matrix).T)
 
+        if self.is_joint:
+            return self.with_pairs([p.regularised(width) for p in self.pairs.values()], both_sides(self.covariance))
+        offset = layout.split(smooth(layout.join(self.offset)))
         return replace(
             self.with_vector(smooth(self.vector)),
             covariance=both_sides(self.covariance),
             signal_covariance=both_sides(self.signal_covariance),
             noise_covariance=both_sides(self.noise_covariance),
             windows=Windows.from_matrix(smooth(self.windows.matrix())),
-            offset={name: kernel @ values for name, values in self.offset.items()},
+            offset={name: offset[name] for name in self.offset},
             components={},
             shares={},
         )
 
+    def with_pairs(self, pairs: Sequence["Estimate"], covariance: Array) -> "Estimate":
+        """The estimate with each of `pairs` changed, and with this covariance over all of them."""
+        if not self.is_joint:
+            return replace(pairs[0], covariance=covariance)
+        return joined(pairs, covariance, self.channels, self.fiducial, self.metadata)
+
     def fingerprint(self) -> str:
         """A short digest that changes whenever the numbers that a likelihood uses do."""
         digest = hashlib.sha256()
-        sums = [self.covariance.sum(axis=0), self.covariance.diagonal(), self.windows.dense.sum(axis=1)]
+        sums = [self.covariance.sum(axis=0), self.covariance.diagonal()]
+        sums += [windows_of(pair).dense.sum(axis=1) for pair in self._pairs or (self,)]
         for values in (self.edges, self.vector, *sums, *self.offset.values(), *self.fiducial.values()):
             digest.update(np.asarray(values, "<f4").tobytes())
         return digest.hexdigest()[:16]
 
-    def save(self, path: store.PathLike) -> None:
+    def save(self, path: str | os.PathLike[str]) -> None:
         """Write an HDF5 file. A failed write leaves any earlier file whole."""
-        store.write(path, "estimate", estimate_to_tree(self))
+        from ..io.stored_estimate import save_estimate
+
+        save_estimate(self, path)
 
     @classmethod
-    def load(cls, path: store.PathLike) -> "Estimate":
+    def load(cls, path: str | os.PathLike[str]) -> "Estimate":
         """Read a file written by `save`."""
-        with store.read(path, "estimate") as tree:
-            return estimate_from_tree(tree)
+        from ..io.stored_estimate import load_estimate
+
+        return load_estimate(path)
 
 
-_PLAIN = ("fields", "edges", "cl", "covariance", "signal_covariance", "noise_covariance", "fiducial", "offset")
+def windows_of(pair: Estimate) -> Windows:
+    """The windows of an estimate of one pair."""
+    assert isinstance(pair.windows, Windows)
+    return pair.windows
 
 
-def estimate_to_tree(estimate: Estimate) -> store.Tree:
-    """The stored form. Components are numbered, because a user's name may not suit an HDF5 group."""
-    components = {
-        str(k): {"name": name, "share": estimate.shares.get(name), **estimate_to_tree(component)}
-        for k, (name, component) in enumerate(estimate.components.items())
-    }
-    return {
-        **{key: getattr(estimate, key) for key in _PLAIN},
-        "windows": vars(estimate.windows),
-        "components": components,
-        "metadata": store.Json(estimate.metadata),
-    }
+def _smoothing(ell: Array, width: float) -> Array:
+    """R, which averages D_l and acts on C_l."""
+    kernel = np.exp(-np.abs(ell[:, None] - ell) / width)
+    return np.asarray(kernel * dl_factor(ell) / (dl_factor(ell) * kernel.sum(axis=1))[:, None])
 
 
-def estimate_from_tree(tree: Mapping[str, Any]) -> Estimate:
-    """The inverse of `estimate_to_tree`."""
-    components = tree["components"].values()
+def joined(
+    pairs: Sequence[Estimate],
+    covariance: Array,
+    channels: tuple[str, ...],
+    fiducial: Mapping[str, Array],
+    metadata: dict[str, Any],
+) -> Estimate:
+    """One estimate from those of pairs whose bands are runs of one set, and the covariance over all of them."""
+    edges = np.unique(np.concatenate([pair.edges for pair in pairs]))
+    spans, offsets, start, views = {}, [], 0, []
+    for pair in pairs:
+        first, rows = int(np.searchsorted(edges, pair.edges[0])), slice(start, start + len(pair.layout))
+        for kind, span in pair.layout.spans.items():
+            spans[pair.spectra[kind].label] = range(first + span.start, first + span.stop) if span else span
+        offsets += [pair.spectra[kind].label for kind in pair.offset]
+        views.append(replace(pair, covariance=covariance[rows, rows], metadata=metadata))
+        start = rows.stop
+    layout = Layout(Bands(edges), spans)
+    offset = layout.split(np.concatenate([pair.layout.join(pair.offset) for pair in pairs]))
     return Estimate(
-        **{key: tree[key] for key in _PLAIN},
-        windows=Windows(**tree["windows"]),
-        components={c["name"]: estimate_from_tree(c) for c in components},
-        shares={c["name"]: c["share"] for c in components if c["share"] is not None},
-        metadata=tree["metadata"],
+        fields=pairs[0].fields,
+        edges=edges,
+        cl=layout.split(np.concatenate([pair.vector for pair in pairs])),
+        covariance=covariance,
+        signal_covariance=None,
+        noise_covariance=None,
+        windows=JointWindows(tuple(map(windows_of, pairs))),
+        fiducial=dict(fiducial),
+        offset={name: offset[name] for name in offsets},
+        metadata=metadata,
+        channels=channels,
+        spans={name: span for name, span in spans.items() if len(span) < len(layout.bands)},
+        _pairs=tuple(views),
     )
+
+
+def _with_rows(pair: Estimate, rows: Array, layout: Layout, order: Array | None = None) -> Estimate:
+    """A pair's estimate with these of its rows, laid out anew. `order` gives the old number of each spectrum."""
+
+    def block(matrix: Array | None) -> Any:
+        return None if matrix is None else matrix[np.ix_(rows, rows)]
+
+    offset = layout.split(pair.layout.join(pair.offset)[rows])
+    return replace(
+        pair,
+        edges=layout.bands.edges,
+        cl=layout.split(pair.vector[rows]),
+        covariance=block(pair.covariance),
+        signal_covariance=block(pair.signal_covariance),
+        noise_covariance=block(pair.noise_covariance),
+        windows=windows_of(pair).rearranged(rows, order),
+        offset={name: offset[name] for name in pair.offset},
+        shares={name: share[rows] for name, share in pair.shares.items()},
+        spans={name: span for name, span in layout.spans.items() if len(span) < len(layout.bands)},
+    )
+
+
+def _reversed(pair: Estimate) -> Estimate:
+    """A pair's estimate with its two channels exchanged."""
+    names, old = list(pair.cl), pair.layout
+    rows = np.concatenate([np.arange(len(old))[old.rows[name[::-1]]] for name in names])
+    layout = Layout(old.bands, {name: old.spans[name[::-1]] for name in names})
+    return replace(
+        _with_rows(pair, rows, layout, np.array([names.index(name[::-1]) for name in names])),
+        channels=pair.channels[::-1],
+        fiducial={name: pair.fiducial[name[::-1]] for name in names if name[::-1] in pair.fiducial},
+        components={name: _reversed(component) for name, component in pair.components.items()},
+    )
+
+
+def within(pair: Estimate, ranges: Ranges) -> tuple[Estimate | None, Array]:
+    """A pair's estimate cut to each spectrum's range, or None if nothing is left; and the rows that it keeps."""
+    old = pair.layout
+    cut = old.narrowed({name: ranges.span(spectrum, old.bands) for name, spectrum in pair.spectra.items()})
+    rows = old.locate(cut)
+    if len(rows) in (0, len(old)):
+        return pair if len(rows) else None, rows
+    first, last = int(cut.band.min()), int(cut.band.max())
+    spans = {name: range(s.start - first, s.stop - first) if s else s for name, s in cut.spans.items()}
+    return _with_rows(pair, rows, Layout(old.bands.select(range(first, last + 1)), spans)), rows

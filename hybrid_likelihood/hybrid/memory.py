@@ -1,48 +1,146 @@
 """The memory that a precompute needs, from the sizes of its largest arrays."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from ..filters.pseudo_alm import working_precision
 from ..model.analysis import Analysis
+from ..model.channels import kinds_of
+from ..model.survey import Survey
+from ..quadratic.splits import allowed_products
 from ..runtime import require_memory
 from .plan import Plan
 
 _WORKSPACE = 2e7  # bytes, for libraries and small arrays
+_XI_BYTES = 2**30
+
+
+def kept_xi_matrices(plan: Plan) -> int:
+    """How many Xi matrices wait for other pairs, which need the same ones if their masks are the same."""
+    return 0 if len(plan.pairs) == 1 else min(int(_XI_BYTES / (8 * (plan.lmax + 1) ** 2)), 512)
+
+
+@dataclass(frozen=True, eq=False)
+class _Sizes:
+    """Sizes in bytes. They count what maps with the same masks, beams or noise share only once."""
+
+    survey: Survey
+    plan: Plan
+    auto_spectra: bool
+
+    @property
+    def _count(self) -> int:
+        return len(self.plan.weights)
+
+    @property
+    def _parts(self) -> int:
+        return 3 if any(one.has_noise for one in self.survey) else 1
+
+    @property
+    def _patches(self) -> int:
+        return len(set(self.survey.patches()))
+
+    @property
+    def _rows(self) -> list[int]:
+        return [len(kinds_of(self.survey.stokes, pair)) * len(own.solved) for pair, own in self.plan.pairs.items()]
+
+    @property
+    def _responses(self) -> float:
+        nspectra = [len(kinds_of(self.survey.stokes, pair)) for pair in self.plan.pairs]
+        return float(8.0 * np.dot(self._rows, nspectra) * self.plan.signal_lmax)
+
+    @property
+    def _qml_filters(self) -> float:
+        if not self.plan.qml_bands:
+            return 0.0
+        maps, lmax = self.survey.maps, max(bands.lmax for bands in self.plan.qml_bands.values())
+        alike = [[a.sees_as(b) and a.has_noise_of(b) and a.masks[0] is b.masks[0] for b in maps] for a in maps]
+        size = (
+            np.dtype(self.plan.low_dtype).itemsize
+            * (len(self.survey.stokes) * (self.plan.exact_lmax + 1) * (lmax + 1)) ** 2
+        )
+        return float(size * len({row.index(True) for row in alike}))
+
+    @property
+    def _weight_spectra(self) -> float:
+        return 8.0 * self._count * self._patches * self.plan.weight_lmax**2
+
+    @property
+    def _corners(self) -> float:
+        """The exact covariance, which grows as the square of the number of spectra."""
+        nspectra = sum(len(kinds_of(self.survey.stokes, pair)) for pair in self.plan.pairs)
+        return 12.0 * (self._count + 1) * (self._count + 2) * (nspectra * self.plan.exact_lmax) ** 2
+
+    def kept(self) -> float:
+        """Weights, removed modes, responses and QML filters."""
+        survey, plan = self.survey, self.plan
+        modes = 8 * plan.lmax**2 * len(survey.stokes) * (4 * ("T" in survey.stokes.name) + len(survey[0].templates))
+        maps = 4 * survey.grid.npix * sum(w.kind != "equal" for w in plan.weights.values())
+        return self._patches * (self._count * modes + maps) + self._count * self._responses + self._qml_filters
+
+    def coupling(self) -> float:
+        survey, plan = self.survey, self.plan
+        matrices = 8 * plan.lmax * plan.signal_lmax * (2 if len(survey.stokes) == 1 else 6)
+        return (
+            self._weight_spectra
+            + 8 * survey.grid.npix
+            + bool(self._count) * (64 * survey.nside * plan.weight_lmax + matrices)
+        )
+
+    def exact(self) -> float:
+        """Columns of B between every two maps; and sums of their products, as the maps' number to the fourth."""
+        survey, plan, nrows, nmaps = self.survey, self.plan, len(self.survey.stokes), len(self.survey)
+        size, basis = np.dtype(plan.low_dtype).itemsize, nrows * (plan.exact_lmax + 1) ** 2
+        width, filters = max(300, nrows * 2 * plan.exact_lmax), self._count * self._patches + nmaps
+        rings = (plan.exact_lmax + plan.sky_lmax) * plan.sky_lmax
+        multipliers = (
+            size
+            * plan.exact_lmax
+            * (5 * rings * filters + 8 * plan.exact_lmax**2 * filters**2 * len(survey.stokes.spins) / 2)
+        )
+        columns = size * (rings * 2500 * (1 + (nmaps - 1) / 6) + width * basis * nmaps * (filters + nmaps))
+        splits = [(survey.splits(a), survey.splits(b)) for a, b in plan.pairs]
+        terms = sum(allowed_products(*own, self.auto_spectra).sum() for own in splits) * nrows**2
+        sums = 8.0 * 3 * plan.exact_lmax * ((nrows**2 * nmaps * (nmaps + 1)) ** 2 / 3 + terms**2)
+        solving = 2 * size * basis**2 * bool(plan.qml_bands)
+        return float(
+            self._weight_spectra + max(solving + size * rings * 2500, multipliers + columns + sums + self._corners)
+        )
+
+    def solving(self) -> float:
+        """What each pair leaves behind, beside the blocks of one pair or the matrix over all of them."""
+        survey, plan, count, parts = self.survey, self.plan, self._count, self._parts
+        several, squares = count > 1 or bool(plan.qml_bands), [8.0 * rows**2 for rows in self._rows]
+        uneven = sum(not isinstance(f.noise.variance, float) for one in survey for f in one.fields)
+        weights = count * self._patches * len({id(mask) for mask in survey[0].masks})
+        products = 8 * plan.lmax**2 * (weights * (weights + 1) + count * (count + 1) * uneven) / 2
+        xi = (
+            8
+            * plan.lmax**2
+            * (parts + 4 * len(survey.stokes.spins) + min(kept_xi_matrices(plan), (weights + uneven) ** 2))
+        )
+        shared = self._corners + bool(count) * (products + xi + 8 * survey.grid.npix)
+        left = (count * (2 * parts + 2) + several * (parts + 1.5 * count)) * sum(
+            squares
+        ) + count * self._responses * 1.3
+        one_pair = (parts * count * (count - 1) / 2 + several * (count**2 + 2 * count) + 2) * max(squares)
+        whole = 8.0 * sum(self._rows) ** 2
+        copies = 2 if survey.nside > 256 else 9  # probes work on the whole matrix
+        return left + max(shared + max(one_pair, whole), copies * whole + 2 * count * sum(squares))
 
 
 def memory_needed(analysis: Analysis, plan: Plan) -> float:
     """The peak, in bytes, beyond what the experiment already holds."""
-    survey, count = analysis.survey, len(plan.weights)
-    nfields, nspectra, npix, nmaps = len(survey.fields), len(survey.fields.spectra), survey.grid.npix, len(survey)
-    lmax, pairs = plan.solved.lmax, count * (count + 1) / 2
-    parts = 1 if all(c.noise.is_zero for c in survey.channels) else 3
-    uneven = sum(not isinstance(v, float) for c in survey.channels for v in c.noise.white)
-    rows = nspectra * len(plan.solved)
-    square, response = 8.0 * rows**2, 8.0 * rows * nspectra * plan.signal_lmax
-    modes = 8 * lmax**2 * nfields * (4 * ("T" in survey.fields.name) + len(survey.templates))
-    kept = count * (modes + response) + 4 * npix * sum(w.kind != "equal" for w in plan.weights)
-
-    spectra = 8.0 * count * plan.weight_lmax**2
-    transform = 8 * npix + 64 * survey.nside * plan.weight_lmax * bool(count)
-    coupling = spectra + transform + 8 * lmax * plan.signal_lmax * (2 if nspectra == 1 else 6) * bool(count)
-
-    size = np.dtype(working_precision(analysis.surveys, analysis.fiducial, plan.exact_lmax)).itemsize
-    basis = nfields * (plan.exact_lmax + 1) ** 2
-    filters = 0 if plan.qml_bands is None else size * basis * nfields * (plan.qml_bands.lmax + 1) ** 2 * nmaps
-    rings = (plan.exact_lmax + plan.reach) * plan.reach
-    columns = size * (rings * (2500 + 5 * plan.exact_lmax * (count + 2)) + 600 * nmaps**2 * nfields * basis)
-    exact = spectra + columns + (2 * size * basis**2 if filters else 0)
-
-    blocks = parts * pairs * square
-    products = 8 * lmax**2 * (pairs * (1 + uneven) + (parts + 3 * len(survey.masks) * (1 + uneven) ** 2) * bool(count))
-    analytic = spectra + products + blocks + 8 * npix + 64 * survey.nside * lmax
-    results = (count + (count > 1 or bool(filters))) * (parts + 2) * square + count * (2 * square + response / 2)
-    combining = count * (parts + 3) * square + (count**2 + 2 * count) * square * (count > 1 or bool(filters))
-    return float(_WORKSPACE + kept + filters + max(coupling, exact, analytic, blocks + max(results, combining)))
+    sizes = _Sizes(analysis.survey, plan, analysis.options.auto_spectra)
+    return float(_WORKSPACE + sizes.kept() + max(sizes.coupling(), sizes.exact(), sizes.solving()))
 
 
 def check_memory(analysis: Analysis, plan: Plan) -> None:
     """Refuse a precompute that cannot fit."""
-    job = f"The precompute of {len(analysis.survey.fields.spectra) * len(plan.solved)} band powers"
+    count = sum(len(kinds_of(analysis.survey.stokes, pair)) * len(own.solved) for pair, own in plan.pairs.items())
+    job = f"The precompute of {count} band powers"
     job += "" if plan.qml_lmax is None else f", with the QML to l = {plan.qml_lmax},"
-    require_memory(memory_needed(analysis, plan), job, "Use wider 'bins', fewer 'weights' or a lower 'qml.lmax'.")
+    remedy = "Use wider 'bins', fewer 'weights' or a lower 'qml.lmax'"
+    require_memory(
+        memory_needed(analysis, plan), job, remedy + (", or drop pairs under 'ranges'." if len(plan.pairs) > 1 else ".")
+    )

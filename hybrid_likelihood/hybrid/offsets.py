@@ -8,15 +8,15 @@ from ..arrays import Array, safe_ratio
 from ..quadratic.statistic import Statistic
 
 
-def qml_b_mode_total(statistic: Statistic, response: Array, gains: Array, signal: Array) -> Array:
+def qml_b_mode_total(statistic: Statistic, response: Array, own_modes: Array, signal: Array) -> Array:
     """C_b + N_b of the QML's BB bands, with any E that its filter lets through counted in N.
 
-    `gains`, (nmaps, l), is tr(Y^T C^-1 Y) over the B modes of each multipole. If n of them are seen,
+    `own_modes`, (nmaps, l), is tr(Y^T C^-1 Y) over the B modes of each multipole. If n of them are seen,
     each with the variance T_i in map i, that is n / T_i, and a row of the Fisher matrix sums to
     n / (2 T_i T_j). So the two give n and T. `signal` is each band's C_b.
     """
-    s = statistic.fields.spectra.index("bb")
-    pairs, traces = statistic.pairs[s, -1], statistic.bin(s, gains.T)
+    s = statistic.kinds.index("bb")
+    pairs, traces = statistic.coefficients[s, -1], statistic.bin(s, own_modes.T)
     weights = pairs * traces[:, :, None] * traces[:, None, :]
     seen = weights.sum(axis=(1, 2)) / response[statistic.block(s), s].sum(axis=1)
     noise = (seen[:, None] / traces - signal[:, None]).clip(0)

@@ -1,79 +1,118 @@
 """The precomputed operators, which turn maps into an estimate."""
 
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError
-from ..io import store
-from ..model.bands import Bands
-from ..qml.filter import e_matrix
-from ..quadratic.statistic import Statistic, View
-from .estimate import Estimate, estimate_from_tree, estimate_to_tree
-from .sky import checked_maps, warn_if_far
+from ..errors import InputError, under
+from ..model.channels import Pair, find_pair
+from ..model.sky_values import Sky, checked_map, listed_maps
+from ..qml.component import NAME as QML
+from ..qml.component import e_matrix
+from ..quadratic.component import Component
+from .estimate import Estimate, joined
+from .far import warn_if_far
 
 if TYPE_CHECKING:
     from ..config.experiment import Experiment
-
-Sky = Array | Sequence[Array]
 
 
 @dataclass(frozen=True, eq=False)
 class LinearEstimator:
     """Band powers as sum_a weights[a] (q_a - bias_a), and the estimate that the fiducial gives."""
 
-    weights: dict[int, Array]
+    weights: dict[str, Array]
     expected: Estimate
 
-    def __call__(self, values: Sequence[Array]) -> Estimate:
+    def __call__(self, values: Mapping[str, Array]) -> Estimate:
         return self.expected.with_vector(np.asarray(sum(w @ values[a] for a, w in self.weights.items())))
+
+
+@dataclass(frozen=True, eq=False)
+class PairOperators:
+    """From the statistics of one pair of channels to its estimates. Dicts are by the components' names."""
+
+    biases: dict[str, Array]
+    hybrid: LinearEstimator
+    components: dict[str, LinearEstimator]
+    convolved: dict[str, LinearEstimator]
+    fisher: Array | None
+
+    @property
+    def expected(self) -> Estimate:
+        return replace(self.hybrid.expected, components={name: c.expected for name, c in self.components.items()})
+
+    def estimate(self, values: Mapping[str, Array]) -> Estimate:
+        return replace(self.hybrid(values), components={name: c(values) for name, c in self.components.items()})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Operators:
     """What `precompute` makes. One set serves the data and every simulation of it."""
 
-    _statistics: tuple[Statistic, ...]
-    _biases: tuple[Array, ...]
-    _hybrid: LinearEstimator
-    _components: dict[str, LinearEstimator]
-    _convolved: dict[str, LinearEstimator]
-    _fisher: Array | None
+    _components: tuple[Component, ...]
+    _pairs: dict[Pair, PairOperators]
+    expected: Estimate  # of the fiducial, with no scatter
     _scratch: list[dict[Any, Array]] = field(default_factory=list)  # spare maps; each thread takes its own
 
+    @classmethod
+    def of(
+        cls,
+        components: tuple[Component, ...],
+        pairs: dict[Pair, PairOperators],
+        channels: tuple[str, ...],
+        covariance: Array | None,
+        fiducial: Mapping[str, Array],
+    ) -> "Operators":
+        """With the covariance over all pairs, and the fiducial of all, which one channel does not need."""
+        expected = [one.expected for one in pairs.values()]
+        if len(channels) == 1 or covariance is None:
+            return cls(components, pairs, expected[0])
+        joint = joined(expected, covariance, channels, fiducial, expected[0].metadata)
+        for (pair, one), own in zip(pairs.items(), joint.pairs.values(), strict=True):
+            pairs[pair] = replace(one, hybrid=replace(one.hybrid, expected=replace(own, components={})))
+        return cls(components, pairs, joint)
+
     def __repr__(self) -> str:
-        return f"Operators(nside {self.metadata['nside']}; {', '.join(self._components)})"
+        return f"Operators(nside {self.metadata['nside']}; {', '.join(next(iter(self._pairs.values())).components)})"
 
     @property
     def metadata(self) -> dict[str, Any]:
         """The settings, the fingerprints of the inputs, and notes on the limits of validity."""
-        return self._hybrid.expected.metadata
-
-    @cached_property
-    def expected(self) -> Estimate:
-        """The estimate of the fiducial, with no scatter."""
-        return replace(self._hybrid.expected, components={k: c.expected for k, c in self._components.items()})
+        return self.expected.metadata
 
     @property
     def weight_maps(self) -> dict[str, tuple[Array, ...]]:
-        """Each component's pixel weights: one map for T, and one for Q and U."""
-        return {s.name: s.views[0].weights for s in self._statistics}
+        """Each component's pixel weights for the first map: one for T, and one for Q and U."""
+        return {component.name: component.filters[0].transform.weights for component in self._components}
 
-    def _values(self, sky: Sky) -> list[Array]:
+    def _checked(self, sky: Sky) -> dict[int, Array]:
+        """The maps that some component reads, by their place in the sky."""
+        stokes, weights = self._components[0].filters[0].transform.stokes, {}  # type: ignore[var-annotated]
+        for component in self._components:
+            for i, own in zip(component.maps, component.filters, strict=True):
+                weights.setdefault(i, []).append(own.transform.weights)
+        if len(maps := listed_maps(sky, stokes)) != max(weights) + 1:
+            raise InputError(
+                f"The operators take {max(weights) + 1} {stokes.name} map(s), but the sky holds {len(maps)}. "
+                "Give one for each entry of 'maps', as Experiment.read_maps() does."
+            )
+        return {i: checked_map(maps[i], i, stokes, own) for i, own in weights.items()}
+
+    def _values(self, sky: Sky) -> dict[Pair, dict[str, Array]]:
         """Each statistic less its noise bias."""
-        maps = checked_maps(sky, self._statistics)
+        maps, values = self._checked(sky), {pair: {} for pair in self._pairs}  # type: ignore[var-annotated]
         try:
             work = self._scratch.pop()
         except IndexError:
-            work = {own[0].shape: np.empty(own[0].shape) for own in maps}
-        values = [
-            s.evaluate(s.harmonics(own, work[own[0].shape])) - bias
-            for s, own, bias in zip(self._statistics, maps, self._biases, strict=True)
-        ]
+            work = {shape: np.empty(shape) for shape in {one.shape for one in maps.values()}}
+        for component in self._components:
+            for pair, q in component.evaluate(maps, work[maps[component.maps[0]].shape]).items():
+                values[pair][component.name] = q - self._pairs[pair].biases[component.name]
         self._scratch.append(work)
         return values
 
@@ -83,35 +122,54 @@ class Operators:
         `sky` is (npix,) for T, (2, npix) for QU or (3, npix) for TQU, or a list of those for several
         maps, with any low-resolution maps last. `check` warns if it is far from the fiducial.
         """
-        values = self._values(sky)
-        estimate = replace(self._hybrid(values), components={k: c(values) for k, c in self._components.items()})
+        pairs = [self._pairs[pair].estimate(values) for pair, values in self._values(sky).items()]
+        estimate = self.expected.with_pairs(pairs, self.expected.covariance)
         if check:
             warn_if_far(estimate, self.expected)
         return estimate
 
-    def convolved(self, sky: Sky) -> dict[str, Estimate]:
+    def _pair(self, pair: str | None, needs: str) -> Pair:
+        channels = self.expected.channels
+        held = {f"{channels[a]} x {channels[b]}": (a, b) for a, b in self._pairs}
+        if pair is None and len(held) == 1:
+            return next(iter(self._pairs))
+        with under("pair"):
+            name = None if pair is None else " x ".join(find_pair(pair, channels))
+        if name not in held:
+            raise InputError(f"{needs} belongs to one pair of channels. Give pair= one of: {', '.join(held)}.")
+        return held[name]
+
+    def convolved(self, sky: Sky, *, pair: str | None = None) -> dict[str, Estimate]:
         """Each component before deconvolution, less its noise bias, with its covariance and windows.
 
-        For a PCL weight that is the pseudo-C_l of the weighted map, beam included (equation PCL6).
-        For the QML it is y_l over the sum of its Fisher matrix's row (equation ML3).
+        For a PCL weight that is the pseudo-C_l of the weighted map, beam included (equation 7).
+        For the QML it is y_l over the sum of its Fisher matrix's row (equation 26).
+        With several channels, `pair` names two, as in "100 x 143".
         """
-        values = self._values(sky)
-        return {name: estimator(values) for name, estimator in self._convolved.items()}
+        chosen = self._pair(pair, "A convolved spectrum")
+        values = self._values(sky)[chosen]
+        return {name: estimator(values) for name, estimator in self._pairs[chosen].convolved.items()}
 
-    def _require_qml(self) -> Array:
-        if self._fisher is None:
-            raise InputError("These operators have no QML. Precompute them again without 'qml: false'.")
-        return self._fisher
+    def _qml(self) -> Component:
+        for component in self._components:
+            if component.name == QML:
+                return component
+        raise InputError("These operators have no QML. Precompute them again without 'qml: false'.")
 
     @property
     def fisher_matrix(self) -> Array:
-        """F of equation ML2, the response of the QML's y to its bands, over spectra and then bands."""
-        return self._require_qml()
+        """F of equation 25, the response of the QML's y to its bands, over pairs, spectra and then bands.
 
-    def e_matrix(self, ell: int, spectrum: str = "tt") -> Array:
-        """E^l of equation ML1b, such that y_l = x^T E^l x, where x is all the QML's maps end to end."""
-        self._require_qml()
-        return e_matrix(self._statistics[-1], ell, spectrum)
+        A pair responds to its own spectra alone, so F has one block for each.
+        """
+        import scipy.linalg
+
+        return np.asarray(scipy.linalg.block_diag(*(self._pairs[pair].fisher for pair in self._qml().statistics)))
+
+    def e_matrix(self, ell: int, spectrum: str = "tt", *, pair: str | None = None) -> Array:
+        """E^l of equation 24b, such that y_l = x^T E^l x, where x is all the QML's maps end to end."""
+        qml = self._qml()
+        return e_matrix(qml.filters, qml.statistics[self._pair(pair, "An E-matrix")], ell, spectrum)
 
     def check(self, experiment: "Experiment") -> None:
         """Refuse an experiment with another mask, noise, beam, fiducial or setting."""
@@ -124,68 +182,15 @@ class Operators:
                 "Run 'hybrid-likelihood precompute' again, or use the experiment file that made them."
             )
 
-    def save(self, path: store.PathLike) -> None:
+    def save(self, path: str | os.PathLike[str]) -> None:
         """Write an HDF5 file. A failed write leaves any earlier file whole."""
-        statistics = [{**_statistic_to_tree(s), "bias": b} for s, b in zip(self._statistics, self._biases, strict=True)]
-        tree = {
-            "metadata": store.Json(self.metadata),
-            "statistics": _numbered(statistics),
-            "hybrid": _estimator_to_tree(self._hybrid),
-            "fisher": self._fisher,
-        }
-        for key, named in (("components", self._components), ("convolved", self._convolved)):
-            tree[key] = _numbered([{"name": name, **_estimator_to_tree(e)} for name, e in named.items()])
-        store.write(path, "operators", tree)
+        from ..io.stored_operators import save_operators
+
+        save_operators(self._components, self._pairs, self.expected, path)
 
     @classmethod
-    def load(cls, path: store.PathLike) -> "Operators":
+    def load(cls, path: str | os.PathLike[str]) -> "Operators":
         """Read a file written by `save`."""
-        with store.read(path, "operators") as tree:
-            statistics = tree["statistics"].values()
-            components, convolved = (
-                {e["name"]: _estimator_from_tree(e) for e in tree[k].values()} for k in ("components", "convolved")
-            )
-            return cls(
-                tuple(_statistic_from_tree(s) for s in statistics),
-                tuple(s["bias"] for s in statistics),
-                _estimator_from_tree(tree["hybrid"]),
-                components,
-                convolved,
-                tree["fisher"],
-            )
+        from ..io.stored_operators import load_operators
 
-
-_PLAIN = ("name", "stokes", "nside", "lmax", "pairs", "band_weights", "low_resolution")
-
-
-def _numbered(items: Sequence[Any]) -> store.Tree:
-    return {str(k): item for k, item in enumerate(items)}
-
-
-def _statistic_to_tree(statistic: Statistic) -> store.Tree:
-    views = [{**vars(view), "weights": _numbered(view.weights)} for view in statistic.views]
-    return {
-        **{key: getattr(statistic, key) for key in _PLAIN},
-        "edges": statistic.bands.edges,
-        "views": _numbered(views),
-    }
-
-
-def _statistic_from_tree(tree: Mapping[str, Any]) -> Statistic:
-    views = tuple(View(**{**view, "weights": tuple(view["weights"].values())}) for view in tree["views"].values())
-    return Statistic(**{key: tree[key] for key in _PLAIN}, bands=Bands(tree["edges"]), views=views)
-
-
-def _estimator_to_tree(estimator: LinearEstimator) -> store.Tree:
-    expected = estimator.expected
-    return {
-        "weights": {str(a): w for a, w in estimator.weights.items()},
-        "expected": estimate_to_tree(expected),
-        "shares": _numbered([{"name": name, "share": share} for name, share in expected.shares.items()]),
-    }
-
-
-def _estimator_from_tree(tree: Mapping[str, Any]) -> LinearEstimator:
-    shares = {entry["name"]: entry["share"] for entry in tree["shares"].values()}
-    expected = replace(estimate_from_tree(tree["expected"]), shares=shares)
-    return LinearEstimator({int(a): w for a, w in tree["weights"].items()}, expected)
+        return load_operators(path)

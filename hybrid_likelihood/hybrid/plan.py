@@ -4,185 +4,162 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError
-from ..model.analysis import Analysis, WeightChoice
-from ..model.bands import Bands, even_edges, resolvable_width
+from ..filters.low_multipoles import working_precision
+from ..model.analysis import Analysis, Options, WeightChoice
+from ..model.bands import Bands, even_edges
+from ..model.channels import Pair, pairs_of
+from ..model.ranges import Ranges
+from ..model.sky import SkyModel
 from ..model.survey import Survey
-from ..pcl.weights import automatic_weights, weight_name
-from ..sphere.products import PixelProducts
+from ..pcl.weights import ChannelNoise, Noises, automatic_weights, weight_name
+from ..qml.component import NAME as QML
+from .limits import channel_contrast, mask_widths, signal_lmax, usable_lmax, weight_lmax
 
 DEFAULT_QML_LMAX = 40
 _EXACT_LMAX = 40  # of the exact covariance, when there is no QML to set it
 _QML_MARGIN = 5  # the QML is solved this far past its last band, from pseudo-a_lm that go as far again
 _MARGIN = 24  # the hybrid is solved this far past lmax
-_NEGLIGIBLE_SIGNAL = 0.02
-_STRONG_SIGNAL = 10
-PROBES = 128
+_SINGLE_CONTRAST = 1e-4  # the least `channel_contrast` that is ten times the rounding of single precision
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
-    """`solved` holds the reported bands, and others around them that absorb power from outside."""
+class PairPlan:
+    """`solved` holds a pair's reported bands, and others around them that absorb power from outside."""
 
     solved: Bands
-    reported: np.ndarray  # numbers of solved bands
-    weights: tuple[WeightChoice, ...]  # each with its name
+    reported: Array  # numbers of solved bands
     qml_bands: Bands | None  # those that the QML solves for
-    qml_count: int  # how many of them, from the first, it contributes
-    exact_lmax: int  # of the QML's pseudo-a_lm and of the exact covariance
-    reach: int  # the sky's multipoles up to here enter the exact covariance one by one
-    signal_lmax: int
-    weight_lmax: int  # of the weights' spectra
-    probes: int | None  # None leaves it to the leakage that is found
+    qml_count: int  # how many of them, from the first, it reports
 
     @property
     def qml_lmax(self) -> int | None:
         return None if self.qml_bands is None else int(self.qml_bands.last[self.qml_count - 1])
 
+    def weight_bands(self, choice: WeightChoice, low_resolution: bool) -> Array:
+        """The numbers of the solved bands in which the hybrid uses a weight.
+
+        Where the QML has maps of its own, the others' noise is not to be relied on, so they start above it.
+        """
+        last = self.solved.last[self.reported[-1]]
+        inside = self.solved.within(choice.lmin, None if choice.lmax is None or choice.lmax >= last else choice.lmax)
+        return inside[inside >= self.qml_count] if low_resolution else inside
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    pairs: dict[Pair, PairPlan]  # without those of which nothing is wanted
+    ranges: Ranges  # of what is reported
+    weights: dict[str, WeightChoice]  # by their components' names
+    noises: Noises  # which inverse-variance weights follow
+    exact_lmax: int  # of the QML's pseudo-a_lm and of the exact covariance
+    sky_lmax: int  # the sky's multipoles up to here enter the exact covariance one by one
+    signal_lmax: int
+    weight_lmax: int  # of the weights' spectra
+    allows_single: bool  # whether the channels differ enough for any step in single precision
+    low_dtype: type[np.floating]  # of the exact covariance
+
     @property
-    def qml_reported(self) -> np.ndarray:
-        """The numbers of the reported bands that the QML covers."""
-        return self.reported[self.reported < self.qml_count]
+    def lmax(self) -> int:
+        """The last multipole that any pair solves for."""
+        return max(plan.solved.lmax for plan in self.pairs.values())
 
-    def is_exact(self, choice: WeightChoice) -> bool:
-        """Whether a weight is used low enough to need the exact covariance."""
-        return (choice.lmin or 0) <= self.exact_lmax
+    @property
+    def qml_bands(self) -> dict[Pair, Bands]:
+        return {pair: plan.qml_bands for pair, plan in self.pairs.items() if plan.qml_bands is not None}
 
-
-def _mask_widths(survey: Survey) -> tuple[int, int]:
-    """`resolvable_width` of the most restrictive mask, judged on a coarse copy."""
-    import healpy
-
-    products, widths = PixelProducts(), []
-    for mask in {id(m): m for m in survey.masks}.values():
-        if survey.nside > 256:
-            coarse = healpy.pix2ang(256, np.arange(12 * 256**2))
-            mask = mask[healpy.ang2pix(survey.nside, *coarse)]
-        key = products.key([mask]) if mask.any() else None
-        widths.append(
-            (1, 1) if key is None else resolvable_width(products.spectrum(key, key, min(2 * survey.nside, 256)))
-        )
-    return max(w[0] for w in widths), max(w[1] for w in widths)
+    @property
+    def qml_lmax(self) -> int | None:
+        return max((plan.qml_lmax for plan in self.pairs.values() if plan.qml_lmax), default=None)
 
 
-def _bands(analysis: Analysis, comfortable: int, least: int) -> tuple[Bands, np.ndarray]:
-    """Bands from l = 2 to lmax, and the numbers of those that the user asked for."""
-    bins = comfortable if analysis.bins is None else analysis.bins
-    edges = even_edges(2, analysis.lmax, bins) if isinstance(bins, int) else np.array(bins)
-    if analysis.bins is not None and len(edges) > 2 and np.median(np.diff(edges)) < least:
+def _bands(options: Options, comfortable: int, least: int) -> Bands:
+    """Bands from l = 2 to lmax. Those below the first that the user asked for are solved, and not reported."""
+    bins = comfortable if options.bins is None else options.bins
+    edges = even_edges(options.lmin, options.lmax, bins) if isinstance(bins, int) else np.array(bins)
+    if options.bins is not None and len(edges) > 2 and np.median(np.diff(edges)) < least:
         raise InputError(
-            f"bins is {analysis.bins}, but this mask cannot tell apart bands narrower than {least} multipoles: its "
+            f"bins is {options.bins}, but this mask cannot tell apart bands narrower than {least} multipoles: its "
             f"coupling matrix is singular. Use 'bins: auto' (width {comfortable}) or wider bands."
         )
     below = even_edges(2, edges[0] - 1, comfortable)[:-1] if edges[0] > 2 else np.zeros(0, int)
-    return Bands(np.r_[below, edges]), len(below) + np.arange(len(edges) - 1)
+    return Bands(np.r_[below, edges])
 
 
-def _usable_lmax(survey: Survey, lmax: int) -> int:
-    """The last multipole above `lmax` at which the beams still pass enough signal to solve for."""
-    top = min(survey.signal_lmax, 3 * survey.nside - 1)
-    transfer = np.abs([survey.transfer(i, top)[lmax:] for i in range(len(survey))])
-    faint = np.flatnonzero((transfer < 1e-2 * transfer[:, :1]).any(axis=(0, 2)))
-    return lmax + int(faint[0]) - 1 if faint.size else max(top, lmax)
-
-
-def _signal_lmax(analysis: Analysis, lmax: int) -> int:
-    """On large maps, signal is followed until it is a small part of the least that is solved for."""
-    survey = analysis.survey
-    if survey.nside <= 256 or any(c.noise.spectrum is not None for c in survey.channels):
-        return survey.signal_lmax
-    power = np.max([survey.signal_level(i, analysis.fiducial, survey.signal_lmax) for i in range(len(survey))], axis=0)
-    # B is hidden by the E that leaks into it, so it needs no test of its own.
-    power = power[:, [x for x, letter in enumerate(survey.fields.harmonics) if letter != "b"]]
-    strong = np.flatnonzero((power > _NEGLIGIBLE_SIGNAL * power[2 : lmax + 1].min(axis=0)).any(axis=1))
-    return min(survey.signal_lmax, max(int(strong[-1]), lmax + 100))
-
-
-def _weight_lmax(analysis: Analysis, lmax: int, signal_lmax: int) -> int:
-    """l + l' for all the signal; on large maps, for that which is much stronger than the least power solved for."""
-    survey = analysis.survey
-    if survey.nside <= 512:
-        return lmax + signal_lmax
-    strong = lmax // 2
-    for i in range(len(survey)):
-        signal = survey.signal_level(i, analysis.fiducial, signal_lmax)
-        total = signal[2 : lmax + 1] + survey.noise_level(i, lmax)[2:]
-        for _, rows in survey.fields.groups:
-            strong = np.flatnonzero(signal[:, rows].max(axis=1) > _STRONG_SIGNAL * total[:, rows].min()).max(
-                initial=strong
-            )
-    return lmax + min(int(strong), signal_lmax)
-
-
-def _probes(analysis: Analysis) -> int | None:
-    """By default, small maps are probed, and large ones are not, since each probe costs a dozen transforms."""
-    survey = analysis.survey
-    if analysis.probes is not None:
-        return analysis.probes
-    even = all(isinstance(v, float) for c in survey.channels for v in c.noise.white) and not len(survey.templates)
-    if even and analysis.weights is None and all((mask == 1).all() for mask in survey.masks):
-        return 0  # on the full sky, the analytic covariance is exact
-    if survey.nside <= 128:
-        return PROBES if survey.fields.name == "T" else 2 * PROBES
-    if survey.nside <= 256:
-        return None if survey.fields.name == "T" and not len(survey.templates) else PROBES
-    return 0
-
-
-def _named_weights(analysis: Analysis) -> tuple[WeightChoice, ...]:
-    if any(c.noise.covariance is not None for c in analysis.survey.channels):
-        if analysis.weights or not analysis.qml:
+def _named_weights(survey: Survey, noises: Noises, options: Options) -> dict[str, WeightChoice]:
+    if any(one.noise_covariance is not None for one in survey):
+        if options.weights or not options.qml:
             raise InputError(
                 "A map with a full noise covariance can be analysed by the QML only. Remove 'weights' and "
                 "'qml: false', or give it as the 'low_resolution' map of a full-resolution one."
             )
-        return ()
-    choices = automatic_weights(analysis) if analysis.weights is None else analysis.weights
-    if not choices and not analysis.qml:
+        return {}
+    choices = automatic_weights(survey, noises, options.lmax) if options.weights is None else options.weights
+    if not choices and not options.qml:
         raise InputError("weights is none and qml is false, which leaves no estimator. Turn one of them on.")
     named: dict[str, WeightChoice] = {}
     for choice in choices:
         name, repeat = weight_name(choice), 1
-        while name in named or name == "qml":
+        while name in named or name == QML:
             repeat += 1
             name = f"{weight_name(choice)}_{repeat}"
         named[name] = replace(choice, name=name)
-    return tuple(named.values())
+    return named
 
 
 def _qml_count(analysis: Analysis, bands: Bands, alone: bool) -> int:
     """How many bands the QML covers: those within its lmax, or else the first if that is affordable."""
-    survey = analysis.surveys[-1]
+    survey, asked = analysis.qml_survey, analysis.options.qml_lmax
     limit = min(survey.signal_lmax, 3 * survey.nside - 1)
-    wanted = analysis.qml_lmax or (bands.lmax if alone else DEFAULT_QML_LMAX)
+    wanted = asked or (bands.lmax if alone else DEFAULT_QML_LMAX)
     if alone and wanted < bands.lmax:
         raise InputError(f"qml.lmax is {wanted} and lmax is {bands.lmax}. With no PCL weight, make them equal.")
     if analysis.low_resolution is not None and wanted > limit:
-        if analysis.qml_lmax or alone:
+        if asked or alone:
             raise InputError(
                 f"The QML is to reach l = {wanted}, but its low_resolution map has nside {survey.nside} and holds "
                 f"l up to {limit}. Lower qml.lmax, or give a finer map."
             )
         wanted = 2 * survey.nside
-    count = len(bands.within(None, wanted))
-    return count or int(bands.last[0] <= min(limit, wanted + 16))
+    return len(bands.within(None, wanted)) or int(bands.last[0] <= min(limit, wanted + 16))
 
 
-def weight_range(plan: Plan, choice: WeightChoice, low_resolution: bool) -> np.ndarray:
-    """The numbers of the solved bands in which the hybrid uses a weight.
+def _pair_plan(
+    analysis: Analysis, pair: Pair, bands: Bands, reported: Array, comfortable: int, alone: bool
+) -> PairPlan:
+    """For the bands from l = 2 to the pair's last reported one."""
+    width = max(comfortable, int(np.diff(bands.edges)[-1]))
+    top = min(
+        bands.lmax + max(_MARGIN, 3 * comfortable, min(width, 100)), usable_lmax(analysis.survey.of(pair), bands.lmax)
+    )
+    solved = bands.extended(top, min(width, max(comfortable, 25)))
+    if not (count := _qml_count(analysis, bands, alone) if analysis.options.qml else 0):
+        return PairPlan(solved, reported, None, 0)
+    lmax = int(bands.last[count - 1])
+    top = min(lmax + max(_QML_MARGIN, 2 * comfortable), usable_lmax(analysis.qml_survey.of(pair), lmax))
+    qml_bands = bands.select(range(count)).extended(top, comfortable)
+    # If the QML covers all that is reported, further bands would have only the PCL to measure them, and add its noise.
+    return PairPlan(qml_bands if count == len(bands) else solved, reported, qml_bands, count)
 
-    Where the QML has maps of its own, the others' noise is not to be trusted, so they start above it.
-    """
-    last = plan.solved.last[plan.reported[-1]]
-    inside = plan.solved.within(choice.lmin, None if choice.lmax is None or choice.lmax >= last else choice.lmax)
-    return inside[inside >= plan.qml_count] if low_resolution else inside
+
+def _wanted_bands(sky: SkyModel, ranges: Ranges, bands: Bands) -> dict[Pair, Array]:
+    """For each pair, the numbers of the bands from the first to the last that one of its spectra wants."""
+    wanted = {}
+    for pair in pairs_of(len(sky.channels)):
+        if spans := [span for spectrum in sky.spectra_of(pair).values() if (span := ranges.span(spectrum, bands))]:
+            wanted[pair] = np.arange(min(s.start for s in spans), max(s.stop for s in spans))
+    for channel in set(range(len(sky.channels))) - {channel for pair in wanted for channel in pair}:
+        whose = f" of the channel '{sky.channels[channel]}'" if len(sky.channels) > 1 else ""
+        raise InputError(f"lmin and ranges leave no whole band{whose}. Widen them, or use narrower bins.")
+    return wanted
 
 
-def _check_coverage(plan: Plan, low_resolution: bool) -> None:
+def _check_coverage(plan: PairPlan, weights: dict[str, WeightChoice], low_resolution: bool) -> None:
     covered = np.arange(len(plan.solved)) < plan.qml_count
-    for choice in plan.weights:
-        covered[weight_range(plan, choice, low_resolution)] = True
-    if plan.weights and not covered.all():
+    for choice in weights.values():
+        covered[plan.weight_bands(choice, low_resolution)] = True
+    if weights and not covered.all():
         gap = np.flatnonzero(~covered)
         raise InputError(
             f"weights: no weight covers l = {plan.solved.first[gap[0]]} to {plan.solved.last[gap[-1]]} in whole "
@@ -190,30 +167,47 @@ def _check_coverage(plan: Plan, low_resolution: bool) -> None:
         )
 
 
+def _channel_noises(survey: Survey, fiducial: SkyModel, options: Options, ranges: Ranges) -> Noises:
+    out = []
+    for channel in range(len(fiducial.channels)):
+        spectra = [s for s in fiducial.spectra.values() if fiducial.channels[channel] in s.pair]
+        lmax = max(ranges.of(spectrum, options.lmax)[1] for spectrum in spectra)
+        fields = range(len(survey.stokes.spins))
+        out.append([ChannelNoise(survey.of([channel]), f, fiducial, lmax, options.auto_spectra) for f in fields])
+    return out
+
+
 def make_plan(analysis: Analysis) -> Plan:
     """Settle what the analysis leaves open, and refuse what cannot work."""
-    survey, weights = analysis.survey, _named_weights(analysis)
-    comfortable, least = _mask_widths(survey)
-    bands, reported = _bands(analysis, comfortable, least)
-    width = max(comfortable, int(np.diff(bands.edges)[-1]))
-    top = min(bands.lmax + max(_MARGIN, 3 * comfortable, min(width, 100)), _usable_lmax(survey, bands.lmax))
-    solved = bands.extended(top, min(width, max(comfortable, 25)))
-    count = _qml_count(analysis, bands, not weights) if analysis.qml else 0
-    qml_bands, exact_lmax = None, min(_EXACT_LMAX, solved.lmax)
-    if count:
-        own = analysis.surveys[-1]
-        lmax = int(bands.last[count - 1])
-        margin = max(_QML_MARGIN, 2 * comfortable)
-        qml_bands = bands.select(np.arange(count)).extended(min(lmax + margin, _usable_lmax(own, lmax)), comfortable)
-        exact_lmax = min(qml_bands.lmax + _QML_MARGIN, own.signal_lmax)
-        if count == len(bands):  # further bands would have only the PCL to measure them, and would add its noise
-            solved = qml_bands
-    signal_lmax = _signal_lmax(analysis, max(solved.lmax, exact_lmax))
-    reach = int((1.5 if survey.fields.name == "T" else 2) * exact_lmax) + 8
-    reach = signal_lmax if signal_lmax < 1.4 * reach else reach
-    weight_lmax = _weight_lmax(analysis, solved.lmax, signal_lmax)
-    plan = Plan(
-        solved, reported, weights, qml_bands, count, exact_lmax, reach, signal_lmax, weight_lmax, _probes(analysis)
+    survey, fiducial, options = analysis.survey, analysis.fiducial, analysis.options
+    ranges = options.ranges.within(max(options.lmin, options.bins[0] if isinstance(options.bins, tuple) else 2), None)
+    noises = _channel_noises(survey, fiducial, options, ranges)
+    weights = _named_weights(survey, noises, options)
+    candidates = list(_wanted_bands(fiducial, ranges, Bands(np.arange(2, options.lmax + 2))))
+    comfortable, least = mask_widths(survey, candidates, fiducial.channels, options.auto_spectra)
+    bands, pairs = _bands(options, comfortable, least), {}
+    for pair, reported in _wanted_bands(fiducial, ranges, bands).items():
+        pairs[pair] = _pair_plan(
+            analysis, pair, bands.select(range(reported[-1] + 1)), reported, comfortable, not weights
+        )
+        _check_coverage(pairs[pair], weights, analysis.low_resolution is not None)
+
+    tops = [max(plan.solved.lmax for pair, plan in pairs.items() if c in pair) for c in range(len(fiducial.channels))]
+    exact_lmax = min(_EXACT_LMAX, max(tops))
+    if qml_lmax := max((plan.qml_bands.lmax for plan in pairs.values() if plan.qml_bands is not None), default=0):
+        exact_lmax = min(qml_lmax + _QML_MARGIN, analysis.qml_survey.signal_lmax)
+    last = max(signal_lmax(survey.of([c]), fiducial, max(top, exact_lmax)) for c, top in enumerate(tops))
+    sky_lmax = int((1.5 if survey.stokes.name == "T" else 2) * exact_lmax) + 8
+    allows_single = channel_contrast(survey, fiducial, options.lmax) > _SINGLE_CONTRAST
+    return Plan(
+        pairs=pairs,
+        ranges=ranges,
+        weights=weights,
+        noises=noises,
+        exact_lmax=exact_lmax,
+        sky_lmax=last if last < 1.4 * sky_lmax else sky_lmax,
+        signal_lmax=last,
+        weight_lmax=max(weight_lmax(survey.of([c]), fiducial, top, last) for c, top in enumerate(tops)),
+        allows_single=allows_single,
+        low_dtype=working_precision(analysis.maps, fiducial, exact_lmax) if allows_single else np.float64,
     )
-    _check_coverage(plan, analysis.low_resolution is not None)
-    return plan

@@ -7,23 +7,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.linalg
 
-from ..arrays import Array, correlation, resized
-from ..covariance.joint import Joint, joint_moments
+from ..arrays import Array, correlation, resized, submatrix
 from ..errors import AnalysisWarning, InputError
 from ..model.analysis import Analysis
-from ..runtime import report
-from ..sphere import alm as harmonic
-from .estimate import Estimate
+from ..model.channels import Pair
+from ..runtime import track
+from .between_pairs import full_covariance, join_repair, joint_layout, pair_rows
+from .calibration import Calibrator, probe_counts, with_covariance
+from .estimators import PairFinisher
 from .memory import check_memory
-from .offsets import offsets, qml_b_mode_total
-from .operators import LinearEstimator, Operators
+from .moments import Moments, find_moments
+from .notes import validity_notes
+from .operators import Operators
 from .plan import Plan, make_plan
-from .solution import SAFE_LEAK, Solution, convolved, solve
+from .solution import PairSolution, PairSolver
 
 if TYPE_CHECKING:
     from ..config.experiment import Experiment
 
-_MOST_LEAK = 0.9
+Solutions = dict[Pair, PairSolution]
 
 
 def precompute(experiment: "Experiment") -> Operators:
@@ -31,126 +33,85 @@ def precompute(experiment: "Experiment") -> Operators:
     metadata = {"settings": experiment.settings, "fingerprints": experiment.fingerprints}
     try:
         operators = build_operators(experiment.analysis, metadata)
-        root = scipy.linalg.cholesky(correlation(operators.expected.covariance).T, overwrite_a=True, check_finite=False)
-        if not np.isfinite(root.diagonal()).all():
-            raise np.linalg.LinAlgError
+        _require_positive_definite(operators.expected.covariance)
     except np.linalg.LinAlgError:
+        causes = "some bands hold neither signal nor noise, or the mask cannot tell them apart"
+        causes += ", or two channels are the same but for too little noise" if len(experiment.channels) > 1 else ""
         raise InputError(
-            "The band powers' covariance is singular: some bands hold neither signal nor noise, or the mask "
-            "cannot tell "
-            "them apart. State the maps' noise, or use wider 'bins' or a lower 'lmax'."
+            f"The band powers' covariance is singular: {causes}. State the maps' noise, or use wider 'bins' or a "
+            "lower 'lmax'."
         ) from None
     for note in operators.metadata["notes"]:
         warnings.warn(note, AnalysisWarning, stacklevel=2)
     return operators
 
 
-def _low_bb_total(analysis: Analysis, plan: Plan, joint: Joint) -> Array:
-    """C_b + N_b of BB in the reported bands that the QML covers."""
-    if joint.qml_gains is None or "bb" not in analysis.fiducial:
-        return np.zeros(0)
-    qml = joint.statistics[-1]
-    signal = qml.bands.total(analysis.fiducial["bb"]) / np.diff(qml.bands.edges)
-    return qml_b_mode_total(qml, joint.responses[-1], joint.qml_gains, signal)[plan.qml_reported]
+def _require_positive_definite(covariance: Array) -> None:
+    root = scipy.linalg.cholesky(correlation(covariance).T, overwrite_a=True, check_finite=False)
+    if not np.isfinite(root.diagonal()).all():
+        raise np.linalg.LinAlgError
 
 
-def _estimator(solution: Solution, analysis: Analysis, metadata: dict[str, Any], low_bb: Array) -> LinearEstimator:
-    fields, parts, length = analysis.survey.fields, solution.parts, solution.windows.lmax + 1
-    fiducial = {name: resized(analysis.fiducial[name], length) for name in fields.spectra if name in analysis.fiducial}
-    noisy = len(parts) > 1
-    blank = Estimate(
-        fields=fields.name,
-        edges=solution.bands.edges,
-        cl=dict.fromkeys(fields.spectra, np.zeros(len(solution.bands))),
-        covariance=parts.sum(axis=0),
-        signal_covariance=parts[0] if noisy else None,
-        noise_covariance=parts[2] if noisy else None,
-        windows=solution.windows,
-        fiducial=fiducial,
-        offset={},
-        metadata=metadata,
-    )
-    expected = replace(blank, cl=blank.predict(fiducial))
-    if len(low_bb):  # a flat spectrum, as a band in which D_l is flat measures it
-        low_bb = (
-            low_bb
-            * blank.predict({name: np.full(length, float(name == "bb")) for name in fiducial})["bb"][: len(low_bb)]
-        )
-    return LinearEstimator(solution.weights, replace(expected, offset=offsets(expected.cl, parts, low_bb)))
+def _solve(analysis: Analysis, plan: Plan, moments: Moments) -> tuple[Solutions, Array]:
+    """Each pair's hybrid, from that pair's statistics alone; and the covariance over all pairs."""
+    solutions, weights = {}, {}
+    for pair in track(list(plan.pairs), "Combining the estimators"):
+        solver = PairSolver(plan, moments, pair, analysis.fiducial.of(pair), analysis.low_resolution is not None)
+        solutions[pair], weights[pair] = solver.solve()
+    return solutions, full_covariance({p: s.hybrid for p, s in solutions.items()}, weights, moments.covariance)
 
 
-def _notes(analysis: Analysis, plan: Plan, hybrid: Solution) -> list[str]:
-    """Where the settings leave the ground that the validation covers."""
-    notes = []
-    if plan.qml_bands is None and analysis.qml:
-        notes.append(f"The first band ends at l = {plan.solved.last[0]}, past the QML's range, so the QML is not used.")
-    if hybrid.bands.lmax > 2.5 * analysis.survey.nside:
-        notes.append(
-            f"lmax is above 2.5 nside, where a map made by averaging over pixels holds aliased power that "
-            f"the windows leave out. Trust l > {int(2.5 * analysis.survey.nside)} only if the beam suppresses it."
-        )
-    if not hybrid.probed and plan.weights and hybrid.bands.lmax > plan.exact_lmax:
-        remedy = "Set 'probes: 128' to calibrate it, or check it with 'hybrid-likelihood validate'."
-        if analysis.survey.fields.name != "T" and not all(mask.all() for mask in analysis.survey.masks):
-            notes.append(
-                f"Above l = {plan.exact_lmax} the polarised covariance is analytic, which is not validated. {remedy}"
-            )
-        elif len(analysis.survey.templates):
-            notes.append(
-                f"Above l = {plan.exact_lmax} the covariance leaves out the scatter of the templates' fitted "
-                "amplitudes, "
-                f"so the errors of wide bands may be too small. {remedy}"
-            )
-        elif hybrid.leak > SAFE_LEAK:
-            notes.append(
-                f"The mask leaks up to {hybrid.leak:.0%} of the power where the covariance is analytic, so the errors "
-                f"of wide bands may be off by 10%. {remedy}"
-            )
-    if hybrid.leak > _MOST_LEAK:
-        notes.append(
-            f"In some bands {hybrid.leak:.0%} of the power has leaked from other multipoles, or from E to B, so their "
-            "errors are far above cosmic variance. A wider apodisation or a lower lmax would help."
-        )
-    return notes
+def _calibrate(
+    calibrator: Calibrator, solutions: Solutions, covariance: Array
+) -> tuple[Solutions, Array, dict[str, Any]]:
+    """The solutions and their covariance after any repair and any probes, and the record of both."""
+    analysis, hybrids = calibrator.analysis, {pair: one.hybrid for pair, one in solutions.items()}
+    layout, leak = joint_layout(hybrids), max(one.leak for one in solutions.values())
+    needed, repair = calibrator.is_needed(layout), np.zeros(1)
+    count, each = probe_counts(analysis.survey, analysis.options, len(hybrids), leak) if needed else (0, 0)
+    if needed and len(hybrids) > 1:
+        repair = join_repair(covariance, layout, calibrator.plan.exact_lmax)
+        covariance[np.diag_indices(len(covariance))] *= 1 + repair
+    if count:
+        covariance = calibrator.hybrid(hybrids, covariance, count)
+        solutions = {
+            pair: replace(solutions[pair], hybrid=one) for pair, one in with_covariance(hybrids, covariance).items()
+        }
+    solutions = {
+        pair: replace(one, components=calibrator.components(pair, one, each)) for pair, one in solutions.items()
+    }
+    return solutions, covariance, {"probes": count, "repair": float(repair.max())}
+
+
+def _description(analysis: Analysis, plan: Plan, solutions: Solutions, probed: bool) -> dict[str, Any]:
+    survey, channels = analysis.survey, analysis.fiducial.channels
+    lmax = max(one.hybrid.layout.bands.lmax for one in solutions.values())
+    leak = max(one.leak for one in solutions.values())
+    return {
+        "nside": survey.nside,
+        "fsky": min(float(np.count_nonzero(one.masks[-1]) / survey.grid.npix) for one in survey),
+        "splits": {name: len(survey.splits(c)) for c, name in enumerate(channels)},
+        "qml_lmax": plan.qml_lmax,
+        "exact_lmax": plan.exact_lmax,
+        "notes": validity_notes(survey, analysis.options, plan, lmax=lmax, leak=leak, probed=probed),
+    }
 
 
 def build_operators(analysis: Analysis, metadata: dict[str, Any]) -> Operators:
     """`precompute`, for an analysis that is already in memory."""
     plan = make_plan(analysis)
     check_memory(analysis, plan)
-    joint = joint_moments(analysis, plan)
-    report("Combining the estimators")
-    hybrid, components, shares = solve(analysis, plan, joint)
-    metadata = {
-        **metadata,
-        "nside": analysis.survey.nside,
-        "fsky": float(np.count_nonzero(analysis.survey.masks[-1]) / analysis.survey.grid.npix),
-        "qml_lmax": plan.qml_lmax,
-        "exact_lmax": plan.exact_lmax,
-        "notes": _notes(analysis, plan, hybrid),
-    }
-    names = [statistic.name for statistic in joint.statistics]
-    order = sorted(components, key=lambda a: names[a] != "qml")
-    low_bb, none = _low_bb_total(analysis, plan, joint), np.zeros(0)
-    alone = {
-        names[a]: _estimator(components[a], analysis, metadata, low_bb if names[a] == "qml" else none) for a in order
-    }
-    raw = {
-        names[a]: _estimator(c, analysis, metadata, none) for a in order if (c := convolved(joint, plan, a)) is not None
-    }
-    combined = alone[names[0]] if len(names) == 1 else _estimator(hybrid, analysis, metadata, low_bb)
-    combined = replace(combined, expected=replace(combined.expected, shares={names[a]: shares[a] for a in order}))
-    statistics = [
-        replace(s, views=tuple(cut[id(v)] for v in s.views))
-        for s in joint.statistics
-        for cut in [{id(v): replace(v, modes=harmonic.resize(v.modes, s.lmax)) for v in s.views}]
-    ]
-    fisher = None
-    if plan.qml_bands is not None:
-        qml = joint.statistics[-1]
-        rows = qml.rows(np.arange(plan.qml_count))
-        fisher = np.concatenate(
-            [qml.bin(s, joint.responses[-1][rows, s], axis=1)[:, : plan.qml_count] for s in range(len(qml.pairs))],
-            axis=1,
-        )
-    return Operators(tuple(statistics), tuple(joint.biases), combined, alone, raw, fisher)
+    moments = find_moments(analysis, plan)
+    solutions, covariance = _solve(analysis, plan, moments)
+    moments.covariance.release()
+    solutions, covariance, record = _calibrate(Calibrator(analysis, plan, moments), solutions, covariance)
+    metadata = {**metadata, **_description(analysis, plan, solutions, bool(record["probes"])), **record}
+
+    pairs, kept = {}, []
+    for pair, rows in pair_rows({pair: one.hybrid for pair, one in solutions.items()}).items():
+        finisher = PairFinisher(pair, plan.pairs[pair], moments, analysis.fiducial, plan.ranges, metadata)
+        pairs[pair], own = finisher.finish(solutions.pop(pair))
+        kept.append(rows.start + own)
+    fiducial = {name: resized(cl, plan.signal_lmax + 1) for name, cl in analysis.fiducial.theory.items()}
+    covariance = submatrix(covariance, np.concatenate(kept))
+    return Operators.of(tuple(moments.components.values()), pairs, analysis.fiducial.channels, covariance, fiducial)

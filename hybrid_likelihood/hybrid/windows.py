@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from ..arrays import Array, as_slice
 
@@ -42,3 +43,36 @@ class Windows:
         out[:, self.dense_columns] = self.dense
         out[self.unit_rows, self.unit_columns] = 1
         return out.reshape(len(out), self.nspectra, -1)
+
+    def rearranged(self, rows: Array, spectra: Array | None = None) -> "Windows":
+        """Some of the rows, in any order; and with `spectra`, the theory's spectra in that order."""
+        place = np.full(len(self.dense), -1)
+        place[rows] = np.arange(len(rows))
+        kept, length = place[self.unit_rows] >= 0, self.lmax + 1
+        moved = np.arange(self.nspectra) if spectra is None else np.argsort(spectra)
+        unit, dense = (moved[c // length] * length + c % length for c in (self.unit_columns[kept], self.dense_columns))
+        order = np.argsort(dense)
+        return Windows(
+            self.nspectra, self.lmax, place[self.unit_rows][kept], unit, dense[order], self.dense[rows][:, order]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class JointWindows:
+    """W of several pairs of channels. A pair sees its own spectra alone, so W is block-diagonal."""
+
+    blocks: tuple[Windows, ...]
+
+    @property
+    def lmax(self) -> int:
+        return self.blocks[0].lmax
+
+    def apply(self, spectra: Array) -> Array:
+        """W C for the theory spectra of every pair, (nspectra, lmax + 1)."""
+        own = np.split(spectra, np.cumsum([block.nspectra for block in self.blocks])[:-1])
+        return np.concatenate([block.apply(values) for block, values in zip(self.blocks, own, strict=True)])
+
+    def matrix(self) -> Array:
+        """The full array (rows, nspectra, lmax + 1), which is mostly zeros."""
+        flat = scipy.linalg.block_diag(*(block.matrix().reshape(len(block.dense), -1) for block in self.blocks))
+        return np.asarray(flat.reshape(len(flat), -1, self.lmax + 1))

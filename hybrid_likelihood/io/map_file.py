@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import isqrt
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -11,15 +10,16 @@ import ducc0
 import numpy as np
 
 from ..arrays import Array
-from ..config import schema
 from ..errors import InputError
 from ..runtime import threads
 from ..sphere.frames import frame_name
+from ..sphere.pixels import LARGEST_VALUE, bad_pixels, nside_of
 from .fits_file import column_number, listing, open_fits, read_npy, signature, table_units
+from .sources import MapSource, path_of
 
 Chooser: TypeAlias = Callable[[Sequence[str]], list[int] | None]
 
-LARGEST_VALUE = 1e15  # HEALPix marks missing pixels with -1.6375e30
+MOST_NSIDE = 8192
 _NAMES = {
     "T": r"(i|t|temp|temperature|signal)(_?stokes)?|stokes_?i",
     "Q": r"q(_?stokes|[_-]polari[sz]ation)?|stokes_?q",
@@ -66,21 +66,6 @@ class Loaded:
     units: list[str]
 
 
-def path_of(source: str, folder: Path) -> Path:
-    """A file's name in the settings, as a path."""
-    try:
-        return folder / Path(source).expanduser()
-    except RuntimeError:
-        raise InputError(f"{source} names a home folder that does not exist. Check the path.") from None
-
-
-def nside_of(npix: int, name: str) -> int:
-    nside = isqrt(npix // 12)
-    if not nside or 12 * nside**2 != npix:
-        raise InputError(f"{name} has {npix} pixels, which is not 12 nside^2. Give a HEALPix map.")
-    return nside
-
-
 def _agreed(key: str, stated: str | None, found: str | None, name: str) -> str | None:
     if stated and found and stated != found:
         raise InputError(
@@ -89,9 +74,9 @@ def _agreed(key: str, stated: str | None, found: str | None, name: str) -> str |
     return stated or found
 
 
-def _header(spec: schema.MapFile, name: str, nside: int, cards: Any, is_file: bool) -> Header:
-    if not 1 <= nside <= schema.MOST_NSIDE:
-        raise InputError(f"{name} has nside {nside}, and the limit is {schema.MOST_NSIDE}. Degrade it.")
+def _header(spec: MapSource, name: str, nside: int, cards: Any, is_file: bool) -> Header:
+    if not 1 <= nside <= MOST_NSIDE:
+        raise InputError(f"{name} has nside {nside}, and the limit is {MOST_NSIDE}. Degrade it.")
     found = {"ring": "ring", "nest": "nested"}.get(str(cards.get("ORDERING", "")).strip().lower()[:4])
     ordering = _agreed("ordering", spec.ordering, found, name)
     if cards and ordering is None:
@@ -111,14 +96,14 @@ def _is_explicit(table: Any) -> bool:
     return str(table.header.get("INDXSCHM", "")).strip() == "EXPLICIT" or table.columns.names[0].upper() == "PIXEL"
 
 
-def _table_header(spec: schema.MapFile, units: Any, path: Path) -> tuple[Any, Header]:
+def _table_header(spec: MapSource, units: Any, path: Path) -> tuple[Any, Header]:
     table = table_units(units, spec.hdu, path)[0]
     cards = {**units[0].header, **table.header}
     nside = int(cards["NSIDE"]) if "NSIDE" in cards else nside_of(table.data.field(0).size, str(path))
     return table, _header(spec, str(path), nside, cards, True)
 
 
-def _rows(spec: schema.MapFile, folder: Path) -> tuple[Array, Header] | None:
+def _rows(spec: MapSource, folder: Path) -> tuple[Array, Header] | None:
     """An array or a NumPy file as rows; None for a FITS file."""
     if isinstance(spec.file, str):
         if signature(path := path_of(spec.file, folder)) != "npy":
@@ -133,14 +118,14 @@ def _rows(spec: schema.MapFile, folder: Path) -> tuple[Array, Header] | None:
     return np.atleast_2d(values), _header(spec, name, nside_of(values.shape[-1], name), {}, isinstance(spec.file, str))
 
 
-def read_header(spec: schema.MapFile, folder: Path) -> Header:
+def read_header(spec: MapSource, folder: Path) -> Header:
     if (plain := _rows(spec, folder)) is not None:
         return plain[1]
     with open_fits(path := path_of(spec.file, folder)) as units:
         return _table_header(spec, units, path)[1]
 
 
-def _chosen(spec: schema.MapFile, names: Sequence[str], choose: Chooser, name: str, skipped: int = 0) -> list[int]:
+def _chosen(spec: MapSource, names: Sequence[str], choose: Chooser, name: str, skipped: int = 0) -> list[int]:
     if spec.column is not None:
         return [skipped + column_number(column, names[skipped:], name) for column in spec.column]
     if (numbers := choose(names[skipped:])) is None:
@@ -159,8 +144,8 @@ def _ring_ordered(columns: Sequence[Array], header: Header, pixels: Array | None
             if column.size < npix:
                 row[:] = np.nan
             row[slice(None) if pixels is None else pixels] = column.ravel()
-            if not (row.min() > -LARGEST_VALUE and row.max() < LARGEST_VALUE):
-                row[~(np.abs(row) < LARGEST_VALUE)] = np.nan
+            if (bad := bad_pixels(row)) is not None:
+                row[bad] = np.nan
     return out
 
 
@@ -180,7 +165,7 @@ def _pixel_numbers(table: Any, header: Header, count: int) -> Array | None:
     return pixels
 
 
-def read_map(spec: schema.MapFile, folder: Path, choose: Chooser, dtype: Any = None) -> Loaded:
+def read_map(spec: MapSource, folder: Path, choose: Chooser, dtype: Any = None) -> Loaded:
     """The columns that the settings name, or else those that `choose` finds."""
     if (plain := _rows(spec, folder)) is not None:
         rows, header = plain

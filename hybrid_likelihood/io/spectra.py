@@ -3,16 +3,15 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from ..arrays import Array, safe_ratio
-from ..config import schema
 from ..errors import InputError
+from ..model.theory import dl_factor
 from .fits_file import listing
-from .map_file import path_of
-from .tables import Table, array_table, read_table
+from .sources import TableForm
+from .tables import Table, read_table
 from .text import PathLike
 from .units import IN_UK, T_CMB_UK, agreed_unit
 
@@ -30,14 +29,9 @@ class Spectra:
     assumed_unit: bool = False
 
 
-def to_dl(length: int) -> Array:
-    """l (l + 1) / 2 pi."""
-    return np.asarray(np.arange(length) * np.arange(1.0, length + 1) / (2 * np.pi))
-
-
 def _spectrum_name(name: str) -> str | None:
     found = re.fullmatch(r"(?:[cdn]_?(?:l|ell)?[_^]?)?(tt|te|et|ee|bb)(?:_?[cdn]_?l)?", name.strip().lower())
-    return found[1].replace("et", "te") if found else _HEALPIX_NAMES.get(name.lower())
+    return found[1] if found else _HEALPIX_NAMES.get(name.lower())
 
 
 def _by_sign(table: Table, columns: list[int], wanted: Sequence[str]) -> dict[str, int]:
@@ -59,6 +53,8 @@ def _columns(table: Table, stated: list[str] | None, wanted: Sequence[str]) -> d
     for k in table.data_columns:
         if name := _spectrum_name((stated or table.names)[k]):
             found.setdefault(name, k)
+    if "et" in found and "te" not in found:
+        found["te"] = found.pop("et")
     if not table.data_columns or (stated and not found):
         raise InputError(f"{table.name} has no spectrum among {listing(stated or table.names)}. Name one TT.")
     return found or _by_sign(table, table.data_columns, wanted)
@@ -77,7 +73,8 @@ def _stated_form(table: Table, columns: Sequence[int]) -> str | None:
     return None
 
 
-def _from_table(table: Table, spec: schema.SpectrumFile, wanted: Sequence[str]) -> Spectra:
+def from_table(table: Table, spec: TableForm, wanted: Sequence[str]) -> Spectra:
+    """The spectra that a table holds. `wanted` matters only where its columns have no names."""
     if spec.columns and len(spec.columns) != len(table.names):
         raise InputError(
             f"columns has {len(spec.columns)} names, and {table.name} {len(table.names)} columns. Name all."
@@ -95,33 +92,16 @@ def _from_table(table: Table, spec: schema.SpectrumFile, wanted: Sequence[str]) 
     for name, k in columns.items():
         values = table.by_multipole(k) * factor
         values[:2] = 0
-        cl[name] = safe_ratio(values, to_dl(len(values))) if (form or usual) == "dl" else values
+        cl[name] = safe_ratio(values, dl_factor(np.arange(len(values)))) if (form or usual) == "dl" else values
     return Spectra(table.name, cl, None if form else usual, unit is None)
-
-
-def load_spectra(spec: schema.SpectrumFile, folder: Path, wanted: Sequence[str] = SPECTRA) -> Spectra:
-    """The spectra that a setting gives: a file, an array, or one array of C_l for each spectrum."""
-    if isinstance(spec.file, str):
-        return _from_table(read_table(path_of(spec.file, folder), spec.hdu), spec, wanted)
-    if spec.file is not None:
-        return Spectra("the array", _from_table(array_table(spec.file), spec, wanted).cl)
-    cl = {}
-    for name in SPECTRA:
-        if isinstance(values := getattr(spec, name), str):
-            raise InputError(f"{name} is '{values}'. Give an array of C_l, or one table of all spectra under 'file'.")
-        if values is not None:
-            cl[name] = _from_table(array_table(values, name), spec, ["tt"]).cl["tt"]
-    if not cl:
-        raise InputError("it has no spectra. Give a file.")
-    return Spectra("the arrays", cl)
 
 
 def read_spectra(path: PathLike, wanted: Sequence[str] = SPECTRA) -> dict[str, Array]:
     """C_l in uK^2, from l = 0, of a table of D_l."""
-    return load_spectra(schema.SpectrumFile(file=path), Path(), wanted).cl
+    return from_table(read_table(path), TableForm(), wanted).cl
 
 
-def require_reach(name: str, values: Array, lmax: int) -> None:
+def require_lmax(name: str, values: Array, lmax: int) -> None:
     """Refuse a table that ends below lmax."""
     if len(values) <= lmax:
         raise InputError(f"{name} ends at l = {len(values) - 1}, below lmax = {lmax}. Extend it, or lower lmax.")

@@ -3,7 +3,7 @@
 import json
 import os
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +15,7 @@ import numpy as np
 from ..errors import InputError
 from ..version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT = "hybrid-likelihood"
 _MAPPED_BYTES = 2**22  # larger arrays are read from disk only when they are used
 
@@ -28,6 +28,21 @@ class Json:
     """Marks a mapping that is stored as one JSON attribute, and not as a group."""
 
     value: Mapping[str, Any]
+
+
+def listed(items: Sequence[Any]) -> Tree:
+    """A list as a group. Its `values()` give the list back."""
+    return {str(k): item for k, item in enumerate(items)}
+
+
+def named(arrays: Mapping[str, Any]) -> Tree:
+    """Arrays under a user's names, which may not suit an HDF5 group."""
+    return listed([{"name": name, "values": values} for name, values in arrays.items()])
+
+
+def by_name(tree: Mapping[str, Any]) -> dict[str, Any]:
+    """The inverse of `named`."""
+    return {entry["name"]: entry["values"] for entry in tree.values()}
 
 
 def check_writable(path: PathLike) -> Path:
@@ -65,16 +80,16 @@ def atomic(path: PathLike) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-def _write_tree(group: h5py.Group, tree: Mapping[str, Any], written: dict[int, h5py.Dataset]) -> None:
+def _write_tree(group: h5py.Group, tree: Mapping[str, Any], written: dict[int, tuple[Any, h5py.Dataset]]) -> None:
     for key, value in tree.items():
         if isinstance(value, Mapping):
             _write_tree(group.create_group(key, track_order=True), value, written)
         elif not isinstance(value, np.ndarray):
             group.attrs[key] = json.dumps(value.value if isinstance(value, Json) else value)
         elif id(value) in written:
-            group[key] = written[id(value)]
+            group[key] = written[id(value)][1]
         else:
-            written[id(value)] = group.create_dataset(key, data=value)
+            written[id(value)] = value, group.create_dataset(key, data=value)
 
 
 def write(path: PathLike, kind: str, tree: Mapping[str, Any]) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..sphere.coupling import correlation_function
+from .theory import dl_factor
 
 # Deconvolution divides by the mask's correlation function. Below this share of its peak,
 # too few pairs of pixels are left at that separation.
@@ -47,7 +48,7 @@ class Bands:
     def shape(self) -> Array:
         """C_l over the C_l at the centre of its band, indexed by l from 0."""
         ell = np.arange(self.edges[0], self.edges[-1])
-        return self.spread(self.centres * (self.centres + 1.0)) / np.r_[np.ones(self.edges[0]), ell * (ell + 1.0)]
+        return self.spread(dl_factor(self.centres)) / np.r_[np.ones(self.edges[0]), dl_factor(ell)]
 
     def spread(self, values: Array) -> Array:
         """Each band's value at each of its multipoles, indexed by l from 0."""
@@ -64,7 +65,7 @@ class Bands:
         """The numbers of the bands that lie wholly in a range of multipoles."""
         return np.flatnonzero((self.first >= (lmin or 0)) & (self.last <= (self.lmax if lmax is None else lmax)))
 
-    def select(self, numbers: Array) -> "Bands":
+    def select(self, numbers: Array | range) -> "Bands":
         """A run of adjoining bands."""
         return Bands(self.edges[numbers[0] : numbers[-1] + 2])
 
@@ -93,8 +94,10 @@ def resolvable_width(mask_spectrum: Array) -> tuple[int, int]:
     ell = np.arange(mask_spectrum.size)
     pairs = correlation_function(mask_spectrum * np.exp(-6 * (ell / ell.size) ** 2), np.cos(theta))
 
-    def reach(share: float) -> float:
+    def separation(share: float) -> float:
         scarce = np.flatnonzero(pairs < share * pairs[0])
         return float(theta[max(scarce[0], 1)]) if scarce.size else np.inf
 
-    return max(1, int(np.ceil(1.5 * np.pi / reach(_FEWEST_PAIRS)))), max(1, int(np.ceil(np.pi / reach(1e-3) - 1e-9)))
+    return max(1, int(np.ceil(1.5 * np.pi / separation(_FEWEST_PAIRS)))), max(
+        1, int(np.ceil(np.pi / separation(1e-3) - 1e-9))
+    )

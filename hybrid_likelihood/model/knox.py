@@ -5,31 +5,48 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array, safe_ratio
-from .analysis import Analysis
-from .bands import Bands
+from .channels import Spectrum
+from .layout import Layout
+from .sky import SkyModel
+from .survey import Survey
 
 
-def knox_covariance(analysis: Analysis, spectra: Sequence[str], lmax: int) -> Array:
+def wick(first: Array, second: Array, x: Array, y: Array) -> Array:
+    """A^xu B^yv + A^xv B^yu between the spectra (x, y), as (..., nspectra, nspectra), for matrices (..., n, n)."""
+    down, across = x[:, None], y[:, None]
+    return np.asarray(first[..., down, x] * second[..., across, y] + first[..., down, y] * second[..., across, x])
+
+
+def _coadded_noise(splits: Survey, lmax: int) -> Array:
+    """The mean noise outside the mask over the beam squared, with the maps added by inverse variance, (l, nrows)."""
+    weights = [safe_ratio(one.transfer(lmax) ** 2, one.noise_level(lmax), np.inf) for one in splits]
+    return safe_ratio(np.ones(1), np.sum(weights, axis=0).clip(1e-100))
+
+
+def knox_covariance(survey: Survey, sky: SkyModel, spectra: Sequence[Spectrum], lmax: int) -> Array:
     """Cov(C^XY, C^UV) = (T^XU T^YV + T^XV T^YU) / ((2l + 1) f_sky) with T = C + N, as (l, spectrum, spectrum).
 
-    N is the mean noise outside the mask over the beam squared, with the maps added by inverse variance.
+    A spectrum's f_sky is the geometric mean of the sky that its two fields keep in any of their maps.
     """
-    survey, fields = analysis.survey, analysis.survey.fields
-    weights = [
-        safe_ratio(survey.transfer(i, lmax) ** 2, survey.noise_level(i, lmax), np.inf) for i in range(len(survey))
-    ]
-    total = fields.matrix(analysis.fiducial, lmax + 1)
-    total += safe_ratio(np.ones(1), np.sum(weights, axis=0))[:, :, None] * np.eye(len(fields))
-    fsky = [np.count_nonzero(mask) / mask.size for mask in survey.masks]
-    x, y = np.array([fields.pair(name) for name in spectra]).T
-    root = np.array([(fsky[fields.group(a)] * fsky[fields.group(b)]) ** 0.25 for a, b in zip(x, y, strict=True)])
-    wick = total[:, x[:, None], x] * total[:, y[:, None], y] + total[:, x[:, None], y] * total[:, y[:, None], x]
-    return np.asarray(wick / np.outer(root, root) / (2 * np.arange(lmax + 1) + 1)[:, None, None])
+    stokes, channels = survey.stokes, [survey.of([c]) for c in range(len(sky.channels))]
+    total = sky.matrix(lmax)
+    total += np.hstack([_coadded_noise(splits, lmax) for splits in channels])[:, :, None] * np.eye(total.shape[1])
+    fsky = np.array(
+        [
+            np.mean(np.any([one.masks[stokes.field_of(x)] > 0 for one in splits], axis=0))
+            for splits in channels
+            for x in range(len(stokes))
+        ]
+    )
+    ends = [(channel, letter) for channel in sky.channels for letter in stokes.harmonics]
+    x, y = np.array([[ends.index(end) for end in spectrum.ends] for spectrum in spectra]).T
+    root = (fsky[x] * fsky[y]) ** 0.25
+    return np.asarray(wick(total, total, x, y) / np.outer(root, root) / (2 * np.arange(lmax + 1) + 1)[:, None, None])
 
 
-def knox_variance(analysis: Analysis, bands: Bands) -> dict[str, Array]:
-    """Each spectrum's variance in each band."""
-    spectra = analysis.survey.fields.spectra
-    variances = knox_covariance(analysis, spectra, bands.lmax).diagonal(0, 1, 2).T
+def knox_variance(survey: Survey, sky: SkyModel, spectra: Sequence[Spectrum], layout: Layout) -> Array:
+    """The variance of each row of a layout of these spectra."""
+    bands = layout.bands
+    variances = knox_covariance(survey, sky, spectra, bands.lmax).diagonal(0, 1, 2).T
     information = bands.total(safe_ratio(bands.shape**2, variances), axis=1)
-    return dict(zip(spectra, safe_ratio(np.ones(1), information, np.inf), strict=True))
+    return safe_ratio(np.ones(1), information, np.inf)[layout.spectrum, layout.band]

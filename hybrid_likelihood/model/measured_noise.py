@@ -1,24 +1,25 @@
 """`noise: auto`: a smooth noise model from the differences between maps of one sky."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from ..arrays import Array, safe_ratio
-from ..config.inputs.noise import by_hits
 from ..errors import InputError
 from ..sphere import alm as harmonic
 from ..sphere.apodise import apodise
 from ..sphere.grid import Grid
+from ..sphere.pixels import nside_of
+from .field import variance_by_hits
 
 _SIGNIFICANT = 4.0  # standard errors, below which the noise is taken as white, or as even
 
 
 @dataclass(frozen=True, eq=False)
 class _Bands:
-    """Wide bands of multipoles, in which spectra of weighted maps are averaged over fields."""
+    """Wide bands of multipoles, in which spectra of weighted maps are averaged over rows."""
 
     edges: Array
     modes: Array  # independent ones in each band
@@ -33,21 +34,21 @@ class _Bands:
         return np.asarray(np.add.reduceat(values * modes, self.edges[:-1]) / np.diff(self.edges**2))
 
 
-def _bands(weight: Array, lmax: int, nfields: int) -> _Bands:
+def _bands(weight: Array, lmax: int, nrows: int) -> _Bands:
     edges = [2, 12]
     while edges[-1] * 1.2 + 8 < lmax:
         edges.append(min(int(edges[-1] * 1.5), edges[-1] + max(12, lmax // 16)))
     rising = np.array([e for e in edges if e < lmax - 3 or e == 2] + [lmax + 1])
     second, fourth = np.mean(weight**2, dtype=float), np.mean(weight**4, dtype=float)
-    return _Bands(rising, nfields * np.diff(rising**2) * second**2 / fourth, float(second))
+    return _Bands(rising, nrows * np.diff(rising**2) * second**2 / fourth, float(second))
 
 
-def _noise_ratio(bands: _Bands, own: Array, difference: Array, gains: tuple[Array, Array]) -> float:
+def _noise_ratio(bands: _Bands, own: Array, difference: Array, factors: tuple[Array, Array]) -> float:
     """N_i / N_j, from <own x difference>, in which only map i's noise survives. The prior is a factor of e."""
     total = bands.power(difference, difference)
     variance = (bands.power(own, own) * total + total**2) / bands.modes
     ratios = np.exp(np.linspace(-8, 8, 3201))[:, None]
-    model = total * safe_ratio(gains[0] * ratios, gains[0] * ratios + gains[1])
+    model = total * safe_ratio(factors[0] * ratios, factors[0] * ratios + factors[1])
     cost = safe_ratio((bands.power(own, difference) - model) ** 2, variance).sum(axis=1) + np.log(ratios[:, 0]) ** 2
     return float(ratios[np.argmin(cost), 0])
 
@@ -70,14 +71,14 @@ def _pattern(difference: Array, weight: Array, modes: float, grid: Grid) -> Arra
 
 
 def measure_noise(
-    maps: Sequence[Array], transfers: Array, mask: Array, spin: int, grid: Grid, hits: Sequence[Array | None]
+    maps: Sequence[Array], transfers: Array, mask: Array, spin: int, grid: Grid, hits: Mapping[str, Array | None]
 ) -> list[tuple[Array | float, Array]]:
-    """For each map of one group: the variance of its white noise, and the N_l of the rest.
+    """For each map of one field: the variance of its white noise, and the N_l of the rest.
 
     The maps are brought to a common beam, so that the sky drops out of their differences.
-    `transfers` is (nmaps, l). A map with `hits` takes its pattern from them.
+    `transfers` is (nmaps, l). `hits` is keyed by the maps' names; a map that has some takes its pattern from them.
     """
-    lmax, nside = transfers.shape[1] - 1, round(np.sqrt(grid.npix / 12))
+    lmax, nside = transfers.shape[1] - 1, nside_of(grid.npix)
     ell, weight = np.arange(lmax + 1), apodise(mask, min(20, 400 / nside))
     matching = safe_ratio(np.abs(transfers).min(axis=0), transfers, 1.0)
     alm = []
@@ -87,15 +88,15 @@ def measure_noise(
             lowest = grid.synthesis(harmonic.from_real(np.eye(4))[:, None], 0)[:, 0] * weight
             weighted -= np.linalg.solve(lowest @ lowest.T, lowest @ weighted[0]) @ lowest
         alm.append(harmonic.scale(grid.adjoint(weighted, spin, lmax), factor * grid.area))
-    bands, out = _bands(weight, lmax, len(maps[0])), []
-    for i, counts in enumerate(hits):
+    bands, names, out = _bands(weight, lmax, len(maps[0])), list(hits), []
+    for i, counts in enumerate(hits.values()):
         j, k = (i + 1) % len(maps), (i + 2) % len(maps)
-        difference, gains = alm[i] - alm[j], (bands.mean(matching[i] ** 2), bands.mean(matching[j] ** 2))
+        difference, factors = alm[i] - alm[j], (bands.mean(matching[i] ** 2), bands.mean(matching[j] ** 2))
         total = bands.power(difference, difference)
         if not (total > 1e-20 * bands.power(alm[i], alm[i])).all():
-            raise InputError(f"maps[{i}] and maps[{j}] are the same, so their difference holds no noise. Check them.")
-        ratio = _noise_ratio(bands, alm[i] - (alm[k] if k != i else 0), difference, gains)
-        level = total * ratio / (gains[0] * ratio + gains[1])
+            raise InputError(f"{names[i]} and {names[j]} are the same, so their difference holds no noise. Check them.")
+        ratio = _noise_ratio(bands, alm[i] - (alm[k] if k != i else 0), difference, factors)
+        level = total * ratio / (factors[0] * ratio + factors[1])
         white, excess = float(np.average(level, weights=bands.modes)), np.zeros(lmax + 1)
         chi2 = np.sum((level / white - 1) ** 2 * bands.modes / 2)
         if len(level) > 1 and chi2 > len(level) + _SIGNIFICANT * np.sqrt(2 * len(level)):
@@ -107,6 +108,6 @@ def measure_noise(
             modes = total @ bands.modes * (total @ bands.modes) / (total**2 @ bands.modes)
             pattern = _pattern(grid.synthesis(difference, spin), weight, modes, grid)
             counts = None if pattern is None else 1 / pattern
-        mean = np.average(np.broadcast_to(by_hits(1.0, counts), weight.shape), weights=weight**2)
-        out.append((by_hits(float(white / grid.area / mean), counts), excess))
+        mean = np.average(np.broadcast_to(variance_by_hits(1.0, counts), weight.shape), weights=weight**2)
+        out.append((variance_by_hits(float(white / grid.area / mean), counts), excess))
     return out

@@ -1,42 +1,86 @@
-"""A theory that a user gives: a dict of C_l in uK^2, each indexed by l from 0."""
+"""A theory: a dict of C_l in uK^2, each indexed by l from 0.
+
+A plain key such as "te" holds for every pair of channels, and a label such as "100 x 143 te" for that pair alone.
+"""
 
 from collections.abc import Collection, Mapping
+from typing import TypeAlias
 
 import numpy as np
 
 from ..arrays import Array, resized
 from ..errors import InputError
-from .survey import Theory
+from .channels import Spectrum
 
-NULL_SPECTRA = ("tb", "eb")
+Theory: TypeAlias = Mapping[str, Array]
+
+
+def dl_factor(ell: Array | float) -> Array:
+    """D_l / C_l = l (l + 1) / 2 pi."""
+    return np.asarray(ell * (ell + 1.0) / (2 * np.pi))
+
+
+def own_key(theory: Collection[str], spectrum: Spectrum) -> str | None:
+    """The label under which a theory gives this pair's own spectrum. Without an ET of its own, TE serves."""
+    turned = Spectrum(*spectrum.pair, spectrum.kind[::-1])
+    return next((s.label for s in (spectrum, spectrum.reversed, turned, turned.reversed) if s.label in theory), None)
+
+
+def key_of(theory: Collection[str], spectrum: Spectrum) -> str | None:
+    """The key that gives a spectrum: the pair's own, or else the plain one."""
+    return own_key(theory, spectrum) or next((k for k in (spectrum.kind, spectrum.kind[::-1]) if k in theory), None)
+
+
+def stacked(theory: Theory, spectra: Collection[Spectrum], length: int) -> Array:
+    """A trusted theory as (nspectra, length). What it lacks is zero."""
+    keys = [key_of(theory, spectrum) for spectrum in spectra]
+    return np.array([np.zeros(length) if key is None else resized(theory[key], length) for key in keys])
+
+
+def _check_labels(theory: Theory, channels: Collection[str]) -> None:
+    """A mistyped label would silently give its pair the plain spectrum."""
+    for key in theory:
+        if isinstance(key, str) and " " in key:
+            words = key.split(" ")
+            if len(words) != 4 or words[1] != "x" or not words[3].islower() or not {*words[:3:2]} <= {*channels}:
+                raise InputError(
+                    f"The theory's key '{key}' is not the label of a spectrum. Write it as '143 x 217 te', with two "
+                    f"of the channels {', '.join(channels)}."
+                )
 
 
 def completed(
     theory: Theory,
     fiducial: Theory,
-    names: Collection[str],
+    spectra: Mapping[str, Spectrum],
     *,
     lmax: int,
     length: int,
     needed: Collection[str] | None = None,
+    channels: Collection[str] | None = None,
 ) -> dict[str, Array]:
-    """The named spectra with `length` multipoles. The fiducial stands in where the theory ends or has none.
+    """The named spectra of a user's theory, to `length`. The fiducial stands in where it ends or has none.
 
-    The theory must reach `lmax`, and hold the `needed` spectra: by default all but TB and EB.
+    The theory must reach `lmax`, and hold the `needed` spectra: by default all but TB and EB. Its labels must be
+    of these `channels`, if they are given.
     """
     if not isinstance(theory, Mapping):
         raise InputError(f"The theory is a {type(theory).__name__}. Give a dict such as {{'tt': C_l}}, from l = 0.")
-    out = {name: resized(fiducial.get(name, np.zeros(1)), length) for name in names}
-    for name, row in out.items():
-        if name in theory:
-            values = np.asarray(theory[name], float)
+    if channels is not None:
+        _check_labels(theory, channels)
+    out = dict(zip(spectra, stacked(fiducial, spectra.values(), length), strict=True))
+    for name, spectrum in spectra.items():
+        if (key := key_of(theory, spectrum)) is not None:
+            values = np.asarray(theory[key], float)
             if values.ndim != 1 or len(values) <= lmax:
                 raise InputError(
-                    f"The theory's '{name}' has the shape {values.shape}. Give C_l from l = 0 to {lmax} or more."
+                    f"The theory's '{key}' has the shape {values.shape}. Give C_l from l = 0 to {lmax} or more."
                 )
-            row[2 : len(values)] = values[2:length]
-        elif name in (names if needed is None else needed) and name not in NULL_SPECTRA:
-            raise InputError(f"The theory has {list(theory)} but no '{name}'. Add it, as C_l in uK^2 from l = 0.")
+            out[name][2 : len(values)] = values[2:length]
+        elif (needed is None or name in needed) and not spectrum.is_null:
+            raise InputError(
+                f"The theory has {list(theory)} but no '{spectrum.kind}'. Add it, as C_l in uK^2 from l = 0."
+            )
     return out
 
 

@@ -6,132 +6,200 @@ so the theory is split into groups of multipoles, within which it keeps the fidu
 exact low-l block replaces this wherever it reaches.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise, product
 
 import numpy as np
 
 from ..arrays import Array, resized, safe_ratio
-from ..model.survey import Survey, Theory
-from ..quadratic.statistic import Statistic
+from ..filters.weighted import WeightedTransform, pseudo_alm
+from ..model.channels import Pair
+from ..model.field import ObservedMap
+from ..model.sky import SkyModel
+from ..model.survey import Survey
+from ..quadratic.component import Component, Mean
+from ..quadratic.statistic import Statistic, Term
 from ..sphere import alm as harmonic
-from ..sphere.grid import band_limited, multiply
+from ..sphere.grid import Grid, band_limited, multiply
 from ..sphere.products import PixelProducts
 from .response import beam_factor
 
 # On large maps the monopole and dipole are followed from l' <= 128 to l <= 256. Beyond that they
 # change only the power leaked by the mask's edge, and that by about a percent.
-_REACH = (256, 128)
+_LMAX, _SOURCE_LMAX = 256, 128
 _SMALL_NSIDE = 128
 
 
-def projection_reach(survey: Survey, signal_lmax: int) -> int:
+def _is_followed_in_full(survey: Survey) -> bool:
+    return bool(len(survey[0].templates)) or survey.nside <= _SMALL_NSIDE
+
+
+def projection_lmax(survey: Survey, signal_lmax: int) -> int:
     """The highest multipole of the theory whose response the projection changes."""
-    return signal_lmax if len(survey.templates) or survey.nside <= _SMALL_NSIDE else min(signal_lmax, _REACH[1])
+    return signal_lmax if _is_followed_in_full(survey) else min(signal_lmax, _SOURCE_LMAX)
 
 
-def _multiplication(
-    statistic: Statistic, survey: Survey, signal_lmax: int, products: PixelProducts
-) -> tuple[Callable[[Array], Array], int, int]:
-    """K as a function on stacks of a_lm, and the highest l and l' that it covers."""
-    view, fields = statistic.views[0], survey.fields
-    lmax, reach = statistic.lmax, signal_lmax
-    if len(view.templates) or survey.nside <= _SMALL_NSIDE:
-        grid, factors = survey.grid, [w * np.float64(survey.grid.area) for w in view.weights]
-    else:
-        lmax, reach = min(lmax, _REACH[0]), min(reach, _REACH[1])
-        sampled = [band_limited(products.of([w], lmax + reach)[None], lmax + reach) for w in view.weights]
-        grid, factors = sampled[0][0], [maps[0] for _, maps in sampled]
+@dataclass(frozen=True, eq=False)
+class _Projection:
+    """A weighted transform, from the sky's multipoles up to `source_lmax` to pseudo-a_lm up to `lmax`."""
 
-    def apply(alm: Array) -> Array:
-        out = np.zeros((len(alm), len(fields), harmonic.size(lmax)), complex)
-        for k, ((spin, rows), factor) in product(range(len(alm)), zip(fields.groups, factors, strict=True)):
+    transform: WeightedTransform
+    lmax: int
+    source_lmax: int
+    grid: Grid
+    factors: list[Array]  # Omega w on that grid
+
+    @classmethod
+    def of(
+        cls, transform: WeightedTransform, survey: Survey, signal_lmax: int, products: PixelProducts
+    ) -> "_Projection":
+        if _is_followed_in_full(survey):
+            factors = [w * np.float64(survey.grid.area) for w in transform.weights]
+            return cls(transform, transform.lmax, signal_lmax, survey.grid, factors)
+        lmax, source_lmax = min(transform.lmax, _LMAX), projection_lmax(survey, signal_lmax)
+        sampled = [
+            band_limited(products.of([w], lmax + source_lmax)[None], lmax + source_lmax) for w in transform.weights
+        ]
+        return cls(transform, lmax, source_lmax, sampled[0][0], [maps[0] for _, maps in sampled])
+
+    @cached_property
+    def modes(self) -> Array:
+        return harmonic.resize(self.transform.modes, self.lmax)
+
+    @cached_property
+    def sources(self) -> Array:
+        """f again, as the sky's a_lm that the fit sees."""
+        return harmonic.resize(self.transform.modes, self.source_lmax)
+
+    @cached_property
+    def power(self) -> Array:
+        """The sum of |f|^2 over modes and m, (nrows, l')."""
+        return np.array([sum(harmonic.dot_by_degree(f, f) for f in row) for row in self.sources.swapaxes(0, 1)])
+
+    def multiplied(self, alm: Array) -> Array:
+        """K a for a stack of a_lm, equation 5a."""
+        out = np.zeros((*alm.shape[:2], harmonic.size(self.lmax)), complex)
+        for k, ((spin, rows), factor) in product(
+            range(len(alm)), zip(self.transform.stokes.spins, self.factors, strict=True)
+        ):
             if alm[k, rows].any():
-                out[k, rows] = grid.adjoint(grid.synthesis(alm[k, rows], spin) * factor, spin, lmax)
+                out[k, rows] = self.grid.adjoint(self.grid.synthesis(alm[k, rows], spin) * factor, spin, self.lmax)
         return out
 
-    return apply, lmax, reach
+
+def _change(left: _Projection, right: _Projection, crosses: tuple[Array, Array], variance: Array) -> Array:
+    """The change of the pseudo-spectra, (X, Y, l), when f Gamma^-1 o is taken from each a, with o = F^T Omega w x.
+
+    `crosses` are <a_left o_right> and <a_right o_left>, and `variance` is <o_left o_right>.
+    """
+    first, second = left.transform.inverse_gram, right.transform.inverse_gram
+    half = first @ variance @ second / 2
+    for_left = np.tensordot(half, right.modes, 1) - np.tensordot(first, crosses[1], 1)
+    for_right = np.tensordot(half.T, left.modes, 1) - np.tensordot(second, crosses[0], 1)
+    both = np.einsum("kxa,kya->xya", left.modes, for_left.conj()) + np.einsum(
+        "kxa,kya->xya", for_right, right.modes.conj()
+    )
+    sums = np.array([[harmonic.sum_over_orders(values) for values in row] for row in both.real])
+    return resized(sums / (2 * np.arange(left.lmax + 1) + 1), left.transform.lmax + 1)
 
 
-def _change(statistic: Statistic, modes: Array, cross: Array, variance: Array) -> Array:
-    """The change of each pseudo-spectrum, (nspectra, l), from <u F^T w x> and <F^T w x x^T w F>."""
-    fields, inverse = statistic.fields, statistic.views[0].inverse_gram
-    partner = np.tensordot(inverse @ variance @ inverse / 2, modes, 1) - np.tensordot(inverse, cross, 1)
-    out = np.zeros((len(fields.spectra), statistic.lmax + 1))
-    for s, name in enumerate(fields.spectra):
-        x, y = fields.pair(name)
-        both = (modes[:, x] * partner[:, y].conj() + partner[:, x] * modes[:, y].conj()).real.sum(axis=0)
-        out[s] = resized(harmonic.sum_over_orders(both), statistic.lmax + 1)
-    return out / (2 * np.arange(statistic.lmax + 1) + 1)
+def _isotropic_change(left: _Projection, right: _Projection, spectra: Array) -> Array:
+    """`_change` for a source with the spectra (l', X, Y) between the two maps."""
+    coloured = harmonic.mix(right.sources, spectra)
+    cross = left.multiplied(coloured)
+    if left is right and np.array_equal(spectra, spectra.swapaxes(1, 2)):
+        return _change(left, right, (cross, cross), harmonic.inner(left.sources, coloured))
+    other = right.multiplied(harmonic.mix(left.sources, spectra.swapaxes(1, 2)))
+    return _change(left, right, (cross, other), harmonic.inner(left.sources, coloured))
 
 
-def _white_noise_terms(
-    statistic: Statistic, survey: Survey, channel: int, lmax: int, products: PixelProducts
-) -> tuple[Array, Array]:
-    """The two moments that `_change` takes, for one map's white noise."""
-    view, fields, grid = statistic.views[0], survey.fields, survey.grid
-    cross = np.zeros((len(view.modes), len(fields), harmonic.size(lmax)), complex)
-    variance = np.zeros((len(cross), len(cross)))
-    for k, template in enumerate(view.templates, view.lowest):
-        once = multiply(template, fields, view.weights) * grid.area
-        twice = multiply(survey.apply_pixel_noise(channel, once), fields, view.weights) * grid.area
-        cross[k], variance[k, view.lowest :] = grid.to_alm(twice, fields, lmax), np.tensordot(view.templates, twice, 2)
-    if view.lowest:
-        weight, white = view.weights[0], survey.channels[channel].noise.white[0]
-        if isinstance(white, float):
-            alm = white * products.of([weight, weight], lmax + 1)
-        else:
-            alm = products.of([weight, weight, white], lmax + 1)
-        cross[: view.lowest, 0] = harmonic.times_lowest_modes(alm * grid.area, lmax)
-        variance[:, : view.lowest] = harmonic.to_real(cross[:, 0], 1)
-        variance[: view.lowest] = variance[:, : view.lowest].T.copy()
-    return cross, variance
+def _noise_change(projection: _Projection, one: ObservedMap, products: PixelProducts) -> Array:
+    """`_change` for one map's noise."""
+    transform, lmax, stokes, area = projection.transform, projection.lmax, one.stokes, one.grid.area
+    cross, variance = np.zeros(projection.modes.shape, complex), np.zeros(transform.inverse_gram.shape)
+    for k, template in enumerate(transform.templates, transform.lowest):
+        noisy = one.apply_pixel_noise(multiply(template, stokes, transform.weights) * area)
+        cross[k] = pseudo_alm(noisy, stokes, transform.weights, lmax)
+        variance[k, transform.lowest :] = np.tensordot(
+            transform.templates, multiply(noisy, stokes, transform.weights) * area, 2
+        )
+    if lowest := transform.lowest:
+        alm = products.with_variance([transform.weights[0]] * 2, one.fields[0].noise.variance, lmax + 1)
+        cross[:lowest, 0] = harmonic.times_lowest_modes(alm * area, lmax)
+        variance[:, :lowest] = harmonic.to_real(cross[:, 0], 1)
+        variance[:lowest] = variance[:, :lowest].T.copy()
+    change = _change(projection, projection, (cross, cross), variance)
+    if one.has_noise_spectrum:
+        spectra = one.noise_spectrum(projection.source_lmax)[:, :, None] * np.eye(len(stokes))
+        change += _isotropic_change(projection, projection, spectra)
+    return change
 
 
-def projection_terms(
-    statistic: Statistic, survey: Survey, fiducial: Theory, signal_lmax: int, products: PixelProducts
-) -> tuple[Array, Array]:
-    """The changes to a PCL statistic's response, (rows, nspectra, l'), and to its noise bias."""
-    fields, view = survey.fields, statistic.views[0]
-    response = np.zeros((statistic.size, len(fields.spectra), projection_reach(survey, signal_lmax) + 1))
-    bias = np.zeros(statistic.size)
-    if not len(view.modes):
-        return response, bias
-    multiplied, lmax, reach = _multiplication(statistic, survey, signal_lmax, products)
-    modes, sources = harmonic.resize(view.modes, lmax), harmonic.resize(view.modes, reach)
+def _source_shape(statistic: Statistic, survey: Survey, fiducial: SkyModel, kind: str, lmax: int) -> Array:
+    """sqrt(b^2 C^XX b^2 C^YY): the shape that a theory spectrum is taken to have within a range of l'."""
+    out = np.ones(lmax + 1)
+    for splits, row in zip((statistic.first, statistic.second), statistic.stokes.rows_of(kind), strict=True):
+        channel, beam = survey[splits[0]].channel, np.mean([survey[i].transfer(lmax)[:, row] for i in splits], axis=0)
+        out *= np.abs(beam) * np.sqrt(fiducial.between(channel, channel, lmax)[:, row, row])
+    return out
 
-    def isotropic(spectra: Array) -> Array:
-        coloured = harmonic.mix(sources, spectra)
-        return _change(statistic, modes, multiplied(coloured), harmonic.inner(sources, coloured))
 
-    power = np.array([sum(harmonic.dot_by_degree(f, f) for f in sources[:, x]) for x in range(len(fields))])
-    beam = np.mean([survey.transfer(i, reach) for i in range(len(survey))], axis=0)
-    autos = fields.matrix(fiducial, reach + 1).diagonal(0, 1, 2) * beam**2
-    growth = 1.4 if len(view.templates) else 2.0
-    edges = np.unique(np.minimum(np.ceil(2 * growth ** np.arange(-1, 32)), reach + 1).astype(int).clip(2))
-    for t, name in enumerate(fields.spectra):
-        x, y = fields.pair(name)
-        if name not in fiducial or not (power[x].any() or power[y].any()):
+def _add_response(
+    out: Array,
+    statistic: Statistic,
+    terms: Sequence[Term],
+    ends: tuple[_Projection, _Projection],
+    survey: Survey,
+    fiducial: SkyModel,
+) -> None:
+    """Add the change of the response for the terms that go through two projections."""
+    (left, right), stokes, lmax = ends, statistic.stokes, ends[0].source_lmax
+    by_spectrum = {s: [term for term in terms if term.spectrum == s] for s in {term.spectrum for term in terms}}
+    factors = {s: beam_factor(own, survey, lmax) for s, own in by_spectrum.items()}
+    growth = 1.4 if len(left.transform.templates) else 2.0
+    edges = np.unique(np.minimum(np.ceil(2 * growth ** np.arange(-1, 32)), lmax + 1).astype(int).clip(2))
+    for t, kind in enumerate(statistic.kinds):
+        x, y = stokes.rows_of(kind)
+        if kind.count("b") == 1:  # no fiducial has TB or EB
             continue
-        factors = [beam_factor(statistic, survey, s, reach) for s in range(len(fields.spectra))]
+        shape, power = _source_shape(statistic, survey, fiducial, kind, lmax), left.power[x] + right.power[y]
         for start, stop in pairwise(edges):
-            shape = np.zeros(reach + 1)
-            shape[start:stop] = np.sqrt(autos[start:stop, x] * autos[start:stop, y])
-            share = (power[x] + power[y])[start:stop]
-            if not share @ shape[start:stop]:
+            if not (total := power[start:stop] @ shape[start:stop]):
                 continue
-            change = isotropic(fields.matrix({name: shape}, reach + 1))
-            for s in np.flatnonzero(change.any(axis=1)).tolist():
-                spread = change[s][:, None] * safe_ratio(share, share @ shape[start:stop]) * factors[s][:, start:stop]
-                response[statistic.block(s), t, start:stop] = statistic.bin(s, spread)
-    for i, channel in enumerate(survey.channels):
-        if channel.noise.is_zero or not statistic.pairs[:, :, i, i].any():
-            continue
-        change = _change(statistic, modes, *_white_noise_terms(statistic, survey, i, lmax, products))
-        if channel.noise.spectrum is not None:
-            change += isotropic(resized(channel.noise.spectrum, reach + 1).T[:, :, None] * np.eye(len(fields)))
-        for s in range(len(fields.spectra)):
-            bias[statistic.block(s)] += statistic.bin(
-                s, change[s] * statistic.pairs[s, :, i, i] * (2 * np.arange(statistic.lmax + 1) + 1)
-            )
-    return response, bias
+            spectra = np.zeros((lmax + 1, len(stokes), len(stokes)))
+            spectra[start:stop, x, y] = shape[start:stop]
+            if statistic.first == statistic.second:
+                spectra[:, y, x] = spectra[:, x, y]
+            change = _isotropic_change(left, right, spectra)
+            for s, factor in factors.items():
+                own = change[*stokes.rows_of(statistic.kinds[s]), : len(factor)]
+                spread = own[:, None] * safe_ratio(power[start:stop], total) * factor[:, start:stop]
+                out[statistic.block(s), t, start:stop] += statistic.bin(s, spread)
+
+
+def add_projection(
+    means: dict[Pair, Mean],
+    component: Component,
+    survey: Survey,
+    fiducial: SkyModel,
+    signal_lmax: int,
+    products: PixelProducts,
+) -> None:
+    """Change each pair's response and noise bias for the modes that are projected out."""
+    if not len(component.filters[0].transform.modes):
+        return
+    made = {f: _Projection.of(f.transform, survey, signal_lmax, products) for f in dict.fromkeys(component.filters)}
+    projections = [made[f] for f in component.filters]
+    for pair, statistic in component.statistics.items():
+        groups: dict[tuple[_Projection, _Projection], list[Term]] = {}
+        for term in statistic.terms:
+            groups.setdefault((projections[term.i], projections[term.j]), []).append(term)
+        for ends, terms in groups.items():
+            _add_response(means[pair].response, statistic, terms, ends, survey, fiducial)
+        own = [term for term in statistic.terms if term.i == term.j and survey[term.i].has_noise]
+        changes = {i: _noise_change(projections[i], survey[i], products) for i in {term.i for term in own}}
+        for s, i, x, _, y, coefficient in own:
+            values = changes[i][x, y, : len(coefficient)] * coefficient * (2 * np.arange(len(coefficient)) + 1)
+            means[pair].noise_bias[statistic.block(s)] += statistic.bin(s, values)

@@ -1,63 +1,28 @@
-"""The pseudo-C_l statistic of one weight: its coupling to the theory and its noise bias."""
+"""The mean of the pseudo-C_l (equations 8 and 46), before any mode is projected out."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ..arrays import Array, resized, safe_ratio
-from ..model.bands import Bands
-from ..model.survey import Survey, Theory
-from ..quadratic.statistic import Statistic, View, map_pairs
+from ..arrays import Array
+from ..filters.filter import Filter
+from ..model.channels import Pair
+from ..model.field import ObservedMap
+from ..model.sky import SkyModel
+from ..model.survey import Survey
+from ..quadratic.component import Component, CoupledPower, Mean
+from ..quadratic.statistic import Statistic, Term
 from ..sphere.coupling import coupling_matrix
-from ..sphere.products import PixelProducts
-from ..sphere.stokes import Stokes
-
-# For each spectrum: the theory spectra that it responds to, the kind of 3j symbol, and the sign.
-_COUPLINGS = {
-    "tt": [("tt", "00", 1)],
-    "te": [("te", "02", 1)],
-    "tb": [("tb", "02", 1)],
-    "ee": [("ee", "++", 1), ("bb", "--", 1)],
-    "bb": [("bb", "++", 1), ("ee", "--", 1)],
-    "eb": [("eb", "++", 1), ("eb", "--", -1)],
-}
+from ..sphere.products import Key, PixelProducts
 
 
-def pcl_statistic(
-    name: str, survey: Survey, view: View, bands: Bands, fiducial: Theory, auto_spectra: bool
-) -> Statistic:
-    """Equation PCL6, averaged over pairs of maps and over bands with inverse-variance weights."""
-    fields, lmax = survey.fields, bands.lmax
-    beams = np.stack([survey.transfer(i, lmax) for i in range(len(survey))], axis=-1)
-    power = [survey.signal_level(i, fiducial, lmax) + survey.noise_level(i, lmax) for i in range(len(survey))]
-    gain = safe_ratio(beams, floored(np.stack(power, axis=-1)))
-    modes = 2 * np.arange(lmax + 1) + 1
-    pairs, band_weights = [], []
-    for spectrum in fields.spectra:
-        x, y = fields.pair(spectrum)
-        each = gain[:, x, :, None] * gain[:, y, None, :] * map_pairs(len(survey), auto_spectra)
-        total = each.sum(axis=(1, 2))
-        pairs.append(safe_ratio(each, (total * modes)[:, None, None]))
-        weights = total * modes * bands.shape
-        band_weights.append(safe_ratio(weights, bands.spread(bands.total(weights))))
-    views = (view,) * len(survey)
-    return Statistic(name, fields.name, survey.nside, lmax, views, np.array(pairs), bands, np.array(band_weights))
-
-
-def floored(power: Array) -> Array:
-    """Spectra, (l, ...), with zeros raised to the least positive value, for use as weights."""
-    return np.where(power > 0, power, power[power > 0].min())
-
-
-@dataclass(frozen=True, eq=False)
-class Coupling:
-    """What one weight does to the mean spectra, before any template is projected out."""
-
-    response: Array  # (rows, nspectra, signal lmax + 1)
-    noise_bias: Array  # (rows,)
-    signal: Array  # M b^2 C over the mean of w^2, (nmaps, l, nfields, nfields)
-    noise: Array  # the same for the isotropic noise, (nmaps, l, nfields)
+def sources_of(kind: str) -> list[tuple[str, str, int]]:
+    """The theory spectra that a pseudo-spectrum responds to, each with its kind of 3j symbol and its sign."""
+    if "t" in kind:
+        return [(kind, "00" if kind == "tt" else "02", 1)]
+    return [(kind, "++", 1), (kind.translate(str.maketrans("eb", "be")), "--", 1 if kind[0] == kind[1] else -1)]
 
 
 def with_power_law_tail(spectrum: Array, lmax: int) -> Array:
@@ -72,68 +37,116 @@ def with_power_law_tail(spectrum: Array, lmax: int) -> Array:
     return np.r_[spectrum, far * (np.arange(end + 1, lmax + 1) / centres[1]) ** np.clip(slope, -8, -1)]
 
 
-def coupling_matrices(
-    fields: Stokes, weights: tuple[Array, ...], lmax: int, signal_lmax: int, weight_lmax: int, products: PixelProducts
-) -> dict[str, Array]:
-    """M(l, l') of each kind that the fields need. It is exact wherever l + l' <= `weight_lmax`."""
-    first, last = products.key(weights[:1]), products.key(weights[-1:])
-    maps = {"00": (first, first), "02": (first, last), "++": (last, last), "--": (last, last)}
-    kinds = {kind for name in fields.spectra for _, kind, _ in _COUPLINGS[name]}
-    spectra = {kind: products.spectrum(*maps[kind], weight_lmax) for kind in sorted(kinds)}
-    return {
-        kind: coupling_matrix(with_power_law_tail(spectrum, lmax + signal_lmax), lmax, signal_lmax, kind)
-        for kind, spectrum in spectra.items()
-    }
+def white_noise_bias(one: ObservedMap, weights: Sequence[Array], products: PixelProducts) -> Array:
+    """N_l = sum_i sigma_i^2 w_i^2 Omega_i^2 / (4 pi), equation 48, for each row of a map."""
+    levels = [products.mean([w, w], field.noise.variance) for w, field in zip(weights, one.fields, strict=True)]
+    return np.array([levels[one.stokes.field_of(x)] * one.grid.area for x in range(len(one.stokes))])
 
 
-def beam_factor(statistic: Statistic, survey: Survey, spectrum: int, signal_lmax: int) -> Array:
-    """(2l + 1) sum_ij c_ij(l) b_i(l') b_j(l'), as (l, l')."""
-    x, y = survey.fields.pair(survey.fields.spectra[spectrum])
-    beams = np.stack([survey.transfer(i, signal_lmax) for i in range(len(survey))], axis=-1)
-    both = (beams[:, x, :, None] * beams[:, y, None, :]).reshape(signal_lmax + 1, -1)
-    pairs = statistic.pairs[spectrum].reshape(statistic.lmax + 1, -1)
-    return np.asarray((pairs * (2 * np.arange(statistic.lmax + 1) + 1)[:, None]) @ both.T)
+def beam_factor(terms: Sequence[Term], survey: Survey, signal_lmax: int) -> Array:
+    """(2l + 1) sum_ij c_ij(l) b_i(l') b_j(l') over some terms of one spectrum, as (l, l')."""
+    beams = [survey[t.i].transfer(signal_lmax)[:, t.x] * survey[t.j].transfer(signal_lmax)[:, t.y] for t in terms]
+    coefficients = np.array([term.coefficient for term in terms])
+    return np.asarray((coefficients * (2 * np.arange(coefficients.shape[1]) + 1)).T @ np.array(beams))
 
 
-def white_noise_bias(survey: Survey, channel: int, weights: tuple[Array, ...], products: PixelProducts) -> Array:
-    """sum_i sigma_i^2 w_i^2 Omega^2 / (4 pi) for each field, equation PCLN3."""
-    levels = [
-        variance * products.mean([w, w]) if isinstance(variance, float) else products.mean([w, w, variance])
-        for w, variance in zip(weights, survey.channels[channel].noise.white, strict=True)
-    ]
-    return np.array([levels[survey.fields.group(x)] * survey.grid.area for x in range(len(survey.fields))])
+@dataclass(eq=False)
+class _Couplings:
+    """The matrices M(l, l') of equation 9 between the weights of some maps, each made when it is first needed."""
+
+    component: Component
+    signal_lmax: int
+    weight_lmax: int  # M is exact wherever l + l' is within this
+    products: PixelProducts
+
+    def __post_init__(self) -> None:
+        self._made: dict[tuple[str, Key, Key], Array] = {}
+
+    def weights(self, i: int, j: int, kind: str) -> list[Array]:
+        """The two weights in a spectrum of the maps i and j."""
+        ends = self.component.filters[i].transform, self.component.filters[j].transform
+        rows = ends[0].stokes.rows_of(kind)
+        return [end.weights[end.stokes.field_of(row)] for end, row in zip(ends, rows, strict=True)]
+
+    def matrix(self, i: int, j: int, kind: str, symbol: str) -> Array:
+        first, second = sorted(self.products.key([w]) for w in self.weights(i, j, kind))
+        if (key := (symbol, first, second)) not in self._made:
+            lmax = self.component.filters[i].lmax
+            spectrum = with_power_law_tail(
+                self.products.spectrum(first, second, self.weight_lmax), lmax + self.signal_lmax
+            )
+            self._made[key] = coupling_matrix(spectrum, lmax, self.signal_lmax, symbol)
+        return self._made[key]
+
+    def coupled(self, i: int, j: int, spectra: Array) -> Array:
+        """M S / <w w'> for the spectra S between the maps i and j, (l, X, Y)."""
+        stokes = self.component.filters[i].transform.stokes
+        out = np.zeros((self.component.filters[i].lmax + 1, len(stokes), len(stokes)))
+        for kind in stokes.cross_spectra:
+            for source, symbol, sign in sources_of(kind):
+                if (values := spectra[:, *stokes.rows_of(source)]).any():
+                    area = max(self.products.mean(self.weights(i, j, kind)), 1e-30)
+                    out[:, *stokes.rows_of(kind)] += self.matrix(i, j, kind, symbol) @ (sign * values) / area
+        return out
 
 
-def couple(
-    statistic: Statistic, survey: Survey, fiducial: Theory, signal_lmax: int, weight_lmax: int, products: PixelProducts
-) -> Coupling:
-    """Equations PCL7 and PCLN1 for every spectrum."""
-    fields, lmax, weights = survey.fields, statistic.lmax, statistic.views[0].weights
-    matrices = coupling_matrices(fields, weights, lmax, signal_lmax, weight_lmax, products)
-    response = np.zeros((statistic.size, len(fields.spectra), signal_lmax + 1))
-    bias = np.zeros(statistic.size)
-    signal = np.zeros((len(survey), lmax + 1, len(fields), len(fields)))
-    noise = np.zeros((len(survey), lmax + 1, len(fields)))
-    theory = fields.matrix(fiducial, signal_lmax + 1)
-    for s, name in enumerate(fields.spectra):
-        x, y = fields.pair(name)
-        area = max(products.mean([weights[fields.group(x)], weights[fields.group(y)]]), 1e-30)
-        factor = beam_factor(statistic, survey, s, signal_lmax)
-        for source, kind, sign in _COUPLINGS[name]:
-            add = np.add if sign > 0 else np.subtract
-            target = response[statistic.block(s), fields.spectra.index(source)]
-            add(target, statistic.bin(s, matrices[kind] * factor), out=target)
-        for (source, kind, sign), (i, channel) in product(_COUPLINGS[name], enumerate(survey.channels)):
-            p, q = fields.pair(source)
-            beam = survey.transfer(i, signal_lmax)
-            signal[i, :, x, y] += matrices[kind] @ (sign * beam[:, p] * beam[:, q] * theory[:, p, q]) / area
-            signal[i, :, y, x] = signal[i, :, x, y]
-            if x == y and channel.noise.spectrum is not None:
-                noise[i, :, x] += matrices[kind] @ resized(channel.noise.spectrum[p], signal_lmax + 1) / area
-        if x == y:
-            for i in range(len(survey)):
-                level = noise[i, :, x] * area + white_noise_bias(survey, i, weights, products)[x]
-                bias[statistic.block(s)] += statistic.bin(
-                    s, level * statistic.pairs[s, :, i, i] * (2 * np.arange(lmax + 1) + 1)
-                )
-    return Coupling(response, bias, signal, noise)
+def _add_response(out: Array, statistic: Statistic, among: set[Filter], couplings: _Couplings, survey: Survey) -> None:
+    """Add M(l, l') times the beams, equation 8, for the terms whose two filters are just those in `among`."""
+    filters, groups = couplings.component.filters, {}  # type: ignore[var-annotated]
+    for term in statistic.terms:
+        if {filters[term.i], filters[term.j]} == among:
+            groups.setdefault((term.spectrum, filters[term.i]), []).append(term)
+    for (s, _), terms in groups.items():
+        kinds, factor = statistic.kinds, beam_factor(terms, survey, couplings.signal_lmax)
+        for source, symbol, sign in sources_of(kinds[s]):
+            matrix = couplings.matrix(terms[0].i, terms[0].j, kinds[s], symbol)[: len(factor)]
+            target = out[statistic.block(s), kinds.index(source if source in kinds else source[::-1])]
+            (np.add if sign > 0 else np.subtract)(target, statistic.bin(s, matrix * factor), out=target)
+
+
+def _noise_bias(statistic: Statistic, levels: Array) -> Array:
+    """The mean of the statistic from noise with the pseudo-spectra (l, nmaps, nrows): equation 47."""
+    out = np.zeros(statistic.band_weights.shape)
+    for s, i, x, j, y, coefficient in statistic.terms:
+        if (i, x) == (j, y):
+            out[s] += coefficient * (2 * np.arange(len(coefficient)) + 1) * levels[: len(coefficient), i, x]
+    return statistic.bin_all(out)
+
+
+def _filter_pairs(filters: Sequence[Filter]) -> Iterator[tuple[set[Filter], list[tuple[int, int]]]]:
+    """Each set of one or two filters, with the maps i <= j that have them."""
+    maps = list(combinations_with_replacement(range(len(filters)), 2))
+    for among in map(set, combinations_with_replacement(dict.fromkeys(filters), 2)):
+        yield among, [(i, j) for i, j in maps if {filters[i], filters[j]} == among]
+
+
+def pcl_means(
+    component: Component,
+    survey: Survey,
+    fiducial: SkyModel,
+    signal_lmax: int,
+    weight_lmax: int,
+    products: PixelProducts,
+) -> tuple[dict[Pair, Mean], CoupledPower]:
+    """Each pair's response and noise bias, and the coupled spectra from which the covariance is modelled."""
+    statistics, stokes = component.statistics, survey.stokes
+    responses = {pair: np.zeros((s.size, len(s.kinds), signal_lmax + 1)) for pair, s in statistics.items()}
+    signal, noise = {}, np.zeros((component.filters[0].lmax + 1, len(survey), len(stokes)))
+    patches = set(survey.patches())
+    for among, maps in _filter_pairs(component.filters):
+        couplings = _Couplings(component, signal_lmax, weight_lmax, products)
+        for pair, statistic in statistics.items():
+            _add_response(responses[pair], statistic, among, couplings, survey)
+        for i, j in maps:
+            if i == j or {i, j} <= patches:
+                signal[i, j] = couplings.coupled(i, j, fiducial.seen(survey[i], survey[j], signal_lmax))
+            if i == j:
+                spectra = survey[i].noise_spectrum(signal_lmax)[:, :, None] * np.eye(len(stokes))
+                noise[:, i] = couplings.coupled(i, i, spectra).diagonal(0, 1, 2)
+    levels = np.zeros(noise.shape)
+    for i in {term.i for statistic in statistics.values() for term in statistic.terms if term.i == term.j}:
+        weights = component.filters[i].transform.weights
+        areas = [products.mean([weights[stokes.field_of(x)]] * 2) for x in range(len(stokes))]
+        levels[:, i] = noise[:, i] * areas + white_noise_bias(survey[i], weights, products)
+    means = {pair: Mean(responses[pair], _noise_bias(statistic, levels)) for pair, statistic in statistics.items()}
+    return means, CoupledPower(signal, noise)

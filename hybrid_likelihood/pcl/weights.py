@@ -1,36 +1,23 @@
 """The PCL weight maps, and the automatic choice of a set of them."""
 
+from itertools import zip_longest
+
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..model.analysis import Analysis, WeightChoice
+from ..model.analysis import WeightChoice
+from ..model.sky import SkyModel
 from ..model.survey import Survey
+from ..quadratic.splits import split_coefficients
 from ..sphere.apodise import apodise
-
-_EVEN_ENOUGH = 0.05  # weights with less relative scatter than this gain under 0.3% on equal ones
+from ..sphere.pixels import Distinct, is_uneven, sample
 
 
 def weight_name(choice: WeightChoice) -> str:
     """The name of a weight's component."""
-    with_value = choice.kind in ("apodised", "inverse_variance")
+    with_value = choice.kind in ("apodised", "inverse_variance") and not choice.by_channel
     return choice.name or (f"{choice.kind}_{choice.value:g}" if with_value else choice.kind)
-
-
-def sample(values: Array, mask: Array) -> Array:
-    """A few hundred thousand evenly spread values from outside the mask."""
-    step = 1 + 2 * (mask.size // 2**19)
-    picked = values[::step][mask[::step] > 0]
-    return picked if picked.size else values[mask > 0]
-
-
-def is_uneven(weights: Array) -> bool:
-    return bool(np.std(weights) > _EVEN_ENOUGH * np.mean(weights))
-
-
-def _mean_variance(survey: Survey, group: int) -> Array | float:
-    variances = [channel.noise.white[group] for channel in survey.channels]
-    return variances[0] if all(v is variances[0] for v in variances) else sum(variances) / len(variances)
 
 
 def _typical(variances: Array) -> float:
@@ -39,9 +26,9 @@ def _typical(variances: Array) -> float:
 
 
 def inverse_variance(variance: Array | float, mask: Array, epsilon: float) -> Array:
-    """w = sigma_p^2 / (sigma_i^2 + epsilon_f sigma_p^2) (equation NE2), times the mask.
+    """w = sigma_p^2 / (sigma_i^2 + epsilon_f sigma_p^2), equation 60, times the mask.
 
-    epsilon_f = 1 gives WMAP's weight, equation HN1.
+    epsilon_f = 1 gives WMAP's weight, equation 58.
     """
     if isinstance(variance, float) or not (typical := _typical(sample(variance, mask))):
         return mask
@@ -54,51 +41,82 @@ def inverse_variance(variance: Array | float, mask: Array, epsilon: float) -> Ar
     return np.divide(mask, total, out=total, where=total > 0)
 
 
-def weight_maps(choice: WeightChoice, survey: Survey) -> tuple[Array, ...]:
-    """The weight of each group, float32. Groups with equal weights share one array."""
-    out: list[Array] = []
-    for g, mask in enumerate(survey.masks):
+class ChannelNoise:
+    """One field of a channel as its splits combine at `lmax`, so that a map which adds little has little say."""
+
+    def __init__(self, splits: Survey, field: int, fiducial: SkyModel, lmax: int, auto_spectra: bool) -> None:
+        numbers, rows = tuple(range(len(splits))), splits.stokes.spins[field][1]
+        kind, masks = 2 * splits.stokes.harmonics[rows.start], [one.masks for one in splits]
+        pairs = split_coefficients(
+            splits.maps, masks, fiducial, (numbers, numbers), kind, lmax=lmax, auto_spectra=auto_spectra
+        )
+        squares = pairs[lmax].sum(axis=1) ** 2
+        shares, variances = (squares / squares.sum()).tolist(), [one.fields[field].noise.variance for one in splits]
+        alike = all(v is variances[0] for v in variances)
+        self.variance: Array | float = (
+            variances[0] if alike else sum(s * v for s, v in zip(shares, variances, strict=True))
+        )
+        self.signal = np.tensordot(shares, [fiducial.signal_level(one, lmax)[:, rows] for one in splits], 1)
+        self._mask, self._area = masks[int(np.argmax(shares))][field], splits.grid.area
+
+    def regularisers(self) -> list[float]:
+        """Values of epsilon_f worth having. The best one at l is the signal-to-noise ratio there."""
+        if isinstance(self.variance, float) or not (typical := _typical(values := sample(self.variance, self._mask))):
+            return []
+        ratio = max(float(self.signal[2:].min() / (typical * self._area)), 0.01)
+        if not is_uneven(weights := 1 / (values / typical + ratio)):
+            return []
+        # Between this weight and equal ones, a middle one pays only if the two are far apart.
+        return [ratio, 1.0] if ratio < 0.2 and np.std(weights) > np.mean(weights) else [ratio]
+
+
+Noises = list[list[ChannelNoise]]  # for each channel and field
+
+
+def weight_maps(choice: WeightChoice, survey: Survey, noises: Noises) -> list[tuple[Array, ...]]:
+    """Each map's weight for each field, float32. Equal weights are one array."""
+
+    def weight(mask: Array, channel: int, field: int) -> Array:
         if choice.kind == "apodised":
-            weight = out[0] if g and mask is survey.masks[0] else apodise(mask, choice.value)
-        elif choice.kind == "map":
-            weight = mask * choice.maps[g]
-        elif choice.kind == "equal":
-            weight = mask
-        else:
-            weight = inverse_variance(_mean_variance(survey, g), mask, 1 if choice.kind == "wmap" else choice.value)
-        if not weight.any():
-            raise InputError(f"weights: '{weight_name(choice)}' is zero everywhere outside the mask. Remove it.")
-        out.append(out[0] if g and np.allclose(weight, out[0], rtol=1e-5, atol=0) else weight)
-    return tuple(out)
+            return apodise(mask, choice.value)
+        if choice.kind == "map":
+            return np.asarray(mask * choice.maps[field])
+        epsilon = choice.by_channel[channel] if choice.by_channel else 1 if choice.kind == "wmap" else choice.value
+        if choice.kind == "equal" or epsilon is None:
+            return mask
+        return inverse_variance(noises[channel][field].variance, mask, epsilon)
+
+    made: dict[tuple[int, ...], Array] = {}
+    distinct, out = Distinct(), []
+    for one in survey:
+        keys = [(id(m),) if choice.kind == "apodised" else (id(m), one.channel, f) for f, m in enumerate(one.masks)]
+        for field, key in enumerate(keys):
+            if key not in made:
+                made[key] = distinct.add(weight(one.masks[field], one.channel, field), 1e-5)
+                if not made[key].any():
+                    raise InputError(
+                        f"weights: '{weight_name(choice)}' is zero everywhere outside the mask. Remove it."
+                    )
+        out.append(tuple(made[key] for key in keys))
+    return out
 
 
 def _rounded(value: float, digits: int) -> float:
     return float(f"{value:.{digits}g}")
 
 
-def _regularisers(analysis: Analysis) -> list[float]:
-    """Values of epsilon_f worth having. The best one at l is the signal-to-noise ratio there."""
-    survey, lmax, ratios = analysis.survey, analysis.lmax, []
-    for g, (_, rows) in enumerate(survey.fields.groups):
-        variance = _mean_variance(survey, g)
-        if isinstance(variance, float) or not (typical := _typical(values := sample(variance, survey.masks[g]))):
-            continue
-        signal = np.mean([survey.signal_level(i, analysis.fiducial, lmax) for i in range(len(survey))], axis=0)
-        ratio = max(float(signal[2:, rows].min() / (typical * survey.grid.area)), 0.01)
-        if is_uneven(1 / (values / typical + ratio)):
-            ratios.append(ratio)
-            # Between this weight and equal ones, a middle one pays only if the two are far apart.
-            if ratio < 0.2 and np.std(1 / (values / typical + ratio)) > np.mean(1 / (values / typical + ratio)):
-                ratios.append(1.0)
+def _regularisers(fields: list[ChannelNoise]) -> list[float]:
+    ratios = [ratio for field in fields for ratio in field.regularisers()]
     return sorted({_rounded(min(ratios), 1), *(r for r in ratios if r == 1)}) if ratios else []
 
 
-def automatic_weights(analysis: Analysis) -> tuple[WeightChoice, ...]:
-    """Equal weights; apodised ones if the mask has an edge; inverse variance if uneven noise matters."""
-    survey = analysis.survey
+def automatic_weights(survey: Survey, noises: Noises, lmax: int) -> tuple[WeightChoice, ...]:
+    """Equal weights; apodised ones if a mask has an edge; inverse variance where uneven noise matters."""
     choices = [WeightChoice("equal")]
     if not all(mask.all() for mask in survey.masks):
         pixel_deg = float(np.degrees(np.sqrt(survey.grid.area)))
-        radius = min(max(600 / analysis.lmax, 3 * pixel_deg), 15)
-        choices.append(WeightChoice("apodised", _rounded(radius, 2)))
-    return (*choices, *(WeightChoice("inverse_variance", value) for value in _regularisers(analysis)))
+        choices.append(WeightChoice("apodised", _rounded(min(max(600 / lmax, 3 * pixel_deg), 15), 2)))
+    for values in zip_longest(*map(_regularisers, noises)):
+        same = len(set(values)) == 1
+        choices.append(WeightChoice("inverse_variance", values[0] if same else 0.0, by_channel=() if same else values))
+    return tuple(choices)

@@ -60,7 +60,7 @@ def scale(alm: Array, factor: Array) -> Array:
 
 
 def mix(alm: Array, matrices: Array) -> Array:
-    """sum_Y A_l^XY a^Y_lm, for a_lm of shape (..., nfields, nalm) and A of (l, nfields, nfields)."""
+    """sum_Y A_l^XY a^Y_lm, for a_lm of shape (..., nrows, nalm) and A of (l, nrows, nrows)."""
     out = np.zeros_like(alm)
     for x, y in zip(*np.nonzero(matrices.any(axis=0)), strict=True):
         out[..., x, :] += scale(alm[..., y, :], matrices[:, x, y])
@@ -96,7 +96,7 @@ def cross_spectrum(a: Array, b: Array) -> Array:
 
 
 def inner(a: Array, b: Array) -> Array:
-    """The inner products of two stacks of fields, (n, nfields, nalm) and (k, ...), as (n, k)."""
+    """The inner products of two stacks of fields, (n, nrows, nalm) and (k, ...), as (n, k)."""
     doubled = b.conj() * 2
     doubled[..., : lmax_of(b) + 1] /= 2
     length = b.shape[1] * b.shape[2]
@@ -165,3 +165,10 @@ def times_lowest_modes(alm: Array, lmax: int) -> Array:
         start = index(m, m, lmax)
         out[1:, start : start + ell.size] = norm * np.array([z, -(plus + minus) / 2, (plus - minus) / 2j])
     return out
+
+
+def draw_unit(nrows: int, lmax: int, rng: np.random.Generator) -> Array:
+    """Gaussian coefficients of real fields with C_l = 1, (nrows, nalm)."""
+    alm = rng.standard_normal((nrows, 2 * size(lmax))).view(complex) / np.sqrt(2)
+    alm[:, : lmax + 1] = np.sqrt(2) * alm[:, : lmax + 1].real
+    return alm

@@ -1,12 +1,11 @@
 """Smooth edges for a mask."""
 
-from math import isqrt
-
 import ducc0
 import numpy as np
 
 from ..arrays import Array
 from ..runtime import threads
+from .pixels import nside_of
 
 _CHUNK = 2**21
 
@@ -31,7 +30,7 @@ def apodise(mask: Array, radius_deg: float) -> Array:
     out = mask.astype(np.float32)
     if keep.all():
         return out
-    nside = isqrt(mask.size // 12)
+    nside = nside_of(mask.size)
     base = ducc0.healpix.Healpix_Base(nside, "RING")
     tree = KDTree(base.pix2vec(_rim(keep, base)), balanced_tree=False, compact_nodes=False, leafsize=32)
     radius = np.radians(radius_deg)

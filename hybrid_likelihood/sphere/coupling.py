@@ -12,7 +12,7 @@ _DUCC_TYPES = {"00": 0, "02": 1, "++": 2, "--": 3}
 
 
 def xi_matrix(spectrum: Array, lmax_row: int, lmax_column: int, kind: str = "00") -> Array:
-    """Xi(l, l') = sum_L (2L + 1) / (4 pi) W_L (l l' L; 0 0 0)^2, equation PCL8a.
+    """Xi(l, l') = sum_L (2L + 1) / (4 pi) W_L (l l' L; 0 0 0)^2, equation 10.
 
     `kind` picks the 3j symbols: "02" for spin 0 with spin 2, and "++" and "--" for the parts of
     spin 2 with spin 2 that keep and that swap E and B. Shape (lmax_row + 1, lmax_column + 1).
@@ -29,7 +29,7 @@ def xi_matrix(spectrum: Array, lmax_row: int, lmax_column: int, kind: str = "00"
 
 
 def coupling_matrix(spectrum: Array, lmax_row: int, lmax_column: int, kind: str = "00") -> Array:
-    """M(l, l') = (2l' + 1) Xi(l, l'), equation PCL8, for a weight with the spectrum W_L."""
+    """M(l, l') = (2l' + 1) Xi(l, l'), equation 9, for a weight with the spectrum W_L."""
     matrix = xi_matrix(spectrum, lmax_row, lmax_column, kind)
     matrix *= 2 * np.arange(lmax_column + 1) + 1
     return matrix
@@ -61,7 +61,7 @@ def wigner_d(m: int, n: int, cos_theta: Array, lmax: int) -> Array:
 
 
 def correlation_function(spectrum: Array, cos_theta: Array) -> Array:
-    """sum_l (2l + 1) / (4 pi) C_l P_l(cos theta), equation V8."""
+    """sum_l (2l + 1) / (4 pi) C_l P_l(cos theta), equation 20."""
     terms = (2 * np.arange(spectrum.size) + 1) / (4 * np.pi) * spectrum
     return np.asarray(np.polynomial.legendre.legval(cos_theta, terms))
 

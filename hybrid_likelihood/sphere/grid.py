@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Array
 from ..runtime import threads
 from . import alm as harmonic
+from .pixels import nside_of
 from .stokes import Stokes
 
 
@@ -39,26 +40,31 @@ class Grid:
         options = self._options(lmax)
         return np.asarray(ducc0.sht.adjoint_synthesis(map=maps, alm=out, spin=spin, **options))
 
-    def to_maps(self, alm: Array, fields: Stokes) -> Array:
-        """Synthesis of every group: from (..., nfields, nalm) to (..., nfields, npix)."""
+    def to_maps(self, alm: Array, stokes: Stokes) -> Array:
+        """Synthesis of every field: from (..., nrows, nalm) to (..., nrows, npix)."""
         maps = np.empty((*alm.shape[:-1], self.npix))
-        for spin, rows in fields.groups:
+        for spin, rows in stokes.spins:
             self.synthesis(alm[..., rows, :], spin, maps[..., rows, :])
         return maps
 
-    def to_alm(self, maps: Array, fields: Stokes, lmax: int) -> Array:
+    def to_alm(self, maps: Array, stokes: Stokes, lmax: int) -> Array:
         """The transpose of `to_maps`."""
         alm = np.empty((*maps.shape[:-1], harmonic.size(lmax)), complex)
-        for spin, rows in fields.groups:
+        for spin, rows in stokes.spins:
             self.adjoint(maps[..., rows, :], spin, lmax, alm[..., rows, :])
         return alm
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=16)
 def healpix(nside: int) -> Grid:
     """The centres of the HEALPix pixels."""
     npix = 12 * nside**2
     return Grid(ducc0.healpix.Healpix_Base(nside, "RING").sht_info(), npix, 4 * np.pi / npix)
+
+
+def grid_of(values: Array) -> Grid:
+    """The grid of a map, or of a stack of them."""
+    return healpix(nside_of(values.shape[-1]))
 
 
 def gauss_legendre(degree: int) -> Grid:
@@ -74,27 +80,31 @@ def gauss_legendre(degree: int) -> Grid:
 
 
 def multiply(
-    maps: Array, fields: Stokes, factors: Sequence[Array | float], shear: Array | None = None, out: Array | None = None
+    maps: Array,
+    stokes: Stokes,
+    factors: Sequence[Array | float],
+    anisotropy: Array | None = None,
+    out: Array | None = None,
 ) -> Array:
-    """Maps (..., nfields, npix) times one factor a group.
+    """Maps (..., nrows, npix) times one factor a field.
 
-    `shear`, of shape (2, npix), adds the traceless matrix [[s0, s1], [s1, -s0]] acting on (Q, U).
+    `anisotropy`, of shape (2, npix), adds the traceless matrix [[s0, s1], [s1, -s0]] acting on (Q, U).
     """
     out = np.empty(maps.shape) if out is None else out
-    for (spin, rows), factor in zip(fields.groups, factors, strict=True):
+    for (spin, rows), factor in zip(stokes.spins, factors, strict=True):
         np.multiply(maps[..., rows, :], factor, out=out[..., rows, :], dtype=float)
-        if spin and shear is not None:
+        if spin and anisotropy is not None:
             q, u = maps[..., rows.start, :], maps[..., rows.start + 1, :]
-            out[..., rows.start, :] += shear[0] * q + shear[1] * u
-            out[..., rows.start + 1, :] += shear[1] * q - shear[0] * u
+            out[..., rows.start, :] += anisotropy[0] * q + anisotropy[1] * u
+            out[..., rows.start + 1, :] += anisotropy[1] * q - anisotropy[0] * u
     return out
 
 
-def band_limited(alm: Array, reach: int, spin: int = 0) -> tuple[Grid, Array]:
+def band_limited(alm: Array, lmax: int, spin: int = 0) -> tuple[Grid, Array]:
     """A quadrature grid, and on it Omega w, for a weight map w given by its (1 or 2, nalm) a_lm.
 
-    Between multipoles with l + l' <= `reach`, multiplication by w involves no higher multipole of
+    Between multipoles with l + l' <= `lmax`, multiplication by w involves no higher multipole of
     w. So this small grid reproduces exactly the sum over any number of pixels.
     """
-    grid = gauss_legendre(2 * reach)
-    return grid, grid.synthesis(harmonic.resize(alm, reach), spin) * grid.area
+    grid = gauss_legendre(2 * lmax)
+    return grid, grid.synthesis(harmonic.resize(alm, lmax), spin) * grid.area

@@ -1,9 +1,9 @@
 """Multiplication by a map, acting on many sets of low-l coefficients at once.
 
-This applies K = sum_i Omega_i w_i Y(i) Y*(i) (equation PCL5) as three matrix products: a Legendre
+This applies K = sum_i Omega_i w_i Y(i) Y*(i) (equation 6) as three matrix products: a Legendre
 sum to the rings of a quadrature grid, a convolution in m on each ring, and a Legendre sum back.
 Its cost does not depend on the map's resolution. Vectors are in the real basis, with the shape
-((lmax + 1)^2, nfields, ncolumns).
+((lmax + 1)^2, nrows, ncolumns).
 """
 
 from collections.abc import Sequence
@@ -93,37 +93,43 @@ def _ring_convolutions(alm: Array, spin: int, left: int, right: int) -> Array:
 class Multiplier:
     """K between multipoles up to `left` (rows) and up to `right` (columns).
 
-    `maps_alm` holds the a_lm of one scalar map a group, or None for zero. `shear_alm`, the spin-4
+    `maps_alm` holds the a_lm of one scalar map a field, or None for zero. `anisotropy_alm`, the spin-4
     coefficients of (s0, s1), adds the traceless matrix [[s0, s1], [s1, -s0]] acting on (Q, U).
     """
 
     def __init__(
         self,
-        fields: Stokes,
+        stokes: Stokes,
         maps_alm: Sequence[Array | None],
         left: int,
         right: int,
-        shear_alm: Array | None = None,
+        anisotropy_alm: Array | None = None,
         dtype: Any = np.float64,
     ) -> None:
         def convolutions(alm: Array, spin: int) -> Array:
             return _flushed(_ring_convolutions(alm, spin, left, right), dtype)
 
-        self.fields, self.left, self.right, self.dtype = fields, left, right, dtype
+        self.stokes, self.left, self.right, self.dtype = stokes, left, right, dtype
         self._scalar = [None if a is None else convolutions(a[None], 0)[0] for a in maps_alm]
-        self._shear = None if shear_alm is None else convolutions(shear_alm, 4)
+        self._anisotropy = None if anisotropy_alm is None else convolutions(anisotropy_alm, 4)
 
-    def apply(self, vectors: Array, *, transpose: bool = False, lmax: int | None = None) -> Array:
-        """K v, or K^T v, up to `lmax`. The vectors may stop at any multipole."""
+    def apply(
+        self, vectors: Array, *, transpose: bool = False, lmax: int | None = None, rings: dict[Any, Array] | None = None
+    ) -> Array:
+        """K v, or K^T v, up to `lmax`. The vectors may stop at any multipole.
+
+        Calls on the same vectors may share one dict `rings`, and so the first of the three steps.
+        """
+        known = {} if rings is None else rings
         target = (self.right if transpose else self.left) if lmax is None else lmax
         vectors = vectors.astype(self.dtype, copy=False)
         out = np.zeros(((target + 1) ** 2, *vectors.shape[1:]), self.dtype)
 
-        def convolve(matrices: Array, rings: Array) -> Array:
+        def convolve(matrices: Array, modes: Array) -> Array:
             matrices = matrices.swapaxes(-1, -2) if transpose else matrices
-            return np.asarray(matrices[..., : 2 * target + 2, : rings.shape[1]] @ rings)
+            return np.asarray(matrices[..., : 2 * target + 2, : modes.shape[1]] @ modes)
 
-        for (spin, rows), scalar in zip(self.fields.groups, self._scalar, strict=True):
+        for (spin, rows), scalar in zip(self.stokes.spins, self._scalar, strict=True):
             if scalar is None:
                 continue
             columns = slice(None)
@@ -132,11 +138,12 @@ class Multiplier:
                     continue
                 columns = slice(used[0], used[-1] + 1)
             tables = _legendre_tables(max(self.left, self.right), len(scalar), spin, self.dtype)
-            rings = _to_rings(vectors[:, rows, columns], tables)
-            mixed = convolve(scalar, rings)
-            if spin and self._shear is not None:
-                along, across = convolve(self._shear, rings)
-                half = rings.shape[2] // 2
+            if (key := (len(scalar), spin)) not in known:
+                known[key] = _to_rings(vectors[:, rows, columns], tables)
+            mixed = convolve(scalar, known[key])
+            if spin and self._anisotropy is not None:
+                along, across = convolve(self._anisotropy, known[key])
+                half = mixed.shape[2] // 2
                 mixed[..., :half] += along[..., :half] + across[..., half:]
                 mixed[..., half:] += across[..., :half] - along[..., half:]
             _from_rings(mixed, tables, out[:, rows, columns])

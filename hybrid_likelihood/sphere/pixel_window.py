@@ -45,9 +45,9 @@ def pixel_window(nside: int, lmax: int, spin: int = 0) -> Array:
     The kernel is a smooth function of the squared chord, so the mean over pairs reduces to a
     weighted sum over a few Chebyshev nodes. Shape (lmax + 1,); zero below l = spin.
     """
-    reach = lmax / nside
-    chords, shares = _squared_separations(nside, 12 if nside <= 8 else 4 if reach <= 3 else 3 + int(reach / 1.5))
-    degree = 12 + int(1.5 * reach)
+    fineness = lmax / nside
+    chords, shares = _squared_separations(nside, 12 if nside <= 8 else 4 if fineness <= 3 else 3 + int(fineness / 1.5))
+    degree = 12 + int(1.5 * fineness)
     nodes = chebyshev.chebpts1(degree + 1)
     moments = shares @ chebyshev.chebvander(2 * chords / chords.max() - 1, degree)
     node_weights = np.linalg.solve(chebyshev.chebvander(nodes, degree).T, moments)

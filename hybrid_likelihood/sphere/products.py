@@ -6,23 +6,22 @@ import numpy as np
 
 from ..arrays import Array
 from . import alm as harmonic
-from .grid import healpix
+from .grid import gauss_legendre, grid_of
+from .pixels import are_equal, nside_of
 from .resample import upgrade
 
 Key = tuple[int, ...]
 
 
-def _nside(values: Array) -> int:
-    return round((values.shape[-1] / 12) ** 0.5)
-
-
 class PixelProducts:
-    """A cache of sum_i Omega_i f_i g_i ... Y*_lm(i), keyed by the identity of the factors."""
+    """A cache of sum_i Omega_i f_i g_i ... Y*_lm(i) (equations 4, 15b and 50b), keyed by the factors' identity."""
 
     def __init__(self) -> None:
         self._maps: dict[int, Array] = {}
         self._alm: dict[Key, Array] = {}
         self._absorbed: dict[tuple[int, int], bool] = {}
+        self._patterns: dict[int, tuple[float, Array]] = {}
+        self._sampled: dict[tuple[Key, int], Array] = {}
         self._work = np.empty(0)
 
     def _absorbs(self, mask: Array, other: Array) -> bool:
@@ -44,21 +43,36 @@ class PixelProducts:
                 del kept[k]
         return tuple(sorted(id(f) for f in kept))
 
+    def pattern(self, variance: Array | float) -> tuple[float, list[Array]]:
+        """A variance as a level times no map, or times one that all variances of the same pattern share."""
+        if isinstance(variance, float):
+            return variance, []
+        if id(variance) not in self._patterns:
+            self._maps[id(variance)], found = variance, (1.0, variance)
+            for _, other in self._patterns.values():
+                level = float(variance.sum(dtype=float) / (other.sum(dtype=float) or 1))
+                if are_equal(variance, level * other, 1e-6):
+                    found = level, other
+                    break
+            self._patterns[id(variance)] = found
+        level, shared = self._patterns[id(variance)]
+        return level, [shared]
+
     def _product(self, key: Key) -> Array:
         factors = [self._maps[k] for k in key]
-        nside = max(_nside(f) for f in factors)
-        if self._work.size != 12 * nside**2:  # reused, since fresh memory costs as much as a transform
-            self._work = np.empty(12 * nside**2)
-        self._work[:] = upgrade(factors[0], nside)
+        npix = max(f.size for f in factors)
+        if self._work.size != npix:  # reused, since fresh memory costs as much as a transform
+            self._work = np.empty(npix)
+        self._work[:] = upgrade(factors[0], nside_of(npix))
         for factor in factors[1:]:
-            self._work *= upgrade(factor, nside)
+            self._work *= upgrade(factor, nside_of(npix))
         return self._work
 
     def alm(self, key: Key, lmax: int) -> Array:
         """The product's a_lm. Coarser factors are copied onto the finest grid."""
         if key not in self._alm or harmonic.lmax_of(self._alm[key]) < lmax:
             product = self._product(key)
-            grid = healpix(_nside(product))
+            grid = grid_of(product)
             self._alm[key] = grid.adjoint(product[None], 0, lmax)[0]
             self._alm[key] *= grid.area
         return harmonic.resize(self._alm[key], lmax)
@@ -67,15 +81,32 @@ class PixelProducts:
         """`alm` for factors given directly."""
         return self.alm(self.key(factors), lmax)
 
+    def with_variance(self, factors: Sequence[Array], variance: Array | float, lmax: int) -> Array:
+        """`of` for the factors times a variance, which may be even."""
+        level, pattern = self.pattern(variance)
+        return level * self.of([*factors, *pattern], lmax)
+
     def spectrum(self, first: Key, second: Key, lmax: int) -> Array:
         """The cross-spectrum of two products."""
         return harmonic.cross_spectrum(self.alm(first, lmax), self.alm(second, lmax))
 
-    def mean(self, factors: Sequence[Array]) -> float:
+    def mean(self, factors: Sequence[Array], variance: Array | float = 1.0) -> float:
         """The mean of a product over the sphere."""
-        return float(self.of(factors, 0)[0].real / np.sqrt(4 * np.pi))
+        return float(self.with_variance(factors, variance, 0)[0].real / np.sqrt(4 * np.pi))
 
-    def shear_alm(self, factors: Sequence[Array], shear: Array, lmax: int) -> Array:
+    def on_quadrature(self, factor: Array, lmax: int) -> Array:
+        """A map's multipoles up to `lmax`, on the grid `gauss_legendre(2 lmax)`."""
+        key = self.key([factor]), lmax
+        if key not in self._sampled:
+            self._sampled[key] = gauss_legendre(2 * lmax).synthesis(self.alm(*key)[None], 0)
+        return self._sampled[key]
+
+    def anisotropy_alm(self, factors: Sequence[Array], anisotropy: Array, lmax: int) -> Array:
         """The spin-4 coefficients, (2, nalm), of a product times a pair of maps."""
-        grid = healpix(_nside(shear))
-        return grid.adjoint(self._product(self.key(factors)) * shear * grid.area, 4, max(lmax, 4))
+        grid = grid_of(anisotropy)
+        return grid.adjoint(self._product(self.key(factors)) * anisotropy * grid.area, 4, max(lmax, 4))
+
+    def trim(self, lmax: int) -> None:
+        """Free what is held above `lmax`."""
+        self._sampled.clear()
+        self._alm = {key: harmonic.resize(alm, min(lmax, harmonic.lmax_of(alm))) for key, alm in self._alm.items()}

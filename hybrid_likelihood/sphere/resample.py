@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
-from math import isqrt
 
 import ducc0
 import numpy as np
 
 from ..arrays import Array
 from ..runtime import threads
+from .pixels import nside_of
 
 _CHUNK = 2**20
 
@@ -29,11 +29,11 @@ def parent_pixels(nside: int, low_nside: int) -> Array:
 
 def degrade(maps: Array, low_nside: int) -> Array:
     """The mean of each row of (n, npix) over each low-resolution pixel."""
-    pixels = parent_pixels(isqrt(maps.shape[1] // 12), low_nside)
+    pixels = parent_pixels(nside_of(maps.shape[1]), low_nside)
     return np.array([np.bincount(pixels, row) for row in maps]) / np.bincount(pixels)
 
 
 def upgrade(maps: Array, nside: int) -> Array:
     """Maps (..., npix) with each pixel copied into the finer ones that it holds."""
-    low_nside = isqrt(maps.shape[-1] // 12)
+    low_nside = nside_of(maps.shape[-1])
     return maps if low_nside == nside else maps[..., parent_pixels(nside, low_nside)]

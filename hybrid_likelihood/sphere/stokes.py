@@ -1,4 +1,4 @@
-"""Which fields a map holds, and the spectra that they have."""
+"""Which Stokes parameters a map holds, and the spectra that they have."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,35 +10,38 @@ from ..arrays import Array, resized
 
 @dataclass(frozen=True)
 class Stokes:
-    """A set of Stokes maps (`name`) and of the harmonic fields that they transform to.
+    """The rows of a map (`name`) and of its a_lm (`harmonics`).
 
-    The rows of a map and of its a_lm fall into groups of one spin: T alone, and Q, U (or E, B)
-    together. A group shares its mask, weight and beam.
+    They fall into fields of one spin: T alone, and Q, U (or E, B) together.
     """
 
     name: str
     harmonics: str
-    groups: tuple[tuple[int, slice], ...]  # (spin, rows)
-    spectra: tuple[str, ...]
+    spins: tuple[tuple[int, slice], ...]  # each field's spin and rows
+    spectra: tuple[str, ...]  # of one sky with itself
 
     def __len__(self) -> int:
         return len(self.harmonics)
 
-    def pair(self, spectrum: str) -> tuple[int, int]:
-        """The rows of the two harmonic fields of a spectrum."""
+    @property
+    def cross_spectra(self) -> tuple[str, ...]:
+        """The spectra between two skies, for which TE and ET differ."""
+        return tuple(dict.fromkeys(kind for name in self.spectra for kind in (name, name[::-1])))
+
+    def rows_of(self, spectrum: str) -> tuple[int, int]:
+        """The two rows of a_lm that a spectrum multiplies."""
         return self.harmonics.index(spectrum[0]), self.harmonics.index(spectrum[1])
 
-    def group(self, row: int) -> int:
-        """The number of the group that holds a row."""
-        return next(g for g, (_, rows) in enumerate(self.groups) if rows.start <= row < rows.stop)
+    def field_of(self, row: int) -> int:
+        """The number of the field that holds a row."""
+        return next(f for f, (_, rows) in enumerate(self.spins) if rows.start <= row < rows.stop)
 
     def matrix(self, spectra: Mapping[str, Array], length: int) -> Array:
-        """Spectra as symmetric matrices, (length, nfields, nfields). An absent one is zero."""
+        """Spectra as matrices, (length, nrows, nrows). An absent ET is TE, and so on; other absent ones are zero."""
         out = np.zeros((length, len(self), len(self)))
-        for name in self.spectra:
-            if name in spectra:
-                x, y = self.pair(name)
-                out[:, x, y] = out[:, y, x] = resized(spectra[name], length)
+        for name in self.cross_spectra:
+            if (values := spectra.get(name, spectra.get(name[::-1]))) is not None:
+                out[(slice(None), *self.rows_of(name))] = resized(values, length)
         return out
 
 

@@ -62,5 +62,5 @@ def test_the_small_grid_reproduces_multiplication_on_the_pixels(left, right, see
 
 
 def test_multiplication_applies_each_pixel_s_matrix():
-    maps, shear = np.array([[1.0], [10], [100]]), np.array([[1.0], [5]])
-    np.testing.assert_array_equal(multiply(maps, TQU, [2.0, np.array([3.0])], shear), [[2], [540], [250]])
+    maps, anisotropy = np.array([[1.0], [10], [100]]), np.array([[1.0], [5]])
+    np.testing.assert_array_equal(multiply(maps, TQU, [2.0, np.array([3.0])], anisotropy), [[2], [540], [250]])

@@ -13,18 +13,18 @@ GRID = healpix(2)
 @given(st.sampled_from(list(STOKES)), st.integers(2, 9), st.integers(2, 9), st.booleans(), st.integers(0, 99))
 @example("TQU", 4, 9, True, 0)
 @example("QU", 8, 3, True, 0)
-def test_it_and_its_transpose_equal_sums_over_pixels(stokes, left, right, sheared, seed):
+def test_it_and_its_transpose_equal_sums_over_pixels(stokes, left, right, anisotropic, seed):
     rng, fields = np.random.default_rng(seed), STOKES[stokes]
-    weights, shear = rng.random((len(fields.groups), GRID.npix)), None
-    in_pixel = np.eye(len(fields))[:, :, None] * weights[[fields.group(x) for x in range(len(fields))]]
-    if sheared and "Q" in stokes:
+    weights, anisotropy = rng.random((len(fields.spins), GRID.npix)), None
+    in_pixel = np.eye(len(fields))[:, :, None] * weights[[fields.field_of(x) for x in range(len(fields))]]
+    if anisotropic and "Q" in stokes:
         s = rng.standard_normal((2, GRID.npix))
         in_pixel[-2:, -2:] += [[s[0], s[1]], [s[1], -s[0]]]
-        shear = GRID.adjoint(s * GRID.area, 4, left + right)
+        anisotropy = GRID.adjoint(s * GRID.area, 4, left + right)
     rows, columns = synthesis_matrix(fields, 2, left), synthesis_matrix(fields, 2, right)
     expected = GRID.area * np.einsum("spxa,stp,tpyb->axby", rows, in_pixel, columns, optimize=True)
     scalars = [GRID.adjoint(w[None] * GRID.area, 0, left + right)[0] for w in weights]
-    multiplier = Multiplier(fields, scalars, left, right, shear)
+    multiplier = Multiplier(fields, scalars, left, right, anisotropy)
     for transpose, matrix in ((False, expected), (True, expected.transpose(2, 3, 0, 1))):
         vectors = rng.standard_normal((*matrix.shape[2:], 5))
         vectors[:, :, 0] = vectors[:, 0, 4] = 0  # empty columns are skipped

@@ -6,13 +6,17 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import Array
-from ...errors import InputError
+from ...errors import InputError, under
 from ...io.fits_file import column_number
-from ...io.map_file import path_of
-from ...io.spectra import require_reach
+from ...io.sources import path_of
+from ...io.spectra import require_lmax
 from ...io.tables import Table, array_table, read_table
+from ...sphere.pixel_window import pixel_window
 from .. import schema
+from ..fingerprints import Record
+from .sky_grid import SkyGrid
 
+_FAINTEST_TRANSFER = 1e-7
 _POLARISED_NAMES = r"e|p|pol(_?beam)?|gradient|b_?l?_?[ep]"
 
 
@@ -44,7 +48,7 @@ def load_beam(spec: schema.Beam | None, spin: int, lmax: int, top: int, folder: 
         return gaussian_beam((spec and spec.fwhm_arcmin) or 0, top, spin)
     table = read_table(path_of(spec.file, folder), spec.hdu) if isinstance(spec.file, str) else array_table(spec.file)
     beam = table.by_multipole(_column(table, spec, spin))
-    require_reach(table.name, beam, lmax)
+    require_lmax(table.name, beam, lmax)
     if table.is_text and table.multipole_column is None and beam[0] not in (0, 1):
         raise InputError(
             f"{table.name} has no column of multipoles, and does not start at b_0 = 1. Put l in a first column."
@@ -56,3 +60,21 @@ def load_beam(spec: schema.Beam | None, spin: int, lmax: int, top: int, folder: 
         )
     beam[:2] = np.where(np.isfinite(beam[:2]), beam[:2], beam[2])
     return _continued(beam, top)
+
+
+def load_transfer(
+    key: str, entry: schema.Observed, spin: int, grid: SkyGrid, lmax: int, top: int, record: Record
+) -> Array:
+    """A field's beam times its pixel window, to `top`. It must pass some signal up to `lmax`."""
+    with under(f"{key}.beam"):
+        spec = None if entry.beam is None else entry.beam.for_spin(spin)
+        beam = load_beam(spec, spin, lmax, top, grid.folder)
+        if (faint := np.flatnonzero(beam[2 : lmax + 1] < _FAINTEST_TRANSFER)).size:
+            raise InputError(
+                f"it falls to {beam[faint[0] + 2]:.2g} at l = {faint[0] + 2}, which leaves no signal up to "
+                f"lmax = {lmax}. Lower lmax (for one channel, under 'ranges'), or check the beam."
+            )
+    given = spec is not None and spec.file is not None
+    record.add(f"{key}.beam", beam[2:] if given else f"{(spec and spec.fwhm_arcmin) or 0:.10g} arcmin")
+    record.add(f"{key}.pixel_window", entry.pixel_window)
+    return beam * pixel_window(grid.nside, top, spin) if entry.pixel_window else beam

@@ -1,6 +1,7 @@
 """The fiducial spectrum: Planck's best fit, CAMB's for other parameters, or the user's own."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -8,10 +9,16 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array, safe_ratio
-from ...errors import InputError
-from ...io.spectra import SPECTRA, Spectra, load_spectra, read_spectra, require_reach, to_dl
+from ...errors import InputError, under
+from ...io.spectra import SPECTRA, Spectra, read_spectra, require_lmax
+from ...model.channels import Spectrum, find_pair
+from ...model.sky import SkyModel
+from ...model.theory import dl_factor
 from ...sphere.stokes import STOKES, Stokes
 from .. import schema
+from ..fingerprints import Record
+from ..sections import as_json
+from .spectra import load_spectra
 
 # The best fit to TT,TE,EE+lowE+lensing of Planck Collaboration (2020), A&A 641, A6, table 1.
 PLANCK_2018 = {
@@ -95,7 +102,7 @@ def _check_conventions(spectra: Spectra, name: str) -> None:
         )
     if spectra.assumed_unit and not 1e-3 < np.median(ratio) < 1e3:
         raise InputError(
-            f"{spectra.name} has D_l = {cl[9] * to_dl(10)[9]:.3g} at l = 9, which is {np.median(ratio):.1g} times the "
+            f"{spectra.name} has D_l = {cl[9] * dl_factor(9):.3g} at l = 9, which is {np.median(ratio):.1g} times the "
             "sky's in uK^2. Give its unit with {file: ..., unit: K}, mK or uK."
         )
 
@@ -112,24 +119,82 @@ def _check_possible(cl: Mapping[str, Array], name: str, lmax: int) -> None:
         raise InputError(f"{name} has TE^2 above TT EE at l = {bad[0]}, as no sky can. Check the order of its columns.")
 
 
-def load_fiducial(spec: schema.Fiducial | None, fields: Stokes, lmax: int, top: int, folder: Path) -> dict[str, Array]:
-    """The C_l of the fields' spectra from l = 0 to `top`. What is given must reach `lmax`."""
-    names = [name for name in SPECTRA if name in fields.spectra]
+def _given(spec: schema.Fiducial | None, stokes: Stokes, lmax: int, top: int, folder: Path) -> Spectra:
+    """The spectra that a setting gives, once they are known to cover the fields up to `lmax`."""
+    names = [name for name in SPECTRA if name in stokes.spectra]
     if spec is None:
         spectra = Spectra("the default", default_fiducial(top))
     elif spec.camb is not None:
         spectra = Spectra("CAMB's spectrum", camb_spectra(spec.camb, max(lmax, min(top, _CAMB_LMAX))))
     else:
         spectra = load_spectra(spec, folder, names)
+    names += ["et"] if "te" in names and "et" in spectra.cl else []
     for name in names:
         if name not in spectra.cl:
-            raise InputError(f"{spectra.name} has no {name.upper()}, which the fields {fields.name} need. Add it.")
-        require_reach(spectra.name, spectra.cl[name], lmax)
+            raise InputError(f"{spectra.name} has no {name.upper()}, which the fields {stokes.name} need. Add it.")
+        require_lmax(spectra.name, spectra.cl[name], lmax)
     _check_conventions(spectra, names[0])
+    return replace(spectra, cl={name: spectra.cl[name] for name in names})
+
+
+def load_fiducial(spec: schema.Fiducial | None, stokes: Stokes, lmax: int, top: int, folder: Path) -> dict[str, Array]:
+    """The C_l of the fields' spectra from l = 0 to `top`. What is given must reach `lmax`."""
+    spectra = _given(spec, stokes, lmax, top, folder)
     with np.errstate(invalid="ignore"):  # negative power is reported next
-        out = extended({name: spectra.cl[name] for name in names}, top)
+        out = extended({name: cl for name, cl in spectra.cl.items() if name != "et"}, top)
     _check_possible(out, spectra.name, lmax)
     return out
+
+
+def _continued(own: Mapping[str, Array], common: Mapping[str, Array]) -> dict[str, Array]:
+    """A pair's spectra as long as the common ones, whose shape they follow past their own end."""
+    length, end = len(next(iter(common.values()))), min(map(len, own.values())) - 1
+    if end + 1 >= length:
+        return {name: cl[:length] for name, cl in own.items()}
+    ratios = {name: float(safe_ratio(own[name][end], common[name][end], 1.0)) for name in own if name[0] == name[1]}
+    tails = {name: ratio * common[name] for name, ratio in ratios.items()}
+    for name in own.keys() - ratios.keys():  # TE passes through zero, so its ratio is of no use
+        shared, size = (
+            np.clip(min(ratios["tt"], ratios["ee"]), 0, 1) * common["te"],
+            np.sqrt(common["tt"] * common["ee"]),
+        )
+        tails[name] = shared + (own[name][end] - shared[end]) * safe_ratio(size, size[end])
+    return {name: np.r_[cl[: end + 1], tails[name][end + 1 :]] for name, cl in own.items()}
+
+
+def with_pair_fiducials(
+    common: SkyModel, specs: Mapping[str, schema.PairFiducial], lmax: int, folder: Path, record: Record
+) -> SkyModel:
+    """The sky in which the named pairs have their own spectra."""
+    theory, top = dict(common.theory), len(next(iter(common.theory.values()))) - 1
+    if specs and len(common.channels) == 1:
+        raise InputError("pair_fiducials is for several channels, and the maps have one. Use 'fiducial'.")
+    for key, spec in specs.items():
+        with under(f"pair_fiducials: {key}"):
+            first, second = find_pair(key, common.channels)
+            given = _given(spec, common.stokes, lmax, top, folder)
+            own = _continued({n: cl for n, cl in given.cl.items() if n != "et" or first != second}, common.theory)
+            if first == second:
+                _check_possible(own, given.name, lmax)
+            elif "te" in own:
+                own.setdefault("et", own["te"])
+            spectra = {kind: Spectrum(first, second, kind) for kind in own}
+            if common.channels.index(first) > common.channels.index(second):
+                spectra = {kind: spectrum.reversed for kind, spectrum in spectra.items()}
+            if any(spectrum.label in theory for spectrum in spectra.values()):
+                raise InputError("this pair is named twice. Keep one.")
+        for kind, spectrum in sorted(spectra.items(), key=lambda item: item[1].kind):
+            theory[spectrum.label] = own[kind]
+            record.add(f"pair_fiducials: {' x '.join(spectrum.pair)}", as_json(spec) if spec.camb else own[kind])
+    sky = replace(common, theory=theory)
+    if specs and (clash := sky.impossibility(top)):
+        raise InputError(
+            f"pair_fiducials: no sky has these spectra. At l = {clash[0]}, those of {', '.join(clash[1])} are not "
+            "positive semi-definite. A pair that is not named has the top-level fiducial, so give each named pair "
+            "that plus its foregrounds, with no cross-spectrum above the geometric mean of its auto-spectra, "
+            f"to l = {top}."
+        )
+    return sky
 
 
 def read_theory(path: Path | None, stokes: str, lmax: int) -> dict[str, Array] | None:

@@ -1,17 +1,22 @@
 """Masks, brought to the maps' resolution and coordinates."""
 
 import warnings
+from collections.abc import Sequence
+from functools import reduce
 
 import ducc0
 import numpy as np
 
 from ...arrays import Array
-from ...errors import AnalysisWarning, InputError
+from ...errors import AnalysisWarning, InputError, under
 from ...io.map_file import by_name, read_map
 from ...sphere.frames import rotation
 from ...sphere.grid import healpix
 from ...sphere.resample import degrade, pixel_chunks, upgrade
+from ...sphere.stokes import Stokes
 from .. import schema
+from ..fingerprints import Record
+from ..sections import Split
 from .sky_grid import SkyGrid
 
 _ROUNDING = 1e-3  # smoothing in harmonic space leaves a mask this far outside [0, 1]
@@ -74,3 +79,35 @@ def load_mask(spec: schema.Mask, spin: int, grid: SkyGrid) -> Array:
         chunks = pixel_chunks(max(header.nside, grid.nside))
         mask = np.concatenate([mask[base.vec2pix(vectors @ matrix.T)] for vectors in chunks])
     return resampled_mask(mask, grid.nside)
+
+
+def load_masks(
+    factors: Sequence[Split[schema.Mask]], stokes: Stokes, grid: SkyGrid, key: str, record: Record
+) -> list[Array]:
+    """The product of some masks, for each field."""
+    masks: list[Array] = []
+    for spin, _ in stokes.spins:
+        if masks and all(split.polarisation is None for split in factors):
+            masks.append(masks[0])
+        else:
+            with under(key):
+                specs = [spec for split in factors if (spec := split.for_spin(spin)) is not None]
+                masks.append(reduce(np.multiply, (load_mask(spec, spin, grid) for spec in specs)))
+        record.add(key, masks[-1])
+    return masks
+
+
+def without_unobserved(masks: dict[str, Array], hits: dict[str, Array | None]) -> dict[str, Array]:
+    """The masks of a channel's maps, for one field, less any pixel that one of them keeps but never saw."""
+    for key, counts in hits.items():
+        if counts is not None and not counts.all() and (lost := (counts == 0) & (masks[key] > 0)).any():
+            message = f"{key}: {np.count_nonzero(lost)} pixels outside the mask have no hits. They are masked"
+            others = " in every map of its channel, unless its own 'mask' drops them" if len(masks) > 1 else ""
+            warnings.warn(f"{message}{others}.", AnalysisWarning, stacklevel=2)
+            masks = {name: mask * ~lost for name, mask in masks.items()}
+    for key, mask in masks.items():
+        if (kept := np.count_nonzero(mask)) < 10:
+            raise InputError(
+                f"mask: it is empty, or nearly: it keeps {kept} pixels of {key}. Give 1 for the pixels to keep."
+            )
+    return masks

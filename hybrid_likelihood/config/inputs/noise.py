@@ -7,22 +7,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array, resized
-from ...errors import AnalysisWarning, InputError
+from ...errors import AnalysisWarning, InputError, under
 from ...io.map_file import Header, Loaded, by_name, require_good
-from ...io.spectra import load_spectra, require_reach
+from ...io.spectra import require_lmax
 from ...io.units import IN_UK, agreed_unit
+from ...model.field import Noise, variance_by_hits
 from ...model.scan import planck_like_hits
-from ...model.survey import Noise
 from ...sphere.stokes import Stokes
 from .. import schema
 from .noise_covariance import load_covariance
-from .sky_grid import SkyGrid, is_planck_like, under
+from .sky_grid import SkyGrid, is_planck_like
+from .spectra import load_spectra
 
 _POLARISED = ["QQ", "QU", "UU"]
 
 
 def noise_spec(spec: schema.Observed, spin: int) -> tuple[schema.Noise | None, bool]:
-    """The setting that governs one group, and whether it describes temperature."""
+    """The setting that governs one field, and whether it describes temperature."""
     if spec.noise is None:
         return None, False
     if spin and spec.noise.polarisation is not None:
@@ -38,7 +39,7 @@ class NoiseReader:
 
     entry: schema.Observed
     header: Header | None  # of the map's own file
-    fields: Stokes
+    stokes: Stokes
     grid: SkyGrid
     record: Callable[[str, object], None]
 
@@ -61,9 +62,9 @@ class NoiseReader:
         return (own or self.entry.polarisation_convention or (self.header and self.header.convention)) == "iau"
 
     def hits(self) -> list[Array | None]:
-        """For each group, the hit counts over their mean in the observed pixels."""
+        """For each field, the hit counts over their mean in the observed pixels."""
         out: dict[int, Array | None] = {}
-        specs = [noise_spec(self.entry, spin)[0] for spin, _ in self.fields.groups]
+        specs = [noise_spec(self.entry, spin)[0] for spin, _ in self.stokes.spins]
         for noise in specs:
             if id(noise) in out:
                 continue
@@ -88,12 +89,12 @@ class NoiseReader:
         """The maps in uK^2, and what each row is."""
         assert noise.variance is not None
         layouts = [["TT"]]
-        if "Q" in self.fields.name:
+        if "Q" in self.stokes.name:
             polarised = [_POLARISED, ["QQ", "UU"]]
             if not with_temperature:
                 layouts = [*polarised, ["QQ"]]
             elif self.entry.noise is not None and self.entry.noise.polarisation is None:
-                layouts = [(["TT"] if "T" in self.fields.name else []) + kinds for kinds in polarised] + layouts
+                layouts = [(["TT"] if "T" in self.stokes.name else []) + kinds for kinds in polarised] + layouts
         choose = by_name(*layouts, counts=[len(kinds) for kinds in layouts])
         loaded = self.grid.read(self._own(noise.variance), choose, float)
         kinds = next((kinds for kinds in layouts if len(kinds) == len(loaded.values)), None)
@@ -109,26 +110,26 @@ class NoiseReader:
         self, noise: schema.Noise, spin: int, of_temperature: bool, mask: Array
     ) -> tuple[Array, Array | None]:
         loaded, kinds = self._variance_rows(noise, of_temperature)
-        rows, shear = dict(zip(kinds, loaded.values, strict=True)), None
+        rows, anisotropy = dict(zip(kinds, loaded.values, strict=True)), None
         if spin and "UU" in rows:
             white = (rows["QQ"] + rows["UU"]) / 2
-            shear = np.array([rows["QQ"] - white, rows.get("QU", np.zeros(mask.size))])
+            anisotropy = np.array([rows["QQ"] - white, rows.get("QU", np.zeros(mask.size))])
         elif spin and "QQ" not in rows:
             white = self._doubling() * rows["TT"]
         else:
             white = rows["QQ" if spin else "TT"]
-        good = white >= (0 if shear is None else np.hypot(*shear) * (1 - 1e-6))
+        good = white >= (0 if anisotropy is None else np.hypot(*anisotropy) * (1 - 1e-6))
         require_good(white, mask, f"the variance in {loaded.header.name}", good)
         white = np.where(good, white, white[good].mean()).astype(np.float32)
         self.record("variance", white)
-        if shear is not None:
-            shear = np.where(good, shear, 0).astype(np.float32)
-            self.record("variance", shear)
-        return white, shear if shear is not None and shear.any() else None
+        if anisotropy is not None:
+            anisotropy = np.where(good, anisotropy, 0).astype(np.float32)
+            self.record("variance", anisotropy)
+        return white, anisotropy if anisotropy is not None and anisotropy.any() else None
 
     def _doubling(self) -> float:
         """The variance of Q and of U over that of T."""
-        if self.fields.name == "QU":
+        if self.stokes.name == "QU":
             warnings.warn(
                 "noise: a plain level is that of temperature, so Q and U get sqrt(2) times its rms. To give theirs "
                 "directly, write noise: {polarisation: {...}}.",
@@ -147,7 +148,7 @@ class NoiseReader:
             raise InputError(f"{spectra.name} has no {names[0].upper()}. Add it.")
         out = [cl.get(name, cl[names[0]]) for name in names]
         for values in out:
-            require_reach(spectra.name, values, lmax)
+            require_lmax(spectra.name, values, lmax)
             if values.min() < 0:
                 raise InputError(
                     f"{spectra.name} is negative at l = {np.argmax(values < 0)}. Give a smooth noise spectrum."
@@ -171,7 +172,8 @@ class NoiseReader:
         self.record("rms", f"{level**0.5:.7g}")
         return level
 
-    def _covariance(self, masks: tuple[Array, ...]) -> Array | None:
+    def covariance(self, masks: tuple[Array, ...]) -> Array | None:
+        """The dense part of the noise."""
         split = self.entry.noise
         given = [] if split is None else [part for part in (split.temperature, split.polarisation) if part]
         if len(given) > 1 and any(part.covariance for part in given):
@@ -179,33 +181,26 @@ class NoiseReader:
         noise = given[0] if given else None
         if noise is None or noise.covariance is None:
             return None
-        matrix, name, units = load_covariance(noise.covariance, self.fields, masks, self.grid, self.header)
+        matrix, name, units = load_covariance(noise.covariance, self.stokes, masks, self.grid, self.header)
         matrix *= self._unit(noise, units, name, isinstance(noise.covariance.file, str))
-        if "U" in self.fields.name and self._is_iau(noise.covariance.polarisation_convention):
+        if "U" in self.stokes.name and self._is_iau(noise.covariance.polarisation_convention):
             matrix[-masks[0].size :] *= -1
             matrix[:, -masks[0].size :] *= -1
         self.record("covariance", matrix)
         return matrix
 
-    def read(self, masks: tuple[Array, ...], hits: list[Array | None], lmax: int, top: int) -> Noise:
-        """All the noise that is stated. A group whose noise is to be measured has none yet."""
-        whites: list[Array | float] = []
-        shear, spectrum = None, np.zeros((len(self.fields), top + 1))
-        for (spin, rows), mask, counts in zip(self.fields.groups, masks, hits, strict=True):
+    def read(self, masks: tuple[Array, ...], hits: list[Array | None], lmax: int, top: int) -> list[Noise]:
+        """Each field's stated noise, but for the dense part. A field whose noise is to be measured has none yet."""
+        out = []
+        for (spin, rows), mask, counts in zip(self.stokes.spins, masks, hits, strict=True):
             noise, of_temperature = noise_spec(self.entry, spin)
-            white: Array | float = 0.0
+            variance: Array | float = 0.0
+            anisotropy = spectra = None
             if noise is not None and noise.variance is not None:
-                white, shear = self._variance(noise, spin, of_temperature, mask)
+                variance, anisotropy = self._variance(noise, spin, of_temperature, mask)
             elif noise is not None and (level := self._level(noise)):
-                white = by_hits(level * (self._doubling() if spin and of_temperature else 1), counts)
+                variance = variance_by_hits(level * (self._doubling() if spin and of_temperature else 1), counts)
             if noise is not None and noise.spectrum is not None:
-                spectrum[rows] = self._spectrum(noise.spectrum, self.fields.harmonics[rows], of_temperature, lmax, top)
-            whites.append(white)
-        return Noise(tuple(whites), shear, spectrum if spectrum.any() else None, self._covariance(masks))
-
-
-def by_hits(level: float, hits: Array | None) -> Array | float:
-    """The variance of each pixel. Unobserved ones, which are masked, get the mean."""
-    if hits is None:
-        return level
-    return np.asarray(np.float32(level) / (hits if hits.all() else np.where(hits > 0, hits, np.float32(1))))
+                spectra = self._spectrum(noise.spectrum, self.stokes.harmonics[rows], of_temperature, lmax, top)
+            out.append(Noise(variance, anisotropy, spectra if spectra is not None and spectra.any() else None))
+        return out

@@ -7,7 +7,8 @@ import scipy.linalg
 from ...arrays import Array
 from ...errors import InputError
 from ...io.fits_file import open_fits, read_npy, signature
-from ...io.map_file import Header, path_of
+from ...io.map_file import Header
+from ...io.sources import path_of
 from ...sphere.stokes import Stokes
 from .. import schema
 from .sky_grid import SkyGrid
@@ -30,10 +31,10 @@ def _read(spec: schema.MapFile, grid: SkyGrid) -> tuple[Array, str, dict[str, ob
 
 
 def load_covariance(
-    spec: schema.MapFile, fields: Stokes, masks: tuple[Array, ...], grid: SkyGrid, own: Header | None
+    spec: schema.MapFile, stokes: Stokes, masks: tuple[Array, ...], grid: SkyGrid, own: Header | None
 ) -> tuple[Array, str, list[str]]:
     """The RING-ordered matrix, zero under the mask; its name; and the unit in its header."""
-    npix, size = masks[0].size, len(fields) * masks[0].size
+    npix, size = masks[0].size, len(stokes) * masks[0].size
     if size > MOST_ROWS:
         raise InputError(
             f"a full covariance at nside {grid.nside} has {size} rows, and the limit is {MOST_ROWS}. Give it with a "
@@ -42,7 +43,7 @@ def load_covariance(
     given, name, cards = _read(spec, grid)
     if given.shape != (size, size):
         raise InputError(
-            f"{name} has the shape {given.shape}. {fields.name} at nside {grid.nside} needs ({size}, {size})."
+            f"{name} has the shape {given.shape}. {stokes.name} at nside {grid.nside} needs ({size}, {size})."
         )
     ordering = spec.ordering or str(cards.get("ORDERING", "")).lower()
     if not ordering and own is not None and own.nested:
@@ -50,8 +51,8 @@ def load_covariance(
     pixels = np.arange(npix)
     if ordering.startswith("nest"):
         pixels = ducc0.healpix.Healpix_Base(grid.nside, "RING").ring2nest(pixels)
-    order = np.add.outer(npix * np.arange(len(fields)), pixels).ravel()
-    keep = np.flatnonzero(np.concatenate([masks[fields.group(x)] for x in range(len(fields))]))
+    order = np.add.outer(npix * np.arange(len(stokes)), pixels).ravel()
+    keep = np.flatnonzero(np.concatenate([masks[stokes.field_of(x)] for x in range(len(stokes))]))
     kept = np.asarray(given[np.ix_(order[keep], order[keep])], float)
     scale = np.abs(kept.diagonal()).max()
     if not np.isfinite(kept).all() or np.abs(kept - kept.T).max() > 1e-5 * scale:

@@ -1,23 +1,14 @@
 """The resolution and the coordinates that all the maps of a survey share."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
-from ...io.map_file import Chooser, Header, Loaded, path_of, read_header, read_map
+from ...io.map_file import Chooser, Header, Loaded, read_header, read_map
+from ...io.sources import path_of
 from .. import schema
-
-
-@contextmanager
-def under(key: str | Path) -> Iterator[None]:
-    """Put the name of a setting, or of its file, before the message of any fault."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
 
 
 def is_planck_like(spec: schema.MapFile) -> bool:
@@ -90,3 +81,21 @@ def find_grid(
     for header in headers:
         grid.check(header)
     return grid
+
+
+@dataclass(frozen=True, eq=False)
+class MapSet:
+    """The maps of one resolution as the settings give them, each under its key."""
+
+    entries: dict[str, schema.Observed]
+    grid: SkyGrid
+
+    @classmethod
+    def of(
+        cls, entries: dict[str, Any], masks: Sequence[Any], nside: int | None, frame: str | None, folder: Path
+    ) -> "MapSet":
+        """With the grid that the settings, the maps, their noise or the masks give."""
+        noises = [n for e in entries.values() if e.noise for n in (e.noise.temperature, e.noise.polarisation) if n]
+        others = [spec for n in noises for spec in (n.variance, n.hits) if spec]
+        others += [spec for mask in masks for spec in (mask.temperature, mask.polarisation) if spec]
+        return cls(entries, find_grid(list(entries.values()), others, nside, frame, folder))

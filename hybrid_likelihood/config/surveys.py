@@ -1,0 +1,133 @@
+"""From the settings of the maps of one resolution to a survey."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import AnalysisWarning, InputError, under
+from ..model.field import Field, Noise, ObservedMap
+from ..model.measured_noise import measure_noise
+from ..model.survey import Survey
+from ..sphere.grid import healpix
+from ..sphere.pixels import Distinct
+from ..sphere.stokes import Stokes
+from .fingerprints import Record
+from .inputs.beams import load_transfer
+from .inputs.masks import without_unobserved
+from .inputs.noise import NoiseReader, noise_spec
+from .inputs.sky_grid import MapSet, known_header
+from .inputs.sky_maps import read_sky
+
+ByField = dict[str, list[Array | None]]
+
+
+def _record_noise(record: Record, key: str, name: str, value: object) -> None:
+    record.add(f"{key}.noise.{name}", value)
+
+
+@dataclass(frozen=True, eq=False)
+class SurveyReader:
+    """Reads the maps of a set, whose channels have the numbers `channels`."""
+
+    maps: MapSet
+    stokes: Stokes
+    channels: Sequence[int]
+    record: Record
+
+    def _keys(self, channel: int) -> list[str]:
+        return [key for key, own in zip(self.maps.entries, self.channels, strict=True) if own == channel]
+
+    def _observed_masks(self, masks: Sequence[Sequence[Array]], hits: ByField) -> dict[str, tuple[Array, ...]]:
+        """Each map's masks less what was never seen. Equal masks share one array."""
+        given, distinct = dict(zip(self.maps.entries, masks, strict=True)), Distinct()
+        out: dict[str, tuple[Array, ...]] = dict.fromkeys(given, ())
+        for f in range(len(self.stokes.spins)):
+            for keys in map(self._keys, sorted(set(self.channels))):
+                seen = without_unobserved({k: given[k][f] for k in keys}, {k: hits[k][f] for k in keys})
+                out |= {key: (*out[key], distinct.add(mask)) for key, mask in seen.items()}
+        return out
+
+    def _partners(self, channel: int, key: str) -> list[str]:
+        """The maps whose differences give the noise of one: those of its channel, or all if it is alone there."""
+        entries = self.maps.entries
+        keys = self._keys(channel) if len(self._keys(channel)) > 1 else list(entries)
+        if len(keys) < 2 or any(entries[k].file is None for k in keys):
+            raise InputError("noise: auto needs two or more maps, each with its file. Add them, or state the noise.")
+        if keys != self._keys(channel):
+            warnings.warn(
+                f"{key} is the only map of its channel, so 'noise: auto' measures it against other channels. Whatever "
+                "differs between their skies counts as noise, and is subtracted from its auto-spectra.",
+                AnalysisWarning,
+                stacklevel=2,
+            )
+        return keys
+
+    def _with_measured_noise(self, maps: dict[str, ObservedMap], hits: ByField) -> dict[str, ObservedMap]:
+        """The maps with `noise: auto` filled in."""
+        skies: dict[str, Array] = {}
+
+        def sky(key: str) -> Array:
+            if key not in skies:
+                with under(key):
+                    skies[key] = read_sky(self.maps.entries[key], self.stokes, maps[key].masks, self.maps.grid)[0]
+                self.record.add(f"{key}.noise.auto", skies[key] * (np.min(maps[key].masks, axis=0) > 0))
+            return skies[key]
+
+        def measure(keys: Sequence[str], f: int) -> list[tuple[Array | float, Array]]:
+            (spin, rows), fields = self.stokes.spins[f], [maps[key].fields[f] for key in keys]
+            if np.count_nonzero(common := reduce(np.minimum, (field.mask for field in fields))) < 10:
+                raise InputError(f"noise: auto needs sky that all of {', '.join(keys)} keep. State their noise.")
+            values, transfers = [sky(key)[rows] for key in keys], np.array([field.transfer for field in fields])
+            return measure_noise(values, transfers, common, spin, maps[keys[0]].grid, {k: hits[k][f] for k in keys})
+
+        for f, (spin, rows) in enumerate(self.stokes.spins):
+            measured: dict[tuple[str, ...], list[tuple[Array | float, Array]]] = {}
+            for key, entry in self.maps.entries.items():
+                if (spec := noise_spec(entry, spin)[0]) is None or not spec.auto:
+                    continue
+                if (keys := tuple(self._partners(maps[key].channel, key))) not in measured:
+                    measured[keys] = measure(keys, f)
+                variance, excess = measured[keys][keys.index(key)]
+                noises = [field.noise for field in maps[key].fields]
+                noises[f] = Noise(
+                    variance, None, np.tile(excess, (rows.stop - rows.start, 1)) if excess.any() else None
+                )
+                maps[key] = maps[key].with_noise(noises, maps[key].noise_covariance)
+        return maps
+
+    def read(self, masks: Sequence[Sequence[Array]], lmaxes: Sequence[int], top: int) -> Survey:
+        """The survey, with no templates yet. `masks` has each map's, and `lmaxes` what is wanted of each channel."""
+        grid, readers, hits = self.maps.grid, {}, {}
+        for key, entry in self.maps.entries.items():
+            add = partial(_record_noise, self.record, key)
+            readers[key] = NoiseReader(entry, known_header(entry, grid.folder), self.stokes, grid, add)
+            with under(f"{key}.noise"):
+                hits[key] = readers[key].hits()
+        observed, variances, maps = self._observed_masks(masks, hits), Distinct(), {}
+        none = np.zeros((0, len(self.stokes), 12 * grid.nside**2))
+        for (key, entry), channel in zip(self.maps.entries.items(), self.channels, strict=True):
+            lmax = lmaxes[channel]
+            transfers = [load_transfer(key, entry, spin, grid, lmax, top, self.record) for spin, _ in self.stokes.spins]
+            with under(f"{key}.noise"):
+                noises = readers[key].read(observed[key], hits[key], lmax, top)
+                covariance = readers[key].covariance(observed[key])
+            noises = [
+                n if isinstance(n.variance, float) else replace(n, variance=variances.add(n.variance)) for n in noises
+            ]
+            fields = tuple(map(Field, observed[key], transfers, noises))
+            maps[key] = ObservedMap(channel, self.stokes, healpix(grid.nside), fields, none, covariance)
+        return Survey(tuple(self._with_measured_noise(maps, hits).values()))
+
+
+def kept_by_any(survey: Survey) -> tuple[Array, ...]:
+    """For each field, a mask that keeps what any of the maps keeps."""
+    by_field = zip(*(one.masks for one in survey), strict=True)
+    return tuple(reduce(np.maximum, {id(mask): mask for mask in masks}.values()) for masks in by_field)
+
+
+def with_templates(survey: Survey, templates: Array) -> Survey:
+    return Survey(tuple(replace(one, templates=templates) for one in survey))

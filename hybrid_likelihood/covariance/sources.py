@@ -1,0 +1,127 @@
+"""Filtered maps as sums of independent white fields, from which a covariance is positive semi-definite.
+
+Each white field enters times a map (the weight, or the weight times the noise rms) and an amplitude A(l). The
+amplitudes are those of the coupled spectra, which include what a mask leaks from other multipoles and from E to B.
+The least coupled spectrum among the components is the sky that all of them see. What a component has beyond it is
+leaked power, and is independent of that sky. Between channels and masks, both are correlated as the coupled
+cross-spectra say.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ..arrays import Array, safe_ratio, symmetric_function, triangular_root
+from ..model.sky import SkyModel
+from ..model.survey import Survey
+from ..quadratic.component import CoupledPower
+from ..sphere.products import PixelProducts
+
+_MOST_CORRELATION = 0.99  # between T, E and B of one map
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """White fields that share a variance map."""
+
+    is_noise: bool
+    amplitudes: Array  # (l, nmaps, nrows, nsources)
+    variance: tuple[Array, ...] = ()  # none if it is even
+
+
+def _correlation(power: CoupledPower, patches: Sequence[int]) -> Array:
+    """The coupled spectra between patches over the roots of their own, (l, patch, X, patch', Y)."""
+    sigma = np.sqrt(power.autos().clip(0))
+    out = np.zeros((len(sigma), len(patches), sigma.shape[2], len(patches), sigma.shape[2]))
+    for (p, i), (q, j) in combinations_with_replacement(enumerate(patches), 2):
+        out[:, p, :, q] = safe_ratio(power.signal[i, j], sigma[:, i, :, None] * sigma[:, j, None, :])
+        out[:, q, :, p] = out[:, p, :, q].swapaxes(1, 2)
+    return out
+
+
+def _root(correlation: Array) -> Array:
+    """A root (l, patch, X, source) of (l, patch, X, patch', Y) that keeps each patch's own block exactly.
+
+    Correlations between patches that no sky could have are cut back.
+    """
+    length, count, nrows = correlation.shape[:3]
+    own = triangular_root(np.einsum("lpxpy->lpxy", correlation))
+    if count == 1:
+        return own
+    inverse = np.linalg.pinv(own)
+    white = np.einsum("lpax,lpxqy,lqby->lpaqb", inverse, correlation, inverse, optimize=True)
+    root = symmetric_function(white.reshape(length, count * nrows, -1), lambda values: np.sqrt(values.clip(0)))
+    rows = root.reshape(length, count, nrows, -1)
+    norm = symmetric_function(
+        rows @ rows.swapaxes(2, 3), lambda values: safe_ratio(np.ones(1), np.sqrt(values.clip(0)))
+    )
+    return np.asarray(own @ norm @ rows)
+
+
+def _pick(values: Array, choice: Array) -> Array:
+    """From values (component, l, p, q, X), the mean of those of the components (l, p, X) that p and q choose."""
+    first = np.take_along_axis(values, choice[None, :, :, None], axis=0)[0]
+    return np.asarray(first + first.swapaxes(1, 2)) / 2
+
+
+def _signal_roots(powers: Sequence[CoupledPower], patches: Sequence[int]) -> tuple[Array, Array]:
+    """Roots (l, patch, X, source) of the correlation of the shared sky, and of that of the leaked power."""
+    correlations = np.array([_correlation(power, patches) for power in powers])
+    autos = np.array([power.autos()[:, patches].clip(0) for power in powers])
+    alike = np.einsum("clpxqx->clpqx", correlations)
+    least, most = autos.min(axis=0), autos.max(axis=0)
+
+    def geometric(values: Array) -> Array:
+        return np.sqrt(values[:, :, None] * values[:, None])
+
+    sky = _pick(alike, autos.argmin(axis=0))
+    excess = _pick(alike, autos.argmax(axis=0)) * geometric(most) - sky * geometric(least)
+    leak = safe_ratio(excess, geometric(most - least), 1.0).clip(-1, 1)
+    same_row, same_patch = np.eye(autos.shape[-1])[:, None, :], np.eye(len(patches), dtype=bool)[:, :, None]
+
+    def placed(values: Array) -> Array:
+        return np.asarray(np.where(same_patch, 1, values).swapaxes(2, 3)[..., None] * same_row)
+
+    crossed = correlations[0].clip(-_MOST_CORRELATION, _MOST_CORRELATION) * (1 - same_row)
+    return _root(placed(sky) + crossed), _root(placed(leak))
+
+
+def _noise_sources(survey: Survey, isotropic: Array, products: PixelProducts) -> list[Sources]:
+    """All even noise, and the uneven noise of each pattern, given the coupled spectra (l, nmaps, nrows)."""
+    levels: dict[tuple[int, ...], Array] = {(): isotropic.clip(0)}
+    patterns: dict[tuple[int, ...], tuple[Array, ...]] = {(): ()}
+    for i, one in enumerate(survey):
+        for field, (_, rows) in zip(one.fields, one.stokes.spins, strict=True):
+            level, pattern = products.pattern(field.noise.variance)
+            patterns[key := tuple(map(id, pattern))] = tuple(pattern)
+            levels.setdefault(key, np.zeros(isotropic.shape))[:, i, rows] += level * one.grid.area
+    own = np.eye(isotropic[0].size).reshape(*isotropic.shape[1:], -1)
+    return [
+        Sources(True, np.sqrt(level)[..., None] * own[..., level.any(axis=0).ravel()], patterns[key])
+        for key, level in levels.items()
+    ]
+
+
+def white_sources(survey: Survey, powers: Sequence[CoupledPower], products: PixelProducts) -> list[list[Sources]]:
+    """For each component, the same list of white fields, with that component's amplitudes."""
+    patches, patch_of = np.unique(survey.patches(), return_inverse=True)
+    sky, leak = (root[:, patch_of] for root in _signal_roots(powers, patches.tolist()))
+    autos = np.array([power.autos().clip(0) for power in powers])[..., None]
+    shared = autos.min(axis=0)
+    return [
+        [
+            Sources(False, np.concatenate([np.sqrt(shared) * sky, np.sqrt(own - shared) * leak], axis=-1)),
+            *_noise_sources(survey, power.noise, products),
+        ]
+        for own, power in zip(autos, powers, strict=True)
+    ]
+
+
+def leaked_share(survey: Survey, power: CoupledPower, fiducial: SkyModel) -> Array:
+    """|coupled - true signal| over the total power, (l, nmaps, nrows): where the white fields are a poor model."""
+    coupled = power.autos()
+    signal = np.stack([fiducial.signal_level(one, len(coupled) - 1) for one in survey], axis=1)
+    noise = np.stack([one.noise_level(len(coupled) - 1) for one in survey], axis=1)
+    return safe_ratio(np.abs(coupled - signal), coupled + noise)

@@ -1,0 +1,175 @@
+"""The covariance B of the low-l pseudo-a_lm of two maps (equation 19, with noise), applied to columns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..model.field import ObservedMap
+from ..sphere import alm as harmonic
+from ..sphere.multiplier import Multiplier
+from ..sphere.products import PixelProducts
+from .edges import TAIL_LMAX, edge_variance
+from .projector import Projector, add_product, dot_columns
+
+
+@dataclass(eq=False)
+class PseudoCovariance:
+    """One part of B between two projectors: an isotropic source, and the pixel noise of any map that both read.
+
+    The source enters as K S K^T up to the projectors' `sky_lmax`, and above that as white noise at their edges.
+    """
+
+    left: Projector
+    right: Projector
+    spectra: Array  # S, (l, nrows, nrows)
+    noisy: ObservedMap | None
+    products: PixelProducts
+
+    @cached_property
+    def _tail(self) -> Array:
+        tail = self.spectra.copy()
+        tail[: self.left.sky_lmax + 1] = 0
+        return tail
+
+    @property
+    def _on_one_grid(self) -> bool:
+        return self.left.transform.grid.npix == self.right.transform.grid.npix
+
+    def _variances(self, field: int) -> tuple[list[Array], list[Array]]:
+        """The a_lm of each white variance that a field has, and of each anisotropy: the tail's, and the noise's."""
+        stokes, lmax = self.left.transform.stokes, self.left.lmax + self.right.lmax
+        (spin, rows), scalars, anisotropies = stokes.spins[field], [], []
+        weights = self.left.transform.weights[field], self.right.transform.weights[field]
+        autos = self._tail[: TAIL_LMAX[stokes.name] + 1].diagonal(0, 1, 2)[:, rows]
+        if autos.any():
+            scalars.append(harmonic.resize(edge_variance(weights, autos.mean(axis=1), 0, lmax, self.products)[0], lmax))
+        if spin and (autos[:, 0] != autos[:, 1]).any():
+            anisotropies.append(edge_variance(weights, (autos[:, 1] - autos[:, 0]) / 2, 4, lmax, self.products))
+        if self.noisy is not None and (noise := self.noisy.fields[field].noise).has_white:
+            area = self.noisy.grid.area
+            scalars.append(area * self.products.with_variance(weights, noise.variance, lmax))
+            if noise.anisotropy is not None:
+                anisotropies.append(area * self.products.anisotropy_alm(weights, noise.anisotropy, lmax))
+        return scalars, anisotropies
+
+    @cached_property
+    def _white(self) -> Multiplier | None:
+        """K of the variance maps."""
+        stokes = self.left.transform.stokes
+        by_field = [self._variances(f) for f in range(len(stokes.spins))]
+        scalars = [np.sum(terms, axis=0) if terms else None for terms, _ in by_field]
+        anisotropy = np.sum(by_field[-1][1], axis=0) if by_field[-1][1] else None
+        if all(s is None for s in scalars):
+            return None
+        return Multiplier(stokes, scalars, self.left.lmax, self.right.lmax, anisotropy, self.left.dtype)
+
+    @cached_property
+    def _dense(self) -> Array | None:
+        """The dense pixel noise, carried to the pseudo-a_lm."""
+        if self.noisy is None or self.noisy.noise_covariance is None:
+            return None
+        shape = (-1, len(self.noisy.stokes), self.noisy.grid.npix)
+        half = self.right.analyse(self.noisy.noise_covariance.reshape(shape))
+        return self.left.analyse(half.reshape(shape))
+
+    def _uncleaned(
+        self, vectors: Array, transpose: bool = False, lmax: int | None = None, rings: dict[Any, Array] | None = None
+    ) -> Array:
+        """The white and dense parts times columns, before any mode is removed."""
+        lmax = (self.right if transpose else self.left).lmax if lmax is None else lmax
+        if self._white is None:
+            out = np.zeros(((lmax + 1) ** 2, *vectors.shape[1:]), self.left.dtype)
+        else:
+            out = self._white.apply(vectors, transpose=transpose, lmax=lmax, rings=rings)
+        if self._dense is not None:
+            matrix = self._dense.reshape(-1, self._dense.shape[-1])
+            flat = vectors.reshape(-1, vectors.shape[-1])
+            matrix = (matrix.T if transpose else matrix)[: out[..., 0].size, : len(flat)]
+            out += (matrix @ flat).reshape(out.shape)
+        return out
+
+    def _template_columns(self, of_left: bool) -> tuple[Array, Array]:
+        """The covariance of one projector's overlaps with F, with the other's pseudo-a_lm and with its overlaps."""
+        source, target = (self.left, self.right) if of_left else (self.right, self.left)
+        stokes, grid, lowest = target.transform.stokes, target.transform.grid, source.transform.lowest
+        maps = np.zeros((len(source.transform.templates), len(stokes), grid.npix))
+        if len(maps) and self._tail.any():
+            modes = harmonic.resize(source.transform.modes[lowest:], len(self._tail) - 1)
+            maps += grid.to_maps(harmonic.mix(modes, self._tail.swapaxes(1, 2) if of_left else self._tail), stokes)
+        if len(maps) and self.noisy is not None and self._on_one_grid:
+            maps += self.noisy.apply_pixel_noise(source.weighted_templates())
+        columns = target.analyse(maps)
+        if lowest:
+            units = np.zeros((lowest, len(stokes), lowest))
+            units[:, 0] = np.eye(lowest)
+            columns = np.concatenate([self._uncleaned(units, of_left), columns], axis=2)
+        return columns, np.tensordot(target.weighted_templates(), maps, ((1, 2), (1, 2)))
+
+    @cached_property
+    def _cleaning(self) -> Callable[[Array, Array], Array]:
+        """Adds to `_uncleaned` the low-rank change from the removal of the modes on both sides."""
+        left, right, lowest = self.left, self.right, self.left.transform.lowest
+        to_left, overlaps = self._template_columns(of_left=False)
+        symmetric = left is right and np.array_equal(self._tail, self._tail.swapaxes(1, 2))
+        to_right = to_left if symmetric else self._template_columns(of_left=True)[0]
+        variance = np.zeros((len(left.transform.modes),) * 2)
+        variance[:, :lowest] = to_right[:lowest, 0].T
+        variance[:lowest] = to_left[:lowest, 0]
+        variance[lowest:, lowest:] = overlaps
+        columns = np.concatenate([left.fit, to_left], axis=2).astype(left.dtype)
+        to_right = to_right.astype(left.dtype)
+
+        def change(out: Array, vectors: Array) -> Array:
+            amplitudes = dot_columns(right.fit, vectors)
+            fitted = variance @ amplitudes - dot_columns(to_right, vectors)
+            return add_product(out, columns, np.r_[fitted, -amplitudes].astype(columns.dtype))
+
+        return change
+
+    @cached_property
+    def _by_mode(self) -> Array | None:
+        """S for each of the sky's modes up to `sky_lmax`."""
+        lmax = self.left.sky_lmax
+        low = np.zeros((lmax + 1, *self.spectra.shape[1:]), self.left.dtype)
+        low[: len(self.spectra)] = self.spectra[: lmax + 1]
+        return low[harmonic.real_degrees(lmax)] if low.any() else None
+
+    def apply(self, columns: "Columns", lmax: int | None = None) -> Array | None:
+        """B v up to `lmax`, or None if B is zero."""
+        total = None
+        if self._white is not None or self._dense is not None:
+            total = self._cleaning(self._uncleaned(columns.values, lmax=lmax, rings=columns.rings), columns.values)
+        if self._by_mode is not None:
+            coloured, rings = columns.coloured(self._by_mode, id(self.spectra))
+            isotropic = self.left.from_sky(coloured, lmax, rings)
+            total = isotropic if total is None else np.add(total, isotropic, out=total)
+        return total
+
+
+class Columns:
+    """Vectors v of a projector's pseudo-a_lm, with the steps of B v that do not depend on the other projector."""
+
+    def __init__(self, projector: Projector, values: Array) -> None:
+        self.projector, self.values = projector, values
+        self.rings: dict[Any, Array] = {}
+        self._coloured: dict[int, tuple[Array, dict[Any, Array]]] = {}
+
+    @cached_property
+    def sky(self) -> Array:
+        """K^T v."""
+        return self.projector.to_sky(self.values)
+
+    def coloured(self, spectra: Array, key: int) -> tuple[Array, dict[Any, Array]]:
+        """S K^T v, and its Fourier modes on the rings."""
+        if key not in self._coloured:
+            self._coloured[key] = spectra * self.sky if spectra.shape[1] == 1 else spectra @ self.sky, {}
+        return self._coloured[key]
+
+    def forget(self) -> None:
+        """Free what was kept for other projectors."""
+        self.rings.clear()
+        self._coloured.clear()

@@ -1,0 +1,104 @@
+"""The weighted transform: the pseudo-a_lm of a map, cleared of its monopole, dipole and templates."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..sphere import alm as harmonic
+from ..sphere.grid import Grid, grid_of, multiply
+from ..sphere.products import PixelProducts
+from ..sphere.stokes import Stokes
+
+LOWEST_MODES = 4  # the monopole and the three dipoles
+_CACHED = 2**15  # values worked on at a time, so that they stay in the processor's cache
+
+
+def pseudo_alm(values: Array, stokes: Stokes, weights: tuple[Array, ...], lmax: int) -> Array:
+    """a_lm = sum_i x_i w_i Omega_i Y*_lm(i), equation 3: from (..., nrows, npix) to (..., nrows, nalm)."""
+    grid = grid_of(values)
+    return grid.to_alm(multiply(values, stokes, weights) * grid.area, stokes, lmax)
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedTransform:
+    """(Y^T - f Gamma^-1 F^T) Omega w: equation 3, less the weighted fit of the maps F."""
+
+    stokes: Stokes
+    lmax: int
+    weights: tuple[Array, ...]  # w, for each field
+    templates: Array  # the user's part of F, (ntemplates, nrows, npix)
+    modes: Array  # f: the pseudo-a_lm of the monopole and dipoles, then of the templates; to lmax or beyond
+    inverse_gram: Array  # Gamma^-1, where Gamma = F^T Omega w F
+
+    @classmethod
+    def build(
+        cls,
+        stokes: Stokes,
+        weights: tuple[Array, ...],
+        templates: Array,
+        lmax: int,
+        modes_lmax: int,
+        products: PixelProducts,
+    ) -> "WeightedTransform":
+        """The transform through these weights, with f known up to `modes_lmax`."""
+        lowest, area = LOWEST_MODES if "t" in stokes.harmonics else 0, grid_of(weights[0]).area
+        modes = np.zeros((lowest + len(templates), len(stokes), harmonic.size(modes_lmax)), complex)
+        gram = np.zeros((len(modes), len(modes)))
+        for k, template in enumerate(templates, lowest):
+            modes[k] = pseudo_alm(template, stokes, weights, modes_lmax)
+            gram[k, lowest:] = np.tensordot(templates, multiply(template, stokes, weights) * area, 2)
+        if lowest:
+            modes[:lowest, 0] = harmonic.times_lowest_modes(products.of(weights[:1], modes_lmax + 1), modes_lmax)
+            gram[:, :lowest] = harmonic.to_real(modes[:, 0], 1)
+            gram[:lowest] = gram[:, :lowest].T.copy()
+        norm = np.sqrt(np.diag(gram))
+        if len(gram) and (not norm.all() or np.linalg.eigvalsh(gram / np.outer(norm, norm))[0] < 1e-12):
+            raise InputError(
+                "templates: outside the mask, a template is zero or is a sum of the others, the monopole and the "
+                "dipole. Remove it, or keep more of the sky."
+            )
+        return cls(stokes, lmax, weights, templates, modes, np.linalg.inv(gram))
+
+    @property
+    def grid(self) -> Grid:
+        return grid_of(self.weights[0])
+
+    @property
+    def lowest(self) -> int:
+        """The number of monopole and dipole modes."""
+        return len(self.modes) - len(self.templates)
+
+    @cached_property
+    def _own_modes(self) -> Array:
+        return harmonic.resize(self.modes, self.lmax)
+
+    def trimmed(self) -> "WeightedTransform":
+        """With no more of f than `apply` needs."""
+        return replace(self, modes=self._own_modes)
+
+    def apply(self, values: Array, work: Array | None = None) -> Array:
+        """From (nrows, npix) to (nrows, nalm). Masked pixels must be finite. `work` is a spare map."""
+        weighted = multiply(values, self.stokes, self.weights, out=work)
+        alm = self.grid.to_alm(weighted, self.stokes, self.lmax)
+        if len(self.modes):
+            overlaps = np.r_[harmonic.to_real(alm[0], 1)[: self.lowest], np.tensordot(self.templates, weighted, 2)]
+            amplitudes = self.inverse_gram @ overlaps
+            rows, flat = self._own_modes.view(float).reshape(len(self.modes), -1), alm.view(float).reshape(-1)
+            for start in range(0, flat.size, _CACHED):
+                flat[start : start + _CACHED] -= amplitudes @ rows[:, start : start + _CACHED]
+        alm *= self.grid.area
+        return alm
+
+    def adjoint(self, alm: Array) -> Array:
+        """The transpose of `apply`."""
+        alm = alm * self.grid.area
+        amplitudes = self.inverse_gram @ harmonic.inner(self._own_modes, alm[None])[:, 0]
+        if self.lowest:
+            alm[0] -= harmonic.resize(harmonic.from_real(amplitudes[: self.lowest]), self.lmax)
+        values = self.grid.to_maps(alm, self.stokes)
+        if len(self.templates):
+            values -= np.tensordot(amplitudes[self.lowest :], self.templates, 1)
+        return multiply(values, self.stokes, self.weights, out=values)

@@ -1,0 +1,100 @@
+"""From one pair's solution to its linear estimators, each with the estimate that it expects."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array, as_slice, resized
+from ..model.channels import Pair
+from ..model.ranges import Ranges
+from ..model.sky import SkyModel
+from ..qml.component import NAME as QML
+from ..qml.component import fisher_matrix
+from .estimate import Estimate, within
+from .moments import Moments
+from .offsets import offsets, qml_b_mode_total
+from .operators import LinearEstimator, PairOperators
+from .plan import PairPlan
+from .solution import PairSolution, Solution
+
+
+@dataclass(frozen=True, eq=False)
+class PairFinisher:
+    pair: Pair
+    plan: PairPlan
+    moments: Moments
+    fiducial: SkyModel
+    ranges: Ranges
+    metadata: dict[str, object]
+
+    def _low_bb_total(self) -> Array:
+        """C_b + N_b of a channel's own BB, in the reported bands that the QML covers."""
+        spectra = self.fiducial.of(self.pair)
+        if self.plan.qml_bands is None or "bb" not in spectra or self.pair[0] != self.pair[1]:
+            return np.zeros(0)
+        statistic, response = (
+            self.moments.components[QML].statistics[self.pair],
+            self.moments.means[QML][self.pair].response,
+        )
+        signal = statistic.bands.total(spectra["bb"]) / np.diff(statistic.bands.edges)
+        totals = qml_b_mode_total(statistic, response, self.moments.own_modes[QML][list(statistic.first)], signal)
+        return np.asarray(totals[self.plan.reported[self.plan.reported < self.plan.qml_count]])
+
+    def _expected(self, solution: Solution, low_bb: Array) -> Estimate:
+        parts, layout, length = solution.parts, solution.layout, solution.windows.lmax + 1
+        fiducial = {kind: resized(cl, length) for kind, cl in self.fiducial.of(self.pair).items()}
+        blank = Estimate(
+            fields=self.fiducial.stokes.name,
+            edges=layout.bands.edges,
+            cl=layout.split(np.zeros(len(layout))),
+            covariance=parts.sum(axis=0),
+            signal_covariance=parts[0] if len(parts) > 1 else None,
+            noise_covariance=parts[2] if len(parts) > 1 else None,
+            windows=solution.windows,
+            fiducial=fiducial,
+            offset={},
+            metadata=self.metadata,
+            channels=tuple(self.fiducial.channels[c] for c in dict.fromkeys(self.pair)),
+        )
+        cl = blank.predict(fiducial)
+        if len(low_bb):  # a flat spectrum, as a band in which D_l is flat measures it
+            flat = blank.predict({kind: np.full(length, float(kind == "bb")) for kind in fiducial})
+            low_bb = low_bb * flat["bb"][: len(low_bb)]
+        return replace(blank, cl=cl, offset=offsets(cl, parts, low_bb))
+
+    def _estimator(self, solution: Solution, expected: Estimate) -> tuple[LinearEstimator | None, Array]:
+        cut, rows = within(expected, self.ranges)
+        weights = {name: matrix[as_slice(rows)] for name, matrix in solution.weights.items()}
+        return None if cut is None else LinearEstimator(weights, cut), rows
+
+    def finish(self, solution: PairSolution) -> tuple[PairOperators, Array]:
+        """The pair's operators, cut to each spectrum's range; and the rows of the hybrid that are left."""
+        low_bb, none, names = self._low_bb_total(), np.zeros(0), self.moments.of_pair(self.pair)
+        order = sorted(solution.components, key=lambda name: name != QML)
+
+        def estimators(solutions: dict[str, Solution], qml_bb: Array) -> dict[str, LinearEstimator]:
+            made = {
+                a: self._estimator(solutions[a], self._expected(solutions[a], qml_bb if a == QML else none))[0]
+                for a in order
+            }
+            return {name: estimator for name, estimator in made.items() if estimator is not None}
+
+        components = estimators(solution.components, low_bb)
+        expected = self._expected(solution.hybrid, low_bb) if len(names) > 1 else None
+        shares = {name: solution.shares[name] for name in order}
+        if expected is None:  # it shares its arrays with its one component
+            alone = components[names[0]]
+            hybrid = replace(
+                alone, expected=replace(alone.expected, shares={names[0]: np.ones(len(alone.expected.layout))})
+            )
+            rows = solution.hybrid.layout.locate(alone.expected.layout)
+        else:
+            found, rows = self._estimator(solution.hybrid, replace(expected, shares=shares))
+            assert found is not None
+            hybrid = found
+        fisher = None
+        if QML in names:
+            statistic, mean = self.moments.components[QML].statistics[self.pair], self.moments.means[QML][self.pair]
+            fisher = fisher_matrix(statistic, mean.response, self.plan.qml_count)
+        biases = {name: self.moments.means[name][self.pair].noise_bias for name in names}
+        return PairOperators(biases, hybrid, components, estimators(solution.convolved, none), fisher), rows

@@ -1,0 +1,96 @@
+"""What the masks, beams and signal allow: the least band width, and how far in l each step must go."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array, safe_ratio
+from ..errors import InputError
+from ..model.bands import resolvable_width
+from ..model.channels import Pair
+from ..model.sky import SkyModel
+from ..model.survey import Survey
+from ..sphere.pixels import Distinct, sample_step
+from ..sphere.products import PixelProducts
+
+_COARSE_NSIDE = 256
+_NEGLIGIBLE_SIGNAL = 0.02
+_STRONG_SIGNAL = 10
+
+
+def _coarse_masks(survey: Survey) -> dict[int, Array]:
+    """Each mask by its identity, sampled at no more than `_COARSE_NSIDE`."""
+    pixels: Array | slice = slice(None)
+    if survey.nside > _COARSE_NSIDE:
+        import healpy
+
+        pixels = healpy.ang2pix(survey.nside, *healpy.pix2ang(_COARSE_NSIDE, np.arange(12 * _COARSE_NSIDE**2)))
+    return {id(mask): mask[pixels] for mask in survey.masks}
+
+
+def mask_widths(survey: Survey, pairs: Sequence[Pair], names: Sequence[str], auto_spectra: bool) -> tuple[int, int]:
+    """`resolvable_width` of the sky that the maps of the least fortunate pair share."""
+    coarse, shared = _coarse_masks(survey), Distinct()
+    for a, b in pairs:
+        for field in range(len(survey.stokes.spins)):
+            first, second = (np.sort([coarse[id(one.masks[field])] for one in survey.of([c])], axis=0) for c in (a, b))
+            crossed = a == b and len(first) > 1 and not auto_spectra
+            both = first[-2] if crossed else np.minimum(first[-1], second[-1])
+            if not both.any() and first[-1].any() and second[-1].any():
+                remedy = "Set 'auto_spectra: true'" if crossed else f"Add ranges: {{{names[a]} x {names[b]}: none}}"
+                raise InputError(f"The maps of {names[a]} x {names[b]} keep no sky in common. {remedy}, or mask less.")
+            shared.add(both)
+    products, lmax = PixelProducts(), min(2 * survey.nside, _COARSE_NSIDE)
+    widths = [resolvable_width(products.spectrum(*[products.key([mask])] * 2, lmax)) for mask in shared if mask.any()]
+    return max([1, *(w[0] for w in widths)]), max([1, *(w[1] for w in widths)])
+
+
+def usable_lmax(survey: Survey, lmax: int) -> int:
+    """The last multipole above `lmax` at which the beams still pass enough signal to solve for."""
+    top = min(survey.signal_lmax, 3 * survey.nside - 1)
+    transfer = np.abs([one.transfer(top)[lmax:] for one in survey])
+    faint = np.flatnonzero((transfer < 1e-2 * transfer[:, :1]).any(axis=(0, 2)))
+    return lmax + int(faint[0]) - 1 if faint.size else max(top, lmax)
+
+
+def signal_lmax(splits: Survey, fiducial: SkyModel, lmax: int) -> int:
+    """On large maps, a channel's signal is followed until it is a small part of the least that is solved for."""
+    if splits.nside <= 256 or any(one.has_noise_spectrum for one in splits):
+        return splits.signal_lmax
+    power = np.max([fiducial.signal_level(one, splits.signal_lmax) for one in splits], axis=0)
+    # B is hidden by the E that leaks into it, so it needs no test of its own.
+    power = power[:, [x for x, letter in enumerate(splits.stokes.harmonics) if letter != "b"]]
+    strong = np.flatnonzero((power > _NEGLIGIBLE_SIGNAL * power[2 : lmax + 1].min(axis=0)).any(axis=1))
+    return min(splits.signal_lmax, max(int(strong[-1]), lmax + 100))
+
+
+def weight_lmax(splits: Survey, fiducial: SkyModel, lmax: int, last: int) -> int:
+    """l + l' for the signal up to `last`; on large maps, for that far stronger than the least power solved for."""
+    if splits.nside <= 512:
+        return lmax + last
+    strong = lmax // 2
+    for one in splits:
+        signal, total = fiducial.signal_level(one, last), fiducial.total_level(one, lmax)[2:]
+        for _, rows in splits.stokes.spins:
+            above = signal[:, rows].max(axis=1) > _STRONG_SIGNAL * total[:, rows].min()
+            strong = np.flatnonzero(above).max(initial=strong)
+    return lmax + min(int(strong), last)
+
+
+def channel_contrast(survey: Survey, fiducial: SkyModel, lmax: int) -> float:
+    """About the least eigenvalue of the correlation between the pairs of a band; 1 for one channel.
+
+    It is the square of that between the channels' masked a_lm, which noise, foregrounds and masks keep from zero.
+    """
+    firsts = [survey[survey.splits(c)[0]] for c in range(len(fiducial.channels))]
+    least = 1.0
+    for x in range(len(survey.stokes)):
+        masks = np.array(
+            [one.masks[survey.stokes.field_of(x)][:: sample_step(survey.grid.npix)] for one in firsts], float
+        )
+        power = np.array([[fiducial.seen(a, b, lmax)[2:, x, x] for a in firsts] for b in firsts]).T
+        noise = np.array([one.noise_level(lmax)[2:, x] / len(survey.splits(one.channel)) for one in firsts]).T
+        total = (power + noise[:, :, None] * np.eye(len(firsts))) * (masks @ masks.T)
+        sigma = np.sqrt(total.diagonal(0, 1, 2))
+        least = min(least, np.linalg.eigvalsh(safe_ratio(total, sigma[:, :, None] * sigma[:, None, :], 1.0)).min())
+    return float(least**2)

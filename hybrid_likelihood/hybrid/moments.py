@@ -1,0 +1,103 @@
+"""Every component of the hybrid, with its mean and the covariance between all of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..arrays import Array
+from ..covariance.analytic import XiMatrices, product_lmax
+from ..covariance.exact import NPARTS, exact_moments
+from ..covariance.joint import JointCovariance
+from ..covariance.sources import leaked_share, white_sources
+from ..filters.low_multipoles import LowMultipoles
+from ..model.analysis import Analysis
+from ..model.channels import Pair
+from ..pcl.component import pcl_filters, pcl_statistics
+from ..pcl.projection import add_projection, projection_lmax
+from ..pcl.response import pcl_means
+from ..pcl.weights import weight_maps
+from ..qml.component import qml_component
+from ..qml.response import qml_means
+from ..quadratic.component import Component, CoupledPower, Mean
+from ..runtime import track
+from ..sphere.products import PixelProducts
+from .memory import kept_xi_matrices
+from .plan import Plan
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Dicts are by the components' names."""
+
+    components: dict[str, Component]
+    means: dict[str, dict[Pair, Mean]]
+    covariance: JointCovariance
+    leaks: dict[str, Array]  # `leaked_share`, for each component whose covariance is analytic at high l
+    own_modes: dict[str, Array]  # see `LowResponse`
+    nparts: int  # of a covariance: 1 without noise
+
+    def of_pair(self, pair: Pair) -> list[str]:
+        """The components that measure a pair."""
+        return [name for name, component in self.components.items() if pair in component.statistics]
+
+
+def _pcl(
+    analysis: Analysis, plan: Plan, name: str, products: PixelProducts
+) -> tuple[Component, dict[Pair, Mean], CoupledPower]:
+    survey, fiducial = analysis.survey, analysis.fiducial
+    weights = weight_maps(plan.weights[name], survey, plan.noises)
+    for weight in (w for own in weights for w in own):  # the longest transform first, so that the others come from it
+        products.of([weight], plan.weight_lmax)
+    modes_lmax = max(plan.lmax, plan.sky_lmax, projection_lmax(survey, plan.signal_lmax))
+    filters = pcl_filters(survey, weights, plan.lmax, modes_lmax, products)
+    bands = {pair: own.solved for pair, own in plan.pairs.items()}
+    statistics = pcl_statistics(survey, filters, fiducial, bands, analysis.options.auto_spectra)
+    component = Component(name, tuple(range(len(survey))), filters, statistics)
+    means, power = pcl_means(component, survey, fiducial, plan.signal_lmax, plan.weight_lmax, products)
+    add_projection(means, component, survey, fiducial, plan.signal_lmax, products)
+    for mean in means.values():
+        mean.response[:, :, :2] = 0
+    return component, means, power
+
+
+def _qml(analysis: Analysis, plan: Plan, low: LowMultipoles) -> Sequence[Component]:
+    if not plan.qml_bands:
+        return []
+    numbers = range(len(analysis.maps) - len(analysis.survey), len(analysis.maps))
+    return [qml_component(low, numbers, plan.qml_bands, analysis.options.auto_spectra)]
+
+
+def find_moments(analysis: Analysis, plan: Plan) -> Moments:
+    """Build each component, then the exact block, and then the model of the covariance above it."""
+    survey, fiducial, products = analysis.survey, analysis.fiducial, PixelProducts()
+    components, means, powers = {}, {}, {}
+    for name in track(list(plan.weights), "Coupling matrices"):
+        components[name], means[name], powers[name] = _pcl(analysis, plan, name, products)
+
+    limits = {"lmax": plan.exact_lmax, "sky_lmax": plan.sky_lmax, "signal_lmax": plan.signal_lmax}
+    low = LowMultipoles(analysis.surveys, fiducial, products, **limits, dtype=plan.low_dtype)
+    used_low = [components[name] for name, choice in plan.weights.items() if (choice.lmin or 0) <= plan.exact_lmax]
+    qml = _qml(analysis, plan, low)
+    responses, exact = exact_moments([*used_low, *qml], low)
+    for component in used_low:
+        for pair, mean in means[component.name].items():
+            responses[component.name].patch(pair, mean.response)
+    for component in qml:
+        components[component.name], means[component.name] = (
+            component,
+            qml_means(component, responses[component.name], low),
+        )
+    del low
+    products.trim(product_lmax(plan.lmax))
+
+    components = {name: component.trimmed() for name, component in components.items()}
+    sources = dict(zip(powers, white_sources(survey, list(powers.values()), products), strict=True)) if powers else {}
+    return Moments(
+        components=components,
+        means=means,
+        covariance=JointCovariance(
+            list(components.values()), sources, exact, XiMatrices(products, plan.lmax, kept_xi_matrices(plan))
+        ),
+        leaks={name: leaked_share(survey, power, fiducial) for name, power in powers.items()},
+        own_modes={name: response.own_modes for name, response in responses.items()},
+        nparts=NPARTS if any(one.has_noise for one in analysis.maps) else 1,
+    )

@@ -1,0 +1,193 @@
+"""Fields, and the maps that hold them: x = Y b a + n on the pixels that a mask keeps."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, resized
+from ..sphere import alm as harmonic
+from ..sphere.grid import Grid, multiply
+from ..sphere.pixels import nside_of
+from ..sphere.stokes import Stokes
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """A field's noise in uK^2: a white part plus an isotropic one."""
+
+    variance: Array | float = 0.0  # of each pixel; (QQ + UU) / 2 for spin 2
+    anisotropy: Array | None = None  # ((QQ - UU) / 2, QU) in each pixel
+    spectrum: Array | None = None  # N_l with no beam, (1 or 2, lmax + 1)
+
+    @cached_property
+    def has_white(self) -> bool:
+        return bool(np.any(self.variance))
+
+    @cached_property
+    def white_root(self) -> tuple[Array | float, Array | None]:
+        """The symmetric square root of each pixel's covariance, as a variance and an anisotropy."""
+        if self.anisotropy is None:
+            return np.sqrt(self.variance), None
+        size = np.hypot(*self.anisotropy)
+        mean = (np.sqrt(self.variance + size) + np.sqrt(np.maximum(self.variance - size, 0))) / 2
+        return mean, self.anisotropy / (2 * np.where(mean > 0, mean, 1))
+
+
+def variance_by_hits(level: float, hits: Array | None) -> Array | float:
+    """The variance of each pixel, for hits with a mean of 1. Unobserved ones, which are masked, get the mean."""
+    if hits is None:
+        return level
+    return np.asarray(np.float32(level) / (hits if hits.all() else np.where(hits > 0, hits, np.float32(1))))
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """One observed field: T (spin 0), or Q and U (spin 2)."""
+
+    mask: Array  # float32 in [0, 1]
+    transfer: Array  # b_l, the beam times the pixel window; the field holds no signal past its end
+    noise: Noise
+
+
+@dataclass(frozen=True, eq=False)
+class ObservedMap:
+    """The fields that were observed together, one for each of `stokes.spins`. Its noise is independent of others'.
+
+    Its values have the shape (nrows, npix), and its a_lm (nrows, nalm).
+    """
+
+    channel: int
+    stokes: Stokes
+    grid: Grid
+    fields: tuple[Field, ...]
+    templates: Array  # (ntemplates, nrows, npix), to be projected out
+    noise_covariance: Array | None = None  # a further, dense part: (nrows npix, nrows npix), one row after another
+
+    @property
+    def nside(self) -> int:
+        return nside_of(self.grid.npix)
+
+    @property
+    def signal_lmax(self) -> int:
+        return len(self.fields[0].transfer) - 1
+
+    @property
+    def masks(self) -> tuple[Array, ...]:
+        return tuple(field.mask for field in self.fields)
+
+    @property
+    def has_white_noise(self) -> bool:
+        return any(field.noise.has_white for field in self.fields)
+
+    @property
+    def has_noise_spectrum(self) -> bool:
+        return any(field.noise.spectrum is not None for field in self.fields)
+
+    @property
+    def has_noise(self) -> bool:
+        return self.has_white_noise or self.has_noise_spectrum or self.noise_covariance is not None
+
+    def with_noise(self, noises: list[Noise], covariance: Array | None = None) -> "ObservedMap":
+        """The map with other noise in each field."""
+        fields = tuple(replace(field, noise=noise) for field, noise in zip(self.fields, noises, strict=True))
+        return replace(self, fields=fields, noise_covariance=covariance)
+
+    def _by_row(self) -> list[Field]:
+        return [self.fields[self.stokes.field_of(x)] for x in range(len(self.stokes))]
+
+    def transfer(self, lmax: int) -> Array:
+        """b_l as (lmax + 1, nrows)."""
+        return np.array([resized(field.transfer, lmax + 1) for field in self._by_row()]).T
+
+    def noise_spectrum(self, lmax: int) -> Array:
+        """N_l of the isotropic noise, as (lmax + 1, nrows)."""
+        out = np.zeros((lmax + 1, len(self.stokes)))
+        for field, (_, rows) in zip(self.fields, self.stokes.spins, strict=True):
+            if field.noise.spectrum is not None:
+                out[:, rows] = resized(field.noise.spectrum, lmax + 1).T
+        return out
+
+    def pixel_variance(self, field: int) -> Array | float:
+        """The variance of each pixel from the white and dense parts of the noise."""
+        variance = self.fields[field].noise.variance
+        if self.noise_covariance is None:
+            return variance
+        diagonal = np.diag(self.noise_covariance).reshape(len(self.stokes), -1)
+        return np.asarray(variance + diagonal[self.stokes.spins[field][1]].mean(axis=0))
+
+    @cached_property
+    def _mean_variances(self) -> Array:
+        variances = [(self.pixel_variance(f), mask) for f, mask in enumerate(self.masks)]
+        means = [v if isinstance(v, float) else float(np.mean(v, where=mask > 0)) for v, mask in variances]
+        return np.array([means[self.stokes.field_of(x)] for x in range(len(self.stokes))])
+
+    def noise_level(self, lmax: int) -> Array:
+        """The mean noise spectrum outside the mask, (lmax + 1, nrows)."""
+        return np.asarray(self._mean_variances * self.grid.area + self.noise_spectrum(lmax))
+
+    def observe(self, alm: Array) -> Array:
+        """Y b a: the noise-free map of its channel's a_lm."""
+        lmax = min(harmonic.lmax_of(alm), self.signal_lmax)
+        return self.grid.to_maps(harmonic.scale(harmonic.resize(alm, lmax), self.transfer(lmax).T), self.stokes)
+
+    def gather(self, values: Array, lmax: int) -> Array:
+        """The transpose of `observe`."""
+        top = min(lmax, self.signal_lmax)
+        return harmonic.resize(harmonic.scale(self.grid.to_alm(values, self.stokes, top), self.transfer(top).T), lmax)
+
+    @cached_property
+    def _covariance_root(self) -> Array:
+        assert self.noise_covariance is not None
+        values, vectors = np.linalg.eigh(self.noise_covariance)
+        return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
+
+    def times_white_rms(self, values: Array) -> Array:
+        """Unit noise given the white noise's covariance in each pixel."""
+        roots = [field.noise.white_root for field in self.fields]
+        return multiply(values, self.stokes, [root for root, _ in roots], roots[-1][1])
+
+    def draw_noise(self, rng: np.random.Generator) -> Array:
+        """A Gaussian realisation of the noise."""
+        shape, lmax = (len(self.stokes), self.grid.npix), self.signal_lmax
+        out = self.times_white_rms(rng.standard_normal(shape, np.float32)) if self.has_white_noise else np.zeros(shape)
+        if self.has_noise_spectrum:
+            unit = harmonic.draw_unit(len(self.stokes), lmax, rng)
+            out += self.grid.to_maps(harmonic.scale(unit, np.sqrt(self.noise_spectrum(lmax).T)), self.stokes)
+        if self.noise_covariance is not None:
+            out += (self._covariance_root @ rng.standard_normal(out.size)).reshape(shape)
+        return out
+
+    def apply_pixel_noise(self, values: Array) -> Array:
+        """The white and dense parts of the noise covariance, times maps (..., nrows, npix)."""
+        out = multiply(values, self.stokes, [f.noise.variance for f in self.fields], self.fields[-1].noise.anisotropy)
+        if self.noise_covariance is not None:
+            out += (values.reshape(-1, len(self.noise_covariance)) @ self.noise_covariance).reshape(values.shape)
+        return out
+
+    def apply_noise(self, values: Array) -> Array:
+        """N x, for one map."""
+        out = self.apply_pixel_noise(values)
+        if self.has_noise_spectrum:
+            alm = self.grid.to_alm(values, self.stokes, self.signal_lmax)
+            out += self.grid.to_maps(harmonic.scale(alm, self.noise_spectrum(self.signal_lmax).T), self.stokes)
+        return out
+
+    def sees_as(self, other: "ObservedMap") -> bool:
+        """Whether the two would be one map without their noise."""
+        same = (np.array_equal(a.transfer, b.transfer) for a, b in zip(self.fields, other.fields, strict=True))
+        return self.channel == other.channel and self.grid.npix == other.grid.npix and all(same)
+
+    def has_noise_of(self, other: "ObservedMap") -> bool:
+        """Whether the two have the same noise covariance."""
+
+        def same(first: Array | float | None, second: Array | float | None) -> bool:
+            return first is second or (isinstance(first, float) and isinstance(second, float) and first == second)
+
+        noises = [(a.noise, b.noise) for a, b in zip(self.fields, other.fields, strict=True)]
+        return (
+            self.grid.npix == other.grid.npix
+            and all(same(a.variance, b.variance) and same(a.anisotropy, b.anisotropy) for a, b in noises)
+            and np.array_equal(self.noise_spectrum(self.signal_lmax), other.noise_spectrum(other.signal_lmax))
+            and same(self.noise_covariance, other.noise_covariance)
+        )

@@ -1,0 +1,107 @@
+"""The Gaussian sky of all the channels."""
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from ..arrays import Array, resized, safe_ratio, triangular_root
+from ..sphere import alm as harmonic
+from ..sphere.stokes import Stokes
+from .channels import Pair, Spectrum, kinds_of, pairs_of
+from .field import ObservedMap
+from .theory import Theory, completed, key_of, require_finite
+
+_ROUNDING = 1e-5  # of a correlation matrix's eigenvalues, as tables of six digits leave them
+
+
+@dataclass(frozen=True, eq=False)
+class SkyModel:
+    """A theory, read as the spectra between some channels."""
+
+    stokes: Stokes
+    channels: tuple[str, ...]
+    theory: Theory
+
+    def spectra_of(self, pair: Pair) -> dict[str, Spectrum]:
+        """A pair's spectra by their kind."""
+        return {kind: Spectrum(*(self.channels[c] for c in pair), kind) for kind in kinds_of(self.stokes, pair)}
+
+    @property
+    def spectra(self) -> dict[str, Spectrum]:
+        """Every spectrum: by its kind if there is one channel, and else by its label."""
+        if len(self.channels) == 1:
+            return self.spectra_of((0, 0))
+        return {s.label: s for pair in pairs_of(len(self.channels)) for s in self.spectra_of(pair).values()}
+
+    def of(self, pair: Pair) -> dict[str, Array]:
+        """The C_l of a pair by their kind, without those that the theory lacks."""
+        keys = {kind: key_of(self.theory, spectrum) for kind, spectrum in self.spectra_of(pair).items()}
+        return {kind: self.theory[key] for kind, key in keys.items() if key is not None}
+
+    def between(self, first: int, second: int, lmax: int) -> Array:
+        """<a^X_lm b^Y*_lm> for the channels a and b, as (l, X, Y)."""
+        if first > second:
+            return self.between(second, first, lmax).swapaxes(1, 2)
+        return self.stokes.matrix(self.of((first, second)), lmax + 1)
+
+    def matrix(self, lmax: int) -> Array:
+        """The same for all channels at once, (l, nchannels nrows, nchannels nrows)."""
+        numbers = range(len(self.channels))
+        return np.block([[self.between(a, b, lmax) for b in numbers] for a in numbers])
+
+    def seen(self, first: ObservedMap, second: ObservedMap, lmax: int) -> Array:
+        """b_l C_l b_l' between two maps, (l, X, Y)."""
+        spectra = self.between(first.channel, second.channel, lmax)
+        return np.asarray(first.transfer(lmax)[:, :, None] * spectra * second.transfer(lmax)[:, None, :])
+
+    def signal_level(self, one: ObservedMap, lmax: int) -> Array:
+        """b_l^2 C_l in each row of a map, (l, nrows)."""
+        return self.seen(one, one, lmax).diagonal(0, 1, 2)
+
+    def total_level(self, one: ObservedMap, lmax: int) -> Array:
+        """That plus the noise."""
+        return np.asarray(self.signal_level(one, lmax) + one.noise_level(lmax))
+
+    def only(self, lmin: int, lmax: int) -> "SkyModel":
+        """The sky with no power outside these multipoles."""
+        keep = np.arange(lmax + 1) >= lmin
+        return replace(self, theory={name: resized(cl, lmax + 1) * keep for name, cl in self.theory.items()})
+
+    def replaced_by(self, theory: Theory, *, needed_lmax: int, lmax: int) -> "SkyModel":
+        """The sky of a user's theory up to `lmax`. This one stands in where that ends."""
+        sizes = {"lmax": needed_lmax, "length": lmax + 1}
+        spectra = completed(theory, self.theory, self.spectra, **sizes, needed=None, channels=self.channels)
+        require_finite(spectra)
+        return replace(self, theory=spectra)
+
+    def apply(self, alm: Array) -> Array:
+        """S a, for a_lm of the shape (nchannels, nrows, nalm)."""
+        flat = alm.reshape(-1, alm.shape[-1])
+        return harmonic.mix(flat, self.matrix(harmonic.lmax_of(alm))).reshape(alm.shape)
+
+    def draw(self, lmax: int, rng: np.random.Generator) -> Array:
+        """The a_lm of a random sky, (nchannels, nrows, nalm)."""
+        unit = harmonic.draw_unit(len(self.channels) * len(self.stokes), lmax, rng)
+        return harmonic.mix(unit, triangular_root(self.matrix(lmax))).reshape(len(self.channels), len(self.stokes), -1)
+
+    def impossibility(self, lmax: int) -> tuple[int, list[str]] | None:
+        """The first multipole at which the spectra are not positive semi-definite, and the pairs that clash there."""
+        matrices = self.matrix(lmax)
+        sigma = np.sqrt(np.abs(matrices.diagonal(0, 1, 2)))
+        sigma = np.where(sigma > 0, sigma, 1e-6 * sigma.max(axis=1, keepdims=True))
+        scaled = safe_ratio(matrices, sigma[:, :, None] * sigma[:, None, :])
+        scaled += (matrices != 0) & ~sigma.any(axis=1)[:, None, None]  # a cross-spectrum with no auto-spectrum at all
+
+        def fails(correlations: Array, channels: list[int]) -> Array:
+            rows = [c * len(self.stokes) + x for c, x in product(channels, range(len(self.stokes)))]
+            return np.asarray(np.linalg.eigvalsh(correlations[..., rows, :][..., rows])[..., 0] < -_ROUNDING)
+
+        culprits = list(range(len(self.channels)))
+        if not (bad := np.flatnonzero(fails(scaled, culprits))).size:
+            return None
+        for channel in reversed(range(len(self.channels))):  # leave out each one that the clash does not need
+            if (rest := [c for c in culprits if c != channel]) and fails(scaled[bad[0]], rest):
+                culprits = rest
+        names = [self.channels[c] for c in culprits]
+        return int(bad[0]), [f"{names[a]} x {names[b]}" for a, b in pairs_of(len(names))]

@@ -1,0 +1,62 @@
+"""The pseudo-C_l component of one weight."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..arrays import Array, safe_ratio
+from ..filters.filter import Filter
+from ..filters.weighted import WeightedTransform
+from ..model.bands import Bands
+from ..model.channels import Pair, kinds_of
+from ..model.sky import SkyModel
+from ..model.survey import Survey
+from ..quadratic.splits import allowed_products, inverse_power, split_coefficients
+from ..quadratic.statistic import Statistic
+from ..sphere.products import PixelProducts
+
+
+def pcl_filters(
+    survey: Survey, weights: Sequence[tuple[Array, ...]], lmax: int, modes_lmax: int, products: PixelProducts
+) -> tuple[Filter, ...]:
+    """Each map's filter, given its weight for each field. Equal weights give one filter."""
+    distinct = {tuple(map(id, own)): own for own in weights}
+    filters = {
+        key: Filter(WeightedTransform.build(survey.stokes, own, survey[0].templates, lmax, modes_lmax, products))
+        for key, own in distinct.items()
+    }
+    return tuple(filters[tuple(map(id, own))] for own in weights)
+
+
+def pseudo_cl(
+    survey: Survey,
+    weights: Sequence[tuple[Array, ...]],
+    fiducial: SkyModel,
+    pair: Pair,
+    bands: Bands,
+    auto_spectra: bool,
+) -> Statistic:
+    """C_l = sum_m a_lm b*_lm / (2l + 1), equation 7, averaged over splits and over bands by inverse variance."""
+    stokes, lmax, splits = survey.stokes, bands.lmax, (survey.splits(pair[0]), survey.splits(pair[1]))
+    left, right = (np.array([inverse_power(survey[i], fiducial, lmax) for i in own]) for own in splits)
+    allowed, modes = allowed_products(*splits, auto_spectra), 2 * np.arange(lmax + 1) + 1
+    coefficients, band_weights = [], []
+    for kind in kinds_of(stokes, pair):
+        x, y = stokes.rows_of(kind)
+        shares = split_coefficients(survey.maps, weights, fiducial, splits, kind, lmax=lmax, auto_spectra=auto_spectra)
+        coefficients.append(shares / modes[:, None, None])
+        information = np.einsum("il,ij,jl->l", left[..., x], allowed, right[..., y]) * modes * bands.shape
+        band_weights.append(safe_ratio(information, bands.spread(bands.total(information))))
+    return Statistic(stokes, *splits, np.array(coefficients), bands, np.array(band_weights))
+
+
+def pcl_statistics(
+    survey: Survey,
+    filters: Sequence[Filter],
+    fiducial: SkyModel,
+    bands: Mapping[Pair, Bands],
+    auto_spectra: bool,
+) -> dict[Pair, Statistic]:
+    """`pseudo_cl` for each pair, in its own bands."""
+    weights = [one.transform.weights for one in filters]
+    return {pair: pseudo_cl(survey, weights, fiducial, pair, own, auto_spectra) for pair, own in bands.items()}

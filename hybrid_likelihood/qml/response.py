@@ -1,0 +1,126 @@
+"""The QML's mean: exact from the low multipoles, and from seeded skies for what the mask's edges pass down.
+
+The white-noise model of that leak is good enough for the covariance, but leaves a bias of up to
+0.05 sigma. So its mean is taken over a few random skies that hold only those multipoles. They
+scatter a hundred times less than whole skies do.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array, resized, safe_ratio
+from ..filters.covariance import PseudoCovariance
+from ..filters.edges import TAIL_LMAX
+from ..filters.filter import Filter, apply_all
+from ..filters.low_multipoles import LowMultipoles
+from ..model.channels import Pair
+from ..model.survey import Survey
+from ..quadratic.component import Component, Mean
+from ..quadratic.low_response import LowResponse, filter_columns, runs
+from ..quadratic.statistic import Statistic
+from ..runtime import track
+from ..sphere import alm as harmonic
+
+
+def noise_traces(own: Filter, noise: PseudoCovariance, lmax: int, low: LowMultipoles) -> Array:
+    """N_ij E^l_ij of equation 53 for one map, as sum_m u^X N u^Y with the shape (X, Y, l)."""
+    nrows = len(own.transform.stokes)
+    out = np.zeros((nrows, nrows, lmax + 1))
+    for run in runs(lmax, nrows):
+        columns = filter_columns([own], run, low)[own]
+        if (applied := noise.apply(columns)) is not None:
+            shape = (-1, nrows, run.stop**2 - run.start**2)
+            diagonal = np.einsum("kxm,kym->xym", columns.values.reshape(shape), applied.reshape(shape))
+            out[..., run] = np.add.reduceat(diagonal, np.array(run) ** 2 - run.start**2, axis=2)
+    return out
+
+
+def _low_noise_bias(component: Component, pair: Pair, low: LowMultipoles) -> Array:
+    """The mean from the pixel noise, and from isotropic noise up to `sky_lmax`."""
+    statistic = component.statistics[pair]
+    out, traces = np.zeros(statistic.band_weights.shape), {}
+    for s, i, x, j, y, coefficient in statistic.terms:
+        own, number = component.filters[i], component.maps[i]
+        if i == j and (noise := low.noise(own.transform, number, own.transform, number)) is not None:
+            if own not in traces:
+                traces[own] = noise_traces(
+                    own, replace(noise, spectra=noise.spectra[: low.sky_lmax + 1]), len(coefficient) - 1, low
+                )
+            out[s] += coefficient * traces[own][x, y]
+    return statistic.bin_all(out)
+
+
+def _mean_over_draws(
+    component: Component, survey: Survey, draw: Callable[[np.random.Generator], Sequence[Array]], label: str
+) -> dict[Pair, Array]:
+    rng = np.random.default_rng(20040307)  # fixed, so that the same inputs give the same operators
+    count = 64 if survey.nside <= 128 else 24 if survey.nside <= 512 else 8
+    totals = {pair: np.zeros(statistic.size) for pair, statistic in component.statistics.items()}
+    for _ in track(range(count), label):
+        u = apply_all(component.filters, draw(rng))
+        for pair, statistic in component.statistics.items():
+            totals[pair] += statistic.evaluate(u) / count
+    return totals
+
+
+def _small_scale_noise_bias(component: Component, survey: Survey, sky_lmax: int) -> dict[Pair, Array]:
+    """The mean from isotropic noise above `sky_lmax`. Only a map's own spectra have one."""
+    stokes, top = survey.stokes, min(survey.signal_lmax, TAIL_LMAX["TQU"])
+    biased = {p: s for p, s in component.statistics.items() if any(term.i == term.j for term in s.terms)}
+    if top <= sky_lmax or not biased or not any(one.has_noise_spectrum for one in survey):
+        return {}
+    roots = [np.sqrt(one.noise_spectrum(top).T * (np.arange(top + 1) > sky_lmax)) for one in survey]
+
+    def draw(rng: np.random.Generator) -> list[Array]:
+        return [
+            survey.grid.to_maps(harmonic.scale(harmonic.draw_unit(len(stokes), top, rng), r), stokes) for r in roots
+        ]
+
+    return _mean_over_draws(replace(component, statistics=biased), survey, draw, "Leakage of small-scale noise")
+
+
+def _edge_shape(component: Component, statistic: Statistic, kind: str, top: int, low: LowMultipoles) -> Array:
+    """The weights' spectrum times the beams: how much an edge passes down from each multipole."""
+    out = (np.arange(top + 1) > low.sky_lmax).astype(float)
+    field = statistic.stokes.field_of(statistic.stokes.rows_of(kind)[1])
+    for splits, row in zip((statistic.first, statistic.second), statistic.stokes.rows_of(kind), strict=True):
+        alm = low.products.of([component.filters[splits[0]].transform.weights[field]], top)
+        beam = np.mean([low.maps[component.maps[i]].transfer(top)[:, row] for i in splits], axis=0)
+        out *= np.sqrt(harmonic.dot_by_degree(alm, alm)) * beam
+    return out
+
+
+def _add_small_scales(
+    response: Array, component: Component, pair: Pair, mean: Array, top: int, low: LowMultipoles
+) -> None:
+    """Give the response above `sky_lmax` the shape of an edge, and the size that gives `mean` at the fiducial."""
+    statistic, fiducial = component.statistics[pair], low.fiducial.of(pair)
+    for s, kind in enumerate(statistic.kinds):
+        if kind in fiducial:
+            sources = ("ee", "bb") if kind in ("ee", "bb") else (kind,)
+            power = np.sum([resized(fiducial[source], top + 1) for source in sources], axis=0)
+            # TE changes sign, and must not cancel in the sum that sets the size.
+            shape = _edge_shape(component, statistic, kind, top, low) * np.sign(power)
+            for source in sources:
+                part = np.outer(mean[statistic.block(s)], safe_ratio(shape, shape @ power))
+                response[statistic.block(s), statistic.kinds.index(source), : top + 1] += part
+
+
+def qml_means(component: Component, exact: LowResponse, low: LowMultipoles) -> dict[Pair, Mean]:
+    """Each pair's response to every multipole, and its noise bias."""
+    survey = Survey(tuple(low.maps[i] for i in component.maps))
+    top, leaked = min(low.signal_lmax, survey.signal_lmax, TAIL_LMAX[survey.stokes.name]), {}
+    if top > low.sky_lmax:
+        tail = low.fiducial.only(low.sky_lmax + 1, top)
+        leaked = _mean_over_draws(
+            component, survey, lambda rng: survey.observe(tail.draw(top, rng)), "Leakage from small scales"
+        )
+    extra_bias, means = _small_scale_noise_bias(component, survey, low.sky_lmax), {}
+    for pair, statistic in component.statistics.items():
+        response = resized(statistic.bin_all(exact.by_pair[pair]), low.signal_lmax + 1)
+        if leaked:
+            _add_small_scales(response, component, pair, leaked[pair], top, low)
+        means[pair] = Mean(response, _low_noise_bias(component, pair, low) + extra_bias.get(pair, 0))
+    return means

@@ -1,0 +1,59 @@
+"""One estimator of the hybrid, over all the maps and pairs of channels."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..filters.filter import Filter, apply_all
+from ..model.channels import Pair
+from .statistic import Statistic
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """A filter for each map, and the statistic that each pair of channels makes of the filtered maps."""
+
+    name: str
+    maps: tuple[int, ...]  # where the map of each filter lies in a sky
+    filters: tuple[Filter, ...]
+    statistics: dict[Pair, Statistic]
+
+    def filtered(self, sky: Mapping[int, Array], work: Array | None = None) -> list[Array]:
+        """u for each filter, given the maps by their place in a sky."""
+        return apply_all(self.filters, [sky[i] for i in self.maps], work)
+
+    def evaluate(self, sky: Mapping[int, Array], work: Array | None = None) -> dict[Pair, Array]:
+        """q for each pair."""
+        u = self.filtered(sky, work)
+        return {pair: statistic.evaluate(u) for pair, statistic in self.statistics.items()}
+
+    def trimmed(self) -> "Component":
+        """Without what only the precompute needs."""
+        transforms = {one.transform: one.transform.trimmed() for one in self.filters}
+        filters = {one: replace(one, transform=transforms[one.transform]) for one in self.filters}
+        return replace(self, filters=tuple(filters[one] for one in self.filters))
+
+
+@dataclass(frozen=True, eq=False)
+class Mean:
+    """<q> = R C + b, for the spectra C of the statistic's own pair: equations 8, 25 and 46."""
+
+    response: Array  # R, (rows, nspectra, signal lmax + 1)
+    noise_bias: Array  # b, (rows,)
+
+
+@dataclass(frozen=True, eq=False)
+class CoupledPower:
+    """The mean spectra of maps through filters that act locally, as a weight does, over the mean of w w'.
+
+    A component that has them gets an analytic covariance at high l.
+    """
+
+    signal: dict[tuple[int, int], Array]  # M b C b', (l, X, Y), for each map with itself and for some i < j
+    noise: Array  # the same for each map's isotropic noise, (l, nmaps, nrows)
+
+    def autos(self) -> Array:
+        """The signal in each row of each map, (l, nmaps, nrows)."""
+        return np.stack([self.signal[i, i].diagonal(0, 1, 2) for i in range(self.noise.shape[1])], axis=1)

@@ -1,0 +1,101 @@
+"""The exact response of any component at low multipoles, from its filters carried back to the sky."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..filters.covariance import Columns
+from ..filters.filter import Filter
+from ..filters.low_multipoles import LowMultipoles
+from ..model.channels import Pair
+from ..model.field import ObservedMap
+from .component import Component
+from .statistic import Statistic
+
+_COLUMNS = 192
+
+
+def runs(lmax: int, nrows: int) -> Iterator[range]:
+    """Runs of multipoles that hold enough columns for fast matrix products."""
+    start = 2
+    for ell in range(2, lmax + 1):
+        if ((ell + 1) ** 2 - start**2) * nrows >= _COLUMNS or ell == lmax:
+            yield range(start, ell + 1)
+            start = ell + 1
+
+
+def orders(ell: int, run: range) -> slice:
+    """Where the 2l + 1 modes of a multipole lie among those of a run."""
+    return slice(ell**2 - run.start**2, (ell + 1) ** 2 - run.start**2)
+
+
+def filter_columns(filters: Sequence[Filter], run: range, low: LowMultipoles) -> dict[Filter, Columns]:
+    """Z^T of each filter, for the entries of u in a run of multipoles."""
+    start, stop = run.start**2, run.stop**2
+    return {f: Columns(low.projector(f.transform), f.columns(start, stop, low.dtype)) for f in dict.fromkeys(filters)}
+
+
+def mode_products(first: Array, second: Array) -> Array:
+    """sum_mM A_i[LM, X', lm, X] A_j[LM, Y', lm, Y] for one l, where A = K^T Z^T is (sky modes, X', X, m).
+
+    With the beams, this is the coupling matrix of equation 9 or the Fisher matrix of equation 25. The result is
+    (L, X', X, Y', Y).
+    """
+    count, nrows = first.shape[:2]
+    products = first.reshape(count, nrows**2, -1) @ second.reshape(count, nrows**2, -1).swapaxes(1, 2)
+    return np.add.reduceat(products, np.arange(round(count**0.5)) ** 2).reshape(-1, *[nrows] * 4)
+
+
+@dataclass(frozen=True, eq=False)
+class LowResponse:
+    """A component's response up to `lmax`, by multipole, before binning. `add_run` fills it."""
+
+    component: Component
+    maps: Sequence[ObservedMap]  # of each filter
+    lmax: int
+    sky_lmax: int
+    by_pair: dict[Pair, Array]  # (nspectra, l, nspectra, L)
+    own_modes: Array  # sum_m du_lm / da_lm in the last row of each map, (nmaps, l)
+
+    @classmethod
+    def empty(cls, component: Component, low: LowMultipoles) -> "LowResponse":
+        statistics = component.statistics
+        lmax = min(low.lmax, max(statistic.bands.lmax for statistic in statistics.values()))
+        by_pair = {
+            pair: np.zeros((len(s.kinds), min(lmax, s.bands.lmax) + 1, len(s.kinds), low.sky_lmax + 1))
+            for pair, s in statistics.items()
+        }
+        maps = [low.maps[i] for i in component.maps]
+        return cls(component, maps, lmax, low.sky_lmax, by_pair, np.zeros((len(maps), lmax + 1)))
+
+    def _add_pair(self, out: Array, statistic: Statistic, ell: int, skies: dict[Filter, Array]) -> None:
+        filters, stokes, products = self.component.filters, statistic.stokes, {}
+        transfers = {i: self.maps[i].transfer(self.sky_lmax) for i in {*statistic.first, *statistic.second}}
+        sources = np.array([stokes.rows_of(kind) for kind in statistic.kinds]).T
+        mirrored = (statistic.first == statistic.second) & (sources[0] != sources[1])  # one sky's ET is its TE
+        for s, i, x, j, y, coefficient in statistic.terms:
+            if (key := (filters[i], filters[j])) not in products:
+                products[key] = mode_products(skies[key[0]], skies[key[1]])
+            seen = transfers[i][:, :, None] * products[key][:, :, x, :, y] * transfers[j][:, None, :]
+            out[s, ell] += coefficient[ell] * (seen[:, *sources] + mirrored * seen[:, *sources[::-1]]).T
+
+    def add_run(self, run: range, columns: dict[Filter, Columns]) -> None:
+        nrows = len(self.maps[0].stokes)
+        for ell in run:
+            skies = {f: c.sky.reshape(len(c.sky), nrows, nrows, -1)[..., orders(ell, run)] for f, c in columns.items()}
+            for i, (one, own) in enumerate(zip(self.maps, self.component.filters, strict=True)):
+                self.own_modes[i, ell] = (
+                    np.trace(skies[own][ell**2 : (ell + 1) ** 2, -1, -1]) * one.transfer(ell)[ell, -1]
+                )
+            for pair, statistic in self.component.statistics.items():
+                if ell <= statistic.bands.lmax:
+                    self._add_pair(self.by_pair[pair], statistic, ell, skies)
+
+    def patch(self, pair: Pair, response: Array) -> None:
+        """Put it into a binned response (rows, nspectra, L), for the bands that lie wholly in its range."""
+        statistic = self.component.statistics[pair]
+        count = len(statistic.bands.within(None, self.lmax))
+        for s, values in enumerate(self.by_pair[pair]):
+            response[statistic.block(s)][:count, :, 2 : self.sky_lmax + 1] = statistic.bin(s, values)[:count, :, 2:]
