@@ -4,14 +4,17 @@ import re
 import subprocess
 import sys
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.config import schema
 from hybrid_likelihood.hybrid.plan import make_plan
 from hybrid_likelihood.io.text import read_yaml
+from hybrid_likelihood.validation.checks import assess
 
 ROOT = Path(__file__).parents[1]
 
@@ -21,11 +24,17 @@ def test_every_example_experiment_loads_and_runs_at_a_small_size(path, request):
     settings = read_yaml(path)
     folder = request.getfixturevalue("data") if "file" in settings["maps"][0] else path.parent
     experiment = hl.Experiment.from_dict(settings, folder=folder)
-    assert make_plan(experiment.analysis).solved.lmax >= settings["lmax"]
+    assert max(plan.solved.lmax for plan in make_plan(experiment.analysis).pairs.values()) >= settings["lmax"]
     assert set(experiment.forecast_options) == set(settings.get("forecast", {}))
     if "nside" in settings:  # those of real maps are run at full size beside the published spectra
         small = experiment.replace(nside=8, lmax=12, qml=True, bins="auto", weights="auto", probes=0)
-        assert hl.validate(small, count=50).passed
+        report = hl.validate(small, count=600)
+        expected, vectors = report.expected, report.band_powers.vectors
+        assert report.failures == []
+        too_small = assess(replace(expected, covariance=expected.covariance / 1.1**2), vectors)
+        shifted = assess(expected, vectors + 0.15 * np.sqrt(expected.covariance.diagonal()))
+        assert too_small[-1].passed is False
+        assert any(row.passed is False for row in shifted if row.check == "bias")
 
 
 def test_the_demo_runs_from_a_built_wheel_in_another_folder(tmp_path):

@@ -6,14 +6,14 @@ import numpy as np
 
 import hybrid_likelihood as hl
 from validation.cases import experiment, operators_for, planck_mask
-from validation.posteriors import masks
+from validation.posteriors import low_polarisation, masks
 from validation.scorecard import Scorecard, run_parts
 
 
 def bound(made: hl.Experiment, top: int) -> dict[str, np.ndarray]:
     """The least error of each multipole when all up to `top` are unknown."""
     errors = np.sqrt(np.linalg.inv(hl.PixelLikelihood(made, lmax=top).fisher_matrix()).diagonal())
-    return dict(zip(made.analysis.survey.fields.spectra, errors.reshape(-1, top - 1), strict=True))
+    return dict(zip(made.analysis.survey.stokes.spectra, errors.reshape(-1, top - 1), strict=True))
 
 
 def by_range(ratio: np.ndarray, edges: list[int]) -> str:
@@ -33,8 +33,7 @@ def temperature(card: Scorecard) -> None:
 def polarisation(card: Scorecard) -> None:
     for name, mask in masks().items():
         for level in (35, 2):
-            noise = {"polarisation": {"uK_arcmin": level * np.sqrt(2), "hits": "planck_like"}}
-            made = experiment(mask, noise, nside=16, lmax=40, fwhm_arcmin=300, fields="QU")
+            made = low_polarisation(mask, level)
             expected, least = operators_for(f"low_{name}_{level}", made).expected, bound(made, 40)
             for spectrum in ("ee", "bb"):
                 ours = expected.errors[spectrum]

@@ -6,6 +6,7 @@ import numpy as np
 import hybrid_likelihood as hl
 from benchmarks.inputs import paper_settings
 from hybrid_likelihood.model.scan import planck_like_hits, scan_rings
+from hybrid_likelihood.model.theory import dl_factor
 from hybrid_likelihood.plotting.estimate import draw_spectrum
 from hybrid_likelihood.plotting.figures import multipole_axis, new_figure, save
 from hybrid_likelihood.sphere.coupling import xi_matrix
@@ -14,10 +15,6 @@ from validation.cases import NOISY, experiment, operators_for
 from validation.scorecard import Scorecard
 
 SKIES = 1000
-
-
-def to_dl(ell):
-    return ell * (ell + 1) / (2 * np.pi)
 
 
 def write(figure, name: str) -> None:
@@ -33,10 +30,10 @@ def simulate_components(made, operators, count):
     return solved, {name: np.array([r[1][name].vector for r in rows]) for name in rows[0][1]}, rows[0][1]
 
 
-def plain_v2(made) -> np.ndarray:
+def sharp_mask_covariance(made) -> np.ndarray:
     """The paper's covariance of the convolved spectrum, 2 C_l C_l' Xi(l, l'), for a sharp mask and no noise."""
     survey, lmax = made.analysis.survey, made.lmax
-    cl = survey.signal_level(0, made.fiducial, lmax)[:, 0]
+    cl = made.analysis.fiducial.signal_level(survey[0], lmax)[:, 0]
     return (2 * np.outer(cl, cl) * xi_matrix(healpy.anafast(survey.masks[0], iter=0), lmax, lmax))[2:, 2:]
 
 
@@ -76,8 +73,8 @@ def degree_beam() -> None:
         ("convolved", "deconvolved"),
         strict=True,
     ):
-        axes.plot(ell, to_dl(ell) * values["equal"].mean(axis=0), ".", ms=3, label=f"mean of {SKIES} skies")
-        axes.plot(ell, to_dl(ell) * model.predict(clean.fiducial)["tt"], lw=1, label="expected")
+        axes.plot(ell, dl_factor(ell) * values["equal"].mean(axis=0), ".", ms=3, label=f"mean of {SKIES} skies")
+        axes.plot(ell, dl_factor(ell) * model.predict(clean.fiducial)["tt"], lw=1, label="expected")
         axes.set(title=title, xlabel=r"multipole $\ell$", ylabel=r"$D_\ell$ [$\mu$K$^2$]")
         axes.legend(frameon=False)
         multipole_axis(axes, 200)
@@ -88,7 +85,7 @@ def degree_beam() -> None:
         panels[0],
         ell,
         convolved["equal"],
-        {"ours": claimed["equal"].covariance, "equation V2": plain_v2(clean)},
+        {"ours": claimed["equal"].covariance, "equation 15a": sharp_mask_covariance(clean)},
         "Figure 2: no noise",
     )
     noisy = experiment(10, NOISY, weights=["equal", {"inverse_variance": 0}], qml=False)
@@ -106,7 +103,7 @@ def low_resolution(card: Scorecard) -> None:
     At nside 16 the pixels would widen the cut to 10.8 degrees, and the scatter with it.
     """
     made = experiment(10, "none", nside=32, signal_lmax=60, lmax=30, fwhm_arcmin=420, weights=["equal"])
-    made = made.replace(fiducial={"tt": made.fiducial["tt"] * 1123 / (to_dl(2) * made.fiducial["tt"][2])})
+    made = made.replace(fiducial={"tt": made.fiducial["tt"] * 1123 / (dl_factor(2) * made.fiducial["tt"][2])})
     operators, count = hl.precompute(made), 5000
     solved, convolved, claimed = simulate_components(made, operators, count)
     ell, parts, figure = operators.expected.ell, operators.expected.components, new_figure(13, 6)
@@ -115,7 +112,7 @@ def low_resolution(card: Scorecard) -> None:
         panels[0],
         ell,
         convolved["equal"],
-        {"exact": claimed["equal"].covariance, "equation V2": plain_v2(made)},
+        {"exact": claimed["equal"].covariance, "equation 15a": sharp_mask_covariance(made)},
         "Figure 3: convolved PCL",
     )
     compare_covariances(
@@ -123,15 +120,15 @@ def low_resolution(card: Scorecard) -> None:
     )
     compare_covariances(panels[2], ell, solved["qml"], {"exact": parts["qml"].covariance}, "Figure 5: QML")
     write(figure, "03_low_multipoles")
-    transfer = made.analysis.survey.channels[0].transfer[0, 2]
+    transfer = made.analysis.survey[0].fields[0].transfer[2]
     truth = (
-        to_dl(2)
+        dl_factor(2)
         * np.array([healpy.anafast(hl.simulate(made, seed=2004, index=k), lmax=2)[2] for k in range(count)])
         / transfer**2
     )
     figure = new_figure(8, 3.9)
     for axes, name, paper in zip(figure.subplots(1, 2), ("equal", "qml"), (262, 68), strict=True):
-        values = to_dl(2) * solved[name][:, 0]
+        values = dl_factor(2) * solved[name][:, 0]
         rms = np.std(values - truth)
         axes.plot(truth[:2000], values[:2000], ".", ms=2)
         axes.set(

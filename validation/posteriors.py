@@ -17,6 +17,12 @@ def masks() -> dict:
     return {"cut": 10, "planck": str(data_folder() / "planck/com_mask_cutoff_0.9_nside_16.fits")}
 
 
+def low_polarisation(mask, uk_arcmin: float) -> hl.Experiment:
+    """Q and U at nside 16, for a noise level quoted in temperature."""
+    noise = {"polarisation": {"uK_arcmin": uk_arcmin * np.sqrt(2), "hits": "planck_like"}}
+    return experiment(mask, noise, nside=16, lmax=40, fwhm_arcmin=300, fields="QU")
+
+
 def only_low(theory, fiducial):
     """The theory up to LMAX and the fiducial above, so that both likelihoods see the same change."""
     return {name: np.r_[theory[name][: LMAX + 1], cl[LMAX + 1 :]] for name, cl in fiducial.items()}
@@ -64,8 +70,7 @@ def polarisation(card: Scorecard) -> None:
     scalar, tensor = camb_spectra({}, 100), camb_spectra({"r": 0.1}, 100)
     for name, mask in masks().items():
         for level, largest in ((35, 1.5), (2, 0.02)):
-            noise = {"polarisation": {"uK_arcmin": level * np.sqrt(2), "hits": "planck_like"}}
-            made = experiment(mask, noise, nside=16, lmax=40, fwhm_arcmin=300, fields="QU")
+            made = low_polarisation(mask, level)
             comparison, ratios = Comparison(f"low_{name}_{level}", made), largest * np.linspace(0, 1, 27) ** 2
             base = made.fiducial
             theories = {

@@ -7,7 +7,7 @@ import scipy.linalg
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.simulation.batch import estimate_simulations
-from hybrid_likelihood.simulation.skies import Simulator
+from hybrid_likelihood.simulation.skies import simulator_of
 from hybrid_likelihood.simulation.stripes import pointing, ring_spectrum
 from validation.cases import NOISY, experiment, operators_for
 from validation.scorecard import Scorecard
@@ -20,8 +20,8 @@ def describe(
     card: Scorecard, label: str, claimed: hl.Estimate, vectors: np.ndarray, name: str, edges: list[int]
 ) -> None:
     """The mean bias of a multipole and its scatter, over the claimed error, in each range; and chi^2."""
-    residuals = vectors - np.concatenate(list(claimed.predict(claimed.fiducial).values()))
-    z = np.split(residuals, len(claimed.cl), axis=1)[list(claimed.cl).index(name)] / claimed.errors[name]
+    residuals = vectors - claimed.mean(claimed.fiducial)
+    z = claimed.layout.split(residuals)[name] / claimed.errors[name]
     parts = [z[:, a - 2 : b - 2] for a, b in pairwise(edges)]
     chi2 = np.mean(residuals * np.linalg.solve(claimed.covariance, residuals.T).T)
     card.note(
@@ -35,7 +35,7 @@ def uncorrected_and_corrected(card: Scorecard, key: str, made: hl.Experiment, na
     expected = operators.expected
 
     def powers(seed, count, **options):
-        return estimate_simulations(Simulator(made, seed, stripes=KNEE, **options), operators, count)
+        return estimate_simulations(simulator_of(made, seed, stripes=KNEE, **options), operators, count)
 
     vectors = powers(1, SKIES).vectors
     describe(card, "white-noise model", expected, vectors, name, edges)
@@ -50,7 +50,7 @@ def stripe_covariance(made: hl.Experiment) -> np.ndarray:
     out = np.zeros((len(norm), len(norm)))
     for seen in pixels:
         np.add.at(out, np.ix_(seen, seen), ring)
-    scale = norm * np.sqrt(made.analysis.survey.channels[0].noise.white[0])
+    scale = norm * np.sqrt(made.analysis.survey[0].fields[0].noise.variance)
     return out * np.outer(scale, scale)
 
 

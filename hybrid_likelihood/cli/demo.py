@@ -12,9 +12,9 @@ from ..io import store
 from ..plotting.estimate import write_plots
 from ..plotting.figures import save
 from ..runtime import report
-from ..simulation.map_files import write_skies
+from ..simulation.map_files import map_units, write_skies
 from ..simulation.parallel import ALONE
-from ..simulation.skies import Simulator
+from ..simulation.skies import simulator_of
 
 _SEED = 2004
 _SAMPLED = ("logA", "ns")
@@ -48,7 +48,15 @@ def run_demo(folder: Path) -> tuple[dict[str, tuple[float, float, float]], list[
 
     _copy_inputs(folder)
     experiment = Experiment.from_yaml(folder / "demo_experiment.yaml")
-    write_skies(Simulator(experiment, _SEED), folder / "sky.fits", 1, ALONE)
+    write_skies(
+        simulator_of(experiment, _SEED),
+        folder / "sky.fits",
+        1,
+        ALONE,
+        units=map_units(experiment.settings["maps"]),
+        frame=experiment.coordinates,
+        fingerprints=experiment.fingerprints,
+    )
     operators = precompute(experiment)
     operators.save(folder / "operators.h5")
     estimate = operators.estimate(experiment.read_maps())

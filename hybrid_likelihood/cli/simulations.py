@@ -39,24 +39,34 @@ def simulate(
     """Simulate Gaussian skies as the experiment sees them."""
     from ..config.experiment import Experiment
     from ..config.inputs.fiducial import read_theory
-    from ..simulation.batch import resumable_simulations, tidy
-    from ..simulation.map_files import write_skies
+    from ..simulation.batch import estimate_simulations, journal_of, shared_operators, tidy
+    from ..simulation.map_files import map_units, write_skies
     from ..simulation.parallel import launched
-    from ..simulation.skies import Simulator
+    from ..simulation.skies import simulator_of
 
     with launched() as ranks:
         experiment = Experiment.from_yaml(experiment_file)
         spectra = read_theory(theory, experiment.fields, experiment.lmax)
-        simulator = Simulator(experiment, seed, spectra, signal, noise_scale, stripes, beam_error)
+        effects = {"noise_scale": noise_scale, "stripes": stripes, "beam_error": beam_error}
+        simulator = simulator_of(experiment, seed, theory=spectra, signal=signal, **effects)
         if output.suffix.lower() in (".h5", ".hdf5"):
             target, written = output_file(output, [operators], kind="band_powers"), [output]
-            powers = resumable_simulations(simulator, operators, count, target, ranks)[0]
+            loaded = shared_operators(experiment, operators, target, ranks)
+            powers = estimate_simulations(simulator, loaded, count, ranks=ranks, journal=journal_of(target))
             ranks.once(lambda: powers.save(target))
             ranks.once(lambda: tidy(target))
         elif operators is not None:
             raise InputError(f"--operators is for band powers, and {output} would hold maps. Give a .h5 file with -o.")
         else:
-            written = write_skies(simulator, output.expanduser(), count, ranks)
+            written = write_skies(
+                simulator,
+                output.expanduser(),
+                count,
+                ranks,
+                units=map_units(experiment.settings["maps"]),
+                frame=experiment.coordinates,
+                fingerprints=experiment.fingerprints,
+            )
     console.wrote(*written)
 
 
@@ -74,20 +84,22 @@ def validate(
     """Test the error bars on simulated skies. Exits with 1 if a check fails."""
     from ..config.experiment import Experiment
     from ..config.inputs.fiducial import read_theory
-    from ..simulation.batch import resumable_simulations, tidy
+    from ..simulation.batch import estimate_simulations, journal_of, shared_operators, tidy
     from ..simulation.parallel import launched
-    from ..simulation.skies import Simulator
+    from ..simulation.skies import simulator_of
     from ..validation.run import judge
 
     with launched() as ranks:
         experiment, folder = Experiment.from_yaml(experiment_file), output_folder(output)
         spectra = read_theory(theory, experiment.fields, experiment.lmax)
-        simulator = Simulator(experiment, seed, spectra, True, noise_scale, stripes, beam_error)
-        powers, expected = resumable_simulations(simulator, operators, count, folder / "band_powers.h5", ranks)
-        report = judge(experiment, expected, powers)
+        effects = {"noise_scale": noise_scale, "stripes": stripes, "beam_error": beam_error}
+        simulator, target = simulator_of(experiment, seed, theory=spectra, **effects), folder / "band_powers.h5"
+        loaded = shared_operators(experiment, operators, target, ranks)
+        powers = estimate_simulations(simulator, loaded, count, ranks=ranks, journal=journal_of(target))
+        report = judge(experiment.analysis, loaded.expected, powers)
         paths = ranks.once(lambda: report.save(folder))
-        ranks.once(lambda: tidy(folder / "band_powers.h5"))
-    console.say(report.table())
+        ranks.once(lambda: tidy(target))
+    console.say(report.digest() if report.expected.is_joint else report.table())
     console.wrote(*paths)
     console.say(report.summary)
     if not report.passed:

@@ -1,8 +1,10 @@
 """The commands that read a stored file."""
 
+import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
+from ..errors import InputError
 from . import console
 from .options import OutputFolder, StoredFile, TheoryFile, option
 from .paths import output_file, output_folder
@@ -43,6 +45,21 @@ def plot(
     console.wrote(*write_plots(estimate, output_folder(output), file.stem, theory=spectra, label=label, suffix=suffix))
 
 
+def _ranges(given: list[str]) -> dict[str, Any]:
+    """The `ranges` setting that some --range flags stand for."""
+    ranges: dict[str, Any] = {}
+    for text in given:
+        found = re.fullmatch(r"\s*(\S.*?)\s*=\s*(?:none|(\d{0,9})\s*-\s*(\d{0,9}))\s*", text, re.I)
+        if found is None or found[2] == found[3] == "":
+            raise InputError(f"--range is '{text}'. Write it as 'ee=30-500', '100 x 143 tt=-800' or '100 x 217=none'.")
+        if found[1] in ranges:
+            raise InputError(
+                f"--range names '{found[1]}' twice. Give both of its limits in one, as '{found[1]}=30-500'."
+            )
+        ranges[found[1]] = {key: int(ell) for key, ell in (("lmin", found[2]), ("lmax", found[3])) if ell} or "none"
+    return ranges
+
+
 def export(
     file: StoredFile,
     output: Annotated[
@@ -54,12 +71,22 @@ def export(
     lmin: Annotated[int | None, option(help="The lowest multipole.", metavar="L")] = None,
     lmax: Annotated[int | None, option(help="The highest multipole.", metavar="L")] = None,
     spectra: Annotated[str | None, option(help="Such as tt,te,ee.", metavar="NAMES")] = None,
+    ranges: Annotated[
+        list[str] | None,
+        option(
+            "--range",
+            help="The multipoles of a spectrum, channel or pair, or none. May be repeated.",
+            metavar="NAME=LMIN-LMAX",
+        ),
+    ] = None,
 ) -> None:
     """Write an estimate as a text table, a CMBlikes data set or a SACC file."""
     from ..exports import formats as exports
 
     suffix = {"cmblikes": ".dataset", "sacc": ".sacc"}.get((file_format or "").lower(), ".txt")
     output = output or Path(file.name).with_suffix(suffix)
-    estimate = _estimate_in(file)
-    exports.export(estimate, output_file(output, [file]), file_format, lmin=lmin, lmax=lmax, spectra=spectra)
+    limits, estimate = _ranges(ranges or []) or None, _estimate_in(file)
+    exports.export(
+        estimate, output_file(output, [file]), file_format, lmin=lmin, lmax=lmax, spectra=spectra, ranges=limits
+    )
     console.wrote(output)

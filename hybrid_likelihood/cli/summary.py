@@ -1,34 +1,73 @@
 """What a stored file holds, in words."""
 
 import json
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import groupby
 
 import numpy as np
 
 from ..hybrid.estimate import Estimate
 from ..hybrid.operators import Operators
 from ..io import store
+from ..model.channels import UNNAMED
+from ..model.layout import Layout
 from ..simulation import band_powers
 
 
-def _estimate_lines(estimate: Estimate, measured: bool) -> dict[str, str]:
-    widths, metadata = np.diff(estimate.edges), estimate.metadata
+def _ranges(layout: Layout, names: Iterable[str]) -> str:
+    """Some spectra with their multipoles, as "TT, TE (l = 2-800); EE (l = 30-500)"."""
+    kinds: dict[str, list[str]] = {}
+    for name in names:
+        bands = layout.bands_of(name)
+        kinds.setdefault(f"l = {bands.edges[0]}-{bands.lmax}", []).append(name[-2:].upper())
+    return "; ".join(f"{', '.join(own)} ({multipoles})" for multipoles, own in kinds.items())
+
+
+def _layout_lines(layout: Layout, channels: Sequence[str], splits: Mapping[str, int]) -> dict[str, str]:
+    """The channels, spectra and bands, and the ranges of each pair."""
+    bands, lines = layout.bands, {}
+    if tuple(channels) != (UNNAMED,):
+        counts = {name: f" ({count} splits)" for name, count in splits.items() if count > 1}
+        lines["Channels"] = ", ".join(name + counts.get(name, "") for name in channels)
+    kinds, widths = dict.fromkeys(name[-2:].upper() for name in layout.held), np.diff(bands.edges)
     width = f"{widths.min()}" if widths.min() == widths.max() else f"{widths.min()} to {widths.max()}"
-    lines = {
-        "Spectra": f"{', '.join(estimate.cl).upper()}, as C_l in uK^2 with the beam divided out",
-        "Bands": f"{len(widths)} over l = {estimate.edges[0]}-{estimate.edges[-1] - 1}, of width {width}",
-        "Windows": f"to l = {estimate.windows.lmax}",
-    }
+    lines["Spectra"] = f"{', '.join(kinds)}, as C_l in uK^2 with the beam divided out"
+    lines["Bands"] = f"{len(bands)} over l = {bands.edges[0]}-{bands.lmax}, of width {width}"
+    for pair, names in groupby(layout.held, lambda name: name[:-3]):
+        if pair or len(layout) < len(bands) * len(layout.held):
+            lines[f"Pair {pair}" if pair else "Ranges"] = _ranges(layout, names)
+    return lines
+
+
+def _band_power_lines(powers: band_powers.BandPowers) -> dict[str, str]:
+    lines = {"Skies": f"{len(powers)}, from {powers.names[0]} to {powers.names[-1]}"}
+    lines |= _layout_lines(powers.layout, powers.channels, powers.metadata.get("splits", {}))
+    labelled = " " in powers.spectra[0]
+    lines["Components"] = ", ".join(
+        dict.fromkeys(key.split(" ", 3)[3] if labelled else key for key in powers.components)
+    )
+    if "simulation" in powers.metadata:
+        lines["Simulation"] = ", ".join(f"{key} {value}" for key, value in powers.metadata["simulation"].items())
+    return lines
+
+
+def _estimate_lines(estimate: Estimate, measured: bool) -> dict[str, str]:
+    metadata = estimate.metadata
+    lines = _layout_lines(estimate.layout, estimate.channels, metadata.get("splits", {}))
+    lines["Windows"] = f"to l = {estimate.windows.lmax}"
     if "nside" in metadata:
-        lines["Sky"] = f"nside {metadata['nside']}, {metadata['fsky']:.1%} kept"
-    if estimate.components:
-        parts = [f"{name} (l = {c.edges[0]}-{c.edges[-1] - 1})" for name, c in estimate.components.items()]
-        lines["Components"] = ", ".join(parts)
+        least = " by the largest mask" if estimate.is_joint else ""
+        lines["Sky"] = f"nside {metadata['nside']}, {metadata['fsky']:.1%} kept{least}"
+    components = [item for pair in estimate.pairs.values() for item in pair.components.items()]
+    if components:
+        parts = [f"{name} (l = {c.edges[0]}-{c.edges[-1] - 1})" for name, c in components]
+        lines["Components"] = ", ".join(dict.fromkeys([name for name, _ in components] if estimate.is_joint else parts))
     if "correction" in metadata:
         lines["Corrected by"] = ", ".join(
             f"{count} {role} simulations" for role, count in metadata["correction"].items()
         )
     if measured:
-        residual = estimate.vector - np.concatenate(list(estimate.predict(estimate.fiducial).values()))
+        residual = estimate.vector - estimate.mean(estimate.fiducial)
         chi2 = residual @ np.linalg.solve(estimate.covariance, residual)
         lines["Against the fiducial"] = f"chi^2 = {chi2:.1f} for {len(residual)} band powers"
     return lines
@@ -43,12 +82,12 @@ def describe(path: store.PathLike) -> str:
     }
     if header["kind"] == band_powers.KIND:
         powers = band_powers.BandPowers.load(path)
-        lines, metadata = lines | band_powers.describe(powers), powers.metadata
+        lines, metadata = lines | _band_power_lines(powers), powers.metadata
     else:
         measured = header["kind"] == "estimate"
         estimate = Estimate.load(path) if measured else Operators.load(path).expected
         lines, metadata = lines | _estimate_lines(estimate, measured), estimate.metadata
-    text = [f"{key + ':':<22}{value}" for key, value in lines.items()]
+    text = [f"{key + ':':<21} {value}" for key, value in lines.items()]
     text += ["Settings:", *(f"  {key}: {json.dumps(value)}" for key, value in metadata.get("settings", {}).items())]
     text += ["Fingerprints:", *(f"  {key}: {value}" for key, value in metadata.get("fingerprints", {}).items())]
     text += [f"Note: {note}" for note in metadata.get("notes", ())]

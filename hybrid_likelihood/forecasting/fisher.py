@@ -3,12 +3,13 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.linalg
 
-from ..arrays import Array, correlation, resized
+from ..arrays import Array, correlation, resized, safe_ratio
 from ..config import schema
 from ..config.inputs.fiducial import camb_parameters
 from ..config.sections import parse
@@ -16,10 +17,13 @@ from ..errors import AnalysisWarning, InputError, suggestion
 from ..hybrid.estimate import Estimate
 from ..hybrid.operators import Operators
 from ..hybrid.precompute import precompute
-from ..io.map_file import path_of
+from ..io.sources import path_of
 from ..likelihood.nuisance import Nuisance
 from ..likelihood.selection import Selection, select
 from ..model.knox import knox_covariance
+from ..model.sky import SkyModel
+from ..model.survey import Survey
+from ..model.theory import Theory, stacked
 from ..runtime import track
 from .derivatives import STEPS, central_value, derivative
 
@@ -36,7 +40,7 @@ class Forecast:
     values: dict[str, float]  # the fiducial's
     covariance: Array
     knox_covariance: Array
-    pcl_covariance: Array | None  # of the best single PCL weight, if there is one
+    pcl_covariance: Array | None  # of the best single PCL weight, if there is one and one channel
     pcl_weight: str | None
     estimate: Estimate  # the fiducial with no scatter
 
@@ -59,7 +63,7 @@ class Forecast:
         return self._errors(self.pcl_covariance)
 
     def table(self) -> str:
-        """The three forecasts side by side."""
+        """The three forecasts in columns."""
         columns = {"fiducial": self.values, "hybrid": self.errors, "Knox f_sky": self.knox_errors}
         if self.pcl_weight is not None:
             columns["PCL only"] = self.pcl_errors
@@ -80,11 +84,16 @@ def fisher_matrix(selection: Selection, derivatives: Array) -> Array:
     return np.asarray(white.T @ white)
 
 
-def _knox_fisher(experiment: "Experiment", selection: Selection, derivatives: Array) -> Array:
-    ell = slice(selection.bands.first[0], selection.bands.lmax + 1)
-    covariance = knox_covariance(experiment.analysis, selection.spectra, selection.bands.lmax)[ell]
-    slopes = derivatives[:, [list(selection.estimate.cl).index(name) for name in selection.spectra], ell].T
-    return np.asarray(np.einsum("lsa,lsb->ab", slopes, np.linalg.pinv(covariance, 1e-30, hermitian=True) @ slopes))
+def _knox_fisher(survey: Survey, sky: SkyModel, selection: Selection, derivatives: Array) -> Array:
+    """sum_l dC_a^T V_l^-1 dC_b for Knox's V_l, over the spectra that are selected at each multipole."""
+    estimate, layout = selection.estimate, selection.layout
+    ell, names = np.arange(layout.bands.lmax + 1), layout.held
+    used = np.array([(ell >= bands.edges[0]) & (ell <= bands.lmax) for bands in map(layout.bands_of, names)]).T
+    covariance = knox_covariance(survey, sky, [estimate.spectra[name] for name in names], ell[-1])
+    scale = safe_ratio(used * 1.0, np.sqrt(covariance.diagonal(0, 1, 2)))
+    inverse = np.linalg.pinv(covariance * scale[:, :, None] * scale[:, None], 1e-13, hermitian=True)
+    slopes = derivatives[:, [list(estimate.cl).index(name) for name in names], : len(ell)].T * scale[:, :, None]
+    return np.asarray(np.einsum("lsa,lsb->ab", slopes, inverse @ slopes))
 
 
 def _inverse(fisher: Array, names: list[str]) -> Array:
@@ -96,9 +105,9 @@ def _inverse(fisher: Array, names: list[str]) -> Array:
     return np.asarray((vectors / values) @ vectors.T / np.outer(scale, scale))
 
 
-def _nuisance(options: schema.ForecastOptions, experiment: "Experiment", lmax: int) -> Nuisance:
+def _nuisance(options: schema.ForecastOptions, folder: Path, lmax: int) -> Nuisance:
     def located(table: Any) -> Any:
-        return path_of(table, experiment.folder) if isinstance(table, str) else table
+        return path_of(table, folder) if isinstance(table, str) else table
 
     return Nuisance(
         lmax,
@@ -108,8 +117,8 @@ def _nuisance(options: schema.ForecastOptions, experiment: "Experiment", lmax: i
     )
 
 
-def _cosmology(experiment: "Experiment") -> Mapping[str, Any]:
-    fiducial = experiment.settings.get("fiducial")
+def _cosmology(fiducial: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    """The changes from Planck's best fit that an experiment's `fiducial` section makes."""
     if fiducial is not None and "camb" not in fiducial:
         message = (
             "The fiducial is a table, so derivatives are taken at Planck's best fit. Use fiducial.camb to move them."
@@ -118,42 +127,67 @@ def _cosmology(experiment: "Experiment") -> Mapping[str, Any]:
     return dict((fiducial or {}).get("camb", {}))
 
 
+def _parameters(chosen: schema.ForecastOptions, changes: Mapping[str, Any], nuisance: Nuisance) -> dict[str, float]:
+    """Each parameter of the forecast, with its central value."""
+    names = chosen.parameters or [name for name in _LCDM if name in camb_parameters(changes)]
+    asked = [name for name in nuisance.defaults if name != nuisance.calibration or name in chosen.priors]
+    values = {
+        n: nuisance.defaults[n] if n in nuisance.defaults else central_value(n, changes) for n in [*names, *asked]
+    }
+    for name in [*chosen.priors, *chosen.steps]:
+        if name not in values:
+            raise InputError(
+                f"'{name}' has a prior or a step, but is not among the parameters. {suggestion(name, values)}"
+            )
+    for name in values.keys() - STEPS.keys() - chosen.steps.keys() - nuisance.defaults.keys():
+        raise InputError(f"parameters: '{name}' has no default step. Give one under 'steps'.")
+    return values
+
+
+def _nuisance_slope(nuisance: Nuisance, name: str, fiducial: Theory) -> Theory:
+    up, down = (nuisance.apply(fiducial, **{name: nuisance.defaults[name] + h}) for h in (1e-4, -1e-4))
+    return {key: (up[key] - down[key]) / 2e-4 for key in up}
+
+
+def _derivatives(
+    names: list[str],
+    chosen: schema.ForecastOptions,
+    changes: Mapping[str, Any],
+    nuisance: Nuisance,
+    selection: Selection,
+) -> Array:
+    """dC_l / d parameter, as (parameter, all the estimate's spectra, l). Cosmology moves every pair alike."""
+    estimate, steps = selection.estimate, STEPS | chosen.steps
+    spectra, length = estimate.spectra.values(), estimate.windows.lmax + 1
+    fiducial = dict(zip(estimate.cl, stacked(estimate.fiducial, spectra, length), strict=True))
+    slopes = [
+        _nuisance_slope(nuisance, name, fiducial)
+        if name in nuisance.defaults
+        else derivative(name, steps[name] * chosen.step_scale, changes, selection.lmax)
+        for name in track(names, "Derivatives")
+    ]
+    return np.array([stacked(slope, spectra, length) for slope in slopes])
+
+
 def forecast(experiment: "Experiment", operators: Operators | None = None, **options: Any) -> Forecast:
     """Fisher errors on parameters. The options are the keys of an experiment's `forecast` section, and override it.
 
     parameters: names of CAMB's parameters, and A_planck if wanted; by default the six of LCDM.
     priors: a Gaussian width for some of them.
     steps, step_scale: the steps of the derivatives, and a factor on all of them.
-    spectra, lmin, lmax, point_sources, foregrounds, beam_modes: as in the likelihood.
+    spectra, lmin, lmax, ranges, point_sources, foregrounds, beam_modes: as in the likelihood.
     """
     chosen = parse({**experiment.forecast_options, **options}, schema.ForecastOptions)
-    changes, nuisance = _cosmology(experiment), _nuisance(chosen, experiment, chosen.lmax or experiment.lmax)
-    names = chosen.parameters or [name for name in _LCDM if name in camb_parameters(changes)]
-    asked = [name for name in nuisance.defaults if name != nuisance.calibration or name in chosen.priors]
-    names = list(dict.fromkeys([*names, *asked]))
-    values = {n: nuisance.defaults[n] if n in nuisance.defaults else central_value(n, changes) for n in names}
-    steps = STEPS | chosen.steps
-    for name in [*chosen.priors, *chosen.steps]:
-        if name not in names:
-            raise InputError(
-                f"'{name}' has a prior or a step, but is not among the parameters. {suggestion(name, names)}"
-            )
-    for name in set(names) - set(steps) - set(nuisance.defaults):
-        raise InputError(f"parameters: '{name}' has no default step. Give one under 'steps'.")
+    changes = _cosmology(experiment.settings.get("fiducial"))
+    nuisance = _nuisance(chosen, experiment.folder, chosen.lmax or experiment.lmax)
+    values = _parameters(chosen, changes, nuisance)
     if operators is None:
         operators = precompute(experiment)
     operators.check(experiment)
-    expected, limits = operators.expected, chosen.model_dump(include={"lmin", "lmax", "spectra"})
-    selection, length = select(expected, **limits), expected.windows.lmax + 1
-    slopes: list[list[Array]] = []
-    for name in track(names, "Derivatives"):
-        if name in nuisance.defaults:
-            up, down = (nuisance.apply(expected.fiducial, **{name: values[name] + h}) for h in (1e-4, -1e-4))
-            slope = {key: (up[key] - down[key]) / 2e-4 for key in up}
-        else:
-            slope = derivative(name, steps[name] * chosen.step_scale, changes, selection.bands.lmax)
-        slopes.append([resized(slope.get(key, np.zeros(1)), length) for key in expected.cl])
-    derivatives: Array = np.array(slopes)
+    expected, analysis, names = operators.expected, experiment.analysis, list(values)
+    limits = {key: getattr(chosen, key) for key in ("lmin", "lmax", "spectra", "ranges")}
+    selection = select(expected, **limits)
+    derivatives = _derivatives(names, chosen, changes, nuisance, selection)
     widths = dict.fromkeys(nuisance.beam_names, 1.0) | chosen.priors
     prior = np.diag([widths.get(name, np.inf) ** -2.0 for name in names])
     alone = {
@@ -165,7 +199,7 @@ def forecast(experiment: "Experiment", operators: Operators | None = None, **opt
     return Forecast(
         values,
         _inverse(fisher_matrix(selection, derivatives) + prior, names),
-        _inverse(_knox_fisher(experiment, selection, derivatives) + prior, names),
+        _inverse(_knox_fisher(analysis.survey, analysis.fiducial, selection, derivatives) + prior, names),
         None if best is None else _inverse(alone[best], names),
         best,
         expected,

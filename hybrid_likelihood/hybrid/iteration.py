@@ -1,13 +1,18 @@
 """Iterating the fiducial: fit a smooth spectrum to an estimate, and precompute again with it."""
 
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ..arrays import Array, resized
-from ..config.experiment import Experiment
+from ..arrays import Array, resized, safe_ratio
 from ..errors import InputError
-from ..model.survey import Theory
+from ..model.theory import Theory, stacked
 from .estimate import Estimate
+
+if TYPE_CHECKING:
+    from ..config.experiment import Experiment
 
 # The fit must be too stiff to follow the scatter: a fiducial that did would weight low points
 # more than high ones, and so bias the estimate. The first knots are therefore far apart in modes.
@@ -27,51 +32,78 @@ def spline_basis(lmax: int, length: int) -> Array:
     return np.asarray(splines(np.sqrt(np.clip(np.arange(length), 2, lmax))).T)
 
 
-def _scaled(fiducial: Theory, ratios: dict[str, Array]) -> dict[str, Array]:
-    """C^XY sqrt(r_XX r_YY), which keeps the TE correlation, and so the matrix of spectra positive."""
-    return {
-        name: values * np.sqrt(resized(ratios[name[0] * 2] * ratios[name[1] * 2], len(values)))
-        for name, values in fiducial.items()
-        if name[0] * 2 in ratios and name[1] * 2 in ratios
-    }
+def _scaled(fiducial: Theory, ratios: Mapping[str, Array]) -> dict[str, Array]:
+    """Each pair's C^XY plus the common C^XY times (sqrt(r_XX r_YY) - 1).
+
+    That keeps each pair's excess over the common spectrum. It keeps the TE correlation too, and so the matrix of
+    spectra positive.
+    """
+    out = {}
+    for name, values in fiducial.items():
+        x, y = name[-2], name[-1]
+        common = fiducial.get(x + y, fiducial.get(y + x, 0))
+        out[name] = values - common + common * np.sqrt(ratios.get(2 * x, 1) * ratios.get(2 * y, 1))
+    return out
+
+
+def _weights(estimate: Estimate, kind: str, fiducial_mean: Array, model_mean: Array) -> Array:
+    """The inverse variance of each row of one kind, rescaled to the model as (C_b + offset_b)^2; zero for other rows.
+
+    Pairs see the same sky, so those in a band share the weight of one.
+    """
+    layout, offset = estimate.layout, estimate.layout.join(estimate.offset)
+    used = np.array([spectrum.kind == kind for spectrum in estimate.spectra.values()])[layout.spectrum]
+    variance = estimate.covariance.diagonal() * safe_ratio(model_mean + offset, fiducial_mean + offset, 1.0) ** 2
+    return safe_ratio(used * 1.0, variance * np.bincount(layout.band, used)[layout.band])
+
+
+def _slopes(estimate: Estimate, kind: str, changes: Array) -> Array:
+    """How the band powers move, (nchanges, rows), when every pair's spectrum of a kind changes by (nchanges, l)."""
+    spectra, windows = estimate.spectra.values(), estimate.windows
+    return np.array([windows.apply(stacked({kind: change}, spectra, windows.lmax + 1)) for change in changes])
 
 
 def smooth_spectrum(estimate: Estimate, fiducial: Theory) -> dict[str, Array]:
-    """The spectra C_l = fiducial_l exp(sum_k a_k S_k(l)) that best fit an estimate made with that fiducial.
+    """The theory whose common C_l = fiducial_l exp(sum_k a_k S_k(l)) best fits an estimate made with that fiducial.
 
-    The a_k of TT, EE and BB come from Fisher scoring, with each band's variance rescaled to the
-    model as (C_b + offset_b)^2. The steps are linear in the data, so negative bands do no harm.
+    The a_k of TT, EE and BB come from Fisher scoring. The steps are linear in the data, so negative bands do no harm.
     """
-    names = [name for name in estimate.cl if name in estimate.offset]
     length = max(estimate.windows.lmax + 1, *(len(values) for values in fiducial.values()))
     fiducial = {name: resized(np.asarray(values, float), length) for name, values in fiducial.items()}
     basis = spline_basis(int(estimate.edges[-1] - 1), length)
     steps = np.diff(np.eye(len(basis)), axis=0)
     prior = np.eye(len(basis)) / _LEVEL_PRIOR**2 + steps.T @ steps / _STEP_PRIOR**2
-    zero, reference = dict.fromkeys(estimate.cl, np.zeros(length)), estimate.predict(fiducial)
-
-    amplitudes = {name: np.zeros(len(basis)) for name in names}
-    model = _scaled(fiducial, dict.fromkeys(names, np.ones(length)))
+    amplitudes = {kind: np.zeros(len(basis)) for kind in ("tt", "ee", "bb") if kind in fiducial}
+    model, fiducial_mean = dict(fiducial), estimate.mean(fiducial)
     for _ in range(50):
-        predicted, largest = estimate.predict(model), 0.0
-        for name, a in amplitudes.items():
-            offset = estimate.offset[name]
-            sigma = estimate.errors[name] * np.abs((predicted[name] + offset) / (reference[name] + offset))
-            design = np.array([estimate.predict({**zero, name: model[name] * s})[name] for s in basis]) / sigma
-            score = design @ ((estimate.cl[name] - predicted[name]) / sigma) - prior @ a
-            step = np.linalg.solve(design @ design.T + prior, score)
+        mean, largest = estimate.mean(model), 0.0
+        for kind, a in amplitudes.items():
+            slopes = _slopes(estimate, kind, model[kind] * basis)
+            weighted = slopes * _weights(estimate, kind, fiducial_mean, mean)
+            step = np.linalg.solve(weighted @ slopes.T + prior, weighted @ (estimate.vector - mean) - prior @ a)
             a += step / max(1.0, np.abs(step).max())  # the exponential makes a long step overshoot
             largest = max(largest, np.abs(step).max())
-        model = _scaled(fiducial, {name: np.exp(a @ basis) for name, a in amplitudes.items()})
+        model = _scaled(fiducial, {kind: np.exp(a @ basis) for kind, a in amplitudes.items()})
         if largest < 1e-4:
             break
     return model
 
 
-def refit_fiducial(experiment: Experiment, estimate: Estimate) -> Experiment:
-    """The experiment with a smooth fit to its estimate as the fiducial, ready to precompute again."""
+def refit_fiducial(experiment: "Experiment", estimate: Estimate) -> "Experiment":
+    """The experiment with a smooth fit to its estimate as the fiducial, ready to precompute again.
+
+    One spectrum is fitted to all pairs of channels. Each of `pair_fiducials` keeps its excess over it.
+    """
     if estimate.fields != experiment.fields:
         raise InputError(
             f"The estimate is of {estimate.fields}, and the experiment of {experiment.fields}. Give its own."
         )
-    return experiment.replace(fiducial=smooth_spectrum(estimate, experiment.fiducial))
+    if tuple(estimate.channels) != tuple(experiment.channels):
+        ours, theirs = (", ".join(one.channels) for one in (estimate, experiment))
+        raise InputError(f"The estimate has the channels {ours}, and the experiment {theirs}. Give its own.")
+    by_pair: dict[str, dict[str, Array]] = {}
+    for name, values in smooth_spectrum(estimate, experiment.fiducial).items():
+        pair, _, kind = name.rpartition(" ")
+        by_pair.setdefault(pair, {})[kind] = values
+    common = by_pair.pop("")
+    return experiment.replace(fiducial=common, **({"pair_fiducials": by_pair} if by_pair else {}))

@@ -1,5 +1,7 @@
 """What every plot shares: a figure that needs no display, the paper's multipole axis, and safe saving."""
 
+import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +26,14 @@ def new_figure(width: float, height: float) -> Figure:
 def plain(text: str) -> str:
     """A user's text as a label: a dollar sign starts no formula, and a leading underscore hides no legend entry."""
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def file_labels(pairs: Sequence[tuple[str, str]]) -> dict[tuple[str, str], str]:
+    """Each pair of channels as part of a file name, such as "100x143". They are numbered if two would be alike."""
+    labels = [re.sub(r"[^A-Za-z0-9.+-]", "_", "x".join(pair)) for pair in pairs]
+    if len({label.lower() for label in labels}) < len(labels):
+        labels = [f"{number}_{label}" for number, label in enumerate(labels)]
+    return dict(zip(pairs, labels, strict=True))
 
 
 def multipole_axis(axes: Axes, lmax: float) -> None:

@@ -64,7 +64,7 @@ def _adding(covariance: Array, change: Array) -> Array:
 def joint_covariance(estimate: Estimate, offsets: Mapping[str, Array]) -> Array:
     """The covariance of several pairs at the new offsets.
 
-    A factor on each row would spoil the cancellation of the sky between pairs. So each band's block gains
+    A factor on each row would spoil the cancellation of the sky between pairs. So each band's block takes on
     the change of Wick's formula, for the number of modes that the block's own diagonal implies.
     """
     old, new = _wick_blocks(estimate, {n: estimate.offset[n] for n in offsets}), _wick_blocks(estimate, offsets)

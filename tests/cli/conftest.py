@@ -12,3 +12,14 @@ def folder(tmp_path, monkeypatch):
     small.operators().save(tmp_path / "operators.h5")
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def channels(folder):
+    """The same folder with c.yaml, of two polarised channels and ragged ranges."""
+    maps = [small.polarised(small.channel(*row)) for row in (("100", 5, 900, 20), ("f/2", 10, 800, 30))]
+    maps = [entry | {"file": f"sky_{i}.fits"} for i, entry in enumerate(maps)]
+    settings = {"fields": "TQU", "nside": 4, "lmax": 7, "lmin": 3, "mask": "none", "maps": maps, "qml": {"lmax": 4}}
+    ranges = {"ee": {"lmax": 6}, "tb": "none", "eb": "none", "f/2 x f/2": {"lmin": 4}}
+    (folder / "c.yaml").write_text(yaml.safe_dump(settings | {"ranges": ranges}))
+    return folder

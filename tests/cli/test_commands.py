@@ -39,6 +39,30 @@ def test_from_a_simulated_map_to_plots_and_exports(run, folder):
     assert np.loadtxt("estimate.txt").shape == (9, 4)
 
 
+def test_every_command_takes_channels_with_ragged_ranges(run, channels):
+    run("simulate c.yaml -o sky.fits --seed 1")
+    run("precompute c.yaml -o c.h5")
+    run("estimate c.yaml -o estimate.h5 --operators c.h5 --iterate 1")
+    run("estimate c.yaml -o estimate.h5 --operators c.h5")
+    described = run("info estimate.h5")
+    assert "100, f/2" in described
+    assert "TT, TE, BB (l = 4-7); EE (l = 4-6)" in described
+    assert "Passed all" in run("validate c.yaml -n 60 -o v --operators c.h5")
+    assert "Pair 100 x f/2" in run("info v/band_powers.h5")
+    run("simulate c.yaml -n 20 -o noise.h5 --no-signal --operators c.h5")
+    run("simulate c.yaml -n 60 -o signal.h5 --noise-scale 0 --operators c.h5")
+    run("correct estimate.h5 --skies v/band_powers.h5 --noise noise.h5 --signal signal.h5")
+    before, after = hl.Estimate.load("estimate.h5"), hl.Estimate.load("corrected.h5")
+    np.testing.assert_allclose(after.covariance.diagonal() ** 0.5, before.covariance.diagonal() ** 0.5, rtol=0.5)
+    run("plot corrected.h5 -o plots")
+    names = ["100x100_spectrum", "100xf_2_spectrum", "correlation", "f_2xf_2_spectrum"]
+    assert sorted(path.stem.removeprefix("corrected_") for path in (channels / "plots").iterdir()) == names
+    assert "Knox" in run("forecast c.yaml --operators c.h5 --parameters A_planck")
+    run("export estimate.h5 --spectra tt --range f/2=none --range tt=4-6 -o flags.txt")
+    hl.export(before, "keys.txt", spectra="tt", ranges={"f/2": "none", "tt": {"lmin": 4, "lmax": 6}})
+    assert (channels / "flags.txt").read_text() == (channels / "keys.txt").read_text()
+
+
 def test_iterating_mends_a_fiducial_that_is_far_off(run):
     hp.write_map("sky.fits", 2 * hl.simulate(small.experiment(), seed=1), column_units="uK")
     assert "far from the fiducial" in run("estimate e.yaml --operators operators.h5")
@@ -83,6 +107,8 @@ def test_forecasts_overlay_and_give_cobaya_a_proposal(run, folder):
         ("simulate e.yaml -o real.fits", "is not a simulation"),
         ("info real.fits", "not written by hybrid-likelihood"),
         ("export operators.h5 -o x.csv", "names no format"),
+        ("export operators.h5 --range tt=3", "Write it as 'ee=30-500'"),
+        ("export operators.h5 --range tt=3- --range tt=-9", "names 'tt' twice"),
         ("forecast e.yaml --prior tau", "such as tau=0.007"),
     ],
 )

@@ -9,7 +9,7 @@ import pytest
 import hybrid_likelihood as hl
 from hybrid_likelihood.simulation.batch import estimate_simulations
 from hybrid_likelihood.simulation.parallel import thread_share
-from hybrid_likelihood.simulation.skies import Simulator
+from hybrid_likelihood.simulation.skies import simulator_of
 from tests import small
 
 
@@ -20,7 +20,7 @@ def on_two_ranks(line):
 
 
 def alone(count):
-    return estimate_simulations(Simulator(small.experiment(), 0), small.operators(), count).vectors
+    return estimate_simulations(simulator_of(small.experiment(), 0), small.operators(), count).vectors
 
 
 @pytest.mark.usefixtures("folder")
@@ -43,6 +43,21 @@ def test_a_bad_map_ends_every_rank_with_its_cause_and_the_run_resumes(folder):
     assert "Resuming with" in on_two_ranks("estimate e.yaml --maps sims -o many.h5").stderr
     np.testing.assert_allclose(hl.BandPowers.load("many.h5").vectors, alone(7), rtol=1e-6)
     assert not list(folder.glob("*resume*"))
+
+
+def test_channels_resume_on_two_ranks(channels):
+    assert on_two_ranks("simulate c.yaml -n 5 -o sims").returncode == 0
+    victim, line = channels / "sims/map1/sky_00003.fits", "estimate c.yaml --maps sims/map0 --maps sims/map1 -o many.h5"
+    good = victim.read_bytes()
+    victim.write_bytes(good[:7000])
+    assert "sky_00003.fits is truncated" in on_two_ranks(line).stderr
+    victim.write_bytes(good)
+    assert "Resuming with" in on_two_ranks(line).stderr
+    made = hl.Experiment.from_yaml("c.yaml")
+    operators = hl.precompute(made)
+    direct = estimate_simulations(simulator_of(made, 0), operators, 5)
+    change = (hl.BandPowers.load("many.h5").vectors - direct.vectors) / operators.expected.covariance.diagonal() ** 0.5
+    assert np.abs(change).max() < 1e-4
 
 
 def test_a_killed_run_resumes_with_nothing_lost_or_counted_twice(folder):

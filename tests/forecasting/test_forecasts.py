@@ -26,6 +26,22 @@ def test_on_the_full_sky_it_is_the_closed_form():
     assert calibrated.errors["logA"] == pytest.approx(np.hypot(closed, 0.04), rel=0.01)
 
 
+@pytest.mark.parametrize("ranges", [{}, {"b": {"lmax": 9}}])
+def test_two_channels_on_the_full_sky_give_the_closed_form(ranges):
+    """All three pairs tell as much as one map with the two noises added by inverse variance."""
+    maps = [
+        {"channel": n, "beam": "none", "pixel_window": False, "noise": {"rms": r}} for n, r in (("a", 90), ("b", 60))
+    ]
+    keys = {"nside": 16, "lmax": 20, "signal_lmax": 20, "mask": "none", "maps": maps, "qml": False}
+    made, ell = hl.Experiment.from_dict(keys), np.arange(2, 21)
+    noise = 4 * np.pi / 3072 / (90.0**-2 + 60.0**-2 * (ell <= (9 if ranges else 20)))
+    closed = np.sum((ell + 0.5) / (1 + noise / made.fiducial["tt"][2:]) ** 2) ** -0.5 / 2
+    result = hl.forecast(made, parameters=["A_planck"], ranges=ranges)
+    assert result.errors["A_planck"] == pytest.approx(closed, rel=0.003)
+    assert result.knox_errors["A_planck"] == pytest.approx(closed, rel=1e-6)
+    assert "PCL only" not in result.table()
+
+
 def test_a_mask_costs_and_the_hybrid_wins_some_back():
     full, half = (hl.forecast(small.experiment(), small.operators(), parameters=["ns"], step_scale=s) for s in (1, 0.5))
     assert half.errors == pytest.approx(full.errors, rel=0.01)

@@ -49,7 +49,7 @@ def test_like_splits_share_their_sky_but_not_their_noise_or_their_array():
     np.testing.assert_array_equal(first, second)
     assert not np.shares_memory(first, second)
     _, first, second = hl.simulate(two_channels(), seed=1)
-    assert np.std(first - second) == pytest.approx(np.sqrt(2), rel=0.2)
+    assert np.std(first[0] - second[0]) == pytest.approx(np.sqrt(2), rel=0.2)
 
 
 def test_an_impossible_theory_is_refused_with_its_multipole_and_pairs():
@@ -106,19 +106,19 @@ def test_a_correction_of_channels_removes_wrong_noise_and_beams():
         hl.correct(expected.pair("100", "143"), noise=sets["noise"])
 
 
-def test_noise_simulations_move_the_errors_of_differences_to_those_of_the_true_noise():
-    def made(rms):
-        maps = [small.channel("a", 5, 480, rms), small.channel("b", 5, 400, 1.5 * rms)]
-        return hl.Experiment.from_dict({"nside": 8, "lmax": 14, "mask": "none", "maps": maps, "qml": False})
+def test_noise_simulations_move_the_errors_of_differences_to_their_true_scatter():
+    maps = [small.channel("a", 5, 480, 30), small.channel("b", 5, 400, 45)]
+    made = hl.Experiment.from_dict({"nside": 8, "lmax": 14, "mask": "none", "maps": maps, "qml": False})
+    operators, difference = hl.precompute(made), np.kron([1, -1, 0], np.eye(13))  # a x a less a x b
+    noise = estimate_simulations(simulator_of(made, 1, signal=False, noise_scale=1.5), operators, 200)
+    skies = estimate_simulations(simulator_of(made, 2, noise_scale=1.5), operators, 500)
 
-    def errors(estimate):  # of a x a less a x b
-        difference = np.kron([1, -1, 0], np.eye(13))
-        return np.sqrt(np.diag(difference @ estimate.covariance @ difference.T))
+    def scatter_over_error(estimate):
+        claimed = np.diag(difference @ estimate.covariance @ difference.T)
+        return np.sqrt(np.mean(np.var(skies.vectors @ difference.T, axis=0) / claimed))
 
-    operators, truth = hl.precompute(made(30)), errors(hl.precompute(made(45)).expected)
-    noise = estimate_simulations(simulator_of(made(30), 1, signal=False, noise_scale=1.5), operators, 300)
-    np.testing.assert_allclose(errors(hl.correct(operators.expected, noise=noise)), truth, rtol=0.1)
-    assert (errors(operators.expected) < 0.75 * truth).all()
+    assert scatter_over_error(hl.correct(operators.expected, noise=noise)) == pytest.approx(1, abs=0.07)
+    assert scatter_over_error(operators.expected) > 1.3
 
 
 def test_a_refitted_fiducial_finds_the_common_spectrum_and_keeps_each_pair_s_excess():

@@ -1,0 +1,29 @@
+"""What the plots draw, and what their files are called."""
+
+import numpy as np
+
+from hybrid_likelihood.plotting.estimate import correlation_figure, spectrum_figure
+from hybrid_likelihood.plotting.figures import file_labels
+from tests import small
+
+
+def test_a_pair_is_drawn_against_its_own_fiducial():
+    figure = spectrum_figure(small.estimate("channels").pair("217", "217"))
+    ell, drawn = figure.axes[0].lines[0].get_data()
+    np.testing.assert_allclose(
+        drawn, ell * (ell + 1) / (2 * np.pi) * small.experiment("channels").fiducial["217 x 217 tt"][ell]
+    )
+
+
+def test_the_correlation_matrix_covers_all_pairs():
+    estimate = small.estimate("channels")
+    axes, covariance = correlation_figure(estimate).axes[0], estimate.covariance
+    assert [label.get_text() for label in axes.get_yticklabels()][:2] == ["100 x 100 TT", "100 x 143 TT"]
+    np.testing.assert_allclose(
+        axes.images[0].get_array()[0, 31], covariance[0, 31] / np.sqrt(covariance[0, 0] * covariance[31, 31])
+    )
+
+
+def test_file_names_are_safe_and_distinct():
+    assert list(file_labels([("100", "143"), ("../a", "b$")]).values()) == ["100x143", ".._axb_"]
+    assert list(file_labels([("a/", "b"), ("A:", "b")]).values()) == ["0_a_xb", "1_A_xb"]
