@@ -32,7 +32,7 @@ def _load(options: Mapping[str, Any]) -> tuple[Estimate, Nuisance, PairForegroun
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"data_file is {path!r}. Give the file that 'hybrid-likelihood estimate' wrote.")
     estimate, nuisance = Estimate.load(path), Nuisance(0, **{key: options[key] for key in _NUISANCE})
-    tables = PairForegrounds(estimate, options["pair_foregrounds"], 0)
+    tables = PairForegrounds(estimate, options.get("pair_foregrounds"), 0)
     # The prefix keeps YAML from reading the digits as a number.
     return estimate, nuisance, tables, f"sha256-{estimate.fingerprint()}{nuisance.fingerprint()}{tables.fingerprint()}"
 
@@ -50,6 +50,8 @@ class HybridLikelihood(Likelihood):
     def get_modified_defaults(cls, defaults: dict[str, Any], input_options: Any = None) -> dict[str, Any]:
         """Add what depends on the files. Cobaya compares options when it resumes, so the fingerprint is one."""
         options = {**defaults, **(input_options or {})}
+        for key in {"ranges", "pair_foregrounds"} - set(input_options or {}):
+            defaults.pop(key, None)  # or a chain whose stored options lack them would not resume
         with suppress(InputError):  # `initialize` reports it, under the likelihood's name
             _, nuisance, _, defaults["data_fingerprint"] = _load(options)
             if nuisance.beam_names and not options["marginalise_beam"]:
@@ -68,7 +70,7 @@ class HybridLikelihood(Likelihood):
                     f"run was set up with {self.data_fingerprint}. Restore it, or start a new chain from an input "
                     "file that has no data_fingerprint."
                 )
-            settings = {key: getattr(self, key) for key in (*_SELECTION, *_NUISANCE)}
+            settings = {key: getattr(self, key, None) for key in (*_SELECTION, *_NUISANCE)}
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", AnalysisWarning)
                 self.likelihood = SpectrumLikelihood(estimate, **settings)

@@ -7,11 +7,12 @@ from pathlib import Path
 import cobaya
 import numpy as np
 import pytest
+import scipy.stats
 from cobaya.log import LoggedError
 from cobaya.yaml import yaml_dump_file, yaml_load_file
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.config.inputs.fiducial import default_fiducial
+from hybrid_likelihood.config.inputs.fiducial import PLANCK_2018, default_fiducial
 from tests import small
 from validation.plik_lite import use_local_plik
 
@@ -105,11 +106,75 @@ def test_a_chain_runs_on_two_ranks(info, tmp_path):
         assert abs(np.average(chain[:, 2], weights=chain[:, 0]) - 3.0448) < 0.1
 
 
+def test_channels_take_their_options_and_a_changed_table_is_noticed(info, tmp_path, caplog):
+    estimate, ell = small.estimate("channels"), np.arange(2, 50)
+    estimate.save(tmp_path / "estimate.h5")
+    np.savetxt(tmp_path / "dust.txt", np.c_[ell, 30 + 0 * ell], header="L TT")
+    options = {"ranges": {100: {"lmin": 6}}, "pair_foregrounds": {"143 x 143": str(tmp_path / "dust.txt")}}
+    info["likelihood"][NAME] |= {**options, "form": "gaussian"}
+    with caplog.at_level(logging.INFO):
+        model = cobaya.get_model(info)
+    assert "theory of 217 x 217 it adds that pair's fiducial minus the common one" in caplog.text
+    value, cmb = model.loglike({"logA": 3.1}, return_derived=False), model.provider.get_Cl(units="FIRASmuK2")["tt"]
+
+    length = estimate.windows.lmax + 1
+    cmb, ell, fiducial = cmb[:length], np.arange(length), estimate.fiducial
+    theory = {
+        "tt": cmb,
+        "143 x 143 tt": cmb + 60 * np.pi / np.maximum(ell * (ell + 1), 1),
+        "217 x 217 tt": cmb + fiducial["217 x 217 tt"] - fiducial["tt"],
+    }
+    used = np.concatenate([estimate.ell >= (6 if "100" in label else 0) for label in estimate.cl])
+    residual = (estimate.vector - estimate.mean(theory))[used]
+    assert value == pytest.approx(-0.5 * residual @ np.linalg.solve(estimate.covariance[np.ix_(used, used)], residual))
+
+    stored = model.info()["likelihood"]
+    np.savetxt(tmp_path / "dust.txt", np.c_[2:50, np.full(48, 31)], header="L TT")
+    with pytest.raises(LoggedError, match="has changed"):
+        cobaya.get_model(info | {"likelihood": stored})
+
+
+def test_the_warnings_of_channels_reach_the_log_and_go_by_kind_of_spectrum(info, tmp_path, caplog):
+    small.estimate("channels TQU").save(tmp_path / "estimate.h5")
+    common = {"class": NAME, **info["likelihood"][NAME]}
+    first = {**common, "spectra": ["100 x 143 et", "143 x 143 ee"], "ranges": {"te": {"lmax": 9}}}
+    with caplog.at_level(logging.WARNING):
+        model = cobaya.get_model(info | {"likelihood": {"a": first, "b": {**common, "spectra": "100 x 100 te"}}})
+    assert "also covers TE at l = 2-9." in caplog.text
+    assert "do not fill a matrix" in caplog.text
+    assert {"te", "ee"} <= model.likelihood["a"].get_requirements()["Cl"].keys() <= {"tt", "te", "ee", "bb"}
+
+
+def test_a_chain_of_the_first_release_keeps_the_options_that_resuming_compares(info):
+    info["likelihood"][NAME]["data_file"] = str(ROOT / "tests/released/format_1/estimate.h5")
+    options = cobaya.get_model(info).info()["likelihood"][NAME]
+    assert options["data_fingerprint"] == "sha256-97349a095c4cf852"
+    assert not options.keys() & {"ranges", "pair_foregrounds"}
+
+
+def largest_chi_squared(likelihood):
+    """What Planck's best fit may give. A forecast has no scatter, and the chain of tau lacks only its r = 0.01."""
+    if "forecast" in likelihood.data_file:
+        return 0.5
+    ours = likelihood.likelihood
+    bands = np.count_nonzero((ours.estimate.ell >= ours.lmin) & (ours.estimate.ell <= ours.lmax))
+    return scipy.stats.chi2.isf(1e-3, bands)
+
+
 @pytest.mark.parametrize("path", CHAINS, ids=lambda path: path.stem)
-def test_every_example_chain_evaluates_to_a_good_fit(path, request, tmp_path, monkeypatch):
+def test_every_example_chain_fits_planck_s_parameters_and_not_wrong_ones(path, request, tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
     loaded = yaml_load_file(str(path))
     if "swap" in path.name:
         loaded = use_local_plik(loaded, request.getfixturevalue("data"), tmp_path)
-    sample = cobaya.run(loaded | {"output": None, "sampler": {"evaluate": {"seed": 1}}})[1].products()["sample"]
-    assert 0 <= sample["chi2"].iloc[0] < (3000 if "swap" in path.name else 400)
+    model = cobaya.get_model(loaded | {"output": None})
+
+    def fits(changes):
+        values = {**PLANCK_2018, "r": 0.01, "A_planck": 1, **changes}
+        point = {name: values[name] for name in model.parameterization.sampled_params()}
+        results = model.loglikes(point, as_dict=True, return_derived=False)
+        ours = {name: one for name, one in model.likelihood.items() if isinstance(one, hl.HybridLikelihood)}
+        return [0 <= -2 * results[name] < largest_chi_squared(one) for name, one in ours.items()]
+
+    assert all(fits({}))
+    assert not any(fits({"logA": 3.9, "tau": 0.07, "r": 0.03}))
