@@ -42,7 +42,8 @@ def experiment(fields: str, cuts_deg, noise, **more) -> hl.Experiment:
             ("100", "143", "217"), cuts_deg, (400, 340, 300), (1, 1.2, 1.6), strict=False
         )
     ]
-    return hl.Experiment.from_dict({"nside": 16, "fields": fields, "maps": maps, "qml": {"lmax": 8}, **more})
+    settings = {"nside": 16, "fields": fields, "mask": "none", "maps": maps, "qml": {"lmax": 8}}
+    return hl.Experiment.from_dict(settings | more)
 
 
 def measure(card: Scorecard, name: str, made: hl.Experiment) -> None:
