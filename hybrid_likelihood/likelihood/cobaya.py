@@ -70,7 +70,7 @@ class HybridLikelihood(Likelihood):
                     f"run was set up with {self.data_fingerprint}. Restore it, or start a new chain from an input "
                     "file that has no data_fingerprint."
                 )
-            settings = {key: getattr(self, key, None) for key in (*_SELECTION, *_NUISANCE)}
+            settings: dict[str, Any] = {key: getattr(self, key, None) for key in (*_SELECTION, *_NUISANCE)}
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", AnalysisWarning)
                 self.likelihood = SpectrumLikelihood(estimate, **settings)
