@@ -111,6 +111,14 @@ def growth() -> None:
         )
 
 
+def channels() -> None:
+    show("One map, nside 1024, lmax 1500", one := apart(jobs.ours, (inputs.settings, 1024, 1500, {"hybrid": True})))
+    for label, own_masks in (("each with its own mask", True), ("with one mask", False)):
+        result = apart(jobs.ours, (inputs.channel_settings, 1024, 1500, {"own_masks": own_masks}))
+        show(f"Three channels of two splits, {label}", result)
+        ratio("six maps / one", result["seconds"], one["seconds"], 6)
+
+
 def long_qml() -> None:
     errors = {}
     for lmax in (40, 100):
@@ -135,7 +143,9 @@ def polarised() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (startup, paper, fisher, planck_size, growth, long_qml, polarised)}
+    parts = {
+        part.__name__: part for part in (startup, paper, fisher, planck_size, growth, channels, long_qml, polarised)
+    }
     print(f"Threads: {threads()}")
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -11,9 +11,9 @@ from hybrid_likelihood.model.scan import planck_like_hits
 THREE_WEIGHTS = ["equal", {"apodised_deg": 0.5}, {"inverse_variance": 0.5}]
 
 
-def holed_mask(nside: int) -> Array:
-    """A cut of +-10 degrees, and 500 holes of radius 0.3 degrees."""
-    mask, rng = galactic_cut(nside, 10), np.random.default_rng(0)
+def holed_mask(nside: int, cut_deg: float = 10, seed: int = 0) -> Array:
+    """A Galactic cut, and 500 holes of radius 0.3 degrees."""
+    mask, rng = galactic_cut(nside, cut_deg), np.random.default_rng(seed)
     base = ducc0.healpix.Healpix_Base(nside, "RING")
     for centre in np.c_[np.arccos(rng.uniform(-1, 1, 500)), rng.uniform(0, 2 * np.pi, 500)]:
         for start, stop in base.query_disc(centre, np.radians(0.3)):
@@ -27,6 +27,20 @@ def settings(nside: int, lmax: int, *, hybrid: bool, **more) -> dict:
     maps = [{"beam": {"fwhm_arcmin": 5 * 2048 / nside}, "noise": noise}]
     estimator = {"weights": THREE_WEIGHTS} if hybrid else {"weights": ["equal"], "qml": False}
     return {"lmax": lmax, "mask": holed_mask(nside), "maps": maps, "bins": 1, **estimator, **more}
+
+
+def channel_settings(nside: int, lmax: int, *, own_masks: bool) -> dict:
+    """The hybrid of `settings` for three channels of two splits, each channel with its own beam and noise."""
+    keys, maps = settings(nside, lmax, hybrid=True), []
+    for k, (name, width, level) in enumerate((("100", 1.3, 1.5), ("143", 1.0, 1.0), ("217", 0.8, 1.4))):
+        entry = {
+            "channel": name,
+            "mask": holed_mask(nside, 10 + 5 * k, k) if own_masks else keys["mask"],
+            "beam": {"fwhm_arcmin": width * keys["maps"][0]["beam"]["fwhm_arcmin"]},
+            "noise": {"uK_arcmin": 45 * level * 2**0.5, "hits": planck_like_hits(nside)},
+        }
+        maps += [entry] * 2
+    return {**keys, "mask": "none", "maps": maps}
 
 
 def paper_settings() -> dict:

@@ -66,6 +66,7 @@ def ours(given: dict, keep: Path | None = None) -> dict:
         grid = healpix(experiment.nside)
         out["bare"] = sum(best_of(2, lambda size=size: grid.adjoint(sky[None], 0, size)) for size in sizes)
         out["again"] = best_of(2, lambda: operators.estimate(sky))
+    out["repair"] = operators.metadata["repair"]
     return out | {"cl": estimate.vector, "sigma": np.sqrt(estimate.covariance.diagonal())}
 
 
@@ -73,9 +74,9 @@ def namaster(given: dict) -> dict:
     """One sharp weight on the same map."""
     experiment, sky = hl.Experiment.from_dict(given), inputs.sky(given)
     survey, lmax = experiment.analysis.survey, experiment.lmax
-    mask, transfer = survey.masks[0].astype(float), survey.channels[0].transfer[0]
-    noise = survey.noise_level(0, lmax)[:, 0]
-    total = survey.signal_level(0, experiment.fiducial, lmax)[:, 0] + noise
+    mask, transfer = survey.masks[0].astype(float), survey[0].fields[0].transfer
+    noise = survey[0].noise_level(lmax)[:, 0]
+    total = experiment.analysis.fiducial.signal_level(survey[0], lmax)[:, 0] + noise
     start = time.perf_counter()
     cl, covariance = peers.namaster(sky, mask, transfer, total, lmax)
     out = {"seconds": time.perf_counter() - start, "peak": peak_bytes()}
@@ -88,9 +89,7 @@ def fisher(peer: bool) -> dict:
     experiment = hl.Experiment.from_dict(keys)
     survey, start = experiment.analysis.survey, time.perf_counter()
     if peer:
-        matrix = peers.qube_fisher(
-            survey.masks[0], 100.0, survey.channels[0].transfer[0], experiment.fiducial["tt"], 64
-        )
+        matrix = peers.qube_fisher(survey.masks[0], 100.0, survey[0].fields[0].transfer, experiment.fiducial["tt"], 64)
     else:
         matrix = hl.precompute(experiment).fisher_matrix
     return {"seconds": time.perf_counter() - start, "peak": peak_bytes(), "diagonal": matrix.diagonal().copy()}

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
+from hybrid_likelihood.model.theory import dl_factor
 from validation.real_sky import EDGES, against_published, example, measure, planck_table, wmap
 
 ROOT = Path(__file__).parents[1]
@@ -20,11 +21,31 @@ def test_smica_matches_planck_s_spectrum_and_the_shipped_estimate(data):
     assert np.abs(bands).max() < 0.025
     shipped = hl.Estimate.load(ROOT / "data_products/smica_tt.h5")
     assert np.abs((estimate.vector - shipped.vector) / estimate.errors["tt"]).max() < 0.02
+    # Skipping the probes moves the errors above the exact block a little, and those within it not at all.
+    np.testing.assert_allclose(estimate.errors["tt"][:28], shipped.errors["tt"][:28], rtol=0.002)
+    np.testing.assert_allclose(estimate.errors["tt"], shipped.errors["tt"], rtol=0.05)
+    # The difference in sigma shrinks if the errors grow, so they are held to Planck's own.
+    published = np.loadtxt(planck_table(data))[28:180, 2:].mean(axis=1)
+    ratio = (dl_factor(estimate.ell) * estimate.errors["tt"])[28:180] / published
+    assert 0.85 < np.median(ratio) < 1.15
+    assert (
+        np.abs(against_published(estimate.with_vector(1.03 * estimate.vector), planck_table(data), EDGES)[1]).max()
+        > 0.025
+    )
 
 
-def test_the_cross_spectrum_of_two_channels_matches_planck_s(data):
+def test_the_cross_spectrum_of_two_splits_matches_planck_s(data):
     estimate = measure(example("cross", data).replace(**QUICK))
     assert np.abs(against_published(estimate, planck_table(data), EDGES)[1]).max() < 0.025
+
+
+def test_two_channels_with_different_masks_match_planck_s_spectrum(data):
+    with pytest.warns(hl.AnalysisWarning):  # their noise is measured against each other, and there are no probes
+        estimate = measure(example("channels", data).replace(**QUICK))
+    assert estimate.channels == ("100", "143")
+    assert np.abs(against_published(estimate.pair("100", "143"), planck_table(data), EDGES)[1]).max() < 0.025
+    wide, narrow = (estimate.pair(name, name).errors["tt"][50:150] for name in estimate.channels)
+    assert (narrow > 1.02 * wide).all()
 
 
 def test_wmap_runs_in_temperature_and_polarisation_and_with_unseen_pixels(data):

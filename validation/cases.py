@@ -9,6 +9,7 @@ import numpy as np
 import hybrid_likelihood as hl
 
 OUTPUT = Path("output/validation")
+_CORE = ("sphere", "model", "filters", "quadratic", "pcl", "qml", "covariance", "hybrid")
 T_CMB_UK = 2.7255e6
 NOISY = {"rms": 1e-4 * T_CMB_UK, "hits": "planck_like"}
 CLEAN = {"rms": 10, "hits": "planck_like"}
@@ -66,7 +67,7 @@ CASES = {
 def operators_for(name: str, made: hl.Experiment) -> hl.Operators:
     """Precompute once for all the validations. The file is made again whenever the package has changed."""
     path = OUTPUT / "operators" / f"{name}.h5"
-    core = [file for part in ("sphere", "estimators") for file in (Path(hl.__file__).parent / part).glob("*.py")]
+    core = [file for part in _CORE for file in (Path(hl.__file__).parent / part).glob("*.py")]
     if path.exists() and path.stat().st_mtime > max(file.stat().st_mtime for file in core):
         stored = hl.Operators.load(path)
         if stored.metadata["fingerprints"] == made.fingerprints:

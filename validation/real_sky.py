@@ -12,6 +12,7 @@ from cobaya.yaml import yaml_load_file
 import hybrid_likelihood as hl
 from hybrid_likelihood.config.inputs.fiducial import PLANCK_2018
 from hybrid_likelihood.io.text import read_yaml
+from hybrid_likelihood.model.theory import dl_factor
 from hybrid_likelihood.plotting.estimate import spectrum_figure
 from hybrid_likelihood.plotting.figures import multipole_axis, new_figure, save
 from validation.cases import OUTPUT, data_folder
@@ -49,7 +50,7 @@ def measure(experiment: hl.Experiment) -> hl.Estimate:
 def against_published(estimate: hl.Estimate, table: Path, edges: list[int]) -> tuple[float, np.ndarray]:
     """The rms difference at l = 2-29 in our standard deviations, and the relative difference in each band."""
     ell = estimate.ell
-    to_dl, published = ell * (ell + 1) / (2 * np.pi), np.loadtxt(table)[: len(ell), 1]
+    to_dl, published = dl_factor(ell), np.loadtxt(table)[: len(ell), 1]
     ours, low = to_dl * estimate.cl["tt"], ell < 30
     rms = np.sqrt(np.mean(((ours - published) / (to_dl * estimate.errors["tt"]))[low] ** 2))
     return rms, np.array([ours[a - 2 : b - 2].sum() / published[a - 2 : b - 2].sum() - 1 for a, b in pairwise(edges)])
@@ -68,8 +69,10 @@ def make_data_products() -> None:
 
 
 def planck(card: Scorecard, data: Path) -> None:
-    for name in ("smica", "cross"):
-        rms, bands = against_published(measure(example(name, data)), planck_table(data), EDGES)
+    for name in ("smica", "cross", "channels"):
+        estimate = measure(example(name, data))
+        pair = estimate.pair(estimate.channels[0], estimate.channels[-1])
+        rms, bands = against_published(pair, planck_table(data), EDGES)
         card.check(f"{name}: rms difference at l = 2-29 in sigma", rms, high=0.5 if name == "smica" else np.inf)
         card.check(
             f"{name}: bands from {EDGES} differ by {bands.round(4)}; the largest", np.abs(bands).max(), high=0.025
@@ -94,7 +97,7 @@ def wmap_spectra(card: Scorecard, data: Path) -> None:
         np.abs((masked.vector - estimate.vector) / estimate.errors["tt"]).max(),
         high=1e-3,
     )
-    figure, to_dl = new_figure(8, 3.6), estimate.ell * (estimate.ell + 1) / (2 * np.pi)
+    figure, to_dl = new_figure(8, 3.6), dl_factor(estimate.ell)
     axes = figure.subplots()
     axes.errorbar(
         estimate.ell,

@@ -9,6 +9,7 @@ import scipy.linalg
 from ..arrays import Array, correlation, submatrix
 from ..covariance.joint import JointCovariance
 from ..covariance.propagation import ScaledWeights, sandwich
+from ..errors import InputError
 from ..model.bands import Bands
 from ..model.channels import Pair
 from ..model.layout import Layout
@@ -61,4 +62,7 @@ def join_repair(covariance: Array, layout: Layout, exact_lmax: int) -> Array:
     for share in [0.0, *np.geomspace(1e-8, _MOST_REPAIR / 2, 23)] if len(rows) else [0.0]:
         if not scipy.linalg.lapack.dpotrf(matrix + np.diag(share * near[rows]), lower=True)[1]:
             return np.asarray(2 * share * near)
-    raise np.linalg.LinAlgError("the covariance between pairs is not positive definite")
+    raise InputError(
+        f"The covariance between pairs of channels is not positive definite around l = {exact_lmax}, where its exact "
+        "and analytic parts meet. Raise 'qml.lmax', use wider 'bins', or drop pairs or spectra under 'ranges'."
+    )

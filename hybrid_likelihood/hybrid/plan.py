@@ -21,6 +21,7 @@ DEFAULT_QML_LMAX = 40
 _EXACT_LMAX = 40  # of the exact covariance, when there is no QML to set it
 _QML_MARGIN = 5  # the QML is solved this far past its last band, from pseudo-a_lm that go as far again
 _MARGIN = 24  # the hybrid is solved this far past lmax
+_LEAST_CONTRAST = 1e-15  # below this `channel_contrast`, double precision cannot tell the pairs apart
 _SINGLE_CONTRAST = 1e-4  # the least `channel_contrast` that is ten times the rounding of single precision
 
 
@@ -198,7 +199,13 @@ def make_plan(analysis: Analysis) -> Plan:
         exact_lmax = min(qml_lmax + _QML_MARGIN, analysis.qml_survey.signal_lmax)
     last = max(signal_lmax(survey.of([c]), fiducial, max(top, exact_lmax)) for c, top in enumerate(tops))
     sky_lmax = int((1.5 if survey.stokes.name == "T" else 2) * exact_lmax) + 8
-    allows_single = channel_contrast(survey, fiducial, options.lmax) > _SINGLE_CONTRAST
+    contrast = channel_contrast(survey, fiducial, options.lmax)
+    if len(pairs) > 1 and contrast < _LEAST_CONTRAST:
+        raise InputError(
+            "The covariance between pairs is singular: two channels are the same but for too little noise. State "
+            "the maps' noise, or make them splits of one channel."
+        )
+    allows_single = contrast > _SINGLE_CONTRAST
     return Plan(
         pairs=pairs,
         ranges=ranges,

@@ -18,6 +18,7 @@ class PixelProducts:
 
     def __init__(self) -> None:
         self._maps: dict[int, Array] = {}
+        self._keys: dict[Key, Key] = {}
         self._alm: dict[Key, Array] = {}
         self._absorbed: dict[tuple[int, int], bool] = {}
         self._patterns: dict[int, tuple[float, Array]] = {}
@@ -36,12 +37,15 @@ class PixelProducts:
 
     def key(self, factors: Sequence[Array]) -> Key:
         """A name for a product, the same for all products that are plainly equal."""
+        if (given := tuple(map(id, factors))) in self._keys:
+            return self._keys[given]
         kept = list(factors)
         self._maps.update({id(f): f for f in kept})
         for k in reversed(range(len(kept))):
             if any(self._absorbs(kept[k], other) for other in kept[:k] + kept[k + 1 :]):
                 del kept[k]
-        return tuple(sorted(id(f) for f in kept))
+        self._keys[given] = tuple(sorted(id(f) for f in kept))
+        return self._keys[given]
 
     def pattern(self, variance: Array | float) -> tuple[float, list[Array]]:
         """A variance as a level times no map, or times one that all variances of the same pattern share."""

@@ -22,5 +22,9 @@ def experiment(entry=None, **keys):
     return hl.Experiment.from_dict({"nside": NSIDE, "lmax": LMAX, "mask": MASK, "maps": [entry or {}], **keys})
 
 
-def channel(entry, **keys):
-    return experiment(entry, **keys).analysis.survey.channels[0]
+def first_map(entry, **keys):
+    return experiment(entry, **keys).analysis.survey[0]
+
+
+def variances(entry, **keys):
+    return [field.noise.variance for field in first_map(entry, **keys).fields]

@@ -6,7 +6,7 @@ import pytest
 from astropy.io import fits
 
 import hybrid_likelihood as hl
-from tests.config.files import MASK, NPIX, NSIDE, SKY, channel, experiment, write
+from tests.config.files import MASK, NPIX, NSIDE, SKY, experiment, first_map, variances, write
 
 T, KEEP = SKY[0], MASK > 0
 
@@ -146,18 +146,18 @@ def test_hits_and_variances_come_from_the_map_s_own_file(tmp_path):
         tmp_path / "m.fits", [T / 1e3, hits, 9e-6 * hits.mean() / hits], column_names=names, column_units=units
     )
     for noise in ({"rms": 3, "hits": {"column": "N_OBS"}}, {"rms": 3, "hits": path}, {"variance": {"column": 2}}):
-        np.testing.assert_allclose(channel({"file": path, "noise": noise}).noise.white[0], 9 * hits.mean() / hits, 1e-6)
+        np.testing.assert_allclose(variances({"file": path, "noise": noise})[0], 9 * hits.mean() / hits, 1e-6)
 
 
 def test_a_variance_without_a_unit_is_refused_unless_the_map_is_in_microkelvin(tmp_path):
     noise = {"variance": write(tmp_path / "v.fits", np.full(NPIX, 4.0))}
-    assert (channel({"unit": "uK", "noise": noise}).noise.white[0] == 4).all()
+    assert (variances({"unit": "uK", "noise": noise})[0] == 4).all()
     with pytest.raises(hl.InputError, match="unit of its variances"):
-        channel({"unit": "mK", "noise": noise})
+        first_map({"unit": "mK", "noise": noise})
 
 
 def test_pixels_with_no_hits_are_masked():
     with pytest.warns(hl.AnalysisWarning, match="3 pixels outside the mask have no hits"):
         survey = experiment({"noise": {"rms": 2, "hits": np.arange(NPIX) > 2}}).analysis.survey
     assert np.array_equal(survey.masks[0], MASK * (np.arange(NPIX) > 2))
-    assert (survey.channels[0].noise.white[0] == 4).all()
+    assert (survey[0].fields[0].noise.variance == 4).all()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
-from tests.config.files import MASK, NPIX, SKY, channel, experiment, write
+from tests.config.files import MASK, NPIX, SKY, experiment, variances, write
 
 
 def test_a_file_as_people_type_it_runs_from_another_folder(tmp_path, monkeypatch):
@@ -87,11 +87,11 @@ def test_a_change_shows_in_its_own_fingerprint_alone(keys, name):
 
 def test_noise_levels_follow_their_conventions():
     pixel_arcmin = 60 * np.degrees(np.sqrt(4 * np.pi / NPIX))
-    np.testing.assert_allclose(channel({"noise": {"uK_arcmin": 3 * pixel_arcmin}}, fields="TQU").noise.white, [9, 18])
+    np.testing.assert_allclose(variances({"noise": {"uK_arcmin": 3 * pixel_arcmin}}, fields="TQU"), [9, 18])
     split = {"temperature": {"rms": 1}, "polarization": {"rms": 5}}
-    assert channel({"noise": split}, fields="TQU").noise.white == (1, 25)
+    assert variances({"noise": split}, fields="TQU") == [1, 25]
     with pytest.warns(hl.AnalysisWarning, match="sqrt"):
-        assert channel({"noise": {"rms": 1}}, fields="QU").noise.white == (2,)
+        assert variances({"noise": {"rms": 1}}, fields="QU") == [2]
 
 
 def test_a_pixel_s_polarised_covariance_is_drawn_with_the_sign_of_its_file(tmp_path):

@@ -1,35 +1,51 @@
 """Means and covariances of the statistics against traces of dense pixel matrices."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
 
-from hybrid_likelihood.covariance.joint import joint_moments
+from hybrid_likelihood.covariance.exact import exact_moments
+from hybrid_likelihood.filters.low_multipoles import LowMultipoles
+from hybrid_likelihood.hybrid.moments import find_moments
 from hybrid_likelihood.hybrid.plan import make_plan
-from hybrid_likelihood.model.analysis import Analysis, WeightChoice
+from hybrid_likelihood.model.analysis import Analysis, Options, WeightChoice
+from hybrid_likelihood.model.ranges import Ranges
+from hybrid_likelihood.model.theory import stacked
+from hybrid_likelihood.sphere.products import PixelProducts
 from tests import toy
 
 WEIGHTS = (WeightChoice("equal"), WeightChoice("inverse_variance", 0.2))
+RAGGED = Ranges.parse({"a": {"lmax": 4}, "b x b": "none"}, "abc", ["tt"])
 CASES = {
     "T": (dict(nside=4), {}),
     "T, no noise": (dict(nside=4, noise=""), {}),
     "T, even and isotropic noise, templates": (dict(nside=4, noise="even spectrum", ntemplates=2), {}),
     "T, bands": (dict(nside=4), dict(bins=3)),
-    "T, two maps": (dict(nside=4, nmaps=2, ntemplates=1), {}),
-    "T, three maps with auto-spectra": (dict(nside=4, nmaps=3, noise="uneven spectrum"), dict(auto_spectra=True)),
-    "QU, shear": (dict(nside=4, fields="QU", noise="uneven shear", ntemplates=1), {}),
-    "TQU": (dict(nside=4, fields="TQU", noise="uneven shear spectrum", ntemplates=1), dict(bins=3)),
-    "TQU, two maps": (dict(nside=2, fields="TQU", nmaps=2), dict(lmax=3, bins=1)),
+    "T, two maps": (dict(nside=4, channels=(0, 0), ntemplates=1), {}),
+    "T, auto-spectra": (dict(nside=4, channels=(0, 0, 0), noise="uneven spectrum"), dict(auto_spectra=True)),
+    "QU, anisotropy": (dict(nside=4, fields="QU", noise="uneven anisotropic", ntemplates=1), {}),
+    "TQU": (dict(nside=4, fields="TQU", noise="uneven anisotropic spectrum", ntemplates=1), dict(bins=3)),
+    "TQU, two maps": (dict(nside=2, fields="TQU", channels=(0, 0)), dict(lmax=3)),
     "TQU, dense noise": (dict(nside=4, fields="TQU", noise="uneven dense", ntemplates=1), dict(weights=(), bins=3)),
+    "T, channels": (dict(nside=4, channels=(0, 1, 0), own_masks=True, ntemplates=1), dict(bins=3, auto_spectra=True)),
+    "T, ranges": (
+        dict(nside=4, channels=(0, 1, 2), own_masks=True),
+        dict(lmax=7, bins=3, ranges=RAGGED, weights=WEIGHTS[:1]),
+    ),
+    "TQU, channels": (
+        dict(nside=2, fields="TQU", channels=(0, 1), own_masks=True),
+        dict(lmax=3, bins=2, weights=WEIGHTS[1:]),
+    ),
 }
 
 
-def build(survey_options, options, **plan_changes):
+def build(survey_options, options, fiducial=None, **plan_changes):
     survey = toy.survey(**survey_options)
-    options = {"lmax": 2 * survey.nside, "qml_lmax": None, "weights": WEIGHTS, "bins": 1, **options}
-    analysis = Analysis(survey, toy.theory(survey.signal_lmax), **options)
-    return analysis, joint_moments(analysis, replace(make_plan(analysis), **plan_changes))
+    options = {"lmax": 2 * survey.nside, "weights": WEIGHTS, "bins": 1, **options}
+    analysis = Analysis(survey, fiducial or toy.sky(survey)[0], Options(**options))
+    return analysis, find_moments(analysis, replace(make_plan(analysis), **plan_changes))
 
 
 def scaled(matrix, left, right):
@@ -38,41 +54,82 @@ def scaled(matrix, left, right):
 
 @pytest.mark.parametrize("case", CASES)
 def test_moments_equal_pixel_traces(case):
-    analysis, joint = build(*CASES[case])
+    analysis, moments = build(*CASES[case])
     survey = analysis.survey
-    signal, noise = toy.pixel_covariances(survey, analysis.fiducial)
-    other = toy.theory(survey.signal_lmax, tilt=0.4)
-    other.update(tb=0.1 * other["te"], eb=0.05 * other["ee"])
-    other_signal = toy.pixel_covariances(survey, other)[0]
-    spectra = np.array([other[name] for name in survey.fields.spectra])
-    forms = [toy.quadratic_forms(statistic) for statistic in joint.statistics]
-    total = [toy.covariance(q, q, signal + noise, signal + noise) for q in forms]
-    for a, q in enumerate(forms):
-        sigma = np.sqrt(total[a].diagonal())
-        assert np.abs((np.tensordot(q, other_signal) - np.tensordot(joint.responses[a], spectra)) / sigma).max() < 1e-5
-        assert np.abs((np.tensordot(q, noise) - joint.biases[a]) / sigma).max() < 1e-5
-    for (a, b), parts in joint.blocks.items():
-        truth = [
-            toy.covariance(forms[a], forms[b], signal, signal),
-            2 * toy.covariance(forms[a], forms[b], signal, noise),
-            toy.covariance(forms[a], forms[b], noise, noise),
-        ]
-        assert len(parts) == (3 if noise.any() else 1)
-        for ours, theirs in zip(parts, truth, strict=False):
+    signal, noise = toy.pixel_covariances(survey, toy.sky(survey)[1])
+    other, matrices = toy.sky(survey, tilt=0.4, parity=0.1)
+    other_signal = toy.pixel_covariances(survey, matrices)[0]
+    forms = {(a, pair): q for a, c in moments.components.items() for pair, q in toy.quadratic_forms(c).items()}
+    applied = {name: (q @ signal, q @ noise) for name, q in forms.items()}
+
+    def parts(a, b):
+        ss, sn, _, nn = (2 * np.tensordot(x, y, ((1, 2), (2, 1))) for x, y in product(applied[a], applied[b]))
+        return [ss, 2 * sn, nn]
+
+    total = {name: sum(parts(name, name)) for name in forms}
+    for (a, pair), q in forms.items():
+        mean, sigma = moments.means[a][pair], np.sqrt(total[a, pair].diagonal())
+        spectra = stacked(other.theory, other.spectra_of(pair).values(), survey.signal_lmax + 1)
+        assert np.abs((np.tensordot(q, other_signal) - np.tensordot(mean.response, spectra)) / sigma).max() < 1e-5
+        assert np.abs((np.tensordot(q, noise) - mean.noise_bias) / sigma).max() < 1e-5
+    assert moments.nparts == (3 if noise.any() else 1)
+    for a, b in product(forms, repeat=2):
+        for ours, theirs in zip(moments.covariance.block(a, b, moments.nparts), parts(a, b), strict=False):
             assert np.abs(scaled(ours - theirs, total[a], total[b])).max() < 1e-5
 
 
 @pytest.mark.parametrize("fields", ["T", "QU"])
-def test_signal_above_the_reach_enters_as_edge_noise(fields):
-    """With most of the sky's multipoles left to the edge model, it must supply most of what they leak."""
-    analysis, full = build(
-        dict(nside=16, fields=fields, noise=""), dict(lmax=5, qml=False, weights=WEIGHTS[:1]), exact_lmax=5
-    )
-    short = build(
-        dict(nside=16, fields=fields, noise=""), dict(lmax=5, qml=False, weights=WEIGHTS[:1]), exact_lmax=5, reach=16
-    )[1]
-    without = replace(analysis, fiducial={k: np.where(np.arange(48) > 16, 0, v) for k, v in analysis.fiducial.items()})
-    cut = joint_moments(without, replace(make_plan(analysis), exact_lmax=5))
-    rows = np.ix_(*[full.statistics[0].rows(np.arange(4))] * 2)
-    truth, model, none = (j.blocks[0, 0][0][rows] for j in (full, short, cut))
-    assert np.abs(scaled(model - truth, truth, truth)).max() < 0.5 * np.abs(scaled(none - truth, truth, truth)).max()
+def test_above_the_exact_block_the_means_of_two_masks_still_equal_pixel_traces(fields):
+    """Coupling matrices and the projection's terms, at the fiducial, whose shape the projection assumes."""
+    options = dict(lmax=7, bins=3 if fields == "T" else 6, qml=False, weights=WEIGHTS[1:], auto_spectra=True)
+    survey = dict(nside=4, fields=fields, channels=(0, 1), own_masks=True, noise="uneven spectrum", ntemplates=1)
+    analysis, moments = build(survey, options, exact_lmax=2)
+    total = sum(toy.pixel_covariances(analysis.survey, toy.sky(analysis.survey)[1]))
+    ((name, component),) = moments.components.items()
+    for pair, q in toy.quadratic_forms(component).items():
+        mean, sigma = moments.means[name][pair], np.sqrt(toy.covariance(q, q, total, total).diagonal())
+        spectra = stacked(analysis.fiducial.theory, analysis.fiducial.spectra_of(pair).values(), 12)
+        assert (
+            np.abs((np.tensordot(q, total) - np.tensordot(mean.response, spectra) - mean.noise_bias) / sigma).max()
+            < 0.02
+        )
+
+
+def test_a_new_filter_gets_its_exact_covariance_with_no_change_to_the_covariance():
+    analysis, moments = build(dict(nside=4), dict(lmax=6, qml=False, weights=WEIGHTS[:1]))
+    plain, survey = moments.components["equal"], analysis.survey
+    size = (plain.filters[0].lmax + 1) ** 2
+    matrix = np.random.default_rng(0).standard_normal((size, size))
+    mixed = replace(plain, name="mixed", filters=(replace(plain.filters[0], matrix=matrix),))
+    limits = dict(lmax=plain.filters[0].lmax, sky_lmax=11, signal_lmax=11, dtype=np.float64)
+    blocks = exact_moments([mixed, plain], LowMultipoles([survey], analysis.fiducial, PixelProducts(), **limits))[1]
+    total = sum(toy.pixel_covariances(survey, toy.sky(survey)[1]))
+    forms = {c.name: toy.quadratic_forms(c)[0, 0] for c in (plain, mixed)}
+    assert len(blocks) == 3
+    for (a, b), block in blocks.items():
+        truth = toy.covariance(forms[a], forms[b], total, total)
+        ours = block.between((0, 0), (0, 0)).sum(axis=0)[0, 2:, 0, 2:]
+        np.testing.assert_allclose(ours, truth, atol=1e-7 * np.abs(truth).max())
+
+
+@pytest.mark.parametrize(("fields", "least"), [("T", 0.85), ("QU", 0.5)])
+def test_signal_above_the_modes_that_are_followed_enters_as_edge_noise(fields, least):
+    """The edge model gives at least this share of the errors of a sky with l > 16 alone, and never more than all.
+
+    On a whole sky, the covariance is then right to 1%.
+    """
+    survey, options = dict(nside=16, fields=fields, noise=""), dict(lmax=5, qml=False, weights=WEIGHTS[:1])
+    whole, name, above = toy.sky(toy.survey(**survey))[0], ("equal", (0, 0)), np.arange(48) > 16
+
+    def covariance(sky_lmax, factor):
+        fiducial = replace(whole, theory={kind: cl * factor for kind, cl in whole.theory.items()})
+        moments = build(survey, options, fiducial, exact_lmax=5, sky_lmax=sky_lmax)[1]
+        rows = moments.components["equal"].statistics[0, 0].rows(np.arange(4))
+        return moments.covariance.block(name, name)[0][np.ix_(rows, rows)]
+
+    ratio = np.sqrt(covariance(16, above + 1e-9).diagonal() / covariance(47, above + 1e-9).diagonal())
+    assert least < ratio.min() <= ratio.max() < 1
+    truth = covariance(47, 1)
+    model, none = (np.abs(scaled(covariance(16, f) - truth, truth, truth)).max() for f in (1, ~above))
+    print(model, none)
+    assert model < min(0.01, 0.5 * none)

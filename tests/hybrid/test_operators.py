@@ -56,7 +56,7 @@ def test_the_windows_are_the_exact_mean_for_any_theory(keys):
         **{"nside": 8, "lmax": 14, "qml": {"lmax": 5}, "maps": [{}], "probes": 0, **keys}
     )
     operators, theory = hl.precompute(experiment), tilted(experiment.fiducial, 1.3, 0.5)
-    cl = theory["tt"] * experiment.analysis.survey.channels[0].transfer[0] ** 2
+    cl = theory["tt"] * experiment.analysis.survey[0].fields[0].transfer ** 2
     vectors = np.array(hp.pix2vec(8, np.arange(768))).T
     values, modes = np.linalg.eigh(
         np.polynomial.legendre.legval(vectors @ vectors.T, (2 * np.arange(24) + 1) * cl / (4 * np.pi))

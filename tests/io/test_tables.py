@@ -11,7 +11,7 @@ import hybrid_likelihood as hl
 from hybrid_likelihood.config.inputs.fiducial import camb_spectra, default_fiducial
 from hybrid_likelihood.io.spectra import read_spectra
 from hybrid_likelihood.io.tables import read_table
-from tests.config.files import LMAX, channel, experiment
+from tests.config.files import LMAX, experiment, first_map
 
 ELL = np.arange(101)
 CL = {name: 1.1 * values for name, values in default_fiducial(100).items()}
@@ -108,12 +108,12 @@ def test_beam_tables_equal_the_gaussian(tmp_path, first):
     hp.write_cl(tmp_path / "beam.fits", BEAM)
     for beam in ({"fwhm_arcmin": 300}, BEAM, *({"file": path} for path in tmp_path.iterdir())):
         np.testing.assert_allclose(
-            channel({"beam": beam, "pixel_window": False}).transfer[0, 2:], BEAM[2:24], rtol=2e-3
+            first_map({"beam": beam, "pixel_window": False}).transfer(23)[2:, 0], BEAM[2:24], rtol=2e-3
         )
 
 
 def test_the_polarised_beam_is_healpy_s():
-    transfer = channel({"beam": {"fwhm_arcmin": 300}, "pixel_window": False}, fields="TQU").transfer
+    transfer = first_map({"beam": {"fwhm_arcmin": 300}, "pixel_window": False}, fields="TQU").transfer(23).T
     np.testing.assert_allclose(transfer[:, 2:], hp.gauss_beam(np.radians(5), 23, pol=True).T[:3, 2:])
 
 
@@ -122,16 +122,16 @@ def test_the_polarised_beam_is_healpy_s():
 )
 def test_a_bad_beam_is_named(beam, message):
     with pytest.raises(hl.InputError, match=rf"maps\[0\].beam: .*{message}"):
-        channel({"beam": beam})
+        first_map({"beam": beam})
 
 
 def test_a_noise_table_holds_d_l(tmp_path):
     noise = {"noise": {"spectrum": tmp_path / "nl.txt"}}
     np.savetxt(tmp_path / "nl.txt", np.c_[ELL, 3 * ELL * (ELL + 1) / (2 * np.pi)])
-    np.testing.assert_allclose(channel(noise, fields="TQU").noise.spectrum[:, 2:].T, np.tile([3, 6, 6], (22, 1)))
+    np.testing.assert_allclose(first_map(noise, fields="TQU").noise_spectrum(23)[2:], np.tile([3, 6, 6], (22, 1)))
     np.savetxt(tmp_path / "nl.txt", np.c_[ELL, 3 + 0 * ELL])
     with pytest.raises(hl.InputError, match="does not rise"):
-        channel(noise)
+        first_map(noise)
 
 
 @given(

@@ -29,21 +29,21 @@ def test_white_levels_are_found_whatever_the_beams(rms, beams, fields):
     # One map's share of the difference is known to about 3 sqrt(2 / modes), as the sky adds to its scatter.
     tolerance = 3 * 3 * np.sqrt(2 / (0.7 * (3 * NSIDE) ** 2))
     for i in range(len(rms)):
-        np.testing.assert_allclose(found.noise_level(i, LMAX), truth.noise_level(i, LMAX), rtol=tolerance)
-    assert len(set(rms)) == 1 or not np.allclose(found.noise_level(0, LMAX), truth.noise_level(1, LMAX), rtol=tolerance)
+        np.testing.assert_allclose(found[i].noise_level(LMAX), truth[i].noise_level(LMAX), rtol=tolerance)
+    assert len(set(rms)) == 1 or not np.allclose(found[0].noise_level(LMAX), truth[1].noise_level(LMAX), rtol=tolerance)
 
 
 def test_a_red_spectrum_is_followed():
     ell = np.arange(3 * NSIDE)
     truth, found = measured([{"rms": 30, "spectrum": 60 / (ell + 5.0)}] * 2, (120, 120))
-    ratio = sum(found.noise_level(i, LMAX)[15:, 0] for i in (0, 1)) / (2 * truth.noise_level(0, LMAX)[15:, 0])
+    ratio = sum(found[i].noise_level(LMAX)[15:, 0] for i in (0, 1)) / (2 * truth[0].noise_level(LMAX)[15:, 0])
     assert np.abs(ratio - 1).max() < 3 * np.sqrt(2 / 200)
-    assert found.noise_level(0, LMAX)[15] > 1.5 * found.noise_level(0, LMAX)[LMAX]
+    assert found[0].noise_level(LMAX)[15] > 1.5 * found[0].noise_level(LMAX)[LMAX]
 
 
 def test_an_uneven_pattern_is_followed():
     variance = np.linspace(400, 3600, 12 * NSIDE**2)
     truth, found = measured([{"variance": variance}] * 2, (120, 120))
-    assert np.corrcoef(found.channels[0].noise.white[0], variance)[0, 1] > 0.9
-    assert isinstance(measured([{"rms": 30}] * 2, (120, 120))[1].channels[0].noise.white[0], float)
-    assert truth.channels[0].noise.spectrum is None
+    assert np.corrcoef(found[0].fields[0].noise.variance, variance)[0, 1] > 0.9
+    assert isinstance(measured([{"rms": 30}] * 2, (120, 120))[1][0].fields[0].noise.variance, float)
+    assert not truth[0].has_noise_spectrum
