@@ -7,6 +7,7 @@ two products of weight and variance maps.
 from collections import OrderedDict, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -48,6 +49,10 @@ class _Amplitudes:
     weights: tuple[Array, Array]
     values: dict[tuple[int, int], Array]  # for each (k, q) for which it is not zero
 
+    @cached_property
+    def swapped(self) -> dict[tuple[int, int], Array]:
+        return {(q, k): values for (k, q), values in self.values.items()}
+
 
 class ModelledStatistic:
     """A statistic in terms of the white fields."""
@@ -56,8 +61,8 @@ class ModelledStatistic:
         self.statistic, self.sources = statistic, sources
         #: for each spectrum, by the numbers of the two sets of sources
         self.amplitudes: list[dict[tuple[int, int], list[_Amplitudes]]] = [defaultdict(list) for _ in statistic.kinds]
-        used, made = [one.amplitudes.any(axis=0) for one in sources], {}
-        for (s, i, x, j, y, coefficient), g, h in product(statistic.terms, *[range(len(sources))] * 2):
+        used, made = [np.abs(one.amplitudes).max(axis=0) for one in sources], {}
+        for (s, i, x, j, y, coefficient), g, h in product(statistic.terms, range(len(sources)), range(len(sources))):
             left, right = (filters[n].transform.weights[statistic.stokes.field_of(r)] for n, r in ((i, x), (j, y)))
             ell = np.arange(len(coefficient))
             for k, q in product(np.flatnonzero(used[g][i, x]).tolist(), np.flatnonzero(used[h][j, y]).tolist()):
@@ -88,18 +93,17 @@ class AnalyticCovariance:
 
     def _terms(self, s: int, t: int) -> dict[tuple[int, tuple[Key, ...]], list[tuple[Array, Array]]]:
         """The pairs (alpha, beta) that go with each part and each Xi: Wick's theorem on the white fields."""
-        terms, key = defaultdict(list), self._shared.products.key
+        terms: dict[tuple[int, tuple[Key, ...]], list[tuple[Array, Array]]] = defaultdict(list)
+        key = self._shared.products.key
         for (g, h), lefts in self._left.amplitudes[s].items():
             first, second = self._left.sources[g], self._left.sources[h]
-            for order in (1, -1):
-                for left, right in product(lefts, self._right.amplitudes[t].get((g, h)[::order], ())):  # type: ignore[arg-type]
-                    found = [
-                        (a, b) for kq, a in left.values.items() if (b := right.values.get(kq[::order])) is not None
-                    ]  # type: ignore[arg-type]
-                    if found:
-                        ends = zip(left.weights, right.weights[::order], (first, second), strict=True)
+            for swapped, partners in ((False, (g, h)), (True, (h, g))):
+                for left, right in product(lefts, self._right.amplitudes[t].get(partners, [])):
+                    betas = right.swapped if swapped else right.values
+                    if shared := sorted(left.values.keys() & betas.keys()):
+                        ends = zip(left.weights, right.weights[:: -1 if swapped else 1], (first, second), strict=True)
                         maps = tuple(sorted(key([w, v, *source.variance]) for w, v, source in ends))
-                        terms[first.is_noise + second.is_noise, maps] += found
+                        terms[first.is_noise + second.is_noise, maps] += [(left.values[kq], betas[kq]) for kq in shared]
         return terms
 
     def variance(self, s: int, length: int) -> Array:

@@ -4,7 +4,7 @@ It is a sum of products of B, the covariance of the filtered a_lm. B is made a f
 held whole. Its blocks are shared between all the maps and filters that are alike.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -40,7 +40,8 @@ class _Terms:
         coefficients, nrows = np.zeros((lmax + 1, count, len(terms))), len(statistic.stokes)
         for k, term in enumerate(terms):
             coefficients[:, term.spectrum, k] = resized(term.coefficient, lmax + 1)
-        return cls(spectra, *np.array([(t.i * nrows + t.x, t.j * nrows + t.y) for t in terms]).T, coefficients)
+        first, second = np.array([(t.i * nrows + t.x, t.j * nrows + t.y) for t in terms]).T
+        return cls(spectra, first, second, coefficients)
 
 
 def block_sums(b: Array, run: range) -> Array:
@@ -77,10 +78,11 @@ class ExactBlock:
         self._symmetric, self._lmax, self._nrows = left is right, left.lmax, len(low.maps[0].stokes)
         self._terms = _Terms.of(left.component, left.lmax), _Terms.of(right.component, right.lmax)
         self._matrices: dict[tuple[PseudoCovariance, Filter, Filter], int] = {}
-        parts = [low.signal, low.noise] if any(one.has_noise for one in low.maps) else [low.signal]
+        parts: list[Callable[..., PseudoCovariance | None]] = [low.signal]
+        parts += [low.noise] if any(one.has_noise for one in low.maps) else []
         numbers = np.full((len(parts), len(left.maps), len(right.maps)), -1)
-        ends = [zip(one.component.filters, one.component.maps, strict=True) for one in (left, right)]
-        for (p, part), (a, (f, i)), (b, (g, j)) in product(enumerate(parts), *map(enumerate, ends)):
+        rows_of, columns_of = (zip(c.filters, c.maps, strict=True) for c in (left.component, right.component))
+        for (p, part), (a, (f, i)), (b, (g, j)) in product(enumerate(parts), enumerate(rows_of), enumerate(columns_of)):
             if (block := part(f.transform, i, g.transform, j)) is not None:
                 numbers[p, a, b] = self._matrices.setdefault((block, f, g), len(self._matrices))
         rows = np.arange(self._nrows**2).reshape(self._nrows, 1, self._nrows)
@@ -130,7 +132,7 @@ def _apply_blocks(
     needs: dict[Filter, dict[PseudoCovariance, int]] = {own: {} for own in columns}
     for part, own, lmax in (need for block in blocks for need in block.needs(run)):
         needs[own][part] = max(lmax, needs[own].get(part, 0))
-    applied = {}
+    applied: dict[tuple[PseudoCovariance, Filter], Array | None] = {}
     for own, parts in needs.items():
         applied |= {(part, own): part.apply(columns[own], lmax) for part, lmax in parts.items()}
         columns[own].forget()
@@ -163,7 +165,8 @@ def exact_moments(
 ) -> tuple[dict[str, LowResponse], dict[tuple[str, str], ExactBlock]]:
     """Each component's response, and the covariance of every two in one of their orders, by their names."""
     responses = {c.name: LowResponse.empty(c, low) for c in _in_cheapest_order(components, low)}
-    names, blocks = list(responses), {}
+    names = list(responses)
+    blocks: dict[tuple[str, str], ExactBlock] = {}
     for name, right in responses.items():
         own = {(left, name): ExactBlock(responses[left], right, low) for left in names[: names.index(name) + 1]}
         for run in track(list(runs(right.lmax, len(low.maps[0].stokes))), f"Exact covariance: {name}"):

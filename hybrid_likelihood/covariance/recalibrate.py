@@ -152,8 +152,12 @@ def _smooth_neighbours(inputs: Array, residuals: Array, layout: Layout, first: i
         share = safe_ratio(noise[b][:, None, :], noise[a][:, :, None] + noise[b][:, None, :], 0.5)
         variance = share * noise[a][:, :, None] * (1 + (lag == 0) * np.eye(nspectra))
         both = 1.0 * (present[a][:, :, None] & present[b][:, None, :])
-        flat = (values.reshape(len(a), -1) for values in (share * down + (1 - share) * up, variance, both))
-        smooth = _smoothed(*flat, layout.bands.centres[a], _NEIGHBOUR_THRESHOLD).reshape(-1, nspectra, nspectra)
+        mean, variance, both = (
+            values.reshape(len(a), -1) for values in (share * down + (1 - share) * up, variance, both)
+        )
+        smooth = _smoothed(mean, variance, both, layout.bands.centres[a], _NEIGHBOUR_THRESHOLD).reshape(
+            -1, nspectra, nspectra
+        )
         out[a, :, b], out[b, :, a] = smooth, smooth.swapaxes(1, 2)
     return out.reshape(nbands * nspectra, -1)
 

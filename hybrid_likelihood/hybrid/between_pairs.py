@@ -23,7 +23,7 @@ _MOST_REPAIR = 0.1
 def joint_layout(solutions: Mapping[Pair, Solution]) -> Layout:
     """The pairs' layouts end to end."""
     bands = Bands(np.unique(np.concatenate([one.layout.bands.edges for one in solutions.values()])))
-    spans = {}
+    spans: dict[str, range] = {}
     for pair, one in solutions.items():
         first = int(np.searchsorted(bands.edges, one.layout.bands.edges[0]))
         spans |= {f"{pair} {kind}": range(first, first + len(span)) for kind, span in one.layout.spans.items()}

@@ -24,7 +24,7 @@ def _departures(residual: Array, total: Array, covariance: Array, ell: Array) ->
         error = np.sqrt(weights @ covariance[block, block] @ weights)
         # The cube root of a chi^2 variable is nearly Gaussian, even for the few modes at low l.
         if abs(change) > _FAR and 3 * abs(np.cbrt(1 + change) - 1) > _SIGNIFICANT * error:
-            yield abs(change) / error, rows, change
+            yield float(abs(change) / error), rows, float(change)
 
 
 def warn_if_far(estimate: Estimate, expected: Estimate) -> None:

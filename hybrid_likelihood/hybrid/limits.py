@@ -41,7 +41,8 @@ def mask_widths(survey: Survey, pairs: Sequence[Pair], names: Sequence[str], aut
                 raise InputError(f"The maps of {names[a]} x {names[b]} keep no sky in common. {remedy}, or mask less.")
             shared.add(both)
     products, lmax = PixelProducts(), min(2 * survey.nside, _COARSE_NSIDE)
-    widths = [resolvable_width(products.spectrum(*[products.key([mask])] * 2, lmax)) for mask in shared if mask.any()]
+    keys = [products.key([mask]) for mask in shared if mask.any()]
+    widths = [resolvable_width(products.spectrum(key, key, lmax)) for key in keys]
     return max([1, *(w[0] for w in widths)]), max([1, *(w[1] for w in widths)])
 
 

@@ -77,11 +77,23 @@ def _warn_of_gaussian_bands(selection: Selection, runs: Sequence[BandMatrices]) 
             warnings.warn(message, AnalysisWarning, stacklevel=2)
 
 
+def _warn_of_different_masks(selection: Selection, runs: Sequence[BandMatrices]) -> None:
+    fingerprints = selection.estimate.metadata.get("fingerprints", {})
+    masks = {fingerprints.get(f"maps[{i}].mask") for i in range(int(fingerprints.get("maps", 1)))}
+    if len(masks) > 1 and not all(run.has_one_pair for run in runs):
+        message = (
+            "The channels have different masks. The matrix form of the likelihood is then biased, by up to 0.3 sigma "
+            "in an amplitude at low l, and its -2 ln L is too large. Use 'form: gaussian', or one pair alone."
+        )
+        warnings.warn(message, AnalysisWarning, stacklevel=2)
+
+
 def shifted_bands(selection: Selection, *, mixed: bool) -> ShiftedBands:
     """The data and the fiducial, each plus the noise's offset, and more where the data would not be positive."""
     runs = band_matrices(selection)
     _warn_of_gaussian_bands(selection, runs)
     runs = [run for run in runs if run.axes]
+    _warn_of_different_masks(selection, runs)
     level = fiducial_level(selection, runs)
     mixing = decorrelating_mixing(selection, runs, level) if mixed else Mixing()
     fiducial = mixing.apply(level)

@@ -25,7 +25,8 @@ class SkyModel:
 
     def spectra_of(self, pair: Pair) -> dict[str, Spectrum]:
         """A pair's spectra by their kind."""
-        return {kind: Spectrum(*(self.channels[c] for c in pair), kind) for kind in kinds_of(self.stokes, pair)}
+        first, second = (self.channels[c] for c in pair)
+        return {kind: Spectrum(first, second, kind) for kind in kinds_of(self.stokes, pair)}
 
     @property
     def spectra(self) -> dict[str, Spectrum]:
@@ -91,7 +92,7 @@ class SkyModel:
         sigma = np.sqrt(np.abs(matrices.diagonal(0, 1, 2)))
         sigma = np.where(sigma > 0, sigma, 1e-6 * sigma.max(axis=1, keepdims=True))
         scaled = safe_ratio(matrices, sigma[:, :, None] * sigma[:, None, :])
-        scaled += (matrices != 0) & ~sigma.any(axis=1)[:, None, None]  # a cross-spectrum with no auto-spectrum at all
+        scaled += (matrices != 0) & (sigma.max(axis=1) == 0)[:, None, None]  # a cross-spectrum alone
 
         def fails(correlations: Array, channels: list[int]) -> Array:
             rows = [c * len(self.stokes) + x for c, x in product(channels, range(len(self.stokes)))]

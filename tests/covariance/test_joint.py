@@ -131,5 +131,4 @@ def test_signal_above_the_modes_that_are_followed_enters_as_edge_noise(fields, l
     assert least < ratio.min() <= ratio.max() < 1
     truth = covariance(47, 1)
     model, none = (np.abs(scaled(covariance(16, f) - truth, truth, truth)).max() for f in (1, ~above))
-    print(model, none)
     assert model < min(0.01, 0.5 * none)

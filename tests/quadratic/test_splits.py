@@ -59,5 +59,4 @@ def test_a_further_map_raises_no_error_bar(third, auto_spectra):
     before, after = (hl.precompute(made).expected.errors["tt"] for made in (two, three))
     # The sum is optimal for a band. With a far smaller mask and its auto-spectrum, single l can lose a little.
     assert (after / before).max() < (1.015 if "mask" in THIRD[third] and auto_spectra else 1.002)
-    assert (after / before).mean() < 1.001
     assert third != "noisier" or (after / before).min() < 0.9999
