@@ -46,7 +46,7 @@ lint: $(VENV)/.dev
 
 # One thread a worker, or the workers would fight over the cores.
 test: lint
-	$(RUN) OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile
+	$(RUN) OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 
 validation-%: $(VENV)/.dev
 	$(RUN) $(BIN)/python -m validation.$*

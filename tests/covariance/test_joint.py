@@ -60,10 +60,11 @@ def test_moments_equal_pixel_traces(case):
     other, matrices = toy.sky(survey, tilt=0.4, parity=0.1)
     other_signal = toy.pixel_covariances(survey, matrices)[0]
     forms = {(a, pair): q for a, c in moments.components.items() for pair, q in toy.quadratic_forms(c).items()}
-    applied = {name: (q @ signal, q @ noise) for name, q in forms.items()}
+    left = {name: [(q @ c).reshape(len(q), -1) for c in (signal, noise)] for name, q in forms.items()}
+    right = {name: [(c @ q).reshape(len(q), -1) for c in (signal, noise)] for name, q in forms.items()}
 
     def parts(a, b):
-        ss, sn, _, nn = (2 * np.tensordot(x, y, ((1, 2), (2, 1))) for x, y in product(applied[a], applied[b]))
+        ss, sn, _, nn = (2 * x @ y.T for x, y in product(left[a], right[b]))
         return [ss, 2 * sn, nn]
 
     total = {name: sum(parts(name, name)) for name in forms}

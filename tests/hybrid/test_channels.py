@@ -55,7 +55,7 @@ def test_a_channel_s_own_pair_is_its_analysis_alone():
 
 
 def test_ranges_cut_the_estimate_and_survive_a_file(tmp_path):
-    made = small.experiment("channels TQU").replace(probes=0)
+    made = small.experiment("channels TQU").replace(probes=0, weights=["equal"])
     ranges = {"ee": {"lmin": 5}, "100 x 143 et": {"lmax": 9}, "bb": "none", "100 x 100": "none"}
     sky, cut = hl.simulate(made, seed=1), made.replace(lmin=3, ranges=ranges)
     whole = hl.precompute(made).estimate(sky, check=False)
@@ -84,10 +84,11 @@ def test_a_channel_with_a_wide_beam_stops_early_and_is_still_calibrated():
     with pytest.raises(hl.InputError, match="under 'ranges'"):
         small.experiment().replace(maps=maps)
     made = small.experiment().replace(maps=maps, ranges={"wide": {"lmax": 8}}, qml={"lmax": 6}, probes=64)
-    report = hl.validate(made, count=300)
+    operators = hl.precompute(made)
+    report = hl.validate(made, operators, count=300)
     assert [pair.edges[-1] - 1 for pair in report.expected.pairs.values()] == [8, 8, 32]
     assert report.passed, report.failures
-    assert not hl.validate(made, count=300, noise_scale=1.3).passed
+    assert not hl.validate(made, operators, count=100, noise_scale=1.3).passed
 
 
 def test_a_list_of_masks_multiplies_and_so_does_a_map_s_own():
