@@ -2,7 +2,7 @@
 
 import re
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,10 @@ from ..version import __version__
 _NEGLIGIBLE_TAIL = 1e-4  # in standard deviations
 _DIGITS = "%.12g"
 _ALL_DIGITS = "%.17g"  # for several channels, whose matrices are nearly singular
+# CMBlikes has no Gaussian part beside its transformation. So differences between pairs are written as changes of this
+# size to a unit matrix, on which the transformation is linear.
+_LINEAR = 1e-5
+_SKY = ""  # in place of a channel's name, for the common sky
 
 
 def _letters(kinds: Iterable[str]) -> list[str]:
@@ -34,14 +38,20 @@ def _plain_names(run: BandMatrices, sources: Sequence[str]) -> tuple[list[str], 
     return [*map(str.upper, kinds)], [*map(str.upper, sources)], {"fields_use": used, "fields_required": required}
 
 
-def _map_names(run: BandMatrices, sources: Sequence[str]) -> tuple[list[str], list[str], dict[str, object]]:
-    """The same for several channels, whose maps are such as T_143. Channels are numbered if a name will not do."""
+def _map_names(
+    run: BandMatrices, sources: Sequence[str], common: Collection[int]
+) -> tuple[list[str], list[str], dict[str, object]]:
+    """The same for several channels, whose maps are such as T_143. Channels are numbered if a name will not do.
+
+    `common` numbers the spectra whose rows hold the common sky. That has maps of its own, such as T.
+    """
     channels = list(dict.fromkeys(channel for spectrum in run.spectra for channel in spectrum.pair))
     usable = all(re.fullmatch(r"[A-Za-wyz0-9_.-]+", channel) for channel in channels)  # an x joins two maps
-    tags = {channel: channel if usable else str(k + 1) for k, channel in enumerate(channels)}
-    used = {end for spectrum in run.spectra for end in spectrum.ends}
-    required = [(channels[0], letter) for letter in _letters(sources)]
-    maps = {(c, x): f"{x.upper()}_{tags[c]}" for c in channels for x in "teb" if (c, x) in {*used, *required}}
+    tags = {_SKY: ""} | {channel: f"_{channel if usable else k + 1}" for k, channel in enumerate(channels)}
+    ends = [tuple((_SKY, x) for x in one.kind) if s in common else one.ends for s, one in enumerate(run.spectra)]
+    used = {end for pair in ends for end in pair}
+    required = [(_SKY if common else channels[0], letter) for letter in _letters(sources)]
+    maps = {(c, x): x.upper() + tag for c, tag in tags.items() for x in "teb" if (c, x) in {*used, *required}}
     settings: dict[str, object] = {
         "# channels": " ".join(channels),
         "map_names": " ".join(maps.values()),
@@ -49,8 +59,8 @@ def _map_names(run: BandMatrices, sources: Sequence[str]) -> tuple[list[str], li
         "maps_use": " ".join(name for end, name in maps.items() if end in used),
         "maps_required": " ".join(maps[end] for end in required),
     }
-    spectra = ["x".join(maps[end] for end in spectrum.ends) for spectrum in run.spectra]
-    return spectra, ["x".join(maps[channels[0], letter] for letter in kind) for kind in sources], settings
+    spectra = ["x".join(maps[end] for end in pair) for pair in ends]
+    return spectra, ["x".join(maps[required[0][0], letter] for letter in kind) for kind in sources], settings
 
 
 def _common_windows(selection: Selection, sources: Sequence[str], lmax: int) -> Array:
@@ -78,19 +88,22 @@ def _write_tables(selection: Selection, run: BandMatrices, folder: Path) -> dict
     tops = selection.theory_lmax(_NEGLIGIBLE_TAIL if run.has_one_pair else 0) or {"ee": selection.lmax}
     sources, lmax, digits = list(tops), max(tops.values()), _DIGITS if run.has_one_pair else _ALL_DIGITS
     is_one_sky = run.has_one_pair and (run.axes or len(set(run.spectra[0].pair)) == 1)
-    spectra, inputs, names = (_plain_names if is_one_sky else _map_names)(run, sources)
+    transformed = bands.runs[0].rows if bands.runs else run.rows
+    common = np.flatnonzero(np.isin(run.rows[0], transformed[0])).tolist() if transformed.size < run.rows.size else []
+    spectra, inputs, names = _plain_names(run, sources) if is_one_sky else _map_names(run, sources, common)
 
     windows = bands.mixing.apply(_common_windows(selection, sources, lmax))
-    common = np.array([resized(estimate.fiducial.get(kind, np.zeros(1)), lmax + 1) for kind in sources])
+    theory = np.array([resized(estimate.fiducial.get(kind, np.zeros(1)), lmax + 1) for kind in sources])
     # The pairs' fixed tables, and the fiducial above cl_lmax, are one more part of the offset.
-    noise, to_dl = bands.fiducial - np.tensordot(windows, common, 2), selection.to_dl
-    for name, vector in {
-        "cl_hat": bands.data - noise,
-        "cl_fiducial": bands.fiducial - noise,
-        "cl_noise": noise,
-    }.items():
-        rows = np.column_stack([np.arange(1, count + 1), (vector * to_dl)[run.rows]])
-        np.savetxt(folder / f"{name}.dat", rows, fmt=digits, header=f"bin {' '.join(spectra)}")
+    noise, to_dl = bands.fiducial - np.tensordot(windows, theory, 2), np.full(len(windows), _LINEAR)
+    to_dl[transformed] = selection.to_dl[transformed]
+    tables = {"cl_hat": bands.data - noise, "cl_fiducial": bands.fiducial - noise, "cl_noise": noise}
+    units = [f"{name}x{name}" for name in str(names.get("maps_use")).split() if common and "_" in name]
+    for name, vector in tables.items():
+        columns = dict(zip(spectra, (vector * to_dl)[run.rows].T, strict=True))
+        columns |= {unit: columns.get(unit, 0) + np.full(count, name == "cl_noise") for unit in units}
+        rows = np.column_stack([np.arange(1, count + 1), *columns.values()])
+        np.savetxt(folder / f"{name}.dat", rows, fmt=digits, header=f"bin {' '.join(columns)}")
 
     covariance = bands.mixing.propagate(selection.block(estimate.covariance)) * np.outer(to_dl, to_dl)
     np.savetxt(folder / "covariance.dat", covariance[np.ix_(run.rows.ravel(), run.rows.ravel())], fmt=digits)

@@ -47,6 +47,24 @@ class Mixing:
         """M V M^T."""
         return self.apply(self.apply(covariance).T)
 
+    def block(self, selection: Selection, rows: Array) -> Array:
+        """M V M^T between some rows, if the steps have one matrix for each band and act on separate rows."""
+        sources, weights = rows[:, None], np.ones((len(rows), 1))
+        for step in self.steps:
+            if np.isin(rows[0], step.rows):
+                place = np.empty(len(selection.rows), int)
+                place[step.rows.ravel()] = np.arange(step.rows.size)
+                group, number = np.divmod(place[rows], step.rows.shape[1])
+                sources, weights = step.rows[group], step.weights[group, number]
+        chosen = selection.rows[sources]
+        left = np.array(
+            [
+                own @ selection.estimate.covariance[np.ix_(a, chosen.ravel())]
+                for own, a in zip(weights, chosen, strict=True)
+            ]
+        )
+        return np.asarray(np.einsum("abs,bs->ab", left.reshape(len(rows), *weights.shape), weights))
+
 
 def _decorrelating_weights(covariance: Array, level: Array) -> Array:
     """The non-negative part of V^-1/2 in units of `level`, with rows scaled so that it maps `level` to itself."""
@@ -58,15 +76,15 @@ def _decorrelating_weights(covariance: Array, level: Array) -> Array:
     return np.asarray(weights * (level / (weights @ level))[:, None])
 
 
-def _shared_weights(selection: Selection, level: Array, autos: Array) -> Array:
+def _shared_weights(selection: Selection, earlier: Mixing, level: Array, autos: Array) -> Array:
     """The weights for the mean fractional covariance of the channels' auto-spectra, whose rows are `autos`."""
     mean = np.exp(np.log(level[autos]).mean(axis=0))
-    blocks = [selection.estimate.covariance[np.ix_(rows, rows)] for rows in selection.rows[autos]]
+    blocks = [earlier.block(selection, rows) for rows in autos]
     scaled = [block * np.outer(ratio, ratio) for block, ratio in zip(blocks, mean / level[autos], strict=True)]
     return _decorrelating_weights(np.mean(scaled, axis=0), mean)
 
 
-def _steps(selection: Selection, level: Array, run: BandMatrices, bands: Array) -> Iterator[Step]:
+def _steps(selection: Selection, earlier: Mixing, level: Array, run: BandMatrices, bands: Array) -> Iterator[Step]:
     """The mixing of some bands of a run: of TT, of EE with BB, and of the spectra between two letters."""
     own: dict[str, list[int]] = {}
     for s in run.inside:
@@ -78,7 +96,7 @@ def _steps(selection: Selection, level: Array, run: BandMatrices, bands: Array) 
     for group in (group for group in groups if group[0] in own):
         together = np.hstack([rows[kind] for kind in group])
         is_auto = np.array([run.has_one_pair or first == second for first, second in pairs[group[0]]])
-        weights = _shared_weights(selection, level, together[is_auto])
+        weights = _shared_weights(selection, earlier, level, together[is_auto])
         yield Step(together, weights)
         for k, kind in enumerate(group):
             part = slice(k * len(bands), (k + 1) * len(bands))
@@ -88,8 +106,8 @@ def _steps(selection: Selection, level: Array, run: BandMatrices, bands: Array) 
             yield Step(rows[kind], np.sqrt(kernels[kind[0]] * kernels[kind[1]]))
 
 
-def decorrelating_mixing(selection: Selection, runs: Sequence[BandMatrices], level: Array) -> Mixing:
-    """The mixing that nearly decorrelates TT, and EE with BB, given the fiducial plus the offsets.
+def decorrelating_mixing(selection: Selection, earlier: Mixing, runs: Sequence[BandMatrices], level: Array) -> Mixing:
+    """The mixing that nearly decorrelates TT, and EE with BB, after an `earlier` one and given their `level`.
 
     All pairs of channels share their weights, and a spectrum of two letters takes the geometric mean of theirs. Each
     band's matrix is then a sum of terms K C K^T, so it stays positive definite for every possible theory.
@@ -98,5 +116,5 @@ def decorrelating_mixing(selection: Selection, runs: Sequence[BandMatrices], lev
     for run in runs:
         count = min(run.numbers.stop, selection.numbers.start + _MIXED) - run.numbers.start
         for bands in np.array_split(np.arange(count), -(-count // _RUN)) if count > 0 else ():
-            steps += _steps(selection, level, run, bands)
+            steps += _steps(selection, earlier, level, run, bands)
     return Mixing(tuple(steps))

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..arrays import Array, symmetric_function
 from ..errors import AnalysisWarning, InputError
+from .common_sky import common_sky, is_wishart
 from .matrices import BandMatrices, band_matrices
 from .mixing import Mixing, decorrelating_mixing
 from .quadratic import not_positive_definite
 from .selection import Selection
-from .wishart import wishart_scaling
 
 _LEAST_RATIO = 1e-6
 _LEAST_NOISE = 1e-8  # of each channel's signal: channels without noise would make a singular matrix
@@ -77,15 +77,20 @@ def _warn_of_gaussian_bands(selection: Selection, runs: Sequence[BandMatrices]) 
             warnings.warn(message, AnalysisWarning, stacklevel=2)
 
 
-def _warn_of_different_masks(selection: Selection, runs: Sequence[BandMatrices]) -> None:
-    fingerprints = selection.estimate.metadata.get("fingerprints", {})
-    masks = {fingerprints.get(f"maps[{i}].mask") for i in range(int(fingerprints.get("maps", 1)))}
-    if len(masks) > 1 and not all(run.has_one_pair for run in runs):
-        message = (
-            "The channels have different masks. The matrix form of the likelihood is then biased, by up to 0.3 sigma "
-            "in an amplitude at low l, and its -2 ln L is too large. Use 'form: gaussian', or one pair alone."
-        )
-        warnings.warn(message, AnalysisWarning, stacklevel=2)
+def _split_where_needed(
+    selection: Selection, runs: Sequence[BandMatrices], level: Array
+) -> tuple[list[BandMatrices], Mixing, Array]:
+    """The runs, with the common sky in place of any matrix over channels that is not Wishart; and their level."""
+    out, steps, changed = [], [], level.copy()
+    for run in runs:
+        if run.has_one_pair or is_wishart(selection, run, level):
+            out.append(run)
+            continue
+        split = common_sky(selection, run, level)
+        changed[run.rows], changed[split.run.rows] = 0, split.level
+        out.append(split.run)
+        steps.append(split.step)
+    return out, Mixing(tuple(steps)), changed
 
 
 def shifted_bands(selection: Selection, *, mixed: bool) -> ShiftedBands:
@@ -93,12 +98,9 @@ def shifted_bands(selection: Selection, *, mixed: bool) -> ShiftedBands:
     runs = band_matrices(selection)
     _warn_of_gaussian_bands(selection, runs)
     runs = [run for run in runs if run.axes]
-    _warn_of_different_masks(selection, runs)
-    level = fiducial_level(selection, runs)
-    mixing = decorrelating_mixing(selection, runs, level) if mixed else Mixing()
-    fiducial = mixing.apply(level)
-    scalings = [wishart_scaling(selection, run, mixing, fiducial) for run in runs if not run.has_one_pair]
-    mixing = Mixing((*mixing.steps, *scalings))
+    runs, split, level = _split_where_needed(selection, runs, fiducial_level(selection, runs))
+    neighbours = decorrelating_mixing(selection, split, runs, level) if mixed else Mixing()
+    fiducial, mixing = neighbours.apply(level), Mixing((*split.steps, *neighbours.steps))
     offset = fiducial - mixing.apply(selection.fiducial)
     data = mixing.apply(selection.data) + offset
     extra = _lift(runs, data, fiducial)

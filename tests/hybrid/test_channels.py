@@ -143,13 +143,3 @@ THREE = [{"channel": name, "noise": {"rms": 5}} for name in ("100", "143", "217"
 def test_bad_settings_are_named(keys, message):
     with pytest.raises(hl.InputError, match=message):
         hl.precompute(hl.Experiment.from_dict({**QUICK, "mask": "none", "fiducial": {"tt": TT}, "maps": THREE, **keys}))
-
-
-def test_the_matrix_likelihood_of_different_masks_warns_and_the_gaussian_does_not(recwarn):
-    estimate = small.estimate("channels")
-    recwarn.clear()
-    hl.SpectrumLikelihood(estimate, "gaussian")
-    hl.SpectrumLikelihood(estimate, spectra="100 x 143")
-    assert not recwarn.list
-    with pytest.warns(hl.AnalysisWarning, match="different masks"):
-        hl.SpectrumLikelihood(estimate)

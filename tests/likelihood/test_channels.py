@@ -7,9 +7,8 @@ import pytest
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.hybrid.estimate import within
-from hybrid_likelihood.likelihood import quadratic, shifted
+from hybrid_likelihood.likelihood import common_sky, quadratic
 from hybrid_likelihood.likelihood.forms import FORMS
-from hybrid_likelihood.likelihood.mixing import Step
 from hybrid_likelihood.likelihood.nuisance import Nuisance
 from hybrid_likelihood.model.ranges import Ranges
 from tests import small
@@ -40,6 +39,16 @@ def test_on_the_full_sky_the_default_form_is_the_wishart_likelihood(count, field
     likelihood = hl.SpectrumLikelihood(channels.estimate(1), spectra=spectra)
     for theory in (channels.common, THEORY, toy_theory(30, 0.2, -0.3)):
         assert likelihood(theory) == pytest.approx(wishart(channels, 1, theory), rel=1e-6)
+
+
+@pytest.mark.parametrize(("fields", "spectra", "dust"), [("T", "tt", TT_DUST), ("TQU", EVERY_KIND, DUST)])
+def test_on_the_full_sky_the_common_sky_alone_gives_the_same_posterior(fields, spectra, dust, monkeypatch):
+    monkeypatch.setattr(common_sky, "WISHART_TOLERANCE", -1)
+    channels = Channels(fields, lmin=5, dust=dust)
+    likelihood = hl.SpectrumLikelihood(channels.estimate(1), spectra=spectra)
+    change = wishart(channels, 1, THEORY) - wishart(channels, 1, channels.common)
+    assert likelihood(THEORY) - likelihood(channels.common) == pytest.approx(change, rel=1e-5)
+    assert likelihood(THEORY) != pytest.approx(wishart(channels, 1, THEORY), rel=1e-3)
 
 
 def test_with_ragged_ranges_each_band_is_the_wishart_likelihood_of_the_channels_that_it_has():
@@ -74,21 +83,17 @@ def test_the_gaussian_form_equals_its_formula():
     assert hl.SpectrumLikelihood(channels.estimate(3), "gaussian", spectra=EVERY_KIND)(THEORY) == pytest.approx(exact)
 
 
-def unscaled(selection, run, mixing, fiducial):
-    return Step(run.rows, np.eye(len(run.spectra)))
-
-
 def holds(figures, skies):
     bias, scatter, chi_squared = figures
     return abs(bias) < 3 / np.sqrt(skies) and abs(scatter - 1) < 3 / np.sqrt(2 * skies) and abs(chi_squared - 1) < 0.15
 
 
 @pytest.mark.parametrize("noise", [1e-3, 10])
-def test_with_different_masks_posteriors_are_right_and_the_unscaled_matrix_form_is_not(noise, monkeypatch):
+def test_with_different_masks_posteriors_are_right_and_the_whole_matrix_form_is_not(noise, monkeypatch):
     channels = Channels("T", MASKS, noise=noise, dust=TT_DUST if noise > 1 else None)
     estimates = [channels.estimate(seed) for seed in range(100)]
     assert holds(amplitude_figures(channels.expected, estimates), len(estimates))
-    monkeypatch.setattr(shifted, "wishart_scaling", unscaled)
+    monkeypatch.setattr(common_sky, "WISHART_TOLERANCE", np.inf)
     assert not holds(amplitude_figures(channels.expected, estimates), len(estimates))
 
 
