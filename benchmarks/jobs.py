@@ -66,7 +66,7 @@ def ours(given: dict, keep: Path | None = None) -> dict:
         grid = healpix(experiment.nside)
         out["bare"] = sum(best_of(2, lambda size=size: grid.adjoint(sky[None], 0, size)) for size in sizes)
         out["again"] = best_of(2, lambda: operators.estimate(sky))
-    out["repair"] = operators.metadata["repair"]
+    out["probes"] = operators.metadata["probes"], (operators.metadata["self_check"] or {}).get("probes", 0)
     return out | {"cl": estimate.vector, "sigma": np.sqrt(estimate.covariance.diagonal())}
 
 

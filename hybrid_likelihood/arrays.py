@@ -1,12 +1,13 @@
 """The array type of the annotations, and small dense linear algebra."""
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+K = TypeVar("K")
 
 
 def symmetric_function(matrices: Array, function: Callable[[Array], Array]) -> Array:
@@ -53,6 +54,12 @@ def correlation(covariance: Array) -> Array:
 def block_rows(count: int, numbers: Array, nblocks: int) -> Array:
     """The same `numbers` in each of several consecutive blocks of `count` rows."""
     return np.add.outer(count * np.arange(nblocks), numbers).ravel()
+
+
+def end_to_end(lengths: Mapping[K, int]) -> dict[K, slice]:
+    """Consecutive slices of these lengths."""
+    ends = np.cumsum([0, *lengths.values()]).tolist()
+    return {key: slice(ends[k], ends[k + 1]) for k, key in enumerate(lengths)}
 
 
 def submatrix(matrix: Array, rows: Array) -> Array:

@@ -61,6 +61,8 @@ def summarise(card: Scorecard, report) -> None:
                     f"  {check}, {label}: {values.min():.3f}-{values.max():.3f}, with errors of about {error:.3f}; "
                     f"{np.sum(np.abs(values - 1) > tolerance)} of {len(own)} are off by over {tolerance:.0%}"
                 )
+    fits = [row for check in ("amplitude", "tilt") for row in report.select(check)]
+    card.note("  " + ", ".join(f"{r.spectrum.upper()} {r.check} {r.value:.3f} +- {r.error:.3f}" for r in fits))
     pulls = np.array([row.value / row.error for row in report.select("bias")])
     card.note(f"  bias: rms {np.sqrt(np.mean(pulls**2)):.2f} and at most {np.abs(pulls).max():.1f} Monte Carlo errors")
     card.check("  joint chi^2 / dof", report.select("chi2")[-1].value, 0.98, 1.02)
@@ -70,7 +72,7 @@ def summarise(card: Scorecard, report) -> None:
 def run(name: str) -> Scorecard:
     card, experiment = Scorecard(f"channels_{name}"), CASES[name]()
     operators = operators_for(f"channels_{name}", experiment)
-    card.note(f"{name}: {operators}; repair {operators.metadata['repair']:.2g}")
+    card.note(f"{name}: {operators}; {operators.metadata['probes']} probes; repairs {operators.metadata['repairs']}")
     report = hl.validate(experiment, operators, count=SKIES, seed=1)
     report.band_powers.save(OUTPUT / f"channels_{name}.h5")
     summarise(card, report)

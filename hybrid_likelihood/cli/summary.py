@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -51,6 +52,21 @@ def _band_power_lines(powers: band_powers.BandPowers) -> dict[str, str]:
     return lines
 
 
+def _calibration_lines(metadata: Mapping[str, Any]) -> dict[str, str]:
+    """What the precompute did to its covariance, and the true errors over the claimed ones as it then found them."""
+    lines = {"Covariance": "exact"}
+    if check := metadata["self_check"]:
+        made = f"corrected by {metadata['probes']} probes" if metadata["probes"] else "analytic"
+        lines["Covariance"] = f"exact to l = {metadata['exact_lmax']}, and {made} above"
+        lines["Self-check"] = f"true over claimed errors, by {check['probes']} probes; tolerance {check['tolerance']:g}"
+        for (name, kind), figures in groupby(check["figures"], lambda one: (one["name"], one["kind"])):
+            values = ("{ratio:.3f} +- {error:.3f} (l = {lmin}-{lmax})".format(**one) for one in figures)
+            lines["  chi^2 / dof" if name == "chi2" else f"  {kind.upper()} {name}"] = ", ".join(values)
+    if metadata["repairs"]:
+        lines["Repairs"] = ", ".join(f"{name} {size:.2g}" for name, size in metadata["repairs"].items())
+    return lines
+
+
 def _estimate_lines(estimate: Estimate, measured: bool) -> dict[str, str]:
     metadata = estimate.metadata
     lines = _layout_lines(estimate.layout, estimate.channels, metadata.get("splits", {}))
@@ -62,6 +78,8 @@ def _estimate_lines(estimate: Estimate, measured: bool) -> dict[str, str]:
     if components:
         parts = [f"{name} (l = {c.edges[0]}-{c.edges[-1] - 1})" for name, c in components]
         lines["Components"] = ", ".join(dict.fromkeys([name for name, _ in components] if estimate.is_joint else parts))
+    if "repairs" in metadata:
+        lines |= _calibration_lines(metadata)
     if "correction" in metadata:
         lines["Corrected by"] = ", ".join(
             f"{count} {role} simulations" for role, count in metadata["correction"].items()

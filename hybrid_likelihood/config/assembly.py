@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import AnalysisWarning, InputError, under
-from ..model.analysis import Analysis, Options, WeightChoice
+from ..model.analysis import TOLERANCE, Analysis, Options, WeightChoice
 from ..model.ranges import Ranges
 from ..model.sky import SkyModel
 from ..model.survey import Survey
@@ -129,6 +129,7 @@ def _options(settings: schema.Settings, ranges: Ranges, weights: tuple[WeightCho
         weights=weights,
         auto_spectra=settings.auto_spectra,
         probes=settings.probes,
+        tolerance=settings.tolerance,
     )
 
 
@@ -144,6 +145,7 @@ def _record_plain(settings: schema.Settings, survey: Survey, options: Options, r
         "weights": None if options.weights is None else len(options.weights),
         **{key: getattr(options, key) for key in ("bins", "auto_spectra", "probes")},
         **({"lmin": settings.lmin} if settings.lmin > 2 else {}),
+        **({"tolerance": settings.tolerance} if settings.tolerance != TOLERANCE else {}),
         **({"ranges": as_json(settings.ranges)} if settings.ranges else {}),
         **{f"maps[{i}].channel": entry.channel for i, entry in enumerate(settings.maps) if entry.channel},
     }

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from ..io.map_file import MOST_NSIDE
 from ..io.units import unit_name
+from ..model.analysis import TOLERANCE
 from ..model.channels import check_name
 from ..sphere.frames import frame_name
 from .sections import Section, Split, is_split
@@ -334,4 +335,5 @@ class Settings(Section):
     bins: Annotated[Any, BeforeValidator(_bins)] = None
     auto_spectra: bool = False
     probes: Annotated[Annotated[Whole, Field(ge=0, le=100_000)] | None, BeforeValidator(_auto)] = None
+    tolerance: Annotated[Amount, Field(ge=0.001, le=0.5)] = TOLERANCE
     forecast: ForecastOptions | None = None

@@ -7,14 +7,13 @@ two products of weight and variance maps.
 from collections import OrderedDict, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
 
 import numpy as np
 
 from ..arrays import Array
 from ..filters.filter import Filter
-from ..quadratic.statistic import Statistic
+from ..quadratic.statistic import Statistic, Term
 from ..sphere.coupling import xi_matrix
 from ..sphere.products import Key, PixelProducts
 from .sources import Sources
@@ -47,11 +46,19 @@ class _Amplitudes:
     """alpha_kq(l) = (2l + 1) sum_ij c_ij A_k(i) A_q(j), over the terms of one spectrum that have two weights."""
 
     weights: tuple[Array, Array]
-    values: dict[tuple[int, int], Array]  # for each (k, q) for which it is not zero
+    places: Array  # the row of `values` for each (k, q), and -1 where alpha is zero
+    values: Array
 
-    @cached_property
-    def swapped(self) -> dict[tuple[int, int], Array]:
-        return {(q, k): values for (k, q), values in self.values.items()}
+    @classmethod
+    def of(cls, weights: tuple[Array, Array], terms: Sequence[Term], first: Sources, second: Sources) -> "_Amplitudes":
+        length = len(terms[0].coefficient)
+        left = np.array([first.amplitudes[:length, t.i, t.x] * t.coefficient[:, None] for t in terms])
+        right = np.array([second.amplitudes[:length, t.j, t.y] for t in terms])
+        k, q = np.nonzero(left.any(axis=1).T @ right.any(axis=1))
+        places = np.full((left.shape[2], right.shape[2]), -1)
+        places[k, q] = np.arange(len(k))
+        values = np.einsum("tlk,tlk->kl", left[..., k], right[..., q]) * (2 * np.arange(length) + 1)
+        return cls(weights, places, np.ascontiguousarray(values))
 
 
 class ModelledStatistic:
@@ -61,21 +68,18 @@ class ModelledStatistic:
         self.statistic, self.sources = statistic, sources
         #: for each spectrum, by the numbers of the two sets of sources
         self.amplitudes: list[dict[tuple[int, int], list[_Amplitudes]]] = [defaultdict(list) for _ in statistic.kinds]
-        used, made = [np.abs(one.amplitudes).max(axis=0) for one in sources], {}
-        for (s, i, x, j, y, coefficient), g, h in product(statistic.terms, range(len(sources)), range(len(sources))):
-            left, right = (filters[n].transform.weights[statistic.stokes.field_of(r)] for n, r in ((i, x), (j, y)))
-            ell = np.arange(len(coefficient))
-            for k, q in product(np.flatnonzero(used[g][i, x]).tolist(), np.flatnonzero(used[h][j, y]).tolist()):
-                if (key := (s, g, h, id(left), id(right))) not in made:
-                    made[key] = _Amplitudes((left, right), {})
-                    self.amplitudes[s][g, h].append(made[key])
-                term = (
-                    (2 * ell + 1)
-                    * coefficient
-                    * sources[g].amplitudes[ell, i, x, k]
-                    * sources[h].amplitudes[ell, j, y, q]
-                )
-                made[key].values[k, q] = made[key].values.get((k, q), 0) + term
+        used, groups = np.array([one.amplitudes.any(axis=(0, 3)) for one in sources]), defaultdict(list)
+
+        def weights(term: Term) -> tuple[Array, Array]:
+            ends = (term.i, term.x), (term.j, term.y)
+            left, right = (filters[n].transform.weights[statistic.stokes.field_of(row)] for n, row in ends)
+            return left, right
+
+        for term in statistic.terms:
+            for g, h in np.argwhere(np.outer(used[:, term.i, term.x], used[:, term.j, term.y])).tolist():
+                groups[term.spectrum, g, h, *map(id, weights(term))].append(term)
+        for (s, g, h, *_), terms in groups.items():
+            self.amplitudes[s][g, h].append(_Amplitudes.of(weights(terms[0]), terms, sources[g], sources[h]))
 
 
 class AnalyticCovariance:
@@ -99,26 +103,21 @@ class AnalyticCovariance:
             first, second = self._left.sources[g], self._left.sources[h]
             for swapped, partners in ((False, (g, h)), (True, (h, g))):
                 for left, right in product(lefts, self._right.amplitudes[t].get(partners, [])):
-                    betas = right.swapped if swapped else right.values
-                    if shared := sorted(left.values.keys() & betas.keys()):
+                    places = right.places.T if swapped else right.places
+                    if (shared := (left.places >= 0) & (places >= 0)).any():
                         ends = zip(left.weights, right.weights[:: -1 if swapped else 1], (first, second), strict=True)
                         maps = tuple(sorted(key([w, v, *source.variance]) for w, v, source in ends))
-                        terms[first.is_noise + second.is_noise, maps] += [(left.values[kq], betas[kq]) for kq in shared]
+                        vectors = left.values[left.places[shared]], right.values[places[shared]]
+                        terms[first.is_noise + second.is_noise, maps].append(vectors)
         return terms
 
-    def variance(self, s: int, length: int) -> Array:
-        """The diagonal of `block(s, s)` for the lowest multipoles, summed over the parts."""
-        out = np.zeros(length)
-        for (_, maps), vectors in self._terms(s, s).items():
-            out += (np.prod(vectors, axis=1).sum(axis=0) * self._xi_matrix(maps).diagonal())[:length]
-        return out
-
-    def block(self, s: int, t: int, nparts: int) -> Array:
+    def block(self, s: int, t: int, nparts: int, length: int | None = None) -> Array:
         """sum alpha(l) Xi(l, l') beta(l') for the spectra s and t, as (part, l, l'). One part is the sum of all."""
-        out, work = np.zeros((nparts, *self._shape)), np.empty(self._shape)
+        rows, columns = self._shape if length is None else (length, length)
+        out, work = np.zeros((nparts, rows, columns)), np.empty((rows, columns))
         for (part, maps), vectors in self._terms(s, t).items():
-            alphas, betas = (np.array(values) for values in zip(*vectors, strict=True))
-            np.matmul(alphas.T, betas, out=work)
-            work *= self._xi_matrix(maps)
+            alphas, betas = (np.concatenate(values) for values in zip(*vectors, strict=True))
+            np.matmul(alphas.T[:rows], betas[:, :columns], out=work)
+            work *= self._xi_matrix(maps)[:rows, :columns]
             out[min(part, nparts - 1)] += work
         return out

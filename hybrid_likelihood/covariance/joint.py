@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from itertools import product
 
 import numpy as np
+import scipy.linalg
 
 from ..arrays import Array, safe_ratio
 from ..model.channels import Pair
@@ -15,10 +16,47 @@ from .sources import Sources
 
 Name = tuple[str, Pair]  # of a statistic: its component's, and its pair
 
+_STRIP_LENGTH = 4  # in exact ranges: higher multipoles are not correlated with the exact range
+_STRIP_MARGIN = 0.9
+_ROUNDING = 1e-4  # of an exact correlation matrix in single precision
+
 
 def _binned(values: Array, left: Statistic, s: int, right: Statistic, t: int) -> Array:
     """(part, l, l') as (part, band, band')."""
     return right.bin(t, left.bin(s, values, axis=1), axis=2)
+
+
+def _largest_share(without: Array, whole: Array) -> float:
+    """1 if the whole matrix is positive definite; else `_STRIP_MARGIN` of the largest share of the rest that is."""
+    scale = np.outer(*[safe_ratio(np.ones(1), np.sqrt(without.diagonal()))] * 2)
+    ridge = _ROUNDING * np.eye(len(scale))
+    if not scipy.linalg.lapack.dpotrf(whole * scale + ridge)[1]:
+        return 1.0
+    least = scipy.linalg.eigh((whole - without) * scale, without * scale + ridge, subset_by_index=[0, 0])[0][0]
+    return float(-_STRIP_MARGIN / least)
+
+
+def strip_scale(statistic: Statistic, model: AnalyticCovariance, corner: Array) -> tuple[Array, float]:
+    """The factors, (nspectra, l), on the analytic covariance between the exact range and the multipoles above it.
+
+    They are the exact standard deviations over the analytic ones, where that is below 1. A very uneven weight
+    correlates distant multipoles, and the whole may still not be positive definite. All factors then fall until it
+    is, to the share that is returned with them.
+    """
+    spectra, exact = range(len(statistic.kinds)), corner.shape[1]
+    length = min(_STRIP_LENGTH * exact, statistic.bands.lmax + 1)
+    analytic = np.array([[model.block(s, t, 1, length)[0] for t in spectra] for s in spectra]).swapaxes(1, 2)
+    variances = np.einsum("slsl->sl", corner).clip(0), np.einsum("slsl->sl", analytic)[:, :exact]
+    scale = np.sqrt(safe_ratio(*variances)).clip(0, 1)
+
+    def binned(share: float) -> Array:
+        factors = np.pad(share * scale, ((0, 0), (0, length - exact)), constant_values=1)
+        values = analytic * factors[:, :, None, None] * factors
+        values[:, :exact, :, :exact] = corner
+        return statistic.bin_all(statistic.bin_all(values).transpose(1, 2, 0))
+
+    share = _largest_share(binned(0), binned(1))
+    return share * scale, share
 
 
 class JointCovariance:
@@ -43,6 +81,7 @@ class JointCovariance:
         }
         self._exact, self._xi = exact, xi
         self._scales: dict[Name, Array] = {}
+        self.least_strip_share = 1.0  # among the blocks that have been made
 
     def _corner(self, left: Name, right: Name, nparts: int) -> Array | None:
         """The exact block, (part, spectrum, l, spectrum', l'). One part is the sum of all."""
@@ -56,15 +95,14 @@ class JointCovariance:
         return values.sum(axis=0, keepdims=True) if nparts == 1 else values
 
     def _strip_scale(self, name: Name, model: AnalyticCovariance | None = None) -> Array:
-        """The exact standard deviations over the analytic ones, (nspectra, l), where that is below 1."""
+        """`strip_scale` of a statistic."""
         if name not in self._scales:
-            nspectra, corner = len(self._statistics[name].kinds), self._corner(name, name, 1)
-            self._scales[name] = np.ones((nspectra, 0))
+            statistic, corner = self._statistics[name], self._corner(name, name, 1)
+            self._scales[name] = np.ones((len(statistic.kinds), 0))
             if corner is not None:
                 model = model or AnalyticCovariance(self._models[name], self._models[name], self._xi)
-                variances = np.einsum("slsl->sl", corner[0]).clip(0)
-                analytic = np.array([model.variance(s, variances.shape[1]) for s in range(nspectra)])
-                self._scales[name] = np.sqrt(safe_ratio(variances, analytic)).clip(0, 1)
+                self._scales[name], share = strip_scale(statistic, model, corner[0])
+                self.least_strip_share = min(self.least_strip_share, share)
         return self._scales[name]
 
     def _patched(self, left: Name, right: Name, corner: Array | None, out: Array) -> None:
@@ -99,7 +137,3 @@ class JointCovariance:
         """The blocks between components for one pair, each in the order of `names`."""
         wanted = [(a, a) for a in names] + [(a, b) for k, a in enumerate(names) for b in names[k + 1 :]]
         return {(a, b): self.block((a, pair), (b, pair), nparts) for a, b in wanted}
-
-    def release(self) -> None:
-        """Free all that it holds, once no further block is needed."""
-        vars(self).clear()

@@ -7,25 +7,88 @@ about as many simulations as a band has modes. Nothing in it is approximated.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array
 from ..model.channels import Pair
 from ..model.field import ObservedMap
-from ..model.layout import Layout
 from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..quadratic.component import Component
 from ..runtime import track
 from ..sphere import alm as harmonic
+from .cosines import Cosines
 from .propagation import Weights
-from .recalibrate import Whitening
+from .whitening import Whitening
 
-_PROBES_PER_SKY = 2
+_ARRAYS = ("inputs", "duals", "residuals")
+_NEW = 0.03
+_PLAIN_RUN = 8  # bands; in a longer run, the smooth cosines together keep the share that they have in this one
 SEED = 20040307  # fixed, so that the same inputs give the same operators
 
 Filtered = dict[str, list[Array]]  # u of each map, for each component
+
+
+@dataclass(frozen=True, eq=False)
+class Probes:
+    """Noisy values of Delta s, where I + Delta is the true covariance in the coordinates of `whitening`.
+
+    The arrays are (count, nbands, nspectra). Bands below `first` are exact, and s is zero there.
+    """
+
+    whitening: Whitening
+    first: int
+    inputs: Array  # s
+    duals: Array  # z, with <s z^T> = I, so that <(Delta s) z^T> = Delta
+    residuals: Array
+
+    def __len__(self) -> int:
+        return len(self.inputs)
+
+    @property
+    def doubled_residuals(self) -> Array:
+        """For quadratic forms of Delta, which between the exact bands and the others is measured from one end alone."""
+        return self.residuals * np.where(np.arange(self.inputs.shape[1]) < self.first, 2, 1)[:, None]
+
+    def __add__(self, other: "Probes") -> "Probes":
+        arrays = (np.concatenate([getattr(one, name) for one in (self, other)]) for name in _ARRAYS)
+        return Probes(self.whitening, self.first, *arrays)
+
+
+def orthonormal(vectors: Array) -> Array:
+    """Columns that span whitened vectors, made from each in turn. One that adds almost nothing is left out."""
+    basis = np.zeros((vectors[0].size, 0))
+    for vector in vectors.reshape(len(vectors), -1):
+        rest = vector - basis @ (basis.T @ vector)
+        if (size := np.linalg.norm(rest)) > _NEW * np.linalg.norm(vector):
+            basis = np.column_stack([basis, rest / size])
+    return basis
+
+
+def probe_vectors(
+    whitening: Whitening, first: int, templates: Array, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """s and z of `Probes`: random signs, which are made larger along smooth changes and along some `templates`.
+
+    Parameters feel those directions, in which many small elements of Delta add up.
+    """
+    cosines, shape = Cosines(whitening.layout.bands, first), whitening.present.shape
+    signs = rng.choice([-1.0, 1.0], (count, *shape))
+    signs[:, :first] = 0
+    size = np.where(cosines.is_smooth, np.sqrt(cosines.run_lengths / _PLAIN_RUN).clip(1), 1)[:, None]
+    s, z = (cosines.transform(signs * factor, inverse=True).reshape(count, -1) for factor in (size, 1 / size))
+    if len(templates):
+        white = whitening.whiten(templates)
+        white[:, :first] = 0
+        basis = orthonormal(white)
+        basis[: first * shape[1]] = 0
+        along = rng.choice([-1.0, 1.0], (count, basis.shape[1]))
+        factor = max(1, np.sqrt(np.count_nonzero(signs[0]) / max(basis.shape[1], 1)))  # as much power as all the rest
+        s += (along * factor - s @ basis) @ basis.T
+        z += (along / factor - z @ basis) @ basis.T
+    return s.reshape(signs.shape), z.reshape(signs.shape)
 
 
 class Prober:
@@ -56,8 +119,8 @@ class Prober:
         }
 
     def draw(self, rng: np.random.Generator) -> Filtered:
-        """The filtered maps of one random observation x."""
-        sky = self._fiducial.draw(self._lmax, rng)
+        """The filtered maps of one random observation x. Only <x x^T> matters, so its sky has no cosmic variance."""
+        sky = self._fiducial.draw(self._lmax, rng, fixed_power=True)
         return self._filtered(sky, {i: one.draw_noise(rng) for i, one in self._maps.items()})
 
     def _gradient(self, coefficients: Array, drawn: Filtered) -> dict[int, Array]:
@@ -92,16 +155,7 @@ class Prober:
             ]
         )
 
-    def correction(
-        self, covariance: Array, layout: Layout, first: int, count: int, rng: np.random.Generator, label: str
-    ) -> Array:
-        """T such that T V T^T is the probed covariance. Bands below `first` are already exact."""
-        whitening = Whitening.of(covariance, layout)
-        signs = rng.choice([-1.0, 1.0], (count, *layout.table.shape))
-        signs[:, :first] = 0
-        columns = []
-        for k, coefficients in enumerate(track(list(whitening.coefficients(signs)), label)):
-            if k % _PROBES_PER_SKY == 0:
-                drawn = self.draw(rng)
-            columns.append(self.column(coefficients, drawn))
-        return whitening.probed(signs, np.array(columns), first, neighbours=len(self._weights) > 1)
+    def residuals(self, whitening: Whitening, inputs: Array, rng: np.random.Generator, label: str) -> Array:
+        """Delta s for whitened vectors s, each from a sky of its own."""
+        columns = [self.column(own, self.draw(rng)) for own in track(list(whitening.coefficients(inputs)), label)]
+        return np.asarray(whitening.whiten(np.array(columns), inputs) - inputs)

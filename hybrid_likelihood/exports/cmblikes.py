@@ -11,7 +11,7 @@ from ..arrays import Array, resized
 from ..errors import InputError
 from ..io import store
 from ..likelihood.matrices import BandMatrices, band_matrices
-from ..likelihood.selection import Selection, common_kind
+from ..likelihood.selection import Selection
 from ..likelihood.shifted import shifted_bands
 from ..model.theory import dl_factor
 from ..runtime import track
@@ -67,7 +67,7 @@ def _common_windows(selection: Selection, sources: Sequence[str], lmax: int) -> 
     """W from the spectra that all pairs share, (rows, len(sources), lmax + 1)."""
     out = np.zeros((len(selection.rows), len(sources), lmax + 1))
     for pair in selection.pairs:
-        for source, kind in enumerate(map(common_kind, pair.spectra.values())):
+        for source, kind in enumerate(one.common_kind for one in pair.spectra.values()):
             if kind in sources:
                 out[pair.rows, sources.index(kind)] += pair.window(source)[:, : lmax + 1]
     return out

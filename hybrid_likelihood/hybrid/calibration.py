@@ -1,4 +1,4 @@
-"""How many probes an analysis gets, and what they do to its covariances."""
+"""Probing an analysis until its covariance is within the tolerance."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -6,89 +6,163 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
-from ..covariance.probes import SEED, Prober
-from ..covariance.recalibrate import matching
-from ..model.analysis import Analysis, Options
+from ..covariance.outliers import OUTLIER_PROBES, without_outliers
+from ..covariance.probes import SEED, Prober, Probes, probe_vectors
+from ..covariance.recalibrate import probed, probed_along
+from ..covariance.repair import repair
+from ..covariance.self_check import SelfCheck, self_check
+from ..covariance.whitening import Whitening, matching
+from ..model.analysis import Analysis
 from ..model.channels import Pair
+from ..model.directions import directions
 from ..model.layout import Layout
-from ..model.survey import Survey
-from .between_pairs import JOIN_WIDTH, joint_layout, pair_rows
-from .moments import Moments
+from ..quadratic.component import Component
+from .between_pairs import joint_layout, pair_rows
 from .plan import Plan
-from .solution import PairSolution, Solution
+from .solution import Solution
 
-PROBES = 128
-SAFE_LEAK, _HEAVY_LEAK = 0.1, 0.5
+MOST_PROBES = 1024  # that an analysis gets unless the user asks for more
+_JOIN_WIDTH = 16  # below the exact range's end by this much, the hybrid owes nothing to the analytic covariance
+_FIRST_CHECK, _LEAST_CHECK = 3, 8  # probes: the fewest that can pass a covariance, and the fewest that can fail it
+_ROUND = 32  # the fewest probes that make a correction
+_COMPONENT_PROBES = 64  # at most, for each component; pairs of channels share them
 
 
-def probe_counts(survey: Survey, options: Options, npairs: int, leak: float) -> tuple[int, int]:
-    """For the hybrid, and for each component. Large maps get none, since each costs a dozen transforms."""
-    if options.probes is not None:
-        return options.probes, options.probes // 2
-    plain = survey.stokes.name == "T" and npairs == 1
-    templates = bool(len(survey[0].templates))
-    even = all(isinstance(field.noise.variance, float) for one in survey for field in one.fields) and not templates
-    if survey.nside > 256 or (even and options.weights is None and all((mask == 1).all() for mask in survey.masks)):
-        return 0, 0  # on the full sky, the analytic covariance is exact
-    if survey.nside <= 128:
-        count = PROBES if plain else 2 * PROBES
-        return (4 if leak > _HEAVY_LEAK else 1) * count, count // 2
-    count = PROBES * (not plain or templates or leak > SAFE_LEAK)
-    return count, count // 2
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What was done to a covariance, and how it then checked."""
+
+    covariance: Array
+    probes: int = 0  # that corrected it
+    check: SelfCheck | None = None  # by further probes; none if it is exact
+    repair: float = 0.0
+
+
+class _Probing:
+    """The probes of one covariance, which changes as they correct it."""
+
+    def __init__(self, calibrator: "Calibrator", solutions: Mapping[Pair, Solution], covariance: Array, label: str):
+        analysis, layout = calibrator.analysis, joint_layout(solutions)
+        self.first, self.used, self.repair = calibrator.first_probed(layout), 0, 0.0
+        try:
+            self.whitening = Whitening.of(covariance, layout)
+        except np.linalg.LinAlgError:
+            self.repair = repair(covariance, layout, self.first)
+            self.whitening = Whitening.of(covariance, layout)
+        self._directions = directions(layout, analysis.fiducial.theory, covariance.diagonal(), self.first)
+        weights = {pair: one.weights for pair, one in solutions.items()}
+        prober = Prober(calibrator.components, weights, analysis.maps, analysis.fiducial, calibrator.plan.signal_lmax)
+        self._templates = np.array([one.template for one in self._directions])
+        self._rng = np.random.default_rng(SEED)
+        self._measure = lambda inputs: prober.residuals(self.whitening, inputs, self._rng, label)
+
+    def draw(self, count: int) -> Probes:
+        inputs, duals = probe_vectors(self.whitening, self.first, self._templates, count, self._rng)
+        return Probes(self.whitening, self.first, inputs, duals, self._measure(inputs))
+
+    def check(self, probes: Probes) -> SelfCheck:
+        return self_check(probes, self._directions)
+
+    def _adopt(self, whitening: Whitening, probes: Probes) -> None:
+        self.whitening, self.used = whitening, self.used + len(probes)
+
+    def _removes_outliers(self, probes: Probes) -> bool:
+        found = without_outliers(probes, self._measure)
+        self.used += OUTLIER_PROBES
+        if found is not None:
+            self._adopt(found, probes)
+        return found is not None
+
+    def correct_with(self, count: int) -> None:
+        """Outliers first, with up to half the probes; then rounds that double."""
+        while self.used + 2 * OUTLIER_PROBES <= count / 2 and self._removes_outliers(self.draw(OUTLIER_PROBES)):
+            pass
+        while (left := count - self.used) > 0:
+            size = max(_ROUND, self.used)
+            probes = self.draw(size if left >= 1.5 * size else left)
+            self._adopt(probed(probes), probes)
+
+    def correct_until(self, tolerance: float) -> SelfCheck:
+        """Each set of probes first checks the covariance. It grows until that passes, or until it can correct it.
+
+        Outliers go first. The last corrections, once nothing else is off, are along the fitted directions alone.
+        """
+        probes, has_outliers, rounds = self.draw(_FIRST_CHECK), True, 0
+        while not (check := self.check(probes)).is_within(tolerance):
+            if (left := MOST_PROBES - self.used - len(probes)) < _ROUND:
+                break
+            off, before = check.off(tolerance) if left >= len(probes) else [], self.whitening
+            if off and has_outliers and len(probes) >= OUTLIER_PROBES:
+                has_outliers = self._removes_outliers(probes) and self.used < MOST_PROBES / 4
+            elif off and len(probes) >= _ROUND * 1.5**rounds:
+                in_full = not rounds or (not all(figure.is_of_fit for figure in off) and left > MOST_PROBES / 2)
+                self._adopt(probed(probes) if in_full else probed_along(probes, self._templates), probes)
+                rounds += 1
+            if self.whitening is before:
+                probes += self.draw(min(max(len(probes) // 3, _LEAST_CHECK - len(probes), 4), left))
+            else:
+                probes = self.draw(_LEAST_CHECK)
+        return check
 
 
 def _carried(solution: Solution, change: Array) -> Solution:
     return replace(solution, parts=change @ solution.parts @ change.T)
 
 
+def _with_total(solution: Solution, total: Array) -> Solution:
+    """With its terms moved so that they sum to another covariance. Any repair of their own sum counts as signal."""
+    try:
+        return _carried(solution, matching(solution.parts.sum(axis=0), total, solution.layout))
+    except np.linalg.LinAlgError:
+        repair(mended := solution.parts.sum(axis=0), solution.layout, 0)
+        parts = np.concatenate([[mended - solution.parts[1:].sum(axis=0)], solution.parts[1:]])
+        return _carried(replace(solution, parts=parts), matching(mended, total, solution.layout))
+
+
 def with_covariance(solutions: Mapping[Pair, Solution], covariance: Array) -> dict[Pair, Solution]:
-    """Each pair with its terms moved so that they sum to its block of a covariance over all pairs."""
-    rows = pair_rows(solutions)
-    return {
-        pair: _carried(one, matching(one.parts.sum(axis=0), covariance[rows[pair], rows[pair]], one.layout))
-        for pair, one in solutions.items()
-    }
+    """Each pair with terms that sum to its block of a covariance over all pairs."""
+    return {pair: _with_total(solutions[pair], covariance[rows, rows]) for pair, rows in pair_rows(solutions).items()}
 
 
 @dataclass(frozen=True, eq=False)
 class Calibrator:
     analysis: Analysis
     plan: Plan
-    moments: Moments
+    components: tuple[Component, ...]
 
-    def is_needed(self, layout: Layout) -> bool:
-        """Whether some of these bands owe something to the analytic covariance."""
-        exact_lmax = self.plan.exact_lmax
-        return bool(self.moments.leaks) and self.plan.lmax > exact_lmax and layout.bands.lmax > exact_lmax - JOIN_WIDTH
+    def first_probed(self, layout: Layout) -> int:
+        """The first of these bands that owes something to the analytic covariance, or else their number."""
+        if not self.plan.weights or self.plan.lmax <= self.plan.exact_lmax:
+            return len(layout.bands)
+        return len(layout.bands.within(None, self.plan.exact_lmax - _JOIN_WIDTH))
 
-    def _change(
-        self, solutions: Mapping[Pair, Solution], covariance: Array, count: int, rng: np.random.Generator, label: str
-    ) -> Array:
-        layout, weights = joint_layout(solutions), {pair: one.weights for pair, one in solutions.items()}
-        components, analysis = list(self.moments.components.values()), self.analysis
-        prober = Prober(components, weights, analysis.maps, analysis.fiducial, self.plan.signal_lmax)
-        first = len(layout.bands.within(None, self.plan.exact_lmax - JOIN_WIDTH))
-        return prober.correction(covariance, layout, first, count, rng, label)
+    def hybrid(self, solutions: Mapping[Pair, Solution], covariance: Array) -> Calibration:
+        """The covariance over all pairs: repaired if need be, corrected, and checked."""
+        layout, options = joint_layout(solutions), self.analysis.options
+        if self.first_probed(layout) == len(layout.bands):
+            Whitening.of(covariance, layout)  # refuses a singular one
+            return Calibration(covariance)
+        probing = _Probing(self, solutions, covariance, "Probing the covariance")
+        if options.probes is None:
+            check = probing.correct_until(options.tolerance)
+        else:
+            probing.correct_with(options.probes)
+            check = probing.check(probing.draw(max(_LEAST_CHECK, options.probes // 4)))
+        covariance = probing.whitening.covariance() if probing.used else covariance
+        return Calibration(covariance, probing.used, check, probing.repair)
 
-    def hybrid(self, solutions: Mapping[Pair, Solution], covariance: Array, count: int) -> Array:
-        """The covariance over all pairs, calibrated by this many probes.
+    def component_probes(self, hybrid: Calibration) -> int:
+        """Components are not checked. Each gets half the probes that the hybrid took, unless those were few."""
+        if (asked := self.analysis.options.probes) is not None:
+            return asked // 2
+        taken = hybrid.probes + (hybrid.check.probes if hybrid.check else 0)
+        most = _COMPONENT_PROBES // min(len(self.plan.pairs), 2)
+        return min(taken // 2, most) if taken >= _ROUND else 0
 
-        With several pairs, a first quarter of them removes the gross errors in the differences, whose noise would
-        hide the rest.
-        """
-        rng = np.random.default_rng(SEED)
-        for some in (count // 4, count - count // 4) if len(solutions) > 1 and count >= 64 else (count,):
-            change = self._change(solutions, covariance, some, rng, "Calibrating the covariance")
-            covariance = change @ covariance @ change.T
-        return np.asarray((covariance + covariance.T) / 2)
-
-    def components(self, pair: Pair, solution: PairSolution, count: int) -> dict[str, Solution]:
-        """A pair's components, with each one's analytic covariance calibrated."""
-        if len(self.moments.of_pair(pair)) == 1:
-            return dict.fromkeys(solution.components, solution.hybrid)
-        out = dict(solution.components)
-        for name in self.moments.leaks:
-            if count and self.is_needed((one := out[name]).layout):
-                rng, label = np.random.default_rng(SEED), f"Calibrating the covariance: {name}"
-                out[name] = _carried(one, self._change({pair: one}, one.parts.sum(axis=0), count, rng, label))
-        return out
+    def component(self, pair: Pair, name: str, solution: Solution, count: int) -> Solution:
+        """One component of a pair, with its covariance corrected by this many probes."""
+        if not count or self.first_probed(solution.layout) == len(solution.layout.bands):
+            return solution
+        probing = _Probing(self, {pair: solution}, solution.parts.sum(axis=0), f"Probing the covariance: {name}")
+        probing.correct_with(count)
+        return _with_total(solution, probing.whitening.covariance())

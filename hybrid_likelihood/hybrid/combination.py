@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from ..arrays import Array, as_slice, resized, safe_ratio
+from ..arrays import Array, as_slice, end_to_end, resized, safe_ratio
 from ..covariance.propagation import LARGE, Blocks, scaled
 from ..model.bands import Bands
 from ..model.theory import Theory
@@ -98,8 +98,7 @@ Contributions = Mapping[str, Contribution]
 
 
 def _places(contributions: Contributions) -> dict[str, slice]:
-    ends = np.cumsum([0, *(len(one.ell) for one in contributions.values())]).tolist()
-    return {name: slice(ends[k], ends[k + 1]) for k, name in enumerate(contributions)}
+    return end_to_end({name: len(one.ell) for name, one in contributions.items()})
 
 
 def stacked_covariance(contributions: Contributions, blocks: Blocks, boost: float, join: int) -> Array:
@@ -112,12 +111,12 @@ def stacked_covariance(contributions: Contributions, blocks: Blocks, boost: floa
     return out
 
 
-def _stable_factor(contributions: Contributions, blocks: Blocks, join: int) -> Array:
-    """That matrix's Cholesky factor. If its exact and analytic parts disagree at `join`, the shrinkage grows."""
+def _stable_factor(contributions: Contributions, blocks: Blocks, join: int) -> tuple[Array, float]:
+    """That matrix's Cholesky factor, and the boost that it took: above 1 if its two parts disagree at `join`."""
     for boost in 4.0 ** np.arange(8):
         try:
             covariance = stacked_covariance(contributions, blocks, boost, join)
-            return np.asarray(scipy.linalg.cholesky(covariance, lower=True, overwrite_a=True, check_finite=False))
+            return scipy.linalg.cholesky(covariance, lower=True, overwrite_a=True, check_finite=False), float(boost)
         except np.linalg.LinAlgError:
             continue
     raise np.linalg.LinAlgError("the joint covariance is not positive definite")
@@ -131,15 +130,15 @@ def least_squares_weights(projection: Array, response: Array, reported: Array) -
 
 def hybrid_weights(
     contributions: Contributions, blocks: Blocks, reported: Array, join: int
-) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The weights that undo the response; and those that undo the modelled one, for the covariance."""
+) -> tuple[dict[str, Array], dict[str, Array], float]:
+    """The weights that undo the response; those that undo the modelled one, for the covariance; and the boost."""
     modelled = np.vstack([one.modelled for one in contributions.values()])
-    projection = scipy.linalg.cho_solve(
-        (_stable_factor(contributions, blocks, join), True), modelled, check_finite=False
-    )
+    factor, boost = _stable_factor(contributions, blocks, join)
+    projection = scipy.linalg.cho_solve((factor, True), modelled, check_finite=False)
+    del factor
 
     def on_statistics(response: Array) -> dict[str, Array]:
         weights, places = least_squares_weights(projection, response, reported), _places(contributions)
         return {a: one.expand(weights[:, places[a]], blocks[a, a].shape[-1]) for a, one in contributions.items()}
 
-    return on_statistics(np.vstack([one.response for one in contributions.values()])), on_statistics(modelled)
+    return on_statistics(np.vstack([one.response for one in contributions.values()])), on_statistics(modelled), boost

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, end_to_end
 from ..errors import InputError, under
 from ..model.bands import Bands
 from ..model.channels import UNNAMED, Spectrum, find_channel
@@ -85,9 +85,7 @@ class Estimate:
     @cached_property
     def pair_rows(self) -> dict[tuple[str, str], slice]:
         """The rows of each pair of channels."""
-        pairs = self._pairs or (self,)
-        ends = np.cumsum([0, *(len(pair.layout) for pair in pairs)]).tolist()
-        return {(p.channels[0], p.channels[-1]): slice(ends[k], ends[k + 1]) for k, p in enumerate(pairs)}
+        return end_to_end({(p.channels[0], p.channels[-1]): len(p.layout) for p in self._pairs or (self,)})
 
     @property
     def pairs(self) -> dict[tuple[str, str], "Estimate"]:
@@ -214,20 +212,13 @@ def joined(
     metadata: dict[str, Any],
 ) -> Estimate:
     """One estimate from those of pairs whose bands are runs of one set, and the covariance over all of them."""
-    edges = np.unique(np.concatenate([pair.edges for pair in pairs]))
-    spans, offsets, start, views = {}, [], 0, []
-    for pair in pairs:
-        first, rows = int(np.searchsorted(edges, pair.edges[0])), slice(start, start + len(pair.layout))
-        for kind, span in pair.layout.spans.items():
-            spans[pair.spectra[kind].label] = range(first + span.start, first + span.stop) if span else span
-        offsets += [pair.spectra[kind].label for kind in pair.offset]
-        views.append(replace(pair, covariance=covariance[rows, rows], metadata=metadata))
-        start = rows.stop
-    layout = Layout(Bands(edges), spans)
+    layout = Layout.joined((pair.layout, [one.label for one in pair.spectra.values()]) for pair in pairs)
+    offsets = [pair.spectra[kind].label for pair in pairs for kind in pair.offset]
+    rows = end_to_end({pair: len(pair.layout) for pair in pairs})
     offset = layout.split(np.concatenate([pair.layout.join(pair.offset) for pair in pairs]))
     return Estimate(
         fields=pairs[0].fields,
-        edges=edges,
+        edges=layout.bands.edges,
         cl=layout.split(np.concatenate([pair.vector for pair in pairs])),
         covariance=covariance,
         signal_covariance=None,
@@ -237,8 +228,8 @@ def joined(
         offset={name: offset[name] for name in offsets},
         metadata=metadata,
         channels=channels,
-        spans={name: span for name, span in spans.items() if len(span) < len(layout.bands)},
-        _pairs=tuple(views),
+        spans={name: span for name, span in layout.spans.items() if len(span) < len(layout.bands)},
+        _pairs=tuple(replace(pair, covariance=covariance[own, own], metadata=metadata) for pair, own in rows.items()),
     )
 
 

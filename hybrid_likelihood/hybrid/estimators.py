@@ -38,7 +38,7 @@ class PairFinisher:
         )
         signal = statistic.bands.total(spectra["bb"]) / np.diff(statistic.bands.edges)
         totals = qml_b_mode_total(statistic, response, self.moments.own_modes[QML][list(statistic.first)], signal)
-        return np.asarray(totals[self.plan.reported[self.plan.reported < self.plan.qml_count]])
+        return np.asarray(totals[self.plan.qml_reported])
 
     def _expected(self, solution: Solution, low_bb: Array) -> Estimate:
         parts, layout, length = solution.parts, solution.layout, solution.windows.lmax + 1

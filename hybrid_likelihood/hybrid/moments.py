@@ -30,7 +30,6 @@ class Moments:
 
     components: dict[str, Component]
     means: dict[str, dict[Pair, Mean]]
-    covariance: JointCovariance
     leaks: dict[str, Array]  # `leaked_share`, for each component whose covariance is analytic at high l
     own_modes: dict[str, Array]  # see `LowResponse`
     nparts: int  # of a covariance: 1 without noise
@@ -66,7 +65,7 @@ def _qml(analysis: Analysis, plan: Plan, low: LowMultipoles) -> Sequence[Compone
     return [qml_component(low, numbers, plan.qml_bands, analysis.options.auto_spectra)]
 
 
-def find_moments(analysis: Analysis, plan: Plan) -> Moments:
+def find_moments(analysis: Analysis, plan: Plan) -> tuple[Moments, JointCovariance]:
     """Build each component, then the exact block, and then the model of the covariance above it."""
     survey, fiducial, products = analysis.survey, analysis.fiducial, PixelProducts()
     components, means, powers = {}, {}, {}
@@ -91,13 +90,12 @@ def find_moments(analysis: Analysis, plan: Plan) -> Moments:
 
     components = {name: component.trimmed() for name, component in components.items()}
     sources = dict(zip(powers, white_sources(survey, list(powers.values()), products), strict=True)) if powers else {}
-    return Moments(
+    moments = Moments(
         components=components,
         means=means,
-        covariance=JointCovariance(
-            list(components.values()), sources, exact, XiMatrices(products, plan.lmax, kept_xi_matrices(plan))
-        ),
         leaks={name: leaked_share(survey, power, fiducial) for name, power in powers.items()},
         own_modes={name: response.own_modes for name, response in responses.items()},
         nparts=NPARTS if any(one.has_noise for one in analysis.maps) else 1,
     )
+    xi = XiMatrices(products, plan.lmax, kept_xi_matrices(plan))
+    return moments, JointCovariance(list(components.values()), sources, exact, xi)

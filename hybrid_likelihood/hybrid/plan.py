@@ -38,6 +38,10 @@ class PairPlan:
     def qml_lmax(self) -> int | None:
         return None if self.qml_bands is None else int(self.qml_bands.last[self.qml_count - 1])
 
+    @property
+    def qml_reported(self) -> Array:
+        return self.reported[self.reported < self.qml_count]
+
     def weight_bands(self, choice: WeightChoice, low_resolution: bool) -> Array:
         """The numbers of the solved bands in which the hybrid uses a weight.
 

@@ -1,19 +1,19 @@
 """The precompute step: all that does not depend on the sky's values."""
 
 import warnings
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.linalg
 
-from ..arrays import Array, correlation, resized, submatrix
+from ..arrays import Array, resized, submatrix
 from ..errors import AnalysisWarning, InputError
 from ..model.analysis import Analysis
 from ..model.channels import Pair
+from ..qml.component import NAME as QML
 from ..runtime import track
-from .between_pairs import full_covariance, join_repair, joint_layout, pair_rows
-from .calibration import Calibrator, probe_counts, with_covariance
+from .between_pairs import full_covariance, pair_rows
+from .calibration import Calibration, Calibrator, with_covariance
 from .estimators import PairFinisher
 from .memory import check_memory
 from .moments import Moments, find_moments
@@ -33,7 +33,6 @@ def precompute(experiment: "Experiment") -> Operators:
     metadata = {"settings": experiment.settings, "fingerprints": experiment.fingerprints}
     try:
         operators = build_operators(experiment.analysis, metadata)
-        _require_positive_definite(operators.expected.covariance)
     except np.linalg.LinAlgError:
         causes = "some bands hold neither signal nor noise, or the mask cannot tell them apart"
         causes += ", or two channels are the same but for too little noise" if len(experiment.channels) > 1 else ""
@@ -46,45 +45,38 @@ def precompute(experiment: "Experiment") -> Operators:
     return operators
 
 
-def _require_positive_definite(covariance: Array) -> None:
-    root = scipy.linalg.cholesky(correlation(covariance).T, overwrite_a=True, check_finite=False)
-    if not np.isfinite(root.diagonal()).all():
-        raise np.linalg.LinAlgError
-
-
-def _solve(analysis: Analysis, plan: Plan, moments: Moments) -> tuple[Solutions, Array]:
-    """Each pair's hybrid, from that pair's statistics alone; and the covariance over all pairs."""
-    solutions, weights = {}, {}
+def _solve(analysis: Analysis, plan: Plan) -> tuple[Moments, Solutions, Array, dict[str, float]]:
+    """Each pair's hybrid, from that pair's statistics alone; the covariance over all pairs; and any repairs."""
+    (moments, joint), solutions, weights = find_moments(analysis, plan), {}, {}
     for pair in track(list(plan.pairs), "Combining the estimators"):
-        solver = PairSolver(plan, moments, pair, analysis.fiducial.of(pair), analysis.low_resolution is not None)
+        solver = PairSolver(plan, moments, joint, pair, analysis.fiducial.of(pair), analysis.low_resolution is not None)
         solutions[pair], weights[pair] = solver.solve()
-    return solutions, full_covariance({p: s.hybrid for p, s in solutions.items()}, weights, moments.covariance)
+    del solver
+    covariance = full_covariance({pair: one.hybrid for pair, one in solutions.items()}, weights, joint)
+    repairs = {"join": 1 - joint.least_strip_share, "shrinkage": max(one.boost for one in solutions.values()) - 1}
+    return moments, solutions, covariance, repairs
 
 
-def _calibrate(
-    calibrator: Calibrator, solutions: Solutions, covariance: Array
-) -> tuple[Solutions, Array, dict[str, Any]]:
-    """The solutions and their covariance after any repair and any probes, and the record of both."""
-    analysis, hybrids = calibrator.analysis, {pair: one.hybrid for pair, one in solutions.items()}
-    layout, leak = joint_layout(hybrids), max(one.leak for one in solutions.values())
-    needed, repair = calibrator.is_needed(layout), np.zeros(1)
-    count, each = probe_counts(analysis.survey, analysis.options, len(hybrids), leak) if needed else (0, 0)
-    if needed and len(hybrids) > 1:
-        repair = join_repair(covariance, layout, calibrator.plan.exact_lmax)
-        covariance[np.diag_indices(len(covariance))] *= 1 + repair
-    if count:
-        covariance = calibrator.hybrid(hybrids, covariance, count)
-        solutions = {
-            pair: replace(solutions[pair], hybrid=one) for pair, one in with_covariance(hybrids, covariance).items()
+def _calibrate(calibrator: Calibrator, solutions: Solutions, covariance: Array) -> tuple[Solutions, Calibration]:
+    """The solutions with the covariances that any repair and the probes leave."""
+    hybrids = {pair: one.hybrid for pair, one in solutions.items()}
+    calibration = calibrator.hybrid(hybrids, covariance)
+    if calibration.probes or calibration.repair:
+        hybrids = with_covariance(hybrids, calibration.covariance)
+    count, out = calibrator.component_probes(calibration), {}
+    for pair, one in solutions.items():
+        components = {
+            name: hybrids[pair] if own is one.hybrid else calibrator.component(pair, name, own, count * (name != QML))
+            for name, own in one.components.items()
         }
-    solutions = {
-        pair: replace(one, components=calibrator.components(pair, one, each)) for pair, one in solutions.items()
-    }
-    return solutions, covariance, {"probes": count, "repair": float(repair.max())}
+        out[pair] = replace(one, hybrid=hybrids[pair], components=components)
+    return out, calibration
 
 
-def _description(analysis: Analysis, plan: Plan, solutions: Solutions, probed: bool) -> dict[str, Any]:
-    survey, channels = analysis.survey, analysis.fiducial.channels
+def _description(
+    analysis: Analysis, plan: Plan, solutions: Solutions, calibration: Calibration, repairs: dict[str, float]
+) -> dict[str, Any]:
+    survey, channels, check = analysis.survey, analysis.fiducial.channels, calibration.check
     lmax = max(one.hybrid.layout.bands.lmax for one in solutions.values())
     leak = max(one.leak for one in solutions.values())
     return {
@@ -93,7 +85,10 @@ def _description(analysis: Analysis, plan: Plan, solutions: Solutions, probed: b
         "splits": {name: len(survey.splits(c)) for c, name in enumerate(channels)},
         "qml_lmax": plan.qml_lmax,
         "exact_lmax": plan.exact_lmax,
-        "notes": validity_notes(survey, analysis.options, plan, lmax=lmax, leak=leak, probed=probed),
+        "probes": calibration.probes,
+        "self_check": check and {**asdict(check), "tolerance": analysis.options.tolerance},
+        "repairs": {name: size for name, size in {**repairs, "variance": calibration.repair}.items() if size},
+        "notes": validity_notes(survey, analysis.options, plan, lmax=lmax, leak=leak, calibration=calibration),
     }
 
 
@@ -101,11 +96,11 @@ def build_operators(analysis: Analysis, metadata: dict[str, Any]) -> Operators:
     """`precompute`, for an analysis that is already in memory."""
     plan = make_plan(analysis)
     check_memory(analysis, plan)
-    moments = find_moments(analysis, plan)
-    solutions, covariance = _solve(analysis, plan, moments)
-    moments.covariance.release()
-    solutions, covariance, record = _calibrate(Calibrator(analysis, plan, moments), solutions, covariance)
-    metadata = {**metadata, **_description(analysis, plan, solutions, bool(record["probes"])), **record}
+    moments, solutions, covariance, repairs = _solve(analysis, plan)
+    calibrator = Calibrator(analysis, plan, tuple(moments.components.values()))
+    solutions, calibration = _calibrate(calibrator, solutions, covariance)
+    metadata = {**metadata, **_description(analysis, plan, solutions, calibration, repairs)}
+    covariance = calibration.covariance
 
     pairs, kept = {}, []
     for pair, rows in pair_rows({pair: one.hybrid for pair, one in solutions.items()}).items():
@@ -114,4 +109,4 @@ def build_operators(analysis: Analysis, metadata: dict[str, Any]) -> Operators:
         kept.append(rows.start + own)
     fiducial = {name: resized(cl, plan.signal_lmax + 1) for name, cl in analysis.fiducial.theory.items()}
     covariance = submatrix(covariance, np.concatenate(kept))
-    return Operators.of(tuple(moments.components.values()), pairs, analysis.fiducial.channels, covariance, fiducial)
+    return Operators.of(calibrator.components, pairs, analysis.fiducial.channels, covariance, fiducial)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, as_slice, block_rows, safe_ratio, submatrix
+from ..covariance.joint import JointCovariance
 from ..covariance.propagation import LARGE, Blocks, ScaledWeights, propagate
 from ..model.bands import Bands
 from ..model.channels import Pair
@@ -43,6 +44,7 @@ class PairSolution:
     convolved: dict[str, Solution]
     shares: dict[str, Array]  # each component's part of each row of the hybrid
     leak: float  # the largest share of leaked power where the hybrid's covariance is analytic
+    boost: float  # on the shrinkage of the weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,7 @@ class PairSolver:
 
     plan: Plan
     moments: Moments
+    covariance: JointCovariance
     pair: Pair
     fiducial: Theory  # the pair's
     low_resolution: bool
@@ -76,7 +79,7 @@ class PairSolver:
 
     @cached_property
     def _blocks(self) -> Blocks:
-        return self.moments.covariance.of_pair(list(self._statistics), self.pair, self.moments.nparts)
+        return self.covariance.of_pair(list(self._statistics), self.pair, self.moments.nparts)
 
     @property
     def _kinds(self) -> tuple[str, ...]:
@@ -109,7 +112,7 @@ class PairSolver:
         sigma = np.sqrt(self._blocks[name, name].diagonal(0, 1, 2).sum(axis=0))
         inverse = deconvolution(response, sigma)
         if name not in self.moments.leaks:
-            return _Alone(response, response, inverse, inverse, own.reported[own.reported < own.qml_count])
+            return _Alone(response, response, inverse, inverse, own.qml_reported)
         modelled = modelled_response(response, sigma, statistic.bands, self.plan.exact_lmax)
         return _Alone(response, modelled, inverse, deconvolution(modelled, sigma, rough=True), own.reported)
 
@@ -187,14 +190,16 @@ class PairSolver:
                 )
                 convolved[name] = self._convolved(name, alone.reported)
         if several:
-            weights, for_covariance = hybrid_weights(contributions, self._blocks, reported, self.plan.exact_lmax)
+            weights, for_covariance, boost = hybrid_weights(contributions, self._blocks, reported, self.plan.exact_lmax)
             modelled = self._scaled(for_covariance, self.plan.allows_single)
             hybrid, shares = (
                 self._solution(weights, modelled, own.solved, own.reported),
                 self._shares(weights, reported),
             )
         else:
-            hybrid, shares = components[name], {name: np.ones(len(reported))}
+            hybrid, shares, boost = components[name], {name: np.ones(len(reported))}, 1.0
         leak = sum((self._leak(a)[reported] * np.abs(shares[a]) for a in self.moments.leaks), np.zeros(len(reported)))
         analytic = hybrid.layout.bands.last[hybrid.layout.band] > self.plan.exact_lmax
-        return PairSolution(hybrid, components, convolved, shares, float(leak[analytic].max(initial=0))), modelled
+        return PairSolution(
+            hybrid, components, convolved, shares, float(leak[analytic].max(initial=0)), boost
+        ), modelled

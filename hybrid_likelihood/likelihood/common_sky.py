@@ -16,7 +16,7 @@ from ..model.knox import wick
 from .matrices import BandMatrices
 from .mixing import Step
 from .quadratic import not_positive_definite
-from .selection import Selection, common_kind
+from .selection import Selection
 
 # The most that the variances of a band may spread about a Wishart matrix's. A bias, in standard deviations, is about
 # as large as that spread.
@@ -67,7 +67,7 @@ def _coordinates(covariance: Array, design: Array, places: list[int]) -> Array:
 
 def common_sky(selection: Selection, run: BandMatrices, level: Array) -> CommonSky:
     """The split of a run, given the fiducial plus offset of every spectrum."""
-    kinds = [common_kind(spectrum) for spectrum in run.spectra]
+    kinds = [spectrum.common_kind for spectrum in run.spectra]
     places = [kinds.index(kind) for kind in dict.fromkeys(kinds)]
     design = np.array([[kind == kinds[s] for s in places] for kind in kinds], float)
     step = Step(run.rows, _coordinates(_band_covariances(selection, run), design, places))

@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import Array
 from .matrices import BandMatrices
 from .quadratic import not_positive_definite
-from .selection import Selection, common_kind
+from .selection import Selection
 
 _RUN, _MIXED = 128, 256  # bands mix within runs of at most 128; past the first 256 they are nearly Gaussian anyway
 
@@ -88,7 +88,7 @@ def _steps(selection: Selection, earlier: Mixing, level: Array, run: BandMatrice
     """The mixing of some bands of a run: of TT, of EE with BB, and of the spectra between two letters."""
     own: dict[str, list[int]] = {}
     for s in run.inside:
-        own.setdefault(common_kind(run.spectra[s]), []).append(s)
+        own.setdefault(run.spectra[s].common_kind, []).append(s)
     pairs = {kind: [run.spectra[s].pair for s in numbers] for kind, numbers in own.items()}
     rows = {kind: run.rows[bands][:, numbers].T for kind, numbers in own.items()}
     groups = [["tt"], ["ee", "bb"]] if pairs.get("ee") == pairs.get("bb") else [["tt"], ["ee"], ["bb"]]

@@ -24,11 +24,6 @@ RangesOption: TypeAlias = Mapping[Any, Any] | None
 _TAIL_STEPS = 48
 
 
-def common_kind(spectrum: Spectrum) -> str:
-    """The spectrum of one sky that it measures: "te" for both TE and ET."""
-    return "".join(sorted(spectrum.kind, key="teb".index))
-
-
 @dataclass(frozen=True, eq=False)
 class SelectedPair:
     """The selected rows of one pair of channels, which see that pair's spectra alone."""
@@ -83,7 +78,7 @@ class Selection:
         """The lowest and highest multipole of each kind of spectrum, over all pairs."""
         out: dict[str, tuple[int, int]] = {}
         for name in self.spectra:
-            kind, bands = common_kind(self.estimate.spectra[name]), self.layout.bands_of(name)
+            kind, bands = self.estimate.spectra[name].common_kind, self.layout.bands_of(name)
             ends = (int(bands.first[0]), bands.lmax, *out.get(kind, ()))
             out[kind] = min(ends), max(ends)
         return out
@@ -151,7 +146,7 @@ class Selection:
             for source, (name, spectrum) in enumerate(pair.spectra.items()):
                 top = self._end_of_tail(pair, source, last, tolerance) or (last if name in self.spectra else 0)
                 if top and not spectrum.is_null:
-                    out[common_kind(spectrum)] = max(top, out.get(common_kind(spectrum), 0))
+                    out[spectrum.common_kind] = max(top, out.get(spectrum.common_kind, 0))
         return out
 
     def _end_of_tail(self, pair: SelectedPair, source: int, last: int, tolerance: float) -> int:

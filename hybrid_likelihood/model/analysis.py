@@ -9,6 +9,8 @@ from .ranges import Ranges
 from .sky import SkyModel
 from .survey import Survey
 
+TOLERANCE = 0.02
+
 
 @dataclass(frozen=True, eq=False)
 class WeightChoice:
@@ -36,6 +38,7 @@ class Options:
     weights: tuple[WeightChoice, ...] | None = None  # empty for the QML alone
     auto_spectra: bool = False  # in a channel of several maps, whether their auto-spectra are used too
     probes: int | None = None  # test vectors that calibrate the analytic covariance
+    tolerance: float = TOLERANCE  # on the relative error of an error bar
 
 
 @dataclass(frozen=True, eq=False)

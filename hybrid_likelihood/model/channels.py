@@ -26,6 +26,11 @@ def kinds_of(stokes: Stokes, pair: tuple[object, object]) -> tuple[str, ...]:
     return stokes.spectra if pair[0] == pair[1] else stokes.cross_spectra
 
 
+def common_kind(kind: str) -> str:
+    """The spectrum of one sky that a kind measures: "te" for both TE and ET."""
+    return "".join(sorted(kind, key="teb".index))
+
+
 @dataclass(frozen=True)
 class Spectrum:
     """One spectrum of a pair of channels. In "te", T is of the first and E of the second."""
@@ -52,6 +57,10 @@ class Spectrum:
     def ends(self) -> tuple[tuple[str, str], tuple[str, str]]:
         """The channel and the letter of the two a_lm that it multiplies."""
         return (self.first, self.kind[0]), (self.second, self.kind[1])
+
+    @property
+    def common_kind(self) -> str:
+        return common_kind(self.kind)
 
     @property
     def is_auto(self) -> bool:

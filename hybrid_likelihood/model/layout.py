@@ -1,12 +1,12 @@
 """Where each band of each spectrum lies in a vector of band powers."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, end_to_end
 from .bands import Bands
 
 
@@ -17,11 +17,21 @@ class Layout:
     bands: Bands
     spans: dict[str, range]
 
+    @classmethod
+    def joined(cls, parts: Iterable[tuple["Layout", Iterable[str]]]) -> "Layout":
+        """Layouts whose bands are runs of one set, end to end, each with new names for its spectra."""
+        parts, spans = list(parts), {}
+        edges = np.unique(np.concatenate([part.bands.edges for part, _ in parts]))
+        for part, names in parts:
+            first = int(np.searchsorted(edges, part.bands.edges[0]))
+            for name, span in zip(names, part.spans.values(), strict=True):
+                spans[name] = range(first + span.start, first + span.stop) if span else span
+        return cls(Bands(edges), spans)
+
     @cached_property
     def rows(self) -> dict[str, slice]:
         """The rows of each spectrum."""
-        ends = np.cumsum([0, *map(len, self.spans.values())]).tolist()
-        return {name: slice(ends[s], ends[s + 1]) for s, name in enumerate(self.spans)}
+        return end_to_end({name: len(span) for name, span in self.spans.items()})
 
     @cached_property
     def band(self) -> Array:

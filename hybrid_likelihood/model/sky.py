@@ -81,10 +81,18 @@ class SkyModel:
         flat = alm.reshape(-1, alm.shape[-1])
         return harmonic.mix(flat, self.matrix(harmonic.lmax_of(alm))).reshape(alm.shape)
 
-    def draw(self, lmax: int, rng: np.random.Generator) -> Array:
-        """The a_lm of a random sky, (nchannels, nrows, nalm)."""
-        unit = harmonic.draw_unit(len(self.channels) * len(self.stokes), lmax, rng)
-        return harmonic.mix(unit, triangular_root(self.matrix(lmax))).reshape(len(self.channels), len(self.stokes), -1)
+    def draw(self, lmax: int, rng: np.random.Generator, *, fixed_power: bool = False) -> Array:
+        """The a_lm of a random sky, (nchannels, nrows, nalm).
+
+        With `fixed_power` they have the same covariance but are not Gaussian: their spectra are the theory's exactly.
+        """
+        unit, root = (
+            harmonic.draw_unit(len(self.channels) * len(self.stokes), lmax, rng),
+            triangular_root(self.matrix(lmax)),
+        )
+        if fixed_power:
+            root = root @ harmonic.to_unit_power(unit)
+        return harmonic.mix(unit, root).reshape(len(self.channels), len(self.stokes), -1)
 
     def impossibility(self, lmax: int) -> tuple[int, list[str]] | None:
         """The first multipole at which the spectra are not positive semi-definite, and the pairs that clash there."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, block_rows
+from ..arrays import Array, block_rows, resized
 from ..model.bands import Bands
 from ..sphere import alm as harmonic
 from ..sphere.stokes import Stokes
@@ -98,11 +98,12 @@ class Statistic:
 
     def add_gradient(self, out: Sequence[Array], amplitudes: Array, u: Sequence[Array]) -> None:
         """Add to `out` the gradient in u of sum_b amplitudes_b q_b."""
+        by_degree = self.band_weights * (np.arange(self.bands.lmax + 1) >= self.bands.edges[0])
+        by_degree[:, self.bands.edges[0] :] *= np.repeat(
+            amplitudes.reshape(len(by_degree), -1), np.diff(self.bands.edges), 1
+        )
+        lmax = harmonic.lmax_of(u[self.first[0]])
         for s, i, x, j, y, coefficient in self.terms:
-            factor = np.zeros(harmonic.lmax_of(u[i]) + 1)
-            factor[: len(coefficient)] = (
-                self.bands.spread(amplitudes[self.block(s)]) * self.band_weights[s] * coefficient
-            )
-            by_mode = factor[harmonic.degrees(len(factor) - 1)]
+            by_mode = resized(by_degree[s] * coefficient, lmax + 1).take(harmonic.degrees(lmax))
             out[i][x] += by_mode * u[j][y]
             out[j][y] += by_mode * u[i][x]

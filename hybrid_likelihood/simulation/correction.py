@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..covariance.recalibrate import matching, recalibrated
+from ..covariance.recalibrate import recalibrated
+from ..covariance.whitening import matching
 from ..errors import InputError
 from ..hybrid.estimate import Estimate
 from ..model.theory import Theory

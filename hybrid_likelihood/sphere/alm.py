@@ -9,7 +9,7 @@ from math import isqrt
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, symmetric_function
 
 _LONG_ROWS = 800  # from this lmax, a loop over m beats whole-array temporaries
 
@@ -172,3 +172,12 @@ def draw_unit(nrows: int, lmax: int, rng: np.random.Generator) -> Array:
     alm = rng.standard_normal((nrows, 2 * size(lmax))).view(complex) / np.sqrt(2)
     alm[:, : lmax + 1] = np.sqrt(2) * alm[:, : lmax + 1].real
     return alm
+
+
+def to_unit_power(alm: Array) -> Array:
+    """Matrices for `mix` that make the spectra of (nrows, nalm) the identity, where 2l + 1 is enough for that."""
+    spectra = np.empty((lmax_of(alm) + 1, len(alm), len(alm)))
+    for x, y in zip(*np.triu_indices(len(alm)), strict=True):
+        spectra[:, x, y] = spectra[:, y, x] = cross_spectrum(alm[x], alm[y])
+    spectra[: len(alm) // 2 + 1] = np.eye(len(alm))
+    return symmetric_function(spectra, lambda values: 1 / np.sqrt(values))

@@ -7,9 +7,11 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from ..arrays import Array, correlation
+from ..covariance.whitening import Whitening
 from ..hybrid.estimate import Estimate
 from ..model.bands import Bands
 from ..model.channels import Spectrum
+from ..model.directions import directions
 from ..model.layout import Layout
 from ..model.theory import Theory
 from ..simulation.band_powers import component_key
@@ -103,6 +105,25 @@ def _difference_checks(expected: Estimate, values: Array, fsky: float) -> Iterat
                 yield one.scatter("difference", group, _DIFFERENCE_TOLERANCE)
 
 
+def _fit_checks(expected: Estimate, values: Array, fsky: float) -> Iterator[Measurement]:
+    """Each spectrum's amplitude and tilt, fitted over all bands and pairs, where small shared errors add up."""
+    layout, covariance = expected.layout, expected.covariance
+    fits = [one for one in directions(layout, expected.fiducial, covariance.diagonal()) if one.name != "range"]
+    try:
+        whitening = Whitening.of(covariance, layout)
+    except np.linalg.LinAlgError:  # the joint chi^2 reports it
+        return
+    white, first = whitening.whiten(values), np.zeros(1, int)
+    for fit in fits:
+        unit = whitening.whiten(fit.template[None])[0]
+        unit /= np.linalg.norm(unit)
+        modes = 1 / np.sum((unit**2).sum(axis=1) ** 2 / np.maximum(layout.bands.modes * fsky, 1))
+        bands, z = Bands(np.array([fit.lmin, fit.lmax + 1])), np.tensordot(white, unit, 2)[:, None]
+        one = Residuals(fit.kind, bands, z, np.ones((1, 1)), np.array([modes]))
+        yield one.bias(first, f"{fit.name}_bias")
+        yield one.scatter(fit.name, first, _SCATTER_TOLERANCE)
+
+
 def _joint_chi2(expected: Estimate, values: Array, fsky: float) -> Measurement:
     layout, covariance = expected.layout, expected.covariance
     name = "all" if expected.is_joint or len(layout.held) > 1 else layout.held[0]
@@ -141,7 +162,8 @@ def assess(
         found += _spectrum_checks(one, tolerance, joins, others, knox)
         if len(layout.held) > 1:
             found.append(chi2(name, bands, one.z, one.correlation, one.modes, 2 * tolerance))
-    found += [*_difference_checks(expected, values, fsky), _joint_chi2(expected, values, fsky)]
+    found += [*_fit_checks(expected, values, fsky), *_difference_checks(expected, values, fsky)]
+    found += [_joint_chi2(expected, values, fsky)]
     if theory is not None:
         found = [one if one.row.is_bias else replace(one, tolerance=None) for one in found]
     return judged(found, len(vectors))

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ..arrays import Array
 from ..hybrid.estimate import Estimate
-from ..model.channels import title
+from ..model.channels import common_kind, title
 from ..plotting.figures import file_labels, multipole_axis, new_figure, plain
 from .checks import MINUS
 from .rows import Row
@@ -63,7 +63,7 @@ def _differences_figure(rows: Sequence[Row], lmax: int) -> Figure:
     """The scatter of every difference of two pairs, in one panel a kind of spectrum. Those that fail are named."""
     curves: dict[str, dict[str, list[Row]]] = {}
     for row in rows:
-        kind = "".join(sorted(row.spectrum[-2:], key="teb".index))
+        kind = common_kind(row.spectrum[-2:])
         curves.setdefault(kind, {}).setdefault(row.spectrum, []).append(row)
     figure = new_figure(8.5, 1 + 2.4 * len(curves))
     for (kind, named), axes in zip(curves.items(), figure.subplots(len(curves), squeeze=False).flat, strict=True):

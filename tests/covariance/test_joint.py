@@ -45,7 +45,7 @@ def build(survey_options, options, fiducial=None, **plan_changes):
     survey = toy.survey(**survey_options)
     options = {"lmax": 2 * survey.nside, "weights": WEIGHTS, "bins": 1, **options}
     analysis = Analysis(survey, fiducial or toy.sky(survey)[0], Options(**options))
-    return analysis, find_moments(analysis, replace(make_plan(analysis), **plan_changes))
+    return analysis, *find_moments(analysis, replace(make_plan(analysis), **plan_changes))
 
 
 def scaled(matrix, left, right):
@@ -54,7 +54,7 @@ def scaled(matrix, left, right):
 
 @pytest.mark.parametrize("case", CASES)
 def test_moments_equal_pixel_traces(case):
-    analysis, moments = build(*CASES[case])
+    analysis, moments, joint = build(*CASES[case])
     survey = analysis.survey
     signal, noise = toy.pixel_covariances(survey, toy.sky(survey)[1])
     other, matrices = toy.sky(survey, tilt=0.4, parity=0.1)
@@ -75,7 +75,7 @@ def test_moments_equal_pixel_traces(case):
         assert np.abs((np.tensordot(q, noise) - mean.noise_bias) / sigma).max() < 1e-5
     assert moments.nparts == (3 if noise.any() else 1)
     for a, b in product(forms, repeat=2):
-        for ours, theirs in zip(moments.covariance.block(a, b, moments.nparts), parts(a, b), strict=False):
+        for ours, theirs in zip(joint.block(a, b, moments.nparts), parts(a, b), strict=False):
             assert np.abs(scaled(ours - theirs, total[a], total[b])).max() < 1e-5
 
 
@@ -84,7 +84,7 @@ def test_above_the_exact_block_the_means_of_two_masks_still_equal_pixel_traces(f
     """Coupling matrices and the projection's terms, at the fiducial, whose shape the projection assumes."""
     options = dict(lmax=7, bins=3 if fields == "T" else 6, qml=False, weights=WEIGHTS[1:], auto_spectra=True)
     survey = dict(nside=4, fields=fields, channels=(0, 1), own_masks=True, noise="uneven spectrum", ntemplates=1)
-    analysis, moments = build(survey, options, exact_lmax=2)
+    analysis, moments, _ = build(survey, options, exact_lmax=2)
     total = sum(toy.pixel_covariances(analysis.survey, toy.sky(analysis.survey)[1]))
     ((name, component),) = moments.components.items()
     for pair, q in toy.quadratic_forms(component).items():
@@ -97,7 +97,7 @@ def test_above_the_exact_block_the_means_of_two_masks_still_equal_pixel_traces(f
 
 
 def test_a_new_filter_gets_its_exact_covariance_with_no_change_to_the_covariance():
-    analysis, moments = build(dict(nside=4), dict(lmax=6, qml=False, weights=WEIGHTS[:1]))
+    analysis, moments, _ = build(dict(nside=4), dict(lmax=6, qml=False, weights=WEIGHTS[:1]))
     plain, survey = moments.components["equal"], analysis.survey
     size = (plain.filters[0].lmax + 1) ** 2
     matrix = np.random.default_rng(0).standard_normal((size, size))
@@ -124,9 +124,9 @@ def test_signal_above_the_modes_that_are_followed_enters_as_edge_noise(fields, l
 
     def covariance(sky_lmax, factor):
         fiducial = replace(whole, theory={kind: cl * factor for kind, cl in whole.theory.items()})
-        moments = build(survey, options, fiducial, exact_lmax=5, sky_lmax=sky_lmax)[1]
+        _, moments, joint = build(survey, options, fiducial, exact_lmax=5, sky_lmax=sky_lmax)
         rows = moments.components["equal"].statistics[0, 0].rows(np.arange(4))
-        return moments.covariance.block(name, name)[0][np.ix_(rows, rows)]
+        return joint.block(name, name)[0][np.ix_(rows, rows)]
 
     ratio = np.sqrt(covariance(16, above + 1e-9).diagonal() / covariance(47, above + 1e-9).diagonal())
     assert least < ratio.min() <= ratio.max() < 1

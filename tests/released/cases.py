@@ -1,7 +1,7 @@
 """The analyses whose results are pinned, and the figures that are kept of each. They use released names alone.
 
 `python -m tests.released.cases` wrote pinned.npz and format_1/untidy_* with release 0.1.0 (commit a6dd1a4).
-Never run it with a later one.
+Never run it with a later one. They have no probes, whose random numbers are no part of a release.
 """
 
 from pathlib import Path
@@ -28,17 +28,17 @@ def entry(fwhm_arcmin, rms, **more):
     return {"beam": {"fwhm_arcmin": fwhm_arcmin}, "noise": {"rms": rms, "hits": "planck_like"}, **more}
 
 
-T = {"nside": 16, "lmax": 32, "mask": ragged(16), "maps": [entry(240, 40)], "qml": {"lmax": 10}, "probes": 32}
-SMALL = {**T, "lmax": 26, "qml": {"lmax": 6}, "probes": 16}
+T = {"nside": 16, "lmax": 32, "mask": ragged(16), "maps": [entry(240, 40)], "qml": {"lmax": 10}, "probes": 0}
+SMALL = {**T, "lmax": 26, "qml": {"lmax": 6}}
 POLARISED_NOISE = {"polarisation": {"rms": 0.05, "hits": "planck_like"}}
 CASES = {
     "T": T,
     "T, bands, one weight": {**T, "nside": 32, "lmax": 70, "mask": ragged(32), "bins": 4, "qml": False}
-    | {"weights": [{"apodised_deg": 8}], "maps": [entry(120, 30)], "probes": 0},
+    | {"weights": [{"apodised_deg": 8}], "maps": [entry(120, 30)]},
     "QU": {**SMALL, "fields": "QU", "maps": [{"beam": {"fwhm_arcmin": 240}, "noise": POLARISED_NOISE}]},
     "TQU": {**SMALL, "fields": "TQU", "maps": [entry(240, 0.05)], "bins": 2},
     "two maps": {**T, "maps": [entry(240, 40), entry(300, 70)]},
-    "two like maps, TQU": {**SMALL, "fields": "TQU", "maps": [entry(240, 0.1)] * 2, "bins": 3, "probes": 0},
+    "two like maps, TQU": {**SMALL, "fields": "TQU", "maps": [entry(240, 0.1)] * 2, "bins": 3},
     "two like maps, auto-spectra": {**T, "maps": [entry(240, 40)] * 2, "auto_spectra": True},
     "template": {**T, "templates": [dust(16)]},
     "noise spectrum": {**T, "maps": [{"noise": {"rms": 10, "spectrum": 200 / (np.arange(48) + 1)}}]},

@@ -53,4 +53,4 @@ def test_a_report_has_a_plot_for_each_pair_and_a_short_table(tmp_path):
     names = [path.stem.removeprefix("validation_") for path in report.save(tmp_path)]
     assert names[2:] == ["100x100", "100x143", "100x217", "143x143", "143x217", "217x217", "differences"]
     assert len(json.loads((tmp_path / "validation.json").read_text())["rows"]) == len(report.rows)
-    assert len(report.digest().splitlines()) < 15 < len(report.rows) == len(report.table().splitlines()) - 2
+    assert len(report.digest().splitlines()) < 20 < len(report.rows) == len(report.table().splitlines()) - 2
