@@ -44,7 +44,7 @@ def sky(survey, tilt=0.0, parity=0.0):
 
 
 def survey(nside, fields="T", channels=(0,), noise="uneven", ntemplates=0, own_masks=False, rms=12.0):
-    """A survey with nothing symmetric about it. `noise` lists its kinds: even, uneven, anisotropic, spectrum, dense."""
+    """A survey with nothing symmetric about it. `noise`: even, uneven, anisotropic, spectrum, envelope, dense."""
     stokes, rng, npix, kinds = STOKES[fields], np.random.default_rng(1), 12 * nside**2, noise.split()
     x, y, z = hp.pix2vec(nside, np.arange(npix))
     ell, maps = np.arange(3 * nside), []
@@ -59,6 +59,7 @@ def survey(nside, fields="T", channels=(0,), noise="uneven", ntemplates=0, own_m
                 variance,
                 variance * np.array([0.4 * z, 0.3 * y + 0.2]) if spin and "anisotropic" in kinds else None,
                 np.outer(np.arange(1, 4)[rows], 8 / (ell + 2.0)) if "spectrum" in kinds else None,
+                (1.3 + y - 0.2 * spin * z).astype(np.float32) if "envelope" in kinds else None,
             )
             kept = mask * (np.cos(2 * i) * x + np.sin(2 * i) * y < 0.9) if own_masks else mask
             own.append(Field(kept, np.exp(-0.5 * (ell * (0.5 + 0.2 * i + 0.02 * spin) / nside) ** 2), model))
@@ -91,7 +92,9 @@ def pixel_covariances(survey, spectra):
         if (anisotropy := one.fields[-1].noise.anisotropy) is not None:
             along, across = map(np.diag, anisotropy)
             block[-2 * npix :, -2 * npix :] += np.block([[along, across], [across, -along]])
-        block += np.tensordot(y * one.noise_spectrum(lmax).T[:, degree, None], y, ((0, 1), (0, 1)))
+        patterns = [one.fields[one.stokes.field_of(x)].noise.pattern for x in range(size)]
+        modes = y * np.sqrt(np.concatenate([np.ones(npix) if p is None else p for p in patterns]))
+        block += np.tensordot(modes * one.noise_spectrum(lmax).T[:, degree, None], modes, ((0, 1), (0, 1)))
         blocks.append(block if one.noise_covariance is None else block + one.noise_covariance)
     beamed = beamed.reshape(spectra.shape[1], len(degree), -1)
     coloured = np.einsum("kxy,ykp->xkp", spectra[degree], beamed)

@@ -41,19 +41,24 @@ def estimate(
             help="Many skies: a folder or a quoted pattern, once for each map of the experiment.", metavar="PATTERN"
         ),
     ] = None,
-    iterate: Annotated[int, option(min=0, help="Refit the fiducial and precompute again, N times.", metavar="N")] = 0,
+    iterate: Annotated[
+        str, option(help="Refit the fiducial and precompute again: N times, or 'auto' until it settles.", metavar="N")
+    ] = "0",
 ) -> None:
     """Estimate the spectrum of the experiment's maps, or of many skies."""
     from ..config.experiment import Experiment
-    from ..hybrid.iteration import refit_fiducial
+    from ..hybrid.iteration import iterated
     from ..hybrid.operators import Operators
     from ..hybrid.precompute import precompute as build
     from ..simulation.batch import estimate_files
     from ..simulation.parallel import launched
 
+    if iterate.lower() != "auto" and not iterate.isdecimal():
+        raise InputError(f"--iterate is {iterate!r}. Give a whole number from 0 up, or auto.")
+    count = int(iterate) if iterate.isdecimal() else None
     if maps:
         with launched() as ranks:
-            if iterate:
+            if count != 0:
                 raise InputError("--iterate fits the fiducial to one sky. Leave it out with --maps.")
             target = output_file(output, [experiment_file, operators], kind="band_powers")
             powers = estimate_files(Experiment.from_yaml(experiment_file), operators, maps, target, ranks)
@@ -64,9 +69,8 @@ def estimate(
         sky = experiment.read_maps()
         built = build(experiment) if operators is None else Operators.load(operators)
         built.check(experiment)
-        for _ in range(iterate):
-            experiment = refit_fiducial(experiment, built.estimate(sky, check=False))
-            built = build(experiment)
+        if count != 0:
+            built = iterated(experiment, built, sky, count)
         built.estimate(sky).save(target)
     console.wrote(output)
 

@@ -129,6 +129,7 @@ def _options(settings: schema.Settings, ranges: Ranges, weights: tuple[WeightCho
         weights=weights,
         auto_spectra=settings.auto_spectra,
         probes=settings.probes,
+        is_band_limited=settings.signal_lmax is not None,
         tolerance=settings.tolerance,
     )
 

@@ -182,8 +182,9 @@ class Noise(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.hits is not None and self.rms is None and self.uK_arcmin is None and not self.auto:
-            raise ValueError("hits needs a level. Add rms, uK_arcmin or 'auto: true'.")
+        has_level = self.rms is not None or self.uK_arcmin is not None or self.auto
+        if self.hits is not None and not has_level and (self.spectrum is None or self.variance is not None):
+            raise ValueError("hits needs a level. Add rms, uK_arcmin, spectrum or 'auto: true'.")
         if self.auto and (self.spectrum is not None or self.covariance is not None):
             raise ValueError("auto measures all the noise. Remove spectrum and covariance.")
         if self.unit is not None and self.variance is None and self.covariance is None:

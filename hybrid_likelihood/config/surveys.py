@@ -77,25 +77,22 @@ class SurveyReader:
                 self.record.add(f"{key}.noise.auto", skies[key] * (np.min(maps[key].masks, axis=0) > 0))
             return skies[key]
 
-        def measure(keys: Sequence[str], f: int) -> list[tuple[Array | float, Array]]:
+        def measure(keys: Sequence[str], f: int) -> list[Noise]:
             (spin, rows), fields = self.stokes.spins[f], [maps[key].fields[f] for key in keys]
             if np.count_nonzero(common := reduce(np.minimum, (field.mask for field in fields))) < 10:
                 raise InputError(f"noise: auto needs sky that all of {', '.join(keys)} keep. State their noise.")
             values, transfers = [sky(key)[rows] for key in keys], np.array([field.transfer for field in fields])
             return measure_noise(values, transfers, common, spin, maps[keys[0]].grid, {k: hits[k][f] for k in keys})
 
-        for f, (spin, rows) in enumerate(self.stokes.spins):
-            measured: dict[tuple[str, ...], list[tuple[Array | float, Array]]] = {}
+        for f, (spin, _) in enumerate(self.stokes.spins):
+            measured: dict[tuple[str, ...], list[Noise]] = {}
             for key, entry in self.maps.entries.items():
                 if (spec := noise_spec(entry, spin)[0]) is None or not spec.auto:
                     continue
                 if (keys := tuple(self._partners(maps[key].channel, key))) not in measured:
                     measured[keys] = measure(keys, f)
-                variance, excess = measured[keys][keys.index(key)]
                 noises = [field.noise for field in maps[key].fields]
-                noises[f] = Noise(
-                    variance, None, np.tile(excess, (rows.stop - rows.start, 1)) if excess.any() else None
-                )
+                noises[f] = measured[keys][keys.index(key)]
                 maps[key] = maps[key].with_noise(noises, maps[key].noise_covariance)
         return maps
 
@@ -118,6 +115,7 @@ class SurveyReader:
             noises = [
                 n if isinstance(n.variance, float) else replace(n, variance=variances.add(n.variance)) for n in noises
             ]
+            noises = [n if n.pattern is None else replace(n, pattern=variances.add(n.pattern)) for n in noises]
             fields = tuple(map(Field, observed[key], transfers, noises))
             maps[key] = ObservedMap(channel, self.stokes, healpix(grid.nside), fields, none, covariance)
         return Survey(tuple(self._with_measured_noise(maps, hits).values()))

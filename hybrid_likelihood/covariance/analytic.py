@@ -18,6 +18,8 @@ from ..sphere.coupling import xi_matrix
 from ..sphere.products import Key, PixelProducts
 from .sources import Sources
 
+_TOGETHER = 4  # Xi matrices that share their 3j symbols; more no longer fit in the cache
+
 
 def product_lmax(lmax: int) -> int:
     """The band limit of the maps in Xi. The approximation itself is coarser than their far tails."""
@@ -31,14 +33,17 @@ class XiMatrices:
         self.products, self._lmax, self._capacity = products, lmax, capacity
         self._kept: OrderedDict[tuple[Key, ...], Array] = OrderedDict()
 
-    def __call__(self, maps: tuple[Key, ...]) -> Array:
-        if (matrix := self._kept.pop(maps, None)) is None:
-            spectrum = self.products.spectrum(maps[0], maps[1], product_lmax(self._lmax))
-            matrix = xi_matrix(spectrum, self._lmax, self._lmax)
-        self._kept[maps] = matrix
-        if len(self._kept) > self._capacity:
+    def __call__(self, wanted: Sequence[tuple[Key, ...]]) -> list[Array]:
+        missing = [maps for maps in wanted if maps not in self._kept]
+        for start in range(0, len(missing), _TOGETHER):
+            some = missing[start : start + _TOGETHER]
+            spectra = np.array([self.products.spectrum(maps[0], maps[1], product_lmax(self._lmax)) for maps in some])
+            self._kept |= zip(some, xi_matrix(spectra, self._lmax, self._lmax), strict=True)
+        out = [self._kept.pop(maps) for maps in wanted]
+        self._kept |= zip(wanted, out, strict=True)
+        while len(self._kept) > self._capacity:
             self._kept.popitem(last=False)
-        return matrix
+        return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +59,7 @@ class _Amplitudes:
         length = len(terms[0].coefficient)
         left = np.array([first.amplitudes[:length, t.i, t.x] * t.coefficient[:, None] for t in terms])
         right = np.array([second.amplitudes[:length, t.j, t.y] for t in terms])
-        k, q = np.nonzero(left.any(axis=1).T @ right.any(axis=1))
+        k, q = np.nonzero(np.abs(left).max(axis=1).T @ np.abs(right).max(axis=1))
         places = np.full((left.shape[2], right.shape[2]), -1)
         places[k, q] = np.arange(len(k))
         values = np.einsum("tlk,tlk->kl", left[..., k], right[..., q]) * (2 * np.arange(length) + 1)
@@ -90,11 +95,6 @@ class AnalyticCovariance:
         self._shape = left.statistic.bands.lmax + 1, right.statistic.bands.lmax + 1
         self._xi: dict[tuple[Key, ...], Array] = {}
 
-    def _xi_matrix(self, maps: tuple[Key, ...]) -> Array:
-        if maps not in self._xi:
-            self._xi[maps] = self._shared(maps)[: self._shape[0], : self._shape[1]]
-        return self._xi[maps]
-
     def _terms(self, s: int, t: int) -> dict[tuple[int, tuple[Key, ...]], list[tuple[Array, Array]]]:
         """The pairs (alpha, beta) that go with each part and each Xi: Wick's theorem on the white fields."""
         terms: dict[tuple[int, tuple[Key, ...]], list[tuple[Array, Array]]] = defaultdict(list)
@@ -115,9 +115,12 @@ class AnalyticCovariance:
         """sum alpha(l) Xi(l, l') beta(l') for the spectra s and t, as (part, l, l'). One part is the sum of all."""
         rows, columns = self._shape if length is None else (length, length)
         out, work = np.zeros((nparts, rows, columns)), np.empty((rows, columns))
-        for (part, maps), vectors in self._terms(s, t).items():
+        terms = self._terms(s, t)
+        missing = list(dict.fromkeys(maps for _, maps in terms if maps not in self._xi))
+        self._xi |= zip(missing, self._shared(missing), strict=True)
+        for (part, maps), vectors in terms.items():
             alphas, betas = (np.concatenate(values) for values in zip(*vectors, strict=True))
             np.matmul(alphas.T[:rows], betas[:, :columns], out=work)
-            work *= self._xi_matrix(maps)[:rows, :columns]
+            work *= self._xi[maps][:rows, :columns]
             out[min(part, nparts - 1)] += work
         return out

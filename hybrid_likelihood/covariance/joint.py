@@ -8,7 +8,7 @@ import scipy.linalg
 
 from ..arrays import Array, safe_ratio
 from ..model.channels import Pair
-from ..quadratic.component import Component
+from ..quadratic.component import Component, Mean
 from ..quadratic.statistic import Statistic
 from .analytic import AnalyticCovariance, ModelledStatistic, XiMatrices
 from .exact import ExactBlock
@@ -53,7 +53,7 @@ def strip_scale(statistic: Statistic, model: AnalyticCovariance, corner: Array) 
         factors = np.pad(share * scale, ((0, 0), (0, length - exact)), constant_values=1)
         values = analytic * factors[:, :, None, None] * factors
         values[:, :exact, :, :exact] = corner
-        return statistic.bin_all(statistic.bin_all(values).transpose(1, 2, 0))
+        return statistic.bin_both(values)
 
     share = _largest_share(binned(0), binned(1))
     return share * scale, share
@@ -71,6 +71,7 @@ class JointCovariance:
         sources: Mapping[str, Sequence[Sources]],
         exact: Mapping[tuple[str, str], ExactBlock],
         xi: XiMatrices,
+        means: Mapping[str, Mapping[Pair, Mean]],
     ) -> None:
         self._statistics = {(c.name, pair): s for c in components for pair, s in c.statistics.items()}
         self._models = {
@@ -79,7 +80,7 @@ class JointCovariance:
             if c.name in sources
             for pair, statistic in c.statistics.items()
         }
-        self._exact, self._xi = exact, xi
+        self._exact, self._xi, self._means = exact, xi, means
         self._scales: dict[Name, Array] = {}
         self.least_strip_share = 1.0  # among the blocks that have been made
 
@@ -131,6 +132,9 @@ class JointCovariance:
             for s, t in product(range(len(first.kinds)), range(len(second.kinds))):
                 values = _binned(corner[:, s, :, t], first, s, second, t)
                 out[:, first.block(s), second.block(t)][:, : values.shape[1], : values.shape[2]] = values
+        down, across = (self._means[name][pair].uncertainty for name, pair in (left, right))
+        if left[0] == right[0] and down is not None and across is not None:
+            out[0] += down.T @ across
         return out
 
     def of_pair(self, names: Sequence[str], pair: Pair, nparts: int) -> dict[tuple[str, str], Array]:

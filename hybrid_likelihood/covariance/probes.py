@@ -12,13 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from ..model.analysis import Analysis
 from ..model.channels import Pair
-from ..model.field import ObservedMap
-from ..model.sky import SkyModel
+from ..model.shared_noise import JointNoise
 from ..model.survey import Survey
 from ..quadratic.component import Component
 from ..runtime import track
-from ..sphere import alm as harmonic
 from .cosines import Cosines
 from .propagation import Weights
 from .whitening import Whitening
@@ -98,20 +97,21 @@ class Prober:
         self,
         components: Sequence[Component],
         weights: Mapping[Pair, Weights],
-        maps: Sequence[ObservedMap],
-        fiducial: SkyModel,
+        analysis: Analysis,
         signal_lmax: int,
     ) -> None:
         self._components = [c for c in components if any(c.name in own for own in weights.values())]
-        self._weights, self._fiducial, self._lmax = weights, fiducial, signal_lmax
-        channels = {channel for pair in weights for channel in pair}
+        self._weights, self._fiducial, self._lmax = weights, analysis.fiducial, signal_lmax
+        maps, channels = analysis.maps, {channel for pair in weights for channel in pair}
         self._maps = {
             i: maps[i] for i in sorted(i for c in self._components for i in c.maps) if maps[i].channel in channels
         }
+        self._survey = Survey(tuple(self._maps.values()))
+        self._noise = JointNoise(self._maps, len(analysis.survey))
         self._ends = np.cumsum([len(next(iter(own.values()))) for own in weights.values()])[:-1]
 
     def _filtered(self, sky: Array, noise: Mapping[int, Array]) -> Filtered:
-        signals = Survey(tuple(self._maps.values())).observe(sky)
+        signals = self._survey.observe(sky)
         maps = {i: signal + noise[i] for i, signal in zip(self._maps, signals, strict=True)}
         return {
             c.name: [f.apply(maps[i]) if i in maps else np.zeros(0) for f, i in zip(c.filters, c.maps, strict=True)]
@@ -121,7 +121,7 @@ class Prober:
     def draw(self, rng: np.random.Generator) -> Filtered:
         """The filtered maps of one random observation x. Only <x x^T> matters, so its sky has no cosmic variance."""
         sky = self._fiducial.draw(self._lmax, rng, fixed_power=True)
-        return self._filtered(sky, {i: one.draw_noise(rng) for i, one in self._maps.items()})
+        return self._filtered(sky, self._noise.draw(rng))
 
     def _gradient(self, coefficients: Array, drawn: Filtered) -> dict[int, Array]:
         """2 sum_b a_b Q_b x, for each map."""
@@ -141,12 +141,8 @@ class Prober:
     def column(self, coefficients: Array, drawn: Filtered) -> Array:
         """An unbiased estimate of V a."""
         gradient = self._gradient(coefficients, drawn)
-        sky = np.zeros((len(self._fiducial.channels), len(self._fiducial.stokes), harmonic.size(self._lmax)), complex)
-        for i, one in self._maps.items():
-            sky[one.channel] += one.gather(gradient[i], self._lmax)
-        applied = self._filtered(
-            self._fiducial.apply(sky), {i: one.apply_noise(gradient[i]) for i, one in self._maps.items()}
-        )
+        sky = self._survey.gather(list(map(gradient.__getitem__, self._maps)), len(self._fiducial.channels), self._lmax)
+        applied = self._filtered(self._fiducial.apply(sky), self._noise.apply(gradient))
         statistics = {c.name: c.statistics for c in self._components}
         return np.concatenate(
             [

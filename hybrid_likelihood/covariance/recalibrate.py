@@ -51,7 +51,7 @@ def _from_both_ends(residuals: tuple[Array, Array], duals: tuple[Array, Array]) 
     for r, z in zip(residuals, duals[::-1], strict=True):
         estimates.append(r @ z.swapaxes(-1, -2) / count)
         variance = (r**2).mean(axis=-1)[..., None] * (z**2).mean(axis=-1)[..., None, :] / count
-        weights.append(z.any(axis=-1)[..., None, :] / (variance + 1e-30))
+        weights.append(np.any(z, axis=-1, keepdims=True).swapaxes(-1, -2) / (variance + 1e-30))
     total = weights[0] + weights[1].swapaxes(-1, -2)
     mean = estimates[0] * weights[0] + (estimates[1] * weights[1]).swapaxes(-1, -2)
     return safe_ratio(mean, total), safe_ratio(np.ones(1), total)

@@ -31,7 +31,7 @@ def repair(covariance: Array, layout: Layout, first: int) -> float:
     order, before = layout.table[layout.table >= 0], covariance.diagonal().copy()
     if not (before > 0).all():
         raise np.linalg.LinAlgError("a band has no variance")
-    kept, size = np.count_nonzero(layout.band < first), 0
+    kept, size = int(np.count_nonzero(layout.band < first)), 0
     while size < len(order):  # the lowest multipoles first, which is where it fails, and far quicker
         size = min(max(4 * size, 4 * kept, 1000), len(order))
         rows = order[:size]

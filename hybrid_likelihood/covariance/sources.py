@@ -88,16 +88,18 @@ def _signal_roots(powers: Sequence[CoupledPower], patches: Sequence[int]) -> tup
     return _root(placed(sky) + crossed), _root(placed(leak))
 
 
-def _noise_sources(survey: Survey, isotropic: Array, products: PixelProducts) -> list[Sources]:
+def _noise_sources(survey: Survey, coloured: Array, products: PixelProducts) -> list[Sources]:
     """All even noise, and the uneven noise of each pattern, given the coupled spectra (l, nmaps, nrows)."""
-    levels: dict[tuple[int, ...], Array] = {(): isotropic.clip(0)}
+    levels: dict[tuple[int, ...], Array] = {(): np.zeros(coloured.shape)}
     patterns: dict[tuple[int, ...], tuple[Array, ...]] = {(): ()}
     for i, one in enumerate(survey):
         for field, (_, rows) in zip(one.fields, one.stokes.spins, strict=True):
-            level, pattern = products.pattern(field.noise.variance)
-            patterns[key := tuple(map(id, pattern))] = tuple(pattern)
-            levels.setdefault(key, np.zeros(isotropic.shape))[:, i, rows] += level * one.grid.area
-    own = np.eye(isotropic[0].size).reshape(*isotropic.shape[1:], -1)
+            uneven = 1.0 if field.noise.pattern is None else field.noise.pattern
+            for variance, spectrum in ((field.noise.variance, one.grid.area), (uneven, coloured[:, i, rows].clip(0))):
+                level, pattern = products.pattern(variance)
+                patterns[key := tuple(map(id, pattern))] = tuple(pattern)
+                levels.setdefault(key, np.zeros(coloured.shape))[:, i, rows] += level * spectrum
+    own = np.eye(coloured[0].size).reshape(*coloured.shape[1:], -1)
     return [
         Sources(True, np.sqrt(level)[..., None] * own[..., level.any(axis=0).ravel()], patterns[key])
         for key, level in levels.items()

@@ -1,7 +1,7 @@
 """The covariance B of the low-l pseudo-a_lm of two maps (equation 19, with noise), applied to columns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +28,12 @@ class PseudoCovariance:
     spectra: Array  # S, (l, nrows, nrows)
     noisy: ObservedMap | None
     products: PixelProducts
+    enveloped: "PseudoCovariance | None" = None  # a further source, between projectors that include its envelope
+
+    def without_tail(self) -> "PseudoCovariance":
+        """With no isotropic source above `sky_lmax`."""
+        enveloped = self.enveloped and self.enveloped.without_tail()
+        return replace(self, spectra=self.spectra[: self.left.sky_lmax + 1], enveloped=enveloped)
 
     @cached_property
     def _tail(self) -> Array:
@@ -140,9 +146,11 @@ class PseudoCovariance:
 
     def apply(self, columns: "Columns", lmax: int | None = None) -> Array | None:
         """B v up to `lmax`, or None if B is zero."""
-        total = None
+        own = self.enveloped
+        total = None if own is None else own.apply(Columns(own.right, columns.values), lmax)
         if self._white is not None or self._dense is not None:
-            total = self._cleaning(self._uncleaned(columns.values, lmax=lmax, rings=columns.rings), columns.values)
+            white = self._cleaning(self._uncleaned(columns.values, lmax=lmax, rings=columns.rings), columns.values)
+            total = white if total is None else np.add(total, white, out=total)
         if self._by_mode is not None:
             coloured, rings = columns.coloured(self._by_mode, id(self.spectra))
             isotropic = self.left.from_sky(coloured, lmax, rings)

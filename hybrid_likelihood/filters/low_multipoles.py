@@ -76,5 +76,9 @@ class LowMultipoles:
         if (key := (*projectors, self._same_noise[min(i, j)], "whole" if i == j else "white")) not in self._blocks:
             noisy = one if i == j else one.with_noise([replace(f.noise, spectrum=None) for f in one.fields])
             spectra = noisy.noise_spectrum(self.signal_lmax)[:, :, None] * np.eye(len(one.stokes))
-            self._blocks[key] = PseudoCovariance(*projectors, spectra, noisy, self.products)
+            enveloped = None
+            if noisy.envelopes:
+                ends = [self.projector(end.after(noisy.envelopes, self.products)) for end in (left, right)]
+                spectra, enveloped = 0 * spectra, PseudoCovariance(ends[0], ends[1], spectra, None, self.products)
+            self._blocks[key] = PseudoCovariance(*projectors, spectra, noisy, self.products, enveloped)
         return self._blocks[key]

@@ -43,7 +43,9 @@ class Projector:
         self.transform, self.lmax, self.sky_lmax, self.dtype = transform, lmax, sky_lmax, dtype
         weights = [products.of([w], lmax + sky_lmax) for w in transform.weights]
         self._multiplier = Multiplier(transform.stokes, weights, lmax, sky_lmax, dtype=dtype)
-        self.fit = (real_columns(transform.modes, lmax) @ transform.inverse_gram).astype(dtype)  # f Gamma^-1
+        self.fit = (real_columns(transform.subtracted_modes(lmax), lmax) @ transform.inverse_gram).astype(
+            dtype
+        )  # f Gamma^-1
         self._modes = real_columns(transform.modes, sky_lmax).astype(dtype)
 
     def from_sky(self, vectors: Array, lmax: int | None = None, rings: dict[Any, Array] | None = None) -> Array:

@@ -1,5 +1,6 @@
 """The weighted transform: the pseudo-a_lm of a map, cleared of its monopole, dipole and templates."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -32,6 +33,7 @@ class WeightedTransform:
     templates: Array  # the user's part of F, (ntemplates, nrows, npix)
     modes: Array  # f: the pseudo-a_lm of the monopole and dipoles, then of the templates; to lmax or beyond
     inverse_gram: Array  # Gamma^-1, where Gamma = F^T Omega w F
+    subtracted: Array | None = None  # f, if that is not `modes`: see `after`
 
     @classmethod
     def build(
@@ -62,6 +64,16 @@ class WeightedTransform:
             )
         return cls(stokes, lmax, weights, templates, modes, np.linalg.inv(gram))
 
+    def after(self, envelopes: Sequence[Array | None], products: PixelProducts) -> "WeightedTransform":
+        """The transform of a map that is first multiplied by an envelope for each field."""
+        weights = tuple(w if g is None else products.times(w, g) for w, g in zip(self.weights, envelopes, strict=True))
+        built = self.build(self.stokes, weights, self.templates, self.lmax, harmonic.lmax_of(self.modes), products)
+        return replace(built, inverse_gram=self.inverse_gram, subtracted=self.modes)
+
+    def subtracted_modes(self, lmax: int) -> Array:
+        """f, up to a multipole."""
+        return harmonic.resize(self.modes if self.subtracted is None else self.subtracted, lmax)
+
     @property
     def grid(self) -> Grid:
         return grid_of(self.weights[0])
@@ -73,7 +85,7 @@ class WeightedTransform:
 
     @cached_property
     def _own_modes(self) -> Array:
-        return harmonic.resize(self.modes, self.lmax)
+        return self.subtracted_modes(self.lmax)
 
     def trimmed(self) -> "WeightedTransform":
         """With no more of f than `apply` needs."""

@@ -51,7 +51,7 @@ class _Probing:
             self.whitening = Whitening.of(covariance, layout)
         self._directions = directions(layout, analysis.fiducial.theory, covariance.diagonal(), self.first)
         weights = {pair: one.weights for pair, one in solutions.items()}
-        prober = Prober(calibrator.components, weights, analysis.maps, analysis.fiducial, calibrator.plan.signal_lmax)
+        prober = Prober(calibrator.components, weights, analysis, calibrator.plan.signal_lmax)
         self._templates = np.array([one.template for one in self._directions])
         self._rng = np.random.default_rng(SEED)
         self._measure = lambda inputs: prober.residuals(self.whitening, inputs, self._rng, label)

@@ -1,5 +1,6 @@
 """Iterating the fiducial: fit a smooth spectrum to an estimate, and precompute again with it."""
 
+import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -7,9 +8,12 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..arrays import Array, resized, safe_ratio
-from ..errors import InputError
+from ..errors import AnalysisWarning, InputError
+from ..model.sky_values import Sky
 from ..model.theory import Theory, stacked
 from .estimate import Estimate
+from .operators import Operators
+from .precompute import precompute
 
 if TYPE_CHECKING:
     from ..config.experiment import Experiment
@@ -19,6 +23,7 @@ if TYPE_CHECKING:
 _SECOND_KNOT, _KNOT_SPACING = 30, 60
 # Priors on ln(C / fiducial), at a knot and from one knot to the next. They act only where noise dominates.
 _LEVEL_PRIOR, _STEP_PRIOR = 2.0, 0.3
+MOST_ITERATIONS = 10
 
 
 def spline_basis(lmax: int, length: int) -> Array:
@@ -71,7 +76,9 @@ def smooth_spectrum(estimate: Estimate, fiducial: Theory) -> dict[str, Array]:
     length = max(estimate.windows.lmax + 1, *(len(values) for values in fiducial.values()))
     fiducial = {name: resized(np.asarray(values, float), length) for name, values in fiducial.items()}
     basis = spline_basis(int(estimate.edges[-1] - 1), length)
-    steps = np.diff(np.eye(len(basis)), axis=0)
+    # A power law too, which the splines cannot follow between their first knots.
+    basis = np.vstack([basis, np.log(np.arange(length).clip(2, estimate.edges[-1] - 1) / _SECOND_KNOT)])
+    steps = np.diff(np.eye(len(basis))[:-1], axis=0)
     prior = np.eye(len(basis)) / _LEVEL_PRIOR**2 + steps.T @ steps / _STEP_PRIOR**2
     amplitudes = {kind: np.zeros(len(basis)) for kind in ("tt", "ee", "bb") if kind in fiducial}
     model, fiducial_mean = dict(fiducial), estimate.mean(fiducial)
@@ -107,3 +114,33 @@ def refit_fiducial(experiment: "Experiment", estimate: Estimate) -> "Experiment"
         by_pair.setdefault(pair, {})[kind] = values
     common = by_pair.pop("")
     return experiment.replace(fiducial=common, **({"pair_fiducials": by_pair} if by_pair else {}))
+
+
+def _movement(expected: Estimate, fiducial: Theory) -> float:
+    """The largest relative change that a new fiducial would make to an auto-spectrum's error bar."""
+    layout = expected.layout
+    rows = np.array([spectrum.is_auto for spectrum in expected.spectra.values()])[layout.spectrum]
+    change = safe_ratio(expected.mean(fiducial) - expected.vector, expected.vector + layout.join(expected.offset))
+    return float(np.abs(change[rows]).max(initial=0))
+
+
+def iterated(experiment: "Experiment", operators: Operators, sky: Sky, count: int | None) -> Operators:
+    """The operators after `count` refits, or with None after as many as move the errors by more than the tolerance."""
+    tolerance = experiment.analysis.options.tolerance
+    for done in range((MOST_ITERATIONS if count is None else count) + 1):
+        experiment = refit_fiducial(experiment, operators.estimate(sky, check=False))
+        movement = _movement(operators.expected, experiment.fiducial)
+        if done == (MOST_ITERATIONS if count is None else count) or (count is None and movement < tolerance):
+            break
+        operators = precompute(experiment)
+    if not movement < tolerance:
+        remedy = (
+            "Check the maps' beam and noise, or start from a closer fiducial" if count is None else "Use --iterate auto"
+        )
+        warnings.warn(
+            f"The fiducial has not converged after {done} refit(s): another would change some errors by "
+            f"{movement:.0%}. {remedy}.",
+            AnalysisWarning,
+            stacklevel=2,
+        )
+    return operators

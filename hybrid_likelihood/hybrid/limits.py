@@ -1,6 +1,7 @@
 """What the masks, beams and signal allow: the least band width, and how far in l each step must go."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from ..sphere.pixels import Distinct, sample_step
 from ..sphere.products import PixelProducts
 
 _COARSE_NSIDE = 256
-_NEGLIGIBLE_SIGNAL = 0.02
-_STRONG_SIGNAL = 10
+_LEAST_GAP, _EDGE_SHARE = (
+    100,
+    0.03,
+)  # a mask with many holes moves about this share of the power over so many multipoles
 
 
 def _coarse_masks(survey: Survey) -> dict[int, Array]:
@@ -54,28 +57,21 @@ def usable_lmax(survey: Survey, lmax: int) -> int:
     return lmax + int(faint[0]) - 1 if faint.size else max(top, lmax)
 
 
-def signal_lmax(splits: Survey, fiducial: SkyModel, lmax: int) -> int:
-    """On large maps, a channel's signal is followed until it is a small part of the least that is solved for."""
-    if splits.nside <= 256 or any(one.has_noise_spectrum for one in splits):
-        return splits.signal_lmax
-    power = np.max([fiducial.signal_level(one, splits.signal_lmax) for one in splits], axis=0)
-    # B is hidden by the E that leaks into it, so it needs no test of its own.
-    power = power[:, [x for x, letter in enumerate(splits.stokes.harmonics) if letter != "b"]]
-    strong = np.flatnonzero((power > _NEGLIGIBLE_SIGNAL * power[2 : lmax + 1].min(axis=0)).any(axis=1))
-    return min(splits.signal_lmax, max(int(strong[-1]), lmax + 100))
+def signal_lmax(splits: Survey, fiducial: SkyModel, lmax: int, most_bias: float) -> int:
+    """Where a channel's signal may end, such that the rest biases a fitted amplitude by under `most_bias` errors.
 
-
-def weight_lmax(splits: Survey, fiducial: SkyModel, lmax: int, last: int) -> int:
-    """l + l' for the signal up to `last`; on large maps, for that far stronger than the least power solved for."""
-    if splits.nside <= 512:
-        return lmax + last
-    strong = lmax // 2
-    for one in splits:
-        signal, total = fiducial.signal_level(one, last), fiducial.total_level(one, lmax)[2:]
-        for _, rows in splits.stokes.spins:
-            above = signal[:, rows].max(axis=1) > _STRONG_SIGNAL * total[:, rows].min()
-            strong = np.flatnonzero(above).max(initial=strong)
-    return lmax + min(int(strong), last)
+    The rest leaks down through the masks' edges, and at worst spreads evenly, under a weight that varies by the pixel.
+    """
+    top = splits.signal_lmax
+    if any(one.has_noise_spectrum for one in splits):
+        return top
+    last, allowed = lmax + _LEAST_GAP, most_bias * np.sqrt(2) / lmax
+    for one, (_, rows) in product(splits, splits.stokes.spins):
+        signal = fiducial.signal_level(one, top)[:, rows].max(axis=1)
+        even = np.cumsum((signal * (2 * np.arange(top + 1) + 1))[::-1])[::-1] / splits.grid.npix
+        matters = _EDGE_SHARE * signal + even > allowed * fiducial.total_level(one, lmax)[2:, rows].min()
+        last = np.flatnonzero(matters).max(initial=last)
+    return min(top, int(last))
 
 
 def channel_contrast(survey: Survey, fiducial: SkyModel, lmax: int) -> float:

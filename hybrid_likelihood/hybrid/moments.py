@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..arrays import Array
 from ..covariance.analytic import XiMatrices, product_lmax
 from ..covariance.exact import NPARTS, exact_moments
@@ -46,13 +48,22 @@ def _pcl(
     weights = weight_maps(plan.weights[name], survey, plan.noises)
     for weight in (w for own in weights for w in own):  # the longest transform first, so that the others come from it
         products.of([weight], plan.weight_lmax)
-    modes_lmax = max(plan.lmax, plan.sky_lmax, projection_lmax(survey, plan.signal_lmax))
+    modes_lmax = max(plan.lmax, plan.sky_lmax, projection_lmax(survey, plan.lmax, plan.signal_lmax))
     filters = pcl_filters(survey, weights, plan.lmax, modes_lmax, products)
     bands = {pair: own.solved for pair, own in plan.pairs.items()}
     statistics = pcl_statistics(survey, filters, fiducial, bands, analysis.options.auto_spectra)
     component = Component(name, tuple(range(len(survey))), filters, statistics)
-    means, power = pcl_means(component, survey, fiducial, plan.signal_lmax, plan.weight_lmax, products)
-    add_projection(means, component, survey, fiducial, plan.signal_lmax, products)
+    means, power = pcl_means(component, survey, fiducial, plan.signal_lmax, products)
+    add_projection(
+        means,
+        component,
+        survey,
+        fiducial,
+        power,
+        signal_lmax=plan.signal_lmax,
+        most_bias=analysis.options.most_bias,
+        products=products,
+    )
     for mean in means.values():
         mean.response[:, :, :2] = 0
     return component, means, power
@@ -81,10 +92,12 @@ def find_moments(analysis: Analysis, plan: Plan) -> tuple[Moments, JointCovarian
         for pair, mean in means[component.name].items():
             responses[component.name].patch(pair, mean.response)
     for component in qml:
-        components[component.name], means[component.name] = (
-            component,
-            qml_means(component, responses[component.name], low),
-        )
+        name, block = component.name, exact[component.name, component.name]
+        errors = {
+            p: np.sqrt(s.bin_both(block.between(p, p).sum(axis=0)).diagonal()) for p, s in component.statistics.items()
+        }
+        allowed = {pair: analysis.options.most_bias * sigma for pair, sigma in errors.items()}
+        components[name], means[name] = component, qml_means(component, responses[name], low, allowed)
     del low
     products.trim(product_lmax(plan.lmax))
 
@@ -98,4 +111,4 @@ def find_moments(analysis: Analysis, plan: Plan) -> tuple[Moments, JointCovarian
         nparts=NPARTS if any(one.has_noise for one in analysis.maps) else 1,
     )
     xi = XiMatrices(products, plan.lmax, kept_xi_matrices(plan))
-    return moments, JointCovariance(list(components.values()), sources, exact, xi)
+    return moments, JointCovariance(list(components.values()), sources, exact, xi, means)

@@ -1,12 +1,17 @@
 """Where an analysis misses its tolerance, or leaves the ground that the validation covers."""
 
+import numpy as np
+
+from ..arrays import safe_ratio
 from ..covariance.self_check import Figure
-from ..model.analysis import Options
-from ..model.survey import Survey
+from ..model.analysis import Analysis, Options
+from ..model.field import ObservedMap
+from ..model.sky import SkyModel
 from .calibration import MOST_PROBES, Calibration
 from .plan import Plan
 
 _MOST_LEAK = 0.9
+_MOST_ALIASING = 0.5  # as a bias of an amplitude, in its standard deviations
 
 
 def _missed(worst: Figure, options: Options) -> str:
@@ -15,19 +20,37 @@ def _missed(worst: Figure, options: Options) -> str:
     return f"The covariance misses the tolerance of {options.tolerance:g}. {worst}. {remedy}."
 
 
-def validity_notes(
-    survey: Survey, options: Options, plan: Plan, *, lmax: int, leak: float, calibration: Calibration
-) -> list[str]:
+def _aliased_share(one: ObservedMap, fiducial: SkyModel, lmax: int) -> float:
+    """The power that sampling would fold back from above `signal_lmax`, over a map's signal and noise at `lmax`.
+
+    It is about white. The signal is continued, to twice as far, by the power law of its last fifth.
+    """
+    top, near = one.signal_lmax, int(0.8 * one.signal_lmax)
+    signal, ell = fiducial.signal_level(one, top), np.arange(top + 1, 2 * top + 1)
+    slope = np.log(safe_ratio(signal[top], signal[near]).clip(1e-30, 1)) / np.log(top / near)
+    level = (2 * ell + 1) @ (signal[top] * (ell[:, None] / top) ** slope) / one.grid.npix
+    return float(safe_ratio(level, fiducial.total_level(one, lmax)[-1]).max())
+
+
+def _aliasing(analysis: Analysis, lmax: int) -> list[str]:
+    nside, share = analysis.survey.nside, max(_aliased_share(one, analysis.fiducial, lmax) for one in analysis.survey)
+    if share * lmax / 2 < _MOST_ALIASING:  # an amplitude's relative error is about 2 / lmax on a masked sky
+        return []
+    return [
+        f"Aliasing: the beam passes power above l = {3 * nside - 1}, which would add about {share:.1%} at l = {lmax}. "
+        f"If the maps were averaged down from finer ones, set 'signal_lmax: {6 * nside}' to model it. If they were "
+        f"made from a_lm, set signal_lmax to where those end."
+    ]
+
+
+def validity_notes(analysis: Analysis, plan: Plan, *, lmax: int, leak: float, calibration: Calibration) -> list[str]:
     """The notes for an estimate that ends at `lmax`, with this largest share of leaked power."""
-    notes = []
+    notes, options = [], analysis.options
     if not plan.qml_bands and options.qml:
         last = next(iter(plan.pairs.values())).solved.last[0]
         notes.append(f"The first band ends at l = {last}, past the QML's range, so the QML is not used.")
-    if lmax > 2.5 * survey.nside:
-        notes.append(
-            f"lmax is above 2.5 nside, where a map made by averaging over pixels holds aliased power that "
-            f"the windows leave out. Trust l > {int(2.5 * survey.nside)} only if the beam suppresses it."
-        )
+    if not options.is_band_limited:
+        notes += _aliasing(analysis, lmax)
     if calibration.check is not None and (missed := calibration.check.beyond(options.tolerance)):
         notes.append(_missed(missed[0], options))
     if leak > _MOST_LEAK:

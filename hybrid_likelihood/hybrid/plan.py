@@ -15,7 +15,7 @@ from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..pcl.weights import ChannelNoise, Noises, automatic_weights, weight_name
 from ..qml.component import NAME as QML
-from .limits import channel_contrast, mask_widths, signal_lmax, usable_lmax, weight_lmax
+from .limits import channel_contrast, mask_widths, signal_lmax, usable_lmax
 
 DEFAULT_QML_LMAX = 40
 _EXACT_LMAX = 40  # of the exact covariance, when there is no QML to set it
@@ -61,7 +61,6 @@ class Plan:
     exact_lmax: int  # of the QML's pseudo-a_lm and of the exact covariance
     sky_lmax: int  # the sky's multipoles up to here enter the exact covariance one by one
     signal_lmax: int
-    weight_lmax: int  # of the weights' spectra
     allows_single: bool  # whether the channels differ enough for any step in single precision
     low_dtype: type[np.floating]  # of the exact covariance
 
@@ -69,6 +68,11 @@ class Plan:
     def lmax(self) -> int:
         """The last multipole that any pair solves for."""
         return max(plan.solved.lmax for plan in self.pairs.values())
+
+    @property
+    def weight_lmax(self) -> int:
+        """Of the weights' spectra, with which the coupling matrices are exact."""
+        return self.lmax + self.signal_lmax
 
     @property
     def qml_bands(self) -> dict[Pair, Bands]:
@@ -201,7 +205,9 @@ def make_plan(analysis: Analysis) -> Plan:
     exact_lmax = min(_EXACT_LMAX, max(tops))
     if qml_lmax := max((plan.qml_bands.lmax for plan in pairs.values() if plan.qml_bands is not None), default=0):
         exact_lmax = min(qml_lmax + _QML_MARGIN, analysis.qml_survey.signal_lmax)
-    last = max(signal_lmax(survey.of([c]), fiducial, max(top, exact_lmax)) for c, top in enumerate(tops))
+    last = max(
+        signal_lmax(survey.of([c]), fiducial, max(top, exact_lmax), options.most_bias) for c, top in enumerate(tops)
+    )
     sky_lmax = int((1.5 if survey.stokes.name == "T" else 2) * exact_lmax) + 8
     contrast = channel_contrast(survey, fiducial, options.lmax)
     if len(pairs) > 1 and contrast < _LEAST_CONTRAST:
@@ -218,7 +224,6 @@ def make_plan(analysis: Analysis) -> Plan:
         exact_lmax=exact_lmax,
         sky_lmax=last if last < 1.4 * sky_lmax else sky_lmax,
         signal_lmax=last,
-        weight_lmax=max(weight_lmax(survey.of([c]), fiducial, top, last) for c, top in enumerate(tops)),
         allows_single=allows_single,
         low_dtype=working_precision(analysis.maps, fiducial, exact_lmax) if allows_single else np.float64,
     )

@@ -38,7 +38,13 @@ class Options:
     weights: tuple[WeightChoice, ...] | None = None  # empty for the QML alone
     auto_spectra: bool = False  # in a channel of several maps, whether their auto-spectra are used too
     probes: int | None = None  # test vectors that calibrate the analytic covariance
+    is_band_limited: bool = False  # whether the user has said where the maps' signal ends
     tolerance: float = TOLERANCE  # on the relative error of an error bar
+
+    @property
+    def most_bias(self) -> float:
+        """What an approximation of a mean may move any fitted parameter by, in its standard deviations."""
+        return 5 * self.tolerance
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Fields, and the maps that hold them: x = Y b a + n on the pixels that a mask keeps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,11 +15,16 @@ from ..sphere.stokes import Stokes
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """A field's noise in uK^2: a white part plus an isotropic one."""
+    """A field's noise in uK^2: a white part, plus an isotropic field times any envelope."""
 
     variance: Array | float = 0.0  # of each pixel; (QQ + UU) / 2 for spin 2
     anisotropy: Array | None = None  # ((QQ - UU) / 2, QU) in each pixel
     spectrum: Array | None = None  # N_l with no beam, (1 or 2, lmax + 1)
+    pattern: Array | None = None  # the square of that field's envelope; none if it is even
+
+    @cached_property
+    def envelope(self) -> Array | None:
+        return None if self.pattern is None or self.spectrum is None else np.sqrt(self.pattern)
 
     @cached_property
     def has_white(self) -> bool:
@@ -85,6 +91,17 @@ class ObservedMap:
         return any(field.noise.spectrum is not None for field in self.fields)
 
     @property
+    def envelopes(self) -> tuple[Array | None, ...]:
+        """Of each field's coloured noise; none if all are even."""
+        envelopes = tuple(field.noise.envelope for field in self.fields)
+        return envelopes if any(one is not None for one in envelopes) else ()
+
+    def enveloped(self, values: Array) -> Array:
+        """Maps times the envelopes."""
+        factors = [1.0 if one is None else one for one in self.envelopes]
+        return multiply(values, self.stokes, factors) if factors else values
+
+    @property
     def has_noise(self) -> bool:
         return self.has_white_noise or self.has_noise_spectrum or self.noise_covariance is not None
 
@@ -101,7 +118,7 @@ class ObservedMap:
         return np.array([resized(field.transfer, lmax + 1) for field in self._by_row()]).T
 
     def noise_spectrum(self, lmax: int) -> Array:
-        """N_l of the isotropic noise, as (lmax + 1, nrows)."""
+        """N_l of the coloured noise where its envelope is 1, as (lmax + 1, nrows)."""
         out = np.zeros((lmax + 1, len(self.stokes)))
         for field, (_, rows) in zip(self.fields, self.stokes.spins, strict=True):
             if field.noise.spectrum is not None:
@@ -116,15 +133,28 @@ class ObservedMap:
         diagonal = np.diag(self.noise_covariance).reshape(len(self.stokes), -1)
         return np.asarray(variance + diagonal[self.stokes.spins[field][1]].mean(axis=0))
 
-    @cached_property
-    def _mean_variances(self) -> Array:
-        variances = [(self.pixel_variance(f), mask) for f, mask in enumerate(self.masks)]
-        means = [v if isinstance(v, float) else float(np.mean(v, where=mask > 0)) for v, mask in variances]
+    def uneven_variance(self, field: int, ell: int) -> Array | float:
+        """The white variance, plus that of white noise with the level of any uneven coloured noise at a multipole."""
+        noise = self.fields[field].noise
+        if noise.pattern is None or noise.spectrum is None:
+            return noise.variance
+        return np.asarray(noise.variance + noise.pattern * np.float32(noise.spectrum[:, ell].mean() / self.grid.area))
+
+    def _row_means(self, maps: Sequence[Array | float]) -> Array:
+        both = zip(maps, self.masks, strict=True)
+        means = [v if isinstance(v, float) else float(np.mean(v, where=mask > 0)) for v, mask in both]
         return np.array([means[self.stokes.field_of(x)] for x in range(len(self.stokes))])
+
+    @cached_property
+    def _mean_noise(self) -> tuple[Array, Array]:
+        """Each row's mean variance, and the mean of its pattern."""
+        patterns = [1.0 if field.noise.pattern is None else field.noise.pattern for field in self.fields]
+        return self._row_means([self.pixel_variance(f) for f in range(len(self.fields))]), self._row_means(patterns)
 
     def noise_level(self, lmax: int) -> Array:
         """The mean noise spectrum outside the mask, (lmax + 1, nrows)."""
-        return np.asarray(self._mean_variances * self.grid.area + self.noise_spectrum(lmax))
+        variance, pattern = self._mean_noise
+        return np.asarray(variance * self.grid.area + pattern * self.noise_spectrum(lmax))
 
     def observe(self, alm: Array) -> Array:
         """Y b a: the noise-free map of its channel's a_lm."""
@@ -147,13 +177,17 @@ class ObservedMap:
         roots = [field.noise.white_root for field in self.fields]
         return multiply(values, self.stokes, [root for root, _ in roots], roots[-1][1])
 
+    def draw_coloured(self, spectrum: Array, rng: np.random.Generator) -> Array:
+        """The envelopes times a Gaussian field with a spectrum (l, nrows)."""
+        unit = harmonic.draw_unit(len(self.stokes), len(spectrum) - 1, rng)
+        return self.enveloped(self.grid.to_maps(harmonic.scale(unit, np.sqrt(spectrum.T)), self.stokes))
+
     def draw_noise(self, rng: np.random.Generator) -> Array:
         """A Gaussian realisation of the noise."""
-        shape, lmax = (len(self.stokes), self.grid.npix), self.signal_lmax
+        shape = len(self.stokes), self.grid.npix
         out = self.times_white_rms(rng.standard_normal(shape, np.float32)) if self.has_white_noise else np.zeros(shape)
         if self.has_noise_spectrum:
-            unit = harmonic.draw_unit(len(self.stokes), lmax, rng)
-            out += self.grid.to_maps(harmonic.scale(unit, np.sqrt(self.noise_spectrum(lmax).T)), self.stokes)
+            out += self.draw_coloured(self.noise_spectrum(self.signal_lmax), rng)
         if self.noise_covariance is not None:
             out += (self._covariance_root @ rng.standard_normal(out.size)).reshape(shape)
         return out
@@ -169,8 +203,9 @@ class ObservedMap:
         """N x, for one map."""
         out = self.apply_pixel_noise(values)
         if self.has_noise_spectrum:
-            alm = self.grid.to_alm(values, self.stokes, self.signal_lmax)
-            out += self.grid.to_maps(harmonic.scale(alm, self.noise_spectrum(self.signal_lmax).T), self.stokes)
+            alm = self.grid.to_alm(self.enveloped(values), self.stokes, self.signal_lmax)
+            alm = harmonic.scale(alm, self.noise_spectrum(self.signal_lmax).T)
+            out += self.enveloped(self.grid.to_maps(alm, self.stokes))
         return out
 
     def sees_as(self, other: "ObservedMap") -> bool:
@@ -188,6 +223,7 @@ class ObservedMap:
         return (
             self.grid.npix == other.grid.npix
             and all(same(a.variance, b.variance) and same(a.anisotropy, b.anisotropy) for a, b in noises)
+            and all(a.pattern is b.pattern for a, b in noises)
             and np.array_equal(self.noise_spectrum(self.signal_lmax), other.noise_spectrum(other.signal_lmax))
             and same(self.noise_covariance, other.noise_covariance)
         )

@@ -1,7 +1,7 @@
 """`noise: auto`: a smooth noise model from the differences between maps of one sky."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -11,8 +11,8 @@ from ..errors import InputError
 from ..sphere import alm as harmonic
 from ..sphere.apodise import apodise
 from ..sphere.grid import Grid
-from ..sphere.pixels import nside_of
-from .field import variance_by_hits
+from ..sphere.pixels import is_uneven, nside_of, sample
+from .field import Noise, variance_by_hits
 
 _SIGNIFICANT = 4.0  # standard errors, below which the noise is taken as white, or as even
 
@@ -70,10 +70,24 @@ def _pattern(difference: Array, weight: Array, modes: float, grid: Grid) -> Arra
     return pattern if scatter > _SIGNIFICANT / 2 * np.sqrt(2 * np.mean(weight > 0) / width**2 / modes) else None
 
 
+def _uneven_share(filtered: Array, weight: Array, pattern: Array, coloured: float, modes: float) -> float:
+    """How far the coloured noise follows the white noise's pattern, from 0 to 1. It does unless the data say otherwise.
+
+    `filtered` is a weighted difference map, with this share of coloured noise in its variance and this many modes.
+    """
+    emphasis = weight.astype(float) ** 2 / pattern**2
+    design = np.array([weight**2, weight**2 * (pattern - 1)], float)
+    normal = design * emphasis @ design.T
+    level, slope = np.linalg.solve(normal, design * emphasis @ np.mean(filtered**2, axis=0))
+    error = np.sqrt(2 / modes * np.linalg.inv(normal)[1, 1] * np.sum(weight**6, dtype=float)) / coloured
+    share = 1 - (1 - slope / level) / coloured
+    return 1.0 if share > 1 - 2 * error else 0.0 if share < 2 * error else float(share)
+
+
 def measure_noise(
     maps: Sequence[Array], transfers: Array, mask: Array, spin: int, grid: Grid, hits: Mapping[str, Array | None]
-) -> list[tuple[Array | float, Array]]:
-    """For each map of one field: the variance of its white noise, and the N_l of the rest.
+) -> list[Noise]:
+    """The noise of each map of one field.
 
     The maps are brought to a common beam, so that the sky drops out of their differences.
     `transfers` is (nmaps, l). `hits` is keyed by the maps' names; a map that has some takes its pattern from them.
@@ -109,5 +123,16 @@ def measure_noise(
             pattern = _pattern(grid.synthesis(difference, spin), weight, modes, grid)
             counts = None if pattern is None else 1 / pattern
         mean = np.average(np.broadcast_to(variance_by_hits(1.0, counts), weight.shape), weights=weight**2)
-        out.append((variance_by_hits(float(white / grid.area / mean), counts), excess))
+        noise = Noise(variance_by_hits(float(white / grid.area / mean), counts))
+        if excess.any():
+            noise = replace(noise, spectrum=np.tile(excess, (len(maps[0]), 1)))
+        if excess.any() and counts is not None and is_uneven(sample(counts, mask)):
+            pattern, part = np.asarray(variance_by_hits(float(1 / mean), counts)), excess / (excess + white)
+            power = (2 * ell + 1) * part**2 * (ell >= 2)  # of the difference, whitened and then weighted by `part`
+            factor = safe_ratio(part * (ell >= 2), np.sqrt(excess + white) * matching[i])
+            filtered = grid.synthesis(harmonic.scale(difference, factor), spin)
+            modes = power.sum() ** 2 / (power @ part**2) * bands.modes.sum() / lmax**2
+            if share := _uneven_share(filtered, weight, pattern, power @ part / power.sum(), modes):
+                noise = replace(noise, pattern=pattern if share == 1 else 1 + np.float32(share) * (pattern - 1))
+        out.append(noise)
     return out

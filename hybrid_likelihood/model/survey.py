@@ -3,7 +3,10 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..arrays import Array
+from ..sphere import alm as harmonic
 from ..sphere.grid import Grid
 from ..sphere.pixels import nside_of
 from ..sphere.stokes import Stokes
@@ -65,4 +68,15 @@ class Survey:
         for one in self:
             twin = next((values for values, other in zip(out, self, strict=False) if one.sees_as(other)), None)
             out.append(one.observe(sky_alm[one.channel]) if twin is None else twin)
+        return out
+
+    def gather(self, maps: Sequence[Array], nchannels: int, lmax: int) -> Array:
+        """The transpose of `observe`."""
+        out = np.zeros((nchannels, len(self.stokes), harmonic.size(lmax)), complex)
+        sums: dict[ObservedMap, Array] = {}
+        for one, values in zip(self, maps, strict=True):
+            twin = next(other for other in self if other.sees_as(one))
+            sums[twin] = values + sums[twin] if twin in sums else values
+        for one, values in sums.items():
+            out[one.channel] += one.gather(values, lmax)
         return out

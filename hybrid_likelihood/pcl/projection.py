@@ -4,41 +4,37 @@ With the fitted amplitudes alpha, the cleaned coefficients are u - f alpha, so t
 changes by -f <alpha u> - <u alpha> f + f <alpha alpha> f. Each <u alpha> costs a pair of transforms,
 so the theory is split into groups of multipoles, within which it keeps the fiducial's shape. The
 exact low-l block replaces this wherever it reaches.
+
+The monopole and dipole are smooth, so at high l they change only the power that the weight's edges
+leak, and that change falls as f itself does. It is continued so from where that is good enough.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise, product
 
 import numpy as np
 
-from ..arrays import Array, resized, safe_ratio
+from ..arrays import Array, resized, safe_ratio, symmetric_function
 from ..filters.weighted import WeightedTransform, pseudo_alm
 from ..model.channels import Pair
 from ..model.field import ObservedMap
 from ..model.sky import SkyModel
 from ..model.survey import Survey
-from ..quadratic.component import Component, Mean
+from ..quadratic.component import Component, CoupledPower, Mean
 from ..quadratic.statistic import Statistic, Term
 from ..sphere import alm as harmonic
 from ..sphere.grid import Grid, band_limited, multiply
 from ..sphere.products import PixelProducts
 from .response import beam_factor
 
-# On large maps the monopole and dipole are followed from l' <= 128 to l <= 256. Beyond that they
-# change only the power leaked by the mask's edge, and that by about a percent.
-_LMAX, _SOURCE_LMAX = 256, 128
-_SMALL_NSIDE = 128
+_FIRST_LMAX = 256  # of the ranges that are tried, which double
 
 
-def _is_followed_in_full(survey: Survey) -> bool:
-    return bool(len(survey[0].templates)) or survey.nside <= _SMALL_NSIDE
-
-
-def projection_lmax(survey: Survey, signal_lmax: int) -> int:
-    """The highest multipole of the theory whose response the projection changes."""
-    return signal_lmax if _is_followed_in_full(survey) else min(signal_lmax, _SOURCE_LMAX)
+def projection_lmax(survey: Survey, lmax: int, signal_lmax: int) -> int:
+    """The highest multipole of the theory whose response the projection may change, in an analysis to `lmax`."""
+    return signal_lmax if len(survey[0].templates) or lmax <= 2 * _FIRST_LMAX else lmax
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,21 +48,20 @@ class _Projection:
     factors: list[Array]  # Omega w on that grid
 
     @classmethod
-    def of(
-        cls, transform: WeightedTransform, survey: Survey, signal_lmax: int, products: PixelProducts
-    ) -> "_Projection":
-        if _is_followed_in_full(survey):
-            factors = [w * np.float64(survey.grid.area) for w in transform.weights]
-            return cls(transform, transform.lmax, signal_lmax, survey.grid, factors)
-        lmax, source_lmax = min(transform.lmax, _LMAX), projection_lmax(survey, signal_lmax)
-        sampled = [
-            band_limited(products.of([w], lmax + source_lmax)[None], lmax + source_lmax) for w in transform.weights
-        ]
-        return cls(transform, lmax, source_lmax, sampled[0][0], [maps[0] for _, maps in sampled])
+    def of(cls, transform: WeightedTransform, lmax: int, signal_lmax: int, products: PixelProducts) -> "_Projection":
+        """In full if `lmax` is the transform's or more; and else from the sky's multipoles up to half of it."""
+        if lmax >= transform.lmax:
+            factors = [w * np.float64(transform.grid.area) for w in transform.weights]
+            return cls(
+                transform, transform.lmax, min(signal_lmax, harmonic.lmax_of(transform.modes)), transform.grid, factors
+            )
+        top = lmax + lmax // 2
+        sampled = [band_limited(products.of([w], top)[None], top) for w in transform.weights]
+        return cls(transform, lmax, lmax // 2, sampled[0][0], [maps[0] for _, maps in sampled])
 
     @cached_property
     def modes(self) -> Array:
-        return harmonic.resize(self.transform.modes, self.lmax)
+        return self.transform.subtracted_modes(self.lmax)
 
     @cached_property
     def sources(self) -> Array:
@@ -102,7 +97,30 @@ def _change(left: _Projection, right: _Projection, crosses: tuple[Array, Array],
         "kxa,kya->xya", for_right, right.modes.conj()
     )
     sums = np.array([[harmonic.sum_over_orders(values) for values in row] for row in both.real])
-    return resized(sums / (2 * np.arange(left.lmax + 1) + 1), left.transform.lmax + 1)
+    change = resized(sums / (2 * np.arange(left.lmax + 1) + 1), left.transform.lmax + 1)
+    if left.lmax < left.transform.lmax:
+        change[0, 0, left.lmax + 1 :] = _continued(
+            change[0, 0], _mode_spectrum(left.transform, right.transform), left.lmax
+        )[left.lmax + 1 :]
+    return change
+
+
+@lru_cache(maxsize=1)
+def _mode_spectrum(left: WeightedTransform, right: WeightedTransform) -> Array:
+    """The cross-spectrum of two transforms' f, summed over orthonormal modes."""
+    roots = [symmetric_function(end.inverse_gram, np.sqrt) for end in (left, right)]
+    first, second = (end.subtracted_modes(end.lmax)[:, 0] for end in (left, right))
+    mixing = roots[0] @ roots[1]
+    return np.sum([harmonic.cross_spectrum(f, row @ second) for f, row in zip(first, mixing, strict=True)], axis=0)
+
+
+def _continued(change: Array, shape: Array, lmax: int) -> Array:
+    """The shape, scaled to a change over the fifth below `lmax`. A symmetric mask sets even and odd l apart."""
+    out = np.empty(len(shape))
+    for parity in (0, 1):
+        ell = np.arange(2 * int(0.4 * lmax) + parity, lmax + 1, 2)
+        out[parity::2] = shape[parity::2] * safe_ratio(change[ell] @ shape[ell], shape[ell] @ shape[ell])
+    return out
 
 
 def _isotropic_change(left: _Projection, right: _Projection, spectra: Array) -> Array:
@@ -133,6 +151,10 @@ def _noise_change(projection: _Projection, one: ObservedMap, products: PixelProd
     change = _change(projection, projection, (cross, cross), variance)
     if one.has_noise_spectrum:
         spectra = one.noise_spectrum(projection.source_lmax)[:, :, None] * np.eye(len(stokes))
+        if one.envelopes:
+            projection = _Projection.of(
+                transform.after(one.envelopes, products), lmax, projection.source_lmax, products
+            )
         change += _isotropic_change(projection, projection, spectra)
     return change
 
@@ -179,19 +201,65 @@ def _add_response(
                 out[statistic.block(s), t, start:stop] += statistic.bin(s, spread)
 
 
+def _error(projection: _Projection, spectra: Array, pseudo: Array, products: PixelProducts) -> float:
+    """The most that a projection's limits may move any parameter, in standard deviations.
+
+    It is the difference between two continuations, and the modes that are lost from the sky above `source_lmax`.
+    `spectra` are the sky's, and `pseudo` is the mean pseudo-spectrum of T.
+    """
+    transform, lmax, source = projection.transform, projection.lmax, projection.source_lmax
+    change = _isotropic_change(projection, projection, spectra[: source + 1])[0, 0]
+    shape, weight, modes = _mode_spectrum(transform, transform), transform.weights[0], 2 * np.arange(len(change)) + 1
+    fsky = products.mean([weight] * 2) ** 2 / products.mean([weight] * 4)
+    error = np.where(np.arange(len(change)) > lmax, change - _continued(change, shape, int(0.75 * lmax)), 0)
+    lost = shape * resized(spectra[:, 0, 0], len(shape)) * products.mean([weight])
+    error[source + 1 :] += lost[source + 1 :]
+    return float(np.sqrt(safe_ratio(error, pseudo) ** 2 @ modes * fsky / 2))
+
+
+def _projections(
+    component: Component,
+    survey: Survey,
+    fiducial: SkyModel,
+    power: CoupledPower,
+    signal_lmax: int,
+    most_bias: float,
+    products: PixelProducts,
+) -> list[_Projection]:
+    """Each map's, over the least range that is good enough for all."""
+    firsts = {own: component.filters.index(own) for own in component.filters}
+    top = component.filters[0].lmax
+    lmax = top if len(survey[0].templates) or top < 1.5 * _FIRST_LMAX else _FIRST_LMAX
+
+    def is_enough(projection: _Projection, i: int) -> bool:
+        pseudo = (
+            power.signal[i, i][:, 0, 0] * products.mean([projection.transform.weights[0]] * 2)
+            + power.pseudo_noise[:, i, 0]
+        )
+        return _error(projection, fiducial.seen(survey[i], survey[i], signal_lmax), pseudo, products) < most_bias
+
+    while True:
+        made = {own: _Projection.of(own.transform, lmax, signal_lmax, products) for own in firsts}
+        if lmax >= top or all(is_enough(made[own], i) for own, i in firsts.items()):
+            return [made[own] for own in component.filters]
+        lmax *= 2
+
+
 def add_projection(
     means: dict[Pair, Mean],
     component: Component,
     survey: Survey,
     fiducial: SkyModel,
+    power: CoupledPower,
+    *,
     signal_lmax: int,
+    most_bias: float,
     products: PixelProducts,
 ) -> None:
     """Change each pair's response and noise bias for the modes that are projected out."""
     if not len(component.filters[0].transform.modes):
         return
-    made = {f: _Projection.of(f.transform, survey, signal_lmax, products) for f in dict.fromkeys(component.filters)}
-    projections = [made[f] for f in component.filters]
+    projections = _projections(component, survey, fiducial, power, signal_lmax, most_bias, products)
     for pair, statistic in component.statistics.items():
         groups: dict[tuple[_Projection, _Projection], list[Term]] = {}
         for term in statistic.terms:
@@ -203,3 +271,4 @@ def add_projection(
         for s, i, x, _, y, coefficient in own:
             values = changes[i][x, y, : len(coefficient)] * coefficient * (2 * np.arange(len(coefficient)) + 1)
             means[pair].noise_bias[statistic.block(s)] += statistic.bin(s, values)
+    _mode_spectrum.cache_clear()

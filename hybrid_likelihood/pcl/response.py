@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from ..arrays import Array
-from ..filters.filter import Filter
+from ..filters.weighted import WeightedTransform
 from ..model.channels import Pair
 from ..model.field import ObservedMap
 from ..model.sky import SkyModel
@@ -23,18 +23,6 @@ def sources_of(kind: str) -> list[tuple[str, str, int]]:
     if "t" in kind:
         return [(kind, "00" if kind == "tt" else "02", 1)]
     return [(kind, "++", 1), (kind.translate(str.maketrans("eb", "be")), "--", 1 if kind[0] == kind[1] else -1)]
-
-
-def with_power_law_tail(spectrum: Array, lmax: int) -> Array:
-    """A weight's spectrum continued to `lmax` by the power law of its last fifth."""
-    end = len(spectrum) - 1
-    if end >= lmax:
-        return spectrum
-    width = 2 * max(end // 20, 1)  # even, since a symmetric mask has no odd multipoles
-    near, far = spectrum[-2 * width : -width].mean(), spectrum[-width:].mean()
-    centres = end + 0.5 - np.array([1.5, 0.5]) * width
-    slope = np.log(far / near) / np.log(centres[1] / centres[0]) if near > 0 and far > 0 else -3.0
-    return np.r_[spectrum, far * (np.arange(end + 1, lmax + 1) / centres[1]) ** np.clip(slope, -8, -1)]
 
 
 def white_noise_bias(one: ObservedMap, weights: Sequence[Array], products: PixelProducts) -> Array:
@@ -54,9 +42,8 @@ def beam_factor(terms: Sequence[Term], survey: Survey, signal_lmax: int) -> Arra
 class _Couplings:
     """The matrices M(l, l') of equation 9 between the weights of some maps, each made when it is first needed."""
 
-    component: Component
+    transforms: Sequence[WeightedTransform]  # of each map
     signal_lmax: int
-    weight_lmax: int  # M is exact wherever l + l' is within this
     products: PixelProducts
 
     def __post_init__(self) -> None:
@@ -64,24 +51,23 @@ class _Couplings:
 
     def weights(self, i: int, j: int, kind: str) -> list[Array]:
         """The two weights in a spectrum of the maps i and j."""
-        ends = self.component.filters[i].transform, self.component.filters[j].transform
-        rows = ends[0].stokes.rows_of(kind)
-        return [end.weights[end.stokes.field_of(row)] for end, row in zip(ends, rows, strict=True)]
+        stokes = self.transforms[i].stokes
+        return [
+            self.transforms[n].weights[stokes.field_of(x)] for n, x in zip((i, j), stokes.rows_of(kind), strict=True)
+        ]
 
     def matrix(self, i: int, j: int, kind: str, symbol: str) -> Array:
         first, second = sorted(self.products.key([w]) for w in self.weights(i, j, kind))
         if (key := (symbol, first, second)) not in self._made:
-            lmax = self.component.filters[i].lmax
-            spectrum = with_power_law_tail(
-                self.products.spectrum(first, second, self.weight_lmax), lmax + self.signal_lmax
-            )
+            lmax = self.transforms[i].lmax
+            spectrum = self.products.spectrum(first, second, lmax + self.signal_lmax)
             self._made[key] = coupling_matrix(spectrum, lmax, self.signal_lmax, symbol)
         return self._made[key]
 
     def coupled(self, i: int, j: int, spectra: Array) -> Array:
         """M S / <w w'> for the spectra S between the maps i and j, (l, X, Y)."""
-        stokes = self.component.filters[i].transform.stokes
-        out = np.zeros((self.component.filters[i].lmax + 1, len(stokes), len(stokes)))
+        stokes = self.transforms[i].stokes
+        out = np.zeros((self.transforms[i].lmax + 1, len(stokes), len(stokes)))
         for kind in stokes.cross_spectra:
             for source, symbol, sign in sources_of(kind):
                 if (values := spectra[:, *stokes.rows_of(source)]).any():
@@ -89,10 +75,22 @@ class _Couplings:
                     out[:, *stokes.rows_of(kind)] += self.matrix(i, j, kind, symbol) @ (sign * values) / area
         return out
 
+    def noise(self, i: int, one: ObservedMap) -> tuple[Array, Array]:
+        """The coupled spectrum of a map's coloured noise, and the pseudo-spectrum of all its noise, (l, nrows)."""
+        own, transform = self, self.transforms[i]
+        white = white_noise_bias(one, transform.weights, self.products)
+        if one.envelopes:
+            own, i = _Couplings([transform.after(one.envelopes, self.products)], self.signal_lmax, self.products), 0
+        spectra = one.noise_spectrum(self.signal_lmax)[:, :, None] * np.eye(len(one.stokes))
+        coupled = own.coupled(i, i, spectra).diagonal(0, 1, 2)
+        return coupled, white + coupled * [self.products.mean(own.weights(i, i, 2 * x)) for x in one.stokes.harmonics]
 
-def _add_response(out: Array, statistic: Statistic, among: set[Filter], couplings: _Couplings, survey: Survey) -> None:
+
+def _add_response(
+    out: Array, statistic: Statistic, among: set[WeightedTransform], couplings: _Couplings, survey: Survey
+) -> None:
     """Add M(l, l') times the beams, equation 8, for the terms whose two filters are just those in `among`."""
-    filters, groups = couplings.component.filters, {}  # type: ignore[var-annotated]
+    filters, groups = couplings.transforms, {}  # type: ignore[var-annotated]
     for term in statistic.terms:
         if {filters[term.i], filters[term.j]} == among:
             groups.setdefault((term.spectrum, filters[term.i]), []).append(term)
@@ -113,7 +111,9 @@ def _noise_bias(statistic: Statistic, levels: Array) -> Array:
     return statistic.bin_all(out)
 
 
-def _filter_pairs(filters: Sequence[Filter]) -> Iterator[tuple[set[Filter], list[tuple[int, int]]]]:
+def _filter_pairs(
+    filters: Sequence[WeightedTransform],
+) -> Iterator[tuple[set[WeightedTransform], list[tuple[int, int]]]]:
     """Each set of one or two filters, with the maps i <= j that have them."""
     maps = list(combinations_with_replacement(range(len(filters)), 2))
     for among in map(set, combinations_with_replacement(dict.fromkeys(filters), 2)):
@@ -125,28 +125,21 @@ def pcl_means(
     survey: Survey,
     fiducial: SkyModel,
     signal_lmax: int,
-    weight_lmax: int,
     products: PixelProducts,
 ) -> tuple[dict[Pair, Mean], CoupledPower]:
     """Each pair's response and noise bias, and the coupled spectra from which the covariance is modelled."""
     statistics, stokes = component.statistics, survey.stokes
     responses = {pair: np.zeros((s.size, len(s.kinds), signal_lmax + 1)) for pair, s in statistics.items()}
     signal, noise = {}, np.zeros((component.filters[0].lmax + 1, len(survey), len(stokes)))
-    patches = set(survey.patches())
-    for among, maps in _filter_pairs(component.filters):
-        couplings = _Couplings(component, signal_lmax, weight_lmax, products)
+    patches, transforms, levels = set(survey.patches()), [f.transform for f in component.filters], np.zeros(noise.shape)
+    for among, maps in _filter_pairs(transforms):
+        couplings = _Couplings(transforms, signal_lmax, products)
         for pair, statistic in statistics.items():
             _add_response(responses[pair], statistic, among, couplings, survey)
         for i, j in maps:
             if i == j or {i, j} <= patches:
                 signal[i, j] = couplings.coupled(i, j, fiducial.seen(survey[i], survey[j], signal_lmax))
             if i == j:
-                spectra = survey[i].noise_spectrum(signal_lmax)[:, :, None] * np.eye(len(stokes))
-                noise[:, i] = couplings.coupled(i, i, spectra).diagonal(0, 1, 2)
-    levels = np.zeros(noise.shape)
-    for i in {term.i for statistic in statistics.values() for term in statistic.terms if term.i == term.j}:
-        weights = component.filters[i].transform.weights
-        areas = [products.mean([weights[stokes.field_of(x)]] * 2) for x in range(len(stokes))]
-        levels[:, i] = noise[:, i] * areas + white_noise_bias(survey[i], weights, products)
+                noise[:, i], levels[:, i] = couplings.noise(i, survey[i])
     means = {pair: Mean(responses[pair], _noise_bias(statistic, levels)) for pair, statistic in statistics.items()}
-    return means, CoupledPower(signal, noise)
+    return means, CoupledPower(signal, noise, levels)

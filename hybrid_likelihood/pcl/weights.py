@@ -51,7 +51,7 @@ class ChannelNoise:
             splits.maps, masks, fiducial, (numbers, numbers), kind, lmax=lmax, auto_spectra=auto_spectra
         )
         squares = pairs[lmax].sum(axis=1) ** 2
-        shares, variances = (squares / squares.sum()).tolist(), [one.fields[field].noise.variance for one in splits]
+        shares, variances = (squares / squares.sum()).tolist(), [one.uneven_variance(field, lmax) for one in splits]
         alike = all(v is variances[0] for v in variances)
         self.variance: Array | float = (
             variances[0] if alike else sum(s * v for s, v in zip(shares, variances, strict=True))

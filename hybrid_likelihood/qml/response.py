@@ -2,10 +2,10 @@
 
 The white-noise model of that leak is good enough for the covariance, but leaves a bias of up to
 0.05 sigma. So its mean is taken over a few random skies that hold only those multipoles. They
-scatter a hundred times less than whole skies do.
+scatter a hundred times less than whole skies do, and the error that is left goes into the covariance.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,8 +20,11 @@ from ..model.survey import Survey
 from ..quadratic.component import Component, Mean
 from ..quadratic.low_response import LowResponse, filter_columns, runs
 from ..quadratic.statistic import Statistic
-from ..runtime import track
+from ..runtime import report
 from ..sphere import alm as harmonic
+
+_LEAST_DRAWS, _MOST_DRAWS = 8, 256
+_SAFETY = 5  # the allowed bias, over the Monte Carlo error of any row
 
 
 def noise_traces(own: Filter, noise: PseudoCovariance, lmax: int, low: LowMultipoles) -> Array:
@@ -45,40 +48,53 @@ def _low_noise_bias(component: Component, pair: Pair, low: LowMultipoles) -> Arr
         own, number = component.filters[i], component.maps[i]
         if i == j and (noise := low.noise(own.transform, number, own.transform, number)) is not None:
             if own not in traces:
-                traces[own] = noise_traces(
-                    own, replace(noise, spectra=noise.spectra[: low.sky_lmax + 1]), len(coefficient) - 1, low
-                )
+                traces[own] = noise_traces(own, noise.without_tail(), len(coefficient) - 1, low)
             out[s] += coefficient * traces[own][x, y]
     return statistic.bin_all(out)
 
 
-def _mean_over_draws(
-    component: Component, survey: Survey, draw: Callable[[np.random.Generator], Sequence[Array]], label: str
+def _draws(
+    component: Component,
+    draw: Callable[[np.random.Generator], Sequence[Array]],
+    allowed: Mapping[Pair, Array],
+    label: str,
 ) -> dict[Pair, Array]:
+    """Each pair's statistic on random skies, (n, rows): enough for a mean well within the `allowed` bias."""
     rng = np.random.default_rng(20040307)  # fixed, so that the same inputs give the same operators
-    count = 64 if survey.nside <= 128 else 24 if survey.nside <= 512 else 8
-    totals = {pair: np.zeros(statistic.size) for pair, statistic in component.statistics.items()}
-    for _ in track(range(count), label):
+    values: dict[Pair, list[Array]] = {pair: [] for pair in component.statistics}
+    for done in range(1, _MOST_DRAWS + 1):
         u = apply_all(component.filters, draw(rng))
         for pair, statistic in component.statistics.items():
-            totals[pair] += statistic.evaluate(u) / count
-    return totals
+            values[pair].append(statistic.evaluate(u))
+        worst = max(np.max(safe_ratio(np.std(own, axis=0), allowed[pair])) for pair, own in values.items())
+        report(label, done, wanted := int(np.clip((_SAFETY * worst) ** 2, max(done, _LEAST_DRAWS), _MOST_DRAWS)))
+        if done == wanted:
+            break
+    return {pair: np.array(own) for pair, own in values.items()}
 
 
-def _small_scale_noise_bias(component: Component, survey: Survey, sky_lmax: int) -> dict[Pair, Array]:
-    """The mean from isotropic noise above `sky_lmax`. Only a map's own spectra have one."""
-    stokes, top = survey.stokes, min(survey.signal_lmax, TAIL_LMAX["TQU"])
+def _small_scale_noise(
+    component: Component, survey: Survey, sky_lmax: int, allowed: Mapping[Pair, Array]
+) -> dict[Pair, Array]:
+    """`_draws` of the coloured noise above `sky_lmax`. Only a map's own spectra have a mean."""
+    top = min(survey.signal_lmax, TAIL_LMAX["TQU"])
     biased = {p: s for p, s in component.statistics.items() if any(term.i == term.j for term in s.terms)}
     if top <= sky_lmax or not biased or not any(one.has_noise_spectrum for one in survey):
         return {}
-    roots = [np.sqrt(one.noise_spectrum(top).T * (np.arange(top + 1) > sky_lmax)) for one in survey]
+    above = (np.arange(top + 1) > sky_lmax)[:, None]
 
     def draw(rng: np.random.Generator) -> list[Array]:
-        return [
-            survey.grid.to_maps(harmonic.scale(harmonic.draw_unit(len(stokes), top, rng), r), stokes) for r in roots
-        ]
+        return [one.draw_coloured(above * one.noise_spectrum(top), rng) for one in survey]
 
-    return _mean_over_draws(replace(component, statistics=biased), survey, draw, "Leakage of small-scale noise")
+    return _draws(replace(component, statistics=biased), draw, allowed, "Leakage of small-scale noise")
+
+
+def _uncertainty(draws: Mapping[Pair, Array], pair: Pair, size: int) -> Array:
+    """D of `Mean` for the mean of these draws. It has the same rows for every pair."""
+    count = max(map(len, draws.values()), default=0)
+    if pair not in draws:
+        return np.zeros((count, size))
+    return np.asarray((draws[pair] - draws[pair].mean(axis=0)) / np.sqrt(count * (count - 1)))
 
 
 def _edge_shape(component: Component, statistic: Statistic, kind: str, top: int, low: LowMultipoles) -> Array:
@@ -108,19 +124,24 @@ def _add_small_scales(
                 response[statistic.block(s), statistic.kinds.index(source), : top + 1] += part
 
 
-def qml_means(component: Component, exact: LowResponse, low: LowMultipoles) -> dict[Pair, Mean]:
-    """Each pair's response to every multipole, and its noise bias."""
+def qml_means(
+    component: Component, exact: LowResponse, low: LowMultipoles, allowed: Mapping[Pair, Array]
+) -> dict[Pair, Mean]:
+    """Each pair's response to every multipole, and its noise bias. `allowed` is the bias that each row may have."""
     survey = Survey(tuple(low.maps[i] for i in component.maps))
     top, leaked = min(low.signal_lmax, survey.signal_lmax, TAIL_LMAX[survey.stokes.name]), {}
     if top > low.sky_lmax:
         tail = low.fiducial.only(low.sky_lmax + 1, top)
-        leaked = _mean_over_draws(
-            component, survey, lambda rng: survey.observe(tail.draw(top, rng)), "Leakage from small scales"
+        leaked = _draws(
+            component, lambda rng: survey.observe(tail.draw(top, rng)), allowed, "Leakage from small scales"
         )
-    extra_bias, means = _small_scale_noise_bias(component, survey, low.sky_lmax), {}
+    noise, means = _small_scale_noise(component, survey, low.sky_lmax, allowed), {}
     for pair, statistic in component.statistics.items():
         response = resized(statistic.bin_all(exact.by_pair[pair]), low.signal_lmax + 1)
         if leaked:
-            _add_small_scales(response, component, pair, leaked[pair], top, low)
-        means[pair] = Mean(response, _low_noise_bias(component, pair, low) + extra_bias.get(pair, 0))
+            _add_small_scales(response, component, pair, leaked[pair].mean(axis=0), top, low)
+        bias = _low_noise_bias(component, pair, low) + (noise[pair].mean(axis=0) if pair in noise else 0)
+        means[pair] = Mean(
+            response, bias, np.vstack([_uncertainty(own, pair, statistic.size) for own in (leaked, noise)])
+        )
     return means

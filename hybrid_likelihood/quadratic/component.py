@@ -42,6 +42,7 @@ class Mean:
 
     response: Array  # R, (rows, nspectra, signal lmax + 1)
     noise_bias: Array  # b, (rows,)
+    uncertainty: Array | None = None  # D, (n, rows), if draws gave a part of the mean: D^T D is its covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,8 @@ class CoupledPower:
     """
 
     signal: dict[tuple[int, int], Array]  # M b C b', (l, X, Y), for each map with itself and for some i < j
-    noise: Array  # the same for each map's isotropic noise, (l, nmaps, nrows)
+    noise: Array  # the same for each map's coloured noise where its envelope is 1, (l, nmaps, nrows)
+    pseudo_noise: Array  # the mean spectrum of all of its noise, not divided by anything
 
     def autos(self) -> Array:
         """The signal in each row of each map, (l, nmaps, nrows)."""

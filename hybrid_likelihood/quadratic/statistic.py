@@ -83,6 +83,10 @@ class Statistic:
         """`bin` for values (nspectra, l, ...), as (rows, ...)."""
         return np.concatenate([self.bin(s, own) for s, own in enumerate(values)])
 
+    def bin_both(self, values: Array) -> Array:
+        """`bin` for a symmetric matrix (nspectra, l, nspectra, l'), as (rows, rows)."""
+        return self.bin_all(self.bin_all(values).transpose(1, 2, 0))
+
     def evaluate(self, u: Sequence[Array], other: Sequence[Array] | None = None) -> Array:
         """q of the filtered maps u, each (nrows, nalm); or its symmetric bilinear form with `other`."""
         values = np.zeros(self.band_weights.shape)

@@ -13,13 +13,13 @@ from ..arrays import Array, resized, safe_ratio
 from ..errors import InputError
 from ..model.analysis import Analysis
 from ..model.field import ObservedMap
+from ..model.shared_noise import shared_noise, split_noise
 from ..model.sky import SkyModel
 from ..model.sky_values import as_sky
 from ..model.survey import Survey
 from ..model.theory import Theory
 from ..sphere.pixel_window import pixel_window
 from ..sphere.resample import degrade
-from .low_resolution import shared_noise, split_noise
 from .stripes import draw_stripes
 
 if TYPE_CHECKING:

@@ -16,16 +16,18 @@ def xi_matrix(spectrum: Array, lmax_row: int, lmax_column: int, kind: str = "00"
 
     `kind` picks the 3j symbols: "02" for spin 0 with spin 2, and "++" and "--" for the parts of
     spin 2 with spin 2 that keep and that swap E and B. Shape (lmax_row + 1, lmax_column + 1).
+    A stack of spectra gives a stack of matrices, in less time.
     """
     spectrum = resized(np.asarray(spectrum, float), lmax_row + lmax_column + 1)
     fast = getattr(getattr(ducc0.misc, "experimental", None), "coupling_matrix_rect_new", None)
     if fast is None:
-        return xi_by_quadrature(spectrum, lmax_row, lmax_column, kind)
-    out = np.empty((1, lmax_row + 1, lmax_column + 1))
-    fast(spectrum[None], (_DUCC_TYPES[kind],), out, nthreads=threads())
+        return np.apply_along_axis(xi_by_quadrature, -1, spectrum, lmax_row, lmax_column, kind)
+    stack = np.atleast_2d(spectrum)
+    out = np.empty((len(stack), lmax_row + 1, lmax_column + 1))
+    fast(stack, (_DUCC_TYPES[kind],) * len(stack), out, nthreads=threads())
     if kind != "00":
-        out[0, :2] = out[0, :, :2] = 0
-    return out[0]
+        out[:, :2] = out[:, :, :2] = 0
+    return out if spectrum.ndim == 2 else out[0]
 
 
 def coupling_matrix(spectrum: Array, lmax_row: int, lmax_column: int, kind: str = "00") -> Array:

@@ -23,6 +23,7 @@ class PixelProducts:
         self._absorbed: dict[tuple[int, int], bool] = {}
         self._patterns: dict[int, tuple[float, Array]] = {}
         self._sampled: dict[tuple[Key, int], Array] = {}
+        self._whole: dict[Key, Array] = {}
         self._work = np.empty(0)
 
     def _absorbs(self, mask: Array, other: Array) -> bool:
@@ -46,6 +47,12 @@ class PixelProducts:
                 del kept[k]
         self._keys[given] = tuple(sorted(id(f) for f in kept))
         return self._keys[given]
+
+    def times(self, first: Array, second: Array) -> Array:
+        """The product of two maps, as one array however often it is asked for."""
+        if (key := self.key([first, second])) not in self._whole:
+            self._whole[key] = first * second
+        return self._whole[key]
 
     def pattern(self, variance: Array | float) -> tuple[float, list[Array]]:
         """A variance as a level times no map, or times one that all variances of the same pattern share."""

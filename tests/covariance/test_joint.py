@@ -22,11 +22,12 @@ CASES = {
     "T": (dict(nside=4), {}),
     "T, no noise": (dict(nside=4, noise=""), {}),
     "T, even and isotropic noise, templates": (dict(nside=4, noise="even spectrum", ntemplates=2), {}),
+    "T, an envelope": (dict(nside=4, noise="uneven spectrum envelope", ntemplates=1), {}),
     "T, bands": (dict(nside=4), dict(bins=3)),
     "T, two maps": (dict(nside=4, channels=(0, 0), ntemplates=1), {}),
     "T, auto-spectra": (dict(nside=4, channels=(0, 0, 0), noise="uneven spectrum"), dict(auto_spectra=True)),
     "QU, anisotropy": (dict(nside=4, fields="QU", noise="uneven anisotropic", ntemplates=1), {}),
-    "TQU": (dict(nside=4, fields="TQU", noise="uneven anisotropic spectrum", ntemplates=1), dict(bins=3)),
+    "TQU": (dict(nside=4, fields="TQU", noise="uneven anisotropic spectrum envelope", ntemplates=1), dict(bins=3)),
     "TQU, two maps": (dict(nside=2, fields="TQU", channels=(0, 0)), dict(lmax=3)),
     "TQU, dense noise": (dict(nside=4, fields="TQU", noise="uneven dense", ntemplates=1), dict(weights=(), bins=3)),
     "T, channels": (dict(nside=4, channels=(0, 1, 0), own_masks=True, ntemplates=1), dict(bins=3, auto_spectra=True)),
@@ -83,7 +84,9 @@ def test_moments_equal_pixel_traces(case):
 def test_above_the_exact_block_the_means_of_two_masks_still_equal_pixel_traces(fields):
     """Coupling matrices and the projection's terms, at the fiducial, whose shape the projection assumes."""
     options = dict(lmax=7, bins=3 if fields == "T" else 6, qml=False, weights=WEIGHTS[1:], auto_spectra=True)
-    survey = dict(nside=4, fields=fields, channels=(0, 1), own_masks=True, noise="uneven spectrum", ntemplates=1)
+    survey = dict(
+        nside=4, fields=fields, channels=(0, 1), own_masks=True, noise="uneven spectrum envelope", ntemplates=1
+    )
     analysis, moments, _ = build(survey, options, exact_lmax=2)
     total = sum(toy.pixel_covariances(analysis.survey, toy.sky(analysis.survey)[1]))
     ((name, component),) = moments.components.items()

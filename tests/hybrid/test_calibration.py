@@ -7,8 +7,6 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.pcl.response import with_power_law_tail
-from hybrid_likelihood.sphere.coupling import coupling_matrix
 from hybrid_likelihood.validation.checks import assess
 from tests import small
 from validation.cases import experiment, holed_cap, tilted
@@ -23,8 +21,10 @@ CASES = {
         holed_cap(32, holes=15, radius_deg=3), {"rms": 20}, nside=32, lmax=64, qml={"lmax": 16}
     ),
     "a template": lambda: small.experiment().replace(templates=[DUST]),
-    "a noise spectrum": lambda: small.experiment().replace(maps=[{"noise": {"spectrum": 200 / (np.arange(48) + 1)}}]),
     "a low-resolution map": lambda: small.experiment().replace(maps=[{"noise": {"rms": 40}, "low_resolution": LOW}]),
+    "uneven coloured noise": lambda: small.experiment().replace(
+        maps=[{"noise": {"spectrum": 200 / (np.arange(48) + 1), "hits": "planck_like"}}]
+    ),
     "the QML alone": lambda: experiment(10, LOW["noise"], nside=8, lmax=16),
 }
 
@@ -91,16 +91,6 @@ def test_pcl_equals_qml_with_the_weight_that_suits_the_limit(rms, best, other):
     assert ratios[other] > 1.15
 
 
-def test_the_power_law_tail_restores_what_a_cut_mask_spectrum_loses():
-    spectrum = hp.anafast(holed_cap(256, fsky=0.6), lmax=720, iter=0)
-    theory = 1 / (np.arange(411) + 30.0) ** 2
-    exact, cut, continued = (
-        coupling_matrix(values, 310, 410) @ theory
-        for values in (spectrum, spectrum[:466], with_power_law_tail(spectrum[:466], 720))
-    )
-    assert np.abs(continued / exact - 1).max() < 0.2 * np.abs(cut / exact - 1).max()
-
-
 @pytest.mark.parametrize("source", ["signal", "noise"])
 def test_what_leaks_into_the_qml_from_small_scales_is_subtracted(source):
     """Skies that hold only l > 40, which this QML does not follow one by one."""
@@ -114,5 +104,5 @@ def test_what_leaks_into_the_qml_from_small_scales_is_subtracted(source):
         return operators.estimate(sky, check=False).vector @ weights
 
     values = np.array([total(hl.simulate(made, seed=1, index=k, theory=theory)) for k in range(200)])
-    expected, error = operators.expected.predict(theory)["tt"] @ weights, values.std() * np.sqrt(1 / 200 + 1 / 64)
+    expected, error = operators.expected.predict(theory)["tt"] @ weights, values.std() * np.sqrt(1 / 200 + 1 / 8)
     assert abs(values.mean() - expected) < 3 * error < 0.2 * (expected - total(np.zeros(12288)))

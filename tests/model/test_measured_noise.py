@@ -47,3 +47,16 @@ def test_an_uneven_pattern_is_followed():
     assert np.corrcoef(found[0].fields[0].noise.variance, variance)[0, 1] > 0.9
     assert isinstance(measured([{"rms": 30}] * 2, (120, 120))[1][0].fields[0].noise.variance, float)
     assert not truth[0].has_noise_spectrum
+
+
+@pytest.mark.parametrize("follows", [True, False])
+def test_coloured_noise_takes_the_pattern_of_the_hits_only_if_it_has_it(follows):
+    hits, spectrum = np.linspace(0.3, 3, 12 * NSIDE**2), 20 * np.exp(-((np.arange(3 * NSIDE) / 50) ** 2))
+    noise = {"spectrum": spectrum, "hits": hits} | ({} if follows else {"rms": 40})
+    keys = {"nside": NSIDE, "lmax": LMAX, "mask": {"galactic_cut_deg": 15}}
+    truth = hl.Experiment.from_dict({**keys, "maps": [{"noise": noise}] * 2})
+    maps = [{"file": sky, "noise": {"auto": True, "hits": hits}} for sky in hl.simulate(truth, seed=3)]
+    found = hl.Experiment.from_dict({**keys, "maps": maps}).analysis.survey[0]
+    pattern = found.fields[0].noise.pattern
+    assert np.ptp(pattern * hits) < 1e-5 if follows else pattern is None
+    np.testing.assert_allclose(found.noise_level(LMAX)[15:], truth.analysis.survey[0].noise_level(LMAX)[15:], rtol=0.3)

@@ -195,12 +195,15 @@ class NoiseReader:
         for (spin, rows), mask, counts in zip(self.stokes.spins, masks, hits, strict=True):
             noise, of_temperature = noise_spec(self.entry, spin)
             variance: Array | float = 0.0
-            anisotropy = spectra = None
+            anisotropy = spectra = pattern = None
             if noise is not None and noise.variance is not None:
                 variance, anisotropy = self._variance(noise, spin, of_temperature, mask)
             elif noise is not None and (level := self._level(noise)):
                 variance = variance_by_hits(level * (self._doubling() if spin and of_temperature else 1), counts)
             if noise is not None and noise.spectrum is not None:
                 spectra = self._spectrum(noise.spectrum, self.stokes.harmonics[rows], of_temperature, lmax, top)
-            out.append(Noise(variance, anisotropy, spectra if spectra is not None and spectra.any() else None))
+                if counts is not None and noise.rms is None and noise.uK_arcmin is None:
+                    pattern = np.asarray(variance_by_hits(1.0, counts))
+            is_coloured = spectra is not None and spectra.any()
+            out.append(Noise(variance, anisotropy, spectra, pattern) if is_coloured else Noise(variance, anisotropy))
         return out

@@ -1,6 +1,8 @@
-"""The noise that a simulated low-resolution map shares with its parent."""
+"""The noise that a low-resolution map shares with its parent."""
 
 import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -8,9 +10,9 @@ import scipy.linalg
 
 from ..arrays import Array, safe_ratio
 from ..errors import AnalysisWarning
-from ..model.field import Noise, ObservedMap
 from ..sphere.grid import multiply
-from ..sphere.resample import degrade
+from ..sphere.resample import degrade, upgrade
+from .field import Noise, ObservedMap
 
 _LEAST_SHARE = 0.9  # of the parent's averaged noise variance, below which the two noise models disagree
 
@@ -20,7 +22,7 @@ _shares: WeakKeyDictionary[ObservedMap, tuple[Array, ObservedMap]] = WeakKeyDict
 
 
 def _without_white_noise(one: ObservedMap, covariance: Array | None) -> ObservedMap:
-    return one.with_noise([Noise(spectrum=field.noise.spectrum) for field in one.fields], covariance)
+    return one.with_noise([replace(field.noise, variance=0.0, anisotropy=None) for field in one.fields], covariance)
 
 
 def split_noise(one: ObservedMap) -> tuple[ObservedMap, ObservedMap]:
@@ -49,7 +51,9 @@ def _white_remainder(low: ObservedMap, averaged: Array, averaged_anisotropy: Arr
     share[-1, fits] = 1
     rests, rest_anisotropy = np.maximum(variance - share * averaged, 0), anisotropy - share[-1] * averaged_anisotropy
     fields = zip(rests, low.fields, low.stokes.spins, strict=True)
-    noises = [Noise(rest, rest_anisotropy if spin else None, field.noise.spectrum) for rest, field, (spin, _) in fields]
+    noises = [
+        replace(f.noise, variance=rest, anisotropy=rest_anisotropy if spin else None) for rest, f, (spin, _) in fields
+    ]
     return share, low.with_noise(noises)
 
 
@@ -78,10 +82,40 @@ def shared_noise(parent: ObservedMap, low: ObservedMap, number: int) -> tuple[Ar
         if (mean := np.mean(share, where=np.array(low.masks) > 0)) < _LEAST_SHARE:
             warnings.warn(
                 f"maps[{number}]: the low-resolution noise holds only {mean:.0%} of the variance of its parent's "
-                "averaged white noise. The simulated maps share that much, while the hybrid's covariance assumes all "
-                "of it.",
+                "averaged white noise. Simulated maps and probes share that much, while the exact covariance "
+                "assumes all of it.",
                 AnalysisWarning,
                 stacklevel=2,
             )
         _shares[low] = np.sqrt(share[[low.stokes.field_of(x) for x in range(len(low.stokes))]]), rest
     return _shares[low]
+
+
+@dataclass(frozen=True, eq=False)
+class JointNoise:
+    """The noise of some maps of an observation, by their numbers. Those from `nparents` on are of low resolution."""
+
+    maps: Mapping[int, ObservedMap]
+    nparents: int
+
+    def _children(self) -> dict[int, int]:
+        return {i: i + self.nparents for i in self.maps if i + self.nparents in self.maps}
+
+    def draw(self, rng: np.random.Generator) -> dict[int, Array]:
+        """A Gaussian realisation."""
+        out = {}
+        for i, j in self._children().items():
+            (white, other), low = split_noise(self.maps[i]), self.maps[j]
+            (share, rest), shared = shared_noise(self.maps[i], low, i), white.draw_noise(rng)
+            out[i], out[j] = shared + other.draw_noise(rng), share * degrade(shared, low.nside) + rest.draw_noise(rng)
+        return out | {i: one.draw_noise(rng) for i, one in self.maps.items() if i not in out}
+
+    def apply(self, values: Mapping[int, Array]) -> dict[int, Array]:
+        """N x."""
+        out = {i: one.apply_noise(values[i]) for i, one in self.maps.items()}
+        for i, j in self._children().items():
+            white, low = split_noise(self.maps[i])[0], self.maps[j]
+            share = shared_noise(self.maps[i], low, i)[0]
+            out[i] += white.apply_noise(upgrade(share * values[j], white.nside)) * low.grid.npix / white.grid.npix
+            out[j] += share * degrade(white.apply_noise(values[i]), low.nside)
+        return out

@@ -1,0 +1,112 @@
+"""Small versions of the set-ups in which an analytic covariance or mean goes wrong, each with a failing control."""
+
+from dataclasses import replace
+
+import healpy as hp
+import numpy as np
+import pytest
+
+import hybrid_likelihood as hl
+from hybrid_likelihood.hybrid import iteration
+from hybrid_likelihood.hybrid.moments import find_moments
+from hybrid_likelihood.hybrid.plan import make_plan
+from hybrid_likelihood.pcl import projection
+from hybrid_likelihood.sphere.pixel_window import pixel_window
+from hybrid_likelihood.validation.checks import assess
+from tests import small
+from validation.cases import experiment, holed_cap
+from validation.channels import holes
+
+ONE_WEIGHT = {"qml": False, "weights": ["equal"]}
+
+
+def failed(expected, vectors):
+    return {row.check for row in assess(expected, vectors) if row.passed is False}
+
+
+@pytest.mark.parametrize(
+    ("made", "wrong"),
+    [
+        (
+            lambda: experiment(
+                holes(32, 30, 0, 3), {"rms": 1}, nside=32, lmax=80, fwhm_arcmin=280, bins=4, **ONE_WEIGHT
+            ),
+            "amplitude",
+        ),
+        (lambda: experiment("none", "none", nside=32, lmax=64, fwhm_arcmin=450, **ONE_WEIGHT), "chi2"),
+    ],
+    ids=["holes under a steep beam", "pixel sums under a wide beam"],
+)
+def test_the_default_is_calibrated_where_the_analytic_covariance_fails_and_warns(made, wrong):
+    with pytest.warns(hl.AnalysisWarning, match="misses the tolerance.*Set 'probes: auto'"):
+        analytic = hl.precompute(made().replace(probes=0))
+    operators = hl.precompute(made())
+    report = hl.validate(made(), operators, count=800, seed=1)
+    assert report.passed, report.failures
+    assert wrong in failed(analytic.expected, report.band_powers.vectors)
+    assert not any("tolerance" in note for note in operators.metadata["notes"])
+
+
+def test_the_monopole_s_removal_is_followed_as_far_as_a_small_cap_needs(monkeypatch):
+    """On the path of large maps, against the same removal followed in full."""
+    analysis = experiment(holed_cap(128, 0.01, 0), {"rms": 1}, lmax=300, fwhm_arcmin=50, **ONE_WEIGHT).analysis
+
+    def mean(first_lmax, tolerance):
+        monkeypatch.setattr(projection, "_FIRST_LMAX", first_lmax)
+        own = replace(analysis, options=replace(analysis.options, tolerance=tolerance))
+        plan = replace(make_plan(own), exact_lmax=2, sky_lmax=4)
+        moments, joint = find_moments(own, plan)
+        values, name = moments.means["equal"][0, 0].response[:, 0], ("equal", (0, 0))
+        return values @ own.fiducial.theory["tt"][: values.shape[1]], joint.block(name, name)[0].diagonal() ** 0.5
+
+    truth, sigma = mean(1000, 0.02)
+    assert np.linalg.norm((mean(16, 0.02)[0] - truth) / sigma) < 0.1
+    assert np.linalg.norm((mean(16, 1e6)[0] - truth) / sigma) > 0.1
+
+
+def test_power_that_averaging_folds_back_is_warned_of_and_can_be_modelled():
+    keys = {"nside": 16, "lmax": 32, "fwhm_arcmin": 0, "probes": 0, "bins": 4, **ONE_WEIGHT}
+    with pytest.warns(hl.AnalysisWarning, match="Aliasing.*signal_lmax: 96"):
+        plain = hl.precompute(experiment("none", "none", **keys))
+    modelled = hl.precompute(experiment("none", "none", **keys, signal_lmax=96))
+    fine = experiment("none", "none", nside=64, lmax=32, fwhm_arcmin=0)
+    skies = [hp.ud_grade(hl.simulate(fine, seed=1, index=k), 16) for k in range(100)]
+    assert not modelled.metadata["notes"]
+    for operators, is_biased in ((plain, True), (modelled, False)):
+        vectors = np.array([operators.estimate(sky, check=False).vector for sky in skies])
+        assert ("amplitude_bias" in failed(operators.expected, vectors)) == is_biased
+
+
+def test_a_weight_that_varies_by_the_pixel_has_its_exact_mean():
+    """A white signal has the pseudo-spectrum sum_ij w_i w_j xi_ij P_l(ij) Omega^2 / 4 pi."""
+    weight, points = (
+        np.random.default_rng(0).uniform(0.1, 1, 768).astype(np.float32),
+        np.array(hp.pix2vec(8, range(768))),
+    )
+    keys = {"qml": False, "weights": [{"file": weight}], "fiducial": {"tt": np.ones(48)}, "signal_lmax": 47}
+    analysis = experiment("none", "none", nside=8, lmax=20, fwhm_arcmin=0, **keys).analysis
+    moments = find_moments(analysis, replace(make_plan(analysis), exact_lmax=2, sky_lmax=4))[0]
+    ((mean,),) = (own.values() for own in moments.means.values())
+    cosines, ell = points.T @ points, np.arange(48)
+    xi = np.polynomial.legendre.legval(cosines, (ell > 1) * (2 * ell + 1) * pixel_window(8, 47) ** 2 / (4 * np.pi))
+
+    def brute_force(w):
+        return w @ (xi * np.polynomial.legendre.legval(cosines, ell == 18)) @ w * (4 * np.pi / 768) ** 2 / (4 * np.pi)
+
+    used = next(iter(moments.components.values())).filters[0].transform.weights[0].astype(float)
+    assert mean.response[16, 0].sum() == pytest.approx(brute_force(used), rel=2e-3)
+    assert mean.response[16, 0].sum() != pytest.approx(brute_force(np.full(768, np.sqrt(np.mean(used**2)))), rel=2e-2)
+
+
+def test_iteration_runs_until_the_fiducial_settles_and_says_when_it_has_not():
+    made, ell = (
+        small.experiment().replace(probes=0, maps=[{"beam": {"fwhm_arcmin": 400}}], **ONE_WEIGHT),
+        np.arange(48.0),
+    )
+    truth = {"tt": np.r_[0, 0, 1e5 * ell[2:] ** -3.5]}
+    sky, start = hl.simulate(made, seed=2, theory=truth), hl.precompute(made)
+    with pytest.warns(hl.AnalysisWarning, match="not converged after 0 refit.*--iterate auto"):
+        iteration.iterated(made, start, sky, 0)
+    fitted = iteration.iterated(made, start, sky, None).expected.fiducial["tt"]
+    assert np.abs(np.log(fitted / truth["tt"].clip(1e-9))[5:30]).max() < 3 * np.sqrt(2 / 50)
+    assert np.abs(np.log(made.fiducial["tt"] / truth["tt"].clip(1e-9))[5:30]).max() > 1
