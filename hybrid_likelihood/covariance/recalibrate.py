@@ -6,6 +6,7 @@ expanded in cosines. Each estimate is shrunk towards the model's value, as far a
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -98,10 +99,23 @@ def _cosine_elements(probes: Probes, residuals: Array, cosines: Cosines) -> Arra
     return delta
 
 
-def probed(probes: Probes) -> Whitening:
-    """The covariance that the probes were made with, corrected by them."""
+def _along(probes: Probes, residuals: Array, templates: Array) -> Array:
+    """What is left of Delta within the span of some templates."""
+    basis = orthonormal(probes.whitening.whiten(templates))
+    doubled = replace(probes, residuals=residuals).doubled_residuals
+    r, z = (basis.T @ values.reshape(len(values), -1).T for values in (doubled, probes.duals))
+    samples = r[:, None] * z + z[:, None] * r
+    inner = shrunk(samples.mean(axis=2) / 2, samples.var(axis=2) / 4 / len(probes), np.eye(len(r), dtype=int))
+    return np.asarray(basis @ inner @ basis.T)
+
+
+def probed(probes: Probes, templates: Array) -> Whitening:
+    """The covariance that the probes were made with, corrected by them.
+
+    The probes are largest along the templates. That part goes first, or it would be noise in all the others.
+    """
     layout, first, inputs = probes.whitening.layout, probes.first, probes.inputs
-    delta = np.zeros((layout.table.size,) * 2)
+    delta = _along(probes, probes.residuals, templates) if len(templates) else np.zeros((layout.table.size,) * 2)
 
     def left() -> Array:
         return np.asarray(probes.residuals - (inputs.reshape(len(inputs), -1) @ delta).reshape(inputs.shape))
@@ -114,16 +128,12 @@ def probed(probes: Probes) -> Whitening:
 
 
 def probed_along(probes: Probes, templates: Array) -> Whitening:
-    """The same, corrected along some templates alone.
+    """The same, corrected along the templates alone.
 
     That changes the errors of a least-squares fit of those templates and not its weights, so unlike a full correction
     it cannot lead the fit to lean on the noise of the probes.
     """
-    basis = orthonormal(probes.whitening.whiten(templates))
-    r, z = (basis.T @ values.reshape(len(values), -1).T for values in (probes.doubled_residuals, probes.duals))
-    samples = r[:, None] * z + z[:, None] * r
-    inner = shrunk(samples.mean(axis=2) / 2, samples.var(axis=2) / 4 / len(probes), np.eye(len(r), dtype=int))
-    return probes.whitening.corrected(basis @ inner @ basis.T, _LEAST_PROBED)
+    return probes.whitening.corrected(_along(probes, probes.residuals, templates), _LEAST_PROBED)
 
 
 def recalibrated(covariance: Array, layout: Layout, vectors: Array) -> Array:

@@ -24,6 +24,7 @@ from .solution import Solution
 MOST_PROBES = 1024  # that an analysis gets unless the user asks for more
 _JOIN_WIDTH = 16  # below the exact range's end by this much, the hybrid owes nothing to the analytic covariance
 _FIRST_CHECK, _LEAST_CHECK = 3, 8  # probes: the fewest that can pass a covariance, and the fewest that can fail it
+_MOST_CHECK, _FAR = 128, 10  # probes to settle a figure that seems off by this many times the tolerance
 _ROUND = 32  # the fewest probes that make a correction
 _COMPONENT_PROBES = 64  # at most, for each component; pairs of channels share them
 
@@ -80,7 +81,16 @@ class _Probing:
         while (left := count - self.used) > 0:
             size = max(_ROUND, self.used)
             probes = self.draw(size if left >= 1.5 * size else left)
-            self._adopt(probed(probes), probes)
+            self._adopt(probed(probes, self._templates), probes)
+
+    def verdict(self, count: int, tolerance: float) -> SelfCheck:
+        """A check by `count` probes, or by more while a figure seems far off and is too noisy to be sure of."""
+        probes = self.draw(count)
+        while not (check := self.check(probes)).beyond(tolerance) and len(probes) < _MOST_CHECK:
+            if all(abs(one.ratio - 1) < _FAR * tolerance for one in check.figures):
+                break
+            probes += self.draw(len(probes))
+        return check
 
     def correct_until(self, tolerance: float) -> SelfCheck:
         """Each set of probes first checks the covariance. It grows until that passes, or until it can correct it.
@@ -96,7 +106,7 @@ class _Probing:
                 has_outliers = self._removes_outliers(probes) and self.used < MOST_PROBES / 4
             elif off and len(probes) >= _ROUND * 1.5**rounds:
                 in_full = not rounds or (not all(figure.is_of_fit for figure in off) and left > MOST_PROBES / 2)
-                self._adopt(probed(probes) if in_full else probed_along(probes, self._templates), probes)
+                self._adopt((probed if in_full else probed_along)(probes, self._templates), probes)
                 rounds += 1
             if self.whitening is before:
                 probes += self.draw(min(max(len(probes) // 3, _LEAST_CHECK - len(probes), 4), left))
@@ -147,7 +157,7 @@ class Calibrator:
             check = probing.correct_until(options.tolerance)
         else:
             probing.correct_with(options.probes)
-            check = probing.check(probing.draw(max(_LEAST_CHECK, options.probes // 4)))
+            check = probing.verdict(max(_LEAST_CHECK, options.probes // 4), options.tolerance)
         covariance = probing.whitening.covariance() if probing.used else covariance
         return Calibration(covariance, probing.used, check, probing.repair)
 

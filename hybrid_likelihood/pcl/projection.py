@@ -30,6 +30,7 @@ from ..sphere.products import PixelProducts
 from .response import beam_factor
 
 _FIRST_LMAX = 256  # of the ranges that are tried, which double
+_SAFETY = 2  # `_error` is itself an extrapolation
 
 
 def projection_lmax(survey: Survey, lmax: int, signal_lmax: int) -> int:
@@ -236,7 +237,7 @@ def _projections(
             power.signal[i, i][:, 0, 0] * products.mean([projection.transform.weights[0]] * 2)
             + power.pseudo_noise[:, i, 0]
         )
-        return _error(projection, fiducial.seen(survey[i], survey[i], signal_lmax), pseudo, products) < most_bias
+        return _error(projection, fiducial.seen(survey[i], survey[i], signal_lmax), pseudo, products) < most_bias / _SAFETY
 
     while True:
         made = {own: _Projection.of(own.transform, lmax, signal_lmax, products) for own in firsts}

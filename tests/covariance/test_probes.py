@@ -88,13 +88,13 @@ def test_the_check_measures_a_coherent_error_that_single_bands_hide_and_passes_a
     assert self_check(probes_of(MODEL, 8), FITS).is_within(0.02)
 
 
-@pytest.mark.parametrize("correct", [probed, lambda probes: probed_along(probes, TEMPLATES)])
+@pytest.mark.parametrize("correct", [probed, probed_along])
 def test_a_correction_mends_a_fitted_amplitude_and_leaves_a_right_model_alone(correct):
     model = MODEL
     for _ in range(2):
-        model = correct(probes_of(COHERENT, 48, model)).covariance()
+        model = correct(probes_of(COHERENT, 48, model), TEMPLATES).covariance()
     assert fitted_error_ratio(model, COHERENT) == pytest.approx(1, abs=0.02)
-    unchanged = correct(probes_of(MODEL, 48)).covariance()
+    unchanged = correct(probes_of(MODEL, 48), TEMPLATES).covariance()
     assert (
         np.abs(np.linalg.eigvalsh(unchanged / np.sqrt(np.outer(MODEL.diagonal(), MODEL.diagonal()))) - 1).max() < 0.05
     )

@@ -91,11 +91,12 @@ def test_a_weight_that_varies_by_the_pixel_has_its_exact_mean():
     xi = np.polynomial.legendre.legval(cosines, (ell > 1) * (2 * ell + 1) * pixel_window(8, 47) ** 2 / (4 * np.pi))
 
     def brute_force(w):
+        """With the weight's mean alone, it is what a truncated spectrum of the weight would give."""
         return w @ (xi * np.polynomial.legendre.legval(cosines, ell == 18)) @ w * (4 * np.pi / 768) ** 2 / (4 * np.pi)
 
     used = next(iter(moments.components.values())).filters[0].transform.weights[0].astype(float)
     assert mean.response[16, 0].sum() == pytest.approx(brute_force(used), rel=2e-3)
-    assert mean.response[16, 0].sum() != pytest.approx(brute_force(np.full(768, np.sqrt(np.mean(used**2)))), rel=2e-2)
+    assert mean.response[16, 0].sum() != pytest.approx(brute_force(np.full(768, used.mean())), rel=2e-2)
 
 
 def test_iteration_runs_until_the_fiducial_settles_and_says_when_it_has_not():
@@ -108,5 +109,5 @@ def test_iteration_runs_until_the_fiducial_settles_and_says_when_it_has_not():
     with pytest.warns(hl.AnalysisWarning, match="not converged after 0 refit.*--iterate auto"):
         iteration.iterated(made, start, sky, 0)
     fitted = iteration.iterated(made, start, sky, None).expected.fiducial["tt"]
-    assert np.abs(np.log(fitted / truth["tt"].clip(1e-9))[5:30]).max() < 3 * np.sqrt(2 / 50)
-    assert np.abs(np.log(made.fiducial["tt"] / truth["tt"].clip(1e-9))[5:30]).max() > 1
+    assert np.abs(np.log(fitted[5:30] / truth["tt"][5:30])).max() < 3 * np.sqrt(2 / 50)
+    assert np.abs(np.log(made.fiducial["tt"][5:30] / truth["tt"][5:30])).max() > 1
