@@ -20,14 +20,23 @@ def by_range(ratio: np.ndarray, edges: list[int]) -> str:
     return ", ".join(f"l {a}-{b - 1}: {ratio[a - 2 : b - 2].mean():.3f}" for a, b in pairwise(edges))
 
 
+def ratios(card: Scorecard, made: hl.Experiment, least: np.ndarray) -> np.ndarray:
+    expected = hl.precompute(made).expected
+    ratio, errors = expected.errors["tt"] / least, expected.errors["tt"]
+    card.note(f"  QML to {expected.metadata['qml_lmax']}; {', '.join(expected.components)}")
+    card.note(f"  {by_range(ratio, [2, 41, 51, 65])}; at most {ratio.max():.3f}")
+    excess = max((errors[one.edges[:-1] - 2] / one.errors["tt"]).max() for one in expected.components.values())
+    card.check("  error over the best component's, at most", excess, high=1.02)
+    return ratio
+
+
 def temperature(card: Scorecard) -> None:
     for name, mask in {"cut": 10, "planck": planck_mask()}.items():
         for rms in (15, 70):
             made = experiment(mask, {"rms": rms, "hits": "planck_like"}, nside=32, lmax=64, fwhm_arcmin=180)
-            expected = hl.precompute(made).expected
-            ratio = expected.errors["tt"] / bound(made, 72)["tt"][:63]
-            card.note(f"{name}, {rms} uK a pixel: {by_range(ratio, [2, 11, 31, 41, 51, 65])}")
-            card.check("  largest ratio over the QML's range", ratio[:39].max(), high=1.03)
+            least = bound(made, 72)["tt"][:63]
+            card.check(f"{name}, {rms} uK a pixel: largest ratio", ratios(card, made, least).max(), high=1.05)
+            ratios(card, made.replace(qml={"lmax": 40}), least)
 
 
 def polarisation(card: Scorecard) -> None:

@@ -243,11 +243,12 @@ class Qml(Section):
 
 
 class Weight(MapFile):
-    one_of = ("equal", "wmap", "apodised_deg", "inverse_variance", "file")
+    one_of = ("equal", "wmap", "apodised_deg", "inverse_variance", "compensated", "file")
     equal: bool = False
     wmap: bool = False
     apodised_deg: Annotated[Amount, Field(gt=0, le=90)] | None = None
     inverse_variance: Amount | None = None
+    compensated: tuple[Multipole, Multipole] | None = None
     lmin: Multipole | None = None
     lmax: Multipole | None = None
     name: Annotated[str, Field(min_length=1, max_length=80)] | None = None
@@ -271,6 +272,8 @@ class Weight(MapFile):
             raise ValueError(f"the weight has no kind. Add one of: {', '.join(self.one_of)}.")
         if self.lmin and self.lmax and self.lmin > self.lmax:
             raise ValueError(f"lmin is {self.lmin}, above lmax = {self.lmax}. Swap them.")
+        if self.compensated and self.compensated[0] > self.compensated[1]:
+            raise ValueError(f"compensated is {list(self.compensated)}. Give the lower multipole first.")
         return self
 
 

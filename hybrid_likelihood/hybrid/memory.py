@@ -13,6 +13,7 @@ from .plan import Plan
 
 _WORKSPACE = 2e7  # bytes, for libraries and small arrays
 _XI_BYTES = 2**30
+_PROBED_COPIES = 7  # of the whole covariance, while probes correct it
 
 
 def kept_xi_matrices(plan: Plan) -> int:
@@ -27,6 +28,7 @@ class _Sizes:
     survey: Survey
     plan: Plan
     auto_spectra: bool
+    may_correct: bool  # whether probes may correct the covariance, or only check it
 
     @property
     def _count(self) -> int:
@@ -69,7 +71,8 @@ class _Sizes:
     def _corners(self) -> float:
         """The exact covariance, which grows as the square of the number of spectra."""
         nspectra = sum(len(kinds_of(self.survey.stokes, pair)) for pair in self.plan.pairs)
-        return 12.0 * (self._count + 1) * (self._count + 2) * (nspectra * self.plan.exact_lmax) ** 2
+        count = len(self.plan.exact_weights)
+        return 12.0 * (count + 1) * (count + 2) * (nspectra * self.plan.exact_lmax) ** 2
 
     def kept(self) -> float:
         """Weights, removed modes, responses and QML filters."""
@@ -91,7 +94,7 @@ class _Sizes:
         """Columns of B between every two maps; and sums of their products, as the maps' number to the fourth."""
         survey, plan, nrows, nmaps = self.survey, self.plan, len(self.survey.stokes), len(self.survey)
         size, basis = np.dtype(plan.low_dtype).itemsize, nrows * (plan.exact_lmax + 1) ** 2
-        width, filters = max(300, nrows * 2 * plan.exact_lmax), self._count * self._patches + nmaps
+        width, filters = max(300, nrows * 2 * plan.exact_lmax), len(plan.exact_weights) * self._patches + nmaps
         rings = (plan.exact_lmax + plan.sky_lmax) * plan.sky_lmax
         multipliers = (
             size
@@ -125,13 +128,13 @@ class _Sizes:
         ) + count * self._responses * 1.3
         one_pair = (parts * count * (count - 1) / 2 + several * (count**2 + 2 * count) + 2) * max(squares)
         whole = 8.0 * sum(self._rows) ** 2
-        copies = 2 if survey.nside > 256 else 9  # probes work on the whole matrix
+        copies = _PROBED_COPIES if self.may_correct else 3
         return left + max(shared + max(one_pair, whole), copies * whole + 2 * count * sum(squares))
 
 
 def memory_needed(analysis: Analysis, plan: Plan) -> float:
     """The peak, in bytes, beyond what the experiment already holds."""
-    sizes = _Sizes(analysis.survey, plan, analysis.options.auto_spectra)
+    sizes = _Sizes(analysis.survey, plan, analysis.options.auto_spectra, analysis.options.probes != 0)
     return float(_WORKSPACE + sizes.kept() + max(sizes.coupling(), sizes.exact(), sizes.solving()))
 
 

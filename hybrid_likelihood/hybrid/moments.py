@@ -45,7 +45,7 @@ def _pcl(
     analysis: Analysis, plan: Plan, name: str, products: PixelProducts
 ) -> tuple[Component, dict[Pair, Mean], CoupledPower]:
     survey, fiducial = analysis.survey, analysis.fiducial
-    weights = weight_maps(plan.weights[name], survey, plan.noises)
+    weights = weight_maps(plan.weights[name], survey, plan.noises, analysis.options.tolerance)
     for weight in (w for own in weights for w in own):  # the longest transform first, so that the others come from it
         products.of([weight], plan.weight_lmax)
     modes_lmax = max(plan.lmax, plan.sky_lmax, projection_lmax(survey, plan.lmax, plan.signal_lmax))
@@ -76,16 +76,16 @@ def _qml(analysis: Analysis, plan: Plan, low: LowMultipoles) -> Sequence[Compone
     return [qml_component(low, numbers, plan.qml_bands, analysis.options.auto_spectra)]
 
 
-def find_moments(analysis: Analysis, plan: Plan) -> tuple[Moments, JointCovariance]:
+def find_moments(analysis: Analysis, plan: Plan, products: PixelProducts) -> tuple[Moments, JointCovariance]:
     """Build each component, then the exact block, and then the model of the covariance above it."""
-    survey, fiducial, products = analysis.survey, analysis.fiducial, PixelProducts()
+    survey, fiducial = analysis.survey, analysis.fiducial
     components, means, powers = {}, {}, {}
     for name in track(list(plan.weights), "Coupling matrices"):
         components[name], means[name], powers[name] = _pcl(analysis, plan, name, products)
 
     limits = {"lmax": plan.exact_lmax, "sky_lmax": plan.sky_lmax, "signal_lmax": plan.signal_lmax}
     low = LowMultipoles(analysis.surveys, fiducial, products, **limits, dtype=plan.low_dtype)
-    used_low = [components[name] for name, choice in plan.weights.items() if (choice.lmin or 0) <= plan.exact_lmax]
+    used_low = [components[name] for name in plan.exact_weights]
     qml = _qml(analysis, plan, low)
     responses, exact = exact_moments([*used_low, *qml], low)
     for component in used_low:

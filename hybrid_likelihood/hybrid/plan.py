@@ -42,6 +42,12 @@ class PairPlan:
     def qml_reported(self) -> Array:
         return self.reported[self.reported < self.qml_count]
 
+    def weight_reported(self, choice: WeightChoice) -> Array:
+        """The bands of a weight's own estimate. A compensated one is of no use below its range."""
+        if choice.kind != "compensated":
+            return self.reported
+        return np.intersect1d(self.reported, self.solved.within(choice.lmin, None))
+
     def weight_bands(self, choice: WeightChoice, low_resolution: bool) -> Array:
         """The numbers of the solved bands in which the hybrid uses a weight.
 
@@ -73,6 +79,11 @@ class Plan:
     def weight_lmax(self) -> int:
         """Of the weights' spectra, with which the coupling matrices are exact."""
         return self.lmax + self.signal_lmax
+
+    @property
+    def exact_weights(self) -> list[str]:
+        """Those that the hybrid uses within the exact block."""
+        return [name for name, choice in self.weights.items() if (choice.lmin or 0) <= self.exact_lmax]
 
     @property
     def qml_bands(self) -> dict[Pair, Bands]:
@@ -109,6 +120,8 @@ def _named_weights(survey: Survey, noises: Noises, options: Options) -> dict[str
         raise InputError("weights is none and qml is false, which leaves no estimator. Turn one of them on.")
     named: dict[str, WeightChoice] = {}
     for choice in choices:
+        if choice.span[1] > options.lmax:
+            raise InputError(f"weights: compensated is {list(choice.span)}, past lmax = {options.lmax}. Lower its end.")
         name, repeat = weight_name(choice), 1
         while name in named or name == QML:
             repeat += 1

@@ -12,9 +12,11 @@ from ..model.analysis import Analysis
 from ..model.channels import Pair
 from ..qml.component import NAME as QML
 from ..runtime import track
+from ..sphere.products import PixelProducts
 from .between_pairs import full_covariance, pair_rows
 from .calibration import Calibration, Calibrator, with_covariance
 from .estimators import PairFinisher
+from .leaks import against_leaks
 from .memory import check_memory
 from .moments import Moments, find_moments
 from .notes import validity_notes
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
     from ..config.experiment import Experiment
 
 Solutions = dict[Pair, PairSolution]
+Repairs = dict[str, float]
 
 
 def precompute(experiment: "Experiment") -> Operators:
@@ -45,9 +48,17 @@ def precompute(experiment: "Experiment") -> Operators:
     return operators
 
 
-def _solve(analysis: Analysis, plan: Plan) -> tuple[Moments, Solutions, Array, dict[str, float]]:
+def _settled(analysis: Analysis, products: PixelProducts) -> tuple[Analysis, Plan]:
+    """The analysis with every choice made, and its plan. One that cannot fit is refused first."""
+    check_memory(analysis, plan := make_plan(analysis))
+    if (chosen := against_leaks(analysis, plan, products)) is not analysis:
+        check_memory(chosen, plan := make_plan(chosen))
+    return chosen, plan
+
+
+def _solve(analysis: Analysis, plan: Plan, products: PixelProducts) -> tuple[Moments, Solutions, Array, Repairs]:
     """Each pair's hybrid, from that pair's statistics alone; the covariance over all pairs; and any repairs."""
-    (moments, joint), solutions, weights = find_moments(analysis, plan), {}, {}
+    (moments, joint), solutions, weights = find_moments(analysis, plan, products), {}, {}
     for pair in track(list(plan.pairs), "Combining the estimators"):
         solver = PairSolver(plan, moments, joint, pair, analysis.fiducial.of(pair), analysis.low_resolution is not None)
         solutions[pair], weights[pair] = solver.solve()
@@ -74,7 +85,7 @@ def _calibrate(calibrator: Calibrator, solutions: Solutions, covariance: Array) 
 
 
 def _description(
-    analysis: Analysis, plan: Plan, solutions: Solutions, calibration: Calibration, repairs: dict[str, float]
+    analysis: Analysis, plan: Plan, solutions: Solutions, calibration: Calibration, repairs: Repairs
 ) -> dict[str, Any]:
     survey, channels, check = analysis.survey, analysis.fiducial.channels, calibration.check
     lmax = max(one.hybrid.layout.bands.lmax for one in solutions.values())
@@ -94,9 +105,9 @@ def _description(
 
 def build_operators(analysis: Analysis, metadata: dict[str, Any]) -> Operators:
     """`precompute`, for an analysis that is already in memory."""
-    plan = make_plan(analysis)
-    check_memory(analysis, plan)
-    moments, solutions, covariance, repairs = _solve(analysis, plan)
+    analysis, plan = _settled(analysis, products := PixelProducts())
+    moments, solutions, covariance, repairs = _solve(analysis, plan, products)
+    del products
     calibrator = Calibrator(analysis, plan, tuple(moments.components.values()))
     solutions, calibration = _calibrate(calibrator, solutions, covariance)
     metadata = {**metadata, **_description(analysis, plan, solutions, calibration, repairs)}

@@ -114,7 +114,8 @@ class PairSolver:
         if name not in self.moments.leaks:
             return _Alone(response, response, inverse, inverse, own.qml_reported)
         modelled = modelled_response(response, sigma, statistic.bands, self.plan.exact_lmax)
-        return _Alone(response, modelled, inverse, deconvolution(modelled, sigma, rough=True), own.reported)
+        reported = own.weight_reported(self.plan.weights[name])
+        return _Alone(response, modelled, inverse, deconvolution(modelled, sigma, rough=True), reported)
 
     def _leak(self, name: str) -> Array:
         """`leaked_share` for each row: its mean over the band, and over the maps at the two ends of the spectrum."""

@@ -16,13 +16,15 @@ TOLERANCE = 0.02
 class WeightChoice:
     """One PCL weight. Each map's mask multiplies every kind."""
 
-    kind: Literal["equal", "apodised", "inverse_variance", "wmap", "map"]
+    kind: Literal["equal", "apodised", "inverse_variance", "wmap", "compensated", "map"]
     value: float = 0.0  # the apodisation radius in degrees, or epsilon_f
     maps: tuple[Array, ...] = ()  # the user's weight for each field, float32
     lmin: int | None = None  # the hybrid uses this weight only within these multipoles
     lmax: int | None = None
     name: str | None = None
     by_channel: tuple[float | None, ...] = ()  # each channel's own epsilon_f, if they differ; None for equal weights
+    span: tuple[int, int] = (0, 0)  # the multipoles that a compensated weight is made for
+    made: tuple[tuple[Array, ...], ...] = ()  # each map's weight for each field, once those have been made
 
 
 @dataclass(frozen=True)

@@ -237,7 +237,8 @@ def _projections(
             power.signal[i, i][:, 0, 0] * products.mean([projection.transform.weights[0]] * 2)
             + power.pseudo_noise[:, i, 0]
         )
-        return _error(projection, fiducial.seen(survey[i], survey[i], signal_lmax), pseudo, products) < most_bias / _SAFETY
+        spectra = fiducial.seen(survey[i], survey[i], signal_lmax)
+        return _error(projection, spectra, pseudo, products) < most_bias / _SAFETY
 
     while True:
         made = {own: _Projection.of(own.transform, lmax, signal_lmax, products) for own in firsts}

@@ -12,10 +12,13 @@ from ..model.survey import Survey
 from ..quadratic.splits import split_coefficients
 from ..sphere.apodise import apodise
 from ..sphere.pixels import Distinct, is_uneven, sample
+from .compensation import Leakage, compensated
 
 
 def weight_name(choice: WeightChoice) -> str:
     """The name of a weight's component."""
+    if choice.kind == "compensated":
+        return choice.name or "compensated_{}_{}".format(*choice.span)
     with_value = choice.kind in ("apodised", "inverse_variance") and not choice.by_channel
     return choice.name or (f"{choice.kind}_{choice.value:g}" if with_value else choice.kind)
 
@@ -57,7 +60,18 @@ class ChannelNoise:
             variances[0] if alike else sum(s * v for s, v in zip(shares, variances, strict=True))
         )
         self.signal = np.tensordot(shares, [fiducial.signal_level(one, lmax)[:, rows] for one in splits], 1)
-        self._mask, self._area = masks[int(np.argmax(shares))][field], splits.grid.area
+        self.best = int(np.argmax(shares))  # the split that counts most
+        self._mask, self._area = masks[self.best][field], float(splits.grid.area)
+        self._averaging, top = float(np.sum(np.square(shares))), splits.signal_lmax
+        even = [one.noise_spectrum(top) * (one.fields[field].noise.pattern is None) for one in splits]
+        levels = np.array([fiducial.signal_level(one, top) for one in splits]) + self._averaging * np.array(even)
+        self._power = np.tensordot(shares, levels, 1)[:, rows]
+
+    def leakage(self, span: tuple[int, int], even: bool = False) -> Leakage:
+        """That of the splits' average, in a range of multipoles. With `even`, every pixel has the typical noise."""
+        variance = self.variance
+        typical = variance if isinstance(variance, float) else _typical(sample(variance, self._mask))
+        return Leakage.of(self._power, typical if even else variance, typical, self._area * self._averaging, span)
 
     def regularisers(self) -> list[float]:
         """Values of epsilon_f worth having. The best one at l is the signal-to-noise ratio there."""
@@ -73,12 +87,16 @@ class ChannelNoise:
 Noises = list[list[ChannelNoise]]  # for each channel and field
 
 
-def weight_maps(choice: WeightChoice, survey: Survey, noises: Noises) -> list[tuple[Array, ...]]:
+def weight_maps(choice: WeightChoice, survey: Survey, noises: Noises, tolerance: float) -> list[tuple[Array, ...]]:
     """Each map's weight for each field, float32. Equal weights are one array."""
+    if choice.made:
+        return list(choice.made)
 
     def weight(mask: Array, channel: int, field: int) -> Array:
         if choice.kind == "apodised":
             return apodise(mask, choice.value)
+        if choice.kind == "compensated":
+            return compensated(mask, noises[channel][field].leakage(choice.span), tolerance)
         if choice.kind == "map":
             return np.asarray(mask * choice.maps[field])
         epsilon = choice.by_channel[channel] if choice.by_channel else 1 if choice.kind == "wmap" else choice.value

@@ -62,6 +62,17 @@ def wigner_d(m: int, n: int, cos_theta: Array, lmax: int) -> Array:
     return np.array(list(_wigner_rows(m, n, cos_theta, lmax)))
 
 
+def to_angles(coefficients: Array, m: int, n: int, cos_theta: Array) -> Array:
+    """sum_l c_l d^l_mn(theta), with no table of the d held."""
+    rows = _wigner_rows(m, n, cos_theta, len(coefficients) - 1)
+    return np.asarray(sum(c * row for c, row in zip(coefficients, rows, strict=True)))
+
+
+def from_angles(values: Array, cos_theta: Array, lmax: int) -> Array:
+    """The transpose of `to_angles` for the Legendre polynomials."""
+    return np.array([row @ values for row in _wigner_rows(0, 0, cos_theta, lmax)])
+
+
 def correlation_function(spectrum: Array, cos_theta: Array) -> Array:
     """sum_l (2l + 1) / (4 pi) C_l P_l(cos theta), equation 20."""
     terms = (2 * np.arange(spectrum.size) + 1) / (4 * np.pi) * spectrum

@@ -46,7 +46,7 @@ def build(survey_options, options, fiducial=None, **plan_changes):
     survey = toy.survey(**survey_options)
     options = {"lmax": 2 * survey.nside, "weights": WEIGHTS, "bins": 1, **options}
     analysis = Analysis(survey, fiducial or toy.sky(survey)[0], Options(**options))
-    return analysis, *find_moments(analysis, replace(make_plan(analysis), **plan_changes))
+    return analysis, *find_moments(analysis, replace(make_plan(analysis), **plan_changes), PixelProducts())
 
 
 def scaled(matrix, left, right):

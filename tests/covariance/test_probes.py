@@ -20,6 +20,7 @@ from hybrid_likelihood.model.bands import Bands
 from hybrid_likelihood.model.directions import directions
 from hybrid_likelihood.model.layout import Layout
 from hybrid_likelihood.model.shared_noise import JointNoise
+from hybrid_likelihood.sphere.products import PixelProducts
 from tests import small, toy
 
 LAYOUT = Layout(Bands(np.arange(2, 203)), {"tt": range(200)})
@@ -54,7 +55,7 @@ def test_probes_average_to_the_dense_covariance():
     analysis = Analysis(
         survey, toy.sky(survey)[0], Options(lmax=6, bins=3, qml=False, weights=(WeightChoice("equal"),))
     )
-    (component,) = find_moments(analysis, make_plan(analysis))[0].components.values()
+    (component,) = find_moments(analysis, make_plan(analysis), PixelProducts())[0].components.values()
     forms, total = (
         np.concatenate(list(toy.quadratic_forms(component).values())),
         sum(toy.pixel_covariances(survey, toy.sky(survey)[1])),

@@ -12,6 +12,7 @@ from hybrid_likelihood.hybrid.moments import find_moments
 from hybrid_likelihood.hybrid.plan import make_plan
 from hybrid_likelihood.pcl import projection
 from hybrid_likelihood.sphere.pixel_window import pixel_window
+from hybrid_likelihood.sphere.products import PixelProducts
 from hybrid_likelihood.validation.checks import assess
 from tests import small
 from validation.cases import experiment, holed_cap
@@ -55,7 +56,7 @@ def test_the_monopole_s_removal_is_followed_as_far_as_a_small_cap_needs(monkeypa
         monkeypatch.setattr(projection, "_FIRST_LMAX", first_lmax)
         own = replace(analysis, options=replace(analysis.options, tolerance=tolerance))
         plan = replace(make_plan(own), exact_lmax=2, sky_lmax=4)
-        moments, joint = find_moments(own, plan)
+        moments, joint = find_moments(own, plan, PixelProducts())
         values, name = moments.means["equal"][0, 0].response[:, 0], ("equal", (0, 0))
         return values @ own.fiducial.theory["tt"][: values.shape[1]], joint.block(name, name)[0].diagonal() ** 0.5
 
@@ -85,7 +86,7 @@ def test_a_weight_that_varies_by_the_pixel_has_its_exact_mean():
     )
     keys = {"qml": False, "weights": [{"file": weight}], "fiducial": {"tt": np.ones(48)}, "signal_lmax": 47}
     analysis = experiment("none", "none", nside=8, lmax=20, fwhm_arcmin=0, **keys).analysis
-    moments = find_moments(analysis, replace(make_plan(analysis), exact_lmax=2, sky_lmax=4))[0]
+    moments = find_moments(analysis, replace(make_plan(analysis), exact_lmax=2, sky_lmax=4), PixelProducts())[0]
     ((mean,),) = (own.values() for own in moments.means.values())
     cosines, ell = points.T @ points, np.arange(48)
     xi = np.polynomial.legendre.legval(cosines, (ell > 1) * (2 * ell + 1) * pixel_window(8, 47) ** 2 / (4 * np.pi))

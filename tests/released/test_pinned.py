@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from hybrid_likelihood.hybrid import leaks
 from tests.released.cases import CASES, FOLDER, T, entry, figures
 
 IN_SIGMA = 0.01
@@ -21,7 +22,8 @@ def shifts(now, then):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_results_are_those_of_the_first_release(case):
+def test_results_are_those_of_the_first_release_with_its_weights(case, monkeypatch):
+    monkeypatch.setattr(leaks, "_WORTH", np.inf)
     now, then = figures(CASES[case]), pinned(case)
     assert now.keys() == then.keys()
     assert {key: shift for key, shift in shifts(now, then).items() if not shift < IN_SIGMA} == {}
@@ -32,6 +34,15 @@ def test_results_are_those_of_the_first_release(case):
             np.testing.assert_allclose(now[key], then[key], atol=2 * IN_SIGMA, err_msg=key)
 
 
-def test_noise_that_is_a_tenth_higher_is_noticed():
+@pytest.mark.parametrize("case", ["T", "QU"])
+def test_the_weights_that_have_been_added_only_lower_the_errors(case):
+    now, then = figures(CASES[case]), pinned(case)
+    ratios = now["hybrid errors"] / then["hybrid errors"]
+    assert ratios.max() < 1.01 and ratios.min() < 0.98
+    assert shifts(now, then)["hybrid vector"] < 3 * np.sqrt(1 - ratios.min() ** 2)
+
+
+def test_noise_that_is_a_tenth_higher_is_noticed(monkeypatch):
+    monkeypatch.setattr(leaks, "_WORTH", np.inf)
     then = {key: values for key, values in pinned("T").items() if key.startswith("hybrid")}
     assert shifts(figures({**T, "maps": [entry(240, 44)]}), then)["hybrid vector"] > IN_SIGMA

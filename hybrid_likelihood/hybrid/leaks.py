@@ -1,0 +1,90 @@
+"""Further weights and a longer QML, where the default ones are measured to lose too much to the masks' leakage."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from ..arrays import Array
+from ..model.analysis import Analysis, WeightChoice
+from ..pcl.weights import weight_maps
+from ..runtime import track
+from ..sphere.products import PixelProducts
+from .plan import DEFAULT_QML_LMAX, Plan
+
+_WORTH = 2.5  # a loss is worth more work from this many times the tolerance
+_QML_BUDGET = 6400  # modes of one map: their QML takes about as long as the rest of a small analysis
+
+
+@dataclass(frozen=True, eq=False)
+class _Meter:
+    analysis: Analysis
+    plan: Plan
+    products: PixelProducts
+
+    def made(self, choice: WeightChoice) -> WeightChoice:
+        """With its maps, whose longest transforms are done first so that all others come from them."""
+        maps = weight_maps(choice, self.analysis.survey, self.plan.noises, self.analysis.options.tolerance)
+        for weight in (w for own in maps for w in own):
+            self.products.of([weight], self.plan.weight_lmax)
+        return replace(choice, made=tuple(maps))
+
+    def losses(self, choices: Sequence[WeightChoice], span: tuple[int, int], even: bool = False) -> Array:
+        """For each field of each channel, the least `Leakage.loss` of these weights. `even` evens out the noise."""
+        survey, out = self.analysis.survey, []
+        for (channel, noises), field in product(enumerate(self.plan.noises), range(len(survey.stokes.spins))):
+            i, leakage = survey.splits(channel)[noises[field].best], noises[field].leakage(span, even)
+            out.append(min(leakage.loss(c.made[i][field], survey[i].masks[field], self.products) for c in choices))
+        return np.array(out)
+
+    def leaks(self, choices: Sequence[WeightChoice], span: tuple[int, int]) -> bool:
+        """Whether they lose much, and not just to uneven noise, which the hybrid meets by mixing weights."""
+        worth = _WORTH * self.analysis.options.tolerance
+        plain = [choice for choice in choices if choice.kind in ("equal", "apodised")]
+        large = self.losses(plain, span, even=True) > worth
+        return bool(large.any() and (self.losses(choices, span)[large] > worth).any())
+
+    def improved(self, choices: list[WeightChoice], span: tuple[int, int]) -> list[WeightChoice]:
+        """With a compensated weight for some multipoles too, if that gains more than the tolerance."""
+        if not self.leaks(choices, span):
+            return choices
+        new = self.made(WeightChoice("compensated", span=span, lmin=span[0]))
+        gains = (1 + self.losses(choices, span)) / (1 + self.losses([new], span)) - 1
+        return [*choices, new] if gains.max() > self.analysis.options.tolerance else choices
+
+
+def _octaves(first: int, last: int) -> Iterator[tuple[int, int]]:
+    """From the top down. The lowest may be up to half as long again."""
+    while last >= first:
+        start = last // 2 + 1 if last >= 3 * first else first
+        yield start, last
+        last = start - 1
+
+
+def _longer_qml(meter: _Meter, choices: list[WeightChoice]) -> int | None:
+    """As far as the budget allows, if even a compensated weight would lose much up to there.
+
+    The QML costs the cube of its number of modes for each map, and those go 10 multipoles past its range.
+    """
+    analysis, last = meter.analysis, meter.plan.qml_lmax
+    modes = _QML_BUDGET / len(analysis.survey) ** (1 / 3) / len(analysis.survey.stokes)
+    affordable = int(modes**0.5) - 11
+    if last is None or analysis.low_resolution is not None or affordable < 1.2 * DEFAULT_QML_LMAX:
+        return None
+    if (span := (last + 1, min(affordable, analysis.options.lmax)))[0] > span[1]:
+        return None
+    return span[1] if meter.leaks(meter.improved(choices, span), span) else None
+
+
+def against_leaks(analysis: Analysis, plan: Plan, products: PixelProducts) -> Analysis:
+    """The analysis with its weights made and its QML's range set. One with the user's own weights is left as it is."""
+    options, meter = analysis.options, _Meter(analysis, plan, products)
+    if options.weights is not None or not plan.weights:
+        return analysis
+    choices = [meter.made(choice) for choice in track(list(plan.weights.values()), "Weights")]
+    qml_lmax = options.qml_lmax or _longer_qml(meter, choices)
+    first = (qml_lmax or plan.qml_lmax or 1) + 1
+    for span in _octaves(max(first, options.lmin), options.lmax):
+        choices = meter.improved(choices, span)
+    return replace(analysis, options=replace(options, weights=tuple(choices), qml_lmax=qml_lmax))

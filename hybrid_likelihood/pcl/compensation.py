@@ -1,0 +1,100 @@
+"""Weights that cancel what a mask's edges leak into a range of multipoles.
+
+A hole leaks because its pixels are missing from the sum. More weight on its rim, and less a little further out, makes
+up for them on the scales that matter. The weight is the one with the least mean pseudo-spectrum for a given sum, as in
+Smith and Zaldarriaga (2007, Phys. Rev. D 76, 043001). It is a map like any other, so its response stays exact.
+"""
+
+from dataclasses import dataclass
+
+import ducc0
+import numpy as np
+
+from ..arrays import Array, safe_ratio
+from ..sphere import alm as harmonic
+from ..sphere.coupling import from_angles, to_angles
+from ..sphere.grid import grid_of
+from ..sphere.pixels import sample_step
+from ..sphere.products import PixelProducts
+
+_MOST_STEPS, _PATIENCE = 300, 5
+_NEGLIGIBLE, _LEAST_FLOOR, _SOLVED = 1e-2, 1e-3, 1e-12  # in units of the true spectrum
+
+
+def leak_kernel(signal: Array, shares: Array) -> Array:
+    """X_L such that sum_l shares_l <pseudo-C_l> = sum_LM X_L |w_LM|^2 / 4 pi for any weight w: equations 8 to 10.
+
+    `signal` and `shares` are (l, 1) for T, and (l, 2) for E and B.
+    """
+    top = len(signal) + len(shares) - 2
+    cosines = np.cos(ducc0.misc.GL_thetas(top + 1))
+    power = signal * (2 * np.arange(len(signal)) + 1)[:, None]
+    terms = {(0, 0): [1.0]} if signal.shape[1] == 1 else {(2, 2): [0.5**0.5] * 2, (2, -2): [0.5**0.5, -(0.5**0.5)]}
+    kernel = sum(to_angles(power @ c, *d, cosines) * to_angles(shares @ c, *d, cosines) for d, c in terms.items())
+    return from_angles(kernel * ducc0.misc.GL_weights(top + 1, 1) / (4 * np.pi), cosines, top)
+
+
+@dataclass(frozen=True, eq=False)
+class Leakage:
+    """The mean pseudo-spectrum over a range of multipoles, in units of the true one, as a quadratic form of a weight.
+
+    It is mean(level w^2 / mask) + sum_LM excess_L |w_LM|^2 / 4 pi, which without the second term is least for
+    w = mask / level. A multipole of w that leaks less than its mean does is charged as much, or the weight would be
+    free to vary from pixel to pixel.
+    """
+
+    floor: float
+    noise: float  # the level is the floor plus this times the variance
+    variance: Array | float
+    excess: Array
+
+    @classmethod
+    def of(cls, power: Array, variance: Array | float, typical: float, area: float, span: tuple[int, int]) -> "Leakage":
+        """For isotropic spectra (l, rows), and the variance of white noise in pixels of this area."""
+        ell = np.arange(span[1] + 1)
+        modes = (2 * ell + 1.0) * (ell >= span[0]) * np.ones((power.shape[1], 1))
+        shares = safe_ratio(modes.T / modes.sum(), power[: len(ell)] + typical * area)
+        kernel = leak_kernel(power[: 2 * len(ell)], shares)
+        excess = (kernel - kernel[0]).clip(0)
+        last = np.flatnonzero(excess > _NEGLIGIBLE).max(initial=0)
+        return cls(max(float(kernel[0]), _LEAST_FLOOR), float(shares.sum() * area), variance, excess[: last + 1])
+
+    def plain_weight(self, mask: Array, step: int = 1) -> Array:
+        """mask / level, at every `step`-th pixel."""
+        level = self.floor + self.noise * np.broadcast_to(self.variance, mask.shape)[::step].astype(float)
+        return np.asarray(mask[::step] / level)
+
+    def leaked(self, weight: Array) -> Array:
+        """The matrix of the second term, times a weight."""
+        grid = grid_of(weight)
+        alm = harmonic.scale(grid.adjoint(weight[None], 0, len(self.excess) - 1), self.excess * grid.area)
+        return np.asarray(grid.synthesis(alm, 0)[0])
+
+    def loss(self, weight: Array, mask: Array, products: PixelProducts) -> float:
+        """A weight's form over the least with no leakage, less 1: about what it adds to the errors."""
+        alm, step = products.of([weight], len(self.excess) - 1), sample_step(mask.size)
+        plain, some = self.plain_weight(mask, step), weight[::step].astype(float)
+        local = np.mean(safe_ratio(some**2, plain)) / some.mean() ** 2
+        leaked = harmonic.dot_by_degree(alm, alm) @ self.excess / alm[0].real ** 2
+        return float((local + leaked) * plain.mean() - 1)
+
+
+def compensated(mask: Array, leakage: Leakage, tolerance: float) -> Array:
+    """The weight with the least form at a given sum, by conjugate gradients, scaled to a largest value of 1.
+
+    They stop when a few steps lower the form by a small part of `tolerance`.
+    """
+    plain = leakage.plain_weight(mask)
+    local, weight, residual = safe_ratio(np.ones(1), plain), np.zeros(mask.size), np.ones(mask.size)
+    direction, size, sums = plain, float(plain.sum()), [0.0] * _PATIENCE
+    for _ in range(_MOST_STEPS):
+        applied = leakage.leaked(direction) + local * direction
+        step = size / (direction @ applied)
+        weight += step * direction
+        residual -= step * applied
+        sums.append(sums[-1] + step * size)
+        size, last = float(plain @ residual**2), size
+        if sums[-1] - sums[-1 - _PATIENCE] < tolerance / 10 * sums[-1] or size < _SOLVED * sums[-1]:
+            break
+        direction = plain * residual + size / last * direction
+    return (weight / weight.max()).astype(np.float32)
