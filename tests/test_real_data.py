@@ -40,7 +40,7 @@ def test_the_cross_spectrum_of_two_splits_matches_planck_s(data):
 
 
 def test_two_channels_with_different_masks_match_planck_s_spectrum(data):
-    with pytest.warns(hl.AnalysisWarning):  # their noise is measured against each other, and there are no probes
+    with pytest.warns(hl.AnalysisWarning, match="only map"):
         estimate = measure(example("channels", data).replace(**QUICK))
     assert estimate.channels == ("100", "143")
     assert np.abs(against_published(estimate.pair("100", "143"), planck_table(data), EDGES)[1]).max() < 0.025
@@ -51,8 +51,7 @@ def test_two_channels_with_different_masks_match_planck_s_spectrum(data):
 def test_wmap_runs_in_temperature_and_polarisation_and_with_unseen_pixels(data):
     plain = measure(wmap(data, lmax=40, **QUICK))
     assert abs(against_published(plain, data / "wmap/wmap_tt_spectrum_9yr_v5.txt", [2, 41])[1][0]) < 0.1
-    with pytest.warns(hl.AnalysisWarning):  # the uncleaned maps' polarisation is mostly foregrounds
-        polarised = measure(wmap(data, "TQU", "_masked", lmax=12, qml={"lmax": 6}, weights=["equal"], probes=0))
+    polarised = measure(wmap(data, "TQU", "_masked", lmax=12, qml={"lmax": 6}, weights=["equal"], probes=0))
     assert np.abs((polarised.cl["tt"] - plain.cl["tt"][:11]) / plain.errors["tt"][:11])[:5].max() < 0.5
 
 

@@ -32,7 +32,7 @@ def _largest_share(without: Array, whole: Array) -> float:
     ridge = _ROUNDING * np.eye(len(scale))
     if not scipy.linalg.lapack.dpotrf(whole * scale + ridge)[1]:
         return 1.0
-    least = scipy.linalg.eigh((whole - without) * scale, without * scale + ridge, subset_by_index=[0, 0])[0][0]
+    least = scipy.linalg.eigh((whole - without) * scale, without * scale + ridge, eigvals_only=True)[0]
     return float(-_STRIP_MARGIN / least)
 
 

@@ -83,6 +83,14 @@ class _Probing:
             probes = self.draw(size if left >= 1.5 * size else left)
             self._adopt(probed(probes, self._templates), probes)
 
+    def correct_if_off(self, count: int, tolerance: float) -> None:
+        """One round, after any outliers. Probes that find nothing amiss would only add their noise."""
+        first = self.draw(OUTLIER_PROBES)
+        if self.check(first).off(_FAR * tolerance) and self._removes_outliers(first):
+            first = self.draw(OUTLIER_PROBES)
+        if self.check(probes := first + self.draw(count - OUTLIER_PROBES)).off(tolerance):
+            self._adopt(probed(probes, self._templates), probes)
+
     def verdict(self, count: int, tolerance: float) -> SelfCheck:
         """A check by `count` probes, or by more while a figure seems far off and is too noisy to be sure of."""
         probes = self.draw(count)
@@ -162,17 +170,20 @@ class Calibrator:
         return Calibration(covariance, probing.used, check, probing.repair)
 
     def component_probes(self, hybrid: Calibration) -> int:
-        """Components are not checked. Each gets half the probes that the hybrid took, unless those were few."""
+        """Each component gets half the probes that the hybrid took, unless those were few."""
         if (asked := self.analysis.options.probes) is not None:
             return asked // 2
         taken = hybrid.probes + (hybrid.check.probes if hybrid.check else 0)
         most = _COMPONENT_PROBES // min(len(self.plan.pairs), 2)
-        return min(taken // 2, most) if taken >= _ROUND else 0
+        return max(min(taken // 2, most), _ROUND) if taken >= _ROUND else 0
 
     def component(self, pair: Pair, name: str, solution: Solution, count: int) -> Solution:
         """One component of a pair, with its covariance corrected by this many probes."""
         if not count or self.first_probed(solution.layout) == len(solution.layout.bands):
             return solution
         probing = _Probing(self, {pair: solution}, solution.parts.sum(axis=0), f"Probing the covariance: {name}")
-        probing.correct_with(count)
-        return _with_total(solution, probing.whitening.covariance())
+        if (options := self.analysis.options).probes is None:
+            probing.correct_if_off(count, options.tolerance)
+        else:
+            probing.correct_with(count)
+        return _with_total(solution, probing.whitening.covariance()) if probing.used else solution

@@ -65,7 +65,7 @@ def _dense_remainder(low: ObservedMap, averaged: Array, averaged_anisotropy: Arr
     kept = np.array(low.masks) > 0  # a matrix is often zero under the mask
     inner = multiply(identity, low.stokes, list(kept * averaged), kept[-1] * averaged_anisotropy).reshape(size, size)
     padded = total + 1e-9 * total.diagonal().max() * np.eye(size)
-    excess = scipy.linalg.eigh(inner, padded, eigvals_only=True, subset_by_index=[size - 1] * 2)[0]
+    excess = scipy.linalg.eigh(inner, padded, eigvals_only=True)[-1]
     factor = 1 / max(excess, 1)
     return kept * factor, _without_white_noise(low, total - factor * inner)
 

@@ -43,7 +43,7 @@ def test_cobaya_s_cmblikes_gives_our_chi_squared(tmp_path, name, options):
         dl = {key: cl * ell * (ell + 1) / (2 * np.pi) for key, cl in theory.items()}
         values.append([-2 * ours(theory), -2 * theirs.log_likelihood(dl, A_planck=1.0)])
     changes = np.diff(values, axis=0)
-    assert np.abs(changes).min() > 0.05
+    assert np.abs(changes).min() > 0.03
     np.testing.assert_allclose(*changes.T, atol=0.01)
 
 

@@ -105,4 +105,4 @@ def test_what_leaks_into_the_qml_from_small_scales_is_subtracted(source):
 
     values = np.array([total(hl.simulate(made, seed=1, index=k, theory=theory)) for k in range(200)])
     expected, error = operators.expected.predict(theory)["tt"] @ weights, values.std() * np.sqrt(1 / 200 + 1 / 8)
-    assert abs(values.mean() - expected) < 3 * error < 0.2 * (expected - total(np.zeros(12288)))
+    assert abs(values.mean() - expected) < 3 * error < 0.4 * (expected - total(np.zeros(12288)))

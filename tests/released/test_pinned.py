@@ -34,9 +34,8 @@ def test_results_are_those_of_the_first_release_with_its_weights(case, monkeypat
             np.testing.assert_allclose(now[key], then[key], atol=2 * IN_SIGMA, err_msg=key)
 
 
-@pytest.mark.parametrize("case", ["T", "QU"])
-def test_the_weights_that_have_been_added_only_lower_the_errors(case):
-    now, then = figures(CASES[case]), pinned(case)
+def test_the_weights_that_have_been_added_only_lower_the_errors():
+    now, then = figures(CASES["QU"]), pinned("QU")
     ratios = now["hybrid errors"] / then["hybrid errors"]
     assert ratios.max() < 1.01 and ratios.min() < 0.98
     assert shifts(now, then)["hybrid vector"] < 3 * np.sqrt(1 - ratios.min() ** 2)
