@@ -39,9 +39,8 @@ def summarise(card: Scorecard, name: str, rows, metadata) -> None:
     scatter = [row.value for row in rows if row.check == "scatter" and row.lmin > 10]
     card.note(f"  bands above l = 10: {min(scatter):.3f}-{max(scatter):.3f}")
     card.check("  chi^2 / dof", rows[-1].value, 0.98 - 3 * rows[-1].error, 1.02 + 3 * rows[-1].error)
-    card.require(
-        f"  failed checks: {[row for row in rows if row.passed is False]}", all(r.passed is not False for r in rows)
-    )
+    failed = [f"{r.check} {r.spectrum} {r.lmin}-{r.lmax}: {r.value:.3f}" for r in rows if r.passed is False]
+    card.require(f"  failed checks: {failed}", not failed)
 
 
 def simulated(card: Scorecard, name: str, made: hl.Experiment, count: int) -> None:
@@ -77,11 +76,9 @@ def smoothed_noise(card: Scorecard, name: str, nside: int = 256, count: int = 60
 
 def averaged_down(card: Scorecard, name: str, count: int = 1000) -> None:
     """A beamless map of nside 128, averaged down to 32, with the setting that the warning of aliasing names."""
-    keys = {"lmax": 64, "mask": {"galactic_cut_deg": 10}, "maps": [{}], "signal_lmax": 192}
-    cl = (
-        hl.Experiment.from_dict({**keys, "nside": 128, "signal_lmax": 383}).fiducial["tt"] * pixel_window(128, 383) ** 2
-    )
-    operators = hl.precompute(hl.Experiment.from_dict({**keys, "nside": 32}))
+    keys = {"lmax": 64, "mask": {"galactic_cut_deg": 10}, "maps": [{}]}
+    cl = hl.Experiment.from_dict({**keys, "nside": 128}).fiducial["tt"] * pixel_window(128, 383) ** 2
+    operators = hl.precompute(hl.Experiment.from_dict({**keys, "nside": 32, "averaged_from": 128}))
     independent(card, name, operators, lambda: healpy.ud_grade(healpy.synfast(cl, 128), 32), count)
 
 

@@ -27,7 +27,7 @@ def example(name: str, data: Path) -> hl.Experiment:
 
 
 def wmap(data: Path, fields: str = "T", ending: str = "", **keys) -> hl.Experiment:
-    """V x W, with the beam of the first radiometer of each band. The maps were averaged down from nside 512."""
+    """V x W, with the beam of the first radiometer of each band."""
     maps = [
         {
             "file": f"wmap_band_iqumap_r9_7yr_{band}_v4_udgraded32{ending}.fits",
@@ -39,7 +39,7 @@ def wmap(data: Path, fields: str = "T", ending: str = "", **keys) -> hl.Experime
     ]
     mask = "wmap_temperature_analysis_mask_r9_7yr_v4_udgraded32.fits"
     return hl.Experiment.from_dict(
-        {"fields": fields, "lmax": 64, "signal_lmax": 192, "mask": mask, "maps": maps, **keys}, folder=data / "wmap"
+        {"fields": fields, "lmax": 64, "averaged_from": 512, "mask": mask, "maps": maps, **keys}, folder=data / "wmap"
     )
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -26,12 +27,24 @@ from .sections import as_json
 from .surveys import SurveyReader, kept_by_any, with_templates
 
 
-def _signal_lmax(stated: int | None, nside: int, lmax: int) -> int:
+def _signal_lmax(stated: int | None, nside: int, lmax: int, fine_nside: int | None = None) -> int:
     if lmax > 3 * nside - 1:
         raise InputError(f"lmax is {lmax}, but maps of nside {nside} hold l up to {3 * nside - 1}. Lower it.")
-    if stated is not None and not lmax <= stated <= 6 * nside:
-        raise InputError(f"signal_lmax is {stated}. Give a value from lmax = {lmax} to 6 nside = {6 * nside}.")
-    return stated or 3 * nside - 1
+    sampled = fine_nside or nside
+    if stated is not None and not lmax <= stated <= 6 * sampled:
+        raise InputError(f"signal_lmax is {stated}. Give a value from lmax = {lmax} to 6 nside = {6 * sampled}.")
+    return stated or 3 * sampled - 1
+
+
+def _fine_nside(settings: schema.Settings, nside: int) -> int | None:
+    """The grid from which the maps are taken to be averaged. Sixteen points resolve a pixel well enough."""
+    if (parent := settings.averaged_from) is None:
+        return None
+    if parent <= nside or parent % nside:
+        raise InputError(f"averaged_from is {parent}. Give the finer maps' nside, a multiple of these maps' {nside}.")
+    if not all(entry.pixel_window for entry in settings.maps):
+        raise InputError("averaged_from is for maps that have a pixel window. Remove it, or 'pixel_window: false'.")
+    return min(parent, 4 * nside)
 
 
 def _check_before_reading(settings: schema.Settings, nside: int) -> None:
@@ -129,7 +142,7 @@ def _options(settings: schema.Settings, ranges: Ranges, weights: tuple[WeightCho
         weights=weights,
         auto_spectra=settings.auto_spectra,
         probes=settings.probes,
-        is_band_limited=settings.signal_lmax is not None,
+        is_band_limited=settings.signal_lmax is not None or settings.averaged_from is not None,
         tolerance=settings.tolerance,
     )
 
@@ -146,6 +159,7 @@ def _record_plain(settings: schema.Settings, survey: Survey, options: Options, r
         "weights": None if options.weights is None else len(options.weights),
         **{key: getattr(options, key) for key in ("bins", "auto_spectra", "probes")},
         **({"lmin": settings.lmin} if settings.lmin > 2 else {}),
+        **({"averaged_from": settings.averaged_from} if settings.averaged_from else {}),
         **({"tolerance": settings.tolerance} if settings.tolerance != TOLERANCE else {}),
         **({"ranges": as_json(settings.ranges)} if settings.ranges else {}),
         **{f"maps[{i}].channel": entry.channel for i, entry in enumerate(settings.maps) if entry.channel},
@@ -160,13 +174,15 @@ def assemble(settings: schema.Settings, folder: Path) -> tuple[Analysis, list[Ma
     entries = {f"maps[{i}]": entry for i, entry in enumerate(settings.maps)}
     masks = [*settings.mask, *(mask for entry in settings.maps for mask in entry.mask)]
     maps = MapSet.of(entries, masks, settings.nside, settings.coordinates, folder)
-    grid, top = maps.grid, _signal_lmax(settings.signal_lmax, maps.grid.nside, settings.lmax)
+    grid, fine_nside = maps.grid, _fine_nside(settings, maps.grid.nside)
+    top = _signal_lmax(settings.signal_lmax, grid.nside, settings.lmax, fine_nside)
     _check_before_reading(settings, grid.nside)
 
     channels, numbers = find_channels(settings.maps, folder)
     ranges = Ranges.parse(settings.ranges, channels, stokes.spectra)
     lmaxes = channel_lmax(ranges.within(settings.lmin, None), channels, stokes, settings.lmax)
     survey = SurveyReader(maps, stokes, numbers, record).read(_masks(settings, stokes, grid, record), lmaxes, top)
+    survey = Survey(tuple(replace(one, fine_nside=fine_nside) for one in survey))
     kept = kept_by_any(survey)
     survey = with_templates(survey, load_templates(settings.templates, stokes, kept, grid, record))
     low = _low_resolution(settings, grid, survey, lmaxes, record)

@@ -328,6 +328,7 @@ class Settings(Section):
     lmax: Multipole
     ranges: RangeTable | None = None
     signal_lmax: SignalLmax | None = None
+    averaged_from: Nside | None = None
     coordinates: Frame | None = None
     mask: Masks
     pair_fiducials: Annotated[dict[str, PairFiducial], BeforeValidator(_text_keys)] = Field(default_factory=dict)

@@ -1,7 +1,7 @@
 """The analytic covariance of statistics whose filters act locally (equations 15a and 49 to 51).
 
 With the filtered maps written as white fields, it is a sum of terms alpha(l) Xi(l, l') beta(l'), where Xi is that of
-two products of weight and variance maps.
+two products of weight and variance maps. It has the 3j symbols of the fields' spins, so for white noise it is exact.
 """
 
 from collections import OrderedDict, defaultdict
@@ -16,6 +16,7 @@ from ..filters.filter import Filter
 from ..quadratic.statistic import Statistic, Term
 from ..sphere.coupling import xi_matrix
 from ..sphere.products import Key, PixelProducts
+from .anisotropy import NoiseAnisotropy
 from .sources import Sources
 
 _TOGETHER = 4  # Xi matrices that share their 3j symbols; more no longer fit in the cache
@@ -26,20 +27,24 @@ def product_lmax(lmax: int) -> int:
     return min(2 * lmax, max(lmax, 600))
 
 
+Coupling = tuple[str, Key, Key]  # a kind of 3j symbols, and two products of maps
+
+
 class XiMatrices:
     """Xi(l, l') of equation 10 for pairs of products of maps. It keeps the `capacity` that were used last."""
 
     def __init__(self, products: PixelProducts, lmax: int, capacity: int) -> None:
         self.products, self._lmax, self._capacity = products, lmax, capacity
-        self._kept: OrderedDict[tuple[Key, ...], Array] = OrderedDict()
+        self._kept: OrderedDict[Coupling, Array] = OrderedDict()
 
-    def __call__(self, wanted: Sequence[tuple[Key, ...]]) -> list[Array]:
-        missing = [maps for maps in wanted if maps not in self._kept]
-        for start in range(0, len(missing), _TOGETHER):
-            some = missing[start : start + _TOGETHER]
-            spectra = np.array([self.products.spectrum(maps[0], maps[1], product_lmax(self._lmax)) for maps in some])
-            self._kept |= zip(some, xi_matrix(spectra, self._lmax, self._lmax), strict=True)
-        out = [self._kept.pop(maps) for maps in wanted]
+    def __call__(self, wanted: Sequence[Coupling]) -> list[Array]:
+        for symbol in {coupling[0] for coupling in wanted}:
+            missing = [coupling for coupling in wanted if coupling[0] == symbol and coupling not in self._kept]
+            for start in range(0, len(missing), _TOGETHER):
+                some = missing[start : start + _TOGETHER]
+                spectra = np.array([self.products.spectrum(a, b, product_lmax(self._lmax)) for _, a, b in some])
+                self._kept |= zip(some, xi_matrix(spectra, self._lmax, self._lmax, symbol), strict=True)
+        out = [self._kept.pop(coupling) for coupling in wanted]
         self._kept |= zip(wanted, out, strict=True)
         while len(self._kept) > self._capacity:
             self._kept.popitem(last=False)
@@ -70,7 +75,7 @@ class ModelledStatistic:
     """A statistic in terms of the white fields."""
 
     def __init__(self, statistic: Statistic, filters: Sequence[Filter], sources: Sequence[Sources]) -> None:
-        self.statistic, self.sources = statistic, sources
+        self.statistic, self.filters, self.sources = statistic, filters, sources
         #: for each spectrum, by the numbers of the two sets of sources
         self.amplitudes: list[dict[tuple[int, int], list[_Amplitudes]]] = [defaultdict(list) for _ in statistic.kinds]
         used, groups = np.array([one.amplitudes.any(axis=(0, 3)) for one in sources]), defaultdict(list)
@@ -87,28 +92,42 @@ class ModelledStatistic:
             self.amplitudes[s][g, h].append(_Amplitudes.of(weights(terms[0]), terms, sources[g], sources[h]))
 
 
+def _couplings(left: str, right: str) -> list[tuple[str, int]]:
+    """The 3j symbols and signs with which the two ends of one kind of spectrum meet those of another, in order.
+
+    A weight turns a part of each white field's E into its B, and of its B into minus its E.
+    """
+    ends = list(zip(left, right, strict=True))
+    kept = ("00", "02", "++")[sum("t" not in both for both in ends)], 1
+    is_turned = all(set(both) == {"e", "b"} for both in ends)
+    return [kept, ("--", 1 if left[0] == left[1] else -1)] if is_turned else [kept]
+
+
 class AnalyticCovariance:
     """The covariance between two statistics, one pair of spectra at a time."""
 
-    def __init__(self, left: ModelledStatistic, right: ModelledStatistic, xi: XiMatrices) -> None:
-        self._left, self._right, self._shared = left, right, xi
+    def __init__(
+        self, left: ModelledStatistic, right: ModelledStatistic, xi: XiMatrices, anisotropy: NoiseAnisotropy
+    ) -> None:
+        self._left, self._right, self._shared, self._anisotropy = left, right, xi, anisotropy
         self._shape = left.statistic.bands.lmax + 1, right.statistic.bands.lmax + 1
-        self._xi: dict[tuple[Key, ...], Array] = {}
+        self._xi: dict[Coupling, Array] = {}
 
-    def _terms(self, s: int, t: int) -> dict[tuple[int, tuple[Key, ...]], list[tuple[Array, Array]]]:
+    def _terms(self, s: int, t: int) -> dict[tuple[int, Coupling], list[tuple[Array, Array]]]:
         """The pairs (alpha, beta) that go with each part and each Xi: Wick's theorem on the white fields."""
-        terms: dict[tuple[int, tuple[Key, ...]], list[tuple[Array, Array]]] = defaultdict(list)
-        key = self._shared.products.key
-        for (g, h), lefts in self._left.amplitudes[s].items():
+        terms: dict[tuple[int, Coupling], list[tuple[Array, Array]]] = defaultdict(list)
+        key, ours, theirs = self._shared.products.key, self._left.statistic.kinds[s], self._right.statistic.kinds[t]
+        for ((g, h), lefts), step in product(self._left.amplitudes[s].items(), (1, -1)):
             first, second = self._left.sources[g], self._left.sources[h]
-            for swapped, partners in ((False, (g, h)), (True, (h, g))):
-                for left, right in product(lefts, self._right.amplitudes[t].get(partners, [])):
-                    places = right.places.T if swapped else right.places
-                    if (shared := (left.places >= 0) & (places >= 0)).any():
-                        ends = zip(left.weights, right.weights[:: -1 if swapped else 1], (first, second), strict=True)
-                        maps = tuple(sorted(key([w, v, *source.variance]) for w, v, source in ends))
-                        vectors = left.values[left.places[shared]], right.values[places[shared]]
-                        terms[first.is_noise + second.is_noise, maps].append(vectors)
+            rights = self._right.amplitudes[t].get((g, h) if step > 0 else (h, g), [])
+            for left, right, (symbol, sign) in product(lefts, rights, _couplings(ours, theirs[::step])):
+                places = right.places if step > 0 else right.places.T
+                places = places[np.ix_(first.partners, second.partners)] if symbol == "--" else places
+                if (shared := (left.places >= 0) & (places >= 0)).any():
+                    ends = zip(left.weights, right.weights[::step], (first, second), strict=True)
+                    a, b = sorted(key([w, v, *source.variance]) for w, v, source in ends)
+                    vectors = sign * left.values[left.places[shared]], right.values[places[shared]]
+                    terms[first.is_noise + second.is_noise, (symbol, a, b)].append(vectors)
         return terms
 
     def block(self, s: int, t: int, nparts: int, length: int | None = None) -> Array:
@@ -116,11 +135,13 @@ class AnalyticCovariance:
         rows, columns = self._shape if length is None else (length, length)
         out, work = np.zeros((nparts, rows, columns)), np.empty((rows, columns))
         terms = self._terms(s, t)
-        missing = list(dict.fromkeys(maps for _, maps in terms if maps not in self._xi))
+        missing = list(dict.fromkeys(coupling for _, coupling in terms if coupling not in self._xi))
         self._xi |= zip(missing, self._shared(missing), strict=True)
-        for (part, maps), vectors in terms.items():
+        for (part, coupling), vectors in terms.items():
             alphas, betas = (np.concatenate(values) for values in zip(*vectors, strict=True))
             np.matmul(alphas.T[:rows], betas[:, :columns], out=work)
-            work *= self._xi[maps][:rows, :columns]
+            work *= self._xi[coupling][:rows, :columns]
             out[min(part, nparts - 1)] += work
+        left, right = self._left, self._right
+        self._anisotropy.add(out[-1], (left.statistic, s, left.filters), (right.statistic, t, right.filters))
         return out

@@ -11,6 +11,7 @@ from ..model.channels import Pair
 from ..quadratic.component import Component, Mean
 from ..quadratic.statistic import Statistic
 from .analytic import AnalyticCovariance, ModelledStatistic, XiMatrices
+from .anisotropy import NoiseAnisotropy
 from .exact import ExactBlock
 from .sources import Sources
 
@@ -71,6 +72,7 @@ class JointCovariance:
         sources: Mapping[str, Sequence[Sources]],
         exact: Mapping[tuple[str, str], ExactBlock],
         xi: XiMatrices,
+        anisotropy: NoiseAnisotropy,
         means: Mapping[str, Mapping[Pair, Mean]],
     ) -> None:
         self._statistics = {(c.name, pair): s for c in components for pair, s in c.statistics.items()}
@@ -80,9 +82,12 @@ class JointCovariance:
             if c.name in sources
             for pair, statistic in c.statistics.items()
         }
-        self._exact, self._xi, self._means = exact, xi, means
+        self._exact, self._xi, self._anisotropy, self._means = exact, xi, anisotropy, means
         self._scales: dict[Name, Array] = {}
         self.least_strip_share = 1.0  # among the blocks that have been made
+
+    def _analytic(self, left: Name, right: Name) -> AnalyticCovariance:
+        return AnalyticCovariance(self._models[left], self._models[right], self._xi, self._anisotropy)
 
     def _corner(self, left: Name, right: Name, nparts: int) -> Array | None:
         """The exact block, (part, spectrum, l, spectrum', l'). One part is the sum of all."""
@@ -101,7 +106,7 @@ class JointCovariance:
             statistic, corner = self._statistics[name], self._corner(name, name, 1)
             self._scales[name] = np.ones((len(statistic.kinds), 0))
             if corner is not None:
-                model = model or AnalyticCovariance(self._models[name], self._models[name], self._xi)
+                model = model or self._analytic(name, name)
                 self._scales[name], share = strip_scale(statistic, model, corner[0])
                 self.least_strip_share = min(self.least_strip_share, share)
         return self._scales[name]
@@ -109,7 +114,7 @@ class JointCovariance:
     def _patched(self, left: Name, right: Name, corner: Array | None, out: Array) -> None:
         """The analytic block with the exact one in its corner. The strips beside that are scaled to its diagonal."""
         first, second = self._statistics[left], self._statistics[right]
-        model = AnalyticCovariance(self._models[left], self._models[right], self._xi)
+        model = self._analytic(left, right)
         down, across = (self._strip_scale(name, model if left == right else None) for name in (left, right))
         for s, t in product(range(len(first.kinds)), range(len(second.kinds))):
             if left == right and s > t:
@@ -133,8 +138,8 @@ class JointCovariance:
                 values = _binned(corner[:, s, :, t], first, s, second, t)
                 out[:, first.block(s), second.block(t)][:, : values.shape[1], : values.shape[2]] = values
         down, across = (self._means[name][pair].uncertainty for name, pair in (left, right))
-        if left[0] == right[0] and down is not None and across is not None:
-            out[0] += down.T @ across
+        for draws in down.keys() & across.keys():
+            out[0] += down[draws].T @ across[draws]
         return out
 
     def of_pair(self, names: Sequence[str], pair: Pair, nparts: int) -> dict[tuple[str, str], Array]:

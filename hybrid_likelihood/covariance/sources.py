@@ -18,6 +18,7 @@ from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..quadratic.component import CoupledPower
 from ..sphere.products import PixelProducts
+from ..sphere.stokes import Stokes
 
 _MOST_CORRELATION = 0.99  # between T, E and B of one map
 
@@ -28,7 +29,14 @@ class Sources:
 
     is_noise: bool
     amplitudes: Array  # (l, nmaps, nrows, nsources)
+    partners: Array  # for each one that is the E of a field of spin 2, the number of its B, and the reverse
     variance: tuple[Array, ...] = ()  # none if it is even
+
+
+def _partners(stokes: Stokes, count: int) -> Array:
+    """`Sources.partners` for sources that run over the rows of one map after another."""
+    turned = [stokes.harmonics.index(letter) for letter in stokes.harmonics.translate(str.maketrans("eb", "be"))]
+    return np.arange(count).reshape(-1, len(stokes))[:, turned].ravel()
 
 
 def _correlation(power: CoupledPower, patches: Sequence[int]) -> Array:
@@ -100,10 +108,13 @@ def _noise_sources(survey: Survey, coloured: Array, products: PixelProducts) -> 
                 patterns[key := tuple(map(id, pattern))] = tuple(pattern)
                 levels.setdefault(key, np.zeros(coloured.shape))[:, i, rows] += level * spectrum
     own = np.eye(coloured[0].size).reshape(*coloured.shape[1:], -1)
-    return [
-        Sources(True, np.sqrt(level)[..., None] * own[..., level.any(axis=0).ravel()], patterns[key])
-        for key, level in levels.items()
-    ]
+    partners, out = _partners(survey.stokes, coloured[0].size), []
+    for key, level in levels.items():
+        used = level.any(axis=0).ravel()
+        used |= used[partners]
+        numbers = np.cumsum(used) - 1
+        out.append(Sources(True, np.sqrt(level)[..., None] * own[..., used], numbers[partners[used]], patterns[key]))
+    return out
 
 
 def white_sources(survey: Survey, powers: Sequence[CoupledPower], products: PixelProducts) -> list[list[Sources]]:
@@ -111,10 +122,10 @@ def white_sources(survey: Survey, powers: Sequence[CoupledPower], products: Pixe
     patches, patch_of = np.unique(survey.patches(), return_inverse=True)
     sky, leak = (root[:, patch_of] for root in _signal_roots(powers, patches.tolist()))
     autos = np.array([power.autos().clip(0) for power in powers])[..., None]
-    shared = autos.min(axis=0)
+    shared, partners = autos.min(axis=0), _partners(survey.stokes, sky.shape[-1] + leak.shape[-1])
     return [
         [
-            Sources(False, np.concatenate([np.sqrt(shared) * sky, np.sqrt(own - shared) * leak], axis=-1)),
+            Sources(False, np.concatenate([np.sqrt(shared) * sky, np.sqrt(own - shared) * leak], axis=-1), partners),
             *_noise_sources(survey, power.noise, products),
         ]
         for own, power in zip(autos, powers, strict=True)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..covariance.analytic import XiMatrices, product_lmax
+from ..covariance.anisotropy import NoiseAnisotropy
 from ..covariance.exact import NPARTS, exact_moments
 from ..covariance.joint import JointCovariance
 from ..covariance.sources import leaked_share, white_sources
@@ -20,6 +21,7 @@ from ..pcl.weights import weight_maps
 from ..qml.component import qml_component
 from ..qml.response import qml_means
 from ..quadratic.component import Component, CoupledPower, Mean
+from ..quadratic.folding import with_folded_power
 from ..runtime import track
 from ..sphere.products import PixelProducts
 from .memory import kept_xi_matrices
@@ -76,6 +78,11 @@ def _qml(analysis: Analysis, plan: Plan, low: LowMultipoles) -> Sequence[Compone
     return [qml_component(low, numbers, plan.qml_bands, analysis.options.auto_spectra)]
 
 
+def _allowed_bias(component: Component, joint: JointCovariance, most_bias: float) -> dict[Pair, Array]:
+    names = [(component.name, pair) for pair in component.statistics]
+    return {name[1]: most_bias * np.sqrt(joint.block(name, name)[0].diagonal()) for name in names}
+
+
 def find_moments(analysis: Analysis, plan: Plan, products: PixelProducts) -> tuple[Moments, JointCovariance]:
     """Build each component, then the exact block, and then the model of the covariance above it."""
     survey, fiducial = analysis.survey, analysis.fiducial
@@ -83,8 +90,8 @@ def find_moments(analysis: Analysis, plan: Plan, products: PixelProducts) -> tup
     for name in track(list(plan.weights), "Coupling matrices"):
         components[name], means[name], powers[name] = _pcl(analysis, plan, name, products)
 
-    limits = {"lmax": plan.exact_lmax, "sky_lmax": plan.sky_lmax, "signal_lmax": plan.signal_lmax}
-    low = LowMultipoles(analysis.surveys, fiducial, products, **limits, dtype=plan.low_dtype)
+    ranges = {"lmax": plan.exact_lmax, "sky_lmax": plan.sky_lmax, "signal_lmax": plan.signal_lmax}
+    low = LowMultipoles(analysis.surveys, fiducial, products, **ranges, dtype=plan.low_dtype)
     used_low = [components[name] for name in plan.exact_weights]
     qml = _qml(analysis, plan, low)
     responses, exact = exact_moments([*used_low, *qml], low)
@@ -111,4 +118,8 @@ def find_moments(analysis: Analysis, plan: Plan, products: PixelProducts) -> tup
         nparts=NPARTS if any(one.has_noise for one in analysis.maps) else 1,
     )
     xi = XiMatrices(products, plan.lmax, kept_xi_matrices(plan))
-    return moments, JointCovariance(list(components.values()), sources, exact, xi, means)
+    joint = JointCovariance(list(components.values()), sources, exact, xi, NoiseAnisotropy(survey, products), means)
+    if survey[0].fine_nside and (own := [one for one in components.values() if one.maps[0] == 0]):
+        limits = [_allowed_bias(one, joint, analysis.options.most_bias) for one in own]
+        means |= with_folded_power(own, means, survey, fiducial, limits)
+    return moments, joint

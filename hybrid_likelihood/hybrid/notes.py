@@ -38,8 +38,8 @@ def _aliasing(analysis: Analysis, lmax: int) -> list[str]:
         return []
     return [
         f"Aliasing: the beam passes power above l = {3 * nside - 1}, which would add about {share:.1%} at l = {lmax}. "
-        f"If the maps were averaged down from finer ones, set 'signal_lmax: {6 * nside}' to model it. If they were "
-        f"made from a_lm, set signal_lmax to where those end."
+        "If the maps were averaged down from finer ones, give those maps' nside as 'averaged_from'. If they were "
+        "made from a_lm, set 'signal_lmax' to where those end."
     ]
 
 

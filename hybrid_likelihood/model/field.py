@@ -6,10 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, resized
+from ..arrays import Array, resized, safe_ratio
 from ..sphere import alm as harmonic
-from ..sphere.grid import Grid, multiply
+from ..sphere.grid import Grid, healpix, multiply
+from ..sphere.pixel_window import pixel_window
 from ..sphere.pixels import nside_of
+from ..sphere.resample import degrade, upgrade
 from ..sphere.stokes import Stokes
 
 
@@ -69,6 +71,7 @@ class ObservedMap:
     fields: tuple[Field, ...]
     templates: Array  # (ntemplates, nrows, npix), to be projected out
     noise_covariance: Array | None = None  # a further, dense part: (nrows npix, nrows npix), one row after another
+    fine_nside: int | None = None  # if the pixels are averages of finer ones: a grid that resolves them
 
     @property
     def nside(self) -> int:
@@ -156,15 +159,28 @@ class ObservedMap:
         variance, pattern = self._mean_noise
         return np.asarray(variance * self.grid.area + pattern * self.noise_spectrum(lmax))
 
+    def _sampled(self, lmax: int) -> tuple[Grid, Array]:
+        """The grid whose points sample the sky, and the transfer function, (nrows, l), of what they sample."""
+        if self.fine_nside is None:
+            return self.grid, self.transfer(lmax).T
+        spins = [self.stokes.spins[self.stokes.field_of(x)][0] for x in range(len(self.stokes))]
+        fine, own = (
+            np.array([pixel_window(n, self.signal_lmax, s) for s in spins]) for n in (self.fine_nside, self.nside)
+        )
+        return healpix(self.fine_nside), self.transfer(lmax).T * safe_ratio(fine, own)[:, : lmax + 1]
+
     def observe(self, alm: Array) -> Array:
         """Y b a: the noise-free map of its channel's a_lm."""
-        lmax = min(harmonic.lmax_of(alm), self.signal_lmax)
-        return self.grid.to_maps(harmonic.scale(harmonic.resize(alm, lmax), self.transfer(lmax).T), self.stokes)
+        grid, transfer = self._sampled(lmax := min(harmonic.lmax_of(alm), self.signal_lmax))
+        values = grid.to_maps(harmonic.scale(harmonic.resize(alm, lmax), transfer), self.stokes)
+        return values if self.fine_nside is None else degrade(values, self.nside)
 
     def gather(self, values: Array, lmax: int) -> Array:
         """The transpose of `observe`."""
-        top = min(lmax, self.signal_lmax)
-        return harmonic.resize(harmonic.scale(self.grid.to_alm(values, self.stokes, top), self.transfer(top).T), lmax)
+        grid, transfer = self._sampled(top := min(lmax, self.signal_lmax))
+        if self.fine_nside is not None:
+            values = upgrade(values * (self.grid.npix / grid.npix), self.fine_nside)
+        return harmonic.resize(harmonic.scale(grid.to_alm(values, self.stokes, top), transfer), lmax)
 
     @cached_property
     def _covariance_root(self) -> Array:

@@ -5,7 +5,7 @@ The white-noise model of that leak is good enough for the covariance, but leaves
 scatter a hundred times less than whole skies do, and the error that is left goes into the covariance.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -13,18 +13,15 @@ import numpy as np
 from ..arrays import Array, resized, safe_ratio
 from ..filters.covariance import PseudoCovariance
 from ..filters.edges import TAIL_LMAX
-from ..filters.filter import Filter, apply_all
+from ..filters.filter import Filter
 from ..filters.low_multipoles import LowMultipoles
 from ..model.channels import Pair
 from ..model.survey import Survey
 from ..quadratic.component import Component, Mean
+from ..quadratic.draws import drawn_statistics, uncertainty
 from ..quadratic.low_response import LowResponse, filter_columns, runs
 from ..quadratic.statistic import Statistic
-from ..runtime import report
 from ..sphere import alm as harmonic
-
-_LEAST_DRAWS, _MOST_DRAWS = 8, 256
-_SAFETY = 5  # the allowed bias, over the Monte Carlo error of any row
 
 
 def noise_traces(own: Filter, noise: PseudoCovariance, lmax: int, low: LowMultipoles) -> Array:
@@ -53,30 +50,10 @@ def _low_noise_bias(component: Component, pair: Pair, low: LowMultipoles) -> Arr
     return statistic.bin_all(out)
 
 
-def _draws(
-    component: Component,
-    draw: Callable[[np.random.Generator], Sequence[Array]],
-    allowed: Mapping[Pair, Array],
-    label: str,
-) -> dict[Pair, Array]:
-    """Each pair's statistic on random skies, (n, rows): enough for a mean well within the `allowed` bias."""
-    rng = np.random.default_rng(20040307)  # fixed, so that the same inputs give the same operators
-    values: dict[Pair, list[Array]] = {pair: [] for pair in component.statistics}
-    for done in range(1, _MOST_DRAWS + 1):
-        u = apply_all(component.filters, draw(rng))
-        for pair, statistic in component.statistics.items():
-            values[pair].append(statistic.evaluate(u))
-        worst = max(np.max(safe_ratio(np.std(own, axis=0), allowed[pair])) for pair, own in values.items())
-        report(label, done, wanted := int(np.clip((_SAFETY * worst) ** 2, max(done, _LEAST_DRAWS), _MOST_DRAWS)))
-        if done == wanted:
-            break
-    return {pair: np.array(own) for pair, own in values.items()}
-
-
 def _small_scale_noise(
     component: Component, survey: Survey, sky_lmax: int, allowed: Mapping[Pair, Array]
 ) -> dict[Pair, Array]:
-    """`_draws` of the coloured noise above `sky_lmax`. Only a map's own spectra have a mean."""
+    """`drawn_statistics` of the coloured noise above `sky_lmax`. Only a map's own spectra have a mean."""
     top = min(survey.signal_lmax, TAIL_LMAX["TQU"])
     biased = {p: s for p, s in component.statistics.items() if any(term.i == term.j for term in s.terms)}
     if top <= sky_lmax or not biased or not any(one.has_noise_spectrum for one in survey):
@@ -86,15 +63,7 @@ def _small_scale_noise(
     def draw(rng: np.random.Generator) -> list[Array]:
         return [one.draw_coloured(above * one.noise_spectrum(top), rng) for one in survey]
 
-    return _draws(replace(component, statistics=biased), draw, allowed, "Leakage of small-scale noise")
-
-
-def _uncertainty(draws: Mapping[Pair, Array], pair: Pair, size: int) -> Array:
-    """D of `Mean` for the mean of these draws. It has the same rows for every pair."""
-    count = max(map(len, draws.values()), default=0)
-    if pair not in draws:
-        return np.zeros((count, size))
-    return np.asarray((draws[pair] - draws[pair].mean(axis=0)) / np.sqrt(count * (count - 1)))
+    return drawn_statistics([replace(component, statistics=biased)], draw, [allowed], "Leakage of small-scale noise")[0]
 
 
 def _edge_shape(component: Component, statistic: Statistic, kind: str, top: int, low: LowMultipoles) -> Array:
@@ -132,8 +101,8 @@ def qml_means(
     top, leaked = min(low.signal_lmax, survey.signal_lmax, TAIL_LMAX[survey.stokes.name]), {}
     if top > low.sky_lmax:
         tail = low.fiducial.only(low.sky_lmax + 1, top)
-        leaked = _draws(
-            component, lambda rng: survey.observe(tail.draw(top, rng)), allowed, "Leakage from small scales"
+        (leaked,) = drawn_statistics(
+            [component], lambda rng: survey.observe(tail.draw(top, rng)), [allowed], "Leakage from small scales"
         )
     noise, means = _small_scale_noise(component, survey, low.sky_lmax, allowed), {}
     for pair, statistic in component.statistics.items():
@@ -141,7 +110,6 @@ def qml_means(
         if leaked:
             _add_small_scales(response, component, pair, leaked[pair].mean(axis=0), top, low)
         bias = _low_noise_bias(component, pair, low) + (noise[pair].mean(axis=0) if pair in noise else 0)
-        means[pair] = Mean(
-            response, bias, np.vstack([_uncertainty(own, pair, statistic.size) for own in (leaked, noise)])
-        )
+        errors = np.vstack([uncertainty(own, pair, statistic.size) for own in (leaked, noise)])
+        means[pair] = Mean(response, bias, {component.name: errors})
     return means

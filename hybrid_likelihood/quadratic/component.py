@@ -1,7 +1,7 @@
 """One estimator of the hybrid, over all the maps and pairs of channels."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -42,7 +42,8 @@ class Mean:
 
     response: Array  # R, (rows, nspectra, signal lmax + 1)
     noise_bias: Array  # b, (rows,)
-    uncertainty: Array | None = None  # D, (n, rows), if draws gave a part of the mean: D^T D is its covariance
+    #: D, (n, rows), for each set of draws that gave a part of the mean: D^T D is the covariance of that part
+    uncertainty: Mapping[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -136,3 +136,39 @@ def test_signal_above_the_modes_that_are_followed_enters_as_edge_noise(fields, l
     truth = covariance(47, 1)
     model, none = (np.abs(scaled(covariance(16, f) - truth, truth, truth)).max() for f in (1, ~above))
     assert model < min(0.01, 0.5 * none)
+
+
+def analytic_and_exact(survey, options, signal):
+    """The covariance of one weight's statistic from each, and the rows that are well inside the exact block."""
+    whole = toy.sky(toy.survey(**survey))[0]
+    fiducial, name = replace(whole, theory={k: signal * cl for k, cl in whole.theory.items()}), ("equal", (0, 0))
+    _, moments, joint = build(survey, {"qml": False, "weights": WEIGHTS[:1], **options}, fiducial)
+    statistic = moments.components["equal"].statistics[0, 0]
+    model, spectra = joint._analytic(name, name), range(len(statistic.kinds))
+    analytic = statistic.bin_both(
+        np.array([[model.block(s, t, 1)[0] for t in spectra] for s in spectra]).swapaxes(1, 2)
+    )
+    return analytic, joint.block(name, name)[0], statistic
+
+
+@pytest.mark.parametrize("channels", [(0,), (0, 0)])
+def test_the_analytic_covariance_of_white_polarised_noise_is_exact(channels, monkeypatch):
+    def error():
+        analytic, exact, _ = analytic_and_exact(dict(nside=8, fields="QU", channels=channels), dict(lmax=12), 1e-9)
+        return np.abs(scaled(analytic - exact, exact, exact)).max()
+
+    assert error() < 1e-4
+    monkeypatch.setattr("hybrid_likelihood.covariance.analytic._couplings", lambda *_: [("00", 1)])
+    assert error() > 0.05
+
+
+@pytest.mark.parametrize("channels", [(0,), (0, 0)])
+def test_the_analytic_covariance_holds_what_anisotropic_noise_adds_to_a_wide_band(channels):
+    def bands(noise):
+        survey = dict(nside=16, fields="QU", channels=channels, noise=noise)
+        *both, statistic = analytic_and_exact(survey, dict(lmax=32), 1e-9)
+        rows = np.kron(np.eye(3), np.abs(statistic.bands.centres - 24) < 10)
+        return np.array([rows @ matrix @ rows.T for matrix in both])
+
+    analytic, exact = bands("uneven anisotropic") - bands("uneven")
+    assert np.abs(analytic - exact).max() < 0.3 * np.abs(exact).max()

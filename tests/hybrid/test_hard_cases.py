@@ -11,6 +11,7 @@ from hybrid_likelihood.hybrid import iteration
 from hybrid_likelihood.hybrid.moments import find_moments
 from hybrid_likelihood.hybrid.plan import make_plan
 from hybrid_likelihood.pcl import projection
+from hybrid_likelihood.sphere import alm as harmonic
 from hybrid_likelihood.sphere.pixel_window import pixel_window
 from hybrid_likelihood.sphere.products import PixelProducts
 from hybrid_likelihood.validation.checks import assess
@@ -67,15 +68,32 @@ def test_the_monopole_s_removal_is_followed_as_far_as_a_small_cap_needs(monkeypa
 
 def test_power_that_averaging_folds_back_is_warned_of_and_can_be_modelled():
     keys = {"nside": 16, "lmax": 32, "fwhm_arcmin": 0, "probes": 0, "bins": 4, **ONE_WEIGHT}
-    with pytest.warns(hl.AnalysisWarning, match="Aliasing.*signal_lmax: 96"):
+    with pytest.warns(hl.AnalysisWarning, match="Aliasing.*averaged_from"):
         plain = hl.precompute(experiment("none", "none", **keys))
-    modelled = hl.precompute(experiment("none", "none", **keys, signal_lmax=96))
+    modelled = hl.precompute(experiment("none", "none", **keys, averaged_from=64))
     fine = experiment("none", "none", nside=64, lmax=32, fwhm_arcmin=0)
-    skies = [hp.ud_grade(hl.simulate(fine, seed=1, index=k), 16) for k in range(100)]
+    skies = [hp.ud_grade(hl.simulate(fine, seed=1, index=k), 16) for k in range(200)]
     assert not modelled.metadata["notes"]
     for operators, is_biased in ((plain, True), (modelled, False)):
         vectors = np.array([operators.estimate(sky, check=False).vector for sky in skies])
         assert ("amplitude_bias" in failed(operators.expected, vectors)) == is_biased
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"), [({}, "is 8.*multiple"), ({"nside": 4, "maps": [{"pixel_window": False}]}, "window")]
+)
+def test_an_averaging_that_cannot_be_is_refused(keys, message):
+    with pytest.raises(hl.InputError, match=f"averaged_from.*{message}"):
+        small.experiment().replace(averaged_from=8, lmax=8, qml=False, **keys)
+
+
+def test_the_transpose_of_an_averaged_map_s_observation():
+    (one,) = experiment("none", "none", nside=4, lmax=8, fields="TQU", averaged_from=8).analysis.survey
+    rng = np.random.default_rng(0)
+    alm, values = harmonic.draw_unit(3, 23, rng), rng.standard_normal((3, 192))
+    assert np.vdot(one.observe(alm), values) == pytest.approx(
+        harmonic.inner(alm[None], one.gather(values, 23)[None])[0, 0]
+    )
 
 
 def test_a_weight_that_varies_by_the_pixel_has_its_exact_mean():

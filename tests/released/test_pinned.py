@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from hybrid_likelihood.covariance import analytic
 from hybrid_likelihood.hybrid import leaks
 from tests.released.cases import CASES, FOLDER, T, entry, figures
 
@@ -21,9 +22,16 @@ def shifts(now, then):
     return {key: np.abs((now[key] - then[key]) / sigma).max() for key, sigma in zip(keys, errors, strict=True)}
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_results_are_those_of_the_first_release_with_its_weights(case, monkeypatch):
+@pytest.fixture
+def first_faults(monkeypatch):
+    """The first release had no compensated weights, and gave polarisation the analytic couplings of spin 0."""
     monkeypatch.setattr(leaks, "_WORTH", np.inf)
+    monkeypatch.setattr(analytic, "_couplings", lambda *_: [("00", 1)])
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.usefixtures("first_faults")
+def test_results_are_those_of_the_first_release_but_for_its_faults(case):
     now, then = figures(CASES[case]), pinned(case)
     assert now.keys() == then.keys()
     assert {key: shift for key, shift in shifts(now, then).items() if not shift < IN_SIGMA} == {}
@@ -34,14 +42,14 @@ def test_results_are_those_of_the_first_release_with_its_weights(case, monkeypat
             np.testing.assert_allclose(now[key], then[key], atol=2 * IN_SIGMA, err_msg=key)
 
 
-def test_the_weights_that_have_been_added_only_lower_the_errors():
+def test_the_mended_faults_only_lower_the_errors():
     now, then = figures(CASES["QU"]), pinned("QU")
     ratios = now["hybrid errors"] / then["hybrid errors"]
     assert ratios.max() < 1.01 and ratios.min() < 0.98
     assert shifts(now, then)["hybrid vector"] < 3 * np.sqrt(1 - ratios.min() ** 2)
 
 
-def test_noise_that_is_a_tenth_higher_is_noticed(monkeypatch):
-    monkeypatch.setattr(leaks, "_WORTH", np.inf)
+@pytest.mark.usefixtures("first_faults")
+def test_noise_that_is_a_tenth_higher_is_noticed():
     then = {key: values for key, values in pinned("T").items() if key.startswith("hybrid")}
     assert shifts(figures({**T, "maps": [entry(240, 44)]}), then)["hybrid vector"] > IN_SIGMA
