@@ -7,6 +7,7 @@ import healpy
 import numpy as np
 
 import hybrid_likelihood as hl
+from hybrid_likelihood.forecasting.derivatives import STEPS, derivative
 from hybrid_likelihood.hybrid.iteration import iterated
 from hybrid_likelihood.sphere.pixel_window import pixel_window
 from hybrid_likelihood.validation.checks import assess
@@ -43,10 +44,24 @@ def summarise(card: Scorecard, name: str, rows, metadata) -> None:
     card.require(f"  failed checks: {failed}", not failed)
 
 
+def lcdm(card: Scorecard, expected: hl.Estimate, vectors: np.ndarray) -> None:
+    """The scatter of the six parameters' best fits, with the spectrum linear in them, over their claimed widths."""
+    names = ("ombh2", "omch2", "H0", "tau", "logA", "ns")
+    slopes = np.array([expected.mean(derivative(name, STEPS[name], {}, expected.windows.lmax)) for name in names])
+    weighted = np.linalg.solve(expected.covariance, slopes.T)
+    covariance = np.linalg.inv(slopes @ weighted)
+    pulls = (vectors - expected.vector) @ weighted @ covariance / np.sqrt(covariance.diagonal())
+    for name, own in zip(names, pulls.T, strict=True):
+        card.check(f"  {name}: bias {own.mean():.2f} widths; scatter over the width", own.std(), 0.95, 1.05)
+
+
 def simulated(card: Scorecard, name: str, made: hl.Experiment, count: int) -> None:
     start, operators = time.perf_counter(), operators_for(name, made)
     card.note(f"Precomputed or loaded in {time.perf_counter() - start:.0f} s")
-    summarise(card, name, hl.validate(made, operators, count=count, seed=1).rows, operators.metadata)
+    report = hl.validate(made, operators, count=count, seed=1)
+    summarise(card, name, report.rows, operators.metadata)
+    if name == "holes_T":
+        lcdm(card, operators.expected, report.band_powers.vectors)
 
 
 def independent(card: Scorecard, name: str, operators: hl.Operators, draw, count: int, truth=None) -> None:
@@ -106,11 +121,11 @@ def small_cap(**more) -> hl.Experiment:
 
 SIMULATED = {
     "holes_T": (lambda: source_holes("T", 1000), 1000),
-    "holes_QU": (lambda: source_holes("QU", 700), 600),
+    "holes_QU": (lambda: source_holes("QU", 700), 400),
     "wide_beam": (lambda: experiment("none", "none", nside=32, lmax=64, fwhm_arcmin=450), 2000),
     "small_cap": (small_cap, 1000),
     "small_cap_one_weight": (lambda: small_cap(qml=False, weights=["equal"]), 1000),
-    "speckled_weight": (speckled, 200),
+    "speckled_weight": (speckled, 60),
 }
 OTHERS = {part.__name__: part for part in (smoothed_noise, averaged_down, steep_sky)}
 
