@@ -48,17 +48,17 @@ class NoiseAnisotropy:
 
     def add(self, out: Array, left: Side, right: Side) -> None:
         """Add the term between two spectra to a block (l, l')."""
-        (x, y), other = left[0].kinds[left[1]], right[0].kinds[right[1]]
-        if "t" in x + y + other:
+        kind, other = left[0].kinds[left[1]], right[0].kinds[right[1]]
+        if "t" in kind + other:
             return
         factors: dict[tuple[End, End], list[tuple[Array, Array]]] = {}
         for a, b, step in product(self._terms(left), self._terms(right), (1, -1)):
-            sign = np.dot(_COUPLING[x + other[::step][0]], _COUPLING[y + other[::step][1]])
+            sign = np.dot(*(_COUPLING[x + y] for x, y in zip(kind, other[::step], strict=True)))
             if sign and (a.i, a.j) == (b.i, b.j)[::step]:
                 ends = self._end(a.i, left, right), self._end(a.j, left, right)
                 factors.setdefault(ends, []).append((sign * a.coefficient[: len(out)], b.coefficient[: out.shape[1]]))
         rows, columns = (2 * np.arange(length) + 1 for length in out.shape)
         for (first, second), pairs in factors.items():
-            spectrum = sum(map(harmonic.cross_spectrum, self._alm[first], self._alm[second])) / 2
+            spectrum = np.mean(list(map(harmonic.cross_spectrum, self._alm[first], self._alm[second])), axis=0)
             alphas, betas = map(np.array, zip(*pairs, strict=True))
             out += (alphas * rows).T @ (betas * columns) * xi_matrix(spectrum, len(rows) - 1, len(columns) - 1)

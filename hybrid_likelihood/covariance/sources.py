@@ -109,11 +109,11 @@ def _noise_sources(survey: Survey, coloured: Array, products: PixelProducts) -> 
                 levels.setdefault(key, np.zeros(coloured.shape))[:, i, rows] += level * spectrum
     own = np.eye(coloured[0].size).reshape(*coloured.shape[1:], -1)
     partners, out = _partners(survey.stokes, coloured[0].size), []
-    for key, level in levels.items():
-        used = level.any(axis=0).ravel()
+    for key, power in levels.items():
+        used = power.any(axis=0).ravel()
         used |= used[partners]
         numbers = np.cumsum(used) - 1
-        out.append(Sources(True, np.sqrt(level)[..., None] * own[..., used], numbers[partners[used]], patterns[key]))
+        out.append(Sources(True, np.sqrt(power)[..., None] * own[..., used], numbers[partners[used]], patterns[key]))
     return out
 
 

@@ -14,7 +14,7 @@ from ..sphere.products import PixelProducts
 from .plan import DEFAULT_QML_LMAX, Plan
 
 _WORTH = 2.5  # a loss is worth more work from this many times the tolerance
-_QML_BUDGET = 6400  # modes of one map: their QML takes about as long as the rest of a small analysis
+_QML_BUDGET = 5700  # modes of one map, whose exact block takes about ten times as long as the default one
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,7 +43,7 @@ class PairPlan:
         return self.reported[self.reported < self.qml_count]
 
     def weight_reported(self, choice: WeightChoice) -> Array:
-        """The bands of a weight's own estimate. A compensated one is of no use below its range."""
+        """The bands that a weight reports. A compensated one has no exact covariance below its range."""
         if choice.kind != "compensated":
             return self.reported
         return np.intersect1d(self.reported, self.solved.within(choice.lmin, None))

@@ -173,23 +173,36 @@ class PairSolver:
             for a, w in weights.items()
         }
 
+    def _component(self, name: str, alone: _Alone, first: tuple[str, _Alone]) -> tuple[Solution, ScaledWeights]:
+        """A component's own estimate. Below its range, a compensated weight gives way to the `first` weight."""
+        statistic, (base, other) = self._statistics[name], first
+        is_joined = name in self.moments.leaks and len(alone.reported) < len(other.reported)
+        numbers = other.reported if is_joined else alone.reported
+        rows = as_slice(statistic.rows(numbers))
+        own = np.tile(np.isin(numbers, alone.reported), len(self._kinds))[:, None]
+
+        def weights(ours: Array, theirs: Array) -> dict[str, Array]:
+            return {name: ours[rows] * own, base: theirs[rows] * ~own} if is_joined else {name: ours[rows]}
+
+        single = len(self._statistics) > 1 or self.plan.allows_single
+        modelled = self._scaled(weights(alone.modelled_inverse, other.modelled_inverse), single)
+        return self._solution(weights(alone.inverse, other.inverse), modelled, statistic.bands, numbers), modelled
+
     def solve(self) -> tuple[PairSolution, ScaledWeights]:
         """The pair's band powers, and the weights from which its covariance with other pairs follows."""
         own, several = self.plan.pairs[self.pair], len(self._statistics) > 1
         reported = block_rows(len(own.solved), own.reported, len(self._kinds))
-        contributions, components, convolved = {}, {}, {}
-        for name, statistic in self._statistics.items():
+        contributions, components, convolved, first = {}, {}, {}, None
+        for name in self._statistics:
             alone = self._alone(name)
+            first = first or (name, alone)
             if several:
                 contribution = self._analytic_contribution if name in self.moments.leaks else self._exact_contribution
                 contributions[name] = contribution(name, alone)
             if alone.reported.size:
-                rows = as_slice(statistic.rows(alone.reported))
-                modelled = self._scaled({name: alone.modelled_inverse[rows]}, several or self.plan.allows_single)
-                components[name] = self._solution(
-                    {name: alone.inverse[rows]}, modelled, statistic.bands, alone.reported
-                )
+                components[name], modelled = self._component(name, alone, first)
                 convolved[name] = self._convolved(name, alone.reported)
+        del first, alone
         if several:
             weights, for_covariance, boost = hybrid_weights(contributions, self._blocks, reported, self.plan.exact_lmax)
             modelled = self._scaled(for_covariance, self.plan.allows_single)
