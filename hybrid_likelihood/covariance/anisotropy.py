@@ -53,7 +53,8 @@ class NoiseAnisotropy:
             return
         factors: dict[tuple[End, End], list[tuple[Array, Array]]] = {}
         for a, b, step in product(self._terms(left), self._terms(right), (1, -1)):
-            sign = np.dot(*(_COUPLING[x + y] for x, y in zip(kind, other[::step], strict=True)))
+            one, two = (_COUPLING[x + y] for x, y in zip(kind, other[::step], strict=True))
+            sign = np.dot(one, two)
             if sign and (a.i, a.j) == (b.i, b.j)[::step]:
                 ends = self._end(a.i, left, right), self._end(a.j, left, right)
                 factors.setdefault(ends, []).append((sign * a.coefficient[: len(out)], b.coefficient[: out.shape[1]]))

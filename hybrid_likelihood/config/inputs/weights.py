@@ -46,9 +46,8 @@ def load_weight(key: str, spec: schema.Weight, kept: tuple[Array, ...], grid: Sk
         if spec.apodised_deg is not None:
             return WeightChoice("apodised", spec.apodised_deg, **limits)
         if spec.compensated is not None:
-            return WeightChoice(
-                "compensated", span=spec.compensated, **limits | {"lmin": spec.lmin or spec.compensated[0]}
-            )
+            limits["lmin"] = spec.lmin or spec.compensated[0]
+            return WeightChoice("compensated", span=spec.compensated, **limits)
         if spec.inverse_variance is not None:
             return WeightChoice("inverse_variance", spec.inverse_variance, **limits)
         return WeightChoice("wmap" if spec.wmap else "equal", **limits)
