@@ -21,7 +21,7 @@ from .whitening import Whitening
 # The least share of its variance that a direction keeps. Probes come in rounds, and a later one can lower it further.
 _LEAST_SIMULATED, _LEAST_PROBED = 0.1, 0.6
 _LAGS = 4
-_WIDTHS = (0.4, 0.1, 0.025)  # in ln l, of the means along the diagonal
+_WIDTHS = (0.4, 0.1, 0.025, 1e-6)  # in ln l, of the means along the diagonal; the last takes each band by itself
 _PASSES = 2  # what one has found no longer adds noise to the next
 
 

@@ -14,11 +14,13 @@ from .probes import Probes
 _FALSE_ALARMS = 0.01  # the most often that a covariance within the tolerance is said to miss it
 _SIGNIFICANT = 2.5  # standard errors
 _PRECISION = 0.75  # the error, over the tolerance, that a figure needs in order to pass
+_SPIKE = 0.15  # the error of one band's variance, beyond doubt, that is reported by itself
 _SUBJECTS = {
     "amplitude": "the amplitude of",
     "range": "the amplitude of",
     "tilt": "the tilt of",
     "bands": "single bands of",
+    "band": "the worst band of",
     "differences": "differences between pairs in",
 }
 
@@ -27,7 +29,7 @@ _SUBJECTS = {
 class Figure:
     """A true error over the claimed one, or the mean chi^2 per degree of freedom, with its Monte Carlo error."""
 
-    name: str  # a direction's, "bands", "differences" or "chi2"
+    name: str  # a direction's, "bands", "band", "differences" or "chi2"
     kind: str
     lmin: int
     lmax: int
@@ -90,6 +92,15 @@ def _of_fits(probes: Probes, residuals: Array, directions: Sequence[Direction]) 
             yield Figure(*direction[:4], *_root(*_mean(r * z, s * z / share)))
 
 
+def _spike(excess: Array) -> Iterator[tuple[int, tuple[float, float]]]:
+    """Of (probes, bands), the band that is surest to be far off, if one is. A mean over bands would hide it."""
+    count, size = excess.shape
+    quantile = -scipy.special.stdtrit(count - 1, _FALSE_ALARMS / 2 / size)
+    sure = np.abs(excess.mean(axis=0)) - quantile * excess.std(axis=0, ddof=1) / np.sqrt(count)
+    if sure[worst := int(sure.argmax())] > _SPIKE:
+        yield worst, _root(*_mean(excess[:, worst]))
+
+
 def _of_bands(probes: Probes, residuals: Array) -> Iterator[Figure]:
     """The mean over single bands of each kind, and over the differences between one pair and the next."""
     whitening, layout = probes.whitening, probes.whitening.layout
@@ -99,8 +110,10 @@ def _of_bands(probes: Probes, residuals: Array) -> Iterator[Figure]:
         if not (rows := rows & (layout.band >= probes.first)).any():
             continue
         for own in split_in_ranges(layout, rows):
-            excess = (r[:, own] * z[:, own] / variance[own]).mean(axis=1)
-            yield Figure("bands", kind, *span_of(layout, own), *_root(*_mean(excess)))
+            excess = r[:, own] * z[:, own] / variance[own]
+            yield Figure("bands", kind, *span_of(layout, own), *_root(*_mean(excess.mean(axis=1))))
+            for worst, values in _spike(excess):
+                yield Figure("band", kind, *span_of(layout, np.flatnonzero(own)[[worst]]), *values)
         tables = [layout.table[probes.first :, list(both)] for both in pairwise(np.unique(layout.spectrum[rows]))]
         if tables and len(both := (table := np.concatenate(tables))[(table >= 0).all(axis=1)]):
             a, b = both.T
