@@ -14,6 +14,7 @@ from .probes import Probes
 _FALSE_ALARMS = 0.01  # the most often that a covariance within the tolerance is said to miss it
 _SIGNIFICANT = 2.5  # standard errors
 _PRECISION = 0.75  # the error, over the tolerance, that a figure needs in order to pass
+_SLIGHT = 4  # times the tolerance
 _SPIKE = 0.15  # the error of one band's variance, beyond doubt, that is reported by itself
 _SUBJECTS = {
     "amplitude": "the amplitude of",
@@ -40,6 +41,11 @@ class Figure:
     def is_of_fit(self) -> bool:
         return self.name in ("amplitude", "tilt", "range")
 
+    def is_within(self, tolerance: float) -> bool:
+        """Whether it is inside the tolerance by its error, or is 1 as far as a smaller error can tell."""
+        allowed = max(tolerance - self.error, 2 * self.error)
+        return self.error < _PRECISION * tolerance and abs(self.ratio - 1) < allowed
+
     def __str__(self) -> str:
         value, where = f"{self.ratio:.3f} +- {self.error:.3f}", f"{self.kind.upper()} at l = {self.lmin}-{self.lmax}"
         if self.name == "chi2":
@@ -53,9 +59,13 @@ class SelfCheck:
     probes: int
 
     def is_within(self, tolerance: float) -> bool:
-        """Whether every figure is inside the tolerance by its error, or is 1 as far as a smaller error can tell."""
+        return all(one.is_within(tolerance) for one in self.figures)
+
+    def needs_only_fits_mended(self, tolerance: float) -> bool:
+        """Whether all that fails is the error of some fits, each by little, and known to a small part of that."""
         return all(
-            one.error < _PRECISION * tolerance and abs(one.ratio - 1) < max(tolerance - one.error, 2 * one.error)
+            one.is_within(tolerance)
+            or (one.is_of_fit and 2 * _SIGNIFICANT * one.error < abs(one.ratio - 1) < _SLIGHT * tolerance)
             for one in self.figures
         )
 

@@ -103,23 +103,26 @@ class _Probing:
     def correct_until(self, tolerance: float) -> SelfCheck:
         """Each set of probes first checks the covariance. It grows until that passes, or until it can correct it.
 
-        Outliers go first. The last corrections, once nothing else is off, are along the fitted directions alone.
+        Outliers go first. The last corrections, once nothing else is off, are along the fitted directions alone. So
+        is the first, if those are only slightly off and a few probes have measured that well.
         """
         probes, has_outliers, rounds = self.draw(_FIRST_CHECK), True, 0
         while not (check := self.check(probes)).is_within(tolerance):
             if (left := MOST_PROBES - self.used - len(probes)) < _ROUND:
                 break
             off, before = check.off(tolerance) if left >= len(probes) else [], self.whitening
-            if off and has_outliers and len(probes) >= OUTLIER_PROBES:
+            if self.used < _LEAST_CHECK and check.needs_only_fits_mended(tolerance):
+                self._adopt(probed_along(probes, self._templates), probes)
+            elif off and has_outliers and len(probes) >= OUTLIER_PROBES:
                 has_outliers = self._removes_outliers(probes) and self.used < MOST_PROBES / 4
             elif off and len(probes) >= _ROUND * 1.5**rounds:
                 in_full = not rounds or (not all(figure.is_of_fit for figure in off) and left > MOST_PROBES / 2)
                 self._adopt((probed if in_full else probed_along)(probes, self._templates), probes)
                 rounds += 1
             if self.whitening is before:
-                probes += self.draw(min(max(len(probes) // 3, _LEAST_CHECK - len(probes), 4), left))
+                probes += self.draw(min(max(len(probes) // 3, 2), left))
             else:
-                probes = self.draw(_LEAST_CHECK)
+                probes = self.draw(_FIRST_CHECK if self.used < OUTLIER_PROBES else _LEAST_CHECK)
         return check
 
 

@@ -16,6 +16,9 @@ from ..model.theory import Theory
 # analytic covariance had errors of its own: this share of its variance, and more where its mask leaks.
 SHRINKAGE = 0.02
 LEAK_PENALTY = 10.0
+# Leaked power comes from few edges, so it also scatters as a whole, by a share that does not fall with the number of
+# modes. The weights allow for this much, independently in each of a few overlapping ranges of multipoles.
+LEAK_SCATTER, _LEAK_RANGES = 0.1, 6
 
 
 def band_response(response: Array, bands: Bands, kinds: Sequence[str], fiducial: Theory) -> Array:
@@ -64,6 +67,14 @@ def modelled_response(response: Array, sigma: Array, bands: Bands, exact_lmax: i
     return np.asarray(np.multiply(share, response, out=share))
 
 
+def leak_modes(leak: Array, bands: Bands) -> Array:
+    """The smooth changes, (rows, n), by which each spectrum's leaked power may scatter, given that power in each row."""
+    place = np.sqrt(bands.centres)
+    knots = np.linspace(place[0], place[-1] + 1e-9, _LEAK_RANGES)
+    hats = (1 - np.abs(place[:, None] - knots) / (knots[1] - knots[0])).clip(0)
+    return np.asarray(LEAK_SCATTER * leak[:, None] * np.kron(np.eye(len(leak) // len(bands)), hats))
+
+
 @dataclass(frozen=True, eq=False)
 class Contribution:
     """What one statistic gives to the hybrid: some of its rows, or combinations of them."""
@@ -73,6 +84,7 @@ class Contribution:
     modelled: Array  # `modelled_response`
     extra_variance: Array  # the share of each one's variance to treat as an error of its own
     ell: Array
+    modes: Array | None = None  # `leak_modes`
 
     def select(self, matrix: Array) -> Array:
         return np.asarray(matrix[as_slice(self.rows)] if self.rows.ndim == 1 else self.rows @ matrix)
@@ -91,7 +103,7 @@ class Contribution:
         extra = np.sqrt(self.extra_variance * np.where(near_join | (boost > 16), boost, 1))
         out = covariance * (1 + np.outer(extra, extra))
         out[np.diag_indices(len(out))] += SHRINKAGE * (boost - 1) / 4 * covariance.diagonal() * near_join
-        return np.asarray(out)
+        return np.asarray(out if self.modes is None else out + self.modes @ self.modes.T)
 
 
 Contributions = Mapping[str, Contribution]

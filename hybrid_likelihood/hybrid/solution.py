@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, as_slice, block_rows, safe_ratio, submatrix
+from ..arrays import Array, as_slice, block_rows, resized, safe_ratio, submatrix
 from ..covariance.joint import JointCovariance
 from ..covariance.propagation import LARGE, Blocks, ScaledWeights, propagate
 from ..model.bands import Bands
@@ -20,6 +20,7 @@ from .combination import (
     band_response,
     deconvolution,
     hybrid_weights,
+    leak_modes,
     modelled_response,
 )
 from .moments import Moments
@@ -135,7 +136,10 @@ class PairSolver:
         ell = np.tile(own.solved.centres, len(self._kinds))[rows]
         analytic = np.clip((ell - exact_lmax) / 12 + 1, 0, 1) * (own.solved.lmax > exact_lmax)
         extra = SHRINKAGE + LEAK_PENALTY * analytic * self._leak(name)[rows] ** 2
-        return Contribution(rows, alone.response[rows], alone.modelled[rows], extra, ell)
+        spectra = np.array([resized(self.fiducial.get(kind, np.zeros(1)), own.solved.lmax + 1) for kind in self._kinds])
+        powers = own.solved.total(safe_ratio(spectra, own.solved.shape), axis=1) / np.diff(own.solved.edges)
+        modes = leak_modes(alone.response @ powers.ravel() - alone.modelled @ powers.ravel(), own.solved)[rows]
+        return Contribution(rows, alone.response[rows], alone.modelled[rows], extra, ell, modes)
 
     def _exact_contribution(self, name: str, alone: _Alone) -> Contribution:
         """Its deconvolved bands, without the last ones, which only absorb the power from above."""

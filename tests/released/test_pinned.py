@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hybrid_likelihood.covariance import analytic
-from hybrid_likelihood.hybrid import leaks
+from hybrid_likelihood.hybrid import combination, leaks
 from tests.released.cases import CASES, FOLDER, T, entry, figures
 
 IN_SIGMA = 0.01
@@ -24,7 +24,9 @@ def shifts(now, then):
 
 @pytest.fixture
 def first_faults(monkeypatch):
-    """The first release had no compensated weights, and gave polarisation the analytic couplings of spin 0."""
+    """The first release had no compensated weights, did not allow for the scatter of leaked power in the hybrid's
+    weights, and gave polarisation the analytic couplings of spin 0."""
+    monkeypatch.setattr(combination, "LEAK_SCATTER", 0)
     monkeypatch.setattr(leaks, "_WORTH", np.inf)
     monkeypatch.setattr(analytic, "_couplings", lambda *_: [("00", 1)])
 
