@@ -70,7 +70,10 @@ def compare(card: Scorecard) -> None:
     card.check("spectra differ, rms in sigma", np.sqrt(np.mean(shift**2)), high=0.1)
     card.check("errors differ, at most", np.abs(other / sigma - 1).max(), high=0.03)
     difference = np.abs(mine / np.outer(sigma, sigma) - theirs / np.outer(other, other))
-    card.check("correlations within and between pairs differ, at most", difference.max(), high=0.02)
+    # NaMaster's covariance is analytic at every l, and ours is exact at the lowest.
+    high = np.tile(estimate.ell, len(PAIRS))[rows] > operators.metadata["exact_lmax"] + WIDTH
+    card.note(f"correlations within and between pairs differ by at most {difference.max():.4f}")
+    card.check("  where both are analytic", difference[np.ix_(high, high)].max(), high=0.02)
     # The pseudo-spectra need no convention, so they must agree to rounding once the same modes are removed.
     masks = [one.masks[0].astype(float) for one in experiment.analysis.survey]
     lowest = np.array([np.ones(sky[0].size), *healpy.pix2vec(NSIDE, np.arange(sky[0].size))])

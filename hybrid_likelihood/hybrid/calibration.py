@@ -114,7 +114,7 @@ class _Probing:
             if self.used < _LEAST_CHECK and check.needs_only_fits_mended(tolerance):
                 self._adopt(probed_along(probes, self._templates), probes)
             elif off and has_outliers and len(probes) >= OUTLIER_PROBES:
-                has_outliers = self._removes_outliers(probes) and self.used < MOST_PROBES / 4
+                has_outliers = self._removes_outliers(probes) and self.used < MOST_PROBES / 8
             elif off and len(probes) >= _ROUND * 1.5**rounds:
                 in_full = not rounds or (not all(figure.is_of_fit for figure in off) and left > MOST_PROBES / 2)
                 self._adopt((probed if in_full else probed_along)(probes, self._templates), probes)

@@ -68,7 +68,7 @@ def modelled_response(response: Array, sigma: Array, bands: Bands, exact_lmax: i
 
 
 def leak_modes(leak: Array, bands: Bands) -> Array:
-    """The smooth changes, (rows, n), by which each spectrum's leaked power may scatter, given that power in each row."""
+    """The smooth changes, (rows, n), by which the leaked power of each row may scatter."""
     place = np.sqrt(bands.centres)
     knots = np.linspace(place[0], place[-1] + 1e-9, _LEAK_RANGES)
     hats = (1 - np.abs(place[:, None] - knots) / (knots[1] - knots[0])).clip(0)

@@ -43,8 +43,11 @@ def _aliasing(analysis: Analysis, lmax: int) -> list[str]:
     ]
 
 
-def validity_notes(analysis: Analysis, plan: Plan, *, lmax: int, leak: float, calibration: Calibration) -> list[str]:
-    """The notes for an estimate that ends at `lmax`, with this largest share of leaked power."""
+def validity_notes(
+    analysis: Analysis, plan: Plan, *, lmax: int, leak: float, join: float, calibration: Calibration
+) -> list[str]:
+    """The notes for an estimate that ends at `lmax`, with this largest share of leaked power, and this repair of
+    the join between the exact and the analytic covariance."""
     notes, options = [], analysis.options
     if not plan.qml_bands and options.qml:
         last = next(iter(plan.pairs.values())).solved.last[0]
@@ -53,6 +56,11 @@ def validity_notes(analysis: Analysis, plan: Plan, *, lmax: int, leak: float, ca
         notes += _aliasing(analysis, lmax)
     if calibration.check is not None and (missed := calibration.check.beyond(options.tolerance)):
         notes.append(_missed(missed[0], options))
+    if join > 5 * options.tolerance:
+        notes.append(
+            f"The exact and the analytic covariance disagree where they meet, so the errors next to l = "
+            f"{plan.exact_lmax} may be too large, by up to about {2 * join:.0%}. Use wider 'bins', or other 'weights'."
+        )
     if leak > _MOST_LEAK:
         notes.append(
             f"In some bands {leak:.0%} of the power has leaked from other multipoles, or from E to B, so their "

@@ -99,7 +99,7 @@ def _description(
         "probes": calibration.probes,
         "self_check": check and {**asdict(check), "tolerance": analysis.options.tolerance},
         "repairs": {name: size for name, size in {**repairs, "variance": calibration.repair}.items() if size},
-        "notes": validity_notes(analysis, plan, lmax=lmax, leak=leak, calibration=calibration),
+        "notes": validity_notes(analysis, plan, lmax=lmax, leak=leak, join=repairs["join"], calibration=calibration),
     }
 
 
