@@ -197,7 +197,7 @@ def last_example(card: Scorecard) -> None:
     draw_spectrum(*panels[1], estimate, "tt", made.fiducial, label="theory")
     panels[1, 0].set(title="Figure 15: one sky", ylim=(-500, 7500))
     write(figure, "14_last_example")
-    summarise(card, "nside 512, with no probes", hl.validate(made, operators, count=200, seed=1))
+    summarise(card, "nside 512", hl.validate(made, operators, count=200, seed=1))
 
 
 if __name__ == "__main__":

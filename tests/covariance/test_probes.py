@@ -101,6 +101,13 @@ def test_a_correction_mends_a_fitted_amplitude_and_leaves_a_right_model_alone(co
     )
 
 
+def test_one_band_that_is_far_off_is_named_and_mended():
+    truth = MODEL * np.where(ELL == 77, 0.55, 1)
+    probes = probes_of(truth, 96)
+    assert [(one.name, one.lmin) for one in self_check(probes, FITS).beyond(0.02)] == [("band", 77)]
+    assert np.abs(probed(probes, TEMPLATES).covariance().diagonal() / truth.diagonal() - 1).max() < 0.15
+
+
 def test_an_outlier_is_found_whatever_its_shape():
     rng = np.random.default_rng(2)
     spike = rng.standard_normal(200) * np.sqrt(MODEL.diagonal() / 10)

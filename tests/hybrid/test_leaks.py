@@ -1,5 +1,7 @@
 """Compensated weights and the longer QML, against pixel sums, the Cramer-Rao bound and simulations."""
 
+from dataclasses import replace
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -7,10 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hybrid_likelihood as hl
+from hybrid_likelihood.hybrid.combination import Contribution, hybrid_weights, leak_modes
 from hybrid_likelihood.hybrid.leaks import against_leaks
 from hybrid_likelihood.hybrid.plan import make_plan
+from hybrid_likelihood.model.bands import Bands
 from hybrid_likelihood.pcl.compensation import Leakage, compensated, leak_kernel
 from hybrid_likelihood.sphere.coupling import coupling_matrix
+from hybrid_likelihood.sphere.pixel_window import pixel_window
 from hybrid_likelihood.sphere.products import PixelProducts
 from tests import small, toy
 from validation.cases import experiment
@@ -79,3 +84,38 @@ def test_a_user_s_compensated_weight_is_named_and_checked():
     for span, message in (([30, 20], "lower multipole first"), ([20, 99], "past lmax")):
         with pytest.raises(hl.InputError, match=message):
             hl.precompute(small.experiment().replace(weights=["equal", {"compensated": span}]))
+
+
+def test_the_weights_keep_the_scatter_of_leaked_power_out_of_a_fitted_amplitude():
+    """Two estimates of the same bands. The better one holds a leak that scatters by 4%, unknown to the covariance."""
+    bands, unit = Bands(np.arange(1000, 2001, 5)), np.eye(200)
+    variance, leak = np.diag(2 / bands.modes), 0.1 * np.linspace(0, 1, 200)
+    blocks = {
+        ("sharp", "sharp"): variance[None],
+        ("sharp", "soft"): variance[None],
+        ("soft", "soft"): 1.1 * variance[None],
+    }
+
+    def true_over_claimed(modes):
+        sharp = Contribution(np.arange(200), unit, unit, np.full(200, 0.02), bands.centres, modes)
+        weights = hybrid_weights({"sharp": sharp, "soft": replace(sharp, modes=None)}, blocks, np.arange(200), 40)[0]
+        claimed = variance + 0.1 * weights["soft"] @ variance @ weights["soft"].T
+        fit = np.linalg.solve(claimed, np.ones(200))
+        return np.sqrt(1 + (0.04 * fit @ weights["sharp"] @ leak) ** 2 / fit.sum())
+
+    assert true_over_claimed(leak_modes(leak, bands)) < 1.03 < 1.5 < true_over_claimed(None)
+
+
+def test_a_large_map_with_holes_is_calibrated():
+    """It takes the steps that only large maps do: single precision, sampled masks and a continued projection."""
+    keys = {"qml": False, "weights": [{"apodised_deg": 0.7}], "bins": 1}
+    made = experiment(holes(512, 200, 0, 0.3), {"rms": 10}, nside=512, lmax=850, fwhm_arcmin=15, **keys)
+    operators, beam = hl.precompute(made), hp.gauss_beam(np.radians(0.25), 1300) * pixel_window(512, 1300)
+    assert not operators.metadata["notes"]
+    assert all(abs(one["ratio"] - 1) < 0.03 for one in operators.metadata["self_check"]["figures"])
+    np.random.seed(1)  # noqa: NPY002  (healpy draws its skies from it)
+    sky = hp.synfast(made.fiducial["tt"][:1301] * beam**2, 512) + np.random.default_rng(1).normal(500, 10, 12 * 512**2)
+    root, mean = np.linalg.cholesky(operators.expected.covariance), operators.expected.vector
+    white, unit = np.linalg.solve(root, np.c_[operators.estimate(sky).vector - mean, mean]).T
+    assert np.mean(white**2) == pytest.approx(1, abs=3 * np.sqrt(2 / len(white)))
+    assert abs(white @ unit) < 3 * np.linalg.norm(unit) < abs((white + 0.02 * unit) @ unit)
