@@ -92,10 +92,11 @@ class _Probing:
             self._adopt(probed(probes, self._templates), probes)
 
     def verdict(self, count: int, tolerance: float) -> SelfCheck:
-        """A check by `count` probes, or by more while a figure seems far off and is too noisy to be sure of."""
+        """A check by `count` probes, or by more while a figure seems off and is too noisy to be sure of."""
         probes = self.draw(count)
-        while not (check := self.check(probes)).beyond(tolerance) and len(probes) < _MOST_CHECK:
-            if all(abs(one.ratio - 1) < _FAR * tolerance for one in check.figures):
+        while not (check := self.check(probes)).beyond(tolerance):
+            is_far = any(abs(one.ratio - 1) > _FAR * tolerance for one in check.figures)
+            if len(probes) >= (_MOST_CHECK if is_far else _LEAST_CHECK if check.off(4 * tolerance) else 0):
                 break
             probes += self.draw(len(probes))
         return check
@@ -168,7 +169,7 @@ class Calibrator:
             check = probing.correct_until(options.tolerance)
         else:
             probing.correct_with(options.probes)
-            check = probing.verdict(max(_LEAST_CHECK, options.probes // 4), options.tolerance)
+            check = probing.verdict(max(_FIRST_CHECK, options.probes // 4), options.tolerance)
         covariance = probing.whitening.covariance() if probing.used else covariance
         return Calibration(covariance, probing.used, check, probing.repair)
 

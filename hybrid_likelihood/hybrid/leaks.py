@@ -8,12 +8,14 @@ import numpy as np
 
 from ..arrays import Array
 from ..model.analysis import Analysis, WeightChoice
+from ..pcl.compensation import Leakage
 from ..pcl.weights import weight_maps
 from ..runtime import track
 from ..sphere.products import PixelProducts
 from .plan import DEFAULT_QML_LMAX, Plan
 
 _WORTH = 2.5  # a loss is worth more work from this many times the tolerance
+_EDGE_SCATTER = 0.03  # of the power that leaks through 2000 holes, as sqrt(2 / 2000)
 _QML_BUDGET = 5700  # modes of one map, whose exact block takes about ten times as long as the default one
 
 
@@ -30,13 +32,22 @@ class _Meter:
             self.products.of([weight], self.plan.weight_lmax)
         return replace(choice, made=tuple(maps))
 
+    def _leakages(self, span: tuple[int, int], even: bool) -> Iterator[tuple[Leakage, int, int]]:
+        """For each field of each channel: that, the map that counts most, and the field."""
+        survey = self.analysis.survey
+        for (channel, noises), field in product(enumerate(self.plan.noises), range(len(survey.stokes.spins))):
+            yield noises[field].leakage(span, even), survey.splits(channel)[noises[field].best], field
+
     def losses(self, choices: Sequence[WeightChoice], span: tuple[int, int], even: bool = False) -> Array:
         """For each field of each channel, the least `Leakage.loss` of these weights. `even` evens out the noise."""
-        survey, out = self.analysis.survey, []
-        for (channel, noises), field in product(enumerate(self.plan.noises), range(len(survey.stokes.spins))):
-            i, leakage = survey.splits(channel)[noises[field].best], noises[field].leakage(span, even)
-            out.append(min(leakage.loss(c.made[i][field], survey[i].masks[field], self.products) for c in choices))
-        return np.array(out)
+        return np.array(
+            [
+                min(
+                    leakage.loss(c.made[i][field], self.analysis.survey[i].masks[field], self.products) for c in choices
+                )
+                for leakage, i, field in self._leakages(span, even)
+            ]
+        )
 
     def leaks(self, choices: Sequence[WeightChoice], span: tuple[int, int]) -> bool:
         """Whether they lose much, and not just to uneven noise, which the hybrid meets by mixing weights."""
@@ -52,6 +63,23 @@ class _Meter:
         new = self.made(WeightChoice("compensated", span=span, lmin=span[0]))
         gains = (1 + self.losses(choices, span)) / (1 + self.losses([new], span)) - 1
         return [*choices, new] if gains.max() > self.analysis.options.tolerance else choices
+
+    def scatter(self, choices: Sequence[WeightChoice], span: tuple[int, int]) -> Array:
+        """About what the least leak among the weights adds to the variance of an amplitude, as a share of it."""
+        shares = [
+            min(leakage.share(choice.made[i][field], self.products) for choice in choices)
+            for leakage, i, field in self._leakages(span, even=True)
+        ]
+        return np.asarray((_EDGE_SCATTER * np.array(shares)) ** 2 * (span[1] ** 2 - span[0] ** 2) / 2)
+
+    def steadied(self, choices: list[WeightChoice], span: tuple[int, int]) -> list[WeightChoice]:
+        """With one weight for a whole range too, if a leak that costs each band little would spoil a fit to all."""
+        before = np.sum([self.scatter(choices, own) for own in _octaves(*span)], axis=0)
+        if not (large := before > 2 * _WORTH * self.analysis.options.tolerance).any():
+            return choices
+        new = self.made(WeightChoice("compensated", span=span, lmin=span[0]))
+        after = np.sum([self.scatter([*choices, new], own) for own in _octaves(*span)], axis=0)
+        return [*choices, new] if (after < before / 2)[large].any() else choices
 
 
 def _octaves(first: int, last: int) -> Iterator[tuple[int, int]]:
@@ -87,4 +115,6 @@ def against_leaks(analysis: Analysis, plan: Plan, products: PixelProducts) -> An
     first = (qml_lmax or plan.qml_lmax or 1) + 1
     for span in _octaves(max(first, options.lmin), options.lmax):
         choices = meter.improved(choices, span)
+    if (first := max(first, plan.exact_lmax + 1, options.lmin)) < options.lmax:
+        choices = meter.steadied(choices, (first, options.lmax))
     return replace(analysis, options=replace(options, weights=tuple(choices), qml_lmax=qml_lmax))

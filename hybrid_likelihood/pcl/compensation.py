@@ -70,13 +70,16 @@ class Leakage:
         alm = harmonic.scale(grid.adjoint(weight[None], 0, len(self.excess) - 1), self.excess * grid.area)
         return np.asarray(grid.synthesis(alm, 0)[0])
 
+    def share(self, weight: Array, products: PixelProducts) -> float:
+        """The second term for a weight of mean 1: the share of the power that has leaked, over the sky fraction."""
+        alm = products.of([weight], len(self.excess) - 1)
+        return float(harmonic.dot_by_degree(alm, alm) @ self.excess / alm[0].real ** 2)
+
     def loss(self, weight: Array, mask: Array, products: PixelProducts) -> float:
         """A weight's form over the least with no leakage, less 1: about what it adds to the errors."""
-        alm, step = products.of([weight], len(self.excess) - 1), sample_step(mask.size)
-        plain, some = self.plain_weight(mask, step), weight[::step].astype(float)
+        plain, some = self.plain_weight(mask, step := sample_step(mask.size)), weight[::step].astype(float)
         local = np.mean(safe_ratio(some**2, plain)) / some.mean() ** 2
-        leaked = harmonic.dot_by_degree(alm, alm) @ self.excess / alm[0].real ** 2
-        return float((local + leaked) * plain.mean() - 1)
+        return float((local + self.share(weight, products)) * plain.mean() - 1)
 
 
 def compensated(mask: Array, leakage: Leakage, tolerance: float) -> Array:
