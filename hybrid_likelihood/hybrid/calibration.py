@@ -26,6 +26,7 @@ _JOIN_WIDTH = 16  # below the exact range's end by this much, the hybrid owes no
 _FIRST_CHECK, _LEAST_CHECK = 3, 8  # probes: the fewest that can pass a covariance, and the fewest that can fail it
 _MOST_CHECK, _FAR = 128, 10  # probes to settle a figure that seems off by this many times the tolerance
 _ROUND = 32  # the fewest probes that make a correction
+_MOST_MENDS = 3  # corrections of the fitted directions from fewer
 _COMPONENT_PROBES = 64  # at most, for each component; pairs of channels share them
 
 
@@ -104,16 +105,17 @@ class _Probing:
     def correct_until(self, tolerance: float) -> SelfCheck:
         """Each set of probes first checks the covariance. It grows until that passes, or until it can correct it.
 
-        Outliers go first. The last corrections, once nothing else is off, are along the fitted directions alone. So
-        is the first, if those are only slightly off and a few probes have measured that well.
+        Outliers go first. The last corrections, once nothing else is off, are along the fitted directions alone.
+        Those need not wait for more probes if the fits are only slightly off, and that is well measured.
         """
-        probes, has_outliers, rounds = self.draw(_FIRST_CHECK), True, 0
+        probes, has_outliers, rounds, mended = self.draw(_FIRST_CHECK), True, 0, 0
         while not (check := self.check(probes)).is_within(tolerance):
             if (left := MOST_PROBES - self.used - len(probes)) < _ROUND:
                 break
             off, before = check.off(tolerance) if left >= len(probes) else [], self.whitening
-            if self.used < _LEAST_CHECK and check.needs_only_fits_mended(tolerance):
+            if is_quick := mended < _MOST_MENDS and check.needs_only_fits_mended(tolerance):
                 self._adopt(probed_along(probes, self._templates), probes)
+                mended += 1
             elif off and has_outliers and len(probes) >= OUTLIER_PROBES:
                 has_outliers = self._removes_outliers(probes) and self.used < MOST_PROBES / 8
             elif off and len(probes) >= _ROUND * 1.5**rounds:
@@ -123,7 +125,7 @@ class _Probing:
             if self.whitening is before:
                 probes += self.draw(min(max(len(probes) // 3, 2), left))
             else:
-                probes = self.draw(_FIRST_CHECK if self.used < OUTLIER_PROBES else _LEAST_CHECK)
+                probes = self.draw(_FIRST_CHECK if is_quick else _LEAST_CHECK)
         return check
 
 
