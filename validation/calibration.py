@@ -33,7 +33,7 @@ def band_scatter(report, first: int, last: int) -> float:
 def coverage(card: Scorecard, report, count: int = 600) -> None:
     """How often the central intervals of amplitude and tilt hold the truth, at full lmax."""
     expected, places = report.expected, []
-    axes, theories = amplitude_tilt_grid(expected, pivot=120, reach=7, points=7)
+    axes, theories = amplitude_tilt_grid(expected, pivot=120, sigmas=7, points=7)
     for vector in report.band_powers.vectors[:count]:
         likelihood = hl.SpectrumLikelihood(expected.with_vector(vector))
         places.append(quantiles(axes, np.array([likelihood(theory) for theory in theories]), (1, 0)))

@@ -8,14 +8,14 @@ import hybrid_likelihood as hl
 from validation.cases import tilted
 
 
-def amplitude_tilt_grid(expected: hl.Estimate, *, pivot: float, reach: float, points: int, lmax: int | None = None):
-    """The axes, out to `reach` Fisher errors in ln(amplitude) and tilt, and the theory at each point."""
+def amplitude_tilt_grid(expected: hl.Estimate, *, pivot: float, sigmas: float, points: int, lmax: int | None = None):
+    """The axes, out to `sigmas` Fisher errors in ln(amplitude) and tilt, and the theory at each point."""
     used = expected.ell <= (lmax or np.inf)
     slopes = (expected.cl["tt"] * [np.ones(len(used)), np.log(expected.ell / pivot)])[:, used]
     sigma = np.sqrt(
         np.linalg.inv(slopes @ np.linalg.solve(expected.covariance[np.ix_(used, used)], slopes.T)).diagonal()
     )
-    steps = np.linspace(-reach, reach, points)
+    steps = np.linspace(-sigmas, sigmas, points)
     axes = [np.exp(sigma[0] * steps), sigma[1] * steps]
     return axes, [tilted(expected.fiducial, amplitude, tilt, pivot) for amplitude in axes[0] for tilt in axes[1]]
 

@@ -52,7 +52,7 @@ def temperature(card: Scorecard) -> None:
     for (mask_name, mask), top in product(masks().items(), (LMAX, 47)):
         made = experiment(mask, {"rms": 1}, nside=16, lmax=min(top, 40), signal_lmax=top, fwhm_arcmin=300)
         comparison, name = Comparison(f"low_{mask_name}_to_{top}", made), f"{mask_name}, signal to l = {top}"
-        axes, theories = amplitude_tilt_grid(comparison.operators.expected, pivot=18, reach=7, points=11, lmax=LMAX)
+        axes, theories = amplitude_tilt_grid(comparison.operators.expected, pivot=18, sigmas=7, points=11, lmax=LMAX)
         forms = ["hamimeche_lewis", "rescaled", "gaussian", "offset_lognormal", "wmap"][: 5 if top > LMAX else 1]
         for form, mean, rms, width in comparison.shifts(axes, theories, forms):
             card.note(

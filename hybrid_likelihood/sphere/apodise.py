@@ -43,8 +43,8 @@ def apodise(mask: Array, radius_deg: float) -> Array:
     nested = nside & (nside - 1) == 0
     if nested and nside > 64:
         coarse = ducc0.healpix.Healpix_Base(nside // 16, "NEST")
-        reach = radius + coarse.max_pixrad()
-        parents = np.flatnonzero(distance(coarse.pix2vec(np.arange(coarse.npix())), reach) < reach)
+        farthest = radius + coarse.max_pixrad()
+        parents = np.flatnonzero(distance(coarse.pix2vec(np.arange(coarse.npix())), farthest) < farthest)
         near = base.nest2ring((256 * parents[:, None] + np.arange(256)).ravel(), nthreads=threads())
         near = near[keep[near]]
     else:

@@ -78,6 +78,13 @@ def test_more_is_done_only_where_the_mask_leaks_and_the_user_has_left_it_open():
     assert chosen(experiment(10, {"rms": 300, "hits": "planck_like"}, **keys)) == ([], None)
 
 
+@pytest.mark.parametrize(("fwhm_arcmin", "spans"), [(70, [(41, 300)]), (50, [])])
+def test_a_leak_that_only_a_fit_would_feel_gets_one_weight_for_the_whole_range(fwhm_arcmin, spans):
+    """So loose a tolerance leaves each octave's own loss acceptable, as a faint leak is at Planck's size."""
+    keys = {"nside": 128, "lmax": 300, "fwhm_arcmin": fwhm_arcmin, "qml": False, "tolerance": 0.3}
+    assert chosen(experiment(holes(128, 1000, 0, 0.6), {"rms": 3}, **keys)) == (spans, None)
+
+
 def test_a_user_s_compensated_weight_is_named_and_checked():
     made = holed(weights=["equal", {"compensated": [20, 30]}], qml=False, probes=0)
     assert list(hl.precompute(made).expected.components) == ["equal", "compensated_20_30"]

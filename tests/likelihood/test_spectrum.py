@@ -44,7 +44,7 @@ def test_the_other_forms_equal_their_formulas():
 def test_on_a_cut_sky_posteriors_follow_the_pixel_likelihood_and_a_fixed_gaussian_does_not():
     made = small.experiment().replace(nside=8, lmax=16, qml={"lmax": 16}, maps=[{"noise": {"rms": 5}}])
     operators, skies = hl.precompute(made), [hl.simulate(made, seed=4, index=k) for k in range(20)]
-    axes, theories = amplitude_tilt_grid(operators.expected, pivot=10, reach=6, points=11)
+    axes, theories = amplitude_tilt_grid(operators.expected, pivot=10, sigmas=6, points=11)
     theories = [{"tt": theory["tt"][:17]} for theory in theories]
     pixel = hl.PixelLikelihood(made, lmax=16).for_skies(skies)
     exact = np.array([moments(axes, row) for row in np.transpose([pixel(theory) for theory in theories])])
