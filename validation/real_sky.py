@@ -113,7 +113,7 @@ def wmap_spectra(card: Scorecard, data: Path) -> None:
     axes.legend(frameon=False, loc="upper left")
     multipole_axis(axes, 64)
     save(figure, "docs/figures/wmap.png", dpi=100)
-    polarised = measure(wmap(data, "TQU", qml={"lmax": 16}))
+    polarised = measure(wmap(data, "TQU", qml={"lmax": 16}, probes=0))
     save(spectrum_figure(polarised), OUTPUT / "wmap_tqu.png")
     card.check(
         "WMAP in I, Q and U: TT against that of I alone, rms in sigma",
