@@ -15,6 +15,8 @@ from validation.cases import data_folder, experiment, holed_cap, operators_for, 
 from validation.channels import holes
 from validation.scorecard import Scorecard
 
+LCDM = ("ombh2", "omch2", "H0", "tau", "logA", "ns")
+
 
 def real_hits(nside: int) -> np.ndarray:
     """Those of one of Planck's 143 GHz detectors."""
@@ -44,14 +46,18 @@ def summarise(card: Scorecard, name: str, rows, metadata) -> None:
     card.require(f"  failed checks: {failed}", not failed)
 
 
+def lcdm_slopes(expected: hl.Estimate) -> np.ndarray:
+    """The derivatives of the band powers, (parameters, rows)."""
+    return np.array([expected.mean(derivative(name, STEPS[name], {}, expected.windows.lmax)) for name in LCDM])
+
+
 def lcdm(card: Scorecard, expected: hl.Estimate, vectors: np.ndarray) -> None:
     """The scatter of the six parameters' best fits, with the spectrum linear in them, over their claimed widths."""
-    names = ("ombh2", "omch2", "H0", "tau", "logA", "ns")
-    slopes = np.array([expected.mean(derivative(name, STEPS[name], {}, expected.windows.lmax)) for name in names])
+    slopes = lcdm_slopes(expected)
     weighted = np.linalg.solve(expected.covariance, slopes.T)
     covariance = np.linalg.inv(slopes @ weighted)
     pulls = (vectors - expected.vector) @ weighted @ covariance / np.sqrt(covariance.diagonal())
-    for name, own in zip(names, pulls.T, strict=True):
+    for name, own in zip(LCDM, pulls.T, strict=True):
         card.check(f"  {name}: bias {own.mean():.2f} widths; scatter over the width", own.std(), 0.95, 1.05)
 
 

@@ -18,17 +18,17 @@ import yaml
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.covariance.probes import Prober, Probes, probe_vectors
-from hybrid_likelihood.covariance.self_check import SelfCheck, self_check
+from hybrid_likelihood.covariance.self_check import self_check
 from hybrid_likelihood.covariance.whitening import Whitening
 from hybrid_likelihood.model.directions import directions
 from hybrid_likelihood.sphere.pixel_window import pixel_window
 from validation.cases import OUTPUT
-from validation.hard_cases import holed_planck_mask, real_hits
+from validation.hard_cases import LCDM, holed_planck_mask, lcdm_slopes, real_hits
 from validation.scorecard import Scorecard
 
 NSIDE, SKY_LMAX = 2048, 4096
 UK_ARCMIN = {"temperature": 47, "polarisation": 99}  # a half mission at 143 GHz
-PROBES, SKIES = 4, 4
+PROBES, SKIES = 3, 4
 MANUAL = Path(__file__).parents[1] / "docs/real-data.md"
 
 
@@ -51,15 +51,23 @@ def half_missions(fields: str, hits: np.ndarray) -> Iterator[list[np.ndarray]]:
         yield [(sky + noise).astype(np.float32).squeeze() for noise in noises]
 
 
-def probed(operators: hl.Operators, truth: hl.Experiment) -> SelfCheck:
-    """The stored covariance of one channel against that of the truth, over all bands."""
+def probed(card: Scorecard, operators: hl.Operators, truth: hl.Experiment) -> None:
+    """The stored covariance of one channel against that of the truth: over all bands, and for each LCDM parameter."""
     expected, rng = operators.expected, np.random.default_rng(2)
     whitening = Whitening.of(expected.covariance, expected.layout)
     fits = directions(expected.layout, expected.fiducial, expected.covariance.diagonal())
     weights = {pair: own.hybrid.weights for pair, own in operators._pairs.items()}
     prober = Prober(operators._components, weights, truth.analysis, SKY_LMAX)
     inputs, duals = probe_vectors(whitening, 0, np.array([one.template for one in fits]), PROBES, rng)
-    return self_check(Probes(whitening, 0, inputs, duals, prober.residuals(whitening, inputs, rng, "Probes")), fits)
+    residuals = prober.residuals(whitening, inputs, rng, "Probes")
+    for one in self_check(Probes(whitening, 0, inputs, duals, residuals), fits).figures:
+        card.require(f"  {one}", abs(one.ratio - 1) < max(0.02 if one.name == "chi2" else 0.03, 3 * one.error))
+
+    slopes = whitening.whiten(lcdm_slopes(expected)).reshape(len(LCDM), -1)
+    for name, fit in zip(LCDM, np.linalg.solve(slopes @ slopes.T, slopes), strict=True):
+        unit = fit.reshape(inputs[:1].shape) / np.linalg.norm(fit)
+        ratio = np.sqrt(1 + np.vdot(unit, prober.residuals(whitening, unit, rng, name)))
+        card.check(f"  the true error of {name} over the claimed one", ratio, 0.95, 1.05)
 
 
 def precomputed(card: Scorecard, settings: dict, maps: list[np.ndarray], mask: np.ndarray) -> hl.Operators:
@@ -89,9 +97,7 @@ def run(fields: str) -> Scorecard:
 
     noise = {name: {"uK_arcmin": level, "hits": hits} for name, level in UK_ARCMIN.items()}
     entry = {"beam": settings["maps"][0]["beam"], "noise": noise["temperature"] if fields == "T" else noise}
-    for one in probed(operators, hl.Experiment.from_dict(settings | {"mask": mask, "maps": [entry] * 2})).figures:
-        allowed = max(0.02 if one.name == "chi2" else 0.03, 3 * one.error)
-        card.require(f"  {one}", abs(one.ratio - 1) < allowed)
+    probed(card, operators, hl.Experiment.from_dict(settings | {"mask": mask, "maps": [entry] * 2}))
 
     whitening = Whitening.of(expected.covariance, expected.layout)
     white = whitening.whiten(np.array([operators.estimate(next(skies)).vector - expected.vector for _ in range(SKIES)]))

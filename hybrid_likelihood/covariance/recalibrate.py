@@ -19,7 +19,7 @@ from .shrinkage import shrunk
 from .whitening import Whitening
 
 # The least share of its variance that a direction keeps. Probes come in rounds, and a later one can lower it further.
-_LEAST_SIMULATED, _LEAST_PROBED = 0.1, 0.6
+_LEAST_SIMULATED, LEAST_PROBED = 0.1, 0.6
 _LAGS = 4
 _WIDTHS = (0.4, 0.1, 0.025, 1e-6)  # in ln l, of the means along the diagonal; the last takes each band by itself
 _PASSES = 2  # what one has found no longer adds noise to the next
@@ -124,7 +124,7 @@ def probed(probes: Probes, templates: Array) -> Whitening:
         _add_neighbours(delta, probes.duals, left(), layout, first)
     cosines = Cosines(layout.bands, first)
     delta += cosines.to_bands(_cosine_elements(probes, left(), cosines))
-    return probes.whitening.corrected(delta, _LEAST_PROBED)
+    return probes.whitening.corrected(delta, LEAST_PROBED)
 
 
 def probed_along(probes: Probes, templates: Array) -> Whitening:
@@ -133,7 +133,7 @@ def probed_along(probes: Probes, templates: Array) -> Whitening:
     That changes the errors of a least-squares fit of those templates and not its weights, so unlike a full correction
     it cannot lead the fit to lean on the noise of the probes.
     """
-    return probes.whitening.corrected(_along(probes, probes.residuals, templates), _LEAST_PROBED)
+    return probes.whitening.corrected(_along(probes, probes.residuals, templates), LEAST_PROBED)
 
 
 def recalibrated(covariance: Array, layout: Layout, vectors: Array) -> Array:

@@ -14,7 +14,7 @@ from .probes import Probes
 _FALSE_ALARMS = 0.01  # the most often that a covariance within the tolerance is said to miss it
 _SIGNIFICANT = 2.5  # standard errors
 _PRECISION = 0.75  # the error, over the tolerance, that a figure needs in order to pass
-_SLIGHT = 4  # times the tolerance
+_SLIGHT = 0.2  # a larger error of a fit is a sign that other smooth directions are off too
 _SPIKE = 0.15  # the error of one band's variance, beyond doubt, that is reported by itself
 _SUBJECTS = {
     "amplitude": "the amplitude of",
@@ -61,13 +61,12 @@ class SelfCheck:
     def is_within(self, tolerance: float) -> bool:
         return all(one.is_within(tolerance) for one in self.figures)
 
-    def needs_only_fits_mended(self, tolerance: float) -> bool:
-        """Whether all that fails is the error of some fits, each by little, and known to a small part of that."""
-        return all(
-            one.is_within(tolerance)
-            or (one.is_of_fit and 2 * _SIGNIFICANT * one.error < abs(one.ratio - 1) < _SLIGHT * tolerance)
-            for one in self.figures
-        )
+    def kinds_with_only_fits_off(self, tolerance: float) -> set[str]:
+        """The spectra whose fits are outside the tolerance, if all else is within it and they are not far outside."""
+        missed = [one for one in self.figures if not one.is_within(tolerance)]
+        if all(one.is_of_fit and abs(one.ratio - 1) < _SLIGHT + one.error for one in missed):
+            return {one.kind for one in self.off(2 * tolerance)}
+        return set()
 
     def off(self, tolerance: float) -> list[Figure]:
         """The figures that are significantly far from 1, and by enough to be worth correcting."""

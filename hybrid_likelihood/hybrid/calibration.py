@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
+from ..covariance.aimed import corrected_along
 from ..covariance.outliers import OUTLIER_PROBES, without_outliers
-from ..covariance.probes import SEED, Prober, Probes, probe_vectors
+from ..covariance.probes import SEED, Prober, Probes, aims, probe_vectors
 from ..covariance.recalibrate import probed, probed_along
 from ..covariance.repair import repair
 from ..covariance.self_check import SelfCheck, self_check
@@ -25,8 +26,7 @@ MOST_PROBES = 1024  # that an analysis gets unless the user asks for more
 _JOIN_WIDTH = 16  # below the exact range's end by this much, the hybrid owes nothing to the analytic covariance
 _FIRST_CHECK, _LEAST_CHECK = 3, 8  # probes: the fewest that can pass a covariance, and the fewest that can fail it
 _MOST_CHECK, _FAR = 128, 10  # probes to settle a figure that seems off by this many times the tolerance
-_ROUND = 32  # the fewest probes that make a correction
-_MOST_MENDS = 3  # corrections of the fitted directions from fewer
+_ROUND = 32  # the fewest random probes that make a correction
 _COMPONENT_PROBES = 64  # at most, for each component; pairs of channels share them
 
 
@@ -102,19 +102,29 @@ class _Probing:
             probes += self.draw(len(probes))
         return check
 
+    def _mends_fits(self, check: SelfCheck, tolerance: float, attempt: int) -> bool:
+        """If only the errors of some fits are off, correct them by aimed probes, unless a round would take no more."""
+        if not (kinds := check.kinds_with_only_fits_off(tolerance)):
+            return False
+        inputs = aims(self.whitening, self.first, self._templates[[one.kind in kinds for one in self._directions]])
+        repeats = max(check.probes // len(inputs), 1) * 2**attempt
+        if (count := check.probes + repeats * len(inputs)) >= _ROUND:
+            return False
+        self.whitening = corrected_along(self.whitening, self.first, inputs, repeats, self._measure)
+        self.used += count
+        return True
+
     def correct_until(self, tolerance: float) -> SelfCheck:
         """Each set of probes first checks the covariance. It grows until that passes, or until it can correct it.
 
         Outliers go first. The last corrections, once nothing else is off, are along the fitted directions alone.
-        Those need not wait for more probes if the fits are only slightly off, and that is well measured.
         """
         probes, has_outliers, rounds, mended = self.draw(_FIRST_CHECK), True, 0, 0
         while not (check := self.check(probes)).is_within(tolerance):
             if (left := MOST_PROBES - self.used - len(probes)) < _ROUND:
                 break
             off, before = check.off(tolerance) if left >= len(probes) else [], self.whitening
-            if is_quick := mended < _MOST_MENDS and check.needs_only_fits_mended(tolerance):
-                self._adopt(probed_along(probes, self._templates), probes)
+            if is_quick := self._mends_fits(check, tolerance, mended):
                 mended += 1
             elif off and has_outliers and len(probes) >= OUTLIER_PROBES:
                 has_outliers = self._removes_outliers(probes) and self.used < MOST_PROBES / 8

@@ -6,8 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hybrid_likelihood as hl
+from hybrid_likelihood.covariance.aimed import corrected_along
 from hybrid_likelihood.covariance.outliers import without_outliers
-from hybrid_likelihood.covariance.probes import Prober, Probes, probe_vectors
+from hybrid_likelihood.covariance.probes import Prober, Probes, aims, probe_vectors
 from hybrid_likelihood.covariance.recalibrate import probed, probed_along
 from hybrid_likelihood.covariance.repair import repair
 from hybrid_likelihood.covariance.self_check import self_check
@@ -99,6 +100,25 @@ def test_a_correction_mends_a_fitted_amplitude_and_leaves_a_right_model_alone(co
     assert (
         np.abs(np.linalg.eigvalsh(unchanged / np.sqrt(np.outer(MODEL.diagonal(), MODEL.diagonal()))) - 1).max() < 0.05
     )
+
+
+def test_aimed_probes_mend_a_smooth_error_in_the_fitted_directions_and_beside_them():
+    leak = 0.016 * (ELL / 200) * (1 + np.cos(ELL / 12)) / 2
+    truth, whitening, rng = MODEL + np.outer(leak, leak), Whitening.of(MODEL, LAYOUT), np.random.default_rng(3)
+    inputs, unaimed = aims(whitening, 0, TEMPLATES), np.cos(ELL / 12)
+
+    def aimed(vectors):
+        exact = whitening.whiten(whitening.coefficients(vectors) @ truth) - vectors
+        return exact + 0.1 * vectors * rng.standard_normal(vectors.shape)
+
+    model = corrected_along(whitening, 0, inputs, 1, aimed).covariance()
+    assert len(inputs) == 4
+    for template in (TEMPLATES[0], unaimed):
+        assert fitted_error_ratio(MODEL, truth, template) > 1.06
+        assert fitted_error_ratio(model, truth, template) == pytest.approx(1, abs=0.02)
+    assert self_check(probes_of(COHERENT, 32), FITS).kinds_with_only_fits_off(0.02) == set()  # too far off
+    assert self_check(probes_of(0.6 * MODEL + 0.4 * COHERENT, 32), FITS).kinds_with_only_fits_off(0.02) == {"tt"}
+    assert self_check(probes_of(1.2 * MODEL, 32), FITS).kinds_with_only_fits_off(0.02) == set()  # bands are off too
 
 
 def test_one_band_that_is_far_off_is_named_and_mended():
