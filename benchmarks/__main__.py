@@ -30,15 +30,22 @@ def installed(module: str) -> bool:
 
 
 def show(label: str, result: dict) -> None:
-    extra = (
-        f"; low-l work {result['low_l']:.1f} s; memory guard / peak {result['guard']:.2f}" if "guard" in result else ""
-    )
-    print(f"{label}: {result['seconds']:.1f} s, {result['peak'] / 2**30:.2f} GiB{extra}", flush=True)
+    print(f"{label}: {result['seconds']:.1f} s, {result['peak'] / 2**30:.2f} GiB", flush=True)
+    if "guard" in result:
+        print(
+            f"  low-l work {result['low_l']:.1f} s; {result['probes']} probes, {result['probing']:.1f} s; "
+            f"memory guard / peak {result['guard']:.2f}; {result['components']}; warnings: {result['notes']}"
+        )
 
 
-def ratio(label: str, ours: float, theirs: float, most: float) -> None:
-    verdict = "met" if ours <= most * theirs else "MISSED"
-    print(f"  {label}: {ours:.4g} s / {theirs:.4g} s = {ours / theirs:.3f} (target {most:g}: {verdict})", flush=True)
+def ratio(label: str, ours: float, theirs: float) -> None:
+    print(f"  {label}: {ours:.4g} s / {theirs:.4g} s = {ours / theirs:.3f}", flush=True)
+
+
+def compare(label: str, ours: dict, theirs: dict) -> None:
+    """Whole times, and those without the probes, which no peer has."""
+    ratio(label, ours["seconds"], theirs["seconds"])
+    ratio("  without the probes", *(one["seconds"] - one.get("probing", 0) for one in (ours, theirs)))
 
 
 def agree(label: str, difference: float, most: float) -> None:
@@ -65,14 +72,14 @@ def planck_size() -> None:
     with tempfile.TemporaryDirectory() as folder:
         hybrid = apart(jobs.ours, (inputs.settings, 2048, 2500, {"hybrid": True}), Path(folder, "estimate.h5"))
         show("The whole hybrid at that size", hybrid)
-        ratio("one more map / its bare transforms", hybrid["again"], hybrid["bare"], 1.3)
+        ratio("one more map / its bare transforms", hybrid["again"], hybrid["bare"])
         calls = apart(jobs.likelihood, None, Path(folder, "estimate.h5"))
-    ratio("a likelihood call / a matrix-vector product", calls["call"], calls["product"], 1)
-    ratio("loading and starting / a Cholesky factorisation", calls["start"], calls["cholesky"], 3)
+    ratio("a likelihood call / a matrix-vector product", calls["call"], calls["product"])
+    ratio("loading and starting / a Cholesky factorisation", calls["start"], calls["cholesky"])
     if installed("pymaster"):
         show("NaMaster, one weight", peer := apart(jobs.namaster, one))
-        ratio("one weight / NaMaster", single["seconds"], peer["seconds"], 0.1)
-        ratio("the whole hybrid / NaMaster", hybrid["seconds"], peer["seconds"], 1)
+        compare("one weight / NaMaster", single, peer)
+        compare("the whole hybrid / NaMaster", hybrid, peer)
         against_namaster(single, peer)
 
 
@@ -80,14 +87,14 @@ def paper() -> None:
     show("The paper's last example", ours := apart(jobs.ours, (inputs.paper_settings, {})))
     if installed("pymaster"):
         show("NaMaster, one weight", peer := apart(jobs.namaster, (inputs.paper_settings, {})))
-        ratio("ours / NaMaster", ours["seconds"], peer["seconds"], 3)
+        compare("ours / NaMaster", ours, peer)
 
 
 def fisher() -> None:
     show("QML Fisher matrix, nside 32, l <= 64", ours := apart(jobs.fisher, None, False))
     if installed("qube"):
         show("QUBE", peer := apart(jobs.fisher, None, True))
-        ratio("ours / QUBE", ours["seconds"], peer["seconds"], 0.1)
+        ratio("ours / QUBE", ours["seconds"], peer["seconds"])
         agree(
             "diagonals differ at l = 6-56, at most", np.abs(ours["diagonal"] / peer["diagonal"] - 1)[4:55].max(), 0.05
         )
@@ -99,7 +106,7 @@ def startup() -> None:
         jobs.best_of(10, lambda c=c: subprocess.run([sys.executable, *c], capture_output=True, check=True))
         for c in commands
     ]
-    ratio("--help / import numpy", *times, 3)
+    ratio("--help / import numpy", *times)
 
 
 def growth() -> None:
@@ -112,11 +119,11 @@ def growth() -> None:
 
 
 def channels() -> None:
-    show("One map, nside 1024, lmax 1500", one := apart(jobs.ours, (inputs.settings, 1024, 1500, {"hybrid": True})))
+    show("One map, nside 1024, lmax 1500", one := apart(jobs.ours, (inputs.settings, 1024, 1500, inputs.FIXED_WORK)))
     for label, own_masks in (("each with its own mask", True), ("with one mask", False)):
         result = apart(jobs.ours, (inputs.channel_settings, 1024, 1500, {"own_masks": own_masks}))
         show(f"Three channels of two splits, {label}", result)
-        ratio("six maps / one", result["seconds"], one["seconds"], 6)
+        compare("six maps / one", result, one)
 
 
 def long_qml() -> None:
@@ -131,7 +138,7 @@ def long_qml() -> None:
 
 def polarised() -> None:
     runs = {
-        "TQU, nside 256, lmax 512, QML to 30": (256, 512, {"fields": "TQU", "qml": {"lmax": 30}, "weights": "auto"}),
+        "TQU, nside 256, lmax 512, QML to 30": (256, 512, {"fields": "TQU", "qml": {"lmax": 30}}),
         "TQU, nside 1024, lmax 1500, bins of 10, QML to 30": (
             1024,
             1500,

@@ -8,7 +8,8 @@ from hybrid_likelihood.arrays import Array
 from hybrid_likelihood.config.inputs.masks import galactic_cut
 from hybrid_likelihood.model.scan import planck_like_hits
 
-THREE_WEIGHTS = ["equal", {"apodised_deg": 0.5}, {"inverse_variance": 0.5}]
+#: So that one map and six get the same weights, QML and probes
+FIXED_WORK = {"hybrid": True, "weights": ["equal", {"apodised_deg": 0.5}, {"inverse_variance": 0.5}], "probes": 0}
 
 
 def holed_mask(nside: int, cut_deg: float = 10, seed: int = 0) -> Array:
@@ -22,16 +23,17 @@ def holed_mask(nside: int, cut_deg: float = 10, seed: int = 0) -> Array:
 
 
 def settings(nside: int, lmax: int, *, hybrid: bool, **more) -> dict:
-    """The hybrid has a QML, three weights and uneven noise. Otherwise there is one weight and even noise."""
+    """The hybrid has the default settings and uneven noise. Otherwise, as NaMaster does, it has one weight, even
+    noise and an analytic covariance."""
     noise = {"uK_arcmin": 45, **({"hits": planck_like_hits(nside)} if hybrid else {})}
     maps = [{"beam": {"fwhm_arcmin": 5 * 2048 / nside}, "noise": noise}]
-    estimator = {"weights": THREE_WEIGHTS} if hybrid else {"weights": ["equal"], "qml": False}
+    estimator = {} if hybrid else {"weights": ["equal"], "qml": False, "probes": 0}
     return {"lmax": lmax, "mask": holed_mask(nside), "maps": maps, "bins": 1, **estimator, **more}
 
 
 def channel_settings(nside: int, lmax: int, *, own_masks: bool) -> dict:
-    """The hybrid of `settings` for three channels of two splits, each channel with its own beam and noise."""
-    keys, maps = settings(nside, lmax, hybrid=True), []
+    """The hybrid of `FIXED_WORK` for three channels of two splits, each channel with its own beam and noise."""
+    keys, maps = settings(nside, lmax, **FIXED_WORK), []
     for k, (name, width, level) in enumerate((("100", 1.3, 1.5), ("143", 1.0, 1.0), ("217", 0.8, 1.4))):
         entry = {
             "channel": name,

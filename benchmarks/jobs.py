@@ -33,30 +33,35 @@ def best_of(count: int, job: Callable[[], object]) -> float:
     return min(times)
 
 
-class _LowClock:
-    """Adds up the time under the labels of the low-l steps."""
+class _Clock:
+    """Adds up the time under the progress labels that start so."""
 
-    def __init__(self) -> None:
-        self.seconds, self._since = 0.0, None
-        progress_log.setLevel("INFO")
-        progress_log.addFilter(self)
+    def __init__(self, *labels: str) -> None:
+        self.seconds, self._since, self._labels = 0.0, None, labels
 
-    def filter(self, record) -> bool:
+    def __call__(self, record) -> None:
         now = time.perf_counter()
         self.seconds += now - (self._since or now)
-        self._since = now if record.getMessage().startswith(("QML", "Exact")) and record.done < record.total else None
-        return False
+        self._since = now if record.getMessage().startswith(self._labels) and record.done < record.total else None
+
+
+def _clocks() -> dict[str, _Clock]:
+    clocks = {"low_l": _Clock("QML", "Exact"), "probing": _Clock("Probing")}
+    progress_log.setLevel("INFO")
+    progress_log.addFilter(lambda record: any(clock(record) for clock in clocks.values()))
+    return clocks
 
 
 def ours(given: dict, keep: Path | None = None) -> dict:
     """From the settings and a map to the estimate and its covariance."""
-    sky, clock, start = inputs.sky(given), _LowClock(), time.perf_counter()
+    sky, clocks, start = inputs.sky(given), _clocks(), time.perf_counter()
     experiment = hl.Experiment.from_dict(given)
     before = psutil.Process().memory_info().rss
     operators = hl.precompute(experiment)
     precompute_peak = peak_bytes()
     estimate = operators.estimate(sky)
-    out = {"seconds": time.perf_counter() - start, "peak": peak_bytes(), "low_l": clock.seconds}
+    out = {"seconds": time.perf_counter() - start, "peak": peak_bytes()}
+    out |= {name: clock.seconds for name, clock in clocks.items()}
     out["guard"] = (before + memory_needed(experiment.analysis, make_plan(experiment.analysis))) / precompute_peak
     if keep is not None:
         estimate.save(keep)
@@ -66,7 +71,8 @@ def ours(given: dict, keep: Path | None = None) -> dict:
         grid = healpix(experiment.nside)
         out["bare"] = sum(best_of(2, lambda size=size: grid.adjoint(sky[None], 0, size)) for size in sizes)
         out["again"] = best_of(2, lambda: operators.estimate(sky))
-    out["probes"] = operators.metadata["probes"], (operators.metadata["self_check"] or {}).get("probes", 0)
+    out["probes"] = operators.metadata["probes"] + (operators.metadata["self_check"] or {}).get("probes", 0)
+    out["components"], out["notes"] = list(estimate.components), operators.metadata["notes"]
     return out | {"cl": estimate.vector, "sigma": np.sqrt(estimate.covariance.diagonal())}
 
 
