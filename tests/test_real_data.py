@@ -51,7 +51,8 @@ def test_two_channels_with_different_masks_match_planck_s_spectrum(data):
 def test_wmap_runs_in_temperature_and_polarisation_and_with_unseen_pixels(data):
     plain = measure(wmap(data, lmax=40, **QUICK))
     assert abs(against_published(plain, data / "wmap/wmap_tt_spectrum_9yr_v5.txt", [2, 41])[1][0]) < 0.1
-    polarised = measure(wmap(data, "TQU", "_masked", lmax=12, qml={"lmax": 6}, weights=["equal"], probes=0))
+    keys = {"lmax": 12, "qml": {"lmax": 6}, "weights": ["equal"], "probes": 0, "averaged_from": None, "signal_lmax": 95}
+    polarised = measure(wmap(data, "TQU", "_masked", **keys))
     assert np.abs((polarised.cl["tt"] - plain.cl["tt"][:11]) / plain.errors["tt"][:11])[:5].max() < 0.5
 
 

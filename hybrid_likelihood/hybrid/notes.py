@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import safe_ratio
-from ..covariance.self_check import Figure
+from ..covariance.self_check import SelfCheck
 from ..model.analysis import Analysis, Options
 from ..model.field import ObservedMap
 from ..model.sky import SkyModel
@@ -14,10 +14,21 @@ _MOST_LEAK = 0.9
 _MOST_ALIASING = 0.5  # as a bias of an amplitude, in its standard deviations
 
 
-def _missed(worst: Figure, options: Options) -> str:
-    remedy = "Set 'probes: auto'" if options.probes is not None and options.probes < MOST_PROBES else ""
-    remedy = remedy or f"Set 'probes: {4 * (options.probes or MOST_PROBES)}', or use wider 'bins'"
-    return f"The covariance misses the tolerance of {options.tolerance:g}. {worst}. {remedy}."
+def _missed(check: SelfCheck, options: Options) -> list[str]:
+    """A note if a figure is outside the tolerance beyond doubt, or probably is when `probes: auto` gives up."""
+    if missed := check.beyond(options.tolerance):
+        verdict, worst = "misses", missed[0]
+    elif options.probes is None and (unproven := check.off(2 * options.tolerance)):
+        verdict, worst = "could not be shown to meet", max(unproven, key=lambda one: abs(one.ratio - 1))
+    else:
+        return []
+    if options.probes is not None and options.probes < MOST_PROBES:
+        remedy = "Set 'probes: auto'"
+    elif options.weights and not any(choice.made for choice in options.weights):
+        remedy = "Set 'weights: auto', or use wider 'bins'"
+    else:
+        remedy = f"Set 'probes: {4 * (options.probes or MOST_PROBES)}', or use wider 'bins'"
+    return [f"The covariance {verdict} the tolerance of {options.tolerance:g}. {worst}. {remedy}."]
 
 
 def _aliased_share(one: ObservedMap, fiducial: SkyModel, lmax: int) -> float:
@@ -54,8 +65,8 @@ def validity_notes(
         notes.append(f"The first band ends at l = {last}, past the QML's range, so the QML is not used.")
     if not options.is_band_limited:
         notes += _aliasing(analysis, lmax)
-    if calibration.check is not None and (missed := calibration.check.beyond(options.tolerance)):
-        notes.append(_missed(missed[0], options))
+    if calibration.check is not None:
+        notes += _missed(calibration.check, options)
     if join > 5 * options.tolerance:
         notes.append(
             f"The exact and the analytic covariance disagree where they meet, so the errors next to l = "

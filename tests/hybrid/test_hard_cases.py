@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.hybrid import iteration
+from hybrid_likelihood.hybrid import calibration, iteration
 from hybrid_likelihood.hybrid.moments import find_moments
 from hybrid_likelihood.hybrid.plan import make_plan
 from hybrid_likelihood.pcl import projection
@@ -26,27 +26,28 @@ def failed(expected, vectors):
     return {row.check for row in assess(expected, vectors) if row.passed is False}
 
 
-@pytest.mark.parametrize(
-    ("made", "wrong"),
-    [
-        (
-            lambda: experiment(
-                holes(32, 30, 0, 3), {"rms": 1}, nside=32, lmax=80, fwhm_arcmin=280, bins=4, **ONE_WEIGHT
-            ),
-            "amplitude",
-        ),
-        (lambda: experiment("none", "none", nside=32, lmax=64, fwhm_arcmin=450, **ONE_WEIGHT), "chi2"),
-    ],
-    ids=["holes under a steep beam", "pixel sums under a wide beam"],
-)
-def test_the_default_is_calibrated_where_the_analytic_covariance_fails_and_warns(made, wrong):
+def test_probes_calibrate_holes_under_a_steep_beam_where_the_analytic_covariance_fails_and_warns():
+    made = experiment(holes(32, 30, 0, 3), {"rms": 1}, nside=32, lmax=80, fwhm_arcmin=280, bins=4, **ONE_WEIGHT)
     with pytest.warns(hl.AnalysisWarning, match="misses the tolerance.*Set 'probes: auto'"):
-        analytic = hl.precompute(made().replace(probes=0))
-    operators = hl.precompute(made())
-    report = hl.validate(made(), operators, count=800, seed=1)
+        analytic = hl.precompute(made.replace(probes=0))
+    operators = hl.precompute(made)
+    report = hl.validate(made, operators, count=800, seed=1)
     assert report.passed, report.failures
-    assert wrong in failed(analytic.expected, report.band_powers.vectors)
+    assert "amplitude" in failed(analytic.expected, report.band_powers.vectors)
     assert not any("tolerance" in note for note in operators.metadata["notes"])
+
+
+def test_the_default_weights_cancel_the_error_of_pixel_sums_under_a_wide_beam(monkeypatch):
+    made = experiment("none", "none", nside=32, lmax=64, fwhm_arcmin=450, qml=False)
+    report = hl.validate(made, operators := hl.precompute(made), count=800, seed=1)
+    assert report.passed and not operators.metadata["notes"], report.failures
+    expected = operators.expected
+    np.testing.assert_allclose(expected.errors["tt"], expected.cl["tt"] / np.sqrt(expected.ell + 0.5), rtol=0.06)
+
+    monkeypatch.setattr(calibration, "MOST_PROBES", 36)
+    with pytest.warns(hl.AnalysisWarning, match="tolerance.*'weights: auto'"):
+        plain = hl.precompute(made.replace(**ONE_WEIGHT))
+    assert "chi2" in {row.check for row in hl.validate(made.replace(**ONE_WEIGHT), plain, count=200, seed=1).failures}
 
 
 def test_the_monopole_s_removal_is_followed_as_far_as_a_small_cap_needs(monkeypatch):
