@@ -5,7 +5,7 @@ two products of weight and variance maps. It has the 3j symbols of the fields' s
 """
 
 from collections import OrderedDict, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -36,10 +36,20 @@ class XiMatrices:
     def __init__(self, products: PixelProducts, lmax: int, capacity: int) -> None:
         self.products, self._lmax, self._capacity = products, lmax, capacity
         self._kept: OrderedDict[Coupling, Array] = OrderedDict()
+        self._expected: list[Coupling] = []
+
+    def expect(self, couplings: Iterable[Coupling]) -> None:
+        """Name those that are wanted next. They fill the batches up, since the 3j symbols cost most."""
+        self._expected = list(dict.fromkeys(couplings)) if self._capacity else []
 
     def __call__(self, wanted: Sequence[Coupling]) -> list[Array]:
+        self._expected = [coupling for coupling in self._expected if coupling not in wanted]
         for symbol in {coupling[0] for coupling in wanted}:
-            missing = [coupling for coupling in wanted if coupling[0] == symbol and coupling not in self._kept]
+            missing, later = (
+                [c for c in own if c[0] == symbol and c not in self._kept] for own in (wanted, self._expected)
+            )
+            if len(wanted) + _TOGETHER <= self._capacity:
+                missing += later[: -len(missing) % _TOGETHER]
             for start in range(0, len(missing), _TOGETHER):
                 some = missing[start : start + _TOGETHER]
                 spectra = np.array([self.products.spectrum(a, b, product_lmax(self._lmax)) for _, a, b in some])
@@ -129,6 +139,11 @@ class AnalyticCovariance:
                     vectors = sign * left.values[left.places[shared]], right.values[places[shared]]
                     terms[first.is_noise + second.is_noise, (symbol, a, b)].append(vectors)
         return terms
+
+    def couplings(self) -> list[Coupling]:
+        """Those of all its blocks."""
+        spectra = product(range(len(self._left.statistic.kinds)), range(len(self._right.statistic.kinds)))
+        return [coupling for s, t in spectra for _, coupling in self._terms(s, t)]
 
     def block(self, s: int, t: int, nparts: int, length: int | None = None) -> Array:
         """sum alpha(l) Xi(l, l') beta(l') for the spectra s and t, as (part, l, l'). One part is the sum of all."""

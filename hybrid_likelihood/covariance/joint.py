@@ -1,6 +1,6 @@
 """The covariance between any two statistics: exact at low multipoles, and analytic above."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 
 import numpy as np
@@ -127,6 +127,11 @@ class JointCovariance:
                 values[:, : corner.shape[2], : corner.shape[4]] = corner[:, s, :, t]
             out[:, first.block(s), second.block(t)] = _binned(values, first, s, second, t)
 
+    def expect(self, blocks: Iterable[tuple[Name, Name]]) -> None:
+        """Say which blocks are wanted next, in their order. It saves time, and changes no result."""
+        models = (self._analytic(a, b) for a, b in blocks if a in self._models and b in self._models)
+        self._xi.expect(coupling for model in models for coupling in model.couplings())
+
     def block(self, left: Name, right: Name, nparts: int = 1) -> Array:
         """(part, rows, rows'). Without an analytic model, the correlation with rows above the corner is left out."""
         first, second, corner = self._statistics[left], self._statistics[right], self._corner(left, right, nparts)
@@ -145,4 +150,5 @@ class JointCovariance:
     def of_pair(self, names: Sequence[str], pair: Pair, nparts: int) -> dict[tuple[str, str], Array]:
         """The blocks between components for one pair, each in the order of `names`."""
         wanted = [(a, a) for a in names] + [(a, b) for k, a in enumerate(names) for b in names[k + 1 :]]
+        self.expect(((a, pair), (b, pair)) for a, b in wanted)
         return {(a, b): self.block((a, pair), (b, pair), nparts) for a, b in wanted}

@@ -32,6 +32,7 @@ def full_covariance(
     for pair, one in solutions.items():
         one.parts.sum(axis=0, out=out[rows[pair], rows[pair]])
     for p, q in track(list(combinations(solutions, 2)), "Covariance between pairs") if len(solutions) > 1 else ():
+        joint.expect(((a, p), (b, q)) for b in weights[q].matrices for a in weights[p].matrices)
         block = sandwich(weights[p], weights[q], lambda a, b, p=p, q=q: (joint.block((a, p), (b, q))[0], 1.0))  # type: ignore[misc]
         out[rows[p], rows[q]], out[rows[q], rows[p]] = block, block.T
     return out
