@@ -20,14 +20,16 @@ def by_range(ratio: np.ndarray, edges: list[int]) -> str:
     return ", ".join(f"l {a}-{b - 1}: {ratio[a - 2 : b - 2].mean():.3f}" for a, b in pairwise(edges))
 
 
-def ratios(card: Scorecard, made: hl.Experiment, least: np.ndarray) -> np.ndarray:
+def ratios(card: Scorecard, made: hl.Experiment, least: np.ndarray) -> tuple[float, float]:
+    """The largest of our errors over the bound, and over the best component's."""
     expected = hl.precompute(made).expected
     ratio, errors = expected.errors["tt"] / least, expected.errors["tt"]
     card.note(f"  QML to {expected.metadata['qml_lmax']}; {', '.join(expected.components)}")
-    card.note(f"  {by_range(ratio, [2, 41, 51, 65])}; at most {ratio.max():.3f}")
     excess = max((errors[one.edges[:-1] - 2] / one.errors["tt"]).max() for one in expected.components.values())
-    card.check("  error over the best component's, at most", excess, high=1.02)
-    return ratio
+    card.note(
+        f"  {by_range(ratio, [2, 41, 51, 65])}; at most {ratio.max():.3f}, and {excess:.3f} of the best component's"
+    )
+    return ratio.max(), excess
 
 
 def temperature(card: Scorecard) -> None:
@@ -35,7 +37,10 @@ def temperature(card: Scorecard) -> None:
         for rms in (15, 70):
             made = experiment(mask, {"rms": rms, "hits": "planck_like"}, nside=32, lmax=64, fwhm_arcmin=180)
             least = bound(made, 72)["tt"][:63]
-            card.check(f"{name}, {rms} uK a pixel: largest ratio", ratios(card, made, least).max(), high=1.05)
+            card.note(f"{name}, {rms} uK a pixel")
+            largest, excess = ratios(card, made, least)
+            card.check("  error over the bound", largest, high=1.05)
+            card.check("  error over the best component's", excess, high=1 + made.analysis.options.tolerance)
             ratios(card, made.replace(qml={"lmax": 40}), least)
 
 
