@@ -6,7 +6,7 @@ Every mode of x contributes, so the relative noise is about 1 / sqrt(modes): one
 about as many simulations as a band has modes. Nothing in it is approximated.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -114,22 +114,25 @@ class Prober:
         self._noise = JointNoise(self._maps, len(analysis.survey))
         self._ends = np.cumsum([len(next(iter(own.values()))) for own in weights.values()])[:-1]
 
-    def _filtered(self, sky: Array, noise: Mapping[int, Array]) -> Filtered:
-        signals = self._survey.observe(sky)
-        maps = {i: signal + noise[i] for i, signal in zip(self._maps, signals, strict=True)}
-        return {
-            c.name: [f.apply(maps[i]) if i in maps else np.zeros(0) for f, i in zip(c.filters, c.maps, strict=True)]
-            for c in self._components
-        }
+    def _observed(self, sky: Array, noise: dict[int, Array]) -> dict[int, Array]:
+        """The maps of a sky, which take the place of their `noise`."""
+        for i, signal in zip(self._maps, self._survey.observe(sky), strict=True):
+            noise[i] += signal
+        return noise
+
+    def _filtered(self, maps: Mapping[int, Array]) -> Iterator[tuple[Component, list[Array]]]:
+        """One component at a time, since at large nside each u takes much memory."""
+        for c in self._components:
+            yield c, [f.apply(maps[i]) if i in maps else np.zeros(0) for f, i in zip(c.filters, c.maps, strict=True)]
 
     def draw(self, rng: np.random.Generator) -> Filtered:
         """The filtered maps of one random observation x. Only <x x^T> matters, so its sky has no cosmic variance."""
-        sky = self._fiducial.draw(self._lmax, rng, fixed_power=True)
-        return self._filtered(sky, self._noise.draw(rng))
+        maps = self._observed(self._fiducial.draw(self._lmax, rng, fixed_power=True), self._noise.draw(rng))
+        return {component.name: u for component, u in self._filtered(maps)}
 
     def _gradient(self, coefficients: Array, drawn: Filtered) -> dict[int, Array]:
         """2 sum_b a_b Q_b x, for each map."""
-        out: dict[int, Array] = {}
+        out = {i: np.zeros((len(one.stokes), one.grid.npix)) for i, one in self._maps.items()}
         by_pair = dict(zip(self._weights, np.split(coefficients, self._ends), strict=True))
         for component in self._components:
             u, name = drawn[component.name], component.name
@@ -139,21 +142,24 @@ class Prober:
                     component.statistics[pair].add_gradient(gradient, by_pair[pair] @ weights[name], u)
             for own, i, values in zip(component.filters, component.maps, gradient, strict=True):
                 if i in self._maps:
-                    out[i] = own.adjoint(values) + out.get(i, 0)
+                    out[i] += own.adjoint(values)
         return out
+
+    def _covariance_times(self, maps: dict[int, Array]) -> dict[int, Array]:
+        """S times some maps, which it uses up."""
+        sky = self._survey.gather(list(maps.values()), len(self._fiducial.channels), self._lmax)
+        self._noise.apply_in_place(maps)
+        sky = self._fiducial.apply(sky)
+        return self._observed(sky, maps)
 
     def column(self, coefficients: Array, drawn: Filtered) -> Array:
         """An unbiased estimate of V a."""
-        gradient = self._gradient(coefficients, drawn)
-        sky = self._survey.gather(list(map(gradient.__getitem__, self._maps)), len(self._fiducial.channels), self._lmax)
-        applied = self._filtered(self._fiducial.apply(sky), self._noise.apply(gradient))
-        statistics = {c.name: c.statistics for c in self._components}
-        return np.concatenate(
-            [
-                sum(w @ statistics[name][pair].evaluate(drawn[name], applied[name]) for name, w in weights.items())
-                for pair, weights in self._weights.items()
-            ]
-        )
+        out = np.zeros(len(coefficients))
+        for component, u in self._filtered(self._covariance_times(self._gradient(coefficients, drawn))):
+            for rows, (pair, weights) in zip(np.split(out, self._ends), self._weights.items(), strict=True):
+                if (name := component.name) in weights:
+                    rows += weights[name] @ component.statistics[pair].evaluate(drawn[name], u)
+        return out
 
     def residuals(self, whitening: Whitening, inputs: Array, rng: np.random.Generator, label: str) -> Array:
         """Delta s for whitened vectors s, each from a sky of its own."""

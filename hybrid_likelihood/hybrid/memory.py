@@ -110,6 +110,14 @@ class _Sizes:
             self._weight_spectra + max(solving + size * rings * 2500, multipliers + columns + sums + self._corners)
         )
 
+    def _probe(self) -> float:
+        """The maps, filtered a_lm and skies of one probe, and a transform's workspace."""
+        survey, plan, nmaps = self.survey, self.plan, len(self.survey)
+        nchannels = len({one.channel for one in survey})
+        maps, filtered = survey.grid.npix * (nmaps + nchannels + 1), plan.lmax**2 * nmaps * (self._count + 2)
+        skies = plan.signal_lmax * (2 * nchannels * plan.signal_lmax + 8 * survey.nside)
+        return 8.0 * len(survey.stokes) * (maps + filtered + skies) * bool(self._count)
+
     def solving(self) -> float:
         """What each pair leaves behind, beside the blocks of one pair or the matrix over all of them."""
         survey, plan, count, parts = self.survey, self.plan, self._count, self._parts
@@ -129,7 +137,7 @@ class _Sizes:
         one_pair = (parts * count * (count - 1) / 2 + several * (count**2 + 2 * count) + 2) * max(squares)
         whole = 8.0 * sum(self._rows) ** 2
         copies = _PROBED_COPIES if self.may_correct else 3
-        return left + max(shared + max(one_pair, whole), copies * whole + 2 * count * sum(squares))
+        return left + max(shared + max(one_pair, whole), copies * whole + 2 * count * sum(squares) + self._probe())
 
 
 def memory_needed(analysis: Analysis, plan: Plan) -> float:

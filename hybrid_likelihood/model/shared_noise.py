@@ -110,12 +110,14 @@ class JointNoise:
             out[i], out[j] = shared + other.draw_noise(rng), share * degrade(shared, low.nside) + rest.draw_noise(rng)
         return out | {i: one.draw_noise(rng) for i, one in self.maps.items() if i not in out}
 
-    def apply(self, values: Mapping[int, Array]) -> dict[int, Array]:
-        """N x."""
-        out = {i: one.apply_noise(values[i]) for i, one in self.maps.items()}
+    def apply_in_place(self, values: dict[int, Array]) -> None:
+        """Replace each x by N x, one map at a time to save memory."""
+        shared = {}
         for i, j in self._children().items():
             white, low = split_noise(self.maps[i])[0], self.maps[j]
             share = shared_noise(self.maps[i], low, i)[0]
-            out[i] += white.apply_noise(upgrade(share * values[j], white.nside)) * low.grid.npix / white.grid.npix
-            out[j] += share * degrade(white.apply_noise(values[i]), low.nside)
-        return out
+            shared[i] = white.apply_noise(upgrade(share * values[j], white.nside)) * low.grid.npix / white.grid.npix
+            shared[j] = share * degrade(white.apply_noise(values[i]), low.nside)
+        for i, one in self.maps.items():
+            values[i] = one.apply_noise(values[i])
+            values[i] += shared.pop(i, 0)

@@ -76,7 +76,8 @@ def test_a_low_resolution_map_s_noise_is_drawn_and_applied_with_its_parent_s():
     noise, rng, count = JointNoise(dict(enumerate(analysis.maps)), 1), np.random.default_rng(0), 3000
     vector = {0: np.ones((1, 192)) / 4, 1: np.ones((1, 48))}
     sums = [sum(np.vdot(vector[i], values) for i, values in noise.draw(rng).items()) for _ in range(count)]
-    applied = sum(np.vdot(vector[i], values) for i, values in noise.apply(vector).items())
+    noise.apply_in_place(product := dict(vector))
+    applied = sum(np.vdot(vector[i], values) for i, values in product.items())
     apart = sum(np.vdot(vector[i], one.apply_noise(vector[i])) for i, one in enumerate(analysis.maps))
     assert abs(np.var(sums) / applied - 1) < 4 * np.sqrt(2 / count) < applied / apart - 1
 
