@@ -24,8 +24,8 @@ class Grid:
     area: Array | float
 
     def _options(self, lmax: int) -> dict[str, Any]:
-        # With many more rings than multipoles, it pays to interpolate between fewer. That is good to 1e-11.
-        interpolate = lmax > 1000 and len(self.rings["theta"]) > 2.5 * lmax
+        # With more rings than multipoles, it pays to interpolate between fewer. That is good to 1e-11.
+        interpolate = lmax > 1000 and len(self.rings["theta"]) > 1.5 * lmax
         return {"lmax": lmax, "nthreads": threads(), "theta_interpol": interpolate, **self.rings}
 
     def synthesis(self, alm: Array, spin: int, out: Array | None = None) -> Array:
