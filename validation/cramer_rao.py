@@ -9,6 +9,8 @@ from validation.cases import experiment, operators_for, planck_mask
 from validation.posteriors import low_polarisation, masks
 from validation.scorecard import Scorecard, run_parts
 
+SKIES = 4000
+
 
 def bound(made: hl.Experiment, top: int) -> dict[str, np.ndarray]:
     """The least error of each multipole when all up to `top` are unknown."""
@@ -20,16 +22,21 @@ def by_range(ratio: np.ndarray, edges: list[int]) -> str:
     return ", ".join(f"l {a}-{b - 1}: {ratio[a - 2 : b - 2].mean():.3f}" for a, b in pairwise(edges))
 
 
-def ratios(card: Scorecard, made: hl.Experiment, least: np.ndarray) -> tuple[float, float]:
-    """The largest of our errors over the bound, and over the best component's."""
-    expected = hl.precompute(made).expected
-    ratio, errors = expected.errors["tt"] / least, expected.errors["tt"]
+def ratios(card: Scorecard, made: hl.Experiment, least: np.ndarray) -> float:
+    """The largest of our errors over the bound. The components' claimed errors are rough, so skies compare them."""
+    operators = hl.precompute(made)
+    expected = operators.expected
+    ratio = expected.errors["tt"] / least
     card.note(f"  QML to {expected.metadata['qml_lmax']}; {', '.join(expected.components)}")
-    excess = max((errors[one.edges[:-1] - 2] / one.errors["tt"]).max() for one in expected.components.values())
-    card.note(
-        f"  {by_range(ratio, [2, 41, 51, 65])}; at most {ratio.max():.3f}, and {excess:.3f} of the best component's"
+    card.note(f"  {by_range(ratio, [2, 41, 51, 65])}; at most {ratio.max():.3f}")
+    skies = hl.validate(made, operators, count=SKIES, seed=1).band_powers
+    scatter = skies.vectors.std(axis=0)
+    excess = max(
+        (scatter[one.edges[:-1] - 2] / skies.components[name].std(axis=0)).max()
+        for name, one in expected.components.items()
     )
-    return ratio.max(), excess
+    card.check("  scatter over the best component's, at any l", excess, high=1 + 1 / np.sqrt(2 * SKIES))
+    return ratio.max()
 
 
 def temperature(card: Scorecard) -> None:
@@ -38,10 +45,9 @@ def temperature(card: Scorecard) -> None:
             made = experiment(mask, {"rms": rms, "hits": "planck_like"}, nside=32, lmax=64, fwhm_arcmin=180)
             least = bound(made, 72)["tt"][:63]
             card.note(f"{name}, {rms} uK a pixel")
-            largest, excess = ratios(card, made, least)
-            card.check("  error over the bound", largest, high=1.05)
-            card.check("  error over the best component's", excess, high=1 + made.analysis.options.tolerance)
-            ratios(card, made.replace(qml={"lmax": 40}), least)
+            card.check("  error over the bound", ratios(card, made, least), high=1.05)
+            if name == "planck":
+                ratios(card, made.replace(qml={"lmax": 40}), least)
 
 
 def polarisation(card: Scorecard) -> None:
