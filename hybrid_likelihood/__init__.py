@@ -40,5 +40,10 @@ def __getattr__(name: str) -> Any:
     return getattr(import_module(f".{_HOMES[name]}", __name__), name)
 
 
+def get_cobaya_class() -> Any:
+    """Cobaya calls this when a run names the package alone."""
+    return __getattr__("HybridLikelihood")
+
+
 def __dir__() -> list[str]:
     return sorted(__all__)

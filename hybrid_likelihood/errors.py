@@ -3,6 +3,9 @@
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+
+_keys: ContextVar[tuple[str, ...]] = ContextVar("keys", default=())
 
 
 class InputError(ValueError):
@@ -16,10 +19,18 @@ class AnalysisWarning(UserWarning):
 @contextmanager
 def under(key: object) -> Iterator[None]:
     """Put the name of a setting, or of its file, before the message of any fault."""
+    token = _keys.set((*_keys.get(), str(key)))
     try:
         yield
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
+    finally:
+        _keys.reset(token)
+
+
+def current_keys() -> tuple[str, ...]:
+    """The settings that are being read, from the outermost."""
+    return _keys.get()
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -77,6 +77,7 @@ def _register(command: Callable[..., None]) -> None:
 
 for _command in (
     analysis.demo,
+    analysis.check,
     analysis.precompute,
     analysis.estimate,
     simulations.simulate,

@@ -20,6 +20,18 @@ def demo(output: OutputFolder = Path("hybrid_demo")) -> None:
     console.wrote(*paths)
 
 
+def check(
+    experiment_file: ExperimentFile,
+    output: Annotated[
+        Path | None, option("--output", "-o", help="A folder for pictures of the inputs.", metavar="DIR")
+    ] = None,
+) -> None:
+    """Show how every input is read, the plan, and all warnings."""
+    from .check import run_check
+
+    run_check(experiment_file, output and output_folder(output))
+
+
 def precompute(experiment_file: ExperimentFile, output: OutputFile = Path("operators.h5")) -> None:
     """Build the operators of a mask, noise, beam and fiducial."""
     from ..config.experiment import Experiment
@@ -47,9 +59,11 @@ def estimate(
 ) -> None:
     """Estimate the spectrum of the experiment's maps, or of many skies."""
     from ..config.experiment import Experiment
+    from ..hybrid.estimate import with_notes
     from ..hybrid.iteration import iterated
     from ..hybrid.operators import Operators
     from ..hybrid.precompute import precompute as build
+    from ..remarks import collecting
     from ..simulation.batch import estimate_files
     from ..simulation.parallel import launched
 
@@ -66,12 +80,14 @@ def estimate(
     else:
         target = output_file(output, [experiment_file, operators], kind="estimate")
         experiment = Experiment.from_yaml(experiment_file)
-        sky = experiment.read_maps()
-        built = build(experiment) if operators is None else Operators.load(operators)
-        built.check(experiment)
-        if count != 0:
-            built = iterated(experiment, built, sky, count)
-        built.estimate(sky).save(target)
+        with collecting() as remarks:
+            sky = experiment.read_maps()
+            built = build(experiment) if operators is None else Operators.load(operators)
+            built.check(experiment)
+            if count != 0:
+                built = iterated(experiment, built, sky, count)
+            found = built.estimate(sky)
+        with_notes(found, remarks.notes).save(target)
     console.wrote(output)
 
 

@@ -82,6 +82,7 @@ def export(
 ) -> None:
     """Write an estimate as a text table, a CMBlikes data set or a SACC file."""
     from ..exports import formats as exports
+    from ..exports.cmblikes import cobaya_block_path
 
     suffix = {"cmblikes": ".dataset", "sacc": ".sacc"}.get((file_format or "").lower(), ".txt")
     output = output or Path(file.name).with_suffix(suffix)
@@ -90,3 +91,5 @@ def export(
         estimate, output_file(output, [file]), file_format, lmin=lmin, lmax=lmax, spectra=spectra, ranges=limits
     )
     console.wrote(output)
+    if output.suffix == ".dataset" and (file_format or "cmblikes").lower() == "cmblikes":
+        console.say(f"For Cobaya, merge {cobaya_block_path(output)} into the run's input.")

@@ -15,6 +15,11 @@ from ..model.layout import Layout
 from ..simulation import band_powers
 
 
+def printable(line: str) -> str:
+    """Text from a file, in a form that cannot drive a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
+
+
 def _ranges(layout: Layout, names: Iterable[str]) -> str:
     """Some spectra with their multipoles, as "TT, TE (l = 2-800); EE (l = 30-500)"."""
     kinds: dict[str, list[str]] = {}
@@ -109,4 +114,4 @@ def describe(path: store.PathLike) -> str:
     text += ["Settings:", *(f"  {key}: {json.dumps(value)}" for key, value in metadata.get("settings", {}).items())]
     text += ["Fingerprints:", *(f"  {key}: {value}" for key, value in metadata.get("fingerprints", {}).items())]
     text += [f"Note: {note}" for note in metadata.get("notes", ())]
-    return "\n".join("".join(c if c.isprintable() else repr(c)[1:-1] for c in line) for line in text)
+    return "\n".join(map(printable, text))

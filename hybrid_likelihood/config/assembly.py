@@ -1,26 +1,26 @@
 """From checked settings to an analysis: every file read, and every input recorded."""
 
-import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import AnalysisWarning, InputError, under
+from ..errors import InputError, under
 from ..model.analysis import TOLERANCE, Analysis, Options, WeightChoice
 from ..model.ranges import Ranges
 from ..model.sky import SkyModel
 from ..model.survey import Survey
+from ..remarks import warn
 from ..runtime import require_memory
 from ..sphere.resample import degrade
 from ..sphere.stokes import STOKES, Stokes
 from . import schema
+from .averaging import fine_nsides, with_averaging
 from .fingerprints import Record
 from .inputs.channels import channel_lmax, find_channels
 from .inputs.fiducial import load_fiducial, with_pair_fiducials
-from .inputs.masks import load_masks, resampled_mask
+from .inputs.masks import load_masks, report_loss, resampled_mask
 from .inputs.sky_grid import MapSet, SkyGrid
 from .inputs.weights import load_templates, load_weight
 from .sections import as_json
@@ -36,29 +36,16 @@ def _signal_lmax(stated: int | None, nside: int, lmax: int, fine_nside: int | No
     return stated or 3 * sampled - 1
 
 
-def _fine_nside(settings: schema.Settings, nside: int) -> int | None:
-    """The grid from which the maps are taken to be averaged. Sixteen points resolve a pixel well enough."""
-    if (parent := settings.averaged_from) is None:
-        return None
-    if parent <= nside or parent % nside:
-        raise InputError(f"averaged_from is {parent}. Give the finer maps' nside, a multiple of these maps' {nside}.")
-    if not all(entry.pixel_window for entry in settings.maps):
-        raise InputError("averaged_from is for maps that have a pixel window. Remove it, or 'pixel_window: false'.")
-    return min(parent, 4 * nside)
-
-
-def _check_before_reading(settings: schema.Settings, nside: int) -> None:
+def _check_before_reading(settings: schema.Settings, grid: SkyGrid) -> None:
     if isinstance(settings.bins, tuple) and settings.bins[-1] > settings.lmax + 1:
         raise InputError(f"bins: the last edge is {settings.bins[-1]}. Give at most lmax + 1 = {settings.lmax + 1}.")
     if settings.lmin > settings.lmax:
         raise InputError(f"lmin is {settings.lmin}, above lmax = {settings.lmax}. Swap them.")
     if len(settings.maps) > 1 and any(entry.noise is None for entry in settings.maps):
-        message = (
-            "A map with no 'noise' is taken as free of noise. Write 'noise: auto' to measure it, or 'noise: none'."
-        )
-        warnings.warn(message, AnalysisWarning, stacklevel=2)
+        warn("A map with no 'noise' is taken as free of noise. Write 'noise: auto' to measure it, or 'noise: none'.")
     maps = 3 + sum(1 + bool(entry.mask) for entry in settings.maps) + 2 * len(settings.templates)
-    require_memory(48 * maps * len(settings.fields) * nside**2, f"Reading maps of nside {nside}", "Use a lower nside.")
+    size = 48 * len(settings.fields) * max(maps * grid.nside**2, 4 * grid.finest**2)
+    require_memory(size, f"Reading maps of nside {grid.finest}", "Use a lower nside.")
 
 
 def _masks(settings: schema.Settings, stokes: Stokes, grid: SkyGrid, record: Record) -> list[list[Array]]:
@@ -74,11 +61,18 @@ def _low_resolution_masks(
     settings: schema.Settings, survey: Survey, grid: SkyGrid, record: Record
 ) -> list[list[Array]]:
     """Each map's mask degraded, or else `qml.mask`, times the degraded mask of any map that has its own."""
-    degraded = {id(mask): resampled_mask(mask, grid.nside) for mask in survey.masks}
+    qml = settings.qml or schema.Qml()
+    degraded = {id(mask): resampled_mask(mask, grid.nside, qml.mask_threshold) for mask in survey.masks}
     out = [[degraded[id(mask)] for mask in one.masks] for one in survey]
-    if settings.qml is None or not settings.qml.mask:
+    if "mask_threshold" in qml.model_fields_set:
+        record.add("qml.mask_threshold", qml.mask_threshold)
+    if not qml.mask:
+        with under("qml.mask"):
+            for mask in survey.masks:
+                remedy = f"Lower qml.mask_threshold from {qml.mask_threshold:g}, or give qml.mask."
+                report_loss(f"at nside {grid.nside}, the QML's mask", mask, degraded[id(mask)], remedy)
         return out
-    common = load_masks(settings.qml.mask, survey.stokes, grid, "qml.mask", record)
+    common = load_masks(qml.mask, survey.stokes, grid, "qml.mask", record)
     return [
         [a * b for a, b in zip(common, own, strict=True)] if entry.mask else common
         for entry, own in zip(settings.maps, out, strict=True)
@@ -99,20 +93,24 @@ def _low_resolution(
             "low_resolution maps are the QML's. Give one for every map, each with its noise, and keep qml on."
         )
     entries = {
-        f"maps[{i}].low_resolution": entry.model_copy(update={"beam": entry.beam or settings.maps[i].beam})
+        f"maps[{i}].low_resolution": entry.model_copy(
+            update={key: getattr(entry, key) or getattr(settings.maps[i], key) for key in ("beam", "frequency")}
+        )
         for i, entry in enumerate(given)
     }
     with under("low_resolution"):
         nside = next((entry.nside for entry in given if entry.nside), None)
-        low = MapSet.of(entries, [], nside, grid.frame if grid.frame_is_known else None, grid.folder)
+        low = MapSet.of(entries, [[]] * len(given), nside, grid.frame if grid.frame_is_known else None, grid.folder)
         if low.grid.nside > grid.nside or low.grid.frame != grid.frame:
             raise InputError(f"its nside is {low.grid.nside}. Give at most {grid.nside}, in {grid.frame} coordinates.")
+        if low.grid.finest > low.grid.nside:
+            raise InputError(f"its nside is {nside}, and its file's is {low.grid.finest}. Remove 'nside'.")
         lmax = min(qml.lmax or 2 * low.grid.nside, settings.lmax, 3 * low.grid.nside - 1)
         top = _signal_lmax(given[0].signal_lmax, low.grid.nside, lmax)
     record.add("low_resolution", {"nside": low.grid.nside, "signal_lmax": top})
     masks = _low_resolution_masks(settings, survey, low.grid, record)
     reader = SurveyReader(low, survey.stokes, [one.channel for one in survey], record)
-    own = reader.read(masks, [min(lmax, wanted) for wanted in lmaxes], top)
+    own = reader.read(masks, [min(lmax, wanted) for wanted in lmaxes], [top] * len(given))
     if len(templates := survey[0].templates):
         own = with_templates(own, np.array([degrade(template, own.nside) for template in templates]))
     return low, own
@@ -142,12 +140,12 @@ def _options(settings: schema.Settings, ranges: Ranges, weights: tuple[WeightCho
         weights=weights,
         auto_spectra=settings.auto_spectra,
         probes=settings.probes,
-        is_band_limited=settings.signal_lmax is not None or settings.averaged_from is not None,
+        is_band_limited=settings.signal_lmax is not None,
         tolerance=settings.tolerance,
     )
 
 
-def _record_plain(settings: schema.Settings, survey: Survey, options: Options, record: Record) -> None:
+def _record_plain(settings: schema.Settings, maps: MapSet, survey: Survey, options: Options, record: Record) -> None:
     """The settings that need no file. Those that format 1 lacked appear only if given, so its files still match."""
     plain = {
         "fields": settings.fields,
@@ -163,34 +161,36 @@ def _record_plain(settings: schema.Settings, survey: Survey, options: Options, r
         **({"tolerance": settings.tolerance} if settings.tolerance != TOLERANCE else {}),
         **({"ranges": as_json(settings.ranges)} if settings.ranges else {}),
         **{f"maps[{i}].channel": entry.channel for i, entry in enumerate(settings.maps) if entry.channel},
+        **{f"{key}.nside": entry.nside for key, entry in maps.entries.items() if entry.nside > survey.nside},
     }
     for key, value in plain.items():
         record.add(key, "auto" if value is None else value)
 
 
-def assemble(settings: schema.Settings, folder: Path) -> tuple[Analysis, list[MapSet], Record]:
+def assemble(settings: schema.Settings, folder: Path, *, is_quick: bool) -> tuple[Analysis, list[MapSet], Record]:
     """The analysis, where to read each of its surveys' maps, and the fingerprints of what it depends on."""
     stokes, record = STOKES[settings.fields], Record()
     entries = {f"maps[{i}]": entry for i, entry in enumerate(settings.maps)}
-    masks = [*settings.mask, *(mask for entry in settings.maps for mask in entry.mask)]
+    masks = [[*settings.mask, *entry.mask] for entry in settings.maps]
     maps = MapSet.of(entries, masks, settings.nside, settings.coordinates, folder)
-    grid, fine_nside = maps.grid, _fine_nside(settings, maps.grid.nside)
-    top = _signal_lmax(settings.signal_lmax, grid.nside, settings.lmax, fine_nside)
-    _check_before_reading(settings, grid.nside)
+    grid, fine = maps.grid, fine_nsides(maps, settings.averaged_from)
+    tops = [_signal_lmax(settings.signal_lmax, grid.nside, settings.lmax, own) for own in fine]
+    _check_before_reading(settings, grid)
 
     channels, numbers = find_channels(settings.maps, folder)
     ranges = Ranges.parse(settings.ranges, channels, stokes.spectra)
     lmaxes = channel_lmax(ranges.within(settings.lmin, None), channels, stokes, settings.lmax)
-    survey = SurveyReader(maps, stokes, numbers, record).read(_masks(settings, stokes, grid, record), lmaxes, top)
-    survey = Survey(tuple(replace(one, fine_nside=fine_nside) for one in survey))
+    reader = SurveyReader(maps, stokes, numbers, record, settings.averaged_from, is_quick)
+    survey = reader.read(_masks(settings, stokes, grid, record), lmaxes, tops)
     kept = kept_by_any(survey)
     survey = with_templates(survey, load_templates(settings.templates, stokes, kept, grid, record))
     low = _low_resolution(settings, grid, survey, lmaxes, record)
-    fiducial = _fiducial(settings, channels, max(top, low[1].signal_lmax if low else 0), folder, record)
+    fiducial = _fiducial(settings, channels, max(*tops, low[1].signal_lmax if low else 0), folder, record)
 
     weights = None
     if settings.weights is not None:
         weights = tuple(load_weight(f"weights[{k}]", w, kept, grid, record) for k, w in enumerate(settings.weights))
     options = _options(settings, ranges, weights)
-    _record_plain(settings, survey, options, record)
+    survey = with_averaging(survey, fine, fiducial, options, is_stated=bool(settings.averaged_from))
+    _record_plain(settings, maps, survey, options, record)
     return Analysis(survey, fiducial, options, low[1] if low else None), [maps, low[0]] if low else [maps], record

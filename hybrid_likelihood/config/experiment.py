@@ -10,11 +10,14 @@ from ..errors import InputError, under
 from ..io.text import PathLike, read_yaml
 from ..model.analysis import Analysis
 from ..model.sky_values import as_sky
+from ..model.suspect_maps import mask_notes
+from ..remarks import Remarks, collecting, warn
 from . import schema
 from .assembly import assemble
 from .inputs.sky_grid import MapSet
-from .inputs.sky_maps import check_level, read_sky
+from .inputs.sky_maps import check_level, read_sky, standing_in
 from .sections import as_json, parse
+from .values import listed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +29,7 @@ class Experiment:
     fingerprints: dict[str, str]  # of all that the operators depend on
     _given: dict[str, Any]
     _maps: list[MapSet]
+    _remarks: Remarks
 
     @classmethod
     def from_yaml(cls, path: PathLike) -> "Experiment":
@@ -37,9 +41,15 @@ class Experiment:
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any], *, folder: PathLike = ".") -> "Experiment":
         """The keys of an experiment file, with arrays allowed in place of files. Paths are relative to `folder`."""
+        return cls._read(settings, folder, is_quick=False)
+
+    @classmethod
+    def _read(cls, settings: Mapping[str, Any], folder: PathLike, *, is_quick: bool) -> "Experiment":
+        """A quick one has only a rough level for `noise: auto`, and is not for a precompute."""
         checked = parse(settings, schema.Settings)
-        analysis, maps, fingerprints = assemble(checked, Path(folder).expanduser().absolute())
-        return cls(analysis, as_json(checked), dict(fingerprints), dict(settings), maps)
+        with collecting() as remarks:
+            analysis, maps, fingerprints = assemble(checked, Path(folder).expanduser().absolute(), is_quick=is_quick)
+        return cls(analysis, as_json(checked), dict(fingerprints), dict(settings), maps, remarks)
 
     def __repr__(self) -> str:
         return f"Experiment({self.fields}; {len(self.analysis.survey)} map(s); nside {self.nside}; lmax {self.lmax})"
@@ -87,20 +97,23 @@ class Experiment:
         kept = {key: value for key, value in self._given.items() if key.lower() not in keys}
         return self.from_dict(kept | keys, folder=self.folder)
 
-    def read_maps(self, files: Sequence[PathLike] | None = None) -> Array | list[Array]:
+    def read_maps(self, files: Sequence[PathLike | Sequence[PathLike]] | None = None) -> Array | list[Array]:
         """The sky in uK, as `Operators.estimate` takes it. Bad pixels under the mask are zero.
 
-        `files` stand in for the settings' own, one for each map, with any low-resolution maps last.
+        `files` stand in for the settings' own, one for each map, with any low-resolution maps last. A map that
+        is spread over several files takes a list.
         """
-        places = [(maps.grid, key, entry) for maps in self._maps for key, entry in maps.entries.items()]
+        places = [place for maps in self._maps for place in maps.entries.items()]
         if files is not None and (isinstance(files, str | Path) or len(files) != len(places)):
             raise InputError(f"files is {files!r}. Give a list of {len(places)}, one for each map.")
         out = []
-        for k, (one, (grid, key, entry)) in enumerate(zip(self.analysis.maps, places, strict=True)):
+        for k, (one, (key, entry)) in enumerate(zip(self.analysis.maps, places, strict=True)):
             if files is not None:
-                entry = entry.model_copy(update={"file": str(Path(files[k]).expanduser().absolute())})
+                entry = standing_in(entry, [Path(file) for file in listed(files[k])])
             with under(key):
-                values, origin = read_sky(entry, one.stokes, one.masks, grid)
+                values, origin = read_sky(entry, one.stokes, one.masks)
                 check_level(values, origin, one, self.analysis.fiducial.signal_level(one, one.signal_lmax))
+            for note in mask_notes(k, values, one.masks, one.stokes):
+                warn(note)
             out.append(values)
         return as_sky(out)

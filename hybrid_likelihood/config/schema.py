@@ -1,82 +1,51 @@
 """The keys of an experiment, and the values that each may take."""
 
 import os
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from ..io.map_file import MOST_NSIDE
-from ..io.units import unit_name
 from ..model.analysis import TOLERANCE
 from ..model.channels import check_name
-from ..sphere.frames import frame_name
 from .sections import Section, Split, is_split
+from .values import (
+    Amount,
+    Columns,
+    Frame,
+    Multipole,
+    NoiseUnit,
+    Nside,
+    Ordering,
+    Share,
+    SignalLmax,
+    Source,
+    Sources,
+    SpectrumUnit,
+    Unit,
+    Whole,
+    auto_as_none,
+    is_file_list,
+    is_word,
+    listed,
+    lower,
+)
 
-MOST_LMAX, MOST_QML_LMAX, MOST_MAPS = 8192, 200, 32
-
-
-def _is(value: Any, word: str) -> bool:
-    return isinstance(value, str) and value.strip().lower() == word
-
-
-def _lower(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-def _number(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError(f"{str(value).lower()} is not a number. Give one.")
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _source(value: Any) -> Any:
-    if isinstance(value, str | os.PathLike):
-        return os.fspath(value)
-    try:
-        array = np.asanyarray(value)
-    except ValueError:
-        array = np.array(None)
-    if array.ndim == 0 or array.dtype.kind not in "biuf":
-        raise ValueError(f"{value!r:.60} is neither a file's name nor an array of real numbers. Give one of those.")
-    return array
-
-
-def _unit(value: Any) -> Any:
-    text = str(value)
-    return None if value is None else unit_name(text, 2 if "2" in text else 1)
-
-
-def _auto(value: Any) -> Any:
-    return None if _is(value, "auto") else value
-
-
-def _listed(value: Any) -> Any:
-    return list(value) if isinstance(value, list | tuple) else [value]
-
-
-Whole = Annotated[int, BeforeValidator(_number)]
-Amount = Annotated[float, BeforeValidator(_number), Field(ge=0, allow_inf_nan=False)]
-Multipole = Annotated[Whole, Field(ge=2, le=MOST_LMAX)]
-SignalLmax = Annotated[Whole, Field(ge=2, le=4 * MOST_NSIDE)]
-Nside = Annotated[Whole, Field(ge=1, le=MOST_NSIDE)]
-Source = Annotated[Any, BeforeValidator(_source)]
-Unit = Annotated[str | None, BeforeValidator(_unit)]
-Columns = Annotated[list[Whole | str], BeforeValidator(_listed), Field(min_length=1)]
-Frame = Annotated[Literal["galactic", "ecliptic", "equatorial"], BeforeValidator(lambda v: frame_name(str(v)) or v)]
-Ordering = Annotated[Literal["ring", "nested"], BeforeValidator(lambda v: "nested" if _is(v, "nest") else _lower(v))]
+MOST_QML_LMAX, MOST_MAPS = 200, 32
+_TURNED = ("et", "bt", "be")  # which differ from TE, TB and EB only between two channels
 
 
 class MapFile(Section):
     """Where to find a HEALPix map."""
 
-    file: Source = None
+    file: Sources = None
     column: Columns | None = None
     hdu: Whole | str | None = None
     ordering: Ordering | None = None
     coordinates: Frame | None = None
-    polarisation_convention: Annotated[Literal["cosmo", "iau"], BeforeValidator(_lower)] | None = None
+    polarisation_convention: Annotated[Literal["cosmo", "iau"], BeforeValidator(lower)] | None = None
 
     @classmethod
     def expand(cls, value: Any) -> Any:
@@ -86,10 +55,11 @@ class MapFile(Section):
 class Mask(MapFile):
     one_of = ("file", "galactic_cut_deg")
     galactic_cut_deg: Annotated[Amount, Field(lt=90)] | None = None
+    threshold: Share = 1.0
 
     @classmethod
     def expand(cls, value: Any) -> Any:
-        return {} if _is(value, "none") else super().expand(value)
+        return {} if is_word(value, "none") else super().expand(value)
 
 
 def _is_several(value: Any) -> bool:
@@ -103,6 +73,8 @@ def _masks(value: Any) -> list[Any]:
     """The factors of a mask, each for every field or split into temperature and polarisation."""
     if _is_several(value):
         return [factor for item in value for factor in _masks(item)]
+    if isinstance(value, Mapping) and is_file_list(value.get("file")):
+        return [{**value, "file": file} for file in value["file"]]
     if is_split(value) and any(map(_is_several, value.values())):
         lists = {key: item if _is_several(item) else [item] for key, item in value.items()}
         count = max(map(len, lists.values()))
@@ -117,20 +89,22 @@ class SpectrumFile(Section):
     """Where to find spectra, and what the numbers mean if the file does not tell."""
 
     file: Source = None
-    columns: Annotated[list[str], BeforeValidator(_listed)] | None = None
+    columns: Annotated[list[str], BeforeValidator(listed)] | None = None
     holds: Annotated[Literal["dl", "cl"], BeforeValidator(lambda v: str(v).lower().replace("_", ""))] | None = None
-    unit: Unit = None
+    unit: SpectrumUnit = None
     hdu: Whole | str | None = None
     tt: Source = None
     te: Source = None
     ee: Source = None
     bb: Source = None
+    tb: Source = None
+    eb: Source = None
 
     @classmethod
     def expand(cls, value: Any) -> Any:
         if not isinstance(value, Mapping):
             return {"file": value}
-        return {k: v for k, v in value.items() if k not in ("ell", "et", "pp", "tp", "ep", "pt", "pe")}  # Cobaya's
+        return {k: v for k, v in value.items() if k not in ("ell", *_TURNED, "pp", "tp", "ep", "pt", "pe")}  # Cobaya's
 
 
 class Fiducial(SpectrumFile):
@@ -140,11 +114,18 @@ class Fiducial(SpectrumFile):
 
 class PairFiducial(Fiducial):
     et: Source = None
+    bt: Source = None
+    be: Source = None
 
     @classmethod
     def expand(cls, value: Any) -> Any:
-        kept = {"et": value["et"]} if isinstance(value, Mapping) and "et" in value else {}
+        kept = {k: value[k] for k in _TURNED if k in value} if isinstance(value, Mapping) else {}
         return {**super().expand(value), **kept}
+
+
+def _beam_form(value: Any) -> Any:
+    word = str(value).strip().lower().replace("_", "")
+    return {"beam": "bl", "amplitude": "bl", "window": "wl", "bl^2": "wl", "bl2": "wl"}.get(word, word)
 
 
 class Beam(Section):
@@ -152,24 +133,26 @@ class Beam(Section):
     fwhm_arcmin: Amount | None = None
     file: Source = None
     column: Whole | str | None = None
+    holds: Annotated[Literal["bl", "wl"], BeforeValidator(_beam_form)] | None = None
     hdu: Whole | str | None = None
 
     @classmethod
     def expand(cls, value: Any) -> Any:
         if isinstance(value, int | float):
             raise ValueError(f"{value} has no unit. Write {{fwhm_arcmin: {value}}} if that is meant.")
-        return {} if _is(value, "none") else value if isinstance(value, Mapping) else {"file": value}
+        return {} if is_word(value, "none") else value if isinstance(value, Mapping) else {"file": value}
 
 
 class Noise(Section):
-    one_of = ("rms", "uK_arcmin", "variance", "auto")
+    one_of = ("rms", "uK_arcmin", "variance", "inverse_variance", "auto")
     rms: Amount | None = None
     uK_arcmin: Amount | None = None
     hits: MapFile | None = None
     variance: MapFile | None = None
+    inverse_variance: MapFile | None = None
     spectrum: SpectrumFile | None = None
     covariance: MapFile | None = None
-    unit: Unit = None
+    unit: NoiseUnit = None
     auto: bool = False
 
     @classmethod
@@ -178,18 +161,38 @@ class Noise(Section):
             raise ValueError(
                 f"{value} has no unit. Write {{rms: {value}}} for uK in a pixel, or {{uK_arcmin: {value}}}."
             )
-        return {} if _is(value, "none") else {"auto": True} if _is(value, "auto") else value
+        return {} if is_word(value, "none") else {"auto": True} if is_word(value, "auto") else value
+
+    @property
+    def by_pixel(self) -> MapFile | None:
+        """The map of variances or of their inverses."""
+        return self.variance or self.inverse_variance
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         has_level = self.rms is not None or self.uK_arcmin is not None or self.auto
-        if self.hits is not None and not has_level and (self.spectrum is None or self.variance is not None):
+        if self.hits is not None and not has_level and (self.spectrum is None or self.by_pixel is not None):
             raise ValueError("hits needs a level. Add rms, uK_arcmin, spectrum or 'auto: true'.")
         if self.auto and (self.spectrum is not None or self.covariance is not None):
             raise ValueError("auto measures all the noise. Remove spectrum and covariance.")
-        if self.unit is not None and self.variance is None and self.covariance is None:
+        if self.unit is not None and self.by_pixel is None and self.covariance is None:
             raise ValueError("unit is that of a variance or covariance file, and rms is always in uK. Remove it.")
         return self
+
+
+class Frequency(Section):
+    GHz: Annotated[Amount, Field(gt=0, le=1e4)] | None = None
+    file: Source = None
+    hdu: Whole | str | None = None
+    response: Annotated[Literal["radiance", "rj"], BeforeValidator(lower)] | None = None
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        if isinstance(value, str) and (found := re.fullmatch(r"\s*([\d.]+)\s*(ghz)?\s*", value, re.I)):
+            return {"GHz": found[1]}
+        if isinstance(value, Mapping):
+            return value
+        return {"GHz" if isinstance(value, int | float | np.number) else "file": value}
 
 
 class Observed(MapFile):
@@ -199,23 +202,14 @@ class Observed(MapFile):
     beam: Split[Beam] | None = None
     pixel_window: bool = True
     noise: Split[Noise] | None = None
+    frequency: Frequency | None = None
+    premasked: bool = False
+    zeros: Annotated[Literal["mask", "keep"], BeforeValidator(lower)] | None = None
 
 
 class LowResolution(Observed):
     nside: Nside | None = None
     signal_lmax: SignalLmax | None = None
-
-
-class Frequency(Section):
-    one_of = ("GHz", "file")
-    GHz: Annotated[Amount, Field(gt=0, le=1e4)] | None = None
-    file: Source = None
-
-    @classmethod
-    def expand(cls, value: Any) -> Any:
-        return (
-            value if isinstance(value, Mapping) else {"file" if isinstance(value, str | os.PathLike) else "GHz": value}
-        )
 
 
 def _channel(value: Any) -> str:
@@ -228,18 +222,18 @@ def _channel(value: Any) -> str:
 class Map(Observed):
     channel: Annotated[str, BeforeValidator(_channel)] | None = None
     mask: Masks = Field(default_factory=list)
-    frequency: Frequency | None = None
     low_resolution: LowResolution | None = None
 
 
 class Qml(Section):
     lmax: Annotated[Whole, Field(ge=2, le=MOST_QML_LMAX)] | None = None
     mask: Masks = Field(default_factory=list)
+    mask_threshold: Share = 0.9
     enabled: bool = True
 
     @classmethod
     def expand(cls, value: Any) -> Any:
-        return {"enabled": False if _is(value, "none") else value} if isinstance(value, bool | str) else value
+        return {"enabled": False if is_word(value, "none") else value} if isinstance(value, bool | str) else value
 
 
 class Weight(MapFile):
@@ -256,12 +250,12 @@ class Weight(MapFile):
     @classmethod
     def expand(cls, value: Any) -> Any:
         if isinstance(value, str) and "." not in value:
-            if _lower(value) not in ("equal", "wmap"):
+            if lower(value) not in ("equal", "wmap"):
                 raise ValueError(
                     f"'{value}' is not a weight. Give equal, wmap, {{apodised_deg: 2}}, {{inverse_variance: 0.5}} "
                     "or a file."
                 )
-            return {_lower(value): True}
+            return {lower(value): True}
         if isinstance(value, Mapping):
             return {k: True if v is None and k in ("equal", "wmap") else v for k, v in value.items()}
         return super().expand(value)
@@ -278,7 +272,7 @@ class Weight(MapFile):
 
 
 def _bins(value: Any) -> Any:
-    if value is None or _is(value, "auto"):
+    if value is None or is_word(value, "auto"):
         return None
     try:
         numbers = np.asarray(value, float)
@@ -293,7 +287,7 @@ def _bins(value: Any) -> Any:
 
 
 def _weights(value: Any) -> Any:
-    return None if _is(value, "auto") else [] if _is(value, "none") else _listed(value)
+    return None if is_word(value, "auto") else [] if is_word(value, "none") else listed(value)
 
 
 def _fields(value: Any) -> Any:
@@ -308,11 +302,11 @@ RangeTable = Annotated[dict[str, Any], BeforeValidator(_text_keys)]
 
 
 class ForecastOptions(Section):
-    parameters: Annotated[list[str], BeforeValidator(_listed)] | None = None
+    parameters: Annotated[list[str], BeforeValidator(listed)] | None = None
     priors: dict[str, Annotated[Amount, Field(gt=0)]] = Field(default_factory=dict)
     steps: dict[str, Annotated[Amount, Field(gt=0)]] = Field(default_factory=dict)
     step_scale: Annotated[Amount, Field(gt=0)] = 1.0
-    spectra: Annotated[list[str], BeforeValidator(_listed)] | None = None
+    spectra: Annotated[list[str], BeforeValidator(listed)] | None = None
     lmin: Multipole | None = None
     lmax: Multipole | None = None
     ranges: RangeTable | None = None
@@ -333,12 +327,12 @@ class Settings(Section):
     mask: Masks
     pair_fiducials: Annotated[dict[str, PairFiducial], BeforeValidator(_text_keys)] = Field(default_factory=dict)
     fiducial: Fiducial | None = None
-    maps: Annotated[list[Map], BeforeValidator(_listed), Field(min_length=1, max_length=MOST_MAPS)]
-    templates: Annotated[list[MapFile], BeforeValidator(_listed)] = Field(default_factory=list)
+    maps: Annotated[list[Map], BeforeValidator(listed), Field(min_length=1, max_length=MOST_MAPS)]
+    templates: Annotated[list[MapFile], BeforeValidator(listed)] = Field(default_factory=list)
     qml: Qml | None = None
     weights: Annotated[list[Weight] | None, BeforeValidator(_weights)] = None
     bins: Annotated[Any, BeforeValidator(_bins)] = None
     auto_spectra: bool = False
-    probes: Annotated[Annotated[Whole, Field(ge=0, le=100_000)] | None, BeforeValidator(_auto)] = None
+    probes: Annotated[Annotated[Whole, Field(ge=0, le=100_000)] | None, BeforeValidator(auto_as_none)] = None
     tolerance: Annotated[Amount, Field(ge=0.001, le=0.5)] = TOLERANCE
     forecast: ForecastOptions | None = None

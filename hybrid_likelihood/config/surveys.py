@@ -1,6 +1,5 @@
 """From the settings of the maps of one resolution to a survey."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -8,10 +7,11 @@ from functools import partial, reduce
 import numpy as np
 
 from ..arrays import Array
-from ..errors import AnalysisWarning, InputError, under
+from ..errors import InputError, under
 from ..model.field import Field, Noise, ObservedMap
-from ..model.measured_noise import measure_noise
+from ..model.measured_noise import measure_noise, rough_noise
 from ..model.survey import Survey
+from ..remarks import understood, warn
 from ..sphere.grid import healpix
 from ..sphere.pixels import Distinct
 from ..sphere.stokes import Stokes
@@ -19,8 +19,8 @@ from .fingerprints import Record
 from .inputs.beams import load_transfer
 from .inputs.masks import without_unobserved
 from .inputs.noise import NoiseReader, noise_spec
-from .inputs.sky_grid import MapSet, known_header
-from .inputs.sky_maps import read_sky
+from .inputs.sky_grid import MapSet
+from .inputs.sky_maps import read_sky, zero_gaps
 
 ByField = dict[str, list[Array | None]]
 
@@ -37,17 +37,32 @@ class SurveyReader:
     stokes: Stokes
     channels: Sequence[int]
     record: Record
+    averaged_from: int | None = None
+    is_quick: bool = False  # whether `noise: auto` gets only a rough level
 
     def _keys(self, channel: int) -> list[str]:
         return [key for key, own in zip(self.maps.entries, self.channels, strict=True) if own == channel]
 
-    def _observed_masks(self, masks: Sequence[Sequence[Array]], hits: ByField) -> dict[str, tuple[Array, ...]]:
+    def _gaps(self, key: str, reader: NoiseReader, hits: list[Array | None]) -> list[dict[str, Array]]:
+        """For each field of a map, its unobserved pixels by what shows them."""
+        with under(f"{key}.noise"):
+            gaps = [reader.gaps(spin, counts) for (spin, _), counts in zip(self.stokes.spins, hits, strict=True)]
+        if reader.entry.spec.zeros == "mask":
+            with under(key):
+                for own, zero in zip(gaps, zero_gaps(reader.entry, self.stokes), strict=True):
+                    own["are exactly zero"] = zero
+                    self.record.add(f"{key}.zeros", zero)
+        return gaps
+
+    def _observed_masks(
+        self, masks: Sequence[Sequence[Array]], gaps: dict[str, list[dict[str, Array]]]
+    ) -> dict[str, tuple[Array, ...]]:
         """Each map's masks less what was never seen. Equal masks share one array."""
         given, distinct = dict(zip(self.maps.entries, masks, strict=True)), Distinct()
         out: dict[str, tuple[Array, ...]] = dict.fromkeys(given, ())
         for f in range(len(self.stokes.spins)):
             for keys in map(self._keys, sorted(set(self.channels))):
-                seen = without_unobserved({k: given[k][f] for k in keys}, {k: hits[k][f] for k in keys})
+                seen = without_unobserved({k: given[k][f] for k in keys}, {k: gaps[k][f] for k in keys})
                 out |= {key: (*out[key], distinct.add(mask)) for key, mask in seen.items()}
         return out
 
@@ -55,14 +70,12 @@ class SurveyReader:
         """The maps whose differences give the noise of one: those of its channel, or all if it is alone there."""
         entries = self.maps.entries
         keys = self._keys(channel) if len(self._keys(channel)) > 1 else list(entries)
-        if len(keys) < 2 or any(entries[k].file is None for k in keys):
+        if len(keys) < 2 or any(entries[k].spec.file is None for k in keys):
             raise InputError("noise: auto needs two or more maps, each with its file. Add them, or state the noise.")
         if keys != self._keys(channel):
-            warnings.warn(
+            warn(
                 f"{key} is the only map of its channel, so 'noise: auto' measures it against other channels. Whatever "
-                "differs between their skies counts as noise, and is subtracted from its auto-spectra.",
-                AnalysisWarning,
-                stacklevel=2,
+                "differs between their skies counts as noise, and is subtracted from its auto-spectra."
             )
         return keys
 
@@ -73,8 +86,9 @@ class SurveyReader:
         def sky(key: str) -> Array:
             if key not in skies:
                 with under(key):
-                    skies[key] = read_sky(self.maps.entries[key], self.stokes, maps[key].masks, self.maps.grid)[0]
-                self.record.add(f"{key}.noise.auto", skies[key] * (np.min(maps[key].masks, axis=0) > 0))
+                    skies[key] = read_sky(self.maps.entries[key], self.stokes, maps[key].masks)[0]
+                if not self.is_quick:
+                    self.record.add(f"{key}.noise.auto", skies[key] * (np.min(maps[key].masks, axis=0) > 0))
             return skies[key]
 
         def measure(keys: Sequence[str], f: int) -> list[Noise]:
@@ -82,33 +96,43 @@ class SurveyReader:
             if np.count_nonzero(common := reduce(np.minimum, (field.mask for field in fields))) < 10:
                 raise InputError(f"noise: auto needs sky that all of {', '.join(keys)} keep. State their noise.")
             values, transfers = [sky(key)[rows] for key in keys], np.array([field.transfer for field in fields])
+            if self.is_quick:
+                return rough_noise(values, common, [hits[key][f] for key in keys])
             return measure_noise(values, transfers, common, spin, maps[keys[0]].grid, {k: hits[k][f] for k in keys})
 
         for f, (spin, _) in enumerate(self.stokes.spins):
             measured: dict[tuple[str, ...], list[Noise]] = {}
             for key, entry in self.maps.entries.items():
-                if (spec := noise_spec(entry, spin)[0]) is None or not spec.auto:
+                if (spec := noise_spec(entry.spec, spin)[0]) is None or not spec.auto:
                     continue
                 if (keys := tuple(self._partners(maps[key].channel, key))) not in measured:
                     measured[keys] = measure(keys, f)
+                with under(f"{key}.noise"):
+                    understood(
+                        f"to be measured from {', '.join(keys)}; the level here is from their pixels' differences"
+                    )
                 noises = [field.noise for field in maps[key].fields]
                 noises[f] = measured[keys][keys.index(key)]
                 maps[key] = maps[key].with_noise(noises, maps[key].noise_covariance)
         return maps
 
-    def read(self, masks: Sequence[Sequence[Array]], lmaxes: Sequence[int], top: int) -> Survey:
-        """The survey, with no templates yet. `masks` has each map's, and `lmaxes` what is wanted of each channel."""
-        grid, readers, hits = self.maps.grid, {}, {}
+    def read(self, masks: Sequence[Sequence[Array]], lmaxes: Sequence[int], tops: Sequence[int]) -> Survey:
+        """The survey, with no templates yet.
+
+        `masks` has each map's, `tops` where each map's signal ends, and `lmaxes` what is wanted of each channel.
+        """
+        grid, readers, hits, gaps = self.maps.grid, {}, {}, {}
         for key, entry in self.maps.entries.items():
             add = partial(_record_noise, self.record, key)
-            readers[key] = NoiseReader(entry, known_header(entry, grid.folder), self.stokes, grid, add)
+            readers[key] = NoiseReader(entry, self.stokes, self.averaged_from, add)
             with under(f"{key}.noise"):
                 hits[key] = readers[key].hits()
-        observed, variances, maps = self._observed_masks(masks, hits), Distinct(), {}
+            gaps[key] = self._gaps(key, readers[key], hits[key])
+        observed, variances, maps = self._observed_masks(masks, gaps), Distinct(), {}
         none = np.zeros((0, len(self.stokes), 12 * grid.nside**2))
-        for (key, entry), channel in zip(self.maps.entries.items(), self.channels, strict=True):
+        for (key, entry), channel, top in zip(self.maps.entries.items(), self.channels, tops, strict=True):
             lmax = lmaxes[channel]
-            transfers = [load_transfer(key, entry, spin, grid, lmax, top, self.record) for spin, _ in self.stokes.spins]
+            transfers = [load_transfer(key, entry, spin, lmax, top, self.record) for spin, _ in self.stokes.spins]
             with under(f"{key}.noise"):
                 noises = readers[key].read(observed[key], hits[key], lmax, top)
                 covariance = readers[key].covariance(observed[key])
@@ -117,7 +141,9 @@ class SurveyReader:
             ]
             noises = [n if n.pattern is None else replace(n, pattern=variances.add(n.pattern)) for n in noises]
             fields = tuple(map(Field, observed[key], transfers, noises))
-            maps[key] = ObservedMap(channel, self.stokes, healpix(grid.nside), fields, none, covariance)
+            maps[key] = ObservedMap(channel, self.stokes, healpix(grid.nside), fields, none, covariance).up_to(
+                max(tops)
+            )
         return Survey(tuple(self._with_measured_noise(maps, hits).values()))
 
 

@@ -6,11 +6,13 @@ from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
+import yaml
 
 from ..arrays import Array, resized
 from ..errors import InputError
 from ..io import store
 from ..likelihood.matrices import BandMatrices, band_matrices
+from ..likelihood.nuisance import CALIBRATION
 from ..likelihood.selection import Selection
 from ..likelihood.shifted import shifted_bands
 from ..model.theory import dl_factor
@@ -111,7 +113,7 @@ def _write_tables(selection: Selection, run: BandMatrices, folder: Path) -> dict
     windows[..., 2:] *= to_dl[:, None, None] / dl_factor(np.arange(2, lmax + 1))
     windows[..., :2] = 0
     _write_windows(windows[run.rows].reshape(count, -1, lmax + 1), folder, digits)
-    (folder / "calibration.paramnames").write_text("A_planck\ty_{\\rm cal}\n")
+    (folder / "calibration.paramnames").write_text(CALIBRATION + "\ty_{\\rm cal}\n")
     return {
         "like_approx": "HL" if run.axes else "gaussian",
         **names,
@@ -152,12 +154,33 @@ def _only_run(selection: Selection) -> BandMatrices:
     return run
 
 
+def cobaya_block_path(path: Path) -> Path:
+    """Where the input for Cobaya goes. It is among the tables, so that it can replace no file of the user's."""
+    return path.parent / (re.sub(r"[^\w.-]", "_", path.stem, flags=re.ASCII) + "_tables") / "cobaya.yaml"
+
+
+def _cobaya_block(path: Path) -> str:
+    """CMBlikes applies a calibration only if the run hands it that parameter."""
+    likelihood = {
+        "class": "cobaya.likelihoods.base_classes.CMBlikes",
+        "dataset_file": str(path.absolute()),
+        "input_params": [CALIBRATION],
+    }
+    calibration = {"prior": {"dist": "norm", "loc": 1, "scale": 0.0025}, "proposal": 0.0005, "latex": r"y_\mathrm{cal}"}
+    name = "hybrid_" + re.sub(r"\W", "_", path.stem, flags=re.ASCII)
+    return (
+        "# Merge this into a Cobaya input. Without input_params, CMBlikes ignores the calibration.\n"
+        "# The prior is Planck's: leave it out if the run has one, or write 'A_planck: 1' to fix it.\n"
+    ) + yaml.safe_dump({"likelihood": {name: likelihood}, "params": {CALIBRATION: calibration}}, sort_keys=False)
+
+
 def write_cmblikes(selection: Selection, path: Path) -> None:
     """Write the .dataset, and its tables in a folder beside it."""
     run = _only_run(selection)
     if "%" in str(path.parent):
         raise InputError(f"CMBlikes cannot read from {path.parent}, because of its '%'. Choose another folder.")
-    folder = re.sub(r"[^\w.-]", "_", path.stem, flags=re.ASCII) + "_tables"
+    block = cobaya_block_path(path)
+    folder = block.parent.name
     files = {
         "bin_window_files": "window_%u.dat",
         "cl_hat_file": "cl_hat.dat",
@@ -169,9 +192,11 @@ def write_cmblikes(selection: Selection, path: Path) -> None:
     with store.atomic(path) as partial, tempfile.TemporaryDirectory(dir=path.parent, prefix=".tables.") as staging:
         settings = _write_tables(selection, run, Path(staging))
         settings |= {key: f"{folder}/{name}" for key, name in files.items()}
+        Path(staging, block.name).write_text(_cobaya_block(path), encoding="utf-8")
         lines = [
             f"# hybrid-likelihood {__version__}: l = {selection.lmin}-{selection.lmax}, as D_l in uK^2.",
             "# Neighbouring bands are mixed, as their windows show.",
+            f"# In Cobaya, use it through {folder}/{block.name}, or {CALIBRATION} has no effect on it.",
             *([] if run.has_one_pair else ["# So are the pairs of channels: add no foreground to a single pair."]),
             *(f"{key} = {value}" for key, value in settings.items()),
         ]

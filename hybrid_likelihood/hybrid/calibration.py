@@ -24,7 +24,7 @@ from .solution import Solution
 
 MOST_PROBES = 1024  # that an analysis gets unless the user asks for more
 _JOIN_WIDTH = 16  # below the exact range's end by this much, the hybrid owes nothing to the analytic covariance
-_FIRST_CHECK, _LEAST_CHECK = 3, 8  # probes: the fewest that can pass a covariance, and the fewest that can fail it
+FIRST_CHECK, _LEAST_CHECK = 3, 8  # probes: the fewest that can pass a covariance, and the fewest that can fail it
 _MOST_CHECK, _FAR = 128, 10  # probes to settle a figure that seems off by this many times the tolerance
 _ROUND = 32  # the fewest random probes that make a correction
 _COMPONENT_PROBES = 64  # at most, for each component; pairs of channels share them
@@ -119,7 +119,7 @@ class _Probing:
 
         Outliers go first. The last corrections, once nothing else is off, are along the fitted directions alone.
         """
-        probes, has_outliers, rounds, mended = self.draw(_FIRST_CHECK), True, 0, 0
+        probes, has_outliers, rounds, mended = self.draw(FIRST_CHECK), True, 0, 0
         while not (check := self.check(probes)).is_within(tolerance):
             if (left := MOST_PROBES - self.used - len(probes)) < _ROUND:
                 break
@@ -135,7 +135,7 @@ class _Probing:
             if self.whitening is before:
                 probes += self.draw(min(max(len(probes) // 3, 2), left))
             else:
-                probes = self.draw(_FIRST_CHECK if is_quick else _LEAST_CHECK)
+                probes = self.draw(FIRST_CHECK if is_quick else _LEAST_CHECK)
         return check
 
 
@@ -181,7 +181,7 @@ class Calibrator:
             check = probing.correct_until(options.tolerance)
         else:
             probing.correct_with(options.probes)
-            check = probing.verdict(max(_FIRST_CHECK, options.probes // 4), options.tolerance)
+            check = probing.verdict(max(FIRST_CHECK, options.probes // 4), options.tolerance)
         covariance = probing.whitening.covariance() if probing.used else covariance
         return Calibration(covariance, probing.used, check, probing.repair)
 

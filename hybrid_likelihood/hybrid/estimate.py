@@ -204,6 +204,15 @@ def _smoothing(ell: Array, width: float) -> Array:
     return np.asarray(kernel * dl_factor(ell) / (dl_factor(ell) * kernel.sum(axis=1))[:, None])
 
 
+def with_notes(estimate: Estimate, notes: Sequence[str]) -> Estimate:
+    """The estimate with further warnings in its metadata."""
+    if not notes:
+        return estimate
+    metadata = {**estimate.metadata, "notes": list(dict.fromkeys([*estimate.metadata.get("notes", []), *notes]))}
+    pairs = tuple(replace(pair, metadata=metadata) for pair in estimate._pairs)
+    return replace(estimate, metadata=metadata, _pairs=pairs)
+
+
 def joined(
     pairs: Sequence[Estimate],
     covariance: Array,

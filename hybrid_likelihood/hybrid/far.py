@@ -1,12 +1,10 @@
 """The warning that data are far from the fiducial at which their errors hold."""
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import AnalysisWarning
 from ..model.channels import title
 from .estimate import Estimate
 
@@ -22,27 +20,25 @@ def _departures(residual: Array, total: Array, covariance: Array, ell: Array) ->
         weights /= weights @ total[rows]
         change, block = weights @ residual[rows], slice(rows[0], rows[-1] + 1)
         error = np.sqrt(weights @ covariance[block, block] @ weights)
-        # The cube root of a chi^2 variable is nearly Gaussian, even for the few modes at low l.
-        if abs(change) > _FAR and 3 * abs(np.cbrt(1 + change) - 1) > _SIGNIFICANT * error:
+        # The cube root of a chi^2 variable is nearly Gaussian, even for the few modes at low l. A deconvolved
+        # band can be near zero or negative, as no chi^2 is, so a fall counts as no more than the same rise.
+        if abs(change) > _FAR and 3 * (np.cbrt(1 + abs(change)) - 1) > _SIGNIFICANT * error:
             yield float(abs(change) / error), rows, float(change)
 
 
-def warn_if_far(estimate: Estimate, expected: Estimate) -> None:
-    """Warn if an auto-spectrum of the data would give quite other error bars than the fiducial's."""
-    layout, worst = expected.layout, []
+def far_notes(estimate: Estimate, expected: Estimate) -> list[str]:
+    """A note that names each auto-spectrum whose data would give quite other error bars than the fiducial's."""
+    layout, parts = expected.layout, []
     residual, total = estimate.vector - expected.vector, expected.vector + layout.join(expected.offset)
     for name in (name for name in layout.held if expected.spectra[name].is_auto):
         rows, bands = layout.rows[name], layout.bands_of(name)
-        for size, numbers, change in _departures(
-            residual[rows], total[rows], expected.covariance[rows, rows], bands.centres
-        ):
-            worst.append((size, name, bands.first[numbers[0]], bands.last[numbers[-1]], change))
-    if worst:
-        _, name, first, last, change = max(worst)
-        warnings.warn(
-            f"The data are far from the fiducial: at l = {first}-{last}, {title(name)} plus noise is {1 + change:.3g} "
-            "times the fiducial's, so the stored errors are off by about that factor. Check the map's unit, beam and "
-            "noise, or iterate the fiducial.",
-            AnalysisWarning,
-            stacklevel=3,
-        )
+        if found := list(_departures(residual[rows], total[rows], expected.covariance[rows, rows], bands.centres)):
+            _, numbers, change = max(found, key=lambda departure: departure[0])
+            span = f"{bands.first[numbers[0]]}-{bands.last[numbers[-1]]}"
+            parts.append(f"at l = {span}, {title(name)} plus noise is {1 + change:.3g} times the fiducial's")
+    if not parts:
+        return []
+    return [
+        f"The data are far from the fiducial: {'; '.join(parts)}, so the stored errors are off by about that factor. "
+        "Check the map's unit, beam and noise, or iterate the fiducial."
+    ]

@@ -1,6 +1,5 @@
 """Iterating the fiducial: fit a smooth spectrum to an estimate, and precompute again with it."""
 
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -8,9 +7,10 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..arrays import Array, resized, safe_ratio
-from ..errors import AnalysisWarning, InputError
+from ..errors import InputError
 from ..model.sky_values import Sky
 from ..model.theory import Theory, stacked
+from ..remarks import warn
 from .estimate import Estimate
 from .operators import Operators
 from .precompute import precompute
@@ -108,10 +108,10 @@ def refit_fiducial(experiment: "Experiment", estimate: Estimate) -> "Experiment"
     if tuple(estimate.channels) != tuple(experiment.channels):
         ours, theirs = (", ".join(one.channels) for one in (estimate, experiment))
         raise InputError(f"The estimate has the channels {ours}, and the experiment {theirs}. Give its own.")
-    by_pair: dict[str, dict[str, Array]] = {}
+    by_pair: dict[str, dict[str, Array | str]] = {}
     for name, values in smooth_spectrum(estimate, experiment.fiducial).items():
         pair, _, kind = name.rpartition(" ")
-        by_pair.setdefault(pair, {})[kind] = values
+        by_pair.setdefault(pair, {"holds": "cl", "unit": "uK"})[kind] = values
     common = by_pair.pop("")
     return experiment.replace(fiducial=common, **({"pair_fiducials": by_pair} if by_pair else {}))
 
@@ -137,10 +137,8 @@ def iterated(experiment: "Experiment", operators: Operators, sky: Sky, count: in
         remedy = (
             "Check the maps' beam and noise, or start from a closer fiducial" if count is None else "Use --iterate auto"
         )
-        warnings.warn(
+        warn(
             f"The fiducial has not converged after {done} refit(s): another would change some errors by "
-            f"{movement:.0%}. {remedy}.",
-            AnalysisWarning,
-            stacklevel=2,
+            f"{movement:.0%}. {remedy}."
         )
     return operators

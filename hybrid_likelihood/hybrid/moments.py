@@ -119,7 +119,7 @@ def find_moments(analysis: Analysis, plan: Plan, products: PixelProducts) -> tup
     )
     xi = XiMatrices(products, plan.lmax, kept_xi_matrices(plan))
     joint = JointCovariance(list(components.values()), sources, exact, xi, NoiseAnisotropy(survey, products), means)
-    if survey[0].fine_nside and (own := [one for one in components.values() if one.maps[0] == 0]):
+    if any(one.fine_nside for one in survey) and (own := [one for one in components.values() if one.maps[0] == 0]):
         limits = [_allowed_bias(one, joint, analysis.options.most_bias) for one in own]
         means |= with_folded_power(own, means, survey, fiducial, limits)
     return moments, joint

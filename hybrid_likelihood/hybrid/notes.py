@@ -32,11 +32,12 @@ def _missed(check: SelfCheck, options: Options) -> list[str]:
 
 
 def _aliased_share(one: ObservedMap, fiducial: SkyModel, lmax: int) -> float:
-    """The power that sampling would fold back from above `signal_lmax`, over a map's signal and noise at `lmax`.
+    """The power that sampling would fold back from above l = 3 nside - 1, over a map's signal and noise at `lmax`.
 
     It is about white. The signal is continued, to twice as far, by the power law of its last fifth.
     """
-    top, near = one.signal_lmax, int(0.8 * one.signal_lmax)
+    top = min(one.signal_lmax, 3 * one.nside - 1)
+    near = int(0.8 * top)
     signal, ell = fiducial.signal_level(one, top), np.arange(top + 1, 2 * top + 1)
     slope = np.log(safe_ratio(signal[top], signal[near]).clip(1e-30, 1)) / np.log(top / near)
     level = (2 * ell + 1) @ (signal[top] * (ell[:, None] / top) ** slope) / one.grid.npix
@@ -44,7 +45,8 @@ def _aliased_share(one: ObservedMap, fiducial: SkyModel, lmax: int) -> float:
 
 
 def _aliasing(analysis: Analysis, lmax: int) -> list[str]:
-    nside, share = analysis.survey.nside, max(_aliased_share(one, analysis.fiducial, lmax) for one in analysis.survey)
+    nside, sampled = analysis.survey.nside, [one for one in analysis.survey if one.fine_nside is None]
+    share = max((_aliased_share(one, analysis.fiducial, lmax) for one in sampled), default=0)
     if share * lmax / 2 < _MOST_ALIASING:  # an amplitude's relative error is about 2 / lmax on a masked sky
         return []
     return [
@@ -54,17 +56,35 @@ def _aliasing(analysis: Analysis, lmax: int) -> list[str]:
     ]
 
 
+def is_masked(analysis: Analysis) -> bool:
+    return any(mask.min() < mask.max() for mask in analysis.survey.masks)
+
+
+def _leak(analysis: Analysis, leak: float) -> str:
+    start, end = f"In some bands {leak:.0%} of the power has leaked", "so their errors are far above cosmic variance"
+    if is_masked(analysis):
+        return f"{start} from other multipoles, or from E to B, {end}. A wider apodisation or a lower lmax would help."
+    return (
+        f"{start} from other multipoles, or from E to B, {end}. The sky is whole, but the beam leaves so little there "
+        "that sums over pixels, and any uneven weight, mix in more. Lower lmax."
+    )
+
+
+def plan_notes(analysis: Analysis, plan: Plan, lmax: int) -> list[str]:
+    """The notes that need no matrix."""
+    notes, options = [], analysis.options
+    if not plan.qml_bands and options.qml:
+        last = next(iter(plan.pairs.values())).solved.last[0]
+        notes.append(f"The first band ends at l = {last}, past the QML's range, so the QML is not used.")
+    return notes if options.is_band_limited else notes + _aliasing(analysis, lmax)
+
+
 def validity_notes(
     analysis: Analysis, plan: Plan, *, lmax: int, leak: float, join: float, calibration: Calibration
 ) -> list[str]:
     """The notes for an estimate that ends at `lmax`, with this largest share of leaked power, and this repair of
     the join between the exact and the analytic covariance."""
-    notes, options = [], analysis.options
-    if not plan.qml_bands and options.qml:
-        last = next(iter(plan.pairs.values())).solved.last[0]
-        notes.append(f"The first band ends at l = {last}, past the QML's range, so the QML is not used.")
-    if not options.is_band_limited:
-        notes += _aliasing(analysis, lmax)
+    notes, options = plan_notes(analysis, plan, lmax), analysis.options
     if calibration.check is not None:
         notes += _missed(calibration.check, options)
     if join > 5 * options.tolerance:
@@ -73,8 +93,5 @@ def validity_notes(
             f"{plan.exact_lmax} may be too large, by up to about {2 * join:.0%}. Use wider 'bins', or other 'weights'."
         )
     if leak > _MOST_LEAK:
-        notes.append(
-            f"In some bands {leak:.0%} of the power has leaked from other multipoles, or from E to B, so their "
-            "errors are far above cosmic variance. A wider apodisation or a lower lmax would help."
-        )
+        notes.append(_leak(analysis, leak))
     return notes

@@ -1,7 +1,7 @@
 """The precomputed operators, which turn maps into an estimate."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +11,13 @@ from ..arrays import Array
 from ..errors import InputError, under
 from ..model.channels import Pair, find_pair
 from ..model.sky_values import Sky, checked_map, listed_maps
+from ..model.suspect_maps import mask_notes, zero_notes
 from ..qml.component import NAME as QML
 from ..qml.component import e_matrix
 from ..quadratic.component import Component
-from .estimate import Estimate, joined
-from .far import warn_if_far
+from ..remarks import warn
+from .estimate import Estimate, joined, with_notes
+from .far import far_notes
 
 if TYPE_CHECKING:
     from ..config.experiment import Experiment
@@ -120,13 +122,23 @@ class Operators:
         """The hybrid spectrum of maps in uK, with each component beside it.
 
         `sky` is (npix,) for T, (2, npix) for QU or (3, npix) for TQU, or a list of those for several
-        maps, with any low-resolution maps last. `check` warns if it is far from the fiducial.
+        maps, with any low-resolution maps last. `check` warns if it is far from the fiducial, has gaps of
+        zeros or seems to be masked already, and keeps those warnings in the estimate's notes.
         """
         pairs = [self._pairs[pair].estimate(values) for pair, values in self._values(sky).items()]
         estimate = self.expected.with_pairs(pairs, self.expected.covariance)
-        if check:
-            warn_if_far(estimate, self.expected)
-        return estimate
+        notes = [*self._notes_on_maps(sky), *far_notes(estimate, self.expected)] if check else []
+        for note in notes:
+            warn(note)
+        return with_notes(estimate, notes)
+
+    def _notes_on_maps(self, sky: Sky) -> Iterator[str]:
+        """The first component that reads a map has the plainest weights, which stand in for its masks."""
+        for i, values in self._checked(sky).items():
+            first = next(component for component in self._components if i in component.maps)
+            transform = first.filters[first.maps.index(i)].transform
+            for notes in (zero_notes, mask_notes):
+                yield from notes(i, values, transform.weights, transform.stokes)
 
     def _pair(self, pair: str | None, needs: str) -> Pair:
         channels = self.expected.channels

@@ -1,16 +1,16 @@
 """The precompute step: all that does not depend on the sky's values."""
 
-import warnings
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..arrays import Array, resized, submatrix
-from ..errors import AnalysisWarning, InputError
+from ..errors import InputError
 from ..model.analysis import Analysis
 from ..model.channels import Pair
 from ..qml.component import NAME as QML
+from ..remarks import collecting, warn
 from ..runtime import track
 from ..sphere.products import PixelProducts
 from .between_pairs import full_covariance, pair_rows
@@ -19,7 +19,7 @@ from .estimators import PairFinisher
 from .leaks import against_leaks
 from .memory import check_memory
 from .moments import Moments, find_moments
-from .notes import validity_notes
+from .notes import is_masked, validity_notes
 from .operators import Operators
 from .plan import Plan, make_plan
 from .solution import PairSolution, PairSolver
@@ -33,18 +33,21 @@ Repairs = dict[str, float]
 
 def precompute(experiment: "Experiment") -> Operators:
     """Build the QML filter, the coupling matrices, the joint covariance and the hybrid's weights."""
-    metadata = {"settings": experiment.settings, "fingerprints": experiment.fingerprints}
+    metadata = {
+        "settings": experiment.settings,
+        "fingerprints": experiment.fingerprints,
+        "notes": experiment._remarks.notes,
+    }
     try:
         operators = build_operators(experiment.analysis, metadata)
     except np.linalg.LinAlgError:
-        causes = "some bands hold neither signal nor noise, or the mask cannot tell them apart"
+        limit = "the mask" if is_masked(experiment.analysis) else "the pixels"
+        causes = f"some bands hold neither signal nor noise, or {limit} cannot tell them apart"
         causes += ", or two channels are the same but for too little noise" if len(experiment.channels) > 1 else ""
         raise InputError(
             f"The band powers' covariance is singular: {causes}. State the maps' noise, or use wider 'bins' or a "
             "lower 'lmax'."
         ) from None
-    for note in operators.metadata["notes"]:
-        warnings.warn(note, AnalysisWarning, stacklevel=2)
     return operators
 
 
@@ -105,12 +108,16 @@ def _description(
 
 def build_operators(analysis: Analysis, metadata: dict[str, Any]) -> Operators:
     """`precompute`, for an analysis that is already in memory."""
-    analysis, plan = _settled(analysis, products := PixelProducts())
-    moments, solutions, covariance, repairs = _solve(analysis, plan, products)
-    del products
-    calibrator = Calibrator(analysis, plan, tuple(moments.components.values()))
-    solutions, calibration = _calibrate(calibrator, solutions, covariance)
-    metadata = {**metadata, **_description(analysis, plan, solutions, calibration, repairs)}
+    with collecting() as remarks:
+        analysis, plan = _settled(analysis, products := PixelProducts())
+        moments, solutions, covariance, repairs = _solve(analysis, plan, products)
+        del products
+        calibrator = Calibrator(analysis, plan, tuple(moments.components.values()))
+        solutions, calibration = _calibrate(calibrator, solutions, covariance)
+        description = _description(analysis, plan, solutions, calibration, repairs)
+        for note in description["notes"]:
+            warn(note)
+    metadata = {**metadata, **description, "notes": [*metadata.get("notes", []), *remarks.notes]}
     covariance = calibration.covariance
 
     pairs, kept = {}, []

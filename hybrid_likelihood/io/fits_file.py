@@ -1,5 +1,6 @@
 """Opening FITS and NumPy files, with plain messages for those that are damaged."""
 
+import gzip
 import warnings
 import zlib
 from collections.abc import Iterator, Sequence
@@ -20,7 +21,13 @@ def signature(path: Path) -> str:
     """ "fits" (gzipped or not), "npy" or "other", from a file's first bytes."""
     with existing_file(path, LARGEST_BINARY).open("rb") as file:
         start = file.read(6)
-    return "fits" if start.startswith((b"SIMPLE", b"\x1f\x8b")) else "npy" if start == b"\x93NUMPY" else "other"
+    if start.startswith(b"\x1f\x8b"):
+        try:
+            with gzip.open(path) as unpacked:
+                return "fits" if unpacked.read(6) == b"SIMPLE" else "other"
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
+    return "fits" if start == b"SIMPLE" else "npy" if start == b"\x93NUMPY" else "other"
 
 
 def read_npy(path: Path) -> Array:
@@ -62,6 +69,8 @@ def table_units(units: Any, hdu: int | str | None, path: Path) -> list[Any]:
             names = ", ".join(f"{k} ({unit.name})" for k, unit in enumerate(units))
             raise InputError(f"{path} has no hdu {hdu!r}. Choose from: {names}.") from None
     tables = [unit for unit in units if not unit.is_image]
+    if not tables and hdu is not None and not units[0].header.get("NAXIS", 0):
+        raise InputError(f"hdu {hdu!r} of {path} is only a header. Leave 'hdu' out, or choose a later one.")
     if not tables and any(unit.header.get("NAXIS", 0) for unit in units):
         raise InputError(f"{path} is a flat FITS image, and not a HEALPix table. Project it onto HEALPix pixels first.")
     if not tables:

@@ -1,10 +1,9 @@
 """HEALPix maps from files or arrays, as RING-ordered rows with NaN in the bad pixels."""
 
-import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import ducc0
 import numpy as np
@@ -14,37 +13,20 @@ from ..errors import InputError
 from ..runtime import threads
 from ..sphere.frames import frame_name
 from ..sphere.pixels import LARGEST_VALUE, bad_pixels, nside_of
-from .fits_file import column_number, listing, open_fits, read_npy, signature, table_units
+from .fits_file import column_number, open_fits, read_npy, signature, table_units
+from .map_columns import Choice, Layout, Wanted, kind_of
 from .sources import MapSource, path_of
 
-Chooser: TypeAlias = Callable[[Sequence[str]], list[int] | None]
-
 MOST_NSIDE = 8192
-_NAMES = {
-    "T": r"(i|t|temp|temperature|signal)(_?stokes)?|stokes_?i",
-    "Q": r"q(_?stokes|[_-]polari[sz]ation)?|stokes_?q",
-    "U": r"u(_?stokes|[_-]polari[sz]ation)?|stokes_?u",
-    "mask": r"(t_?)?mask|(i|t|temperature)(_stokes)?",
-    "polarised mask": r"p_?mask",
-    "hits": r"n?_?hits?(_?counts?)?|n_?obs",
-    "TT": r"(ii|tt)(_?cov)?|(i_|t_)?var(iance)?",
-    "QQ": r"qq(_?cov)?",
-    "QU": r"qu(_?cov)?",
-    "UU": r"uu(_?cov)?",
-}
+SIMULATED = "hybrid-likelihood simulate"  # the ORIGIN of our own skies
 
 
-def by_name(*options: Sequence[str], counts: Sequence[int] = (1,)) -> Chooser:
-    """Choose the first set of kinds that all have a column of their usual name, or else all of `counts` columns."""
-
-    def choose(names: Sequence[str]) -> list[int] | None:
-        for kinds in options:
-            found = [[k for k, name in enumerate(names) if re.fullmatch(_NAMES[kind], name, re.I)] for kind in kinds]
-            if all(len(places) == 1 for places in found):
-                return [places[0] for places in found]
-        return list(range(len(names))) if len(names) in counts else None
-
-    return choose
+@dataclass(frozen=True)
+class Column:
+    file: str
+    number: int  # in its file
+    name: str = ""
+    unit: str = ""
 
 
 @dataclass(frozen=True)
@@ -53,6 +35,7 @@ class Header:
 
     name: str
     nside: int
+    columns: tuple[Column, ...]
     frame: str | None = None
     convention: str | None = None
     nested: bool = False
@@ -61,9 +44,20 @@ class Header:
 
 @dataclass(frozen=True, eq=False)
 class Loaded:
-    header: Header
+    header: Header  # with the columns that were read
     values: Array  # (ncolumns, npix)
-    units: list[str]
+    kinds: Layout
+
+    @property
+    def units(self) -> list[str]:
+        return [column.unit for column in self.header.columns]
+
+    def __str__(self) -> str:
+        header = self.header
+        columns = (f"{c.name or c.number} as {kind}" for c, kind in zip(header.columns, self.kinds, strict=True))
+        grid = f"nside {header.nside}, {'NESTED' if header.nested else 'RING'}, {header.frame or 'no'} coordinates"
+        files = ", ".join(dict.fromkeys(Path(column.file).name for column in header.columns))
+        return f"{files}: column {', '.join(columns)}; {grid}"
 
 
 def _agreed(key: str, stated: str | None, found: str | None, name: str) -> str | None:
@@ -74,7 +68,8 @@ def _agreed(key: str, stated: str | None, found: str | None, name: str) -> str |
     return stated or found
 
 
-def _header(spec: MapSource, name: str, nside: int, cards: Any, is_file: bool) -> Header:
+def _header(spec: MapSource, columns: Sequence[Column], nside: int, cards: Any, is_file: bool) -> Header:
+    name = columns[0].file
     if not 1 <= nside <= MOST_NSIDE:
         raise InputError(f"{name} has nside {nside}, and the limit is {MOST_NSIDE}. Degrade it.")
     found = {"ring": "ring", "nest": "nested"}.get(str(cards.get("ORDERING", "")).strip().lower()[:4])
@@ -88,8 +83,9 @@ def _header(spec: MapSource, name: str, nside: int, cards: Any, is_file: bool) -
         raise InputError(f"{name} has POLCCONV = '{sign}'. Add 'polarisation_convention: cosmo' or 'iau'.")
     sign_found = sign if sign in ("cosmo", "iau") else None
     convention = _agreed("polarisation_convention", spec.polarisation_convention, sign_found, name)
-    frame = _agreed("coordinates", spec.coordinates, frame_name(str(cards.get("COORDSYS", ""))), name)
-    return Header(name, nside, frame, convention, ordering == "nested", is_file)
+    frames = (frame_name(str(cards.get(key, ""))) for key in ("COORDSYS", "SKYCOORD"))
+    frame = _agreed("coordinates", spec.coordinates, next(filter(None, frames), None), name)
+    return Header(name, nside, tuple(columns), frame, convention, ordering == "nested", is_file)
 
 
 def _is_explicit(table: Any) -> bool:
@@ -98,39 +94,82 @@ def _is_explicit(table: Any) -> bool:
 
 def _table_header(spec: MapSource, units: Any, path: Path) -> tuple[Any, Header]:
     table = table_units(units, spec.hdu, path)[0]
-    cards = {**units[0].header, **table.header}
+    cards, skipped = {**units[0].header, **table.header}, int(_is_explicit(table))
     nside = int(cards["NSIDE"]) if "NSIDE" in cards else nside_of(table.data.field(0).size, str(path))
-    return table, _header(spec, str(path), nside, cards, True)
+    columns = [
+        Column(str(path), k, str(column.name), str(column.unit or table.header.get("BUNIT", "")))
+        for k, column in enumerate(table.columns[skipped:])
+    ]
+    if not columns:
+        raise InputError(f"{path} lists pixels, but no values. Check that it is the right file.")
+    return table, _header(spec, columns, nside, cards, True)
 
 
-def _rows(spec: MapSource, folder: Path) -> tuple[Array, Header] | None:
+def _rows(spec: MapSource, source: Any, folder: Path) -> tuple[Array, Header] | None:
     """An array or a NumPy file as rows; None for a FITS file."""
-    if isinstance(spec.file, str):
-        if signature(path := path_of(spec.file, folder)) != "npy":
+    if isinstance(source, str):
+        if signature(path := path_of(source, folder)) != "npy":
             return None
         values, name = read_npy(path), str(path)
     else:
-        values, name = spec.file, "the array"
-    if values.ndim not in (1, 2):
+        values, name = source, "the array"
+    if values.ndim not in (1, 2) or not values.size:
         raise InputError(f"{name} has the shape {values.shape}. Give (npix,) or (ncolumns, npix).")
-    if np.ma.isMaskedArray(values):
-        values = np.ma.filled(values.astype(float), np.nan)
-    return np.atleast_2d(values), _header(spec, name, nside_of(values.shape[-1], name), {}, isinstance(spec.file, str))
+    nside = nside_of(values.shape[-1], name)
+    rows = np.atleast_2d(np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values)
+    return rows, _header(spec, [Column(name, k) for k in range(len(rows))], nside, {}, isinstance(source, str))
 
 
-def read_header(spec: MapSource, folder: Path) -> Header:
-    if (plain := _rows(spec, folder)) is not None:
+def sources_of(spec: MapSource) -> list[Any]:
+    """The files, or the one array."""
+    return spec.file if isinstance(spec.file, list) else [spec.file]
+
+
+def _source_header(spec: MapSource, source: Any, folder: Path) -> Header:
+    if (plain := _rows(spec, source, folder)) is not None:
         return plain[1]
-    with open_fits(path := path_of(spec.file, folder)) as units:
+    with open_fits(path := path_of(source, folder)) as units:
         return _table_header(spec, units, path)[1]
 
 
-def _chosen(spec: MapSource, names: Sequence[str], choose: Chooser, name: str, skipped: int = 0) -> list[int]:
-    if spec.column is not None:
-        return [skipped + column_number(column, names[skipped:], name) for column in spec.column]
-    if (numbers := choose(names[skipped:])) is None:
-        raise InputError(f"{name} has the columns {listing(names[skipped:])}. Say which to use with 'column'.")
-    return [skipped + number for number in numbers]
+def read_header(spec: MapSource, folder: Path) -> Header:
+    """Several files count as one that has all their columns."""
+    headers = [_source_header(spec, source, folder) for source in sources_of(spec)]
+    if len({header.name for header in headers}) < len(headers):
+        raise InputError(f"file is {spec.file}, which names one file twice. Give each once.")
+    shared: dict[str, Any] = {}
+    for key, what in {"nside": "nside", "frame": "coordinates", "convention": "sign of U"}.items():
+        found = {value: header.name for header in headers if (value := getattr(header, key))}
+        if len(found) > 1:
+            sides = " and ".join(f"{value} in {name}" for value, name in found.items())
+            raise InputError(f"the files differ in their {what}: {sides}. Bring them to one.")
+        shared[key] = next(iter(found), None)
+    columns = tuple(column for header in headers for column in header.columns)
+    return replace(headers[0], name=", ".join(header.name for header in headers), columns=columns, **shared)
+
+
+def is_simulation(path: Path) -> bool:
+    """Whether `simulate` wrote this file."""
+    if signature(path) != "fits":
+        return False
+    with open_fits(path) as units:
+        return any(unit.header.get("ORIGIN") == SIMULATED for unit in units[:2])
+
+
+def choose_columns(spec: MapSource, header: Header, wanted: Wanted) -> Choice:
+    """Those that the settings name, or else those that are found. Of several files, each may have one named."""
+    files = {c.file: [own for own in header.columns if own.file == c.file] for c in header.columns}
+    # healpy calls any lone column T, so among several files that name says nothing.
+    lone = [own[0] for own in files.values() if len(files) > 1 and len(own) == 1 and kind_of(own[0].name) == "T"]
+    names = ["" if column in lone else column.name for column in header.columns]
+    if spec.column is None:
+        return wanted.find(names, header.name)
+    if len(files) > 1 and len(spec.column) in (1, len(files)):
+        both = zip(files.items(), list(spec.column) * len(files), strict=False)
+        chosen = [own[column_number(given, [c.name for c in own], file)] for (file, own), given in both]
+        return wanted.assign([header.columns.index(column) for column in chosen], names, header.name)
+    numbers = [column_number(given, [c.name for c in header.columns], header.name) for given in spec.column]
+    return wanted.assign(numbers, names, header.name)
 
 
 def _ring_ordered(columns: Sequence[Array], header: Header, pixels: Array | None, dtype: Any) -> Array:
@@ -165,22 +204,34 @@ def _pixel_numbers(table: Any, header: Header, count: int) -> Array | None:
     return pixels
 
 
-def read_map(spec: MapSource, folder: Path, choose: Chooser, dtype: Any = None) -> Loaded:
-    """The columns that the settings name, or else those that `choose` finds."""
-    if (plain := _rows(spec, folder)) is not None:
-        rows, header = plain
-        numbers = _chosen(spec, [""] * len(rows), choose, header.name)
-        return Loaded(header, _ring_ordered([rows[k] for k in numbers], header, None, dtype), [])
-    with open_fits(path := path_of(spec.file, folder)) as units:
+def _read_columns(spec: MapSource, source: Any, folder: Path, numbers: Sequence[int], dtype: Any) -> Array:
+    if (plain := _rows(spec, source, folder)) is not None:
+        return _ring_ordered([plain[0][k] for k in numbers], plain[1], None, dtype)
+    with open_fits(path := path_of(source, folder)) as units:
         table, header = _table_header(spec, units, path)
-        numbers = _chosen(spec, table.columns.names, choose, header.name, int(_is_explicit(table)))
-        columns = [np.asarray(table.data.field(k)) for k in numbers]
-        if any(column.dtype.kind not in "biuf" for column in columns):
-            raise InputError(f"{path} has a column that holds no numbers. Choose another with 'column'.")
+        columns = [np.asarray(table.data.field(k + _is_explicit(table))) for k in numbers]
+        if any(column.dtype.kind not in "biuf" or column.size != columns[0].size for column in columns):
+            raise InputError(f"{path} has a column that does not hold a number a pixel. Choose another with 'column'.")
         values = _ring_ordered(columns, header, _pixel_numbers(table, header, columns[0].size), dtype)
         if isinstance(bad := table.header.get("BAD_DATA"), int | float) and 1 < abs(bad) < LARGEST_VALUE:
             values[values == bad] = np.nan
-        return Loaded(header, values, [str(table.columns[k].unit or table.header.get("BUNIT", "")) for k in numbers])
+        return values
+
+
+def read_columns(spec: MapSource, folder: Path, header: Header, choice: Choice, dtype: Any = None) -> Loaded:
+    """Some of the columns that `read_header` found."""
+    columns, parts = tuple(header.columns[k] for k in choice[0]), {}
+    for source, file in zip(sources_of(spec), dict.fromkeys(c.file for c in header.columns), strict=True):
+        if places := tuple(k for k, column in enumerate(columns) if column.file == file):
+            parts[places] = _read_columns(spec, source, folder, [columns[k].number for k in places], dtype)
+    rows = {k: row for places, part in parts.items() for k, row in zip(places, part, strict=True)}
+    values = next(iter(parts.values())) if len(parts) == 1 else np.array([rows[k] for k in range(len(rows))])
+    return Loaded(replace(header, columns=columns), values, choice[1])
+
+
+def read_map(spec: MapSource, folder: Path, wanted: Wanted, dtype: Any = None) -> Loaded:
+    header = read_header(spec, folder)
+    return read_columns(spec, folder, header, choose_columns(spec, header, wanted), dtype)
 
 
 def require_good(values: Array, mask: Array, what: str, good: Array | None = None) -> None:

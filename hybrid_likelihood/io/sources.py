@@ -12,7 +12,7 @@ class MapSource(Protocol):
     """Where a HEALPix map is, and what its header may not say."""
 
     @property
-    def file(self) -> Any: ...  # a name or an array
+    def file(self) -> Any: ...  # a name, a list of names, or an array
     @property
     def column(self) -> Sequence[int | str] | None: ...
     @property

@@ -3,12 +3,14 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from ..arrays import Array, safe_ratio
 from ..errors import InputError
 from ..model.theory import dl_factor
+from ..remarks import understood
 from .fits_file import listing
 from .sources import TableForm
 from .tables import Table, read_table
@@ -16,7 +18,9 @@ from .text import PathLike
 from .units import IN_UK, T_CMB_UK, agreed_unit
 
 SPECTRA = ("tt", "te", "ee", "bb")
-_HEALPIX_NAMES = {"temperature": "tt", "gradient": "ee", "curl": "bb", "g-t": "te"}
+PARITY_ODD = ("tb", "eb")  # zero unless they are given
+_HEALPIX_NAMES = {"temperature": "tt", "gradient": "ee", "curl": "bb", "g-t": "te", "c-t": "tb", "c-g": "eb"}
+_IN_UK = {**IN_UK, "dimensionless": T_CMB_UK}
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +31,13 @@ class Spectra:
     cl: dict[str, Array]
     assumed_form: str | None = None  # "dl" or "cl"
     assumed_unit: bool = False
+    is_file: bool = True
 
 
 def _spectrum_name(name: str) -> str | None:
-    found = re.fullmatch(r"(?:[cdn]_?(?:l|ell)?[_^]?)?(tt|te|et|ee|bb)(?:_?[cdn]_?l)?", name.strip().lower())
+    found = re.fullmatch(
+        r"(?:[cdn]_?(?:l|ell)?[_^]?)?(tt|te|et|ee|bb|tb|bt|eb|be)(?:_?[cdn]_?l)?", name.strip().lower()
+    )
     return found[1] if found else _HEALPIX_NAMES.get(name.lower())
 
 
@@ -53,8 +60,9 @@ def _columns(table: Table, stated: list[str] | None, wanted: Sequence[str]) -> d
     for k in table.data_columns:
         if name := _spectrum_name((stated or table.names)[k]):
             found.setdefault(name, k)
-    if "et" in found and "te" not in found:
-        found["te"] = found.pop("et")
+    for name in ("te", *PARITY_ODD):
+        if name[::-1] in found and name not in found:
+            found[name] = found.pop(name[::-1])
     if not table.data_columns or (stated and not found):
         raise InputError(f"{table.name} has no spectrum among {listing(stated or table.names)}. Name one TT.")
     return found or _by_sign(table, table.data_columns, wanted)
@@ -84,8 +92,10 @@ def from_table(table: Table, spec: TableForm, wanted: Sequence[str]) -> Spectra:
     columns = _columns(table, spec.columns, wanted)
     form = spec.holds or _stated_form(table, list(columns.values()))
     usual = "cl" if table.multipole_column is None else "dl"  # HEALPix files and plain arrays hold C_l
-    unit = agreed_unit(spec.unit, [table.units[k] for k in columns.values()], 2)
-    factor = IN_UK[unit or "uK"] ** 2
+    unit = agreed_unit(spec.unit, [table.units[k] for k in columns.values()], (2,))
+    if (unit or "uK") not in _IN_UK:
+        raise InputError(f"{table.name} is in {unit} squared. Convert it to CMB temperature.")
+    factor = _IN_UK[unit or "uK"] ** 2
     if unit is None and "dimensionless total" in table.preamble and np.nanmax(table.values[:, 1]) < 1e-6:
         factor = T_CMB_UK**2  # CLASS's own format
     cl = {}
@@ -93,6 +103,11 @@ def from_table(table: Table, spec: TableForm, wanted: Sequence[str]) -> Spectra:
         values = table.by_multipole(k) * factor
         values[:2] = 0
         cl[name] = safe_ratio(values, dl_factor(np.arange(len(values)))) if (form or usual) == "dl" else values
+    named = "".join(f"column {k} as {name.upper()}, " for name, k in columns.items() if len(table.names) > 1)
+    understood(
+        f"{Path(table.name).name}: {named}"
+        f"{'D_l' if (form or usual) == 'dl' else 'C_l'} in units of {factor:.6g} uK^2, to l = {len(values) - 1}"
+    )
     return Spectra(table.name, cl, None if form else usual, unit is None)
 
 

@@ -1,8 +1,9 @@
-"""Tables of numbers by multipole, from text or FITS."""
+"""Tables of numbers by multipole or frequency, from text or FITS."""
 
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from .fits_file import open_fits, read_npy, signature, table_units
 from .text import PathLike, read_text
 
 _MULTIPOLE = r"(l|ell|el|\u2113|multipoles?|multipole.moment)"
+FREQUENCY = r"(f|nu|freq|frequency|wavenumber)([_ ]?[gmt]?hz)?|[gmt]?hz"
 _COMMENT = r"#|%|!|//"
 
 
@@ -23,8 +25,9 @@ class Table:
     values: Array  # (rows, columns)
     names: list[str]
     units: list[str]
-    preamble: str = ""  # the lines above the numbers
+    preamble: str = ""  # the lines above the numbers, or a FITS header's comments
     is_text: bool = False
+    extension: str = ""  # its name in a FITS file, or its number
 
     @property
     def multipole_column(self) -> int | None:
@@ -92,10 +95,16 @@ def _names(preamble: list[str], separator: str | None, count: int) -> list[str]:
         line = re.sub(rf"^\s*({_COMMENT})+|\s*\[[^\]]*\]|\s+\([^)]*\)", "", line)
         for cells in (_cells(line, separator), re.split(r"[\s,;]+", line.strip())):
             cells = [re.sub(r"^\d+:", "", cell) for cell in cells]  # CLASS numbers its columns
-            named = count == 1 or any(re.fullmatch(_MULTIPOLE, cell, re.I) for cell in cells)
+            named = count == 1 or any(re.fullmatch(f"{_MULTIPOLE}|{FREQUENCY}", cell, re.I) for cell in cells)
             if named and (len(cells) == count or (separator and len(cells) > count)):
                 return cells[:count]
     return [""] * count
+
+
+def _unit_beside(name: str, preamble: str) -> str:
+    """The unit in brackets after the name of a column of frequencies."""
+    found = re.findall(rf"\b{re.escape(name)}\s*[\[(]([^])]*)", preamble) if re.fullmatch(FREQUENCY, name, re.I) else []
+    return str(found[-1]) if found else ""
 
 
 def _is_data(row: str) -> bool:
@@ -132,7 +141,8 @@ def _read_text_table(path: Path) -> Table:
         raise InputError(f"{path}, line {first + 1}: its columns cannot be told apart. Use one separator throughout.")
     names = _names(lines[:first], separator, len(cells[first]))
     values = np.array([[row[k] for k in kept] for row in numbers.values()], float)
-    return Table(str(path), values, [names[k] for k in kept], [""] * len(kept), "\n".join(lines[:first]), is_text=True)
+    names, preamble = [names[k] for k in kept], "\n".join(lines[:first])
+    return Table(str(path), values, names, [_unit_beside(name, preamble) for name in names], preamble, is_text=True)
 
 
 def array_table(values: Array, name: str = "the array") -> Table:
@@ -143,15 +153,44 @@ def array_table(values: Array, name: str = "the array") -> Table:
     return Table(name, columns, [""] * columns.shape[1], [""] * columns.shape[1])
 
 
-def read_table(path: PathLike, hdu: int | str | None = None) -> Table:
-    """A text table, or the first table of a FITS file that is not a map."""
+def _fits_table(unit: Any, number: int, file: Path) -> Table | None:
+    """An extension's columns of numbers, if it is not a map."""
+    if "ORDERING" in unit.header or not len(unit.data):
+        return None
+    columns = {column: np.ravel(unit.data.field(k)) for k, column in enumerate(unit.columns)}
+    columns = {column: values for column, values in columns.items() if values.dtype.kind in "iuf"}
+    longest = max(map(len, columns.values()), default=0)
+    if not (kept := [column for column, values in columns.items() if len(values) == longest]):
+        return None
+    names, units = [str(column.name) for column in kept], [str(column.unit or "") for column in kept]
+    values, comments = np.array([columns[column] for column in kept], float).T, str(unit.header.get("COMMENT", ""))
+    return Table(str(file), values, names, units, comments, extension=unit.name or str(number))
+
+
+def read_tables(path: PathLike, hdu: int | str | None = None) -> list[Table]:
+    """A text table, or the tables of a FITS file that are not maps."""
     file = Path(path).expanduser()
     if (kind := signature(file)) != "fits":
-        return array_table(read_npy(file), str(file)) if kind == "npy" else _read_text_table(file)
+        return [array_table(read_npy(file), str(file)) if kind == "npy" else _read_text_table(file)]
     with open_fits(file) as units:
-        tables = [table for table in table_units(units, hdu, file) if "ORDERING" not in table.header]
-        if not tables or not len(tables[0].data):
-            raise InputError(f"{file} holds no table by multipole. Check that it is the right file.")
-        columns = tables[0].columns
-        values = np.array([np.ravel(tables[0].data.field(k)) for k in range(len(columns))], float).T
-        return Table(str(file), values, list(columns.names), [str(column.unit or "") for column in columns])
+        tables = [_fits_table(unit, units.index(unit), file) for unit in table_units(units, hdu, file)]
+    if not any(tables):
+        raise InputError(f"{file} holds no table by multipole or frequency. Check that it is the right file.")
+    return [table for table in tables if table]
+
+
+def read_table(path: PathLike, hdu: int | str | None = None) -> Table:
+    """The first of a file's tables."""
+    return read_tables(path, hdu)[0]
+
+
+def one_of_tables(tables: list[Table], fitting: list[Table], what: str, *, may_take_first: bool) -> Table:
+    """The table to read, of a file in which only some hold `what`."""
+    if len(tables) == 1 or (may_take_first and tables[0] in fitting):
+        return tables[0]
+    if len(fitting) == 1:
+        return fitting[0]
+    names = ", ".join(dict.fromkeys(table.extension for table in fitting or tables))
+    if not fitting:
+        raise InputError(f"{tables[0].name} holds no {what}. Its tables are {names}. Check that it is the right file.")
+    raise InputError(f"{tables[0].name} holds several {what}. Choose one with 'hdu', from: {names}.")

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -11,6 +11,7 @@ from cobaya.log import LoggedError
 
 from ..errors import AnalysisWarning, InputError
 from ..hybrid.estimate import Estimate
+from ..io.spectra import PARITY_ODD
 from ..version import __version__
 from . import overlap
 from .nuisance import CALIBRATION, Nuisance
@@ -77,6 +78,8 @@ class HybridLikelihood(Likelihood):
         except InputError as error:
             raise LoggedError(self.log, "%s", error) from None
         self._theory_lmax = self.likelihood.theory_lmax
+        self._odd = [kind for kind in PARITY_ODD if kind in self._theory_lmax]
+        self._left_out, self._has_provider, self._has_theory = self._odd, False, False
         self.mpi_info("%s from %s", self.likelihood, self.data_file)
         if tables.from_fiducial:
             self.mpi_info(
@@ -96,18 +99,36 @@ class HybridLikelihood(Likelihood):
     def get_can_support_params(self) -> list[str]:
         return list(self.likelihood.parameters)
 
-    def get_requirements(self) -> dict[str, Any]:
-        """The spectra, and every nuisance parameter that was asked for. A_planck is used only if the run has it."""
+    def _spectra(self, left_out: Collection[str]) -> dict[str, int]:
         lmax, likelihood = max(self._theory_lmax.values(), default=self.likelihood.lmax), self.likelihood
         least = _LEAST_LMAX if set(likelihood.coverage) == {"tt"} else _LEAST_POLARISED_LMAX
         lmax = max(lmax, least, likelihood.lmax + _MARGIN)
         if "bb" in likelihood.coverage:
             lmax = max(lmax, likelihood.coverage["bb"][1] + _LENSING_MARGIN_BB)
-        required = [name for name in likelihood.parameters if name != CALIBRATION]
-        return {"Cl": dict.fromkeys(self._theory_lmax or ["ee"], int(lmax)), **dict.fromkeys(required)}
+        return dict.fromkeys([kind for kind in self._theory_lmax if kind not in left_out] or ["ee"], int(lmax))
+
+    def get_requirements(self) -> dict[str, Any]:
+        """The spectra, and every nuisance parameter that was asked for. A_planck is used only if the run has it."""
+        required = [name for name in self.likelihood.parameters if name != CALIBRATION]
+        return {"Cl": self._spectra(self._left_out), **dict.fromkeys(required)}
+
+    def _request_odd_spectra(self, provider: Any) -> None:
+        """Cobaya cannot tell which spectra a theory offers, and some refuse TB and EB. So it is asked first."""
+        try:
+            provider.requirement_providers["Cl"].must_provide(Cl=self._spectra(()))
+        except Exception as error:  # a theory may refuse in any way
+            self.log.debug("The theory refused %s: %r", self._odd, error)
+        else:
+            self._left_out = []
+        provider.model.add_requirements({})  # which collects every component's requirements again
 
     def initialize_with_provider(self, provider: Any) -> None:
         super().initialize_with_provider(provider)
+        if self._has_provider:
+            return
+        self._has_provider = True
+        if self._odd:
+            self._request_odd_spectra(provider)
         for name, other in provider.model.likelihood.items():
             theirs = other.likelihood.coverage if isinstance(other, HybridLikelihood) else overlap.coverage(other)
             if other is not self and (ranges := overlap.shared(self.likelihood.coverage, theirs)):
@@ -120,6 +141,13 @@ class HybridLikelihood(Likelihood):
 
     def logp(self, _derived: Any = None, **values: float) -> float:
         theory = self.provider.get_Cl(ell_factor=False, units="FIRASmuK2")
+        if not self._has_theory and (lacking := [k.upper() for k in self._odd if not {k, k[::-1]} & set(theory)]):
+            self.mpi_warning(
+                "The theory gives no %s, so that is taken as zero, and its data say nothing of a rotation angle. Use "
+                "a theory that gives it, or leave it out of spectra.",
+                " or ".join(lacking),
+            )
+        self._has_theory = True
         # A parameter that a theory code derives does not come among the values.
         names = [name for name in self.likelihood.parameters if name != CALIBRATION or name in values]
         try:

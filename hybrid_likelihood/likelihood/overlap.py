@@ -18,6 +18,11 @@ _KNOWN = {
 }
 
 
+def _multipole(likelihood: Any, name: str) -> int | None:
+    values = (getattr(likelihood, key, None) for key in (name, f"_{name}"))
+    return next((int(value) for value in values if isinstance(value, int | np.integer)), None)
+
+
 def _by_name(likelihood: Any) -> Coverage:
     kind = type(likelihood)
     full_name = f"{kind.__module__}.{kind.__name__}".lower()
@@ -26,11 +31,12 @@ def _by_name(likelihood: Any) -> Coverage:
     if family is None:
         return {}
     usual, lmin, lmax_tt, lmax = _KNOWN[family]
+    lmin, stated = _multipole(likelihood, "lmin") or lmin, _multipole(likelihood, "lmax")
     if family == "lollipop":
         spectra = [2 * field for field in kind.__name__.lower().removeprefix("lowl") if field in "eb"]
     else:
         spectra = re.findall("tt|te|ee|bb", kind.__name__.lower().split("_")[0])
-    return {name: (lmin, lmax_tt if name == "tt" else lmax) for name in spectra or [usual]}
+    return {name: (lmin, stated or (lmax_tt if name == "tt" else lmax)) for name in spectra or [usual]}
 
 
 def coverage(likelihood: Any) -> Coverage:

@@ -138,14 +138,14 @@ class Selection:
         return self.expected(self.fiducial_spectra)
 
     def theory_lmax(self, tolerance: float) -> dict[str, int]:
-        """For each of TT, TE, EE and BB that matters, the multipole above which it moves a pair's bands by under
+        """For each kind of spectrum that matters, the multipole above which it moves a pair's bands by under
         `tolerance` standard deviations in all, if it is as large as the fiducial."""
         out: dict[str, int] = {}
         for pair in self.pairs:
             last = int(self.layout.bands.last[self.layout.band[pair.rows].max()])
             for source, (name, spectrum) in enumerate(pair.spectra.items()):
                 top = self._end_of_tail(pair, source, last, tolerance) or (last if name in self.spectra else 0)
-                if top and not spectrum.is_null:
+                if top:
                     out[spectrum.common_kind] = max(top, out.get(spectrum.common_kind, 0))
         return out
 

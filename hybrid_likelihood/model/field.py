@@ -113,6 +113,15 @@ class ObservedMap:
         fields = tuple(replace(field, noise=noise) for field, noise in zip(self.fields, noises, strict=True))
         return replace(self, fields=fields, noise_covariance=covariance)
 
+    def up_to(self, lmax: int) -> "ObservedMap":
+        """The map with its transfer functions and noise spectra cut to `lmax`, or filled with zeros."""
+
+        def fitted(field: Field) -> Field:
+            spectrum = None if field.noise.spectrum is None else resized(field.noise.spectrum, lmax + 1)
+            return Field(field.mask, resized(field.transfer, lmax + 1), replace(field.noise, spectrum=spectrum))
+
+        return self if lmax == self.signal_lmax else replace(self, fields=tuple(map(fitted, self.fields)))
+
     def _by_row(self) -> list[Field]:
         return [self.fields[self.stokes.field_of(x)] for x in range(len(self.stokes))]
 
@@ -227,7 +236,8 @@ class ObservedMap:
     def sees_as(self, other: "ObservedMap") -> bool:
         """Whether the two would be one map without their noise."""
         same = (np.array_equal(a.transfer, b.transfer) for a, b in zip(self.fields, other.fields, strict=True))
-        return self.channel == other.channel and self.grid.npix == other.grid.npix and all(same)
+        ours, theirs = ((one.channel, one.grid.npix, one.fine_nside) for one in (self, other))
+        return ours == theirs and all(same)
 
     def has_noise_of(self, other: "ObservedMap") -> bool:
         """Whether the two have the same noise covariance."""

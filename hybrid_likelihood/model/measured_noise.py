@@ -84,6 +84,16 @@ def _uneven_share(filtered: Array, weight: Array, pattern: Array, coloured: floa
     return 1.0 if share > 1 - 2 * error else 0.0 if share < 2 * error else float(share)
 
 
+def rough_noise(maps: Sequence[Array], mask: Array, hits: Sequence[Array | None]) -> list[Noise]:
+    """White noise with half the variance of each map's difference from the next. It needs no transform."""
+    out = []
+    for values, other, counts in zip(maps, [*maps[1:], maps[0]], hits, strict=True):
+        variance = np.mean([np.var(sample(a, mask) - sample(b, mask)) for a, b in zip(values, other, strict=True)]) / 2
+        mean = 1 if counts is None else np.mean(1 / sample(counts, mask))
+        out.append(Noise(variance_by_hits(float(variance / mean), counts)))
+    return out
+
+
 def measure_noise(
     maps: Sequence[Array], transfers: Array, mask: Array, spin: int, grid: Grid, hits: Mapping[str, Array | None]
 ) -> list[Noise]:

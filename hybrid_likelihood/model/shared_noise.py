@@ -1,6 +1,5 @@
 """The noise that a low-resolution map shares with its parent."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
@@ -9,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import Array, safe_ratio
-from ..errors import AnalysisWarning
+from ..remarks import warn
 from ..sphere.grid import multiply
 from ..sphere.resample import degrade, upgrade
 from .field import Noise, ObservedMap
@@ -80,12 +79,10 @@ def shared_noise(parent: ObservedMap, low: ObservedMap, number: int) -> tuple[Ar
         averaged = (degrade(part, low.nside) * low.grid.npix / parent.grid.npix for part in _white_parts(parent))
         share, rest = (_white_remainder if low.noise_covariance is None else _dense_remainder)(low, *averaged)
         if (mean := np.mean(share, where=np.array(low.masks) > 0)) < _LEAST_SHARE:
-            warnings.warn(
+            warn(
                 f"maps[{number}]: the low-resolution noise holds only {mean:.0%} of the variance of its parent's "
                 "averaged white noise. Simulated maps and probes share that much, while the exact covariance "
-                "assumes all of it.",
-                AnalysisWarning,
-                stacklevel=2,
+                "assumes all of it."
             )
         _shares[low] = np.sqrt(share[[low.stokes.field_of(x) for x in range(len(low.stokes))]]), rest
     return _shares[low]
@@ -120,4 +117,5 @@ class JointNoise:
             shared[j] = share * degrade(white.apply_noise(values[i]), low.nside)
         for i, one in self.maps.items():
             values[i] = one.apply_noise(values[i])
-            values[i] += shared.pop(i, 0)
+            if i in shared:
+                values[i] += shared.pop(i)

@@ -61,8 +61,8 @@ def completed(
 ) -> dict[str, Array]:
     """The named spectra of a user's theory, to `length`. The fiducial stands in where it ends or has none.
 
-    The theory must reach `lmax`, and hold the `needed` spectra: by default all but TB and EB. Its labels must be
-    of these `channels`, if they are given.
+    The theory must reach `lmax`, and hold the `needed` spectra: by default all but TB and EB, which the common
+    sky has only if the theory says so. Its labels must be of these `channels`, if they are given.
     """
     if not isinstance(theory, Mapping):
         raise InputError(f"The theory is a {type(theory).__name__}. Give a dict such as {{'tt': C_l}}, from l = 0.")
@@ -77,7 +77,9 @@ def completed(
                     f"The theory's '{key}' has the shape {values.shape}. Give C_l from l = 0 to {lmax} or more."
                 )
             out[name][2 : len(values)] = values[2:length]
-        elif (needed is None or name in needed) and not spectrum.is_null:
+        elif spectrum.is_null:
+            out[name] -= stacked({k: cl for k, cl in fiducial.items() if " " not in k}, [spectrum], length)[0]
+        elif needed is None or name in needed:
             raise InputError(
                 f"The theory has {list(theory)} but no '{spectrum.kind}'. Add it, as C_l in uK^2 from l = 0."
             )

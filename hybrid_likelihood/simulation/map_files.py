@@ -9,21 +9,17 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..io import store
-from ..io.fits_file import open_fits
+from ..io.map_file import SIMULATED, is_simulation
 from ..io.units import IN_UK
 from ..sphere.frames import LETTERS
 from .journal import Task, run_tasks
 from .parallel import Ranks
 from .skies import Simulator
 
-_ORIGIN = "hybrid-likelihood simulate"
-
 
 def _require_replaceable(path: Path) -> None:
-    if path.exists():
-        with open_fits(path) as units:
-            if units[-1].header.get("ORIGIN") != _ORIGIN:
-                raise InputError(f"{path} exists and is not a simulation. Delete it, or choose another name.")
+    if path.exists() and not is_simulation(path):
+        raise InputError(f"{path} exists and is not a simulation. Delete it, or choose another name.")
 
 
 def _write(path: Path, values: Array, stokes_name: str, frame: str, unit: str, cards: list[tuple[str, Any]]) -> None:
@@ -37,14 +33,14 @@ def _write(path: Path, values: Array, stokes_name: str, frame: str, unit: str, c
             coord=LETTERS[frame],
             column_names=[f"{letter}_STOKES" for letter in stokes_name.replace("T", "I")],
             column_units=f"{unit}_CMB",
-            extra_header=[("ORIGIN", _ORIGIN), *cards, ("POLCCONV", "COSMO")],
+            extra_header=[("ORIGIN", SIMULATED), *cards, ("POLCCONV", "COSMO")],
         )
 
 
 def map_units(entries: Sequence[Mapping[str, Any]]) -> list[str]:
     """The unit of each map of a sky, from the `maps` of an experiment's settings."""
     low = [entry["low_resolution"] for entry in entries if "low_resolution" in entry]
-    return [entry.get("unit", "uK") for entry in (*entries, *low)]
+    return [entry["unit"] if entry.get("unit") in IN_UK else "uK" for entry in (*entries, *low)]
 
 
 def write_skies(

@@ -37,3 +37,8 @@ def upgrade(maps: Array, nside: int) -> Array:
     """Maps (..., npix) with each pixel copied into the finer ones that it holds."""
     low_nside = nside_of(maps.shape[-1])
     return maps if low_nside == nside else maps[..., parent_pixels(nside, low_nside)]
+
+
+def resample(maps: Array, nside: int) -> Array:
+    """Maps (n, npix) averaged or copied into other pixels, in their own type."""
+    return degrade(maps, nside).astype(maps.dtype) if maps.shape[1] > 12 * nside**2 else upgrade(maps, nside)

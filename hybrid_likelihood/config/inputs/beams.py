@@ -5,19 +5,22 @@ from pathlib import Path
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, safe_ratio
 from ...errors import InputError, under
 from ...io.fits_file import column_number
 from ...io.sources import path_of
 from ...io.spectra import require_lmax
-from ...io.tables import Table, array_table, read_table
+from ...io.tables import Table, array_table, one_of_tables, read_tables
+from ...remarks import understood
 from ...sphere.pixel_window import pixel_window
 from .. import schema
 from ..fingerprints import Record
-from .sky_grid import SkyGrid
+from .sky_grid import MapEntry
 
 _FAINTEST_TRANSFER = 1e-7
-_POLARISED_NAMES = r"e|p|pol(_?beam)?|gradient|b_?l?_?[ep]"
+_POLARISED_NAMES = r"e|p|pol(_?beam)?|gradient|b_?l?_?[ep]|ee_2_ee"
+_WINDOW_NAMES = r"(\w\w)_2_\1|b_?(l|ell)?_?(\^|\*\*)?(2|sq|squared)"
+_DOUBTFUL_NAMES = r"w_?(l|ell)?|window.*"  # some write these for b_l
 
 
 def gaussian_beam(fwhm_arcmin: float, lmax: int, spin: int = 0) -> Array:
@@ -32,7 +35,41 @@ def _column(table: Table, spec: schema.Beam, spin: int) -> int:
     if not table.data_columns:
         raise InputError(f"{table.name} has only a column of multipoles. Add one of b_l.")
     polarised = [k for k in table.data_columns if re.fullmatch(_POLARISED_NAMES, table.names[k], re.I)]
-    return (polarised if spin and polarised else table.data_columns)[0]
+    diagonal = [k for k in table.data_columns if re.fullmatch(r"(\w\w)_2_\1", table.names[k])]
+    return ((polarised if spin else []) or diagonal or table.data_columns)[0]
+
+
+def _is_beam(table: Table) -> bool:
+    """Whether some column starts near 1, in an extension that is not known for something else."""
+    if re.search("BANDPASS|PARAM", table.extension, re.I) or len(table.values) < 3:
+        return False
+    return any(0.5 < table.values[2, k] < 1.5 for k in table.data_columns)
+
+
+def _table(spec: schema.Beam, spin: int, folder: Path) -> Table:
+    """Planck's window files have an extension for each spectrum."""
+    if not isinstance(spec.file, str):
+        return array_table(spec.file)
+    tables = read_tables(path_of(spec.file, folder), spec.hdu)
+    wanted = str(spec.column or ("EE_2_EE" if spin else "TT_2_TT")).upper()
+    if own := [table for table in tables if wanted in table.names and "_2_" in wanted]:
+        return own[0]
+    return one_of_tables(tables, [table for table in tables if _is_beam(table)], "beams", may_take_first=True)
+
+
+def _is_window(table: Table, column: int, spec: schema.Beam) -> bool:
+    """Whether a column holds W_l = b_l^2."""
+    if spec.holds:
+        return spec.holds == "wl"
+    name, statement = table.names[column], re.sub(r"[\s_()]", "", table.preamble.lower())
+    if re.fullmatch(_WINDOW_NAMES, name, re.I) or (not table.is_text and "wl=bl^2" in statement):
+        return True
+    if re.fullmatch(_DOUBTFUL_NAMES, name, re.I) or (not name and re.match(r"wl[_.]", Path(table.name).name, re.I)):
+        raise InputError(
+            f"{table.name} {f'has a column named {name}' if name else 'is named as a window'}, so it may hold "
+            "W_l = b_l^2. Add 'holds: wl' if it does, or 'holds: bl' if it holds the amplitude."
+        )
+    return False
 
 
 def _continued(beam: Array, lmax: int) -> Array:
@@ -46,8 +83,12 @@ def load_beam(spec: schema.Beam | None, spin: int, lmax: int, top: int, folder: 
     """b_l from l = 0 to `top`. A table must reach `lmax`."""
     if spec is None or spec.file is None:
         return gaussian_beam((spec and spec.fwhm_arcmin) or 0, top, spin)
-    table = read_table(path_of(spec.file, folder), spec.hdu) if isinstance(spec.file, str) else array_table(spec.file)
-    beam = table.by_multipole(_column(table, spec, spin))
+    table = _table(spec, spin, folder)
+    beam = table.by_multipole(column := _column(table, spec, spin))
+    if is_window := _is_window(table, column, spec):
+        beam = np.sqrt(np.maximum(beam, 0))
+    place = f"{Path(table.name).name}{f', hdu {table.extension}' * bool(table.extension)}"
+    understood(f"{place}: column {table.names[column] or column} as {'W_l = b_l^2' if is_window else 'b_l'}")
     require_lmax(table.name, beam, lmax)
     if table.is_text and table.multipole_column is None and beam[0] not in (0, 1):
         raise InputError(
@@ -62,10 +103,21 @@ def load_beam(spec: schema.Beam | None, spin: int, lmax: int, top: int, folder: 
     return _continued(beam, top)
 
 
-def load_transfer(
-    key: str, entry: schema.Observed, spin: int, grid: SkyGrid, lmax: int, top: int, record: Record
-) -> Array:
+def averaging_window(entry: MapEntry, top: int, spin: int) -> Array:
+    """What averaging a map's pixels into the grid's multiplies its a_lm by."""
+    return safe_ratio(pixel_window(entry.grid.nside, top, spin), pixel_window(entry.nside, top, spin))
+
+
+def _width_arcmin(beam: Array) -> float:
+    """The FWHM of the Gaussian that falls as far as this beam, by where that has halved or else by its end."""
+    ell = int(np.argmax(np.r_[beam[2:-1] < beam[2] / 2, True])) + 2
+    variance = 2 * np.log(max(beam[2] / beam[ell], 1)) / max(ell * (ell + 1) - 6, 1) if beam[ell] > 0 else np.inf
+    return float(60 * np.degrees(np.sqrt(8 * np.log(2) * variance)))
+
+
+def load_transfer(key: str, own: MapEntry, spin: int, lmax: int, top: int, record: Record) -> Array:
     """A field's beam times its pixel window, to `top`. It must pass some signal up to `lmax`."""
+    entry, grid = own.spec, own.grid
     with under(f"{key}.beam"):
         spec = None if entry.beam is None else entry.beam.for_spin(spin)
         beam = load_beam(spec, spin, lmax, top, grid.folder)
@@ -74,7 +126,13 @@ def load_transfer(
                 f"it falls to {beam[faint[0] + 2]:.2g} at l = {faint[0] + 2}, which leaves no signal up to "
                 f"lmax = {lmax}. Lower lmax (for one channel, under 'ranges'), or check the beam."
             )
+        understood(
+            f"{'QU' if spin else 'T'}: FWHM {_width_arcmin(beam):.4g} arcmin, b_l = {beam[lmax]:.3g} at l = {lmax}; "
+            f"{'times the' if entry.pixel_window else 'no'} pixel window"
+        )
     given = spec is not None and spec.file is not None
     record.add(f"{key}.beam", beam[2:] if given else f"{(spec and spec.fwhm_arcmin) or 0:.10g} arcmin")
     record.add(f"{key}.pixel_window", entry.pixel_window)
-    return beam * pixel_window(grid.nside, top, spin) if entry.pixel_window else beam
+    if entry.pixel_window:
+        return np.asarray(beam * pixel_window(grid.nside, top, spin))
+    return beam * averaging_window(own, top, spin) if own.nside > grid.nside else beam

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ...errors import InputError, under
-from ...io.sources import path_of
-from ...io.text import LARGEST_TEXT, existing_file
 from ...model.channels import UNNAMED, Spectrum, kinds_of
 from ...model.ranges import Ranges
+from ...remarks import understood
 from ...sphere.stokes import Stokes
 from .. import schema
+from .frequencies import load_bandpass
 
 
 def find_channels(maps: Sequence[schema.Map], folder: Path) -> tuple[tuple[str, ...], list[int]]:
@@ -22,9 +22,10 @@ def find_channels(maps: Sequence[schema.Map], folder: Path) -> tuple[tuple[str, 
         if len(alike := [other for other in channels if other.lower() == name.lower()]) > 1:
             raise InputError(f"The channels '{alike[0]}' and '{alike[1]}' differ only in letter case. Rename one.")
     for i, entry in enumerate(maps):
-        if entry.frequency is not None and isinstance(entry.frequency.file, str):
+        if entry.frequency is not None:
             with under(f"maps[{i}].frequency"):
-                existing_file(path_of(entry.frequency.file, folder), LARGEST_TEXT)
+                band = load_bandpass(entry.frequency, folder)
+                understood(f"{band.centre_ghz:.5g} GHz, {'over a bandpass' if band.ghz.size > 1 else 'with no width'}")
     return channels, [channels.index(name) for name in names]
 
 

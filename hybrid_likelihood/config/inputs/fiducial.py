@@ -8,16 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, safe_ratio
+from ...arrays import Array, resized, safe_ratio
 from ...errors import InputError, under
-from ...io.spectra import SPECTRA, Spectra, read_spectra, require_lmax
+from ...io.spectra import PARITY_ODD, SPECTRA, Spectra, read_spectra, require_lmax
 from ...model.channels import Spectrum, find_pair
 from ...model.sky import SkyModel
 from ...model.theory import dl_factor
+from ...remarks import understood
 from ...sphere.stokes import STOKES, Stokes
 from .. import schema
 from ..fingerprints import Record
 from ..sections import as_json
+from .fiducial_checks import check_conventions, check_possible
 from .spectra import load_spectra
 
 # The best fit to TT,TE,EE+lowE+lensing of Planck Collaboration (2020), A&A 641, A6, table 1.
@@ -31,6 +33,7 @@ PLANCK_2018 = {
     "mnu": 0.06,
 }
 _CAMB_LMAX = 6200
+_COMPARED_LMAX = 299
 
 
 def camb_parameters(changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -73,10 +76,10 @@ def default_fiducial(lmax: int) -> dict[str, Array]:
 
 
 def extended(spectra: Mapping[str, Array], lmax: int) -> dict[str, Array]:
-    """Spectra cut to `lmax`, or continued to it with the shape of Planck's best fit."""
+    """Spectra cut to `lmax`, or continued to it with the shape of Planck's best fit, which has no TB or EB."""
     default = default_fiducial(lmax)
-    out: dict[str, Array] = {}
-    for name in sorted(spectra, key=lambda name: name == "te"):
+    out = {name: resized(cl, lmax + 1) for name, cl in spectra.items() if name not in SPECTRA}
+    for name in sorted(spectra.keys() - out.keys(), key=lambda name: name == "te"):
         values, end = spectra[name][: lmax + 1], len(spectra[name])
         if name == "te":
             scale = np.sqrt(safe_ratio(out["tt"] * out["ee"], default["tt"] * default["ee"]))[end:]
@@ -84,39 +87,6 @@ def extended(spectra: Mapping[str, Array], lmax: int) -> dict[str, Array]:
             scale = values[-1] / default[name][len(values) - 1]
         out[name] = np.r_[values, scale * default[name][end:]]
     return {name: out[name] for name in spectra}
-
-
-def _check_conventions(spectra: Spectra, name: str) -> None:
-    """Hold a table that states neither its form nor its unit against the real sky."""
-    cl = spectra.cl[name][:300]
-    ratio = safe_ratio(cl, default_fiducial(len(cl) - 1)[name])[2:]
-    if len(ratio) < 8 or not (ratio > 0).all():
-        return
-    ell = np.arange(2, len(cl))
-    slope = np.polyfit(np.log(ell), np.log(ratio), 1, w=ell**-0.5)[0]
-    if spectra.assumed_form and slope * (1 if spectra.assumed_form == "cl" else -1) > 1.2:
-        words = ("D_l = l (l + 1) C_l / 2 pi", "C_l") if spectra.assumed_form == "dl" else ("C_l", "D_l")
-        raise InputError(
-            f"{spectra.name} should hold {words[0]}, but its {name.upper()} has the shape of {words[1]}. "
-            "Say which with {file: ..., holds: cl} or 'holds: dl'."
-        )
-    if spectra.assumed_unit and not 1e-3 < np.median(ratio) < 1e3:
-        raise InputError(
-            f"{spectra.name} has D_l = {cl[9] * dl_factor(9):.3g} at l = 9, which is {np.median(ratio):.1g} times the "
-            "sky's in uK^2. Give its unit with {file: ..., unit: K}, mK or uK."
-        )
-
-
-def _check_possible(cl: Mapping[str, Array], name: str, lmax: int) -> None:
-    for key, values in cl.items():
-        bad = np.flatnonzero(values[2 : lmax + 1] <= 0 if key in ("tt", "ee") else values[2:] < 0)
-        if key != "te" and (bad.size or (bad := np.flatnonzero(values[2:] < 0)).size):
-            raise InputError(
-                f"{name} has {key.upper()} = {values[bad[0] + 2]:g} at l = {bad[0] + 2}. Give a smooth, positive "
-                "theory."
-            )
-    if "te" in cl and (bad := np.flatnonzero(cl["te"] ** 2 > 1.000001 * cl["tt"] * cl["ee"])).size:
-        raise InputError(f"{name} has TE^2 above TT EE at l = {bad[0]}, as no sky can. Check the order of its columns.")
 
 
 def _given(spec: schema.Fiducial | None, stokes: Stokes, lmax: int, top: int, folder: Path) -> Spectra:
@@ -128,12 +98,13 @@ def _given(spec: schema.Fiducial | None, stokes: Stokes, lmax: int, top: int, fo
         spectra = Spectra("CAMB's spectrum", camb_spectra(spec.camb, max(lmax, min(top, _CAMB_LMAX))))
     else:
         spectra = load_spectra(spec, folder, names)
-    names += ["et"] if "te" in names and "et" in spectra.cl else []
+    names += [name for name in PARITY_ODD if name in stokes.spectra and np.any(spectra.cl.get(name, 0))]
+    names += [name[::-1] for name in names if name[0] != name[1] and name[::-1] in spectra.cl]
     for name in names:
         if name not in spectra.cl:
             raise InputError(f"{spectra.name} has no {name.upper()}, which the fields {stokes.name} need. Add it.")
         require_lmax(spectra.name, spectra.cl[name], lmax)
-    _check_conventions(spectra, names[0])
+    check_conventions(spectra, names[0], default_fiducial(_COMPARED_LMAX)[names[0]])
     return replace(spectra, cl={name: spectra.cl[name] for name in names})
 
 
@@ -141,8 +112,10 @@ def load_fiducial(spec: schema.Fiducial | None, stokes: Stokes, lmax: int, top: 
     """The C_l of the fields' spectra from l = 0 to `top`. What is given must reach `lmax`."""
     spectra = _given(spec, stokes, lmax, top, folder)
     with np.errstate(invalid="ignore"):  # negative power is reported next
-        out = extended({name: cl for name, cl in spectra.cl.items() if name != "et"}, top)
-    _check_possible(out, spectra.name, lmax)
+        out = extended({name: cl for name, cl in spectra.cl.items() if name in stokes.spectra}, top)
+    check_possible(out, stokes, spectra.name, lmax)
+    levels = (f"{name.upper()} {cl[lmax] * dl_factor(lmax):.4g}" for name, cl in out.items())
+    understood(f"{spectra.name}: D_l at l = {lmax} is {', '.join(levels)} uK^2")
     return out
 
 
@@ -153,7 +126,8 @@ def _continued(own: Mapping[str, Array], common: Mapping[str, Array]) -> dict[st
         return {name: cl[:length] for name, cl in own.items()}
     ratios = {name: float(safe_ratio(own[name][end], common[name][end], 1.0)) for name in own if name[0] == name[1]}
     tails = {name: ratio * common[name] for name, ratio in ratios.items()}
-    for name in own.keys() - ratios.keys():  # TE passes through zero, so its ratio is of no use
+    tails |= {name: np.zeros(length) for name in own if "b" in name and name != "bb"}
+    for name in own.keys() - tails.keys():  # TE passes through zero, so its ratio is of no use
         shared, size = (
             np.clip(min(ratios["tt"], ratios["ee"]), 0, 1) * common["te"],
             np.sqrt(common["tt"] * common["ee"]),
@@ -173,11 +147,13 @@ def with_pair_fiducials(
         with under(f"pair_fiducials: {key}"):
             first, second = find_pair(key, common.channels)
             given = _given(spec, common.stokes, lmax, top, folder)
-            own = _continued({n: cl for n, cl in given.cl.items() if n != "et" or first != second}, common.theory)
+            own = _continued(
+                {n: cl for n, cl in given.cl.items() if n in common.stokes.spectra or first != second}, common.theory
+            )
             if first == second:
-                _check_possible(own, given.name, lmax)
-            elif "te" in own:
-                own.setdefault("et", own["te"])
+                check_possible(own, common.stokes, given.name, lmax)
+            else:
+                own |= {kind[::-1]: cl for kind, cl in own.items() if kind[::-1] not in own}
             spectra = {kind: Spectrum(first, second, kind) for kind in own}
             if common.channels.index(first) > common.channels.index(second):
                 spectra = {kind: spectrum.reversed for kind, spectrum in spectra.items()}

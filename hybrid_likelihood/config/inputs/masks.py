@@ -1,6 +1,5 @@
 """Masks, brought to the maps' resolution and coordinates."""
 
-import warnings
 from collections.abc import Sequence
 from functools import reduce
 
@@ -8,8 +7,9 @@ import ducc0
 import numpy as np
 
 from ...arrays import Array
-from ...errors import AnalysisWarning, InputError, under
-from ...io.map_file import by_name, read_map
+from ...errors import InputError, under
+from ...io.map_file import Header, read_header
+from ...remarks import understood, warn
 from ...sphere.frames import rotation
 from ...sphere.grid import healpix
 from ...sphere.resample import degrade, pixel_chunks, upgrade
@@ -17,9 +17,10 @@ from ...sphere.stokes import Stokes
 from .. import schema
 from ..fingerprints import Record
 from ..sections import Split
+from .mask_files import mask_columns, read_mask
 from .sky_grid import SkyGrid
 
-_ROUNDING = 1e-3  # smoothing in harmonic space leaves a mask this far outside [0, 1]
+_NOTABLE_LOSS = 0.1  # of the sky that a mask keeps, which adds 5% to the errors
 
 
 def galactic_cut(nside: int, cut_deg: float, frame: str = "galactic") -> Array:
@@ -32,79 +33,109 @@ def galactic_cut(nside: int, cut_deg: float, frame: str = "galactic") -> Array:
     return np.concatenate([np.abs(vectors @ pole) >= least for vectors in pixel_chunks(nside)]).astype(np.float32)
 
 
-def resampled_mask(mask: Array, nside: int) -> Array:
-    """A coarser pixel takes the mean of its finer ones, and is masked if any of them is."""
+def resampled_mask(mask: Array, nside: int, threshold: float = 1.0) -> Array:
+    """A coarser pixel is kept if this share of it is, and takes the mean of those finer ones."""
     if 12 * nside**2 >= mask.size:
         return upgrade(mask, nside)
-    mean, masked = degrade(np.array([mask, mask == 0]), nside)
-    return np.where(masked > 0, 0, mean.clip(0, 1)).astype(np.float32)
+    mean, kept = (degrade(row[None], nside)[0] for row in (mask, mask > 0))
+    return np.where(kept >= threshold - 1e-9, mean / np.maximum(kept, threshold), 0).clip(0, 1).astype(np.float32)
 
 
-def _in_unit_range(values: Array, name: str) -> Array:
-    low, high = values.min(), values.max()
-    if np.isnan(high):
-        return _in_unit_range(np.nan_to_num(values), name)
-    if high == 255 and np.isin(values, (0, 255)).all():
-        return values / high
-    if low < -_ROUNDING or high > 1 + _ROUNDING:
-        raise InputError(
-            f"{name} has values from {low:g} to {high:g}. Give 0 for masked pixels, up to 1 for kept ones."
-        )
-    return values if low >= 0 and high <= 1 else values.clip(0, 1)
+def sky_fraction(mask: Array) -> float:
+    return float(np.count_nonzero(mask) / mask.size)
 
 
-def load_mask(spec: schema.Mask, spin: int, grid: SkyGrid) -> Array:
-    """The mask as float32. Its bad and missing pixels are masked."""
-    if spec.galactic_cut_deg is not None:
-        return galactic_cut(grid.nside, spec.galactic_cut_deg, grid.frame)
-    if spec.file is None:
-        if spec.model_fields_set:
-            raise InputError("it has no file. Add one, or write 'mask: none'.")
-        return np.ones(12 * grid.nside**2, np.float32)
-    choose = by_name(["polarised mask"], ["mask"]) if spin else by_name(["mask"])
-    loaded = read_map(spec, grid.folder, choose, np.float32)
-    header = loaded.header
-    if len(loaded.values) != 1:
-        raise InputError(f"column is {spec.column}. Give one column.")
-    mask = _in_unit_range(loaded.values[0], header.name)
+def report_loss(what: str, before: Array, after: Array, remedy: str) -> None:
+    """Say how much sky a mask has lost to larger pixels."""
+    old, new = sky_fraction(before), sky_fraction(after)
+    understood(text := f"{what} keeps {new:.1%} of the sky, of the {old:.1%} that it kept in finer pixels")
+    if new < (1 - _NOTABLE_LOSS) * old:
+        warn(f"{text[0].upper()}{text[1:]}. {remedy}")
+
+
+def _turned(mask: Array, header: Header, grid: SkyGrid) -> Array:
+    grid.require_known_frame(header)
+    warn(
+        f"The mask {header.name} is in {header.frame} coordinates, and was turned to the maps' {grid.frame} "
+        "ones. Its edges may move by up to a pixel."
+    )
+    base, matrix = ducc0.healpix.Healpix_Base(header.nside, "RING"), rotation(grid.frame, str(header.frame))
+    chunks = pixel_chunks(max(header.nside, grid.finest))
+    return np.concatenate([mask[base.vec2pix(vectors @ matrix.T)] for vectors in chunks])
+
+
+def _from_file(spec: schema.Mask, header: Header, spin: int, grid: SkyGrid) -> Array:
+    """No pixel of a finer sky map is kept unless its own mask keeps it."""
+    given, loaded = read_mask(spec, grid.folder, header, spin)
+    understood(str(loaded))
     if header.frame not in (None, grid.frame):
-        grid.require_known_frame(header)
-        warnings.warn(
-            f"The mask {header.name} is in {header.frame} coordinates, and was turned to the maps' {grid.frame} "
-            "ones. Its edges may move by up to a pixel.",
-            AnalysisWarning,
-            stacklevel=2,
-        )
-        base, matrix = ducc0.healpix.Healpix_Base(header.nside, "RING"), rotation(grid.frame, str(header.frame))
-        chunks = pixel_chunks(max(header.nside, grid.nside))
-        mask = np.concatenate([mask[base.vec2pix(vectors @ matrix.T)] for vectors in chunks])
-    return resampled_mask(mask, grid.nside)
+        given = _turned(given, header, grid)
+    if given.size <= 12 * grid.nside**2:
+        return upgrade(given, grid.nside)
+    mask = resampled_mask(given, grid.finest, spec.threshold) if given.size > 12 * grid.finest**2 else given
+    mask = resampled_mask(mask, grid.nside)
+    remedy = (
+        "Raise 'nside'."
+        if grid.finest > grid.nside
+        else "To keep pixels that are partly masked, lower its 'threshold'."
+    )
+    report_loss(f"at nside {grid.nside}, the mask {header.name}", given, mask, remedy)
+    return mask
+
+
+def _factor(split: Split[schema.Mask], stokes: Stokes, grid: SkyGrid) -> list[Array]:
+    """One mask for each field, as float32. Its bad and missing pixels are masked."""
+    found: dict[object, Array] = {}
+    keys: list[object] = []
+    for spin, _ in stokes.spins:
+        spec = split.for_spin(spin)
+        assert spec is not None
+        header = None if spec.file is None else read_header(spec, grid.folder)
+        keys.append(key := (id(spec), header and tuple(mask_columns(spec, header, spin)[0])))
+        if key in found:
+            continue
+        if header is not None:
+            found[key] = _from_file(spec, header, spin, grid)
+        elif spec.galactic_cut_deg is not None:
+            found[key] = resampled_mask(galactic_cut(grid.finest, spec.galactic_cut_deg, grid.frame), grid.nside)
+        elif spec.model_fields_set:
+            raise InputError("it has no file. Add one, or write 'mask: none'.")
+        else:
+            found[key] = np.ones(12 * grid.nside**2, np.float32)
+    return [found[key] for key in keys]
+
+
+def mask_product(factors: Sequence[Split[schema.Mask]], stokes: Stokes, grid: SkyGrid) -> list[Array]:
+    """The product of some masks, for each field."""
+
+    def times(first: list[Array], second: list[Array]) -> list[Array]:
+        return [a * b for a, b in zip(first, second, strict=True)]
+
+    return reduce(times, (_factor(split, stokes, grid) for split in factors))
 
 
 def load_masks(
     factors: Sequence[Split[schema.Mask]], stokes: Stokes, grid: SkyGrid, key: str, record: Record
 ) -> list[Array]:
-    """The product of some masks, for each field."""
-    masks: list[Array] = []
-    for spin, _ in stokes.spins:
-        if masks and all(split.polarisation is None for split in factors):
-            masks.append(masks[0])
-        else:
-            with under(key):
-                specs = [spec for split in factors if (spec := split.for_spin(spin)) is not None]
-                masks.append(reduce(np.multiply, (load_mask(spec, spin, grid) for spec in specs)))
-        record.add(key, masks[-1])
+    """The same, recorded under a key."""
+    with under(key):
+        masks = mask_product(factors, stokes, grid)
+    for mask in masks:
+        record.add(key, mask)
     return masks
 
 
-def without_unobserved(masks: dict[str, Array], hits: dict[str, Array | None]) -> dict[str, Array]:
-    """The masks of a channel's maps, for one field, less any pixel that one of them keeps but never saw."""
-    for key, counts in hits.items():
-        if counts is not None and not counts.all() and (lost := (counts == 0) & (masks[key] > 0)).any():
-            message = f"{key}: {np.count_nonzero(lost)} pixels outside the mask have no hits. They are masked"
-            others = " in every map of its channel, unless its own 'mask' drops them" if len(masks) > 1 else ""
-            warnings.warn(f"{message}{others}.", AnalysisWarning, stacklevel=2)
-            masks = {name: mask * ~lost for name, mask in masks.items()}
+def without_unobserved(masks: dict[str, Array], gaps: dict[str, dict[str, Array]]) -> dict[str, Array]:
+    """The masks of a channel's maps, for one field, less any pixel that one of them keeps but never saw.
+
+    `gaps` has each map's unobserved pixels, by the words for what shows them.
+    """
+    for key, own in gaps.items():
+        for sign, unobserved in own.items():
+            if (lost := unobserved & (masks[key] > 0)).any():
+                others = " in every map of its channel, unless its own 'mask' drops them" if len(masks) > 1 else ""
+                warn(f"{key}: {np.count_nonzero(lost)} pixels outside the mask {sign}. They are masked{others}.")
+                masks = {name: mask * ~lost for name, mask in masks.items()}
     for key, mask in masks.items():
         if (kept := np.count_nonzero(mask)) < 10:
             raise InputError(

@@ -19,6 +19,8 @@ MOST_ROWS = 3 * 12 * 32**2
 def _read(spec: schema.MapFile, grid: SkyGrid) -> tuple[Array, str, dict[str, object]]:
     if spec.file is None:
         raise InputError("covariance has no file. Add one.")
+    if isinstance(spec.file, list):
+        raise InputError(f"covariance has {len(spec.file)} files. Give one matrix.")
     if not isinstance(spec.file, str):
         return spec.file, "the covariance", {}
     if signature(path := path_of(spec.file, grid.folder)) == "npy":

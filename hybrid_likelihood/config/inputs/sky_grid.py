@@ -1,14 +1,17 @@
 """The resolution and the coordinates that all the maps of a survey share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
-from ...io.map_file import Chooser, Header, Loaded, read_header, read_map
+from ...io.map_columns import Wanted
+from ...io.map_file import Header, Loaded, read_header, read_map, sources_of
 from ...io.sources import path_of
+from ...remarks import understood
 from .. import schema
+from ..sections import Split
 
 
 def is_planck_like(spec: schema.MapFile) -> bool:
@@ -17,7 +20,7 @@ def is_planck_like(spec: schema.MapFile) -> bool:
 
 def known_header(spec: schema.MapFile, folder: Path) -> Header | None:
     """The header of a map that exists. A sky map may be made later, since a precompute does not read it."""
-    if spec.file is None or (isinstance(spec.file, str) and not path_of(spec.file, folder).exists()):
+    if spec.file is None or any(isinstance(one, str) and not path_of(one, folder).exists() for one in sources_of(spec)):
         return None
     return read_header(spec, folder)
 
@@ -28,6 +31,7 @@ class SkyGrid:
     frame: str
     frame_is_known: bool  # or else it is Galactic by convention
     folder: Path
+    finest: int  # the largest nside of the sky maps' own files
 
     def require_known_frame(self, header: Header) -> None:
         if not self.frame_is_known:
@@ -37,10 +41,11 @@ class SkyGrid:
             )
 
     def check(self, header: Header) -> None:
-        """Refuse a map on another grid."""
-        if header.nside != self.nside:
+        """Refuse a map in other coordinates, or whose pixels do not nest with these."""
+        if max(header.nside, self.nside) % min(header.nside, self.nside):
             raise InputError(
-                f"{header.name} has nside {header.nside}, and the analysis has nside {self.nside}. Bring them to one."
+                f"{header.name} has nside {header.nside}, and the analysis has nside {self.nside}. Neither divides "
+                "the other: bring them to one."
             )
         if header.frame not in (None, self.frame):
             self.require_known_frame(header)
@@ -48,15 +53,25 @@ class SkyGrid:
                 f"{header.name} is in {header.frame} coordinates, and the analysis in {self.frame}. Rotate it."
             )
 
-    def read(self, spec: schema.MapFile, choose: Chooser, dtype: Any = None) -> Loaded:
+    def require_as_fine(self, header: Header) -> None:
+        if header.nside < self.nside:
+            raise InputError(
+                f"{header.name} has nside {header.nside}, and the analysis has nside {self.nside}. Lower 'nside', or "
+                "give a finer map."
+            )
+
+    def read(self, spec: schema.MapFile, wanted: Wanted, dtype: Any = None) -> Loaded:
+        """A map at its own resolution."""
         if spec.file is None:
             raise InputError("it has no file. Add one.")
-        loaded = read_map(spec, self.folder, choose, dtype)
+        loaded = read_map(spec, self.folder, wanted, dtype)
         self.check(loaded.header)
+        understood(str(loaded))
         return loaded
 
 
-def find_grid(
+def _find_grid(
+    headers: Sequence[Header],
     maps: Sequence[schema.Observed],
     others: Sequence[schema.MapFile],
     nside: int | None,
@@ -64,8 +79,10 @@ def find_grid(
     folder: Path,
 ) -> SkyGrid:
     """The grid that the settings state, or else that of the sky maps, or else that of the first other map."""
-    headers = [header for spec in maps if (header := known_header(spec, folder))]
     stated = [frame, *(spec.coordinates for spec in maps), *(header.frame for header in headers)]
+    if not nside and len(sizes := {header.nside: header.name for header in headers}) > 1:
+        sides = ", and ".join(f"{name} has nside {size}" for size, name in sizes.items())
+        raise InputError(f"{sides}. Add 'nside: {min(sizes)}' to average the finer maps down.")
     if not headers:
         fallback = [read_header(spec, folder) for spec in others if spec.file is not None and not is_planck_like(spec)]
         nside = nside or next((header.nside for header in fallback), None)
@@ -76,26 +93,49 @@ def find_grid(
             if spec.file is not None:
                 read_header(spec, folder)  # reports the missing file
         raise InputError("nside is missing, and no file gives it. Add it.")
-    found = next((name for name in stated if name), None)
-    grid = SkyGrid(nside, found or "galactic", found is not None, folder)
+    found, finest = next((name for name in stated if name), None), max([nside, *(header.nside for header in headers)])
+    grid = SkyGrid(nside, found or "galactic", found is not None, folder, finest)
     for header in headers:
+        grid.require_as_fine(header)
         grid.check(header)
     return grid
 
 
 @dataclass(frozen=True, eq=False)
-class MapSet:
-    """The maps of one resolution as the settings give them, each under its key."""
+class MapEntry:
+    """One map as the settings give it."""
 
-    entries: dict[str, schema.Observed]
+    spec: schema.Observed
+    header: Header | None  # if its file exists
+    grid: SkyGrid
+    masks: Sequence[Split[schema.Mask]]  # the factors of its mask
+
+    @property
+    def nside(self) -> int:
+        """That of its own pixels, which are averaged into the grid's if they are finer."""
+        return self.header.nside if self.header else self.grid.nside
+
+    @property
+    def own_grid(self) -> SkyGrid:
+        return replace(self.grid, nside=self.nside, finest=self.nside)
+
+
+@dataclass(frozen=True, eq=False)
+class MapSet:
+    """The maps of one resolution, each under its key."""
+
+    entries: dict[str, MapEntry]
     grid: SkyGrid
 
     @classmethod
     def of(
-        cls, entries: dict[str, Any], masks: Sequence[Any], nside: int | None, frame: str | None, folder: Path
+        cls, specs: dict[str, Any], masks: Sequence[Sequence[Any]], nside: int | None, frame: str | None, folder: Path
     ) -> "MapSet":
-        """With the grid that the settings, the maps, their noise or the masks give."""
-        noises = [n for e in entries.values() if e.noise for n in (e.noise.temperature, e.noise.polarisation) if n]
-        others = [spec for n in noises for spec in (n.variance, n.hits) if spec]
-        others += [spec for mask in masks for spec in (mask.temperature, mask.polarisation) if spec]
-        return cls(entries, find_grid(list(entries.values()), others, nside, frame, folder))
+        """With the grid that the settings, the maps, their noise or the masks give. `masks` has each map's."""
+        noises = [n for e in specs.values() if e.noise for n in (e.noise.temperature, e.noise.polarisation) if n]
+        others = [spec for n in noises for spec in (n.by_pixel, n.hits) if spec]
+        others += [spec for own in masks for mask in own for spec in (mask.temperature, mask.polarisation) if spec]
+        headers = [known_header(spec, folder) for spec in specs.values()]
+        grid = _find_grid([one for one in headers if one], list(specs.values()), others, nside, frame, folder)
+        both = zip(specs.items(), headers, masks, strict=True)
+        return cls({key: MapEntry(spec, header, grid, own) for (key, spec), header, own in both}, grid)

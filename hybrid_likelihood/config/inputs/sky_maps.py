@@ -1,49 +1,125 @@
 """Reading maps of the sky: their Stokes parameters, unit, sign convention and bad pixels."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, safe_ratio
 from ...errors import InputError, under
-from ...io.map_file import Loaded, by_name, require_good
+from ...io.map_columns import Wanted
+from ...io.map_file import Loaded, is_simulation, require_good
 from ...io.units import IN_UK, agreed_unit
 from ...model.field import ObservedMap
+from ...model.suspect_maps import zero_pixels
+from ...remarks import understood
 from ...sphere.grid import healpix
+from ...sphere.resample import degrade, upgrade
 from ...sphere.stokes import Stokes
 from .. import schema
-from .sky_grid import SkyGrid
+from .frequencies import in_uk_cmb
+from .masks import mask_product
+from .sky_grid import MapEntry, SkyGrid
 
 _SAMPLE = 20_000
 # A wrong unit is a factor of 1000. Foregrounds and unstated noise can outweigh the polarised CMB by much less.
 _MOST_RATIO = {"T": 100, "Q": 300}
 
 
-def read_stokes(spec: schema.MapFile, stokes: Stokes, masks: tuple[Array, ...], grid: SkyGrid) -> Loaded:
-    """The Stokes maps with the HEALPix sign of U. Bad pixels under the mask are zero."""
-    loaded = grid.read(spec, by_name(list(stokes.name), counts=[len(stokes)]))
-    values, name = loaded.values, loaded.header.name
-    if len(values) != len(stokes):
-        raise InputError(f"column is {spec.column}, but the fields are {stokes.name}. Give {len(stokes)} column(s).")
-    for x, (row, letter) in enumerate(zip(values, stokes.name, strict=True)):
-        if np.isnan(row.max()):
-            require_good(row, masks[stokes.field_of(x)], f"{name} ({letter})")
-            np.nan_to_num(row, copy=False)
-    if loaded.header.convention == "iau" and "U" in stokes.name:
-        values[-1] *= -1
+def read_stokes(spec: schema.MapFile, stokes: Stokes, grid: SkyGrid) -> Loaded:
+    """The Stokes maps at their own resolution, with the HEALPix sign of U."""
+    loaded = grid.read(spec, Wanted([list(stokes.name)], [list(stokes.name)]))
+    grid.require_as_fine(loaded.header)
+    if "U" in stokes.name:
+        understood(f"sign of U: {loaded.header.convention or 'not given, so cosmo'}")
+        if loaded.header.convention == "iau":
+            loaded.values[-1] *= -1
     return loaded
 
 
-def read_sky(spec: schema.Observed, stokes: Stokes, masks: tuple[Array, ...], grid: SkyGrid) -> tuple[Array, str]:
-    """One map in uK, (nrows, npix), and the words that tell where it came from."""
-    loaded = read_stokes(spec, stokes, masks, grid)
-    name = loaded.header.name
-    with under(name):
-        unit = agreed_unit(spec.unit, loaded.units) or (None if loaded.header.is_file else "uK")
-    if unit is None:
-        raise InputError(f"{name} does not give its unit. Add 'unit: K', 'mK' or 'uK' to its entry.")
+def on_grid(loaded: Loaded, stokes: Stokes, masks: Sequence[Array], grid: SkyGrid) -> Array:
+    """Stokes maps averaged into the grid's pixels. Those that are bad, and masked, are zero."""
     values = loaded.values
-    if unit != "uK":
-        values *= IN_UK[unit]
-    return values, f"{name}, read in {unit},"
+    if loaded.header.nside > grid.nside:
+        values = degrade(values, grid.nside)
+        understood(f"averaged down to nside {grid.nside}")
+    for x, (row, column) in enumerate(zip(values, loaded.header.columns, strict=True)):
+        if np.isnan(row.max()):
+            require_good(row, masks[stokes.field_of(x)], f"{column.file} ({stokes.name[x]})")
+            np.nan_to_num(row, copy=False)
+    return values
+
+
+def _convert(loaded: Loaded, entry: MapEntry) -> str:
+    """Bring each file's rows to uK_CMB, and name the units that they had."""
+    columns, units = loaded.header.columns, []
+    for file in dict.fromkeys(column.file for column in columns):
+        with under(file):
+            unit = agreed_unit(entry.spec.unit, [column.unit for column in columns if column.file == file])
+        if unit is None and loaded.header.is_file:
+            raise InputError(f"{file} does not give its unit. Add 'unit: K', 'mK' or 'uK' to its entry.")
+        units.append(unit or "uK")
+        with under(file):
+            factor = in_uk_cmb(units[-1], entry.spec.frequency, entry.grid.folder)
+        understood(f"unit: {units[-1]}" + f", which is {factor:.6g} uK_CMB" * (unit not in (None, *IN_UK)))
+        for row, column in zip(loaded.values, columns, strict=True):
+            if column.file == file and factor != 1:
+                row *= factor
+    return " and ".join(dict.fromkeys(units))
+
+
+def zero_gaps(entry: MapEntry, stokes: Stokes) -> list[Array]:
+    """For each field, the grid's pixels of which some part is exactly zero."""
+    values = read_stokes(entry.spec, stokes, entry.grid).values
+    return [degrade(np.atleast_2d(~values[rows].any(axis=0)), entry.grid.nside)[0] > 0 for _, rows in stokes.spins]
+
+
+def _refuse_zeros(loaded: Loaded, stokes: Stokes, masks: Sequence[Array]) -> None:
+    for mask, (_, rows) in zip(masks, stokes.spins, strict=True):
+        kept = upgrade(mask > 0, loaded.header.nside)
+        if (zero := zero_pixels(loaded.values[rows], kept)) is None:
+            continue
+        # A share s of zeros lowers an amplitude by s, and its error is at least 1 / sqrt(pixels).
+        if (count := np.count_nonzero(zero)) / np.count_nonzero(kept) > 0.1 / np.sqrt(np.count_nonzero(mask)):
+            raise InputError(
+                f"{loaded.header.name} has {count} pixels outside the mask that are exactly zero in "
+                f"{stokes.name[rows]}, which is {count / np.count_nonzero(kept):.2%} of them. Add 'zeros: mask' to its "
+                "entry if they were not observed, or 'zeros: keep' if they are data."
+            )
+
+
+def _unmask(loaded: Loaded, entry: MapEntry, stokes: Stokes, masks: Sequence[Array]) -> None:
+    """Divide by the mask that the map was multiplied by."""
+    if loaded.header.nside > entry.grid.nside:
+        masks = mask_product(entry.masks, stokes, entry.own_grid)
+    for x, row in enumerate(loaded.values):
+        row[:] = safe_ratio(row, masks[stokes.field_of(x)])
+    understood("divided by the mask")
+
+
+def read_sky(entry: MapEntry, stokes: Stokes, masks: Sequence[Array]) -> tuple[Array, str]:
+    """One map in uK, (nrows, npix), and the words that tell where it came from."""
+    loaded = read_stokes(entry.spec, stokes, entry.grid)
+    if loaded.header.nside not in (entry.nside, entry.grid.nside):
+        raise InputError(
+            f"{loaded.header.name} has nside {loaded.header.nside}, and the experiment was set up for nside "
+            f"{entry.nside}. Name a map of nside {loaded.header.nside} as its 'file', and precompute with that."
+        )
+    unit = _convert(loaded, entry)
+    if entry.spec.zeros != "keep":
+        _refuse_zeros(loaded, stokes, masks)
+    if entry.spec.premasked:
+        _unmask(loaded, entry, stokes, masks)
+    return on_grid(loaded, stokes, masks, entry.grid), f"{loaded.header.name}, read in {unit},"
+
+
+def standing_in(entry: MapEntry, files: Sequence[Path]) -> MapEntry:
+    """The entry with other files. Our own simulations say all about themselves, and are not masked."""
+    names = [str(file.expanduser().absolute()) for file in files]
+    if len(names) == 1 and is_simulation(Path(names[0])):
+        return replace(entry, spec=schema.Observed(file=names[0]))
+    return replace(entry, spec=entry.spec.model_copy(update={"file": names if len(names) > 1 else names[0]}))
 
 
 def _rms_without_dipole(values: Array, mask: Array, nside: int) -> float:
@@ -69,6 +145,7 @@ def check_level(values: Array, origin: str, one: ObservedMap, signal: Array) -> 
     noise = np.sqrt(modes @ one.noise_level(lmax)[:, 0])
     expected = np.hypot(np.sqrt(modes @ signal[:, 0]), noise)
     rms = _rms_without_dipole(values[0], one.masks[0], one.nside)
+    understood(f"rms of {letter}: {rms:.4g} uK, against {expected:.4g} uK from the fiducial and the noise")
     if not 1 / _MOST_RATIO["T"] < rms / expected < _MOST_RATIO[letter] and not noise / 2 < rms < 2 * noise:
         raise InputError(
             f"{origin} has an rms of {rms:.3g} uK in {letter} outside the mask, which is {rms / expected:.3g} "

@@ -1,12 +1,14 @@
 """The spectra that a setting gives."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from ...errors import InputError
 from ...io.sources import TableForm, path_of
 from ...io.spectra import SPECTRA, Spectra, from_table
 from ...io.tables import array_table, read_table
+from ...sphere.stokes import STOKES
 from .. import schema
 
 
@@ -16,13 +18,14 @@ def load_spectra(spec: schema.SpectrumFile, folder: Path, wanted: Sequence[str] 
     if isinstance(spec.file, str):
         return from_table(read_table(path_of(spec.file, folder), spec.hdu), form, wanted)
     if spec.file is not None:
-        return Spectra("the array", from_table(array_table(spec.file), form, wanted).cl)
-    cl = {}
-    for name in (*SPECTRA, "et"):
+        return replace(from_table(array_table(spec.file), form, wanted), is_file=False)
+    found = {}
+    for name in STOKES["TQU"].cross_spectra:
         if isinstance(values := getattr(spec, name, None), str):
             raise InputError(f"{name} is '{values}'. Give an array of C_l, or one table of all spectra under 'file'.")
         if values is not None:
-            cl[name] = from_table(array_table(values, name), form, ["tt"]).cl["tt"]
-    if not cl:
+            found[name] = from_table(array_table(values, name), form, ["tt"])
+    if not found:
         raise InputError("it has no spectra. Give a file.")
-    return Spectra("the arrays", cl)
+    cl = {name: one.cl["tt"] for name, one in found.items()}
+    return replace(next(iter(found.values())), name="the dict of arrays", cl=cl, is_file=False)

@@ -7,14 +7,16 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, under
-from ...io.map_file import by_name, require_good
+from ...io.map_columns import Wanted
+from ...io.map_file import require_good
 from ...model.analysis import WeightChoice
+from ...sphere.resample import resample
 from ...sphere.stokes import Stokes
 from .. import schema
 from ..fingerprints import Record
 from ..sections import as_json
 from .sky_grid import SkyGrid
-from .sky_maps import read_stokes
+from .sky_maps import on_grid, read_stokes
 
 
 def load_templates(
@@ -27,7 +29,7 @@ def load_templates(
     out = []
     for k, spec in enumerate(specs):
         with under(f"templates[{k}]"):
-            values = read_stokes(spec, stokes, kept, grid).values
+            values = on_grid(read_stokes(spec, stokes, grid), stokes, kept, grid)
             if not values.any():
                 raise InputError("it is zero everywhere. Remove it.")
         record.add(f"templates[{k}]", values)
@@ -52,11 +54,12 @@ def load_weight(key: str, spec: schema.Weight, kept: tuple[Array, ...], grid: Sk
             return WeightChoice("inverse_variance", spec.inverse_variance, **limits)
         return WeightChoice("wmap" if spec.wmap else "equal", **limits)
     with under(key):
-        loaded = grid.read(spec, by_name(counts=(1, len(kept))), np.float32)
-        rows = [loaded.values[min(f, len(loaded.values) - 1)] for f in range(len(kept))]
+        loaded = grid.read(spec, Wanted([], [["weight"], ["weight"] * len(kept)], any_name=True), np.float32)
+        values = resample(loaded.values, grid.nside)
+        rows = [values[min(f, len(values) - 1)] for f in range(len(kept))]
         for row, mask in zip(rows, kept, strict=True):
             require_good(row, mask, loaded.header.name, row >= 0)
-    np.nan_to_num(loaded.values, copy=False)
-    record.add(key, loaded.values)
+    np.nan_to_num(values, copy=False)
+    record.add(key, values)
     record.add(key, limits)
     return WeightChoice("map", maps=tuple(row / (row.max() or 1) for row in rows), **limits)

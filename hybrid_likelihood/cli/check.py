@@ -1,0 +1,108 @@
+"""The report of `check`: what was understood, what would be done, and what is amiss."""
+
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from ..config.experiment import Experiment
+from ..config.inspection import Inspected, inspect_maps
+from ..errors import AnalysisWarning, InputError, under
+from ..hybrid.calibration import FIRST_CHECK, MOST_PROBES
+from ..hybrid.duration import seconds_needed
+from ..hybrid.memory import check_memory, memory_needed
+from ..hybrid.notes import plan_notes
+from ..hybrid.plan import Plan, make_plan
+from ..io.text import read_yaml
+from ..model.analysis import Analysis
+from ..pcl.weights import weight_maps
+from ..remarks import collecting, warn
+from ..runtime import available_memory, threads
+from . import console
+from .summary import printable
+
+
+def _duration(seconds: float) -> str:
+    size, unit = next(pair for pair in ((3600, "h"), (60, "min"), (1, "s")) if seconds >= 1.5 * pair[0] or pair[0] == 1)
+    return f"{float(f'{seconds / size:.2g}'):g} {unit}"
+
+
+def _plan_lines(experiment: Experiment, plan: Plan) -> Iterator[str]:
+    analysis, options = experiment.analysis, experiment.analysis.options
+    bands = max((own.solved.select(own.reported) for own in plan.pairs.values()), key=len)
+    widths = " to ".join(map(str, sorted({np.diff(bands.edges).min(), np.diff(bands.edges).max()})))
+    yield f"{experiment.fields} at nside {experiment.nside}, in {experiment.coordinates} coordinates"
+    pairs = f", for {len(plan.pairs)} pairs of channels" * (len(plan.pairs) > 1)
+    yield f"{len(bands)} bands over l = {bands.edges[0]}-{bands.lmax}, of width {widths}{pairs}"
+    yield f"QML: to l = {plan.qml_lmax}" if plan.qml_lmax else "QML: none"
+    yield f"PCL weights: {', '.join(plan.weights) or 'none'}"
+    setup, probe = seconds_needed(analysis, plan)
+    is_probed = bool(plan.weights) and plan.lmax > plan.exact_lmax
+    count = is_probed * max(FIRST_CHECK, round(1.25 * (options.probes or 0)))
+    yield f"time: roughly {_duration(setup + count * probe)} on {threads()} thread(s)"
+    if is_probed and options.probes is None:
+        yield f"and {_duration(probe)} for each further probe that the tolerance needs, up to {MOST_PROBES}"
+    needed, free = memory_needed(analysis, plan) / 2**30, available_memory() / 2**30
+    yield f"memory: about {needed:.2g} GiB, of {free:.3g} GiB available"
+    if options.weights is None and plan.weights:
+        yield "Where leakage calls for it, the precompute adds weights or lengthens the QML, and takes more of both."
+
+
+def _draw_map(found: Inspected, experiment: Experiment, folder: Path) -> Path:
+    from ..plotting.figures import save
+    from ..plotting.inputs import map_figure
+
+    signal = experiment.analysis.fiducial.signal_level(found.model, min(experiment.lmax, found.model.signal_lmax))
+    figure = map_figure(f"{found.key}, in {experiment.coordinates} coordinates", found.model, found.values, signal)
+    return save(figure, folder / f"check_{'_'.join(re.findall(r'[a-z0-9]+', found.key))}.png")
+
+
+def _draw_weights(analysis: Analysis, plan: Plan, folder: Path) -> Iterator[Path]:
+    """Those of each map that has its own. Compensated ones take a long step to make, and are left out."""
+    from ..plotting.figures import save
+    from ..plotting.inputs import weight_figure
+
+    survey, choices = analysis.survey, {name: one for name, one in plan.weights.items() if one.kind != "compensated"}
+    made = {name: weight_maps(one, survey, plan.noises, analysis.options.tolerance) for name, one in choices.items()}
+    for i in sorted(set(survey.patches())) if made else ():
+        figure = weight_figure(f"The weights of maps[{i}]", {name: own[i] for name, own in made.items()}, survey.stokes)
+        yield save(figure, folder / f"check_weights_{i}.png")
+
+
+def _say(sections: Mapping[str, list[str]]) -> None:
+    for key, lines in sections.items():
+        console.say("\n".join(map(printable, [key, *(f"    {line}" for line in lines)])))
+
+
+def _in_order(readings: Mapping[str, list[str]]) -> dict[str, list[str]]:
+    """Each map's keys together."""
+    return dict(sorted(readings.items(), key=lambda item: [part.zfill(2) for part in re.split(r"(\d+)", item[0])]))
+
+
+def run_check(path: Path, folder: Path | None) -> None:
+    """Print the report, and draw into `folder`. Faults end it only after all that could be read has been shown."""
+    settings, faults, plan_lines, drawn = read_yaml(path), [], [], []
+    with under(path), collecting() as remarks, warnings.catch_warnings():
+        warnings.simplefilter("ignore", AnalysisWarning)  # they are listed at the end
+        try:
+            experiment = Experiment._read(settings, path.expanduser().parent, is_quick=True)
+            for found in inspect_maps(experiment):
+                faults += [found.fault] if found.fault else []
+                drawn += [_draw_map(found, experiment, folder)] if folder else []
+            plan = make_plan(analysis := experiment.analysis)
+            plan_lines = list(_plan_lines(experiment, plan))
+            for note in plan_notes(analysis, plan, experiment.lmax):
+                warn(note)
+            drawn += _draw_weights(analysis, plan, folder) if folder else []
+            check_memory(analysis, plan)
+        except InputError as error:
+            faults.append(str(error))
+    _say(_in_order(remarks.readings) | ({"Plan": plan_lines} if plan_lines else {}))
+    for note in remarks.notes:
+        console.say(printable(f"Warning: {note}"))
+    console.wrote(*drawn)
+    if faults:
+        raise InputError("\n".join(f"{path}: {fault}" for fault in faults))
+    console.say(f"Found no fault, and {len(remarks.notes) or 'no'} warning(s).")

@@ -1,0 +1,47 @@
+"""Maps whose pixels are averages of finer ones, which folds power back from above l = 3 nside."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import safe_ratio
+from ..errors import InputError
+from ..model.analysis import Options
+from ..model.field import ObservedMap
+from ..model.sky import SkyModel
+from ..model.survey import Survey
+from .inputs.sky_grid import MapSet
+
+
+def fine_nsides(maps: MapSet, averaged_from: int | None) -> list[int | None]:
+    """For each map, the grid from which it is taken to be averaged. Sixteen points resolve a pixel well enough."""
+    if averaged_from is not None:
+        if averaged_from <= maps.grid.finest or averaged_from % maps.grid.finest:
+            raise InputError(
+                f"averaged_from is {averaged_from}. Give the nside that the maps had before, a multiple of their "
+                f"files' {maps.grid.finest}. For a file that is still that fine, remove it."
+            )
+        if not all(entry.spec.pixel_window for entry in maps.entries.values()):
+            raise InputError("averaged_from is for maps that have a pixel window. Remove it, or 'pixel_window: false'.")
+    parents = (averaged_from or entry.nside for entry in maps.entries.values())
+    return [min(parent, 4 * maps.grid.nside) if parent > maps.grid.nside else None for parent in parents]
+
+
+def _folded_share(one: ObservedMap, fiducial: SkyModel, lmax: int) -> float:
+    """The power from above 3 nside - 1, which lands about white, over the map's signal and noise at `lmax`."""
+    top, ell = one.signal_lmax, np.arange(3 * one.nside, one.signal_lmax + 1)
+    power = fiducial.signal_level(one, top) + one.noise_spectrum(top)
+    return float(safe_ratio((2 * ell + 1) @ power[ell] / one.grid.npix, fiducial.total_level(one, lmax)[-1]).max())
+
+
+def with_averaging(
+    survey: Survey, fine: Sequence[int | None], fiducial: SkyModel, options: Options, *, is_stated: bool
+) -> Survey:
+    """The survey with its maps' finer grids, or else, if what folds back could move no fit, without those scales."""
+    if not any(fine):
+        return survey
+    share = max(_folded_share(one, fiducial, options.lmax) for one in survey)
+    if not is_stated and share * options.lmax / 2 < options.most_bias:  # an amplitude's error is about 2 / lmax
+        return Survey(tuple(one.up_to(min(one.signal_lmax, 3 * one.nside - 1)) for one in survey))
+    return Survey(tuple(replace(one, fine_nside=own) for one, own in zip(survey, fine, strict=True)))

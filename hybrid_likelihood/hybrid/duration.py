@@ -1,0 +1,48 @@
+"""Roughly how long a precompute takes: counts of its main steps, at the speeds that this machine shows."""
+
+import timeit
+
+import numpy as np
+
+from ..model.analysis import Analysis
+from ..model.channels import kinds_of
+from ..sphere.grid import healpix
+from ..sphere.stokes import STOKES
+from .plan import Plan
+
+_TRIAL_NSIDE, _TRIAL_LMAX, _TRIAL_ROWS = 256, 640, 600
+_POLARISED_COST = 3.5  # of a spin-2 transform over a scalar one
+
+
+def _transform_work(nside: int, lmax: int) -> float:
+    """Legendre sums over the rings that resolve `lmax`, and Fourier transforms along all of them."""
+    return min(4 * nside, 1.5 * lmax) * lmax**2 + 100.0 * 12 * nside**2
+
+
+def _speeds() -> tuple[float, float]:
+    """Transform work, and floating-point operations, in a second."""
+    grid, matrix = healpix(_TRIAL_NSIDE), np.ones((_TRIAL_ROWS, _TRIAL_ROWS))
+    values = np.ones((1, grid.npix))
+    transform = min(timeit.repeat(lambda: grid.to_alm(values, STOKES["T"], _TRIAL_LMAX), number=1, repeat=3))
+    product = min(timeit.repeat(lambda: matrix @ matrix, number=1, repeat=3))
+    return _transform_work(_TRIAL_NSIDE, _TRIAL_LMAX) / transform, 2 * _TRIAL_ROWS**3 / product
+
+
+def seconds_needed(analysis: Analysis, plan: Plan) -> tuple[float, float]:
+    """For the precompute without probes, and for each probe."""
+    survey, count, (transforms, operations) = analysis.survey, len(plan.weights), _speeds()
+    cost = sum(_POLARISED_COST if spin else 1 for spin, _ in survey.stokes.spins)
+    short, long = (_transform_work(survey.nside, lmax) for lmax in (plan.lmax, plan.weight_lmax))
+    sky = _transform_work(max(one.fine_nside or one.nside for one in survey), plan.signal_lmax)
+    probe = cost * (2 * count * len(survey) * short + 4 * len(analysis.fiducial.channels) * sky) * bool(count)
+
+    weights = count * len(survey.masks)
+    rows = [len(kinds_of(survey.stokes, pair)) * len(own.solved) for pair, own in plan.pairs.items()]
+    basis, nmaps = len(survey.stokes) * (plan.exact_lmax + 1) ** 2, len(survey)
+    exact = 4 * nmaps * basis**3 * bool(plan.qml_bands) + 1.2e4 * (weights + nmaps) * nmaps * basis**2
+    dense = 5 * count**3 * sum(size**3 for size in rows) + 2 * sum(rows) ** 3
+    coupling = 30 * (weights * cost) ** 2 * plan.lmax**2 * min(plan.lmax, 1000)
+    setup = (3 * weights * long + weights * (weights + 5) * short) / transforms + (
+        exact + dense + coupling
+    ) / operations
+    return setup, probe / transforms
