@@ -142,3 +142,11 @@ class Channels:
 
     def estimate(self, seed, theory=None):
         return self.expected.with_vector((self.measured(seed, theory) - np.diag(self.noise)[self.x, self.y]).T)
+
+
+def rotated(cl, degrees):
+    """The spectra of a sky whose polarisation is turned."""
+    c, s = np.cos(np.radians(2 * degrees)), np.sin(np.radians(2 * degrees))
+    ee, bb = cl["ee"], cl["bb"]
+    out = {"ee": c**2 * ee + s**2 * bb, "bb": s**2 * ee + c**2 * bb, "eb": c * s * (ee - bb)}
+    return out | ({"tt": cl["tt"], "te": c * cl["te"], "tb": s * cl["te"]} if "tt" in cl else {})

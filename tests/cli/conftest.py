@@ -1,6 +1,7 @@
 import pytest
 import yaml
 
+from hybrid_likelihood.cli import main
 from tests import small
 
 
@@ -23,3 +24,15 @@ def channels(folder):
     ranges = {"ee": {"lmax": 6}, "tb": "none", "eb": "none", "f/2 x f/2": {"lmin": 4}}
     (folder / "c.yaml").write_text(yaml.safe_dump(settings | {"ranges": ranges}))
     return folder
+
+
+@pytest.fixture
+def run(folder, capsys):
+    def call(line, status=0):
+        with pytest.raises(SystemExit) as stopped:
+            main(line.split())
+        captured = capsys.readouterr()
+        assert stopped.value.code == status, captured.err
+        return captured.out + captured.err
+
+    return call

@@ -10,20 +10,7 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.cli import main
 from tests import small
-
-
-@pytest.fixture
-def run(folder, capsys):
-    def call(line, status=0):
-        with pytest.raises(SystemExit) as stopped:
-            main(line.split())
-        captured = capsys.readouterr()
-        assert stopped.value.code == status, captured.err
-        return captured.out + captured.err
-
-    return call
 
 
 def test_from_a_simulated_map_to_plots_and_exports(run, folder):

@@ -1,0 +1,81 @@
+"""The check command."""
+
+import healpy as hp
+import matplotlib.image
+import numpy as np
+import pytest
+import yaml
+
+import hybrid_likelihood as hl
+from hybrid_likelihood.plotting.inputs import mollweide
+from tests import small
+from tests.config.files import write
+
+
+def settings(folder, maps, **keys):
+    (folder / "e.yaml").write_text(yaml.safe_dump(small.SETTINGS | {"maps": maps} | keys))
+
+
+def test_it_says_what_it_understood_and_draws_it(run, folder):
+    sky, mask = hl.simulate(small.experiment(), seed=1), np.arange(3072) >= 768
+    options = dict(nest=True, coord="G", column_names=["N_OBS", "TEMPERATURE"], column_units=["counts", "mK"])
+    write(folder / "sky.fits", [1 + 0 * sky, hp.reorder(sky, r2n=True) / 1e3], **options)
+    entry = small.ENTRY | {"file": "sky.fits", "noise": {"uK_arcmin": 5000}}
+    settings(folder, [entry], mask=write(folder / "mask.fits", mask))
+    report = run("check e.yaml -o pictures")
+    for words in (
+        "sky.fits: column TEMPERATURE as T; nside 16, NESTED, galactic coordinates",
+        "unit: mK",
+        "75.0% of the sky is kept",
+        "FWHM 240 arcmin",
+        "T: 5000 uK arcmin",
+        "QML: to l = 10",
+        "time: roughly",
+        "memory: about",
+        "Found no fault",
+    ):
+        assert words in report
+    images = {path.name: matplotlib.image.imread(path) for path in (folder / "pictures").iterdir()}
+    assert {name for name, image in images.items() if image.std() > 0.05} == {"check_maps_0.png", "check_weights_0.png"}
+
+
+def test_it_shows_every_fault_and_warning_after_all_that_it_could_read(run, folder):
+    write(folder / "sky.fits", hl.simulate(small.experiment(), seed=1))
+    settings(folder, [{"file": "sky.fits", "unit": "mK"}, {"file": "sky.fits"}, {"file": "later.fits"}])
+    report = run("check e.yaml -o pictures", status=1)
+    for words in (
+        "maps[0]: ",
+        "read in mK, has an rms",
+        "maps[1]: ",
+        "does not give its unit",
+        "later.fits does not exist yet",
+        "Aliasing",
+        "Plan",
+    ):
+        assert words in report
+    assert report.count("free of noise") == 1
+    settings(folder, [{"beam": "absent.txt"}], mask=write(folder / "mask.fits", np.ones(3072)))
+    report = run("check e.yaml", status=1)
+    assert "mask.fits: column T" in report
+    assert "absent.txt is not a file" in report
+
+
+def test_noise_that_is_to_be_measured_gets_a_rough_level(run, folder):
+    skies = hl.simulate(small.experiment().replace(maps=[small.ENTRY | {"noise": {"uK_arcmin": 5000}}] * 2), seed=1)
+    files = [write(folder / f"{k}.fits", sky, column_units="uK") for k, sky in enumerate(skies)]
+    settings(folder, [small.ENTRY | {"file": file, "noise": "auto"} for file in files])
+    level = next(line for line in run("check e.yaml").splitlines() if "uK arcmin" in line).split()[1]
+    assert float(level) == pytest.approx(5000, rel=3 / np.sqrt(2 * 2500))
+
+
+def test_it_takes_channels_and_polarisation(run, channels):
+    run("simulate c.yaml -o sky.fits")
+    assert "for 3 pairs of channels" in run("check c.yaml -o pictures")
+    assert len(list((channels / "pictures").iterdir())) == 4
+
+
+def test_the_pictures_are_oriented_as_healpy_s():
+    values = np.arange(3072.0)
+    theirs = hp.projector.MollweideProj(xsize=600).projmap(values, lambda *v: hp.vec2pix(16, *v))[::-1]
+    ours = mollweide(values)
+    assert np.mean(ours == theirs, where=np.isfinite(theirs)) > 0.85 > 0.1 > np.mean(ours[:, ::-1] == theirs)
