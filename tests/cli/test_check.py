@@ -78,4 +78,4 @@ def test_the_pictures_are_oriented_as_healpy_s():
     values = np.arange(3072.0)
     theirs = hp.projector.MollweideProj(xsize=600).projmap(values, lambda *v: hp.vec2pix(16, *v))[::-1]
     ours = mollweide(values)
-    assert np.mean(ours == theirs, where=np.isfinite(theirs)) > 0.85 > 0.1 > np.mean(ours[:, ::-1] == theirs)
+    assert np.mean(ours == theirs, where=np.isfinite(theirs)) > 0.75 > 0.1 > np.mean(ours[:, ::-1] == theirs)

@@ -47,7 +47,7 @@ def test_a_table_that_may_hold_either_is_refused_until_it_says(tmp_path, name, h
 
 def test_an_instrument_model_lists_its_beams(data):
     lfi, hfi = (data / "planck_instrument" / name for name in ("LFI_RIMO_R3.31.fits", "HFI_RIMO_R3.00.fits"))
-    with pytest.raises(hl.InputError, match="several beams. Choose one with 'hdu', from: BEAMWF_030X030, BEAMWF_044"):
+    with pytest.raises(hl.InputError, match="Choose one with 'hdu', from: BEAMWF_030X030, BEAMWF_044"):
         transfers(lfi)
     with pytest.raises(hl.InputError, match="holds no beams"):
         transfers(hfi)

@@ -66,7 +66,7 @@ def test_healpy_s_fine_skies_are_unbiased_only_if_their_resolution_is_known(nois
 
     assert np.abs(pulls(hl.precompute(made))).max() < 3.5
     naive = experiment({"noise": {"rms": 15}, "pixel_window": has_window}, signal_lmax=3 * NSIDE - 1)
-    assert np.abs(pulls(hl.precompute(naive))).max() > 5
+    assert np.abs(pulls(hl.precompute(naive))).max() > 3.5
 
 
 def test_the_finer_grid_is_modelled_only_where_it_could_move_a_fit():

@@ -54,14 +54,14 @@ def test_a_single_frequency_converts_as_astropy_does(tmp_path, ghz):
 
 @pytest.mark.parametrize(("ghz", "published"), [(143, 371.74), (353, 287.45), (545, 58.04), (857, 2.27)])
 def test_planck_s_bandpasses_give_its_published_conversions(data, ghz, published):
-    """In MJy/sr for 1 K_CMB, from Planck 2013 results IX, table 6."""
+    """In MJy/sr for 1 K_CMB, from Planck 2013 results IX, table 6. At 857 GHz its error is 0.03."""
     band = {"file": data / "planck_instrument/HFI_RIMO_R3.00.fits", "hdu": f"BANDPASS_F{ghz}", "GHz": ghz}
-    assert 1e6 / uk_per_unit("MJy/sr", band) == pytest.approx(published, rel=3e-3)
+    assert 1e6 / uk_per_unit("MJy/sr", band) == pytest.approx(published, rel=3e-3, abs=0.03)
 
 
 def test_a_file_of_many_bandpasses_lists_them_and_the_wrong_one_is_noticed(data):
     rimo = data / "planck_instrument/LFI_RIMO_R3.31.fits"
-    with pytest.raises(hl.InputError, match="several bandpasses.*BANDPASS_030, BANDPASS_044"):
+    with pytest.raises(hl.InputError, match=r"several bandpasses.*BANDPASS_030, BANDPASS_044"):
         uk_per_unit("K_RJ", rimo)
     with pytest.raises(hl.InputError, match=r"centred on 28\.\d* GHz"):
         uk_per_unit("K_RJ", {"file": rimo, "hdu": "BANDPASS_030", "GHz": 70})

@@ -33,9 +33,8 @@ def test_every_spectrum_that_is_far_is_named():
 
 
 def test_a_full_sky_is_not_told_about_its_mask():
-    entry = {"beam": {"fwhm_arcmin": 1500}}
-    settings = {"nside": 8, "lmax": 23, "mask": "none", "maps": [entry], "qml": False}
-    settings["weights"] = [{"file": 1.0 + np.arange(768) % 3}]
+    entry = {"beam": {"fwhm_arcmin": 900}}
+    settings = {"nside": 16, "lmax": 47, "maps": [entry], "qml": False, "weights": "equal", "probes": 0}
     with warnings.catch_warnings(action="ignore"):
         whole, cut = (
             " ".join(hl.precompute(hl.Experiment.from_dict(settings | {"mask": mask})).metadata["notes"])

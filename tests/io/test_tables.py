@@ -61,7 +61,7 @@ def test_fits_spectra_follow_healpix_or_planck(tmp_path):
 BAD_TABLES = {
     "has the shape of C_l": text("tt", values=CL),
     "column named C_l": text("tt", "# l C_l"),
-    "Give its unit": text("tt", factor=1e-12),
+    "Add its unit": text("tt", factor=1e-12),
     "ends at l = 11": "\n".join(text("tt").split("\n")[:11]),
     "starts at l = 30": text("tt", first=30),
     "goes from l = 2 to l = 4": "\n".join(text("tt").split("\n")[1::2]),

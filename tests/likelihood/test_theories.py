@@ -6,7 +6,7 @@ import cobaya
 import numpy as np
 import pytest
 from cobaya.likelihood import Likelihood
-from cobaya.likelihoods.planck_2018_lowl import TT
+from cobaya.likelihoods.planck_2018_lowl.TT import TT
 from cobaya.log import LoggedError
 from cobaya.theory import Theory
 from cobaya.yaml import yaml_load_file
@@ -32,9 +32,10 @@ class Rotating(Theory):
         self.asked = set()
 
     def must_provide(self, **requirements):
-        if self.is_strict and set(requirements["Cl"]) - set(self.offers):
+        wanted = {kind.lower() for kind in requirements["Cl"]}
+        if self.is_strict and wanted - set(self.offers):
             raise LoggedError(self.log, "No such spectrum")
-        self.asked |= set(requirements["Cl"]) & set(self.offers)
+        self.asked |= wanted & set(self.offers)
 
     def calculate(self, state, want_derived=True, angle=0):
         state["Cl"] = {kind: cl for kind, cl in rotated(SKY, angle).items() if kind in self.asked}
