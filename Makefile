@@ -2,17 +2,20 @@
 
 PYTHON ?= python3
 VENV := .venv
+OLDEST := $(VENV)/oldest
 BIN := $(VENV)/bin
 # Tests and validations start mpiexec and cobaya-run by name.
-RUN := PATH="$(CURDIR)/$(BIN):$$PATH"
+RUN = PATH="$(CURDIR)/$(BIN):$$PATH"
 # Modules of validation/ that can be run; the others are their helpers.
 VALIDATIONS := $(basename $(notdir $(shell grep -l '^if __name__ == "__main__"' validation/*.py)))
 
-.PHONY: help demo test lint validation paper bench data-products clean
+.PHONY: help demo test test-oldest class lint validation paper bench data-products clean
 
 help:
 	@echo "make demo             from a simulated sky to a posterior, in output/demo"
 	@echo "make test             lint, types, import layers and tests"
+	@echo "make test-oldest      the tests on the oldest dependencies that pyproject.toml allows"
+	@echo "make class            install CLASS, so that the tests run the likelihood under it too"
 	@echo "make validation       every long validation; make validation-NAME runs one of:"
 	@echo "                      $(VALIDATIONS)"
 	@echo "make paper            redraw the figures of Efstathiou (2004)"
@@ -45,8 +48,25 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 # One thread a worker, or the workers would fight over the cores.
+PYTEST = $(RUN) OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
+
 test: lint
-	$(RUN) OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
+	$(PYTEST)
+
+test-oldest: BIN := $(OLDEST)/bin
+test-oldest: $(OLDEST)/.dev
+	$(PYTEST)
+
+# Old wheels exist only for the Python versions of their day.
+$(OLDEST)/.dev: pyproject.toml
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(PYTHON) -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \
+	  | sed 's/>=/==/' > $(OLDEST)/oldest.txt
+	$(OLDEST)/bin/python -m pip install --quiet -r $(OLDEST)/oldest.txt -e '.[dev]'
+	@touch $@
+
+class: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet classy
 
 validation-%: $(VENV)/.dev
 	$(RUN) $(BIN)/python -m validation.$*
