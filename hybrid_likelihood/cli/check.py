@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..hybrid.memory import check_memory, memory_needed
 from ..hybrid.notes import plan_notes
 from ..hybrid.plan import Plan, make_plan
 from ..io.text import read_yaml
-from ..model.analysis import Analysis
+from ..model.analysis import Analysis, WeightChoice
 from ..pcl.weights import weight_maps
 from ..remarks import collecting, warn
 from ..runtime import available_memory, threads
@@ -29,6 +30,15 @@ def _duration(seconds: float) -> str:
     return f"{float(f'{seconds / size:.2g}'):g} {unit}"
 
 
+def _cost(analysis: Analysis, plan: Plan) -> str:
+    (setup, probe), stated = seconds_needed(analysis, plan), analysis.options.probes
+    is_probed = bool(plan.weights) and plan.lmax > plan.exact_lmax
+    count = is_probed * max(FIRST_CHECK, round(1.25 * (stated or 0)))
+    text = f"memory: about {memory_needed(analysis, plan) / 2**30:.2g} GiB; time: roughly "
+    further = f", and {_duration(probe)} for each further probe, up to {MOST_PROBES}"
+    return text + _duration(setup + count * probe) + further * (is_probed and stated is None)
+
+
 def _plan_lines(experiment: Experiment, plan: Plan) -> Iterator[str]:
     analysis, options = experiment.analysis, experiment.analysis.options
     bands = max((own.solved.select(own.reported) for own in plan.pairs.values()), key=len)
@@ -38,16 +48,14 @@ def _plan_lines(experiment: Experiment, plan: Plan) -> Iterator[str]:
     yield f"{len(bands)} bands over l = {bands.edges[0]}-{bands.lmax}, of width {widths}{pairs}"
     yield f"QML: to l = {plan.qml_lmax}" if plan.qml_lmax else "QML: none"
     yield f"PCL weights: {', '.join(plan.weights) or 'none'}"
-    setup, probe = seconds_needed(analysis, plan)
-    is_probed = bool(plan.weights) and plan.lmax > plan.exact_lmax
-    count = is_probed * max(FIRST_CHECK, round(1.25 * (options.probes or 0)))
-    yield f"time: roughly {_duration(setup + count * probe)} on {threads()} thread(s)"
-    if is_probed and options.probes is None:
-        yield f"and {_duration(probe)} for each further probe that the tolerance needs, up to {MOST_PROBES}"
-    needed, free = memory_needed(analysis, plan) / 2**30, available_memory() / 2**30
-    yield f"memory: about {needed:.2g} GiB, of {free:.3g} GiB available"
+    yield f"on {threads()} thread(s), with {available_memory() / 2**30:.3g} GiB of memory available:"
+    yield f"    {_cost(analysis, plan)}"
     if options.weights is None and plan.weights:
-        yield "Where leakage calls for it, the precompute adds weights or lengthens the QML, and takes more of both."
+        spans = [(max(options.lmax // 2, 2), options.lmax), (2, options.lmax)]
+        weights = (*plan.weights.values(), *(WeightChoice("compensated", span=span) for span in dict.fromkeys(spans)))
+        more = replace(analysis, options=replace(options, weights=weights))
+        yield "if the mask leaks enough to call for two compensated weights:"
+        yield f"    {_cost(more, make_plan(more))}"
 
 
 def _draw_map(found: Inspected, experiment: Experiment, folder: Path) -> Path:

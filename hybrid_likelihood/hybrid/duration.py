@@ -12,6 +12,7 @@ from .plan import Plan
 
 _TRIAL_NSIDE, _TRIAL_LMAX, _TRIAL_ROWS = 256, 640, 600
 _POLARISED_COST = 3.5  # of a spin-2 transform over a scalar one
+_SOLVER_TRANSFORMS = 80  # for a compensated weight: two in each step
 
 
 def _transform_work(nside: int, lmax: int) -> float:
@@ -42,7 +43,6 @@ def seconds_needed(analysis: Analysis, plan: Plan) -> tuple[float, float]:
     exact = 4 * nmaps * basis**3 * bool(plan.qml_bands) + 1.2e4 * (weights + nmaps) * nmaps * basis**2
     dense = 5 * count**3 * sum(size**3 for size in rows) + 2 * sum(rows) ** 3
     coupling = 30 * (weights * cost) ** 2 * plan.lmax**2 * min(plan.lmax, 1000)
-    setup = (3 * weights * long + weights * (weights + 5) * short) / transforms + (
-        exact + dense + coupling
-    ) / operations
-    return setup, probe / transforms
+    solved = len(survey.masks) * sum(choice.kind == "compensated" for choice in plan.weights.values())
+    setup = 3 * weights * long + (weights * (weights + 5) + _SOLVER_TRANSFORMS * solved) * short
+    return setup / transforms + (exact + dense + coupling) / operations, probe / transforms

@@ -1,6 +1,7 @@
 """Tables of numbers by multipole or frequency, from text or FITS."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from .text import PathLike, read_text
 _MULTIPOLE = r"(l|ell|el|\u2113|multipoles?|multipole.moment)"
 FREQUENCY = r"(f|nu|freq|frequency|wavenumber)([_ ]?[gmt]?hz)?|[gmt]?hz"
 _COMMENT = r"#|%|!|//"
+_SPREADSHEET_ERROR = r"#(DIV/0|VALUE|REF|NUM|NULL)!|#(NAME)\?|#(N/A)\b"
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,11 +115,24 @@ def _is_data(row: str) -> bool:
     return numeric[0] and 2 * sum(numeric) >= len(numeric)
 
 
-def _read_text_table(path: Path) -> Table:
-    lines = read_text(path).replace("\u2212", "-").split("\n")
-    rows = {n: row for n, line in enumerate(lines) if re.search(r"[^\s,;|\"']", row := re.split(_COMMENT, line)[0])}
+def _first_row(rows: dict[int, str], lines: list[str]) -> int | None:
+    """The number of the line. One that lies between the column names and the data is a row with a bad first cell."""
     first = next((n for n, row in rows.items() if _is_data(row)), None)
-    if first is None:
+    if first is None or first - 1 not in rows:
+        return first
+    separator = _layout([rows[first]])[0]
+    count, rest = len(_cells(rows[first], separator)), re.findall(r"[^\s,;|\"']+", rows[first - 1])[1:]
+    is_row = (
+        rest and _number(rest[-1]) is not None and any(_names(lines[max(first - 2, 0) : first - 1], separator, count))
+    )
+    return first - 1 if is_row and count > 1 else first
+
+
+def _read_text_table(path: Path) -> Table:
+    text = unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-")
+    lines = re.sub(_SPREADSHEET_ERROR, r"\1\2\3", text).split("\n")  # or they would pass for comments
+    rows = {n: row for n, line in enumerate(lines) if re.search(r"[^\s,;|\"']", row := re.split(_COMMENT, line)[0])}
+    if (first := _first_row(rows, lines)) is None:
         raise InputError(f"{path} holds no rows of numbers. Give a table with l in its first column.")
     rows = {n: row for n, row in rows.items() if n >= first}
     separator, decimal_comma = _layout(list(rows.values()))

@@ -55,6 +55,7 @@ def _draw_spectra(transfers: Axes, levels: Axes, one: ObservedMap, signal: Array
                 levels.loglog(ell, dl_factor(ell) * values[ell, x], f"C{x}{style}", label=f"{2 * letter} {name}")
     transfers.set(title="Beam times pixel window", xlabel=r"$\ell$", ylabel=r"$b_\ell$", ylim=(0, None))
     levels.set(title="Spectra in the map", xlabel=r"$\ell$", ylabel=r"$D_\ell$ [$\mu$K$^2$]")
+    levels.tick_params("x", which="minor", labelbottom=False)
     for axes in (transfers, levels):
         axes.legend(fontsize="small")
 

@@ -143,3 +143,12 @@ def test_any_numbers_come_back(tmp_path_factory, numbers, separator, ending):
     path = tmp_path_factory.mktemp("table") / "t.txt"
     path.write_bytes(ending.join(f"{ell}{separator}{value!r}" for ell, value in enumerate(numbers)).encode())
     assert read_table(path).by_multipole(1).tolist() == numbers
+
+
+@pytest.mark.parametrize(("row", "word"), [("n/a,0.5", "n/a"), ("#DIV/0!,0.5", "DIV/0"), ("90,#N/A", "N/A")])
+def test_a_bad_cell_in_the_first_row_is_not_taken_for_a_title_or_a_comment(tmp_path, row, word):
+    (path := tmp_path / "band.csv").write_text(f"Band 143\nfrequency,response\n{row}\n100,1\n110,0.5\n")
+    with pytest.raises(hl.InputError, match=f"line 3: '{word}' is not a number"):
+        read_table(path)
+    path.write_text("Band 143\n\uff19\uff10,0.5\n100,1\n", encoding="utf-8")
+    assert read_table(path).values.tolist() == [[90, 0.5], [100, 1]]
