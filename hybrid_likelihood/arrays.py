@@ -73,3 +73,16 @@ def as_slice(numbers: Array) -> Array | slice:
     return (
         slice(numbers[0], numbers[-1] + 1) if len(numbers) and numbers[-1] - numbers[0] + 1 == len(numbers) else numbers
     )
+
+
+def cubic_interpolation(knots: Array, points: Array) -> Any:
+    """The sparse matrix (points, knots) of the cubics through the four nearest of some rising knots."""
+    import scipy.sparse
+
+    near = (np.searchsorted(knots, points) - 2).clip(0, len(knots) - 4)[:, None] + np.arange(4)
+    x, weights = knots[near].astype(float), np.ones(near.shape)
+    for k in range(4):
+        for other in {0, 1, 2, 3} - {k}:
+            weights[:, k] *= (points - x[:, other]) / (x[:, k] - x[:, other])
+    starts = np.arange(0, near.size + 1, 4)
+    return scipy.sparse.csr_array((weights.ravel(), near.ravel(), starts), shape=(len(points), len(knots)))

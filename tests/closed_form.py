@@ -115,7 +115,7 @@ class Channels:
         return joined(pairs, covariance, self.names, self.common | own, {})
 
     def _pair(self, a, b, kinds):
-        length, dust = self.ell[-1] + 1, self.dust if a == b == len(self.names) - 1 else {}
+        length, dust = int(self.ell[-1]) + 1, self.dust if a == b == len(self.names) - 1 else {}
         fiducial = {k: self.common.get(k, self.common.get(k[::-1], np.zeros(length))) + dust.get(k, 0) for k in kinds}
         columns = np.add.outer(length * np.arange(len(kinds)), self.ell).ravel()
         rows, noise = np.arange(len(columns)), self.noise.reshape(len(self.names), -1)[[a, b]].mean(axis=0)

@@ -7,8 +7,8 @@ import healpy
 import numpy as np
 
 import hybrid_likelihood as hl
+from hybrid_likelihood.fitting.iteration import iterated
 from hybrid_likelihood.forecasting.derivatives import STEPS, derivative
-from hybrid_likelihood.hybrid.iteration import iterated
 from hybrid_likelihood.sphere.pixel_window import pixel_window
 from hybrid_likelihood.validation.checks import assess
 from validation.cases import data_folder, experiment, holed_cap, operators_for, planck_mask

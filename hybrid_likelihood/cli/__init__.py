@@ -12,7 +12,7 @@ import typer
 from ..errors import InputError
 from ..runtime import set_threads
 from ..version import __version__
-from . import analysis, console, simulations, stored
+from . import analysis, channels, console, simulations, stored
 
 Threads = Annotated[
     int | None,
@@ -84,6 +84,8 @@ for _command in (
     simulations.validate,
     analysis.correct,
     simulations.forecast,
+    channels.marginalise,
+    channels.null,
     stored.info,
     stored.plot,
     stored.export,

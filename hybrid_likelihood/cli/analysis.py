@@ -59,8 +59,8 @@ def estimate(
 ) -> None:
     """Estimate the spectrum of the experiment's maps, or of many skies."""
     from ..config.experiment import Experiment
+    from ..fitting.iteration import iterated
     from ..hybrid.estimate import with_notes
-    from ..hybrid.iteration import iterated
     from ..hybrid.operators import Operators
     from ..hybrid.precompute import precompute as build
     from ..remarks import collecting

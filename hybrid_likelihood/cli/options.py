@@ -19,6 +19,10 @@ OperatorsFile = Annotated[
 ]
 Seed = Annotated[int, option("--seed", min=0, help="The seed of the skies.", metavar="N")]
 TheoryFile = Annotated[Path | None, option("--theory", help="A table of D_l. Default: the fiducial.", metavar="FILE")]
+ChainFile = Annotated[
+    Path | None,
+    option("--chain", help="A Cobaya input, for the likelihood's options and priors.", metavar="FILE.yaml"),
+]
 NoiseScale = Annotated[float, option(help="The true noise rms over the stated one; 0 for none.", metavar="X")]
 Stripes = Annotated[float, option(help="Add 1/f noise with this knee frequency over the spin frequency.", metavar="X")]
 BeamError = Annotated[float, option(help="The true beam is wider than the stated one by this fraction.", metavar="X")]

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from ..errors import InputError
 from . import console
-from .options import OutputFolder, StoredFile, TheoryFile, option
+from .options import ChainFile, OutputFolder, StoredFile, TheoryFile, option
 from .paths import output_file, output_folder
 
 if TYPE_CHECKING:
     from ..hybrid.estimate import Estimate
+    from ..plotting.best_fit import Decomposition
 
 
 def _estimate_in(path: Path) -> "Estimate":
@@ -29,20 +30,39 @@ def info(file: StoredFile) -> None:
     console.say(describe(file))
 
 
+def _best_fit(estimate: "Estimate", theory: Any, chain: Path | None) -> "Decomposition":
+    from ..fitting.nuisance_fit import NuisanceFit
+    from ..likelihood.spectrum import SpectrumLikelihood
+    from ..plotting.best_fit import Decomposition
+    from .chain_file import options_of
+    from .summary import parameter_lines
+
+    options, priors = options_of(chain, estimate)
+    likelihood = SpectrumLikelihood(estimate, "gaussian", **options)
+    parts = Decomposition.of(NuisanceFit(likelihood, theory or likelihood._observation.pairs.plain, priors))
+    console.say("\n".join(parameter_lines(parts.values)))
+    return parts
+
+
 def plot(
     file: StoredFile,
     output: OutputFolder = Path(),
     theory: TheoryFile = None,
     image_format: Annotated[str, option("--format", help="png, pdf or svg.", metavar="NAME")] = "png",
+    chain: ChainFile = None,
 ) -> None:
-    """Draw the spectrum, the components' shares and the correlations."""
+    """Draw the spectrum with any best-fit foregrounds, the components' shares and the correlations."""
     from ..config.inputs.fiducial import read_theory
     from ..plotting.estimate import write_plots
     from ..plotting.figures import check_format
 
     suffix, estimate = check_format(image_format), _estimate_in(file)
     spectra, label = read_theory(theory, estimate.fields, estimate.edges[-1] - 1), theory.name if theory else ""
-    console.wrote(*write_plots(estimate, output_folder(output), file.stem, theory=spectra, label=label, suffix=suffix))
+    folder, parts = output_folder(output), None
+    if chain is not None or "foreground_model" in estimate.metadata:
+        parts = _best_fit(estimate, spectra, chain)
+        spectra, label = parts.total, f"{label or 'fiducial'}, with the best nuisance parameters"
+    console.wrote(*write_plots(estimate, folder, file.stem, theory=spectra, label=label, suffix=suffix, parts=parts))
 
 
 def _ranges(given: list[str]) -> dict[str, Any]:
@@ -66,7 +86,7 @@ def export(
         Path | None, option("--output", "-o", help="A .txt, .dataset (CMBlikes) or .fits (SACC) file.", metavar="FILE")
     ] = None,
     file_format: Annotated[
-        str | None, option("--format", help="text, cmblikes or sacc. Default: by the suffix.", metavar="NAME")
+        str | None, option("--format", help="text, cmblikes, sacc or mflike. Default: by the suffix.", metavar="NAME")
     ] = None,
     lmin: Annotated[int | None, option(help="The lowest multipole.", metavar="L")] = None,
     lmax: Annotated[int | None, option(help="The highest multipole.", metavar="L")] = None,
@@ -84,7 +104,7 @@ def export(
     from ..exports import formats as exports
     from ..exports.cmblikes import cobaya_block_path
 
-    suffix = {"cmblikes": ".dataset", "sacc": ".sacc"}.get((file_format or "").lower(), ".txt")
+    suffix = {"cmblikes": ".dataset", "sacc": ".sacc", "mflike": ".fits"}.get((file_format or "").lower(), ".txt")
     output = output or Path(file.name).with_suffix(suffix)
     limits, estimate = _ranges(ranges or []) or None, _estimate_in(file)
     exports.export(

@@ -20,6 +20,12 @@ def printable(line: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
 
 
+def parameter_lines(values: Mapping[str, Sequence[float]]) -> list[str]:
+    """Each parameter's value and error."""
+    width = max(map(len, values), default=0)
+    return [printable(f"{name:<{width}} {mean:11.5g} +- {error:.2g}") for name, (mean, error) in values.items()]
+
+
 def _ranges(layout: Layout, names: Iterable[str]) -> str:
     """Some spectra with their multipoles, as "TT, TE (l = 2-800); EE (l = 30-500)"."""
     kinds: dict[str, list[str]] = {}
@@ -60,7 +66,7 @@ def _band_power_lines(powers: band_powers.BandPowers) -> dict[str, str]:
 def _calibration_lines(metadata: Mapping[str, Any]) -> dict[str, str]:
     """What the precompute did to its covariance, and the true errors over the claimed ones as it then found them."""
     lines = {"Covariance": "exact"}
-    if check := metadata["self_check"]:
+    if check := metadata.get("self_check"):
         made = f"corrected by {metadata['probes']} probes" if metadata["probes"] else "analytic"
         lines["Covariance"] = f"exact to l = {metadata['exact_lmax']}, and {made} above"
         lines["Self-check"] = f"true over claimed errors, by {check['probes']} probes; tolerance {check['tolerance']:g}"
@@ -85,6 +91,10 @@ def _estimate_lines(estimate: Estimate, measured: bool) -> dict[str, str]:
         lines["Components"] = ", ".join(dict.fromkeys([name for name, _ in components] if estimate.is_joint else parts))
     if "repairs" in metadata:
         lines |= _calibration_lines(metadata)
+    if "foreground_model" in metadata:
+        lines["Foregrounds"] = ", ".join(metadata["foreground_model"])
+    if "marginalised" in metadata:
+        lines["Marginalised"] = ", ".join(metadata["marginalised"]) or "nothing"
     if "correction" in metadata:
         lines["Corrected by"] = ", ".join(
             f"{count} {role} simulations" for role, count in metadata["correction"].items()

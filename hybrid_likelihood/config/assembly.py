@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from .averaging import fine_nsides, with_averaging
 from .fingerprints import Record
 from .inputs.channels import channel_lmax, find_channels
 from .inputs.fiducial import load_fiducial, with_pair_fiducials
+from .inputs.foreground_model import with_foregrounds
 from .inputs.masks import load_masks, report_loss, resampled_mask
 from .inputs.sky_grid import MapSet, SkyGrid
 from .inputs.weights import load_templates, load_weight
@@ -167,8 +169,10 @@ def _record_plain(settings: schema.Settings, maps: MapSet, survey: Survey, optio
         record.add(key, "auto" if value is None else value)
 
 
-def assemble(settings: schema.Settings, folder: Path, *, is_quick: bool) -> tuple[Analysis, list[MapSet], Record]:
-    """The analysis, where to read each of its surveys' maps, and the fingerprints of what it depends on."""
+def assemble(
+    settings: schema.Settings, folder: Path, *, is_quick: bool
+) -> tuple[Analysis, list[MapSet], Record, dict[str, Any]]:
+    """The analysis, where to read its surveys' maps, the fingerprints of its inputs, and metadata on its channels."""
     stokes, record = STOKES[settings.fields], Record()
     entries = {f"maps[{i}]": entry for i, entry in enumerate(settings.maps)}
     masks = [[*settings.mask, *entry.mask] for entry in settings.maps]
@@ -186,6 +190,7 @@ def assemble(settings: schema.Settings, folder: Path, *, is_quick: bool) -> tupl
     survey = with_templates(survey, load_templates(settings.templates, stokes, kept, grid, record))
     low = _low_resolution(settings, grid, survey, lmaxes, record)
     fiducial = _fiducial(settings, channels, max(*tops, low[1].signal_lmax if low else 0), folder, record)
+    fiducial, described = with_foregrounds(fiducial, settings, folder, record)
 
     weights = None
     if settings.weights is not None:
@@ -193,4 +198,5 @@ def assemble(settings: schema.Settings, folder: Path, *, is_quick: bool) -> tupl
     options = _options(settings, ranges, weights)
     survey = with_averaging(survey, fine, fiducial, options, is_stated=bool(settings.averaged_from))
     _record_plain(settings, maps, survey, options, record)
-    return Analysis(survey, fiducial, options, low[1] if low else None), [maps, low[0]] if low else [maps], record
+    analysis = Analysis(survey, fiducial, options, low[1] if low else None)
+    return analysis, [maps, low[0]] if low else [maps], record, described

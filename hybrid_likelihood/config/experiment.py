@@ -30,6 +30,7 @@ class Experiment:
     _given: dict[str, Any]
     _maps: list[MapSet]
     _remarks: Remarks
+    _described: dict[str, Any]  # the bandpasses and the foreground model, for the stored files
 
     @classmethod
     def from_yaml(cls, path: PathLike) -> "Experiment":
@@ -48,8 +49,10 @@ class Experiment:
         """A quick one has only a rough level for `noise: auto`, and is not for a precompute."""
         checked = parse(settings, schema.Settings)
         with collecting() as remarks:
-            analysis, maps, fingerprints = assemble(checked, Path(folder).expanduser().absolute(), is_quick=is_quick)
-        return cls(analysis, as_json(checked), dict(fingerprints), dict(settings), maps, remarks)
+            analysis, maps, record, described = assemble(
+                checked, Path(folder).expanduser().absolute(), is_quick=is_quick
+            )
+        return cls(analysis, as_json(checked), dict(record), dict(settings), maps, remarks, described)
 
     def __repr__(self) -> str:
         return f"Experiment({self.fields}; {len(self.analysis.survey)} map(s); nside {self.nside}; lmax {self.lmax})"
@@ -89,8 +92,11 @@ class Experiment:
     @property
     def forecast_options(self) -> dict[str, Any]:
         """The `forecast` section."""
-        section = parse(self._given, schema.Settings).forecast
+        section = self._setting("forecast")
         return {} if section is None else {key: value for key, value in section if key in section.model_fields_set}
+
+    def _setting(self, key: str) -> Any:
+        return getattr(parse(self._given, schema.Settings), key)
 
     def replace(self, **keys: Any) -> "Experiment":
         """The experiment with other values for some top-level keys."""

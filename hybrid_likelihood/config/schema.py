@@ -313,6 +313,7 @@ class ForecastOptions(Section):
     point_sources: bool | str | None = None
     foregrounds: dict[str, Any] = Field(default_factory=dict)
     beam_modes: Source = None
+    instrument: Any = None
 
 
 class Settings(Section):
@@ -327,6 +328,7 @@ class Settings(Section):
     mask: Masks
     pair_fiducials: Annotated[dict[str, PairFiducial], BeforeValidator(_text_keys)] = Field(default_factory=dict)
     fiducial: Fiducial | None = None
+    foreground_model: Any = None
     maps: Annotated[list[Map], BeforeValidator(listed), Field(min_length=1, max_length=MOST_MAPS)]
     templates: Annotated[list[MapFile], BeforeValidator(listed)] = Field(default_factory=list)
     qml: Qml | None = None

@@ -8,6 +8,7 @@ from ..hybrid.estimate import Estimate
 from ..io import store
 from ..likelihood.selection import RangesOption, Selection, SpectraOption, select
 from .cmblikes import write_cmblikes
+from .mflike import write_mflike
 from .sacc import write_sacc
 from .text import write_text
 
@@ -16,6 +17,7 @@ FORMATS: dict[str, Callable[[Selection, Path], None]] = {
     "text": write_text,
     "cmblikes": write_cmblikes,
     "sacc": write_sacc,
+    "mflike": write_mflike,
 }
 
 
@@ -29,7 +31,7 @@ def export(
     spectra: SpectraOption = None,
     ranges: RangesOption = None,
 ) -> Path:
-    """Write "text", "cmblikes" or "sacc", by default as the suffix says, and return the file's path.
+    """Write "text", "cmblikes", "sacc" or "mflike", by default as the suffix says, and return the file's path.
 
     The options are the likelihood's, but text and SACC hold TB and EB without their being named.
     """

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,15 @@ from ..model.channels import Spectrum
 from ..version import __version__
 
 
-def _tracers(spectrum: Spectrum) -> tuple[str, ...]:
+def import_sacc() -> Any:
+    try:
+        import sacc
+    except ImportError:
+        raise InputError("The SACC format needs the sacc package. Run: pip install 'hybrid-likelihood[sacc]'") from None
+    return sacc
+
+
+def tracers_of(spectrum: Spectrum) -> tuple[str, ...]:
     return tuple(f"{channel}_s{0 if letter == 't' else 2}" for channel, letter in spectrum.ends)
 
 
@@ -22,7 +31,7 @@ def _temperature_first(spectrum: Spectrum) -> Spectrum:
     return spectrum.reversed if spectrum.kind in ("et", "bt") else spectrum
 
 
-def _own_windows(selection: Selection) -> Iterator[tuple[str, Array, Array]]:
+def own_windows(selection: Selection) -> Iterator[tuple[str, Array, Array]]:
     """Each spectrum's key, its window on the same spectrum of the theory, and what the others add at the fiducial."""
     for pair in selection.pairs:
         fiducial = selection.fiducial_spectra[pair.sources]
@@ -39,25 +48,25 @@ def write_sacc(selection: Selection, path: Path) -> None:
     SACC has no place for a window from one spectrum to another. What the others add under the
     fiducial is subtracted from the band powers, and kept in each point's tag "leakage".
     """
-    try:
-        import sacc
-    except ImportError:
-        raise InputError("The SACC format needs the sacc package. Run: pip install 'hybrid-likelihood[sacc]'") from None
-    estimate, layout = selection.estimate, selection.layout
+    sacc, estimate, layout = import_sacc(), selection.estimate, selection.layout
     ell, out = np.arange(estimate.windows.lmax + 1), sacc.Sacc()
-    for name in sorted({tracer for key in selection.spectra for tracer in _tracers(estimate.spectra[key])}):
-        if not name.isascii():
-            raise InputError(f"The channel '{name[:-3]}' cannot be written to SACC. Give it a name in ASCII.")
+    for name in sorted({tracer for key in selection.spectra for tracer in tracers_of(estimate.spectra[key])}):
         spin = int(name[-1])
         quantity = "cmb_polarization" if spin else "cmb_temperature"
         out.add_tracer("Map", name, quantity=quantity, spin=spin, ell=ell, beam=np.ones(len(ell)), map_unit="uK_CMB")
-    for name, weights, leakage in _own_windows(selection):
+    for name, weights, leakage in own_windows(selection):
         spectrum, window = _temperature_first(estimate.spectra[name]), sacc.BandpowerWindow(ell, weights.T)
         values = selection.data[layout.rows[name]] - leakage
         for b, centre in enumerate(layout.bands_of(name).centres):
             tags = {"ell": float(centre), "window": window, "window_ind": b, "leakage": float(leakage[b])}
-            out.add_data_point("cl_" + spectrum.kind.replace("t", "0"), _tracers(spectrum), values[b], **tags)
-    out.add_covariance(np.array(selection.block(estimate.covariance)))
+            out.add_data_point("cl_" + spectrum.kind.replace("t", "0"), tracers_of(spectrum), values[b], **tags)
+    save_sacc(out, selection.block(estimate.covariance), path)
+
+
+def save_sacc(out: Any, covariance: Array, path: Path) -> None:
+    for name in (name for name in out.tracers if not name.isascii()):
+        raise InputError(f"The channel '{name[:-3]}' cannot be written to SACC. Give it a name in ASCII.")
+    out.add_covariance(np.array(covariance))
     out.metadata["creator"] = f"hybrid-likelihood {__version__}"
     with store.atomic(path) as partial:
         out.save_fits(str(partial), overwrite=True)

@@ -1,9 +1,8 @@
 """Fisher forecasts from the hybrid's own covariance."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,13 +16,15 @@ from ..errors import AnalysisWarning, InputError, suggestion
 from ..hybrid.estimate import Estimate
 from ..hybrid.operators import Operators
 from ..hybrid.precompute import precompute
+from ..hybrid.windows import Windows
 from ..io.sources import path_of
-from ..likelihood.nuisance import Nuisance
+from ..likelihood.observation import Observation
 from ..likelihood.selection import Selection, select
+from ..model.channels import KINDS
 from ..model.knox import knox_covariance
 from ..model.sky import SkyModel
 from ..model.survey import Survey
-from ..model.theory import Theory, stacked
+from ..model.theory import stacked
 from ..runtime import track
 from .derivatives import STEPS, central_value, derivative
 
@@ -105,12 +106,23 @@ def _inverse(fisher: Array, names: list[str]) -> Array:
     return np.asarray((vectors / values) @ vectors.T / np.outer(scale, scale))
 
 
-def _nuisance(options: schema.ForecastOptions, folder: Path, lmax: int) -> Nuisance:
-    def located(table: Any) -> Any:
-        return path_of(table, folder) if isinstance(table, str) else table
+def _blank(experiment: "Experiment") -> Estimate:
+    """An estimate with no band, which has the experiment's channels and foreground model."""
+    windows = Windows.from_matrix(np.zeros((1, 1, experiment.lmax + 1)))
+    empty = Estimate("T", np.array([2]), {"tt": np.zeros(0)}, np.zeros((0, 0)), None, None, windows, {}, {})
+    return replace(empty, metadata=experiment._described, channels=experiment.channels)
 
-    return Nuisance(
-        lmax,
+
+def _observation(options: schema.ForecastOptions, experiment: "Experiment", estimate: Estimate) -> Observation:
+    def located(table: Any) -> Any:
+        return path_of(table, experiment.folder) if isinstance(table, str) else table
+
+    return Observation(
+        estimate,
+        options.lmax or experiment.lmax,
+        folder=experiment.folder,
+        foreground_model=experiment._setting("foreground_model"),
+        instrument=options.instrument,
         point_sources=options.point_sources,
         foregrounds={name: located(table) for name, table in options.foregrounds.items()},
         beam_modes=located(options.beam_modes),
@@ -127,46 +139,41 @@ def _cosmology(fiducial: Mapping[str, Any] | None) -> Mapping[str, Any]:
     return dict((fiducial or {}).get("camb", {}))
 
 
-def _parameters(chosen: schema.ForecastOptions, changes: Mapping[str, Any], nuisance: Nuisance) -> dict[str, float]:
-    """Each parameter of the forecast, with its central value."""
-    names = chosen.parameters or [name for name in _LCDM if name in camb_parameters(changes)]
-    asked = [name for name in nuisance.defaults if name != nuisance.calibration or name in chosen.priors]
-    values = {
-        n: nuisance.defaults[n] if n in nuisance.defaults else central_value(n, changes) for n in [*names, *asked]
-    }
+def _parameters(
+    chosen: schema.ForecastOptions, changes: Mapping[str, Any], observation: Observation, kinds: Collection[str]
+) -> dict[str, float]:
+    """Each parameter of the forecast, with its central value. A prior frees a nuisance parameter that is fixed."""
+    names, defaults = chosen.parameters or [n for n in _LCDM if n in camb_parameters(changes)], observation.defaults
+    asked = [name for name in defaults if name in observation.varied(kinds) or name in chosen.priors]
+    values = {n: defaults[n] if n in defaults else central_value(n, changes) for n in [*names, *asked]}
     for name in [*chosen.priors, *chosen.steps]:
         if name not in values:
             raise InputError(
                 f"'{name}' has a prior or a step, but is not among the parameters. {suggestion(name, values)}"
             )
-    for name in values.keys() - STEPS.keys() - chosen.steps.keys() - nuisance.defaults.keys():
+    for name in values.keys() - STEPS.keys() - chosen.steps.keys() - defaults.keys():
         raise InputError(f"parameters: '{name}' has no default step. Give one under 'steps'.")
     return values
-
-
-def _nuisance_slope(nuisance: Nuisance, name: str, fiducial: Theory) -> Theory:
-    up, down = (nuisance.apply(fiducial, **{name: nuisance.defaults[name] + h}) for h in (1e-4, -1e-4))
-    return {key: (up[key] - down[key]) / 2e-4 for key in up}
 
 
 def _derivatives(
     names: list[str],
     chosen: schema.ForecastOptions,
     changes: Mapping[str, Any],
-    nuisance: Nuisance,
+    observation: Observation,
     selection: Selection,
 ) -> Array:
     """dC_l / d parameter, as (parameter, all the estimate's spectra, l). Cosmology moves every pair alike."""
     estimate, steps = selection.estimate, STEPS | chosen.steps
     spectra, length = estimate.spectra.values(), estimate.windows.lmax + 1
-    fiducial = dict(zip(estimate.cl, stacked(estimate.fiducial, spectra, length), strict=True))
-    slopes = [
-        _nuisance_slope(nuisance, name, fiducial)
-        if name in nuisance.defaults
-        else derivative(name, steps[name] * chosen.step_scale, changes, selection.lmax)
-        for name in track(names, "Derivatives")
-    ]
-    return np.array([stacked(slope, spectra, length) for slope in slopes])
+    return np.array(
+        [
+            observation.slope(selection.fiducial_spectra, name)
+            if name in observation.defaults
+            else stacked(derivative(name, steps[name] * chosen.step_scale, changes, selection.lmax), spectra, length)
+            for name in track(names, "Derivatives")
+        ]
+    )
 
 
 def forecast(experiment: "Experiment", operators: Operators | None = None, **options: Any) -> Forecast:
@@ -175,20 +182,23 @@ def forecast(experiment: "Experiment", operators: Operators | None = None, **opt
     parameters: names of CAMB's parameters, and A_planck if wanted; by default the six of LCDM.
     priors: a Gaussian width for some of them.
     steps, step_scale: the steps of the derivatives, and a factor on all of them.
-    spectra, lmin, lmax, ranges, point_sources, foregrounds, beam_modes: as in the likelihood.
+    spectra, lmin, lmax, ranges, point_sources, foregrounds, beam_modes, instrument: as in the likelihood.
+
+    The parameters of the experiment's `foreground_model` are marginalised, with their priors.
     """
     chosen = parse({**experiment.forecast_options, **options}, schema.ForecastOptions)
     changes = _cosmology(experiment.settings.get("fiducial"))
-    nuisance = _nuisance(chosen, experiment.folder, chosen.lmax or experiment.lmax)
-    values = _parameters(chosen, changes, nuisance)
+    limits = {key: getattr(chosen, key) for key in ("lmin", "lmax", "spectra", "ranges")}
+    analysis, blank = experiment.analysis, _blank(experiment)
+    _parameters(chosen, changes, _observation(chosen, experiment, blank), KINDS)  # faults show before the long step
     if operators is None:
         operators = precompute(experiment)
     operators.check(experiment)
-    expected, analysis, names = operators.expected, experiment.analysis, list(values)
-    limits = {key: getattr(chosen, key) for key in ("lmin", "lmax", "spectra", "ranges")}
-    selection = select(expected, **limits)
-    derivatives = _derivatives(names, chosen, changes, nuisance, selection)
-    widths = dict.fromkeys(nuisance.beam_names, 1.0) | chosen.priors
+    selection = select(expected := operators.expected, **limits)
+    observation = _observation(chosen, experiment, replace(expected, metadata=blank.metadata))
+    names = list(values := _parameters(chosen, changes, observation, selection.coverage))
+    derivatives = _derivatives(names, chosen, changes, observation, selection)
+    widths = {name: one.width for name, one in observation.parameters.items()} | chosen.priors
     prior = np.diag([widths.get(name, np.inf) ** -2.0 for name in names])
     alone = {
         name: fisher_matrix(select(component, **limits), derivatives) + prior

@@ -12,6 +12,7 @@ from ..errors import InputError, under
 from ..model.channels import Pair, find_pair
 from ..model.sky_values import Sky, checked_map, listed_maps
 from ..model.suspect_maps import mask_notes, zero_notes
+from ..model.theory import has_labels
 from ..qml.component import NAME as QML
 from ..qml.component import e_matrix
 from ..quadratic.component import Component
@@ -70,7 +71,14 @@ class Operators:
         covariance: Array | None,
         fiducial: Mapping[str, Array],
     ) -> "Operators":
-        """With the covariance over all pairs, and the fiducial of all, which one channel does not need."""
+        """With the covariance over all pairs, and the fiducial of all. One channel needs that only with foregrounds."""
+        if len(channels) == 1 and has_labels(fiducial):
+            alone = pairs[0, 0].hybrid
+            pairs = {
+                (0, 0): replace(
+                    pairs[0, 0], hybrid=replace(alone, expected=replace(alone.expected, fiducial=dict(fiducial)))
+                )
+            }
         expected = [one.expected for one in pairs.values()]
         if len(channels) == 1 or covariance is None:
             return cls(components, pairs, expected[0])

@@ -37,6 +37,7 @@ def precompute(experiment: "Experiment") -> Operators:
         "settings": experiment.settings,
         "fingerprints": experiment.fingerprints,
         "notes": experiment._remarks.notes,
+        **experiment._described,
     }
     try:
         operators = build_operators(experiment.analysis, metadata)

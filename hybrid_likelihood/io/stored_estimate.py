@@ -6,11 +6,11 @@ from typing import Any
 from ..arrays import Array
 from ..hybrid.estimate import Estimate, joined, windows_of
 from ..hybrid.windows import Windows
-from ..model.channels import UNNAMED
+from ..model.channels import UNNAMED, Spectrum
 from . import store
 
 KIND = "estimate"
-_PLAIN = ("fields", "edges", "cl", "signal_covariance", "noise_covariance", "fiducial", "offset")
+_PLAIN = ("fields", "edges", "cl", "signal_covariance", "noise_covariance", "offset")
 
 
 def pair_to_tree(pair: Estimate, with_covariance: bool = True) -> store.Tree:
@@ -18,6 +18,8 @@ def pair_to_tree(pair: Estimate, with_covariance: bool = True) -> store.Tree:
     components = [{"name": name, **pair_to_tree(component)} for name, component in pair.components.items()]
     return {
         **{key: getattr(pair, key) for key in _PLAIN},
+        "fiducial": {key: cl for key, cl in pair.fiducial.items() if " " not in key},
+        **({"with_foregrounds": own} if (own := {k[-2:]: cl for k, cl in pair.fiducial.items() if " " in k}) else {}),
         **({"covariance": pair.covariance} if with_covariance else {}),
         "channels": pair.channels,
         "spans": store.Json({name: [span.start, span.stop] for name, span in pair.spans.items()}),
@@ -29,8 +31,11 @@ def pair_to_tree(pair: Estimate, with_covariance: bool = True) -> store.Tree:
 
 def pair_from_tree(tree: Mapping[str, Any], metadata: dict[str, Any], covariance: Array | None = None) -> Estimate:
     """The inverse of `pair_to_tree`."""
+    ends = tree["channels"][0], tree["channels"][-1]
+    own = {Spectrum(*ends, kind).label: cl for kind, cl in tree.get("with_foregrounds", {}).items()}
     return Estimate(
         **{key: tree[key] for key in _PLAIN},
+        fiducial={**tree["fiducial"], **own},
         covariance=tree["covariance"] if covariance is None else covariance,
         channels=tuple(tree["channels"]),
         spans={name: range(*ends) for name, ends in tree["spans"].items()},

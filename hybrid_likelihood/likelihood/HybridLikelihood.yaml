@@ -15,6 +15,13 @@ ranges:
 # A pair that is not named adds its own fiducial minus the common one. none turns all off.
 pair_foregrounds:
 
+# Components with their parameters and priors, such as [dust, synchrotron]. The default is the estimate's; none turns it off.
+foreground_model:
+# Some of: calibration, polarisation_efficiency, polarisation_angle, bandpass_shift, beam_modes, birefringence.
+instrument:
+# Channels' frequencies in GHz, or their bandpasses, in place of the estimate's. For example {143: bandpass.txt}.
+frequencies:
+
 # The theory is divided by the square of this parameter. A_planck is used if the run has it, and is 1
 # otherwise. Any other name must be in the run. null switches the calibration off.
 calibration: A_planck

@@ -14,12 +14,13 @@ from ..hybrid.estimate import Estimate
 from ..io.spectra import PARITY_ODD
 from ..version import __version__
 from . import overlap
-from .nuisance import CALIBRATION, Nuisance
-from .pair_foregrounds import PairForegrounds
+from .observation import Observation
+from .selection import select
 from .spectrum import SpectrumLikelihood
 
-_SELECTION = ("form", "lmin", "lmax", "spectra", "ranges", "pair_foregrounds", "marginalise_beam")
-_NUISANCE = ("calibration", "point_sources", "foregrounds", "beam_modes", "beam_prefix")
+LIMITS = ("lmin", "lmax", "spectra", "ranges")
+_ADDED = ("ranges", "pair_foregrounds", "foreground_model", "instrument", "frequencies")  # since the first release
+NUISANCE = ("calibration", "point_sources", "foregrounds", "beam_modes", "beam_prefix", *_ADDED[1:])
 
 # A Boltzmann code's accuracy follows the multipoles that it is asked for, and lensing draws on higher ones.
 # Asked for l = 300 alone, CLASS is 6% low there and CAMB 0.6%.
@@ -27,15 +28,34 @@ _LEAST_LMAX, _LEAST_POLARISED_LMAX = 1000, 1500
 _MARGIN, _LENSING_MARGIN_BB = 300, 1000
 
 
-def _load(options: Mapping[str, Any]) -> tuple[Estimate, Nuisance, PairForegrounds, str]:
-    """The estimate, the nuisance tables, the pairs' tables, and the fingerprint of them all."""
+def _some(options: Mapping[str, Any], keys: Collection[str]) -> dict[str, Any]:
+    return {key: options.get(key) for key in keys}
+
+
+def _load(options: Mapping[str, Any]) -> tuple[Observation, str]:
+    """The estimate with its nuisance model, and the fingerprint of them both."""
     path = options["data_file"]
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"data_file is {path!r}. Give the file that 'hybrid-likelihood estimate' wrote.")
-    estimate, nuisance = Estimate.load(path), Nuisance(0, **{key: options[key] for key in _NUISANCE})
-    tables = PairForegrounds(estimate, options.get("pair_foregrounds"), 0)
+    observation = Observation(Estimate.load(path), 0, **_some(options, NUISANCE))
     # The prefix keeps YAML from reading the digits as a number.
-    return estimate, nuisance, tables, f"sha256-{estimate.fingerprint()}{nuisance.fingerprint()}{tables.fingerprint()}"
+    return observation, f"sha256-{observation.estimate.fingerprint()}{observation.fingerprint()}"
+
+
+def _default_params(observation: Observation, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that come with priors, if the selected spectra can tell them."""
+    beams = observation.nuisance.beam_names
+    params = {
+        name: {"prior": {"dist": "norm", "loc": 0, "scale": 1}, "proposal": 0.5, "latex": f"b_{{{k + 1}}}"}
+        for k, name in enumerate(beams)
+    }
+    kinds = select(observation.estimate, **_some(options, LIMITS)).coverage
+    params |= {name: one.for_cobaya() for name, one in observation.declared.items() if one.is_varied(kinds)}
+    return {
+        name: one
+        for name, one in params.items()
+        if not (options["marginalise_beam"] and name in observation.beam_names)
+    }
 
 
 class HybridLikelihood(Likelihood):
@@ -51,33 +71,33 @@ class HybridLikelihood(Likelihood):
     def get_modified_defaults(cls, defaults: dict[str, Any], input_options: Any = None) -> dict[str, Any]:
         """Add what depends on the files. Cobaya compares options when it resumes, so the fingerprint is one."""
         options = {**defaults, **(input_options or {})}
-        for key in {"ranges", "pair_foregrounds"} - set(input_options or {}):
+        for key in set(_ADDED) - set(input_options or {}):
             defaults.pop(key, None)  # or a chain whose stored options lack them would not resume
         with suppress(InputError):  # `initialize` reports it, under the likelihood's name
-            _, nuisance, _, defaults["data_fingerprint"] = _load(options)
-            if nuisance.beam_names and not options["marginalise_beam"]:
-                defaults["params"] = {
-                    name: {"prior": {"dist": "norm", "loc": 0, "scale": 1}, "proposal": 0.5, "latex": f"b_{{{k + 1}}}"}
-                    for k, name in enumerate(nuisance.beam_names)
-                }
+            observation, defaults["data_fingerprint"] = _load(options)
+            if params := _default_params(observation, options):
+                defaults["params"] = params
         return defaults
 
     def initialize(self) -> None:
         try:
-            estimate, _, tables, fingerprint = _load(vars(self))
+            observation, fingerprint = _load(vars(self))
+            estimate, tables = observation.estimate, observation.pairs
             if self.data_fingerprint not in (None, fingerprint):
                 raise InputError(
                     f"{self.data_file}, or a nuisance table, has changed: its fingerprint is {fingerprint}, and this "
                     f"run was set up with {self.data_fingerprint}. Restore it, or start a new chain from an input "
                     "file that has no data_fingerprint."
                 )
-            settings: dict[str, Any] = {key: getattr(self, key, None) for key in (*_SELECTION, *_NUISANCE)}
+            settings = _some(vars(self), ("form", "marginalise_beam", *LIMITS, *NUISANCE))
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", AnalysisWarning)
                 self.likelihood = SpectrumLikelihood(estimate, **settings)
         except InputError as error:
             raise LoggedError(self.log, "%s", error) from None
         self._theory_lmax = self.likelihood.theory_lmax
+        varied = observation.varied(self.likelihood.coverage)
+        self._required = [name for name in self.likelihood.parameters if name in varied]
         self._odd = [kind for kind in PARITY_ODD if kind in self._theory_lmax]
         self._left_out, self._has_provider, self._has_theory = self._odd, False, False
         self.mpi_info("%s from %s", self.likelihood, self.data_file)
@@ -108,9 +128,8 @@ class HybridLikelihood(Likelihood):
         return dict.fromkeys([kind for kind in self._theory_lmax if kind not in left_out] or ["ee"], int(lmax))
 
     def get_requirements(self) -> dict[str, Any]:
-        """The spectra, and every nuisance parameter that was asked for. A_planck is used only if the run has it."""
-        required = [name for name in self.likelihood.parameters if name != CALIBRATION]
-        return {"Cl": self._spectra(self._left_out), **dict.fromkeys(required)}
+        """The spectra, and every free nuisance parameter. A_planck and fixed ones are used only if the run has them."""
+        return {"Cl": self._spectra(self._left_out), **dict.fromkeys(self._required)}
 
     def _request_odd_spectra(self, provider: Any) -> None:
         """Cobaya cannot tell which spectra a theory offers, and some refuse TB and EB. So it is asked first."""
@@ -149,8 +168,8 @@ class HybridLikelihood(Likelihood):
             )
         self._has_theory = True
         # A parameter that a theory code derives does not come among the values.
-        names = [name for name in self.likelihood.parameters if name != CALIBRATION or name in values]
+        values |= {name: self.provider.get_param(name) for name in self._required if name not in values}
         try:
-            return self.likelihood(theory, **{name: self.provider.get_param(name) for name in names})
+            return self.likelihood(theory, **values)
         except InputError as error:  # Cobaya would take a ValueError for a zero likelihood
             raise LoggedError(self.log, "%s", error) from None

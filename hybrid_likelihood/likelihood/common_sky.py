@@ -4,6 +4,9 @@ The Hamimeche-Lewis transformation of a matrix over channels is unbiased if that
 does. Channels under different masks or filters do not: they differ by cosmic variance, which can far exceed their
 noise. The transformation then acts on the common sky alone, and the differences are Gaussian. On the full sky the two
 ways give the same dependence on the common sky, since its best estimate is a sufficient statistic there.
+
+Foregrounds show in the differences, and their posteriors are skewed too. So where they are fitted, the whole matrix is
+kept if the bias that it would bring is small.
 """
 
 from dataclasses import dataclass
@@ -21,6 +24,7 @@ from .selection import Selection
 # The most that the variances of a band may spread about a Wishart matrix's. A bias, in standard deviations, is about
 # as large as that spread.
 WISHART_TOLERANCE = 0.1
+BIAS_TOLERANCE = 0.1  # in standard deviations
 
 
 def _band_covariances(selection: Selection, run: BandMatrices) -> Array:
@@ -35,6 +39,31 @@ def is_wishart(selection: Selection, run: BandMatrices, level: Array) -> bool:
     inverse = np.linalg.inv(wick(root, root, x, y) / np.sqrt(1 + (x == y)))
     values = np.linalg.eigvalsh(inverse @ _band_covariances(selection, run) @ inverse.swapaxes(1, 2))
     return bool((values[:, -1] < (1 + WISHART_TOLERANCE) * values[:, 0]).all())
+
+
+def whole_matrix_bias(selection: Selection, run: BandMatrices, level: Array) -> float:
+    """How far the transformation of the whole matrix would move a joint fit of `selection.templates`, in its errors.
+
+    To second order X = d - d F^-1 d / 3 for a residual d, and its slope along T is -T - (d F^-1 T + T F^-1 d) / 6.
+    The mean of X^T V^-1 times that slope vanishes for a Wishart matrix.
+    """
+    (x, y), covariance, inverse = run.cells, _band_covariances(selection, run), np.linalg.inv(run.matrices(level))
+    units = np.zeros((len(x), len(run.axes), len(run.axes)))
+    units[np.arange(len(x)), x, y] = units[np.arange(len(x)), y, x] = 1
+    square = np.einsum("bst,sij,bjk,tkl->bil", covariance, units, inverse, units, optimize=True)[:, x, y]
+    slopes = np.array([template[run.rows] for template in selection.templates if template[run.rows].any()])
+    weighted = np.linalg.solve(covariance, slopes.transpose(1, 2, 0))
+    diagonals = np.einsum("abs,sij,bji->abi", slopes, units, inverse, optimize=True)
+    score = np.einsum("bs,bsa->a", square, weighted) / 3 - (diagonals[..., x] + diagonals[..., y]).sum(axis=(1, 2)) / 6
+    fisher = np.einsum("abs,bsc->ac", slopes, weighted)
+    scale = np.sqrt(fisher.diagonal())
+    return float(np.sqrt(score / scale @ np.linalg.pinv(fisher / np.outer(scale, scale), 1e-6) @ (score / scale)))
+
+
+def keeps_whole_matrix(selection: Selection, run: BandMatrices, level: Array) -> bool:
+    if is_wishart(selection, run, level):
+        return True
+    return bool(selection.templates) and whole_matrix_bias(selection, run, level) < BIAS_TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)

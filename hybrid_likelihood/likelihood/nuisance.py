@@ -1,17 +1,18 @@
-"""The nuisance model: what the instrument and the foregrounds do to a theory."""
+"""The nuisance parameters that all channels share: a calibration, beam modes and amplitudes of tables."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError, suggestion
+from ..errors import InputError
+from ..foregrounds.parameters import Parameter
+from ..foregrounds.tables import Table, checked, digest, foreground_table, with_flat_tail
 from ..io.tables import read_table
-from ..model.channels import KINDS
 from ..model.theory import Theory, dl_factor
-from .tables import Table, checked, digest, foreground_table, with_flat_tail
 
 CALIBRATION = "A_planck"
 BEAM_PREFIX = "beam_mode_"
@@ -49,40 +50,38 @@ class Nuisance:
             str(name): foreground_table(f"foregrounds: {name}", table, lmax)
             for name, table in (foregrounds or {}).items()
         }
-        self._beam_modes = np.zeros((0, 1)) if beam_modes is None else _beam_modes(beam_modes, lmax)
+        self._beam_modes = np.zeros((0, 1)) if beam_modes is None else read_beam_modes(beam_modes, lmax)
         self.beam_names = [f"{beam_prefix}{k + 1}" for k in range(len(self._beam_modes))]
         names = [n for n in (self.calibration, self._point_sources, *self._foregrounds, *self.beam_names) if n]
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"Two nuisance parameters are named '{repeated[0]}'. Rename one.")
-        #: each parameter, with the value at which it changes nothing
-        self.defaults = {name: float(name == self.calibration) for name in names}
+        self.parameters = {name: Parameter(0.0, proposal=0.1) for name in names}
+        self.parameters |= {name: Parameter(0.0, sigma=1, proposal=0.5) for name in self.beam_names}
+        if self.calibration:
+            self.parameters[self.calibration] = Parameter(1.0, proposal=5e-4, fixed=self.calibration == CALIBRATION)
 
-    def apply(self, theory: Theory, /, **values: float) -> dict[str, Array]:
-        """The spectra that the estimate would see, each as long as it was. Absent parameters change nothing."""
-        for name in values.keys() - self.defaults.keys():
-            hint = suggestion(name, self.defaults) if self.defaults else "It has none."
-            raise InputError(f"'{name}' is not a nuisance parameter of this likelihood. {hint}")
-        amplitudes = np.array([values.get(name, 0.0) for name in self.beam_names])
-        factor = (1 + amplitudes @ self._beam_modes) / np.float64(values.get(self.calibration or "", 1.0))
-        out = {}
-        for key, cl in theory.items():
-            if (kind := str(key).rpartition(" ")[2]) in KINDS:
-                total = self._with_foregrounds(kind, cl, values)
-                out[key] = total * (factor if factor.size == 1 else _held(factor, len(total))) ** 2
-        return out
+    def on(self, kinds: Sequence[str], ell: Array) -> Callable[[Array, Mapping[str, float]], Array]:
+        """Its action on spectra of these kinds, (nspectra, nell), given every parameter's value."""
+        tables = dict(self._foregrounds)
+        if self._point_sources:
+            tables[self._point_sources] = {"tt": (np.arange(ell[-1] + 1) >= 2) / dl_factor(_POINT_SOURCE_PIVOT)}
+        templates = {name: np.zeros((len(kinds), len(ell))) for name in tables}
+        for (name, table), (s, kind) in product(tables.items(), enumerate(kinds)):
+            if (own := table.get(kind, table.get(kind[::-1]))) is not None:
+                templates[name][s] = with_flat_tail(own, ell[-1] + 1)[ell]
+        modes = self._beam_modes.take(ell, axis=1, mode="clip")
 
-    def _with_foregrounds(self, kind: str, cl: Array, values: Mapping[str, float]) -> Array:
-        total: Array = np.array(cl, float)
-        if kind == "tt" and self._point_sources:
-            total[2:] += values.get(self._point_sources, 0.0) / dl_factor(_POINT_SOURCE_PIVOT)
-        for name, template in self._foregrounds.items():
-            if name in values and (own := template.get(kind, template.get(kind[::-1]))) is not None:
-                total += values[name] * with_flat_tail(own, len(total))
-        return total
+        def apply(spectra: Array, values: Mapping[str, float]) -> Array:
+            for name, template in templates.items():
+                spectra = spectra + values[name] * template
+            factor = 1 / np.float64(values[self.calibration] if self.calibration else 1)
+            if self.beam_names:
+                return np.asarray(
+                    spectra * (factor * (1 + np.array([values[n] for n in self.beam_names]) @ modes)) ** 2
+                )
+            return spectra if factor == 1 else np.asarray(spectra * factor**2)
 
-    def beam_derivatives(self, spectra: Array) -> Array:
-        """dC_l / da_j = 2 m_l^j C_l for spectra (nspectra, l), as (nmodes, nspectra, l)."""
-        return np.asarray(2 * _held(self._beam_modes, spectra.shape[1])[:, None] * spectra)
+        return apply
 
     def fingerprint(self) -> str:
         """A short digest of the tables, or nothing if there are none."""
@@ -97,12 +96,8 @@ def _name(key: str, value: Any, usual: str) -> str | None:
     return value
 
 
-def _held(values: Array, length: int) -> Array:
-    """Cut or extended along the last axis, by repeating the last value."""
-    return values[..., np.minimum(np.arange(length), values.shape[-1] - 1)]
-
-
-def _beam_modes(table: Table | Array, lmax: int) -> Array:
+def read_beam_modes(table: Table | Array, lmax: int) -> Array:
+    """Fractional errors of b_l, (nmodes, l)."""
     key = "beam_modes"
     if isinstance(table, str | os.PathLike):
         key, rows = f"{key}: {table}", read_table(table)

@@ -92,6 +92,15 @@ class QuadraticForm:
         white = np.random.default_rng(0).standard_normal(len(self._factor))
         return float(np.sqrt(np.mean((compressed.solve(blas.dtrmv(self._factor, white, lower=True)) - white) ** 2)))
 
+    def whiten(self, values: Array) -> Array:
+        """L^-1 times a vector, or the columns of a matrix, where L L^T is the covariance."""
+        scaled = (values.T * self._scale).T
+        return np.asarray(scipy.linalg.solve_triangular(self._factor, scaled, lower=True, check_finite=False))
+
+    def colour_transposed(self, columns: Array) -> Array:
+        """L^T times a matrix."""
+        return np.asarray(blas.dtrmm(1.0, self._factor, columns / self._scale[:, None], lower=True, trans_a=True))
+
     def __call__(self, vector: Array) -> float:
         scaled = vector * self._scale
         if self._compressed is not None and scaled @ scaled < _COMPRESSED_LIMIT + len(scaled):

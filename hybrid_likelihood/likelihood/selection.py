@@ -50,6 +50,7 @@ class Selection:
 
     estimate: Estimate
     layout: Layout
+    templates: tuple[Array, ...] = ()  # where foregrounds are fitted: the vectors that each part of the sky adds
 
     @property
     def spectra(self) -> tuple[str, ...]:

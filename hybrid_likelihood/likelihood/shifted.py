@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array, symmetric_function
 from ..errors import AnalysisWarning, InputError
-from .common_sky import common_sky, is_wishart
+from .common_sky import common_sky, keeps_whole_matrix
 from .matrices import BandMatrices, band_matrices
 from .mixing import Mixing, decorrelating_mixing
 from .quadratic import not_positive_definite
@@ -83,7 +83,7 @@ def _split_where_needed(
     """The runs, with the common sky in place of any matrix over channels that is not Wishart; and their level."""
     out, steps, changed = [], [], level.copy()
     for run in runs:
-        if run.has_one_pair or is_wishart(selection, run, level):
+        if run.has_one_pair or keeps_whole_matrix(selection, run, level):
             out.append(run)
             continue
         split = common_sky(selection, run, level)

@@ -1,22 +1,29 @@
 """The likelihood of a theory spectrum, given an estimate."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, suggestion
+from ..foregrounds.tables import Table
 from ..hybrid.estimate import Estimate
-from ..model.theory import Theory
+from ..model.theory import Theory, dl_factor
+from ..remarks import warn
+from .coarse import coarse_prediction
 from .forms import FORMS, JOINT_FORMS
-from .nuisance import BEAM_PREFIX, CALIBRATION, Nuisance
-from .pair_foregrounds import PairForegrounds, PairTables
+from .nuisance import BEAM_PREFIX, CALIBRATION
+from .observation import Observation
+from .pair_foregrounds import PairTables
 from .prediction import Prediction
 from .quadratic import QuadraticForm
 from .selection import RangesOption, Selection, SpectraOption, select
-from .tables import Table
 
 _NEGLIGIBLE_TAIL = 0.02  # in standard deviations, for a theory that is 100% off the fiducial there
+_TURNED_INTO = {"tb": ("te",), "ee": ("bb",), "bb": ("ee",), "eb": ("ee", "bb")}  # what a rotation takes each kind from
 
 
 def _powers(selection: Selection) -> list[int]:
@@ -30,12 +37,26 @@ def _powers(selection: Selection) -> list[int]:
     ]
 
 
+def _with_templates(selection: Selection, observation: Observation) -> Selection:
+    """With the band powers of each foreground component, and of a CMB that is flat in D_l, in each kind of spectrum."""
+    if (seen := observation.everywhere.seen) is None or not selection.estimate.is_joint:
+        return selection
+    kinds = np.array([[spectrum.common_kind] for spectrum in selection.estimate.spectra.values()])
+    parts = [seen(observation.defaults, only=[name]) for name in seen.model.components]
+    parts.append(1 / dl_factor(observation.ell.clip(2)))
+    own = (part * (kinds == kind) for part in parts for kind in selection.coverage)
+    return replace(selection, templates=tuple(selection.expected(part) for part in own if part.any()))
+
+
 class SpectrumLikelihood:
     """ln L of a theory, up to a constant, from the bands that lie wholly within lmin <= l <= lmax.
 
     `form` is "hamimeche_lewis", "rescaled", "gaussian", "offset_lognormal" or "wmap"; an estimate of several pairs of
     channels takes "hamimeche_lewis" and "gaussian". `spectra` has entries such as "te", "143" or "100 x 143 te", and
     defaults to all but TB and EB. `ranges` limits some of them further, as in {"ee": {"lmax": 500}}.
+
+    `foreground_model` lists components such as "dust", and defaults to the estimate's. `frequencies` gives channels'
+    bandpasses in place of the estimate's. `instrument` lists effects such as "calibration".
 
     With `marginalise_beam`, the beam modes go into the covariance and have no parameters. `PairForegrounds`
     describes `pair_foregrounds`, and `Nuisance` the other settings.
@@ -57,14 +78,15 @@ class SpectrumLikelihood:
         beam_modes: Table | Array | None = None,
         beam_prefix: str = BEAM_PREFIX,
         marginalise_beam: bool = False,
+        foreground_model: Any = None,
+        instrument: Any = None,
+        frequencies: Mapping[Any, Any] | None = None,
     ) -> None:
         self.form = str(form).lower().replace("-", "_")
         if self.form not in FORMS:
             raise InputError(f"form is {form!r}. {suggestion(self.form, FORMS)}")
         if not isinstance(marginalise_beam, bool):
             raise InputError(f"marginalise_beam is {marginalise_beam!r}. Give true or false.")
-        if marginalise_beam and beam_modes is None:
-            raise InputError("marginalise_beam is set, but there are no beam_modes. Give their table.")
         self.estimate = estimate
         self._selection = selection = select(estimate, lmin=lmin, lmax=lmax, spectra=spectra, ranges=ranges)
         if estimate.is_joint and self.form not in JOINT_FORMS:
@@ -73,21 +95,37 @@ class SpectrumLikelihood:
                 f"{len(estimate.pair_rows)}. Use {' or '.join(JOINT_FORMS)}, or give estimate.pair(first, second)."
             )
         self.spectra, self.lmin, self.lmax = selection.spectra, selection.lmin, selection.lmax
-        self._pair_foregrounds = PairForegrounds(estimate, pair_foregrounds, self.lmax)
-        self._nuisance = Nuisance(
+        self._observation = observation = Observation(
+            estimate,
             self.lmax,
+            foreground_model=foreground_model,
+            instrument=instrument,
+            frequencies=frequencies,
+            pair_foregrounds=pair_foregrounds,
             calibration=calibration,
             point_sources=point_sources,
             foregrounds=foregrounds,
             beam_modes=beam_modes,
             beam_prefix=beam_prefix,
         )
-        self._marginalised = self._nuisance.beam_names if marginalise_beam else []
-        derivatives = self._nuisance.beam_derivatives(selection.fiducial_spectra)[: len(self._marginalised)]
-        modes = np.array([selection.expected(d) for d in derivatives]).reshape(-1, len(selection.rows)).T
-        quadratic = QuadraticForm(selection.block(estimate.covariance), modes)
-        self._predict, self._powers = Prediction(selection, quadratic), _powers(selection)
-        self._chi_squared = FORMS[self.form](selection, quadratic)
+        self._marginalised = observation.beam_names if marginalise_beam else []
+        if marginalise_beam and not self._marginalised:
+            raise InputError("marginalise_beam is set, but there are no beam_modes. Give their table.")
+        modes = [selection.expected(observation.slope(selection.fiducial_spectra, n)) for n in self._marginalised]
+        self._quadratic = QuadraticForm(
+            selection.block(estimate.covariance), np.reshape(modes, (-1, len(selection.rows))).T
+        )
+        if observation.instrument.turns and not {"tb", "eb"} & self.coverage.keys():
+            warn("An angle shows mostly in TB and EB, and neither is selected. Name them under 'spectra'.")
+        self._coarse = coarse_prediction(selection, observation, self._quadratic)
+        self._kinds = {estimate.spectra[name].kind for name in self.spectra}
+        self._powers = _powers(selection)
+        self._common_powers = np.unique(observation.pairs.kind_numbers[self._powers])
+        self._chi_squared = FORMS[self.form](_with_templates(selection, observation), self._quadratic)
+
+    @cached_property
+    def _predict(self) -> Prediction:
+        return Prediction(self._selection, self._quadratic)
 
     def __repr__(self) -> str:
         held = ", ".join(self.coverage)
@@ -103,30 +141,43 @@ class SpectrumLikelihood:
     @property
     def parameters(self) -> dict[str, float]:
         """The nuisance parameters, each with the value that it takes when a call leaves it out."""
-        return {name: value for name, value in self._nuisance.defaults.items() if name not in self._marginalised}
+        return {name: value for name, value in self._observation.defaults.items() if name not in self._marginalised}
 
     @property
     def theory_lmax(self) -> dict[str, int]:
         """For each theory spectrum that the windows see, the multipole up to which it matters."""
-        return self._selection.theory_lmax(_NEGLIGIBLE_TAIL)
+        tops = self._selection.theory_lmax(_NEGLIGIBLE_TAIL)
+        for kind, top in list(tops.items()) if self._observation.instrument.turns else ():
+            tops |= {other: max(top, tops.get(other, 0)) for other in _TURNED_INTO.get(kind, ())}
+        return tops
+
+    def _expected(self, theory: Theory, values: Mapping[str, float]) -> Array | None:
+        """The selected band powers, or None if the theory is impossible."""
+        pairs, used = self._observation.pairs, slice(2, self.lmax + 1)
+        if (common := pairs.common_of(theory, self._kinds)) is None:
+            totals = pairs.totals(theory, self.spectra)
+        else:
+            is_positive = not (common[self._common_powers, used] < 0).any()
+            if self._coarse and is_positive and (expected := self._coarse(common, values)) is not None:
+                return expected if np.isfinite(expected).all() else None
+            totals = common[pairs.kind_numbers] + pairs.tables
+        spectra = self._observation.everywhere(totals, values)
+        if (totals[self._powers, used] < 0).any() or not np.isfinite(spectra).all():
+            return None
+        return self._predict(spectra)
 
     def __call__(self, theory: Theory, /, **nuisance: float) -> float:
         """ln L for a dict of C_l in uK^2 from l = 0. It holds no prior, and is -inf for an impossible theory.
 
-        A key such as "100 x 143 te" gives that pair's total, to which no fixed table is added.
+        A key such as "100 x 143 te" gives that pair's total at the parameters' default values.
         """
         for name in nuisance.keys() & self._marginalised:
             raise InputError(f"'{name}' is marginalised. Leave it out, or unset marginalise_beam.")
         with np.errstate(all="ignore"):
-            spectra = self._pair_foregrounds.totals(theory, self.spectra)
-            stacked = np.array(list(spectra.values()))
-            negative = (stacked[self._powers, 2 : self.lmax + 1] < 0).any()
-            if nuisance:
-                stacked = np.array(list(self._nuisance.apply(spectra, **nuisance).values()))
-            if negative or not np.isfinite(stacked).all():
+            if (expected := self._expected(theory, self._observation.values(nuisance))) is None:
                 return -np.inf
             try:
-                value = self._chi_squared(self._predict(stacked))
+                value = self._chi_squared(expected)
             except np.linalg.LinAlgError:
                 return -np.inf
         return -0.5 * value if np.isfinite(value) else -np.inf

@@ -20,8 +20,14 @@ def dl_factor(ell: Array | float) -> Array:
     return np.asarray(ell * (ell + 1.0) / (2 * np.pi))
 
 
+def has_labels(theory: Collection[str]) -> bool:
+    return any(" " in str(key) for key in theory)
+
+
 def own_key(theory: Collection[str], spectrum: Spectrum) -> str | None:
     """The label under which a theory gives this pair's own spectrum. Without an ET of its own, TE serves."""
+    if not has_labels(theory):
+        return None
     turned = Spectrum(*spectrum.pair, spectrum.kind[::-1])
     return next((s.label for s in (spectrum, spectrum.reversed, turned, turned.reversed) if s.label in theory), None)
 

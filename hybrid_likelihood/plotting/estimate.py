@@ -14,6 +14,7 @@ from ..hybrid.estimate import Estimate
 from ..model.channels import title
 from ..model.layout import Layout
 from ..model.theory import Theory, dl_factor, stacked
+from .best_fit import Decomposition
 from .figures import file_labels, multipole_axis, new_figure, plain, save
 
 _POINTS = 40  # about this many error bars above l = 20 stay apart on the page
@@ -72,15 +73,22 @@ def _grid(estimate: Estimate) -> tuple[int, int]:
     return -(-count // ncolumns), ncolumns
 
 
-def spectrum_figure(estimate: Estimate, theory: Theory | None = None, *, label: str = "theory") -> Figure:
+def spectrum_figure(
+    estimate: Estimate, theory: Theory | None = None, *, label: str = "theory", parts: Decomposition | None = None
+) -> Figure:
     """Every spectrum of one pair's estimate against a theory, by default its fiducial."""
     if theory is None:
         theory, label = estimate.fiducial, "fiducial"
     nrows, ncolumns = _grid(estimate)
-    figure = new_figure(8.5 if ncolumns == 1 else 6.5 * ncolumns, 5 if nrows == 1 else 3.7 * nrows)
+    figure = new_figure(
+        8.5 if ncolumns == 1 else 6.5 * ncolumns, (5 if nrows == 1 else 3.7 * nrows) * (1.6 if parts else 1)
+    )
     for name, cell in zip(estimate.layout.held, figure.subfigures(nrows, ncolumns, squeeze=False).flat, strict=False):
-        top, bottom = cell.subplots(2, height_ratios=[3.2, 1])
+        top, *middle, bottom = cell.subplots(3 if parts else 2, height_ratios=[3.2, 2.4, 1] if parts else [3.2, 1])
         draw_spectrum(top, bottom, estimate, name, theory, label=label)
+        if parts:
+            parts.draw(middle[0], estimate.spectra[name].label, lmax := estimate.layout.bands_of(name).lmax)
+            multipole_axis(middle[0], lmax)
     figure.axes[0].legend(frameon=False)
     return figure
 
@@ -167,11 +175,13 @@ def correlation_figure(estimate: Estimate) -> Figure:
     return figure
 
 
-def _figures(estimate: Estimate, theory: Theory | None, label: str) -> Iterator[tuple[str, Figure]]:
+def _figures(
+    estimate: Estimate, theory: Theory | None, label: str, parts: Decomposition | None
+) -> Iterator[tuple[str, Figure]]:
     """Each figure with its part of a file name."""
     labels = file_labels(list(estimate.pair_rows))
     for channels, pair in estimate.pairs.items():
-        figures = {"spectrum": spectrum_figure(pair, theory, label=label)}
+        figures = {"spectrum": spectrum_figure(pair, theory, label=label, parts=parts)}
         if pair.shares:
             figures["shares"] = shares_figure(pair)
         for name, figure in figures.items():
@@ -189,9 +199,11 @@ def write_plots(
     theory: Theory | None = None,
     label: str = "theory",
     suffix: str = "png",
+    parts: Decomposition | None = None,
 ) -> list[Path]:
     """Write STEM_spectrum, STEM_shares (if there are components) and STEM_correlation, and return their paths.
 
     With channels, each pair has its own STEM_AxB_spectrum and STEM_AxB_shares.
     """
-    return [save(figure, folder / f"{stem}_{name}.{suffix}") for name, figure in _figures(estimate, theory, label)]
+    figures = _figures(estimate, theory, label, parts)
+    return [save(figure, folder / f"{stem}_{name}.{suffix}") for name, figure in figures]

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..arrays import Array, safe_ratio
 from ..errors import InputError
+from ..fitting.smooth import spline_basis
 from ..hybrid.estimate import Estimate
-from ..hybrid.iteration import spline_basis
 from ..model.channels import title
 
 _STEP_PRIOR = 0.3  # on its change from one knot to the next, which acts only where the simulations say nothing

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.hybrid import calibration, iteration
+from hybrid_likelihood.fitting import iteration
+from hybrid_likelihood.hybrid import calibration
 from hybrid_likelihood.hybrid.moments import find_moments
 from hybrid_likelihood.hybrid.plan import make_plan
 from hybrid_likelihood.pcl import projection

@@ -133,9 +133,9 @@ def test_a_pair_s_table_replaces_its_fiducial_s_and_a_label_is_a_total(tmp_path)
 
 
 def test_nuisance_parameters_go_by_the_kind_of_spectrum():
-    nuisance, ones = Nuisance(3, point_sources=True, foregrounds={"A": {"te": np.ones(4)}}), np.ones(4)
-    seen = nuisance.apply({"a x b tt": ones, "a x b et": ones, "ell": ones}, A=3, A_planck=2, A_ps=3000 * 3001)
-    assert {key: cl[3] for key, cl in seen.items()} == pytest.approx({"a x b tt": (1 + 2 * np.pi) / 4, "a x b et": 1})
+    nuisance = Nuisance(3, point_sources=True, foregrounds={"A": {"te": np.ones(4)}}).on(["tt", "et"], np.arange(4))
+    seen = nuisance(np.ones((2, 4)), {"A": 3, "A_planck": 2, "A_ps": 3000 * 3001})
+    assert seen[:, 3] == pytest.approx([(1 + 2 * np.pi) / 4, 1])
 
 
 @pytest.mark.parametrize("form", FORMS)

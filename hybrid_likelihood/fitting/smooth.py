@@ -1,29 +1,19 @@
-"""Iterating the fiducial: fit a smooth spectrum to an estimate, and precompute again with it."""
+"""A smooth spectrum that all pairs of channels share, fitted to an estimate."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..arrays import Array, resized, safe_ratio
-from ..errors import InputError
-from ..model.sky_values import Sky
+from ..hybrid.estimate import Estimate
 from ..model.theory import Theory, stacked
-from ..remarks import warn
-from .estimate import Estimate
-from .operators import Operators
-from .precompute import precompute
-
-if TYPE_CHECKING:
-    from ..config.experiment import Experiment
 
 # The fit must be too stiff to follow the scatter: a fiducial that did would weight low points
 # more than high ones, and so bias the estimate. The first knots are therefore far apart in modes.
 _SECOND_KNOT, _KNOT_SPACING = 30, 60
 # Priors on ln(C / fiducial), at a knot and from one knot to the next. They act only where noise dominates.
 _LEVEL_PRIOR, _STEP_PRIOR = 2.0, 0.3
-MOST_ITERATIONS = 10
 
 
 def spline_basis(lmax: int, length: int) -> Array:
@@ -69,7 +59,7 @@ def _slopes(estimate: Estimate, kind: str, changes: Array) -> Array:
 
 
 def smooth_spectrum(estimate: Estimate, fiducial: Theory) -> dict[str, Array]:
-    """The theory whose common C_l = fiducial_l exp(sum_k a_k S_k(l)) best fits an estimate made with that fiducial.
+    """The theory whose common C_l = fiducial_l exp(sum_k a_k S_k(l)) best fits an estimate.
 
     The a_k of TT, EE and BB come from Fisher scoring. The steps are linear in the data, so negative bands do no harm.
     """
@@ -81,7 +71,7 @@ def smooth_spectrum(estimate: Estimate, fiducial: Theory) -> dict[str, Array]:
     steps = np.diff(np.eye(len(basis))[:-1], axis=0)
     prior = np.eye(len(basis)) / _LEVEL_PRIOR**2 + steps.T @ steps / _STEP_PRIOR**2
     amplitudes = {kind: np.zeros(len(basis)) for kind in ("tt", "ee", "bb") if kind in fiducial}
-    model, fiducial_mean = dict(fiducial), estimate.mean(fiducial)
+    model, fiducial_mean = dict(fiducial), estimate.mean(estimate.fiducial)
     for _ in range(50):
         mean, largest = estimate.mean(model), 0.0
         for kind, a in amplitudes.items():
@@ -94,51 +84,3 @@ def smooth_spectrum(estimate: Estimate, fiducial: Theory) -> dict[str, Array]:
         if largest < 1e-4:
             break
     return model
-
-
-def refit_fiducial(experiment: "Experiment", estimate: Estimate) -> "Experiment":
-    """The experiment with a smooth fit to its estimate as the fiducial, ready to precompute again.
-
-    One spectrum is fitted to all pairs of channels. Each of `pair_fiducials` keeps its excess over it.
-    """
-    if estimate.fields != experiment.fields:
-        raise InputError(
-            f"The estimate is of {estimate.fields}, and the experiment of {experiment.fields}. Give its own."
-        )
-    if tuple(estimate.channels) != tuple(experiment.channels):
-        ours, theirs = (", ".join(one.channels) for one in (estimate, experiment))
-        raise InputError(f"The estimate has the channels {ours}, and the experiment {theirs}. Give its own.")
-    by_pair: dict[str, dict[str, Array | str]] = {}
-    for name, values in smooth_spectrum(estimate, experiment.fiducial).items():
-        pair, _, kind = name.rpartition(" ")
-        by_pair.setdefault(pair, {"holds": "cl", "unit": "uK"})[kind] = values
-    common = by_pair.pop("")
-    return experiment.replace(fiducial=common, **({"pair_fiducials": by_pair} if by_pair else {}))
-
-
-def _movement(expected: Estimate, fiducial: Theory) -> float:
-    """The largest relative change that a new fiducial would make to an auto-spectrum's error bar."""
-    layout = expected.layout
-    rows = np.array([spectrum.is_auto for spectrum in expected.spectra.values()])[layout.spectrum]
-    change = safe_ratio(expected.mean(fiducial) - expected.vector, expected.vector + layout.join(expected.offset))
-    return float(np.abs(change[rows]).max(initial=0))
-
-
-def iterated(experiment: "Experiment", operators: Operators, sky: Sky, count: int | None) -> Operators:
-    """The operators after `count` refits, or with None after as many as move the errors by more than the tolerance."""
-    tolerance = experiment.analysis.options.tolerance
-    for done in range((MOST_ITERATIONS if count is None else count) + 1):
-        experiment = refit_fiducial(experiment, operators.estimate(sky, check=False))
-        movement = _movement(operators.expected, experiment.fiducial)
-        if done == (MOST_ITERATIONS if count is None else count) or (count is None and movement < tolerance):
-            break
-        operators = precompute(experiment)
-    if not movement < tolerance:
-        remedy = (
-            "Check the maps' beam and noise, or start from a closer fiducial" if count is None else "Use --iterate auto"
-        )
-        warn(
-            f"The fiducial has not converged after {done} refit(s): another would change some errors by "
-            f"{movement:.0%}. {remedy}."
-        )
-    return operators

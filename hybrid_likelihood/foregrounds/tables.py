@@ -1,4 +1,4 @@
-"""The tables that a likelihood is given: reading, checking and extending them."""
+"""The tables of foregrounds and of beam modes: reading, checking and extending them."""
 
 import hashlib
 import os

@@ -1,0 +1,1 @@
+"""Fits to an estimate: of a smooth fiducial, and of the nuisance parameters."""

@@ -1,0 +1,138 @@
+"""Null tests between the splits of a channel: the spectra of their differences, in which the sky cancels."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, correlation, safe_ratio
+from ..config.experiment import Experiment
+from ..errors import InputError
+from ..hybrid.estimate import Estimate
+from ..hybrid.precompute import build_operators
+from ..model.analysis import Analysis
+from ..model.field import Field, Noise, ObservedMap
+from ..model.sky import SkyModel
+from ..model.sky_values import Sky, as_sky, listed_maps
+from ..model.survey import Survey
+from ..remarks import warn
+from .null_tests import NullTest, channel_tests, excess_kurtosis
+
+Difference = tuple[int, int]  # the numbers of two maps
+
+
+def _quarter_sum(first: Any, second: Any) -> Any:
+    given = [one for one in (first, second) if one is not None]
+    return sum(given) / 4 if given else None
+
+
+def _noise(first: Noise, second: Noise) -> Noise:
+    """Two coloured parts become one, whose pattern is the mean of theirs by their power."""
+    levels = [0.0 if one.spectrum is None else float(one.spectrum[:, 2:].mean()) for one in (first, second)]
+    pattern = None
+    if any(level and one.pattern is not None for level, one in zip(levels, (first, second), strict=True)):
+        patterns = (1.0 if one.pattern is None else one.pattern for one in (first, second))
+        pattern = np.asarray(sum(level / sum(levels) * own for level, own in zip(levels, patterns, strict=True)))
+    parts = (_quarter_sum(getattr(first, key), getattr(second, key)) for key in ("variance", "anisotropy", "spectrum"))
+    return Noise(*parts, pattern=pattern)  # type: ignore[misc]
+
+
+def _half_difference(first: ObservedMap, second: ObservedMap) -> ObservedMap:
+    """As a map of channel 0, with the mean of the two beams."""
+    fields = tuple(
+        Field(np.minimum(a.mask, b.mask), (a.transfer + b.transfer) / 2, _noise(a.noise, b.noise))
+        for a, b in zip(first.fields, second.fields, strict=True)
+    )
+    return replace(
+        first, channel=0, fields=fields, noise_covariance=_quarter_sum(first.noise_covariance, second.noise_covariance)
+    )
+
+
+def _leftover(first: ObservedMap, second: ObservedMap) -> Array:
+    """The share of the sky's a_lm that unequal beams leave in the difference, (l, nrows)."""
+    a, b = (one.transfer(first.signal_lmax) for one in (first, second))
+    return safe_ratio(a - b, a + b)
+
+
+def _designs(survey: Survey, splits: Sequence[int]) -> Iterator[list[Difference]]:
+    """Two differences of four maps, whose cross-spectrum needs no noise model; or else each difference alone."""
+    if len(splits) < 4 or any(_leftover(survey[splits[0]], survey[i]).any() for i in splits):
+        yield from ([pair] for pair in combinations(splits, 2))
+        return
+    ring = [*splits, *splits]
+    for k in range(len(splits) if len(splits) > 4 else 2):
+        yield [(ring[k], ring[k + 1]), (ring[k + 2], ring[k + 3])]
+
+
+def _null_analysis(analysis: Analysis, differences: Sequence[Difference]) -> Analysis:
+    survey, sky = analysis.survey, analysis.fiducial
+    first, second = (survey[i] for i in differences[0])
+    share, rows = _leftover(first, second), sky.stokes.harmonics.index
+    theory = {
+        kind: cl[: len(share)] * share[:, rows(kind[0])] * share[:, rows(kind[1])]
+        for kind, cl in sky.of((first.channel, first.channel)).items()
+    }
+    maps = tuple(_half_difference(survey[i], survey[j]) for i, j in differences)
+    if not all(one.has_noise for one in maps):
+        raise InputError(f"maps[{differences[0][0]}] and maps[{differences[0][1]}] have no noise. State it.")
+    options = replace(analysis.options, qml=False, qml_lmax=None, weights=None, auto_spectra=False)
+    return Analysis(Survey(maps), SkyModel(sky.stokes, (sky.channels[first.channel],), theory), options)
+
+
+def _tests_of(name: str, found: Estimate, expected: Estimate, is_auto: bool) -> Iterator[NullTest]:
+    pulls = (found.vector - expected.vector) / np.sqrt(found.covariance.diagonal())
+    for kind in found.layout.held:
+        rows, bands = found.layout.rows[kind], found.layout.bands_of(kind)
+        chi2 = pulls[rows] @ np.linalg.solve(correlation(found.covariance[rows, rows]), pulls[rows])
+        kurtosis = excess_kurtosis(bands, found.metadata["fsky"], is_auto and kind[0] == kind[1])
+        yield NullTest.of(name, kind, bands, chi2, len(bands), kurtosis)
+
+
+class SplitTests:
+    """The operators of an experiment's differences, made once for any number of skies."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self._analysis = analysis = experiment.analysis
+        survey = analysis.survey
+        designs = [own for c in range(len(experiment.channels)) for own in _designs(survey, survey.splits(c))]
+        for i, j in (own[0] for own in designs if len(own) == 1):
+            if any(f"maps[{k}].noise.auto" in experiment.fingerprints for k in (i, j)):
+                warn(
+                    f"The noise of maps[{i}] or maps[{j}] was measured from their difference, so its TT, EE and BB "
+                    "test only that it is smooth. State the noise, or give four splits."
+                )
+        self._operators = [(own, build_operators(_null_analysis(analysis, own), {})) for own in designs]
+
+    def __call__(self, sky: Sky) -> list[NullTest]:
+        maps = listed_maps(sky, self._analysis.survey.stokes)
+        out: list[NullTest] = []
+        for differences, operators in self._operators:
+            found = operators.estimate(
+                as_sky([np.atleast_2d(maps[i] - maps[j]) / 2 for i, j in differences]), check=False
+            )
+            name = " x ".join(f"(maps[{i}] - maps[{j}])" for i, j in (differences[0], differences[-1]))
+            out += _tests_of(name, found, operators.expected, len(differences) == 1)
+        return out
+
+
+def null_tests(
+    source: Estimate | Experiment, *, priors: Mapping[str, Any] | None = None, **options: Any
+) -> list[NullTest]:
+    """The differences of an estimate's channels, or of the splits of each channel in an experiment's maps.
+
+    An estimate takes the options of `SpectrumLikelihood`, whose nuisance parameters are fitted, and `priors` for those.
+    """
+    if isinstance(source, Experiment):
+        if priors or options:
+            raise InputError("The differences of splits depend on no nuisance parameter. Give the experiment alone.")
+        if len(source.analysis.survey) == len(source.channels):
+            raise InputError("No channel has two maps. Give splits, or test the channels in the estimate.")
+        sky = source.read_maps()
+        return SplitTests(source)(sky)
+    if not isinstance(source, Estimate):
+        raise InputError(f"The source is a {type(source).__name__}. Give an Estimate or an Experiment.")
+    if len(source.pair_rows) < 2 or not (found := channel_tests(source, priors, options)):
+        raise InputError("No two channels have their own spectra in the same bands. For splits, give the experiment.")
+    return found

@@ -1,0 +1,106 @@
+"""What a foreground component is, and the channels and multipoles at which it is seen."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..model.bandpass import Bandpass, cmb_over_rayleigh_jeans
+from .parameters import Parameter
+
+Values: TypeAlias = Mapping[str, float]
+
+
+class Term(NamedTuple):
+    """between[i, j] dl is the D_l of a kind, such as T of the channel i with E of the channel j."""
+
+    kind: str
+    between: Array
+    dl: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Receivers:
+    """The channels' bandpasses, each moved by its shift in GHz."""
+
+    channels: Sequence[str]
+    bandpasses: Mapping[str, Bandpass]
+    shifts: Array | None = None
+    _unshifted: "Receivers | None" = field(default=None, repr=False)
+
+    def shifted(self, shifts: Array) -> "Receivers":
+        return replace(self, shifts=shifts, _unshifted=self) if shifts.any() else self
+
+    @cached_property
+    def _response(self) -> tuple[Array, Array]:
+        """All the channels' frequencies end to end, and the response of each to them, (nchannels, nfrequencies)."""
+        if self._unshifted is not None:
+            return self._unshifted._response
+        for name in self.channels:
+            if name not in self.bandpasses:
+                raise InputError(
+                    f"the channel '{name}' has no frequency. Give all its maps one 'frequency' in the experiment, or "
+                    f"give the likelihood 'frequencies: {{{name}: ...}}'."
+                )
+        bands = [self.bandpasses[name] for name in self.channels]
+        ghz, weights = (np.concatenate([getattr(band, key) for band in bands]) for key in ("ghz", "weights"))
+        owner = np.repeat(np.arange(len(bands)), [len(band.ghz) for band in bands])
+        return ghz, weights * (owner == np.arange(len(bands))[:, None])
+
+    @cached_property
+    def ghz(self) -> Array:
+        ghz, response = self._response
+        return ghz if self.shifts is None else np.maximum(ghz + self.shifts @ (response != 0), ghz / 2)
+
+    @cached_property
+    def centres(self) -> Array:
+        return np.asarray(self._response[1] @ self.ghz)
+
+    @cached_property
+    def _averages(self) -> Array:
+        weights = self._response[1] * (self.ghz**2 * cmb_over_rayleigh_jeans(self.ghz))
+        return np.asarray(weights / weights.sum(axis=1, keepdims=True))
+
+    def seen(self, temperature: Array) -> Array:
+        """What each channel, calibrated on the CMB, reads of a spectrum in K_CMB at `ghz`."""
+        return np.asarray(self._averages @ temperature)
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """One evaluation of a model. Components that are correlated share their spectral shapes through `amplitudes`."""
+
+    receivers: Receivers
+    ell: Array  # whole numbers from 2
+    values: Values
+    _found: dict[int, Array] = field(default_factory=dict)
+
+    def amplitudes(self, component: "Emitter") -> Array:
+        """A component's amplitude in each channel."""
+        if id(component) not in self._found:
+            self._found[id(component)] = self.receivers.seen(component.sed(self.receivers.ghz, self.values))
+        return self._found[id(component)]
+
+    def between(self, first: "Emitter", second: "Emitter | None" = None) -> Array:
+        return self.amplitudes(first)[:, None] * self.amplitudes(second or first)
+
+
+class Emitter(Protocol):
+    def sed(self, ghz: Array, values: Values) -> Array:
+        """The spectrum in K_CMB, over that at the pivot."""
+
+
+class Component(Protocol):
+    @property
+    def parameters(self) -> dict[str, Parameter]: ...
+
+    def terms(self, view: View) -> Iterator[Term]: ...
+
+
+def at(table: Array, ell: Array) -> Array:
+    """A table by l, whose last value goes on."""
+    return np.asarray(table.take(ell, mode="clip"))

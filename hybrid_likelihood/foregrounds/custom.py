@@ -1,0 +1,121 @@
+"""A user's own components: a table, or a Python class."""
+
+import importlib
+import importlib.util
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, under
+from ..io.sources import path_of
+from ..model.bandpass import cmb_over_rayleigh_jeans
+from ..model.channels import KINDS
+from .component import Term, Values, View, at
+from .parameters import Parameter
+
+_FAINT = 1e-3  # the share of a channel's response that may lie beyond a table of a spectral shape
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    """An amplitude times tables of D_l, times a factor for each pair of channels or a spectral shape."""
+
+    name: str
+    dl: dict[str, Array]
+    factors: Mapping[tuple[str, str], float] | None = None
+    spectrum: Array | None = None  # rows of GHz and Rayleigh-Jeans temperature
+    pivot_GHz: float = 1
+
+    @cached_property
+    def parameters(self) -> dict[str, Parameter]:
+        kinds = tuple("".join(sorted(kind, key="teb".index)) for kind, dl in self.dl.items() if dl.any())
+        label = self.name.replace("_", r"\_")
+        return {f"A_{self.name}": Parameter(1, rf"A_\mathrm{{{label}}}", 0, 10, kinds=kinds)}
+
+    def sed(self, ghz: Array, values: Values) -> Array:
+        assert self.spectrum is not None
+        ghz = np.r_[ghz, self.pivot_GHz]
+        temperature = np.interp(ghz, self.spectrum[:, 0], self.spectrum[:, 1], 0, 0) / cmb_over_rayleigh_jeans(ghz)
+        return np.asarray(temperature[:-1] / temperature[-1])
+
+    def _between(self, view: View) -> Array:
+        receivers = view.receivers
+        if self.spectrum is None:
+            assert self.factors is not None
+            return np.array([[self.factors.get((a, b), 0) for b in receivers.channels] for a in receivers.channels])
+        low, high = self.spectrum[[0, -1], 0]
+        outside = receivers.seen((receivers.ghz < low) | (receivers.ghz > high))
+        if outside[worst := int(outside.argmax())] > _FAINT:
+            raise InputError(
+                f"its sed runs from {low:g} to {high:g} GHz, and the channel '{receivers.channels[worst]}' "
+                "reaches beyond. Extend it, with zeros if need be."
+            )
+        return view.between(self)
+
+    def terms(self, view: View) -> Iterator[Term]:
+        between = view.values[f"A_{self.name}"] * self._between(view)
+        yield from (Term(kind, between, at(dl, view.ell)) for kind, dl in self.dl.items())
+
+
+@dataclass(frozen=True, eq=False)
+class UserClass:
+    """An object with `parameters`, `sed(ghz, values)` in K_CMB, and `dl(ell, values)` by kind of spectrum."""
+
+    given: Any
+
+    @cached_property
+    def parameters(self) -> dict[str, Parameter]:
+        out = {}
+        for name, setting in self.given.parameters.items():
+            if not isinstance(name, str) or not name.isidentifier():
+                raise InputError(f"{name!r} cannot name a parameter. Use letters, digits and underscores.")
+            with under(name):
+                if isinstance(setting, Mapping) and not {"value", "mean"} & setting.keys():
+                    raise InputError("it has no 'value'. Add the fiducial one.")
+                out[name] = Parameter(0, fixed=True).changed(setting)
+        return out
+
+    def sed(self, ghz: Array, values: Values) -> Array:
+        return _shaped("sed", self.given.sed(ghz, values), ghz)
+
+    def terms(self, view: View) -> Iterator[Term]:
+        spectra = self.given.dl(view.ell.astype(float), view.values)
+        if not isinstance(spectra, Mapping) or spectra.keys() - set(KINDS):
+            raise InputError(f"its dl gives {spectra!r:.60}. Return a dict of D_l with keys such as 'tt' and 'bb'.")
+        yield from (Term(kind, view.between(self), _shaped("dl", dl, view.ell)) for kind, dl in spectra.items())
+
+
+def _shaped(method: str, values: Any, like: Array) -> Array:
+    if np.shape(values) not in ((), like.shape):
+        raise InputError(f"its {method} gives the shape {np.shape(values)}. Return one value for each of {like.size}.")
+    return np.broadcast_to(np.asarray(values, float), like.shape)
+
+
+def _imported(text: str, folder: Path) -> Any:
+    """The class that "package.module.Class" or "file.py:Class" names."""
+    place, _, name = text.rpartition(":" if ":" in text else ".")
+    try:
+        if not place.endswith(".py"):
+            return getattr(importlib.import_module(place), name)
+        spec = importlib.util.spec_from_file_location(Path(place).stem, path_of(place, folder))
+        assert spec is not None and spec.loader is not None
+        spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+        return getattr(module, name)
+    except (ImportError, OSError, AttributeError, ValueError, SyntaxError) as error:
+        raise InputError(
+            f"class is '{text}', which cannot be loaded: {error}. Write 'package.module.Class' or 'file.py:Class'."
+        ) from None
+
+
+def user_class(given: Any, folder: Path) -> UserClass:
+    """From a class, its name or an instance."""
+    found = _imported(given, folder) if isinstance(given, str) else given
+    found, needed = found() if isinstance(found, type) else found, ("parameters", "sed", "dl")
+    if lacking := [name for name in needed if not hasattr(found, name)]:
+        raise InputError(f"{type(found).__name__} has no '{lacking[0]}'. Give it each of: {', '.join(needed)}.")
+    return UserClass(found)

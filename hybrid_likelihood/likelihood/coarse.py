@@ -1,0 +1,100 @@
+"""A quick way to the expected band powers: spectra are smooth, so the whole model is evaluated at few multipoles."""
+
+import numpy as np
+import scipy.sparse
+
+from ..arrays import Array, cubic_interpolation
+from ..foregrounds.component import Values
+from .observation import Observation, Sampled
+from .quadratic import QuadraticForm
+from .selection import SelectedPair, Selection
+
+LARGEST_ERROR = 0.003  # the length of the whitened error, which moves chi^2 by about twice as much
+_SPACINGS = (16, 8, 4)
+_GROWTH, _TAIL_CELL = 24, 32  # knots are at most l / 24 apart
+_LARGE = 200_000
+
+
+def _knots(spacing: int, lmax: int, end: int) -> Array:
+    """Above the last band, where the windows fade, they move further apart."""
+    knots = [2]
+    while (last := knots[-1]) < end:
+        knots.append(min(last + max(1, min(last // _GROWTH, spacing + max(last - lmax - 100, 0) // 50)), end))
+    return np.array(knots)
+
+
+def _reduced(pair: SelectedPair, source: int, matrix: scipy.sparse.csr_array) -> Array:
+    """The window on one of a pair's spectra, times a matrix (l, n)."""
+    windows, length = pair.windows, pair.windows.lmax + 1
+    dense, unit = (columns // length == source for columns in (windows.dense_columns, windows.unit_columns))
+    out = np.array(windows.dense[:, dense] @ matrix[windows.dense_columns[dense] % length])
+    out[windows.unit_rows[unit]] += matrix[windows.unit_columns[unit] % length].toarray()
+    return out[pair.index]
+
+
+class CoarsePrediction:
+    """W C, with C's departure from the fiducial interpolated between knots. It declines a theory that is too rough."""
+
+    def __init__(self, selection: Selection, observation: Observation, spacing: int) -> None:
+        ell, pairs, errors = observation.ell, observation.pairs, selection.errors
+        self._knots, self._pairs = _knots(spacing, selection.lmax, ell[-1]), pairs
+        self._sampled, self._errors = Sampled(observation, self._knots), errors
+        reference = observation.everywhere(pairs.fiducial, observation.defaults)
+        self._reference, self._expected = reference[:, self._knots], selection.expected(reference)
+        interpolation = scipy.sparse.diags_array(1.0 * (ell >= 2)) @ cubic_interpolation(self._knots, ell)
+
+        edges = np.r_[0, selection.bands.edges, np.arange(selection.lmax + 1 + _TAIL_CELL, len(ell), _TAIL_CELL)]
+        cell = np.searchsorted(edges, ell, "right") - 1
+        cells = scipy.sparse.csr_array((1.0 * (ell >= 2), (ell, cell)))
+        picks = scipy.sparse.eye_array(len(ell), format="csr")[self._knots]
+        means = scipy.sparse.diags_array(1 / np.bincount(cell).clip(1)) @ cells.T
+        self._roughness = scipy.sparse.csr_array(means - means @ interpolation @ picks)
+        self._sensitivity = np.zeros((cells.shape[1], len(pairs.common)))
+
+        self._blocks: list[tuple[slice, Array, Array]] = []  # rows, the spectra that they see, and the matrix
+        for pair in selection.pairs:
+            sources = range(pair.sources.start, pair.sources.stop)
+            scale = errors[pair.rows, None]
+            windows = np.stack([_reduced(pair, s, interpolation) / scale for s in range(len(sources))], axis=1)
+            for s, source in enumerate(sources):
+                self._sensitivity[:, pairs.kind_numbers[source]] += np.sum((_reduced(pair, s, cells) / scale) ** 2, 0)
+            for rows in (selection.layout.rows[name] for name in pair.spectra if name in selection.spectra):
+                own = windows[rows.start - pair.rows.start : rows.stop - pair.rows.start]
+                seen = np.flatnonzero(own.any(axis=(0, 2)))
+                self._blocks.append((rows, sources.start + seen, own[:, seen].reshape(len(own), -1).astype(np.float32)))
+        self.size = sum(matrix.size for *_, matrix in self._blocks)
+
+    def unguarded(self, common: Array, values: Values) -> Array:
+        totals = common[:, self._knots][self._pairs.kind_numbers] + self._sampled.tables
+        change = (self._sampled(totals, values) - self._reference).astype(np.float32)
+        out = np.empty(len(self._errors))
+        for rows, seen, matrix in self._blocks:
+            out[rows] = matrix @ change[seen].ravel()
+        return np.asarray(self._expected + self._errors * out)
+
+    def __call__(self, common: Array, values: Values) -> Array | None:
+        """For the spectra that all pairs share, as `PairForegrounds.common_of` gives them."""
+        missed = self._roughness @ (common - self._pairs.common).T
+        return self.unguarded(common, values) if np.vdot(missed**2, self._sensitivity) < LARGEST_ERROR**2 else None
+
+
+def coarse_prediction(
+    selection: Selection, observation: Observation, quadratic: QuadraticForm
+) -> CoarsePrediction | None:
+    """The coarsest that is accurate on a trial theory with every parameter moved, if one is and it saves work."""
+    full = sum((pair.rows.stop - pair.rows.start) * pair.windows.dense.shape[1] for pair in selection.pairs)
+    if full < _LARGE or not (observation.declared or selection.estimate.is_joint):
+        return None
+    pairs, ell = observation.pairs, observation.ell
+    common = pairs.common * (1 + 0.01 * np.sin(ell / 50))  # acoustic peaks have that period
+    values = {
+        name: float(np.clip(one.value + (-1) ** k * 3 * one.step, one.min, one.max))
+        for k, (name, one) in enumerate(observation.parameters.items())
+    }
+    exact = selection.expected(observation.everywhere(common[pairs.kind_numbers] + pairs.tables, values))
+    for spacing in _SPACINGS:
+        if 2 * (found := CoarsePrediction(selection, observation, spacing)).size > full:
+            break
+        if quadratic(found.unguarded(common, values) - exact) < LARGEST_ERROR**2:
+            return found
+    return None
