@@ -9,7 +9,7 @@ The monopole and dipole are smooth, so at high l they change only the power that
 leak, and that change falls as f itself does. It is continued so from where that is good enough.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import pairwise, product
@@ -17,6 +17,7 @@ from itertools import pairwise, product
 import numpy as np
 
 from ..arrays import Array, resized, safe_ratio, symmetric_function
+from ..filters.filter import Filter
 from ..filters.weighted import WeightedTransform, pseudo_alm
 from ..model.channels import Pair
 from ..model.field import ObservedMap
@@ -126,12 +127,14 @@ def _continued(change: Array, shape: Array, lmax: int) -> Array:
 
 def _isotropic_change(left: _Projection, right: _Projection, spectra: Array) -> Array:
     """`_change` for a source with the spectra (l', X, Y) between the two maps."""
-    coloured = harmonic.mix(right.sources, spectra)
-    cross = left.multiplied(coloured)
+    top = int(np.flatnonzero(spectra.any(axis=(1, 2))).max(initial=2))  # a shorter transform is quicker
+    first, second = (harmonic.resize(end.sources, top) for end in (left, right))
+    coloured = harmonic.mix(second, spectra[: top + 1])
+    cross, variance = left.multiplied(coloured), harmonic.inner(first, coloured)
     if left is right and np.array_equal(spectra, spectra.swapaxes(1, 2)):
-        return _change(left, right, (cross, cross), harmonic.inner(left.sources, coloured))
-    other = right.multiplied(harmonic.mix(left.sources, spectra.swapaxes(1, 2)))
-    return _change(left, right, (cross, other), harmonic.inner(left.sources, coloured))
+        return _change(left, right, (cross, cross), variance)
+    other = right.multiplied(harmonic.mix(first, spectra[: top + 1].swapaxes(1, 2)))
+    return _change(left, right, (cross, other), variance)
 
 
 def _noise_change(projection: _Projection, one: ObservedMap, products: PixelProducts) -> Array:
@@ -174,10 +177,11 @@ def _add_response(
     statistic: Statistic,
     terms: Sequence[Term],
     ends: tuple[_Projection, _Projection],
+    kinds: Collection[str],
     survey: Survey,
     fiducial: SkyModel,
 ) -> None:
-    """Add the change of the response for the terms that go through two projections."""
+    """Add the change of the response to some `kinds` of spectrum, for the terms that go through two projections."""
     (left, right), stokes, lmax = ends, statistic.stokes, ends[0].source_lmax
     by_spectrum = {s: [term for term in terms if term.spectrum == s] for s in {term.spectrum for term in terms}}
     factors = {s: beam_factor(own, survey, lmax) for s, own in by_spectrum.items()}
@@ -185,7 +189,7 @@ def _add_response(
     edges = np.unique(np.minimum(np.ceil(2 * growth ** np.arange(-1, 32)), lmax + 1).astype(int).clip(2))
     for t, kind in enumerate(statistic.kinds):
         x, y = stokes.rows_of(kind)
-        if kind.count("b") == 1:  # no fiducial has TB or EB
+        if kind not in kinds or kind.count("b") == 1:  # no fiducial has TB or EB
             continue
         shape, power = _source_shape(statistic, survey, fiducial, kind, lmax), left.power[x] + right.power[y]
         for start, stop in pairwise(edges):
@@ -211,11 +215,26 @@ def _error(projection: _Projection, spectra: Array, pseudo: Array, products: Pix
     transform, lmax, source = projection.transform, projection.lmax, projection.source_lmax
     change = _isotropic_change(projection, projection, spectra[: source + 1])[0, 0]
     shape, weight, modes = _mode_spectrum(transform, transform), transform.weights[0], 2 * np.arange(len(change)) + 1
-    fsky = products.mean([weight] * 2) ** 2 / products.mean([weight] * 4)
     error = np.where(np.arange(len(change)) > lmax, change - _continued(change, shape, int(0.75 * lmax)), 0)
     lost = shape * resized(spectra[:, 0, 0], len(shape)) * products.mean([weight])
     error[source + 1 :] += lost[source + 1 :]
-    return float(np.sqrt(safe_ratio(error, pseudo) ** 2 @ modes * fsky / 2))
+    return float(np.sqrt(safe_ratio(error, pseudo) ** 2 @ modes * _fsky(weight, products) / 2))
+
+
+def _polarised_error(short: _Projection, long: _Projection, spectra: Array, pseudo: Array, fsky: float) -> float:
+    """The most that TE may move a parameter, in standard deviations, if it goes through `short` in place of `long`.
+
+    T and E are taken as fully correlated. `pseudo` holds the mean pseudo-spectra of T, E and B, (l, 3).
+    """
+    correlated = np.zeros_like(spectra)
+    correlated[:, 0, 1] = correlated[:, 1, 0] = np.sqrt(spectra[:, 0, 0] * spectra[:, 1, 1])
+    a, b = (_isotropic_change(one, one, correlated[: one.source_lmax + 1])[0, 1:].T for one in (short, long))
+    chi2 = safe_ratio((a - b) ** 2, pseudo[:, :1] * pseudo[:, 1:]).sum(axis=1) @ (2 * np.arange(len(a)) + 1)
+    return float(np.sqrt(chi2 * fsky))
+
+
+def _fsky(weight: Array, products: PixelProducts) -> float:
+    return products.mean([weight] * 2) ** 2 / products.mean([weight] * 4)
 
 
 def _projections(
@@ -226,25 +245,28 @@ def _projections(
     signal_lmax: int,
     most_bias: float,
     products: PixelProducts,
-) -> list[_Projection]:
-    """Each map's, over the least range that is good enough for all."""
+) -> tuple[list[_Projection], list[_Projection]]:
+    """Each map's, over the least range that is good enough for all: for TT, and for the polarised spectra."""
     firsts = {own: component.filters.index(own) for own in component.filters}
-    top = component.filters[0].lmax
+    top, stokes, allowed = component.filters[0].lmax, survey.stokes, most_bias / _SAFETY
     lmax = top if len(survey[0].templates) or top < 1.5 * _FIRST_LMAX else _FIRST_LMAX
+    skies, pseudo = {own: fiducial.seen(survey[i], survey[i], signal_lmax) for own, i in firsts.items()}, {}
+    for own, i in firsts.items():
+        norms = [products.mean([own.transform.weights[stokes.field_of(x)]] * 2) for x in range(len(stokes))]
+        pseudo[own] = power.signal[i, i].diagonal(0, 1, 2) * norms + power.pseudo_noise[:, i]
 
-    def is_enough(projection: _Projection, i: int) -> bool:
-        pseudo = (
-            power.signal[i, i][:, 0, 0] * products.mean([projection.transform.weights[0]] * 2)
-            + power.pseudo_noise[:, i, 0]
-        )
-        spectra = fiducial.seen(survey[i], survey[i], signal_lmax)
-        return _error(projection, spectra, pseudo, products) < most_bias / _SAFETY
-
-    while True:
-        made = {own: _Projection.of(own.transform, lmax, signal_lmax, products) for own in firsts}
-        if lmax >= top or all(is_enough(made[own], i) for own, i in firsts.items()):
-            return [made[own] for own in component.filters]
+    short = long = {own: _Projection.of(own.transform, lmax, signal_lmax, products) for own in firsts}
+    while lmax < top and not all(_error(long[f], skies[f], pseudo[f][:, 0], products) < allowed for f in firsts):
         lmax *= 2
+        long = {own: _Projection.of(own.transform, lmax, signal_lmax, products) for own in firsts}
+
+    def is_enough(own: Filter) -> bool:
+        fsky = _fsky(own.transform.weights[0], products)
+        return _polarised_error(short[own], long[own], skies[own], pseudo[own], fsky) < allowed
+
+    if len(stokes) == 1 or short is long or not all(map(is_enough, firsts)):
+        short = long
+    return [long[own] for own in component.filters], [short[own] for own in component.filters]
 
 
 def add_projection(
@@ -261,13 +283,14 @@ def add_projection(
     """Change each pair's response and noise bias for the modes that are projected out."""
     if not len(component.filters[0].transform.modes):
         return
-    projections = _projections(component, survey, fiducial, power, signal_lmax, most_bias, products)
+    projections, polarised = _projections(component, survey, fiducial, power, signal_lmax, most_bias, products)
     for pair, statistic in component.statistics.items():
-        groups: dict[tuple[_Projection, _Projection], list[Term]] = {}
-        for term in statistic.terms:
-            groups.setdefault((projections[term.i], projections[term.j]), []).append(term)
-        for ends, terms in groups.items():
-            _add_response(means[pair].response, statistic, terms, ends, survey, fiducial)
+        for chosen, kinds in ((projections, {"tt"}), (polarised, {*statistic.kinds} - {"tt"})):
+            groups: dict[tuple[_Projection, _Projection], list[Term]] = {}
+            for term in statistic.terms:
+                groups.setdefault((chosen[term.i], chosen[term.j]), []).append(term)
+            for ends, terms in groups.items():
+                _add_response(means[pair].response, statistic, terms, ends, kinds, survey, fiducial)
         own = [term for term in statistic.terms if term.i == term.j and survey[term.i].has_noise]
         changes = {i: _noise_change(projections[i], survey[i], products) for i in {term.i for term in own}}
         for s, i, x, _, y, coefficient in own:
