@@ -11,6 +11,7 @@ from ..model.analysis import Options
 from ..model.field import ObservedMap
 from ..model.sky import SkyModel
 from ..model.survey import Survey
+from ..sphere.pixel_window import window_change
 from .inputs.sky_grid import MapSet
 
 
@@ -35,13 +36,26 @@ def _folded_share(one: ObservedMap, fiducial: SkyModel, lmax: int) -> float:
     return float(safe_ratio((2 * ell + 1) @ power[ell] / one.grid.npix, fiducial.total_level(one, lmax)[-1]).max())
 
 
+def _window_bias(one: ObservedMap, fine_nside: int, fiducial: SkyModel, lmax: int) -> float:
+    """The most that the full sky's pixel window, in place of the mask's, moves a fit, in standard deviations."""
+    lmax = min(lmax, 3 * one.nside - 1)
+    shares = safe_ratio(fiducial.signal_level(one, lmax), fiducial.total_level(one, lmax)) ** 2
+    chi2 = 0.0
+    for mask, (_, rows) in zip(one.masks, one.stokes.spins, strict=True):
+        change = window_change(mask, mask, fine_nside, lmax) - 1
+        chi2 += np.mean(mask > 0) * (np.arange(lmax + 1) + 0.5) * change**2 @ shares[:, rows].sum(axis=1)
+    return float(np.sqrt(chi2))
+
+
 def with_averaging(
     survey: Survey, fine: Sequence[int | None], fiducial: SkyModel, options: Options, *, is_stated: bool
 ) -> Survey:
-    """The survey with its maps' finer grids, or else, if what folds back could move no fit, without those scales."""
+    """The survey with its maps' finer grids, or else, if they could move no fit, without the scales that fold back."""
     if not any(fine):
         return survey
-    share = max(_folded_share(one, fiducial, options.lmax) for one in survey)
-    if not is_stated and share * options.lmax / 2 < options.most_bias:  # an amplitude's error is about 2 / lmax
+    lmax = options.lmax
+    biases = [_folded_share(one, fiducial, lmax) * lmax / 2 for one in survey]  # an amplitude's error is about 2 / lmax
+    biases += [_window_bias(one, own, fiducial, lmax) for one, own in zip(survey, fine, strict=True) if own]
+    if not is_stated and max(biases) < options.most_bias:
         return Survey(tuple(one.up_to(min(one.signal_lmax, 3 * one.nside - 1)) for one in survey))
     return Survey(tuple(replace(one, fine_nside=own) for one, own in zip(survey, fine, strict=True)))

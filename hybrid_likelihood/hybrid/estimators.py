@@ -37,7 +37,8 @@ class PairFinisher:
             self.moments.means[QML][self.pair].response,
         )
         signal = statistic.bands.total(spectra["bb"]) / np.diff(statistic.bands.edges)
-        totals = qml_b_mode_total(statistic, response, self.moments.own_modes[QML][list(statistic.first)], signal)
+        own_modes, b_modes = (values[list(statistic.first)] for values in self.moments.own_modes[QML])
+        totals = qml_b_mode_total(statistic, response, own_modes, b_modes, signal)
         return np.asarray(totals[self.plan.qml_reported])
 
     def _expected(self, solution: Solution, low_bb: Array) -> Estimate:

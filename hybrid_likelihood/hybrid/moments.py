@@ -21,7 +21,7 @@ from ..pcl.weights import weight_maps
 from ..qml.component import qml_component
 from ..qml.response import qml_means
 from ..quadratic.component import Component, CoupledPower, Mean
-from ..quadratic.folding import with_folded_power
+from ..quadratic.folding import use_local_window, with_folded_power
 from ..runtime import track
 from ..sphere.products import PixelProducts
 from .memory import kept_xi_matrices
@@ -35,7 +35,7 @@ class Moments:
     components: dict[str, Component]
     means: dict[str, dict[Pair, Mean]]
     leaks: dict[str, Array]  # `leaked_share`, for each component whose covariance is analytic at high l
-    own_modes: dict[str, Array]  # see `LowResponse`
+    own_modes: dict[str, tuple[Array, Array]]  # the QML's `LowResponse.own_modes` and `b_modes`
     nparts: int  # of a covariance: 1 without noise
 
     def of_pair(self, pair: Pair) -> list[str]:
@@ -114,12 +114,14 @@ def find_moments(analysis: Analysis, plan: Plan, products: PixelProducts) -> tup
         components=components,
         means=means,
         leaks={name: leaked_share(survey, power, fiducial) for name, power in powers.items()},
-        own_modes={name: response.own_modes for name, response in responses.items()},
+        own_modes={one.name: (responses[one.name].own_modes, responses[one.name].b_modes) for one in qml},
         nparts=NPARTS if any(one.has_noise for one in analysis.maps) else 1,
     )
     xi = XiMatrices(products, plan.lmax, kept_xi_matrices(plan))
     joint = JointCovariance(list(components.values()), sources, exact, xi, NoiseAnisotropy(survey, products), means)
     if any(one.fine_nside for one in survey) and (own := [one for one in components.values() if one.maps[0] == 0]):
+        for one in own:
+            use_local_window(one, means[one.name], survey)
         limits = [_allowed_bias(one, joint, analysis.options.most_bias) for one in own]
         means |= with_folded_power(own, means, survey, fiducial, limits)
     return moments, joint

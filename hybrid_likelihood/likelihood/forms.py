@@ -8,8 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import Array, symmetric_function
-from ..model.knox import wick
-from .matrices import BandMatrices, band_matrices
+from .matrices import band_matrices
 from .mixing import Mixing, Step
 from .quadratic import QuadraticForm
 from .selection import Selection
@@ -71,14 +70,6 @@ class Transformed:
         return total
 
 
-def _full_sky_root(run: BandMatrices, first: Array, second: Array) -> Array:
-    """The Cholesky factor of A^xu B^yv + A^xv B^yu + (A <-> B) between the spectra xy and uv of each band."""
-    a, b, (x, y) = run.matrices(first), run.matrices(second), run.cells
-    term = wick(a, b, x, y) + wick(b, a, x, y)
-    # A cross pair's TE and ET share an element, so their difference needs a variance of its own.
-    return np.linalg.cholesky(term + (np.eye(len(x)) - run.averaging) * term.diagonal(0, 1, 2)[:, None])
-
-
 class Rescaled:
     """(D - C)^T V(C)^-1 (D - C) + ln det V(C) - ln det V(F).
 
@@ -107,7 +98,7 @@ class Rescaled:
         """The factors of the full-sky signal term, and of the signal-noise term, in each run of bands."""
         signal = expected + self._leak
         others = (signal, self._noise)[: len(self._terms)]
-        return [[_full_sky_root(run, signal, other) for run in self._runs] for other in others]
+        return [[np.linalg.cholesky(run.full_sky_covariance(signal, other)) for run in self._runs] for other in others]
 
     def __call__(self, expected: Array) -> float:
         covariance = self._fixed.copy()

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..model.channels import Spectrum
+from ..model.knox import wick
 from .selection import Selection
 
 Axis: TypeAlias = tuple[str, str]  # a row of a matrix: a channel, and one of t, e and b
@@ -70,6 +71,17 @@ class BandMatrices:
         (x, y), out = self.cells, np.zeros((len(self.numbers), len(self.axes), len(self.axes)))
         out[:, x, y] = out[:, y, x] = vector[self.inside_rows] @ self.averaging
         return out
+
+    def part(self, numbers: range) -> "BandMatrices":
+        """Some of its bands."""
+        return BandMatrices(numbers, self.spectra, self.rows[np.array(numbers) - self.numbers.start])
+
+    def full_sky_covariance(self, first: Array, second: Array) -> Array:
+        """A^xu B^yv + A^xv B^yu + (A <-> B) between the spectra xy and uv of each band, for two vectors."""
+        a, b, (x, y) = self.matrices(first), self.matrices(second), self.cells
+        term = wick(a, b, x, y) + wick(b, a, x, y)
+        # A cross pair's TE and ET share an element, so their difference needs a variance of its own.
+        return np.asarray(term + (np.eye(len(x)) - self.averaging) * term.diagonal(0, 1, 2)[:, None])
 
     def fill(self, vector: Array, matrices: Array) -> None:
         """The inverse of `matrices`, in place. Spectra that share an element keep their difference."""

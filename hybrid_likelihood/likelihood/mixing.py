@@ -15,7 +15,7 @@ from .matrices import BandMatrices
 from .quadratic import not_positive_definite
 from .selection import Selection
 
-_RUN, _MIXED = 128, 256  # bands mix within runs of at most 128; past the first 256 they are nearly Gaussian anyway
+_RUN, MIXED = 128, 256  # bands mix within runs of at most 128; past the first 256 they are nearly Gaussian anyway
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +46,14 @@ class Mixing:
     def propagate(self, covariance: Array) -> Array:
         """M V M^T."""
         return self.apply(self.apply(covariance).T)
+
+    def between(self, selection: Selection, rows: Array) -> Array:
+        """M V M^T between a few rows."""
+        transposed = Mixing(tuple(Step(step.rows, step.weights.swapaxes(-1, -2)) for step in reversed(self.steps)))
+        columns = transposed.apply(1.0 * (np.arange(len(selection.rows))[:, None] == rows))
+        used = np.flatnonzero(columns.any(axis=1))
+        own = selection.estimate.covariance[np.ix_(selection.rows[used], selection.rows[used])]
+        return np.asarray(columns[used].T @ own @ columns[used])
 
     def block(self, selection: Selection, rows: Array) -> Array:
         """M V M^T between some rows, if the steps have one matrix for each band and act on separate rows."""
@@ -114,7 +122,7 @@ def decorrelating_mixing(selection: Selection, earlier: Mixing, runs: Sequence[B
     """
     steps: list[Step] = []
     for run in runs:
-        count = min(run.numbers.stop, selection.numbers.start + _MIXED) - run.numbers.start
+        count = min(run.numbers.stop, selection.numbers.start + MIXED) - run.numbers.start
         for bands in np.array_split(np.arange(count), -(-count // _RUN)) if count > 0 else ():
             steps += _steps(selection, earlier, level, run, bands)
     return Mixing(tuple(steps))

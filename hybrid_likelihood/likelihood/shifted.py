@@ -10,7 +10,7 @@ from ..arrays import Array, symmetric_function
 from ..errors import AnalysisWarning, InputError
 from .common_sky import common_sky, keeps_whole_matrix
 from .matrices import BandMatrices, band_matrices
-from .mixing import Mixing, decorrelating_mixing
+from .mixing import MIXED, Mixing, decorrelating_mixing
 from .quadratic import not_positive_definite
 from .selection import Selection
 
@@ -65,6 +65,24 @@ def _lift(runs: Sequence[BandMatrices], data: Array, fiducial: Array) -> Array:
     return extra
 
 
+def _above_leaks(selection: Selection, runs: Sequence[BandMatrices], mixing: Mixing, level: Array) -> Array:
+    """The level of the mixed bands, raised in BB to 2 sigma (sigma / s - 1), where s is the error given all others.
+
+    With no noise and little BB, a few leaked E modes make all the scatter. The bands then move together, and the
+    transformation's second-order term, sigma^2 / 3 level, would push them apart by many times s. This level
+    holds it to about s / 6, and leaves independent bands as they are.
+    """
+    out = level.copy()
+    for run in runs:
+        for s, x, y in zip(run.inside, *run.cells, strict=True):
+            if x == y and run.axes[x][1] == "b":
+                covariance = mixing.between(selection, rows := run.rows[:MIXED, s])
+                sigma = np.sqrt(covariance.diagonal())
+                excess = np.sqrt(np.linalg.inv(covariance / np.outer(sigma, sigma)).diagonal()) - 1
+                out[rows] = np.maximum(level[rows], 2 * sigma * excess)
+    return out
+
+
 def _warn_of_gaussian_bands(selection: Selection, runs: Sequence[BandMatrices]) -> None:
     for run in runs:
         bands = selection.layout.bands.select(run.numbers)
@@ -100,7 +118,8 @@ def shifted_bands(selection: Selection, *, mixed: bool) -> ShiftedBands:
     runs = [run for run in runs if run.axes]
     runs, split, level = _split_where_needed(selection, runs, fiducial_level(selection, runs))
     neighbours = decorrelating_mixing(selection, split, runs, level) if mixed else Mixing()
-    fiducial, mixing = neighbours.apply(level), Mixing((*split.steps, *neighbours.steps))
+    mixing = Mixing((*split.steps, *neighbours.steps))
+    fiducial = _above_leaks(selection, runs, mixing, neighbours.apply(level))
     offset = fiducial - mixing.apply(selection.fiducial)
     data = mixing.apply(selection.data) + offset
     extra = _lift(runs, data, fiducial)

@@ -18,6 +18,7 @@ from .forms import FORMS, JOINT_FORMS
 from .nuisance import BEAM_PREFIX, CALIBRATION
 from .observation import Observation
 from .pair_foregrounds import PairTables
+from .parity import OddRescaling
 from .prediction import Prediction
 from .quadratic import QuadraticForm
 from .selection import RangesOption, Selection, SpectraOption, select
@@ -121,6 +122,7 @@ class SpectrumLikelihood:
         self._kinds = {estimate.spectra[name].kind for name in self.spectra}
         self._powers = _powers(selection)
         self._common_powers = np.unique(observation.pairs.kind_numbers[self._powers])
+        self._odd = None if self.form == "gaussian" else OddRescaling.of(selection)
         self._chi_squared = FORMS[self.form](_with_templates(selection, observation), self._quadratic)
 
     @cached_property
@@ -147,6 +149,7 @@ class SpectrumLikelihood:
     def theory_lmax(self) -> dict[str, int]:
         """For each theory spectrum that the windows see, the multipole up to which it matters."""
         tops = self._selection.theory_lmax(_NEGLIGIBLE_TAIL)
+        tops |= {kind: max(self.lmax, tops.get(kind, 0)) for kind in sorted(self._odd.kinds if self._odd else ())}
         for kind, top in list(tops.items()) if self._observation.instrument.turns else ():
             tops |= {other: max(top, tops.get(other, 0)) for other in _TURNED_INTO.get(kind, ())}
         return tops
@@ -174,10 +177,14 @@ class SpectrumLikelihood:
         for name in nuisance.keys() & self._marginalised:
             raise InputError(f"'{name}' is marginalised. Leave it out, or unset marginalise_beam.")
         with np.errstate(all="ignore"):
-            if (expected := self._expected(theory, self._observation.values(nuisance))) is None:
+            if (expected := self._expected(theory, values := self._observation.values(nuisance))) is None:
                 return -np.inf
             try:
-                value = self._chi_squared(expected)
+                log_det = 0.0
+                if self._odd and self._odd.kinds <= {str(key).split()[-1] for key in theory}:
+                    spectra = self._observation.everywhere(self._observation.pairs.totals(theory, ()), values)
+                    expected, log_det = self._odd(expected, spectra)
+                value = self._chi_squared(expected) + log_det
             except np.linalg.LinAlgError:
                 return -np.inf
         return -0.5 * value if np.isfinite(value) else -np.inf

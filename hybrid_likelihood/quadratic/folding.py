@@ -1,8 +1,8 @@
-"""The power that averaging over pixels folds back from above l = 3 nside.
+"""What averaging over pixels does beyond the full sky's pixel window: folding, and a window that varies over the sky.
 
 The response takes the pixels as points that sample a sky smoothed by the isotropic pixel window. A real pixel passes
-far less along the grid's axes, which is just what folds back. So the response has about the right shape, and the mean
-at the fiducial is set right by skies that are averaged as the maps were.
+far less along the grid's axes, which is just what folds back from above l = 3 nside. So the response there has about
+the right shape, and the mean at the fiducial is set right by skies that are averaged as the maps were.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,10 +14,24 @@ from ..arrays import resized
 from ..model.channels import Pair
 from ..model.sky import SkyModel
 from ..model.survey import Survey
+from ..sphere.pixel_window import window_change
 from .component import Component, Mean
 from .draws import ByPair, drawn_statistics, uncertainty
 
 Means = dict[Pair, Mean]
+
+
+def use_local_window(component: Component, means: Means, survey: Survey) -> None:
+    """Below l = 3 nside, give each response the pixel window of the part of the sky that its weights pick."""
+    for pair, statistic in component.statistics.items():
+        ends, response = (statistic.first[0], statistic.second[-1]), means[pair].response
+        lmax, stokes = min(3 * survey.nside, response.shape[2]) - 1, survey.stokes
+        for t, kind in enumerate(statistic.kinds):
+            fields = map(stokes.field_of, stokes.rows_of(kind))
+            first, second = (component.filters[i].transform.weights[f] for i, f in zip(ends, fields, strict=True))
+            for fine in (survey[i].fine_nside for i in ends):
+                if fine is not None:
+                    response[:, t, : lmax + 1] *= np.sqrt(window_change(first, second, fine, lmax))
 
 
 def with_folded_power(

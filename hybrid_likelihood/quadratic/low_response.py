@@ -15,6 +15,7 @@ from .component import Component
 from .statistic import Statistic
 
 _COLUMNS = 192
+_SKEWED_LMAX = 32  # above it, a band has so many modes that its skew hardly matters
 
 
 def runs(lmax: int, nrows: int) -> Iterator[range]:
@@ -58,6 +59,7 @@ class LowResponse:
     sky_lmax: int
     by_pair: dict[Pair, Array]  # (nspectra, l, nspectra, L)
     own_modes: Array  # sum_m du_lm / da_lm in the last row of each map, (nmaps, l)
+    b_modes: Array  # du_lm / da_LM between the lowest B modes of each map, (nmaps, LM, lm); empty without B
 
     @classmethod
     def empty(cls, component: Component, low: LowMultipoles) -> "LowResponse":
@@ -68,7 +70,9 @@ class LowResponse:
             for pair, s in statistics.items()
         }
         maps = [low.maps[i] for i in component.maps]
-        return cls(component, maps, lmax, low.sky_lmax, by_pair, np.zeros((len(maps), lmax + 1)))
+        count = (min(lmax, _SKEWED_LMAX) + 1) ** 2 if "b" in maps[0].stokes.harmonics else 0
+        own_modes, b_modes = np.zeros((len(maps), lmax + 1)), np.zeros((len(maps), count, count), np.float32)
+        return cls(component, maps, lmax, low.sky_lmax, by_pair, own_modes, b_modes)
 
     def _add_pair(self, out: Array, statistic: Statistic, ell: int, skies: dict[Filter, Array]) -> None:
         filters, stokes, products = self.component.filters, statistic.stokes, {}
@@ -86,9 +90,11 @@ class LowResponse:
         for ell in run:
             skies = {f: c.sky.reshape(len(c.sky), nrows, nrows, -1)[..., orders(ell, run)] for f, c in columns.items()}
             for i, (one, own) in enumerate(zip(self.maps, self.component.filters, strict=True)):
-                self.own_modes[i, ell] = (
-                    np.trace(skies[own][ell**2 : (ell + 1) ** 2, -1, -1]) * one.transfer(ell)[ell, -1]
-                )
+                last, modes, count = skies[own][:, -1, -1], slice(ell**2, (ell + 1) ** 2), self.b_modes.shape[1]
+                transfer = one.transfer(self.sky_lmax)[:, -1]
+                self.own_modes[i, ell] = np.trace(last[modes]) * transfer[ell]
+                if modes.stop <= count:
+                    self.b_modes[i, :, modes] = last[:count] * transfer[np.sqrt(np.arange(count)).astype(int), None]
             for pair, statistic in self.component.statistics.items():
                 if ell <= statistic.bands.lmax:
                     self._add_pair(self.by_pair[pair], statistic, ell, skies)

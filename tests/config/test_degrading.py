@@ -69,6 +69,23 @@ def test_healpy_s_fine_skies_are_unbiased_only_if_their_resolution_is_known(nois
     assert np.abs(pulls(hl.precompute(naive))).max() > 3.5
 
 
+def test_the_polar_caps_get_their_own_pixel_window(monkeypatch):
+    np.random.seed(3)  # noqa: NPY002
+    caps, count = np.abs(hp.pix2vec(128, np.arange(12 * 128**2))[2]) > 0.7, 100
+    made = experiment({"file": np.ones(caps.size), "beam": {"fwhm_arcmin": 90}}, mask=caps, nside=32, lmax=81, bins=10)
+    cl = made.fiducial["tt"][:256] * (hp.gauss_beam(np.radians(1.5), 255) * pixel_window(128, 255)) ** 2
+    skies = [hp.ud_grade(hp.synfast(cl, 128, lmax=255), 32) for _ in range(count)]
+
+    def pull(operators):
+        expected, vectors = operators.expected, [operators.estimate(one, check=False).vector for one in skies]
+        fit = np.linalg.solve(expected.covariance, shape := expected.vector * expected.ell**2)
+        return (np.mean(vectors, axis=0) - expected.vector) @ fit * np.sqrt(count / (shape @ fit))
+
+    assert abs(pull(hl.precompute(made))) < 3
+    monkeypatch.setattr("hybrid_likelihood.hybrid.moments.use_local_window", lambda *_: None)
+    assert pull(hl.precompute(made)) < -3
+
+
 def test_the_finer_grid_is_modelled_only_where_it_could_move_a_fit():
     sharp, smooth = (experiment({"file": np.ones(NPIX), "beam": {"fwhm_arcmin": width}}) for width in (5, 500))
     assert [(one.fine_nside, one.signal_lmax) for one in sharp.analysis.survey] == [(FINE, 3 * FINE - 1)]
