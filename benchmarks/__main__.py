@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import inputs, jobs
+from benchmarks import inputs, jobs, multi_frequency
 from hybrid_likelihood.runtime import threads
 
 FAULTS = []
@@ -149,10 +149,18 @@ def polarised() -> None:
         show(label, apart(jobs.ours, (inputs.settings, nside, lmax, {"hybrid": True, **keys})))
 
 
+def mflike() -> None:
+    if installed("mflike"):
+        calls = multi_frequency.calls()
+        print(f"A likelihood call for three channels, with {calls['parameters']} nuisance parameters")
+        for form in ("gaussian", "hamimeche_lewis"):
+            ratio(f"{form} / MFLike", calls[form], calls["mflike"])
+        agree(f"the Gaussian chi^2 of {calls['chi2']:.0f} differ", calls["difference"], 0.01)
+
+
 if __name__ == "__main__":
-    parts = {
-        part.__name__: part for part in (startup, paper, fisher, planck_size, growth, channels, long_qml, polarised)
-    }
+    every = (startup, paper, fisher, planck_size, growth, channels, long_qml, polarised, mflike)
+    parts = {part.__name__: part for part in every}
     print(f"Threads: {threads()}")
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -20,7 +20,7 @@ import hybrid_likelihood as hl
 from hybrid_likelihood.covariance.probes import Prober, Probes, probe_vectors
 from hybrid_likelihood.covariance.self_check import self_check
 from hybrid_likelihood.covariance.whitening import Whitening
-from hybrid_likelihood.model.directions import directions
+from hybrid_likelihood.model.directions import Direction, directions
 from hybrid_likelihood.sphere.pixel_window import pixel_window
 from validation.cases import OUTPUT
 from validation.hard_cases import LCDM, holed_planck_mask, lcdm_slopes, real_hits
@@ -28,7 +28,7 @@ from validation.scorecard import Scorecard
 
 NSIDE, SKY_LMAX = 2048, 4096
 UK_ARCMIN = {"temperature": 47, "polarisation": 99}  # a half mission at 143 GHz
-PROBES, SKIES = 3, 4
+PROBES, SKIES = 4, 4
 MANUAL = Path(__file__).parents[1] / "docs/real-data.md"
 
 
@@ -56,18 +56,21 @@ def probed(card: Scorecard, operators: hl.Operators, truth: hl.Experiment) -> No
     expected, rng = operators.expected, np.random.default_rng(2)
     whitening = Whitening.of(expected.covariance, expected.layout)
     fits = directions(expected.layout, expected.fiducial, expected.covariance.diagonal())
+    slopes = whitening.whiten(lcdm_slopes(expected))
+    flat, lmax = slopes.reshape(len(LCDM), -1), expected.layout.bands.lmax
+    templates = whitening.colour(np.linalg.solve(flat @ flat.T, flat).reshape(slopes.shape))
+    fits += [Direction("amplitude", name, 2, lmax, own) for name, own in zip(LCDM, templates, strict=True)]
     weights = {pair: own.hybrid.weights for pair, own in operators._pairs.items()}
     prober = Prober(operators._components, weights, truth.analysis, SKY_LMAX)
     inputs, duals = probe_vectors(whitening, 0, np.array([one.template for one in fits]), PROBES, rng)
     residuals = prober.residuals(whitening, inputs, rng, "Probes")
     for one in self_check(Probes(whitening, 0, inputs, duals, residuals), fits).figures:
-        card.require(f"  {one}", abs(one.ratio - 1) < max(0.02 if one.name == "chi2" else 0.03, 3 * one.error))
-
-    slopes = whitening.whiten(lcdm_slopes(expected)).reshape(len(LCDM), -1)
-    for name, fit in zip(LCDM, np.linalg.solve(slopes @ slopes.T, slopes), strict=True):
-        unit = fit.reshape(inputs[:1].shape) / np.linalg.norm(fit)
-        ratio = np.sqrt(1 + np.vdot(unit, prober.residuals(whitening, unit, rng, name)))
-        card.check(f"  the true error of {name} over the claimed one", ratio, 0.95, 1.05)
+        if one.kind in LCDM:
+            card.check(
+                f"  the true error of {one.kind} over the claimed one, +- {one.error:.3f},", one.ratio, 0.95, 1.05
+            )
+        else:
+            card.require(f"  {one}", abs(one.ratio - 1) < max(0.02 if one.name == "chi2" else 0.03, 3 * one.error))
 
 
 def precomputed(card: Scorecard, settings: dict, maps: list[np.ndarray], mask: np.ndarray) -> hl.Operators:
