@@ -11,7 +11,7 @@ import numpy as np
 from ..config.experiment import Experiment
 from ..config.inspection import Inspected, inspect_maps
 from ..errors import AnalysisWarning, InputError, under
-from ..hybrid.calibration import FIRST_CHECK, MOST_PROBES
+from ..hybrid.calibration import FIRST_CHECK, FITS_CHECK, MOST_PROBES
 from ..hybrid.duration import seconds_needed
 from ..hybrid.memory import check_memory, memory_needed
 from ..hybrid.notes import plan_notes
@@ -33,10 +33,10 @@ def _duration(seconds: float) -> str:
 def _cost(analysis: Analysis, plan: Plan) -> str:
     (setup, probe), stated = seconds_needed(analysis, plan), analysis.options.probes
     is_probed = bool(plan.weights) and plan.lmax > plan.exact_lmax
-    count = is_probed * max(FIRST_CHECK, round(1.25 * (stated or 0)))
+    count = is_probed * (FITS_CHECK if stated == "fits" else max(FIRST_CHECK, round(1.25 * (stated or 0))))
     text = f"memory: about {memory_needed(analysis, plan) / 2**30:.2g} GiB; time: roughly "
-    further = f", and {_duration(probe)} for each further probe, up to {MOST_PROBES}"
-    return text + _duration(setup + count * probe) + further * (is_probed and stated is None)
+    further = f", and {_duration(probe)} for each further probe" + f", up to {MOST_PROBES}" * (stated is None)
+    return text + _duration(setup + count * probe) + further * (is_probed and not isinstance(stated, int))
 
 
 def _plan_lines(experiment: Experiment, plan: Plan) -> Iterator[str]:

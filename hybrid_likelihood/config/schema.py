@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError, model_validator
 
 from ..model.analysis import TOLERANCE
 from ..model.channels import check_name
@@ -316,6 +316,15 @@ class ForecastOptions(Section):
     instrument: Any = None
 
 
+def _probes(value: Any) -> Any:
+    if lower(value) in (None, "auto", "fits"):
+        return auto_as_none(lower(value))
+    try:
+        return TypeAdapter(Annotated[Whole, Field(ge=0, le=100_000)]).validate_python(value)
+    except ValidationError:
+        raise ValueError(f"{value!r:.60} is not known. Give auto, fits, or a whole number from 0 to 100000.") from None
+
+
 class Settings(Section):
     fields: Annotated[Literal["T", "QU", "TQU"], BeforeValidator(_fields)] = "T"
     nside: Nside | None = None
@@ -335,6 +344,6 @@ class Settings(Section):
     weights: Annotated[list[Weight] | None, BeforeValidator(_weights)] = None
     bins: Annotated[Any, BeforeValidator(_bins)] = None
     auto_spectra: bool = False
-    probes: Annotated[Annotated[Whole, Field(ge=0, le=100_000)] | None, BeforeValidator(auto_as_none)] = None
+    probes: Annotated[int | Literal["fits"] | None, BeforeValidator(_probes)] = None
     tolerance: Annotated[Amount, Field(ge=0.001, le=0.5)] = TOLERANCE
     forecast: ForecastOptions | None = None

@@ -26,6 +26,7 @@ MOST_PROBES = 1024  # that an analysis gets unless the user asks for more
 _JOIN_WIDTH = 16  # below the exact range's end by this much, the hybrid owes nothing to the analytic covariance
 FIRST_CHECK, _LEAST_CHECK = 3, 8  # probes: the fewest that can pass a covariance, and the fewest that can fail it
 _MOST_CHECK, _FAR = 128, 10  # probes to settle a figure that seems off by this many times the tolerance
+FITS_CHECK = 5  # probes that look for the fits that are off, when nothing else is to be corrected
 _ROUND = 32  # the fewest random probes that make a correction
 _COMPONENT_PROBES = 64  # at most, for each component; pairs of channels share them
 
@@ -106,13 +107,27 @@ class _Probing:
         """If only the errors of some fits are off, correct them by aimed probes, unless a round would take no more."""
         if not (kinds := check.kinds_with_only_fits_off(tolerance)):
             return False
-        inputs = aims(self.whitening, self.first, self._templates[[one.kind in kinds for one in self._directions]])
+        inputs = self._aims(kinds)
         repeats = max(check.probes // len(inputs), 1) * 2**attempt
-        if (count := check.probes + repeats * len(inputs)) >= _ROUND:
+        if check.probes + repeats * len(inputs) >= _ROUND:
             return False
-        self.whitening = corrected_along(self.whitening, self.first, inputs, repeats, self._measure)
-        self.used += count
+        self._correct_along(inputs, repeats, check)
         return True
+
+    def _aims(self, kinds: set[str]) -> Array:
+        return aims(self.whitening, self.first, self._templates[[one.kind in kinds for one in self._directions]])
+
+    def _correct_along(self, inputs: Array, repeats: int, check: SelfCheck) -> None:
+        self.whitening = corrected_along(self.whitening, self.first, inputs, repeats, self._measure)
+        self.used += check.probes + repeats * len(inputs)
+
+    def correct_fits(self, probes: Probes, tolerance: float) -> SelfCheck:
+        """One aimed probe along each fit of the spectra in which `probes` find one off, and a check of the result."""
+        check = self.check(probes)
+        if not (kinds := {one.kind for one in check.off(2 * tolerance) if one.is_of_fit}):
+            return check
+        self._correct_along(self._aims(kinds), 1, check)
+        return self.verdict(FIRST_CHECK, tolerance)
 
     def correct_until(self, tolerance: float) -> SelfCheck:
         """Each set of probes first checks the covariance. It grows until that passes, or until it can correct it.
@@ -179,6 +194,8 @@ class Calibrator:
         probing = _Probing(self, solutions, covariance, "Probing the covariance")
         if options.probes is None:
             check = probing.correct_until(options.tolerance)
+        elif options.probes == "fits":
+            check = probing.correct_fits(probing.draw(FITS_CHECK), options.tolerance)
         else:
             probing.correct_with(options.probes)
             check = probing.verdict(max(FIRST_CHECK, options.probes // 4), options.tolerance)
@@ -188,7 +205,7 @@ class Calibrator:
     def component_probes(self, hybrid: Calibration) -> int:
         """Each component gets half the probes that the hybrid took, unless those were few."""
         if (asked := self.analysis.options.probes) is not None:
-            return asked // 2
+            return 0 if asked == "fits" else asked // 2
         taken = hybrid.probes + (hybrid.check.probes if hybrid.check else 0)
         most = _COMPONENT_PROBES // min(len(self.plan.pairs), 2)
         return max(min(taken // 2, most), _ROUND) if taken >= _ROUND else 0

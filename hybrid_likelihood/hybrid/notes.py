@@ -15,14 +15,14 @@ _MOST_ALIASING = 0.5  # as a bias of an amplitude, in its standard deviations
 
 
 def _missed(check: SelfCheck, options: Options) -> list[str]:
-    """A note if a figure is outside the tolerance beyond doubt, or probably is when `probes: auto` gives up."""
+    """A note if a figure is outside the tolerance beyond doubt, or probably is when no number of probes was given."""
     if missed := check.beyond(options.tolerance):
         verdict, worst = "misses", missed[0]
-    elif options.probes is None and (unproven := check.off(2 * options.tolerance)):
+    elif not isinstance(options.probes, int) and (unproven := check.off(2 * options.tolerance)):
         verdict, worst = "could not be shown to meet", max(unproven, key=lambda one: abs(one.ratio - 1))
     else:
         return []
-    if options.probes is not None and options.probes < MOST_PROBES:
+    if options.probes == "fits" or (options.probes is not None and options.probes < MOST_PROBES):
         remedy = "Set 'probes: auto'"
     elif options.weights and not any(choice.made for choice in options.weights):
         remedy = "Set 'weights: auto', or use wider 'bins'"

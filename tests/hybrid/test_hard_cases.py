@@ -37,6 +37,12 @@ def test_probes_calibrate_holes_under_a_steep_beam_where_the_analytic_covariance
     assert "amplitude" in failed(analytic.expected, report.band_powers.vectors)
     assert not any("tolerance" in note for note in operators.metadata["notes"])
 
+    fits = hl.precompute(made.replace(probes="fits"))
+    assert 0 < fits.metadata["probes"] <= 10 < operators.metadata["probes"]
+    assert "amplitude" not in failed(fits.expected, report.band_powers.vectors)
+    with pytest.raises(hl.InputError, match="probes: 'few' is not known"):
+        made.replace(probes="few")
+
 
 def test_the_default_weights_cancel_the_error_of_pixel_sums_under_a_wide_beam(monkeypatch):
     made = experiment("none", "none", nside=32, lmax=64, fwhm_arcmin=450, qml=False)
@@ -66,6 +72,22 @@ def test_the_monopole_s_removal_is_followed_as_far_as_a_small_cap_needs(monkeypa
     truth, sigma = mean(1000, 0.02)
     assert np.linalg.norm((mean(16, 0.02)[0] - truth) / sigma) < 0.1
     assert np.linalg.norm((mean(16, 1e6)[0] - truth) / sigma) > 0.1
+
+
+def test_te_takes_the_shortest_projection_only_where_that_moves_no_fit(monkeypatch):
+    keys = {"nside": 32, "lmax": 60, "fwhm_arcmin": 200, "fields": "TQU", **ONE_WEIGHT}
+    analysis = experiment(holed_cap(32, 0.1, 0), {"rms": 0.1}, **keys).analysis
+    monkeypatch.setattr(projection, "_FIRST_LMAX", 16)
+    monkeypatch.setattr(projection, "_error", lambda *_: np.inf)  # TT is followed in full
+
+    def mean(tolerance):
+        own = replace(analysis, options=replace(analysis.options, tolerance=tolerance))
+        moments, joint = find_moments(own, make_plan(own), PixelProducts())
+        values, name = moments.means["equal"][0, 0].response[:, 1], ("equal", (0, 0))
+        return values @ own.fiducial.theory["te"][: values.shape[1]] / joint.block(name, name)[0].diagonal() ** 0.5
+
+    truth = mean(1e-6)
+    assert np.linalg.norm(mean(0.002) - truth) < 0.01 < np.linalg.norm(mean(1e6) - truth)
 
 
 def test_power_that_averaging_folds_back_is_warned_of_and_can_be_modelled():
