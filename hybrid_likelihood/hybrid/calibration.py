@@ -58,6 +58,7 @@ class _Probing:
         self._templates = np.array([one.template for one in self._directions])
         self._rng = np.random.default_rng(SEED)
         self._measure = lambda inputs: prober.residuals(self.whitening, inputs, self._rng, label)
+        self._measure_aimed = lambda inputs: prober.residuals(self.whitening, inputs, self._rng, label, one_sky=True)
 
     def draw(self, count: int) -> Probes:
         inputs, duals = probe_vectors(self.whitening, self.first, self._templates, count, self._rng)
@@ -118,7 +119,7 @@ class _Probing:
         return aims(self.whitening, self.first, self._templates[[one.kind in kinds for one in self._directions]])
 
     def _correct_along(self, inputs: Array, repeats: int, check: SelfCheck) -> None:
-        self.whitening = corrected_along(self.whitening, self.first, inputs, repeats, self._measure)
+        self.whitening = corrected_along(self.whitening, self.first, inputs, repeats, self._measure_aimed)
         self.used += check.probes + repeats * len(inputs)
 
     def correct_fits(self, probes: Probes, tolerance: float) -> SelfCheck:
