@@ -53,7 +53,7 @@ def test_the_cmb_only_estimate_gives_the_posterior_of_the_whole_likelihood(tmp_p
     made = binned_channels("T")
     priors = {name: {"fixed": True} for name in ("beta_radio", "alpha_dust_tt", "beta_dust", "A_tsz")}
     priors["A_radio"] = {"min": -1e3, "max": 1e3}  # so that the model is linear, and its posterior known
-    estimate = made.draw(3, mean_of(made, scaled(made, 1.02, 0.01), A_dust_tt=6e3, A_radio=10))
+    estimate = made.draw(3, mean_of(made, scaled(made, 1.02, 0.01), A_dust_tt=6e3, A_radio=40))
     hl.cmb_only(estimate, priors=priors).save(tmp_path / "cmb.h5")
     alone = hl.Estimate.load(tmp_path / "cmb.h5")
 

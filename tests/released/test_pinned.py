@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hybrid_likelihood.covariance import analytic
-from hybrid_likelihood.hybrid import combination, leaks
+from hybrid_likelihood.hybrid import combination, leaks, offsets
 from tests.released.cases import CASES, FOLDER, T, entry, figures
 
 IN_SIGMA = 0.01
@@ -25,10 +25,11 @@ def shifts(now, then):
 @pytest.fixture
 def first_faults(monkeypatch):
     """The first release had no compensated weights, did not allow for the scatter of leaked power in the hybrid's
-    weights, and gave polarisation the analytic couplings of spin 0."""
+    weights, gave polarisation the analytic couplings of spin 0, and took the B modes of a multipole as equal."""
     monkeypatch.setattr(combination, "LEAK_SCATTER", 0)
     monkeypatch.setattr(leaks, "_WORTH", np.inf)
     monkeypatch.setattr(analytic, "_couplings", lambda *_: [("00", 1)])
+    monkeypatch.setattr(offsets, "evenness", lambda modes: np.ones(round(len(modes) ** 0.5)))
 
 
 @pytest.mark.parametrize("case", CASES)
