@@ -5,9 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from ..arrays import Array, symmetric_function
 from ..errors import AnalysisWarning, InputError
+from ..model.channels import Spectrum
+from ..model.theory import stacked
 from .common_sky import common_sky, keeps_whole_matrix
 from .matrices import BandMatrices, band_matrices
 from .mixing import MIXED, Mixing, decorrelating_mixing
@@ -30,22 +33,47 @@ class ShiftedBands:
     offset: Array
 
 
+def _are_positive(matrices: Array) -> Array:
+    return np.array([np.isfinite(one).all() and not scipy.linalg.lapack.dpotrf(one)[1] for one in matrices])
+
+
+def _through_one_window(selection: Selection, run: BandMatrices) -> Array:
+    """The fiducials of a run's matrix, (nbands, inside), each as the first spectrum of its kind would see it.
+
+    Pairs weigh the multipoles of a band differently. Where there is little noise, the matrix of their own band
+    powers is therefore one that no sky could have.
+    """
+    firsts = {run.spectra[s].common_kind: s for s in reversed(run.inside)}
+    estimate, columns = selection.estimate, []
+    for spectrum in (run.spectra[s] for s in run.inside):
+        first = run.spectra[s := firsts[spectrum.common_kind]]
+        pair = next(one for one in selection.pairs if first in one.spectra.values())
+        channels = spectrum.pair if spectrum.kind == first.kind else spectrum.pair[::-1]
+        sources = [Spectrum(*channels, one.kind) for one in pair.spectra.values()]
+        seen = pair.windows.apply(stacked(estimate.fiducial, sources, estimate.windows.lmax + 1))[pair.index]
+        columns.append(seen[run.rows[:, s] - pair.rows.start])
+    return np.transpose(columns)
+
+
 def fiducial_level(selection: Selection, runs: Sequence[BandMatrices]) -> Array:
     """The fiducial plus the offsets on the diagonal of each matrix, which must then be positive definite."""
     level = selection.fiducial.copy()
     if not (selection.errors > 0).all():
         raise not_positive_definite()
     for run in runs:
+        if not run.has_one_pair:
+            level[run.inside_rows] = _through_one_window(selection, run)
         diagonal = run.inside_rows[:, np.equal(*run.cells)]
         offset = selection.offset[diagonal]
         level[diagonal] += offset if run.has_one_pair else np.maximum(offset, _LEAST_NOISE * level[diagonal])
-        try:
-            np.linalg.cholesky(run.matrices(level))
-        except np.linalg.LinAlgError:
+        if not (is_positive := _are_positive(run.matrices(level))).all():
+            bands = selection.layout.bands.select(run.numbers)
+            first, last = bands.first[~is_positive][0], bands.last[~is_positive][-1]
             raise InputError(
-                "The estimate's fiducial plus its noise is not positive in every selected band, so its covariance "
-                "cannot be rescaled. Use form: gaussian, or precompute with a positive fiducial."
-            ) from None
+                f"The estimate's fiducial plus its noise is not positive in some bands at l = {first}-{last}, so its "
+                "covariance cannot be rescaled. Leave them out, use form: gaussian, or precompute with a "
+                "positive fiducial."
+            )
     return level
 
 

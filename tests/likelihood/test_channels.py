@@ -7,7 +7,7 @@ import pytest
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.hybrid.estimate import within
-from hybrid_likelihood.likelihood import common_sky, quadratic
+from hybrid_likelihood.likelihood import common_sky, quadratic, shifted
 from hybrid_likelihood.likelihood.forms import FORMS
 from hybrid_likelihood.likelihood.nuisance import Nuisance
 from hybrid_likelihood.model.ranges import Ranges
@@ -208,3 +208,22 @@ def test_single_precision_is_not_used_where_the_covariance_is_too_ill_conditione
 def test_bad_options_are_named(options, message):
     with pytest.raises(hl.InputError, match=message):
         hl.SpectrumLikelihood(Channels().expected, **options)
+
+
+@pytest.mark.filterwarnings("ignore::hybrid_likelihood.AnalysisWarning")
+def test_wide_bands_of_quiet_channels_have_an_ordinary_chi_squared(monkeypatch):
+    maps = [
+        {"channel": str(ghz), "frequency": ghz, "noise": {"rms": rms}, "mask": {"galactic_cut_deg": cut}}
+        for ghz, rms, cut in ((100, 0.02, 8), (143, 0.01, 30), (217, 0.03, 15))
+    ]
+    settings = {"nside": 8, "lmax": 15, "signal_lmax": 15, "bins": [2, 8, 16], "mask": "none", "maps": maps}
+    experiment = hl.Experiment.from_dict(settings | {"foreground_model": ["dust"]})
+    operators, count = hl.precompute(experiment), 100
+    theory = {"tt": experiment.fiducial["tt"]}
+    estimates = [operators.estimate(hl.simulate(experiment, seed=seed), check=False) for seed in range(count)]
+    values = np.array([-2 * hl.SpectrumLikelihood(one)(theory) for one in estimates])
+    assert abs(values.mean() - len(estimates[0].vector)) < 3.5 * values.std() / np.sqrt(count) < 4
+
+    monkeypatch.setattr(shifted, "_through_one_window", lambda selection, run: selection.fiducial[run.inside_rows])
+    with pytest.raises(hl.InputError, match="not positive in some bands at l = 2-"):
+        hl.SpectrumLikelihood(estimates[0])
