@@ -13,6 +13,7 @@ from .plan import Plan
 _TRIAL_NSIDE, _TRIAL_LMAX, _TRIAL_ROWS = 256, 640, 600
 _POLARISED_COST = 3.5  # of a spin-2 transform over a scalar one
 _SOLVER_TRANSFORMS = 80  # for a compensated weight: two in each step
+_PROJECTION_TRANSFORMS = 100  # for the monopole and dipole, in each weight, pair and kind of spectrum that has T
 
 
 def _transform_work(nside: int, lmax: int) -> float:
@@ -42,7 +43,10 @@ def seconds_needed(analysis: Analysis, plan: Plan) -> tuple[float, float]:
     basis, nmaps = len(survey.stokes) * (plan.exact_lmax + 1) ** 2, len(survey)
     exact = 4 * nmaps * basis**3 * bool(plan.qml_bands) + 1.2e4 * (weights + nmaps) * nmaps * basis**2
     dense = 5 * count**3 * sum(size**3 for size in rows) + 2 * sum(rows) ** 3
-    coupling = 30 * (weights * cost) ** 2 * plan.lmax**2 * min(plan.lmax, 1000)
+    kinds = [kind for pair in plan.pairs for kind in kinds_of(survey.stokes, pair)]
+    coupling = plan.lmax**2 * (30 * cost * weights**2 * min(plan.lmax, 1000) + 9e3 * (count * len(kinds)) ** 2)
     solved = len(survey.masks) * sum(choice.kind == "compensated" for choice in plan.weights.values())
     setup = 3 * weights * long + (weights * (weights + 5) + _SOLVER_TRANSFORMS * solved) * short
+    projected = count * sum("t" in kind for kind in kinds)
+    setup += _PROJECTION_TRANSFORMS * projected * _transform_work(min(survey.nside, 256), min(plan.lmax, 512))
     return setup / transforms + (exact + dense + coupling) / operations, probe / transforms
