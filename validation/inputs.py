@@ -36,7 +36,7 @@ def averaged(card: Scorecard, count: int = 12) -> None:
     with tempfile.TemporaryDirectory() as folder:
         healpy.write_map(path := Path(folder, "map.fits"), mask, dtype=np.float32, column_units="uK")
         entry = {"file": str(path), "beam": {"fwhm_arcmin": 7}, "noise": {"rms": 400, "hits": hits}}
-        made = hl.Experiment.from_dict({"nside": 256, "lmax": 600, "mask": mask, "maps": [entry]})
+        made = hl.Experiment.from_dict({"nside": 256, "lmax": 600, "mask": mask, "maps": [entry], "probes": 0})
         operators, vectors = hl.precompute(made), []
         cl = (
             made.fiducial["tt"][: top + 1] * (healpy.gauss_beam(np.radians(7 / 60), top) * pixel_window(fine, top)) ** 2
