@@ -15,6 +15,7 @@ from ..sphere.pixels import is_uneven, nside_of, sample
 from .field import Noise, variance_by_hits
 
 _SIGNIFICANT = 4.0  # standard errors, below which the noise is taken as white, or as even
+_SECOND_PASS = 1.5  # the peak of 2 K - K * K over that of a Gaussian kernel K
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,17 +58,28 @@ def _pattern(difference: Array, weight: Array, modes: float, grid: Grid) -> Arra
     """The smoothed variance of a weighted difference map over its mean, or None if it is even.
 
     Weights that followed the noise's own scatter would bias the cross-spectra. So the pattern has
-    under sqrt(modes) / 4 degrees of freedom, which keeps that bias well below the error of all modes together.
+    about sqrt(modes) / 4 degrees of freedom, which keeps that bias well below the error of all modes together.
+
+    Smoothing fills in the deepest regions, on which an inverse-variance weight leans, and so overstates its noise. A
+    second pass smooths the variance over the first pattern. Both are wider, so that a pixel counts no more than in one.
     """
-    width = np.sqrt(4 / np.sqrt(modes) * np.mean(weight > 0))
+    width = np.sqrt(_SECOND_PASS * 4 / np.sqrt(modes) * np.mean(weight > 0))
     lmax = int(5 / width)
     kernel = np.exp(-0.5 * (width * np.arange(lmax + 1)) ** 2)
-    sums = grid.adjoint(np.array([[np.mean(difference**2, axis=0)], [weight**2]]), 0, lmax)
-    top, bottom = grid.synthesis(harmonic.scale(sums, kernel), 0)[:, 0]
-    mean, floor = top.sum() / bottom.sum(), 1e-3 * bottom.max()
-    pattern = ((top.clip(0) + floor * mean) / (bottom.clip(0) + floor) / mean).astype(np.float32)
+
+    def smooth(values: Array) -> Array:
+        return np.asarray(grid.synthesis(harmonic.scale(grid.adjoint(values[None], 0, lmax), kernel), 0)[0].clip(0))
+
+    def over_mean(variance: Array) -> Array:
+        top, floor = smooth(variance), 1e-3 * bottom.max()
+        return np.asarray((top * (bottom.sum() / top.sum()) + floor) / (bottom + floor), np.float32)
+
+    squares, bottom = np.mean(difference**2, axis=0), smooth(weight.astype(float) ** 2)
+    pattern = over_mean(squares)
     scatter = np.sqrt(np.average((pattern - 1) ** 2, weights=weight**2))
-    return pattern if scatter > _SIGNIFICANT / 2 * np.sqrt(2 * np.mean(weight > 0) / width**2 / modes) else None
+    if scatter <= _SIGNIFICANT / 2 * np.sqrt(2 * np.mean(weight > 0) / width**2 / modes):
+        return None
+    return np.asarray(pattern * over_mean(squares / pattern))
 
 
 def _uneven_share(filtered: Array, weight: Array, pattern: Array, coloured: float, modes: float) -> float:

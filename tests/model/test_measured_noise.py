@@ -1,5 +1,6 @@
 """`noise: auto` against the noise that was put in."""
 
+import healpy
 import numpy as np
 import pytest
 
@@ -60,3 +61,18 @@ def test_coloured_noise_takes_the_pattern_of_the_hits_only_if_it_has_it(follows)
     pattern = found.fields[0].noise.pattern
     assert np.ptp(pattern * hits) < 1e-5 if follows else pattern is None
     np.testing.assert_allclose(found.noise_level(LMAX)[15:], truth.analysis.survey[0].noise_level(LMAX)[15:], rtol=0.3)
+
+
+def test_an_inverse_variance_weight_sees_as_much_noise_as_the_pattern_claims():
+    nside, rng = 128, np.random.default_rng(1)
+    variance = 1e3 / (1 + 30 * np.exp(-((np.arccos(healpy.pix2vec(nside, np.arange(12 * nside**2))[0]) / 0.3) ** 2)))
+    maps = [{"file": np.sqrt(variance) * rng.standard_normal(len(variance)), "noise": "auto"} for _ in range(2)]
+    found = hl.Experiment.from_dict({"lmax": LMAX, "mask": "none", "maps": maps}).analysis.survey
+
+    def true_over_claimed(claimed):
+        return np.sqrt(np.sum(variance**2 / claimed**4) / np.sum(claimed**-2.0))
+
+    allowed = 3 * np.sqrt(2 / np.count_nonzero(variance < 2 * variance.min()))
+    assert abs(true_over_claimed(np.mean([one.fields[0].noise.variance for one in found], axis=0)) - 1) < allowed
+    smoothed_once = healpy.smoothing(variance, sigma=np.sqrt(4 / (3 * nside)), lmax=60)
+    assert abs(true_over_claimed(smoothed_once) - 1) > allowed
