@@ -1,4 +1,4 @@
-"""CAMB's TT spectrum to second order in the parameters, as a Cobaya theory: it makes a long chain affordable."""
+"""CAMB's spectra to second order in the parameters, as a Cobaya theory: it makes a long chain affordable."""
 
 from itertools import combinations
 from typing import Any
@@ -10,7 +10,7 @@ from hybrid_likelihood.config.inputs.fiducial import camb_spectra
 
 
 class Expansion:
-    """ln C_l about `centre`, along the principal axes of `covariance`, from CAMB at two standard deviations."""
+    """ln C_l, and TE's correlation, about `centre` along the axes of `covariance`, from CAMB at two deviations."""
 
     def __init__(self, centre: dict[str, float], covariance: np.ndarray, lmax: int) -> None:
         self.names, self.lmax = list(centre), lmax
@@ -25,13 +25,17 @@ class Expansion:
 
     def _exact(self, step: np.ndarray) -> np.ndarray:
         values = dict(zip(self.names, (self._centre + self._root @ step).tolist(), strict=True))
-        return np.log(camb_spectra(values, self.lmax)["tt"][2 : self.lmax + 400])
+        cl = {kind: own[2 : self.lmax + 400] for kind, own in camb_spectra(values, self.lmax).items()}
+        return np.r_[np.log([cl["tt"], cl["ee"], cl["bb"]]).ravel(), cl["te"] / np.sqrt(cl["tt"] * cl["ee"])]
 
     def __call__(self, values: dict[str, float]) -> dict[str, np.ndarray]:
         step = np.linalg.solve(self._root, [values[name] for name in self.names] - self._centre)
-        return {
-            "tt": np.r_[0, 0, np.exp(self._value + step @ (self._slope + np.tensordot(step, self._curvature, 1) / 2))]
-        }
+        *logs, correlation = (self._value + step @ (self._slope + np.tensordot(step, self._curvature, 1) / 2)).reshape(
+            4, -1
+        )
+        tt, ee, bb = np.exp(logs)
+        spectra = {"tt": tt, "te": correlation * np.sqrt(tt * ee), "ee": ee, "bb": bb}
+        return {kind: np.r_[0, 0, cl] for kind, cl in spectra.items()}
 
 
 def theory_class(expansion: Expansion) -> type[Theory]:
