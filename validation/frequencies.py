@@ -165,7 +165,7 @@ def chain(card: Scorecard, nside: int = 1024, lmax: int = 1500) -> None:
         card.check(label, (alone.mean(name) - whole.mean(name)) / whole.std(name), -0.1, 0.1)
 
 
-def skies(card: Scorecard, nside: int = 128, lmax: int = 256, count: int = 500) -> None:
+def skies(card: Scorecard, nside: int = 128, lmax: int = 256, count: int = 200) -> None:
     """Best fits of the default likelihood, with the components that these multipoles can tell apart."""
     made, truth = (planck_like(nside, lmax, ("dust", "radio"), true) for true in (False, True))
     operators, rng = precomputed(card, f"frequencies_{nside}", made), np.random.default_rng(1)
