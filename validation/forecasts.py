@@ -5,11 +5,10 @@ import numpy as np
 from cobaya.yaml import yaml_load_file
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.config.inputs.fiducial import camb_spectra
 from hybrid_likelihood.forecasting.files import write_forecast, write_triangle
 from validation.cases import OUTPUT, operators_for
 from validation.scorecard import Scorecard
-from validation.taylor_theory import Expansion, theory_class
+from validation.taylor_theory import Expansion, check_expansion, theory_class
 
 LIKELIHOOD = {"hybrid_likelihood.HybridLikelihood": {"data_file": str(OUTPUT / "planck_like_estimate.h5")}}
 
@@ -37,12 +36,7 @@ def chains(card: Scorecard, result) -> None:
     }
     params["tau"]["prior"] = {"dist": "norm", "loc": result.values["tau"], "scale": 0.007}
     samples = compare(card, {"params": params, "theory": {"taylor": theory_class(expansion)}}, result.errors)
-    likelihood, rows = hl.SpectrumLikelihood(result.estimate), np.linspace(0, samples.numrows - 1, 20).astype(int)
-    points = [{name: float(samples[name][row]) for name in result.values} for row in rows]
-    changes = [2 * (likelihood(expansion(point)) - likelihood(camb_spectra(point, lmax))) for point in points]
-    card.check(
-        "  chi^2 from the expansion less that from CAMB, rms over 20 of the chain's points", np.std(changes), high=0.2
-    )
+    check_expansion(card, expansion, hl.SpectrumLikelihood(result.estimate), samples)
 
 
 if __name__ == "__main__":

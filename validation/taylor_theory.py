@@ -5,8 +5,11 @@ from typing import Any
 
 import numpy as np
 from cobaya.theory import Theory
+from getdist import MCSamples
 
+from hybrid_likelihood import SpectrumLikelihood
 from hybrid_likelihood.config.inputs.fiducial import camb_spectra
+from validation.scorecard import Scorecard
 
 
 class Expansion:
@@ -36,6 +39,16 @@ class Expansion:
         tt, ee, bb = np.exp(logs)
         spectra = {"tt": tt, "te": correlation * np.sqrt(tt * ee), "ee": ee, "bb": bb}
         return {kind: np.r_[0, 0, cl] for kind, cl in spectra.items()}
+
+
+def check_expansion(card: Scorecard, expansion: Expansion, likelihood: SpectrumLikelihood, chain: MCSamples) -> None:
+    """Compare the chi^2 with that of CAMB's own spectra, at 20 of a chain's points."""
+    changes, sampled = [], likelihood.parameters.keys() & chain.index.keys()
+    for row in np.linspace(0, chain.numrows - 1, 20).astype(int):
+        point, nuisance = ({name: float(chain[name][row]) for name in names} for names in (expansion.names, sampled))
+        ours, exact = expansion(point), camb_spectra(point, expansion.lmax)
+        changes.append(2 * (likelihood(ours, **nuisance) - likelihood(exact, **nuisance)))
+    card.check("  chi^2 from the expansion less that from CAMB, rms over the chain", np.std(changes), high=0.2)
 
 
 def theory_class(expansion: Expansion) -> type[Theory]:
