@@ -10,6 +10,7 @@ import numpy as np
 
 from ..config.experiment import Experiment
 from ..config.inspection import Inspected, inspect_maps
+from ..covariance.outliers import OUTLIER_PROBES
 from ..errors import AnalysisWarning, InputError, under
 from ..hybrid.calibration import FIRST_CHECK, FITS_CHECK, MOST_PROBES
 from ..hybrid.duration import seconds_needed
@@ -33,7 +34,8 @@ def _duration(seconds: float) -> str:
 def _cost(analysis: Analysis, plan: Plan) -> str:
     (setup, probe), stated = seconds_needed(analysis, plan), analysis.options.probes
     is_probed = bool(plan.weights) and plan.lmax > plan.exact_lmax
-    count = is_probed * (FITS_CHECK if stated == "fits" else max(FIRST_CHECK, round(1.25 * (stated or 0))))
+    for_fits = FITS_CHECK + 2 * OUTLIER_PROBES * (len(plan.pairs) > 1)
+    count = is_probed * (for_fits if stated == "fits" else max(FIRST_CHECK, round(1.25 * (stated or 0))))
     text = f"memory: about {memory_needed(analysis, plan) / 2**30:.2g} GiB; time: roughly "
     further = f", and {_duration(probe)} for each further probe" + f", up to {MOST_PROBES}" * (stated is None)
     return text + _duration(setup + count * probe) + further * (is_probed and not isinstance(stated, int))

@@ -27,6 +27,7 @@ _JOIN_WIDTH = 16  # below the exact range's end by this much, the hybrid owes no
 FIRST_CHECK, _LEAST_CHECK = 3, 8  # probes: the fewest that can pass a covariance, and the fewest that can fail it
 _MOST_CHECK, _FAR = 128, 10  # probes to settle a figure that seems off by this many times the tolerance
 FITS_CHECK = 5  # probes that look for the fits that are off, when nothing else is to be corrected
+_MOST_FOR_OUTLIERS = 128  # probes
 _ROUND = 32  # the fewest random probes that make a correction
 _COMPONENT_PROBES = 64  # at most, for each component; pairs of channels share them
 
@@ -122,6 +123,18 @@ class _Probing:
         self.whitening = corrected_along(self.whitening, self.first, inputs, repeats, self._measure_aimed)
         self.used += check.probes + repeats * len(inputs)
 
+    def after_outliers(self, tolerance: float) -> Probes:
+        """Remove outliers until no figure is far off. Returns `FITS_CHECK` probes, or more, of what is left.
+
+        Differences of channels cancel the sky, and so lay bare the few ways in which its leaked power scatters.
+        """
+        probes = self.draw(FITS_CHECK)
+        while self.used < _MOST_FOR_OUTLIERS and (not self.used or self.check(probes).off(_FAR * tolerance)):
+            if not self._removes_outliers(probes := probes + self.draw(OUTLIER_PROBES - len(probes))):
+                break
+            probes = self.draw(FITS_CHECK)
+        return probes
+
     def correct_fits(self, probes: Probes, tolerance: float) -> SelfCheck:
         """One aimed probe along each fit of the spectra in which `probes` find one off, and a check of the result."""
         check = self.check(probes)
@@ -143,7 +156,7 @@ class _Probing:
             if is_quick := self._mends_fits(check, tolerance, mended):
                 mended += 1
             elif off and has_outliers and len(probes) >= OUTLIER_PROBES:
-                has_outliers = self._removes_outliers(probes) and self.used < MOST_PROBES / 8
+                has_outliers = self._removes_outliers(probes) and self.used < _MOST_FOR_OUTLIERS
             elif off and len(probes) >= _ROUND * 1.5**rounds:
                 in_full = not rounds or (not all(figure.is_of_fit for figure in off) and left > MOST_PROBES / 2)
                 self._adopt((probed if in_full else probed_along)(probes, self._templates), probes)
@@ -196,7 +209,8 @@ class Calibrator:
         if options.probes is None:
             check = probing.correct_until(options.tolerance)
         elif options.probes == "fits":
-            check = probing.correct_fits(probing.draw(FITS_CHECK), options.tolerance)
+            first = probing.after_outliers(options.tolerance) if len(solutions) > 1 else probing.draw(FITS_CHECK)
+            check = probing.correct_fits(first, options.tolerance)
         else:
             probing.correct_with(options.probes)
             check = probing.verdict(max(FIRST_CHECK, options.probes // 4), options.tolerance)

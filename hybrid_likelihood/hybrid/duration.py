@@ -6,6 +6,7 @@ import numpy as np
 
 from ..model.analysis import Analysis
 from ..model.channels import kinds_of
+from ..pcl.projection import FIRST_LMAX
 from ..sphere.grid import healpix
 from ..sphere.stokes import STOKES
 from .plan import Plan
@@ -39,14 +40,16 @@ def seconds_needed(analysis: Analysis, plan: Plan) -> tuple[float, float]:
     probe = cost * (2 * count * len(survey) * short + 4 * len(analysis.fiducial.channels) * sky) * bool(count)
 
     weights = count * len(survey.masks)
-    rows = [len(kinds_of(survey.stokes, pair)) * len(own.solved) for pair, own in plan.pairs.items()]
+    by_pair = {pair: kinds_of(survey.stokes, pair) for pair in plan.pairs}
+    rows = [len(by_pair[pair]) * len(own.solved) for pair, own in plan.pairs.items()]
     basis, nmaps = len(survey.stokes) * (plan.exact_lmax + 1) ** 2, len(survey)
     exact = 4 * nmaps * basis**3 * bool(plan.qml_bands) + 1.2e4 * (weights + nmaps) * nmaps * basis**2
     dense = 5 * count**3 * sum(size**3 for size in rows) + 2 * sum(rows) ** 3
-    kinds = [kind for pair in plan.pairs for kind in kinds_of(survey.stokes, pair)]
+    kinds = [kind for own in by_pair.values() for kind in own]
     coupling = plan.lmax**2 * (30 * cost * weights**2 * min(plan.lmax, 1000) + 9e3 * (count * len(kinds)) ** 2)
     solved = len(survey.masks) * sum(choice.kind == "compensated" for choice in plan.weights.values())
     setup = 3 * weights * long + (weights * (weights + 5) + _SOLVER_TRANSFORMS * solved) * short
     projected = count * sum("t" in kind for kind in kinds)
-    setup += _PROJECTION_TRANSFORMS * projected * _transform_work(min(survey.nside, 256), min(plan.lmax, 512))
+    followed = _transform_work(min(survey.nside, FIRST_LMAX), min(plan.lmax, 2 * FIRST_LMAX))
+    setup += _PROJECTION_TRANSFORMS * projected * followed
     return setup / transforms + (exact + dense + coupling) / operations, probe / transforms

@@ -21,13 +21,13 @@ from ..sphere.products import PixelProducts
 from .projected_power import Projection, continued, isotropic_change, mode_spectrum, noise_change
 from .response import beam_factor
 
-_FIRST_LMAX = 256  # of the ranges that are tried, which double
+FIRST_LMAX = 256  # of the ranges that are tried, which double
 _SAFETY = 2  # `_error` is itself an extrapolation
 
 
 def projection_lmax(survey: Survey, lmax: int, signal_lmax: int) -> int:
     """The highest multipole of the theory whose response the projection may change, in an analysis to `lmax`."""
-    return signal_lmax if len(survey[0].templates) or lmax <= 2 * _FIRST_LMAX else lmax
+    return signal_lmax if len(survey[0].templates) or lmax <= 2 * FIRST_LMAX else lmax
 
 
 def _source_shape(statistic: Statistic, survey: Survey, fiducial: SkyModel, kind: str, lmax: int) -> Array:
@@ -116,7 +116,7 @@ def _projections(
     """Each map's, over the least range that is good enough for all: for TT, and for the polarised spectra."""
     firsts = {own: component.filters.index(own) for own in component.filters}
     top, stokes, allowed = component.filters[0].lmax, survey.stokes, most_bias / _SAFETY
-    lmax = top if len(survey[0].templates) or top < 1.5 * _FIRST_LMAX else _FIRST_LMAX
+    lmax = top if len(survey[0].templates) or top < 1.5 * FIRST_LMAX else FIRST_LMAX
     skies, pseudo = {own: fiducial.seen(survey[i], survey[i], signal_lmax) for own, i in firsts.items()}, {}
     for own, i in firsts.items():
         norms = [products.mean([own.transform.weights[stokes.field_of(x)]] * 2) for x in range(len(stokes))]

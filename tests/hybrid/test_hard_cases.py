@@ -44,6 +44,17 @@ def test_probes_calibrate_holes_under_a_steep_beam_where_the_analytic_covariance
         made.replace(probes="few")
 
 
+@pytest.mark.filterwarnings("ignore::hybrid_likelihood.AnalysisWarning")
+def test_probes_for_fits_first_remove_what_the_differences_of_channels_lay_bare(monkeypatch):
+    maps = [{"channel": str(fwhm), "beam": {"fwhm_arcmin": fwhm}, "noise": {"rms": 0.3}} for fwhm in (280, 200)]
+    settings = {"nside": 32, "lmax": 80, "bins": 4, "mask": holes(32, 30, 0, 3), "maps": maps, "probes": "fits"}
+    made = hl.Experiment.from_dict(settings | ONE_WEIGHT)
+    report = hl.validate(made, hl.precompute(made), count=300, seed=1)
+    assert report.passed, report.failures
+    monkeypatch.setattr(calibration, "_MOST_FOR_OUTLIERS", 0)
+    assert "chi2" in failed(hl.precompute(made).expected, report.band_powers.vectors)
+
+
 def test_the_default_weights_cancel_the_error_of_pixel_sums_under_a_wide_beam(monkeypatch):
     made = experiment("none", "none", nside=32, lmax=64, fwhm_arcmin=450, qml=False)
     report = hl.validate(made, operators := hl.precompute(made), count=800, seed=1)
