@@ -136,7 +136,9 @@ class Posterior:
 
         slope = partial(gradient, cost)
         found = scipy.optimize.minimize(cost, 0 * point, jac=slope, method="BFGS", options={"gtol": 0.02})
-        curvature = hessian(cost, found.x)
+        if not np.linalg.eigvalsh(curvature := hessian(cost, found.x))[0] > 0:
+            print(f"A peak has the curvatures {np.linalg.eigvalsh(curvature)[:3]}, so it takes the Fisher widths.")
+            curvature = np.eye(len(point))
         if not (distance := np.sqrt(found.jac @ np.linalg.solve(curvature, found.jac))) < 0.1:
             raise RuntimeError(f"A fit stopped {distance:.2f} sigma from its peak.")
         return root @ found.x / np.sqrt((root @ np.linalg.solve(curvature, root.T)).diagonal())
