@@ -21,6 +21,7 @@ from .values import (
     Ordering,
     Share,
     SignalLmax,
+    Signed,
     Source,
     Sources,
     SpectrumUnit,
@@ -154,6 +155,10 @@ class Noise(Section):
     covariance: MapFile | None = None
     unit: NoiseUnit = None
     auto: bool = False
+    knee: Annotated[Amount, Field(gt=0)] | None = None
+    slope: Signed | None = None
+    flat_below: Multipole | None = None
+    qu_correlation: Annotated[Signed, Field(gt=-1, lt=1)] | None = None
 
     @classmethod
     def expand(cls, value: Any) -> Any:
@@ -177,6 +182,22 @@ class Noise(Section):
             raise ValueError("auto measures all the noise. Remove spectrum and covariance.")
         if self.unit is not None and self.by_pixel is None and self.covariance is None:
             raise ValueError("unit is that of a variance or covariance file, and rms is always in uK. Remove it.")
+        return self
+
+    @model_validator(mode="after")
+    def _consistent_shape(self) -> Self:
+        shaped = [key for key in ("knee", "slope", "flat_below", "qu_correlation") if getattr(self, key) is not None]
+        if shaped and self.rms is None and self.uK_arcmin is None and self.by_pixel is None:
+            raise ValueError(f"{shaped[0]} needs white noise. Add rms, uK_arcmin, variance or inverse_variance.")
+        if {"knee", "slope", "flat_below"} & set(shaped) and (self.knee is None or self.slope is None):
+            raise ValueError("1/f noise needs both a knee and a slope, as in {knee: 50, slope: -2.5}.")
+        if self.slope is not None and not -8 <= self.slope < 0:
+            raise ValueError(
+                f"slope is {self.slope:g}. The power is the white one times 1 + (l / knee)^slope, so give a number "
+                "from -8 to below 0."
+            )
+        if self.knee is not None and self.spectrum is not None:
+            raise ValueError("knee and spectrum exclude each other. Keep one.")
         return self
 
 

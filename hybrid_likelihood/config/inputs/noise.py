@@ -131,6 +131,27 @@ class NoiseReader:
         floor, window = spectra[:, 2:].min(), averaging_window(self.entry, spectra.shape[1] - 1, spin)
         return float(floor * 3 * self.entry.grid.nside**2 / np.pi), np.maximum(spectra - floor, 0) * window**2
 
+    def _one_over_f(
+        self, noise: schema.Noise, variance: Array | float, mask: Array, spin: int, top: int
+    ) -> tuple[Array, Array | None]:
+        """The spectrum and the pattern of a field that is as uneven as the white noise, and equals it at the knee."""
+        assert noise.knee is not None and noise.slope is not None
+        self.record("knee", f"{noise.knee:g} {noise.slope:g} {noise.flat_below}")
+        ell, level = np.arange(top + 1), float(np.mean(variance, where=mask > 0) if np.ndim(variance) else variance)
+        shape = (ell >= 2) * (np.maximum(ell, noise.flat_below or 2) / noise.knee) ** noise.slope
+        if self.entry.nside > self.entry.grid.nside:
+            shape *= averaging_window(self.entry, top, spin) ** 2
+        spectrum = np.tile(level * np.pi / (3 * self.entry.grid.nside**2) * shape, (2 if spin else 1, 1))
+        return spectrum, np.asarray(variance / np.float32(level)) if np.ndim(variance) and level else None
+
+    def _correlated(self, correlation: float, variance: Array | float, anisotropy: Array | None, size: int) -> Array:
+        """The anisotropy of Q and U with this correlation coefficient in every pixel."""
+        if anisotropy is not None and anisotropy[1].any():
+            raise InputError("qu_correlation is given, and the variance has a QU column. Keep one.")
+        self.record("qu_correlation", f"{correlation:g}")
+        half = np.zeros(size, np.float32) if anisotropy is None else anisotropy[0]
+        return np.array([half, correlation * np.sqrt(variance**2 - half**2)], np.float32)
+
     def _level(self, noise: schema.Noise) -> float:
         """The variance of a pixel with the mean hit count."""
         nside = self.entry.grid.nside
@@ -174,6 +195,10 @@ class NoiseReader:
                 if self.entry.nside > self.entry.grid.nside:
                     floor, spectra = self._averaged(spectra, spin)
                     variance = variance + (floor if pattern is None else np.float32(floor) * pattern)
+            if noise is not None and noise.knee is not None:
+                spectra, pattern = self._one_over_f(noise, variance, mask, spin, top)
+            if noise is not None and noise.qu_correlation and spin:
+                anisotropy = self._correlated(noise.qu_correlation, variance, anisotropy, mask.size)
             is_coloured = spectra is not None and spectra.any()
             out.append(Noise(variance, anisotropy, spectra, pattern) if is_coloured else Noise(variance, anisotropy))
         return out
