@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..foregrounds.lensing import AMPLITUDE
 from ..hybrid.estimate import Estimate, with_notes
 from ..hybrid.windows import Windows
 from ..likelihood.selection import Selection
@@ -74,6 +75,8 @@ def cmb_only(estimate: Estimate, *, priors: Mapping[str, Any] | None = None, **o
         likelihood = SpectrumLikelihood(estimate, **{**options, "form": "gaussian"})
         if not {"tt", "te", "ee", "bb"} & likelihood.coverage.keys():
             raise InputError("Only TB and EB are selected, in which the CMB has no power. Add other spectra.")
+        if AMPLITUDE in likelihood.parameters:  # which no difference between channels can tell
+            priors = {AMPLITUDE: {"fixed": True}, **(priors or {})}
         best = (fit := NuisanceFit(likelihood, priors=priors)).best()
         points, cmb, whiten = _posterior(fit, best), best.cmb, likelihood._quadratic.whiten
     assert cmb is not None

@@ -17,6 +17,7 @@ from .component import Component
 from .custom import Tabulated, user_class
 from .extragalactic import Cib, DustySources, KineticSz, Radio, SzCib, ThermalSz
 from .galactic import DECORRELATIONS, Dust, DustSynchrotron, Synchrotron
+from .lensing import Lensing
 from .parameters import number
 from .tables import foreground_table
 
@@ -28,6 +29,7 @@ BUILT_IN: dict[str, Any] = {
     "cib": Cib,
     "tsz": ThermalSz,
     "ksz": KineticSz,
+    "lensing": Lensing,
     "dust_synchrotron": DustSynchrotron,
     "tsz_cib": SzCib,
 }
@@ -86,9 +88,10 @@ def _built_in(
             raise InputError(f"decorrelation is {form!r:.60}. {suggestion(str(form), DECORRELATIONS)}")
     arguments = given | {name: made[name] for name in parents}
     if "template" in given:
-        if "tt" not in (spectra := _spectra("template", given["template"], folder, lmax)):
-            raise InputError("template has no TT. Give a table of l and D_l.")
-        given["template"], arguments["template"] = {"tt": spectra["tt"].tolist()}, _as_dl(spectra["tt"])
+        own = getattr(kind, "template_kind", "tt")
+        if own not in (spectra := _spectra("template", given["template"], folder, lmax)):
+            raise InputError(f"template has no {own.upper()}. Give a table of l and D_l, with that column.")
+        given["template"], arguments["template"] = {own: spectra[own].tolist()}, _as_dl(spectra[own])
     return kind(**arguments), given
 
 

@@ -165,7 +165,8 @@ class SpectrumLikelihood:
                 return expected if np.isfinite(expected).all() else None
             totals = common[pairs.kind_numbers] + pairs.tables
         spectra = self._observation.everywhere(totals, values)
-        if (totals[self._powers, used] < 0).any() or not np.isfinite(spectra).all():
+        least = np.minimum(pairs.tables[self._powers, used], 0)  # delensing takes power away
+        if (totals[self._powers, used] < least).any() or not np.isfinite(spectra).all():
             return None
         return self._predict(spectra)
 

@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.config.inputs.fiducial import camb_spectra, default_fiducial
+from hybrid_likelihood.config.inputs.fiducial import camb_spectra
+from hybrid_likelihood.io.planck_2018 import default_fiducial
 from hybrid_likelihood.io.spectra import read_spectra
 from hybrid_likelihood.io.tables import read_table
 from tests.config.files import LMAX, experiment, first_map

@@ -12,7 +12,7 @@ from cobaya.theory import Theory
 from cobaya.yaml import yaml_load_file
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.config.inputs.fiducial import default_fiducial
+from hybrid_likelihood.io.planck_2018 import default_fiducial
 from hybrid_likelihood.likelihood import overlap
 from tests import small
 from tests.closed_form import rotated

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from ...arrays import Array, resized, safe_ratio
 from ...errors import InputError, under
+from ...io.planck_2018 import default_fiducial
 from ...io.spectra import PARITY_ODD, SPECTRA, Spectra, read_spectra, require_lmax
 from ...model.channels import Spectrum, find_pair
 from ...model.sky import SkyModel
@@ -62,17 +62,6 @@ def camb_spectra(changes: Mapping[str, Any], lmax: int) -> dict[str, Array]:
     except (camb.CAMBError, ValueError, TypeError, AttributeError) as error:
         raise InputError(f"CAMB cannot use {dict(changes)}: {error}. Use the names of camb.set_params.") from None
     return {name: values[: parameters["lmax"] + 1, ("tt", "ee", "bb", "te").index(name)].copy() for name in SPECTRA}
-
-
-@cache
-def _planck_table() -> dict[str, Array]:
-    return read_spectra(Path(__file__).with_name("planck_2018.txt"))
-
-
-def default_fiducial(lmax: int) -> dict[str, Array]:
-    """The spectra of `PLANCK_2018`. Past the stored table they fall as l^-8."""
-    ell, end = np.arange(lmax + 1), len(_planck_table()["tt"]) - 1
-    return {name: cl[np.minimum(ell, end)] * np.maximum(ell / end, 1) ** -8 for name, cl in _planck_table().items()}
 
 
 def extended(spectra: Mapping[str, Array], lmax: int) -> dict[str, Array]:
