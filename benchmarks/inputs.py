@@ -7,6 +7,7 @@ import hybrid_likelihood as hl
 from hybrid_likelihood.arrays import Array
 from hybrid_likelihood.config.inputs.masks import galactic_cut
 from hybrid_likelihood.model.scan import planck_like_hits
+from hybrid_likelihood.sphere.pixel_grid import healpix
 
 #: So that one map and six get the same weights, QML and probes
 FIXED_WORK = {"hybrid": True, "weights": ["equal", {"apodised_deg": 0.5}, {"inverse_variance": 0.5}], "probes": 0}
@@ -14,7 +15,7 @@ FIXED_WORK = {"hybrid": True, "weights": ["equal", {"apodised_deg": 0.5}, {"inve
 
 def holed_mask(nside: int, cut_deg: float = 10, seed: int = 0) -> Array:
     """A Galactic cut, and 500 holes of radius 0.3 degrees."""
-    mask, rng = galactic_cut(nside, cut_deg), np.random.default_rng(seed)
+    mask, rng = galactic_cut(healpix(nside), cut_deg), np.random.default_rng(seed)
     base = ducc0.healpix.Healpix_Base(nside, "RING")
     for centre in np.c_[np.arccos(rng.uniform(-1, 1, 500)), rng.uniform(0, 2 * np.pi, 500)]:
         for start, stop in base.query_disc(centre, np.radians(0.3)):

@@ -17,7 +17,7 @@ from benchmarks import inputs, peers
 from hybrid_likelihood.hybrid.memory import memory_needed
 from hybrid_likelihood.hybrid.plan import make_plan
 from hybrid_likelihood.runtime import progress_log
-from hybrid_likelihood.sphere.grid import healpix
+from hybrid_likelihood.sphere.pixel_grid import healpix
 
 
 def peak_bytes() -> int:

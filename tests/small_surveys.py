@@ -10,7 +10,7 @@ from hybrid_likelihood.model.analysis import Analysis, Options
 from hybrid_likelihood.model.field import Field, Noise, ObservedMap
 from hybrid_likelihood.model.sky import SkyModel
 from hybrid_likelihood.model.survey import Survey
-from hybrid_likelihood.sphere.grid import healpix
+from hybrid_likelihood.sphere.pixel_grid import healpix
 from hybrid_likelihood.sphere.stokes import STOKES
 from tests.harmonics import synthesis_matrix
 

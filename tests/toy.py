@@ -8,7 +8,7 @@ from hybrid_likelihood.model.field import Field, Noise, ObservedMap
 from hybrid_likelihood.model.sky import SkyModel
 from hybrid_likelihood.model.survey import Survey
 from hybrid_likelihood.sphere import alm as harmonic
-from hybrid_likelihood.sphere.grid import healpix
+from hybrid_likelihood.sphere.pixel_grid import healpix
 from hybrid_likelihood.sphere.stokes import STOKES
 
 

@@ -19,6 +19,7 @@ from ..hybrid.notes import plan_notes
 from ..hybrid.plan import Plan, make_plan
 from ..io.text import read_yaml
 from ..model.analysis import Analysis, WeightChoice
+from ..model.cropping import cropped
 from ..pcl.weights import weight_maps
 from ..remarks import collecting, warn
 from ..runtime import available_memory, threads
@@ -41,11 +42,11 @@ def _cost(analysis: Analysis, plan: Plan) -> str:
     return text + _duration(setup + count * probe) + further * (is_probed and not isinstance(stated, int))
 
 
-def _plan_lines(experiment: Experiment, plan: Plan) -> Iterator[str]:
-    analysis, options = experiment.analysis, experiment.analysis.options
+def _plan_lines(experiment: Experiment, analysis: Analysis, plan: Plan) -> Iterator[str]:
+    options = analysis.options
     bands = max((own.solved.select(own.reported) for own in plan.pairs.values()), key=len)
     widths = " to ".join(map(str, sorted({np.diff(bands.edges).min(), np.diff(bands.edges).max()})))
-    yield f"{experiment.fields} at nside {experiment.nside}, in {experiment.coordinates} coordinates"
+    yield f"{experiment.fields} at {analysis.survey.grid.describe()}, in {experiment.coordinates} coordinates"
     pairs = f", for {len(plan.pairs)} pairs of channels" * (len(plan.pairs) > 1)
     yield f"{len(bands)} bands over l = {bands.edges[0]}-{bands.lmax}, of width {widths}{pairs}"
     yield f"QML: to l = {plan.qml_lmax}" if plan.qml_lmax else "QML: none"
@@ -77,7 +78,9 @@ def _draw_weights(analysis: Analysis, plan: Plan, folder: Path) -> Iterator[Path
     survey, choices = analysis.survey, {name: one for name, one in plan.weights.items() if one.kind != "compensated"}
     made = {name: weight_maps(one, survey, plan.noises, analysis.options.tolerance) for name, one in choices.items()}
     for i in sorted(set(survey.patches())) if made else ():
-        figure = weight_figure(f"The weights of maps[{i}]", {name: own[i] for name, own in made.items()}, survey.stokes)
+        figure = weight_figure(
+            f"The weights of maps[{i}]", {name: own[i] for name, own in made.items()}, survey.stokes, survey.grid
+        )
         yield save(figure, folder / f"check_weights_{i}.png")
 
 
@@ -101,8 +104,8 @@ def run_check(path: Path, folder: Path | None) -> None:
             for found in inspect_maps(experiment):
                 faults += [found.fault] if found.fault else []
                 drawn += [_draw_map(found, experiment, folder)] if folder else []
-            plan = make_plan(analysis := experiment.analysis)
-            plan_lines = list(_plan_lines(experiment, plan))
+            plan = make_plan(analysis := cropped(experiment.analysis))
+            plan_lines = list(_plan_lines(experiment, analysis, plan))
             for note in plan_notes(analysis, plan, experiment.lmax):
                 warn(note)
             drawn += _draw_weights(analysis, plan, folder) if folder else []

@@ -51,8 +51,9 @@ def plot(
     image_format: Annotated[str, option("--format", help="png, pdf or svg.", metavar="NAME")] = "png",
     chain: ChainFile = None,
 ) -> None:
-    """Draw the spectrum with any best-fit foregrounds, the components' shares and the correlations."""
+    """Draw the spectrum with any best-fit foregrounds, the components' shares and weights, and the correlations."""
     from ..config.inputs.fiducial import read_theory
+    from ..io import store
     from ..plotting.estimate import write_plots
     from ..plotting.figures import check_format
 
@@ -63,6 +64,19 @@ def plot(
         parts = _best_fit(estimate, spectra, chain)
         spectra, label = parts.total, f"{label or 'fiducial'}, with the best nuisance parameters"
     console.wrote(*write_plots(estimate, folder, file.stem, theory=spectra, label=label, suffix=suffix, parts=parts))
+    if store.kind_of(file) == "operators":
+        console.wrote(_draw_weights(file, folder / f"{file.stem}_weights.{suffix}"))
+
+
+def _draw_weights(file: Path, target: Path) -> Path:
+    from ..hybrid.operators import Operators
+    from ..plotting.figures import save
+    from ..plotting.inputs import weight_figure
+
+    firsts = {one.name: one.filters[0].transform for one in Operators.load(file)._components}
+    main = max(firsts.values(), key=lambda one: one.grid.npix)
+    weights = {name: one.weights for name, one in firsts.items() if one.grid.npix == main.grid.npix}
+    return save(weight_figure("The weights of maps[0]", weights, main.stokes, main.grid), target)
 
 
 def _ranges(given: list[str]) -> dict[str, Any]:

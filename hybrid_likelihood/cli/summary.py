@@ -82,9 +82,9 @@ def _estimate_lines(estimate: Estimate, measured: bool) -> dict[str, str]:
     metadata = estimate.metadata
     lines = _layout_lines(estimate.layout, estimate.channels, metadata.get("splits", {}))
     lines["Windows"] = f"to l = {estimate.windows.lmax}"
-    if "nside" in metadata:
+    if nside := metadata.get("nside"):
         least = " by the largest mask" if estimate.is_joint else ""
-        lines["Sky"] = f"nside {metadata['nside']}, {metadata['fsky']:.1%} kept{least}"
+        lines["Sky"] = f"{metadata.get('pixels', f'nside {nside}')}, {metadata['fsky']:.1%} kept{least}"
     components = [item for pair in estimate.pairs.values() for item in pair.components.items()]
     if components:
         parts = [f"{name} (l = {c.edges[0]}-{c.edges[-1] - 1})" for name, c in components]

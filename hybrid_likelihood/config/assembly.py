@@ -1,6 +1,7 @@
 """From checked settings to an analysis: every file read, and every input recorded."""
 
 from collections.abc import Sequence
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
@@ -29,9 +30,11 @@ from .sections import as_json
 from .surveys import SurveyReader, kept_by_any, with_templates
 
 
-def _signal_lmax(stated: int | None, nside: int, lmax: int, fine_nside: int | None = None) -> int:
-    if lmax > 3 * nside - 1:
-        raise InputError(f"lmax is {lmax}, but maps of nside {nside} hold l up to {3 * nside - 1}. Lower it.")
+def _signal_lmax(stated: int | None, grid: SkyGrid, lmax: int, fine_nside: int | None = None) -> int:
+    if lmax > 3 * (nside := grid.nside) - 1:
+        raise InputError(
+            f"lmax is {lmax}, but maps of {grid.pixels.describe()} hold l up to {3 * nside - 1}. Lower it."
+        )
     sampled = fine_nside or nside
     if stated is not None and not lmax <= stated <= 6 * sampled:
         raise InputError(f"signal_lmax is {stated}. Give a value from lmax = {lmax} to 6 nside = {6 * sampled}.")
@@ -46,8 +49,12 @@ def _check_before_reading(settings: schema.Settings, grid: SkyGrid) -> None:
     if len(settings.maps) > 1 and any(entry.noise is None for entry in settings.maps):
         warn("A map with no 'noise' is taken as free of noise. Write 'noise: auto' to measure it, or 'noise: none'.")
     maps = 3 + sum(1 + bool(entry.mask) for entry in settings.maps) + 2 * len(settings.templates)
-    size = 48 * len(settings.fields) * max(maps * grid.nside**2, 4 * grid.finest**2)
-    require_memory(size, f"Reading maps of nside {grid.finest}", "Use a lower nside.")
+    if grid.lattice:
+        size = 4 * len(settings.fields) * (maps + 6) * grid.lattice.ny * grid.lattice.nx
+        require_memory(size, f"Reading maps of {grid.lattice}", "Use larger pixels, or a smaller cut-out.")
+    else:
+        size = 48 * len(settings.fields) * max(maps * grid.nside**2, 4 * grid.finest**2)
+        require_memory(size, f"Reading maps of nside {grid.finest}", "Use a lower nside.")
 
 
 def _masks(settings: schema.Settings, stokes: Stokes, grid: SkyGrid, record: Record) -> list[list[Array]]:
@@ -90,6 +97,7 @@ def _low_resolution(
         if qml.mask:
             raise InputError("qml.mask is for 'low_resolution' maps, and there are none. Remove it.")
         return None
+    grid.require_healpix("low_resolution")
     if len(given) != len(settings.maps) or not qml.enabled or any(entry.noise is None for entry in given):
         raise InputError(
             "low_resolution maps are the QML's. Give one for every map, each with its noise, and keep qml on."
@@ -103,12 +111,13 @@ def _low_resolution(
     with under("low_resolution"):
         nside = next((entry.nside for entry in given if entry.nside), None)
         low = MapSet.of(entries, [[]] * len(given), nside, grid.frame if grid.frame_is_known else None, grid.folder)
+        low.grid.require_healpix("it")
         if low.grid.nside > grid.nside or low.grid.frame != grid.frame:
             raise InputError(f"its nside is {low.grid.nside}. Give at most {grid.nside}, in {grid.frame} coordinates.")
         if low.grid.finest > low.grid.nside:
             raise InputError(f"its nside is {nside}, and its file's is {low.grid.finest}. Remove 'nside'.")
         lmax = min(qml.lmax or 2 * low.grid.nside, settings.lmax, 3 * low.grid.nside - 1)
-        top = _signal_lmax(given[0].signal_lmax, low.grid.nside, lmax)
+        top = _signal_lmax(given[0].signal_lmax, low.grid, lmax)
     record.add("low_resolution", {"nside": low.grid.nside, "signal_lmax": top})
     masks = _low_resolution_masks(settings, survey, low.grid, record)
     reader = SurveyReader(low, survey.stokes, [one.channel for one in survey], record)
@@ -158,6 +167,7 @@ def _record_plain(settings: schema.Settings, maps: MapSet, survey: Survey, optio
         "qml": options.qml and (options.qml_lmax or "auto"),
         "weights": None if options.weights is None else len(options.weights),
         **{key: getattr(options, key) for key in ("bins", "auto_spectra", "probes")},
+        **({"pixels": [f"{x:.8g}" for x in astuple(maps.grid.lattice)]} if maps.grid.lattice else {}),
         **({"lmin": settings.lmin} if settings.lmin > 2 else {}),
         **({"averaged_from": settings.averaged_from} if settings.averaged_from else {}),
         **({"tolerance": settings.tolerance} if settings.tolerance != TOLERANCE else {}),
@@ -177,8 +187,10 @@ def assemble(
     entries = {f"maps[{i}]": entry for i, entry in enumerate(settings.maps)}
     masks = [[*settings.mask, *entry.mask] for entry in settings.maps]
     maps = MapSet.of(entries, masks, settings.nside, settings.coordinates, folder)
+    if settings.averaged_from:
+        maps.grid.require_healpix("averaged_from")
     grid, fine = maps.grid, fine_nsides(maps, settings.averaged_from)
-    tops = [_signal_lmax(settings.signal_lmax, grid.nside, settings.lmax, own) for own in fine]
+    tops = [_signal_lmax(settings.signal_lmax, grid, settings.lmax, own) for own in fine]
     _check_before_reading(settings, grid)
 
     channels, numbers = find_channels(settings.maps, folder)

@@ -55,7 +55,8 @@ class Experiment:
         return cls(analysis, as_json(checked), dict(record), dict(settings), maps, remarks, described)
 
     def __repr__(self) -> str:
-        return f"Experiment({self.fields}; {len(self.analysis.survey)} map(s); nside {self.nside}; lmax {self.lmax})"
+        survey = self.analysis.survey
+        return f"Experiment({self.fields}; {len(survey)} map(s); {survey.grid.describe()}; lmax {self.lmax})"
 
     @property
     def fields(self) -> str:
@@ -68,6 +69,7 @@ class Experiment:
 
     @property
     def nside(self) -> int:
+        """For CAR maps, that of HEALPix pixels which hold the same multipoles."""
         return self.analysis.survey.nside
 
     @property
@@ -122,4 +124,4 @@ class Experiment:
             for note in mask_notes(k, values, one.masks, one.stokes):
                 warn(note)
             out.append(values)
-        return as_sky(out)
+        return as_sky(out, self.analysis.survey.grid)

@@ -12,7 +12,6 @@ from ..model.suspect_maps import mask_notes, zero_notes
 from ..remarks import understood, warn
 from ..sphere.pixels import sample
 from .experiment import Experiment
-from .inputs.masks import sky_fraction
 from .inputs.sky_grid import MapEntry
 from .inputs.sky_maps import check_level, read_sky
 
@@ -32,15 +31,16 @@ def _describe_model(one: ObservedMap, lmax: int) -> None:
     for f, (field, (_, rows)) in enumerate(zip(one.fields, one.stokes.spins, strict=True)):
         name, mask = one.stokes.name[rows], field.mask
         weighted = f", with weights from {sample(mask, mask).min():.3g} to {mask.max():.3g}"
-        understood(
-            f"{name}: {sky_fraction(mask):.1%} of the sky is kept{weighted * bool(sample(mask, mask).min() < 1)}"
-        )
+        kept = f"{name}: {one.grid.sky_fraction(mask):.1%} of the sky is kept"
+        understood(kept + weighted * bool(sample(mask, mask).min() < 1))
         first, last = levels[[2, -1], rows.start]
         text = f"{first:.4g} uK arcmin" if first else "none"
         if not np.isclose(first, last, rtol=0.01):
             text = f"{first:.4g} uK arcmin at l = 2, and {last:.4g} at l = {lmax}"
         if np.ndim(variance := one.uneven_variance(f, lmax)):
-            low, high = np.sqrt(np.quantile(sample(np.asarray(variance), mask), [0.01, 0.99]))
+            low, high = np.sqrt(
+                np.quantile(sample(np.asarray(variance * one.grid.area / one.grid.areas), mask), [0.01, 0.99])
+            )
             text += f"; {low:.3g} to {high:.3g} uK a pixel over 98% of the sky"
         with under("noise"):
             understood(f"{name}: {text}")

@@ -39,7 +39,7 @@ _TURNED = ("et", "bt", "be")  # which differ from TE, TB and EB only between two
 
 
 class MapFile(Section):
-    """Where to find a HEALPix map."""
+    """Where to find a map."""
 
     file: Sources = None
     column: Columns | None = None

@@ -12,7 +12,6 @@ from ..model.field import Field, Noise, ObservedMap
 from ..model.measured_noise import measure_noise, rough_noise
 from ..model.survey import Survey
 from ..remarks import understood, warn
-from ..sphere.grid import healpix
 from ..sphere.pixels import Distinct
 from ..sphere.stokes import Stokes
 from .fingerprints import Record
@@ -97,7 +96,10 @@ class SurveyReader:
                 raise InputError(f"noise: auto needs sky that all of {', '.join(keys)} keep. State their noise.")
             values, transfers = [sky(key)[rows] for key in keys], np.array([field.transfer for field in fields])
             if self.is_quick:
-                return rough_noise(values, common, [hits[key][f] for key in keys])
+                grid = maps[keys[0]].grid
+                return rough_noise(
+                    [own * np.sqrt(grid.areas / grid.area) for own in values], common, [hits[key][f] for key in keys]
+                )
             return measure_noise(values, transfers, common, spin, maps[keys[0]].grid, {k: hits[k][f] for k in keys})
 
         for f, (spin, _) in enumerate(self.stokes.spins):
@@ -129,10 +131,13 @@ class SurveyReader:
                 hits[key] = readers[key].hits()
             gaps[key] = self._gaps(key, readers[key], hits[key])
         observed, variances, maps = self._observed_masks(masks, gaps), Distinct(), {}
-        none = np.zeros((0, len(self.stokes), 12 * grid.nside**2))
+        none = np.zeros((0, len(self.stokes), grid.pixels.npix))
         for (key, entry), channel, top in zip(self.maps.entries.items(), self.channels, tops, strict=True):
             lmax = lmaxes[channel]
-            transfers = [load_transfer(key, entry, spin, lmax, top, self.record) for spin, _ in self.stokes.spins]
+            transfers = [
+                load_transfer(key, entry, spin, mask, lmax=lmax, top=top, record=self.record)
+                for (spin, _), mask in zip(self.stokes.spins, observed[key], strict=True)
+            ]
             with under(f"{key}.noise"):
                 noises = readers[key].read(observed[key], hits[key], lmax, top)
                 covariance = readers[key].covariance(observed[key])
@@ -141,9 +146,7 @@ class SurveyReader:
             ]
             noises = [n if n.pattern is None else replace(n, pattern=variances.add(n.pattern)) for n in noises]
             fields = tuple(map(Field, observed[key], transfers, noises))
-            maps[key] = ObservedMap(channel, self.stokes, healpix(grid.nside), fields, none, covariance).up_to(
-                max(tops)
-            )
+            maps[key] = ObservedMap(channel, self.stokes, grid.pixels, fields, none, covariance).up_to(max(tops))
         return Survey(tuple(self._with_measured_noise(maps, hits).values()))
 
 

@@ -61,11 +61,11 @@ class Projector:
     def weighted_templates(self) -> Array:
         """Omega w F for the user's templates, (ntemplates, nrows, npix)."""
         transform = self.transform
-        return multiply(transform.templates, transform.stokes, transform.weights) * transform.grid.area
+        return multiply(transform.templates, transform.stokes, transform.weights) * transform.grid.areas
 
     def analyse(self, maps: Array) -> Array:
         """The pseudo-a_lm of a stack of maps, with no mode removed, as columns."""
         stokes = self.transform.stokes
         if not len(maps):
             return np.zeros(((self.lmax + 1) ** 2, len(stokes), 0))
-        return real_columns(pseudo_alm(maps, stokes, self.transform.weights, self.lmax), self.lmax)
+        return real_columns(pseudo_alm(maps, self.transform.grid, stokes, self.transform.weights, self.lmax), self.lmax)

@@ -9,7 +9,8 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..sphere import alm as harmonic
-from ..sphere.grid import Grid, grid_of, multiply
+from ..sphere.grid import multiply
+from ..sphere.pixel_grid import PixelGrid
 from ..sphere.products import PixelProducts
 from ..sphere.stokes import Stokes
 
@@ -17,16 +18,16 @@ LOWEST_MODES = 4  # the monopole and the three dipoles
 _CACHED = 2**15  # values worked on at a time, so that they stay in the processor's cache
 
 
-def pseudo_alm(values: Array, stokes: Stokes, weights: tuple[Array, ...], lmax: int) -> Array:
+def pseudo_alm(values: Array, grid: PixelGrid, stokes: Stokes, weights: tuple[Array, ...], lmax: int) -> Array:
     """a_lm = sum_i x_i w_i Omega_i Y*_lm(i), equation 3: from (..., nrows, npix) to (..., nrows, nalm)."""
-    grid = grid_of(values)
-    return grid.to_alm(multiply(values, stokes, weights) * grid.area, stokes, lmax)
+    return grid.to_alm(multiply(values, stokes, weights) * grid.areas, stokes, lmax)
 
 
 @dataclass(frozen=True, eq=False)
 class WeightedTransform:
     """(Y^T - f Gamma^-1 F^T) Omega w: equation 3, less the weighted fit of the maps F."""
 
+    grid: PixelGrid
     stokes: Stokes
     lmax: int
     weights: tuple[Array, ...]  # w, for each field
@@ -46,12 +47,12 @@ class WeightedTransform:
         products: PixelProducts,
     ) -> "WeightedTransform":
         """The transform through these weights, with f known up to `modes_lmax`."""
-        lowest, area = LOWEST_MODES if "t" in stokes.harmonics else 0, grid_of(weights[0]).area
+        lowest, grid = LOWEST_MODES if "t" in stokes.harmonics else 0, products.grid_of(weights[0])
         modes = np.zeros((lowest + len(templates), len(stokes), harmonic.size(modes_lmax)), complex)
         gram = np.zeros((len(modes), len(modes)))
         for k, template in enumerate(templates, lowest):
-            modes[k] = pseudo_alm(template, stokes, weights, modes_lmax)
-            gram[k, lowest:] = np.tensordot(templates, multiply(template, stokes, weights) * area, 2)
+            modes[k] = pseudo_alm(template, grid, stokes, weights, modes_lmax)
+            gram[k, lowest:] = np.tensordot(templates, multiply(template, stokes, weights) * grid.areas, 2)
         if lowest:
             modes[:lowest, 0] = harmonic.times_lowest_modes(products.of(weights[:1], modes_lmax + 1), modes_lmax)
             gram[:, :lowest] = harmonic.to_real(modes[:, 0], 1)
@@ -62,7 +63,7 @@ class WeightedTransform:
                 "templates: outside the mask, a template is zero or is a sum of the others, the monopole and the "
                 "dipole. Remove it, or keep more of the sky."
             )
-        return cls(stokes, lmax, weights, templates, modes, np.linalg.inv(gram))
+        return cls(grid, stokes, lmax, weights, templates, modes, np.linalg.inv(gram))
 
     def after(self, envelopes: Sequence[Array | None], products: PixelProducts) -> "WeightedTransform":
         """The transform of a map that is first multiplied by an envelope for each field."""
@@ -73,10 +74,6 @@ class WeightedTransform:
     def subtracted_modes(self, lmax: int) -> Array:
         """f, up to a multipole."""
         return harmonic.resize(self.modes if self.subtracted is None else self.subtracted, lmax)
-
-    @property
-    def grid(self) -> Grid:
-        return grid_of(self.weights[0])
 
     @property
     def lowest(self) -> int:
@@ -94,6 +91,8 @@ class WeightedTransform:
     def apply(self, values: Array, work: Array | None = None) -> Array:
         """From (nrows, npix) to (nrows, nalm). Masked pixels must be finite. `work` is a spare map."""
         weighted = multiply(values, self.stokes, self.weights, out=work)
+        if self.grid.density is not None:
+            weighted *= self.grid.density
         alm = self.grid.to_alm(weighted, self.stokes, self.lmax)
         if len(self.modes):
             overlaps = np.r_[harmonic.to_real(alm[0], 1)[: self.lowest], np.tensordot(self.templates, weighted, 2)]
@@ -113,4 +112,6 @@ class WeightedTransform:
         values = self.grid.to_maps(alm, self.stokes)
         if len(self.templates):
             values -= np.tensordot(amplitudes[self.lowest :], self.templates, 1)
+        if self.grid.density is not None:
+            values *= self.grid.density
         return multiply(values, self.stokes, self.weights, out=values)

@@ -106,11 +106,12 @@ class SplitTests:
         self._operators = [(own, build_operators(_null_analysis(analysis, own), {})) for own in designs]
 
     def __call__(self, sky: Sky) -> list[NullTest]:
-        maps = listed_maps(sky, self._analysis.survey.stokes)
+        maps = listed_maps(sky, self._analysis.survey.stokes, self._analysis.survey.grid)
         out: list[NullTest] = []
         for differences, operators in self._operators:
             found = operators.estimate(
-                as_sky([np.atleast_2d(maps[i] - maps[j]) / 2 for i, j in differences]), check=False
+                as_sky([np.atleast_2d(maps[i] - maps[j]) / 2 for i, j in differences], self._analysis.survey.grid),
+                check=False,
             )
             name = " x ".join(f"(maps[{i}] - maps[{j}])" for i, j in (differences[0], differences[-1]))
             out += _tests_of(name, found, operators.expected, len(differences) == 1)

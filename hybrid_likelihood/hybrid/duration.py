@@ -7,7 +7,7 @@ import numpy as np
 from ..model.analysis import Analysis
 from ..model.channels import kinds_of
 from ..pcl.projection import FIRST_LMAX
-from ..sphere.grid import healpix
+from ..sphere.pixel_grid import healpix
 from ..sphere.stokes import STOKES
 from .plan import Plan
 

@@ -11,6 +11,7 @@ from ..model.bands import resolvable_width
 from ..model.channels import Pair
 from ..model.sky import SkyModel
 from ..model.survey import Survey
+from ..sphere.pixel_grid import PixelGrid, healpix
 from ..sphere.pixels import Distinct, sample_step
 from ..sphere.products import PixelProducts
 
@@ -21,19 +22,17 @@ _LEAST_GAP, _EDGE_SHARE = (
 )  # a mask with many holes moves about this share of the power over so many multipoles
 
 
-def _coarse_masks(survey: Survey) -> dict[int, Array]:
-    """Each mask by its identity, sampled at no more than `_COARSE_NSIDE`."""
-    pixels: Array | slice = slice(None)
-    if survey.nside > _COARSE_NSIDE:
-        import healpy
-
-        pixels = healpy.ang2pix(survey.nside, *healpy.pix2ang(_COARSE_NSIDE, np.arange(12 * _COARSE_NSIDE**2)))
-    return {id(mask): mask[pixels] for mask in survey.masks}
+def _coarse_masks(survey: Survey) -> tuple[PixelGrid, dict[int, Array]]:
+    """A grid of no more than `_COARSE_NSIDE`, and each mask on it by its identity."""
+    if survey.nside <= _COARSE_NSIDE:
+        return survey.grid, {id(mask): mask for mask in survey.masks}
+    vectors = (grid := healpix(_COARSE_NSIDE)).vectors(np.arange(grid.npix))
+    return grid, {id(mask): survey.grid.sampled(mask, vectors) for mask in survey.masks}
 
 
 def mask_widths(survey: Survey, pairs: Sequence[Pair], names: Sequence[str], auto_spectra: bool) -> tuple[int, int]:
     """`resolvable_width` of the sky that the maps of the least fortunate pair share."""
-    coarse, shared = _coarse_masks(survey), Distinct()
+    (grid, coarse), shared = _coarse_masks(survey), Distinct()
     for a, b in pairs:
         for field in range(len(survey.stokes.spins)):
             first, second = (np.sort([coarse[id(one.masks[field])] for one in survey.of([c])], axis=0) for c in (a, b))
@@ -43,7 +42,7 @@ def mask_widths(survey: Survey, pairs: Sequence[Pair], names: Sequence[str], aut
                 remedy = "Set 'auto_spectra: true'" if crossed else f"Add ranges: {{{names[a]} x {names[b]}: none}}"
                 raise InputError(f"The maps of {names[a]} x {names[b]} keep no sky in common. {remedy}, or mask less.")
             shared.add(both)
-    products, lmax = PixelProducts(), min(2 * survey.nside, _COARSE_NSIDE)
+    products, lmax = PixelProducts(grid), min(2 * survey.nside, _COARSE_NSIDE)
     keys = [products.key([mask]) for mask in shared if mask.any()]
     widths = [resolvable_width(products.spectrum(key, key, lmax)) for key in keys]
     return max([1, *(w[0] for w in widths)]), max([1, *(w[1] for w in widths)])
@@ -68,7 +67,7 @@ def signal_lmax(splits: Survey, fiducial: SkyModel, lmax: int, most_bias: float)
     last, allowed = lmax + _LEAST_GAP, most_bias * np.sqrt(2) / lmax
     for one, (_, rows) in product(splits, splits.stokes.spins):
         signal = fiducial.signal_level(one, top)[:, rows].max(axis=1)
-        even = np.cumsum((signal * (2 * np.arange(top + 1) + 1))[::-1])[::-1] / splits.grid.npix
+        even = np.cumsum((signal * (2 * np.arange(top + 1) + 1))[::-1])[::-1] * splits.grid.area / (4 * np.pi)
         matters = _EDGE_SHARE * signal + even > allowed * fiducial.total_level(one, lmax)[2:, rows].min()
         last = np.flatnonzero(matters).max(initial=last)
     return min(top, int(last))

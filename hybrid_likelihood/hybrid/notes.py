@@ -7,6 +7,7 @@ from ..covariance.self_check import SelfCheck
 from ..model.analysis import Analysis, Options
 from ..model.field import ObservedMap
 from ..model.sky import SkyModel
+from ..sphere.car import Car
 from .calibration import MOST_PROBES, Calibration
 from .plan import Plan
 
@@ -40,7 +41,7 @@ def _aliased_share(one: ObservedMap, fiducial: SkyModel, lmax: int) -> float:
     near = int(0.8 * top)
     signal, ell = fiducial.signal_level(one, top), np.arange(top + 1, 2 * top + 1)
     slope = np.log(safe_ratio(signal[top], signal[near]).clip(1e-30, 1)) / np.log(top / near)
-    level = (2 * ell + 1) @ (signal[top] * (ell[:, None] / top) ** slope) / one.grid.npix
+    level = (2 * ell + 1) @ (signal[top] * (ell[:, None] / top) ** slope) * one.grid.area / (4 * np.pi)
     return float(safe_ratio(level, fiducial.total_level(one, lmax)[-1]).max())
 
 
@@ -49,15 +50,16 @@ def _aliasing(analysis: Analysis, lmax: int) -> list[str]:
     share = max((_aliased_share(one, analysis.fiducial, lmax) for one in sampled), default=0)
     if share * lmax / 2 < _MOST_ALIASING:  # an amplitude's relative error is about 2 / lmax on a masked sky
         return []
+    averaged = "If the maps were averaged down from finer ones, give those maps' nside as 'averaged_from'. "
     return [
         f"Aliasing: the beam passes power above l = {3 * nside - 1}, which would add about {share:.1%} at l = {lmax}. "
-        "If the maps were averaged down from finer ones, give those maps' nside as 'averaged_from'. If they were "
-        "made from a_lm, set 'signal_lmax' to where those end."
+        + ("Give finer maps. " if isinstance(analysis.survey.grid.whole, Car) else averaged)
+        + "If they were made from a_lm, set 'signal_lmax' to where those end."
     ]
 
 
 def is_masked(analysis: Analysis) -> bool:
-    return any(mask.min() < mask.max() for mask in analysis.survey.masks)
+    return any(mask.min() < mask.max() or analysis.survey.grid.has_edge(mask) for mask in analysis.survey.masks)
 
 
 def _leak(analysis: Analysis, leak: float) -> str:

@@ -88,7 +88,8 @@ class Operators:
         return cls(components, pairs, joint)
 
     def __repr__(self) -> str:
-        return f"Operators(nside {self.metadata['nside']}; {', '.join(next(iter(self._pairs.values())).components)})"
+        pixels = self.metadata.get("pixels", f"nside {self.metadata['nside']}")
+        return f"Operators({pixels}; {', '.join(next(iter(self._pairs.values())).components)})"
 
     @property
     def metadata(self) -> dict[str, Any]:
@@ -98,20 +99,25 @@ class Operators:
     @property
     def weight_maps(self) -> dict[str, tuple[Array, ...]]:
         """Each component's pixel weights for the first map: one for T, and one for Q and U."""
-        return {component.name: component.filters[0].transform.weights for component in self._components}
+        firsts = {component.name: component.filters[0].transform for component in self._components}
+        return {
+            name: tuple(one.grid.expand(w).reshape(one.grid.shape) for w in one.weights) for name, one in firsts.items()
+        }
 
     def _checked(self, sky: Sky) -> dict[int, Array]:
         """The maps that some component reads, by their place in the sky."""
-        stokes, weights = self._components[0].filters[0].transform.stokes, {}  # type: ignore[var-annotated]
+        first, weights, grids = self._components[0].filters[0].transform, {}, {}  # type: ignore[var-annotated]
+        stokes = first.stokes
         for component in self._components:
             for i, own in zip(component.maps, component.filters, strict=True):
                 weights.setdefault(i, []).append(own.transform.weights)
-        if len(maps := listed_maps(sky, stokes)) != max(weights) + 1:
+                grids[i] = own.transform.grid
+        if len(maps := listed_maps(sky, stokes, first.grid)) != max(weights) + 1:
             raise InputError(
                 f"The operators take {max(weights) + 1} {stokes.name} map(s), but the sky holds {len(maps)}. "
                 "Give one for each entry of 'maps', as Experiment.read_maps() does."
             )
-        return {i: checked_map(maps[i], i, stokes, own) for i, own in weights.items()}
+        return {i: checked_map(maps[i], i, stokes, grids[i], own) for i, own in weights.items()}
 
     def _values(self, sky: Sky) -> dict[Pair, dict[str, Array]]:
         """Each statistic less its noise bias."""
@@ -130,8 +136,9 @@ class Operators:
         """The hybrid spectrum of maps in uK, with each component beside it.
 
         `sky` is (npix,) for T, (2, npix) for QU or (3, npix) for TQU, or a list of those for several
-        maps, with any low-resolution maps last. `check` warns if it is far from the fiducial, has gaps of
-        zeros or seems to be masked already, and keeps those warnings in the estimate's notes.
+        maps, with any low-resolution maps last. CAR maps have (ny, nx) in place of npix. `check` warns if it
+        is far from the fiducial, has gaps of zeros or seems to be masked already, and keeps those warnings in the
+        estimate's notes.
         """
         pairs = [self._pairs[pair].estimate(values) for pair, values in self._values(sky).items()]
         estimate = self.expected.with_pairs(pairs, self.expected.covariance)

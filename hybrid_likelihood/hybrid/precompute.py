@@ -9,9 +9,11 @@ from ..arrays import Array, resized, submatrix
 from ..errors import InputError
 from ..model.analysis import Analysis
 from ..model.channels import Pair
+from ..model.cropping import cropped
 from ..qml.component import NAME as QML
 from ..remarks import collecting, warn
 from ..runtime import track
+from ..sphere.car import Car
 from ..sphere.products import PixelProducts
 from .between_pairs import full_covariance, pair_rows
 from .calibration import Calibration, Calibrator, with_covariance
@@ -96,7 +98,8 @@ def _description(
     leak = max(one.leak for one in solutions.values())
     return {
         "nside": survey.nside,
-        "fsky": min(float(np.count_nonzero(one.masks[-1]) / survey.grid.npix) for one in survey),
+        **({"pixels": survey.grid.describe()} if isinstance(survey.grid.whole, Car) else {}),
+        "fsky": min(survey.grid.sky_fraction(one.masks[-1]) for one in survey),
         "splits": {name: len(survey.splits(c)) for c, name in enumerate(channels)},
         "qml_lmax": plan.qml_lmax,
         "exact_lmax": plan.exact_lmax,
@@ -110,7 +113,8 @@ def _description(
 def build_operators(analysis: Analysis, metadata: dict[str, Any]) -> Operators:
     """`precompute`, for an analysis that is already in memory."""
     with collecting() as remarks:
-        analysis, plan = _settled(analysis, products := PixelProducts())
+        analysis = cropped(analysis)
+        analysis, plan = _settled(analysis, products := PixelProducts(analysis.survey.grid))
         moments, solutions, covariance, repairs = _solve(analysis, plan, products)
         del products
         calibrator = Calibrator(analysis, plan, tuple(moments.components.values()))

@@ -48,7 +48,7 @@ def open_fits(path: Path) -> Iterator[Any]:
     from astropy.utils.exceptions import AstropyWarning
 
     if signature(path) != "fits":
-        raise InputError(f"{path} is not a FITS file. Give a HEALPix FITS file, as healpy.write_map makes.")
+        raise InputError(f"{path} is not a FITS file. Give one, as healpy.write_map or pixell.enmap.write_map makes.")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AstropyWarning)
@@ -72,7 +72,7 @@ def table_units(units: Any, hdu: int | str | None, path: Path) -> list[Any]:
     if not tables and hdu is not None and not units[0].header.get("NAXIS", 0):
         raise InputError(f"hdu {hdu!r} of {path} is only a header. Leave 'hdu' out, or choose a later one.")
     if not tables and any(unit.header.get("NAXIS", 0) for unit in units):
-        raise InputError(f"{path} is a flat FITS image, and not a HEALPix table. Project it onto HEALPix pixels first.")
+        raise InputError(f"{path} is a flat FITS image, and a table is needed. Check that it is the right file.")
     if not tables:
         raise InputError(f"{path} holds no table; it may be truncated. Copy it again.")
     return tables

@@ -1,4 +1,4 @@
-"""HEALPix maps from files or arrays, as RING-ordered rows with NaN in the bad pixels."""
+"""Maps from files or arrays, as rows with NaN in the bad pixels: in RING order, or a CAR image's own."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,9 +11,12 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..runtime import threads
+from ..sphere.car import Lattice, car
 from ..sphere.frames import frame_name
+from ..sphere.pixel_grid import PixelGrid, healpix
 from ..sphere.pixels import LARGEST_VALUE, bad_pixels, nside_of
 from .fits_file import column_number, open_fits, read_npy, signature, table_units
+from .image_file import Image, array_image, fits_image
 from .map_columns import Choice, Layout, Wanted, kind_of
 from .sources import MapSource, path_of
 
@@ -40,6 +43,11 @@ class Header:
     convention: str | None = None
     nested: bool = False
     is_file: bool = False
+    lattice: Lattice | None = None  # of a CAR map
+
+    @property
+    def pixels(self) -> PixelGrid:
+        return healpix(self.nside) if self.lattice is None else car(self.lattice)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +63,8 @@ class Loaded:
     def __str__(self) -> str:
         header = self.header
         columns = (f"{c.name or c.number} as {kind}" for c, kind in zip(header.columns, self.kinds, strict=True))
-        grid = f"nside {header.nside}, {'NESTED' if header.nested else 'RING'}, {header.frame or 'no'} coordinates"
+        pixels = header.lattice or f"nside {header.nside}, {'NESTED' if header.nested else 'RING'}"
+        grid = f"{pixels}, {header.frame or 'no'} coordinates"
         files = ", ".join(dict.fromkeys(Path(column.file).name for column in header.columns))
         return f"{files}: column {', '.join(columns)}; {grid}"
 
@@ -88,6 +97,23 @@ def _header(spec: MapSource, columns: Sequence[Column], nside: int, cards: Any, 
     return Header(name, nside, tuple(columns), frame, convention, ordering == "nested", is_file)
 
 
+def _image_header(spec: MapSource, image: Image, name: str, is_file: bool) -> Header:
+    if spec.ordering == "nested":
+        raise InputError(f"ordering is nested, and {name} is a CAR map. Remove it.")
+    columns = [Column(name, k, plane.name, str(plane.unit)) for k, plane in enumerate(image.planes)]
+    header = _header(spec, columns, min(image.lattice.nside, MOST_NSIDE), {**image.cards, "ORDERING": "ring"}, is_file)
+    return replace(header, nside=image.lattice.nside, lattice=image.lattice)
+
+
+def _image_rows(image: Image, numbers: Sequence[int], dtype: Any) -> Array:
+    planes = [image.planes[k].values for k in numbers]
+    with np.errstate(over="ignore", invalid="ignore"):
+        out = np.array(planes, dtype or np.result_type(np.float32, *planes)).reshape(len(planes), -1)
+    if (bad := bad_pixels(out)) is not None:
+        out[bad] = np.nan
+    return out
+
+
 def _is_explicit(table: Any) -> bool:
     return str(table.header.get("INDXSCHM", "")).strip() == "EXPLICIT" or table.columns.names[0].upper() == "PIXEL"
 
@@ -114,7 +140,7 @@ def _rows(spec: MapSource, source: Any, folder: Path) -> tuple[Array, Header] | 
     else:
         values, name = source, "the array"
     if values.ndim not in (1, 2) or not values.size:
-        raise InputError(f"{name} has the shape {values.shape}. Give (npix,) or (ncolumns, npix).")
+        raise InputError(f"{name} has the shape {values.shape}. Give (npix,) or (ncolumns, npix), or add a WCS.")
     nside = nside_of(values.shape[-1], name)
     rows = np.atleast_2d(np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values)
     return rows, _header(spec, [Column(name, k) for k in range(len(rows))], nside, {}, isinstance(source, str))
@@ -126,9 +152,13 @@ def sources_of(spec: MapSource) -> list[Any]:
 
 
 def _source_header(spec: MapSource, source: Any, folder: Path) -> Header:
+    if hasattr(source, "wcs"):
+        return _image_header(spec, array_image(source), "the array", False)
     if (plain := _rows(spec, source, folder)) is not None:
         return plain[1]
     with open_fits(path := path_of(source, folder)) as units:
+        if image := fits_image(units, spec.hdu, path):
+            return _image_header(spec, image, str(path), True)
         return _table_header(spec, units, path)[1]
 
 
@@ -138,6 +168,8 @@ def read_header(spec: MapSource, folder: Path) -> Header:
     if len({header.name for header in headers}) < len(headers):
         raise InputError(f"file is {spec.file}, which names one file twice. Give each once.")
     shared: dict[str, Any] = {}
+    if len({header.lattice for header in headers}) > 1:
+        raise InputError(f"the files {spec.file} differ in their pixels. Bring them to the same.")
     for key, what in {"nside": "nside", "frame": "coordinates", "convention": "sign of U"}.items():
         found = {value: header.name for header in headers if (value := getattr(header, key))}
         if len(found) > 1:
@@ -205,9 +237,13 @@ def _pixel_numbers(table: Any, header: Header, count: int) -> Array | None:
 
 
 def _read_columns(spec: MapSource, source: Any, folder: Path, numbers: Sequence[int], dtype: Any) -> Array:
+    if hasattr(source, "wcs"):
+        return _image_rows(array_image(source), numbers, dtype)
     if (plain := _rows(spec, source, folder)) is not None:
         return _ring_ordered([plain[0][k] for k in numbers], plain[1], None, dtype)
     with open_fits(path := path_of(source, folder)) as units:
+        if image := fits_image(units, spec.hdu, path):
+            return _image_rows(image, numbers, dtype)
         table, header = _table_header(spec, units, path)
         columns = [np.asarray(table.data.field(k + _is_explicit(table))) for k in numbers]
         if any(column.dtype.kind not in "biuf" or column.size != columns[0].size for column in columns):
@@ -234,12 +270,12 @@ def read_map(spec: MapSource, folder: Path, wanted: Wanted, dtype: Any = None) -
     return read_columns(spec, folder, header, choose_columns(spec, header, wanted), dtype)
 
 
-def require_good(values: Array, mask: Array, what: str, good: Array | None = None) -> None:
+def require_good(values: Array, mask: Array, grid: PixelGrid, what: str, good: Array | None = None) -> None:
     """Refuse a map with bad pixels outside the mask."""
     pixels = np.flatnonzero(~(np.isfinite(values) if good is None else good) & (mask > 0))
     if pixels.size:
         kinds = "NaN, UNSEEN, huge or missing" + ("" if good is None else " or negative")
         raise InputError(
-            f"{what} has {pixels.size} bad pixels ({kinds}) outside the mask, such as the RING pixels "
-            f"{pixels[:5].tolist()}. Add them to the mask."
+            f"{what} has {pixels.size} bad pixels ({kinds}) outside the mask, such as "
+            f"{grid.name_pixels(pixels[:5])}. Add them to the mask."
         )

@@ -9,7 +9,7 @@ from ..errors import InputError
 
 
 class MapSource(Protocol):
-    """Where a HEALPix map is, and what its header may not say."""
+    """Where a map is, and what its header may not say."""
 
     @property
     def file(self) -> Any: ...  # a name, a list of names, or an array

@@ -8,16 +8,19 @@ import numpy as np
 
 from ..arrays import Array, resized, safe_ratio
 from ..sphere import alm as harmonic
-from ..sphere.grid import Grid, healpix, multiply
+from ..sphere.grid import multiply
+from ..sphere.pixel_grid import PixelGrid, healpix
 from ..sphere.pixel_window import pixel_window
-from ..sphere.pixels import nside_of
 from ..sphere.resample import degrade, upgrade
 from ..sphere.stokes import Stokes
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """A field's noise in uK^2: a white part, plus an isotropic field times any envelope."""
+    """A field's noise in uK^2: a white part, plus an isotropic field times any envelope.
+
+    Where pixels differ in size, a variance is that of a pixel of the grid's nominal area at the same depth.
+    """
 
     variance: Array | float = 0.0  # of each pixel; (QQ + UU) / 2 for spin 2
     anisotropy: Array | None = None  # ((QQ - UU) / 2, QU) in each pixel
@@ -67,7 +70,7 @@ class ObservedMap:
 
     channel: int
     stokes: Stokes
-    grid: Grid
+    grid: PixelGrid
     fields: tuple[Field, ...]
     templates: Array  # (ntemplates, nrows, npix), to be projected out
     noise_covariance: Array | None = None  # a further, dense part: (nrows npix, nrows npix), one row after another
@@ -75,7 +78,7 @@ class ObservedMap:
 
     @property
     def nside(self) -> int:
-        return nside_of(self.grid.npix)
+        return self.grid.nside
 
     @property
     def signal_lmax(self) -> int:
@@ -153,8 +156,8 @@ class ObservedMap:
         return np.asarray(noise.variance + noise.pattern * np.float32(noise.spectrum[:, ell].mean() / self.grid.area))
 
     def _row_means(self, maps: Sequence[Array | float]) -> Array:
-        both = zip(maps, self.masks, strict=True)
-        means = [v if isinstance(v, float) else float(np.mean(v, where=mask > 0)) for v, mask in both]
+        both, grid = zip(maps, self.masks, strict=True), self.grid
+        means = [v if isinstance(v, float) else grid.mean(v * (m > 0)) / grid.sky_fraction(m) for v, m in both]
         return np.array([means[self.stokes.field_of(x)] for x in range(len(self.stokes))])
 
     @cached_property
@@ -168,7 +171,7 @@ class ObservedMap:
         variance, pattern = self._mean_noise
         return np.asarray(variance * self.grid.area + pattern * self.noise_spectrum(lmax))
 
-    def _sampled(self, lmax: int) -> tuple[Grid, Array]:
+    def _sampled(self, lmax: int) -> tuple[PixelGrid, Array]:
         """The grid whose points sample the sky, and the transfer function, (nrows, l), of what they sample."""
         if self.fine_nside is None:
             return self.grid, self.transfer(lmax).T
@@ -200,7 +203,8 @@ class ObservedMap:
     def times_white_rms(self, values: Array) -> Array:
         """Unit noise given the white noise's covariance in each pixel."""
         roots = [field.noise.white_root for field in self.fields]
-        return multiply(values, self.stokes, [root for root, _ in roots], roots[-1][1])
+        out = multiply(values, self.stokes, [root for root, _ in roots], roots[-1][1])
+        return out if self.grid.density is None else np.divide(out, np.sqrt(self.grid.density), out=out)
 
     def draw_coloured(self, spectrum: Array, rng: np.random.Generator) -> Array:
         """The envelopes times a Gaussian field with a spectrum (l, nrows)."""
@@ -220,6 +224,8 @@ class ObservedMap:
     def apply_pixel_noise(self, values: Array) -> Array:
         """The white and dense parts of the noise covariance, times maps (..., nrows, npix)."""
         out = multiply(values, self.stokes, [f.noise.variance for f in self.fields], self.fields[-1].noise.anisotropy)
+        if self.grid.density is not None:
+            out /= self.grid.density
         if self.noise_covariance is not None:
             out += (values.reshape(-1, len(self.noise_covariance)) @ self.noise_covariance).reshape(values.shape)
         return out

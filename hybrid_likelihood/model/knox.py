@@ -33,7 +33,7 @@ def knox_covariance(survey: Survey, sky: SkyModel, spectra: Sequence[Spectrum], 
     total += np.hstack([_coadded_noise(splits, lmax) for splits in channels])[:, :, None] * np.eye(total.shape[1])
     fsky = np.array(
         [
-            np.mean(np.any([one.masks[stokes.field_of(x)] > 0 for one in splits], axis=0))
+            survey.grid.mean(np.any([one.masks[stokes.field_of(x)] > 0 for one in splits], axis=0))
             for splits in channels
             for x in range(len(stokes))
         ]

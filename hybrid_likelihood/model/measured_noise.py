@@ -10,8 +10,8 @@ from ..arrays import Array, safe_ratio
 from ..errors import InputError
 from ..sphere import alm as harmonic
 from ..sphere.apodise import apodise
-from ..sphere.grid import Grid
-from ..sphere.pixels import is_uneven, nside_of, sample
+from ..sphere.pixel_grid import PixelGrid
+from ..sphere.pixels import is_uneven, sample
 from .field import Noise, variance_by_hits
 
 _SIGNIFICANT = 4.0  # standard errors, below which the noise is taken as white, or as even
@@ -35,12 +35,12 @@ class _Bands:
         return np.asarray(np.add.reduceat(values * modes, self.edges[:-1]) / np.diff(self.edges**2))
 
 
-def _bands(weight: Array, lmax: int, nrows: int) -> _Bands:
+def _bands(weight: Array, grid: PixelGrid, lmax: int, nrows: int) -> _Bands:
     edges = [2, 12]
     while edges[-1] * 1.2 + 8 < lmax:
         edges.append(min(int(edges[-1] * 1.5), edges[-1] + max(12, lmax // 16)))
     rising = np.array([e for e in edges if e < lmax - 3 or e == 2] + [lmax + 1])
-    second, fourth = np.mean(weight**2, dtype=float), np.mean(weight**4, dtype=float)
+    second, fourth = grid.mean(weight**2), grid.mean(weight**4)
     return _Bands(rising, nrows * np.diff(rising**2) * second**2 / fourth, float(second))
 
 
@@ -54,7 +54,7 @@ def _noise_ratio(bands: _Bands, own: Array, difference: Array, factors: tuple[Ar
     return float(ratios[np.argmin(cost), 0])
 
 
-def _pattern(difference: Array, weight: Array, modes: float, grid: Grid) -> Array | None:
+def _pattern(difference: Array, weight: Array, modes: float, grid: PixelGrid) -> Array | None:
     """The smoothed variance of a weighted difference map over its mean, or None if it is even.
 
     Weights that followed the noise's own scatter would bias the cross-spectra. So the pattern has
@@ -63,12 +63,13 @@ def _pattern(difference: Array, weight: Array, modes: float, grid: Grid) -> Arra
     Smoothing fills in the deepest regions, on which an inverse-variance weight leans, and so overstates its noise. A
     second pass smooths the variance over the first pattern. Both are wider, so that a pixel counts no more than in one.
     """
-    width = np.sqrt(_SECOND_PASS * 4 / np.sqrt(modes) * np.mean(weight > 0))
+    width = np.sqrt(_SECOND_PASS * 4 / np.sqrt(modes) * grid.sky_fraction(weight))
     lmax = int(5 / width)
     kernel = np.exp(-0.5 * (width * np.arange(lmax + 1)) ** 2)
 
     def smooth(values: Array) -> Array:
-        return np.asarray(grid.synthesis(harmonic.scale(grid.adjoint(values[None], 0, lmax), kernel), 0)[0].clip(0))
+        alm = grid.adjoint(values[None] * (grid.areas / grid.area), 0, lmax)
+        return np.asarray(grid.synthesis(harmonic.scale(alm, kernel), 0)[0].clip(0))
 
     def over_mean(variance: Array) -> Array:
         top, floor = smooth(variance), 1e-3 * bottom.max()
@@ -77,7 +78,7 @@ def _pattern(difference: Array, weight: Array, modes: float, grid: Grid) -> Arra
     squares, bottom = np.mean(difference**2, axis=0), smooth(weight.astype(float) ** 2)
     pattern = over_mean(squares)
     scatter = np.sqrt(np.average((pattern - 1) ** 2, weights=weight**2))
-    if scatter <= _SIGNIFICANT / 2 * np.sqrt(2 * np.mean(weight > 0) / width**2 / modes):
+    if scatter <= _SIGNIFICANT / 2 * np.sqrt(2 * grid.sky_fraction(weight) / width**2 / modes):
         return None
     return np.asarray(pattern * over_mean(squares / pattern))
 
@@ -107,15 +108,15 @@ def rough_noise(maps: Sequence[Array], mask: Array, hits: Sequence[Array | None]
 
 
 def measure_noise(
-    maps: Sequence[Array], transfers: Array, mask: Array, spin: int, grid: Grid, hits: Mapping[str, Array | None]
+    maps: Sequence[Array], transfers: Array, mask: Array, spin: int, grid: PixelGrid, hits: Mapping[str, Array | None]
 ) -> list[Noise]:
     """The noise of each map of one field.
 
     The maps are brought to a common beam, so that the sky drops out of their differences.
     `transfers` is (nmaps, l). `hits` is keyed by the maps' names; a map that has some takes its pattern from them.
     """
-    lmax, nside = transfers.shape[1] - 1, nside_of(grid.npix)
-    ell, weight = np.arange(lmax + 1), apodise(mask, min(20, 400 / nside))
+    lmax, density = transfers.shape[1] - 1, grid.areas / grid.area
+    ell, weight = np.arange(lmax + 1), apodise(mask, min(20, 400 / grid.nside), grid)
     matching = safe_ratio(np.abs(transfers).min(axis=0), transfers, 1.0)
     alm = []
     for values, factor in zip(maps, matching, strict=True):
@@ -123,8 +124,8 @@ def measure_noise(
         if not spin:  # each map may have its own monopole and dipole
             lowest = grid.synthesis(harmonic.from_real(np.eye(4))[:, None], 0)[:, 0] * weight
             weighted -= np.linalg.solve(lowest @ lowest.T, lowest @ weighted[0]) @ lowest
-        alm.append(harmonic.scale(grid.adjoint(weighted, spin, lmax), factor * grid.area))
-    bands, names, out = _bands(weight, lmax, len(maps[0])), list(hits), []
+        alm.append(harmonic.scale(grid.adjoint(weighted * density, spin, lmax), factor * grid.area))
+    bands, names, out = _bands(weight, grid, lmax, len(maps[0])), list(hits), []
     for i, counts in enumerate(hits.values()):
         j, k = (i + 1) % len(maps), (i + 2) % len(maps)
         difference, factors = alm[i] - alm[j], (bands.mean(matching[i] ** 2), bands.mean(matching[j] ** 2))
@@ -144,7 +145,7 @@ def measure_noise(
             modes = total @ bands.modes * (total @ bands.modes) / (total**2 @ bands.modes)
             pattern = _pattern(grid.synthesis(difference, spin), weight, modes, grid)
             counts = None if pattern is None else 1 / pattern
-        mean = np.average(np.broadcast_to(variance_by_hits(1.0, counts), weight.shape), weights=weight**2)
+        mean = np.average(np.broadcast_to(variance_by_hits(1.0, counts), weight.shape), weights=weight**2 * density)
         noise = Noise(variance_by_hits(float(white / grid.area / mean), counts))
         if excess.any():
             noise = replace(noise, spectrum=np.tile(excess, (len(maps[0]), 1)))

@@ -12,7 +12,8 @@ from ..arrays import Array
 from ..sphere import alm as harmonic
 from ..sphere.coupling import wigner_d
 from ..sphere.frames import rotation
-from ..sphere.grid import Grid, healpix
+from ..sphere.grid import Grid
+from ..sphere.pixel_grid import healpix
 
 _PRECESSION, _BORESIGHT = np.radians(5), np.radians(85)
 _FINEST_LMAX = 1024

@@ -7,8 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..sphere import alm as harmonic
-from ..sphere.grid import Grid
-from ..sphere.pixels import nside_of
+from ..sphere.pixel_grid import PixelGrid
 from ..sphere.stokes import Stokes
 from .field import ObservedMap
 
@@ -33,12 +32,12 @@ class Survey:
         return self.maps[0].stokes
 
     @property
-    def grid(self) -> Grid:
+    def grid(self) -> PixelGrid:
         return self.maps[0].grid
 
     @property
     def nside(self) -> int:
-        return nside_of(self.grid.npix)
+        return self.grid.nside
 
     @property
     def signal_lmax(self) -> int:

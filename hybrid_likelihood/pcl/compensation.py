@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import Array, safe_ratio
 from ..sphere import alm as harmonic
 from ..sphere.coupling import from_angles, to_angles
-from ..sphere.grid import grid_of
+from ..sphere.pixel_grid import PixelGrid
 from ..sphere.pixels import sample_step
 from ..sphere.products import PixelProducts
 
@@ -64,10 +64,9 @@ class Leakage:
         level = self.floor + self.noise * np.broadcast_to(self.variance, mask.shape)[::step].astype(float)
         return np.asarray(mask[::step] / level)
 
-    def leaked(self, weight: Array) -> Array:
+    def leaked(self, weight: Array, grid: PixelGrid) -> Array:
         """The matrix of the second term, times a weight."""
-        grid = grid_of(weight)
-        alm = harmonic.scale(grid.adjoint(weight[None], 0, len(self.excess) - 1), self.excess * grid.area)
+        alm = harmonic.scale(grid.adjoint(weight[None] * grid.areas, 0, len(self.excess) - 1), self.excess)
         return np.asarray(grid.synthesis(alm, 0)[0])
 
     def share(self, weight: Array, products: PixelProducts) -> float:
@@ -78,25 +77,26 @@ class Leakage:
     def loss(self, weight: Array, mask: Array, products: PixelProducts) -> float:
         """A weight's form over the least with no leakage, less 1: about what it adds to the errors."""
         plain, some = self.plain_weight(mask, step := sample_step(mask.size)), weight[::step].astype(float)
-        local = np.mean(safe_ratio(some**2, plain)) / some.mean() ** 2
-        return float((local + self.share(weight, products)) * plain.mean() - 1)
+        grid = products.grid_of(mask)
+        local = grid.mean(safe_ratio(some**2, plain), step) / grid.mean(some, step) ** 2
+        return float((local + self.share(weight, products)) * grid.mean(plain, step) - 1)
 
 
-def compensated(mask: Array, leakage: Leakage, tolerance: float) -> Array:
+def compensated(mask: Array, grid: PixelGrid, leakage: Leakage, tolerance: float) -> Array:
     """The weight with the least form at a given sum, by conjugate gradients, scaled to a largest value of 1.
 
     They stop when a few steps lower the form by a small part of `tolerance`.
     """
     plain = leakage.plain_weight(mask)
     local, weight, residual = safe_ratio(np.ones(1), plain), np.zeros(mask.size), np.ones(mask.size)
-    direction, size, sums = plain, float(plain.sum()), [0.0] * _PATIENCE
+    direction, size, sums = plain, grid.mean(plain), [0.0] * _PATIENCE
     for _ in range(_MOST_STEPS):
-        applied = leakage.leaked(direction) + local * direction
-        step = size / (direction @ applied)
+        applied = leakage.leaked(direction, grid) + local * direction
+        step = size / grid.mean(direction * applied)
         weight += step * direction
         residual -= step * applied
         sums.append(sums[-1] + step * size)
-        size, last = float(plain @ residual**2), size
+        size, last = grid.mean(plain * residual**2), size
         if sums[-1] - sums[-1 - _PATIENCE] < tolerance / 10 * sums[-1] or size < _SOLVED * sums[-1]:
             break
         direction = plain * residual + size / last * direction

@@ -35,7 +35,7 @@ class Projection:
     def of(cls, transform: WeightedTransform, lmax: int, signal_lmax: int, products: PixelProducts) -> "Projection":
         """In full if `lmax` is the transform's or more; and else from the sky's multipoles up to half of it."""
         if lmax >= transform.lmax:
-            factors = [w * np.float64(transform.grid.area) for w in transform.weights]
+            factors = [np.multiply(w, transform.grid.areas, dtype=float) for w in transform.weights]
             return cls(
                 transform, transform.lmax, min(signal_lmax, harmonic.lmax_of(transform.modes)), transform.grid, factors
             )
@@ -121,17 +121,17 @@ def isotropic_change(left: Projection, right: Projection, spectra: Array) -> Arr
 
 def noise_change(projection: Projection, one: ObservedMap, products: PixelProducts) -> Array:
     """`_change` for one map's noise."""
-    transform, lmax, stokes, area = projection.transform, projection.lmax, one.stokes, one.grid.area
+    transform, lmax, stokes, grid = projection.transform, projection.lmax, one.stokes, one.grid
     cross, variance = np.zeros(projection.modes.shape, complex), np.zeros(transform.inverse_gram.shape)
     for k, template in enumerate(transform.templates, transform.lowest):
-        noisy = one.apply_pixel_noise(multiply(template, stokes, transform.weights) * area)
-        cross[k] = pseudo_alm(noisy, stokes, transform.weights, lmax)
+        noisy = one.apply_pixel_noise(multiply(template, stokes, transform.weights) * grid.areas)
+        cross[k] = pseudo_alm(noisy, grid, stokes, transform.weights, lmax)
         variance[k, transform.lowest :] = np.tensordot(
-            transform.templates, multiply(noisy, stokes, transform.weights) * area, 2
+            transform.templates, multiply(noisy, stokes, transform.weights) * grid.areas, 2
         )
     if lowest := transform.lowest:
         alm = products.with_variance([transform.weights[0]] * 2, one.fields[0].noise.variance, lmax + 1)
-        cross[:lowest, 0] = harmonic.times_lowest_modes(alm * area, lmax)
+        cross[:lowest, 0] = harmonic.times_lowest_modes(alm * grid.area, lmax)
         variance[:, :lowest] = harmonic.to_real(cross[:, 0], 1)
         variance[:lowest] = variance[:, :lowest].T.copy()
     change = _change(projection, projection, (cross, cross), variance)

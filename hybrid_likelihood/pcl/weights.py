@@ -94,9 +94,9 @@ def weight_maps(choice: WeightChoice, survey: Survey, noises: Noises, tolerance:
 
     def weight(mask: Array, channel: int, field: int) -> Array:
         if choice.kind == "apodised":
-            return apodise(mask, choice.value)
+            return apodise(mask, choice.value, survey.grid)
         if choice.kind == "compensated":
-            return compensated(mask, noises[channel][field].leakage(choice.span), tolerance)
+            return compensated(mask, survey.grid, noises[channel][field].leakage(choice.span), tolerance)
         if choice.kind == "map":
             return np.asarray(mask * choice.maps[field])
         epsilon = choice.by_channel[channel] if choice.by_channel else 1 if choice.kind == "wmap" else choice.value
@@ -131,7 +131,7 @@ def _regularisers(fields: list[ChannelNoise]) -> list[float]:
 def automatic_weights(survey: Survey, noises: Noises, lmax: int) -> tuple[WeightChoice, ...]:
     """Equal weights; apodised ones if a mask has an edge; inverse variance where uneven noise matters."""
     choices = [WeightChoice("equal")]
-    if not all(mask.all() for mask in survey.masks):
+    if any(map(survey.grid.has_edge, survey.masks)):
         pixel_deg = float(np.degrees(np.sqrt(survey.grid.area)))
         choices.append(WeightChoice("apodised", _rounded(min(max(600 / lmax, 3 * pixel_deg), 15), 2)))
     for values in zip_longest(*map(_regularisers, noises)):

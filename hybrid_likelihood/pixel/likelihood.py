@@ -33,11 +33,11 @@ def pixel_survey(analysis: Analysis) -> Survey:
 def pixel_maps(analysis: Analysis, sky: Sky) -> list[Array]:
     """Their values, each (nrows, npix), from a sky that holds them alone or last."""
     survey = pixel_survey(analysis)
-    maps = listed_maps(sky, survey.stokes)
+    maps = listed_maps(sky, survey.stokes, survey.grid)
     if len(maps) not in (len(survey), len(analysis.maps)):
         raise InputError(f"The sky holds {len(maps)} maps and the experiment {len(survey)}. Give one for each.")
     first = len(maps) - len(survey)
-    return [checked_map(maps[k], k + 1, survey.stokes, [one.masks]) for k, one in enumerate(survey, first)]
+    return [checked_map(maps[k], k + 1, survey.stokes, one.grid, [one.masks]) for k, one in enumerate(survey, first)]
 
 
 def make_bands(bins: Bins, lmin: int, lmax: int) -> Bands:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-import ducc0
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -10,12 +9,12 @@ from matplotlib.figure import Figure
 from ..arrays import Array
 from ..model.field import ObservedMap
 from ..model.theory import dl_factor
-from ..sphere.pixels import nside_of
+from ..sphere.pixel_grid import PixelGrid
 from ..sphere.stokes import Stokes
 from .figures import new_figure, plain
+from .projection import View
 
 _COLUMNS, _PANEL = 3, (4.6, 3.1)
-_WIDTH = 600  # of a map's picture, in points of the sphere
 
 
 def _panels(count: int, title: str) -> tuple[Figure, Iterator[Axes]]:
@@ -23,15 +22,6 @@ def _panels(count: int, title: str) -> tuple[Figure, Iterator[Axes]]:
     figure = new_figure(_PANEL[0] * columns, _PANEL[1] * rows + 0.3)
     figure.suptitle(plain(title))
     return figure, (figure.add_subplot(rows, columns, k + 1) for k in range(count))
-
-
-def mollweide(values: Array, mask: Array | None = None) -> Array:
-    """A map as an image with north up and east to the left. It is NaN off the sphere and under the mask."""
-    x, y = np.meshgrid(np.linspace(-1, 1, _WIDTH + 2)[1:-1], np.linspace(1, -1, _WIDTH // 2 + 2)[1:-1])
-    angle = np.arcsin(y)
-    theta, phi = np.arccos((2 * angle + np.sin(2 * angle)) / np.pi), -np.pi * x / np.cos(angle)
-    pixels = ducc0.healpix.Healpix_Base(nside_of(values.size), "RING").ang2pix(np.stack([theta, phi % (2 * np.pi)], -1))
-    return np.where((np.abs(phi) <= np.pi) & (True if mask is None else mask[pixels] > 0), values[pixels], np.nan)
 
 
 def _draw_map(axes: Axes, image: Array, title: str, *, is_signed: bool = False) -> None:
@@ -62,28 +52,31 @@ def _draw_spectra(transfers: Axes, levels: Axes, one: ObservedMap, signal: Array
 
 def map_figure(title: str, one: ObservedMap, values: Array | None, signal: Array) -> Figure:
     """A map under its mask, with that mask, its noise and its beam. `signal` is its sky's b_l^2 C_l, (l, nrows)."""
-    stokes = one.stokes
+    stokes, view = one.stokes, View.of(one.grid, np.max(one.masks, axis=0))
     variances = {f: one.uneven_variance(f, len(signal) - 1) for f in range(len(one.fields))}
     if one.noise_covariance is not None:
         variances = {f: one.pixel_variance(f) for f in variances}
     variances = {f: variance for f, variance in variances.items() if np.any(variance)}
-    figure, panels = _panels((values is not None) * len(stokes) + len(one.fields) + len(variances) + 2, title)
+    figure, panels = _panels(
+        (values is not None) * len(stokes) + len(one.fields) + len(variances) + 2, title + view.caption
+    )
     for x, row in enumerate(() if values is None else values):
-        image = mollweide(row, one.masks[stokes.field_of(x)])
+        image = view(row, one.masks[stokes.field_of(x)])
         _draw_map(next(panels), image, f"{stokes.name[x]} [uK]", is_signed=True)
     for f, (mask, (_, rows)) in enumerate(zip(one.masks, stokes.spins, strict=True)):
-        _draw_map(next(panels), mollweide(mask), f"Mask of {stokes.name[rows]}")
+        _draw_map(next(panels), view(mask), f"Mask of {stokes.name[rows]}")
         if f in variances:
-            image = np.sqrt(mollweide(np.broadcast_to(variances[f], mask.shape), mask))
+            image = np.sqrt(view(np.broadcast_to(variances[f] * one.grid.area / one.grid.areas, mask.shape), mask))
             _draw_map(next(panels), image, f"Noise rms of {stokes.name[rows]} [uK a pixel]")
     _draw_spectra(next(panels), next(panels), one, signal)
     return figure
 
 
-def weight_figure(title: str, weights: Mapping[str, Sequence[Array]], stokes: Stokes) -> Figure:
+def weight_figure(title: str, weights: Mapping[str, Sequence[Array]], stokes: Stokes, grid: PixelGrid) -> Figure:
     """Each PCL weight of one map, for each field."""
-    figure, panels = _panels(len(weights) * len(stokes.spins), title)
+    view = View.of(grid, np.any([weight != 0 for maps in weights.values() for weight in maps], axis=0))
+    figure, panels = _panels(len(weights) * len(stokes.spins), title + view.caption)
     for name, maps in weights.items():
         for weight, (_, rows) in zip(maps, stokes.spins, strict=True):
-            _draw_map(next(panels), mollweide(weight), f"{name}, {stokes.name[rows]}")
+            _draw_map(next(panels), view(weight), f"{name}, {stokes.name[rows]}")
     return figure

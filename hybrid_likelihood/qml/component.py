@@ -65,7 +65,7 @@ def fisher_matrix(statistic: Statistic, response: Array, count: int) -> Array:
 
 def e_matrix(filters: Sequence[Filter], statistic: Statistic, ell: int, kind: str) -> Array:
     """E^l = sum_m z_lm z_lm^T / 2, equation 24b, where u_lm = z_lm . x; over all pixels of all maps, end to end."""
-    nrows, npix = len(statistic.stokes), filters[0].transform.grid.npix
+    nrows, npix = len(statistic.stokes), (grid := filters[0].transform.grid).whole.npix
     if kind not in statistic.kinds or not 2 <= ell <= statistic.bands.lmax:
         raise InputError(
             f"There is no E-matrix for '{kind}' at l = {ell}. Choose from {', '.join(statistic.kinds)}, "
@@ -75,7 +75,8 @@ def e_matrix(filters: Sequence[Filter], statistic: Statistic, ell: int, kind: st
     units = harmonic.from_real(np.eye(2 * ell + 1, (filters[0].lmax + 1) ** 2, ell**2))
 
     def z(number: int, row: int) -> Array:
-        return np.array([filters[number].adjoint(np.outer(np.eye(nrows)[row], unit)).ravel() for unit in units])
+        maps = np.array([filters[number].adjoint(np.outer(np.eye(nrows)[row], unit)) for unit in units])
+        return grid.expand(maps).reshape(len(units), -1)
 
     half = np.zeros((len(filters), nrows * npix) * 2)
     for s, i, x, j, y, coefficient in statistic.terms:

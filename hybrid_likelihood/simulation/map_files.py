@@ -1,4 +1,4 @@
-"""Simulated skies as HEALPix FITS files."""
+"""Simulated skies as FITS files."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,8 +9,11 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..io import store
+from ..io.image_file import write_image
 from ..io.map_file import SIMULATED, is_simulation
 from ..io.units import IN_UK
+from ..model.survey import Survey
+from ..sphere.car import Car
 from ..sphere.frames import LETTERS
 from .journal import Task, run_tasks
 from .parallel import Ranks
@@ -22,18 +25,22 @@ def _require_replaceable(path: Path) -> None:
         raise InputError(f"{path} exists and is not a simulation. Delete it, or choose another name.")
 
 
-def _write(path: Path, values: Array, stokes_name: str, frame: str, unit: str, cards: list[tuple[str, Any]]) -> None:
+def _write(path: Path, values: Array, survey: Survey, frame: str, unit: str, cards: list[tuple[str, Any]]) -> None:
     import healpy
 
+    values, cards = values / IN_UK[unit], [("ORIGIN", SIMULATED), *cards, ("POLCCONV", "COSMO")]
     with store.atomic(path) as partial:
+        if isinstance(survey.grid, Car):
+            write_image(partial, values, survey.grid.lattice, frame, dict(cards, BUNIT=f"{unit}_CMB"))
+            return
         healpy.write_map(
             partial,
-            values / IN_UK[unit],
+            values,
             dtype=np.float64,
             coord=LETTERS[frame],
-            column_names=[f"{letter}_STOKES" for letter in stokes_name.replace("T", "I")],
+            column_names=[f"{letter}_STOKES" for letter in survey.stokes.name.replace("T", "I")],
             column_units=f"{unit}_CMB",
-            extra_header=[("ORIGIN", SIMULATED), *cards, ("POLCCONV", "COSMO")],
+            extra_header=cards,
         )
 
 
@@ -70,7 +77,7 @@ def write_skies(
         for place, unit, values in zip(places, units, sky if isinstance(sky, list) else [sky], strict=True):
             path = place if single else place / f"sky_{index:05d}.fits"
             _require_replaceable(path)
-            _write(path, values, simulator.analysis.survey.stokes.name, frame, unit, cards)
+            _write(path, values, simulator.analysis.survey, frame, unit, cards)
         return np.zeros(0)
 
     journal = store.check_writable(output.with_name(f"{output.name}.resume") if single else output / "skies.resume")

@@ -18,7 +18,7 @@ from ..model.sky import SkyModel
 from ..model.sky_values import as_sky
 from ..model.survey import Survey
 from ..model.theory import Theory
-from ..sphere.pixel_window import pixel_window
+from ..sphere.car import Car
 from ..sphere.resample import degrade
 from .stripes import draw_stripes
 
@@ -54,7 +54,7 @@ def beam_ratios(one: ObservedMap, error: float, has_pixel_window: bool) -> list[
     for field, (spin, _) in zip(one.fields, one.stokes.spins, strict=True):
         beam = np.abs(field.transfer)
         if has_pixel_window:
-            beam = safe_ratio(beam, pixel_window(one.nside, one.signal_lmax, spin))
+            beam = safe_ratio(beam, one.grid.window(one.signal_lmax, spin, field.mask))
         ratios.append(np.where(beam > 0, beam / beam.max(), 1) ** ((1 + error) ** 2 - 1))
     return ratios
 
@@ -87,6 +87,8 @@ class Simulator:
             raise InputError("With no signal and a noise_scale of 0 the maps would be empty. Keep one of the two.")
         if self.stripes and not (self.noise_scale and any(one.has_white_noise for one in self.analysis.survey)):
             raise InputError("Stripes scale with the white noise, and there is none. Give the maps a noise rms.")
+        if self.stripes and isinstance(self.analysis.survey.grid, Car):
+            raise InputError("Stripes follow a satellite's scan on HEALPix pixels. Give CAR maps' noise a 'knee'.")
         _require_possible(self.sky, self._lmax)
 
     @property
@@ -158,7 +160,7 @@ class Simulator:
             for values, noise in zip(maps[number::count], self._noise(index, number), strict=True):
                 noise *= self.noise_scale
                 values += noise
-        return as_sky(maps)
+        return as_sky(maps, self.analysis.survey.grid)
 
 
 def simulator_of(experiment: "Experiment", seed: int, **options: Any) -> Simulator:

@@ -1,8 +1,9 @@
 """Spherical transforms as plain sums over the points of a grid."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
 from typing import Any
 
 import ducc0
@@ -11,34 +12,67 @@ import numpy as np
 from ..arrays import Array
 from ..runtime import threads
 from . import alm as harmonic
-from .pixels import nside_of
 from .stokes import Stokes
+
+_BLOCK_POINTS, _BLOCK_RINGS = 2**23, 256  # rings that are partly used are transformed in blocks of this size
+
+
+def _options(rings: dict[str, Array], lmax: int) -> dict[str, Any]:
+    # With more rings than multipoles, it pays to interpolate between fewer. That is good to 1e-11.
+    interpolate = lmax > 1000 and len(rings["theta"]) > 1.5 * lmax
+    return {"lmax": lmax, "nthreads": threads(), "theta_interpol": interpolate, **rings}
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Points on rings, each with an area: HEALPix pixels in RING order, or a quadrature rule."""
+    """Points on rings, each with an area: pixels, or a quadrature rule."""
 
     rings: dict[str, Array]
     npix: int
     area: Array | float
+    #: where each point lies in the rings laid end to end, unless they are all used in order; ring after ring
+    placed: Array | None = field(default=None, kw_only=True)
 
-    def _options(self, lmax: int) -> dict[str, Any]:
-        # With more rings than multipoles, it pays to interpolate between fewer. That is good to 1e-11.
-        interpolate = lmax > 1000 and len(self.rings["theta"]) > 1.5 * lmax
-        return {"lmax": lmax, "nthreads": threads(), "theta_interpol": interpolate, **self.rings}
+    @cached_property
+    def _blocks(self) -> list[tuple[dict[str, Array], slice, Array]]:
+        """Some rings, the points that lie on them, and where."""
+        assert self.placed is not None
+        starts, out = self.rings["ringstart"], []
+        ring = np.searchsorted(starts.astype(int), self.placed, "right") - 1
+        count = max(_BLOCK_RINGS, _BLOCK_POINTS // int(self.rings["nphi"].max()))
+        for first in range(0, len(starts), count):
+            rings = {key: values[first : first + count] for key, values in self.rings.items()}
+            points = slice(*np.searchsorted(ring, [first, first + count]))
+            rings["ringstart"] = rings["ringstart"] - starts[first]
+            out.append((rings, points, self.placed[points] - int(starts[first])))
+        return out
 
     def synthesis(self, alm: Array, spin: int, out: Array | None = None) -> Array:
         """sum_lm a_lm Y_lm(i): from ([n,] 1 or 2, nalm) to ([n,] 1 or 2, npix)."""
         lmax = harmonic.lmax_of(alm)
         if lmax < spin:
             alm, lmax = harmonic.resize(alm, spin), spin
-        return np.asarray(ducc0.sht.synthesis(alm=alm, map=out, spin=spin, **self._options(lmax)))
+        if self.placed is None:
+            return np.asarray(ducc0.sht.synthesis(alm=alm, map=out, spin=spin, **_options(self.rings, lmax)))
+        out = np.empty((*alm.shape[:-1], self.npix), alm.real.dtype) if out is None else out
+        for index, (rings, points, places) in product(np.ndindex(alm.shape[:-2]), self._blocks):
+            values = ducc0.sht.synthesis(alm=alm[index], spin=spin, **_options(rings, lmax))
+            out[index][:, points] = values.take(places, axis=1)
+        return out
 
     def adjoint(self, maps: Array, spin: int, lmax: int, out: Array | None = None) -> Array:
         """sum_i x_i Y*_lm(i), with no area, ring weight or iteration: the transpose of synthesis."""
-        options = self._options(lmax)
-        return np.asarray(ducc0.sht.adjoint_synthesis(map=maps, alm=out, spin=spin, **options))
+        if self.placed is None:
+            return np.asarray(ducc0.sht.adjoint_synthesis(map=maps, alm=out, spin=spin, **_options(self.rings, lmax)))
+        out = np.empty((*maps.shape[:-1], harmonic.size(lmax)), np.result_type(maps, 1j)) if out is None else out
+        out[:] = 0
+        for rings, points, places in self._blocks:
+            values = np.zeros((maps.shape[-2], int(rings["nphi"].sum())), maps.dtype)
+            for index in np.ndindex(maps.shape[:-2]):
+                for row, own in zip(values, maps[index], strict=True):
+                    row[places] = own[points]
+                out[index] += ducc0.sht.adjoint_synthesis(map=values, spin=spin, **_options(rings, lmax))
+        return out
 
     def to_maps(self, alm: Array, stokes: Stokes) -> Array:
         """Synthesis of every field: from (..., nrows, nalm) to (..., nrows, npix)."""
@@ -53,18 +87,6 @@ class Grid:
         for spin, rows in stokes.spins:
             self.adjoint(maps[..., rows, :], spin, lmax, alm[..., rows, :])
         return alm
-
-
-@lru_cache(maxsize=16)
-def healpix(nside: int) -> Grid:
-    """The centres of the HEALPix pixels."""
-    npix = 12 * nside**2
-    return Grid(ducc0.healpix.Healpix_Base(nside, "RING").sht_info(), npix, 4 * np.pi / npix)
-
-
-def grid_of(values: Array) -> Grid:
-    """The grid of a map, or of a stack of them."""
-    return healpix(nside_of(values.shape[-1]))
 
 
 def gauss_legendre(degree: int) -> Grid:

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..arrays import Array
 from . import alm as harmonic
-from .grid import gauss_legendre, grid_of
+from .grid import gauss_legendre
+from .pixel_grid import PixelGrid, healpix_of
 from .pixels import are_equal, nside_of
 from .resample import upgrade
 
@@ -14,9 +15,13 @@ Key = tuple[int, ...]
 
 
 class PixelProducts:
-    """A cache of sum_i Omega_i f_i g_i ... Y*_lm(i) (equations 4, 15b and 50b), keyed by the factors' identity."""
+    """A cache of sum_i Omega_i f_i g_i ... Y*_lm(i) (equations 4, 15b and 50b), keyed by the factors' identity.
 
-    def __init__(self) -> None:
+    Maps lie on `grid`, or else on HEALPix pixels of any size.
+    """
+
+    def __init__(self, grid: PixelGrid | None = None) -> None:
+        self._grid = grid
         self._maps: dict[int, Array] = {}
         self._keys: dict[Key, Key] = {}
         self._alm: dict[Key, Array] = {}
@@ -25,6 +30,9 @@ class PixelProducts:
         self._sampled: dict[tuple[Key, int], Array] = {}
         self._whole: dict[Key, Array] = {}
         self._work = np.empty(0)
+
+    def grid_of(self, values: Array) -> PixelGrid:
+        return self._grid if self._grid is not None and self._grid.npix == values.shape[-1] else healpix_of(values)
 
     def _absorbs(self, mask: Array, other: Array) -> bool:
         """Whether `mask` is 1 wherever `other` is not 0, so that it drops out of their product."""
@@ -70,20 +78,23 @@ class PixelProducts:
         return level, [shared]
 
     def _product(self, key: Key) -> Array:
+        """With the pixels' density."""
         factors = [self._maps[k] for k in key]
         npix = max(f.size for f in factors)
         if self._work.size != npix:  # reused, since fresh memory costs as much as a transform
             self._work = np.empty(npix)
-        self._work[:] = upgrade(factors[0], nside_of(npix))
-        for factor in factors[1:]:
-            self._work *= upgrade(factor, nside_of(npix))
+        first, *others = (f if f.size == npix else upgrade(f, nside_of(npix)) for f in factors)
+        self._work[:] = first
+        for factor in [*others, self.grid_of(self._work).density]:
+            if factor is not None:
+                self._work *= factor
         return self._work
 
     def alm(self, key: Key, lmax: int) -> Array:
         """The product's a_lm. Coarser factors are copied onto the finest grid."""
         if key not in self._alm or harmonic.lmax_of(self._alm[key]) < lmax:
             product = self._product(key)
-            grid = grid_of(product)
+            grid = self.grid_of(product)
             self._alm[key] = grid.adjoint(product[None], 0, lmax)[0]
             self._alm[key] *= grid.area
         return harmonic.resize(self._alm[key], lmax)
@@ -114,7 +125,7 @@ class PixelProducts:
 
     def anisotropy_alm(self, factors: Sequence[Array], anisotropy: Array, lmax: int) -> Array:
         """The spin-4 coefficients, (2, nalm), of a product times a pair of maps."""
-        grid = grid_of(anisotropy)
+        grid = self.grid_of(anisotropy)
         return grid.adjoint(self._product(self.key(factors)) * anisotropy * grid.area, 4, max(lmax, 4))
 
     def trim(self, lmax: int) -> None:

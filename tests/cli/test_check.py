@@ -7,7 +7,8 @@ import pytest
 import yaml
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.plotting.inputs import mollweide
+from hybrid_likelihood.plotting.projection import View
+from hybrid_likelihood.sphere.pixel_grid import healpix
 from tests import small
 from tests.config.files import write
 
@@ -77,5 +78,13 @@ def test_it_takes_channels_and_polarisation(run, channels):
 def test_the_pictures_are_oriented_as_healpy_s():
     values = np.arange(3072.0)
     theirs = hp.projector.MollweideProj(xsize=600).projmap(values, lambda *v: hp.vec2pix(16, *v))[::-1]
-    ours = mollweide(values)
+    ours = View.of(healpix(16), np.ones(3072))(values)
     assert np.mean(ours == theirs, where=np.isfinite(theirs)) > 0.75 > 0.1 > np.mean(ours[:, ::-1] == theirs)
+
+
+def test_a_patch_fills_its_picture_with_north_up_and_east_to_the_left():
+    lon, lat = hp.pix2ang(64, np.arange(49152), lonlat=True)
+    mask = hp.ang2vec(lon, lat, lonlat=True) @ hp.ang2vec(50, -40, lonlat=True) > np.cos(np.radians(10))
+    view = View.of(healpix(64), mask)
+    assert np.isfinite(view(lon, mask)).mean() > 0.6
+    assert np.nanmean(np.diff(view(lon, mask), axis=1)) < -0.02 and np.nanmean(np.diff(view(lat, mask), axis=0)) < -0.02

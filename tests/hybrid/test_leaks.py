@@ -15,6 +15,7 @@ from hybrid_likelihood.hybrid.plan import make_plan
 from hybrid_likelihood.model.bands import Bands
 from hybrid_likelihood.pcl.compensation import Leakage, compensated, leak_kernel
 from hybrid_likelihood.sphere.coupling import coupling_matrix
+from hybrid_likelihood.sphere.pixel_grid import healpix
 from hybrid_likelihood.sphere.pixel_window import pixel_window
 from hybrid_likelihood.sphere.products import PixelProducts
 from tests import small, toy
@@ -49,7 +50,10 @@ def test_the_weight_solves_the_dense_problem_and_keeps_to_a_soft_mask():
     points, ell = np.array(hp.pix2vec(4, kept)), np.arange(len(leakage.excess))
     matrix = np.polynomial.legendre.legval(points.T @ points, leakage.excess * (2 * ell + 1) / 192)
     plain = leakage.plain_weight(mask)[kept]
-    best, weight = np.linalg.solve(matrix + np.diag(1 / plain), np.ones(len(kept))), compensated(mask, leakage, 1e-9)
+    best, weight = (
+        np.linalg.solve(matrix + np.diag(1 / plain), np.ones(len(kept))),
+        compensated(mask, healpix(4), leakage, 1e-9),
+    )
     np.testing.assert_allclose(weight[kept], best / best.max(), atol=1e-4)
     assert not weight[mask == 0].any() and np.abs(weight[kept] - plain / plain.max()).max() > 0.2
 

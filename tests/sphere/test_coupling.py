@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from hybrid_likelihood.sphere import alm as harmonic
 from hybrid_likelihood.sphere.coupling import coupling_matrix, wigner_d, xi_by_quadrature, xi_matrix
-from hybrid_likelihood.sphere.grid import healpix
+from hybrid_likelihood.sphere.pixel_grid import healpix
 from hybrid_likelihood.sphere.stokes import STOKES
 from tests.harmonics import small_d, synthesis_matrix, three_j
 

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hybrid_likelihood.sphere import alm as harmonic
-from hybrid_likelihood.sphere.grid import band_limited, gauss_legendre, healpix, multiply
+from hybrid_likelihood.sphere.grid import band_limited, gauss_legendre, multiply
+from hybrid_likelihood.sphere.pixel_grid import healpix
 from hybrid_likelihood.sphere.stokes import STOKES
 from tests.harmonics import synthesis_matrix
 

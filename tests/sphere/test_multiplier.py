@@ -2,8 +2,8 @@ import numpy as np
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from hybrid_likelihood.sphere.grid import healpix
 from hybrid_likelihood.sphere.multiplier import Multiplier
+from hybrid_likelihood.sphere.pixel_grid import healpix
 from hybrid_likelihood.sphere.stokes import STOKES
 from tests.harmonics import synthesis_matrix
 

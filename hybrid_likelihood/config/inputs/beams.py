@@ -115,7 +115,7 @@ def _width_arcmin(beam: Array) -> float:
     return float(60 * np.degrees(np.sqrt(8 * np.log(2) * variance)))
 
 
-def load_transfer(key: str, own: MapEntry, spin: int, lmax: int, top: int, record: Record) -> Array:
+def load_transfer(key: str, own: MapEntry, spin: int, mask: Array, *, lmax: int, top: int, record: Record) -> Array:
     """A field's beam times its pixel window, to `top`. It must pass some signal up to `lmax`."""
     entry, grid = own.spec, own.grid
     with under(f"{key}.beam"):
@@ -134,5 +134,5 @@ def load_transfer(key: str, own: MapEntry, spin: int, lmax: int, top: int, recor
     record.add(f"{key}.beam", beam[2:] if given else f"{(spec and spec.fwhm_arcmin) or 0:.10g} arcmin")
     record.add(f"{key}.pixel_window", entry.pixel_window)
     if entry.pixel_window:
-        return np.asarray(beam * pixel_window(grid.nside, top, spin))
+        return np.asarray(beam * grid.pixels.window(top, spin, mask))
     return beam * averaging_window(own, top, spin) if own.nside > grid.nside else beam

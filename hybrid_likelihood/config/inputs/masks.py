@@ -1,9 +1,8 @@
 """Masks, brought to the maps' resolution and coordinates."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 
-import ducc0
 import numpy as np
 
 from ...arrays import Array
@@ -11,8 +10,8 @@ from ...errors import InputError, under
 from ...io.map_file import Header, read_header
 from ...remarks import understood, warn
 from ...sphere.frames import rotation
-from ...sphere.grid import healpix
-from ...sphere.resample import degrade, pixel_chunks, upgrade
+from ...sphere.pixel_grid import Healpix, PixelGrid, healpix
+from ...sphere.resample import degrade, upgrade
 from ...sphere.stokes import Stokes
 from .. import schema
 from ..fingerprints import Record
@@ -20,17 +19,24 @@ from ..sections import Split
 from .mask_files import mask_columns, read_mask
 from .sky_grid import SkyGrid
 
+_CHUNK = 2**21
 _NOTABLE_LOSS = 0.1  # of the sky that a mask keeps, which adds 5% to the errors
 
 
-def galactic_cut(nside: int, cut_deg: float, frame: str = "galactic") -> Array:
+def _directions(grid: PixelGrid) -> Iterator[Array]:
+    for start in range(0, grid.npix, _CHUNK):
+        yield grid.vectors(np.arange(start, min(start + _CHUNK, grid.npix)))
+
+
+def galactic_cut(grid: PixelGrid, cut_deg: float, frame: str = "galactic") -> Array:
     """1 where the Galactic latitude of a pixel's centre is at least the cut, in either hemisphere."""
     least = np.sin(np.radians(cut_deg)) - 1e-12
-    if frame == "galactic":
-        rings = healpix(nside).rings
-        return np.repeat(np.abs(np.cos(rings["theta"])) >= least, rings["nphi"].astype(int)).astype(np.float32)
+    if frame == "galactic" and isinstance(grid, Healpix):
+        return np.repeat(np.abs(np.cos(grid.rings["theta"])) >= least, grid.rings["nphi"].astype(int)).astype(
+            np.float32
+        )
     pole = rotation("galactic", frame)[:, 2]
-    return np.concatenate([np.abs(vectors @ pole) >= least for vectors in pixel_chunks(nside)]).astype(np.float32)
+    return np.concatenate([np.abs(vectors @ pole) >= least for vectors in _directions(grid)]).astype(np.float32)
 
 
 def resampled_mask(mask: Array, nside: int, threshold: float = 1.0) -> Array:
@@ -41,35 +47,43 @@ def resampled_mask(mask: Array, nside: int, threshold: float = 1.0) -> Array:
     return np.where(kept >= threshold - 1e-9, mean / np.maximum(kept, threshold), 0).clip(0, 1).astype(np.float32)
 
 
-def sky_fraction(mask: Array) -> float:
-    return float(np.count_nonzero(mask) / mask.size)
-
-
 def report_loss(what: str, before: Array, after: Array, remedy: str) -> None:
     """Say how much sky a mask has lost to larger pixels."""
-    old, new = sky_fraction(before), sky_fraction(after)
+    old, new = np.mean(before > 0), np.mean(after > 0)
     understood(text := f"{what} keeps {new:.1%} of the sky, of the {old:.1%} that it kept in finer pixels")
     if new < (1 - _NOTABLE_LOSS) * old:
         warn(f"{text[0].upper()}{text[1:]}. {remedy}")
 
 
-def _turned(mask: Array, header: Header, grid: SkyGrid) -> Array:
-    grid.require_known_frame(header)
-    warn(
-        f"The mask {header.name} is in {header.frame} coordinates, and was turned to the maps' {grid.frame} "
-        "ones. Its edges may move by up to a pixel."
-    )
-    base, matrix = ducc0.healpix.Healpix_Base(header.nside, "RING"), rotation(grid.frame, str(header.frame))
-    chunks = pixel_chunks(max(header.nside, grid.finest))
-    return np.concatenate([mask[base.vec2pix(vectors @ matrix.T)] for vectors in chunks])
+def _moved(mask: Array, header: Header, grid: SkyGrid) -> Array:
+    """Its values at the centres of the maps' own pixels, or of finer HEALPix ones if it has those."""
+    start = f"The mask {header.name} "
+    if header.frame not in (None, grid.frame):
+        grid.require_known_frame(header)
+        start += f"is in {header.frame} coordinates, and was turned to the maps' {grid.frame} ones"
+    else:
+        if header.frame is None:
+            raise InputError(
+                f"{header.name} has other pixels than the maps, and does not give its coordinates. Add them, as in "
+                "{file: ..., coordinates: galactic}."
+            )
+        start += f"has {header.pixels.describe()}, and was sampled at the centres of the maps' pixels"
+    warn(f"{start}. Its edges may move by up to a pixel.")
+    matrix, is_nested = rotation(grid.frame, str(header.frame)), grid.lattice is None and header.lattice is None
+    target = grid.pixels if grid.lattice else healpix(max(header.nside * is_nested, grid.finest))
+    return np.concatenate([header.pixels.sampled(mask, vectors @ matrix.T) for vectors in _directions(target)])
 
 
 def _from_file(spec: schema.Mask, header: Header, spin: int, grid: SkyGrid) -> Array:
     """No pixel of a finer sky map is kept unless its own mask keeps it."""
     given, loaded = read_mask(spec, grid.folder, header, spin)
     understood(str(loaded))
-    if header.frame not in (None, grid.frame):
-        given = _turned(given, header, grid)
+    if header.frame not in (None, grid.frame) or not grid.fits(header):
+        given = _moved(given, header, grid)
+    else:
+        given = grid.aligned(given[None], header, 0)[0]
+    if grid.lattice:
+        return given
     if given.size <= 12 * grid.nside**2:
         return upgrade(given, grid.nside)
     mask = resampled_mask(given, grid.finest, spec.threshold) if given.size > 12 * grid.finest**2 else given
@@ -96,12 +110,16 @@ def _factor(split: Split[schema.Mask], stokes: Stokes, grid: SkyGrid) -> list[Ar
             continue
         if header is not None:
             found[key] = _from_file(spec, header, spin, grid)
+        elif spec.galactic_cut_deg is not None and grid.lattice:
+            found[key] = galactic_cut(grid.pixels, spec.galactic_cut_deg, grid.frame)
         elif spec.galactic_cut_deg is not None:
-            found[key] = resampled_mask(galactic_cut(grid.finest, spec.galactic_cut_deg, grid.frame), grid.nside)
+            found[key] = resampled_mask(
+                galactic_cut(healpix(grid.finest), spec.galactic_cut_deg, grid.frame), grid.nside
+            )
         elif spec.model_fields_set:
             raise InputError("it has no file. Add one, or write 'mask: none'.")
         else:
-            found[key] = np.ones(12 * grid.nside**2, np.float32)
+            found[key] = np.ones(grid.pixels.npix, np.float32)
     return [found[key] for key in keys]
 
 

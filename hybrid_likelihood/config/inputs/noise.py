@@ -77,7 +77,7 @@ class NoiseReader:
         else:
             white = rows["QQ" if spin else "TT"]
         good = white >= (0 if anisotropy is None else np.hypot(*anisotropy) * (1 - 1e-6))
-        require_good(white, mask, f"the variance in {name}", good)
+        require_good(white, mask, self.entry.grid.pixels, f"the variance in {name}", good)
         white = np.where(good, white, white[good].mean()).astype(np.float32)
         self.record("variance", white)
         if anisotropy is not None:
@@ -141,7 +141,7 @@ class NoiseReader:
         shape = (ell >= 2) * (np.maximum(ell, noise.flat_below or 2) / noise.knee) ** noise.slope
         if self.entry.nside > self.entry.grid.nside:
             shape *= averaging_window(self.entry, top, spin) ** 2
-        spectrum = np.tile(level * np.pi / (3 * self.entry.grid.nside**2) * shape, (2 if spin else 1, 1))
+        spectrum = np.tile(level * self.entry.grid.pixels.area * shape, (2 if spin else 1, 1))
         return spectrum, np.asarray(variance / np.float32(level)) if np.ndim(variance) and level else None
 
     def _correlated(self, correlation: float, variance: Array | float, anisotropy: Array | None, size: int) -> Array:
@@ -155,7 +155,9 @@ class NoiseReader:
     def _level(self, noise: schema.Noise) -> float:
         """The variance of a pixel with the mean hit count."""
         nside = self.entry.grid.nside
-        pixel_arcmin = 60 * np.degrees(np.sqrt(np.pi / 3)) / nside
+        if noise.rms and self.entry.grid.lattice:
+            raise InputError("rms is for pixels of one size, and CAR's differ. Give uK_arcmin, or a variance map.")
+        pixel_arcmin = 60 * np.degrees(np.sqrt(self.entry.grid.pixels.area))
         level = float(((noise.rms or 0) * (nside / self.entry.nside) or (noise.uK_arcmin or 0) / pixel_arcmin) ** 2)
         self.record("rms", f"{level**0.5:.7g}")
         return level
@@ -169,6 +171,7 @@ class NoiseReader:
         noise = given[0] if given else None
         if noise is None or noise.covariance is None:
             return None
+        self.entry.grid.require_healpix("covariance")
         matrix, name, units = load_covariance(noise.covariance, self.stokes, masks, self.entry.grid, self.entry.header)
         matrix *= variance_unit(noise, self.entry, units, name, isinstance(noise.covariance.file, str), (2,))
         if "U" in self.stokes.name and is_iau(self.entry, noise.covariance.polarisation_convention):

@@ -11,7 +11,6 @@ from ...io.map_file import Header, choose_columns, read_columns, read_header
 from ...io.units import agreed_unit, is_inverse, parse_unit, unit_name
 from ...model.scan import planck_like_hits
 from ...remarks import understood, warn
-from ...sphere.resample import resample
 from .. import schema
 from .frequencies import in_uk_cmb
 from .sky_grid import MapEntry, is_planck_like
@@ -50,6 +49,7 @@ def load_hits(spec: schema.MapFile, entry: MapEntry, binned: int, record: Callab
     """
     grid = entry.grid
     if is_planck_like(spec):
+        grid.require_healpix("planck_like")
         record("hits", f"planck_like, {grid.frame}")
         return planck_like_hits(grid.nside, grid.frame)
     loaded = grid.read(_own(spec, entry), Wanted([["hits"]], [["hits"]]), np.float32)
@@ -63,12 +63,15 @@ def load_hits(spec: schema.MapFile, entry: MapEntry, binned: int, record: Callab
         raise InputError(f"the hits of {header.name} are in {loaded.units[0]}. Give such a map as 'variance'.")
     _note_resampling("hits", header, entry)
     record("hits", hits[0])
-    hits = resample(hits, min(header.nside, binned))
+    if (density := grid.pixels.density) is not None:  # hits in a pixel of the nominal area
+        hits = hits[0] / density
+        return np.asarray(hits * (grid.pixels.sky_fraction(hits) / grid.pixels.mean(hits)), np.float32)
+    hits = grid.resampled(hits, min(header.nside, binned))
     hits = hits / np.float32(hits.sum(dtype=float) / np.count_nonzero(hits))
     if hits.size <= 12 * grid.nside**2:
-        return np.asarray(resample(hits, grid.nside)[0])
+        return np.asarray(grid.resampled(hits)[0])
     with np.errstate(divide="ignore"):
-        return np.asarray(1 / resample(1 / hits, grid.nside)[0])
+        return np.asarray(1 / grid.resampled(1 / hits)[0])
 
 
 def variance_unit(
@@ -140,11 +143,11 @@ def _variances(
         raise InputError(f"{header.name} is in {plain[0]}, so it holds no inverse variances. Give it as 'variance'.")
     factor = variance_unit(noise, entry, loaded.units, header.name, header.is_file, (-2 if inverse else 2,))
     _note_resampling("variances", header, entry)
-    rows = dict(zip(loaded.kinds, loaded.values, strict=True))
+    rows = dict(zip(loaded.kinds, grid.aligned(loaded.values, header, 0 if inverse else np.nan), strict=True))
     rows = _inverted(rows) if inverse else rows
     signs = {"QU": -1 if is_iau(entry, header.convention) else 1}
-    factor *= (grid.nside / header.nside) ** 2
-    return {kind: resample(row[None], grid.nside)[0] * (factor * signs.get(kind, 1)) for kind, row in rows.items()}
+    scale = factor * (grid.nside / header.nside) ** 2 * (grid.pixels.areas / grid.pixels.area)
+    return {kind: grid.resampled(row[None])[0] * (scale * signs.get(kind, 1)) for kind, row in rows.items()}
 
 
 def _source(noise: schema.Noise, entry: MapEntry) -> tuple[schema.MapFile, Header]:

@@ -5,11 +5,17 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ...arrays import Array
 from ...errors import InputError
 from ...io.map_columns import Wanted
 from ...io.map_file import Header, Loaded, read_header, read_map, sources_of
 from ...io.sources import path_of
 from ...remarks import understood
+from ...sphere.car import Lattice, car
+from ...sphere.pixel_grid import PixelGrid, healpix
+from ...sphere.resample import resample
 from .. import schema
 from ..sections import Split
 
@@ -32,6 +38,35 @@ class SkyGrid:
     frame_is_known: bool  # or else it is Galactic by convention
     folder: Path
     finest: int  # the largest nside of the sky maps' own files
+    lattice: Lattice | None = None  # of CAR maps
+
+    @property
+    def pixels(self) -> PixelGrid:
+        return healpix(self.nside) if self.lattice is None else car(self.lattice)
+
+    def require_healpix(self, what: str) -> None:
+        if self.lattice is not None:
+            raise InputError(f"{what} is for HEALPix maps, and these are {self.lattice}. Remove it.")
+
+    def resampled(self, maps: Array, nside: int | None = None) -> Array:
+        """Maps that were read, (n, npix), averaged or copied into the grid's pixels or into others."""
+        return resample(maps, nside or self.nside) if self.lattice is None else maps
+
+    def fits(self, header: Header) -> bool:
+        """Whether a map's pixels are of the grid's kind, and for CAR are some of the same."""
+        if header.lattice is None or self.lattice is None:
+            return header.lattice is self.lattice
+        return self.lattice.within(header.lattice) is not None
+
+    def aligned(self, values: Array, header: Header, fill: float = np.nan) -> Array:
+        """Rows of another cut-out of the grid's CAR pixels, in the grid's. Those that it lacks get `fill`."""
+        if self.lattice is None or header.lattice is None or self.lattice.is_same(header.lattice):
+            return values
+        places = self.lattice.within(header.lattice)
+        assert places is not None
+        out = values.reshape(-1, header.lattice.ny, header.lattice.nx)[:, places[0][:, None], places[1]]
+        out[:, places[0] < 0] = out[:, :, places[1] < 0] = fill
+        return out.reshape(len(out), -1)
 
     def require_known_frame(self, header: Header) -> None:
         if not self.frame_is_known:
@@ -42,6 +77,11 @@ class SkyGrid:
 
     def check(self, header: Header) -> None:
         """Refuse a map in other coordinates, or whose pixels do not nest with these."""
+        if not self.fits(header):
+            raise InputError(
+                f"{header.name} has {header.pixels.describe()}, which are not those of the analysis "
+                f"({self.pixels.describe()}). Only a mask may differ: give it on the maps' own pixels."
+            )
         if max(header.nside, self.nside) % min(header.nside, self.nside):
             raise InputError(
                 f"{header.name} has nside {header.nside}, and the analysis has nside {self.nside}. Neither divides "
@@ -67,7 +107,7 @@ class SkyGrid:
         loaded = read_map(spec, self.folder, wanted, dtype)
         self.check(loaded.header)
         understood(str(loaded))
-        return loaded
+        return replace(loaded, values=self.aligned(loaded.values, loaded.header))
 
 
 def _find_grid(
@@ -80,23 +120,31 @@ def _find_grid(
 ) -> SkyGrid:
     """The grid that the settings state, or else that of the sky maps, or else that of the first other map."""
     stated = [frame, *(spec.coordinates for spec in maps), *(header.frame for header in headers)]
-    if not nside and len(sizes := {header.nside: header.name for header in headers}) > 1:
+    first = headers[0] if headers else None
+    if (
+        not nside
+        and not any(header.lattice for header in headers)
+        and len(sizes := {header.nside: header.name for header in headers}) > 1
+    ):
         sides = ", and ".join(f"{name} has nside {size}" for size, name in sizes.items())
         raise InputError(f"{sides}. Add 'nside: {min(sizes)}' to average the finer maps down.")
     if not headers:
         fallback = [read_header(spec, folder) for spec in others if spec.file is not None and not is_planck_like(spec)]
-        nside = nside or next((header.nside for header in fallback), None)
+        first = None if nside else next(iter(fallback), None)
         if all(spec.file is None for spec in maps):
             stated += [header.frame for header in fallback]
-    if not (nside := nside or next((header.nside for header in headers), None)):
+    if nside and first and first.lattice:
+        raise InputError(f"nside is {nside}, and {first.name} is a CAR map, which keeps its own pixels. Remove it.")
+    if not (nside := nside or (first.nside if first else None)):
         for spec in maps:
             if spec.file is not None:
                 read_header(spec, folder)  # reports the missing file
         raise InputError("nside is missing, and no file gives it. Add it.")
     found, finest = next((name for name in stated if name), None), max([nside, *(header.nside for header in headers)])
-    grid = SkyGrid(nside, found or "galactic", found is not None, folder, finest)
+    grid = SkyGrid(nside, found or "galactic", found is not None, folder, finest, first.lattice if first else None)
     for header in headers:
-        grid.require_as_fine(header)
+        if grid.fits(header):
+            grid.require_as_fine(header)
         grid.check(header)
     return grid
 

@@ -14,7 +14,7 @@ from ...io.units import IN_UK, agreed_unit
 from ...model.field import ObservedMap
 from ...model.suspect_maps import zero_pixels
 from ...remarks import understood
-from ...sphere.grid import healpix
+from ...sphere.pixel_grid import PixelGrid
 from ...sphere.resample import degrade, upgrade
 from ...sphere.stokes import Stokes
 from .. import schema
@@ -32,6 +32,11 @@ def read_stokes(spec: schema.MapFile, stokes: Stokes, grid: SkyGrid) -> Loaded:
     loaded = grid.read(spec, Wanted([list(stokes.name)], [list(stokes.name)]))
     grid.require_as_fine(loaded.header)
     if "U" in stokes.name:
+        if loaded.header.lattice and loaded.header.is_file and not loaded.header.convention:
+            raise InputError(
+                f"{loaded.header.name} has no POLCCONV, and CAR maps come with either sign of U. Add "
+                "'polarisation_convention: cosmo' (HEALPix's, and pixell's default) or 'iau'."
+            )
         understood(f"sign of U: {loaded.header.convention or 'not given, so cosmo'}")
         if loaded.header.convention == "iau":
             loaded.values[-1] *= -1
@@ -46,7 +51,7 @@ def on_grid(loaded: Loaded, stokes: Stokes, masks: Sequence[Array], grid: SkyGri
         understood(f"averaged down to nside {grid.nside}")
     for x, (row, column) in enumerate(zip(values, loaded.header.columns, strict=True)):
         if np.isnan(row.max()):
-            require_good(row, masks[stokes.field_of(x)], f"{column.file} ({stokes.name[x]})")
+            require_good(row, masks[stokes.field_of(x)], grid.pixels, f"{column.file} ({stokes.name[x]})")
             np.nan_to_num(row, copy=False)
     return values
 
@@ -72,12 +77,13 @@ def _convert(loaded: Loaded, entry: MapEntry) -> str:
 def zero_gaps(entry: MapEntry, stokes: Stokes) -> list[Array]:
     """For each field, the grid's pixels of which some part is exactly zero."""
     values = read_stokes(entry.spec, stokes, entry.grid).values
-    return [degrade(np.atleast_2d(~values[rows].any(axis=0)), entry.grid.nside)[0] > 0 for _, rows in stokes.spins]
+    zeros = np.array([~values[rows].any(axis=0) for _, rows in stokes.spins], np.float32)
+    return list(entry.grid.resampled(zeros) > 0)
 
 
 def _refuse_zeros(loaded: Loaded, stokes: Stokes, masks: Sequence[Array]) -> None:
     for mask, (_, rows) in zip(masks, stokes.spins, strict=True):
-        kept = upgrade(mask > 0, loaded.header.nside)
+        kept = mask > 0 if loaded.header.lattice else upgrade(mask > 0, loaded.header.nside)
         if (zero := zero_pixels(loaded.values[rows], kept)) is None:
             continue
         # A share s of zeros lowers an amplitude by s, and its error is at least 1 / sqrt(pixels).
@@ -122,15 +128,11 @@ def standing_in(entry: MapEntry, files: Sequence[Path]) -> MapEntry:
     return replace(entry, spec=entry.spec.model_copy(update={"file": names if len(names) > 1 else names[0]}))
 
 
-def _rms_without_dipole(values: Array, mask: Array, nside: int) -> float:
+def _rms_without_dipole(values: Array, mask: Array, grid: PixelGrid) -> float:
     step = 1 + 2 * (mask.size // (2 * _SAMPLE))
     pixels = step * np.flatnonzero(mask[::step] > 0)
     pixels = pixels if len(pixels) > 100 else np.flatnonzero(mask > 0)
-    rings = healpix(nside).rings
-    ring = np.searchsorted(rings["ringstart"].astype(int), pixels, "right") - 1
-    theta = rings["theta"][ring]
-    phi = rings["phi0"][ring] + 2 * np.pi * (pixels - rings["ringstart"][ring].astype(int)) / rings["nphi"][ring]
-    design = np.c_[np.ones(len(pixels)), np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]
+    design = np.c_[np.ones(len(pixels)), grid.vectors(pixels)]
     sample = values[pixels].astype(float)
     return float(np.std(sample - design @ np.linalg.lstsq(design, sample)[0]))
 
@@ -144,7 +146,7 @@ def check_level(values: Array, origin: str, one: ObservedMap, signal: Array) -> 
     modes = (2 * np.arange(lmax + 1) + 1) / (4 * np.pi)
     noise = np.sqrt(modes @ one.noise_level(lmax)[:, 0])
     expected = np.hypot(np.sqrt(modes @ signal[:, 0]), noise)
-    rms = _rms_without_dipole(values[0], one.masks[0], one.nside)
+    rms = _rms_without_dipole(values[0], one.masks[0], one.grid)
     understood(f"rms of {letter}: {rms:.4g} uK, against {expected:.4g} uK from the fiducial and the noise")
     if not 1 / _MOST_RATIO["T"] < rms / expected < _MOST_RATIO[letter] and not noise / 2 < rms < 2 * noise:
         raise InputError(

@@ -10,7 +10,6 @@ from ...errors import InputError, under
 from ...io.map_columns import Wanted
 from ...io.map_file import require_good
 from ...model.analysis import WeightChoice
-from ...sphere.resample import resample
 from ...sphere.stokes import Stokes
 from .. import schema
 from ..fingerprints import Record
@@ -55,10 +54,10 @@ def load_weight(key: str, spec: schema.Weight, kept: tuple[Array, ...], grid: Sk
         return WeightChoice("wmap" if spec.wmap else "equal", **limits)
     with under(key):
         loaded = grid.read(spec, Wanted([], [["weight"], ["weight"] * len(kept)], any_name=True), np.float32)
-        values = resample(loaded.values, grid.nside)
+        values = grid.resampled(loaded.values)
         rows = [values[min(f, len(values) - 1)] for f in range(len(kept))]
         for row, mask in zip(rows, kept, strict=True):
-            require_good(row, mask, loaded.header.name, row >= 0)
+            require_good(row, mask, grid.pixels, loaded.header.name, row >= 0)
     np.nan_to_num(values, copy=False)
     record.add(key, values)
     record.add(key, limits)

@@ -1,0 +1,43 @@
+"""An analysis on just the pixels that its masks keep, so that a smaller patch costs less."""
+
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ..sphere.pixel_grid import Cropped
+from .analysis import Analysis
+from .field import Field, Noise, ObservedMap
+from .survey import Survey
+
+_WORTH = 0.5  # of the pixels: with more kept, picking them out costs what it saves
+
+
+def cropped(analysis: Analysis) -> Analysis:
+    """The same analysis. Arrays that were one stay one."""
+    survey = analysis.survey
+    if analysis.low_resolution is not None or any(one.fine_nside or one.noise_covariance is not None for one in survey):
+        return analysis
+    kept = reduce(np.logical_or, (mask > 0 for mask in survey.masks))
+    if np.count_nonzero(kept) > _WORTH * kept.size:
+        return analysis
+    grid, done = Cropped.of(survey.grid, np.flatnonzero(kept)), {}
+
+    def cut(values: Any) -> Any:
+        if isinstance(values, np.ndarray) and id(values) not in done:
+            done[id(values)] = grid.crop(values)
+        return done.get(id(values), values)
+
+    def field(own: Field) -> Field:
+        noise = Noise(cut(own.noise.variance), cut(own.noise.anisotropy), own.noise.spectrum, cut(own.noise.pattern))
+        return Field(cut(own.mask), own.transfer, noise)
+
+    def observed(one: ObservedMap) -> ObservedMap:
+        return replace(one, grid=grid, fields=tuple(map(field, one.fields)), templates=cut(one.templates))
+
+    options = analysis.options
+    if options.weights:
+        weights = tuple(replace(choice, maps=tuple(map(cut, choice.maps))) for choice in options.weights)
+        options = replace(options, weights=weights)
+    return replace(analysis, survey=Survey(tuple(map(observed, survey))), options=options)

@@ -1,0 +1,187 @@
+"""The pixels of a map: HEALPix's, and any grid cut down to some of its pixels."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import ducc0
+import numpy as np
+
+from ..arrays import Array
+from ..runtime import threads
+from .grid import Grid
+from .pixel_window import pixel_window
+from .pixels import nside_of
+
+_CHUNK = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class PixelGrid(Grid, ABC):
+    """Pixels whose areas are `area` times `density`. They need not cover the sphere."""
+
+    area: float
+    nside: int  # the grid holds multipoles up to 3 nside - 1
+    shape: tuple[int, ...]  # of a map, as users hold it
+
+    @property
+    def density(self) -> Array | None:
+        """None if all pixels have one area."""
+        return None
+
+    @cached_property
+    def areas(self) -> Array | float:
+        return self.area if self.density is None else self.area * self.density
+
+    @property
+    def whole(self) -> "PixelGrid":
+        """The grid of the users' maps."""
+        return self
+
+    def crop(self, maps: Array) -> Array:
+        """From (..., npix) of the whole grid to this one."""
+        return maps
+
+    def expand(self, maps: Array) -> Array:
+        """The transpose of `crop`."""
+        return maps
+
+    def mean(self, values: Array, step: int = 1) -> float:
+        """The mean over the sphere of a map that is zero off the grid, given at every `step`-th pixel."""
+        weighted = values if self.density is None else values * self.density[::step]
+        return float(np.mean(weighted, dtype=float) * (self.npix * self.area / (4 * np.pi)))
+
+    def sky_fraction(self, mask: Array) -> float:
+        return self.mean(mask > 0)
+
+    def has_edge(self, mask: Array) -> bool:
+        return not mask.all() or self.sky_fraction(mask) < 1 - 1e-9
+
+    @abstractmethod
+    def describe(self) -> str:
+        """Its size, as messages give it."""
+
+    @abstractmethod
+    def name_pixels(self, pixels: Array) -> str:
+        """Some pixels, as messages give them."""
+
+    @abstractmethod
+    def vectors(self, pixels: Array) -> Array:
+        """The unit vectors, (n, 3), of some pixels' centres."""
+
+    @abstractmethod
+    def locate(self, vectors: Array) -> Array:
+        """The pixel in each direction, or -1."""
+
+    @abstractmethod
+    def rim(self, keep: Array) -> Array:
+        """The unit vectors of the pixels, on the grid or off it, that are not kept and touch one that is."""
+
+    @abstractmethod
+    def window(self, lmax: int, spin: int, mask: Array) -> Array:
+        """The mean pixel window p_l under a mask."""
+
+    def sampled(self, values: Array, vectors: Array) -> Array:
+        """A map's value in each direction, with zero off the grid."""
+        pixels = self.locate(vectors)
+        return np.asarray(np.where(pixels >= 0, values[pixels], values.dtype.type(0)))
+
+
+@dataclass(frozen=True, eq=False)
+class Healpix(PixelGrid):
+    """In RING order."""
+
+    @property
+    def base(self) -> ducc0.healpix.Healpix_Base:
+        return ducc0.healpix.Healpix_Base(self.nside, "RING")
+
+    def describe(self) -> str:
+        return f"nside {self.nside}"
+
+    def name_pixels(self, pixels: Array) -> str:
+        return f"the RING pixels {pixels.tolist()}"
+
+    def vectors(self, pixels: Array) -> Array:
+        return np.asarray(self.base.pix2vec(pixels, nthreads=threads()))
+
+    def locate(self, vectors: Array) -> Array:
+        return np.asarray(self.base.vec2pix(vectors, nthreads=threads()))
+
+    def rim(self, keep: Array) -> Array:
+        """It is sought from whichever side has fewer pixels."""
+        from_kept = 2 * np.count_nonzero(keep) < keep.size
+        side, found = np.flatnonzero(keep == from_kept), [np.zeros(0, int)]
+        for start in range(0, side.size, _CHUNK):
+            pixels = side[start : start + _CHUNK]
+            around = self.base.neighbors(pixels, nthreads=threads())
+            across = (keep[around] != from_kept) & (around >= 0)
+            found.append(around[across] if from_kept else pixels[across.any(axis=1)])
+        return self.vectors(np.unique(np.concatenate(found)))
+
+    def window(self, lmax: int, spin: int, mask: Array) -> Array:
+        return pixel_window(self.nside, lmax, spin)
+
+
+@lru_cache(maxsize=16)
+def healpix(nside: int) -> Healpix:
+    npix = 12 * nside**2
+    return Healpix(ducc0.healpix.Healpix_Base(nside, "RING").sht_info(), npix, 4 * np.pi / npix, nside, (npix,))
+
+
+def healpix_of(values: Array) -> Healpix:
+    """The grid of a HEALPix map, or of a stack of them."""
+    return healpix(nside_of(values.shape[-1]))
+
+
+@dataclass(frozen=True, eq=False)
+class Cropped(PixelGrid):
+    """Some pixels of another grid. Work on maps goes as their number, and a transform as that of their rings."""
+
+    parent: PixelGrid
+    pixels: Array  # rising
+
+    @classmethod
+    def of(cls, parent: PixelGrid, pixels: Array) -> "Cropped":
+        places = pixels if parent.placed is None else parent.placed[pixels]
+        starts = parent.rings["ringstart"].astype(int)
+        used, ring = np.unique(np.searchsorted(starts, places, "right") - 1, return_inverse=True)
+        rings = {key: values[used] for key, values in parent.rings.items()}
+        rings["ringstart"] = np.cumsum(rings["nphi"]) - rings["nphi"]
+        placed = places - starts[used][ring] + rings["ringstart"].astype(int)[ring]
+        return cls(rings, len(pixels), parent.area, parent.nside, parent.shape, parent, pixels, placed=placed)
+
+    @cached_property
+    def density(self) -> Array | None:
+        return None if self.parent.density is None else self.parent.density[self.pixels]
+
+    @property
+    def whole(self) -> PixelGrid:
+        return self.parent
+
+    def crop(self, maps: Array) -> Array:
+        return maps.take(self.pixels, axis=-1)
+
+    def expand(self, maps: Array) -> Array:
+        out = np.zeros((*maps.shape[:-1], self.parent.npix), maps.dtype)
+        out[..., self.pixels] = maps
+        return out
+
+    def describe(self) -> str:
+        return self.parent.describe()
+
+    def name_pixels(self, pixels: Array) -> str:
+        return self.parent.name_pixels(self.pixels[pixels])
+
+    def vectors(self, pixels: Array) -> Array:
+        return self.parent.vectors(self.pixels[pixels])
+
+    def locate(self, vectors: Array) -> Array:
+        found = self.parent.locate(vectors)
+        places = np.searchsorted(self.pixels, found).clip(0, self.npix - 1)
+        return np.asarray(np.where(self.pixels[places] == found, places, -1))
+
+    def rim(self, keep: Array) -> Array:
+        return self.parent.rim(self.expand(keep))
+
+    def window(self, lmax: int, spin: int, mask: Array) -> Array:
+        return self.parent.window(lmax, spin, self.expand(mask))
