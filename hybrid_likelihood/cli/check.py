@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def _duration(seconds: float) -> str:
 
 def _cost(analysis: Analysis, plan: Plan) -> str:
     (setup, probe), stated = seconds_needed(analysis, plan), analysis.options.probes
-    is_probed = bool(plan.weights) and plan.lmax > plan.exact_lmax
+    is_probed = plan.is_analytic
     for_fits = FITS_CHECK + 2 * OUTLIER_PROBES * (len(plan.pairs) > 1)
     count = is_probed * (for_fits if stated == "fits" else max(FIRST_CHECK, round(1.25 * (stated or 0))))
     text = f"memory: about {memory_needed(analysis, plan) / 2**30:.2g} GiB; time: roughly "
@@ -49,15 +50,23 @@ def _plan_lines(experiment: Experiment, analysis: Analysis, plan: Plan) -> Itera
     yield f"{experiment.fields} at {analysis.survey.grid.describe()}, in {experiment.coordinates} coordinates"
     pairs = f", for {len(plan.pairs)} pairs of channels" * (len(plan.pairs) > 1)
     yield f"{len(bands)} bands over l = {bands.edges[0]}-{bands.lmax}, of width {widths}{pairs}"
+    yield from [f"    chosen {plan.band_reason}"] if plan.band_reason else ()
     yield f"QML: to l = {plan.qml_lmax}" if plan.qml_lmax else "QML: none"
     yield f"PCL weights: {', '.join(plan.weights) or 'none'}"
+    yield from ["covariance: from simulated skies"] if plan.is_sampled else ()
     yield f"on {threads()} thread(s), with {available_memory() / 2**30:.3g} GiB of memory available:"
     yield f"    {_cost(analysis, plan)}"
     if options.weights is None and plan.weights:
+        kind: Literal["pure_b", "compensated"] = (
+            "pure_b" if plan.is_sampled and "U" in experiment.fields else "compensated"
+        )
         spans = [(max(options.lmax // 2, 2), options.lmax), (2, options.lmax)]
-        weights = (*plan.weights.values(), *(WeightChoice("compensated", span=span) for span in dict.fromkeys(spans)))
+        weights = (
+            *plan.weights.values(),
+            *(WeightChoice(kind, span=span, purify=kind == "pure_b") for span in dict.fromkeys(spans)),
+        )
         more = replace(analysis, options=replace(options, weights=weights))
-        yield "if the mask leaks enough to call for two compensated weights:"
+        yield f"if the mask leaks enough to call for two {kind} weights:"
         yield f"    {_cost(more, make_plan(more))}"
 
 
@@ -71,11 +80,11 @@ def _draw_map(found: Inspected, experiment: Experiment, folder: Path) -> Path:
 
 
 def _draw_weights(analysis: Analysis, plan: Plan, folder: Path) -> Iterator[Path]:
-    """Those of each map that has its own. Compensated ones take a long step to make, and are left out."""
+    """Those of each map that has its own. Those that are solved for take a long step to make, and are left out."""
     from ..plotting.figures import save
     from ..plotting.inputs import weight_figure
 
-    survey, choices = analysis.survey, {name: one for name, one in plan.weights.items() if one.kind != "compensated"}
+    survey, choices = analysis.survey, {name: one for name, one in plan.weights.items() if not one.span[1]}
     made = {name: weight_maps(one, survey, plan.noises, analysis.options.tolerance) for name, one in choices.items()}
     for i in sorted(set(survey.patches())) if made else ():
         figure = weight_figure(

@@ -66,6 +66,11 @@ def _band_power_lines(powers: band_powers.BandPowers) -> dict[str, str]:
 def _calibration_lines(metadata: Mapping[str, Any]) -> dict[str, str]:
     """What the precompute did to its covariance, and the true errors over the claimed ones as it then found them."""
     lines = {"Covariance": "exact"}
+    if sampling := metadata.get("sampling"):
+        text = (
+            "from {skies} simulated skies; its error bars are good to {rms_error:.1%}, and at worst {largest_error:.1%}"
+        )
+        lines["Covariance"] = text.format(**sampling)
     if check := metadata.get("self_check"):
         made = f"corrected by {metadata['probes']} probes" if metadata["probes"] else "analytic"
         lines["Covariance"] = f"exact to l = {metadata['exact_lmax']}, and {made} above"
@@ -81,6 +86,8 @@ def _calibration_lines(metadata: Mapping[str, Any]) -> dict[str, str]:
 def _estimate_lines(estimate: Estimate, measured: bool) -> dict[str, str]:
     metadata = estimate.metadata
     lines = _layout_lines(estimate.layout, estimate.channels, metadata.get("splits", {}))
+    if "bands" in metadata:
+        lines["Chosen bands"] = metadata["bands"]
     lines["Windows"] = f"to l = {estimate.windows.lmax}"
     if nside := metadata.get("nside"):
         least = " by the largest mask" if estimate.is_joint else ""

@@ -144,6 +144,7 @@ def _options(settings: schema.Settings, ranges: Ranges, weights: tuple[WeightCho
     return Options(
         lmax=settings.bins[-1] - 1 if isinstance(settings.bins, tuple) else settings.lmax,
         lmin=settings.lmin,
+        has_lmin="lmin" in settings.model_fields_set,
         ranges=ranges,
         bins=settings.bins,
         qml=qml.enabled,
@@ -168,7 +169,7 @@ def _record_plain(settings: schema.Settings, maps: MapSet, survey: Survey, optio
         "weights": None if options.weights is None else len(options.weights),
         **{key: getattr(options, key) for key in ("bins", "auto_spectra", "probes")},
         **({"pixels": [f"{x:.8g}" for x in astuple(maps.grid.lattice)]} if maps.grid.lattice else {}),
-        **({"lmin": settings.lmin} if settings.lmin > 2 else {}),
+        **({"lmin": settings.lmin} if options.has_lmin else {}),
         **({"averaged_from": settings.averaged_from} if settings.averaged_from else {}),
         **({"tolerance": settings.tolerance} if settings.tolerance != TOLERANCE else {}),
         **({"ranges": as_json(settings.ranges)} if settings.ranges else {}),
@@ -206,7 +207,10 @@ def assemble(
 
     weights = None
     if settings.weights is not None:
-        weights = tuple(load_weight(f"weights[{k}]", w, kept, grid, record) for k, w in enumerate(settings.weights))
+        weights = tuple(
+            load_weight(f"weights[{k}]", w, kept, grid, record, has_polarisation="U" in stokes.name)
+            for k, w in enumerate(settings.weights)
+        )
     options = _options(settings, ranges, weights)
     survey = with_averaging(survey, fine, fiducial, options, is_stated=bool(settings.averaged_from))
     _record_plain(settings, maps, survey, options, record)

@@ -14,6 +14,7 @@ from .sections import Section, Split, is_split
 from .values import (
     Amount,
     Columns,
+    Folder,
     Frame,
     Multipole,
     NoiseUnit,
@@ -34,7 +35,7 @@ from .values import (
     lower,
 )
 
-MOST_QML_LMAX, MOST_MAPS = 200, 32
+MOST_QML_LMAX, MOST_MAPS = 2000, 32
 _TURNED = ("et", "bt", "be")  # which differ from TE, TB and EB only between two channels
 
 
@@ -145,7 +146,7 @@ class Beam(Section):
 
 
 class Noise(Section):
-    one_of = ("rms", "uK_arcmin", "variance", "inverse_variance", "auto")
+    one_of = ("rms", "uK_arcmin", "variance", "inverse_variance", "auto", "simulations")
     rms: Amount | None = None
     uK_arcmin: Amount | None = None
     hits: MapFile | None = None
@@ -155,6 +156,7 @@ class Noise(Section):
     covariance: MapFile | None = None
     unit: NoiseUnit = None
     auto: bool = False
+    simulations: Folder | None = None
     knee: Annotated[Amount, Field(gt=0)] | None = None
     slope: Signed | None = None
     flat_below: Multipole | None = None
@@ -169,17 +171,23 @@ class Noise(Section):
         return {} if is_word(value, "none") else {"auto": True} if is_word(value, "auto") else value
 
     @property
+    def is_measured(self) -> bool:
+        return self.auto or self.simulations is not None
+
+    @property
     def by_pixel(self) -> MapFile | None:
         """The map of variances or of their inverses."""
         return self.variance or self.inverse_variance
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        has_level = self.rms is not None or self.uK_arcmin is not None or self.auto
+        has_level = self.rms is not None or self.uK_arcmin is not None or self.is_measured
         if self.hits is not None and not has_level and (self.spectrum is None or self.by_pixel is not None):
             raise ValueError("hits needs a level. Add rms, uK_arcmin, spectrum or 'auto: true'.")
-        if self.auto and (self.spectrum is not None or self.covariance is not None):
-            raise ValueError("auto measures all the noise. Remove spectrum and covariance.")
+        if self.is_measured and (self.spectrum is not None or self.covariance is not None):
+            raise ValueError(
+                f"{'auto' if self.auto else 'simulations'} measures all the noise. Remove spectrum and covariance."
+            )
         if self.unit is not None and self.by_pixel is None and self.covariance is None:
             raise ValueError("unit is that of a variance or covariance file, and rms is always in uK. Remove it.")
         return self
@@ -240,7 +248,33 @@ def _channel(value: Any) -> str:
     return name
 
 
+class MapFilter(Section):
+    one_of = ("function", "matrix", "before")
+    function: Any = None
+    matrix: Annotated[Any, BeforeValidator(lambda v: os.fspath(v) if isinstance(v, os.PathLike) else v)] = None
+    ordering: Ordering | None = None
+    before: Folder | None = None
+    after: Folder | None = None
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        if not isinstance(value, str | os.PathLike):
+            return value if isinstance(value, Mapping) else {"matrix" if hasattr(value, "tocsr") else "function": value}
+        if ".py:" in (text := os.fspath(value)) or text.lower().endswith(".npz"):
+            return {"function" if ".py:" in text else "matrix": text}
+        return {side: f"{text}/{side}" for side in ("before", "after")}
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.before is None) != (self.after is None) or all(getattr(self, key) is None for key in self.one_of):
+            raise ValueError("it needs a function, a matrix, or both 'before' and 'after'. Add what it lacks.")
+        if self.ordering and self.matrix is None:
+            raise ValueError("ordering is that of a matrix. Remove it.")
+        return self
+
+
 class Map(Observed):
+    filter: Annotated[MapFilter | None, BeforeValidator(lambda v: None if is_word(v, "none") else v)] = None
     channel: Annotated[str, BeforeValidator(_channel)] | None = None
     mask: Masks = Field(default_factory=list)
     low_resolution: LowResolution | None = None
@@ -258,12 +292,14 @@ class Qml(Section):
 
 
 class Weight(MapFile):
-    one_of = ("equal", "wmap", "apodised_deg", "inverse_variance", "compensated", "file")
+    one_of = ("equal", "wmap", "apodised_deg", "inverse_variance", "compensated", "pure_b", "file")
     equal: bool = False
     wmap: bool = False
     apodised_deg: Annotated[Amount, Field(gt=0, le=90)] | None = None
     inverse_variance: Amount | None = None
     compensated: tuple[Multipole, Multipole] | None = None
+    pure_b: tuple[Multipole, Multipole] | None = None
+    purify: bool = False
     lmin: Multipole | None = None
     lmax: Multipole | None = None
     name: Annotated[str, Field(min_length=1, max_length=80)] | None = None
@@ -287,8 +323,9 @@ class Weight(MapFile):
             raise ValueError(f"the weight has no kind. Add one of: {', '.join(self.one_of)}.")
         if self.lmin and self.lmax and self.lmin > self.lmax:
             raise ValueError(f"lmin is {self.lmin}, above lmax = {self.lmax}. Swap them.")
-        if self.compensated and self.compensated[0] > self.compensated[1]:
-            raise ValueError(f"compensated is {list(self.compensated)}. Give the lower multipole first.")
+        for key, span in (("compensated", self.compensated), ("pure_b", self.pure_b)):
+            if span and span[0] > span[1]:
+                raise ValueError(f"{key} is {list(span)}. Give the lower multipole first.")
         return self
 
 

@@ -109,4 +109,6 @@ def as_json(value: Any) -> Any:
         return [as_json(item) for item in value]
     if isinstance(value, np.ndarray | np.generic):
         return f"array {value.shape}" if value.ndim else value.item()
+    if callable(value) or hasattr(value, "tocsr"):
+        return f"<{getattr(value, '__name__', type(value).__name__)}>"
     return value if isinstance(value, str | int | float | None) else str(value)

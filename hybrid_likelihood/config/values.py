@@ -81,6 +81,7 @@ Multipole = Annotated[Whole, Field(ge=2, le=MOST_LMAX)]
 SignalLmax = Annotated[Whole, Field(ge=2, le=4 * MOST_NSIDE)]
 Nside = Annotated[Whole, Field(ge=1, le=MOST_NSIDE)]
 Source = Annotated[Any, BeforeValidator(_source)]
+Folder = Annotated[str, BeforeValidator(lambda v: os.fspath(v) if isinstance(v, os.PathLike) else v)]  # or a pattern
 Unit = Annotated[str | None, BeforeValidator(_unit)]
 Columns = Annotated[list[Whole | str], BeforeValidator(listed), Field(min_length=1)]
 Frame = Annotated[Literal["galactic", "ecliptic", "equatorial"], BeforeValidator(lambda v: frame_name(str(v)) or v)]

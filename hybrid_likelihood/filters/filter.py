@@ -42,8 +42,11 @@ class Filter:
 
     def apply(self, values: Array, work: Array | None = None) -> Array:
         """u, (nrows, nalm), of a map (nrows, npix)."""
-        alm = self.transform.apply(values, work)
-        return alm if self.matrix is None else self._times(self.matrix, alm)
+        return np.asarray(self.finish(self.transform.apply(values, work)[None])[0])
+
+    def finish(self, alm: Array) -> Array:
+        """u for a stack of pseudo-a_lm."""
+        return alm if self.matrix is None else np.array([self._times(self.matrix, one) for one in alm])
 
     def adjoint(self, u: Array) -> Array:
         """The transpose of `apply`."""

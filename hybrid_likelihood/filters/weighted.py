@@ -68,7 +68,9 @@ class WeightedTransform:
     def after(self, envelopes: Sequence[Array | None], products: PixelProducts) -> "WeightedTransform":
         """The transform of a map that is first multiplied by an envelope for each field."""
         weights = tuple(w if g is None else products.times(w, g) for w, g in zip(self.weights, envelopes, strict=True))
-        built = self.build(self.stokes, weights, self.templates, self.lmax, harmonic.lmax_of(self.modes), products)
+        built = WeightedTransform.build(
+            self.stokes, weights, self.templates, self.lmax, harmonic.lmax_of(self.modes), products
+        )
         return replace(built, inverse_gram=self.inverse_gram, subtracted=self.modes)
 
     def subtracted_modes(self, lmax: int) -> Array:
@@ -90,10 +92,14 @@ class WeightedTransform:
 
     def apply(self, values: Array, work: Array | None = None) -> Array:
         """From (nrows, npix) to (nrows, nalm). Masked pixels must be finite. `work` is a spare map."""
+        return self._fitted(values, work)[0]
+
+    def _fitted(self, values: Array, work: Array | None) -> tuple[Array, Array]:
+        """The pseudo-a_lm, and the amplitudes of the user's templates."""
         weighted = multiply(values, self.stokes, self.weights, out=work)
         if self.grid.density is not None:
             weighted *= self.grid.density
-        alm = self.grid.to_alm(weighted, self.stokes, self.lmax)
+        alm, amplitudes = self.grid.to_alm(weighted, self.stokes, self.lmax), np.zeros(0)
         if len(self.modes):
             overlaps = np.r_[harmonic.to_real(alm[0], 1)[: self.lowest], np.tensordot(self.templates, weighted, 2)]
             amplitudes = self.inverse_gram @ overlaps
@@ -101,12 +107,16 @@ class WeightedTransform:
             for start in range(0, flat.size, _CACHED):
                 flat[start : start + _CACHED] -= amplitudes @ rows[:, start : start + _CACHED]
         alm *= self.grid.area
-        return alm
+        return alm, amplitudes[self.lowest :] * self.grid.area
 
     def adjoint(self, alm: Array) -> Array:
         """The transpose of `apply`."""
+        return self._unfitted(alm, 0)
+
+    def _unfitted(self, alm: Array, overlaps: Array | float) -> Array:
+        """The transpose of `_fitted`, with minus these coefficients on the amplitudes."""
         alm = alm * self.grid.area
-        amplitudes = self.inverse_gram @ harmonic.inner(self._own_modes, alm[None])[:, 0]
+        amplitudes = self.inverse_gram @ (harmonic.inner(self._own_modes, alm[None])[:, 0] + overlaps * self.grid.area)
         if self.lowest:
             alm[0] -= harmonic.resize(harmonic.from_real(amplitudes[: self.lowest]), self.lmax)
         values = self.grid.to_maps(alm, self.stokes)

@@ -14,6 +14,7 @@ from ..hybrid.estimate import Estimate
 from ..hybrid.precompute import build_operators
 from ..model.analysis import Analysis
 from ..model.field import Field, Noise, ObservedMap
+from ..model.filtering import MapStream
 from ..model.sky import SkyModel
 from ..model.sky_values import Sky, as_sky, listed_maps
 from ..model.survey import Survey
@@ -45,9 +46,19 @@ def _half_difference(first: ObservedMap, second: ObservedMap) -> ObservedMap:
         Field(np.minimum(a.mask, b.mask), (a.transfer + b.transfer) / 2, _noise(a.noise, b.noise))
         for a, b in zip(first.fields, second.fields, strict=True)
     )
-    return replace(
-        first, channel=0, fields=fields, noise_covariance=_quarter_sum(first.noise_covariance, second.noise_covariance)
-    )
+    ours, theirs, given = first.noise_simulations, second.noise_simulations, None
+    if (
+        first.filtering is not second.filtering
+        or (ours is None) != (theirs is None)
+        or (first.filtering and first.is_noise_measured != second.is_noise_measured)
+    ):
+        raise InputError(
+            "Splits that differ in their filter, or in how their noise is given, have no null test. Make those alike."
+        )
+    if ours is not None and theirs is not None:
+        given = MapStream(min(len(ours), len(theirs)), lambda k: (ours[k] - theirs[k]) / 2)
+    dense = _quarter_sum(first.noise_covariance, second.noise_covariance)
+    return replace(first, channel=0, fields=fields, noise_covariance=dense, noise_simulations=given)
 
 
 def _leftover(first: ObservedMap, second: ObservedMap) -> Array:

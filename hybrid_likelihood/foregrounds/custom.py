@@ -1,7 +1,5 @@
 """A user's own components: a table, or a Python class."""
 
-import importlib
-import importlib.util
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, under
-from ..io.sources import path_of
+from ..io.user_code import imported
 from ..model.bandpass import cmb_over_rayleigh_jeans
 from ..model.channels import KINDS
 from .component import Term, Values, View, at
@@ -96,25 +94,9 @@ def _shaped(method: str, values: Any, like: Array) -> Array:
     return np.broadcast_to(np.asarray(values, float), like.shape)
 
 
-def _imported(text: str, folder: Path) -> Any:
-    """The class that "package.module.Class" or "file.py:Class" names."""
-    place, _, name = text.rpartition(":" if ":" in text else ".")
-    try:
-        if not place.endswith(".py"):
-            return getattr(importlib.import_module(place), name)
-        spec = importlib.util.spec_from_file_location(Path(place).stem, path_of(place, folder))
-        assert spec is not None and spec.loader is not None
-        spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
-        return getattr(module, name)
-    except (ImportError, OSError, AttributeError, ValueError, SyntaxError) as error:
-        raise InputError(
-            f"class is '{text}', which cannot be loaded: {error}. Write 'package.module.Class' or 'file.py:Class'."
-        ) from None
-
-
 def user_class(given: Any, folder: Path) -> UserClass:
     """From a class, its name or an instance."""
-    found = _imported(given, folder) if isinstance(given, str) else given
+    found = imported("class", given, folder) if isinstance(given, str) else given
     found, needed = found() if isinstance(found, type) else found, ("parameters", "sed", "dl")
     if lacking := [name for name in needed if not hasattr(found, name)]:
         raise InputError(f"{type(found).__name__} has no '{lacking[0]}'. Give it each of: {', '.join(needed)}.")

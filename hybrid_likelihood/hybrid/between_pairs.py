@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Array, end_to_end
 from ..covariance.joint import JointCovariance
 from ..covariance.propagation import ScaledWeights, sandwich
+from ..covariance.sampled import SampledCovariance
 from ..model.channels import Pair
 from ..model.layout import Layout
 from ..runtime import track
@@ -24,7 +25,9 @@ def pair_rows(solutions: Mapping[Pair, Solution]) -> dict[Pair, slice]:
 
 
 def full_covariance(
-    solutions: Mapping[Pair, Solution], weights: Mapping[Pair, ScaledWeights], joint: JointCovariance
+    solutions: Mapping[Pair, Solution],
+    weights: Mapping[Pair, ScaledWeights],
+    joint: JointCovariance | SampledCovariance,
 ) -> Array:
     """W V W'^T between every two pairs, from one block between two components at a time."""
     rows = pair_rows(solutions)

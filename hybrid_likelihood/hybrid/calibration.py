@@ -172,7 +172,7 @@ def _carried(solution: Solution, change: Array) -> Solution:
     return replace(solution, parts=change @ solution.parts @ change.T)
 
 
-def _with_total(solution: Solution, total: Array) -> Solution:
+def with_total(solution: Solution, total: Array) -> Solution:
     """With its terms moved so that they sum to another covariance. Any repair of their own sum counts as signal."""
     try:
         return _carried(solution, matching(solution.parts.sum(axis=0), total, solution.layout))
@@ -184,7 +184,7 @@ def _with_total(solution: Solution, total: Array) -> Solution:
 
 def with_covariance(solutions: Mapping[Pair, Solution], covariance: Array) -> dict[Pair, Solution]:
     """Each pair with terms that sum to its block of a covariance over all pairs."""
-    return {pair: _with_total(solutions[pair], covariance[rows, rows]) for pair, rows in pair_rows(solutions).items()}
+    return {pair: with_total(solutions[pair], covariance[rows, rows]) for pair, rows in pair_rows(solutions).items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,7 +195,7 @@ class Calibrator:
 
     def first_probed(self, layout: Layout) -> int:
         """The first of these bands that owes something to the analytic covariance, or else their number."""
-        if not self.plan.weights or self.plan.lmax <= self.plan.exact_lmax:
+        if not self.plan.is_analytic:
             return len(layout.bands)
         return len(layout.bands.within(None, self.plan.exact_lmax - _JOIN_WIDTH))
 
@@ -234,4 +234,4 @@ class Calibrator:
             probing.correct_if_off(count, options.tolerance)
         else:
             probing.correct_with(count)
-        return _with_total(solution, probing.whitening.covariance()) if probing.used else solution
+        return with_total(solution, probing.whitening.covariance()) if probing.used else solution

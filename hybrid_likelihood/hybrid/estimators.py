@@ -30,7 +30,12 @@ class PairFinisher:
     def _low_bb_total(self) -> Array:
         """C_b + N_b of a channel's own BB, in the reported bands that the QML covers."""
         spectra = self.fiducial.of(self.pair)
-        if self.plan.qml_bands is None or "bb" not in spectra or self.pair[0] != self.pair[1]:
+        if (
+            self.plan.qml_bands is None
+            or not self.moments.own_modes
+            or "bb" not in spectra
+            or self.pair[0] != self.pair[1]
+        ):
             return np.zeros(0)
         statistic, response = (
             self.moments.components[QML].statistics[self.pair],
@@ -61,7 +66,8 @@ class PairFinisher:
         if len(low_bb):  # a flat spectrum, as a band in which D_l is flat measures it
             flat = blank.predict({kind: np.full(length, float(kind == "bb")) for kind in fiducial})
             low_bb = low_bb * flat["bb"][: len(low_bb)]
-        return replace(blank, cl=cl, offset=offsets(cl, parts, low_bb))
+        leaked_b = None if solution.leaked_b is None else layout.split(solution.leaked_b).get("bb")
+        return replace(blank, cl=cl, offset=offsets(cl, parts, low_bb, leaked_b))
 
     def _estimator(self, solution: Solution, expected: Estimate) -> tuple[LinearEstimator | None, Array]:
         cut, rows = within(expected, self.ranges)

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..model.analysis import Analysis, WeightChoice
 from ..pcl.compensation import Leakage
-from ..pcl.weights import weight_maps
+from ..pcl.weights import with_maps
 from ..runtime import track
 from ..sphere.products import PixelProducts
 from .plan import DEFAULT_QML_LMAX, Plan
@@ -27,15 +27,20 @@ class _Meter:
 
     def made(self, choice: WeightChoice) -> WeightChoice:
         """With its maps, whose longest transforms are done first so that all others come from them."""
-        maps = weight_maps(choice, self.analysis.survey, self.plan.noises, self.analysis.options.tolerance)
-        for weight in (w for own in maps for w in own):
+        survey, tolerance = self.analysis.survey, self.analysis.options.tolerance
+        choice = with_maps(choice, survey, self.plan.noises, tolerance, self.plan.signal_lmax)
+        for weight in (w for own in choice.made for w in own):
             self.products.of([weight], self.plan.weight_lmax)
-        return replace(choice, made=tuple(maps))
+        return choice
 
     def _leakages(self, span: tuple[int, int], even: bool) -> Iterator[tuple[Leakage, int, int]]:
-        """For each field of each channel: that, the map that counts most, and the field."""
+        """For each field of each channel: that, the map that counts most, and the field.
+
+        Where moments are sampled, Q and U are left to `purified`.
+        """
         survey = self.analysis.survey
-        for (channel, noises), field in product(enumerate(self.plan.noises), range(len(survey.stokes.spins))):
+        fields = [f for f, (spin, _) in enumerate(survey.stokes.spins) if not (spin and self.plan.is_sampled)]
+        for (channel, noises), field in product(enumerate(self.plan.noises), fields):
             yield noises[field].leakage(span, even), survey.splits(channel)[noises[field].best], field
 
     def losses(self, choices: Sequence[WeightChoice], span: tuple[int, int], even: bool = False) -> Array:
@@ -63,6 +68,18 @@ class _Meter:
         new = self.made(WeightChoice("compensated", span=span, lmin=span[0]))
         gains = (1 + self.losses(choices, span)) / (1 + self.losses([new], span)) - 1
         return [*choices, new] if gains.max() > self.analysis.options.tolerance else choices
+
+    def purified(self, choices: list[WeightChoice], span: tuple[int, int]) -> list[WeightChoice]:
+        """With a weight for pure B in some multipoles too, if the E that leaks through all the others costs much."""
+        survey = self.analysis.survey
+        for channel, (*_, noise) in enumerate(self.plan.noises if "U" in survey.stokes.name else ()):
+            leakage, i = noise.e_leakage(span, self.plan.signal_lmax), survey.splits(channel)[noise.best]
+            loss = min(
+                leakage.loss(one.made[i][-1], survey[i].masks[-1], self.products) for one in choices if not one.purify
+            )
+            if loss > _WORTH * self.analysis.options.tolerance:
+                return [*choices, self.made(WeightChoice("pure_b", span=span, purify=True))]
+        return choices
 
     def scatter(self, choices: Sequence[WeightChoice], span: tuple[int, int]) -> Array:
         """About what the least leak among the weights adds to the variance of an amplitude, as a share of it."""
@@ -111,10 +128,12 @@ def against_leaks(analysis: Analysis, plan: Plan, products: PixelProducts) -> An
     if options.weights is not None or not plan.weights:
         return analysis
     choices = [meter.made(choice) for choice in track(list(plan.weights.values()), "Weights")]
-    qml_lmax = options.qml_lmax or _longer_qml(meter, choices)
+    qml_lmax = options.qml_lmax or (None if plan.is_sampled else _longer_qml(meter, choices))
     first = (qml_lmax or plan.qml_lmax or 1) + 1
-    for span in _octaves(max(first, options.lmin), options.lmax):
+    lmin = min(int(own.solved.first[own.reported[0]]) for own in plan.pairs.values())
+    for span in _octaves(max(first, lmin), options.lmax):
         choices = meter.improved(choices, span)
-    if (first := max(first, plan.exact_lmax + 1, options.lmin)) < options.lmax:
+        choices = meter.purified(choices, span) if plan.is_sampled else choices
+    if not plan.is_sampled and (first := max(first, plan.exact_lmax + 1, lmin)) < options.lmax:
         choices = meter.steadied(choices, (first, options.lmax))
     return replace(analysis, options=replace(options, weights=tuple(choices), qml_lmax=qml_lmax))

@@ -9,6 +9,7 @@ from ..arrays import Array, safe_ratio
 from ..errors import InputError
 from ..model.bands import resolvable_width
 from ..model.channels import Pair
+from ..model.filtering import LEAST_PASSED
 from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..sphere.pixel_grid import PixelGrid, healpix
@@ -49,11 +50,12 @@ def mask_widths(survey: Survey, pairs: Sequence[Pair], names: Sequence[str], aut
 
 
 def usable_lmax(survey: Survey, lmax: int) -> int:
-    """The last multipole above `lmax` at which the beams still pass enough signal to solve for."""
+    """The last multipole above `lmax` at which the beams and filters still pass enough signal to solve for."""
     top = min(survey.signal_lmax, 3 * survey.nside - 1)
     transfer = np.abs([one.transfer(top)[lmax:] for one in survey])
-    faint = np.flatnonzero((transfer < 1e-2 * transfer[:, :1]).any(axis=(0, 2)))
-    return lmax + int(faint[0]) - 1 if faint.size else max(top, lmax)
+    removed = np.array([one.passed(top)[lmax:] for one in survey]) < LEAST_PASSED
+    faint = np.flatnonzero(((transfer < 1e-2 * transfer[:, :1]) | removed).any(axis=(0, 2)))
+    return lmax + max(int(faint[0]) - 1, 0) if faint.size else max(top, lmax)
 
 
 def signal_lmax(splits: Survey, fiducial: SkyModel, lmax: int, most_bias: float) -> int:
@@ -62,7 +64,7 @@ def signal_lmax(splits: Survey, fiducial: SkyModel, lmax: int, most_bias: float)
     The rest leaks down through the masks' edges, and at worst spreads evenly, under a weight that varies by the pixel.
     """
     top = splits.signal_lmax
-    if any(one.has_noise_spectrum for one in splits):
+    if any(one.has_noise_spectrum or one.filtering for one in splits):
         return top
     last, allowed = lmax + _LEAST_GAP, most_bias * np.sqrt(2) / lmax
     for one, (_, rows) in product(splits, splits.stokes.spins):

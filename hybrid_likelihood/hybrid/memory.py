@@ -1,14 +1,17 @@
 """The memory that a precompute needs, from the sizes of its largest arrays."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from ..covariance.sampled import block_size, least_skies
 from ..model.analysis import Analysis
 from ..model.channels import kinds_of
 from ..model.survey import Survey
 from ..quadratic.splits import allowed_products
 from ..runtime import require_memory
+from .engine import distinct_filters, patch_points
 from .plan import Plan
 
 _WORKSPACE = 2e7  # bytes, for libraries and small arrays
@@ -29,6 +32,8 @@ class _Sizes:
     plan: Plan
     auto_spectra: bool
     may_correct: bool  # whether probes may correct the covariance, or only check it
+    least_skies: int
+    tolerance: float
 
     @property
     def _count(self) -> int:
@@ -51,17 +56,24 @@ class _Sizes:
         nspectra = [len(kinds_of(self.survey.stokes, pair)) for pair in self.plan.pairs]
         return float(8.0 * np.dot(self._rows, nspectra) * self.plan.signal_lmax)
 
+    @cached_property
+    def _patch_rows(self) -> list[int]:
+        """Of the QML's covariance of each field, in the basis of the patch."""
+        points = patch_points(self.survey, self.plan.exact_lmax) if self.plan.qml_bands else 0
+        return [points * (2 if spin else 1) for spin, _ in self.survey.stokes.spins]
+
     @property
     def _qml_filters(self) -> float:
         if not self.plan.qml_bands:
             return 0.0
-        maps, lmax = self.survey.maps, max(bands.lmax for bands in self.plan.qml_bands.values())
-        alike = [[a.sees_as(b) and a.has_noise_of(b) and a.masks[0] is b.masks[0] for b in maps] for a in maps]
+        if self.plan.is_sampled:
+            return 4.0 * distinct_filters(self.survey) * sum(rows**2 for rows in self._patch_rows)
+        lmax = max(bands.lmax for bands in self.plan.qml_bands.values())
         size = (
             np.dtype(self.plan.low_dtype).itemsize
             * (len(self.survey.stokes) * (self.plan.exact_lmax + 1) * (lmax + 1)) ** 2
         )
-        return float(size * len({row.index(True) for row in alike}))
+        return float(size * distinct_filters(self.survey))
 
     @property
     def _weight_spectra(self) -> float:
@@ -118,6 +130,15 @@ class _Sizes:
         skies = plan.signal_lmax * (2 * nchannels * plan.signal_lmax + 8 * survey.nside)
         return 8.0 * len(survey.stokes) * (maps + filtered + skies) * bool(self._count)
 
+    def sampling(self) -> float:
+        """The QML's covariance with its factor; or a block of skies, their samples and the sums of those."""
+        survey, plan, count = self.survey, self.plan, self._count + bool(self.plan.qml_bands)
+        numbers, rows = len(survey) * len(survey.stokes) * count * plan.lmax**2, count * sum(self._rows)
+        skies = block_size(numbers, rows, self.least_skies, sum(self._rows) / self.tolerance)
+        block = 8 * skies * numbers + 4 * rows * skies**2 + 16 * rows**2 + 3e8
+        tables = 72.0 * plan.weight_lmax**2 * any(choice.purify for choice in plan.weights.values())
+        return self._weight_spectra + self._probe() + max(20.0 * max(self._patch_rows) ** 2, block, tables)
+
     def solving(self) -> float:
         """What each pair leaves behind, beside the blocks of one pair or the matrix over all of them."""
         survey, plan, count, parts = self.survey, self.plan, self._count, self._parts
@@ -142,8 +163,12 @@ class _Sizes:
 
 def memory_needed(analysis: Analysis, plan: Plan) -> float:
     """The peak, in bytes, beyond what the experiment already holds."""
-    sizes = _Sizes(analysis.survey, plan, analysis.options.auto_spectra, analysis.options.probes != 0)
-    return float(_WORKSPACE + sizes.kept() + max(sizes.coupling(), sizes.exact(), sizes.solving()))
+    options = analysis.options
+    sizes = _Sizes(
+        analysis.survey, plan, options.auto_spectra, options.probes != 0, least_skies(analysis), options.tolerance
+    )
+    steps = (sizes.sampling(),) if plan.is_sampled else (sizes.exact(), sizes.solving())
+    return float(_WORKSPACE + sizes.kept() + max(sizes.coupling(), *steps))
 
 
 def check_memory(analysis: Analysis, plan: Plan) -> None:

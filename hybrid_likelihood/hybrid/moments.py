@@ -17,7 +17,7 @@ from ..model.channels import Pair
 from ..pcl.component import pcl_filters, pcl_statistics
 from ..pcl.projection import add_projection, projection_lmax
 from ..pcl.response import pcl_means
-from ..pcl.weights import weight_maps
+from ..pcl.weights import with_maps
 from ..qml.component import qml_component
 from ..qml.response import qml_means
 from ..quadratic.component import Component, CoupledPower, Mean
@@ -43,18 +43,23 @@ class Moments:
         return [name for name, component in self.components.items() if pair in component.statistics]
 
 
-def _pcl(
-    analysis: Analysis, plan: Plan, name: str, products: PixelProducts
-) -> tuple[Component, dict[Pair, Mean], CoupledPower]:
-    survey, fiducial = analysis.survey, analysis.fiducial
-    weights = weight_maps(plan.weights[name], survey, plan.noises, analysis.options.tolerance)
-    for weight in (w for own in weights for w in own):  # the longest transform first, so that the others come from it
+def pcl_component(analysis: Analysis, plan: Plan, name: str, products: PixelProducts) -> Component:
+    survey, options = analysis.survey, analysis.options
+    choice = with_maps(plan.weights[name], survey, plan.noises, options.tolerance, plan.signal_lmax)
+    for weight in (w for own in choice.made for w in own):  # the longest transform first, so that others come from it
         products.of([weight], plan.weight_lmax)
     modes_lmax = max(plan.lmax, plan.sky_lmax, projection_lmax(survey, plan.lmax, plan.signal_lmax))
-    filters = pcl_filters(survey, weights, plan.lmax, modes_lmax, products)
+    filters = pcl_filters(survey, choice, plan.lmax, modes_lmax, products)
     bands = {pair: own.solved for pair, own in plan.pairs.items()}
-    statistics = pcl_statistics(survey, filters, fiducial, bands, analysis.options.auto_spectra)
-    component = Component(name, tuple(range(len(survey))), filters, statistics)
+    statistics = pcl_statistics(survey, filters, analysis.fiducial, bands, options.auto_spectra)
+    return Component(name, tuple(range(len(survey))), filters, statistics)
+
+
+def pcl_mean(
+    component: Component, analysis: Analysis, plan: Plan, products: PixelProducts
+) -> tuple[dict[Pair, Mean], CoupledPower]:
+    """In closed form, for the component's scalar weights."""
+    survey, fiducial = analysis.survey, analysis.fiducial
     means, power = pcl_means(component, survey, fiducial, plan.signal_lmax, products)
     add_projection(
         means,
@@ -68,7 +73,7 @@ def _pcl(
     )
     for mean in means.values():
         mean.response[:, :, :2] = 0
-    return component, means, power
+    return means, power
 
 
 def _qml(analysis: Analysis, plan: Plan, low: LowMultipoles) -> Sequence[Component]:
@@ -88,7 +93,8 @@ def find_moments(analysis: Analysis, plan: Plan, products: PixelProducts) -> tup
     survey, fiducial = analysis.survey, analysis.fiducial
     components, means, powers = {}, {}, {}
     for name in track(list(plan.weights), "Coupling matrices"):
-        components[name], means[name], powers[name] = _pcl(analysis, plan, name, products)
+        components[name] = pcl_component(analysis, plan, name, products)
+        means[name], powers[name] = pcl_mean(components[name], analysis, plan, products)
 
     ranges = {"lmax": plan.exact_lmax, "sky_lmax": plan.sky_lmax, "signal_lmax": plan.signal_lmax}
     low = LowMultipoles(analysis.surveys, fiducial, products, **ranges, dtype=plan.low_dtype)

@@ -3,13 +3,15 @@
 import numpy as np
 
 from ..arrays import safe_ratio
+from ..covariance.sampled import Sampling
 from ..covariance.self_check import SelfCheck
 from ..model.analysis import Analysis, Options
 from ..model.field import ObservedMap
+from ..model.filtering import LEAST_PASSED
 from ..model.sky import SkyModel
 from ..sphere.car import Car
 from .calibration import MOST_PROBES, Calibration
-from .plan import Plan
+from .plan import DEFAULT_QML_LMAX, Plan
 
 _MOST_LEAK = 0.9
 _MOST_ALIASING = 0.5  # as a bias of an amplitude, in its standard deviations
@@ -78,7 +80,46 @@ def plan_notes(analysis: Analysis, plan: Plan, lmax: int) -> list[str]:
     if not plan.qml_bands and options.qml:
         last = next(iter(plan.pairs.values())).solved.last[0]
         notes.append(f"The first band ends at l = {last}, past the QML's range, so the QML is not used.")
+        if last <= DEFAULT_QML_LMAX:
+            notes[-1] = (
+                "The QML is not used, as on this patch it would need simulations up to lmax. Set 'qml.lmax' to have it."
+            )
+    removed: dict[str, list[str]] = {}
+    for pair, own in plan.pairs.items():
+        if own.removed:
+            ranges = " and ".join(f"{first}-{last}" for first, last in own.removed)
+            removed.setdefault(ranges, []).append(" x ".join(analysis.fiducial.channels[c] for c in pair))
+    for ranges, pairs in removed.items():
+        whose = f" of {', '.join(pairs)}" * (len(pairs) < len(plan.pairs))
+        notes.append(
+            f"The filter leaves under {LEAST_PASSED:.0%} of the amplitude, so the bands{whose} at "
+            f"l = {ranges} are dropped."
+        )
     return notes if options.is_band_limited else notes + _aliasing(analysis, lmax)
+
+
+def sampling_notes(analysis: Analysis, sampling: Sampling | None) -> list[str]:
+    """Where too few skies, of ours or of the user's, leave the error bars uncertain."""
+    tolerance, notes = analysis.options.tolerance, []
+    if sampling is not None and sampling.largest_error > 1.5 * tolerance:
+        notes.append(
+            f"After {sampling.skies} skies some error bars are still uncertain by {sampling.largest_error:.0%}, as "
+            "their bands hold few modes. Use wider 'bins', or a higher 'lmin'."
+        )
+    survey = analysis.survey
+    is_biased = analysis.options.auto_spectra or any(len(survey.splits(one.channel)) == 1 for one in survey)
+    if survey.example_count and is_biased and any(one.has_noise and not one.is_noise_measured for one in survey):
+        notes.append(
+            "The noise goes through a filter that was fitted to skies, so its bias is only approximate. Give two "
+            "splits, or 'noise: {simulations: ...}'."
+        )
+    count = min((len(one.noise_simulations) for one in analysis.survey if one.noise_simulations), default=0)
+    if count and (error := (count * (count - 1)) ** -0.5) > tolerance:
+        notes.append(
+            f"With {count} noise simulations, error bars that noise dominates are uncertain by {error:.0%} or more. "
+            f"Give {int(1 / tolerance) + 1} or more."
+        )
+    return notes
 
 
 def validity_notes(

@@ -51,21 +51,23 @@ def qml_b_mode_total(statistic: Statistic, response: Array, own_modes: Array, b_
     return np.asarray(np.einsum("bij,bji->b", product, product) / (product @ weights).sum(axis=(1, 2)))
 
 
-def offsets(expected: Mapping[str, Array], parts: Array, low_bb_total: Array) -> dict[str, Array]:
+def offsets(
+    expected: Mapping[str, Array], parts: Array, low_bb_total: Array, leaked_b: Array | None = None
+) -> dict[str, Array]:
     """N_b for each auto-spectrum, from the expected band powers and the parts of their covariance.
 
     For V = k (C + N)^2, the signal and signal-noise terms give (C + N) / C = 2V / (2 V_SS + V_SN).
     In BB, the E that leaks is in V_SS but acts as noise. So there k is taken from EE, except in
-    the first bands, for which `low_bb_total` gives C + N.
+    the first bands, for which `low_bb_total` gives C + N. If the `leaked_b` of each band is known, it is added to C.
     """
     by_spectrum = parts.diagonal(0, 1, 2).reshape(len(parts), len(expected), -1).swapaxes(0, 1)
     variances = dict(zip(expected, by_spectrum, strict=True))
     totals: dict[str, Array] = {}
-    for name in ("tt", "ee"):
-        if name in variances:
-            growth = variances[name][0] + variances[name][1:2].sum(axis=0) / 2
-            totals[name] = np.abs(expected[name]) * safe_ratio(variances[name].sum(axis=0), growth, 1.0)
-    if "bb" in variances:
+    signals = {name: np.abs(expected[name]) for name in ("tt", "ee") if name in variances}
+    for name, signal in (signals if leaked_b is None else signals | {"bb": expected["bb"] + leaked_b}).items():
+        growth = variances[name][0] + variances[name][1:2].sum(axis=0) / 2
+        totals[name] = signal * safe_ratio(variances[name].sum(axis=0), growth, 1.0)
+    if "bb" in variances and leaked_b is None:
         totals["bb"] = totals["ee"] * np.sqrt(variances["bb"].sum(axis=0) / variances["ee"].sum(axis=0))
         totals["bb"][: len(low_bb_total)] = low_bb_total
     return {name: total - np.minimum(expected[name], total) for name, total in totals.items()}

@@ -8,18 +8,19 @@ from ..arrays import Array
 from ..errors import InputError
 from ..filters.low_multipoles import working_precision
 from ..model.analysis import Analysis, Options, WeightChoice
-from ..model.bands import Bands, even_edges
+from ..model.bands import Bands
 from ..model.channels import Pair, pairs_of
 from ..model.ranges import Ranges
 from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..pcl.weights import ChannelNoise, Noises, automatic_weights, weight_name
 from ..qml.component import NAME as QML
+from .band_choice import choose_bands, passed_bands
+from .engine import MOST_EXACT_LMAX, QML_MARGIN, is_sampled, patch_qml_lmax, qml_margin
 from .limits import channel_contrast, mask_widths, signal_lmax, usable_lmax
 
 DEFAULT_QML_LMAX = 40
 _EXACT_LMAX = 40  # of the exact covariance, when there is no QML to set it
-_QML_MARGIN = 5  # the QML is solved this far past its last band, from pseudo-a_lm that go as far again
 _MARGIN = 24  # the hybrid is solved this far past lmax
 _LEAST_CONTRAST = 1e-15  # below this `channel_contrast`, double precision cannot tell the pairs apart
 _SINGLE_CONTRAST = 1e-4  # the least `channel_contrast` that is ten times the rounding of single precision
@@ -33,6 +34,7 @@ class PairPlan:
     reported: Array  # numbers of solved bands
     qml_bands: Bands | None  # those that the QML solves for
     qml_count: int  # how many of them, from the first, it reports
+    removed: tuple[tuple[int, int], ...] = ()  # the ranges of multipoles that were wanted, and that a filter removes
 
     @property
     def qml_lmax(self) -> int | None:
@@ -69,6 +71,13 @@ class Plan:
     signal_lmax: int
     allows_single: bool  # whether the channels differ enough for any step in single precision
     low_dtype: type[np.floating]  # of the exact covariance
+    is_sampled: bool = False  # whether simulations give the covariance, with the QML in the basis of the patch
+    band_reason: str | None = None
+
+    @property
+    def is_analytic(self) -> bool:
+        """Whether some of the covariance is."""
+        return not self.is_sampled and bool(self.weights) and self.lmax > self.exact_lmax
 
     @property
     def lmax(self) -> int:
@@ -94,19 +103,6 @@ class Plan:
         return max((plan.qml_lmax for plan in self.pairs.values() if plan.qml_lmax), default=None)
 
 
-def _bands(options: Options, comfortable: int, least: int) -> Bands:
-    """Bands from l = 2 to lmax. Those below the first that the user asked for are solved, and not reported."""
-    bins = comfortable if options.bins is None else options.bins
-    edges = even_edges(options.lmin, options.lmax, bins) if isinstance(bins, int) else np.array(bins)
-    if options.bins is not None and len(edges) > 2 and np.median(np.diff(edges)) < least:
-        raise InputError(
-            f"bins is {options.bins}, but this mask cannot tell apart bands narrower than {least} multipoles: its "
-            f"coupling matrix is singular. Use 'bins: auto' (width {comfortable}) or wider bands."
-        )
-    below = even_edges(2, edges[0] - 1, comfortable)[:-1] if edges[0] > 2 else np.zeros(0, int)
-    return Bands(np.r_[below, edges])
-
-
 def _named_weights(survey: Survey, noises: Noises, options: Options) -> dict[str, WeightChoice]:
     if any(one.noise_covariance is not None for one in survey):
         if options.weights or not options.qml:
@@ -121,7 +117,9 @@ def _named_weights(survey: Survey, noises: Noises, options: Options) -> dict[str
     named: dict[str, WeightChoice] = {}
     for choice in choices:
         if choice.span[1] > options.lmax:
-            raise InputError(f"weights: compensated is {list(choice.span)}, past lmax = {options.lmax}. Lower its end.")
+            raise InputError(
+                f"weights: {choice.kind} is {list(choice.span)}, past lmax = {options.lmax}. Lower its end."
+            )
         name, repeat = weight_name(choice), 1
         while name in named or name == QML:
             repeat += 1
@@ -130,11 +128,11 @@ def _named_weights(survey: Survey, noises: Noises, options: Options) -> dict[str
     return named
 
 
-def _qml_count(analysis: Analysis, bands: Bands, alone: bool) -> int:
+def _qml_count(analysis: Analysis, bands: Bands, alone: bool, default: int) -> int:
     """How many bands the QML covers: those within its lmax, or else the first if that is affordable."""
     survey, asked = analysis.qml_survey, analysis.options.qml_lmax
     limit = min(survey.signal_lmax, 3 * survey.nside - 1)
-    wanted = asked or (bands.lmax if alone else DEFAULT_QML_LMAX)
+    wanted = asked or (bands.lmax if alone else default)
     if alone and wanted < bands.lmax:
         raise InputError(f"qml.lmax is {wanted} and lmax is {bands.lmax}. With no PCL weight, make them equal.")
     if analysis.low_resolution is not None and wanted > limit:
@@ -144,25 +142,49 @@ def _qml_count(analysis: Analysis, bands: Bands, alone: bool) -> int:
                 f"l up to {limit}. Lower qml.lmax, or give a finer map."
             )
         wanted = 2 * survey.nside
-    return len(bands.within(None, wanted)) or int(bands.last[0] <= min(limit, wanted + 16))
+    return len(bands.within(None, wanted)) or int(wanted > 0 and bands.last[0] <= min(limit, wanted + 16))
 
 
 def _pair_plan(
-    analysis: Analysis, pair: Pair, bands: Bands, reported: Array, comfortable: int, alone: bool
+    analysis: Analysis, pair: Pair, bands: Bands, reported: Array, *, comfortable: int, alone: bool, qml_default: int
 ) -> PairPlan:
-    """For the bands from l = 2 to the pair's last reported one."""
+    """For the bands up to the pair's last reported one."""
     width = max(comfortable, int(np.diff(bands.edges)[-1]))
     top = min(
         bands.lmax + max(_MARGIN, 3 * comfortable, min(width, 100)), usable_lmax(analysis.survey.of(pair), bands.lmax)
     )
     solved = bands.extended(top, min(width, max(comfortable, 25)))
-    if not (count := _qml_count(analysis, bands, alone) if analysis.options.qml else 0):
+    if not (count := _qml_count(analysis, bands, alone, qml_default) if analysis.options.qml else 0):
         return PairPlan(solved, reported, None, 0)
     lmax = int(bands.last[count - 1])
-    top = min(lmax + max(_QML_MARGIN, 2 * comfortable), usable_lmax(analysis.qml_survey.of(pair), lmax))
+    top = min(lmax + qml_margin(comfortable), usable_lmax(analysis.qml_survey.of(pair), lmax))
     qml_bands = bands.select(range(count)).extended(top, comfortable)
     # If the QML covers all that is reported, further bands would have only the PCL to measure them, and add its noise.
     return PairPlan(qml_bands if count == len(bands) else solved, reported, qml_bands, count)
+
+
+def _passed(survey: Survey, bands: Bands, wanted: Array) -> tuple[Bands, Array, tuple[tuple[int, int], ...]]:
+    """The bands up to the last wanted one that the maps' filters leave; the wanted among them; and what is lost."""
+    passed = passed_bands(survey, bands.select(range(wanted[-1] + 1)))
+    if not (kept := np.intersect1d(wanted, passed)).size:
+        raise InputError(
+            f"filter: it removes l = {bands.first[wanted[0]]} to {bands.last[wanted[-1]]}, which is all that is "
+            "wanted. Check it, or change lmin and lmax."
+        )
+    lost = (own for own in (wanted[wanted < passed.start], wanted[wanted >= passed.stop]) if own.size)
+    removed = tuple((int(bands.first[own[0]]), int(bands.last[own[-1]])) for own in lost)
+    return bands.select(passed), kept - passed.start, removed
+
+
+def _default_qml_lmax(analysis: Analysis, comfortable: int, sampled: bool) -> int:
+    """None is left to a small patch that is not sampled, as its margin would cost far more than its few bands gain."""
+    survey, lmax = analysis.qml_survey, analysis.options.lmax
+    if sampled:
+        return (
+            patch_qml_lmax(survey, lmax, comfortable) if analysis.options.qml and not analysis.options.qml_lmax else 0
+        )
+    reach = min(min(DEFAULT_QML_LMAX, lmax) + qml_margin(comfortable) + QML_MARGIN, survey.signal_lmax)
+    return DEFAULT_QML_LMAX if reach <= MOST_EXACT_LMAX or analysis.low_resolution is not None else 0
 
 
 def _wanted_bands(sky: SkyModel, ranges: Ranges, bands: Bands) -> dict[Pair, Array]:
@@ -207,17 +229,24 @@ def make_plan(analysis: Analysis) -> Plan:
     weights = _named_weights(survey, noises, options)
     candidates = list(_wanted_bands(fiducial, ranges, Bands(np.arange(2, options.lmax + 2))))
     comfortable, least = mask_widths(survey, candidates, fiducial.channels, options.auto_spectra)
-    bands, pairs = _bands(options, comfortable, least), {}
-    for pair, reported in _wanted_bands(fiducial, ranges, bands).items():
-        pairs[pair] = _pair_plan(
-            analysis, pair, bands.select(range(reported[-1] + 1)), reported, comfortable, not weights
+    chosen, sampled, pairs = (
+        choose_bands(survey, options, comfortable, least),
+        is_sampled(analysis, comfortable, not weights),
+        {},
+    )
+    ranges, default = ranges.within(chosen.lmin, None), _default_qml_lmax(analysis, comfortable, sampled)
+    for pair, wanted in _wanted_bands(fiducial, ranges, chosen.bands).items():
+        bands, reported, removed = _passed(survey.of(pair), chosen.bands, wanted)
+        own = _pair_plan(
+            analysis, pair, bands, reported, comfortable=comfortable, alone=not weights, qml_default=default
         )
+        pairs[pair] = replace(own, removed=removed)
         _check_coverage(pairs[pair], weights, analysis.low_resolution is not None)
 
     tops = [max(plan.solved.lmax for pair, plan in pairs.items() if c in pair) for c in range(len(fiducial.channels))]
     exact_lmax = min(_EXACT_LMAX, max(tops))
     if qml_lmax := max((plan.qml_bands.lmax for plan in pairs.values() if plan.qml_bands is not None), default=0):
-        exact_lmax = min(qml_lmax + _QML_MARGIN, analysis.qml_survey.signal_lmax)
+        exact_lmax = min(qml_lmax + QML_MARGIN, analysis.qml_survey.signal_lmax)
     last = max(
         signal_lmax(survey.of([c]), fiducial, max(top, exact_lmax), options.most_bias) for c, top in enumerate(tops)
     )
@@ -235,8 +264,10 @@ def make_plan(analysis: Analysis) -> Plan:
         weights=weights,
         noises=noises,
         exact_lmax=exact_lmax,
-        sky_lmax=last if last < 1.4 * sky_lmax else sky_lmax,
+        sky_lmax=0 if sampled else last if last < 1.4 * sky_lmax else sky_lmax,
         signal_lmax=last,
         allows_single=allows_single,
         low_dtype=working_precision(analysis.maps, fiducial, exact_lmax) if allows_single else np.float64,
+        is_sampled=sampled,
+        band_reason=chosen.reason,
     )

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..arrays import Array, resized, submatrix
+from ..covariance.sampled import SampledCovariance, Sampling
 from ..errors import InputError
 from ..model.analysis import Analysis
 from ..model.channels import Pair
@@ -21,9 +22,11 @@ from .estimators import PairFinisher
 from .leaks import against_leaks
 from .memory import check_memory
 from .moments import Moments, find_moments
-from .notes import is_masked, validity_notes
+from .notes import is_masked, sampling_notes, validity_notes
 from .operators import Operators
 from .plan import Plan, make_plan
+from .sampled_moments import sample_moments
+from .sampled_solution import SampledPairSolver
 from .solution import PairSolution, PairSolver
 
 if TYPE_CHECKING:
@@ -62,16 +65,21 @@ def _settled(analysis: Analysis, products: PixelProducts) -> tuple[Analysis, Pla
     return chosen, plan
 
 
-def _solve(analysis: Analysis, plan: Plan, products: PixelProducts) -> tuple[Moments, Solutions, Array, Repairs]:
-    """Each pair's hybrid, from that pair's statistics alone; the covariance over all pairs; and any repairs."""
-    (moments, joint), solutions, weights = find_moments(analysis, plan, products), {}, {}
+def _solve(
+    analysis: Analysis, plan: Plan, products: PixelProducts
+) -> tuple[Moments, Solutions, Array, Repairs, Sampling | None]:
+    """Each pair's hybrid, from that pair's statistics alone; the covariance over all pairs; and how that was made."""
+    moments, joint = (sample_moments if plan.is_sampled else find_moments)(analysis, plan, products)
+    kind, solutions, weights = SampledPairSolver if plan.is_sampled else PairSolver, {}, {}
     for pair in track(list(plan.pairs), "Combining the estimators"):
-        solver = PairSolver(plan, moments, joint, pair, analysis.fiducial.of(pair), analysis.low_resolution is not None)
+        solver = kind(plan, moments, joint, pair, analysis.fiducial.of(pair), analysis.low_resolution is not None)
         solutions[pair], weights[pair] = solver.solve()
     del solver
     covariance = full_covariance({pair: one.hybrid for pair, one in solutions.items()}, weights, joint)
+    if isinstance(joint, SampledCovariance):
+        return moments, solutions, covariance, {}, joint.sampling
     repairs = {"join": 1 - joint.least_strip_share, "shrinkage": max(one.boost for one in solutions.values()) - 1}
-    return moments, solutions, covariance, repairs
+    return moments, solutions, covariance, repairs, None
 
 
 def _calibrate(calibrator: Calibrator, solutions: Solutions, covariance: Array) -> tuple[Solutions, Calibration]:
@@ -91,7 +99,12 @@ def _calibrate(calibrator: Calibrator, solutions: Solutions, covariance: Array) 
 
 
 def _description(
-    analysis: Analysis, plan: Plan, solutions: Solutions, calibration: Calibration, repairs: Repairs
+    analysis: Analysis,
+    plan: Plan,
+    solutions: Solutions,
+    calibration: Calibration,
+    repairs: Repairs,
+    sampling: Sampling | None,
 ) -> dict[str, Any]:
     survey, channels, check = analysis.survey, analysis.fiducial.channels, calibration.check
     lmax = max(one.hybrid.layout.bands.lmax for one in solutions.values())
@@ -102,11 +115,16 @@ def _description(
         "fsky": min(survey.grid.sky_fraction(one.masks[-1]) for one in survey),
         "splits": {name: len(survey.splits(c)) for c, name in enumerate(channels)},
         "qml_lmax": plan.qml_lmax,
-        "exact_lmax": plan.exact_lmax,
+        "exact_lmax": None if sampling else plan.exact_lmax,
+        **({"sampling": asdict(sampling)} if sampling else {}),
+        **({"bands": plan.band_reason} if plan.band_reason else {}),
         "probes": calibration.probes,
         "self_check": check and {**asdict(check), "tolerance": analysis.options.tolerance},
         "repairs": {name: size for name, size in {**repairs, "variance": calibration.repair}.items() if size},
-        "notes": validity_notes(analysis, plan, lmax=lmax, leak=leak, join=repairs["join"], calibration=calibration),
+        "notes": validity_notes(
+            analysis, plan, lmax=lmax, leak=leak, join=repairs.get("join", 0), calibration=calibration
+        )
+        + sampling_notes(analysis, sampling),
     }
 
 
@@ -115,11 +133,11 @@ def build_operators(analysis: Analysis, metadata: dict[str, Any]) -> Operators:
     with collecting() as remarks:
         analysis = cropped(analysis)
         analysis, plan = _settled(analysis, products := PixelProducts(analysis.survey.grid))
-        moments, solutions, covariance, repairs = _solve(analysis, plan, products)
+        moments, solutions, covariance, repairs, sampling = _solve(analysis, plan, products)
         del products
         calibrator = Calibrator(analysis, plan, tuple(moments.components.values()))
         solutions, calibration = _calibrate(calibrator, solutions, covariance)
-        description = _description(analysis, plan, solutions, calibration, repairs)
+        description = _description(analysis, plan, solutions, calibration, repairs, sampling)
         for note in description["notes"]:
             warn(note)
     metadata = {**metadata, **description, "notes": [*metadata.get("notes", []), *remarks.notes]}

@@ -8,10 +8,12 @@ import numpy as np
 from ..arrays import Array, as_slice, block_rows, resized, safe_ratio, submatrix
 from ..covariance.joint import JointCovariance
 from ..covariance.propagation import LARGE, Blocks, ScaledWeights, propagate
+from ..covariance.sampled import SampledCovariance
 from ..model.bands import Bands
 from ..model.channels import Pair
 from ..model.layout import Layout
 from ..model.theory import Theory
+from ..qml.component import NAME as QML
 from ..quadratic.statistic import Statistic
 from .combination import (
     LEAK_PENALTY,
@@ -36,6 +38,7 @@ class Solution:
     weights: dict[str, Array]
     parts: Array  # of the covariance, (1 or 3, rows, rows)
     windows: Windows
+    leaked_b: Array | None = None  # in each row of BB, the leaked E that scatters as if it were B; if it is known
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +68,7 @@ class PairSolver:
 
     plan: Plan
     moments: Moments
-    covariance: JointCovariance
+    covariance: JointCovariance | SampledCovariance
     pair: Pair
     fiducial: Theory  # the pair's
     low_resolution: bool
@@ -157,7 +160,7 @@ class PairSolver:
         rows = statistic.rows(numbers)
         response, parts = self._responses[name][as_slice(rows)], submatrix(self._blocks[name, name], rows)
         scale = np.ones(len(rows))
-        if name not in self.moments.leaks:
+        if name == QML:
             scale = safe_ratio(
                 scale, np.einsum("sbsl->sb", response.reshape(len(self._kinds), -1, *response.shape[1:])).ravel()
             )

@@ -1,55 +1,27 @@
 """Operators as a stored tree."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple
 from typing import Any
 
-from ..arrays import Array
-from ..filters.filter import Filter
-from ..filters.weighted import WeightedTransform
 from ..hybrid.estimate import Estimate
 from ..hybrid.operators import LinearEstimator, Operators, PairOperators
 from ..model.bands import Bands
 from ..model.channels import UNNAMED, Pair
 from ..quadratic.component import Component
 from ..quadratic.statistic import Statistic
-from ..sphere.car import Car, Lattice, car
-from ..sphere.pixel_grid import Cropped, PixelGrid, healpix, healpix_of
 from ..sphere.stokes import STOKES
 from . import store
 from .stored_estimate import from_format_1, pair_from_tree, pair_to_tree
+from .stored_filters import filter_from_tree, filter_to_tree
 
 KIND = "operators"
-_TRANSFORM = ("lmax", "templates", "modes", "inverse_gram")
 
 Stored = Mapping[str, Any]
 
 
-def _grid_to_tree(grid: PixelGrid) -> store.Tree:
-    """Nothing for all of HEALPix's pixels, which the weights' size tells."""
-    tree: dict[str, Any] = {"car": list(map(float, astuple(grid.whole.lattice)))} if isinstance(grid.whole, Car) else {}
-    return tree | ({"nside": grid.nside, "pixels": grid.pixels} if isinstance(grid, Cropped) else {})
-
-
-def _grid_from_tree(tree: Stored, weight: Array) -> PixelGrid:
-    whole: PixelGrid
-    if "car" in tree:
-        whole = car(Lattice(*map(int, tree["car"][:2]), *map(float, tree["car"][2:])))  # type: ignore[arg-type]
-    else:
-        whole = healpix(int(tree["nside"])) if "pixels" in tree else healpix_of(weight)
-    return Cropped.of(whole, tree["pixels"]) if "pixels" in tree else whole
-
-
 def _component_to_tree(component: Component) -> store.Tree:
-    filters = [
-        {
-            **{key: getattr(one.transform, key) for key in _TRANSFORM},
-            **_grid_to_tree(one.transform.grid),
-            "weights": store.listed(one.transform.weights),
-            "matrix": one.matrix,
-        }
-        for one in component.filters
-    ]
+    made = {one: filter_to_tree(one) for one in dict.fromkeys(component.filters)}
+    filters = [made[one] for one in component.filters]
     statistics = [
         {"pair": pair, "first": s.first, "second": s.second, "edges": s.bands.edges}
         | {"coefficients": s.coefficients, "band_weights": s.band_weights}
@@ -64,11 +36,8 @@ def _component_to_tree(component: Component) -> store.Tree:
 
 
 def _component_from_tree(tree: Stored, fields: str) -> Component:
-    stokes, filters = STOKES[fields], []
-    for one in tree["filters"].values():
-        arrays, weights = {key: one[key] for key in _TRANSFORM}, tuple(one["weights"].values())
-        transform = WeightedTransform(_grid_from_tree(one, weights[0]), stokes, weights=weights, **arrays)
-        filters.append(Filter(transform, one["matrix"]))
+    stokes, roots = STOKES[fields], {}  # type: ignore[var-annotated]
+    filters = [filter_from_tree(one, stokes, roots) for one in tree["filters"].values()]
     statistics = {
         (s["pair"][0], s["pair"][1]): Statistic(
             stokes, tuple(s["first"]), tuple(s["second"]), s["coefficients"], Bands(s["edges"]), s["band_weights"]

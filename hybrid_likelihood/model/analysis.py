@@ -16,15 +16,17 @@ TOLERANCE = 0.02
 class WeightChoice:
     """One PCL weight. Each map's mask multiplies every kind."""
 
-    kind: Literal["equal", "apodised", "inverse_variance", "wmap", "compensated", "map"]
+    kind: Literal["equal", "apodised", "inverse_variance", "wmap", "compensated", "pure_b", "map"]
     value: float = 0.0  # the apodisation radius in degrees, or epsilon_f
     maps: tuple[Array, ...] = ()  # the user's weight for each field, float32
     lmin: int | None = None  # the hybrid uses this weight only within these multipoles
     lmax: int | None = None
     name: str | None = None
     by_channel: tuple[float | None, ...] = ()  # each channel's own epsilon_f, if they differ; None for equal weights
-    span: tuple[int, int] = (0, 0)  # the multipoles that a compensated weight is made for
+    span: tuple[int, int] = (0, 0)  # the multipoles that a compensated or pure_b weight is made for
     made: tuple[tuple[Array, ...], ...] = ()  # each map's weight for each field, once those have been made
+    purify: bool = False  # whether B has weights of spin 1 and 2 as well
+    spin_weights: tuple[Array, ...] = ()  # those, for each map, once they have been made
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Options:
 
     lmax: int
     lmin: int = 2
+    has_lmin: bool = False  # whether the user gave it
     ranges: Ranges = field(default_factory=Ranges)
     bins: int | tuple[int, ...] | None = None  # a width, or edges: band b holds bins[b] <= l < bins[b + 1]
     qml: bool = True

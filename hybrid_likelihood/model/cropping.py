@@ -17,7 +17,9 @@ _WORTH = 0.5  # of the pixels: with more kept, picking them out costs what it sa
 def cropped(analysis: Analysis) -> Analysis:
     """The same analysis. Arrays that were one stay one."""
     survey = analysis.survey
-    if analysis.low_resolution is not None or any(one.fine_nside or one.noise_covariance is not None for one in survey):
+    if analysis.low_resolution is not None or any(
+        one.fine_nside or one.filtering or one.noise_covariance is not None for one in survey
+    ):
         return analysis
     kept = reduce(np.logical_or, (mask > 0 for mask in survey.masks))
     if np.count_nonzero(kept) > _WORTH * kept.size:
@@ -34,7 +36,8 @@ def cropped(analysis: Analysis) -> Analysis:
         return Field(cut(own.mask), own.transfer, noise)
 
     def observed(one: ObservedMap) -> ObservedMap:
-        return replace(one, grid=grid, fields=tuple(map(field, one.fields)), templates=cut(one.templates))
+        fields, given = tuple(map(field, one.fields)), one.noise_simulations and one.noise_simulations.cropped(grid)
+        return replace(one, grid=grid, fields=fields, templates=cut(one.templates), noise_simulations=given)
 
     options = analysis.options
     if options.weights:

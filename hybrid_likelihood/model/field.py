@@ -13,6 +13,7 @@ from ..sphere.pixel_grid import PixelGrid, healpix
 from ..sphere.pixel_window import pixel_window
 from ..sphere.resample import degrade, upgrade
 from ..sphere.stokes import Stokes
+from .filtering import Filtering, MapStream
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +76,9 @@ class ObservedMap:
     templates: Array  # (ntemplates, nrows, npix), to be projected out
     noise_covariance: Array | None = None  # a further, dense part: (nrows npix, nrows npix), one row after another
     fine_nside: int | None = None  # if the pixels are averages of finer ones: a grid that resolves them
+    filtering: Filtering | None = None
+    noise_simulations: MapStream | None = None  # which take the place of the fields' noise in means and covariances
+    is_noise_measured: bool = False  # in the stored maps, and so after any filter
 
     @property
     def nside(self) -> int:
@@ -131,6 +135,12 @@ class ObservedMap:
     def transfer(self, lmax: int) -> Array:
         """b_l as (lmax + 1, nrows)."""
         return np.array([resized(field.transfer, lmax + 1) for field in self._by_row()]).T
+
+    def passed(self, lmax: int) -> Array:
+        """The share of the amplitude that any filter leaves, (lmax + 1, nrows)."""
+        if self.filtering is None:
+            return np.ones((lmax + 1, len(self.stokes)))
+        return self.filtering.passed.take(np.arange(lmax + 1), axis=0, mode="clip")
 
     def noise_spectrum(self, lmax: int) -> Array:
         """N_l of the coloured noise where its envelope is 1, as (lmax + 1, nrows)."""
@@ -221,6 +231,10 @@ class ObservedMap:
             out += (self._covariance_root @ rng.standard_normal(out.size)).reshape(shape)
         return out
 
+    def stored_noise(self, noise: Array) -> Array:
+        """A draw of the noise, as the stored map would hold it."""
+        return noise if self.filtering is None or self.is_noise_measured else self.filtering.of_noise(noise)
+
     def apply_pixel_noise(self, values: Array) -> Array:
         """The white and dense parts of the noise covariance, times maps (..., nrows, npix)."""
         out = multiply(values, self.stokes, [f.noise.variance for f in self.fields], self.fields[-1].noise.anisotropy)
@@ -244,6 +258,11 @@ class ObservedMap:
         same = (np.array_equal(a.transfer, b.transfer) for a, b in zip(self.fields, other.fields, strict=True))
         ours, theirs = ((one.channel, one.grid.npix, one.fine_nside) for one in (self, other))
         return ours == theirs and all(same)
+
+    def is_like(self, other: "ObservedMap") -> bool:
+        """Whether the two have the same masks, beams and noise model."""
+        same_masks = all(a is b for a, b in zip(self.masks, other.masks, strict=True))
+        return same_masks and self.sees_as(other) and self.has_noise_of(other)
 
     def has_noise_of(self, other: "ObservedMap") -> bool:
         """Whether the two have the same noise covariance."""

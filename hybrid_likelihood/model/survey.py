@@ -48,6 +48,13 @@ class Survey:
         """Every mask, once."""
         return list({id(mask): mask for one in self for mask in one.masks}.values())
 
+    @property
+    def example_count(self) -> int:
+        """Of the skies that every map's filter was fitted to; 0 if the filters are known."""
+        return min(
+            len(one.filtering.examples.before) if one.filtering and one.filtering.examples else 0 for one in self
+        )
+
     def splits(self, channel: int) -> tuple[int, ...]:
         """The numbers of a channel's maps."""
         return tuple(i for i, one in enumerate(self) if one.channel == channel)
@@ -68,6 +75,14 @@ class Survey:
             twin = next((values for values, other in zip(out, self, strict=False) if one.sees_as(other)), None)
             out.append(one.observe(sky_alm[one.channel]) if twin is None else twin)
         return out
+
+    def filtered(self, maps: Sequence[Array]) -> list[Array]:
+        """Each map through its own filter, if it has one. Equal results are one array."""
+        done: dict[tuple[object, int], Array] = {}
+        for one, values in zip(self, maps, strict=True):
+            if (one.filtering, id(values)) not in done:
+                done[one.filtering, id(values)] = one.filtering.apply(values) if one.filtering else values
+        return [done[one.filtering, id(values)] for one, values in zip(self, maps, strict=True)]
 
     def gather(self, maps: Sequence[Array], nchannels: int, lmax: int) -> Array:
         """The transpose of `observe`."""

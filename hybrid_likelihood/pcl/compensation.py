@@ -5,6 +5,7 @@ up for them on the scales that matter. The weight is the one with the least mean
 Smith and Zaldarriaga (2007, Phys. Rev. D 76, 043001). It is a map like any other, so its response stays exact.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import ducc0
@@ -82,16 +83,17 @@ class Leakage:
         return float((local + self.share(weight, products)) * grid.mean(plain, step) - 1)
 
 
-def compensated(mask: Array, grid: PixelGrid, leakage: Leakage, tolerance: float) -> Array:
-    """The weight with the least form at a given sum, by conjugate gradients, scaled to a largest value of 1.
+def least_form(
+    plain: Array, leaked: Callable[[Array], Array], wanted: Array | float, grid: PixelGrid, tolerance: float
+) -> Array:
+    """The weights w with w / plain + leaked(w) = wanted wherever `plain` is not zero, by conjugate gradients.
 
     They stop when a few steps lower the form by a small part of `tolerance`.
     """
-    plain = leakage.plain_weight(mask)
-    local, weight, residual = safe_ratio(np.ones(1), plain), np.zeros(mask.size), np.ones(mask.size)
-    direction, size, sums = plain, grid.mean(plain), [0.0] * _PATIENCE
+    local, weight, residual = safe_ratio(np.ones(1), plain), np.zeros(plain.shape), np.ones(plain.shape) * wanted
+    direction, size, sums = plain * residual, grid.mean(plain * residual**2), [0.0] * _PATIENCE
     for _ in range(_MOST_STEPS):
-        applied = leakage.leaked(direction, grid) + local * direction
+        applied = leaked(direction) + local * direction
         step = size / grid.mean(direction * applied)
         weight += step * direction
         residual -= step * applied
@@ -100,4 +102,10 @@ def compensated(mask: Array, grid: PixelGrid, leakage: Leakage, tolerance: float
         if sums[-1] - sums[-1 - _PATIENCE] < tolerance / 10 * sums[-1] or size < _SOLVED * sums[-1]:
             break
         direction = plain * residual + size / last * direction
+    return weight
+
+
+def compensated(mask: Array, grid: PixelGrid, leakage: Leakage, tolerance: float) -> Array:
+    """The weight with the least form at a given sum, scaled to a largest value of 1."""
+    weight = least_form(leakage.plain_weight(mask), lambda w: leakage.leaked(w, grid), 1.0, grid, tolerance)
     return (weight / weight.max()).astype(np.float32)

@@ -6,7 +6,9 @@ import numpy as np
 
 from ..arrays import Array, safe_ratio
 from ..filters.filter import Filter
+from ..filters.pure import PureTransform
 from ..filters.weighted import WeightedTransform
+from ..model.analysis import WeightChoice
 from ..model.bands import Bands
 from ..model.channels import Pair, kinds_of
 from ..model.sky import SkyModel
@@ -17,15 +19,15 @@ from ..sphere.products import PixelProducts
 
 
 def pcl_filters(
-    survey: Survey, weights: Sequence[tuple[Array, ...]], lmax: int, modes_lmax: int, products: PixelProducts
+    survey: Survey, choice: WeightChoice, lmax: int, modes_lmax: int, products: PixelProducts
 ) -> tuple[Filter, ...]:
-    """Each map's filter, given its weight for each field. Equal weights give one filter."""
-    distinct = {tuple(map(id, own)): own for own in weights}
-    filters = {
-        key: Filter(WeightedTransform.build(survey.stokes, own, survey[0].templates, lmax, modes_lmax, products))
-        for key, own in distinct.items()
-    }
-    return tuple(filters[tuple(map(id, own))] for own in weights)
+    """Each map's filter, for a choice whose maps are made. Equal weights give one filter."""
+    filters: dict[tuple[int, ...], Filter] = {}
+    for i, own in enumerate(choice.made):
+        if (key := tuple(map(id, own))) not in filters:
+            plain = WeightedTransform.build(survey.stokes, own, survey[0].templates, lmax, modes_lmax, products)
+            filters[key] = Filter(PureTransform.of(plain, choice.spin_weights[i]) if choice.purify else plain)
+    return tuple(filters[tuple(map(id, own))] for own in choice.made)
 
 
 def pseudo_cl(

@@ -1,5 +1,6 @@
 """The PCL weight maps, and the automatic choice of a set of them."""
 
+from dataclasses import replace
 from itertools import zip_longest
 
 import numpy as np
@@ -10,17 +11,22 @@ from ..model.analysis import WeightChoice
 from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..quadratic.splits import split_coefficients
+from ..runtime import track
 from ..sphere.apodise import apodise
 from ..sphere.pixels import Distinct, is_uneven, sample
 from .compensation import Leakage, compensated
+from .pure_weights import ELeakage, derivatives
 
 
 def weight_name(choice: WeightChoice) -> str:
     """The name of a weight's component."""
-    if choice.kind == "compensated":
-        return choice.name or "compensated_{}_{}".format(*choice.span)
-    with_value = choice.kind in ("apodised", "inverse_variance") and not choice.by_channel
-    return choice.name or (f"{choice.kind}_{choice.value:g}" if with_value else choice.kind)
+    if choice.kind in ("compensated", "pure_b"):
+        name = "{}_{}_{}".format(choice.kind, *choice.span)
+    elif choice.kind in ("apodised", "inverse_variance") and not choice.by_channel:
+        name = f"{choice.kind}_{choice.value:g}"
+    else:
+        name = choice.kind
+    return choice.name or name + "_purified" * (choice.purify and choice.kind != "pure_b")
 
 
 def _typical(variances: Array) -> float:
@@ -73,6 +79,12 @@ class ChannelNoise:
         typical = variance if isinstance(variance, float) else _typical(sample(variance, self._mask))
         return Leakage.of(self._power, typical if even else variance, typical, self._area * self._averaging, span)
 
+    def e_leakage(self, span: tuple[int, int], signal_lmax: int) -> ELeakage:
+        """The same for E into B."""
+        variance = self.variance
+        typical = variance if isinstance(variance, float) else _typical(sample(variance, self._mask))
+        return ELeakage.of(self._power[: signal_lmax + 1], variance, typical, self._area * self._averaging, span)
+
     def regularisers(self) -> list[float]:
         """Values of epsilon_f worth having. The best one at l is the signal-to-noise ratio there."""
         if isinstance(self.variance, float) or not (typical := _typical(values := sample(self.variance, self._mask))):
@@ -117,6 +129,26 @@ def weight_maps(choice: WeightChoice, survey: Survey, noises: Noises, tolerance:
                     )
         out.append(tuple(made[key] for key in keys))
     return out
+
+
+def with_maps(choice: WeightChoice, survey: Survey, noises: Noises, tolerance: float, signal_lmax: int) -> WeightChoice:
+    """The choice with all its maps made. T takes a pure_b weight's W_0 if it has the same mask, and else that mask."""
+    if choice.made:
+        return choice
+    if choice.kind != "pure_b":
+        made = weight_maps(choice, survey, noises, tolerance)
+        spins = {id(own[-1]): own[-1] for own in made if choice.purify}
+        spins = {key: derivatives(weight, survey.grid) for key, weight in spins.items()}
+        return replace(choice, made=tuple(made), spin_weights=tuple(spins[id(own[-1])] for own in made if spins))
+    found = {
+        i: noises[survey[i].channel][-1]
+        .e_leakage(choice.span, signal_lmax)
+        .best(survey[i].masks[-1], survey.grid, tolerance)
+        for i in track(sorted(set(survey.patches())), "Weights for pure B")
+    }
+    both = list(zip(survey, (found[i] for i in survey.patches()), strict=True))
+    made = [tuple(best[0] if mask is one.masks[-1] else mask for mask in one.masks) for one, best in both]
+    return replace(choice, made=tuple(made), spin_weights=tuple(best[1] for _, best in both))
 
 
 def _rounded(value: float, digits: int) -> float:

@@ -1,6 +1,7 @@
 """The quadratic maximum-likelihood component."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from ..filters.filter import Filter
 from ..filters.low_multipoles import LowMultipoles
 from ..model.bands import Bands
 from ..model.channels import Pair, kinds_of
-from ..model.field import ObservedMap
 from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..quadratic.component import Component
@@ -18,7 +18,9 @@ from ..quadratic.splits import inverse_power, split_coefficients
 from ..quadratic.statistic import Statistic
 from ..runtime import require_memory
 from ..sphere import alm as harmonic
+from ..sphere.products import PixelProducts
 from .filter import qml_filter
+from .patch import patch_filter
 
 NAME = "qml"
 
@@ -37,24 +39,45 @@ def quadratic_estimator(survey: Survey, fiducial: SkyModel, pair: Pair, bands: B
     return Statistic(stokes, *splits, np.array(coefficients), bands, np.tile(bands.shape, (len(coefficients), 1)))
 
 
-def _are_alike(first: ObservedMap, second: ObservedMap) -> bool:
-    same_masks = all(a is b for a, b in zip(first.masks, second.masks, strict=True))
-    return same_masks and first.sees_as(second) and first.has_noise_of(second)
+def _component(
+    survey: Survey,
+    numbers: Sequence[int],
+    make: Callable[[int, int], Filter],
+    fiducial: SkyModel,
+    bands: Mapping[Pair, Bands],
+    auto_spectra: bool,
+) -> Component:
+    """`make` gives the filter of a map, by its number, up to a multipole."""
+    lmax, filters = max(own.lmax for own in bands.values()), []  # type: ignore[var-annotated]
+    for number, one in zip(numbers, survey, strict=True):
+        twin = next((made for made, other in zip(filters, survey, strict=False) if one.is_like(other)), None)
+        filters.append(twin or make(number, lmax))
+    statistics = {pair: quadratic_estimator(survey, fiducial, pair, own, auto_spectra) for pair, own in bands.items()}
+    return Component(NAME, tuple(numbers), tuple(filters), statistics)
 
 
 def qml_component(
     low: LowMultipoles, numbers: Sequence[int], bands: Mapping[Pair, Bands], auto_spectra: bool
 ) -> Component:
     """The QML of these maps of an observation, with each pair in its own bands."""
-    survey, lmax = Survey(tuple(low.maps[i] for i in numbers)), max(own.lmax for own in bands.values())
-    filters: list[Filter] = []
-    for number, one in zip(numbers, survey, strict=True):
-        twin = next((made for made, other in zip(filters, survey, strict=False) if _are_alike(one, other)), None)
-        filters.append(twin or qml_filter(low, number, lmax))
-    statistics = {
-        pair: quadratic_estimator(survey, low.fiducial, pair, own, auto_spectra) for pair, own in bands.items()
-    }
-    return Component(NAME, tuple(numbers), tuple(filters), statistics)
+    survey = Survey(tuple(low.maps[i] for i in numbers))
+    return _component(survey, numbers, partial(qml_filter, low), low.fiducial, bands, auto_spectra)
+
+
+def patch_component(
+    survey: Survey,
+    fiducial: SkyModel,
+    bands: Mapping[Pair, Bands],
+    auto_spectra: bool,
+    products: PixelProducts,
+    **ranges: int,
+) -> Component:
+    """The same in the basis of the patch. The `ranges` are those of `patch_filter`."""
+
+    def make(number: int, lmax: int) -> Filter:
+        return patch_filter(survey[number], fiducial, products, lmax=lmax, **ranges)
+
+    return _component(survey, range(len(survey)), make, fiducial, bands, auto_spectra)
 
 
 def fisher_matrix(statistic: Statistic, response: Array, count: int) -> Array:

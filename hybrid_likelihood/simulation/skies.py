@@ -89,6 +89,11 @@ class Simulator:
             raise InputError("Stripes scale with the white noise, and there is none. Give the maps a noise rms.")
         if self.stripes and isinstance(self.analysis.survey.grid, Car):
             raise InputError("Stripes follow a satellite's scan on HEALPix pixels. Give CAR maps' noise a 'knee'.")
+        if self.analysis.survey.example_count:
+            raise InputError(
+                "A filter that is known only from simulations cannot make new ones. Give it as a function or a matrix, "
+                "or remove it and filter the simulated maps yourself."
+            )
         _require_possible(self.sky, self._lmax)
 
     @property
@@ -130,7 +135,7 @@ class Simulator:
         if not self.signal:
             return [np.zeros((len(one.stokes), one.grid.npix)) for one in self.analysis.maps]
         alm = self.sky.draw(self._lmax, self._rng(index, _SKY))
-        maps = [values for survey in self._true_surveys for values in survey.observe(alm)]
+        maps = [values for survey in self._true_surveys for values in survey.filtered(survey.observe(alm))]
         return [
             values.copy() if any(values is other for other in maps[:i]) else values for i, values in enumerate(maps)
         ]
@@ -138,6 +143,8 @@ class Simulator:
     def _noise(self, index: int, number: int) -> list[Array]:
         """The noise of one map, and that of its low-resolution map if it has one."""
         one, low = self.analysis.survey[number], self.analysis.low_resolution
+        if one.noise_simulations is not None:
+            return [one.noise_simulations[index % len(one.noise_simulations)]]
         white, correlated = split_noise(one)
         noises = [white.draw_noise(self._rng(index, _WHITE, number))]
         if low is not None:
@@ -158,8 +165,7 @@ class Simulator:
         maps, count = self._signal(index), len(self.analysis.survey)
         for number in range(count if self.noise_scale else 0):
             for values, noise in zip(maps[number::count], self._noise(index, number), strict=True):
-                noise *= self.noise_scale
-                values += noise
+                values += self.analysis.survey[number].stored_noise(noise) * self.noise_scale
         return as_sky(maps, self.analysis.survey.grid)
 
 

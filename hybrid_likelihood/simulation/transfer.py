@@ -54,5 +54,8 @@ def transfer_function(estimate: Estimate, seen: Array, truth: Array, count: int)
         values = np.einsum("erk,rk->er", knots[ends], basis)
         at_ends = values.clip(_LEAST)
     if (least := values.min()) < _LEAST:
-        raise InputError(f"signal: its transfer function falls to {least:.2g}. Check the maps and their theory.")
+        raise InputError(
+            f"signal: its transfer function falls to {least:.2g}. Check the maps and their theory. If a "
+            "filter removes some multipoles, give it as the map's 'filter' instead."
+        )
     return np.asarray(np.sqrt(at_ends.prod(axis=0)))

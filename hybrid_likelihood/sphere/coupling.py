@@ -1,6 +1,7 @@
 """How a weight map couples multipoles."""
 
 from collections.abc import Iterator
+from math import comb
 
 import ducc0
 import numpy as np
@@ -39,13 +40,9 @@ def coupling_matrix(spectrum: Array, lmax_row: int, lmax_column: int, kind: str 
 
 def _wigner_rows(m: int, n: int, x: Array, lmax: int) -> Iterator[Array]:
     first = max(abs(m), abs(n))
-    start = {
-        (0, 0): np.ones_like(x),
-        (2, 0): np.sqrt(3 / 8) * (1 - x**2),
-        (2, 2): (1 + x) ** 2 / 4,
-        (2, -2): (1 - x) ** 2 / 4,
-    }
-    previous, current = np.zeros_like(x), start[m, n]
+    below, above = abs(m - n), abs(m + n)
+    start = (-1) ** (below * (m > n)) * comb(2 * first, below) ** 0.5
+    previous, current = np.zeros_like(x), start * ((1 - x) / 2) ** (below / 2) * ((1 + x) / 2) ** (above / 2)
     for ell in range(lmax + 1):
         if ell < first:
             yield previous
@@ -58,7 +55,7 @@ def _wigner_rows(m: int, n: int, x: Array, lmax: int) -> Iterator[Array]:
 
 
 def wigner_d(m: int, n: int, cos_theta: Array, lmax: int) -> Array:
-    """d^l_mn(theta) for (m, n) = (0, 0), (2, 0), (2, 2) or (2, -2); shape (lmax + 1, ntheta)."""
+    """d^l_mn(theta), with the shape (lmax + 1, ntheta)."""
     return np.array(list(_wigner_rows(m, n, cos_theta, lmax)))
 
 

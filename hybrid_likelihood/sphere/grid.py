@@ -47,6 +47,17 @@ class Grid:
             out.append((rings, points, self.placed[points] - int(starts[first])))
         return out
 
+    def subset(self, points: Array) -> "Grid":
+        """Some points, by their rising numbers, on only the rings that hold them."""
+        places, starts = points if self.placed is None else self.placed[points], self.rings["ringstart"].astype(int)
+        used, ring = np.unique(np.searchsorted(starts, places, "right") - 1, return_inverse=True)
+        rings = {key: values[used] for key, values in self.rings.items()}
+        rings["ringstart"] = np.cumsum(rings["nphi"]) - rings["nphi"]
+        placed = places - starts[used][ring] + rings["ringstart"].astype(int)[ring]
+        return Grid(
+            rings, len(points), self.area[points] if isinstance(self.area, np.ndarray) else self.area, placed=placed
+        )
+
     def synthesis(self, alm: Array, spin: int, out: Array | None = None) -> Array:
         """sum_lm a_lm Y_lm(i): from ([n,] 1 or 2, nalm) to ([n,] 1 or 2, npix)."""
         lmax = harmonic.lmax_of(alm)

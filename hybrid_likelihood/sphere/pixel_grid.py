@@ -142,13 +142,8 @@ class Cropped(PixelGrid):
 
     @classmethod
     def of(cls, parent: PixelGrid, pixels: Array) -> "Cropped":
-        places = pixels if parent.placed is None else parent.placed[pixels]
-        starts = parent.rings["ringstart"].astype(int)
-        used, ring = np.unique(np.searchsorted(starts, places, "right") - 1, return_inverse=True)
-        rings = {key: values[used] for key, values in parent.rings.items()}
-        rings["ringstart"] = np.cumsum(rings["nphi"]) - rings["nphi"]
-        placed = places - starts[used][ring] + rings["ringstart"].astype(int)[ring]
-        return cls(rings, len(pixels), parent.area, parent.nside, parent.shape, parent, pixels, placed=placed)
+        own = parent.subset(pixels)
+        return cls(own.rings, own.npix, parent.area, parent.nside, parent.shape, parent, pixels, placed=own.placed)
 
     @cached_property
     def density(self) -> Array | None:

@@ -114,7 +114,9 @@ def test_namaster_s_benchmark(data):
     folder = data / "namaster"
     entry = {"file": str(folder / "mps_car.fits"), "unit": "uK", "pixel_window": False}
     keys = {"lmax": 96, "signal_lmax": 100, "qml": False, "weights": ["equal"], "probes": 0}
-    made = experiment(entry, fields="T", mask=str(folder / "msk_car.fits"), fiducial={"tt": np.ones(101), "holds": "cl"}, **keys)
+    made = experiment(
+        entry, fields="T", mask=str(folder / "msk_car.fits"), fiducial={"tt": np.ones(101), "holds": "cl"}, **keys
+    )
     found = hl.precompute(made).estimate(made.read_maps(), check=False).cl["tt"]
     np.testing.assert_allclose(found.reshape(-1, 5).mean(axis=1), np.loadtxt(folder / "bm_car.txt")[:, 1], rtol=1e-3)
 

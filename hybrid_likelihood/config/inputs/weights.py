@@ -39,9 +39,15 @@ def load_templates(
     return np.reshape(out, (-1, len(stokes), kept[0].size))
 
 
-def load_weight(key: str, spec: schema.Weight, kept: tuple[Array, ...], grid: SkyGrid, record: Record) -> WeightChoice:
+def load_weight(
+    key: str, spec: schema.Weight, kept: tuple[Array, ...], grid: SkyGrid, record: Record, *, has_polarisation: bool
+) -> WeightChoice:
     """One weight. A map of it must be good wherever a field is `kept`."""
     limits: dict[str, Any] = {"lmin": spec.lmin, "lmax": spec.lmax, "name": spec.name}
+    if spec.purify or spec.pure_b:
+        if not has_polarisation:
+            raise InputError(f"{key}: it purifies B, and the fields are T. Remove it, or analyse Q and U.")
+        limits["purify"] = True
     if spec.file is None:
         record.add(key, as_json(spec))
         if spec.apodised_deg is not None:
@@ -49,6 +55,8 @@ def load_weight(key: str, spec: schema.Weight, kept: tuple[Array, ...], grid: Sk
         if spec.compensated is not None:
             limits["lmin"] = spec.lmin or spec.compensated[0]
             return WeightChoice("compensated", span=spec.compensated, **limits)
+        if spec.pure_b is not None:
+            return WeightChoice("pure_b", span=spec.pure_b, **limits)
         if spec.inverse_variance is not None:
             return WeightChoice("inverse_variance", spec.inverse_variance, **limits)
         return WeightChoice("wmap" if spec.wmap else "equal", **limits)

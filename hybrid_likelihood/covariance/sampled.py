@@ -1,0 +1,204 @@
+"""The covariance of any statistics, from pairs of simulated skies.
+
+For independent skies x and y with the covariance S, V_ab = 2 tr(Q_a S Q_b S) (equation 27) is the mean of
+2 (x^T Q_a y) (x^T Q_b y). So n skies give n (n - 1) / 2 samples, and each sky counts once for every mode of a band.
+Nothing is approximated, and a filter needs no transpose.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from math import isqrt
+from typing import Any
+
+import numpy as np
+from scipy.linalg.blas import dsyrk
+
+from ..arrays import Array, end_to_end, safe_ratio
+from ..model.analysis import Analysis
+from ..model.channels import Pair
+from ..model.draws import SkyDraws
+from ..quadratic.component import Component
+from ..quadratic.stacks import Stacks, between_skies, each_statistic, of_products, stack_size, stacked, summed_products
+from ..runtime import report
+from ..sphere import alm as harmonic
+
+Name = tuple[str, Pair]
+
+MOST_SKIES = 4096
+BLOCK_BYTES = 2**31  # of the skies that are paired with each other, and again of their samples
+_LEAST_BLOCK, _USUAL_BLOCK = 8, 100
+_PART_PAIRS = 4000  # that share the covariance out between signal and noise
+
+
+def block_size(numbers: int, rows: int, least_skies: int, least_pairs: float) -> int:
+    """How many skies are paired at once, if one has this many `numbers` in single precision."""
+    wanted = max(_USUAL_BLOCK, 2 * least_pairs / least_skies + 1)
+    return int(
+        max(min(wanted, least_skies, BLOCK_BYTES / (8 * numbers), (BLOCK_BYTES / (2 * rows)) ** 0.5), _LEAST_BLOCK)
+    )
+
+
+def _add_squares(out: Array, samples: Array) -> None:
+    """Add Z Z^T to the upper triangle of an array in Fortran order, in double precision."""
+    for start in range(0, samples.shape[1], 2048):
+        dsyrk(1.0, samples[:, start : start + 2048].astype(float).T, 1.0, out, trans=1, overwrite_c=True)
+
+
+def _whole(upper: Array, factor: float) -> Array:
+    upper += np.triu(upper, 1).T
+    upper *= factor
+    return upper.T
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The relative errors are of each band's error bar, in the component that has it best."""
+
+    skies: int
+    pairs: int
+    rms_error: float
+    largest_error: float
+
+
+@dataclass(frozen=True, eq=False)
+class SampledCovariance:
+    """The covariance between all statistics, and their means."""
+
+    rows: dict[Name, slice]
+    total: Array
+    parts: dict[Pair, Array]  # of each pair's own block, (1 or 3, rows, rows), from fewer skies
+    signal: Array  # the mean of each row, from the signal
+    noise: Array  # and from the noise
+    sampling: Sampling
+
+    def expect(self, blocks: Iterable[tuple[Name, Name]]) -> None:
+        """All blocks are at hand."""
+
+    def block(self, left: Name, right: Name) -> Array:
+        return self.total[None, self.rows[left], self.rows[right]]
+
+    def of_pair(self, names: Sequence[str], pair: Pair, nparts: int) -> dict[tuple[str, str], Array]:
+        """As `JointCovariance.of_pair`. The parts sum only roughly to the one part."""
+        start, values = self.rows[names[0], pair].start, self.parts[pair]
+        own = {a: slice(self.rows[a, pair].start - start, self.rows[a, pair].stop - start) for a in names}
+        return {
+            (a, b): self.block((a, pair), (b, pair)) if nparts == 1 else values[:, own[a], own[b]]
+            for k, a in enumerate(names)
+            for b in names[k:]
+        }
+
+
+@dataclass(eq=False)
+class _Sampler:
+    components: Sequence[Component]
+    draws: SkyDraws
+    dtype: Any
+    skies: int = 0
+    pairs: int = 0
+    part_pairs: int = 0
+    scatter: list[Array] = field(default_factory=list)  # each sky's mean square sample, (rows, skies)
+
+    def __post_init__(self) -> None:
+        self.statistics = each_statistic(self.components)
+        self.rows = end_to_end({name: one.size for name, one in self.statistics.items()})
+        size = sum(one.size for one in self.statistics.values())
+        self.total, self.signal, self.noise = np.zeros((size, size), order="F"), np.zeros(size), np.zeros(size)
+        self.by_pair: dict[Pair, list[Name]] = {}
+        for name in self.statistics:
+            self.by_pair.setdefault(name[1], []).append(name)
+        sizes = {pair: sum(self.statistics[name].size for name in names) for pair, names in self.by_pair.items()}
+        self.parts = {pair: [np.zeros((n, n), order="F") for _ in range(3)] for pair, n in sizes.items()}
+        self._wanted_part_pairs = max(_PART_PAIRS, 5 * max(sizes.values()))
+
+    def _samples(self, names: Iterable[Name], first: Stacks, second: Stacks) -> Array:
+        return np.concatenate([between_skies(self.statistics[n], first[n[0]], second[n[0]]) for n in names])
+
+    def _add_means(self, out: Array, stacks: Stacks, *, own_only: bool) -> None:
+        for one in self.components:
+            products = summed_products(stacks[one.name], stacks[one.name])
+            for pair, statistic in one.statistics.items():
+                out[self.rows[one.name, pair]] += of_products(statistic, products, own_only=own_only)
+
+    def _add_parts(self, signal: Stacks, noise: Stacks) -> None:
+        signal, noise = ({name: u[:, :, :_USUAL_BLOCK] for name, u in own.items()} for own in (signal, noise))
+        count = next(iter(signal.values())).shape[2]
+        for pair, names in self.by_pair.items():
+            for out, first, second in zip(
+                self.parts[pair], (signal, signal, noise), (signal, noise, noise), strict=True
+            ):
+                samples = self._samples(names, first, second)
+                _add_squares(out, samples if first is second else samples * (1 - 1 / count) ** 0.5)
+        self.part_pairs += count * (count - 1) // 2
+
+    def _counted(self, skies: Iterator[list[Array]], wanted: int, half: int) -> Iterator[list[Array]]:
+        for k, maps in enumerate(skies):
+            report("Simulating the covariance", self.skies + (k + half) // 2, wanted)
+            yield maps
+
+    def add(self, count: int, wanted: int) -> None:
+        """A further block of skies."""
+        sky = stacked(self.components, self._counted(self.draws.signals(count), wanted, 0), count, self.dtype)
+        self._add_means(self.signal, sky, own_only=False)
+        if self.draws.has_leftovers:
+            for name, u in stacked(self.components, self.draws.leftovers(count), count, self.dtype).items():
+                degrees = harmonic.real_degrees(lmax := isqrt(u.shape[-1]) - 1)
+                sky[name] += u * self.draws.leftover_scales(lmax)[:, :, None, degrees].astype(self.dtype)
+        if self.draws.has_noise:
+            noise = stacked(self.components, self._counted(self.draws.noises(count), wanted, count), count, self.dtype)
+            self._add_means(self.noise, noise, own_only=True)
+            if self.part_pairs < self._wanted_part_pairs:
+                self._add_parts(sky, noise)
+            for name in sky:
+                sky[name] += noise.pop(name)
+        _add_squares(self.total, samples := self._samples(self.statistics, sky, sky))
+        ends = np.triu_indices(count, 1)
+        squares = (row.astype(float) ** 2 for row in samples)
+        self.scatter.append(
+            np.array([sum(np.bincount(end, row, count) for end in ends) / (count - 1) for row in squares])
+        )
+        self.skies, self.pairs = self.skies + count, self.pairs + len(ends[0])
+
+    def errors(self) -> Array:
+        """A mean over pairs scatters twice as much as a mean over skies, and an error bar half as much as that."""
+        scatter, out = np.hstack(self.scatter), []
+        relative = safe_ratio(scatter.std(axis=1), scatter.mean(axis=1)) / np.sqrt(self.skies)
+        for names in self.by_pair.values():
+            own = [relative[self.rows[name]].reshape(len(self.statistics[name].kinds), -1) for name in names]
+            longest = max(one.shape[1] for one in own)
+            padded = [np.pad(one, ((0, 0), (0, longest - one.shape[1])), constant_values=np.inf) for one in own]
+            out.append(np.min(padded, axis=0).ravel())
+        return np.concatenate(out)
+
+    def result(self) -> SampledCovariance:
+        factor, errors = 2 / max(self.part_pairs, 1), self.errors()
+        parts = {pair: np.array([_whole(part, factor) for part in own]) for pair, own in self.parts.items()}
+        sampling = Sampling(self.skies, self.pairs, float(np.sqrt(np.mean(errors**2))), float(errors.max()))
+        means = self.signal / self.skies, self.noise / self.skies
+        return SampledCovariance(self.rows, _whole(self.total, 2 / self.pairs), parts, *means, sampling)
+
+
+def least_skies(analysis: Analysis) -> int:
+    """So many make the error of a mean half of the bias that is allowed."""
+    return max(round((2 / analysis.options.most_bias) ** 2), 2 * _LEAST_BLOCK)
+
+
+def sample_covariance(
+    components: Sequence[Component], analysis: Analysis, signal_lmax: int, dtype: Any
+) -> SampledCovariance:
+    """From as many skies as bring each error bar, and the inverse of the covariance, within the tolerance."""
+    sampler = _Sampler(components, draws := SkyDraws(analysis, signal_lmax), dtype)
+    tolerance, wanted = analysis.options.tolerance, least_skies(analysis)
+    estimated = sum(max(sampler.statistics[name].size for name in names) for names in sampler.by_pair.values())
+    least_pairs, width = max(estimated / tolerance, 4 * estimated), np.dtype(dtype).itemsize // 4
+    count = min(
+        block_size(width * stack_size(components), width * len(sampler.total), wanted, least_pairs), draws.most_at_once
+    )
+    while True:
+        wanted = min(max(wanted, int(np.ceil(2 * least_pairs / (count - 1)))), MOST_SKIES)
+        while sampler.skies < wanted:
+            sampler.add(count, wanted)
+        errors = sampler.errors()
+        excess = max(errors.max() / tolerance, np.sqrt(np.mean(errors**2)) / (tolerance / 2)) ** 2
+        if excess <= 1 or sampler.skies >= MOST_SKIES:
+            return sampler.result()
+        wanted = int(sampler.skies * min(excess, 2)) + 1
