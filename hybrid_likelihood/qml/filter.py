@@ -1,5 +1,6 @@
 """The QML's filter Y^T C^-1, on a masked map's own low-l pseudo-a_lm."""
 
+from collections.abc import Sequence
 from math import isqrt
 
 import numpy as np
@@ -24,15 +25,15 @@ _BAND_LIMITED_REGULARISER = 1e-9
 _COLUMNS = 256
 
 
-def qml_weights(one: ObservedMap, fiducial: SkyModel, lmax: int) -> tuple[Array, ...]:
+def qml_weights(one: ObservedMap, masks: Sequence[Array], fiducial: SkyModel, lmax: int) -> tuple[Array, ...]:
     """mask / (noise + signal at `lmax`), for each field.
 
     Band-limited signal loses nothing under inverse-variance weights; the signal that the
     pseudo-a_lm cannot resolve counts as more noise.
     """
     unresolved = fiducial.signal_level(one, lmax)[-1] + one.noise_spectrum(min(lmax, one.signal_lmax))[-1]
-    weights = list(one.masks)
-    for f, (mask, (_, rows)) in enumerate(zip(one.masks, one.stokes.spins, strict=True)):
+    weights = list(masks)
+    for f, (mask, (_, rows)) in enumerate(zip(masks, one.stokes.spins, strict=True)):
         if not isinstance(variance := one.pixel_variance(f), float):
             values = sample(variance, mask)
             floor = max(float(unresolved[rows].min() / one.grid.area), 1e-3 * float(values.mean()))
@@ -81,7 +82,7 @@ def qml_filter(low: LowMultipoles, number: int, lmax: int) -> Filter:
     """
     one = low.maps[number]
     modes_lmax = low.signal_lmax if len(one.templates) else max(low.sky_lmax, low.lmax)
-    weights = qml_weights(one, low.fiducial, low.lmax)
+    weights = qml_weights(one, one.masks, low.fiducial, low.lmax)
     transform = WeightedTransform.build(one.stokes, weights, one.templates, low.lmax, modes_lmax, low.products)
     parts = [part(transform, number, transform, number) for part in (low.signal, low.noise)]
     covariance, coupling = _covariance_and_coupling([part for part in parts if part is not None], lmax)

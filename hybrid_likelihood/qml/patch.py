@@ -111,7 +111,8 @@ def patch_filter(
     one: ObservedMap, fiducial: SkyModel, products: PixelProducts, *, lmax: int, basis_lmax: int, signal_lmax: int
 ) -> PatchFilter:
     """Y^T C^-1 for the sky's modes up to `lmax`, from pseudo-a_lm up to `basis_lmax`."""
-    weights, signal = qml_weights(one, fiducial, basis_lmax), fiducial.signal_level(one, signal_lmax)
+    kept = [(mask > 0).astype(np.float32) for mask in one.masks]  # a taper would only push edge modes under the floor
+    weights, signal = qml_weights(one, kept, fiducial, basis_lmax), fiducial.signal_level(one, signal_lmax)
     transform = WeightedTransform.build(one.stokes, weights, one.templates, basis_lmax, basis_lmax, products)
     levels, bases, roots = fiducial.total_level(one, basis_lmax)[2:], [], []
     for f, (weight, (spin, rows)) in enumerate(zip(weights, one.stokes.spins, strict=True)):

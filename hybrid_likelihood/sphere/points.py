@@ -10,7 +10,6 @@ from .grid import Grid, gauss_legendre
 from .pixel_grid import PixelGrid
 
 _MARGIN = 1.5  # spacings, by which the points reach past a patch
-_FAINTEST = 0.01  # of a mask's peak
 _ROLL_OFF = 1.25  # past its last multipole a weight falls smoothly to zero at this many times that, and so stays local
 _NEGLIGIBLE = 1e-4  # of a weight's peak
 
@@ -33,12 +32,12 @@ def angles_of(points: Grid) -> tuple[Array, Array]:
 
 
 class Patch:
-    """The part of the sky in which a mask is not faint."""
+    """The part of the sky that a mask keeps."""
 
     def __init__(self, grid: PixelGrid, mask: Array) -> None:
         from scipy.spatial import KDTree
 
-        self._grid, self._keep = grid, mask > _FAINTEST * mask.max()
+        self._grid, self._keep = grid, mask > 0
         self._rim = KDTree(grid.rim(self._keep), balanced_tree=False, compact_nodes=False)
 
     def points(self, lmax: int) -> Array:
