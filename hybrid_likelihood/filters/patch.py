@@ -34,7 +34,11 @@ class PatchBasis:
 
     def coupled(self, alm: Array, lmax: int) -> Array:
         """K of equation 5a, which is its own transpose."""
-        return self.strip.adjoint(self.strip.synthesis(alm, self.spin) * self.weight, self.spin, lmax)
+        out = np.empty((*alm.shape[:2], harmonic.size(lmax)), complex)
+        for own, result in zip(alm, out, strict=True):  # one at a time, so that the maps stay in the cache
+            maps = self.strip.synthesis(own, self.spin)
+            self.strip.adjoint(np.multiply(maps, self.weight, out=maps), self.spin, lmax, result)
+        return out
 
 
 def _solved(root: Array, data: Array) -> Array:

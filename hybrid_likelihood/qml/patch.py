@@ -25,7 +25,7 @@ from .filter import qml_weights
 
 _REGULARISER = 1e-3  # white noise on the points, as a share of the least level in a well-observed part
 _MARGINALISED = 1e4  # a template's variance over the largest other
-_BATCH = 8
+_BATCH = 2  # points, which give a few threads a transform each
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from .grid import Grid, gauss_legendre
 from .pixel_grid import PixelGrid
 
 _MARGIN = 1.5  # spacings, by which the points reach past a patch
-_ROLL_OFF = 1.25  # past its last multipole a weight falls smoothly to zero at this many times that, and so stays local
-_NEGLIGIBLE = 1e-4  # of a weight's peak
+_ROLL_OFF = 1.15  # past its last multipole a weight falls smoothly to zero at this many times that, and so stays local
+_NEGLIGIBLE = 2e-3  # of a weight's peak: rings with less would add the square of this to a covariance
 
 
 @lru_cache(maxsize=4)
