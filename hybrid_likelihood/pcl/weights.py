@@ -1,6 +1,7 @@
 """The PCL weight maps, and the automatic choice of a set of them."""
 
 from dataclasses import replace
+from functools import cached_property
 from itertools import zip_longest
 
 import numpy as np
@@ -68,22 +69,34 @@ class ChannelNoise:
         self.signal = np.tensordot(shares, [fiducial.signal_level(one, lmax)[:, rows] for one in splits], 1)
         self.best = int(np.argmax(shares))  # the split that counts most
         self._mask, self._area = masks[self.best][field], float(splits.grid.area)
+        self._beam = splits[self.best].fields[field].transfer
         self._averaging, top = float(np.sum(np.square(shares))), splits.signal_lmax
         even = [one.noise_spectrum(top) * (one.fields[field].noise.pattern is None) for one in splits]
         levels = np.array([fiducial.signal_level(one, top) for one in splits]) + self._averaging * np.array(even)
         self._power = np.tensordot(shares, levels, 1)[:, rows]
 
+    @cached_property
+    def _usual(self) -> float:
+        return self.variance if isinstance(self.variance, float) else _typical(sample(self.variance, self._mask))
+
     def leakage(self, span: tuple[int, int], even: bool = False) -> Leakage:
         """That of the splits' average, in a range of multipoles. With `even`, every pixel has the typical noise."""
-        variance = self.variance
-        typical = variance if isinstance(variance, float) else _typical(sample(variance, self._mask))
-        return Leakage.of(self._power, typical if even else variance, typical, self._area * self._averaging, span)
+        return Leakage.of(
+            self._power, self._usual if even else self.variance, self._usual, self._area * self._averaging, span
+        )
+
+    def b_level(self, span: tuple[int, int]) -> float:
+        """The power of B and the noise in the middle of a range, over the beam squared."""
+        ell = sum(span) // 2
+        return float(
+            (self._power[ell, -1] + self._usual * self._area * self._averaging) / max(self._beam[ell] ** 2, 1e-30)
+        )
 
     def e_leakage(self, span: tuple[int, int], signal_lmax: int) -> ELeakage:
         """The same for E into B."""
-        variance = self.variance
-        typical = variance if isinstance(variance, float) else _typical(sample(variance, self._mask))
-        return ELeakage.of(self._power[: signal_lmax + 1], variance, typical, self._area * self._averaging, span)
+        return ELeakage.of(
+            self._power[: signal_lmax + 1], self.variance, self._usual, self._area * self._averaging, span
+        )
 
     def regularisers(self) -> list[float]:
         """Values of epsilon_f worth having. The best one at l is the signal-to-noise ratio there."""
@@ -101,8 +114,6 @@ Noises = list[list[ChannelNoise]]  # for each channel and field
 
 def weight_maps(choice: WeightChoice, survey: Survey, noises: Noises, tolerance: float) -> list[tuple[Array, ...]]:
     """Each map's weight for each field, float32. Equal weights are one array."""
-    if choice.made:
-        return list(choice.made)
 
     def weight(mask: Array, channel: int, field: int) -> Array:
         if choice.kind == "apodised":
@@ -132,7 +143,11 @@ def weight_maps(choice: WeightChoice, survey: Survey, noises: Noises, tolerance:
 
 
 def with_maps(choice: WeightChoice, survey: Survey, noises: Noises, tolerance: float, signal_lmax: int) -> WeightChoice:
-    """The choice with all its maps made. T takes a pure_b weight's W_0 if it has the same mask, and else that mask."""
+    """The choice with all its maps made.
+
+    Maps with one mask share the pure_b weight of the deepest, so that they all see the same foregrounds. T takes its
+    W_0 if it has the same mask, and else its own mask.
+    """
     if choice.made:
         return choice
     if choice.kind != "pure_b":
@@ -140,13 +155,15 @@ def with_maps(choice: WeightChoice, survey: Survey, noises: Noises, tolerance: f
         spins = {id(own[-1]): own[-1] for own in made if choice.purify}
         spins = {key: derivatives(weight, survey.grid) for key, weight in spins.items()}
         return replace(choice, made=tuple(made), spin_weights=tuple(spins[id(own[-1])] for own in made if spins))
-    found = {
-        i: noises[survey[i].channel][-1]
-        .e_leakage(choice.span, signal_lmax)
-        .best(survey[i].masks[-1], survey.grid, tolerance)
-        for i in track(sorted(set(survey.patches())), "Weights for pure B")
-    }
-    both = list(zip(survey, (found[i] for i in survey.patches()), strict=True))
+    found = {}
+    for mask in track(list({id(one.masks[-1]): one.masks[-1] for one in survey}.values()), "Weights for pure B"):
+        deepest = min(
+            (one for one in survey if one.masks[-1] is mask),
+            key=lambda one: noises[one.channel][-1].b_level(choice.span),
+        )
+        leakage = noises[deepest.channel][-1].e_leakage(choice.span, signal_lmax)
+        found[id(mask)] = leakage.best(mask, survey.grid, tolerance)
+    both = [(one, found[id(one.masks[-1])]) for one in survey]
     made = [tuple(best[0] if mask is one.masks[-1] else mask for mask in one.masks) for one, best in both]
     return replace(choice, made=tuple(made), spin_weights=tuple(best[1] for _, best in both))
 
