@@ -42,7 +42,7 @@ class Ground:
         maps = hl.simulate(self._bare, seed=3, index=index, theory=self.theory(r))
         return self.operators.estimate([a + b for a, b in zip(maps, self._foregrounds, strict=True)], check=False)
 
-    def best_r(self, estimate: hl.Estimate, forecast: hl.Forecast) -> float:
+    def best_r(self, estimate: hl.Estimate, forecast) -> float:
         """The peak of the posterior, with r free to be negative."""
         likelihood = hl.SpectrumLikelihood(estimate, spectra=["bb"])
         fit, root = NuisanceFit(likelihood), np.linalg.cholesky(forecast.covariance)

@@ -128,7 +128,7 @@ def test_the_commands_write_and_read_images(tmp_path, monkeypatch):
     (tmp_path / "e.yaml").write_text(text + "\ncoordinates: equatorial")
     for line in (
         "simulate e.yaml --seed 1 -o sky.fits",
-        "check e.yaml --plots .",
+        "check e.yaml -o .",
         "precompute e.yaml -o o.h5",
         "plot o.h5",
     ):
