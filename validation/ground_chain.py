@@ -67,7 +67,8 @@ def fits(card: Scorecard) -> None:
             found = [ground.best_r(ground.estimate(r, k, is_gaussian=is_gaussian), forecast) for k in range(SKIES)]
             error = np.std(found, ddof=1) / SKIES**0.5
             card.note(
-                f"{label}, r = {r}: the mean is {np.mean(found):.5f} +- {error:.5f}; scatter {np.std(found, ddof=1):.5f}"
+                f"{label}, r = {r}: the mean is {np.mean(found):.5f} +- {error:.5f}; "
+                f"scatter {np.std(found, ddof=1):.5f}"
             )
             card.check("  its bias over the forecast's error", (np.mean(found) - r) / forecast.errors["r"], -1, 1)
 

@@ -4,15 +4,20 @@ import timeit
 
 import numpy as np
 
+from ..covariance.sampled import least_skies
 from ..model.analysis import Analysis
 from ..model.channels import kinds_of
 from ..pcl.projection import FIRST_LMAX
 from ..sphere.pixel_grid import healpix
 from ..sphere.stokes import STOKES
+from .engine import distinct_filters, patch_points
 from .plan import Plan
 
 _TRIAL_NSIDE, _TRIAL_LMAX, _TRIAL_ROWS = 256, 640, 600
 _POLARISED_COST = 3.5  # of a spin-2 transform over a scalar one
+_PURE_COST = 2.3  # of a purified transform over a plain one
+_LEAST_RINGS = 0.2  # a transform over fewer of the rings gets no quicker
+_RESPONSE_DRAWS = 20  # for each band and each of T, E and B
 _SOLVER_TRANSFORMS = 80  # for a compensated weight: two in each step
 _PROJECTION_TRANSFORMS = 100  # for the monopole and dipole, in each weight, pair and kind of spectrum that has T
 
@@ -31,10 +36,30 @@ def _speeds() -> tuple[float, float]:
     return _transform_work(_TRIAL_NSIDE, _TRIAL_LMAX) / transform, 2 * _TRIAL_ROWS**3 / product
 
 
+def _sampled_seconds(analysis: Analysis, plan: Plan, cost: float) -> float:
+    """With the fewest skies, and with transforms of this `cost` over the rings that the patch has."""
+    survey, (transforms, operations), skies = analysis.survey, _speeds(), least_skies(analysis)
+    theta = survey.grid.rings["theta"]
+    cost *= max(min(2 * len(theta) * np.median(np.abs(np.diff(theta, append=0))) / np.pi, 1), _LEAST_RINGS)
+    short, sky = (_transform_work(survey.nside, lmax) for lmax in (plan.lmax, plan.signal_lmax))
+    weights = sum(_PURE_COST if choice.purify else 1 for choice in plan.weights.values())
+    strip = _transform_work(plan.exact_lmax, 2 * plan.exact_lmax) * bool(plan.qml_bands)
+    rows = len(survey.stokes) * patch_points(survey, plan.exact_lmax) * bool(plan.qml_bands)
+    drawn = (
+        plan.qml_bands if not any(one.filtering for one in survey) else {p: own.solved for p, own in plan.pairs.items()}
+    )
+    draws = 2 * skies + _RESPONSE_DRAWS * len(survey.stokes) * max(map(len, drawn.values()), default=0)
+    work = draws * len(survey) * (sky + weights * short + strip) + 2 * rows * distinct_filters(survey) * strip
+    products = len(survey) ** 2 * len(survey.stokes) ** 2 * (len(plan.weights) + 1) * plan.lmax**2
+    return float(cost * work / transforms + (400 * skies * products + rows**3) / operations)
+
+
 def seconds_needed(analysis: Analysis, plan: Plan) -> tuple[float, float]:
     """For the precompute without probes, and for each probe."""
+    cost = sum(_POLARISED_COST if spin else 1 for spin, _ in analysis.survey.stokes.spins)
+    if plan.is_sampled:
+        return _sampled_seconds(analysis, plan, cost), 0.0
     survey, count, (transforms, operations) = analysis.survey, len(plan.weights), _speeds()
-    cost = sum(_POLARISED_COST if spin else 1 for spin, _ in survey.stokes.spins)
     short, long = (_transform_work(survey.nside, lmax) for lmax in (plan.lmax, plan.weight_lmax))
     sky = _transform_work(max(one.fine_nside or one.nside for one in survey), plan.signal_lmax)
     probe = cost * (2 * count * len(survey) * short + 4 * len(analysis.fiducial.channels) * sky) * bool(count)
