@@ -12,6 +12,7 @@ import hybrid_likelihood as hl
 from hybrid_likelihood.config.inputs.fiducial import camb_spectra
 from hybrid_likelihood.model.theory import dl_factor
 from validation.cases import OUTPUT, data_folder, holed_cap
+from validation.patch_bound import fisher_samples
 from validation.purified import best_estimates
 from validation.scorecard import Scorecard, run_parts
 
@@ -72,6 +73,19 @@ def sigma_r(values: np.ndarray, slope: np.ndarray, used: np.ndarray) -> float:
     return float(slope[used] @ np.linalg.solve(np.cov(values[:, used].T), slope[used])) ** -0.5
 
 
+def against_bound(card: Scorecard, made: hl.Experiment, expected: hl.Estimate, bb: np.ndarray) -> float:
+    """The claimed error on the tensors in the bands above l = 30, over the least possible. All else is known."""
+    ell = np.arange(len(bb))
+    template = bb * (ell >= expected.edges[expected.edges > 30][0]) * (ell < expected.edges[-1])
+    samples, slope = fisher_samples(made, template, 20), expected.mean({"ee": 0 * bb, "bb": template})
+    ratio = float(np.sqrt(samples.mean() / (slope @ np.linalg.solve(expected.covariance, slope))))
+    error = samples.std(ddof=1) / samples.mean() / 2 / np.sqrt(len(samples))
+    card.note(
+        f"  the Cramer-Rao bound on r is {samples.mean() ** -0.5:.3g}, and ours {ratio:.3f} +- {error:.3f} times that"
+    )
+    return ratio
+
+
 def against_namaster(card: Scorecard, made: hl.Experiment, radii: tuple[float, ...], name: str) -> None:
     expected = (operators := timed(card, made)).expected
     sky, bb = (lambda k: hl.simulate(made, seed=7, index=k)), tensor_bb(3 * NSIDE - 1)
@@ -90,7 +104,9 @@ def against_namaster(card: Scorecard, made: hl.Experiment, radii: tuple[float, .
     card.note(f"  BB scatter over that of NaMaster's best of {', '.join(theirs)}:\n    {ratios.round(3).tolist()}")
     card.check("  the largest of those", ratios.max(), high=1)
     best = min(sigma_r(values, one.response(bb) / dl_factor(expected.ell), used) for one, values in theirs.values())
-    card.check(f"  sigma(r) from l > 30 is {own_sigma:.3g}, and over NaMaster's", own_sigma / best, high=0.9)
+    card.note(f"  sigma(r) from l > 30 is {own_sigma:.3g}, which is {own_sigma / best:.3f} times NaMaster's")
+    over_bound = against_bound(card, made, expected, bb)
+    card.require("  it is 10% below that, or within 2% of the bound", own_sigma < 0.9 * best or over_bound < 1.02)
 
 
 def survey(card: Scorecard) -> None:
