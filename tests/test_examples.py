@@ -22,7 +22,7 @@ ROOT = Path(__file__).parents[1]
 @pytest.mark.parametrize("path", sorted((ROOT / "example_yaml").glob("*_experiment.yaml")), ids=lambda path: path.stem)
 def test_every_example_experiment_loads_and_runs_at_a_small_size(path, request):
     settings = read_yaml(path)
-    folder = request.getfixturevalue("data") if "file" in settings["maps"][0] else path.parent
+    folder = request.getfixturevalue("data") if "file" in settings["maps"][0] or "ground" in path.name else path.parent
     experiment = hl.Experiment.from_dict(settings, folder=folder)
     assert max(plan.solved.lmax for plan in make_plan(experiment.analysis).pairs.values()) >= settings["lmax"]
     assert set(experiment.forecast_options) == set(settings.get("forecast", {}))

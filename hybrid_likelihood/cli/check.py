@@ -49,7 +49,7 @@ def _plan_lines(experiment: Experiment, analysis: Analysis, plan: Plan) -> Itera
     widths = " to ".join(map(str, sorted({np.diff(bands.edges).min(), np.diff(bands.edges).max()})))
     yield f"{experiment.fields} at {analysis.survey.grid.describe()}, in {experiment.coordinates} coordinates"
     pairs = f", for {len(plan.pairs)} pairs of channels" * (len(plan.pairs) > 1)
-    yield f"{len(bands)} bands over l = {bands.edges[0]}-{bands.lmax}, of width {widths}{pairs}"
+    yield f"{len(bands)} band{'s' * (len(bands) > 1)} over l = {bands.edges[0]}-{bands.lmax}, of width {widths}{pairs}"
     yield from [f"    chosen {plan.band_reason}"] if plan.band_reason else ()
     yield f"QML: to l = {plan.qml_lmax}" if plan.qml_lmax else "QML: none"
     yield f"PCL weights: {', '.join(plan.weights) or 'none'}"

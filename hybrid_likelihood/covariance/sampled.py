@@ -25,7 +25,7 @@ from ..sphere import alm as harmonic
 Name = tuple[str, Pair]
 
 MOST_SKIES = 4096
-BLOCK_BYTES = 2**31  # of the skies that are paired with each other, and again of their samples
+_SKY_BYTES, _SAMPLE_BYTES = 3 * 2**30, 2**30  # of the skies that are paired with each other, and of their samples
 _LEAST_BLOCK, _USUAL_BLOCK = 8, 100
 _PART_PAIRS = 4000  # that share the covariance out between signal and noise
 
@@ -34,7 +34,7 @@ def block_size(numbers: int, rows: int, least_skies: int, least_pairs: float) ->
     """How many skies are paired at once, if one has this many `numbers` in single precision."""
     wanted = max(_USUAL_BLOCK, 2 * least_pairs / least_skies + 1)
     return int(
-        max(min(wanted, least_skies, BLOCK_BYTES / (8 * numbers), (BLOCK_BYTES / (2 * rows)) ** 0.5), _LEAST_BLOCK)
+        max(min(wanted, least_skies, _SKY_BYTES / (5 * numbers), (_SAMPLE_BYTES / (2 * rows)) ** 0.5), _LEAST_BLOCK)
     )
 
 
@@ -96,6 +96,7 @@ class _Sampler:
     skies: int = 0
     pairs: int = 0
     part_pairs: int = 0
+    _done: float = 0.0
     scatter: list[Array] = field(default_factory=list)  # each sky's mean square sample, (rows, skies)
 
     def __post_init__(self) -> None:
@@ -120,7 +121,6 @@ class _Sampler:
                 out[self.rows[one.name, pair]] += of_products(statistic, products, own_only=own_only)
 
     def _add_parts(self, signal: Stacks, noise: Stacks) -> None:
-        signal, noise = ({name: u[:, :, :_USUAL_BLOCK] for name, u in own.items()} for own in (signal, noise))
         count = next(iter(signal.values())).shape[2]
         for pair, names in self.by_pair.items():
             for out, first, second in zip(
@@ -130,26 +130,31 @@ class _Sampler:
                 _add_squares(out, samples if first is second else samples * (1 - 1 / count) ** 0.5)
         self.part_pairs += count * (count - 1) // 2
 
-    def _counted(self, skies: Iterator[list[Array]], wanted: int, half: int) -> Iterator[list[Array]]:
-        for k, maps in enumerate(skies):
-            report("Simulating the covariance", self.skies + (k + half) // 2, wanted)
-            yield maps
+    def _stacked(self, skies: Iterator[list[Array]], count: int, wanted: int) -> Stacks:
+        def counted() -> Iterator[list[Array]]:
+            for maps in skies:
+                self._done += 1 / (1 + self.draws.has_noise + self.draws.has_leftovers)
+                report("Simulating the covariance", min(int(self._done), wanted), wanted)
+                yield maps
+
+        return stacked(self.components, counted(), count, self.dtype)
 
     def add(self, count: int, wanted: int) -> None:
-        """A further block of skies."""
-        sky = stacked(self.components, self._counted(self.draws.signals(count), wanted, 0), count, self.dtype)
+        """A further block of skies. The rest is added to their signal in pieces, to save memory."""
+        sky, noises = self._stacked(self.draws.signals(count), count, wanted), self.draws.noises(count)
         self._add_means(self.signal, sky, own_only=False)
-        if self.draws.has_leftovers:
-            for name, u in stacked(self.components, self.draws.leftovers(count), count, self.dtype).items():
+        leftovers, size = self.draws.leftovers(count), min(_USUAL_BLOCK, count)
+        for start in range(0, count, size):
+            piece, own = {name: u[:, :, start : start + size] for name, u in sky.items()}, min(size, count - start)
+            for name, u in self._stacked(leftovers, own, wanted).items() if self.draws.has_leftovers else ():
                 degrees = harmonic.real_degrees(lmax := isqrt(u.shape[-1]) - 1)
-                sky[name] += u * self.draws.leftover_scales(lmax)[:, :, None, degrees].astype(self.dtype)
-        if self.draws.has_noise:
-            noise = stacked(self.components, self._counted(self.draws.noises(count), wanted, count), count, self.dtype)
-            self._add_means(self.noise, noise, own_only=True)
-            if self.part_pairs < self._wanted_part_pairs:
-                self._add_parts(sky, noise)
-            for name in sky:
-                sky[name] += noise.pop(name)
+                piece[name] += u * self.draws.leftover_scales(lmax)[:, :, None, degrees].astype(self.dtype)
+            if self.draws.has_noise:
+                self._add_means(self.noise, noise := self._stacked(noises, own, wanted), own_only=True)
+                if self.part_pairs < self._wanted_part_pairs:
+                    self._add_parts(piece, noise)
+                for name in sky:
+                    piece[name] += noise.pop(name)
         _add_squares(self.total, samples := self._samples(self.statistics, sky, sky))
         ends = np.triu_indices(count, 1)
         squares = (row.astype(float) ** 2 for row in samples)

@@ -134,8 +134,9 @@ class _Sizes:
         """The QML's covariance with its factor; or a block of skies, their samples and the sums of those."""
         survey, plan, count = self.survey, self.plan, self._count + bool(self.plan.qml_bands)
         numbers, rows = len(survey) * len(survey.stokes) * count * plan.lmax**2, count * sum(self._rows)
-        skies = block_size(numbers, rows, self.least_skies, sum(self._rows) / self.tolerance)
-        block = 8 * skies * numbers + 4 * rows * skies**2 + 16 * rows**2 + 3e8
+        width = 1 if plan.allows_single else 2
+        skies = block_size(width * numbers, width * rows, self.least_skies, sum(self._rows) / self.tolerance)
+        block = 4 * width * ((skies + min(skies, 100)) * numbers + rows * skies**2) + 16 * rows**2 + 3e8
         tables = 72.0 * plan.weight_lmax**2 * any(choice.purify for choice in plan.weights.values())
         return self._weight_spectra + self._probe() + max(20.0 * max(self._patch_rows) ** 2, block, tables)
 

@@ -87,7 +87,15 @@ def test_what_cannot_be_transformed_is_refused(tmp_path, cards, keys, entry, wor
 
 
 def test_one_band_limited_sky_gives_one_spectrum_on_both_grids(tmp_path):
-    keys = {"signal_lmax": 47, "lmin": 12, "bins": 14, "qml": {"lmax": 26}, "weights": ["equal"], "probes": 0}
+    keys = {
+        "signal_lmax": 25,
+        "lmax": 25,
+        "lmin": 6,
+        "bins": 10,
+        "qml": {"lmax": 15},
+        "weights": ["equal"],
+        "probes": 0,
+    }
     entry = {"pixel_window": False, "noise": {"uK_arcmin": 0.5}}
     places = {"car": (LON, LAT), "healpix": hp.pix2ang(32, np.arange(12288), lonlat=True)}
     masks = {name: car_maps.cap(*own, (20, -40), 28) for name, own in places.items()}
@@ -95,7 +103,7 @@ def test_one_band_limited_sky_gives_one_spectrum_on_both_grids(tmp_path):
         "car": experiment(entry, mask=enmap(masks["car"], CARDS), **keys),
         "healpix": experiment(entry, mask=masks["healpix"], **keys),
     }
-    alm = made["car"].analysis.fiducial.draw(47, np.random.default_rng(3))[0]
+    alm = made["car"].analysis.fiducial.draw(25, np.random.default_rng(3))[0]
     hl.precompute(made["car"]).save(tmp_path / "car.h5")
     operators = {"car": hl.Operators.load(tmp_path / "car.h5"), "healpix": hl.precompute(made["healpix"])}
     ours, theirs = (operators[name].estimate(car_maps.sampled(alm, *places[name]), check=False) for name in made)
@@ -124,7 +132,7 @@ def test_namaster_s_benchmark(data):
 def test_the_commands_write_and_read_images(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write("mask.fits", car_maps.cap(LON, LAT, (20, -40), 28), CARDS)
-    text = "lmax: 40\nqml: false\nprobes: 0\nmask: mask.fits\nmaps: [{file: sky.fits, beam: {fwhm_arcmin: 300}}]"
+    text = "lmax: 24\nqml: false\nprobes: 0\nmask: mask.fits\nmaps: [{file: sky.fits, beam: {fwhm_arcmin: 300}}]"
     (tmp_path / "e.yaml").write_text(text + "\ncoordinates: equatorial")
     for line in (
         "simulate e.yaml --seed 1 -o sky.fits",
@@ -132,8 +140,9 @@ def test_the_commands_write_and_read_images(tmp_path, monkeypatch):
         "precompute e.yaml -o o.h5",
         "plot o.h5",
     ):
-        main(line.split())
+        with pytest.raises(SystemExit, match="0"):
+            main(line.split())
     made = hl.Experiment.from_yaml("e.yaml")
     np.testing.assert_allclose(made.read_maps(), hl.simulate(made, seed=1))
-    np.testing.assert_allclose(car_maps.angles(fits.getheader("sky.fits"), SHAPE), (LON, LAT), atol=1e-9)
+    np.testing.assert_allclose(car_maps.angles(fits.getheader("sky.fits"), SHAPE), (LON % 360, LAT), atol=1e-9)
     assert {"check_maps_0.png", "o_weights.png"} <= {path.name for path in tmp_path.iterdir()}

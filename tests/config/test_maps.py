@@ -74,7 +74,7 @@ def test_a_bad_map_is_named(tmp_path, message):
 def test_files_that_are_not_maps_are_named(tmp_path):
     path = tmp_path / "x.fits"
     fits.writeto(path, np.ones((12, 64)))
-    with pytest.raises(hl.InputError, match="flat FITS image"):
+    with pytest.raises(hl.InputError, match="flat image with no celestial WCS"):
         experiment({"file": path})
     write(path, T)
     fits.delval(path, "ORDERING", ext=1)

@@ -12,7 +12,10 @@ from tests import toy
 NSIDE, NPIX, COUNT = 8, 768, 400
 MASK = (hp.pix2vec(NSIDE, np.arange(NPIX))[2] > -0.5) * 1.0
 KEYS = {"fields": "QU", "nside": NSIDE, "lmax": 16, "bins": 3, "mask": MASK, "tolerance": 0.04}
-KEYS |= {"fiducial": toy.theory(23) | {"bb": 0.02 * toy.theory(23)["ee"], "holds": "cl"}, "signal_lmax": 23}
+KEYS |= {
+    "fiducial": toy.theory(23) | {"bb": 0.02 * toy.theory(23)["ee"], "holds": "cl", "unit": "uK"},
+    "signal_lmax": 23,
+}
 KEYS |= {"qml": {"lmax": 7}, "weights": [{"pure_b": [8, 16]}]}
 ENTRY = {"pixel_window": False, "noise": {"polarisation": {"rms": 1.5}}}
 

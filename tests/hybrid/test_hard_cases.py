@@ -73,7 +73,7 @@ def test_the_monopole_s_removal_is_followed_as_far_as_a_small_cap_needs(monkeypa
     analysis = experiment(holed_cap(128, 0.01, 0), {"rms": 1}, lmax=300, fwhm_arcmin=50, **ONE_WEIGHT).analysis
 
     def mean(first_lmax, tolerance):
-        monkeypatch.setattr(projection, "_FIRST_LMAX", first_lmax)
+        monkeypatch.setattr(projection, "FIRST_LMAX", first_lmax)
         own = replace(analysis, options=replace(analysis.options, tolerance=tolerance))
         plan = replace(make_plan(own), exact_lmax=2, sky_lmax=4)
         moments, joint = find_moments(own, plan, PixelProducts())
@@ -88,7 +88,7 @@ def test_the_monopole_s_removal_is_followed_as_far_as_a_small_cap_needs(monkeypa
 def test_te_takes_the_shortest_projection_only_where_that_moves_no_fit(monkeypatch):
     keys = {"nside": 32, "lmax": 60, "fwhm_arcmin": 200, "fields": "TQU", **ONE_WEIGHT}
     analysis = experiment(holed_cap(32, 0.1, 0), {"rms": 0.1}, **keys).analysis
-    monkeypatch.setattr(projection, "_FIRST_LMAX", 16)
+    monkeypatch.setattr(projection, "FIRST_LMAX", 16)
     monkeypatch.setattr(projection, "_error", lambda *_: np.inf)  # TT is followed in full
 
     def mean(tolerance):

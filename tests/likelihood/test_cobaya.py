@@ -162,7 +162,24 @@ def largest_chi_squared(likelihood):
     return scipy.stats.chi2.isf(1e-3, bands)
 
 
-@pytest.mark.parametrize("path", CHAINS, ids=lambda path: path.stem)
+@pytest.mark.filterwarnings("ignore::hybrid_likelihood.AnalysisWarning")
+def test_the_ground_example_samples_r_with_its_foregrounds_and_lensing(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    settings = yaml_load_file(str(ROOT / "example_yaml/ground_experiment.yaml"))
+    maps = [entry | {"noise": entry["noise"] | {"hits": None}} for entry in settings["maps"]]
+    small = {"nside": 8, "lmin": 6, "lmax": 15, "signal_lmax": 23, "bins": 5, "weights": [{"pure_b": [6, 15]}]}
+    made = hl.Experiment.from_dict(
+        settings | small | {"mask": {"galactic_cut_deg": 30}, "maps": maps, "tolerance": 0.2}
+    )
+    hl.precompute(made).expected.save("ground.h5")
+    model = cobaya.get_model(yaml_load_file(str(ROOT / "example_yaml/ground_chain.yaml")) | {"output": None})
+    sampled, (likelihood,) = set(model.parameterization.sampled_params()), model.likelihood.values()
+    assert {"r", "A_lens", "A_dust_bb", "beta_dust", "A_sync_bb", "beta_sync"} <= sampled and "A_dust_ee" not in sampled
+    point = {name: likelihood.likelihood.parameters.get(name, 0) for name in sampled}
+    assert model.loglike(point)[0] > -0.01 > -0.3 > model.loglike(point | {"r": 0.1})[0]
+
+
+@pytest.mark.parametrize("path", [path for path in CHAINS if "ground" not in path.name], ids=lambda path: path.stem)
 def test_every_example_chain_fits_planck_s_parameters_and_not_wrong_ones(path, request, tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
     loaded = yaml_load_file(str(path))
