@@ -58,6 +58,9 @@ class Sampling:
     pairs: int
     rms_error: float
     largest_error: float
+    mean_error: float = (
+        0.0  # at most, of a band power and in its standard deviations; 0 if every mean has a closed form
+    )
 
 
 @dataclass(frozen=True, eq=False)

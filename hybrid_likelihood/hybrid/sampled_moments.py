@@ -1,6 +1,7 @@
 """The components' means and covariance by simulation: for a patch's QML, pure B, filters and simulated noise."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
@@ -119,4 +120,6 @@ def sample_moments(analysis: Analysis, plan: Plan, products: PixelProducts) -> t
     if is_given:
         _add_bias_error(sampled, components, survey)
     means = {name: {pair: found[name, pair] for pair in one.statistics} for name, one in components.items()}
+    if responses or is_given:
+        sampled = replace(sampled, sampling=replace(sampled.sampling, mean_error=sampled.sampling.skies**-0.5))
     return Moments(components, means, {}, {}, 3 if any(one.has_noise for one in survey) else 1), sampled

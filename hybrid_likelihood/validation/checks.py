@@ -164,6 +164,9 @@ def assess(
             found.append(chi2(name, bands, one.z, one.correlation, one.modes, 2 * tolerance))
     found += [*_fit_checks(expected, values, fsky), *_difference_checks(expected, values, fsky)]
     found += [_joint_chi2(expected, values, fsky)]
+    if shared := expected.metadata.get("sampling", {}).get("mean_error"):  # the precompute's own skies add this
+        errors = (float(np.hypot(one.row.error, shared * one.row.is_bias)) for one in found)
+        found = [replace(one, row=replace(one.row, error=error)) for one, error in zip(found, errors, strict=True)]
     if theory is not None:
         found = [one if one.row.is_bias else replace(one, tolerance=None) for one in found]
     return judged(found, len(vectors))
