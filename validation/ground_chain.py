@@ -1,6 +1,7 @@
 """The ground example: six bands with 1/f noise and PySM's dust and synchrotron, from maps to chains in r."""
 
 import time
+from itertools import product
 
 import cobaya
 import healpy
@@ -42,15 +43,13 @@ class Ground:
         maps = hl.simulate(self._bare, seed=3, index=index, theory=self.theory(r))
         return self.operators.estimate([a + b for a, b in zip(maps, self._foregrounds, strict=True)], check=False)
 
-    def best_r(self, estimate: hl.Estimate, forecast) -> float:
-        """The peak of the posterior, with r free to be negative."""
+    def best_r(self, estimate: hl.Estimate, start: dict[str, float], covariance: np.ndarray) -> float:
+        """The peak of the posterior in some parameters, of which r is the first and may be negative."""
         likelihood = hl.SpectrumLikelihood(estimate, spectra=["bb"])
-        fit, root = NuisanceFit(likelihood), np.linalg.cholesky(forecast.covariance)
+        fit, root, centre = NuisanceFit(likelihood), np.linalg.cholesky(covariance), np.array(list(start.values()))
 
         def cost(white: np.ndarray) -> float:
-            values = dict(
-                zip(forecast.values, (np.array(list(forecast.values.values())) + root @ white).tolist(), strict=True)
-            )
+            values = likelihood.parameters | dict(zip(start, (centre + root @ white).tolist(), strict=True))
             theory, prior = self.theory(values.pop("r")), fit.prior(np.array([values[name] for name in fit.parameters]))
             return min(prior / 2 - likelihood(theory, **values), 1e10)
 
@@ -59,18 +58,22 @@ class Ground:
 
 
 def fits(card: Scorecard) -> None:
-    """The forecast, and the best fits of many skies."""
+    """The forecast, and the best fits of many skies, with and without decorrelation."""
     forecast = hl.forecast((ground := Ground(card)).made, ground.operators)
     card.note(forecast.table())
-    for label, is_gaussian in (("Gaussian foregrounds", True), ("PySM's foregrounds", False)):
-        for r in TRUE_R:
-            found = [ground.best_r(ground.estimate(r, k, is_gaussian=is_gaussian), forecast) for k in range(SKIES)]
-            error = np.std(found, ddof=1) / SKIES**0.5
-            card.note(
-                f"{label}, r = {r}: the mean is {np.mean(found):.5f} +- {error:.5f}; "
-                f"scatter {np.std(found, ddof=1):.5f}"
-            )
-            card.check("  its bias over the forecast's error", (np.mean(found) - r) / forecast.errors["r"], -1, 1)
+    plain = np.array(["delta" not in name for name in forecast.values])
+    start = {name: value for name, value in forecast.values.items() if "delta" not in name}
+    narrow = np.linalg.inv(np.linalg.inv(forecast.covariance)[np.ix_(plain, plain)])
+    models = {"with decorrelation": (forecast.values, forecast.covariance), "without": (start, narrow)}
+    for (label, is_gaussian), r in product((("Gaussian", True), ("PySM's", False)), TRUE_R):
+        estimates = [ground.estimate(r, k, is_gaussian=is_gaussian) for k in range(SKIES)]
+        for name, (values, covariance) in models.items():
+            found, sigma = [ground.best_r(one, values, covariance) for one in estimates], covariance[0, 0] ** 0.5
+            mean, scatter = np.mean(found), np.std(found, ddof=1)
+            card.note(f"{label} foregrounds, r = {r}, {name}: the mean is {mean:.5f} +- {scatter / SKIES**0.5:.5f}")
+            card.note(f"  scatter {scatter:.5f}; forecast error {sigma:.5f}")
+            if values is forecast.values:
+                card.check("  its bias over that error", (mean - r) / sigma, -1, 1)
 
 
 def chains(card: Scorecard) -> None:

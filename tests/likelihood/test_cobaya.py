@@ -166,7 +166,10 @@ def largest_chi_squared(likelihood):
 def test_the_ground_example_samples_r_with_its_foregrounds_and_lensing(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     settings = yaml_load_file(str(ROOT / "example_yaml/ground_experiment.yaml"))
-    maps = [entry | {"noise": entry["noise"] | {"hits": None}} for entry in settings["maps"]]
+    maps = [
+        entry | {"noise": {"polarisation": entry["noise"]["polarisation"] | {"hits": None}}}
+        for entry in settings["maps"]
+    ]
     small = {"nside": 8, "lmin": 6, "lmax": 15, "signal_lmax": 23, "bins": 5, "weights": [{"pure_b": [6, 15]}]}
     made = hl.Experiment.from_dict(
         settings | small | {"mask": {"galactic_cut_deg": 30}, "maps": maps, "tolerance": 0.2}
