@@ -11,7 +11,7 @@ import scipy.stats
 import hybrid_likelihood as hl
 from hybrid_likelihood.config.inputs.fiducial import camb_spectra
 from hybrid_likelihood.model.theory import dl_factor
-from validation.cases import OUTPUT, data_folder, holed_cap
+from validation.cases import OUTPUT, data_folder, experiment, holed_cap
 from validation.patch_bound import fisher_samples
 from validation.purified import best_estimates
 from validation.scorecard import Scorecard, run_parts
@@ -119,6 +119,23 @@ def small(card: Scorecard) -> None:
     against_namaster(card, patch(holed_cap(NSIDE, 0.01, 12, 0.5), {}), (1, 2, 3, 5), "small")
 
 
+def caps(card: Scorecard) -> None:
+    """The default bands of T on caps, and the cost of TQU on a thousandth of the sky."""
+    for radius in (10, 20, 37):
+        mask = holed_cap(32, (1 - np.cos(np.radians(radius))) / 2, 0)
+        operators = hl.precompute(made := experiment(mask, "none", nside=32, lmax=80, fwhm_arcmin=180))
+        found = np.array(
+            [operators.estimate(hl.simulate(made, seed=1, index=k), check=False).vector for k in range(SKIES)]
+        )
+        card.note(f"A cap of {radius} degrees has the edges {operators.expected.edges[:5].tolist()} ...")
+        card.check(
+            "  the largest share of skies on which a band is negative", (found < 0).mean(axis=0).max(), high=0.01
+        )
+    timed(
+        card, experiment(holed_cap(256, 0.001, 0), {"uK_arcmin": 2}, nside=256, lmax=512, fwhm_arcmin=30, fields="TQU")
+    )
+
+
 def without_low_m(values: np.ndarray, nside: int) -> np.ndarray:
     """Each ring of pixels less its Fourier modes below 6."""
     start, count = healpy.ringinfo(nside, np.arange(1, 4 * nside))[:2]
@@ -158,4 +175,4 @@ def filters(card: Scorecard, nside: int = 64) -> None:
 
 
 if __name__ == "__main__":
-    run_parts("ground", survey, small, filters)
+    run_parts("ground", survey, small, caps, filters)

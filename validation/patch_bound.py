@@ -9,7 +9,7 @@ from hybrid_likelihood.sphere import alm as harmonic
 
 
 def fisher_samples(experiment: hl.Experiment, template: np.ndarray, count: int) -> np.ndarray:
-    """Values whose mean is tr(G^2) / 2, for G = T^1/2 Y^T C^-1 Y T^1/2, with all else known. The noise must be white."""
+    """Values whose mean is tr(G^2) / 2, for G = T^1/2 Y^T C^-1 Y T^1/2, with all else known. For white noise."""
     analysis, rng = cropped(experiment.analysis), np.random.default_rng(5)
     one = analysis.survey[0]
     lmax, white = one.signal_lmax, (one.masks[0] > 0) / np.sqrt(one.fields[0].noise.variance)

@@ -9,7 +9,6 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError, under
 from ..model.field import Field, Noise, ObservedMap
-from ..model.filtering import Filtering
 from ..model.measured_noise import measure_noise, rough_noise
 from ..model.survey import Survey
 from ..remarks import understood, warn
@@ -17,12 +16,11 @@ from ..sphere.pixels import Distinct
 from ..sphere.stokes import Stokes
 from .fingerprints import Record
 from .inputs.beams import load_transfer
-from .inputs.map_filters import load_filter, map_streams
 from .inputs.masks import without_unobserved
 from .inputs.noise import NoiseReader, noise_spec
-from .inputs.noise_maps import is_iau
 from .inputs.sky_grid import MapSet
 from .inputs.sky_maps import read_sky, zero_gaps
+from .pipeline import with_filters, with_simulated_noise
 
 ByField = dict[str, list[Array | None]]
 
@@ -98,12 +96,11 @@ class SurveyReader:
             if np.count_nonzero(common := reduce(np.minimum, (field.mask for field in fields))) < 10:
                 raise InputError(f"noise: auto needs sky that all of {', '.join(keys)} keep. State their noise.")
             values, transfers = [sky(key)[rows] for key in keys], np.array([field.transfer for field in fields])
+            grid = maps[keys[0]].grid
             if self.is_quick:
-                grid = maps[keys[0]].grid
-                return rough_noise(
-                    [own * np.sqrt(grid.areas / grid.area) for own in values], common, [hits[key][f] for key in keys]
-                )
-            return measure_noise(values, transfers, common, spin, maps[keys[0]].grid, {k: hits[k][f] for k in keys})
+                even = [own * np.sqrt(grid.areas / grid.area) for own in values]
+                return rough_noise(even, common, [hits[key][f] for key in keys])
+            return measure_noise(values, transfers, common, spin, grid, {k: hits[k][f] for k in keys})
 
         for f, (spin, _) in enumerate(self.stokes.spins):
             measured: dict[tuple[str, ...], list[Noise]] = {}
@@ -119,54 +116,6 @@ class SurveyReader:
                 noises = [field.noise for field in maps[key].fields]
                 noises[f] = measured[keys][keys.index(key)]
                 maps[key] = maps[key].with_noise(noises, maps[key].noise_covariance)
-        return maps
-
-    def _with_simulated_noise(self, key: str, one: ObservedMap, hits: list[Array | None]) -> ObservedMap:
-        """A model that is fitted to the first few simulations sets the weights."""
-        entry = self.maps.entries[key]
-        specs = [noise_spec(entry.spec, spin)[0] for spin, _ in self.stokes.spins]
-        if len(folders := {spec.simulations if spec else None for spec in specs}) > 1:
-            raise InputError(f"{key}.noise: simulations hold all the fields. Give them directly under 'noise'.")
-        if (folder := folders.pop()) is None:
-            return one
-        with under(f"{key}.noise.simulations"):
-            (stream,), noises = map_streams([folder], entry, self.stokes, one.masks), []
-            firsts = [stream[k] for k in range(3)]
-            self.record.add(f"{key}.noise.simulations", len(stream))
-            self.record.add(f"{key}.noise.simulations", np.array([*firsts, stream[-1]]) * np.min(one.masks, axis=0))
-            for (spin, rows), mask, counts in zip(self.stokes.spins, one.masks, hits, strict=True):
-                flat, names = np.ones((3, one.signal_lmax + 1)), {f"simulation {k + 1}": counts for k in range(3)}
-                noises.append(measure_noise([own[rows] for own in firsts], flat, mask, spin, one.grid, names)[0])
-        return replace(one.with_noise(noises), noise_simulations=stream, is_noise_measured=True)
-
-    def _with_filters(self, maps: dict[str, ObservedMap]) -> dict[str, ObservedMap]:
-        """Maps with the same setting and masks share one filter."""
-        made: dict[tuple[object, ...], Filtering] = {}
-        for key, entry in self.maps.entries.items():
-            if (spec := getattr(entry.spec, "filter", None)) is None:
-                continue
-            one, noises = maps[key], [noise_spec(entry.spec, spin)[0] for spin, _ in self.stokes.spins]
-            if len(measured := {noise.is_measured for noise in noises if noise}) > 1:
-                raise InputError(
-                    f"{key}: measured noise is that after the filter, and stated noise that before. Use one kind."
-                )
-            same = (*(v if isinstance(v, str) else id(v) for _, v in spec), *map(id, one.masks), is_iau(entry, None))
-            if same not in made:
-                with under(f"{key}.filter"):
-                    record = partial(self.record.add, f"{key}.filter")
-                    made[same] = load_filter(spec, entry, self.stokes, one.masks, one.signal_lmax, record)
-            self.record.add(f"{key}.filter", f"number {list(made).index(same) + 1}")
-            maps[key] = replace(one, filtering=made[same], is_noise_measured=any(measured))
-        if (
-            len(
-                {
-                    len(one.filtering.examples.before) if one.filtering and one.filtering.examples else 0
-                    for one in maps.values()
-                }
-            )
-            > 1
-        ):
-            raise InputError("filter: simulations must hold the same skies in every map. Give each map as many.")
         return maps
 
     def read(self, masks: Sequence[Sequence[Array]], lmaxes: Sequence[int], tops: Sequence[int]) -> Survey:
@@ -199,8 +148,9 @@ class SurveyReader:
             fields = tuple(map(Field, observed[key], transfers, noises))
             maps[key] = ObservedMap(channel, self.stokes, grid.pixels, fields, none, covariance).up_to(max(tops))
         maps = self._with_measured_noise(maps, hits)
-        maps = {key: self._with_simulated_noise(key, one, hits[key]) for key, one in maps.items()}
-        return Survey(tuple(self._with_filters(maps).values()))
+        for key, entry in self.maps.entries.items():
+            maps[key] = with_simulated_noise(key, entry, maps[key], hits[key], self.record)
+        return Survey(tuple(with_filters(self.maps.entries, maps, self.record).values()))
 
 
 def kept_by_any(survey: Survey) -> tuple[Array, ...]:

@@ -177,14 +177,15 @@ def _passed(survey: Survey, bands: Bands, wanted: Array) -> tuple[Bands, Array, 
 
 
 def _default_qml_lmax(analysis: Analysis, comfortable: int, sampled: bool) -> int:
-    """None is left to a small patch that is not sampled, as its margin would cost far more than its few bands gain."""
+    """0 for a small patch that is not sampled, if the margin would cost far more than its few bands gain."""
     survey, lmax = analysis.qml_survey, analysis.options.lmax
+    if not analysis.options.qml or analysis.options.qml_lmax:
+        return 0
     if sampled:
-        return (
-            patch_qml_lmax(survey, lmax, comfortable) if analysis.options.qml and not analysis.options.qml_lmax else 0
-        )
+        return patch_qml_lmax(survey, lmax, comfortable)
     reach = min(min(DEFAULT_QML_LMAX, lmax) + qml_margin(comfortable) + QML_MARGIN, survey.signal_lmax)
-    return DEFAULT_QML_LMAX if reach <= MOST_EXACT_LMAX or analysis.low_resolution is not None else 0
+    is_affordable = len(survey.stokes) * reach**2 <= 3 * MOST_EXACT_LMAX**2
+    return DEFAULT_QML_LMAX if is_affordable or analysis.low_resolution is not None else 0
 
 
 def _wanted_bands(sky: SkyModel, ranges: Ranges, bands: Bands) -> dict[Pair, Array]:
@@ -229,11 +230,8 @@ def make_plan(analysis: Analysis) -> Plan:
     weights = _named_weights(survey, noises, options)
     candidates = list(_wanted_bands(fiducial, ranges, Bands(np.arange(2, options.lmax + 2))))
     comfortable, least = mask_widths(survey, candidates, fiducial.channels, options.auto_spectra)
-    chosen, sampled, pairs = (
-        choose_bands(survey, options, comfortable, least),
-        is_sampled(analysis, comfortable, not weights),
-        {},
-    )
+    chosen, pairs = choose_bands(survey, options, comfortable, least), {}
+    sampled = is_sampled(analysis, comfortable, not weights)
     ranges, default = ranges.within(chosen.lmin, None), _default_qml_lmax(analysis, comfortable, sampled)
     for pair, wanted in _wanted_bands(fiducial, ranges, chosen.bands).items():
         bands, reported, removed = _passed(survey.of(pair), chosen.bands, wanted)

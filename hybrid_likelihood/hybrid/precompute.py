@@ -109,22 +109,20 @@ def _description(
     survey, channels, check = analysis.survey, analysis.fiducial.channels, calibration.check
     lmax = max(one.hybrid.layout.bands.lmax for one in solutions.values())
     leak = max(one.leak for one in solutions.values())
+    notes = validity_notes(analysis, plan, lmax=lmax, leak=leak, join=repairs.get("join", 0), calibration=calibration)
     return {
         "nside": survey.nside,
         **({"pixels": survey.grid.describe()} if isinstance(survey.grid.whole, Car) else {}),
         "fsky": min(survey.grid.sky_fraction(one.masks[-1]) for one in survey),
         "splits": {name: len(survey.splits(c)) for c, name in enumerate(channels)},
         "qml_lmax": plan.qml_lmax,
-        "exact_lmax": None if sampling else plan.exact_lmax,
+        "exact_lmax": 0 if sampling else plan.exact_lmax,
         **({"sampling": asdict(sampling)} if sampling else {}),
         **({"bands": plan.band_reason} if plan.band_reason else {}),
         "probes": calibration.probes,
         "self_check": check and {**asdict(check), "tolerance": analysis.options.tolerance},
         "repairs": {name: size for name, size in {**repairs, "variance": calibration.repair}.items() if size},
-        "notes": validity_notes(
-            analysis, plan, lmax=lmax, leak=leak, join=repairs.get("join", 0), calibration=calibration
-        )
-        + sampling_notes(analysis, sampling),
+        "notes": notes + sampling_notes(analysis, sampling),
     }
 
 

@@ -20,7 +20,8 @@ from ...model.filtering import Filtering, MapStream
 from ...model.fitted_filter import fit_filter
 from ...model.sky_values import as_sky
 from ...remarks import understood, warn
-from ...sphere.pixel_grid import healpix
+from ...sphere import alm as harmonic
+from ...sphere.pixel_grid import PixelGrid, healpix
 from ...sphere.stokes import Stokes
 from .. import schema
 from .noise_maps import is_iau
@@ -120,13 +121,17 @@ def _matrix(spec: schema.MapFilter, entry: MapEntry, stokes: Stokes) -> Linear:
     return apply
 
 
-def _tried(apply: Linear, stokes: Stokes, npix: int) -> Array:
-    """A few sums over what a filter makes of one fixed map, once it has been found linear."""
-    first, second = np.random.default_rng(1).standard_normal((2, len(stokes), npix))
+def _tried(apply: Linear, stokes: Stokes, grid: PixelGrid, lmax: int) -> Array:
+    """A few sums over what a filter makes of a fixed map with power on every scale, once it has been found linear."""
+    rng = np.random.default_rng(1)
+    first, second = rng.standard_normal((2, len(stokes), grid.npix))
+    first += grid.to_maps(
+        harmonic.scale(harmonic.draw_unit(len(stokes), lmax, rng), 1 / np.arange(1, lmax + 2)), stokes
+    )
     output = apply(first)
     if (error := np.std(apply(first - 2 * second) - output + 2 * apply(second))) > _NONLINEAR or apply(0 * first).any():
         raise InputError(
-            f"it is not linear: on maps of unit variance, F(a - 2b) and F(a) - 2 F(b) differ by {error:.2g}, or "
+            f"it is not linear: on maps of order 1, F(a - 2b) and F(a) - 2 F(b) differ by {error:.2g}, or "
             "F(0) is not zero. Give a linear filter with no random part, or a folder of simulations."
         )
     return np.array([np.mean(output * other) for other in (first, output, second, np.roll(first, 1))]).round(5)
@@ -150,5 +155,5 @@ def load_filter(
         return fit_filter(before, after, grid, stokes, masks, lmax)
     with under("matrix" if spec.function is None else "function"):
         apply = _matrix(spec, entry, stokes) if spec.function is None else _function(spec.function, entry, stokes)
-        record(_tried(apply, stokes, grid.npix) + 0.0)
+        record(_tried(apply, stokes, grid, lmax) + 0.0)
         return Filtering.of(apply, grid, stokes, masks, lmax)
