@@ -5,7 +5,7 @@ For independent skies x and y with the covariance S, V_ab = 2 tr(Q_a S Q_b S) (e
 Nothing is approximated, and a filter needs no transpose.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from math import isqrt
 from typing import Any
@@ -96,6 +96,7 @@ class _Sampler:
     components: Sequence[Component]
     draws: SkyDraws
     dtype: Any
+    reported: Mapping[Pair, Array]
     skies: int = 0
     pairs: int = 0
     part_pairs: int = 0
@@ -170,11 +171,11 @@ class _Sampler:
         """A mean over pairs scatters twice as much as a mean over skies, and an error bar half as much as that."""
         scatter, out = np.hstack(self.scatter), []
         relative = safe_ratio(scatter.std(axis=1), scatter.mean(axis=1)) / np.sqrt(self.skies)
-        for names in self.by_pair.values():
+        for pair, names in self.by_pair.items():
             own = [relative[self.rows[name]].reshape(len(self.statistics[name].kinds), -1) for name in names]
             longest = max(one.shape[1] for one in own)
             padded = [np.pad(one, ((0, 0), (0, longest - one.shape[1])), constant_values=np.inf) for one in own]
-            out.append(np.min(padded, axis=0).ravel())
+            out.append(np.min(padded, axis=0)[:, self.reported[pair]].ravel())
         return np.concatenate(out)
 
     def result(self) -> SampledCovariance:
@@ -191,10 +192,10 @@ def least_skies(analysis: Analysis) -> int:
 
 
 def sample_covariance(
-    components: Sequence[Component], analysis: Analysis, signal_lmax: int, dtype: Any
+    components: Sequence[Component], analysis: Analysis, reported: Mapping[Pair, Array], signal_lmax: int, dtype: Any
 ) -> SampledCovariance:
-    """From as many skies as bring each error bar, and the inverse of the covariance, within the tolerance."""
-    sampler = _Sampler(components, draws := SkyDraws(analysis, signal_lmax), dtype)
+    """From as many skies as bring each `reported` band's error bar, and the covariance's inverse, within tolerance."""
+    sampler = _Sampler(components, draws := SkyDraws(analysis, signal_lmax), dtype, reported)
     tolerance, wanted = analysis.options.tolerance, least_skies(analysis)
     estimated = sum(max(sampler.statistics[name].size for name in names) for names in sampler.by_pair.values())
     least_pairs, width = max(estimated / tolerance, 4 * estimated), np.dtype(dtype).itemsize // 4

@@ -94,7 +94,8 @@ def sample_moments(analysis: Analysis, plan: Plan, products: PixelProducts) -> t
     if others := [one for name, one in components.items() if name not in means]:
         limits = {"signal_lmax": plan.signal_lmax, "tolerance": options.tolerance, "dtype": dtype}
         responses = drawn_responses(others, survey, fiducial, products, **limits)  # type: ignore[arg-type]
-    sampled = sample_covariance(list(components.values()), analysis, plan.signal_lmax, dtype)
+    reported = {pair: own.reported for pair, own in plan.pairs.items()}
+    sampled = sample_covariance(list(components.values()), analysis, reported, plan.signal_lmax, dtype)
 
     statistics = each_statistic(list(components.values()))
 

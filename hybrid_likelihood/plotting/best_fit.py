@@ -59,5 +59,7 @@ class Decomposition:
         if axes.lines:
             axes.set_ylim(_DECADES * peak, 3 * peak)
             axes.legend(fontsize="x-small", ncols=5, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
+        else:
+            axes.set_axis_off()
         axes.set_ylabel(r"parts [$\mu$K$^2$]")
         axes.tick_params(labelbottom=False)
