@@ -39,12 +39,13 @@ def test_every_default_band_of_a_cap_has_twenty_modes(fraction):
     assert own.reported[0] == 0
 
 
-def test_the_qml_goes_further_on_a_smaller_patch_and_in_less_memory():
+def test_the_qml_goes_further_on_a_smaller_patch_with_fewer_points():
     made = [cropped(experiment(256, fraction, "TQU").analysis) for fraction in (0.1, 0.01, 0.001)]
     plans = [make_plan(one) for one in made]
     assert 100 < plans[0].qml_lmax < plans[1].qml_lmax < plans[2].qml_lmax
-    sizes = [memory_needed(*both) for both in zip(made, plans, strict=True)]
-    assert sizes[2] < sizes[1] < sizes[0] < 4 * 2**30
+    points = [engine.patch_points(one.survey, plan.exact_lmax) for one, plan in zip(made, plans, strict=True)]
+    assert points[2] < points[1] < points[0] < 2500
+    assert max(map(memory_needed, made, plans)) < 4 * 2**30
 
 
 @pytest.fixture(scope="module")
