@@ -8,14 +8,12 @@ import scipy.linalg
 
 from ..arrays import Array, safe_ratio
 from ..model.channels import Pair
-from ..quadratic.component import Component, Mean
+from ..quadratic.component import Component, Mean, Name
 from ..quadratic.statistic import Statistic
 from .analytic import AnalyticCovariance, ModelledStatistic, XiMatrices
 from .anisotropy import NoiseAnisotropy
 from .exact import ExactBlock
 from .sources import Sources
-
-Name = tuple[str, Pair]  # of a statistic: its component's, and its pair
 
 _STRIP_LENGTH = 4  # in exact ranges: higher multipoles are not correlated with the exact range
 _STRIP_MARGIN = 0.9

@@ -17,12 +17,10 @@ from ..arrays import Array, end_to_end, safe_ratio
 from ..model.analysis import Analysis
 from ..model.channels import Pair
 from ..model.draws import SkyDraws
-from ..quadratic.component import Component
+from ..quadratic.component import Component, Name
 from ..quadratic.stacks import Stacks, between_skies, each_statistic, of_products, stack_size, stacked, summed_products
 from ..runtime import report
 from ..sphere import alm as harmonic
-
-Name = tuple[str, Pair]
 
 MOST_SKIES = 4096
 _SKY_BYTES, _SAMPLE_BYTES = 3 * 2**30, 2**30  # of the skies that are paired with each other, and of their samples

@@ -53,8 +53,6 @@ def array_image(values: Any) -> Image:
 
 def fits_image(units: Any, hdu: int | str | None, path: Path) -> Image | None:
     """The images of a file, or the one that is asked for. None if it has a HEALPix table, or no image."""
-    from astropy.wcs import WCS
-
     try:
         chosen = list(units) if hdu is None else [units[hdu]]
     except (KeyError, IndexError):
@@ -63,6 +61,8 @@ def fits_image(units: Any, hdu: int | str | None, path: Path) -> Image | None:
     has_table = any(not unit.is_image for unit in chosen)
     if not images or (has_table and not str(images[0].header.get("CTYPE1", "")).endswith("CAR")):
         return None
+    from astropy.wcs import WCS  # slow to import, and of no use to a HEALPix table
+
     grids = [read_wcs(WCS(unit.header), unit.shape, str(path)) for unit in images]
     if any(not lattice.is_same(grids[0][0]) for lattice, _ in grids):
         raise InputError(f"{path} has images with different pixels. Choose one with 'hdu'.")

@@ -50,7 +50,7 @@ class SkyDraws:
     def leftover_scales(self, lmax: int) -> Array:
         """The fiducial's amplitude over that of those skies, (nmaps, nrows, l)."""
         stokes, out = self._survey.stokes, []
-        lead = [stokes.spins[stokes.field_of(x)][1].start for x in range(len(stokes))]
+        lead = stokes.leading_rows
         for one in self._survey:
             assert one.filtering and one.filtering.examples
             ours = smoothed(self._fiducial.signal_level(one, one.signal_lmax)[:, lead].T)[:, : lmax + 1]

@@ -45,7 +45,7 @@ def fit_filter(
     noise get it from a further factor on each multipole.
     """
     weights = [apodise(mask, min(20, 400 / grid.nside), grid) for mask in masks]
-    lead = [stokes.spins[stokes.field_of(x)][1].start for x in range(len(stokes))]
+    lead = stokes.leading_rows
     factors = np.ones((len(stokes), harmonic.size(lmax)))
 
     def pseudo(values: Array) -> Array:

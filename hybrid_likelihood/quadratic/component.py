@@ -10,6 +10,8 @@ from ..filters.filter import Filter, apply_all
 from ..model.channels import Pair
 from .statistic import Statistic
 
+Name = tuple[str, Pair]  # of a statistic: its component's, and its pair
+
 
 @dataclass(frozen=True, eq=False)
 class Component:

@@ -5,13 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..arrays import Array, safe_ratio
-from ..model.channels import Pair
 from ..model.survey import Survey
 from ..runtime import track
-from .component import Component, Mean
+from .component import Component, Mean, Name
 from .statistic import Statistic
-
-Name = tuple[str, Pair]
 
 
 def _example_skies(survey: Survey, number: int) -> Iterator[dict[int, Array]]:

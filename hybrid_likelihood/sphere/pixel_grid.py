@@ -1,6 +1,7 @@
 """The pixels of a map: HEALPix's, and any grid cut down to some of its pixels."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -13,7 +14,7 @@ from .grid import Grid
 from .pixel_window import pixel_window
 from .pixels import nside_of
 
-_CHUNK = 2**21
+_CHUNK = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,11 @@ class PixelGrid(Grid, ABC):
     @abstractmethod
     def window(self, lmax: int, spin: int, mask: Array) -> Array:
         """The mean pixel window p_l under a mask."""
+
+    def vector_chunks(self) -> Iterator[Array]:
+        """The unit vectors of all the pixels in order, a million at a time."""
+        for start in range(0, self.npix, _CHUNK):
+            yield self.vectors(np.arange(start, min(start + _CHUNK, self.npix)))
 
     def sampled(self, values: Array, vectors: Array) -> Array:
         """A map's value in each direction, with zero off the grid."""

@@ -1,30 +1,19 @@
 """Moving RING-ordered maps between resolutions."""
 
-from collections.abc import Iterator
 from functools import lru_cache
 
-import ducc0
 import numpy as np
 
 from ..arrays import Array
-from ..runtime import threads
+from .pixel_grid import healpix
 from .pixels import nside_of
-
-_CHUNK = 2**20
-
-
-def pixel_chunks(nside: int) -> Iterator[Array]:
-    """The unit vectors of all the pixels in order, a million at a time."""
-    base = ducc0.healpix.Healpix_Base(nside, "RING")
-    for start in range(0, base.npix(), _CHUNK):
-        yield base.pix2vec(np.arange(start, min(start + _CHUNK, base.npix())), nthreads=threads())
 
 
 @lru_cache(maxsize=2)
 def parent_pixels(nside: int, low_nside: int) -> Array:
     """For each pixel, the low-resolution pixel that holds its centre."""
-    coarse = ducc0.healpix.Healpix_Base(low_nside, "RING")
-    return np.concatenate([coarse.vec2pix(v, nthreads=threads()).astype(np.int32) for v in pixel_chunks(nside)])
+    coarse = healpix(low_nside)
+    return np.concatenate([coarse.locate(v).astype(np.int32) for v in healpix(nside).vector_chunks()])
 
 
 def degrade(maps: Array, low_nside: int) -> Array:

@@ -36,6 +36,11 @@ class Stokes:
         """The number of the field that holds a row."""
         return next(f for f, (_, rows) in enumerate(self.spins) if rows.start <= row < rows.stop)
 
+    @property
+    def leading_rows(self) -> list[int]:
+        """For each row, the first of its field: T for T, and E for E and B."""
+        return [self.spins[self.field_of(row)][1].start for row in range(len(self))]
+
     def matrix(self, spectra: Mapping[str, Array], length: int) -> Array:
         """Spectra as matrices, (length, nrows, nrows). An absent ET is TE, and so on; other absent ones are zero."""
         out = np.zeros((length, len(self), len(self)))

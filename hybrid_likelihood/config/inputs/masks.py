@@ -1,6 +1,6 @@
 """Masks, brought to the maps' resolution and coordinates."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
@@ -19,13 +19,7 @@ from ..sections import Split
 from .mask_files import mask_columns, read_mask
 from .sky_grid import SkyGrid
 
-_CHUNK = 2**21
 _NOTABLE_LOSS = 0.1  # of the sky that a mask keeps, which adds 5% to the errors
-
-
-def _directions(grid: PixelGrid) -> Iterator[Array]:
-    for start in range(0, grid.npix, _CHUNK):
-        yield grid.vectors(np.arange(start, min(start + _CHUNK, grid.npix)))
 
 
 def galactic_cut(grid: PixelGrid, cut_deg: float, frame: str = "galactic") -> Array:
@@ -36,7 +30,7 @@ def galactic_cut(grid: PixelGrid, cut_deg: float, frame: str = "galactic") -> Ar
             np.float32
         )
     pole = rotation("galactic", frame)[:, 2]
-    return np.concatenate([np.abs(vectors @ pole) >= least for vectors in _directions(grid)]).astype(np.float32)
+    return np.concatenate([np.abs(vectors @ pole) >= least for vectors in grid.vector_chunks()]).astype(np.float32)
 
 
 def resampled_mask(mask: Array, nside: int, threshold: float = 1.0) -> Array:
@@ -71,7 +65,7 @@ def _moved(mask: Array, header: Header, grid: SkyGrid) -> Array:
     warn(f"{start}. Its edges may move by up to a pixel.")
     matrix, is_nested = rotation(grid.frame, str(header.frame)), grid.lattice is None and header.lattice is None
     target = grid.pixels if grid.lattice else healpix(max(header.nside * is_nested, grid.finest))
-    return np.concatenate([header.pixels.sampled(mask, vectors @ matrix.T) for vectors in _directions(target)])
+    return np.concatenate([header.pixels.sampled(mask, vectors @ matrix.T) for vectors in target.vector_chunks()])
 
 
 def _from_file(spec: schema.Mask, header: Header, spin: int, grid: SkyGrid) -> Array:
