@@ -15,6 +15,7 @@ from ..model.layout import Layout
 from ..model.theory import Theory
 from ..qml.component import NAME as QML
 from ..quadratic.statistic import Statistic
+from .best_rows import Rows, lean_on_best
 from .combination import (
     LEAK_PENALTY,
     SHRINKAGE,
@@ -195,23 +196,38 @@ class PairSolver:
         modelled = self._scaled(weights(alone.modelled_inverse, other.modelled_inverse), single)
         return self._solution(weights(alone.inverse, other.inverse), modelled, statistic.bands, numbers), modelled
 
+    def _b_rows(self, name: str, alone: _Alone) -> Rows | None:
+        """A weight's own BB, if the hybrid may use all that it rests on."""
+        own, choice = self.plan.pairs[self.pair], self.plan.weights.get(name)
+        if choice is None or "bb" not in self._kinds or self.low_resolution or choice.lmax:
+            return None
+        if choice.lmin and choice.kind != "compensated":
+            return None
+        b = self._kinds.index("bb")
+        rows = b * len(own.solved) + alone.reported
+        places = b * len(own.reported) + np.searchsorted(own.reported, alone.reported)
+        return Rows(places, alone.inverse[rows], alone.modelled_inverse[rows])
+
     def solve(self) -> tuple[PairSolution, ScaledWeights]:
         """The pair's band powers, and the weights from which its covariance with other pairs follows."""
         own, several = self.plan.pairs[self.pair], len(self._statistics) > 1
         reported = block_rows(len(own.solved), own.reported, len(self._kinds))
-        contributions, components, convolved, first = {}, {}, {}, None
+        contributions, components, convolved, b_rows, first = {}, {}, {}, {}, None
         for name in self._statistics:
             alone = self._alone(name)
             first = first or (name, alone)
             if several:
                 contribution = self._analytic_contribution if name in self.moments.leaks else self._exact_contribution
                 contributions[name] = contribution(name, alone)
+                if rows := self._b_rows(name, alone):
+                    b_rows[name] = rows
             if alone.reported.size:
                 components[name], modelled = self._component(name, alone, first)
                 convolved[name] = self._convolved(name, alone.reported)
         del first, alone
         if several:
             weights, for_covariance, boost = hybrid_weights(contributions, self._blocks, reported, self.plan.exact_lmax)
+            lean_on_best(weights, for_covariance, b_rows, self._blocks)
             modelled = self._scaled(for_covariance, self.plan.allows_single)
             hybrid, shares = (
                 self._solution(weights, modelled, own.solved, own.reported),

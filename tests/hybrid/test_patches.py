@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.hybrid import engine
+from hybrid_likelihood.hybrid import engine, solution
 from hybrid_likelihood.hybrid.memory import memory_needed
 from hybrid_likelihood.hybrid.moments import pcl_component, pcl_mean
 from hybrid_likelihood.hybrid.plan import make_plan
@@ -83,6 +83,19 @@ def test_the_hybrid_nears_the_cramer_rao_bound_where_plain_weights_are_far_off(c
     assert "pure_b_22_32" in expected.components
     for own in expected.components.values():
         assert (own.errors["bb"] >= expected.errors["bb"][: len(own.ell)] * (1 - 1e-9)).all()
+
+
+def test_with_the_analytic_covariance_no_weight_has_a_smaller_bb_error(monkeypatch):
+    weights = ["equal", {"apodised_deg": 15}, {"compensated": [21, 32]}]
+    made = experiment(16, 0.7, holes=12, bins=4, qml=False, probes=0, weights=weights)
+
+    def worst():
+        expected = hl.precompute(made).expected
+        return max((expected.errors["bb"] / own.errors["bb"]).max() for own in expected.components.values())
+
+    assert worst() < 1 + 1e-6
+    monkeypatch.setattr(solution, "lean_on_best", lambda *_: None)
+    assert worst() > 1.005
 
 
 def test_they_are_stored_whole(cap, tmp_path):
