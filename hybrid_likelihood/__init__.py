@@ -1,4 +1,4 @@
-"""Hybrid QML and pseudo-C_l power spectra of the CMB, their covariance, and a Cobaya likelihood.
+"""Hybrid QML and pseudo-C_l power spectra of the CMB and of galaxies, their covariance, and a Cobaya likelihood.
 
 The names in `__all__` are the public interface. They load on first use, so that the command line
 starts without the numerical libraries.

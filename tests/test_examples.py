@@ -22,12 +22,13 @@ ROOT = Path(__file__).parents[1]
 @pytest.mark.parametrize("path", sorted((ROOT / "example_yaml").glob("*_experiment.yaml")), ids=lambda path: path.stem)
 def test_every_example_experiment_loads_and_runs_at_a_small_size(path, request):
     settings = read_yaml(path)
-    folder = request.getfixturevalue("data") if "file" in settings["maps"][0] or "ground" in path.name else path.parent
+    is_real = ("file" in settings["maps"][0] and "galaxies" not in path.name) or "ground" in path.name
+    folder = request.getfixturevalue("data") if is_real else path.parent
     experiment = hl.Experiment.from_dict(settings, folder=folder)
     assert max(plan.solved.lmax for plan in make_plan(experiment.analysis).pairs.values()) >= settings["lmax"]
     assert set(experiment.forecast_options) == set(settings.get("forecast", {}))
     if "nside" in settings:  # those of real maps are run at full size beside the published spectra
-        small = experiment.replace(nside=8, lmax=12, qml=True, bins="auto", weights="auto", probes=0)
+        small = experiment.replace(signal_lmax=None, nside=8, lmax=12, qml=True, bins="auto", weights="auto", probes=0)
         report = hl.validate(small, count=600)
         expected, vectors = report.expected, report.band_powers.vectors
         assert report.failures == []

@@ -64,3 +64,13 @@ def test_polarised_pseudo_spectra_equal_healpy_s_on_namaster_s_maps(data):
     ours = hl.precompute(experiment).convolved(sky[1:])["equal"]
     theirs = hp.anafast(sky * mask, lmax=8, iter=0)
     np.testing.assert_allclose(ours.vector, theirs[[1, 2, 4], 2:].ravel(), rtol=1e-4)
+
+
+def test_the_quasars_dipole_is_the_published_one_once_the_ecliptic_trend_is_removed(data):
+    with pytest.warns(hl.AnalysisWarning, match="36 pixels outside the mask have no value"):
+        made = example("catwise", data).replace(averaged_from=None, signal_lmax=191, qml=False, weights=["equal"], bins=16, probes=0)
+    estimate = measure(made)
+    dipole = estimate.dipoles["counts"]
+    assert abs(dipole.amplitude - 0.0155) < dipole.errors[0] < 0.003
+    assert np.abs((np.subtract(dipole.direction_deg, (238, 29))) / dipole.errors[1:]).max() < 1
+    assert measure(made.replace(templates=None)).cl["00"][0] > 1.5 * estimate.cl["00"][0]

@@ -103,20 +103,24 @@ def pixel_covariances(survey, spectra):
 
 def quadratic_forms(component):
     """For each pair, Q of each row such that q = x^T Q x, found by feeding the filters one pixel at a time."""
-    stokes, npix = component.filters[0].transform.stokes, component.filters[0].transform.grid.npix
-    units, count = np.eye(len(stokes) * npix).reshape(-1, len(stokes), npix), len(component.filters)
-    u = [harmonic.to_real(np.array([own.apply(unit) for unit in units])) for own in component.filters]
-    out = {}
+    npix, sizes = component.filters[0].transform.grid.npix, [len(own.transform.stokes) for own in component.filters]
+    starts, out = npix * np.cumsum([0, *sizes]), {}
+    u = [
+        harmonic.to_real(np.array([own.apply(unit.reshape(size, npix)) for unit in np.eye(size * npix)]))
+        for own, size in zip(component.filters, sizes, strict=True)
+    ]
     for pair, statistic in component.statistics.items():
-        half = np.zeros((len(statistic.kinds), len(statistic.bands), count, len(units), count, len(units)))
+        half = np.zeros((len(statistic.kinds), len(statistic.bands), starts[-1], starts[-1]))
         for s, b, a, c in np.ndindex(*half.shape[:2], len(statistic.first), len(statistic.second)):
-            (x, y), i, j = stokes.rows_of(statistic.kinds[s]), statistic.first[a], statistic.second[c]
+            (x, y), i, j = statistic.stokes.rows_of(statistic.kinds[s]), statistic.first[a], statistic.second[c]
             modes = slice(statistic.bands.edges[b] ** 2, statistic.bands.edges[b + 1] ** 2)
             factor = (statistic.coefficients[s, :, a, c] * statistic.band_weights[s])[
                 harmonic.real_degrees(statistic.bands.lmax)[modes]
             ]
-            half[s, b, i, :, j] = (u[i][:, x, modes] * factor) @ u[j][:, y, modes].T
-        half = half.reshape(statistic.size, count * len(units), -1)
+            half[s, b, starts[i] : starts[i + 1], starts[j] : starts[j + 1]] = (u[i][:, x, modes] * factor) @ u[j][
+                :, y, modes
+            ].T
+        half = half.reshape(statistic.size, starts[-1], -1)
         out[pair] = (half + half.swapaxes(1, 2)) / 2
     return out
 

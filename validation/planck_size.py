@@ -20,7 +20,8 @@ import hybrid_likelihood as hl
 from hybrid_likelihood.covariance.probes import Prober, Probes, probe_vectors
 from hybrid_likelihood.covariance.self_check import self_check
 from hybrid_likelihood.covariance.whitening import Whitening
-from hybrid_likelihood.model.directions import Direction, directions
+from hybrid_likelihood.hybrid.estimate import sky_of
+from hybrid_likelihood.model.directions import Direction, directions, shapes_of
 from hybrid_likelihood.sphere.pixel_window import pixel_window
 from validation.cases import OUTPUT
 from validation.hard_cases import LCDM, holed_planck_mask, lcdm_slopes, real_hits
@@ -55,7 +56,9 @@ def probed(card: Scorecard, operators: hl.Operators, truth: hl.Experiment) -> No
     """The stored covariance of one channel against that of the truth: over all bands, and for each LCDM parameter."""
     expected, rng = operators.expected, np.random.default_rng(2)
     whitening = Whitening.of(expected.covariance, expected.layout)
-    fits = directions(expected.layout, expected.fiducial, expected.covariance.diagonal())
+    fits = directions(
+        expected.layout, shapes_of(sky_of(expected), expected.spectra.values()), expected.covariance.diagonal()
+    )
     slopes = whitening.whiten(lcdm_slopes(expected))
     flat, lmax = slopes.reshape(len(LCDM), -1), expected.layout.bands.lmax
     templates = whitening.colour(np.linalg.solve(flat @ flat.T, flat).reshape(slopes.shape))
@@ -106,7 +109,9 @@ def run(fields: str) -> Scorecard:
     white = whitening.whiten(np.array([operators.estimate(next(skies)).vector - expected.vector for _ in range(SKIES)]))
     allowed = max(0.02, 3 * np.sqrt(2 / white.size))
     card.check(f"  chi^2 / dof of {SKIES} skies", np.mean(white**2), 1 - allowed, 1 + allowed)
-    for fit in directions(expected.layout, expected.fiducial, expected.covariance.diagonal()):
+    for fit in directions(
+        expected.layout, shapes_of(sky_of(expected), expected.spectra.values()), expected.covariance.diagonal()
+    ):
         if fit.name != "range":
             unit = whitening.whiten(fit.template[None])[0]
             pull = np.tensordot(white, unit / np.linalg.norm(unit), 2).sum() / np.sqrt(SKIES)

@@ -88,6 +88,8 @@ def estimate(
                 built = iterated(experiment, built, sky, count)
             found = built.estimate(sky)
         with_notes(found, remarks.notes).save(target)
+        for name, dipole in found.dipoles.items():
+            console.say(f"The dipole of {name} is {dipole}, in {experiment.coordinates} coordinates.")
     console.wrote(output)
 
 
@@ -98,15 +100,19 @@ def correct(
     noise: Annotated[Path | None, option(help="Band powers of noise alone.", metavar="FILE.h5")] = None,
     signal: Annotated[Path | None, option(help="Band powers of signal alone.", metavar="FILE.h5")] = None,
     theory: TheoryFile = None,
+    covariance: Annotated[
+        Path | None, option(help="A term to add to the covariance: .npy or text.", metavar="FILE")
+    ] = None,
 ) -> None:
     """Correct an estimate's bias, transfer function and covariance by simulations."""
     from ..config.inputs.fiducial import read_theory
-    from ..hybrid.estimate import Estimate
+    from ..hybrid.estimate import Estimate, sky_of
     from ..simulation import correction
     from ..simulation.band_powers import BandPowers
 
-    target = output_file(output, [estimate_file], kind="estimate")
+    target = output_file(output, [estimate_file, covariance], kind="estimate")
     loaded = Estimate.load(estimate_file)
     sets = {k: BandPowers.load(path) for k, path in {"skies": skies, "noise": noise, "signal": signal}.items() if path}
-    correction.correct(loaded, **sets, theory=read_theory(theory, loaded.fields, loaded.edges[-1] - 1)).save(target)
+    spectra = read_theory(theory, sky_of(loaded), loaded.edges[-1] - 1)
+    correction.correct(loaded, **sets, theory=spectra, covariance=covariance).save(target)
     console.wrote(output)

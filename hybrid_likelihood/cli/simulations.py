@@ -46,7 +46,7 @@ def simulate(
 
     with launched() as ranks:
         experiment = Experiment.from_yaml(experiment_file)
-        spectra = read_theory(theory, experiment.fields, experiment.lmax)
+        spectra = read_theory(theory, experiment.analysis.fiducial, experiment.lmax)
         effects = {"noise_scale": noise_scale, "stripes": stripes, "beam_error": beam_error}
         simulator = simulator_of(experiment, seed, theory=spectra, signal=signal, **effects)
         if output.suffix.lower() in (".h5", ".hdf5"):
@@ -91,7 +91,7 @@ def validate(
 
     with launched() as ranks:
         experiment, folder = Experiment.from_yaml(experiment_file), output_folder(output)
-        spectra = read_theory(theory, experiment.fields, experiment.lmax)
+        spectra = read_theory(theory, experiment.analysis.fiducial, experiment.lmax)
         effects = {"noise_scale": noise_scale, "stripes": stripes, "beam_error": beam_error}
         simulator, target = simulator_of(experiment, seed, theory=spectra, **effects), folder / "band_powers.h5"
         loaded = shared_operators(experiment, operators, target, ranks)

@@ -53,12 +53,13 @@ def plot(
 ) -> None:
     """Draw the spectrum with any best-fit foregrounds, the components' shares and weights, and the correlations."""
     from ..config.inputs.fiducial import read_theory
+    from ..hybrid.estimate import sky_of
     from ..io import store
     from ..plotting.estimate import write_plots
     from ..plotting.figures import check_format
 
     suffix, estimate = check_format(image_format), _estimate_in(file)
-    spectra, label = read_theory(theory, estimate.fields, estimate.edges[-1] - 1), theory.name if theory else ""
+    spectra, label = read_theory(theory, sky_of(estimate), estimate.edges[-1] - 1), theory.name if theory else ""
     folder, parts = output_folder(output), None
     if chain is not None or "foreground_model" in estimate.metadata:
         parts = _best_fit(estimate, spectra, chain)

@@ -35,15 +35,18 @@ def _ranges(layout: Layout, names: Iterable[str]) -> str:
     return "; ".join(f"{', '.join(own)} ({multipoles})" for multipoles, own in kinds.items())
 
 
-def _layout_lines(layout: Layout, channels: Sequence[str], splits: Mapping[str, int]) -> dict[str, str]:
+def _layout_lines(layout: Layout, channels: Sequence[str], metadata: Mapping[str, Any]) -> dict[str, str]:
     """The channels, spectra and bands, and the ranges of each pair."""
-    bands, lines = layout.bands, {}
+    bands, lines, tracers = layout.bands, {}, metadata.get("tracers", {})
     if tuple(channels) != (UNNAMED,):
-        counts = {name: f" ({count} splits)" for name, count in splits.items() if count > 1}
+        counts = {name: f" ({count} splits)" for name, count in metadata.get("splits", {}).items() if count > 1}
         lines["Channels"] = ", ".join(name + counts.get(name, "") for name in channels)
+    if tracers:
+        lines["Tracers"] = ", ".join(tracers[name]["kind"] if name in tracers else "cmb" for name in channels)
+    unit = " in uK^2" if not tracers else ", the CMB in uK," * bool(set(channels) - tracers.keys())
     kinds, widths = dict.fromkeys(name[-2:].upper() for name in layout.held), np.diff(bands.edges)
     width = f"{widths.min()}" if widths.min() == widths.max() else f"{widths.min()} to {widths.max()}"
-    lines["Spectra"] = f"{', '.join(kinds)}, as C_l in uK^2 with the beam divided out"
+    lines["Spectra"] = f"{', '.join(kinds)}, as C_l{unit} with the beam divided out"
     lines["Bands"] = f"{len(bands)} over l = {bands.edges[0]}-{bands.lmax}, of width {width}"
     for pair, names in groupby(layout.held, lambda name: name[:-3]):
         if pair or len(layout) < len(bands) * len(layout.held):
@@ -53,7 +56,7 @@ def _layout_lines(layout: Layout, channels: Sequence[str], splits: Mapping[str, 
 
 def _band_power_lines(powers: band_powers.BandPowers) -> dict[str, str]:
     lines = {"Skies": f"{len(powers)}, from {powers.names[0]} to {powers.names[-1]}"}
-    lines |= _layout_lines(powers.layout, powers.channels, powers.metadata.get("splits", {}))
+    lines |= _layout_lines(powers.layout, powers.channels, powers.metadata)
     labelled = " " in powers.spectra[0]
     lines["Components"] = ", ".join(
         dict.fromkeys(key.split(" ", 3)[3] if labelled else key for key in powers.components)
@@ -85,7 +88,7 @@ def _calibration_lines(metadata: Mapping[str, Any]) -> dict[str, str]:
 
 def _estimate_lines(estimate: Estimate, measured: bool) -> dict[str, str]:
     metadata = estimate.metadata
-    lines = _layout_lines(estimate.layout, estimate.channels, metadata.get("splits", {}))
+    lines = _layout_lines(estimate.layout, estimate.channels, metadata)
     if "bands" in metadata:
         lines["Chosen bands"] = metadata["bands"]
     lines["Windows"] = f"to l = {estimate.windows.lmax}"
@@ -106,6 +109,9 @@ def _estimate_lines(estimate: Estimate, measured: bool) -> dict[str, str]:
         lines["Corrected by"] = ", ".join(
             f"{count} {role} simulations" for role, count in metadata["correction"].items()
         )
+    if "added_covariance" in metadata:
+        lines["Added"] = "the user's own term of the covariance"
+    lines |= {f"Dipole of {name}": str(dipole) for name, dipole in estimate.dipoles.items()}
     if measured:
         residual = estimate.vector - estimate.mean(estimate.fiducial)
         chi2 = residual @ np.linalg.solve(estimate.covariance, residual)

@@ -1,7 +1,7 @@
 """From checked settings to an analysis: every file read, and every input recorded."""
 
-from collections.abc import Sequence
-from dataclasses import astuple
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,18 +16,24 @@ from ..model.survey import Survey
 from ..remarks import warn
 from ..runtime import require_memory
 from ..sphere.resample import degrade
-from ..sphere.stokes import STOKES, Stokes
+from ..sphere.stokes import STOKES, Stokes, union
 from . import schema
 from .averaging import fine_nsides, with_averaging
 from .fingerprints import Record
+from .fitted_fiducial import with_fitted_fiducial
+from .inputs.catalogues import with_catalogues
 from .inputs.channels import channel_lmax, find_channels
 from .inputs.fiducial import load_fiducial, with_pair_fiducials
 from .inputs.foreground_model import with_foregrounds
 from .inputs.masks import load_masks, report_loss, resampled_mask
 from .inputs.sky_grid import MapSet, SkyGrid
-from .inputs.weights import load_templates, load_weight
+from .inputs.tracer_fiducial import blank_spectra, has_tracer_spectra, tracer_pairs, with_tracer_spectra
+from .inputs.tracer_noise import load_depth
+from .inputs.tracers import channel_tracers
+from .inputs.weights import load_weight
 from .sections import as_json
-from .surveys import SurveyReader, kept_by_any, with_templates
+from .surveys import SurveyReader, kept_by_any
+from .templates import with_templates
 
 
 def _signal_lmax(stated: int | None, grid: SkyGrid, lmax: int, fine_nside: int | None = None) -> int:
@@ -46,9 +52,21 @@ def _check_before_reading(settings: schema.Settings, grid: SkyGrid) -> None:
         raise InputError(f"bins: the last edge is {settings.bins[-1]}. Give at most lmax + 1 = {settings.lmax + 1}.")
     if settings.lmin > settings.lmax:
         raise InputError(f"lmin is {settings.lmin}, above lmax = {settings.lmax}. Swap them.")
-    if len(settings.maps) > 1 and any(entry.noise is None for entry in settings.maps):
+    if len(settings.maps) > 1 and any(
+        entry.noise is None and entry.tracer != "counts" and not entry.catalogue for entry in settings.maps
+    ):
         warn("A map with no 'noise' is taken as free of noise. Write 'noise: auto' to measure it, or 'noise: none'.")
-    maps = 3 + sum(1 + bool(entry.mask) for entry in settings.maps) + 2 * len(settings.templates)
+    if any(entry.tracer != "cmb" for entry in settings.maps):
+        given = [key for key in ("filter", "low_resolution") if any(getattr(entry, key) for entry in settings.maps)]
+        for key in given + ["foreground_model"] * bool(settings.foreground_model):
+            raise InputError(f"{key} is for experiments whose maps are all of the CMB. Remove it.")
+    if settings.dipole == "keep" and all(entry.tracer in ("cmb", "shear") for entry in settings.maps):
+        raise InputError("dipole: keep is for counts, density or convergence, and there is no such map. Remove it.")
+    maps = (
+        3
+        + sum(1 + bool(entry.mask) + 2 * len(entry.templates) for entry in settings.maps)
+        + 2 * len(settings.templates)
+    )
     if grid.lattice:
         size = 4 * len(settings.fields) * (maps + 6) * grid.lattice.ny * grid.lattice.nx
         require_memory(size, f"Reading maps of {grid.lattice}", "Use larger pixels, or a smaller cut-out.")
@@ -57,12 +75,19 @@ def _check_before_reading(settings: schema.Settings, grid: SkyGrid) -> None:
         require_memory(size, f"Reading maps of nside {grid.finest}", "Use a lower nside.")
 
 
-def _masks(settings: schema.Settings, stokes: Stokes, grid: SkyGrid, record: Record) -> list[list[Array]]:
-    """For each map and field, the top-level mask times the map's own."""
-    common, out = load_masks(settings.mask, stokes, grid, "mask", record), []
-    for i, entry in enumerate(settings.maps):
-        own = load_masks(entry.mask, stokes, grid, f"maps[{i}].mask", record) if entry.mask else None
-        out.append(common if own is None else [a * b for a, b in zip(common, own, strict=True)])
+def _masks(
+    settings: schema.Settings, stokes: Stokes, maps: MapSet, depths: Mapping[str, Array | None], record: Record
+) -> list[list[Array]]:
+    """For each map and field, the top-level mask times the map's own, where it has any depth."""
+    every = dict.fromkeys(entry.stokes(stokes) for entry in maps.entries.values())
+    common, out = {own: load_masks(settings.mask, own, maps.grid, "mask", record) for own in every}, []
+    for (key, entry), spec in zip(maps.entries.items(), settings.maps, strict=True):
+        masks = common[own := entry.stokes(stokes)]
+        if spec.mask:
+            masks = [
+                a * b for a, b in zip(masks, load_masks(spec.mask, own, maps.grid, f"{key}.mask", record), strict=True)
+            ]
+        out.append(masks if (depth := depths[key]) is None else [masks[0] * (depth > 0)])
     return out
 
 
@@ -122,21 +147,44 @@ def _low_resolution(
     masks = _low_resolution_masks(settings, survey, low.grid, record)
     reader = SurveyReader(low, survey.stokes, [one.channel for one in survey], record)
     own = reader.read(masks, [min(lmax, wanted) for wanted in lmaxes], [top] * len(given))
-    if len(templates := survey[0].templates):
-        own = with_templates(own, np.array([degrade(template, own.nside) for template in templates]))
-    return low, own
+    degraded = {one.projection: one.templates for one in survey if len(one.templates)}
+    degraded = {key: np.array([degrade(template, own.nside) for template in some]) for key, some in degraded.items()}
+    both = zip(own, survey, strict=True)
+    return low, Survey(
+        tuple(replace(one, templates=degraded.get(parent.projection, one.templates)) for one, parent in both)
+    )
 
 
-def _fiducial(settings: schema.Settings, channels: tuple[str, ...], top: int, folder: Path, record: Record) -> SkyModel:
-    stokes = STOKES[settings.fields]
+def _cmb_fiducial(settings: schema.Settings, sky: SkyModel, top: int, folder: Path, record: Record) -> SkyModel:
+    spec, pairs = settings.fiducial, settings.pair_fiducials
+    if sky.tracers:
+        if not any(one.is_cmb for one in sky.tracers):
+            return sky
+        pairs = {key: own for key, own in pairs.items() if key not in tracer_pairs(settings, sky)}
+        spec = spec if spec and spec.model_fields_set - {"others", "holds"} else None
     with under("fiducial"):
-        common = load_fiducial(settings.fiducial, stokes, settings.lmax, top, folder)
-    if settings.fiducial is None or settings.fiducial.camb is not None:
-        record.add("fiducial", as_json(settings.fiducial) or "Planck 2018")
+        common = load_fiducial(spec, sky.stokes, settings.lmax, top, folder)
+    if spec is None or spec.camb is not None:
+        record.add("fiducial", as_json(spec) or "Planck 2018")
     else:
         record.add("fiducial", np.array(list(common.values())))
-    sky = SkyModel(stokes, channels, common)
-    return with_pair_fiducials(sky, settings.pair_fiducials, settings.lmax, folder, record)
+    names = tuple(name for c, name in enumerate(sky.channels) if sky.tracer(c).is_cmb)
+    if sky.tracers and len(names) == 1 and pairs:
+        raise InputError(f"pair_fiducials: {min(pairs)} is the only pair of the CMB. Give it as 'fiducial'.")
+    cmb = with_pair_fiducials(SkyModel(sky.stokes, names, common), pairs, settings.lmax, folder, record)
+    return replace(sky, theory=cmb.theory)
+
+
+def _fiducial(settings: schema.Settings, sky: SkyModel, top: int, folder: Path, record: Record) -> SkyModel:
+    """Any spectra that are left to a fit are zero."""
+    sky = _cmb_fiducial(settings, sky, top, folder, record)
+    if not sky.tracers:
+        return sky
+    return (
+        with_tracer_spectra(sky, settings, top, folder, record)
+        if has_tracer_spectra(settings, sky)
+        else blank_spectra(sky, top)
+    )
 
 
 def _options(settings: schema.Settings, ranges: Ranges, weights: tuple[WeightChoice, ...] | None) -> Options:
@@ -153,6 +201,7 @@ def _options(settings: schema.Settings, ranges: Ranges, weights: tuple[WeightCho
         auto_spectra=settings.auto_spectra,
         probes=settings.probes,
         is_band_limited=settings.signal_lmax is not None,
+        keeps_dipole=settings.dipole == "keep",
         tolerance=settings.tolerance,
     )
 
@@ -174,6 +223,8 @@ def _record_plain(settings: schema.Settings, maps: MapSet, survey: Survey, optio
         **({"tolerance": settings.tolerance} if settings.tolerance != TOLERANCE else {}),
         **({"ranges": as_json(settings.ranges)} if settings.ranges else {}),
         **{f"maps[{i}].channel": entry.channel for i, entry in enumerate(settings.maps) if entry.channel},
+        **{f"{key}.tracer": entry.tracer for key, entry in maps.entries.items() if entry.tracer != "cmb"},
+        **({"dipole": settings.dipole} if options.keeps_dipole else {}),
         **{f"{key}.nside": entry.nside for key, entry in maps.entries.items() if entry.nside > survey.nside},
     }
     for key, value in plain.items():
@@ -188,31 +239,43 @@ def assemble(
     entries = {f"maps[{i}]": entry for i, entry in enumerate(settings.maps)}
     masks = [[*settings.mask, *entry.mask] for entry in settings.maps]
     maps = MapSet.of(entries, masks, settings.nside, settings.coordinates, folder)
+    _signal_lmax(None, maps.grid, settings.lmax)  # which refuses an lmax that the grid cannot hold
+    _check_before_reading(settings, maps.grid)
+    channels, numbers = find_channels(settings.maps, folder)
+    if (tracers := channel_tracers(settings.maps, numbers, folder)) and not any(one.is_cmb for one in tracers):
+        stokes = union(one.stokes(stokes) for one in tracers)
+    sky = SkyModel(stokes, channels, {}, tracers)
+    ranges = Ranges.parse(settings.ranges, channels, list(dict.fromkeys(one.kind for one in sky.spectra.values())))
+    maps = with_catalogues(maps)
     if settings.averaged_from:
         maps.grid.require_healpix("averaged_from")
     grid, fine = maps.grid, fine_nsides(maps, settings.averaged_from)
     tops = [_signal_lmax(settings.signal_lmax, grid, settings.lmax, own) for own in fine]
-    _check_before_reading(settings, grid)
 
-    channels, numbers = find_channels(settings.maps, folder)
-    ranges = Ranges.parse(settings.ranges, channels, stokes.spectra)
-    lmaxes = channel_lmax(ranges.within(settings.lmin, None), channels, stokes, settings.lmax)
-    reader = SurveyReader(maps, stokes, numbers, record, settings.averaged_from, is_quick)
-    survey = reader.read(_masks(settings, stokes, grid, record), lmaxes, tops)
-    kept = kept_by_any(survey)
-    survey = with_templates(survey, load_templates(settings.templates, stokes, kept, grid, record))
+    lmaxes = channel_lmax(ranges.within(settings.lmin, None), sky, settings.lmax)
+    depths = {key: load_depth(key, entry, record) for key, entry in maps.entries.items()}
+    reader = SurveyReader(maps, stokes, numbers, record, settings.averaged_from, is_quick, depths)
+    survey = reader.read(_masks(settings, stokes, maps, depths, record), lmaxes, tops)
+    kept, survey = kept_by_any(survey), with_templates(survey, settings, maps, record)
     low = _low_resolution(settings, grid, survey, lmaxes, record)
-    fiducial = _fiducial(settings, channels, max(*tops, low[1].signal_lmax if low else 0), folder, record)
+    fiducial = _fiducial(settings, sky, max(*tops, low[1].signal_lmax if low else 0), folder, record)
     fiducial, described = with_foregrounds(fiducial, settings, folder, record)
 
     weights = None
     if settings.weights is not None:
         weights = tuple(
-            load_weight(f"weights[{k}]", w, kept, grid, record, has_polarisation="U" in stokes.name)
+            load_weight(f"weights[{k}]", w, kept, grid, record, has_polarisation="U" in survey.stokes.name)
             for k, w in enumerate(settings.weights)
         )
     options = _options(settings, ranges, weights)
+    if tracers and not has_tracer_spectra(settings, sky):
+        fiducial = with_fitted_fiducial(Analysis(survey, fiducial, options), maps, record)
     survey = with_averaging(survey, fine, fiducial, options, is_stated=bool(settings.averaged_from))
     _record_plain(settings, maps, survey, options, record)
+    for name, one in zip(channels, tracers, strict=False):  # which the stored files pass on to a likelihood
+        if one.z or one.lenses_cmb:
+            record.add(f"{name}: redshifts", np.array([one.z, one.n]))
+        if (one.bias, one.magnification) != (None, None):
+            record.add(f"{name}: bias, magnification", [one.bias, one.magnification])
     analysis = Analysis(survey, fiducial, options, low[1] if low else None)
     return analysis, [maps, low[0]] if low else [maps], record, described

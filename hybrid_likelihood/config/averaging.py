@@ -25,7 +25,11 @@ def fine_nsides(maps: MapSet, averaged_from: int | None) -> list[int | None]:
             )
         if not all(entry.spec.pixel_window for entry in maps.entries.values()):
             raise InputError("averaged_from is for maps that have a pixel window. Remove it, or 'pixel_window: false'.")
-    parents = (averaged_from or entry.nside for entry in maps.entries.values())
+    is_binned = [entry.sums is not None and entry.spec.pixel_window for entry in maps.entries.values()]
+    parents = (
+        averaged_from or entry.nside * (4 if own else 1)
+        for entry, own in zip(maps.entries.values(), is_binned, strict=True)
+    )
     return [min(parent, 4 * maps.grid.nside) if parent > maps.grid.nside else None for parent in parents]
 
 

@@ -56,11 +56,12 @@ class Experiment:
 
     def __repr__(self) -> str:
         survey = self.analysis.survey
-        return f"Experiment({self.fields}; {len(survey)} map(s); {survey.grid.describe()}; lmax {self.lmax})"
+        held = ", ".join(dict.fromkeys(self.fields if one.tracer.is_cmb else one.tracer.kind for one in survey))
+        return f"Experiment({held}; {len(survey)} map(s); {survey.grid.describe()}; lmax {self.lmax})"
 
     @property
     def fields(self) -> str:
-        return self.analysis.survey.stokes.name
+        return self.analysis.fiducial.stokes.name
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -78,7 +79,7 @@ class Experiment:
 
     @property
     def fiducial(self) -> dict[str, Array]:
-        """C_l in uK^2 from l = 0, as far as the maps hold signal. A pair's own is under keys such as "100 x 143 tt"."""
+        """C_l from l = 0, as far as the maps hold signal. A pair's own is under keys such as "100 x 143 tt"."""
         return {name: values.copy() for name, values in self.analysis.fiducial.theory.items()}
 
     @property
@@ -106,7 +107,7 @@ class Experiment:
         return self.from_dict(kept | keys, folder=self.folder)
 
     def read_maps(self, files: Sequence[PathLike | Sequence[PathLike]] | None = None) -> Array | list[Array]:
-        """The sky in uK, as `Operators.estimate` takes it. Bad pixels under the mask are zero.
+        """The sky as `Operators.estimate` takes it, with the CMB in uK. Bad pixels under the mask are zero.
 
         `files` stand in for the settings' own, one for each map, with any low-resolution maps last. A map that
         is spread over several files takes a list.
@@ -121,7 +122,7 @@ class Experiment:
             with under(key):
                 values, origin = read_sky(entry, one.stokes, one.masks)
                 check_level(values, origin, one, self.analysis.fiducial.signal_level(one, one.signal_lmax))
-            for note in mask_notes(k, values, one.masks, one.stokes):
+            for note in () if one.counts else mask_notes(k, values, one.masks, one.stokes):
                 warn(note)
             out.append(values)
         return as_sky(out, self.analysis.survey.grid)

@@ -22,26 +22,29 @@ _ARCMIN = 60 * 180 / np.pi
 class Inspected:
     key: str
     model: ObservedMap
-    values: Array | None  # in uK, if they could be read
+    values: Array | None  # if they could be read
     fault: str | None
 
 
 def _describe_model(one: ObservedMap, lmax: int) -> None:
-    levels = np.sqrt(one.noise_level(lmax)) * _ARCMIN
+    is_cmb = one.tracer.is_cmb
+    levels, unit = (
+        (np.sqrt(one.noise_level(lmax)) * _ARCMIN, " uK arcmin") if is_cmb else (one.noise_level(lmax), " as N_l")
+    )
     for f, (field, (_, rows)) in enumerate(zip(one.fields, one.stokes.spins, strict=True)):
-        name, mask = one.stokes.name[rows], field.mask
+        name, mask = one.tracer.field_name(one.stokes, rows), field.mask
         weighted = f", with weights from {sample(mask, mask).min():.3g} to {mask.max():.3g}"
         kept = f"{name}: {one.grid.sky_fraction(mask):.1%} of the sky is kept"
         understood(kept + weighted * bool(sample(mask, mask).min() < 1))
         first, last = levels[[2, -1], rows.start]
-        text = f"{first:.4g} uK arcmin" if first else "none"
-        if not np.isclose(first, last, rtol=0.01):
-            text = f"{first:.4g} uK arcmin at l = 2, and {last:.4g} at l = {lmax}"
+        text = f"{first:.4g}{unit}" if first else "none"
+        if not np.isclose(first, last, rtol=0.01, atol=0):
+            text = f"{first:.4g}{unit} at l = 2, and {last:.4g} at l = {lmax}"
         if np.ndim(variance := one.uneven_variance(f, lmax)):
             low, high = np.sqrt(
                 np.quantile(sample(np.asarray(variance * one.grid.area / one.grid.areas), mask), [0.01, 0.99])
             )
-            text += f"; {low:.3g} to {high:.3g} uK a pixel over 98% of the sky"
+            text += f"; {low:.3g} to {high:.3g} {'uK' if is_cmb else 'rms in'} a pixel over 98% of the sky"
         with under("noise"):
             understood(f"{name}: {text}")
 
@@ -55,7 +58,11 @@ def _inspect(experiment: Experiment, number: int, key: str, entry: MapEntry) -> 
                 understood("no file is named" if entry.spec.file is None else f"{entry.spec.file} does not exist yet")
             else:
                 values, origin = read_sky(entry, one.stokes, one.masks)
-                for note in (n for f in (zero_notes, mask_notes) for n in f(number, values, one.masks, one.stokes)):
+                for note in (
+                    n
+                    for f in (() if one.counts else (zero_notes, mask_notes))
+                    for n in f(number, values, one.masks, one.stokes)
+                ):
                     warn(note)
                 check_level(values, origin, one, experiment.analysis.fiducial.signal_level(one, one.signal_lmax))
     except InputError as error:

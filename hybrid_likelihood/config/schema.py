@@ -9,8 +9,9 @@ import numpy as np
 from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError, model_validator
 
 from ..model.analysis import TOLERANCE
-from ..model.channels import check_name
+from ..model.channels import SACC_KINDS, check_name
 from .sections import Section, Split, is_split
+from .tracer_schema import Catalogue, Redshifts, ShearConvention, TracerName, check_keys
 from .values import (
     Amount,
     Columns,
@@ -20,6 +21,7 @@ from .values import (
     NoiseUnit,
     Nside,
     Ordering,
+    Positive,
     Share,
     SignalLmax,
     Signed,
@@ -87,6 +89,12 @@ def _masks(value: Any) -> list[Any]:
 Masks = Annotated[list[Split[Mask]], BeforeValidator(_masks)]
 
 
+def _is_other(key: Any) -> bool:
+    if key == 0:
+        raise ValueError("a key is the number 0. For the spectrum of two fields of spin 0, write '00' in quotes.")
+    return str(key).lower() in SACC_KINDS or " x " in str(key)
+
+
 class SpectrumFile(Section):
     """Where to find spectra, and what the numbers mean if the file does not tell."""
 
@@ -101,12 +109,16 @@ class SpectrumFile(Section):
     bb: Source = None
     tb: Source = None
     eb: Source = None
+    others: dict[str, Source] = Field(default_factory=dict)  # what is given under such keys as "00" and "a x b 0e"
 
     @classmethod
     def expand(cls, value: Any) -> Any:
         if not isinstance(value, Mapping):
             return {"file": value}
-        return {k: v for k, v in value.items() if k not in ("ell", *_TURNED, "pp", "tp", "ep", "pt", "pe")}  # Cobaya's
+        others = {str(k).lower() if " " not in str(k) else k: v for k, v in value.items() if _is_other(k)}
+        unused = ("ell", *_TURNED, "pp", "tp", "ep", "pt", "pe")  # Cobaya's
+        kept = {k: v for k, v in value.items() if k not in unused and not _is_other(k)}
+        return kept | ({"others": others} if others else {})
 
 
 class Fiducial(SpectrumFile):
@@ -146,7 +158,7 @@ class Beam(Section):
 
 
 class Noise(Section):
-    one_of = ("rms", "uK_arcmin", "variance", "inverse_variance", "auto", "simulations")
+    one_of = ("rms", "uK_arcmin", "variance", "inverse_variance", "auto", "simulations", "sigma_e")
     rms: Amount | None = None
     uK_arcmin: Amount | None = None
     hits: MapFile | None = None
@@ -157,10 +169,14 @@ class Noise(Section):
     unit: NoiseUnit = None
     auto: bool = False
     simulations: Folder | None = None
-    knee: Annotated[Amount, Field(gt=0)] | None = None
+    knee: Positive | None = None
     slope: Signed | None = None
     flat_below: Multipole | None = None
     qu_correlation: Annotated[Signed, Field(gt=-1, lt=1)] | None = None
+    mean_count: Positive | None = None
+    per_arcmin2: Positive | None = None
+    dispersion: Positive | None = None
+    sigma_e: Positive | None = None
 
     @classmethod
     def expand(cls, value: Any) -> Any:
@@ -168,6 +184,8 @@ class Noise(Section):
             raise ValueError(
                 f"{value} has no unit. Write {{rms: {value}}} for uK in a pixel, or {{uK_arcmin: {value}}}."
             )
+        if is_word(value, "poisson"):
+            return {"dispersion": 1}
         return {} if is_word(value, "none") else {"auto": True} if is_word(value, "auto") else value
 
     @property
@@ -188,6 +206,9 @@ class Noise(Section):
             raise ValueError(
                 f"{'auto' if self.auto else 'simulations'} measures all the noise. Remove spectrum and covariance."
             )
+        counted = [key for key in ("mean_count", "per_arcmin2") if getattr(self, key)]
+        if (counted or self.sigma_e) and (rest := self.model_fields_set - {*counted[:1], "dispersion", "sigma_e"}):
+            raise ValueError(f"{min(rest)} does not go with {[*counted, 'sigma_e'][0]}. Remove one.")
         if self.unit is not None and self.by_pixel is None and self.covariance is None:
             raise ValueError("unit is that of a variance or covariance file, and rms is always in uK. Remove it.")
         return self
@@ -278,6 +299,40 @@ class Map(Observed):
     channel: Annotated[str, BeforeValidator(_channel)] | None = None
     mask: Masks = Field(default_factory=list)
     low_resolution: LowResolution | None = None
+    templates: Annotated[list[MapFile], BeforeValidator(listed)] = Field(default_factory=list)
+    tracer: TracerName = "cmb"
+    catalogue: Catalogue | None = None
+    selection: MapFile | None = None
+    weight: MapFile | None = None
+    shear_convention: ShearConvention | None = None
+    redshifts: Redshifts | None = None
+    bias: Signed | None = None
+    magnification: Signed | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _noise_has_its_keys(cls, value: Any) -> Any:
+        is_other = isinstance(value, Mapping) and lower(value.get("tracer") or "cmb") != "cmb"
+        if is_other and (isinstance(noise := value.get("noise"), int | float) or is_split(noise)):
+            raise ValueError(f"noise is {noise!r:.60}. Give one of mean_count, sigma_e, rms, variance or spectrum.")
+        return value
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        noises = [own for own in (self.noise.temperature, self.noise.polarisation) if own] if self.noise else []
+        check_keys(self.tracer, self.model_fields_set, {key for own in noises for key in own.model_fields_set})
+        if self.tracer == "counts" and noises and not noises[0].model_fields_set:
+            raise ValueError("noise is none, and counts have Poisson's. Remove it, or give 'tracer: density'.")
+        if self.catalogue and (rest := self.model_fields_set & {*MapFile.model_fields, "weight", "premasked", "zeros"}):
+            raise ValueError(f"{min(rest)} is for a map, and this is a catalogue. Remove it, or move it under that.")
+        if self.catalogue and self.tracer == "shear" and not self.shear_convention:
+            raise ValueError(
+                "catalogues differ in the signs of e1 and e2. Add 'shear_convention': west_north (GalSim's), "
+                "east_north, iau or healpix."
+            )
+        if self.shear_convention and self.polarisation_convention:
+            raise ValueError("shear_convention and polarisation_convention exclude each other. Keep one.")
+        return self
 
 
 class Qml(Section):
@@ -361,9 +416,9 @@ RangeTable = Annotated[dict[str, Any], BeforeValidator(_text_keys)]
 
 class ForecastOptions(Section):
     parameters: Annotated[list[str], BeforeValidator(listed)] | None = None
-    priors: dict[str, Annotated[Amount, Field(gt=0)]] = Field(default_factory=dict)
-    steps: dict[str, Annotated[Amount, Field(gt=0)]] = Field(default_factory=dict)
-    step_scale: Annotated[Amount, Field(gt=0)] = 1.0
+    priors: dict[str, Positive] = Field(default_factory=dict)
+    steps: dict[str, Positive] = Field(default_factory=dict)
+    step_scale: Positive = 1.0
     spectra: Annotated[list[str], BeforeValidator(listed)] | None = None
     lmin: Multipole | None = None
     lmax: Multipole | None = None
@@ -383,10 +438,16 @@ def _probes(value: Any) -> Any:
         raise ValueError(f"{value!r:.60} is not known. Give auto, fits, or a whole number from 0 to 100000.") from None
 
 
+def _lmin(value: Any) -> Any:
+    if type(value) is int and value == 1:
+        raise ValueError("spectra start at l = 2. For the dipole of a tracer of spin 0, set 'dipole: keep'.")
+    return value
+
+
 class Settings(Section):
     fields: Annotated[Literal["T", "QU", "TQU"], BeforeValidator(_fields)] = "T"
     nside: Nside | None = None
-    lmin: Multipole = 2
+    lmin: Annotated[Multipole, BeforeValidator(_lmin)] = 2
     lmax: Multipole
     ranges: RangeTable | None = None
     signal_lmax: SignalLmax | None = None
@@ -398,6 +459,7 @@ class Settings(Section):
     foreground_model: Any = None
     maps: Annotated[list[Map], BeforeValidator(listed), Field(min_length=1, max_length=MOST_MAPS)]
     templates: Annotated[list[MapFile], BeforeValidator(listed)] = Field(default_factory=list)
+    dipole: Annotated[Literal["keep", "remove"], BeforeValidator(lower)] = "remove"
     qml: Qml | None = None
     weights: Annotated[list[Weight] | None, BeforeValidator(_weights)] = None
     bins: Annotated[Any, BeforeValidator(_bins)] = None

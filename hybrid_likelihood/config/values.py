@@ -76,6 +76,7 @@ def listed(value: Any) -> Any:
 
 Whole = Annotated[int, BeforeValidator(_number)]
 Amount = Annotated[float, BeforeValidator(_number), Field(ge=0, allow_inf_nan=False)]
+Positive = Annotated[Amount, Field(gt=0)]
 Signed = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
 Multipole = Annotated[Whole, Field(ge=2, le=MOST_LMAX)]
 SignalLmax = Annotated[Whole, Field(ge=2, le=4 * MOST_NSIDE)]

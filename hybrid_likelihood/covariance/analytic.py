@@ -91,9 +91,8 @@ class ModelledStatistic:
         used, groups = np.array([one.amplitudes.any(axis=(0, 3)) for one in sources]), defaultdict(list)
 
         def weights(term: Term) -> tuple[Array, Array]:
-            ends = (term.i, term.x), (term.j, term.y)
-            left, right = (filters[n].transform.weights[statistic.stokes.field_of(row)] for n, row in ends)
-            return left, right
+            left, right = statistic.stokes.fields_of(statistic.kinds[term.spectrum])
+            return filters[term.i].transform.weights[left], filters[term.j].transform.weights[right]
 
         for term in statistic.terms:
             for g, h in np.argwhere(np.outer(used[:, term.i, term.x], used[:, term.j, term.y])).tolist():

@@ -22,9 +22,18 @@ from ..runtime import track
 NPARTS = 3  # a covariance is the sum of its signal, signal-noise and noise terms
 
 
+def _nrows(own: Filter) -> int:
+    return len(own.transform.stokes)
+
+
+def _starts(filters: Sequence[Filter]) -> Array:
+    """Where each one's rows begin, and where the last one's end."""
+    return np.cumsum([0, *map(_nrows, filters)])
+
+
 @dataclass(frozen=True, eq=False)
 class _Terms:
-    """The products in all of a component's statistics, with each a_lm numbered as map nrows + row."""
+    """The products in all of a component's statistics, with the rows of a_lm numbered map after map."""
 
     spectra: dict[Pair, slice]  # each pair's among all the spectra
     first: Array
@@ -37,10 +46,10 @@ class _Terms:
         for pair, statistic in component.statistics.items():
             terms += [term._replace(spectrum=count + term.spectrum) for term in statistic.terms]
             spectra[pair] = slice(count, count := count + len(statistic.kinds))
-        coefficients, nrows = np.zeros((lmax + 1, count, len(terms))), len(statistic.stokes)
+        coefficients, starts = np.zeros((lmax + 1, count, len(terms))), _starts(component.filters)
         for k, term in enumerate(terms):
             coefficients[:, term.spectrum, k] = resized(term.coefficient, lmax + 1)
-        first, second = np.array([(t.i * nrows + t.x, t.j * nrows + t.y) for t in terms]).T
+        first, second = np.array([(starts[t.i] + t.x, starts[t.j] + t.y) for t in terms]).T
         return cls(spectra, first, second, coefficients)
 
 
@@ -75,21 +84,22 @@ class ExactBlock:
     """The covariance of two components over all their pairs. `add_run` fills it."""
 
     def __init__(self, left: LowResponse, right: LowResponse, low: LowMultipoles) -> None:
-        self._symmetric, self._lmax, self._nrows = left is right, left.lmax, len(low.maps[0].stokes)
+        self._symmetric, self._lmax, self._count = left is right, left.lmax, 0
         self._terms = _Terms.of(left.component, left.lmax), _Terms.of(right.component, right.lmax)
-        self._matrices: dict[tuple[PseudoCovariance, Filter, Filter], int] = {}
+        self._matrices: dict[tuple[PseudoCovariance, Filter, Filter], Array] = {}  # their numbers, (nrows, nrows')
         parts: list[Callable[..., PseudoCovariance | None]] = [low.signal]
         parts += [low.noise] if any(one.has_noise for one in low.maps) else []
-        numbers = np.full((len(parts), len(left.maps), len(right.maps)), -1)
+        down, across = _starts(left.component.filters), _starts(right.component.filters)
+        places = np.full((len(parts), down[-1], across[-1]), -1)
         rows_of, columns_of = (zip(c.filters, c.maps, strict=True) for c in (left.component, right.component))
         for (p, part), (a, (f, i)), (b, (g, j)) in product(enumerate(parts), enumerate(rows_of), enumerate(columns_of)):
-            if (block := part(f.transform, i, g.transform, j)) is not None:
-                numbers[p, a, b] = self._matrices.setdefault((block, f, g), len(self._matrices))
-        rows = np.arange(self._nrows**2).reshape(self._nrows, 1, self._nrows)
-        places = numbers[:, :, None, :, None] * rows.size + rows
-        self._places = np.where(places < 0, len(self._matrices) * rows.size, places).reshape(
-            len(parts), len(left.maps) * self._nrows, -1
-        )
+            if (block := part(f.transform, i, g.transform, j)) is None:
+                continue
+            if (block, f, g) not in self._matrices:
+                self._matrices[block, f, g] = self._count + np.arange(_nrows(f) * _nrows(g)).reshape(_nrows(f), -1)
+                self._count += _nrows(f) * _nrows(g)
+            places[p, down[a] : down[a + 1], across[b] : across[b + 1]] = self._matrices[block, f, g]
+        self._places = np.where(places < 0, self._count, places)
         shapes = [terms.coefficients.shape[1::-1] for terms in self._terms]
         self._values = np.zeros((NPARTS, *shapes[0], *shapes[1]))
 
@@ -102,12 +112,13 @@ class ExactBlock:
 
     def add_run(self, run: range, applied: dict[tuple[PseudoCovariance, Filter], Array | None], dtype: type) -> None:
         """Fill the columns of a run, given each of `needs` as B Z^T."""
-        lmax, nrows, width = self._rows_lmax(run), self._nrows, run.stop**2 - run.start**2
-        b: Array = np.zeros((len(self._matrices), nrows, nrows, (lmax + 1) ** 2, width), dtype)
-        for values, (block, f, g) in zip(b, self._matrices, strict=True):
+        lmax, width = self._rows_lmax(run), run.stop**2 - run.start**2
+        b: Array = np.zeros((self._count, (lmax + 1) ** 2, width), dtype)
+        for (block, f, g), numbers in self._matrices.items():
             if (columns := applied[block, g]) is not None:
-                values[:] = f.of_columns(columns, lmax).reshape(-1, nrows, nrows, width).transpose(1, 2, 0, 3)
-        sums = block_sums(b.reshape(-1, *b.shape[-2:]), run)
+                own = f.of_columns(columns, lmax).reshape(-1, numbers.size, width)
+                b[numbers.min() : numbers.max() + 1] = own.swapaxes(0, 1)
+        sums = block_sums(b, run)
         for (p, first), (q, second) in product(enumerate(self._places), repeat=2):
             self._values[p + q, :, : lmax + 1, :, run.start : run.stop] += wick_sum(
                 sums, first, second, *self._terms, run
@@ -153,7 +164,8 @@ def _in_cheapest_order(components: Sequence[Component], low: LowMultipoles) -> l
             return 1
         return (
             0
-            if len(low.maps[0].stokes) == 1 and {low.projector(f.transform) for f in component.filters} <= shared
+            if max(map(_nrows, component.filters)) == 1
+            and {low.projector(f.transform) for f in component.filters} <= shared
             else 2
         )
 
@@ -169,7 +181,9 @@ def exact_moments(
     blocks: dict[tuple[str, str], ExactBlock] = {}
     for name, right in responses.items():
         own = {(left, name): ExactBlock(responses[left], right, low) for left in names[: names.index(name) + 1]}
-        for run in track(list(runs(right.lmax, len(low.maps[0].stokes))), f"Exact covariance: {name}"):
+        for run in track(
+            list(runs(right.lmax, max(map(_nrows, right.component.filters)))), f"Exact covariance: {name}"
+        ):
             columns = filter_columns(right.component.filters, run, low)
             right.add_run(run, columns)
             applied = _apply_blocks(list(own.values()), run, columns)

@@ -114,7 +114,7 @@ class Prober:
         self._noise = JointNoise(self._maps, len(analysis.survey))
         self._ends = np.cumsum([len(next(iter(own.values()))) for own in weights.values()])[:-1]
 
-    def _observed(self, sky: Array, noise: dict[int, Array]) -> dict[int, Array]:
+    def _observed(self, sky: Sequence[Array], noise: dict[int, Array]) -> dict[int, Array]:
         """The maps of a sky, which take the place of their `noise`."""
         for i, signal in zip(self._maps, self._survey.observe(sky), strict=True):
             noise[i] += signal
@@ -147,7 +147,7 @@ class Prober:
 
     def _covariance_times(self, maps: dict[int, Array]) -> dict[int, Array]:
         """S times some maps, which it uses up."""
-        sky = self._survey.gather(list(maps.values()), len(self._fiducial.channels), self._lmax)
+        sky = self._survey.gather(list(maps.values()), self._fiducial.rows, self._lmax)
         self._noise.apply_in_place(maps)
         sky = self._fiducial.apply(sky)
         return self._observed(sky, maps)

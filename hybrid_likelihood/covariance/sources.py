@@ -8,7 +8,7 @@ cross-spectra say.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -39,12 +39,34 @@ def _partners(stokes: Stokes, count: int) -> Array:
     return np.arange(count).reshape(-1, len(stokes))[:, turned].ravel()
 
 
-def _correlation(power: CoupledPower, patches: Sequence[int]) -> Array:
+def _spread(survey: Survey, values: Sequence[Array]) -> Array:
+    """Each map's (l, nrows) in the rows of `survey.stokes`, as (l, nmaps, nrows). Those that it lacks are zero."""
+    out, whole = np.zeros((len(values[0]), len(survey), len(survey.stokes))), survey.stokes
+    for i, (one, own) in enumerate(zip(survey, values, strict=True)):
+        out[:, i, one.stokes.rows_in(whole)] = own
+    return out
+
+
+def _own_rows_first(survey: Survey, values: Array) -> Array:
+    """From the layout of `_spread` to one in which a statistic's terms find their rows."""
+    starts = [one.stokes.rows_in(survey.stokes).start for one in survey]
+    if not any(starts):
+        return values
+    return np.stack([np.roll(values[:, i], -start, axis=1) for i, start in enumerate(starts)], axis=1)
+
+
+def _autos(survey: Survey, power: CoupledPower) -> Array:
+    """The signal in each row of each map."""
+    return _spread(survey, [power.signal[i, i].diagonal(0, 1, 2) for i in range(len(survey))])
+
+
+def _correlation(survey: Survey, power: CoupledPower, patches: Sequence[int]) -> Array:
     """The coupled spectra between patches over the roots of their own, (l, patch, X, patch', Y)."""
-    sigma = np.sqrt(power.autos().clip(0))
+    sigma, rows = np.sqrt(_autos(survey, power).clip(0)), [one.stokes.rows_in(survey.stokes) for one in survey]
     out = np.zeros((len(sigma), len(patches), sigma.shape[2], len(patches), sigma.shape[2]))
     for (p, i), (q, j) in combinations_with_replacement(enumerate(patches), 2):
-        out[:, p, :, q] = safe_ratio(power.signal[i, j], sigma[:, i, :, None] * sigma[:, j, None, :])
+        scale = sigma[:, i, rows[i], None] * sigma[:, j, None, rows[j]]
+        out[:, p, rows[i], q, rows[j]] = safe_ratio(power.signal[i, j], scale)
         out[:, q, :, p] = out[:, p, :, q].swapaxes(1, 2)
     return out
 
@@ -74,10 +96,10 @@ def _pick(values: Array, choice: Array) -> Array:
     return np.asarray(first + first.swapaxes(1, 2)) / 2
 
 
-def _signal_roots(powers: Sequence[CoupledPower], patches: Sequence[int]) -> tuple[Array, Array]:
+def _signal_roots(survey: Survey, powers: Sequence[CoupledPower], patches: Sequence[int]) -> tuple[Array, Array]:
     """Roots (l, patch, X, source) of the correlation of the shared sky, and of that of the leaked power."""
-    correlations = np.array([_correlation(power, patches) for power in powers])
-    autos = np.array([power.autos()[:, patches].clip(0) for power in powers])
+    correlations = np.array([_correlation(survey, power, patches) for power in powers])
+    autos = np.array([_autos(survey, power)[:, patches].clip(0) for power in powers])
     alike = np.einsum("clpxqx->clpqx", correlations)
     least, most = autos.min(axis=0), autos.max(axis=0)
 
@@ -87,6 +109,7 @@ def _signal_roots(powers: Sequence[CoupledPower], patches: Sequence[int]) -> tup
     sky = _pick(alike, autos.argmin(axis=0))
     excess = _pick(alike, autos.argmax(axis=0)) * geometric(most) - sky * geometric(least)
     leak = safe_ratio(excess, geometric(most - least), 1.0).clip(-1, 1)
+    leak *= geometric(_spread(survey, [np.ones((1, len(one.stokes))) for one in survey])[:, patches])
     same_row, same_patch = np.eye(autos.shape[-1])[:, None, :], np.eye(len(patches), dtype=bool)[:, :, None]
 
     def placed(values: Array) -> Array:
@@ -101,7 +124,8 @@ def _noise_sources(survey: Survey, coloured: Array, products: PixelProducts) -> 
     levels: dict[tuple[int, ...], Array] = {(): np.zeros(coloured.shape)}
     patterns: dict[tuple[int, ...], tuple[Array, ...]] = {(): ()}
     for i, one in enumerate(survey):
-        for field, (_, rows) in zip(one.fields, one.stokes.spins, strict=True):
+        for field, (spin, _) in zip(one.fields, one.stokes.spins, strict=True):
+            rows = dict(survey.stokes.spins)[spin]
             uneven = 1.0 if field.noise.pattern is None else field.noise.pattern
             for variance, spectrum in ((field.noise.variance, one.grid.area), (uneven, coloured[:, i, rows].clip(0))):
                 level, pattern = products.pattern(variance)
@@ -120,21 +144,19 @@ def _noise_sources(survey: Survey, coloured: Array, products: PixelProducts) -> 
 def white_sources(survey: Survey, powers: Sequence[CoupledPower], products: PixelProducts) -> list[list[Sources]]:
     """For each component, the same list of white fields, with that component's amplitudes."""
     patches, patch_of = np.unique(survey.patches(), return_inverse=True)
-    sky, leak = (root[:, patch_of] for root in _signal_roots(powers, patches.tolist()))
-    autos = np.array([power.autos().clip(0) for power in powers])[..., None]
-    shared, partners = autos.min(axis=0), _partners(survey.stokes, sky.shape[-1] + leak.shape[-1])
-    return [
-        [
-            Sources(False, np.concatenate([np.sqrt(shared) * sky, np.sqrt(own - shared) * leak], axis=-1), partners),
-            *_noise_sources(survey, power.noise, products),
-        ]
-        for own, power in zip(autos, powers, strict=True)
-    ]
+    sky, leak = (root[:, patch_of] for root in _signal_roots(survey, powers, patches.tolist()))
+    autos = np.array([_autos(survey, power).clip(0) for power in powers])[..., None]
+    shared, partners, out = autos.min(axis=0), _partners(survey.stokes, sky.shape[-1] + leak.shape[-1]), []
+    for own, power in zip(autos, powers, strict=True):
+        signal = np.concatenate([np.sqrt(shared) * sky, np.sqrt(own - shared) * leak], axis=-1)
+        sources = [Sources(False, signal, partners), *_noise_sources(survey, _spread(survey, power.noise), products)]
+        out.append([replace(one, amplitudes=_own_rows_first(survey, one.amplitudes)) for one in sources])
+    return out
 
 
 def leaked_share(survey: Survey, power: CoupledPower, fiducial: SkyModel) -> Array:
     """|coupled - true signal| over the total power, (l, nmaps, nrows): where the white fields are a poor model."""
-    coupled = power.autos()
-    signal = np.stack([fiducial.signal_level(one, len(coupled) - 1) for one in survey], axis=1)
-    noise = np.stack([one.noise_level(len(coupled) - 1) for one in survey], axis=1)
-    return safe_ratio(np.abs(coupled - signal), coupled + noise)
+    coupled = _autos(survey, power)
+    signal = _spread(survey, [fiducial.signal_level(one, len(coupled) - 1) for one in survey])
+    noise = _spread(survey, [one.noise_level(len(coupled) - 1) for one in survey])
+    return _own_rows_first(survey, safe_ratio(np.abs(coupled - signal), coupled + noise))

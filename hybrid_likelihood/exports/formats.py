@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..errors import InputError, suggestion
-from ..hybrid.estimate import Estimate
+from ..hybrid.estimate import Estimate, require_cmb
 from ..io import store
 from ..likelihood.selection import RangesOption, Selection, SpectraOption, select
 from .cmblikes import write_cmblikes
@@ -44,6 +44,8 @@ def export(
     if name == "cmblikes" and Path(path).suffix != ".dataset":
         raise InputError(f"{path}: CMBlikes opens only files that end in .dataset. Use that suffix.")
     selection = select(estimate, lmin=lmin, lmax=lmax, spectra=spectra, ranges=ranges, with_null=name != "cmblikes")
+    if name in ("cmblikes", "mflike"):
+        require_cmb(estimate, f"The format {name}")
     target = store.check_writable(path)
     FORMATS[name](selection, target)
     return target

@@ -1,6 +1,6 @@
 """An estimate as a SACC file."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +10,17 @@ from ..arrays import Array
 from ..errors import InputError
 from ..io import store
 from ..likelihood.selection import Selection
+from ..likelihood.tracers import tracers_of as channel_tracers
 from ..model.channels import Spectrum
+from ..model.tracers import Tracer
 from ..version import __version__
+
+_QUANTITIES = {
+    "counts": "galaxy_density",
+    "density": "galaxy_density",
+    "convergence": "galaxy_convergence",
+    "shear": "galaxy_shear",
+}
 
 
 def import_sacc() -> Any:
@@ -22,13 +31,27 @@ def import_sacc() -> Any:
     return sacc
 
 
-def tracers_of(spectrum: Spectrum) -> tuple[str, ...]:
-    return tuple(f"{channel}_s{0 if letter == 't' else 2}" for channel, letter in spectrum.ends)
+def tracers_of(spectrum: Spectrum, others: Collection[str] = ()) -> tuple[str, ...]:
+    """A channel of the CMB has a tracer for each spin. The `others` have their own names."""
+    return tuple(name if name in others else f"{name}_s{0 if letter == 't' else 2}" for name, letter in spectrum.ends)
 
 
 def _temperature_first(spectrum: Spectrum) -> Spectrum:
     """SACC's readers look for ET as the TE of the exchanged tracers."""
-    return spectrum.reversed if spectrum.kind in ("et", "bt") else spectrum
+    return spectrum.reversed if spectrum.kind in ("et", "bt", "e0", "b0") else spectrum
+
+
+def _add_tracer(out: Any, name: str, tracer: Tracer, spin: int, ell: Array) -> None:
+    """The beams are 1, as the spectra have them divided out."""
+    flat = {"spin": spin, "ell": ell, "beam": np.ones(len(ell))}
+    if tracer.is_cmb:
+        quantity = "cmb_polarization" if spin else "cmb_temperature"
+        out.add_tracer("Map", name, quantity=quantity, map_unit="uK_CMB", **flat)
+    elif tracer.z:
+        out.add_tracer("NZ", name, quantity=_QUANTITIES[tracer.kind], z=np.array(tracer.z), nz=np.array(tracer.n))
+    else:
+        quantity = "cmb_convergence" if tracer.lenses_cmb else _QUANTITIES[tracer.kind]
+        out.add_tracer("Map", name, quantity=quantity, map_unit="none", **flat)
 
 
 def own_windows(selection: Selection) -> Iterator[tuple[str, Array, Array]]:
@@ -43,29 +66,34 @@ def own_windows(selection: Selection) -> Iterator[tuple[str, Array, Array]]:
 
 
 def write_sacc(selection: Selection, path: Path) -> None:
-    """C_l in uK^2, with the covariance, and each spectrum's window on the same spectrum of the theory.
+    """C_l, with the CMB in uK; the covariance; and each spectrum's window on the same spectrum of the theory.
 
     SACC has no place for a window from one spectrum to another. What the others add under the
     fiducial is subtracted from the band powers, and kept in each point's tag "leakage".
     """
     sacc, estimate, layout = import_sacc(), selection.estimate, selection.layout
     ell, out = np.arange(estimate.windows.lmax + 1), sacc.Sacc()
-    for name in sorted({tracer for key in selection.spectra for tracer in tracers_of(estimate.spectra[key])}):
-        spin = int(name[-1])
-        quantity = "cmb_polarization" if spin else "cmb_temperature"
-        out.add_tracer("Map", name, quantity=quantity, spin=spin, ell=ell, beam=np.ones(len(ell)), map_unit="uK_CMB")
+    tracers, ends = channel_tracers(estimate), {}  # type: ignore[var-annotated]
+    others = [name for name, one in tracers.items() if not one.is_cmb]
+    for spectrum in (estimate.spectra[key] for key in selection.spectra):
+        for name, (channel, letter) in zip(tracers_of(spectrum, others), spectrum.ends, strict=True):
+            if ends.setdefault(name, own := (channel, 0 if letter == "t" else 2)) != own:
+                raise InputError(f"Two channels would both be the SACC tracer '{name}'. Rename one.")
+    for name, (channel, spin) in sorted(ends.items()):
+        _add_tracer(out, name, tracers[channel], spin, ell)
     for name, weights, leakage in own_windows(selection):
         spectrum, window = _temperature_first(estimate.spectra[name]), sacc.BandpowerWindow(ell, weights.T)
         values = selection.data[layout.rows[name]] - leakage
         for b, centre in enumerate(layout.bands_of(name).centres):
             tags = {"ell": float(centre), "window": window, "window_ind": b, "leakage": float(leakage[b])}
-            out.add_data_point("cl_" + spectrum.kind.replace("t", "0"), tracers_of(spectrum), values[b], **tags)
+            out.add_data_point("cl_" + spectrum.kind.replace("t", "0"), tracers_of(spectrum, others), values[b], **tags)
     save_sacc(out, selection.block(estimate.covariance), path)
 
 
 def save_sacc(out: Any, covariance: Array, path: Path) -> None:
     for name in (name for name in out.tracers if not name.isascii()):
-        raise InputError(f"The channel '{name[:-3]}' cannot be written to SACC. Give it a name in ASCII.")
+        channel = name.removesuffix("_s0").removesuffix("_s2")
+        raise InputError(f"The channel '{channel}' cannot be written to SACC. Give it a name in ASCII.")
     out.add_covariance(np.array(covariance))
     out.metadata["creator"] = f"hybrid-likelihood {__version__}"
     with store.atomic(path) as partial:

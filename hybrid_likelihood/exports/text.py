@@ -1,9 +1,10 @@
-"""An estimate as a table of D_l."""
+"""An estimate as a table."""
 
 from pathlib import Path
 
 import numpy as np
 
+from ..hybrid.estimate import is_of_cmb
 from ..io import store
 from ..likelihood.selection import Selection
 from ..version import __version__
@@ -17,12 +18,21 @@ def _heading(selection: Selection, name: str) -> str:
 
 
 def write_text(selection: Selection, path: Path) -> None:
-    """The layout of Planck's published spectra: l, then D_l and its two errors for each spectrum."""
-    values, errors = (selection.layout.split(v * selection.to_dl) for v in (selection.data, selection.errors))
+    """The layout of Planck's published spectra: l, then D_l and its two errors for each spectrum.
+
+    With other tracers than the CMB it holds C_l, as their users expect.
+    """
+    factor, held = selection.to_dl, "D_l = l (l + 1) C_l / 2 pi in uK^2"
+    if not is_of_cmb(selection.estimate):
+        factor, held = (
+            np.ones(len(factor)),
+            "C_l" + " with the CMB in uK" * ("cmb" in selection.estimate.tracers.values()),
+        )
+    values, errors = (selection.layout.split(v * factor) for v in (selection.data, selection.errors))
     columns = [part[name][selection.numbers] for name in selection.spectra for part in (values, errors, errors)]
     names = [_heading(selection, name) for name in selection.spectra]
     lines = [
-        f"hybrid-likelihood {__version__}: D_l = l (l + 1) C_l / 2 pi in uK^2, at the centre of each band.",
+        f"hybrid-likelihood {__version__}: {held}, at the centre of each band.",
         "The errors are standard deviations at the fiducial spectrum, and are correlated between bands.",
         *(["A band outside its spectrum's range is nan."] if np.isnan(columns).any() else []),
         "l " + " ".join(f"{name} -d{name} +d{name}" for name in names),

@@ -12,6 +12,7 @@ from ..model.field import ObservedMap
 from ..sphere import alm as harmonic
 from ..sphere.multiplier import Multiplier
 from ..sphere.products import PixelProducts
+from ..sphere.stokes import Stokes, StokesPair
 from .edges import TAIL_LMAX, edge_variance
 from .projector import Projector, add_product, dot_columns
 
@@ -25,7 +26,7 @@ class PseudoCovariance:
 
     left: Projector
     right: Projector
-    spectra: Array  # S, (l, nrows, nrows)
+    spectra: Array  # S, (l, nrows of the left, nrows of the right)
     noisy: ObservedMap | None
     products: PixelProducts
     enveloped: "PseudoCovariance | None" = None  # a further source, between projectors that include its envelope
@@ -45,12 +46,18 @@ class PseudoCovariance:
     def _on_one_grid(self) -> bool:
         return self.left.transform.grid.npix == self.right.transform.grid.npix
 
-    def _variances(self, field: int) -> tuple[list[Array], list[Array]]:
+    @cached_property
+    def _shared(self) -> Stokes | None:
+        """White noise joins only the fields that both sides have."""
+        return StokesPair(self.left.transform.stokes, self.right.transform.stokes).shared
+
+    def _variances(self, shared: Stokes, spin: int, rows: slice) -> tuple[list[Array], list[Array]]:
         """The a_lm of each white variance that a field has, and of each anisotropy: the tail's, and the noise's."""
-        stokes, lmax = self.left.transform.stokes, self.left.lmax + self.right.lmax
-        (spin, rows), scalars, anisotropies = stokes.spins[field], [], []
-        weights = self.left.transform.weights[field], self.right.transform.weights[field]
-        autos = self._tail[: TAIL_LMAX[stokes.name] + 1].diagonal(0, 1, 2)[:, rows]
+        left, right, lmax = self.left.transform, self.right.transform, self.left.lmax + self.right.lmax
+        field, scalars, anisotropies = -1 if spin else 0, [], []
+        weights = left.weights[field], right.weights[field]
+        tail = self._tail[: TAIL_LMAX[shared.name] + 1, shared.rows_in(left.stokes), shared.rows_in(right.stokes)]
+        autos = tail.diagonal(0, 1, 2)[:, rows]
         if autos.any():
             scalars.append(harmonic.resize(edge_variance(weights, autos.mean(axis=1), 0, lmax, self.products)[0], lmax))
         if spin and (autos[:, 0] != autos[:, 1]).any():
@@ -65,8 +72,9 @@ class PseudoCovariance:
     @cached_property
     def _white(self) -> Multiplier | None:
         """K of the variance maps."""
-        stokes = self.left.transform.stokes
-        by_field = [self._variances(f) for f in range(len(stokes.spins))]
+        if (stokes := self._shared) is None:
+            return None
+        by_field = [self._variances(stokes, *field) for field in stokes.spins]
         scalars = [np.sum(terms, axis=0) if terms else None for terms, _ in by_field]
         anisotropy = np.sum(by_field[-1][1], axis=0) if by_field[-1][1] else None
         if all(s is None for s in scalars):
@@ -86,11 +94,15 @@ class PseudoCovariance:
         self, vectors: Array, transpose: bool = False, lmax: int | None = None, rings: dict[Any, Array] | None = None
     ) -> Array:
         """The white and dense parts times columns, before any mode is removed."""
-        lmax = (self.right if transpose else self.left).lmax if lmax is None else lmax
-        if self._white is None:
-            out = np.zeros(((lmax + 1) ** 2, *vectors.shape[1:]), self.left.dtype)
-        else:
+        target, source = (self.right, self.left) if transpose else (self.left, self.right)
+        lmax, ours, theirs = target.lmax if lmax is None else lmax, target.transform.stokes, source.transform.stokes
+        if self._white is not None and ours == theirs:
             out = self._white.apply(vectors, transpose=transpose, lmax=lmax, rings=rings)
+        else:
+            out = np.zeros(((lmax + 1) ** 2, len(ours), vectors.shape[2]), self.left.dtype)
+            if (white := self._white) is not None:
+                own = vectors[:, white.stokes.rows_in(theirs)]
+                out[:, white.stokes.rows_in(ours)] = white.apply(own, transpose=transpose, lmax=lmax)
         if self._dense is not None:
             matrix = self._dense.reshape(-1, self._dense.shape[-1])
             flat = vectors.reshape(-1, vectors.shape[-1])
@@ -110,7 +122,7 @@ class PseudoCovariance:
             maps += self.noisy.apply_pixel_noise(source.weighted_templates())
         columns = target.analyse(maps)
         if lowest:
-            units = np.zeros((lowest, len(stokes), lowest))
+            units = np.zeros((lowest, len(source.transform.stokes), lowest))
             units[:, 0] = np.eye(lowest)
             columns = np.concatenate([self._uncleaned(units, of_left), columns], axis=2)
         return columns, np.tensordot(target.weighted_templates(), maps, ((1, 2), (1, 2)))
@@ -118,14 +130,14 @@ class PseudoCovariance:
     @cached_property
     def _cleaning(self) -> Callable[[Array, Array], Array]:
         """Adds to `_uncleaned` the low-rank change from the removal of the modes on both sides."""
-        left, right, lowest = self.left, self.right, self.left.transform.lowest
+        left, right, down, across = self.left, self.right, self.left.transform.lowest, self.right.transform.lowest
         to_left, overlaps = self._template_columns(of_left=False)
         symmetric = left is right and np.array_equal(self._tail, self._tail.swapaxes(1, 2))
         to_right = to_left if symmetric else self._template_columns(of_left=True)[0]
-        variance = np.zeros((len(left.transform.modes),) * 2)
-        variance[:, :lowest] = to_right[:lowest, 0].T
-        variance[:lowest] = to_left[:lowest, 0]
-        variance[lowest:, lowest:] = overlaps
+        variance = np.zeros((len(left.transform.modes), len(right.transform.modes)))
+        variance[:, :across] = to_right[:across, 0].T
+        variance[:down] = to_left[:down, 0]
+        variance[down:, across:] = overlaps
         columns = np.concatenate([left.fit, to_left], axis=2).astype(left.dtype)
         to_right = to_right.astype(left.dtype)
 
@@ -174,7 +186,7 @@ class Columns:
     def coloured(self, spectra: Array, key: int) -> tuple[Array, dict[Any, Array]]:
         """S K^T v, and its Fourier modes on the rings."""
         if key not in self._coloured:
-            self._coloured[key] = spectra * self.sky if spectra.shape[1] == 1 else spectra @ self.sky, {}
+            self._coloured[key] = spectra * self.sky if spectra[0].size == 1 else spectra @ self.sky, {}
         return self._coloured[key]
 
     def forget(self) -> None:

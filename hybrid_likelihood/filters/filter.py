@@ -1,15 +1,17 @@
 """A filter: all that the statistics and their covariance know of an estimator."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import isqrt
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..arrays import Array
 from ..sphere import alm as harmonic
 from .weighted import WeightedTransform
+
+Work: TypeAlias = Mapping[tuple[int, ...], Array]  # a spare map of each shape
 
 
 def unit_columns(start: int, stop: int, nrows: int, dtype: Any) -> Array:
@@ -74,10 +76,10 @@ class Filter:
         return np.asarray((rows @ flat).reshape(length, *vectors.shape[1:]))
 
 
-def apply_all(filters: Sequence[Filter], maps: Sequence[Array], work: Array | None = None) -> list[Array]:
+def apply_all(filters: Sequence[Filter], maps: Sequence[Array], work: Work | None = None) -> list[Array]:
     """u of each map through its own filter. One array through one filter is transformed once."""
     done: dict[tuple[Filter, int], Array] = {}
     for one, values in zip(filters, maps, strict=True):
         if (one, id(values)) not in done:
-            done[one, id(values)] = one.apply(values, work)
+            done[one, id(values)] = one.apply(values, work[values.shape] if work else None)
     return [done[one, id(values)] for one, values in zip(filters, maps, strict=True)]

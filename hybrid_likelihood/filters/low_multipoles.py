@@ -48,13 +48,14 @@ class LowMultipoles:
         self.lmax, self.sky_lmax, self.signal_lmax = lmax, sky_lmax, signal_lmax
         self._same_signal = [next(j for j, other in enumerate(maps) if other.sees_as(one)) for one in maps]
         self._same_noise = [next(j for j, other in enumerate(maps) if other.has_noise_of(one)) for one in maps]
-        self._projectors: dict[tuple[int, ...], Projector] = {}
+        self._projectors: dict[tuple[Any, ...], Projector] = {}
         self._spectra: dict[tuple[int, int], Array] = {}
         self._blocks: dict[tuple[Any, ...], PseudoCovariance] = {}
 
     def projector(self, transform: WeightedTransform) -> Projector:
         lmax = min(self.lmax, transform.lmax)
-        if (key := (lmax, *map(id, transform.weights))) not in self._projectors:
+        removed = transform.stokes, id(transform.templates) if len(transform.templates) else 0
+        if (key := (lmax, removed, *map(id, transform.weights))) not in self._projectors:
             self._projectors[key] = Projector(transform, lmax, self.sky_lmax, self.products, self.dtype)
         return self._projectors[key]
 

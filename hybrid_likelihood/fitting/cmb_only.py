@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..foregrounds.lensing import AMPLITUDE
-from ..hybrid.estimate import Estimate, with_notes
+from ..hybrid.estimate import Estimate, require_cmb, with_notes
 from ..hybrid.windows import Windows
 from ..likelihood.selection import Selection
 from ..likelihood.spectrum import SpectrumLikelihood
@@ -69,6 +69,8 @@ def cmb_only(estimate: Estimate, *, priors: Mapping[str, Any] | None = None, **o
     The options are those of `SpectrumLikelihood`, and `priors` changes parameters as a foreground model's settings do.
     `A_planck` stays out, for the new estimate's likelihood. `metadata["marginalised"]` has each mean and error.
     """
+    if isinstance(estimate, Estimate):
+        require_cmb(estimate, "cmb_only")
     if isinstance(estimate, Estimate) and len(estimate.pair_rows) < 2:
         raise InputError("The estimate has one pair of channels, which cannot tell foregrounds. Give several.")
     with collecting() as remarks:

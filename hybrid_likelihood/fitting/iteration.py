@@ -18,6 +18,7 @@ from ..model.theory import Theory
 from ..remarks import warn
 from .nuisance_fit import NuisanceFit
 from .smooth import smooth_spectrum
+from .smooth_tracers import smooth_tracers
 
 MOST_ITERATIONS = 10
 
@@ -44,11 +45,24 @@ def _keys(setting: Any) -> dict[str, Any]:
     return {str(key).lower(): value for key, value in setting.items()} if isinstance(setting, dict) else {}
 
 
+def _with_refitted_tracers(experiment: Experiment, estimate: Estimate) -> Experiment:
+    """The CMB's own spectra stay as they are."""
+    sky = experiment.analysis.fiducial
+    theory, pairs = smooth_tracers(estimate, experiment.analysis.survey, sky), {}  # type: ignore[var-annotated]
+    for name, spectrum in sky.spectra.items():
+        if not spectrum.is_cmb or (name in theory and " " in name):
+            pairs.setdefault(" x ".join(spectrum.pair), {"holds": "cl"})[spectrum.kind] = theory[name]
+    common = {name: cl for name, cl in theory.items() if " " not in name}
+    fiducial = common | {"holds": "cl"} if common else None
+    return experiment.replace(fiducial=fiducial, pair_fiducials=pairs if len(sky.channels) > 1 else None)
+
+
 def refit_fiducial(experiment: Experiment, estimate: Estimate) -> Experiment:
     """The experiment with a smooth fit to its estimate as the fiducial, ready to precompute again.
 
     One spectrum is fitted to all pairs of channels. Each of `pair_fiducials` keeps its excess over it. The
-    parameters of a `foreground_model` are fitted first.
+    parameters of a `foreground_model` are fitted first. Other tracers get a fit to each pair, and the CMB beside
+    them stays as it is.
     """
     if estimate.fields != experiment.fields:
         raise InputError(
@@ -57,6 +71,8 @@ def refit_fiducial(experiment: Experiment, estimate: Estimate) -> Experiment:
     if tuple(estimate.channels) != tuple(experiment.channels):
         ours, theirs = (", ".join(one.channels) for one in (estimate, experiment))
         raise InputError(f"The estimate has the channels {ours}, and the experiment {theirs}. Give its own.")
+    if experiment.analysis.fiducial.tracers:
+        return _with_refitted_tracers(experiment, estimate)
     if is_modelled := KEY in experiment._described:
         experiment = experiment.replace(foreground_model=_refitted_model(experiment, estimate))
     by_pair: dict[str, dict[str, Array | str]] = {}

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array, correlation, safe_ratio
 from ..config.experiment import Experiment
 from ..errors import InputError
-from ..hybrid.estimate import Estimate
+from ..hybrid.estimate import Estimate, require_cmb
 from ..hybrid.precompute import build_operators
 from ..model.analysis import Analysis
 from ..model.field import Field, Noise, ObservedMap
@@ -137,6 +137,7 @@ def null_tests(
     An estimate takes the options of `SpectrumLikelihood`, whose nuisance parameters are fitted, and `priors` for those.
     """
     if isinstance(source, Experiment):
+        source.analysis.fiducial.require_cmb("null_tests")
         if priors or options:
             raise InputError("The differences of splits depend on no nuisance parameter. Give the experiment alone.")
         if len(source.analysis.survey) == len(source.channels):
@@ -145,6 +146,7 @@ def null_tests(
         return SplitTests(source)(sky)
     if not isinstance(source, Estimate):
         raise InputError(f"The source is a {type(source).__name__}. Give an Estimate or an Experiment.")
+    require_cmb(source, "null_tests")
     if len(source.pair_rows) < 2 or not (found := channel_tests(source, priors, options)):
         raise InputError("No two channels have their own spectra in the same bands. For splits, give the experiment.")
     return found

@@ -186,6 +186,7 @@ def forecast(experiment: "Experiment", operators: Operators | None = None, **opt
 
     The parameters of the experiment's `foreground_model` are marginalised, with their priors.
     """
+    experiment.analysis.fiducial.require_cmb("forecast")
     chosen = parse({**experiment.forecast_options, **options}, schema.ForecastOptions)
     changes = _cosmology(experiment.settings.get("fiducial"))
     limits = {key: getattr(chosen, key) for key in ("lmin", "lmax", "spectra", "ranges")}

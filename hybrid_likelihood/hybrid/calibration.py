@@ -15,7 +15,7 @@ from ..covariance.self_check import SelfCheck, self_check
 from ..covariance.whitening import Whitening, matching
 from ..model.analysis import Analysis
 from ..model.channels import Pair
-from ..model.directions import directions
+from ..model.directions import directions, shapes_of
 from ..model.layout import Layout
 from ..quadratic.component import Component
 from .between_pairs import joint_layout, pair_rows
@@ -53,7 +53,8 @@ class _Probing:
         except np.linalg.LinAlgError:
             self.repair = repair(covariance, layout, self.first)
             self.whitening = Whitening.of(covariance, layout)
-        self._directions = directions(layout, analysis.fiducial.theory, covariance.diagonal(), self.first)
+        spectra = (one for pair in solutions for one in analysis.fiducial.spectra_of(pair).values())
+        self._directions = directions(layout, shapes_of(analysis.fiducial, spectra), covariance.diagonal(), self.first)
         weights = {pair: one.weights for pair, one in solutions.items()}
         prober = Prober(calibrator.components, weights, analysis, calibrator.plan.signal_lmax)
         self._templates = np.array([one.template for one in self._directions])
@@ -214,6 +215,8 @@ class Calibrator:
         else:
             probing.correct_with(options.probes)
             check = probing.verdict(max(FIRST_CHECK, options.probes // 4), options.tolerance)
+        if not any(one.tracer.is_cmb for one in self.analysis.survey):
+            check = replace(check, figures=[replace(one, kind=one.kind.replace("t", "0")) for one in check.figures])
         covariance = probing.whitening.covariance() if probing.used else covariance
         return Calibration(covariance, probing.used, check, probing.repair)
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..covariance.sampled import least_skies
 from ..model.analysis import Analysis
-from ..model.channels import kinds_of
 from ..pcl.projection import FIRST_LMAX
 from ..sphere.pixel_grid import healpix
 from ..sphere.stokes import STOKES
@@ -44,13 +43,13 @@ def _sampled_seconds(analysis: Analysis, plan: Plan, cost: float) -> float:
     short, sky = (_transform_work(survey.nside, lmax) for lmax in (plan.lmax, plan.signal_lmax))
     weights = sum(_PURE_COST if choice.purify else 1 for choice in plan.weights.values())
     strip = _transform_work(plan.exact_lmax, 2 * plan.exact_lmax) * bool(plan.qml_bands)
-    rows = len(survey.stokes) * patch_points(survey, plan.exact_lmax) * bool(plan.qml_bands)
+    rows = survey.most_rows * patch_points(survey, plan.exact_lmax) * bool(plan.qml_bands)
     drawn = (
         plan.qml_bands if not any(one.filtering for one in survey) else {p: own.solved for p, own in plan.pairs.items()}
     )
-    draws = 2 * skies + _RESPONSE_DRAWS * len(survey.stokes) * max(map(len, drawn.values()), default=0)
+    draws = 2 * skies + _RESPONSE_DRAWS * survey.most_rows * max(map(len, drawn.values()), default=0)
     work = draws * len(survey) * (sky + weights * short + strip) + 2 * rows * distinct_filters(survey) * strip
-    products = len(survey) ** 2 * len(survey.stokes) ** 2 * (len(plan.weights) + 1) * plan.lmax**2
+    products = len(survey) ** 2 * survey.most_rows**2 * (len(plan.weights) + 1) * plan.lmax**2
     return float(cost * work / transforms + (400 * skies * products + rows**3) / operations)
 
 
@@ -65,9 +64,9 @@ def seconds_needed(analysis: Analysis, plan: Plan) -> tuple[float, float]:
     probe = cost * (2 * count * len(survey) * short + 4 * len(analysis.fiducial.channels) * sky) * bool(count)
 
     weights = count * len(survey.masks)
-    by_pair = {pair: kinds_of(survey.stokes, pair) for pair in plan.pairs}
+    by_pair = {pair: survey.kinds(pair) for pair in plan.pairs}
     rows = [len(by_pair[pair]) * len(own.solved) for pair, own in plan.pairs.items()]
-    basis, nmaps = len(survey.stokes) * (plan.exact_lmax + 1) ** 2, len(survey)
+    basis, nmaps = survey.most_rows * (plan.exact_lmax + 1) ** 2, len(survey)
     exact = 4 * nmaps * basis**3 * bool(plan.qml_bands) + 1.2e4 * (weights + nmaps) * nmaps * basis**2
     dense = 5 * count**3 * sum(size**3 for size in rows) + 2 * sum(rows) ** 3
     kinds = [kind for own in by_pair.values() for kind in own]

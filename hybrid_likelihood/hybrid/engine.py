@@ -43,7 +43,7 @@ def is_sampled(analysis: Analysis, comfortable: int, alone: bool) -> bool:
         return False
     wanted = min(options.qml_lmax or options.lmax, options.lmax)
     reach = min(min(wanted + qml_margin(comfortable), usable_lmax(survey, wanted)) + QML_MARGIN, survey.signal_lmax)
-    is_affordable = len(survey) * len(survey.stokes) * options.lmax**2 <= _SAMPLED_MODES
+    is_affordable = len(survey) * survey.most_rows * options.lmax**2 <= _SAMPLED_MODES
     return reach > MOST_EXACT_LMAX and (bool(options.qml_lmax) or alone or is_affordable)
 
 

@@ -13,25 +13,29 @@ from ..arrays import Array, end_to_end
 from ..errors import InputError, under
 from ..model.bands import Bands
 from ..model.channels import UNNAMED, Spectrum, find_channel
+from ..model.dipole import Dipole
 from ..model.layout import Layout
 from ..model.ranges import Ranges
+from ..model.sky import SkyModel
 from ..model.theory import Theory, completed, dl_factor
+from ..model.tracers import CMB, KEY, Tracer
+from ..sphere.stokes import STOKES
 from .windows import JointWindows, Windows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """Band powers C_b in uK^2, of one pair of channels or of several.
+    """Band powers C_b, of one pair of channels or of several. The CMB is in uK, and other tracers have no unit.
 
     Vectors and matrices run over the spectra of `cl`, and within each over its bands. The dicts have a value for
     every band, which is NaN outside a spectrum's range. Their keys are such as "te" for one pair, and
-    "100 x 143 te" for several.
+    "100 x 143 te" for several. A pair that is not of the CMB alone has "0" in place of "t".
 
     One pair's covariance is the sum of a signal, a noise and a signal-noise term, and the first two are kept unless
     there is no noise. Those terms, the components and the shares belong to a pair: see `pair`.
     """
 
-    fields: str  # T, QU or TQU
+    fields: str  # T, QU or TQU: of the CMB, or else the spins of the other tracers
     edges: Array  # band b holds edges[b] <= l < edges[b + 1]
     cl: dict[str, Array]
     covariance: Array  # at the fiducial
@@ -48,7 +52,8 @@ class Estimate:
     _pairs: tuple["Estimate", ...] = ()  # of several pairs: each one, but for its band powers and covariance
 
     def __repr__(self) -> str:
-        held = f"channels {', '.join(self.channels)}; {self.fields}" if self.is_joint else ", ".join(self.layout.held)
+        channels = f"channels {', '.join(self.channels)}" + f"; {self.fields}" * is_of_cmb(self)
+        held = channels if self.is_joint else ", ".join(self.layout.held)
         return f"Estimate({held}; {len(self.ell)} bands over l = {self.edges[0]}-{self.edges[-1] - 1})"
 
     @property
@@ -65,7 +70,19 @@ class Estimate:
         """What each key of `cl` stands for."""
         if self.is_joint:
             return {spectrum.label: spectrum for pair in self._pairs for spectrum in pair.spectra.values()}
-        return {kind: Spectrum(self.channels[0], self.channels[-1], kind) for kind in self.cl}
+        return {kind: Spectrum(self.channels[0], self.channels[-1], kind, is_of_cmb(self)) for kind in self.cl}
+
+    @property
+    def tracers(self) -> dict[str, str]:
+        """Each channel's: "cmb", "counts", "density", "convergence" or "shear"."""
+        stored = self.metadata.get(KEY, {})
+        return {name: stored[name]["kind"] if name in stored else CMB for name in self.channels}
+
+    @property
+    def dipoles(self) -> dict[str, Dipole]:
+        """With `dipole: keep`, that of each channel of spin 0 but the CMB's. Splits have "name[0]", "name[1]", ..."""
+        stored = self.metadata.get("dipoles", {})
+        return {key: Dipole.from_json(one) for key, one in stored.items() if one["channel"] in self.channels}
 
     @property
     def ell(self) -> Array:
@@ -192,6 +209,24 @@ class Estimate:
         return load_estimate(path)
 
 
+def is_of_cmb(estimate: Estimate) -> bool:
+    """Whether all its channels are."""
+    return set(estimate.tracers.values()) == {CMB}
+
+
+def require_cmb(estimate: Estimate, what: str) -> None:
+    sky_of(estimate).require_cmb(what)
+
+
+def sky_of(estimate: Estimate) -> SkyModel:
+    """Its fiducial sky."""
+    stored = estimate.metadata.get(KEY, {})
+    tracers = tuple(Tracer.from_json(stored[name]) if name in stored else Tracer() for name in estimate.channels)
+    return SkyModel(
+        STOKES[estimate.fields], estimate.channels, estimate.fiducial, () if is_of_cmb(estimate) else tracers
+    )
+
+
 def windows_of(pair: Estimate) -> Windows:
     """The windows of an estimate of one pair."""
     assert isinstance(pair.windows, Windows)
@@ -204,13 +239,17 @@ def _smoothing(ell: Array, width: float) -> Array:
     return np.asarray(kernel * dl_factor(ell) / (dl_factor(ell) * kernel.sum(axis=1))[:, None])
 
 
+def with_metadata(estimate: Estimate, **entries: Any) -> Estimate:
+    metadata = {**estimate.metadata, **entries}
+    pairs = tuple(replace(pair, metadata=metadata) for pair in estimate._pairs)
+    return replace(estimate, metadata=metadata, _pairs=pairs)
+
+
 def with_notes(estimate: Estimate, notes: Sequence[str]) -> Estimate:
     """The estimate with further warnings in its metadata."""
     if not notes:
         return estimate
-    metadata = {**estimate.metadata, "notes": list(dict.fromkeys([*estimate.metadata.get("notes", []), *notes]))}
-    pairs = tuple(replace(pair, metadata=metadata) for pair in estimate._pairs)
-    return replace(estimate, metadata=metadata, _pairs=pairs)
+    return with_metadata(estimate, notes=list(dict.fromkeys([*estimate.metadata.get("notes", []), *notes])))
 
 
 def joined(
@@ -265,11 +304,12 @@ def _with_rows(pair: Estimate, rows: Array, layout: Layout, order: Array | None 
 
 def _reversed(pair: Estimate) -> Estimate:
     """A pair's estimate with its two channels exchanged."""
-    names, old = list(pair.cl), pair.layout
+    held, old = list(pair.cl), pair.layout
+    names = [name if name[::-1] in held else name[::-1] for name in held]
     rows = np.concatenate([np.arange(len(old))[old.rows[name[::-1]]] for name in names])
     layout = Layout(old.bands, {name: old.spans[name[::-1]] for name in names})
     return replace(
-        _with_rows(pair, rows, layout, np.array([names.index(name[::-1]) for name in names])),
+        _with_rows(pair, rows, layout, np.array([held.index(name[::-1]) for name in names])),
         channels=pair.channels[::-1],
         fiducial={name: pair.fiducial[name[::-1]] for name in names if name[::-1] in pair.fiducial},
         components={name: _reversed(component) for name, component in pair.components.items()},

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, as_slice, resized
-from ..model.channels import Pair
+from ..model.channels import Pair, in_cmb_letters
+from ..model.layout import Layout
 from ..model.ranges import Ranges
 from ..model.sky import SkyModel
+from ..model.theory import stacked
 from ..qml.component import NAME as QML
 from ..qml.component import fisher_matrix
 from .estimate import Estimate, within
@@ -46,28 +48,38 @@ class PairFinisher:
         totals = qml_b_mode_total(statistic, response, own_modes, b_modes, signal)
         return np.asarray(totals[self.plan.qml_reported])
 
+    @property
+    def _names(self) -> dict[str, str]:
+        """Each kind's key in the estimate."""
+        return {in_cmb_letters(name): name for name in self.fiducial.spectra_of(self.pair)}
+
+    def _layout(self, solution: Solution) -> Layout:
+        return Layout(solution.layout.bands, {self._names[kind]: span for kind, span in solution.layout.spans.items()})
+
     def _expected(self, solution: Solution, low_bb: Array) -> Estimate:
-        parts, layout, length = solution.parts, solution.layout, solution.windows.lmax + 1
-        fiducial = {kind: resized(cl, length) for kind, cl in self.fiducial.of(self.pair).items()}
-        blank = Estimate(
+        parts, length, spectra = solution.parts, solution.windows.lmax + 1, self.fiducial.spectra_of(self.pair)
+        names, layout = self._names, self._layout(solution)
+        fiducial = {names[kind]: resized(cl, length) for kind, cl in self.fiducial.of(self.pair).items()}
+        cl = solution.layout.split(solution.windows.apply(stacked(fiducial, spectra.values(), length)))
+        if len(low_bb):  # a flat spectrum, as a band in which D_l is flat measures it
+            flat = solution.windows.apply(stacked({"bb": np.arange(length) >= 2}, spectra.values(), length))
+            low_bb = low_bb * layout.split(flat)["bb"][: len(low_bb)]
+        leaked_b = None if solution.leaked_b is None else layout.split(solution.leaked_b).get("bb")
+        is_one_sky = self.pair[0] == self.pair[1] or all(one.is_cmb for one in spectra.values())
+        offset = offsets(cl, parts, low_bb, leaked_b) if is_one_sky else {}
+        return Estimate(
             fields=self.fiducial.stokes.name,
             edges=layout.bands.edges,
-            cl=layout.split(np.zeros(len(layout))),
+            cl={names[kind]: values for kind, values in cl.items()},
             covariance=parts.sum(axis=0),
             signal_covariance=parts[0] if len(parts) > 1 else None,
             noise_covariance=parts[2] if len(parts) > 1 else None,
             windows=solution.windows,
             fiducial=fiducial,
-            offset={},
+            offset={names[kind]: values for kind, values in offset.items()},
             metadata=self.metadata,
             channels=tuple(self.fiducial.channels[c] for c in dict.fromkeys(self.pair)),
         )
-        cl = blank.predict(fiducial)
-        if len(low_bb):  # a flat spectrum, as a band in which D_l is flat measures it
-            flat = blank.predict({kind: np.full(length, float(kind == "bb")) for kind in fiducial})
-            low_bb = low_bb * flat["bb"][: len(low_bb)]
-        leaked_b = None if solution.leaked_b is None else layout.split(solution.leaked_b).get("bb")
-        return replace(blank, cl=cl, offset=offsets(cl, parts, low_bb, leaked_b))
 
     def _estimator(self, solution: Solution, expected: Estimate) -> tuple[LinearEstimator | None, Array]:
         cut, rows = within(expected, self.ranges)
@@ -94,7 +106,7 @@ class PairFinisher:
             hybrid = replace(
                 alone, expected=replace(alone.expected, shares={names[0]: np.ones(len(alone.expected.layout))})
             )
-            rows = solution.hybrid.layout.locate(alone.expected.layout)
+            rows = self._layout(solution.hybrid).locate(alone.expected.layout)
         else:
             found, rows = self._estimator(solution.hybrid, replace(expected, shares=shares))
             assert found is not None

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..model.channels import title
-from .estimate import Estimate
+from .estimate import Estimate, is_of_cmb
 
 _FAR = 0.3  # the relative change of the error bars that deserves a warning
 _SIGNIFICANT = 5.0
@@ -38,7 +38,8 @@ def far_notes(estimate: Estimate, expected: Estimate) -> list[str]:
             parts.append(f"at l = {span}, {title(name)} plus noise is {1 + change:.3g} times the fiducial's")
     if not parts:
         return []
+    causes = "unit, beam" if is_of_cmb(expected) else "tracer, templates"
     return [
         f"The data are far from the fiducial: {'; '.join(parts)}, so the stored errors are off by about that factor. "
-        "Check the map's unit, beam and noise, or iterate the fiducial."
+        f"Check the map's {causes} and noise, or iterate the fiducial."
     ]

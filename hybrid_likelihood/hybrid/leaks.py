@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
 
 import numpy as np
 
@@ -39,9 +38,10 @@ class _Meter:
         Where moments are sampled, Q and U are left to `purified`.
         """
         survey = self.analysis.survey
-        fields = [f for f, (spin, _) in enumerate(survey.stokes.spins) if not (spin and self.plan.is_sampled)]
-        for (channel, noises), field in product(enumerate(self.plan.noises), fields):
-            yield noises[field].leakage(span, even), survey.splits(channel)[noises[field].best], field
+        for channel, noises in enumerate(self.plan.noises):
+            for field, (spin, _) in enumerate(survey.of([channel]).stokes.spins):
+                if not (spin and self.plan.is_sampled):
+                    yield noises[field].leakage(span, even), survey.splits(channel)[noises[field].best], field
 
     def losses(self, choices: Sequence[WeightChoice], span: tuple[int, int], even: bool = False) -> Array:
         """For each field of each channel, the least `Leakage.loss` of these weights. `even` evens out the noise."""
@@ -72,7 +72,9 @@ class _Meter:
     def purified(self, choices: list[WeightChoice], span: tuple[int, int]) -> list[WeightChoice]:
         """With a weight for pure B in some multipoles too, if the E that leaks through all the others costs much."""
         survey = self.analysis.survey
-        for channel, (*_, noise) in enumerate(self.plan.noises if "U" in survey.stokes.name else ()):
+        for channel, (*_, noise) in enumerate(self.plan.noises):
+            if "U" not in survey.of([channel]).stokes.name:
+                continue
             leakage, i = noise.e_leakage(span, self.plan.signal_lmax), survey.splits(channel)[noise.best]
             loss = min(
                 leakage.loss(one.made[i][-1], survey[i].masks[-1], self.products) for one in choices if not one.purify
@@ -113,7 +115,7 @@ def _longer_qml(meter: _Meter, choices: list[WeightChoice]) -> int | None:
     The QML costs the cube of its number of modes for each map, and those go 10 multipoles past its range.
     """
     analysis, last = meter.analysis, meter.plan.qml_lmax
-    modes = _QML_BUDGET / len(analysis.survey) ** (1 / 3) / len(analysis.survey.stokes)
+    modes = _QML_BUDGET / len(analysis.survey) ** (1 / 3) / analysis.survey.most_rows
     affordable = int(modes**0.5) - 11
     if last is None or analysis.low_resolution is not None or affordable < 1.2 * DEFAULT_QML_LMAX:
         return None

@@ -35,8 +35,13 @@ def mask_widths(survey: Survey, pairs: Sequence[Pair], names: Sequence[str], aut
     """`resolvable_width` of the sky that the maps of the least fortunate pair share."""
     (grid, coarse), shared = _coarse_masks(survey), Distinct()
     for a, b in pairs:
-        for field in range(len(survey.stokes.spins)):
-            first, second = (np.sort([coarse[id(one.masks[field])] for one in survey.of([c])], axis=0) for c in (a, b))
+        ends = survey.between((a, b))
+        alike = [2 * letter for letter in ends.first.harmonics] if ends.first == ends.second else ends.cross_spectra
+        for fields in dict.fromkeys(map(ends.fields_of, alike)):
+            first, second = (
+                np.sort([coarse[id(one.masks[f])] for one in survey.of([c])], axis=0)
+                for c, f in zip((a, b), fields, strict=True)
+            )
             crossed = a == b and len(first) > 1 and not auto_spectra
             both = first[-2] if crossed else np.minimum(first[-1], second[-1])
             if not both.any() and first[-1].any() and second[-1].any():
@@ -52,9 +57,9 @@ def mask_widths(survey: Survey, pairs: Sequence[Pair], names: Sequence[str], aut
 def usable_lmax(survey: Survey, lmax: int) -> int:
     """The last multipole above `lmax` at which the beams and filters still pass enough signal to solve for."""
     top = min(survey.signal_lmax, 3 * survey.nside - 1)
-    transfer = np.abs([one.transfer(top)[lmax:] for one in survey])
-    removed = np.array([one.passed(top)[lmax:] for one in survey]) < LEAST_PASSED
-    faint = np.flatnonzero(((transfer < 1e-2 * transfer[:, :1]) | removed).any(axis=(0, 2)))
+    transfer = np.abs(np.hstack([one.transfer(top)[lmax:] for one in survey]))
+    removed = np.hstack([one.passed(top)[lmax:] for one in survey]) < LEAST_PASSED
+    faint = np.flatnonzero(((transfer < 1e-2 * transfer[:1]) | removed).any(axis=1))
     return lmax + max(int(faint[0]) - 1, 0) if faint.size else max(top, lmax)
 
 
@@ -80,14 +85,13 @@ def channel_contrast(survey: Survey, fiducial: SkyModel, lmax: int) -> float:
 
     It is the square of that between the channels' masked a_lm, which noise, foregrounds and masks keep from zero.
     """
-    firsts = [survey[survey.splits(c)[0]] for c in range(len(fiducial.channels))]
-    least = 1.0
-    for x in range(len(survey.stokes)):
-        masks = np.array(
-            [one.masks[survey.stokes.field_of(x)][:: sample_step(survey.grid.npix)] for one in firsts], float
-        )
-        power = np.array([[fiducial.seen(a, b, lmax)[2:, x, x] for a in firsts] for b in firsts]).T
-        noise = np.array([one.noise_level(lmax)[2:, x] / len(survey.splits(one.channel)) for one in firsts]).T
+    least, step = 1.0, sample_step(survey.grid.npix)
+    for letter in survey.stokes.harmonics:
+        channels = (survey[survey.splits(c)[0]] for c in range(len(fiducial.channels)))
+        firsts = [(one, one.stokes.harmonics.index(letter)) for one in channels if letter in one.stokes.harmonics]
+        masks = np.array([one.masks[one.stokes.field_of(x)][::step] for one, x in firsts], float)
+        power = np.array([[fiducial.seen(a, b, lmax)[2:, x, y] for a, x in firsts] for b, y in firsts]).T
+        noise = np.array([one.noise_level(lmax)[2:, x] / len(survey.splits(one.channel)) for one, x in firsts]).T
         total = (power + noise[:, :, None] * np.eye(len(firsts))) * (masks @ masks.T)
         sigma = np.sqrt(total.diagonal(0, 1, 2))
         least = min(least, np.linalg.eigvalsh(safe_ratio(total, sigma[:, :, None] * sigma[:, None, :], 1.0)).min())

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..covariance.sampled import block_size, least_skies
 from ..model.analysis import Analysis
-from ..model.channels import kinds_of
 from ..model.survey import Survey
 from ..quadratic.splits import allowed_products
 from ..runtime import require_memory
@@ -49,11 +48,11 @@ class _Sizes:
 
     @property
     def _rows(self) -> list[int]:
-        return [len(kinds_of(self.survey.stokes, pair)) * len(own.solved) for pair, own in self.plan.pairs.items()]
+        return [len(self.survey.kinds(pair)) * len(own.solved) for pair, own in self.plan.pairs.items()]
 
     @property
     def _responses(self) -> float:
-        nspectra = [len(kinds_of(self.survey.stokes, pair)) for pair in self.plan.pairs]
+        nspectra = [len(self.survey.kinds(pair)) for pair in self.plan.pairs]
         return float(8.0 * np.dot(self._rows, nspectra) * self.plan.signal_lmax)
 
     @cached_property
@@ -71,7 +70,7 @@ class _Sizes:
         lmax = max(bands.lmax for bands in self.plan.qml_bands.values())
         size = (
             np.dtype(self.plan.low_dtype).itemsize
-            * (len(self.survey.stokes) * (self.plan.exact_lmax + 1) * (lmax + 1)) ** 2
+            * (self.survey.most_rows * (self.plan.exact_lmax + 1) * (lmax + 1)) ** 2
         )
         return float(size * distinct_filters(self.survey))
 
@@ -82,20 +81,25 @@ class _Sizes:
     @property
     def _corners(self) -> float:
         """The exact covariance, which grows as the square of the number of spectra."""
-        nspectra = sum(len(kinds_of(self.survey.stokes, pair)) for pair in self.plan.pairs)
+        nspectra = sum(len(self.survey.kinds(pair)) for pair in self.plan.pairs)
         count = len(self.plan.exact_weights)
         return 12.0 * (count + 1) * (count + 2) * (nspectra * self.plan.exact_lmax) ** 2
 
     def kept(self) -> float:
         """Weights, removed modes, responses and QML filters."""
         survey, plan = self.survey, self.plan
-        modes = 8 * plan.lmax**2 * len(survey.stokes) * (4 * ("T" in survey.stokes.name) + len(survey[0].templates))
+        modes = (
+            8
+            * plan.lmax**2
+            * survey.most_rows
+            * (4 * ("T" in survey.stokes.name) + max(len(one.templates) for one in survey))
+        )
         maps = 4 * survey.grid.npix * sum(w.kind != "equal" for w in plan.weights.values())
         return self._patches * (self._count * modes + maps) + self._count * self._responses + self._qml_filters
 
     def coupling(self) -> float:
         survey, plan = self.survey, self.plan
-        matrices = 8 * plan.lmax * plan.signal_lmax * (2 if len(survey.stokes) == 1 else 6)
+        matrices = 8 * plan.lmax * plan.signal_lmax * (2 if survey.most_rows == 1 else 6)
         return (
             self._weight_spectra
             + 8 * survey.grid.npix
@@ -104,7 +108,7 @@ class _Sizes:
 
     def exact(self) -> float:
         """Columns of B between every two maps; and sums of their products, as the maps' number to the fourth."""
-        survey, plan, nrows, nmaps = self.survey, self.plan, len(self.survey.stokes), len(self.survey)
+        survey, plan, nrows, nmaps = self.survey, self.plan, self.survey.most_rows, len(self.survey)
         size, basis = np.dtype(plan.low_dtype).itemsize, nrows * (plan.exact_lmax + 1) ** 2
         width, filters = max(300, nrows * 2 * plan.exact_lmax), len(plan.exact_weights) * self._patches + nmaps
         rings = (plan.exact_lmax + plan.sky_lmax) * plan.sky_lmax
@@ -128,12 +132,12 @@ class _Sizes:
         nchannels = len({one.channel for one in survey})
         maps, filtered = survey.grid.npix * (nmaps + nchannels + 1), plan.lmax**2 * nmaps * (self._count + 2)
         skies = plan.signal_lmax * (2 * nchannels * plan.signal_lmax + 8 * survey.nside)
-        return 8.0 * len(survey.stokes) * (maps + filtered + skies) * bool(self._count)
+        return 8.0 * survey.most_rows * (maps + filtered + skies) * bool(self._count)
 
     def sampling(self) -> float:
         """The QML's covariance with its factor; or a block of skies, their samples and the sums of those."""
         survey, plan, count = self.survey, self.plan, self._count + bool(self.plan.qml_bands)
-        numbers, rows = len(survey) * len(survey.stokes) * count * plan.lmax**2, count * sum(self._rows)
+        numbers, rows = len(survey) * survey.most_rows * count * plan.lmax**2, count * sum(self._rows)
         width = 1 if plan.allows_single else 2
         skies = block_size(width * numbers, width * rows, self.least_skies, sum(self._rows) / self.tolerance)
         block = 4 * width * ((skies + min(skies, 100)) * numbers + rows * skies**2) + 16 * rows**2 + 3e8
@@ -174,7 +178,7 @@ def memory_needed(analysis: Analysis, plan: Plan) -> float:
 
 def check_memory(analysis: Analysis, plan: Plan) -> None:
     """Refuse a precompute that cannot fit."""
-    count = sum(len(kinds_of(analysis.survey.stokes, pair)) * len(own.solved) for pair, own in plan.pairs.items())
+    count = sum(len(analysis.survey.kinds(pair)) * len(own.solved) for pair, own in plan.pairs.items())
     job = f"The precompute of {count} band powers"
     job += "" if plan.qml_lmax is None else f", with the QML to l = {plan.qml_lmax},"
     remedy = "Use wider 'bins', fewer 'weights' or a lower 'qml.lmax'"

@@ -53,8 +53,12 @@ def _aliasing(analysis: Analysis, lmax: int) -> list[str]:
     if share * lmax / 2 < _MOST_ALIASING:  # an amplitude's relative error is about 2 / lmax on a masked sky
         return []
     averaged = "If the maps were averaged down from finer ones, give those maps' nside as 'averaged_from'. "
+    cause = "sky has" if analysis.fiducial.tracers else "beam passes"
+    if analysis.fiducial.tracers:
+        averaged = f"If objects or finer maps were binned into the pixels, set 'averaged_from: {4 * nside}'. "
     return [
-        f"Aliasing: the beam passes power above l = {3 * nside - 1}, which would add about {share:.1%} at l = {lmax}. "
+        f"Aliasing: the {cause} power above l = {3 * nside - 1}, which would add about {share:.1%} "
+        f"at l = {lmax}. "
         + ("Give finer maps. " if isinstance(analysis.survey.grid.whole, Car) else averaged)
         + "If they were made from a_lm, set 'signal_lmax' to where those end."
     ]

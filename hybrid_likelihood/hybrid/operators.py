@@ -9,7 +9,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, under
-from ..model.channels import Pair, find_pair
+from ..model.analysis import TOLERANCE
+from ..model.channels import Pair, find_pair, in_cmb_letters
 from ..model.sky_values import Sky, checked_map, listed_maps
 from ..model.suspect_maps import mask_notes, zero_notes
 from ..model.theory import has_labels
@@ -17,8 +18,9 @@ from ..qml.component import NAME as QML
 from ..qml.component import e_matrix
 from ..quadratic.component import Component
 from ..remarks import warn
-from .estimate import Estimate, joined, with_notes
+from .estimate import Estimate, joined, with_metadata, with_notes
 from .far import far_notes
+from .tracer_maps import Fields, TracerMap
 
 if TYPE_CHECKING:
     from ..config.experiment import Experiment
@@ -60,6 +62,7 @@ class Operators:
     _components: tuple[Component, ...]
     _pairs: dict[Pair, PairOperators]
     expected: Estimate  # of the fiducial, with no scatter
+    _tracers: dict[int, TracerMap] = field(default_factory=dict)
     _scratch: list[dict[Any, Array]] = field(default_factory=list)  # spare maps; each thread takes its own
 
     @classmethod
@@ -70,6 +73,7 @@ class Operators:
         channels: tuple[str, ...],
         covariance: Array | None,
         fiducial: Mapping[str, Array],
+        tracers: dict[int, TracerMap],
     ) -> "Operators":
         """With the covariance over all pairs, and the fiducial of all. One channel needs that only with foregrounds."""
         if len(channels) == 1 and has_labels(fiducial):
@@ -81,11 +85,11 @@ class Operators:
             }
         expected = [one.expected for one in pairs.values()]
         if len(channels) == 1 or covariance is None:
-            return cls(components, pairs, expected[0])
+            return cls(components, pairs, expected[0], tracers)
         joint = joined(expected, covariance, channels, fiducial, expected[0].metadata)
         for (pair, one), own in zip(pairs.items(), joint.pairs.values(), strict=True):
             pairs[pair] = replace(one, hybrid=replace(one.hybrid, expected=replace(own, components={})))
-        return cls(components, pairs, joint)
+        return cls(components, pairs, joint, tracers)
 
     def __repr__(self) -> str:
         pixels = self.metadata.get("pixels", f"nside {self.metadata['nside']}")
@@ -104,52 +108,62 @@ class Operators:
             name: tuple(one.grid.expand(w).reshape(one.grid.shape) for w in one.weights) for name, one in firsts.items()
         }
 
-    def _checked(self, sky: Sky) -> dict[int, Array]:
-        """The maps that some component reads, by their place in the sky."""
-        first, weights, grids = self._components[0].filters[0].transform, {}, {}  # type: ignore[var-annotated]
-        stokes = first.stokes
+    def _fields(self, sky: Sky) -> Fields:
+        """The maps that some component reads."""
+        first, transforms = self._components[0].filters[0].transform, {}  # type: ignore[var-annotated]
         for component in self._components:
             for i, own in zip(component.maps, component.filters, strict=True):
-                weights.setdefault(i, []).append(own.transform.weights)
-                grids[i] = own.transform.grid
-        if len(maps := listed_maps(sky, stokes, first.grid)) != max(weights) + 1:
+                transforms.setdefault(i, []).append(own.transform)
+        if len(maps := listed_maps(sky, first.stokes, first.grid)) != max(transforms) + 1:
+            held = f" {first.stokes.name}" * (set(self.expected.tracers.values()) == {"cmb"})
             raise InputError(
-                f"The operators take {max(weights) + 1} {stokes.name} map(s), but the sky holds {len(maps)}. "
+                f"The operators take {max(transforms) + 1}{held} map(s), but the sky holds {len(maps)}. "
                 "Give one for each entry of 'maps', as Experiment.read_maps() does."
             )
-        return {i: checked_map(maps[i], i, stokes, grids[i], own) for i, own in weights.items()}
+        checked = {
+            i: checked_map(maps[i], i, own[0].stokes, own[0].grid, [one.weights for one in own])
+            for i, own in transforms.items()
+        }
+        return Fields.of(checked, self._tracers)
 
-    def _values(self, sky: Sky) -> dict[Pair, dict[str, Array]]:
+    def _values(self, fields: Fields) -> dict[Pair, dict[str, Array]]:
         """Each statistic less its noise bias."""
-        maps, values = self._checked(sky), {pair: {} for pair in self._pairs}  # type: ignore[var-annotated]
+        maps, values = fields.maps, {pair: {} for pair in self._pairs}  # type: ignore[var-annotated]
         try:
             work = self._scratch.pop()
         except IndexError:
             work = {shape: np.empty(shape) for shape in {one.shape for one in maps.values()}}
         for component in self._components:
-            for pair, q in component.evaluate(maps, work[maps[component.maps[0]].shape]).items():
-                values[pair][component.name] = q - self._pairs[pair].biases[component.name]
+            for pair, q in component.evaluate(maps, work).items():
+                factor = fields.noise_factor(pair[0]) if pair[0] == pair[1] else 1
+                values[pair][component.name] = q - factor * self._pairs[pair].biases[component.name]
         self._scratch.append(work)
         return values
 
     def estimate(self, sky: Sky, *, check: bool = True) -> Estimate:
-        """The hybrid spectrum of maps in uK, with each component beside it.
+        """The hybrid spectrum of maps, with each component beside it. The CMB is in uK, and counts are as counted.
 
-        `sky` is (npix,) for T, (2, npix) for QU or (3, npix) for TQU, or a list of those for several
+        `sky` is (npix,) for spin 0, (2, npix) for QU or shear, or (3, npix) for TQU, or a list of those for several
         maps, with any low-resolution maps last. CAR maps have (ny, nx) in place of npix. `check` warns if it
         is far from the fiducial, has gaps of zeros or seems to be masked already, and keeps those warnings in the
         estimate's notes.
         """
-        pairs = [self._pairs[pair].estimate(values) for pair, values in self._values(sky).items()]
+        fields = self._fields(sky)
+        pairs = [self._pairs[pair].estimate(values) for pair, values in self._values(fields).items()]
         estimate = self.expected.with_pairs(pairs, self.expected.covariance)
-        notes = [*self._notes_on_maps(sky), *far_notes(estimate, self.expected)] if check else []
+        if dipoles := fields.dipoles(self.expected.channels):
+            estimate = with_metadata(estimate, dipoles=dipoles)
+        notes = [*self._notes_on_maps(fields), *far_notes(estimate, self.expected)] if check else []
         for note in notes:
             warn(note)
         return with_notes(estimate, notes)
 
-    def _notes_on_maps(self, sky: Sky) -> Iterator[str]:
+    def _notes_on_maps(self, fields: Fields) -> Iterator[str]:
         """The first component that reads a map has the plainest weights, which stand in for its masks."""
-        for i, values in self._checked(sky).items():
+        yield from fields.notes(2.5 * self.metadata.get("settings", {}).get("tolerance", TOLERANCE))
+        for i, values in fields.maps.items():
+            if i in fields.means:
+                continue
             first = next(component for component in self._components if i in component.maps)
             transform = first.filters[first.maps.index(i)].transform
             for notes in (zero_notes, mask_notes):
@@ -174,7 +188,7 @@ class Operators:
         With several channels, `pair` names two, as in "100 x 143".
         """
         chosen = self._pair(pair, "A convolved spectrum")
-        values = self._values(sky)[chosen]
+        values = self._values(self._fields(sky))[chosen]
         return {name: estimator(values) for name, estimator in self._pairs[chosen].convolved.items()}
 
     def _qml(self) -> Component:
@@ -196,7 +210,7 @@ class Operators:
     def e_matrix(self, ell: int, spectrum: str = "tt", *, pair: str | None = None) -> Array:
         """E^l of equation 24b, such that y_l = x^T E^l x, where x is all the QML's maps end to end."""
         qml = self._qml()
-        return e_matrix(qml.filters, qml.statistics[self._pair(pair, "An E-matrix")], ell, spectrum)
+        return e_matrix(qml.filters, qml.statistics[self._pair(pair, "An E-matrix")], ell, in_cmb_letters(spectrum))
 
     def check(self, experiment: "Experiment") -> None:
         """Refuse an experiment with another mask, noise, beam, fiducial or setting."""
@@ -213,7 +227,7 @@ class Operators:
         """Write an HDF5 file. A failed write leaves any earlier file whole."""
         from ..io.stored_operators import save_operators
 
-        save_operators(self._components, self._pairs, self.expected, path)
+        save_operators(self._components, self._pairs, self.expected, self._tracers, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Operators":

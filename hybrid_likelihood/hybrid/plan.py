@@ -184,7 +184,7 @@ def _default_qml_lmax(analysis: Analysis, comfortable: int, sampled: bool) -> in
     if sampled:
         return patch_qml_lmax(survey, lmax, comfortable)
     reach = min(min(DEFAULT_QML_LMAX, lmax) + qml_margin(comfortable) + QML_MARGIN, survey.signal_lmax)
-    is_affordable = len(survey.stokes) * reach**2 <= 3 * MOST_EXACT_LMAX**2
+    is_affordable = survey.most_rows * reach**2 <= 3 * MOST_EXACT_LMAX**2
     return DEFAULT_QML_LMAX if is_affordable or analysis.low_resolution is not None else 0
 
 
@@ -217,7 +217,7 @@ def _channel_noises(survey: Survey, fiducial: SkyModel, options: Options, ranges
     for channel in range(len(fiducial.channels)):
         spectra = [s for s in fiducial.spectra.values() if fiducial.channels[channel] in s.pair]
         lmax = max(ranges.of(spectrum, options.lmax)[1] for spectrum in spectra)
-        fields = range(len(survey.stokes.spins))
+        fields = range(len(fiducial.stokes_of(channel).spins))
         out.append([ChannelNoise(survey.of([channel]), f, fiducial, lmax, options.auto_spectra) for f in fields])
     return out
 

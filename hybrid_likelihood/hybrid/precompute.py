@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..model.analysis import Analysis
 from ..model.channels import Pair
 from ..model.cropping import cropped
+from ..model.tracers import KEY
 from ..qml.component import NAME as QML
 from ..remarks import collecting, warn
 from ..runtime import track
@@ -20,6 +21,7 @@ from .between_pairs import full_covariance, pair_rows
 from .calibration import Calibration, Calibrator, with_covariance
 from .estimators import PairFinisher
 from .leaks import against_leaks
+from .measured_mean import with_mean_scatter
 from .memory import check_memory
 from .moments import Moments, find_moments
 from .notes import is_masked, sampling_notes, validity_notes
@@ -28,6 +30,7 @@ from .plan import Plan, make_plan
 from .sampled_moments import sample_moments
 from .sampled_solution import SampledPairSolver
 from .solution import PairSolution, PairSolver
+from .tracer_maps import tracer_maps
 
 if TYPE_CHECKING:
     from ..config.experiment import Experiment
@@ -126,6 +129,19 @@ def _description(
     }
 
 
+def _tracer_description(analysis: Analysis, moments: Moments, solutions: Solutions) -> dict[str, Any]:
+    """Each tracer; and the noise that is taken from each one's own spectrum, as the C_l that gives the same bands."""
+    fiducial, noises = analysis.fiducial, {}
+    for c, (name, tracer) in enumerate(zip(fiducial.channels, fiducial.tracers, strict=True)):
+        if tracer.is_clustering and (c, c) in solutions:
+            hybrid = solutions[c, c].hybrid
+            bias = np.sum([w @ moments.means[a][c, c].noise_bias for a, w in hybrid.weights.items()], axis=0)
+            if analysis.options.auto_spectra or len(analysis.survey.splits(c)) == 1:
+                noises[name] = (hybrid.layout.bands.spread(bias) * hybrid.layout.bands.shape).tolist()
+    named = zip(fiducial.channels, fiducial.tracers, strict=True)
+    return {KEY: {name: one.as_json() for name, one in named if not one.is_cmb}, "shot_noise": noises}
+
+
 def build_operators(analysis: Analysis, metadata: dict[str, Any]) -> Operators:
     """`precompute`, for an analysis that is already in memory."""
     with collecting() as remarks:
@@ -140,6 +156,10 @@ def build_operators(analysis: Analysis, metadata: dict[str, Any]) -> Operators:
             warn(note)
     metadata = {**metadata, **description, "notes": [*metadata.get("notes", []), *remarks.notes]}
     covariance = calibration.covariance
+    if any(one.counts for one in analysis.survey):
+        solutions, covariance = with_mean_scatter(analysis, solutions, covariance, plan.signal_lmax)
+    if analysis.fiducial.tracers:
+        metadata |= _tracer_description(analysis, moments, solutions)
 
     pairs, kept = {}, []
     for pair, rows in pair_rows({pair: one.hybrid for pair, one in solutions.items()}).items():
@@ -148,4 +168,6 @@ def build_operators(analysis: Analysis, metadata: dict[str, Any]) -> Operators:
         kept.append(rows.start + own)
     fiducial = {name: resized(cl, plan.signal_lmax + 1) for name, cl in analysis.fiducial.theory.items()}
     covariance = submatrix(covariance, np.concatenate(kept))
-    return Operators.of(calibrator.components, pairs, analysis.fiducial.channels, covariance, fiducial)
+    return Operators.of(
+        calibrator.components, pairs, analysis.fiducial.channels, covariance, fiducial, tracer_maps(analysis)
+    )

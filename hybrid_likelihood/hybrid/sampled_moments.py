@@ -36,7 +36,9 @@ def _has_closed_form(analysis: Analysis, plan: Plan, name: str) -> bool:
     survey = analysis.survey
     if any(one.filtering or one.fine_nside for one in survey):
         return False
-    return not (plan.weights[name].purify and survey[0].templates[:, -2:].any())
+    return not (
+        plan.weights[name].purify and any(one.templates[:, -2:].any() for one in survey if "U" in one.stokes.name)
+    )
 
 
 def _drawn_means(sampled: SampledCovariance, known: Mapping[Name, Array]) -> Array:

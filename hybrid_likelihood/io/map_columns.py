@@ -13,8 +13,8 @@ Choice: TypeAlias = tuple[list[int], Layout]
 
 _NAMES = {
     "T": r"(i|t|temp|temperature|signal)(stokes)?|stokesi",
-    "Q": r"q(stokes|pol|polari[sz]ation)?|stokesq",
-    "U": r"u(stokes|pol|polari[sz]ation)?|stokesu",
+    "Q": r"q(stokes|pol|polari[sz]ation)?|stokesq|(e|g|gamma|shear)1",
+    "U": r"u(stokes|pol|polari[sz]ation)?|stokesu|(e|g|gamma|shear)2",
     "mask": r"[ti]?mask",
     "polarised mask": r"p(ol)?mask",
     "hits": r"n?hits?(counts?)?|nobs",

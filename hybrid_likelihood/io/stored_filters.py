@@ -38,7 +38,7 @@ def _grid_from_tree(tree: Mapping[str, Any], weight: Array) -> PixelGrid:
 def filter_to_tree(one: Filter) -> store.Tree:
     transform = one.transform
     tree = {key: getattr(transform, key) for key in _TRANSFORM} | _grid_to_tree(transform.grid)
-    tree |= {"weights": store.listed(transform.weights), "matrix": one.matrix}
+    tree |= {"weights": store.listed(transform.weights), "matrix": one.matrix, "fields": transform.stokes.name}
     if isinstance(transform, PureTransform):
         tree["spin_weights"] = transform.spin_weights
     if isinstance(one, PatchFilter):

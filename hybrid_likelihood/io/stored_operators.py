@@ -3,13 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ..arrays import Array
+from ..hybrid.dipole_fit import DipoleFit
 from ..hybrid.estimate import Estimate
 from ..hybrid.operators import LinearEstimator, Operators, PairOperators
+from ..hybrid.tracer_maps import TracerMap
 from ..model.bands import Bands
 from ..model.channels import UNNAMED, Pair
+from ..model.counts import Counts
 from ..quadratic.component import Component
 from ..quadratic.statistic import Statistic
-from ..sphere.stokes import STOKES
+from ..sphere.stokes import STOKES, StokesPair
 from . import store
 from .stored_estimate import from_format_1, pair_from_tree, pair_to_tree
 from .stored_filters import filter_from_tree, filter_to_tree
@@ -36,11 +40,16 @@ def _component_to_tree(component: Component) -> store.Tree:
 
 
 def _component_from_tree(tree: Stored, fields: str) -> Component:
-    stokes, roots = STOKES[fields], {}  # type: ignore[var-annotated]
-    filters = [filter_from_tree(one, stokes, roots) for one in tree["filters"].values()]
+    roots: dict[int, Array] = {}
+    filters = [filter_from_tree(one, STOKES[one.get("fields", fields)], roots) for one in tree["filters"].values()]
     statistics = {
         (s["pair"][0], s["pair"][1]): Statistic(
-            stokes, tuple(s["first"]), tuple(s["second"]), s["coefficients"], Bands(s["edges"]), s["band_weights"]
+            StokesPair(*(filters[s[end][0]].transform.stokes for end in ("first", "second"))),
+            tuple(s["first"]),
+            tuple(s["second"]),
+            s["coefficients"],
+            Bands(s["edges"]),
+            s["band_weights"],
         )
         for s in tree["statistics"].values()
     }
@@ -76,6 +85,16 @@ def _pair_from_tree(tree: Stored, root: Stored) -> PairOperators:
     return PairOperators(
         store.by_name(tree["biases"]), estimator(tree["hybrid"]), components, convolved, tree["fisher"]
     )
+
+
+def _tracer_to_tree(one: TracerMap) -> store.Tree:
+    counts = one.counts and {key: getattr(one.counts, key) for key in ("expected", "mask", "dispersion")}
+    return vars(one) | {"counts": counts, "dipole": one.dipole and vars(one.dipole)}
+
+
+def _tracer_from_tree(tree: Stored) -> TracerMap:
+    counts, dipole = tree["counts"] and Counts(**tree["counts"]), tree["dipole"] and DipoleFit(**tree["dipole"])
+    return TracerMap(tree["channel"], tree["name"], counts, dipole)
 
 
 def _component_from_format_1(statistic: Stored) -> store.Tree:
@@ -124,7 +143,11 @@ def _operators_from_format_1(tree: Stored) -> store.Tree:
 
 
 def save_operators(
-    components: Sequence[Component], pairs: Mapping[Pair, PairOperators], expected: Estimate, path: store.PathLike
+    components: Sequence[Component],
+    pairs: Mapping[Pair, PairOperators],
+    expected: Estimate,
+    tracers: Mapping[int, TracerMap],
+    path: store.PathLike,
 ) -> None:
     tree = {
         "metadata": store.Json(expected.metadata),
@@ -134,6 +157,7 @@ def save_operators(
         "fiducial": store.named(expected.fiducial),
         "components": store.listed([_component_to_tree(component) for component in components]),
         "pairs": store.listed([_pair_to_tree(pair, own) for pair, own in pairs.items()]),
+        "tracers": {str(i): _tracer_to_tree(one) for i, one in tracers.items()},
     }
     store.write(path, KIND, tree)
 
@@ -143,6 +167,7 @@ def load_operators(path: store.PathLike) -> Operators:
         tree = _operators_from_format_1(stored) if stored["format_version"] == 1 else stored
         components = tuple(_component_from_tree(one, tree["fields"]) for one in tree["components"].values())
         pairs = {(one["pair"][0], one["pair"][1]): _pair_from_tree(one, tree) for one in tree["pairs"].values()}
+        tracers = {int(i): _tracer_from_tree(one) for i, one in tree.get("tracers", {}).items()}
         return Operators.of(
-            components, pairs, tuple(tree["channels"]), tree["covariance"], store.by_name(tree["fiducial"])
+            components, pairs, tuple(tree["channels"]), tree["covariance"], store.by_name(tree["fiducial"]), tracers
         )

@@ -1,4 +1,4 @@
-"""Tables of numbers by multipole or frequency, from text or FITS."""
+"""Tables of numbers by multipole, frequency or redshift, from text or FITS."""
 
 import re
 import unicodedata
@@ -15,6 +15,7 @@ from .text import PathLike, read_text
 
 _MULTIPOLE = r"(l|ell|el|\u2113|multipoles?|multipole.moment)"
 FREQUENCY = r"(f|nu|freq|frequency|wavenumber)([_ ]?[gmt]?hz)?|[gmt]?hz"
+_REDSHIFT = r"z(_?[a-z]+)?|redshift"
 _COMMENT = r"#|%|!|//"
 _SPREADSHEET_ERROR = r"#(DIV/0|VALUE|REF|NUM|NULL)!|#(NAME)\?|#(N/A)\b"
 
@@ -97,7 +98,9 @@ def _names(preamble: list[str], separator: str | None, count: int) -> list[str]:
         line = re.sub(rf"^\s*({_COMMENT})+|\s*\[[^\]]*\]|\s+\([^)]*\)", "", line)
         for cells in (_cells(line, separator), re.split(r"[\s,;]+", line.strip())):
             cells = [re.sub(r"^\d+:", "", cell) for cell in cells]  # CLASS numbers its columns
-            named = count == 1 or any(re.fullmatch(f"{_MULTIPOLE}|{FREQUENCY}", cell, re.I) for cell in cells)
+            named = count == 1 or any(
+                re.fullmatch(f"{_MULTIPOLE}|{FREQUENCY}|{_REDSHIFT}", cell, re.I) for cell in cells
+            )
             if named and (len(cells) == count or (separator and len(cells) > count)):
                 return cells[:count]
     return [""] * count

@@ -51,7 +51,7 @@ def read_text(path: PathLike, largest: int = LARGEST_TEXT) -> str:
 
 
 class _Loader(yaml.SafeLoader):
-    """YAML in which 1e-4 is a number, 010 is ten, and a key cannot come twice."""
+    """YAML in which 1e-4 is a number, 010 is ten, 00 is the name of a spectrum, and a key cannot come twice."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -63,7 +63,7 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
     def construct_decimal(self, node: yaml.ScalarNode) -> int | str:
-        return int(node.value) if re.fullmatch(r"[-+]?\d+(_\d+)*", node.value) else str(node.value)
+        return int(node.value) if re.fullmatch(r"(?!00$)[-+]?\d+(_\d+)*", node.value) else str(node.value)
 
 
 _Loader.add_implicit_resolver(

@@ -1,4 +1,4 @@
-# CMB likelihood of a hybrid QML and pseudo-C_l power spectrum estimate.
+# Likelihood of a hybrid QML and pseudo-C_l power spectrum estimate.
 
 # The file that `hybrid-likelihood estimate` wrote, relative to the folder that the run starts in.
 data_file:
@@ -21,6 +21,12 @@ foreground_model:
 instrument:
 # Channels' frequencies in GHz, or their bandpasses, in place of the estimate's. For example {143: bandpass.txt}.
 frequencies:
+
+# For large-scale structure: channels' redshifts, bias or magnification in place of the estimate's. For example
+# {bin1: {redshifts: nz.txt, magnification: 0.6}}.
+tracers:
+# Whether its spectra have CAMB's non-linear corrections.
+non_linear: true
 
 # The theory is divided by the square of this parameter. A_planck is used if the run has it, and is 1
 # otherwise. Any other name must be in the run. null switches the calibration off.

@@ -83,7 +83,7 @@ def coarse_prediction(
 ) -> CoarsePrediction | None:
     """The coarsest that is accurate on a trial theory with every parameter moved, if one is and it saves work."""
     full = sum((pair.rows.stop - pair.rows.start) * pair.windows.dense.shape[1] for pair in selection.pairs)
-    if full < _LARGE or not (observation.declared or selection.estimate.is_joint):
+    if full < _LARGE or observation.tracers or not (observation.declared or selection.estimate.is_joint):
         return None
     pairs, ell = observation.pairs, observation.ell
     common = pairs.common * (1 + 0.01 * np.sin(ell / 50))  # acoustic peaks have that period

@@ -20,7 +20,7 @@ Axis: TypeAlias = tuple[str, str]  # a row of a matrix: a channel, and one of t,
 class BandMatrices:
     """A run of bands in which the same spectra are selected, and the symmetric matrix that they fill in each.
 
-    The two channels of a pair that is alone count as one, as splits do, so its TE and ET share an element.
+    The two channels of a pair of the CMB that is alone count as one, as splits do, so its TE and ET share an element.
     """
 
     numbers: range  # of the bands, among the estimate's
@@ -29,12 +29,18 @@ class BandMatrices:
 
     @cached_property
     def has_one_pair(self) -> bool:
-        return len({spectrum.pair for spectrum in self.spectra}) == 1
+        first = self.spectra[0]
+        is_one_sky = first.is_cmb or first.first == first.second
+        return is_one_sky and len({spectrum.pair for spectrum in self.spectra}) == 1
+
+    @property
+    def is_cmb(self) -> bool:
+        return all(spectrum.is_cmb for spectrum in self.spectra)
 
     @cached_property
     def _ends(self) -> list[tuple[Axis, Axis]]:
         if self.has_one_pair:
-            return [((s.first, s.kind[0]), (s.first, s.kind[1])) for s in self.spectra]
+            return [(s.ends[0], (s.first, s.ends[1][1])) for s in self.spectra]
         return [spectrum.ends for spectrum in self.spectra]
 
     @cached_property

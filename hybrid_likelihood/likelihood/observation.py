@@ -14,12 +14,13 @@ from ..foregrounds.model import KEY, ForegroundModel, Seen
 from ..foregrounds.parameters import Parameter
 from ..foregrounds.settings import is_off
 from ..foregrounds.tables import digest
-from ..hybrid.estimate import Estimate
+from ..hybrid.estimate import Estimate, is_of_cmb, require_cmb
 from ..model.bandpass import Bandpass
 from ..model.channels import find_channel
 from .instrument import BIREFRINGENCE, Instrument, Response
-from .nuisance import Nuisance
+from .nuisance import CALIBRATION, Nuisance
 from .pair_foregrounds import PairForegrounds, PairTables
+from .tracers import TracerNuisance
 
 
 def bandpasses(estimate: Estimate, frequencies: Any = None, folder: Path = Path()) -> dict[str, Bandpass]:
@@ -74,6 +75,18 @@ class Observation:
         **nuisance: Any,
     ) -> None:
         self.estimate, self.ell = estimate, np.arange(estimate.windows.lmax + 1)
+        self.tracers = None if is_of_cmb(estimate) else TracerNuisance(estimate)
+        if self.tracers:
+            calibration = nuisance.pop("calibration", None)
+            given = {"foreground_model": foreground_model, "instrument": instrument, "frequencies": frequencies}
+            given |= {key: nuisance.get(key) for key in ("point_sources", "foregrounds", "beam_modes")}
+            given |= {
+                "pair_foregrounds": pair_foregrounds,
+                "calibration": None if calibration in (CALIBRATION, True) else calibration,
+            }
+            for key in (key for key, value in given.items() if value is not None and not is_off(value)):
+                require_cmb(estimate, key)
+            nuisance["calibration"] = None
         self.receivers = Receivers(estimate.channels, bandpasses(estimate, frequencies, folder))
         self.model = model = _model(estimate, foreground_model, folder, lmax)
         #: the model's spectra at its parameters' own values
@@ -88,7 +101,7 @@ class Observation:
         #: those of the foreground model and the instrument, which come with priors
         self.declared: dict[str, Parameter] = {}
         self.parameters = dict(self.nuisance.parameters)
-        for own in (model.parameters if model else {}, self.instrument.parameters):
+        for own in (part.parameters for part in (model, self.instrument, self.tracers) if part):
             if repeated := own.keys() & self.parameters.keys():
                 raise InputError(f"Two nuisance parameters are named '{min(repeated)}'. Rename one.")
             self.declared |= own
@@ -153,5 +166,7 @@ class Sampled:
             )
         if self.seen is not None:
             totals = totals + (self.seen(values, self.shifts(values)) - self._modelled)
+        if self._observation.tracers:
+            return self._observation.tracers(totals, values)
         totals = self._nuisance(totals, values)
         return self.response(totals, values) if self._observation.instrument.parameters else totals

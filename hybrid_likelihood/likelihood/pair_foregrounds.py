@@ -64,7 +64,10 @@ class PairForegrounds:
         #: the fiducial that all pairs share, for each kind of spectrum
         self.common = stacked(self.plain, self._kinds.values(), self._length)
         tables = np.zeros_like(own) if is_off(given) or modelled is not None else own - self.common[self.kind_numbers]
-        implied = []
+        is_cmb, implied = np.array([spectrum.is_cmb for spectrum in spectra]), []
+        tables[~is_cmb] = 0
+        #: of the other tracers, which share nothing
+        self._own = {name: cl for name, cl, shared in zip(estimate.spectra, own, is_cmb, strict=True) if not shared}
         for table, spectrum in zip(tables, spectra, strict=True):
             if (named := self._given.get(frozenset(spectrum.pair))) is not None:
                 key = own_key(named, spectrum)
@@ -74,11 +77,11 @@ class PairForegrounds:
         #: the pairs whose table comes from the estimate's fiducial
         self.from_fiducial = list(dict.fromkeys(implied))
         self.tables = tables if modelled is None else tables + modelled
-        self.fiducial = self.common[self.kind_numbers] + self.tables
+        self.fiducial = np.where(is_cmb[:, None], self.common[self.kind_numbers] + self.tables, own)
 
     def common_of(self, theory: Theory, needed: Collection[str]) -> Array | None:
         """A theory in the form of `common`, or None if it gives some pair its own. It must have the `needed` kinds."""
-        if not isinstance(theory, Mapping) or has_labels(theory):
+        if not isinstance(theory, Mapping) or has_labels(theory) or self._own:
             return None
         spectra = completed(theory, self.plain, self._kinds, lmax=self._lmax, length=self._length, needed=needed)
         return np.array(list(spectra.values()))
@@ -87,7 +90,7 @@ class PairForegrounds:
         """What each spectrum of the estimate sees. A labelled key of the theory is a total already."""
         estimate, sizes = self._estimate, {"lmax": self._lmax, "length": self._length}
         channels = estimate.channels if estimate.is_joint else None
-        spectra = completed(theory, self.plain, estimate.spectra, **sizes, needed=needed, channels=channels)
+        spectra = completed(theory, self.plain | self._own, estimate.spectra, **sizes, needed=needed, channels=channels)
         out = np.array(list(spectra.values()))
         for row, table, spectrum in zip(out, self.tables, estimate.spectra.values(), strict=True):
             start = 0 if (key := own_key(theory, spectrum)) is None else len(theory[key])

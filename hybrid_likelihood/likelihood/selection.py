@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -13,7 +13,7 @@ from ..errors import InputError, suggestion, under
 from ..hybrid.estimate import Estimate, windows_of
 from ..hybrid.windows import Windows
 from ..model.bands import Bands
-from ..model.channels import KINDS, Selector, Spectrum
+from ..model.channels import KINDS, SACC_KINDS, Selector, Spectrum
 from ..model.layout import Layout
 from ..model.ranges import Ranges, multipole
 from ..model.theory import dl_factor, stacked
@@ -83,6 +83,18 @@ class Selection:
             ends = (int(bands.first[0]), bands.lmax, *out.get(kind, ()))
             out[kind] = min(ends), max(ends)
         return out
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        """Each selected spectrum's kind as it is shown, with ET as TE."""
+        spectra = {name: self.estimate.spectra[name] for name in self.spectra}
+        return {name: Spectrum.of("", "", one.common_kind, one.is_cmb).kind for name, one in spectra.items()}
+
+    @property
+    def cmb_coverage(self) -> dict[str, tuple[int, int]]:
+        """`coverage` of the spectra that are of the CMB alone."""
+        spans = {name: span for name, span in self.layout.spans.items() if self.estimate.spectra[name].is_cmb}
+        return replace(self, layout=Layout(self.layout.bands, spans)).coverage
 
     @property
     def to_dl(self) -> Array:
@@ -170,7 +182,7 @@ def _kinds(estimate: Estimate) -> list[str]:
 
 def _selector(estimate: Estimate, text: object) -> Selector:
     word, kinds = str(text).strip().lower(), _kinds(estimate)
-    if word in KINDS and word not in kinds and word[::-1] not in kinds:
+    if word in KINDS + SACC_KINDS and word not in kinds and word[::-1] not in kinds:
         raise InputError(f"this estimate of the fields {estimate.fields} has no '{text}'. {suggestion(word, kinds)}")
     selector = Selector.parse(text, estimate.channels, kinds)
     if not any(map(selector.matches, estimate.spectra.values())):
@@ -217,8 +229,8 @@ def select(
 ) -> Selection:
     """The bands that lie wholly within lmin <= l <= lmax, and within their spectrum's `ranges`.
 
-    `spectra` has entries such as "te", "143", "100 x 143" or "100 x 143 te", and defaults to all. TB and EB are left
-    out unless they are named, or `with_null` is set.
+    `spectra` has entries such as "te", "143", "100 x 143" or "100 x 143 te", and defaults to all. TB, EB and the
+    shear's B are left out unless they are named, or `with_null` is set.
     """
     if not isinstance(estimate, Estimate):
         raise InputError(f"The estimate is a {type(estimate).__name__}. Give an Estimate, as Estimate.load returns.")

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import scipy.linalg
@@ -61,7 +62,7 @@ def fiducial_level(selection: Selection, runs: Sequence[BandMatrices]) -> Array:
     if not (selection.errors > 0).all():
         raise not_positive_definite()
     for run in runs:
-        if not run.has_one_pair:
+        if run.is_cmb and not run.has_one_pair:
             level[run.inside_rows] = _through_one_window(selection, run)
         diagonal = run.inside_rows[:, np.equal(*run.cells)]
         offset = selection.offset[diagonal]
@@ -118,7 +119,7 @@ def _warn_of_gaussian_bands(selection: Selection, runs: Sequence[BandMatrices]) 
             message = (
                 f"At l = {bands.first[0]}-{bands.lmax}, the selected spectra do not fill a matrix over their channels, "
                 f"so the likelihood is Gaussian there, which is poor below l = {_GAUSSIAN_FROM}. Select every auto- "
-                "and cross-spectrum of some channels, or one pair alone, or raise lmin."
+                f"and cross-spectrum of some channels, {'or one pair alone, ' * run.is_cmb}or raise lmin."
             )
             warnings.warn(message, AnalysisWarning, stacklevel=2)
 
@@ -131,6 +132,10 @@ def _split_where_needed(
     for run in runs:
         if run.has_one_pair or keeps_whole_matrix(selection, run, level):
             out.append(run)
+            continue
+        if not run.is_cmb:  # no sky is common, so only the lowest bands, which are the most skewed, are transformed
+            parts = (run.part(run.numbers[: len(run.numbers) >> k]) for k in range(1, len(run.numbers).bit_length()))
+            out += islice((part for part in parts if keeps_whole_matrix(selection, part, level)), 1)
             continue
         split = common_sky(selection, run, level)
         changed[run.rows], changed[split.run.rows] = 0, split.level

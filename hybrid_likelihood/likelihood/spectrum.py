@@ -34,12 +34,18 @@ def _powers(selection: Selection) -> list[int]:
         for s, (name, spectrum) in enumerate(selection.estimate.spectra.items())
         if name in selection.spectra
         and spectrum.kind[0] == spectrum.kind[1]
-        and (spectrum.is_auto or (selection.fiducial_spectra[s] >= 0).all())
+        and (spectrum.is_auto or (spectrum.is_cmb and (selection.fiducial_spectra[s] >= 0).all()))
     ]
 
 
 def _with_templates(selection: Selection, observation: Observation) -> Selection:
-    """With the band powers of each foreground component, and of a CMB that is flat in D_l, in each kind of spectrum."""
+    """With the band powers of each foreground component, and of a CMB that is flat in D_l, in each kind of spectrum.
+
+    Other tracers have each spectrum's fiducial.
+    """
+    if observation.tracers:
+        numbers = selection.layout.spectrum
+        return replace(selection, templates=tuple(selection.fiducial * (numbers == s) for s in np.unique(numbers)))
     if (seen := observation.everywhere.seen) is None or not selection.estimate.is_joint:
         return selection
     kinds = np.array([[spectrum.common_kind] for spectrum in selection.estimate.spectra.values()])
@@ -58,6 +64,8 @@ class SpectrumLikelihood:
 
     `foreground_model` lists components such as "dust", and defaults to the estimate's. `frequencies` gives channels'
     bandpasses in place of the estimate's. `instrument` lists effects such as "calibration".
+
+    Large-scale structure has none of those. Its parameters are `TracerNuisance`'s.
 
     With `marginalise_beam`, the beam modes go into the covariance and have no parameters. `PairForegrounds`
     describes `pair_foregrounds`, and `Nuisance` the other settings.
@@ -122,7 +130,7 @@ class SpectrumLikelihood:
         self._kinds = {estimate.spectra[name].kind for name in self.spectra}
         self._powers = _powers(selection)
         self._common_powers = np.unique(observation.pairs.kind_numbers[self._powers])
-        self._odd = None if self.form == "gaussian" else OddRescaling.of(selection)
+        self._odd = None if self.form == "gaussian" or observation.tracers else OddRescaling.of(selection)
         self._chi_squared = FORMS[self.form](_with_templates(selection, observation), self._quadratic)
 
     @cached_property
@@ -130,7 +138,7 @@ class SpectrumLikelihood:
         return Prediction(self._selection, self._quadratic)
 
     def __repr__(self) -> str:
-        held = ", ".join(self.coverage)
+        held = ", ".join(dict.fromkeys(self._selection.kinds.values()))
         if self.estimate.is_joint:
             held += f" of {len(self._selection.pairs)} of {len(self.estimate.pair_rows)} pairs"
         return f"SpectrumLikelihood({self.form}; {held}; l = {self.lmin}-{self.lmax})"
@@ -171,7 +179,7 @@ class SpectrumLikelihood:
         return self._predict(spectra)
 
     def __call__(self, theory: Theory, /, **nuisance: float) -> float:
-        """ln L for a dict of C_l in uK^2 from l = 0. It holds no prior, and is -inf for an impossible theory.
+        """ln L for a dict of C_l from l = 0, with the CMB in uK. It has no prior, and is -inf if they are impossible.
 
         A key such as "100 x 143 te" gives that pair's total at the parameters' default values.
         """

@@ -18,7 +18,7 @@ class WeightChoice:
 
     kind: Literal["equal", "apodised", "inverse_variance", "wmap", "compensated", "pure_b", "map"]
     value: float = 0.0  # the apodisation radius in degrees, or epsilon_f
-    maps: tuple[Array, ...] = ()  # the user's weight for each field, float32
+    maps: tuple[Array, ...] = ()  # the user's weight for each field of `Survey.stokes`, float32
     lmin: int | None = None  # the hybrid uses this weight only within these multipoles
     lmax: int | None = None
     name: str | None = None
@@ -26,7 +26,7 @@ class WeightChoice:
     span: tuple[int, int] = (0, 0)  # the multipoles that a compensated or pure_b weight is made for
     made: tuple[tuple[Array, ...], ...] = ()  # each map's weight for each field, once those have been made
     purify: bool = False  # whether B has weights of spin 1 and 2 as well
-    spin_weights: tuple[Array, ...] = ()  # those, for each map, once they have been made
+    spin_weights: tuple[Array | None, ...] = ()  # those, for each map that has a B, once they have been made
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,7 @@ class Options:
     auto_spectra: bool = False  # in a channel of several maps, whether their auto-spectra are used too
     probes: int | Literal["fits"] | None = None  # test vectors that calibrate the analytic covariance
     is_band_limited: bool = False  # whether the user has said where the maps' signal ends
+    keeps_dipole: bool = False  # whether the dipoles of the tracers of spin 0 are reported
     tolerance: float = TOLERANCE  # on the relative error of an error bar
 
     @property

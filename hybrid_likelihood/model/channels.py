@@ -2,17 +2,18 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement
 from typing import TypeAlias
 
 from ..errors import InputError, suggestion
-from ..sphere.stokes import STOKES, Stokes
+from ..sphere.stokes import STOKES
 
 Pair: TypeAlias = tuple[int, int]  # the numbers of two channels, the lower first
 
 UNNAMED = "cmb"  # the one channel of maps that name none
 KINDS = STOKES["TQU"].cross_spectra
+SACC_KINDS = ("00", "0e", "e0", "0b", "b0")  # those with a T, as a pair names them if it is not of the CMB alone
 _CROSS = "[xX*\u00d7]"
 
 
@@ -21,14 +22,14 @@ def pairs_of(count: int) -> list[Pair]:
     return list(combinations_with_replacement(range(count), 2))
 
 
-def kinds_of(stokes: Stokes, pair: tuple[object, object]) -> tuple[str, ...]:
-    """The spectra of a pair of channels."""
-    return stokes.spectra if pair[0] == pair[1] else stokes.cross_spectra
+def in_cmb_letters(kind: str) -> str:
+    """The estimators call every field of spin 0 T."""
+    return kind.replace("0", "t")
 
 
 def common_kind(kind: str) -> str:
-    """The spectrum of one sky that a kind measures: "te" for both TE and ET."""
-    return "".join(sorted(kind, key="teb".index))
+    """The spectrum of one sky that a kind measures: "te" for both TE and ET, and for 0E."""
+    return "".join(sorted(in_cmb_letters(kind), key="teb".index))
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,12 @@ class Spectrum:
     first: str
     second: str
     kind: str
+    is_cmb: bool = field(default=True, compare=False)  # whether both channels are
+
+    @classmethod
+    def of(cls, first: str, second: str, kind: str, is_cmb: bool) -> "Spectrum":
+        """For a kind in the CMB's letters."""
+        return cls(first, second, kind if is_cmb else kind.replace("t", "0"), is_cmb)
 
     @property
     def pair(self) -> tuple[str, str]:
@@ -51,12 +58,13 @@ class Spectrum:
     @property
     def reversed(self) -> "Spectrum":
         """The same spectrum, named from the other side."""
-        return Spectrum(self.second, self.first, self.kind[::-1])
+        return replace(self, first=self.second, second=self.first, kind=self.kind[::-1])
 
     @property
     def ends(self) -> tuple[tuple[str, str], tuple[str, str]]:
-        """The channel and the letter of the two a_lm that it multiplies."""
-        return (self.first, self.kind[0]), (self.second, self.kind[1])
+        """The channel and the letter, one of t, e and b, of the two a_lm that it multiplies."""
+        kind = in_cmb_letters(self.kind)
+        return (self.first, kind[0]), (self.second, kind[1])
 
     @property
     def common_kind(self) -> str:
@@ -68,8 +76,8 @@ class Spectrum:
 
     @property
     def is_null(self) -> bool:
-        """TB and EB, which vanish unless parity is broken."""
-        return self.kind.count("b") == 1
+        """TB and EB, which vanish unless parity is broken; and the shear's BB, which lensing does not make."""
+        return self.kind.count("b") == 1 or (self.kind == "bb" and not self.is_cmb)
 
 
 def title(name: str) -> str:
@@ -79,7 +87,8 @@ def title(name: str) -> str:
 
 def check_name(name: str) -> None:
     """Refuse a channel's name that would be ambiguous in "100 x 143 te" or in a list."""
-    if not name or len(name) > 40 or not name.isprintable() or re.search(r"[\s,]", name) or name.lower() in KINDS:
+    is_kind = name.lower() in KINDS + SACC_KINDS
+    if not name or len(name) > 40 or not name.isprintable() or re.search(r"[\s,]", name) or is_kind:
         raise ValueError(
             f"{name!r:.50} cannot name a channel. Give up to 40 characters with no space or comma, such as 143 or "
             "f090, and not the name of a spectrum."
@@ -102,9 +111,9 @@ class Selector:
     kind: str | None = None
 
     @classmethod
-    def parse(cls, text: object, channels: Sequence[str], kinds: Sequence[str] = KINDS) -> "Selector":
+    def parse(cls, text: object, channels: Sequence[str], kinds: Sequence[str] = KINDS + SACC_KINDS) -> "Selector":
         words = str(text).split()
-        kind = words.pop().lower() if words and words[-1].lower() in KINDS else None
+        kind = words.pop().lower() if words and words[-1].lower() in KINDS + SACC_KINDS else None
         if kind is not None and kind not in kinds and kind[::-1] not in kinds:
             raise InputError(f"there is no '{kind}' among these spectra. {suggestion(kind, kinds)}")
         rest = " ".join(words)

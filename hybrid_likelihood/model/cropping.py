@@ -8,6 +8,7 @@ import numpy as np
 
 from ..sphere.pixel_grid import Cropped
 from .analysis import Analysis
+from .counts import Counts
 from .field import Field, Noise, ObservedMap
 from .survey import Survey
 
@@ -37,7 +38,10 @@ def cropped(analysis: Analysis) -> Analysis:
 
     def observed(one: ObservedMap) -> ObservedMap:
         fields, given = tuple(map(field, one.fields)), one.noise_simulations and one.noise_simulations.cropped(grid)
-        return replace(one, grid=grid, fields=fields, templates=cut(one.templates), noise_simulations=given)
+        counts = one.counts and Counts(cut(one.counts.expected), cut(one.counts.mask), one.counts.dispersion)
+        return replace(
+            one, grid=grid, fields=fields, templates=cut(one.templates), noise_simulations=given, counts=counts
+        )
 
     options = analysis.options
     if options.weights:

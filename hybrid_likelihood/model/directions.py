@@ -1,13 +1,15 @@
 """The changes of a spectrum that parameters make: those whose error bars a chain reports."""
 
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, resized
-from .channels import common_kind
+from .channels import Spectrum, common_kind
 from .layout import Layout
-from .theory import Theory
+from .sky import SkyModel
+from .theory import key_of
 
 _RANGES = 3
 
@@ -40,18 +42,26 @@ def span_of(layout: Layout, rows: Array) -> tuple[int, int]:
     return int(layout.bands.first[layout.band[rows].min()]), int(layout.bands.last[layout.band[rows].max()])
 
 
-def directions(layout: Layout, fiducial: Theory, variance: Array, first: int = 0) -> list[Direction]:
-    """For each spectrum of a fiducial: its amplitude and tilt, and its amplitude in a few ranges from a band on.
+def shapes_of(sky: SkyModel, spectra: Iterable[Spectrum]) -> list[Array | None]:
+    """The C_l that parameters scale in each spectrum: the common one of the CMB, and each other pair's own."""
+    keys = (one.common_kind if one.is_cmb else key_of(sky.theory, one) for one in spectra)
+    return [sky.theory.get(key or "") for key in keys]
+
+
+def directions(layout: Layout, shapes: Sequence[Array | None], variance: Array, first: int = 0) -> list[Direction]:
+    """For each kind that has `shapes_of`: its amplitude and tilt, and its amplitude in a few ranges from a band on.
 
     The tilt pivots where it is nearly independent of the amplitude. A spectrum that is zero is taken as flat in D_l.
     """
     bands, out = layout.bands, []
     log_ell = np.log(bands.centres[layout.band])
+    spectra = np.array([resized(np.zeros(1) if cl is None else cl, bands.lmax + 1) for cl in shapes])
+    powers = (bands.total(spectra, axis=1) / np.diff(bands.edges))[layout.spectrum, layout.band]
+    is_given = np.array([cl is not None for cl in shapes])[layout.spectrum]
     for kind, rows in rows_of_kinds(layout).items():
-        if kind not in fiducial:
+        if not (rows & is_given).any():
             continue
-        shape = bands.total(resized(fiducial[kind], bands.lmax + 1)) / np.diff(bands.edges)
-        if not (template := rows * shape[layout.band]).any():
+        if not (template := rows * powers).any():
             template = rows * np.exp(-2 * log_ell)
         out.append(Direction("amplitude", kind, *span_of(layout, rows), template))
         if np.ptp(log_ell[template != 0]):

@@ -13,12 +13,14 @@ from ..sphere.pixel_grid import PixelGrid, healpix
 from ..sphere.pixel_window import pixel_window
 from ..sphere.resample import degrade, upgrade
 from ..sphere.stokes import Stokes
+from .counts import Counts
 from .filtering import Filtering, MapStream
+from .tracers import Tracer
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """A field's noise in uK^2: a white part, plus an isotropic field times any envelope.
+    """A field's noise, for the CMB in uK^2: a white part, plus an isotropic field times any envelope.
 
     Where pixels differ in size, a variance is that of a pixel of the grid's nominal area at the same depth.
     """
@@ -79,6 +81,8 @@ class ObservedMap:
     filtering: Filtering | None = None
     noise_simulations: MapStream | None = None  # which take the place of the fields' noise in means and covariances
     is_noise_measured: bool = False  # in the stored maps, and so after any filter
+    tracer: Tracer = Tracer()  # noqa: RUF009  (it is frozen)
+    counts: Counts | None = None  # if the stored map holds counts, of which the field is the overdensity
 
     @property
     def nside(self) -> int:
@@ -91,6 +95,16 @@ class ObservedMap:
     @property
     def masks(self) -> tuple[Array, ...]:
         return tuple(field.mask for field in self.fields)
+
+    @property
+    def projection(self) -> tuple[Stokes, int]:
+        """The same for maps from which the same modes are removed."""
+        return self.stokes, id(self.templates) if len(self.templates) else 0
+
+    def blank(self) -> Array:
+        """The stored map of no signal and no noise."""
+        zeros = np.zeros((len(self.stokes), self.grid.npix), np.float32)
+        return zeros if self.counts is None else self.counts.of(zeros)
 
     @property
     def has_white_noise(self) -> bool:
@@ -260,9 +274,11 @@ class ObservedMap:
         return ours == theirs and all(same)
 
     def is_like(self, other: "ObservedMap") -> bool:
-        """Whether the two have the same masks, beams and noise model."""
-        same_masks = all(a is b for a, b in zip(self.masks, other.masks, strict=True))
-        return same_masks and self.sees_as(other) and self.has_noise_of(other)
+        """Whether the two have the same masks, templates, beams and noise model."""
+        same_masks = (a is b for a, b in zip(self.masks, other.masks, strict=True))
+        return (
+            self.projection == other.projection and all(same_masks) and self.sees_as(other) and self.has_noise_of(other)
+        )
 
     def has_noise_of(self, other: "ObservedMap") -> bool:
         """Whether the two have the same noise covariance."""
@@ -270,6 +286,8 @@ class ObservedMap:
         def same(first: Array | float | None, second: Array | float | None) -> bool:
             return first is second or (isinstance(first, float) and isinstance(second, float) and first == second)
 
+        if self.stokes != other.stokes:
+            return False
         noises = [(a.noise, b.noise) for a, b in zip(self.fields, other.fields, strict=True)]
         return (
             self.grid.npix == other.grid.npix

@@ -17,7 +17,7 @@ def wick(first: Array, second: Array, x: Array, y: Array) -> Array:
     return np.asarray(first[..., down, x] * second[..., across, y] + first[..., down, y] * second[..., across, x])
 
 
-def _coadded_noise(splits: Survey, lmax: int) -> Array:
+def coadded_noise(splits: Survey, lmax: int) -> Array:
     """The mean noise outside the mask over the beam squared, with the maps added by inverse variance, (l, nrows)."""
     weights = [safe_ratio(one.transfer(lmax) ** 2, one.noise_level(lmax), np.inf) for one in splits]
     return safe_ratio(np.ones(1), np.sum(weights, axis=0).clip(1e-100))
@@ -28,18 +28,17 @@ def knox_covariance(survey: Survey, sky: SkyModel, spectra: Sequence[Spectrum], 
 
     A spectrum's f_sky is the geometric mean of the sky that its two fields keep in any of their maps.
     """
-    stokes, channels = survey.stokes, [survey.of([c]) for c in range(len(sky.channels))]
+    channels = [survey.of([c]) for c in range(len(sky.channels))]
     total = sky.matrix(lmax)
-    total += np.hstack([_coadded_noise(splits, lmax) for splits in channels])[:, :, None] * np.eye(total.shape[1])
+    total += np.hstack([coadded_noise(splits, lmax) for splits in channels])[:, :, None] * np.eye(total.shape[1])
     fsky = np.array(
         [
-            survey.grid.mean(np.any([one.masks[stokes.field_of(x)] > 0 for one in splits], axis=0))
+            survey.grid.mean(np.any([one.masks[one.stokes.field_of(x)] > 0 for one in splits], axis=0))
             for splits in channels
-            for x in range(len(stokes))
+            for x in range(len(splits.stokes))
         ]
     )
-    ends = [(channel, letter) for channel in sky.channels for letter in stokes.harmonics]
-    x, y = np.array([[ends.index(end) for end in spectrum.ends] for spectrum in spectra]).T
+    x, y = np.array([[sky.ends.index(end) for end in spectrum.ends] for spectrum in spectra]).T
     root = (fsky[x] * fsky[y]) ** 0.25
     return np.asarray(wick(total, total, x, y) / np.outer(root, root) / (2 * np.arange(lmax + 1) + 1)[:, None, None])
 

@@ -1,16 +1,19 @@
 """The Gaussian sky of all the channels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import product
+from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, resized, safe_ratio, triangular_root
+from ..arrays import Array, end_to_end, resized, safe_ratio, triangular_root
+from ..errors import InputError
 from ..sphere import alm as harmonic
-from ..sphere.stokes import Stokes
-from .channels import Pair, Spectrum, kinds_of, pairs_of
+from ..sphere.stokes import Stokes, StokesPair
+from .channels import Pair, Spectrum, in_cmb_letters, pairs_of
 from .field import ObservedMap
 from .theory import Theory, completed, key_of, require_finite
+from .tracers import Tracer
 
 _ROUNDING = 1e-5  # of a correlation matrix's eigenvalues, as tables of six digits leave them
 
@@ -19,14 +22,39 @@ _ROUNDING = 1e-5  # of a correlation matrix's eigenvalues, as tables of six digi
 class SkyModel:
     """A theory, read as the spectra between some channels."""
 
-    stokes: Stokes
+    stokes: Stokes  # of the CMB's channels
     channels: tuple[str, ...]
     theory: Theory
+    tracers: tuple[Tracer, ...] = ()  # of each channel, unless all are the CMB
+
+    def tracer(self, channel: int) -> Tracer:
+        return self.tracers[channel] if self.tracers else Tracer()
+
+    def require_cmb(self, what: str) -> None:
+        for name, tracer in zip(self.channels, self.tracers, strict=False):
+            if not tracer.is_cmb:
+                raise InputError(
+                    f"{what} is for the CMB, and the channel '{name}' has the tracer {tracer.kind}. Leave it out."
+                )
+
+    def stokes_of(self, channel: int) -> Stokes:
+        return self.tracer(channel).stokes(self.stokes)
+
+    @cached_property
+    def rows(self) -> list[slice]:
+        """Each channel's, in `matrix`."""
+        return list(end_to_end({c: len(self.stokes_of(c)) for c in range(len(self.channels))}).values())
+
+    @property
+    def ends(self) -> list[tuple[str, str]]:
+        """The channel and the letter of each row of `matrix`."""
+        return [(name, letter) for c, name in enumerate(self.channels) for letter in self.stokes_of(c).harmonics]
 
     def spectra_of(self, pair: Pair) -> dict[str, Spectrum]:
         """A pair's spectra by their kind."""
-        first, second = (self.channels[c] for c in pair)
-        return {kind: Spectrum(first, second, kind) for kind in kinds_of(self.stokes, pair)}
+        (first, second), is_cmb = (self.channels[c] for c in pair), all(self.tracer(c).is_cmb for c in pair)
+        kinds = StokesPair(*map(self.stokes_of, pair)).kinds(first == second)
+        return {one.kind: one for one in (Spectrum.of(first, second, kind, is_cmb) for kind in kinds)}
 
     @property
     def spectra(self) -> dict[str, Spectrum]:
@@ -36,18 +64,18 @@ class SkyModel:
         return {s.label: s for pair in pairs_of(len(self.channels)) for s in self.spectra_of(pair).values()}
 
     def of(self, pair: Pair) -> dict[str, Array]:
-        """The C_l of a pair by their kind, without those that the theory lacks."""
+        """The C_l of a pair by their kind in the CMB's letters, without those that the theory lacks."""
         keys = {kind: key_of(self.theory, spectrum) for kind, spectrum in self.spectra_of(pair).items()}
-        return {kind: self.theory[key] for kind, key in keys.items() if key is not None}
+        return {in_cmb_letters(kind): self.theory[key] for kind, key in keys.items() if key is not None}
 
     def between(self, first: int, second: int, lmax: int) -> Array:
         """<a^X_lm b^Y*_lm> for the channels a and b, as (l, X, Y)."""
         if first > second:
             return self.between(second, first, lmax).swapaxes(1, 2)
-        return self.stokes.matrix(self.of((first, second)), lmax + 1)
+        return StokesPair(self.stokes_of(first), self.stokes_of(second)).matrix(self.of((first, second)), lmax + 1)
 
     def matrix(self, lmax: int) -> Array:
-        """The same for all channels at once, (l, nchannels nrows, nchannels nrows)."""
+        """The same for all channels at once, (l, rows, rows)."""
         numbers = range(len(self.channels))
         return np.block([[self.between(a, b, lmax) for b in numbers] for a in numbers])
 
@@ -76,23 +104,34 @@ class SkyModel:
         require_finite(spectra)
         return replace(self, theory=spectra)
 
-    def apply(self, alm: Array) -> Array:
-        """S a, for a_lm of the shape (nchannels, nrows, nalm)."""
-        flat = alm.reshape(-1, alm.shape[-1])
-        return harmonic.mix(flat, self.matrix(harmonic.lmax_of(alm))).reshape(alm.shape)
+    def coherent(self) -> "SkyModel":
+        """The sky with the same auto-spectra, in which all but B are fully correlated."""
+        spectra = self.spectra
+        roots = {
+            s.ends[0]: np.sqrt(self.theory[key])
+            for s in spectra.values()
+            if s.is_auto and (key := key_of(self.theory, s))
+        }
+        theory = {
+            name: roots[s.ends[0]] * roots[s.ends[1]] * (s.is_auto or "b" not in s.kind) for name, s in spectra.items()
+        }
+        return replace(self, theory=theory)
 
-    def draw(self, lmax: int, rng: np.random.Generator, *, fixed_power: bool = False) -> Array:
-        """The a_lm of a random sky, (nchannels, nrows, nalm).
+    def apply(self, alm: Sequence[Array]) -> list[Array]:
+        """S a, for each channel's a_lm (nrows, nalm)."""
+        mixed = harmonic.mix(np.concatenate(alm), self.matrix(harmonic.lmax_of(alm[0])))
+        return [mixed[rows] for rows in self.rows]
+
+    def draw(self, lmax: int, rng: np.random.Generator, *, fixed_power: bool = False) -> list[Array]:
+        """Each channel's a_lm of a random sky, (nrows, nalm).
 
         With `fixed_power` they have the same covariance but are not Gaussian: their spectra are the theory's exactly.
         """
-        unit, root = (
-            harmonic.draw_unit(len(self.channels) * len(self.stokes), lmax, rng),
-            triangular_root(self.matrix(lmax)),
-        )
+        unit, root = harmonic.draw_unit(self.rows[-1].stop, lmax, rng), triangular_root(self.matrix(lmax))
         if fixed_power:
             root = root @ harmonic.to_unit_power(unit)
-        return harmonic.mix(unit, root).reshape(len(self.channels), len(self.stokes), -1)
+        mixed = harmonic.mix(unit, root)
+        return [mixed[rows] for rows in self.rows]
 
     def impossibility(self, lmax: int) -> tuple[int, list[str]] | None:
         """The first multipole at which the spectra are not positive semi-definite, and the pairs that clash there."""
@@ -103,7 +142,7 @@ class SkyModel:
         scaled += (matrices != 0) & (sigma.max(axis=1) == 0)[:, None, None]  # a cross-spectrum alone
 
         def fails(correlations: Array, channels: list[int]) -> Array:
-            rows = [c * len(self.stokes) + x for c, x in product(channels, range(len(self.stokes)))]
+            rows = np.r_[*(self.rows[c] for c in channels)]
             return np.asarray(np.linalg.eigvalsh(correlations[..., rows, :][..., rows])[..., 0] < -_ROUNDING)
 
         culprits = list(range(len(self.channels)))

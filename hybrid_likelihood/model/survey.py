@@ -8,7 +8,8 @@ import numpy as np
 from ..arrays import Array
 from ..sphere import alm as harmonic
 from ..sphere.pixel_grid import PixelGrid
-from ..sphere.stokes import Stokes
+from ..sphere.stokes import Stokes, StokesPair, union
+from .channels import Pair
 from .field import ObservedMap
 
 
@@ -29,7 +30,28 @@ class Survey:
 
     @property
     def stokes(self) -> Stokes:
-        return self.maps[0].stokes
+        """The fields that any map has. The maps of one channel have the same ones."""
+        return union(one.stokes for one in self)
+
+    @property
+    def most_rows(self) -> int:
+        return max(len(one.stokes) for one in self)
+
+    @property
+    def total_rows(self) -> int:
+        return sum(len(one.stokes) for one in self)
+
+    @property
+    def has_templates(self) -> bool:
+        return any(len(one.templates) for one in self)
+
+    def between(self, pair: Pair) -> StokesPair:
+        """The fields of two channels."""
+        return StokesPair(*(self[self.splits(c)[0]].stokes for c in pair))
+
+    def kinds(self, pair: Pair) -> tuple[str, ...]:
+        """The spectra of a pair of channels."""
+        return self.between(pair).kinds(pair[0] == pair[1])
 
     @property
     def grid(self) -> PixelGrid:
@@ -68,8 +90,8 @@ class Survey:
         keys = [(one.channel, *map(id, one.masks)) for one in self]
         return [keys.index(key) for key in keys]
 
-    def observe(self, sky_alm: Array) -> list[Array]:
-        """Each noise-free map of a sky given as (nchannels, nrows, nalm). Equal maps are one array."""
+    def observe(self, sky_alm: Sequence[Array]) -> list[Array]:
+        """Each noise-free map of a sky given as each channel's a_lm. Equal maps are one array."""
         out: list[Array] = []
         for one in self:
             twin = next((values for values, other in zip(out, self, strict=False) if one.sees_as(other)), None)
@@ -84,9 +106,9 @@ class Survey:
                 done[one.filtering, id(values)] = one.filtering.apply(values) if one.filtering else values
         return [done[one.filtering, id(values)] for one, values in zip(self, maps, strict=True)]
 
-    def gather(self, maps: Sequence[Array], nchannels: int, lmax: int) -> Array:
-        """The transpose of `observe`."""
-        out = np.zeros((nchannels, len(self.stokes), harmonic.size(lmax)), complex)
+    def gather(self, maps: Sequence[Array], rows: Sequence[slice], lmax: int) -> list[Array]:
+        """The transpose of `observe`, for a sky whose channels have these rows."""
+        out = [np.zeros((own.stop - own.start, harmonic.size(lmax)), complex) for own in rows]
         sums: dict[ObservedMap, Array] = {}
         for one, values in zip(self, maps, strict=True):
             twin = next(other for other in self if other.sees_as(one))

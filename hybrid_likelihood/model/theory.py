@@ -1,6 +1,7 @@
-"""A theory: a dict of C_l in uK^2, each indexed by l from 0.
+"""A theory: a dict of C_l, each indexed by l from 0. The CMB's are in uK^2.
 
 A plain key such as "te" holds for every pair of channels, and a label such as "100 x 143 te" for that pair alone.
+Where the CMB is crossed with other tracers, the plain keys are the CMB's own.
 """
 
 from collections.abc import Collection, Mapping
@@ -48,7 +49,7 @@ def _check_labels(theory: Theory, channels: Collection[str]) -> None:
     for key in theory:
         if isinstance(key, str) and " " in key:
             words = key.split(" ")
-            if len(words) != 4 or words[1] != "x" or not words[3].islower() or not {*words[:3:2]} <= {*channels}:
+            if len(words) != 4 or words[1] != "x" or words[3] != words[3].lower() or not {*words[:3:2]} <= {*channels}:
                 raise InputError(
                     f"The theory's key '{key}' is not the label of a spectrum. Write it as '143 x 217 te', with two "
                     f"of the channels {', '.join(channels)}."
@@ -75,8 +76,10 @@ def completed(
     if channels is not None:
         _check_labels(theory, channels)
     out = dict(zip(spectra, stacked(fiducial, spectra.values(), length), strict=True))
+    has_cmb = any(spectrum.is_cmb for spectrum in spectra.values())
     for name, spectrum in spectra.items():
-        if (key := key_of(theory, spectrum)) is not None:
+        takes_plain = spectrum.is_cmb or not has_cmb
+        if (key := (key_of if takes_plain else own_key)(theory, spectrum)) is not None:
             values = np.asarray(theory[key], float)
             if values.ndim != 1 or len(values) <= lmax:
                 raise InputError(
@@ -84,11 +87,11 @@ def completed(
                 )
             out[name][2 : len(values)] = values[2:length]
         elif spectrum.is_null:
-            out[name] -= stacked({k: cl for k, cl in fiducial.items() if " " not in k}, [spectrum], length)[0]
+            plain = {k: cl for k, cl in fiducial.items() if " " not in k}
+            out[name] -= stacked(plain, [spectrum], length)[0] if spectrum.is_cmb else out[name]
         elif needed is None or name in needed:
-            raise InputError(
-                f"The theory has {list(theory)} but no '{spectrum.kind}'. Add it, as C_l in uK^2 from l = 0."
-            )
+            wanted, unit = (spectrum.kind, " in uK^2") if spectrum.is_cmb else (name, "")
+            raise InputError(f"The theory has {list(theory)} but no '{wanted}'. Add it, as C_l{unit} from l = 0.")
     return out
 
 

@@ -10,7 +10,7 @@ from ..filters.pure import PureTransform
 from ..filters.weighted import WeightedTransform
 from ..model.analysis import WeightChoice
 from ..model.bands import Bands
-from ..model.channels import Pair, kinds_of
+from ..model.channels import Pair
 from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..quadratic.splits import allowed_products, inverse_power, split_coefficients
@@ -22,12 +22,14 @@ def pcl_filters(
     survey: Survey, choice: WeightChoice, lmax: int, modes_lmax: int, products: PixelProducts
 ) -> tuple[Filter, ...]:
     """Each map's filter, for a choice whose maps are made. Equal weights give one filter."""
-    filters: dict[tuple[int, ...], Filter] = {}
-    for i, own in enumerate(choice.made):
-        if (key := tuple(map(id, own))) not in filters:
-            plain = WeightedTransform.build(survey.stokes, own, survey[0].templates, lmax, modes_lmax, products)
-            filters[key] = Filter(PureTransform.of(plain, choice.spin_weights[i]) if choice.purify else plain)
-    return tuple(filters[tuple(map(id, own))] for own in choice.made)
+    filters: dict[tuple[object, ...], Filter] = {}
+    keys = [(one.projection, *map(id, own)) for one, own in zip(survey, choice.made, strict=True)]
+    for i, (one, key) in enumerate(zip(survey, keys, strict=True)):
+        if key not in filters:
+            plain = WeightedTransform.build(one.stokes, choice.made[i], one.templates, lmax, modes_lmax, products)
+            spin_weights = choice.spin_weights[i] if choice.purify else None
+            filters[key] = Filter(plain if spin_weights is None else PureTransform.of(plain, spin_weights))
+    return tuple(filters[key] for key in keys)
 
 
 def pseudo_cl(
@@ -39,11 +41,11 @@ def pseudo_cl(
     auto_spectra: bool,
 ) -> Statistic:
     """C_l = sum_m a_lm b*_lm / (2l + 1), equation 7, averaged over splits and over bands by inverse variance."""
-    stokes, lmax, splits = survey.stokes, bands.lmax, (survey.splits(pair[0]), survey.splits(pair[1]))
+    stokes, lmax, splits = survey.between(pair), bands.lmax, (survey.splits(pair[0]), survey.splits(pair[1]))
     left, right = (np.array([inverse_power(survey[i], fiducial, lmax) for i in own]) for own in splits)
     allowed, modes = allowed_products(*splits, auto_spectra), 2 * np.arange(lmax + 1) + 1
     coefficients, band_weights = [], []
-    for kind in kinds_of(stokes, pair):
+    for kind in survey.kinds(pair):
         x, y = stokes.rows_of(kind)
         shares = split_coefficients(survey.maps, weights, fiducial, splits, kind, lmax=lmax, auto_spectra=auto_spectra)
         coefficients.append(shares / modes[:, None, None])

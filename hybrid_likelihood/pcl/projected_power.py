@@ -55,7 +55,8 @@ class Projection:
     @cached_property
     def power(self) -> Array:
         """The sum of |f|^2 over modes and m, (nrows, l')."""
-        return np.array([sum(harmonic.dot_by_degree(f, f) for f in row) for row in self.sources.swapaxes(0, 1)])
+        zero = np.zeros(self.source_lmax + 1)
+        return np.array([sum((harmonic.dot_by_degree(f, f) for f in row), zero) for row in self.sources.swapaxes(0, 1)])
 
     def multiplied(self, alm: Array) -> Array:
         """K a for a stack of a_lm, equation 5a."""
@@ -82,7 +83,7 @@ def _change(left: Projection, right: Projection, crosses: tuple[Array, Array], v
     )
     sums = np.array([[harmonic.sum_over_orders(values) for values in row] for row in both.real])
     change = resized(sums / (2 * np.arange(left.lmax + 1) + 1), left.transform.lmax + 1)
-    if left.lmax < left.transform.lmax:
+    if left.lmax < left.transform.lmax and left.transform.lowest and right.transform.lowest:
         change[0, 0, left.lmax + 1 :] = continued(
             change[0, 0], mode_spectrum(left.transform, right.transform), left.lmax
         )[left.lmax + 1 :]

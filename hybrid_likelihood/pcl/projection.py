@@ -27,7 +27,7 @@ _SAFETY = 2  # `_error` is itself an extrapolation
 
 def projection_lmax(survey: Survey, lmax: int, signal_lmax: int) -> int:
     """The highest multipole of the theory whose response the projection may change, in an analysis to `lmax`."""
-    return signal_lmax if len(survey[0].templates) or lmax <= 2 * FIRST_LMAX else lmax
+    return signal_lmax if survey.has_templates or lmax <= 2 * FIRST_LMAX else lmax
 
 
 def _source_shape(statistic: Statistic, survey: Survey, fiducial: SkyModel, kind: str, lmax: int) -> Array:
@@ -52,7 +52,7 @@ def _add_response(
     (left, right), stokes, lmax = ends, statistic.stokes, ends[0].source_lmax
     by_spectrum = {s: [term for term in terms if term.spectrum == s] for s in {term.spectrum for term in terms}}
     factors = {s: beam_factor(own, survey, lmax) for s, own in by_spectrum.items()}
-    growth = 1.4 if len(left.transform.templates) else 2.0
+    growth = 1.4 if any(len(end.transform.templates) for end in ends) else 2.0
     edges = np.unique(np.minimum(np.ceil(2 * growth ** np.arange(-1, 32)), lmax + 1).astype(int).clip(2))
     for t, kind in enumerate(statistic.kinds):
         x, y = stokes.rows_of(kind)
@@ -62,7 +62,7 @@ def _add_response(
         for start, stop in pairwise(edges):
             if not (total := power[start:stop] @ shape[start:stop]):
                 continue
-            spectra = np.zeros((lmax + 1, len(stokes), len(stokes)))
+            spectra = np.zeros((lmax + 1, len(stokes.first), len(stokes.second)))
             spectra[start:stop, x, y] = shape[start:stop]
             if statistic.first == statistic.second:
                 spectra[:, y, x] = spectra[:, x, y]
@@ -115,15 +115,17 @@ def _projections(
 ) -> tuple[list[Projection], list[Projection]]:
     """Each map's, over the least range that is good enough for all: for TT, and for the polarised spectra."""
     firsts = {own: component.filters.index(own) for own in component.filters}
-    top, stokes, allowed = component.filters[0].lmax, survey.stokes, most_bias / _SAFETY
-    lmax = top if len(survey[0].templates) or top < 1.5 * FIRST_LMAX else FIRST_LMAX
+    top, allowed = component.filters[0].lmax, most_bias / _SAFETY
+    lmax = top if survey.has_templates or top < 1.5 * FIRST_LMAX else FIRST_LMAX
     skies, pseudo = {own: fiducial.seen(survey[i], survey[i], signal_lmax) for own, i in firsts.items()}, {}
     for own, i in firsts.items():
+        stokes = survey[i].stokes
         norms = [products.mean([own.transform.weights[stokes.field_of(x)]] * 2) for x in range(len(stokes))]
-        pseudo[own] = power.signal[i, i].diagonal(0, 1, 2) * norms + power.pseudo_noise[:, i]
+        pseudo[own] = power.signal[i, i].diagonal(0, 1, 2) * norms + power.pseudo_noise[i]
 
     short = long = {own: Projection.of(own.transform, lmax, signal_lmax, products) for own in firsts}
-    while lmax < top and not all(_error(long[f], skies[f], pseudo[f][:, 0], products) < allowed for f in firsts):
+    scalars = [own for own in firsts if own.transform.lowest]
+    while lmax < top and not all(_error(long[f], skies[f], pseudo[f][:, 0], products) < allowed for f in scalars):
         lmax *= 2
         long = {own: Projection.of(own.transform, lmax, signal_lmax, products) for own in firsts}
 
@@ -131,7 +133,7 @@ def _projections(
         fsky = _fsky(own.transform.weights[0], products)
         return _polarised_error(short[own], long[own], skies[own], pseudo[own], fsky) < allowed
 
-    if len(stokes) == 1 or short is long or not all(map(is_enough, firsts)):
+    if any(len(one.stokes) < 3 for one in survey) or short is long or not all(map(is_enough, firsts)):
         short = long
     return [long[own] for own in component.filters], [short[own] for own in component.filters]
 
@@ -148,7 +150,7 @@ def add_projection(
     products: PixelProducts,
 ) -> None:
     """Change each pair's response and noise bias for the modes that are projected out."""
-    if not len(component.filters[0].transform.modes):
+    if not any(len(own.transform.modes) for own in component.filters):
         return
     projections, polarised = _projections(component, survey, fiducial, power, signal_lmax, most_bias, products)
     for pair, statistic in component.statistics.items():
@@ -159,6 +161,7 @@ def add_projection(
             for ends, terms in groups.items():
                 _add_response(means[pair].response, statistic, terms, ends, kinds, survey, fiducial)
         own = [term for term in statistic.terms if term.i == term.j and survey[term.i].has_noise]
+        own = [term for term in own if len(projections[term.i].modes)]
         changes = {i: noise_change(projections[i], survey[i], products) for i in {term.i for term in own}}
         for s, i, x, _, y, coefficient in own:
             values = changes[i][x, y, : len(coefficient)] * coefficient * (2 * np.arange(len(coefficient)) + 1)

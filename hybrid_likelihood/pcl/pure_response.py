@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..filters.pure import PureTransform, spin_factors
+from ..filters.weighted import WeightedTransform
 from ..model.channels import Pair
 from ..model.field import ObservedMap
 from ..model.survey import Survey
@@ -16,12 +17,14 @@ from .response import beam_factor
 from .spin_terms import NWEIGHTS, Angles, spin_terms
 
 
-def weight_fields(transform: PureTransform, lmax: int, envelope: Array | None = None) -> Array:
+def weight_fields(transform: WeightedTransform, lmax: int, envelope: Array | None = None) -> Array:
     """The a_lm of the real fields of `spin_terms`, (NWEIGHTS, nalm), with any envelope on those of Q and U."""
     grid, out = transform.grid, np.zeros((NWEIGHTS, harmonic.size(lmax)), complex)
     areas = np.asarray(grid.areas * (1.0 if envelope is None else envelope), float)
-    if len(transform.weights) > 1:
+    if transform.lowest:
         out[:1] = grid.adjoint(np.multiply(transform.weights[0][None], grid.areas, dtype=float), 0, lmax)
+    if not isinstance(transform, PureTransform):
+        return out
     out[1:2] = grid.adjoint(np.multiply(transform.weights[-1][None], areas, dtype=float), 0, lmax)
     for k in (1, 2):
         maps = np.multiply(transform.spin_weights[2 * k - 2 : 2 * k], areas, dtype=float)
@@ -80,7 +83,7 @@ def _noise_spectra(transform: PureTransform, one: ObservedMap, signal_lmax: int,
 
 def purify_means(means: Mapping[Pair, Mean], component: Component, survey: Survey, signal_lmax: int) -> None:
     """Replace the rows that have a B, in the means of a component's plain weights."""
-    transforms = [one.transform for one in component.filters if isinstance(one.transform, PureTransform)]
+    transforms = [one.transform for one in component.filters]
     angles = Angles((lmax := transforms[0].lmax) + signal_lmax)
     fields = {one: weight_fields(one, angles.lmax) for one in dict.fromkeys(transforms)}
     for pair, statistic in component.statistics.items():
@@ -97,6 +100,7 @@ def purify_means(means: Mapping[Pair, Mean], component: Component, survey: Surve
                     response[rows, place] += statistic.bin(s, matrix[: len(factor)] * factor)
                 for term in (term for term in terms if term.i == term.j and "t" not in kinds[s]):
                     if term.i not in noises:
+                        assert isinstance(first, PureTransform)
                         noises[term.i] = _noise_spectra(first, survey[term.i], signal_lmax, angles)
                     modes = term.coefficient * (2 * np.arange(len(factor)) + 1)
                     bias[rows] += statistic.bin(s, modes * noises[term.i][kinds[s]][: len(factor)])

@@ -16,6 +16,7 @@ from ..quadratic.component import Component, CoupledPower, Mean
 from ..quadratic.statistic import Statistic, Term
 from ..sphere.coupling import coupling_matrix
 from ..sphere.products import Key, PixelProducts
+from ..sphere.stokes import StokesPair
 
 
 def sources_of(kind: str) -> list[tuple[str, str, int]]:
@@ -49,12 +50,13 @@ class _Couplings:
     def __post_init__(self) -> None:
         self._made: dict[tuple[str, Key, Key], Array] = {}
 
+    def _between(self, i: int, j: int) -> StokesPair:
+        return StokesPair(self.transforms[i].stokes, self.transforms[j].stokes)
+
     def weights(self, i: int, j: int, kind: str) -> list[Array]:
         """The two weights in a spectrum of the maps i and j."""
-        stokes = self.transforms[i].stokes
-        return [
-            self.transforms[n].weights[stokes.field_of(x)] for n, x in zip((i, j), stokes.rows_of(kind), strict=True)
-        ]
+        first, second = self._between(i, j).fields_of(kind)
+        return [self.transforms[i].weights[first], self.transforms[j].weights[second]]
 
     def matrix(self, i: int, j: int, kind: str, symbol: str) -> Array:
         first, second = sorted(self.products.key([w]) for w in self.weights(i, j, kind))
@@ -66,8 +68,7 @@ class _Couplings:
 
     def coupled(self, i: int, j: int, spectra: Array) -> Array:
         """M S / <w w'> for the spectra S between the maps i and j, (l, X, Y)."""
-        stokes = self.transforms[i].stokes
-        out = np.zeros((self.transforms[i].lmax + 1, len(stokes), len(stokes)))
+        stokes, out = self._between(i, j), np.zeros((self.transforms[i].lmax + 1, *spectra.shape[1:]))
         for kind in stokes.cross_spectra:
             for source, symbol, sign in sources_of(kind):
                 if (values := spectra[:, *stokes.rows_of(source)]).any():
@@ -102,12 +103,12 @@ def _add_response(
             (np.add if sign > 0 else np.subtract)(target, statistic.bin(s, matrix * factor), out=target)
 
 
-def _noise_bias(statistic: Statistic, levels: Array) -> Array:
-    """The mean of the statistic from noise with the pseudo-spectra (l, nmaps, nrows): equation 47."""
+def _noise_bias(statistic: Statistic, levels: Sequence[Array]) -> Array:
+    """The mean of the statistic from noise with each map's pseudo-spectra (l, nrows): equation 47."""
     out = np.zeros(statistic.band_weights.shape)
     for s, i, x, j, y, coefficient in statistic.terms:
         if (i, x) == (j, y):
-            out[s] += coefficient * (2 * np.arange(len(coefficient)) + 1) * levels[: len(coefficient), i, x]
+            out[s] += coefficient * (2 * np.arange(len(coefficient)) + 1) * levels[i][: len(coefficient), x]
     return statistic.bin_all(out)
 
 
@@ -128,10 +129,10 @@ def pcl_means(
     products: PixelProducts,
 ) -> tuple[dict[Pair, Mean], CoupledPower]:
     """Each pair's response and noise bias, and the coupled spectra from which the covariance is modelled."""
-    statistics, stokes = component.statistics, survey.stokes
+    statistics = component.statistics
     responses = {pair: np.zeros((s.size, len(s.kinds), signal_lmax + 1)) for pair, s in statistics.items()}
-    signal, noise = {}, np.zeros((component.filters[0].lmax + 1, len(survey), len(stokes)))
-    patches, transforms, levels = set(survey.patches()), [f.transform for f in component.filters], np.zeros(noise.shape)
+    signal, noise, levels = {}, [np.zeros(0)] * len(survey), [np.zeros(0)] * len(survey)
+    patches, transforms = set(survey.patches()), [f.transform for f in component.filters]
     for among, maps in _filter_pairs(transforms):
         couplings = _Couplings(transforms, signal_lmax, products)
         for pair, statistic in statistics.items():
@@ -140,6 +141,6 @@ def pcl_means(
             if i == j or {i, j} <= patches:
                 signal[i, j] = couplings.coupled(i, j, fiducial.seen(survey[i], survey[j], signal_lmax))
             if i == j:
-                noise[:, i], levels[:, i] = couplings.noise(i, survey[i])
+                noise[i], levels[i] = couplings.noise(i, survey[i])
     means = {pair: Mean(responses[pair], _noise_bias(statistic, levels)) for pair, statistic in statistics.items()}
     return means, CoupledPower(signal, noise, levels)

@@ -121,7 +121,7 @@ def weight_maps(choice: WeightChoice, survey: Survey, noises: Noises, tolerance:
         if choice.kind == "compensated":
             return compensated(mask, survey.grid, noises[channel][field].leakage(choice.span), tolerance)
         if choice.kind == "map":
-            return np.asarray(mask * choice.maps[field])
+            return np.asarray(mask * choice.maps[-1 if survey.of([channel]).stokes.spins[field][0] else 0])
         epsilon = choice.by_channel[channel] if choice.by_channel else 1 if choice.kind == "wmap" else choice.value
         if choice.kind == "equal" or epsilon is None:
             return mask
@@ -150,20 +150,23 @@ def with_maps(choice: WeightChoice, survey: Survey, noises: Noises, tolerance: f
     """
     if choice.made:
         return choice
+    polarised = [one for one in survey if "U" in one.stokes.name]
     if choice.kind != "pure_b":
         made = weight_maps(choice, survey, noises, tolerance)
-        spins = {id(own[-1]): own[-1] for own in made if choice.purify}
-        spins = {key: derivatives(weight, survey.grid) for key, weight in spins.items()}
-        return replace(choice, made=tuple(made), spin_weights=tuple(spins[id(own[-1])] for own in made if spins))
+        if not choice.purify:
+            return replace(choice, made=tuple(made))
+        lasts = [own[-1] if one in polarised else None for one, own in zip(survey, made, strict=True)]
+        spins = {key: derivatives(w, survey.grid) for key, w in {id(w): w for w in lasts if w is not None}.items()}
+        return replace(choice, made=tuple(made), spin_weights=tuple(spins.get(id(weight)) for weight in lasts))
     found = {}
-    for mask in track(list({id(one.masks[-1]): one.masks[-1] for one in survey}.values()), "Weights for pure B"):
+    for mask in track(list({id(one.masks[-1]): one.masks[-1] for one in polarised}.values()), "Weights for pure B"):
         deepest = min(
-            (one for one in survey if one.masks[-1] is mask),
+            (one for one in polarised if one.masks[-1] is mask),
             key=lambda one: noises[one.channel][-1].b_level(choice.span),
         )
         leakage = noises[deepest.channel][-1].e_leakage(choice.span, signal_lmax)
         found[id(mask)] = leakage.best(mask, survey.grid, tolerance)
-    both = [(one, found[id(one.masks[-1])]) for one in survey]
+    both = [(one, found[id(one.masks[-1])] if one in polarised else (one.masks[-1], None)) for one in survey]
     made = [tuple(best[0] if mask is one.masks[-1] else mask for mask in one.masks) for one, best in both]
     return replace(choice, made=tuple(made), spin_weights=tuple(best[1] for _, best in both))
 

@@ -22,6 +22,7 @@ Bins: TypeAlias = int | Sequence[int] | None
 
 def pixel_survey(analysis: Analysis) -> Survey:
     """The maps that the pixel likelihood reads: the low-resolution ones, if any."""
+    analysis.fiducial.require_cmb("The pixel likelihood")
     if len(channels := analysis.fiducial.channels) > 1:
         raise InputError(
             f"The pixel likelihood and NRML are for one channel, and the maps have {len(channels)}: "

@@ -56,7 +56,7 @@ def pixel_covariance(survey: Survey, theory: Theory) -> Array:
         number, row, pixel = places[k]
         unit = np.zeros(keep.shape[1:])
         unit[row, pixel] = 1
-        maps = np.array(survey.observe(harmonic.mix(survey[number].gather(unit, lmax), spectra)[None]))
+        maps = np.array(survey.observe([harmonic.mix(survey[number].gather(unit, lmax), spectra)]))
         maps[number] += survey[number].apply_noise(unit)
         out[k] = maps[keep]
     return out
@@ -70,7 +70,7 @@ def _harmonics(survey: Survey, lmin: int, lmax: int) -> Array:
     for row, mode in zip(out, modes, strict=True):
         unit = np.zeros((nrows, length))
         unit[mode] = 1
-        row[:] = np.array(survey.observe(harmonic.from_real(unit)[None]))[keep]
+        row[:] = np.array(survey.observe([harmonic.from_real(unit)]))[keep]
     return out.T
 
 

@@ -35,16 +35,21 @@ def display_bins(edges: Array, points: int = _POINTS) -> Array:
 def draw_spectrum(
     top: Axes, bottom: Axes, estimate: Estimate, name: str, theory: Theory, *, label: str, points: int = _POINTS
 ) -> None:
-    """One spectrum as D_l with its errors, and below it the residuals from the theory in standard deviations."""
+    """One spectrum with its errors, and below it the residuals from the theory in standard deviations.
+
+    The CMB's is drawn as D_l. That would hide the large scales of other tracers, which get l C_l.
+    """
+    spectrum = estimate.spectra[name]
+    factor = dl_factor if spectrum.is_cmb else np.asarray
     bands, rows = estimate.layout.bands_of(name), estimate.layout.rows[name]
     lmax, values, average = bands.lmax, estimate.vector[rows], display_bins(bands.edges, points)
-    to_shown = average * dl_factor(bands.centres)
+    to_shown = average * factor(bands.centres)
     ell, shown = average @ bands.centres, to_shown @ values
     error = np.sqrt(np.sum(to_shown @ estimate.covariance[rows, rows] * to_shown, axis=1))
     residual = (shown - to_shown @ estimate.mean(theory)[rows]) / error
 
     every = np.arange(2, lmax + 1)
-    curve = dl_factor(every) * stacked(theory, [estimate.spectra[name]], lmax + 1)[0, 2:]
+    curve = factor(every) * stacked(theory, [spectrum], lmax + 1)[0, 2:]
     top.plot(every, curve, color=_THEORY, linewidth=1.2, label=plain(label), zorder=3)
     top.errorbar(ell, shown, error, fmt="o", color=_DATA, markersize=2.8, linewidth=0.8, label="estimate", zorder=4)
     # Where the beam ends, the errors grow without bound. They must not flatten the rest.
@@ -52,9 +57,12 @@ def draw_spectrum(
     low, high = min((shown - error)[telling].min(), curve.min(), 0), max((shown + error)[telling].max(), curve.max())
     top.set_ylim(low - 0.04 * (high - low), high + 0.06 * (high - low))
     if len(ell) < len(bands):
-        unbinned = dl_factor(bands.centres) * values
+        unbinned = factor(bands.centres) * values
         top.plot(bands.centres, unbinned, ".", color="0.75", markersize=2, label="before averaging", zorder=1)
-    top.set_ylabel(rf"$D_\ell^{{{estimate.spectra[name].kind.upper()}}}$ [$\mu$K$^2$]")
+    power = sum(estimate.tracers[channel] == "cmb" for channel in spectrum.pair)
+    unit = ("", r" [$\mu$K]", r" [$\mu$K$^2$]")[power]
+    symbol = "D" if spectrum.is_cmb else r"\ell\,C"
+    top.set_ylabel(rf"${symbol}_\ell^{{{spectrum.kind.upper()}}}${unit}")
     top.tick_params(labelbottom=False)
 
     bottom.axhspan(-1, 1, color="0.9", linewidth=0)

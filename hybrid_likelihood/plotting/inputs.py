@@ -38,13 +38,13 @@ def _draw_spectra(transfers: Axes, levels: Axes, one: ObservedMap, signal: Array
     lmax = len(signal) - 1
     ell, noise = np.arange(2, lmax + 1), one.noise_level(lmax)
     for field, (_, rows) in zip(one.fields, one.stokes.spins, strict=True):
-        transfers.plot(ell, field.transfer[ell], label=one.stokes.name[rows])
-    for x, letter in enumerate(one.stokes.harmonics.upper()):
+        transfers.plot(ell, field.transfer[ell], label=one.tracer.field_name(one.stokes, rows))
+    for x, letter in enumerate(one.stokes.harmonics.upper().replace("T", "T" if one.tracer.is_cmb else "0")):
         for values, style, name in ((signal, "-", "fiducial"), (noise, "--", "noise")):
             if values[ell, x].any():
                 levels.loglog(ell, dl_factor(ell) * values[ell, x], f"C{x}{style}", label=f"{2 * letter} {name}")
     transfers.set(title="Beam times pixel window", xlabel=r"$\ell$", ylabel=r"$b_\ell$", ylim=(0, None))
-    levels.set(title="Spectra in the map", xlabel=r"$\ell$", ylabel=r"$D_\ell$ [$\mu$K$^2$]")
+    levels.set(title="Spectra in the map", xlabel=r"$\ell$", ylabel=r"$D_\ell$" + r" [$\mu$K$^2$]" * one.tracer.is_cmb)
     levels.tick_params("x", which="minor", labelbottom=False)
     for axes in (transfers, levels):
         axes.legend(fontsize="small")
@@ -62,12 +62,14 @@ def map_figure(title: str, one: ObservedMap, values: Array | None, signal: Array
     )
     for x, row in enumerate(() if values is None else values):
         image = view(row, one.masks[stokes.field_of(x)])
-        _draw_map(next(panels), image, f"{stokes.name[x]} [uK]", is_signed=True)
+        _draw_map(next(panels), image, one.tracer.row_names(stokes)[x] + " [uK]" * one.tracer.is_cmb, is_signed=True)
     for f, (mask, (_, rows)) in enumerate(zip(one.masks, stokes.spins, strict=True)):
-        _draw_map(next(panels), view(mask), f"Mask of {stokes.name[rows]}")
+        _draw_map(next(panels), view(mask), f"Mask of {(name := one.tracer.field_name(stokes, rows))}")
         if f in variances:
             image = np.sqrt(view(np.broadcast_to(variances[f] * one.grid.area / one.grid.areas, mask.shape), mask))
-            _draw_map(next(panels), image, f"Noise rms of {stokes.name[rows]} [uK a pixel]")
+            _draw_map(
+                next(panels), image, f"Noise rms of {name}" + (" [uK a pixel]" if one.tracer.is_cmb else " in a pixel")
+            )
     _draw_spectra(next(panels), next(panels), one, signal)
     return figure
 
@@ -78,5 +80,5 @@ def weight_figure(title: str, weights: Mapping[str, Sequence[Array]], stokes: St
     figure, panels = _panels(len(weights) * len(stokes.spins), title + view.caption)
     for name, maps in weights.items():
         for weight, (_, rows) in zip(maps, stokes.spins, strict=True):
-            _draw_map(next(panels), view(weight), f"{name}, {stokes.name[rows]}")
+            _draw_map(next(panels), view(weight), f"{name}, {stokes.name[rows]}" if len(stokes.spins) > 1 else name)
     return figure

@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Array, safe_ratio
+from ..arrays import Array, end_to_end, safe_ratio
 from ..errors import InputError
 from ..filters.filter import Filter
 from ..filters.low_multipoles import LowMultipoles
 from ..model.bands import Bands
-from ..model.channels import Pair, kinds_of
+from ..model.channels import Pair
 from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..quadratic.component import Component
@@ -27,10 +27,10 @@ NAME = "qml"
 
 def quadratic_estimator(survey: Survey, fiducial: SkyModel, pair: Pair, bands: Bands, auto_spectra: bool) -> Statistic:
     """y_l = x^T E^l x = sum_m u_lm u*_lm / 2, equation 24a, summed over splits and over bands."""
-    stokes, lmax, splits = survey.stokes, bands.lmax, (survey.splits(pair[0]), survey.splits(pair[1]))
+    stokes, lmax, splits = survey.between(pair), bands.lmax, (survey.splits(pair[0]), survey.splits(pair[1]))
     left, right = (np.stack([inverse_power(survey[i], fiducial, lmax) for i in own], axis=1) for own in splits)
     masks, coefficients = [one.masks for one in survey], []
-    for kind in kinds_of(stokes, pair):
+    for kind in survey.kinds(pair):
         x, y = stokes.rows_of(kind)
         shares = split_coefficients(survey.maps, masks, fiducial, splits, kind, lmax=lmax, auto_spectra=auto_spectra)
         shares = safe_ratio(shares, left[:, :, None, x] * right[:, None, :, y])  # the filters have weighted the maps
@@ -88,22 +88,24 @@ def fisher_matrix(statistic: Statistic, response: Array, count: int) -> Array:
 
 def e_matrix(filters: Sequence[Filter], statistic: Statistic, ell: int, kind: str) -> Array:
     """E^l = sum_m z_lm z_lm^T / 2, equation 24b, where u_lm = z_lm . x; over all pixels of all maps, end to end."""
-    nrows, npix = len(statistic.stokes), (grid := filters[0].transform.grid).whole.npix
+    npix = (grid := filters[0].transform.grid).whole.npix
+    places = end_to_end({k: len(own.transform.stokes) * npix for k, own in enumerate(filters)})
+    size = places[len(filters) - 1].stop
     if kind not in statistic.kinds or not 2 <= ell <= statistic.bands.lmax:
         raise InputError(
             f"There is no E-matrix for '{kind}' at l = {ell}. Choose from {', '.join(statistic.kinds)}, "
             f"and l from 2 to {statistic.bands.lmax}."
         )
-    require_memory(24 * (len(filters) * nrows * npix) ** 2, f"An E-matrix of {npix} pixels", "Use a lower nside.")
+    require_memory(24 * size**2, f"An E-matrix of {npix} pixels", "Use a lower nside.")
     units = harmonic.from_real(np.eye(2 * ell + 1, (filters[0].lmax + 1) ** 2, ell**2))
 
     def z(number: int, row: int) -> Array:
+        nrows = len(filters[number].transform.stokes)
         maps = np.array([filters[number].adjoint(np.outer(np.eye(nrows)[row], unit)) for unit in units])
         return grid.expand(maps).reshape(len(units), -1)
 
-    half = np.zeros((len(filters), nrows * npix) * 2)
+    half = np.zeros((size, size))
     for s, i, x, j, y, coefficient in statistic.terms:
         if statistic.kinds[s] == kind:
-            half[i, :, j] = coefficient[ell] / 2 * z(i, x).T @ z(j, y)
-    square = half.reshape(len(filters) * nrows * npix, -1)
-    return square + square.T
+            half[places[i], places[j]] = coefficient[ell] / 2 * z(i, x).T @ z(j, y)
+    return half + half.T

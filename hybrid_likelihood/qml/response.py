@@ -16,6 +16,7 @@ from ..filters.edges import TAIL_LMAX
 from ..filters.filter import Filter
 from ..filters.low_multipoles import LowMultipoles
 from ..model.channels import Pair
+from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..quadratic.component import Component, Mean
 from ..quadratic.draws import drawn_statistics, uncertainty
@@ -69,7 +70,7 @@ def _small_scale_noise(
 def _edge_shape(component: Component, statistic: Statistic, kind: str, top: int, low: LowMultipoles) -> Array:
     """The weights' spectrum times the beams: how much an edge passes down from each multipole."""
     out = (np.arange(top + 1) > low.sky_lmax).astype(float)
-    field = statistic.stokes.field_of(statistic.stokes.rows_of(kind)[1])
+    field = 0 if kind[1] == "t" else -1
     for splits, row in zip((statistic.first, statistic.second), statistic.stokes.rows_of(kind), strict=True):
         alm = low.products.of([component.filters[splits[0]].transform.weights[field]], top)
         beam = np.mean([low.maps[component.maps[i]].transfer(top)[:, row] for i in splits], axis=0)
@@ -78,10 +79,11 @@ def _edge_shape(component: Component, statistic: Statistic, kind: str, top: int,
 
 
 def _add_small_scales(
-    response: Array, component: Component, pair: Pair, mean: Array, top: int, low: LowMultipoles
+    response: Array, component: Component, pair: Pair, mean: Array, tail: SkyModel, low: LowMultipoles
 ) -> None:
-    """Give the response above `sky_lmax` the shape of an edge, and the size that gives `mean` at the fiducial."""
-    statistic, fiducial = component.statistics[pair], low.fiducial.of(pair)
+    """Give the response above `sky_lmax` the shape of an edge, and the size that gives `mean` for this `tail`."""
+    statistic, fiducial = component.statistics[pair], tail.of(pair)
+    top = max(map(len, fiducial.values())) - 1
     for s, kind in enumerate(statistic.kinds):
         if kind in fiducial:
             sources = ("ee", "bb") if kind in ("ee", "bb") else (kind,)
@@ -99,8 +101,10 @@ def qml_means(
     """Each pair's response to every multipole, and its noise bias. `allowed` is the bias that each row may have."""
     survey = Survey(tuple(low.maps[i] for i in component.maps))
     top, leaked = min(low.signal_lmax, survey.signal_lmax, TAIL_LMAX[survey.stokes.name]), {}
+    tail = low.fiducial.only(low.sky_lmax + 1, top)
+    if tail.tracers:  # whose spectra fall slowly, and whose cross-spectra may be too small to measure a response by
+        tail = low.fiducial.only(low.sky_lmax + 1, top := min(low.signal_lmax, survey.signal_lmax)).coherent()
     if top > low.sky_lmax:
-        tail = low.fiducial.only(low.sky_lmax + 1, top)
         (leaked,) = drawn_statistics(
             [component], lambda rng: survey.observe(tail.draw(top, rng)), [allowed], "Leakage from small scales"
         )
@@ -108,7 +112,7 @@ def qml_means(
     for pair, statistic in component.statistics.items():
         response = resized(statistic.bin_all(exact.by_pair[pair]), low.signal_lmax + 1)
         if leaked:
-            _add_small_scales(response, component, pair, leaked[pair].mean(axis=0), top, low)
+            _add_small_scales(response, component, pair, leaked[pair].mean(axis=0), tail, low)
         bias = _low_noise_bias(component, pair, low) + (noise[pair].mean(axis=0) if pair in noise else 0)
         errors = np.vstack([uncertainty(own, pair, statistic.size) for own in (leaked, noise)])
         means[pair] = Mean(response, bias, {component.name: errors})

@@ -3,10 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from ..arrays import Array
-from ..filters.filter import Filter, apply_all
+from ..filters.filter import Filter, Work, apply_all
 from ..model.channels import Pair
 from .statistic import Statistic
 
@@ -22,11 +20,11 @@ class Component:
     filters: tuple[Filter, ...]
     statistics: dict[Pair, Statistic]
 
-    def filtered(self, sky: Mapping[int, Array], work: Array | None = None) -> list[Array]:
+    def filtered(self, sky: Mapping[int, Array], work: Work | None = None) -> list[Array]:
         """u for each filter, given the maps by their place in a sky."""
         return apply_all(self.filters, [sky[i] for i in self.maps], work)
 
-    def evaluate(self, sky: Mapping[int, Array], work: Array | None = None) -> dict[Pair, Array]:
+    def evaluate(self, sky: Mapping[int, Array], work: Work | None = None) -> dict[Pair, Array]:
         """q for each pair."""
         u = self.filtered(sky, work)
         return {pair: statistic.evaluate(u) for pair, statistic in self.statistics.items()}
@@ -56,9 +54,5 @@ class CoupledPower:
     """
 
     signal: dict[tuple[int, int], Array]  # M b C b', (l, X, Y), for each map with itself and for some i < j
-    noise: Array  # the same for each map's coloured noise where its envelope is 1, (l, nmaps, nrows)
-    pseudo_noise: Array  # the mean spectrum of all of its noise, not divided by anything
-
-    def autos(self) -> Array:
-        """The signal in each row of each map, (l, nmaps, nrows)."""
-        return np.stack([self.signal[i, i].diagonal(0, 1, 2) for i in range(self.noise.shape[1])], axis=1)
+    noise: list[Array]  # the same for each map's coloured noise where its envelope is 1, (l, nrows)
+    pseudo_noise: list[Array]  # the mean spectrum of all of its noise, not divided by anything

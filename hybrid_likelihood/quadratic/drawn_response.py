@@ -50,7 +50,7 @@ def _shapes(
         _, i, x, j, y, coefficient = max(terms, key=lambda term: np.abs(term.coefficient).sum())
         keys, down, across = [], np.abs(coefficient) * (2 * np.arange(lmax + 1) + 1), np.ones(signal_lmax + 1)
         for k, row in ((i, x), (j, y)):
-            keys.append(products.key([component.filters[k].transform.weights[survey.stokes.field_of(row)]]))
+            keys.append(products.key([component.filters[k].transform.weights[survey[k].stokes.field_of(row)]]))
             across *= np.abs(survey[k].transfer(signal_lmax)[:, row]) * survey[k].passed(signal_lmax)[:, row].clip(
                 _LEAST_PASSED
             )
@@ -65,11 +65,11 @@ def _shapes(
 
 def _skies(survey: Survey, units: Sequence[Array], row: int) -> Iterator[list[Array]]:
     """The maps of skies in which every channel has the same a_lm, in one row."""
-    nchannels = 1 + max(one.channel for one in survey)
+    rows = {one.channel: one.stokes.rows_in(survey.stokes) for one in survey}
     for unit in units:
         alm = np.zeros((len(survey.stokes), unit.shape[-1]), complex)
         alm[row] = unit
-        yield survey.filtered(survey.observe(np.broadcast_to(alm, (nchannels, *alm.shape))))
+        yield survey.filtered(survey.observe([alm[rows[c]] for c in range(len(rows))]))
 
 
 def drawn_responses(
@@ -99,8 +99,8 @@ def drawn_responses(
                 stokes.harmonics[x] + stokes.harmonics[y],
             )
             for pair, statistic in one.statistics.items():
-                source = statistic.kinds.index(kind if kind in statistic.kinds else kind[::-1])
-                totals[one.name, pair][:, source, g] += of_products(statistic, sums)
+                if (source := kind if kind in statistic.kinds else kind[::-1]) in statistic.kinds:
+                    totals[one.name, pair][:, statistic.kinds.index(source), g] += of_products(statistic, sums)
     out, group_of = {}, groups.spread(np.arange(len(groups))).astype(int)
     for one in components:
         for pair in one.statistics:

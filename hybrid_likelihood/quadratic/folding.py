@@ -25,9 +25,9 @@ def use_local_window(component: Component, means: Means, survey: Survey) -> None
     """Below l = 3 nside, give each response the pixel window of the part of the sky that its weights pick."""
     for pair, statistic in component.statistics.items():
         ends, response = (statistic.first[0], statistic.second[-1]), means[pair].response
-        lmax, stokes = min(3 * survey.nside, response.shape[2]) - 1, survey.stokes
+        lmax = min(3 * survey.nside, response.shape[2]) - 1
         for t, kind in enumerate(statistic.kinds):
-            fields = map(stokes.field_of, stokes.rows_of(kind))
+            fields = statistic.stokes.fields_of(kind)
             first, second = (component.filters[i].transform.weights[f] for i, f in zip(ends, fields, strict=True))
             for fine in (survey[i].fine_nside for i in ends):
                 if fine is not None:

@@ -44,9 +44,9 @@ def mode_products(first: Array, second: Array) -> Array:
     With the beams, this is the coupling matrix of equation 9 or the Fisher matrix of equation 25. The result is
     (L, X', X, Y', Y).
     """
-    count, nrows = first.shape[:2]
-    products = first.reshape(count, nrows**2, -1) @ second.reshape(count, nrows**2, -1).swapaxes(1, 2)
-    return np.add.reduceat(products, np.arange(round(count**0.5)) ** 2).reshape(-1, *[nrows] * 4)
+    count, down, across = len(first), first.shape[1], second.shape[1]
+    products = first.reshape(count, down**2, -1) @ second.reshape(count, across**2, -1).swapaxes(1, 2)
+    return np.add.reduceat(products, np.arange(round(count**0.5)) ** 2).reshape(-1, down, down, across, across)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ class LowResponse:
             for pair, s in statistics.items()
         }
         maps = [low.maps[i] for i in component.maps]
-        count = (min(lmax, _SKEWED_LMAX) + 1) ** 2 if "b" in maps[0].stokes.harmonics else 0
+        count = (min(lmax, _SKEWED_LMAX) + 1) ** 2 if any("b" in one.stokes.harmonics for one in maps) else 0
         own_modes, b_modes = np.zeros((len(maps), lmax + 1)), np.zeros((len(maps), count, count), np.float32)
         return cls(component, maps, lmax, low.sky_lmax, by_pair, own_modes, b_modes)
 
@@ -83,12 +83,13 @@ class LowResponse:
             if (key := (filters[i], filters[j])) not in products:
                 products[key] = mode_products(skies[key[0]], skies[key[1]])
             seen = transfers[i][:, :, None] * products[key][:, :, x, :, y] * transfers[j][:, None, :]
-            out[s, ell] += coefficient[ell] * (seen[:, *sources] + mirrored * seen[:, *sources[::-1]]).T
+            turned = mirrored * seen[:, *sources[::-1]] if mirrored.any() else 0
+            out[s, ell] += coefficient[ell] * (seen[:, *sources] + turned).T
 
     def add_run(self, run: range, columns: dict[Filter, Columns]) -> None:
-        nrows = len(self.maps[0].stokes)
+        whole = {f: c.sky.reshape(*c.sky.shape[:2], c.sky.shape[1], -1) for f, c in columns.items()}
         for ell in run:
-            skies = {f: c.sky.reshape(len(c.sky), nrows, nrows, -1)[..., orders(ell, run)] for f, c in columns.items()}
+            skies = {f: sky[..., orders(ell, run)] for f, sky in whole.items()}
             for i, (one, own) in enumerate(zip(self.maps, self.component.filters, strict=True)):
                 last, modes, count = skies[own][:, -1, -1], slice(ell**2, (ell + 1) ** 2), self.b_modes.shape[1]
                 transfer = one.transfer(self.sky_lmax)[:, -1]

@@ -9,6 +9,7 @@ from ..arrays import Array, safe_ratio
 from ..model.field import ObservedMap
 from ..model.sky import SkyModel
 from ..sphere.pixels import sample_step
+from ..sphere.stokes import StokesPair
 
 _RIDGE = 1e-9  # on each product's variance: noise-free maps, and c_ij beside c_ji, are degenerate
 _CHUNK = 2**22  # elements of the covariance that are held at once
@@ -85,14 +86,14 @@ def split_coefficients(
     It is generalised least squares over those spectra, with their covariance from equations 15a and 49 summed over
     l'. So it counts each map's beam, noise pattern and `weights`, and a further map cannot raise the variance.
     """
-    allowed, stokes = allowed_products(*pair, auto_spectra), maps[0].stokes
+    allowed, stokes = allowed_products(*pair, auto_spectra), StokesPair(*(maps[own[0]].stokes for own in pair))
     rows, out = stokes.rows_of(kind), np.zeros((lmax + 1, *allowed.shape))
     a, b = np.nonzero(allowed)
     if len(a) == 1 or (kind[0] == kind[1] and len(a) == 2 and not allowed.trace() and pair[0] == pair[1]):
         return out + allowed / len(a)
     ends = [[(i, x) for i in numbers] for numbers, x in zip(pair, rows, strict=True)]
     places = list(dict.fromkeys(ends[0] + ends[1]))
-    local = _LocalCovariance([(maps[i], x, weights[i][stokes.field_of(x)]) for i, x in places], fiducial, lmax)
+    local = _LocalCovariance([(maps[i], x, weights[i][maps[i].stokes.field_of(x)]) for i, x in places], fiducial, lmax)
     e, f = (np.array([places.index(own[k]) for k in numbers]) for own, numbers in zip(ends, (a, b), strict=True))
     transfer = np.array([maps[i].transfer(lmax)[:, x] for i, x in places]).T
     response = transfer[:, e] * transfer[:, f] * local.overlap[e, f]

@@ -12,22 +12,26 @@ from .component import Component
 from .statistic import Statistic
 
 #: For each component, u of some skies in the real basis: (nmaps, nrows, nskies, (lmax + 1)^2).
+#: A map with fewer rows than others ends in zeros.
 Stacks: TypeAlias = dict[str, Array]
 
 _BATCH_BYTES, _BATCH = 2**27, 32  # a dense filter is much quicker on many skies at once
 
 
+def _most_rows(component: Component) -> int:
+    return max(len(own.transform.stokes) for own in component.filters)
+
+
 def stack_size(components: Sequence[Component]) -> int:
     """The numbers in one sky's stacks."""
-    return sum(len(own.transform.stokes) * (own.lmax + 1) ** 2 for one in components for own in one.filters)
+    return sum(_most_rows(one) * (own.lmax + 1) ** 2 for one in components for own in one.filters)
 
 
 def stacked(components: Sequence[Component], skies: Iterable[Sequence[Array]], count: int, dtype: Any) -> Stacks:
     """The next `count` skies, each a list of maps. One array through one filter is transformed once."""
     skies, out = iter(skies), {}
     for one in components:
-        first = one.filters[0]
-        out[one.name] = np.empty((len(one.filters), len(first.transform.stokes), count, (first.lmax + 1) ** 2), dtype)
+        out[one.name] = np.zeros((len(one.filters), _most_rows(one), count, (one.filters[0].lmax + 1) ** 2), dtype)
     size = int(np.clip(_BATCH_BYTES // (8 * stack_size(components)), 1, _BATCH))
     for start in range(0, count, size):
         pseudo: dict[tuple[str, int], list[Array]] = {}
@@ -41,7 +45,7 @@ def stacked(components: Sequence[Component], skies: Iterable[Sequence[Array]], c
         for one in components:
             for k, own in enumerate(one.filters):
                 u = harmonic.to_real(own.finish(np.array(pseudo.pop((one.name, k)))))
-                out[one.name][k, :, start : start + len(u)] = u.swapaxes(0, 1)
+                out[one.name][k, : u.shape[1], start : start + len(u)] = u.swapaxes(0, 1)
     return out
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array, block_rows, resized
 from ..model.bands import Bands
 from ..sphere import alm as harmonic
-from ..sphere.stokes import Stokes
+from ..sphere.stokes import StokesPair
 
 
 class Term(NamedTuple):
@@ -32,7 +32,7 @@ class Statistic:
     equation 24a for the QML. Its rows run over spectra, and within each over bands.
     """
 
-    stokes: Stokes
+    stokes: StokesPair
     first: tuple[int, ...]  # the numbers i
     second: tuple[int, ...]  # the numbers j
     coefficients: Array  # c, (nspectra, bands.lmax + 1, len(first), len(second))
@@ -41,7 +41,7 @@ class Statistic:
 
     @property
     def kinds(self) -> tuple[str, ...]:
-        return self.stokes.spectra if self.first == self.second else self.stokes.cross_spectra
+        return self.stokes.kinds(self.first == self.second)
 
     @property
     def size(self) -> int:

@@ -80,7 +80,7 @@ def _estimate_all(
 
     def work(k: int) -> Array:
         if k == len(tasks):  # one more task measures the noise bias, as minus the estimate of an empty sky
-            return row([np.zeros((len(one.stokes), one.grid.npix), np.float32) for one in maps])
+            return row([one.blank() for one in maps])
         try:
             return row(sky(k))
         except InputError as error:

@@ -1,5 +1,6 @@
-"""Correcting an estimate by simulations that hold effects which its model lacks."""
+"""Correcting an estimate by simulations, or by a covariance, that hold effects which its model lacks."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,9 +11,10 @@ from ..arrays import Array
 from ..covariance.recalibrate import recalibrated
 from ..covariance.whitening import matching
 from ..errors import InputError
-from ..hybrid.estimate import Estimate
+from ..hybrid.estimate import Estimate, with_metadata
 from ..model.theory import Theory
 from .band_powers import BandPowers
+from .extra_covariance import extra_covariance
 from .noise_level import error_growth, joint_covariance, true_offsets
 from .transfer import transfer_function
 
@@ -93,6 +95,15 @@ def _with_error_of_noise_mean(estimate: Estimate, count: int) -> Estimate:
     return estimate.with_pairs(pairs, covariance)
 
 
+def _with_term(estimate: Estimate, extra: Array) -> Estimate:
+    """The covariance plus a term that counts as signal."""
+    covariance, pairs = estimate.covariance + extra, []
+    for pair, rows in zip(estimate.pairs.values(), estimate.pair_rows.values(), strict=True):
+        signal = None if pair.signal_covariance is None else pair.signal_covariance + extra[rows, rows]
+        pairs.append(replace(pair, signal_covariance=signal, components={}, shares={}))
+    return estimate.with_pairs(pairs, covariance)
+
+
 def correct(
     estimate: Estimate,
     *,
@@ -100,17 +111,26 @@ def correct(
     noise: BandPowers | None = None,
     signal: BandPowers | None = None,
     theory: Theory | None = None,
+    covariance: Array | str | os.PathLike[str] | None = None,
 ) -> Estimate:
-    """(C_b - bias_b) / transfer_b, with a corrected covariance. Give any of three sets of simulations.
+    """(C_b - bias_b) / transfer_b, with a corrected covariance. Give any of three sets of simulations, or a matrix.
 
     signal: skies without noise, which give each channel's transfer function. `theory` is their true spectrum,
         if they came from files and it is not the fiducial.
     noise: noise alone, which gives the bias, and rescales the errors to the true noise level.
     skies: signal at the fiducial plus noise, which give the covariance, and the bias if there is no `noise`.
+    covariance: a term to add, such as a non-Gaussian one, in the order of `estimate.vector`; or its .npy or text file.
     """
     sets = {role: powers for role, powers in {"skies": skies, "noise": noise, "signal": signal}.items() if powers}
+    if covariance is not None:
+        if skies or "added_covariance" in estimate.metadata:
+            cause = "the skies give the whole covariance" if skies else "the estimate has such a term already"
+            raise InputError(f"covariance: {cause}, so this one would count twice. Use one of the two.")
+        extra = extra_covariance(covariance, estimate)
+        out = correct(estimate, noise=noise, signal=signal, theory=theory) if sets else estimate
+        return with_metadata(_with_term(out, extra), added_covariance=True)
     if not sets:
-        raise InputError("There is nothing to correct by. Give skies, noise or signal simulations.")
+        raise InputError("There is nothing to correct by. Give skies, noise or signal simulations, or a covariance.")
     if "correction" in estimate.metadata:
         raise InputError("The estimate is already corrected. Start again from the one that 'estimate' wrote.")
     for role, powers in sets.items():

@@ -12,7 +12,7 @@ from ..io import store
 from ..io.image_file import write_image
 from ..io.map_file import SIMULATED, is_simulation
 from ..io.units import IN_UK
-from ..model.survey import Survey
+from ..model.field import ObservedMap
 from ..sphere.car import Car
 from ..sphere.frames import LETTERS
 from .journal import Task, run_tasks
@@ -25,21 +25,26 @@ def _require_replaceable(path: Path) -> None:
         raise InputError(f"{path} exists and is not a simulation. Delete it, or choose another name.")
 
 
-def _write(path: Path, values: Array, survey: Survey, frame: str, unit: str, cards: list[tuple[str, Any]]) -> None:
+def _write(path: Path, values: Array, one: ObservedMap, frame: str, unit: str, cards: list[tuple[str, Any]]) -> None:
     import healpy
 
-    values, cards = values / IN_UK[unit], [("ORIGIN", SIMULATED), *cards, ("POLCCONV", "COSMO")]
+    cards, names = [("ORIGIN", SIMULATED), *cards, ("POLCCONV", "COSMO")], [one.tracer.kind.upper()]
+    if one.tracer.is_cmb:
+        values, unit = values / IN_UK[unit], f"{unit}_CMB"
+        names = [f"{letter}_STOKES" for letter in one.stokes.name.replace("T", "I")]
+    else:
+        unit, names = "", names if len(one.stokes) == 1 else ["GAMMA1", "GAMMA2"]
     with store.atomic(path) as partial:
-        if isinstance(survey.grid, Car):
-            write_image(partial, values, survey.grid.lattice, frame, dict(cards, BUNIT=f"{unit}_CMB"))
+        if isinstance(one.grid, Car):
+            write_image(partial, values, one.grid.lattice, frame, dict(cards, BUNIT=unit))
             return
         healpy.write_map(
             partial,
             values,
             dtype=np.float64,
             coord=LETTERS[frame],
-            column_names=[f"{letter}_STOKES" for letter in survey.stokes.name.replace("T", "I")],
-            column_units=f"{unit}_CMB",
+            column_names=names,
+            column_units=unit,
             extra_header=cards,
         )
 
@@ -74,10 +79,11 @@ def write_skies(
 
     def work(index: int) -> Array:
         sky, cards = simulator(index), [("SEED", str(simulator.seed)), ("SKY", index)]
-        for place, unit, values in zip(places, units, sky if isinstance(sky, list) else [sky], strict=True):
+        maps = zip(places, units, simulator.analysis.maps, sky if isinstance(sky, list) else [sky], strict=True)
+        for place, unit, one, values in maps:
             path = place if single else place / f"sky_{index:05d}.fits"
             _require_replaceable(path)
-            _write(path, values, simulator.analysis.survey, frame, unit, cards)
+            _write(path, values, one, frame, unit, cards)
         return np.zeros(0)
 
     journal = store.check_writable(output.with_name(f"{output.name}.resume") if single else output / "skies.resume")

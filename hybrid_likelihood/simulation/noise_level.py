@@ -7,10 +7,8 @@ import scipy.linalg
 import scipy.sparse
 
 from ..arrays import Array, safe_ratio, symmetric_function
-from ..hybrid.estimate import Estimate
+from ..hybrid.estimate import Estimate, sky_of
 from ..model.knox import wick
-from ..model.sky import SkyModel
-from ..sphere.stokes import STOKES
 
 _LEAST_GROWTH = 0.1  # of an error
 
@@ -34,7 +32,7 @@ def true_offsets(estimate: Estimate, bias: Array, transfer: Array) -> dict[str, 
 
 def error_growth(pair: Estimate, offsets: Mapping[str, Array]) -> Array:
     """The factor on each row's error in one channel: that of sqrt((C + N)^XX (C + N)^YY) at the new offsets."""
-    expected, growth = pair.predict(pair.fiducial), dict.fromkeys("teb", np.ones(len(pair.ell)))
+    expected, growth = pair.predict(pair.fiducial), dict.fromkeys("t0eb", np.ones(len(pair.ell)))
     for name, new in offsets.items():
         ratio = safe_ratio(expected[name] + new, expected[name] + pair.offset[name], 1.0)
         growth[name[0]] = np.nan_to_num(ratio, nan=1.0).clip(_LEAST_GROWTH)
@@ -43,9 +41,9 @@ def error_growth(pair: Estimate, offsets: Mapping[str, Array]) -> Array:
 
 def _wick_blocks(estimate: Estimate, offsets: Mapping[str, Array]) -> Array:
     """T^XU T^YV + T^XV T^YU with T = C + N, as (band, spectrum, spectrum)."""
-    sky = SkyModel(STOKES[estimate.fields], estimate.channels, estimate.fiducial)
+    sky = sky_of(estimate)
     total = sky.matrix(estimate.layout.bands.lmax)[estimate.ell.astype(int)]
-    ends = [(channel, letter) for channel in sky.channels for letter in sky.stokes.harmonics]
+    ends = sky.ends
     for name, values in offsets.items():
         end = ends.index(estimate.spectra[name].ends[0])
         total[:, end, end] += np.nan_to_num(values)

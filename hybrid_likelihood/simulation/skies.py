@@ -1,6 +1,7 @@
 """Seeded Gaussian skies, as an experiment observes them."""
 
 import hashlib
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,6 +19,7 @@ from ..model.sky import SkyModel
 from ..model.sky_values import as_sky
 from ..model.survey import Survey
 from ..model.theory import Theory
+from ..remarks import warn
 from ..sphere.car import Car
 from ..sphere.resample import degrade
 from .stripes import draw_stripes
@@ -43,6 +45,8 @@ def _require_possible(sky: SkyModel, lmax: int) -> None:
     remedy = (
         "A cross-spectrum cannot exceed what its auto-spectra allow: lower it, or raise them."
         if len(pairs) > 1
+        else "An auto-spectrum cannot be negative."
+        if sky.tracers
         else "TT, EE and BB cannot be negative, nor TE^2 above TT EE."
     )
     raise InputError(f"No sky has the theory's spectra at l = {ell}{where}. {remedy}")
@@ -94,7 +98,23 @@ class Simulator:
                 "A filter that is known only from simulations cannot make new ones. Give it as a function or a matrix, "
                 "or remove it and filter the simulated maps yourself."
             )
+        if self.stripes and self.analysis.fiducial.tracers:
+            raise InputError("Stripes follow a satellite's scan, and are for the CMB alone. Leave them out.")
         _require_possible(self.sky, self._lmax)
+        for number in range(len(self.analysis.survey) if self.signal and self.noise_scale else 0):
+            self._warn_of_clipping(number)
+
+    def _warn_of_clipping(self, number: int) -> None:
+        """A Gaussian density can be negative, and is then cut off. That lowers its spectrum by twice their share."""
+        if (one := self.analysis.survey[number]).counts is None:
+            return
+        variance = self.sky.signal_level(one, self._lmax)[:, 0] @ (np.arange(self._lmax + 1) + 0.5) / (2 * np.pi)
+        loss, options = math.erfc((2 * variance) ** -0.5) if variance else 0.0, self.analysis.options
+        if loss * options.lmax / 2 > options.most_bias:  # an amplitude's relative error is about 2 / lmax
+            warn(
+                f"maps[{number}]: the overdensity has an rms of {variance**0.5:.2g} in a pixel, too much for Gaussian "
+                f"counts: theirs would have {loss:.1%} too little power. Lower nside, or simulate 'tracer: density'."
+            )
 
     @property
     def _lmax(self) -> int:
@@ -163,9 +183,14 @@ class Simulator:
     def __call__(self, index: int) -> Array | list[Array]:
         require_whole("index", index, 0)
         maps, count = self._signal(index), len(self.analysis.survey)
-        for number in range(count if self.noise_scale else 0):
-            for values, noise in zip(maps[number::count], self._noise(index, number), strict=True):
-                values += self.analysis.survey[number].stored_noise(noise) * self.noise_scale
+        for number, one in enumerate(self.analysis.survey):
+            if one.counts is not None:
+                means = one.counts.of(maps[number])
+                drawn = one.counts.draw(means, self._rng(index, _WHITE, number)) if self.noise_scale else means
+                maps[number] = drawn if self.noise_scale == 1 else means + self.noise_scale * (drawn - means)
+            elif self.noise_scale:
+                for values, noise in zip(maps[number::count], self._noise(index, number), strict=True):
+                    values += one.stored_noise(noise) * self.noise_scale
         return as_sky(maps, self.analysis.survey.grid)
 
 
@@ -188,7 +213,8 @@ def simulate(
 ) -> Array | list[Array]:
     """Sky number `index` of a seed, x = Y b a + n, unmasked, in the form that `Operators.estimate` takes.
 
-    A sky depends on the seed and the index alone. Each option leaves the other parts as they were.
+    A sky depends on the seed and the index alone. Each option leaves the other parts as they were. Counts
+    are Poisson-sampled.
 
     theory: the true C_l; the fiducial by default. A key such as "tt" holds for every pair of channels, and
         one such as "100 x 143 tt" for that pair alone.

@@ -60,8 +60,8 @@ def scale(alm: Array, factor: Array) -> Array:
 
 
 def mix(alm: Array, matrices: Array) -> Array:
-    """sum_Y A_l^XY a^Y_lm, for a_lm of shape (..., nrows, nalm) and A of (l, nrows, nrows)."""
-    out = np.zeros_like(alm)
+    """sum_Y A_l^XY a^Y_lm, for a_lm of shape (..., nrows, nalm) and A of (l, nrows', nrows)."""
+    out = np.zeros((*alm.shape[:-2], matrices.shape[1], alm.shape[-1]), alm.dtype)
     for x, y in zip(*np.nonzero(matrices.any(axis=0)), strict=True):
         out[..., x, :] += scale(alm[..., y, :], matrices[:, x, y])
     return out

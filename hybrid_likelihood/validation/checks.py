@@ -8,10 +8,10 @@ import numpy as np
 
 from ..arrays import Array, correlation
 from ..covariance.whitening import Whitening
-from ..hybrid.estimate import Estimate
+from ..hybrid.estimate import Estimate, sky_of
 from ..model.bands import Bands
 from ..model.channels import Spectrum
-from ..model.directions import directions
+from ..model.directions import directions, shapes_of
 from ..model.layout import Layout
 from ..model.theory import Theory
 from ..simulation.band_powers import component_key
@@ -72,7 +72,9 @@ def _on_bands(component: Estimate, vectors: Array, kind: str, bands: Bands) -> A
 
 
 def _comparable(first: Spectrum, second: Spectrum) -> bool:
-    """Whether two pairs' spectra are of one kind. A channel's own TE is also its ET."""
+    """Whether two pairs' spectra are of one kind and one sky. A channel's own TE is also its ET."""
+    if not (first.is_cmb and second.is_cmb):
+        return False
     symmetric = first.first == first.second or second.first == second.second
     return first.pair != second.pair and (first.kind == second.kind or (symmetric and first.kind == second.kind[::-1]))
 
@@ -108,7 +110,8 @@ def _difference_checks(expected: Estimate, values: Array, fsky: float) -> Iterat
 def _fit_checks(expected: Estimate, values: Array, fsky: float) -> Iterator[Measurement]:
     """Each spectrum's amplitude and tilt, fitted over all bands and pairs, where small shared errors add up."""
     layout, covariance = expected.layout, expected.covariance
-    fits = [one for one in directions(layout, expected.fiducial, covariance.diagonal()) if one.name != "range"]
+    shapes = shapes_of(sky_of(expected), expected.spectra.values())
+    fits = [one for one in directions(layout, shapes, covariance.diagonal()) if one.name != "range"]
     try:
         whitening = Whitening.of(covariance, layout)
     except np.linalg.LinAlgError:  # the joint chi^2 reports it
@@ -119,7 +122,8 @@ def _fit_checks(expected: Estimate, values: Array, fsky: float) -> Iterator[Meas
         unit /= np.linalg.norm(unit)
         modes = 1 / np.sum((unit**2).sum(axis=1) ** 2 / np.maximum(layout.bands.modes * fsky, 1))
         bands, z = Bands(np.array([fit.lmin, fit.lmax + 1])), np.tensordot(white, unit, 2)[:, None]
-        one = Residuals(fit.kind, bands, z, np.ones((1, 1)), np.array([modes]))
+        kind = fit.kind if "cmb" in expected.tracers.values() else fit.kind.replace("t", "0")
+        one = Residuals(kind, bands, z, np.ones((1, 1)), np.array([modes]))
         yield one.bias(first, f"{fit.name}_bias")
         yield one.scatter(fit.name, first, _SCATTER_TOLERANCE)
 

@@ -27,7 +27,7 @@ from tests import small, toy
 LAYOUT = Layout(Bands(np.arange(2, 203)), {"tt": range(200)})
 ELL = LAYOUT.bands.centres
 MODEL = np.diag(2 / (2 * ELL + 1.0))
-FITS = directions(LAYOUT, {"tt": np.ones(202)}, MODEL.diagonal())
+FITS = directions(LAYOUT, [np.ones(202)], MODEL.diagonal())
 TEMPLATES = np.array([one.template for one in FITS])
 
 

@@ -44,6 +44,11 @@ def test_the_mean_of_pure_b_is_exact(fields, channels, noise):
             for ours, matrix in ((np.tensordot(mean.response, spectra, 2), signal), (mean.noise_bias, noise)):
                 theirs = np.tensordot(forms, matrix, 2)[rows]
                 np.testing.assert_allclose(ours[rows], theirs, atol=1e-5 * np.abs(theirs).max())
+            if (rows := np.repeat([set(kind) == {"t", "b"} for kind in statistic.kinds], len(statistic.bands))).any():
+                # TB leaves out the removal of T's monopole and dipole.
+                sigma = np.sqrt(toy.covariance(forms[rows], forms[rows], signal + noise, signal + noise).diagonal())
+                ours = np.tensordot(mean.response, spectra, 2) + mean.noise_bias
+                assert np.abs((ours - np.tensordot(forms, signal + noise, 2))[rows] / sigma).max() < 0.05
 
 
 def mixing(values):

@@ -126,8 +126,9 @@ def load_transfer(key: str, own: MapEntry, spin: int, mask: Array, *, lmax: int,
                 f"it falls to {beam[faint[0] + 2]:.2g} at l = {faint[0] + 2}, which leaves no signal up to "
                 f"lmax = {lmax}. Lower lmax (for one channel, under 'ranges'), or check the beam."
             )
+        name = own.tracer if own.tracer != "cmb" else "QU" if spin else "T"
         understood(
-            f"{'QU' if spin else 'T'}: FWHM {_width_arcmin(beam):.4g} arcmin, b_l = {beam[lmax]:.3g} at l = {lmax}; "
+            f"{name}: FWHM {_width_arcmin(beam):.4g} arcmin, b_l = {beam[lmax]:.3g} at l = {lmax}; "
             f"{'times the' if entry.pixel_window else 'no'} pixel window"
         )
     given = spec is not None and spec.file is not None

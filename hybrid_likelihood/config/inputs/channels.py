@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ...errors import InputError, under
-from ...model.channels import UNNAMED, Spectrum, kinds_of
+from ...model.channels import pairs_of
 from ...model.ranges import Ranges
+from ...model.sky import SkyModel
 from ...remarks import understood
-from ...sphere.stokes import Stokes
 from .. import schema
 from .frequencies import load_bandpass
 
 
 def find_channels(maps: Sequence[schema.Map], folder: Path) -> tuple[tuple[str, ...], list[int]]:
-    """The channels' names in the order of first appearance, and the number of each map's."""
-    names = [entry.channel or UNNAMED for entry in maps]
+    """The channels' names, by default their tracers', in the order of first appearance; and each map's number."""
+    names = [entry.channel or entry.tracer for entry in maps]
     if any(entry.channel for entry in maps) and (lacking := [i for i, e in enumerate(maps) if not e.channel]):
         raise InputError(f"maps[{lacking[0]}] has no 'channel', and other maps have one. Name it for all, or for none.")
     channels = tuple(dict.fromkeys(names))
@@ -29,11 +29,11 @@ def find_channels(maps: Sequence[schema.Map], folder: Path) -> tuple[tuple[str, 
     return channels, [channels.index(name) for name in names]
 
 
-def channel_lmax(ranges: Ranges, channels: Sequence[str], stokes: Stokes, lmax: int) -> list[int]:
+def channel_lmax(ranges: Ranges, sky: SkyModel, lmax: int) -> list[int]:
     """The highest multipole that any spectrum wants of each channel."""
-    out = []
-    for name in channels:
-        spectra = [Spectrum(name, other, kind) for other in channels for kind in kinds_of(stokes, (name, other))]
+    out, channels = [], sky.channels
+    for c, name in enumerate(channels):
+        spectra = [one for pair in pairs_of(len(channels)) if c in pair for one in sky.spectra_of(pair).values()]
         ends = [last for first, last in (ranges.of(spectrum, lmax) for spectrum in spectra) if first <= last]
         if not ends:
             whose = f" of the channel '{name}'" if len(channels) > 1 else ""

@@ -1,6 +1,6 @@
 """The fiducial spectrum: Planck's best fit, CAMB's for other parameters, or the user's own."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from ..fingerprints import Record
 from ..sections import as_json
 from .fiducial_checks import check_conventions, check_possible
 from .spectra import load_spectra
+from .tracer_spectra import load_tracer_spectra
 
 # The best fit to TT,TE,EE+lowE+lensing of Planck Collaboration (2020), A&A 641, A6, table 1.
 PLANCK_2018 = {
@@ -46,11 +47,11 @@ def camb_parameters(changes: Mapping[str, Any]) -> dict[str, Any]:
     return parameters
 
 
-def camb_spectra(changes: Mapping[str, Any], lmax: int) -> dict[str, Array]:
-    """CAMB's lensed C_l in uK^2, to `lmax` at least, for Planck's parameters with these changes."""
+def camb_results(changes: Mapping[str, Any], lmax: int, windows: Sequence[Any] = ()) -> Any:
+    """For Planck's parameters with these changes, and with any source windows."""
     import camb
 
-    parameters = {"lens_potential_accuracy": 1, "lmax": max(lmax + 500, 2000), **camb_parameters(changes)}
+    parameters = {"lens_potential_accuracy": 1, "lmax": lmax, **camb_parameters(changes)}
     try:
         if "logA" in parameters:
             if "As" in parameters:
@@ -58,10 +59,18 @@ def camb_spectra(changes: Mapping[str, Any], lmax: int) -> dict[str, Array]:
             parameters["As"] = 1e-10 * np.exp(parameters.pop("logA"))
         if "r" in parameters:
             parameters.setdefault("WantTensors", True)
-        values = camb.get_results(camb.set_params(**parameters)).get_total_cls(CMB_unit="muK", raw_cl=True)
+        settings = camb.set_params(**parameters)
+        settings.SourceWindows = list(windows)
+        return camb.get_results(settings)
     except (camb.CAMBError, ValueError, TypeError, AttributeError) as error:
         raise InputError(f"CAMB cannot use {dict(changes)}: {error}. Use the names of camb.set_params.") from None
-    return {name: values[: parameters["lmax"] + 1, ("tt", "ee", "bb", "te").index(name)].copy() for name in SPECTRA}
+
+
+def camb_spectra(changes: Mapping[str, Any], lmax: int) -> dict[str, Array]:
+    """CAMB's lensed C_l in uK^2, to `lmax` at least, for Planck's parameters with these changes."""
+    top = changes.get("lmax", max(lmax + 500, 2000))
+    values = camb_results(changes, top).get_total_cls(CMB_unit="muK", raw_cl=True)
+    return {name: values[: top + 1, ("tt", "ee", "bb", "te").index(name)].copy() for name in SPECTRA}
 
 
 def extended(spectra: Mapping[str, Array], lmax: int) -> dict[str, Array]:
@@ -162,9 +171,13 @@ def with_pair_fiducials(
     return sky
 
 
-def read_theory(path: Path | None, stokes: str, lmax: int) -> dict[str, Array] | None:
-    """The C_l of a table of D_l that reaches `lmax`, checked as a fiducial is. No path gives None."""
+def read_theory(path: Path | None, sky: SkyModel, lmax: int) -> dict[str, Array] | None:
+    """The C_l of a table that reaches `lmax`, checked as a fiducial is. No path gives None."""
     if path is None:
         return None
+    if sky.tracers:
+        kinds = [spectrum.kind for spectrum in sky.spectra.values()]
+        return load_tracer_spectra(schema.Fiducial(file=path), Path(), kinds, lmax)
+    stokes = sky.stokes.name
     top = len(read_spectra(path, STOKES[stokes].spectra).popitem()[1]) - 1
     return load_fiducial(schema.Fiducial(file=path), STOKES[stokes], lmax, top, Path())

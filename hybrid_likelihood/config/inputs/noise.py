@@ -9,7 +9,9 @@ from ...arrays import Array, resized
 from ...errors import InputError
 from ...io.map_file import require_good
 from ...io.spectra import require_lmax
+from ...model.counts import Counts
 from ...model.field import Noise, variance_by_hits
+from ...model.tracers import CMB
 from ...remarks import warn
 from ...sphere.stokes import Stokes
 from .. import schema
@@ -24,6 +26,8 @@ def noise_spec(spec: schema.Observed, spin: int) -> tuple[schema.Noise | None, b
     """The setting that governs one field, and whether it describes temperature."""
     if spec.noise is None:
         return None, False
+    if getattr(spec, "tracer", CMB) != CMB:
+        return spec.noise.temperature, not spin
     if spin and spec.noise.polarisation is not None:
         return spec.noise.polarisation, False
     if spec.noise.temperature is None:
@@ -156,11 +160,16 @@ class NoiseReader:
         """The variance of a pixel with the mean hit count."""
         nside = self.entry.grid.nside
         if noise.rms and self.entry.grid.lattice:
-            raise InputError("rms is for pixels of one size, and CAR's differ. Give uK_arcmin, or a variance map.")
+            other = "uK_arcmin" if self.entry.tracer == CMB else "per_arcmin2"
+            raise InputError(f"rms is for pixels of one size, and CAR's differ. Give {other}, or a variance map.")
         pixel_arcmin = 60 * np.degrees(np.sqrt(self.entry.grid.pixels.area))
         level = float(((noise.rms or 0) * (nside / self.entry.nside) or (noise.uK_arcmin or 0) / pixel_arcmin) ** 2)
         self.record("rms", f"{level**0.5:.7g}")
         return level
+
+    def counts(self, mask: Array) -> Counts | None:
+        """What the map's counts are expected to be, if it holds any."""
+        return None
 
     def covariance(self, masks: tuple[Array, ...]) -> Array | None:
         """The dense part of the noise."""

@@ -10,8 +10,10 @@ from ...io.map_columns import Wanted
 from ...io.map_file import Header, choose_columns, read_columns, read_header
 from ...io.units import agreed_unit, is_inverse, parse_unit, unit_name
 from ...model.scan import planck_like_hits
+from ...model.tracers import CMB
 from ...remarks import understood, warn
 from .. import schema
+from ..tracer_schema import SHEAR_SIGNS
 from .frequencies import in_uk_cmb
 from .sky_grid import MapEntry, is_planck_like
 
@@ -31,6 +33,8 @@ def _own(spec: schema.MapFile, entry: MapEntry) -> schema.MapFile:
 
 def is_iau(entry: MapEntry, own: str | None) -> bool:
     """Whether noise with this convention, or with none, has the IAU's sign of U."""
+    if not own and (convention := getattr(entry.spec, "shear_convention", None)):
+        return bool(np.prod(SHEAR_SIGNS[convention]) < 0)
     return (own or entry.spec.polarisation_convention or (entry.header and entry.header.convention)) == "iau"
 
 
@@ -38,7 +42,7 @@ def _note_resampling(what: str, header: Header, entry: MapEntry) -> None:
     if header.nside not in (entry.nside, entry.grid.nside):
         warn(
             f"The {what} in {header.name} have nside {header.nside}, and were resampled to nside {entry.grid.nside} "
-            "with the noise level in uK arcmin unchanged."
+            "with the noise power unchanged."
         )
 
 
@@ -77,7 +81,9 @@ def load_hits(spec: schema.MapFile, entry: MapEntry, binned: int, record: Callab
 def variance_unit(
     noise: schema.Noise, entry: MapEntry, in_headers: Sequence[str], name: str, is_file: bool, powers: Sequence[int]
 ) -> float:
-    """The factor that takes a variance to uK_CMB^2."""
+    """The factor that takes a variance to uK_CMB^2. Other tracers have no unit."""
+    if entry.tracer != CMB:
+        return 1.0
     with under(name):
         unit = agreed_unit(unit_name(noise.unit or "", (1, *powers)), in_headers, powers)
     if unit is None and is_file and entry.spec.unit != "uK" and (entry.spec.unit or entry.spec.file is not None):

@@ -12,10 +12,13 @@ from ...errors import InputError
 from ...io.map_columns import Wanted
 from ...io.map_file import Header, Loaded, read_header, read_map, sources_of
 from ...io.sources import path_of
+from ...model.binning import PixelSums
+from ...model.tracers import CMB, Tracer
 from ...remarks import understood
 from ...sphere.car import Lattice, car
 from ...sphere.pixel_grid import PixelGrid, healpix
 from ...sphere.resample import resample
+from ...sphere.stokes import Stokes
 from .. import schema
 from ..sections import Split
 
@@ -157,6 +160,14 @@ class MapEntry:
     header: Header | None  # if its file exists
     grid: SkyGrid
     masks: Sequence[Split[schema.Mask]]  # the factors of its mask
+    sums: PixelSums | None = None  # if it was binned from a catalogue
+
+    @property
+    def tracer(self) -> str:
+        return getattr(self.spec, "tracer", CMB)
+
+    def stokes(self, cmb: Stokes) -> Stokes:
+        return Tracer(self.tracer).stokes(cmb)
 
     @property
     def nside(self) -> int:
@@ -182,6 +193,7 @@ class MapSet:
         """With the grid that the settings, the maps, their noise or the masks give. `masks` has each map's."""
         noises = [n for e in specs.values() if e.noise for n in (e.noise.temperature, e.noise.polarisation) if n]
         others = [spec for n in noises for spec in (n.by_pixel, n.hits) if spec]
+        others += [spec for e in specs.values() for key in ("selection", "weight") if (spec := getattr(e, key, None))]
         others += [spec for own in masks for mask in own for spec in (mask.temperature, mask.polarisation) if spec]
         headers = [known_header(spec, folder) for spec in specs.values()]
         grid = _find_grid([one for one in headers if one], list(specs.values()), others, nside, frame, folder)

@@ -9,15 +9,17 @@ import numpy as np
 from ...arrays import Array, safe_ratio
 from ...errors import InputError, under
 from ...io.map_columns import Wanted
-from ...io.map_file import Loaded, is_simulation, require_good
+from ...io.map_file import Header, Loaded, is_simulation, require_good
 from ...io.units import IN_UK, agreed_unit
 from ...model.field import ObservedMap
 from ...model.suspect_maps import zero_pixels
+from ...model.tracers import CMB
 from ...remarks import understood
 from ...sphere.pixel_grid import PixelGrid
 from ...sphere.resample import degrade, upgrade
 from ...sphere.stokes import Stokes
 from .. import schema
+from ..tracer_schema import SHEAR_SIGNS
 from .frequencies import in_uk_cmb
 from .masks import mask_product
 from .sky_grid import MapEntry, SkyGrid
@@ -25,13 +27,22 @@ from .sky_grid import MapEntry, SkyGrid
 _SAMPLE = 20_000
 # A wrong unit is a factor of 1000. Foregrounds and unstated noise can outweigh the polarised CMB by much less.
 _MOST_RATIO = {"T": 100, "Q": 300}
+_MOST_MEAN_DENSITY = 1.05  # 1 + delta will do for delta
 
 
-def read_stokes(spec: schema.MapFile, stokes: Stokes, grid: SkyGrid) -> Loaded:
-    """The Stokes maps at their own resolution, with the HEALPix sign of U."""
-    loaded = grid.read(spec, Wanted([list(stokes.name)], [list(stokes.name)]))
+def read_stokes(spec: schema.MapFile, stokes: Stokes, grid: SkyGrid, owner: schema.MapFile | None = None) -> Loaded:
+    """The Stokes maps at their own resolution, with HEALPix's signs. A template has the convention of its `owner`."""
+    tracer, convention = (getattr(owner or spec, key, None) for key in ("tracer", "shear_convention"))
+    loaded = grid.read(spec, Wanted([list(stokes.name)], [list(stokes.name)], any_name=tracer not in (None, CMB)))
     grid.require_as_fine(loaded.header)
-    if "U" in stokes.name:
+    if convention:
+        if (stated := loaded.header.convention) and convention != stated.replace("cosmo", "healpix"):
+            raise InputError(
+                f"shear_convention is {convention}, but {loaded.header.name} says {stated}. Remove one of the two."
+            )
+        understood(f"signs of the shear: {convention}")
+        loaded.values[:] *= np.array(SHEAR_SIGNS[convention])[:, None]
+    elif "U" in stokes.name:
         if loaded.header.lattice and loaded.header.is_file and not loaded.header.convention:
             raise InputError(
                 f"{loaded.header.name} has no POLCCONV, and CAR maps come with either sign of U. Add "
@@ -81,6 +92,12 @@ def zero_gaps(entry: MapEntry, stokes: Stokes) -> list[Array]:
     return list(entry.grid.resampled(zeros) > 0)
 
 
+def missing_pixels(entry: MapEntry, stokes: Stokes) -> Array:
+    """The grid's pixels of which some part has no value."""
+    values = read_stokes(entry.spec, stokes, entry.grid).values
+    return np.asarray(entry.grid.resampled(np.isnan(values).any(axis=0, keepdims=True).astype(np.float32))[0] > 0)
+
+
 def _refuse_zeros(loaded: Loaded, stokes: Stokes, masks: Sequence[Array]) -> None:
     for mask, (_, rows) in zip(masks, stokes.spins, strict=True):
         kept = mask > 0 if loaded.header.lattice else upgrade(mask > 0, loaded.header.nside)
@@ -104,27 +121,54 @@ def _unmask(loaded: Loaded, entry: MapEntry, stokes: Stokes, masks: Sequence[Arr
     understood("divided by the mask")
 
 
+def _check_counts(values: Array, mask: Array, entry: MapEntry, header: Header) -> None:
+    """Refuse an overdensity that is given as counts, and the reverse."""
+    if entry.tracer not in ("counts", "density"):
+        return
+    kept = values[0, mask > 0]
+    if (
+        entry.tracer == "counts"
+        and kept.min() < 0
+        and not (header.is_file and is_simulation(Path(header.columns[0].file)))
+    ):
+        raise InputError(
+            f"{header.name} falls to {kept.min():.3g} outside the mask, as no count can. Mask those pixels, or give "
+            "'tracer: density' for an overdensity."
+        )
+    if entry.tracer == "density" and kept.min() >= 0 and kept.mean() > _MOST_MEAN_DENSITY:
+        raise InputError(
+            f"{header.name} has a mean of {kept.mean():.3g} outside the mask, and an overdensity has about 0. Give "
+            "'tracer: counts', or divide it by its mean."
+        )
+
+
 def read_sky(entry: MapEntry, stokes: Stokes, masks: Sequence[Array]) -> tuple[Array, str]:
-    """One map in uK, (nrows, npix), and the words that tell where it came from."""
+    """One map, (nrows, npix), with the CMB in uK; and the words that tell where it came from."""
     loaded = read_stokes(entry.spec, stokes, entry.grid)
     if loaded.header.nside not in (entry.nside, entry.grid.nside):
         raise InputError(
             f"{loaded.header.name} has nside {loaded.header.nside}, and the experiment was set up for nside "
             f"{entry.nside}. Name a map of nside {loaded.header.nside} as its 'file', and precompute with that."
         )
-    unit = _convert(loaded, entry)
-    if entry.spec.zeros != "keep":
+    origin = f"{loaded.header.name}, read in {_convert(loaded, entry)}," if entry.tracer == CMB else loaded.header.name
+    if entry.spec.zeros != "keep" and entry.tracer != "counts" and entry.sums is None:
         _refuse_zeros(loaded, stokes, masks)
     if entry.spec.premasked:
         _unmask(loaded, entry, stokes, masks)
-    return on_grid(loaded, stokes, masks, entry.grid), f"{loaded.header.name}, read in {unit},"
+    values = on_grid(loaded, stokes, masks, entry.grid)
+    if entry.tracer == "counts":
+        values = values * (loaded.header.nside / entry.grid.nside) ** 2
+    _check_counts(values, masks[0], entry, loaded.header)
+    return values, origin
 
 
 def standing_in(entry: MapEntry, files: Sequence[Path]) -> MapEntry:
     """The entry with other files. Our own simulations say all about themselves, and are not masked."""
     names = [str(file.expanduser().absolute()) for file in files]
     if len(names) == 1 and is_simulation(Path(names[0])):
-        return replace(entry, spec=schema.Observed(file=names[0]))
+        return replace(entry, spec=schema.Map(file=names[0], tracer=entry.tracer), sums=None)  # type: ignore[arg-type]
+    if entry.sums is not None:
+        raise InputError("it is a catalogue, and other skies must be maps. Give each catalogue its own experiment.")
     return replace(entry, spec=entry.spec.model_copy(update={"file": names if len(names) > 1 else names[0]}))
 
 
@@ -138,10 +182,12 @@ def _rms_without_dipole(values: Array, mask: Array, grid: PixelGrid) -> float:
 
 
 def check_level(values: Array, origin: str, one: ObservedMap, signal: Array) -> None:
-    """Refuse a map whose rms is about 1000 times off the fiducial's, unless it is that of noise alone.
+    """Refuse a map of the CMB whose rms is about 1000 times off the fiducial's, unless it is that of noise alone.
 
     `signal` is the fiducial's b_l^2 C_l, as (l, nrows).
     """
+    if not one.tracer.is_cmb:
+        return
     lmax, letter = one.signal_lmax, one.stokes.name[0]
     modes = (2 * np.arange(lmax + 1) + 1) / (4 * np.pi)
     noise = np.sqrt(modes @ one.noise_level(lmax)[:, 0])

@@ -26,6 +26,10 @@ def load_spectra(spec: schema.SpectrumFile, folder: Path, wanted: Sequence[str] 
         if values is not None:
             found[name] = from_table(array_table(values, name), form, ["tt"])
     if not found:
+        if spec.others:
+            raise InputError(
+                f"'{min(spec.others)}' is not a spectrum of the CMB. Set the maps' 'tracer', or give 'tt'."
+            )
         raise InputError("it has no spectra. Give a file.")
     cl = {name: one.cl["tt"] for name, one in found.items()}
     return replace(next(iter(found.values())), name="the dict of arrays", cl=cl, is_file=False)

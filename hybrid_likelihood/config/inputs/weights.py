@@ -1,5 +1,6 @@
 """The user's PCL weights and templates."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,34 +9,63 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError, under
 from ...io.map_columns import Wanted
-from ...io.map_file import require_good
+from ...io.map_file import read_header, require_good
 from ...model.analysis import WeightChoice
-from ...sphere.stokes import Stokes
+from ...model.tracers import CMB
+from ...sphere.frames import rotation
+from ...sphere.stokes import STOKES, Stokes
 from .. import schema
 from ..fingerprints import Record
 from ..sections import as_json
-from .sky_grid import SkyGrid
+from .sky_grid import MapEntry, SkyGrid
 from .sky_maps import on_grid, read_stokes
 
 
+def _built_in(spec: schema.MapFile, stokes: Stokes, grid: SkyGrid) -> Array | None:
+    """The size of the ecliptic or Galactic latitude, with which a survey's depth often changes."""
+    if not isinstance(spec.file, str) or not (found := re.fullmatch("(ecliptic|galactic)_latitude", spec.file)):
+        return None
+    if len(stokes) > 1:
+        raise InputError(f"{spec.file} is for maps of spin 0. Move it to those maps' own 'templates'.")
+    if not grid.frame_is_known:
+        raise InputError(f"{spec.file} needs the maps' coordinates. Add 'coordinates' at the top level.")
+    pole = rotation(found[1], grid.frame)[:, 2]
+    return np.concatenate([np.arcsin(np.abs(own @ pole).clip(0, 1)) for own in grid.pixels.vector_chunks()])[None]
+
+
+def count_columns(spec: schema.MapFile, grid: SkyGrid) -> int:
+    if spec.file is None or _built_in(spec, STOKES["T"], grid) is not None:
+        return 1
+    return len(spec.column or read_header(spec, grid.folder).columns)
+
+
+def _template_columns(spec: schema.MapFile, entry: MapEntry) -> list[schema.MapFile]:
+    """For a tracer of spin 0, each column is a template."""
+    if entry.tracer in (CMB, "shear") or (count := count_columns(spec, entry.grid)) == 1:
+        return [spec]
+    return [spec.model_copy(update={"column": [column]}) for column in spec.column or range(count)]
+
+
 def load_templates(
-    specs: Sequence[schema.MapFile], stokes: Stokes, kept: tuple[Array, ...], grid: SkyGrid, record: Record
+    key: str, specs: Sequence[schema.MapFile], entry: MapEntry, stokes: Stokes, kept: tuple[Array, ...], record: Record
 ) -> Array:
-    """(ntemplates, nrows, npix), which must be good wherever a field is `kept`.
+    """For maps like this entry's, as (ntemplates, nrows, npix). They must be good wherever a field is `kept`.
 
     T and P get their own amplitudes. With a common one, the far larger scatter of T would pass into Q and U.
     """
-    out = []
+    out, grid = [], entry.grid
     for k, spec in enumerate(specs):
-        with under(f"templates[{k}]"):
-            values = on_grid(read_stokes(spec, stokes, grid), stokes, kept, grid)
-            if not values.any():
-                raise InputError("it is zero everywhere. Remove it.")
-        record.add(f"templates[{k}]", values)
-        for _, rows in stokes.spins:
-            if values[rows].any():
-                out.append(np.zeros(values.shape))
-                out[-1][rows] = values[rows]
+        with under(f"{key}[{k}]"):
+            for column in _template_columns(spec, entry):
+                if (values := _built_in(column, stokes, grid)) is None:
+                    values = on_grid(read_stokes(column, stokes, grid, entry.spec), stokes, kept, grid)
+                if not values.any():
+                    raise InputError("it is zero everywhere. Remove it.")
+                record.add(f"{key}[{k}]", values)
+                for _, rows in stokes.spins:
+                    if values[rows].any():
+                        out.append(np.zeros(values.shape))
+                        out[-1][rows] = values[rows]
     return np.reshape(out, (-1, len(stokes), kept[0].size))
 
 

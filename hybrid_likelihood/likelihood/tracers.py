@@ -1,0 +1,119 @@
+"""The parameters of large-scale structure: those of its theory, and those of its measurement."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, resized
+from ..errors import InputError, suggestion, under
+from ..foregrounds.parameters import Parameter, number
+from ..hybrid.estimate import Estimate, sky_of
+from ..model.channels import find_channel
+from ..model.sources import RawSpectra, SourceModel
+from ..model.tracers import Tracer
+
+_KEYS = ("redshifts", "bias", "magnification")
+_BIAS_RANGE = 10.0
+
+
+def _named(prefix: str, channels: Iterable[str]) -> dict[str, str]:
+    """Each channel's parameter, such as b_bin1."""
+    names = {channel: f"{prefix}_{re.sub('[^0-9A-Za-z]', '_', channel)}" for channel in channels}
+    if len(set(names.values())) < len(names):
+        raise InputError(f"The channels {', '.join(names)} would share a parameter's name. Rename one of them.")
+    return names
+
+
+def _latex(symbol: str, name: str) -> str:
+    return rf"{symbol}_\mathrm{{{re.sub('[^0-9A-Za-z]', '', name)}}}"
+
+
+class TracerNuisance:
+    """C_l -> (1 + m_a) (1 + m_b) C_l + (A - 1) N_l, where m is a shear's multiplicative bias.
+
+    N_l is the shot noise that was taken from the spectrum of a channel of counts, or of a density, with itself.
+    """
+
+    def __init__(self, estimate: Estimate) -> None:
+        self._spectra, self._noises = list(estimate.spectra.values()), estimate.metadata.get("shot_noise", {})
+        self._shears = _named("m", (name for name, kind in estimate.tracers.items() if kind == "shear"))
+        autos = [one.first for one in self._spectra if one.is_auto and any(self._noises.get(one.first, ()))]
+        self._shots = _named("A_shot", autos)
+        self.parameters = {
+            **{name: Parameter(0.0, _latex("m", c), proposal=0.005, fixed=True) for c, name in self._shears.items()},
+            **{name: Parameter(1.0, _latex("A", c), proposal=0.005, fixed=True) for c, name in self._shots.items()},
+        }
+
+    def __call__(self, spectra: Array, values: Mapping[str, float]) -> Array:
+        """For (nspectra, l) from l = 0."""
+        gains = {channel: 1 + values[name] for channel, name in self._shears.items()}
+        out = spectra * [[gains.get(one.first, 1) * gains.get(one.second, 1)] for one in self._spectra]
+        for row, one in zip(out, self._spectra, strict=True):
+            if one.is_auto and one.first in self._shots:
+                row += (values[self._shots[one.first]] - 1) * resized(np.array(self._noises[one.first]), len(row))
+        return np.asarray(out)
+
+
+def _changed(tracer: Tracer, setting: Any) -> Tracer:
+    from ..config.inputs.tracers import with_redshifts
+    from ..config.sections import parse
+    from ..config.tracer_schema import Redshifts
+
+    if not isinstance(setting, Mapping) or tracer.is_cmb:
+        raise InputError(f"{setting!r:.60} cannot be set. Give some of {', '.join(_KEYS)}, for a tracer but the CMB.")
+    for key, value in setting.items():
+        if key not in (allowed := _KEYS if tracer.is_clustering else _KEYS[:1]):
+            raise InputError(f"unknown key '{key}' for the tracer {tracer.kind}. {suggestion(str(key), allowed)}")
+        if key == "redshifts":
+            tracer = with_redshifts(tracer, parse(value, Redshifts), Path())
+        else:
+            tracer = replace(tracer, **{key: number(key, value)})  # type: ignore[arg-type]
+    return tracer
+
+
+def tracers_of(estimate: Estimate, changes: Any = None) -> dict[str, Tracer]:
+    """Each channel's, with any other redshifts, bias or magnification that `changes` gives it."""
+    sky = sky_of(estimate)
+    out = {name: sky.tracer(c) for c, name in enumerate(sky.channels)}
+    if not isinstance(changes, Mapping | None):
+        raise InputError(
+            f"tracers is {changes!r:.60}. Give channels their keys: {{{sky.channels[0]}: {{redshifts: nz.txt}}}}."
+        )
+    for name, setting in (changes or {}).items():
+        with under(f"tracers: {name}"):
+            channel = find_channel(name, sky.channels)
+            out[channel] = _changed(out[channel], setting)
+    return out
+
+
+class TracerTheory:
+    """The spectra of an estimate that are not of the CMB alone, from CAMB's windows.
+
+    Only the channels of the `selected` spectra need a theory. Each one's bias is free, and its magnification is fixed.
+    """
+
+    def __init__(self, estimate: Estimate, selected: Iterable[str], changes: Any = None) -> None:
+        pairs, every = {estimate.spectra[name].pair for name in selected}, tracers_of(estimate, changes)
+        self._spectra = {n: one for n, one in estimate.spectra.items() if one.pair in pairs and not one.is_cmb}
+        used = {name: every[name] for one in self._spectra.values() for name in one.pair}
+        self.model = SourceModel(used)
+        self._biases = _named("b", (name for name, one in used.items() if one.is_clustering))
+        self._slopes = _named("s", (name for name, one in used.items() if one.magnification is not None))
+        self.parameters: dict[str, Parameter] = {}
+        for channel, name in self._biases.items():
+            bias = 1.5 if (given := used[channel].bias) is None else given
+            low, high = min(0, _BIAS_RANGE * bias), max(_BIAS_RANGE, 2 * bias)
+            self.parameters[name] = Parameter(bias, _latex("b", channel), low, high, proposal=0.02)
+        for channel, name in self._slopes.items():
+            self.parameters[name] = Parameter(used[channel].magnification or 0.0, _latex("s", channel), fixed=True)
+
+    def __call__(self, raw: RawSpectra, values: Mapping[str, float]) -> dict[str, Array]:
+        biases, slopes = (
+            {channel: values.get(name, self.parameters[name].value) for channel, name in names.items()}
+            for names in (self._biases, self._slopes)
+        )
+        return {name: self.model.spectrum(one, raw, biases, slopes) for name, one in self._spectra.items()}

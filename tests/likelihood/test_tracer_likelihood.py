@@ -1,0 +1,126 @@
+"""The likelihood of large-scale structure, and its theory against CAMB's own windows."""
+
+import camb
+import numpy as np
+import pytest
+import sacc
+from camb.sources import SplinedSourceWindow
+from cobaya.model import get_model
+
+import hybrid_likelihood as hl
+from hybrid_likelihood.config.inputs.fiducial import PLANCK_2018, camb_parameters
+from tests import galaxies
+from tests.galaxies import COUNTS, FIDUCIAL, REDSHIFTS, SHEAR, experiment
+
+COSMOLOGY = camb_parameters({"As": 1e-10 * np.exp(PLANCK_2018["logA"])})
+
+
+def test_the_nuisance_parameters_undo_what_they_stand_for():
+    operators, sky = galaxies.operators(), galaxies.sky(np.random.default_rng(0))
+    estimate = operators.estimate(sky)
+    blank = [80 * galaxies.SELECTION, 0 * sky[1]]
+    noise, layout = -operators.estimate(blank, check=False).vector, estimate.layout
+    shot = noise * (layout.spectrum == 0)
+    gains = np.array([1.1 ** name.count("shear") for name in layout.spans])[layout.spectrum]
+    likelihood = hl.SpectrumLikelihood(estimate.with_vector(operators.expected.vector * gains + 0.3 * shot), "gaussian")
+    assert likelihood.parameters == {"m_shear": 0, "A_shot_counts": 1}
+    assert likelihood.spectra == ("counts x counts 00", "counts x shear 0e", "shear x shear ee")
+    assert likelihood(FIDUCIAL, m_shear=0.1, A_shot_counts=1.3) > -1e-4
+    assert max(likelihood(FIDUCIAL, m_shear=0.1), likelihood(FIDUCIAL, A_shot_counts=1.3)) < -0.05
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"spectra": ["counts x shear"], "lmin": 5}, {"ranges": {"counts": {"lmax": 9}}}]
+)
+@pytest.mark.filterwarnings("ignore:.*Gaussian there")
+def test_the_slope_of_ln_l_has_no_mean_at_the_truth(options):
+    operators, rng, slopes = galaxies.operators(), np.random.default_rng(2), []
+    theories = [{kind: factor * cl for kind, cl in FIDUCIAL.items()} for factor in (0.99, 1.01, 1.19, 1.21)]
+    for _ in range(300):
+        likelihood = hl.SpectrumLikelihood(operators.estimate(galaxies.sky(rng), check=False), **options)
+        slopes.append(np.diff([likelihood(theory) for theory in theories])[::2])
+    right, wrong = np.abs(np.mean(slopes, axis=0) / np.std(slopes, axis=0)) * np.sqrt(len(slopes))
+    assert right < 3.5 < wrong
+
+
+def test_what_is_for_the_cmb_alone_is_refused(tmp_path):
+    expected = galaxies.operators().expected
+    for call in (
+        lambda: hl.SpectrumLikelihood(expected, point_sources=True),
+        lambda: hl.cmb_only(expected),
+        lambda: hl.null_tests(expected),
+        lambda: hl.export(expected, tmp_path / "a.dataset"),
+        lambda: hl.forecast(experiment()),
+        lambda: hl.PixelLikelihood(experiment(COUNTS)),
+    ):
+        with pytest.raises(hl.InputError, match="is for the CMB, and the channel 'counts' has the tracer counts"):
+            call()
+
+
+def test_sacc_reads_the_tracers_the_windows_and_the_covariance_back(tmp_path):
+    expected = galaxies.operators().expected
+    read = sacc.Sacc.load_fits(str(hl.export(expected, tmp_path / "e.fits")))
+    assert {name: (one.tracer_type, one.quantity) for name, one in read.tracers.items()} == {
+        "counts": ("NZ", "galaxy_density"),
+        "shear": ("NZ", "galaxy_shear"),
+    }
+    np.testing.assert_allclose([read.tracers["shear"].z, read.tracers["shear"].nz], REDSHIFTS.T)
+    for kind, cl in FIDUCIAL.items():
+        pair = ["counts" if letter == "0" else "shear" for letter in kind]
+        _, values, covariance, rows = read.get_ell_cl(f"cl_{kind}", *pair, return_cov=True, return_ind=True)
+        np.testing.assert_allclose(cl @ read.get_bandpower_windows(rows).weight, values)
+        np.testing.assert_allclose(np.sqrt(covariance.diagonal()), expected.pair(*pair).errors[kind])
+
+
+@pytest.fixture(scope="module")
+def with_cmb():
+    maps = [
+        {"beam": {"fwhm_arcmin": 300}},
+        COUNTS | {"redshifts": REDSHIFTS, "bias": 1.7, "magnification": 0.9},
+        SHEAR | {"redshifts": REDSHIFTS},
+        {"tracer": "convergence", "redshifts": "cmb", "noise": {"rms": 0.01}},
+    ]
+    maps[0] |= {"noise": {"rms": 1}}
+    return experiment(*maps, fiducial={"camb": {}}, bins=4, lmax=13, qml=False, weights=["equal"])
+
+
+def test_the_theory_is_that_of_camb_s_own_bias_and_magnification(with_cmb):
+    settings, (z, n), ell = (
+        camb.set_params(lmax=223, lens_potential_accuracy=1, **COSMOLOGY),
+        REDSHIFTS.T,
+        np.arange(5, 24),
+    )
+    settings.SourceTerms.counts_lensing = True
+    settings.SourceWindows = [
+        SplinedSourceWindow(z=z, W=n, source_type="counts", bias=1.7, dlog10Ndm=0.9),
+        SplinedSourceWindow(z=z, W=n, source_type="lensing"),
+    ]
+    cl = camb.get_results(settings).get_cmb_unlensed_scalar_array_dict(CMB_unit="muK", raw_cl=True)
+    to_e = np.sqrt((ell + 2) * (ell - 1) / (ell * (ell + 1)))
+    for name, theirs, allowed in (
+        ("counts x counts 00", cl["W1xW1"][ell], 0.02),
+        ("counts x shear 0e", to_e * cl["W1xW2"][ell], 0.03),
+        ("shear x shear ee", to_e**2 * cl["W2xW2"][ell], 0.01),
+        ("cmb x counts 00", cl["TxW1"][ell], 0.05),
+        ("counts x convergence 00", ell * (ell + 1) / 2 * cl["PxW1"][ell], 0.03),
+    ):
+        np.testing.assert_allclose(with_cmb.fiducial[name][ell], theirs, rtol=allowed)
+        assert theirs.min() > 0
+
+
+def test_cobaya_finds_the_fiducial_s_parameters_best(with_cmb, tmp_path):
+    expected = hl.precompute(with_cmb).expected
+    hl.correct(expected, covariance=-0.89 * expected.covariance).save(path := tmp_path / "e.h5")
+    free = {"prior": {"min": -1, "max": 2}}
+    model = get_model(
+        {
+            "likelihood": {"hybrid_likelihood.HybridLikelihood": {"data_file": str(path), "form": "gaussian"}},
+            "theory": {"camb": {"extra_args": {"lens_potential_accuracy": 1}}},
+            "params": COSMOLOGY | {"s_counts": free, "m_shear": free},
+        }
+    )
+    truth = {"b_counts": 1.7, "s_counts": 0.9, "m_shear": 0.0}
+    assert set(model.parameterization.sampled_params()) == set(truth)
+    assert model.loglike(truth, return_derived=False) > -0.01
+    for name in truth:
+        assert model.loglike(truth | {name: truth[name] + 1}, return_derived=False) < -0.05
