@@ -68,7 +68,9 @@ def test_polarised_pseudo_spectra_equal_healpy_s_on_namaster_s_maps(data):
 
 def test_the_quasars_dipole_is_the_published_one_once_the_ecliptic_trend_is_removed(data):
     with pytest.warns(hl.AnalysisWarning, match="36 pixels outside the mask have no value"):
-        made = example("catwise", data).replace(averaged_from=None, signal_lmax=191, qml=False, weights=["equal"], bins=16, probes=0)
+        made = example("catwise", data).replace(
+            averaged_from=None, signal_lmax=191, qml=False, weights=["equal"], bins=16, probes=0
+        )
     estimate = measure(made)
     dipole = estimate.dipoles["counts"]
     assert abs(dipole.amplitude - 0.0155) < dipole.errors[0] < 0.003

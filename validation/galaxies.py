@@ -80,7 +80,9 @@ def poisson(card: Scorecard) -> None:
     card.note(f"  {expected.metadata.get('sampling')}; notes: {expected.metadata['notes']}")
     kept, area = depths[0] > 0, 4 * np.pi / len(depths[0])
     choices = [[1.0 * kept] * 3, [depth / depth.max() for depth in depths]]
-    peers, ours, theirs = [NaMaster(weights, [0, 0, 2], expected.edges) for weights in choices], [], []
+    lowest = np.array([np.ones(len(kept)), *healpy.pix2vec(64, np.arange(len(kept)))])[:, None]
+    peers = [NaMaster(weights, [0, 0, 2], expected.edges, lowest[:n]) for n in (4, 1) for weights in choices]
+    ours, theirs, choices = [], [], 2 * choices
     for _ in range(SKIES):
         *deltas, shear = gaussian_fields(made, rng)
         counts = [rng.poisson(depth * (1 + delta).clip(0)) for depth, delta in zip(depths, deltas, strict=False)]
@@ -92,8 +94,15 @@ def poisson(card: Scorecard) -> None:
         ]
         noises = [[area * np.mean(w**2 * v) for w, v in zip(weights, variances, strict=True)] for weights in choices]
         theirs.append([peer([*fields, shear], own) for peer, own in zip(peers, noises, strict=True)])
-    np.savez(OUTPUT / "galaxies.npz", ours=ours, theirs=theirs)
-    judge(card, expected, np.array(ours), np.array(theirs))
+    # Each estimator's scatter is taken in units of its own response, to a sky whose fields are fully correlated.
+    coherent = made.analysis.fiducial.coherent().theory
+    own = {name: cl for name, cl in expected.predict(coherent).items() if "b" not in name[-2:]}
+    responses = np.array([peer.mean([coherent[name] for name in own], [*fields, shear]) for peer in peers]) / list(
+        own.values()
+    )
+    card.note(f"NaMaster's response to the first channel's lowest bands: {responses[::2, 0, :4].round(2).tolist()}")
+    np.savez(OUTPUT / "galaxies.npz", ours=ours, theirs=theirs, responses=responses)
+    judge(card, expected, np.array(ours), np.array(theirs) / responses)
 
 
 def judge(card: Scorecard, expected: hl.Estimate, ours: np.ndarray, theirs: np.ndarray) -> None:
@@ -117,12 +126,17 @@ def judge(card: Scorecard, expected: hl.Estimate, ours: np.ndarray, theirs: np.n
         )
     groups, scatter = ranges(layout.bands), layout.split(ours.std(axis=0))
     starts = [int(layout.bands.first[own[0]]) for own in groups]
-    card.note(f"Our scatter over that of NaMaster's better weight, from l = {starts}:")
-    for name, peer in zip(
-        (name for name in scatter if "b" not in name[-2:]), theirs.std(axis=0).swapaxes(0, 1), strict=True
+    names = [name for name in scatter if "b" not in name[-2:]]
+    for modes, peers in zip(
+        ("the monopole and the dipole", "the monopole alone"), np.split(theirs.std(axis=0), 2), strict=True
     ):
-        ratios = [max(rms((scatter[name] / one)[own]) for one in peer) for own in groups]
-        card.check(f"  {name}: {np.round(ratios, 3).tolist()}; at most", max(ratios), high=1)
+        card.note(f"Our scatter over that of NaMaster's better weight, less {modes}, from l = {starts}:")
+        for name, peer in zip(names, peers.swapaxes(0, 1), strict=True):
+            ratios = np.round([max(rms((scatter[name] / one)[own]) for one in peer) for own in groups], 3)
+            if "dipole" in modes:
+                card.check(f"  {name}: {ratios.tolist()}; at most", ratios.max(), high=1)
+            else:
+                card.note(f"  {name}: {ratios.tolist()}")
 
 
 def lognormal(card: Scorecard, nside: int = 128, count: int = 1000) -> None:

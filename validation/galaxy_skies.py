@@ -55,7 +55,10 @@ class Lognormal:
 
 
 class NaMaster:
-    """The spectra without B, with one weight for each map, in our bands and more up to the maps' last multipole."""
+    """The spectra without B, with one weight for each map, in our bands and more up to the maps' last multipole.
+
+    The `templates`, (n, 1, npix), are projected out of the maps of spin 0.
+    """
 
     def __init__(self, weights: list[np.ndarray], spins: list[int], edges: np.ndarray, templates=None) -> None:
         import pymaster
@@ -76,7 +79,14 @@ class NaMaster:
         import pymaster
 
         return [
-            pymaster.NmtField(w, np.atleast_2d(x).copy(), beam=beam, templates=self._templates, n_iter=0, n_iter_mask=0)
+            pymaster.NmtField(
+                w,
+                np.atleast_2d(x).copy(),
+                beam=beam,
+                templates=self._templates if x.size == w.size else None,
+                n_iter=0,
+                n_iter_mask=0,
+            )
             for w, x, beam in zip(self._weights, maps, self._beams, strict=True)
         ]
 
@@ -88,5 +98,21 @@ class NaMaster:
         for (a, b), space in zip(self.pairs, self._spaces, strict=True):
             coupled = pymaster.compute_coupled_cell(fields[a], fields[b])
             coupled[::3] -= noises[a] * (a == b)
+            out.append(space.decouple_cell(coupled)[0, : self._count] / self._factor)
+        return np.array(out)
+
+    def mean(self, spectra: list[np.ndarray], maps: list[np.ndarray]) -> np.ndarray:
+        """The same for a noise-free sky with each pair's C_l, less what the templates take."""
+        import pymaster
+
+        fields, out = self._fields(maps), []
+        for (a, b), space, cl in zip(self.pairs, self._spaces, spectra, strict=True):
+            every = np.zeros((fields[a].nmaps * fields[b].nmaps, len(self._beams[a])))
+            every[0] = cl[: every.shape[1]]
+            coupled = space.couple_cell(every)
+            if fields[a].n_temp or fields[b].n_temp:
+                coupled += pymaster.deprojection_bias(
+                    fields[a], fields[b], every * self._beams[a] * self._beams[b], n_iter=0
+                )
             out.append(space.decouple_cell(coupled)[0, : self._count] / self._factor)
         return np.array(out)

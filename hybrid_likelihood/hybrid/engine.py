@@ -8,6 +8,7 @@ from ..model.survey import Survey
 from ..sphere.points import Patch
 from .limits import usable_lmax
 
+DEFAULT_QML_LMAX = 40
 QML_MARGIN = 5  # the QML is solved this far past its last band, from pseudo-a_lm that go as far again
 MOST_EXACT_LMAX = 64  # past this, a patch's QML costs less in its own basis than in that of all the pseudo-a_lm
 _PATCH = 0.5  # of the sky
@@ -41,7 +42,9 @@ def is_sampled(analysis: Analysis, comfortable: int, alone: bool) -> bool:
         return True
     if is_dense or not options.qml or max(map(survey.grid.sky_fraction, survey.masks)) >= _PATCH:
         return False
-    wanted = min(options.qml_lmax or options.lmax, options.lmax)
+    # Other tracers have shallow spectra and no faint B, so a QML gains them little above its usual range.
+    usual = DEFAULT_QML_LMAX if analysis.fiducial.tracers and not alone else options.lmax
+    wanted = min(options.qml_lmax or usual, options.lmax)
     reach = min(min(wanted + qml_margin(comfortable), usable_lmax(survey, wanted)) + QML_MARGIN, survey.signal_lmax)
     is_affordable = len(survey) * survey.most_rows * options.lmax**2 <= _SAMPLED_MODES
     return reach > MOST_EXACT_LMAX and (bool(options.qml_lmax) or alone or is_affordable)

@@ -21,7 +21,7 @@ from ..sphere.pixels import sample
 from ..sphere.products import PixelProducts
 
 _GROWTH = 1.2  # of the bands
-_ROUGH_BIAS = 1.0  # in standard deviations, that the removed modes' approximate effect may leave
+_ROUGH = 0.2  # the tolerance of the removed modes' effect
 
 
 def _guess(analysis: Analysis, maps: Sequence[Array]) -> SkyModel:
@@ -49,7 +49,10 @@ def smooth_fiducial(analysis: Analysis, maps: Sequence[Array]) -> SkyModel:
     statistics = pcl_statistics(survey, filters, sky, dict.fromkeys(pairs, bands), options.auto_spectra)
     component = Component("first look", tuple(range(len(survey))), filters, statistics)
     means, power = pcl_means(component, survey, sky, top, products)
-    add_projection(means, component, survey, sky, power, signal_lmax=top, most_bias=_ROUGH_BIAS, products=products)
+    rough = replace(options, tolerance=_ROUGH)
+    add_projection(
+        means, component, survey, sky, power, signal_lmax=top, exact_lmax=0, options=rough, products=products
+    )
     values, measured = component.evaluate(dict(enumerate(maps))), {}
     for pair, statistic in statistics.items():
         both = [made[statistic.first[0]][0], made[statistic.second[0]][0]]

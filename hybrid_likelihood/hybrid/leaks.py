@@ -11,7 +11,8 @@ from ..pcl.compensation import Leakage
 from ..pcl.weights import with_maps
 from ..runtime import track
 from ..sphere.products import PixelProducts
-from .plan import DEFAULT_QML_LMAX, Plan
+from .engine import DEFAULT_QML_LMAX
+from .plan import Plan
 
 _WORTH = 2.5  # a loss is worth more work from this many times the tolerance
 _EDGE_SCATTER = 0.03  # of the power that leaks through 2000 holes, as sqrt(2 / 2000)

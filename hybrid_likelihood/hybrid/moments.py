@@ -68,7 +68,8 @@ def pcl_mean(
         fiducial,
         power,
         signal_lmax=plan.signal_lmax,
-        most_bias=analysis.options.most_bias,
+        exact_lmax=0 if plan.is_sampled else plan.exact_lmax,
+        options=analysis.options,
         products=products,
     )
     for mean in means.values():

@@ -11,7 +11,8 @@ from ..model.filtering import LEAST_PASSED
 from ..model.sky import SkyModel
 from ..sphere.car import Car
 from .calibration import MOST_PROBES, Calibration
-from .plan import DEFAULT_QML_LMAX, Plan
+from .engine import DEFAULT_QML_LMAX
+from .plan import Plan
 
 _MOST_LEAK = 0.9
 _MOST_ALIASING = 0.5  # as a bias of an amplitude, in its standard deviations

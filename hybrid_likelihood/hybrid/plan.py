@@ -16,10 +16,9 @@ from ..model.survey import Survey
 from ..pcl.weights import ChannelNoise, Noises, automatic_weights, weight_name
 from ..qml.component import NAME as QML
 from .band_choice import choose_bands, passed_bands
-from .engine import MOST_EXACT_LMAX, QML_MARGIN, is_sampled, patch_qml_lmax, qml_margin
+from .engine import DEFAULT_QML_LMAX, MOST_EXACT_LMAX, QML_MARGIN, is_sampled, patch_qml_lmax, qml_margin
 from .limits import channel_contrast, mask_widths, signal_lmax, usable_lmax
 
-DEFAULT_QML_LMAX = 40
 _EXACT_LMAX = 40  # of the exact covariance, when there is no QML to set it
 _MARGIN = 24  # the hybrid is solved this far past lmax
 _LEAST_CONTRAST = 1e-15  # below this `channel_contrast`, double precision cannot tell the pairs apart

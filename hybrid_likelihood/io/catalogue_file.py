@@ -93,7 +93,7 @@ def _is_numbers(line: str) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class TextCatalogue:
-    """Its last line of words before the first numbers names the columns, and may start with #."""
+    """A line of words before the first numbers names the columns, and may start with #."""
 
     path: Path
     names: list[str]
@@ -110,8 +110,9 @@ class TextCatalogue:
             raise InputError(f"{path} is neither a FITS table nor text with rows of numbers. Give one of those.")
         separator = next((mark for mark in ";|\t" if mark in lines[first]), "," if "," in lines[first] else None)
         count = len(_cells(lines[first], separator))
-        above = (_cells(line.lstrip("# "), separator) for line in reversed(lines[:first]))
-        cells = next((own for own in above if len(own) == count and sum(map(bool, own)) > 1), [""] * count)
+        above = (_cells(line.lstrip("# "), separator) for line in reversed(lines[:first]) if not _is_numbers(line))
+        fitting = [own for own in above if len(own) == count and sum(map(bool, own)) > 1]
+        cells = max(fitting, key=lambda own: len(set(own)), default=[""] * count)  # a row of units repeats itself
         parts = [re.fullmatch(r"(.*?)\s*(?:[\[(](.*)[])])?", cell, re.S) for cell in cells]
         has_commas = separator in (";", "|", "\t") and any("," in line for line in lines[first:])
         is_decimal_comma = has_commas and not any(re.search(r"\d\.\d", line) for line in lines[first:])

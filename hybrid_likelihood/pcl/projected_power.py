@@ -54,9 +54,16 @@ class Projection:
 
     @cached_property
     def power(self) -> Array:
-        """The sum of |f|^2 over modes and m, (nrows, l')."""
-        zero = np.zeros(self.source_lmax + 1)
-        return np.array([sum((harmonic.dot_by_degree(f, f) for f in row), zero) for row in self.sources.swapaxes(0, 1)])
+        """The sum of |f|^2 over orthonormal modes and m, (nrows, l')."""
+        out = np.zeros((self.sources.shape[1], self.source_lmax + 1))
+        for mixture in symmetric_function(self.transform.inverse_gram, np.sqrt) if len(self.sources) else ():
+            out += [harmonic.dot_by_degree(f, f) for f in np.tensordot(mixture, self.sources, 1)]
+        return out
+
+    def lost_share(self, products: PixelProducts) -> Array:
+        """About how much of each multipole's power goes with the removed modes."""
+        norm = max(products.mean([weight]) for weight in self.transform.weights)
+        return np.asarray(self.power.max(axis=0) / (2 * np.arange(self.source_lmax + 1) + 1) / norm)
 
     def multiplied(self, alm: Array) -> Array:
         """K a for a stack of a_lm, equation 5a."""

@@ -1,8 +1,8 @@
 """What the removal of the monopole, dipole and templates does to the mean pseudo-spectra.
 
 Each source costs a pair of transforms, so the theory is split into groups of multipoles, within which it keeps the
-fiducial's shape, and the transforms take the least range that is good enough. The exact low-l block replaces this
-wherever it reaches.
+fiducial's shape, and the transforms take the least range that is good enough. A band that loses much is a group by
+itself. The exact low-l block replaces all this wherever it reaches.
 """
 
 from collections.abc import Collection, Sequence
@@ -12,6 +12,8 @@ import numpy as np
 
 from ..arrays import Array, resized, safe_ratio
 from ..filters.filter import Filter
+from ..model.analysis import Options
+from ..model.bands import Bands
 from ..model.channels import Pair
 from ..model.sky import SkyModel
 from ..model.survey import Survey
@@ -39,12 +41,24 @@ def _source_shape(statistic: Statistic, survey: Survey, fiducial: SkyModel, kind
     return out
 
 
+def _groups(
+    bands: Bands, ends: Sequence[Projection], exact_lmax: int, tolerance: float, products: PixelProducts
+) -> Array:
+    """The edges of the ranges of l'."""
+    lmax, growth = ends[0].source_lmax, 1.4 if any(len(end.transform.templates) for end in ends) else 2.0
+    ladder = np.minimum(np.ceil(2 * growth ** np.arange(-1, 32)), lmax + 1).astype(int).clip(2)
+    lost = resized(np.max([end.lost_share(products) for end in ends], axis=0), bands.lmax + 1)
+    own = (bands.total(lost) > tolerance * np.diff(bands.edges)) & (bands.last > exact_lmax) & (bands.last <= lmax)
+    return np.unique(np.r_[ladder, bands.first[own], bands.last[own] + 1])
+
+
 def _add_response(
     out: Array,
     statistic: Statistic,
     terms: Sequence[Term],
     ends: tuple[Projection, Projection],
     kinds: Collection[str],
+    edges: Array,
     survey: Survey,
     fiducial: SkyModel,
 ) -> None:
@@ -52,8 +66,6 @@ def _add_response(
     (left, right), stokes, lmax = ends, statistic.stokes, ends[0].source_lmax
     by_spectrum = {s: [term for term in terms if term.spectrum == s] for s in {term.spectrum for term in terms}}
     factors = {s: beam_factor(own, survey, lmax) for s, own in by_spectrum.items()}
-    growth = 1.4 if any(len(end.transform.templates) for end in ends) else 2.0
-    edges = np.unique(np.minimum(np.ceil(2 * growth ** np.arange(-1, 32)), lmax + 1).astype(int).clip(2))
     for t, kind in enumerate(statistic.kinds):
         x, y = stokes.rows_of(kind)
         if kind not in kinds or kind.count("b") == 1:  # no fiducial has TB or EB
@@ -146,20 +158,22 @@ def add_projection(
     power: CoupledPower,
     *,
     signal_lmax: int,
-    most_bias: float,
+    exact_lmax: int,
+    options: Options,
     products: PixelProducts,
 ) -> None:
     """Change each pair's response and noise bias for the modes that are projected out."""
     if not any(len(own.transform.modes) for own in component.filters):
         return
-    projections, polarised = _projections(component, survey, fiducial, power, signal_lmax, most_bias, products)
+    projections, polarised = _projections(component, survey, fiducial, power, signal_lmax, options.most_bias, products)
     for pair, statistic in component.statistics.items():
         for chosen, kinds in ((projections, {"tt"}), (polarised, {*statistic.kinds} - {"tt"})):
             groups: dict[tuple[Projection, Projection], list[Term]] = {}
             for term in statistic.terms:
                 groups.setdefault((chosen[term.i], chosen[term.j]), []).append(term)
             for ends, terms in groups.items():
-                _add_response(means[pair].response, statistic, terms, ends, kinds, survey, fiducial)
+                edges = _groups(statistic.bands, ends, exact_lmax, options.tolerance / 2, products)
+                _add_response(means[pair].response, statistic, terms, ends, kinds, edges, survey, fiducial)
         own = [term for term in statistic.terms if term.i == term.j and survey[term.i].has_noise]
         own = [term for term in own if len(projections[term.i].modes)]
         changes = {i: noise_change(projections[i], survey[i], products) for i in {term.i for term in own}}

@@ -2,14 +2,18 @@
 
 from dataclasses import replace
 
+import healpy as hp
 import numpy as np
 import pytest
 
+import hybrid_likelihood as hl
+from hybrid_likelihood.hybrid.moments import find_moments
 from hybrid_likelihood.hybrid.plan import make_plan
 from hybrid_likelihood.hybrid.sampled_moments import sample_moments
 from hybrid_likelihood.model.analysis import Analysis, Options, WeightChoice
 from hybrid_likelihood.model.filtering import Filtering
 from hybrid_likelihood.model.survey import Survey
+from hybrid_likelihood.pcl.projected_power import Projection
 from hybrid_likelihood.sphere import alm as harmonic
 from hybrid_likelihood.sphere.products import PixelProducts
 from tests import toy
@@ -97,3 +101,23 @@ def test_each_filter_has_its_transpose():
         forward = np.vdot(harmonic.to_real(one.apply(values)), harmonic.to_real(u))
         assert forward == pytest.approx(np.vdot(values, one.adjoint(u)), rel=1e-3)
         assert np.abs(one.apply(survey[0].templates[0])).max() < 1e-6 * np.abs(one.apply(values)).max()
+
+
+def test_the_lowest_bands_of_a_weight_respond_as_they_do_in_the_exact_block(monkeypatch):
+    """Under two polar caps, the monopole and the dipole take much of l = 2 and 3."""
+    mask = 1.0 * (np.abs(hp.pix2vec(8, np.arange(768))[2]) > 0.5)
+    made = hl.Experiment.from_dict(
+        {"lmax": 12, "bins": 1, "mask": mask, "maps": [{}], "qml": False, "weights": ["equal"]}
+    )
+    plan = make_plan(made.analysis)
+
+    def response(is_sampled):
+        find = sample_moments if is_sampled else find_moments
+        return (
+            find(made.analysis, replace(plan, is_sampled=is_sampled), PixelProducts())[0].means["equal"][0, 0].response
+        )
+
+    exact = response(False)[:4, 0, 2:6]
+    assert np.abs(response(True)[:4, 0, 2:6] - exact).max() < 0.01 * exact.max()
+    monkeypatch.setattr(Projection, "lost_share", lambda *_: np.zeros(1))
+    assert np.abs(response(True)[:4, 0, 2:6] - exact).max() > 0.05 * exact.max()

@@ -95,7 +95,7 @@ def zero_gaps(entry: MapEntry, stokes: Stokes) -> list[Array]:
 def missing_pixels(entry: MapEntry, stokes: Stokes) -> Array:
     """The grid's pixels of which some part has no value."""
     values = read_stokes(entry.spec, stokes, entry.grid).values
-    return np.asarray(entry.grid.resampled(np.isnan(values).any(axis=0, keepdims=True).astype(np.float32))[0] > 0)
+    return np.asarray(entry.grid.resampled(np.asarray(np.isnan(values).any(axis=0), np.float32)[None])[0] > 0)
 
 
 def _refuse_zeros(loaded: Loaded, stokes: Stokes, masks: Sequence[Array]) -> None:
