@@ -81,8 +81,7 @@ def poisson(card: Scorecard) -> None:
     kept, area = depths[0] > 0, 4 * np.pi / len(depths[0])
     choices = [[1.0 * kept] * 3, [depth / depth.max() for depth in depths]]
     lowest = np.array([np.ones(len(kept)), *healpy.pix2vec(64, np.arange(len(kept)))])[:, None]
-    peers = [NaMaster(weights, [0, 0, 2], expected.edges, lowest[:n]) for n in (4, 1) for weights in choices]
-    ours, theirs, choices = [], [], 2 * choices
+    peers, ours, theirs = [NaMaster(weights, [0, 0, 2], expected.edges, lowest) for weights in choices], [], []
     for _ in range(SKIES):
         *deltas, shear = gaussian_fields(made, rng)
         counts = [rng.poisson(depth * (1 + delta).clip(0)) for depth, delta in zip(depths, deltas, strict=False)]
@@ -94,18 +93,19 @@ def poisson(card: Scorecard) -> None:
         ]
         noises = [[area * np.mean(w**2 * v) for w, v in zip(weights, variances, strict=True)] for weights in choices]
         theirs.append([peer([*fields, shear], own) for peer, own in zip(peers, noises, strict=True)])
-    # Each estimator's scatter is taken in units of its own response, to a sky whose fields are fully correlated.
-    coherent = made.analysis.fiducial.coherent().theory
-    own = {name: cl for name, cl in expected.predict(coherent).items() if "b" not in name[-2:]}
-    responses = np.array([peer.mean([coherent[name] for name in own], [*fields, shear]) for peer in peers]) / list(
-        own.values()
+    names = [name for name in expected.cl if "b" not in name[-2:]]
+    mixing = np.array([peer.mixing([*fields, shear]) for peer in peers])
+    card.note(
+        f"NaMaster's response to the first channel's lowest bands: {mixing[0, 0].diagonal()[:4].round(2).tolist()}"
     )
-    card.note(f"NaMaster's response to the first channel's lowest bands: {responses[::2, 0, :4].round(2).tolist()}")
-    np.savez(OUTPUT / "galaxies.npz", ours=ours, theirs=theirs, responses=responses)
-    judge(card, expected, np.array(ours), np.array(theirs) / responses)
+    np.savez(OUTPUT / "galaxies.npz", ours=ours, theirs=theirs, mixing=mixing)
+    judge(card, expected, np.array(ours))
+    for label, undone in (("unmixed", np.linalg.inv(mixing)), ("as it comes", np.eye(mixing.shape[-1]))):
+        scatter = (undone @ np.array(theirs)[..., None])[..., 0].std(axis=0)
+        compare(card, expected, np.array(ours), dict(zip(names, scatter.swapaxes(0, 1), strict=True)), label)
 
 
-def judge(card: Scorecard, expected: hl.Estimate, ours: np.ndarray, theirs: np.ndarray) -> None:
+def judge(card: Scorecard, expected: hl.Estimate, ours: np.ndarray) -> None:
     rows, layout = assess(expected, ours), expected.layout
     card.require(
         f"All of {sum(row.passed is not None for row in rows)} checks of `validate`",
@@ -124,50 +124,59 @@ def judge(card: Scorecard, expected: hl.Estimate, ours: np.ndarray, theirs: np.n
             0.97,
             1.03,
         )
-    groups, scatter = ranges(layout.bands), layout.split(ours.std(axis=0))
-    starts = [int(layout.bands.first[own[0]]) for own in groups]
-    names = [name for name in scatter if "b" not in name[-2:]]
-    for modes, peers in zip(
-        ("the monopole and the dipole", "the monopole alone"), np.split(theirs.std(axis=0), 2), strict=True
-    ):
-        card.note(f"Our scatter over that of NaMaster's better weight, less {modes}, from l = {starts}:")
-        for name, peer in zip(names, peers.swapaxes(0, 1), strict=True):
-            ratios = np.round([max(rms((scatter[name] / one)[own]) for one in peer) for own in groups], 3)
-            if "dipole" in modes:
-                card.check(f"  {name}: {ratios.tolist()}; at most", ratios.max(), high=1)
-            else:
-                card.note(f"  {name}: {ratios.tolist()}")
+
+
+def compare(
+    card: Scorecard, expected: hl.Estimate, ours: np.ndarray, theirs: dict[str, np.ndarray], label: str
+) -> None:
+    """NaMaster's coupling leaves out the removed modes, so its bands are like ours only once unmixed."""
+    groups, scatter = ranges(expected.layout.bands), expected.layout.split(ours.std(axis=0))
+    starts = [int(expected.edges[own[0]]) for own in groups]
+    card.note(f"Our scatter over that of NaMaster's better weight, {label}, from l = {starts}:")
+    for name, peers in theirs.items():
+        ratios = np.round([max(rms((scatter[name] / one)[own]) for one in peers) for own in groups], 3)
+        if label == "unmixed":
+            card.check(f"  {name}: {ratios.tolist()}; at most", ratios.max(), high=1)
+        else:
+            card.note(f"  {name}: {ratios.tolist()}")
 
 
 def lognormal(card: Scorecard, nside: int = 128, count: int = 1000) -> None:
-    """One bin of counts with a bias of 1.5 on a quarter of the sky. The variance of its pixels grows toward low z."""
-    mask, z = 1.0 * (healpy.pix2vec(nside, np.arange(12 * nside**2))[2] > 0.5), np.linspace(0, 1.5, 151)
-    for centre in (0.9, 0.4, 0.15):
-        entry = {"tracer": "counts", "noise": {"per_arcmin2": 0.1}, "bias": 1.5}
-        entry["redshifts"] = np.c_[z, np.exp(-0.5 * ((z - centre) / (0.05 * (1 + centre))) ** 2) * (z > 0.03)]
-        settings = {"nside": nside, "lmax": 257, "signal_lmax": 3 * nside - 1, "bins": 16, "mask": mask, "qml": False}
-        made, rng = (
-            hl.Experiment.from_dict(settings | {"fiducial": {"camb": {}}, "maps": [entry]}),
-            np.random.default_rng(2),
-        )
-        one, operators = made.analysis.survey[0], hl.precompute(made)
-        field, expected = Lognormal(made.fiducial["00"] * one.fields[0].transfer ** 2, nside), operators.expected
-        skies = (rng.poisson(one.counts.expected * (1 + field(rng))) for _ in range(count))
-        vectors = np.array([operators.estimate(sky, check=False).vector for sky in skies])
-        powers = hl.BandPowers(
-            ("00",), expected.edges, ("",) * (count // 2), vectors[::2], {}, 0 * vectors[0], {}, expected.metadata
-        )
+    """One bin with a bias of 1.5 on a quarter of the sky. The variance of its pixels grows toward low z.
+
+    As counts its mean is measured, and as a density it is known, as it is for the convergence and the shear.
+    """
+    mask, z = 1.0 * (healpy.pix2vec(nside, np.arange(12 * nside**2))[2] > 0.5), np.linspace(0, 1.5, 301)
+    settings = {"nside": nside, "lmax": 257, "signal_lmax": 3 * nside - 1, "bins": 16, "mask": mask, "qml": False}
+    mean, rng = 80, np.random.default_rng(2)
+    for centre, width in ((0.9, 0.1), (0.4, 0.07), (0.15, 0.06), (0.06, 0.02)):
+        entry = {"noise": {"mean_count": mean}, "bias": 1.5}
+        entry["redshifts"] = np.c_[z, np.exp(-0.5 * ((z - centre) / width) ** 2) * (z > 0.02)]
+        made = hl.Experiment.from_dict(settings | {"fiducial": {"camb": {}}, "maps": [entry | {"tracer": "counts"}]})
+        known = made.replace(fiducial={"00": made.fiducial["00"]}, maps=[entry | {"tracer": "density"}])
+        both = hl.precompute(made), hl.precompute(known)
+        field = Lognormal(made.fiducial["00"] * made.analysis.survey[0].fields[0].transfer ** 2, nside)
+        skies = (rng.poisson(mean * (1 + field(rng))) for _ in range(count))
+        vectors = [
+            [o.estimate(x, check=False).vector for o, x in zip(both, (n, n / mean - 1), strict=True)] for n in skies
+        ]
         card.note(f"z = {centre}: the overdensity has an rms of {field.rms:.2f} in a pixel")
-        for label, model, own in (
-            ("Gaussian", expected, vectors),
-            ("corrected by 500 others", hl.correct(expected, skies=powers), vectors[1::2]),
-        ):
-            bands = own.std(axis=0, ddof=1) / model.errors["00"]
-            card.note(f"  {label}: the scatter over the claim of a band, and of an amplitude fitted up to there")
-            for last in (2, 4, 8, 16):
-                weights = np.linalg.solve(model.covariance[:last, :last], expected.vector[:last])
-                fit = np.std(own[:, :last] @ weights, ddof=1) / np.sqrt(weights @ expected.vector[:last])
-                card.note(f"    l < {expected.edges[last]}: {rms(bands[last // 2 : last]):.3f}, {fit:.3f}")
+        for tracer, operators, own in zip(("counts", "density"), both, np.swapaxes(vectors, 0, 1), strict=True):
+            beyond_gaussian(card, tracer, operators.expected, own)
+
+
+def beyond_gaussian(card: Scorecard, tracer: str, expected: hl.Estimate, vectors: np.ndarray) -> None:
+    """The scatter over the claim of a band, and of an amplitude that is fitted up to it."""
+    mocks = vectors[::2]
+    powers = hl.BandPowers(("00",), expected.edges, ("",) * len(mocks), mocks, {}, 0 * mocks[0], {}, expected.metadata)
+    corrected = hl.correct(expected, skies=powers)
+    for label, model, own in (("Gaussian", expected, vectors), ("corrected by the others", corrected, vectors[1::2])):
+        bands, figures = own.std(axis=0, ddof=1) / model.errors["00"], []
+        for last in (2, 4, 8, 16):
+            weights = np.linalg.solve(model.covariance[:last, :last], expected.vector[:last])
+            fit = np.std(own[:, :last] @ weights, ddof=1) / np.sqrt(weights @ expected.vector[:last])
+            figures.append(f"l < {expected.edges[last]}: {rms(bands[last // 2 : last]):.2f}, {fit:.2f}")
+        card.note(f"  {tracer}, {label}: {'; '.join(figures)}")
 
 
 def chain(card: Scorecard) -> None:

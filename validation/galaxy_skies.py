@@ -63,7 +63,7 @@ class NaMaster:
     def __init__(self, weights: list[np.ndarray], spins: list[int], edges: np.ndarray, templates=None) -> None:
         import pymaster
 
-        nside, self._count = healpy.get_nside(weights[0]), len(edges) - 1
+        nside, self._edges, self._count = healpy.get_nside(weights[0]), edges, len(edges) - 1
         top, width = 3 * nside - 1, max(edges[-1] - edges[-2], 4)
         self._weights, self._beams = weights, [pixel_window(nside, top, spin).copy() for spin in spins]
         self._templates, self.pairs = templates, list(combinations_with_replacement(range(len(weights)), 2))
@@ -101,8 +101,15 @@ class NaMaster:
             out.append(space.decouple_cell(coupled)[0, : self._count] / self._factor)
         return np.array(out)
 
-    def mean(self, spectra: list[np.ndarray], maps: list[np.ndarray]) -> np.ndarray:
-        """The same for a noise-free sky with each pair's C_l, less what the templates take."""
+    def mixing(self, maps: list[np.ndarray]) -> np.ndarray:
+        """The response of each band to each other that is flat in D_l, (pairs, bands, bands)."""
+        ell = np.arange(len(self._beams[0]))
+        shapes = (np.searchsorted(self._edges, ell, "right") - 1 == np.c_[: self._count]) / dl_factor(ell.clip(1))
+        responses = [self._mean([own] * len(self.pairs), maps) for own in shapes * self._factor[:, None]]
+        return np.moveaxis(responses, 0, -1)
+
+    def _mean(self, spectra: list[np.ndarray], maps: list[np.ndarray]) -> np.ndarray:
+        """C_b for a noise-free sky with each pair's C_l, less what the templates take."""
         import pymaster
 
         fields, out = self._fields(maps), []

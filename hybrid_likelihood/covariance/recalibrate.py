@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arrays import Array, safe_ratio
 from ..model.channels import common_kind
+from ..model.directions import rows_of_kinds
 from ..model.layout import Layout
 from .cosines import Cosines
 from .probes import Probes, orthonormal
@@ -136,11 +137,30 @@ def probed_along(probes: Probes, templates: Array) -> Whitening:
     return probes.whitening.corrected(_along(probes, probes.residuals, templates), LEAST_PROBED)
 
 
-def recalibrated(covariance: Array, layout: Layout, vectors: Array) -> Array:
-    """T such that T V T^T is the covariance of simulated vectors (n, size), where they depart significantly from V."""
-    whitening, count, cosines = Whitening.of(covariance, layout), len(vectors), Cosines(layout.bands, 0)
-    padding = np.random.default_rng(0).choice([-1.0, 1.0], (count, *layout.table.shape))
-    white = whitening.whiten((vectors - vectors.mean(axis=0)) * np.sqrt(count / (count - 1)), padding)
+def _simulated_along(whitening: Whitening, vectors: Array, templates: Array) -> Whitening:
+    """A covariance corrected within the span of some templates, by simulated vectors with no mean."""
+    basis = orthonormal(whitening.whiten(templates))
+    parts = basis.T @ whitening.whiten(vectors).reshape(len(vectors), -1).T
+    samples, unit = parts[:, None] * parts, np.eye(len(parts), dtype=int)
+    inner = shrunk(samples.mean(axis=2) - unit, samples.var(axis=2) / len(vectors), unit)
+    return whitening.corrected(basis @ inner @ basis.T, _LEAST_SIMULATED)
+
+
+def recalibrated(covariance: Array, layout: Layout, vectors: Array, mean: Array) -> Array:
+    """T such that T V T^T is the covariance of simulated vectors (n, size), where they depart significantly from V.
+
+    A gain that varies between skies, and most non-Gaussian terms, scale the spectra's `mean` as a whole. That is too
+    little in any one element to be seen there, so its amplitudes and its tilt go first.
+    """
+    whitening = start = Whitening.of(covariance, layout)
+    count, cosines = len(vectors), Cosines(layout.bands, 0)
+    vectors = (vectors - vectors.mean(axis=0)) * np.sqrt(count / (count - 1))
+    if mean.any():
+        shapes = [1, np.log(layout.bands.centres[layout.band]), *rows_of_kinds(layout).values()]
+        whitening = _simulated_along(
+            replace(start, root=start.root.copy()), vectors, np.array([mean * s for s in shapes])
+        )
+    white = whitening.whiten(vectors, np.random.default_rng(0).choice([-1.0, 1.0], (count, *layout.table.shape)))
     variance = whitening.present * (white**2).var(axis=0) / count
     delta = np.diag(_smoothed((white**2).mean(axis=0) - 1, variance, layout.bands.centres, 0).ravel())
     samples = cosines.transform(white).reshape(count, -1)
@@ -149,4 +169,4 @@ def recalibrated(covariance: Array, layout: Layout, vectors: Array) -> Array:
         variance = (samples[:, a] ** 2).T @ samples[:, b] ** 2 / count**2 * (1 - diagonal / 3)
         left[a, b] = shrunk(left[a, b], variance, classes)
         left[b, a] = left[a, b].T
-    return whitening.towards(whitening.corrected(delta + cosines.to_bands(left), _LEAST_SIMULATED))
+    return start.towards(whitening.corrected(delta + cosines.to_bands(left), _LEAST_SIMULATED))

@@ -79,7 +79,7 @@ def _with_noise_level(estimate: Estimate, bias: Array, transfer: Array) -> Estim
 
 def _with_scatter(estimate: Estimate, vectors: Array) -> Estimate:
     """The covariance moved to that of the simulations, where they differ significantly."""
-    matrix = recalibrated(estimate.covariance, estimate.layout, vectors)
+    matrix = recalibrated(estimate.covariance, estimate.layout, vectors, estimate.mean(estimate.fiducial))
     if estimate.is_joint:
         return _with_joint_covariance(estimate, _congruent(matrix, estimate.covariance), {})
     return _transformed(estimate, matrix)

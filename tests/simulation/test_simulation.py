@@ -1,5 +1,7 @@
 """Simulated skies against healpy's spectra, and corrections derived from them."""
 
+from dataclasses import replace
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -58,6 +60,18 @@ def test_a_correction_removes_stripes_and_a_beam_error(roles):
     corrected = [hl.correct(expected.with_vector(vector), **sets) for vector in fresh]
     assert {"bias", "chi2"} <= {row.check for row in assess(expected, fresh) if row.passed is False}
     assert not [row for row in assess(corrected[0], np.array([one.vector for one in corrected])) if row.passed is False]
+
+
+def test_a_correction_finds_a_gain_that_varies_between_skies():
+    """It doubles the variance of the amplitude, and adds a few percent to that of any band."""
+    expected, rng, count = small.operators().expected, np.random.default_rng(3), 400
+    weights = np.linalg.solve(expected.covariance, expected.vector)
+    weights /= weights @ expected.vector
+    variance = weights @ expected.covariance @ weights
+    truth = expected.covariance + variance * np.outer(expected.vector, expected.vector)
+    skies = replace(powers(0, count), vectors=rng.multivariate_normal(expected.vector, truth, count, method="cholesky"))
+    claimed = weights @ hl.correct(expected, skies=skies).covariance @ weights
+    assert abs(claimed / (2 * variance) - 1) < 3 * np.sqrt(2 / count) < abs(variance / (2 * variance) - 1)
 
 
 def test_sets_that_do_not_belong_are_refused():
