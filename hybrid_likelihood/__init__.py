@@ -25,6 +25,7 @@ _HOMES = {
     "BandPowers": "simulation.band_powers",
     "correct": "simulation.correction",
     "refit_fiducial": "fitting.iteration",
+    "best_fit": "fitting.best_fit",
     "cmb_only": "fitting.cmb_only",
     "null_tests": "fitting.split_tests",
     "forecast": "forecasting.fisher",

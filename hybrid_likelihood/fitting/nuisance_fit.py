@@ -25,6 +25,17 @@ class BestFit:
     cmb: FreeCmb | None
 
 
+def fisher_covariance(slopes: Array, parameters: Mapping[str, Parameter]) -> Array:
+    """From the slopes of whitened band powers, with each uniform prior as a Gaussian of the same variance."""
+    fisher = slopes.T @ slopes + np.diag([one.width**-2.0 for one in parameters.values()])
+    scale = np.sqrt(fisher.diagonal()).clip(1e-100)
+    values, vectors = np.linalg.eigh(fisher / np.outer(scale, scale))
+    if values.min(initial=1) < 1e-10:
+        free = [name for name, part in zip(parameters, vectors[:, 0], strict=True) if abs(part) > 0.2]
+        raise InputError(f"These spectra do not constrain {' with '.join(free)}. Give a prior, or fix one.")
+    return np.asarray((vectors / values) @ vectors.T / np.outer(scale, scale))
+
+
 class NuisanceFit:
     """The chi^2 of a likelihood's nuisance parameters, for a theory or else with the CMB's band powers free.
 
@@ -51,6 +62,11 @@ class NuisanceFit:
     def values(self, point: Array) -> dict[str, float]:
         """Every parameter's."""
         return self._fixed | dict(zip(self.parameters, point.tolist(), strict=True))
+
+    def given(self, point: Array) -> dict[str, float]:
+        """The same without those that are marginalised, as the likelihood takes them."""
+        values = self.values(point)
+        return {name: values[name] for name in self.likelihood.parameters}
 
     def residual(self, point: Array) -> Array:
         """The data less the model. It is NaN where that is impossible."""
@@ -92,15 +108,6 @@ class NuisanceFit:
         )
         return np.asarray(found.x)
 
-    def _covariance(self, slopes: Array) -> Array:
-        fisher = slopes.T @ slopes + np.diag([one.width**-2.0 for one in self.parameters.values()])
-        scale = np.sqrt(fisher.diagonal()).clip(1e-100)
-        values, vectors = np.linalg.eigh(fisher / np.outer(scale, scale))
-        if values.min(initial=1) < 1e-10:
-            free = [name for name, part in zip(self.parameters, vectors[:, 0], strict=True) if abs(part) > 0.2]
-            raise InputError(f"These spectra do not constrain {' with '.join(free)}. Give a prior, or fix one.")
-        return np.asarray((vectors / values) @ vectors.T / np.outer(scale, scale))
-
     def best(self) -> BestFit:
         """The instrument changes how the channels see the CMB, so a free one is set up anew until the fit settles."""
         if not np.isfinite(self.residual(point := self.start)).all():
@@ -115,4 +122,4 @@ class NuisanceFit:
                 or np.linalg.norm(slopes @ (point - last)) < _SETTLED
             ):
                 break
-        return BestFit(point, self._covariance(slopes), slopes, cmb)
+        return BestFit(point, fisher_covariance(slopes, self.parameters), slopes, cmb)

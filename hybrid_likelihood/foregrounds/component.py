@@ -3,14 +3,18 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
+from scipy import constants
 
 from ..arrays import Array
 from ..errors import InputError
 from ..model.bandpass import Bandpass, cmb_over_rayleigh_jeans
 from .parameters import Parameter
+
+if TYPE_CHECKING:
+    from .slopes import Slopes
 
 Values: TypeAlias = Mapping[str, float]
 
@@ -34,6 +38,11 @@ class Receivers:
 
     def shifted(self, shifts: Array) -> "Receivers":
         return replace(self, shifts=shifts, _unshifted=self) if shifts.any() else self
+
+    def moved(self, ghz: float) -> "Receivers":
+        """With every channel shifted further."""
+        shifts = np.zeros(len(self.channels)) if self.shifts is None else self.shifts
+        return replace(self, shifts=shifts + ghz, _unshifted=self._unshifted or self)
 
     @cached_property
     def _response(self) -> tuple[Array, Array]:
@@ -77,13 +86,20 @@ class View:
     receivers: Receivers
     ell: Array  # whole numbers from 2
     values: Values
-    _found: dict[int, Array] = field(default_factory=dict)
+    _found: dict[int, tuple[Array, Array]] = field(default_factory=dict)
+
+    def _of(self, component: "Emitter") -> tuple[Array, Array]:
+        if id(component) not in self._found:
+            sed = component.sed(self.receivers.ghz, self.values)
+            self._found[id(component)] = sed, self.receivers.seen(sed)
+        return self._found[id(component)]
+
+    def sed(self, component: "Emitter") -> Array:
+        return self._of(component)[0]
 
     def amplitudes(self, component: "Emitter") -> Array:
         """A component's amplitude in each channel."""
-        if id(component) not in self._found:
-            self._found[id(component)] = self.receivers.seen(component.sed(self.receivers.ghz, self.values))
-        return self._found[id(component)]
+        return self._of(component)[1]
 
     def between(self, first: "Emitter", second: "Emitter | None" = None) -> Array:
         return self.amplitudes(first)[:, None] * self.amplitudes(second or first)
@@ -93,6 +109,9 @@ class Emitter(Protocol):
     def sed(self, ghz: Array, values: Values) -> Array:
         """The spectrum in K_CMB, over that at the pivot."""
 
+    def sed_slopes(self, ghz: Array, values: Values, sed: Array) -> dict[str, Array]:
+        """The derivatives of that `sed` by its parameters."""
+
 
 class Component(Protocol):
     @property
@@ -100,7 +119,16 @@ class Component(Protocol):
 
     def terms(self, view: View) -> Iterator[Term]: ...
 
+    def add_slopes(self, slopes: "Slopes") -> None:
+        """The backward step of `terms`."""
+
 
 def at(table: Array, ell: Array) -> Array:
     """A table by l, whose last value goes on."""
     return np.asarray(table.take(ell, mode="clip"))
+
+
+def grey_body_slopes(ghz: Array, pivot_ghz: float, kelvin: float, sed: Array) -> tuple[Array, Array]:
+    """The derivatives of a modified black body by its index and by its temperature."""
+    x, pivot = (constants.h * 1e9 * own / (constants.k * kelvin) for own in (ghz, pivot_ghz))
+    return sed * np.log(ghz / pivot_ghz), sed * (pivot / np.expm1(-pivot) - x / np.expm1(-x)) / kelvin

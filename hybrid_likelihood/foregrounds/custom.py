@@ -1,6 +1,6 @@
 """A user's own components: a table, or a Python class."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -15,7 +15,9 @@ from ..model.bandpass import cmb_over_rayleigh_jeans
 from ..model.channels import KINDS
 from .component import Term, Values, View, at
 from .parameters import Parameter
+from .slopes import Slopes
 
+_STEP = 1e-5  # of a user's parameter, in a difference
 _FAINT = 1e-3  # the share of a channel's response that may lie beyond a table of a spectral shape
 
 
@@ -41,6 +43,9 @@ class Tabulated:
         temperature = np.interp(ghz, self.spectrum[:, 0], self.spectrum[:, 1], 0, 0) / cmb_over_rayleigh_jeans(ghz)
         return np.asarray(temperature[:-1] / temperature[-1])
 
+    def sed_slopes(self, ghz: Array, values: Values, sed: Array) -> dict[str, Array]:
+        return {}
+
     def _between(self, view: View) -> Array:
         receivers = view.receivers
         if self.spectrum is None:
@@ -58,6 +63,30 @@ class Tabulated:
     def terms(self, view: View) -> Iterator[Term]:
         between = view.values[f"A_{self.name}"] * self._between(view)
         yield from (Term(kind, between, at(dl, view.ell)) for kind, dl in self.dl.items())
+
+    def add_slopes(self, slopes: Slopes) -> None:
+        view, name = slopes.view, f"A_{self.name}"
+        for kind, table in self.dl.items():
+            gradient, dl = slopes.by_kind(kind), at(table, view.ell)
+            if self.spectrum is None:
+                slopes.add(name, np.sum(gradient @ dl * self._between(view)))
+            else:
+                slopes.add(name, slopes.of_term(gradient, view.values[name] * dl, self) @ dl)
+
+
+class _Watched(dict[str, float]):
+    """Values that remember which of them were read."""
+
+    def __init__(self, values: Values) -> None:
+        super().__init__(values)
+        self.read: set[str] = set()
+
+    def __getitem__(self, name: str) -> float:
+        self.read.add(name)
+        return super().__getitem__(name)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401  (this is `get`)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +115,37 @@ class UserClass:
         if not isinstance(spectra, Mapping) or spectra.keys() - set(KINDS):
             raise InputError(f"its dl gives {spectra!r:.60}. Return a dict of D_l with keys such as 'tt' and 'bb'.")
         yield from (Term(kind, view.between(self), _shaped("dl", dl, view.ell)) for kind, dl in spectra.items())
+
+    def _differences(self, function: Callable[[Values], Array], values: Values) -> dict[str, Array]:
+        """By each parameter that it has or reads. Nothing is known of the function, so the differences are finite."""
+        function(watched := _Watched(values))
+        out = {}
+        for name in watched.read | self.parameters.keys():
+            own, x = self.parameters.get(name, Parameter(0)), values[name]
+            step = _STEP * (abs(x) or own.step)
+            low, high = (x - step if x - step >= own.min else x), (x + step if x + step <= own.max else x)
+            if high > low:
+                out[name] = (function({**values, name: high}) - function({**values, name: low})) / (high - low)
+        return out
+
+    def sed_slopes(self, ghz: Array, values: Values, sed: Array) -> dict[str, Array]:
+        return self._differences(lambda own: self.sed(ghz, own), values)
+
+    def add_slopes(self, slopes: Slopes) -> None:
+        ell = slopes.view.ell
+
+        def spectra(values: Values) -> dict[str, Array]:
+            return {kind: _shaped("dl", dl, ell) for kind, dl in self.given.dl(ell.astype(float), values).items()}
+
+        by_dl = {
+            kind: slopes.of_term(slopes.by_kind(kind), dl, self) for kind, dl in spectra(slopes.view.values).items()
+        }
+
+        def total(values: Values) -> Array:
+            return np.sum([by_dl[kind] @ dl for kind, dl in spectra(values).items()])  # type: ignore[no-any-return]
+
+        for name, slope in self._differences(total, slopes.view.values).items():
+            slopes.add(name, slope)
 
 
 def _shaped(method: str, values: Any, like: Array) -> Array:

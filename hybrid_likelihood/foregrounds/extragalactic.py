@@ -14,8 +14,9 @@ from fgspectra import frequency
 from ..arrays import Array
 from ..errors import InputError
 from ..model.theory import dl_factor
-from .component import Term, Values, View, at
+from .component import Emitter, Term, Values, View, at, grey_body_slopes
 from .parameters import Parameter
+from .slopes import Slopes
 
 _GREY_BODY, _POWER_LAW, _THERMAL_SZ = frequency.ModifiedBlackBody(), frequency.PowerLaw(), frequency.ThermalSZ()
 _TT = ("tt",)
@@ -30,6 +31,19 @@ def _packaged(name: str) -> Array:
 
 def _amplitude(name: str, value: float, kinds: tuple[str, ...] = _TT, most: float = 100) -> Parameter:
     return Parameter(value, rf"A_\mathrm{{{name}}}", 0, most, kinds=kinds)
+
+
+def _add_amplitude(slopes: Slopes, name: str, kind: str, shape: Array, emitter: Emitter) -> Array:
+    """For the term A a_i a_j shape. Returns the derivative by its D_l."""
+    by_dl = slopes.of_term(slopes.by_kind(kind), slopes.view.values[name] * shape, emitter)
+    slopes.add(name, by_dl @ shape)
+    return by_dl
+
+
+def _grey_slopes(name: str, ghz: Array, pivot_ghz: float, values: Values, sed: Array) -> dict[str, Array]:
+    return dict(
+        zip((f"beta_{name}", f"T_{name}"), grey_body_slopes(ghz, pivot_ghz, values[f"T_{name}"], sed), strict=True)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +69,18 @@ class Radio(_Poisson):
     def sed(self, ghz: Array, values: Values) -> Array:
         return np.asarray(_POWER_LAW.eval(ghz, values["beta_radio"], self.pivot_GHz))
 
+    def sed_slopes(self, ghz: Array, values: Values, sed: Array) -> dict[str, Array]:
+        return {"beta_radio": sed * np.log(ghz / self.pivot_GHz)}
+
     def terms(self, view: View) -> Iterator[Term]:
         between, shape = view.between(self), self.shape(view)
         yield Term("tt", view.values["A_radio"] * between, shape)
         yield from (Term(kind, view.values["A_radio_pol"] * between, shape) for kind in ("ee", "bb"))
+
+    def add_slopes(self, slopes: Slopes) -> None:
+        shape = self.shape(slopes.view)
+        for name, kind in (("A_radio", "tt"), ("A_radio_pol", "ee"), ("A_radio_pol", "bb")):
+            _add_amplitude(slopes, name, kind, shape, self)
 
 
 def _grey_parameters(name: str, label: str, amplitude: float) -> dict[str, Parameter]:
@@ -79,8 +101,14 @@ class DustySources(_Poisson):
     def sed(self, ghz: Array, values: Values) -> Array:
         return np.asarray(_GREY_BODY.eval(ghz, self.pivot_GHz, values["T_dusty"], values["beta_dusty"]))
 
+    def sed_slopes(self, ghz: Array, values: Values, sed: Array) -> dict[str, Array]:
+        return _grey_slopes("dusty", ghz, self.pivot_GHz, values, sed)
+
     def terms(self, view: View) -> Iterator[Term]:
         yield Term("tt", view.values["A_dusty"] * view.between(self), self.shape(view))
+
+    def add_slopes(self, slopes: Slopes) -> None:
+        _add_amplitude(slopes, "A_dusty", "tt", self.shape(slopes.view), self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,8 +143,14 @@ class Cib(_Templated):
     def sed(self, ghz: Array, values: Values) -> Array:
         return np.asarray(_GREY_BODY.eval(ghz, self.pivot_GHz, values["T_cib"], values["beta_cib"]))
 
+    def sed_slopes(self, ghz: Array, values: Values, sed: Array) -> dict[str, Array]:
+        return _grey_slopes("cib", ghz, self.pivot_GHz, values, sed)
+
     def terms(self, view: View) -> Iterator[Term]:
         yield Term("tt", view.values["A_cib"] * view.between(self), at(self.table, view.ell))
+
+    def add_slopes(self, slopes: Slopes) -> None:
+        _add_amplitude(slopes, "A_cib", "tt", at(self.table, slopes.view.ell), self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,9 +168,18 @@ class ThermalSz(_Templated):
     def sed(self, ghz: Array, values: Values) -> Array:
         return np.asarray(_THERMAL_SZ.eval(ghz, self.pivot_GHz))
 
+    def sed_slopes(self, ghz: Array, values: Values, sed: Array) -> dict[str, Array]:
+        return {}
+
+    def _shape(self, view: View) -> Array:
+        return np.asarray(at(self.table, view.ell) * (view.ell / self.pivot_ell) ** view.values["alpha_tsz"])
+
     def terms(self, view: View) -> Iterator[Term]:
-        shape = at(self.table, view.ell) * (view.ell / self.pivot_ell) ** view.values["alpha_tsz"]
-        yield Term("tt", view.values["A_tsz"] * view.between(self), shape)
+        yield Term("tt", view.values["A_tsz"] * view.between(self), self._shape(view))
+
+    def add_slopes(self, slopes: Slopes) -> None:
+        by_dl = _add_amplitude(slopes, "A_tsz", "tt", shape := self._shape(view := slopes.view), self)
+        slopes.add("alpha_tsz", view.values["A_tsz"] * (by_dl * shape) @ np.log(view.ell / self.pivot_ell))
 
 
 class KineticSz(_Templated):
@@ -150,6 +193,9 @@ class KineticSz(_Templated):
 
     def terms(self, view: View) -> Iterator[Term]:
         yield Term("tt", np.full((len(view.receivers.channels),) * 2, view.values["A_ksz"]), at(self.table, view.ell))
+
+    def add_slopes(self, slopes: Slopes) -> None:
+        slopes.add("A_ksz", np.sum(slopes.by_kind("tt") @ at(self.table, slopes.view.ell)))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -170,3 +216,12 @@ class SzCib(_Templated):
         # f is positive below its null only if the pivot is.
         between = -size * np.sign(217.5 - self.tsz.pivot_GHz) * view.between(self.tsz, self.cib)
         yield Term("tt", between + between.T, at(self.table, view.ell))
+
+    def add_slopes(self, slopes: Slopes) -> None:
+        values, gradient = slopes.view.values, slopes.by_kind("tt")
+        shape = -np.sign(217.5 - self.tsz.pivot_GHz) * at(self.table, slopes.view.ell)
+        size = values["xi_tsz_cib"] * (root := np.sqrt(values["A_tsz"] * values["A_cib"]))
+        by_size = slopes.of_term(gradient + gradient.swapaxes(0, 1), size * shape, self.tsz, self.cib) @ shape
+        slopes.add("xi_tsz_cib", by_size * root)
+        for name in ("A_tsz", "A_cib") if size else ():
+            slopes.add(name, by_size * size / (2 * values[name]))

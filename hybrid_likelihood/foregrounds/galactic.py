@@ -9,8 +9,9 @@ import numpy as np
 from fgspectra import frequency
 
 from ..arrays import Array
-from .component import Term, Values, View
+from .component import Term, Values, View, grey_body_slopes
 from .parameters import Parameter
+from .slopes import Slopes
 
 DECORRELATIONS = {"flat": 0, "linear": 1, "quadratic": 2}  # the power of l with which it grows
 _AUTOS = ("tt", "ee", "bb")
@@ -40,6 +41,9 @@ class _Galactic:
     decorrelated_ghz = (1.0, 2.0)  # the two frequencies between which delta is the correlation
 
     def sed(self, ghz: Array, values: Values) -> Array:
+        raise NotImplementedError
+
+    def sed_slopes(self, ghz: Array, values: Values, sed: Array) -> dict[str, Array]:
         raise NotImplementedError
 
     def _decorrelation_parameter(self) -> dict[str, Parameter]:
@@ -76,6 +80,47 @@ class _Galactic:
         for between, factor in self._correlations(view):
             yield from (Term(kind, between, factor * dl) for kind, dl in shapes.items())
 
+    def add_root_slopes(self, slopes: Slopes, letter: str, by_log: Array) -> None:
+        """Given the derivative by ln sqrt(D_l) of T, E or B. That by an amplitude of 0 would be infinite."""
+        view, kind = slopes.view, 2 * letter
+        slopes.add(f"alpha_{self.name}_{kind}", by_log @ np.log(view.ell / self.pivot_ell) / 2)
+        if amplitude := view.values[f"A_{self.name}_{kind}"]:
+            slopes.add(f"A_{self.name}_{kind}", by_log.sum() / (2 * amplitude))
+
+    def _decorrelated(self, slopes: Slopes, shapes: dict[str, Array]) -> dict[str, Array]:
+        """The derivatives by each kind's D_l between the channels, before any decorrelation."""
+        view, gradients = slopes.view, {kind: slopes.by_kind(kind) for kind in shapes}
+        if self.decorrelation is None:
+            return gradients
+        delta, centres = view.values[f"delta_{self.name}"], view.receivers.centres
+        unit, growth = (
+            np.log(np.divide(*self.decorrelated_ghz)),
+            (view.ell / self.pivot_ell) ** DECORRELATIONS[self.decorrelation],
+        )
+        gaps, (base, sign) = np.log(centres[:, None] / centres) / unit, (delta, 1) if delta <= 1 else (2 - delta, -1)
+        raised = base ** (gaps[..., None] ** 2 * growth)
+        by_factor = view.between(self)[..., None] * sum(gradients[kind] * dl for kind, dl in shapes.items())
+        by_power = (by_factor * raised) @ growth
+        slopes.add(f"delta_{self.name}", np.sum(by_power * gaps**2) / base)
+        slopes.by_shift += 2 * sign * np.log(base) * np.sum((by_power + by_power.T) * gaps, axis=1) / (unit * centres)
+        return {kind: gradient * (1 - sign + sign * raised) for kind, gradient in gradients.items()}
+
+    def add_slopes(self, slopes: Slopes) -> None:
+        view, rho = slopes.view, f"rho_{self.name}_te"
+        roots, logs = self.roots(view), np.log(view.ell / self.pivot_ell)
+        shapes = {2 * x: root**2 for x, root in roots.items()} | {
+            "te": view.values[rho] * (both := roots["t"] * roots["e"])
+        }
+        by_dl = {
+            kind: slopes.of_term(own, shapes[kind], self) for kind, own in self._decorrelated(slopes, shapes).items()
+        }
+        slopes.add(rho, by_dl["te"] @ both)
+        for kind in _AUTOS:
+            slopes.add(f"A_{self.name}_{kind}", by_dl[kind] @ np.exp(view.values[f"alpha_{self.name}_{kind}"] * logs))
+            slopes.add(f"alpha_{self.name}_{kind}", by_dl[kind] * shapes[kind] @ logs)
+        for letter in "te":
+            self.add_root_slopes(slopes, letter, by_dl["te"] * shapes["te"])
+
 
 @dataclass(frozen=True, eq=False)
 class Dust(_Galactic):
@@ -97,6 +142,11 @@ class Dust(_Galactic):
     def sed(self, ghz: Array, values: Values) -> Array:
         return np.asarray(_GREY_BODY.eval(ghz, self.pivot_GHz, values["T_dust"], values["beta_dust"]))
 
+    def sed_slopes(self, ghz: Array, values: Values, sed: Array) -> dict[str, Array]:
+        return dict(
+            zip(("beta_dust", "T_dust"), grey_body_slopes(ghz, self.pivot_GHz, values["T_dust"], sed), strict=True)
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Synchrotron(_Galactic):
@@ -117,6 +167,9 @@ class Synchrotron(_Galactic):
     def sed(self, ghz: Array, values: Values) -> Array:
         return np.asarray(_POWER_LAW.eval(ghz, values["beta_sync"], self.pivot_GHz))
 
+    def sed_slopes(self, ghz: Array, values: Values, sed: Array) -> dict[str, Array]:
+        return {"beta_sync": sed * np.log(ghz / self.pivot_GHz)}
+
 
 @dataclass(frozen=True, eq=False)
 class DustSynchrotron:
@@ -136,3 +189,17 @@ class DustSynchrotron:
         between = between * (values["rho_dust_te"] + values["rho_sync_te"]) / 2
         yield Term("te", between, dust["t"] * sync["e"])
         yield Term("te", between.T, sync["t"] * dust["e"])
+
+    def add_slopes(self, slopes: Slopes) -> None:
+        values, dust, sync = slopes.view.values, self.dust.roots(slopes.view), self.synchrotron.roots(slopes.view)
+        rho, mean = values["rho_dust_sync"], (values["rho_dust_te"] + values["rho_sync_te"]) / 2
+        gradients = {(x, x): (own := slopes.by_kind(2 * x)) + own.swapaxes(0, 1) for x in "teb"}
+        gradients |= {("t", "e"): slopes.by_kind("te"), ("e", "t"): slopes.by_kind("te").swapaxes(0, 1)}
+        for (x, y), gradient in gradients.items():
+            shape, factor = dust[x] * sync[y], 1 if x == y else mean
+            by_size = slopes.of_term(gradient, rho * factor * shape, self.dust, self.synchrotron) * shape
+            slopes.add("rho_dust_sync", factor * by_size.sum())
+            for name in ("rho_dust_te", "rho_sync_te") if x != y else ():
+                slopes.add(name, rho * by_size.sum() / 2)
+            self.dust.add_root_slopes(slopes, x, rho * factor * by_size)
+            self.synchrotron.add_root_slopes(slopes, y, rho * factor * by_size)

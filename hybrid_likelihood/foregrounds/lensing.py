@@ -11,6 +11,7 @@ from ..io.planck_2018 import default_fiducial
 from ..model.theory import dl_factor
 from .component import Term, View
 from .parameters import Parameter
+from .slopes import Slopes
 
 AMPLITUDE = "A_lens"
 
@@ -39,7 +40,13 @@ class Lensing:
     def _found(self) -> dict[bytes, Array]:
         return {}
 
-    def terms(self, view: View) -> Iterator[Term]:
+    def _shape(self, view: View) -> Array:
         if (key := view.ell.tobytes()) not in self._found:
             self._found[key] = self._dl(view.ell)
-        yield Term("bb", np.full((len(view.receivers.channels),) * 2, view.values[AMPLITUDE] - 1), self._found[key])
+        return self._found[key]
+
+    def terms(self, view: View) -> Iterator[Term]:
+        yield Term("bb", np.full((len(view.receivers.channels),) * 2, view.values[AMPLITUDE] - 1), self._shape(view))
+
+    def add_slopes(self, slopes: Slopes) -> None:
+        slopes.add(AMPLITUDE, np.sum(slopes.by_kind("bb") @ self._shape(slopes.view)))

@@ -1,7 +1,8 @@
 """A sum of foreground components, as the spectra between some channels."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..model.theory import dl_factor
 from .component import Component, Receivers, Term, Values, View
 from .parameters import Parameter, with_changes
 from .settings import BUILT_IN, by_name, read_component
+from .slopes import Slopes
 
 KEY = "foreground_model"
 _OPTIONS = ("pivot_GHz", "pivot_ell", "decorrelation", "template")
@@ -80,6 +82,11 @@ class Seen:
         for s, spectrum in enumerate(listed):
             for one in (spectrum.reversed, spectrum):
                 self._places[one.kind][s] = channels.index(one.first) * len(channels) + channels.index(one.second)
+        # The reverse: the spectrum that each element of such a matrix feeds, or one past the last.
+        self._sources = {kind: np.full(len(channels) ** 2 + 1, len(listed)) for kind in KINDS}
+        for kind, places in self._places.items():
+            self._sources[kind][places] = np.arange(len(listed))
+            self._sources[kind] = self._sources[kind][:-1]
 
     def _sum(self, terms: Sequence[Term]) -> Array:
         if not terms:
@@ -89,11 +96,28 @@ class Seen:
         sizes = np.take_along_axis(matrices, np.array([self._places[term.kind] for term in terms]), 1)
         return np.asarray(sizes.T @ (np.array([term.dl for term in terms]) * self._to_cl))
 
+    def _view(self, values: Values, shifts: Array | None) -> View:
+        return View(self._receivers if shifts is None else self._receivers.shifted(shifts), self._ell, values)
+
     def __call__(self, values: Values, shifts: Array | None = None, only: Collection[str] | None = None) -> Array:
         """(nspectra, nell), for every parameter's value and the channels' `shifts` in GHz."""
-        view = View(self._receivers if shifts is None else self._receivers.shifted(shifts), self._ell, values)
+        view = self._view(values, shifts)
         components = (one for name, one in self.model.components.items() if only is None or name in only)
         return self._sum([term for component in components for term in component.terms(view)])
+
+    def linearised(self, values: Values, shifts: Array | None) -> tuple[Array, Callable[[Array], Slopes]]:
+        """The same; and the function from a derivative by those spectra to that by the parameters."""
+        view, count = self._view(values, shifts), len(self._receivers.channels)
+
+        def backward(gradient: Array) -> Slopes:
+            rows = np.vstack([gradient * self._to_cl, np.zeros(len(self._ell))])
+            slopes = Slopes(view, cache(lambda kind: rows[self._sources[kind]].reshape(count, count, -1)))
+            for component in self.model.components.values():
+                component.add_slopes(slopes)
+            slopes.finish(shifts is not None)
+            return slopes
+
+        return self._sum([term for one in self.model.components.values() for term in one.terms(view)]), backward
 
     def fiducial(self) -> Array:
         """At the parameters' own values. Any fault of a component shows here."""

@@ -37,6 +37,13 @@ class Windows:
         out[self.unit_rows] += flat[self.unit_columns]
         return np.asarray(out)
 
+    def transposed(self, vector: Array) -> Array:
+        """W^T v, as (nspectra, lmax + 1)."""
+        out = np.zeros(self.nspectra * (self.lmax + 1))
+        out[self.dense_columns] = vector @ self.dense
+        out[self.unit_columns] += vector[self.unit_rows]
+        return out.reshape(self.nspectra, -1)
+
     def matrix(self) -> Array:
         """The full array (rows, nspectra, lmax + 1)."""
         out = np.zeros((len(self.dense), self.nspectra * (self.lmax + 1)))

@@ -1,5 +1,8 @@
 """A quick way to the expected band powers: spectra are smooth, so the whole model is evaluated at few multipoles."""
 
+from collections.abc import Callable
+from typing import TypeAlias
+
 import numpy as np
 import scipy.sparse
 
@@ -13,6 +16,9 @@ LARGEST_ERROR = 0.003  # the length of the whitened error, which moves chi^2 by 
 _SPACINGS = (16, 8, 4)
 _GROWTH, _TAIL_CELL = 24, 32  # knots are at most l / 24 apart
 _LARGE = 200_000
+
+#: Band powers, and the function from a derivative by them to those by the nuisance parameters.
+Predicted: TypeAlias = tuple[Array, Callable[[Array], dict[str, float]]]
 
 
 def _knots(spacing: int, lmax: int, end: int) -> Array:
@@ -64,15 +70,22 @@ class CoarsePrediction:
                 self._blocks.append((rows, sources.start + seen, own[:, seen].reshape(len(own), -1).astype(np.float32)))
         self.size = sum(matrix.size for *_, matrix in self._blocks)
 
-    def unguarded(self, common: Array, values: Values) -> Array:
+    def unguarded(self, common: Array, values: Values) -> Predicted:
         totals = common[:, self._knots][self._pairs.kind_numbers] + self._sampled.tables
-        change = (self._sampled(totals, values) - self._reference).astype(np.float32)
-        out = np.empty(len(self._errors))
+        spectra, to_parameters = self._sampled.linearised(totals, values)
+        change, out = (spectra - self._reference).astype(np.float32), np.empty(len(self._errors))
         for rows, seen, matrix in self._blocks:
             out[rows] = matrix @ change[seen].ravel()
-        return np.asarray(self._expected + self._errors * out)
 
-    def __call__(self, common: Array, values: Values) -> Array | None:
+        def backward(gradient: Array) -> dict[str, float]:
+            scaled, by_knot = (gradient * self._errors).astype(np.float32), np.zeros(spectra.shape)
+            for rows, seen, matrix in self._blocks:
+                by_knot[seen] += (scaled[rows] @ matrix).reshape(len(seen), -1)
+            return to_parameters(by_knot)
+
+        return self._expected + self._errors * out, backward
+
+    def __call__(self, common: Array, values: Values) -> Predicted | None:
         """For the spectra that all pairs share, as `PairForegrounds.common_of` gives them."""
         missed = self._roughness @ (common - self._pairs.common).T
         return self.unguarded(common, values) if np.vdot(missed**2, self._sensitivity) < LARGEST_ERROR**2 else None
@@ -95,6 +108,6 @@ def coarse_prediction(
     for spacing in _SPACINGS:
         if 2 * (found := CoarsePrediction(selection, observation, spacing)).size > full:
             break
-        if quadratic(found.unguarded(common, values) - exact) < LARGEST_ERROR**2:
+        if quadratic(found.unguarded(common, values)[0] - exact) < LARGEST_ERROR**2:
             return found
     return None

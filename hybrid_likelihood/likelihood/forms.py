@@ -1,4 +1,7 @@
-"""The forms of -2 ln L. Each takes the expected band powers of a theory, as a vector of the selection."""
+"""The forms of -2 ln L. Each takes the expected band powers of a theory, as a vector of the selection.
+
+It returns its value, and a function that gives the derivative by those band powers.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -8,13 +11,15 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import Array, symmetric_function
+from .adjoints import Decomposed, Function, cholesky_backward
 from .matrices import band_matrices
 from .mixing import Mixing, Step
 from .quadratic import QuadraticForm
 from .selection import Selection
 from .shifted import fiducial_level, shifted_bands
 
-Form: TypeAlias = Callable[[Array], float]
+Evaluated: TypeAlias = tuple[float, Callable[[], Array]]
+Form: TypeAlias = Callable[[Array], Evaluated]
 
 
 def signed_deviance(x: Array) -> Array:
@@ -22,9 +27,20 @@ def signed_deviance(x: Array) -> Array:
     return np.asarray(np.sign(x - 1) * np.sqrt(2 * np.maximum(x - 1 - np.log(x), 0)))
 
 
+def _deviance_slope(x: Array) -> Array:
+    """(1 - 1 / x) / g(x), by its series where that is 0 / 0."""
+    is_near = np.abs(x - 1) < 1e-5
+    return np.asarray(np.where(is_near, 1 - 2 * (x - 1) / 3, (1 - 1 / x) / np.where(is_near, 1, signed_deviance(x))))
+
+
+_DEVIANCE = Function(signed_deviance, _deviance_slope)
+_LOG, _LINEAR = Function(np.log, np.reciprocal), Function(lambda x: x - 1, np.ones_like)
+_INVERSE_ROOT = Function(lambda x: 1 / np.sqrt(x), lambda x: -0.5 * x**-1.5)
+
+
 def gaussian(selection: Selection, quadratic: QuadraticForm) -> Form:
     """(D - C)^T V^-1 (D - C), with the covariance V of the fiducial."""
-    return lambda expected: quadratic(selection.data - expected)
+    return lambda expected: quadratic.linearised(expected - selection.data)
 
 
 def _sandwich(outer: Array, inner: Array) -> Array:
@@ -44,7 +60,7 @@ class Transformed:
         selection: Selection,
         quadratic: QuadraticForm,
         *,
-        terms: Sequence[tuple[float, Callable[[Array], Array]]],
+        terms: Sequence[tuple[float, Function]],
         mixed: bool = False,
     ) -> None:
         self._quadratic, self._terms = quadratic, terms
@@ -52,22 +68,34 @@ class Transformed:
         self._data = [run.matrices(bands.data) for run in bands.runs]
         self._fiducial_roots = [symmetric_function(run.matrices(bands.fiducial), np.sqrt) for run in bands.runs]
 
-    def __call__(self, expected: Array) -> float:
+    def __call__(self, expected: Array) -> Evaluated:
         bands = self._bands
         theory = bands.mixing.apply(expected) + bands.offset
-        ratios = [
-            _sandwich(symmetric_function(run.matrices(theory), lambda x: 1 / np.sqrt(x)), data)
-            for run, data in zip(bands.runs, self._data, strict=True)
-        ]
-        if not all(np.isfinite(ratio).all() for ratio in ratios):
-            return np.inf
-        total = 0.0
-        for weight, function in self._terms:
+        theories = [Decomposed(run.matrices(theory)) for run in bands.runs]
+        scales = [own.through(_INVERSE_ROOT) for own in theories]
+        if not all(np.isfinite(scale).all() for scale in scales):
+            raise np.linalg.LinAlgError("the theory plus the offset is not positive")
+        ratios = [Decomposed(_sandwich(scale, data)) for scale, data in zip(scales, self._data, strict=True)]
+        parts = []
+        for _, function in self._terms:
             residual = bands.data - theory
             for run, root, ratio in zip(bands.runs, self._fiducial_roots, ratios, strict=True):
-                run.fill(residual, _sandwich(root, symmetric_function(ratio, function)))
-            total += weight * self._quadratic(bands.mixing.inverse.apply(residual))
-        return total
+                run.fill(residual, _sandwich(root, ratio.through(function)))
+            parts.append(self._quadratic.linearised(bands.mixing.inverse.apply(residual)))
+
+        def backward() -> Array:
+            out, by_ratio = np.zeros(len(theory)), [np.zeros(scale.shape) for scale in scales]
+            for (weight, function), (_, slope) in zip(self._terms, parts, strict=True):
+                gradient = weight * bands.mixing.inverse.transposed.apply(slope())
+                for run, root, ratio, own in zip(bands.runs, self._fiducial_roots, ratios, by_ratio, strict=True):
+                    own += ratio.backward(function, _sandwich(root, run.fill_backward(gradient)))
+                out -= gradient
+            for run, one, scale, data, gradient in zip(bands.runs, theories, scales, self._data, by_ratio, strict=True):
+                half = gradient @ scale @ data
+                run.add_transposed(out, one.backward(_INVERSE_ROOT, half + half.swapaxes(1, 2)))
+            return bands.mixing.transposed.apply(out)
+
+        return sum(weight * value for (weight, _), (value, _) in zip(self._terms, parts, strict=True)), backward
 
 
 class Rescaled:
@@ -100,22 +128,38 @@ class Rescaled:
         others = (signal, self._noise)[: len(self._terms)]
         return [[np.linalg.cholesky(run.full_sky_covariance(signal, other)) for run in self._runs] for other in others]
 
-    def __call__(self, expected: Array) -> float:
-        covariance = self._fixed.copy()
-        for term, roots, inverses in zip(self._terms, self._roots(expected), self._inverse_roots, strict=True):
+    def __call__(self, expected: Array) -> Evaluated:
+        covariance, every, halves = self._fixed.copy(), self._roots(expected), []
+        for term, roots, inverses in zip(self._terms, every, self._inverse_roots, strict=True):
             scales = zip(self._runs, roots, inverses, strict=True)
             scaling = Mixing(tuple(Step(run.inside_rows, root @ inverse) for run, root, inverse in scales))
-            covariance += scaling.propagate(term)
+            halves.append(np.ascontiguousarray(scaling.apply(term).T))
+            covariance += scaling.apply(halves[-1])
         factor = scipy.linalg.cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
         white = scipy.linalg.solve_triangular(factor, self._data - expected, lower=True, check_finite=False)
-        return float(white @ white + 2 * np.log(factor.diagonal() / self._reference).sum())
+
+        def backward() -> Array:
+            solved = scipy.linalg.solve_triangular(factor, white, "T", lower=True, check_finite=False)
+            lower = scipy.linalg.blas.dsyr(
+                -1.0, solved, a=scipy.linalg.lapack.dpotri(factor, lower=True)[0], lower=True, overwrite_a=True
+            )
+            by_covariance, out, signal = lower.T + np.tril(lower, -1), -2 * solved, expected + self._leak
+            others = ((2, signal), (1, self._noise))  # the signal's own term has the theory at both ends
+            for half, roots, inverses, (count, other) in zip(halves, every, self._inverse_roots, others, strict=False):
+                for run, root, inverse in zip(self._runs, roots, inverses, strict=True):
+                    by_scale = 2 * by_covariance[run.inside_rows] @ half[run.inside_rows].swapaxes(1, 2)
+                    by_term = cholesky_backward(root, by_scale @ inverse.swapaxes(1, 2))
+                    run.add_transposed(out, count * run.full_sky_backward(by_term, other))
+            return np.asarray(out)
+
+        return float(white @ white + 2 * np.log(factor.diagonal() / self._reference).sum()), backward
 
 
 FORMS: dict[str, Callable[[Selection, QuadraticForm], Form]] = {
-    "hamimeche_lewis": partial(Transformed, terms=[(1.0, signed_deviance)], mixed=True),
+    "hamimeche_lewis": partial(Transformed, terms=[(1.0, _DEVIANCE)], mixed=True),
     "rescaled": Rescaled,
     "gaussian": gaussian,
-    "offset_lognormal": partial(Transformed, terms=[(1.0, np.log)]),
-    "wmap": partial(Transformed, terms=[(1 / 3, lambda x: x - 1), (2 / 3, np.log)]),
+    "offset_lognormal": partial(Transformed, terms=[(1.0, _LOG)]),
+    "wmap": partial(Transformed, terms=[(1 / 3, _LINEAR), (2 / 3, _LOG)]),
 }
 JOINT_FORMS = ("hamimeche_lewis", "gaussian")

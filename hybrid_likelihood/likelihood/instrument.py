@@ -107,6 +107,10 @@ class Instrument:
         names, neutral = self._names[effect], _EFFECTS[effect][2]
         return np.array([values[names[c]] if c in names else neutral for c in range(len(self._channels))], float)
 
+    def named(self, effect: str, numbers: Array) -> dict[str, float]:
+        """A number for each channel, by the name of its parameter for an effect, if it has one."""
+        return {name: float(numbers[c]) for c, name in self._names[effect].items()}
+
 
 class Response:
     """An instrument's action on some spectra, (nspectra, nell)."""
@@ -124,30 +128,68 @@ class Response:
         self._modes = np.array([mode.take(ell, mode="clip") for _, mode in instrument.beam_modes.values()])
         self._owners = np.arange(len(channels))[:, None] == [channel for channel, _ in instrument.beam_modes.values()]
 
-    def turned(self, spectra: Array, degrees: Array) -> Array:
+    def _elements(self, degrees: Array) -> Array:
+        """Those of R at `_places`."""
+        size, e = 3 * self._count, 3 * np.arange(self._count) + 1
+        flat, cosine, sine = np.zeros(size**2 + 1), np.cos(np.radians(2 * degrees)), np.sin(np.radians(2 * degrees))
+        matrix = flat[:-1].reshape(size, size)
+        matrix[e - 1, e - 1], matrix[e, e], matrix[e + 1, e + 1] = 1, cosine, cosine
+        matrix[e + 1, e], matrix[e, e + 1] = sine, -sine
+        return np.asarray(flat[self._places])
+
+    def turned(self, spectra: Array, degrees: Array, *, transpose: bool = False) -> Array:
         """With each channel's polarisation turned by its angle."""
         if not degrees.any():
             return spectra
-        size, e = 3 * self._count, 3 * np.arange(self._count) + 1
-        flat = np.zeros(size**2 + 1)
-        matrix, cosine, sine = (
-            flat[:-1].reshape(size, size),
-            np.cos(np.radians(2 * degrees)),
-            np.sin(np.radians(2 * degrees)),
-        )
-        matrix[e - 1, e - 1], matrix[e, e], matrix[e + 1, e + 1] = 1, cosine, cosine
-        matrix[e + 1, e], matrix[e, e + 1] = sine, -sine
-        a, b, c, d = flat[self._places]
-        return np.asarray((a * b + c * d) @ spectra)
+        a, b, c, d = self._elements(degrees)
+        matrix = a * b + c * d
+        return np.asarray((matrix.T if transpose else matrix) @ spectra)
+
+    def angle_slopes(self, spectra: Array, degrees: Array, gradient: Array) -> Array:
+        """From a derivative by `turned` to that by each channel's angle."""
+        size, e, angles = 3 * self._count, 3 * np.arange(self._count) + 1, np.radians(2 * degrees)
+        by_elements = self._elements(degrees)[[1, 0, 3, 2]] * (gradient @ spectra.T)
+        by_r = np.bincount(self._places.ravel(), by_elements.ravel(), size**2 + 1)[:-1].reshape(size, size)
+        by_cosine, by_sine = by_r[e, e] + by_r[e + 1, e + 1], by_r[e + 1, e] - by_r[e, e + 1]
+        return np.asarray(np.radians(2) * (np.cos(angles) * by_sine - np.sin(angles) * by_cosine))
+
+    def _beams(self, values: Values) -> Array:
+        return np.asarray(1 + (self._owners * [values[name] for name in self._instrument.beam_modes]) @ self._modes)
+
+    def _factors(self, values: Values) -> Array:
+        gains = np.repeat(1 / self._instrument.of("calibration", values), 3).reshape(-1, 3)
+        gains[:, 1:] *= self._instrument.of("polarisation_efficiency", values)[:, None]
+        factors = (gains.flat[self._x] * gains.flat[self._y])[:, None]
+        if not len(self._modes):
+            return np.asarray(factors)
+        beams = self._beams(values)
+        return np.asarray(factors * beams[self._x // 3] * beams[self._y // 3])
 
     def __call__(self, spectra: Array, values: Values) -> Array:
-        instrument = self._instrument
+        if self._instrument.has("polarisation_angle"):
+            spectra = self.turned(spectra, self._instrument.of("polarisation_angle", values))
+        return spectra * self._factors(values)
+
+    def transposed(self, gradient: Array, values: Values) -> Array:
+        angles = self._instrument.of("polarisation_angle", values)
+        return self.turned(gradient * self._factors(values), angles, transpose=True)
+
+    def slopes(self, before: Array, after: Array, values: Values, gradient: Array) -> dict[str, float]:
+        """From a derivative by its output `after` to those by its parameters."""
+        instrument, ends = self._instrument, np.arange(3 * self._count)[:, None]
+        by_log = (1.0 * (ends == self._x) + (ends == self._y)) @ (gradient * after)
+        by_gain = by_log.sum(axis=1).reshape(-1, 3)
+        found = {
+            "calibration": -by_gain.sum(axis=1) / instrument.of("calibration", values),
+            "polarisation_efficiency": by_gain[:, 1:].sum(axis=1) / instrument.of("polarisation_efficiency", values),
+        }
         if instrument.has("polarisation_angle"):
-            spectra = self.turned(spectra, instrument.of("polarisation_angle", values))
-        gains = np.repeat(1 / instrument.of("calibration", values), 3).reshape(-1, 3)
-        gains[:, 1:] *= instrument.of("polarisation_efficiency", values)[:, None]
-        spectra = spectra * (gains.flat[self._x] * gains.flat[self._y])[:, None]
+            angles = instrument.of("polarisation_angle", values)
+            found["polarisation_angle"] = self.angle_slopes(before, angles, gradient * self._factors(values))
+        out = {name: slope for effect, own in found.items() for name, slope in instrument.named(effect, own).items()}
         if len(self._modes):
-            beams = 1 + (self._owners * [values[name] for name in instrument.beam_modes]) @ self._modes
-            spectra *= beams[self._x // 3] * beams[self._y // 3]
-        return spectra
+            by_beam = by_log.reshape(self._count, 3, -1).sum(axis=1) / self._beams(values)
+            out |= zip(
+                instrument.beam_modes, np.sum(self._owners.T @ by_beam * self._modes, axis=1).tolist(), strict=True
+            )
+        return out

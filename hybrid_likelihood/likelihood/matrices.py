@@ -78,6 +78,13 @@ class BandMatrices:
         out[:, x, y] = out[:, y, x] = vector[self.inside_rows] @ self.averaging
         return out
 
+    def add_transposed(self, vector: Array, matrices: Array) -> None:
+        """Add the transpose of `matrices`, in place."""
+        x, y = self.cells
+        vector[self.inside_rows] += (matrices[:, x, y] + matrices[:, y, x]) * (
+            self.averaging.diagonal() / (1 + (x == y))
+        )
+
     def part(self, numbers: range) -> "BandMatrices":
         """Some of its bands."""
         return BandMatrices(numbers, self.spectra, self.rows[np.array(numbers) - self.numbers.start])
@@ -89,10 +96,31 @@ class BandMatrices:
         # A cross pair's TE and ET share an element, so their difference needs a variance of its own.
         return np.asarray(term + (np.eye(len(x)) - self.averaging) * term.diagonal(0, 1, 2)[:, None])
 
+    def full_sky_backward(self, gradient: Array, second: Array) -> Array:
+        """From a derivative by `full_sky_covariance` to that by the matrices of its `first` vector."""
+        b, (x, y), identity = self.matrices(second), self.cells, np.eye(len(self.inside))
+        gradient = gradient + identity * np.sum(gradient * (identity - self.averaging), axis=1, keepdims=True)
+        ends = [(own, other, np.eye(len(self.axes))[own]) for own, other in ((x, y), (y, x))]
+        return np.asarray(
+            sum(
+                left.T @ (gradient * b[:, down[:, None], across]) @ right
+                for _, down, left in ends
+                for _, across, right in ends
+            )
+        )
+
     def fill(self, vector: Array, matrices: Array) -> None:
         """The inverse of `matrices`, in place. Spectra that share an element keep their difference."""
         values = vector[self.inside_rows]
         vector[self.inside_rows] = matrices[:, self.cells[0], self.cells[1]] + (values - values @ self.averaging)
+
+    def fill_backward(self, gradient: Array) -> Array:
+        """Take a derivative by the filled vector back, in place. Returns the symmetric one by the matrices."""
+        values, (x, y) = gradient[self.inside_rows], self.cells
+        gradient[self.inside_rows] = values - (means := values @ self.averaging)
+        out = np.zeros((len(values), len(self.axes), len(self.axes)))
+        out[:, x, y] = out[:, y, x] = means / (self.averaging.diagonal() * (1 + (x != y)))
+        return out
 
 
 def _is_complete(axes: Sequence[Axis], ends: Sequence[tuple[Axis, Axis]]) -> bool:

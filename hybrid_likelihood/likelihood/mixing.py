@@ -36,6 +36,10 @@ class Mixing:
     def inverse(self) -> "Mixing":
         return Mixing(tuple(Step(step.rows, np.linalg.inv(step.weights)) for step in reversed(self.steps)))
 
+    @cached_property
+    def transposed(self) -> "Mixing":
+        return Mixing(tuple(Step(step.rows, step.weights.swapaxes(-1, -2)) for step in reversed(self.steps)))
+
     def apply(self, values: Array) -> Array:
         """M times an array, along its first axis."""
         out = np.array(values, order="C").reshape(len(values), -1)
@@ -49,8 +53,7 @@ class Mixing:
 
     def between(self, selection: Selection, rows: Array) -> Array:
         """M V M^T between a few rows."""
-        transposed = Mixing(tuple(Step(step.rows, step.weights.swapaxes(-1, -2)) for step in reversed(self.steps)))
-        columns = transposed.apply(1.0 * (np.arange(len(selection.rows))[:, None] == rows))
+        columns = self.transposed.apply(1.0 * (np.arange(len(selection.rows))[:, None] == rows))
         used = np.flatnonzero(columns.any(axis=1))
         own = selection.estimate.covariance[np.ix_(selection.rows[used], selection.rows[used])]
         return np.asarray(columns[used].T @ own @ columns[used])

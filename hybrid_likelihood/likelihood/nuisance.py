@@ -1,7 +1,8 @@
 """The nuisance parameters that all channels share: a calibration, beam modes and amplitudes of tables."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
@@ -60,8 +61,8 @@ class Nuisance:
         if self.calibration:
             self.parameters[self.calibration] = Parameter(1.0, proposal=5e-4, fixed=self.calibration == CALIBRATION)
 
-    def on(self, kinds: Sequence[str], ell: Array) -> Callable[[Array, Mapping[str, float]], Array]:
-        """Its action on spectra of these kinds, (nspectra, nell), given every parameter's value."""
+    def on(self, kinds: Sequence[str], ell: Array) -> "SharedEffects":
+        """Its action on spectra of these kinds."""
         tables = dict(self._foregrounds)
         if self._point_sources:
             tables[self._point_sources] = {"tt": (np.arange(ell[-1] + 1) >= 2) / dl_factor(_POINT_SOURCE_PIVOT)}
@@ -69,23 +70,41 @@ class Nuisance:
         for (name, table), (s, kind) in product(tables.items(), enumerate(kinds)):
             if (own := table.get(kind, table.get(kind[::-1]))) is not None:
                 templates[name][s] = with_flat_tail(own, ell[-1] + 1)[ell]
-        modes = self._beam_modes.take(ell, axis=1, mode="clip")
-
-        def apply(spectra: Array, values: Mapping[str, float]) -> Array:
-            for name, template in templates.items():
-                spectra = spectra + values[name] * template
-            factor = 1 / np.float64(values[self.calibration] if self.calibration else 1)
-            if self.beam_names:
-                return np.asarray(
-                    spectra * (factor * (1 + np.array([values[n] for n in self.beam_names]) @ modes)) ** 2
-                )
-            return spectra if factor == 1 else np.asarray(spectra * factor**2)
-
-        return apply
+        modes = dict(zip(self.beam_names, self._beam_modes.take(ell, axis=1, mode="clip"), strict=True))
+        return SharedEffects(templates, modes, self.calibration)
 
     def fingerprint(self) -> str:
         """A short digest of the tables, or nothing if there are none."""
         return digest([self._beam_modes, *(cl for template in self._foregrounds.values() for cl in template.values())])
+
+
+@dataclass(frozen=True, eq=False)
+class SharedEffects:
+    """`Nuisance` at some multipoles. Spectra are (nspectra, nell), and the dicts are by the parameters' names."""
+
+    templates: dict[str, Array]
+    modes: dict[str, Array]
+    calibration: str | None
+
+    def _beam(self, values: Mapping[str, float]) -> Array | float:
+        return sum((values[name] * mode for name, mode in self.modes.items()), 1.0)
+
+    def scaled(self, spectra: Array, values: Mapping[str, float]) -> Array:
+        """The part of it that is linear in the spectra, which is its own transpose."""
+        factor = self._beam(values) / np.float64(values[self.calibration] if self.calibration else 1)
+        return spectra if not self.modes and factor == 1 else np.asarray(spectra * factor**2)
+
+    def __call__(self, spectra: Array, values: Mapping[str, float]) -> Array:
+        for name, template in self.templates.items():
+            spectra = spectra + values[name] * template
+        return self.scaled(spectra, values)
+
+    def slopes(self, after: Array, values: Mapping[str, float], gradient: Array) -> dict[str, float]:
+        """From a derivative by its output `after` to those by its parameters."""
+        by_log, by_input = 2 * np.einsum("sl,sl->l", gradient, after), self.scaled(gradient, values)
+        out = {name: float(np.vdot(by_input, template)) for name, template in self.templates.items()}
+        out |= {name: float(by_log / self._beam(values) @ mode) for name, mode in self.modes.items()}
+        return out | ({self.calibration: -float(by_log.sum()) / values[self.calibration]} if self.calibration else {})
 
 
 def _name(key: str, value: Any, usual: str) -> str | None:

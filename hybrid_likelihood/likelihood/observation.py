@@ -1,7 +1,7 @@
 """From the CMB's spectra to those that each pair of channels sees, with every nuisance parameter."""
 
-from collections.abc import Collection, Mapping
-from functools import cached_property
+from collections.abc import Callable, Collection, Mapping
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -158,15 +158,48 @@ class Sampled:
         instrument = self._observation.instrument
         return instrument.of("bandpass_shift", values) if instrument.has("bandpass_shift") else None
 
+    def _angles(self, values: Values) -> Array | None:
+        """Birefringence, as an angle for each channel."""
+        is_free = BIREFRINGENCE in self._observation.instrument.parameters
+        return np.full(self._count, values[BIREFRINGENCE]) if is_free else None
+
     def __call__(self, totals: Array, values: Values) -> Array:
         """(nspectra, nell), from each pair's sky at the default values and every parameter's value."""
-        if values.get(BIREFRINGENCE) and BIREFRINGENCE in self._observation.instrument.parameters:
-            totals = (
-                self.response.turned(totals - self.tables, np.full(self._count, values[BIREFRINGENCE])) + self.tables
-            )
+        return self.linearised(totals, values)[0]
+
+    def linearised(self, totals: Array, values: Values) -> tuple[Array, Callable[[Array], dict[str, float]]]:
+        """The same; and the function from a derivative by those spectra to those by the parameters."""
+        if (tracers := self._observation.tracers) is not None:
+            return tracers(totals, values), partial(tracers.slopes, totals, values)
+        instrument, angles, sky = self._observation.instrument, self._angles(values), totals
+        if angles is not None and angles.any():
+            sky = self.response.turned(totals - self.tables, angles) + self.tables
         if self.seen is not None:
-            totals = totals + (self.seen(values, self.shifts(values)) - self._modelled)
-        if self._observation.tracers:
-            return self._observation.tracers(totals, values)
-        totals = self._nuisance(totals, values)
-        return self.response(totals, values) if self._observation.instrument.parameters else totals
+            foregrounds, to_model = self.seen.linearised(values, self.shifts(values))
+            sky = sky + (foregrounds - self._modelled)
+        shared = self._nuisance(sky, values)
+        out = self.response(shared, values) if instrument.parameters else shared
+
+        def backward(gradient: Array) -> dict[str, float]:
+            slopes = self.response.slopes(shared, out, values, gradient) if instrument.parameters else {}
+            gradient = self.response.transposed(gradient, values) if instrument.parameters else gradient
+            slopes |= self._nuisance.slopes(shared, values, gradient)
+            gradient = self._nuisance.scaled(gradient, values)
+            if angles is not None:
+                slopes[BIREFRINGENCE] = float(self.response.angle_slopes(totals - self.tables, angles, gradient).sum())
+            if self.seen is not None:
+                model = to_model(gradient)
+                slopes |= instrument.named("bandpass_shift", model.by_shift)
+                slopes |= {name: slopes.get(name, 0) + slope for name, slope in model.by_name.items()}
+            return slopes
+
+        return out, backward
+
+    def transposed(self, gradient: Array, values: Values) -> Array:
+        """From a derivative by its spectra to that by the totals."""
+        if (tracers := self._observation.tracers) is not None:
+            return tracers.scaled(gradient, values)
+        if self._observation.instrument.parameters:
+            gradient = self.response.transposed(gradient, values)
+        gradient, angles = self._nuisance.scaled(gradient, values), self._angles(values)
+        return gradient if angles is None else self.response.turned(gradient, angles, transpose=True)

@@ -3,11 +3,13 @@
 A rotation turns E into B, so the variance of EB grows with the angle, to many times the fiducial's.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array
+from .adjoints import cholesky_backward
 from .matrices import BandMatrices, band_matrices
 from .selection import Selection, select
 from .shifted import fiducial_level
@@ -62,13 +64,27 @@ class OddRescaling:
         groups = [group for run in runs for group in _groups(run, band_matrices(whole))]
         return cls(selection, whole, groups) if groups else None
 
-    def __call__(self, expected: Array, spectra: Array) -> tuple[Array, float]:
-        """The band powers that leave the residual S^-1 (D - C), and ln det V(C) - ln det V."""
+    def __call__(self, expected: Array, spectra: Array) -> tuple[Array, float, Callable[[Array], tuple[Array, Array]]]:
+        """The band powers that leave the residual S^-1 (D - C); ln det V(C) - ln det V; and the backward step.
+
+        That takes the derivative of chi^2 by the first to those of chi^2 plus the second by the two arguments.
+        """
         total, out, log_det = self._whole.expected(spectra) + self._offset, expected.copy(), 0.0
-        for group, reference in zip(self._groups, self._roots, strict=True):
-            root, data = group.root(total), self._data[group.rows]
-            out[group.rows] = (
-                data - (reference @ np.linalg.solve(root, (data - expected[group.rows])[..., None]))[..., 0]
-            )
+        roots, whites = [group.root(total) for group in self._groups], []
+        for group, reference, root in zip(self._groups, self._roots, roots, strict=True):
+            whites.append(np.linalg.solve(root, (self._data - expected)[group.rows][..., None]))
+            out[group.rows] = self._data[group.rows] - (reference @ whites[-1])[..., 0]
             log_det += 2 * np.log(root.diagonal(0, 1, 2) / reference.diagonal(0, 1, 2)).sum()
-        return out, float(log_det)
+
+        def backward(gradient: Array) -> tuple[Array, Array]:
+            by_expected, by_total = gradient.copy(), np.zeros(len(total))
+            for group, reference, root, white in zip(self._groups, self._roots, roots, whites, strict=True):
+                own = np.linalg.solve(root.swapaxes(1, 2), reference.swapaxes(1, 2) @ gradient[group.rows][..., None])
+                by_expected[group.rows], size = own[..., 0], len(group.whole.inside)
+                by_root = own * white.swapaxes(1, 2) + 2 * np.eye(root.shape[1]) / root.diagonal(0, 1, 2)[:, None]
+                by_term = np.zeros((len(root), size, size))
+                by_term[:, np.c_[group.places], group.places] = cholesky_backward(root, by_root)
+                group.whole.add_transposed(by_total, 2 * group.whole.full_sky_backward(by_term, total))
+            return by_expected, self._whole.transposed(by_total)
+
+        return out, float(log_det), backward

@@ -36,6 +36,14 @@ class _CompressedWindows:
         rest = self._errors * times(self._factors, relative.astype(np.float32))
         return np.asarray(self._expected + singles[pair.index] + rest)
 
+    def transposed(self, vector: Array) -> Array:
+        windows, whole = self._pair.windows, np.zeros(len(self._pair.windows.dense))
+        whole[self._pair.index], out = vector, np.zeros(self._fiducial.size)
+        scaled = (vector * self._errors).astype(np.float32)
+        out[windows.dense_columns] = times([factor.T for factor in reversed(self._factors)], scaled) / self._size
+        out[windows.unit_columns] += whole[windows.unit_rows]
+        return out.reshape(self._fiducial.shape)
+
 
 class Prediction:
     """W C for the selected rows, given spectra (all the estimate's, windows.lmax + 1).
@@ -57,3 +65,12 @@ class Prediction:
         if self._compressed:
             return np.concatenate([windows(spectra) for windows in self._compressed])
         return self._selection.expected(spectra)
+
+    def transposed(self, vector: Array) -> Array:
+        """W^T v."""
+        if not self._compressed:
+            return self._selection.transposed(vector)
+        out = np.zeros(self._selection.fiducial_spectra.shape)
+        for pair, windows in zip(self._selection.pairs, self._compressed, strict=True):
+            out[pair.sources] = windows.transposed(vector[pair.rows])
+        return out

@@ -1,5 +1,7 @@
 """The quadratic form x^T V^-1 x, at the least cost that keeps it accurate."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg
 import threadpoolctl
@@ -65,6 +67,15 @@ class _CompressedFactor:
             out[rows] = local @ out[near : rows.stop]
         return out.astype(float)
 
+    def solve_transposed(self, vector: Array) -> Array:
+        out = vector.astype(np.float32)
+        for rows, near, local, far in reversed(self._blocks):
+            spread = out[rows] @ local
+            out[near : rows.start] += spread[: rows.start - near]
+            out[rows] = spread[rows.start - near :]
+            out[:near] -= times([factor.T for factor in reversed(far)], out[rows])
+        return out.astype(float)
+
 
 class QuadraticForm:
     """x^T (V + U U^T)^-1 x, for a covariance V (n, n) and marginalised modes U (n, k)."""
@@ -101,10 +112,14 @@ class QuadraticForm:
         """L^T times a matrix."""
         return np.asarray(blas.dtrmm(1.0, self._factor, columns / self._scale[:, None], lower=True, trans_a=True))
 
+    def linearised(self, vector: Array) -> tuple[float, Callable[[], Array]]:
+        """The form, and a function that gives its gradient."""
+        scaled, compressed = vector * self._scale, self._compressed
+        if compressed is not None and scaled @ scaled < _COMPRESSED_LIMIT + len(scaled):
+            white = compressed.solve(scaled)
+            return float(white @ white), lambda: 2 * self._scale * compressed.solve_transposed(white)
+        white = blas.dtrsv(self._factor, scaled, lower=True)
+        return float(white @ white), lambda: 2 * self._scale * blas.dtrsv(self._factor, white, lower=True, trans=True)
+
     def __call__(self, vector: Array) -> float:
-        scaled = vector * self._scale
-        if self._compressed is not None and scaled @ scaled < _COMPRESSED_LIMIT + len(scaled):
-            white = self._compressed.solve(scaled)
-        else:
-            white = blas.dtrsv(self._factor, scaled, lower=True)
-        return float(white @ white)
+        return self.linearised(vector)[0]

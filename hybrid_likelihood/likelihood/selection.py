@@ -139,6 +139,15 @@ class Selection:
         """W C in the selected rows, for spectra (all the estimate's, windows.lmax + 1)."""
         return np.concatenate([pair.windows.apply(spectra[pair.sources])[pair.index] for pair in self.pairs])
 
+    def transposed(self, vector: Array) -> Array:
+        """The transpose of `expected`."""
+        out = np.zeros(self.fiducial_spectra.shape)
+        for pair in self.pairs:
+            whole = np.zeros(len(pair.windows.dense))
+            whole[pair.index] = vector[pair.rows]
+            out[pair.sources] = pair.windows.transposed(whole)
+        return out
+
     @cached_property
     def fiducial_spectra(self) -> Array:
         """Each pair's own fiducial, as `expected` takes it."""

@@ -1,9 +1,9 @@
 """The likelihood of a theory spectrum, given an estimate."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,10 +11,11 @@ from ..arrays import Array
 from ..errors import InputError, suggestion
 from ..foregrounds.tables import Table
 from ..hybrid.estimate import Estimate
-from ..model.theory import Theory, dl_factor
+from ..model.theory import Theory, dl_factor, keys_of
 from ..remarks import warn
 from .coarse import coarse_prediction
 from .forms import FORMS, JOINT_FORMS
+from .gradient import Gradient, for_jax
 from .nuisance import BEAM_PREFIX, CALIBRATION
 from .observation import Observation
 from .pair_foregrounds import PairTables
@@ -25,6 +26,10 @@ from .selection import RangesOption, Selection, SpectraOption, select
 
 _NEGLIGIBLE_TAIL = 0.02  # in standard deviations, for a theory that is 100% off the fiducial there
 _TURNED_INTO = {"tb": ("te",), "ee": ("bb",), "bb": ("ee",), "eb": ("ee", "bb")}  # what a rotation takes each kind from
+
+#: From the derivatives by the band powers, and by the spectra that follow from those, to the nuisance parameters'.
+_Backward: TypeAlias = Callable[[Array, Array], dict[str, float]]
+_Slopes: TypeAlias = tuple[Array, dict[str, float]]  # by each pair's totals, and by the nuisance parameters
 
 
 def _powers(selection: Selection) -> list[int]:
@@ -162,38 +167,73 @@ class SpectrumLikelihood:
             tops |= {other: max(top, tops.get(other, 0)) for other in _TURNED_INTO.get(kind, ())}
         return tops
 
-    def _expected(self, theory: Theory, values: Mapping[str, float]) -> Array | None:
-        """The selected band powers, or None if the theory is impossible."""
+    def _predicted(self, theory: Theory, values: Mapping[str, float]) -> tuple[Array, _Backward] | None:
+        """The selected band powers with their backward step, or None if the theory is impossible."""
         pairs, used = self._observation.pairs, slice(2, self.lmax + 1)
         if (common := pairs.common_of(theory, self._kinds)) is None:
             totals = pairs.totals(theory, self.spectra)
         else:
             is_positive = not (common[self._common_powers, used] < 0).any()
-            if self._coarse and is_positive and (expected := self._coarse(common, values)) is not None:
-                return expected if np.isfinite(expected).all() else None
+            if self._coarse and is_positive and (found := self._coarse(common, values)) is not None:
+                expected, from_bands = found
+                return (expected, lambda by_band, _: from_bands(by_band)) if np.isfinite(expected).all() else None
             totals = common[pairs.kind_numbers] + pairs.tables
-        spectra = self._observation.everywhere(totals, values)
+        spectra, from_spectra = self._observation.everywhere.linearised(totals, values)
         least = np.minimum(pairs.tables[self._powers, used], 0)  # delensing takes power away
         if (totals[self._powers, used] < least).any() or not np.isfinite(spectra).all():
             return None
-        return self._predict(spectra)
+        return self._predict(spectra), lambda _, by_spectra: from_spectra(by_spectra)
+
+    def _expected(self, theory: Theory, values: Mapping[str, float]) -> Array | None:
+        return None if (found := self._predicted(theory, values)) is None else found[0]
+
+    def _evaluated(self, theory: Theory, nuisance: Mapping[str, float]) -> tuple[float, Callable[[], _Slopes]] | None:
+        """-2 ln L with a function that gives its derivatives, or None if the theory is impossible."""
+        for name in nuisance.keys() & self._marginalised:
+            raise InputError(f"'{name}' is marginalised. Leave it out, or unset marginalise_beam.")
+        if (found := self._predicted(theory, values := self._observation.values(nuisance))) is None:
+            return None
+        (expected, to_parameters), log_det, odd = found, 0.0, self._odd
+        odd = odd if odd and odd.kinds <= {str(key).split()[-1] for key in theory} else None
+        try:
+            if odd:
+                totals = self._observation.pairs.totals(theory, ())
+                spectra, from_whole = self._observation.everywhere.linearised(totals, values)
+                expected, log_det, from_odd = odd(expected, spectra)
+            value, slope = self._chi_squared(expected)
+        except np.linalg.LinAlgError:
+            return None
+
+        def backward() -> _Slopes:
+            by_band, by_whole = from_odd(slope()) if odd else (slope(), None)
+            by_name = to_parameters(by_band, by_spectra := self._predict.transposed(by_band))
+            if by_whole is not None:
+                by_name = {name: by_name[name] + own for name, own in from_whole(by_whole).items()}
+                by_spectra += by_whole
+            return self._observation.everywhere.transposed(by_spectra, values), by_name
+
+        return (value + log_det, backward) if np.isfinite(value + log_det) else None
 
     def __call__(self, theory: Theory, /, **nuisance: float) -> float:
         """ln L for a dict of C_l from l = 0, with the CMB in uK. It has no prior, and is -inf if they are impossible.
 
         A key such as "100 x 143 te" gives that pair's total at the parameters' default values.
         """
-        for name in nuisance.keys() & self._marginalised:
-            raise InputError(f"'{name}' is marginalised. Leave it out, or unset marginalise_beam.")
         with np.errstate(all="ignore"):
-            if (expected := self._expected(theory, values := self._observation.values(nuisance))) is None:
-                return -np.inf
-            try:
-                log_det = 0.0
-                if self._odd and self._odd.kinds <= {str(key).split()[-1] for key in theory}:
-                    spectra = self._observation.everywhere(self._observation.pairs.totals(theory, ()), values)
-                    expected, log_det = self._odd(expected, spectra)
-                value = self._chi_squared(expected) + log_det
-            except np.linalg.LinAlgError:
-                return -np.inf
-        return -0.5 * value if np.isfinite(value) else -np.inf
+            return -np.inf if (found := self._evaluated(theory, nuisance)) is None else -0.5 * found[0]
+
+    def gradient(self, theory: Theory, /, **nuisance: float) -> Gradient:
+        """The same `value`, with its derivatives by each C_l of the `theory` and by all the nuisance `parameters`."""
+        with np.errstate(all="ignore"):
+            found = self._evaluated(theory, nuisance)
+            by_total, by_name = found[1]() if found else ((), {})
+        by_key = {key: np.zeros(np.shape(cl)) for key, cl in theory.items()}
+        for key, row in zip(keys_of(theory, self.estimate.spectra.values()), by_total, strict=False):
+            if key is not None:
+                by_key[key][2 : len(row)] -= row[2 : len(by_key[key])] / 2
+        by_name = {name: -0.5 * by_name.get(name, 0.0) for name in self.parameters}
+        return Gradient(-0.5 * found[0] if found else -np.inf, by_key, by_name)
+
+    def for_jax(self) -> Callable[..., Any]:
+        """A function like this likelihood itself, under which `jax.grad`, `jit` and `vmap` work. It needs JAX."""
+        return for_jax(self, self.gradient)

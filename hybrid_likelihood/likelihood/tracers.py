@@ -1,7 +1,7 @@
 """The parameters of large-scale structure: those of its theory, and those of its measurement."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -48,14 +48,33 @@ class TracerNuisance:
             **{name: Parameter(1.0, _latex("A", c), proposal=0.005, fixed=True) for c, name in self._shots.items()},
         }
 
+    def _gains(self, values: Mapping[str, float]) -> Array:
+        """At the two ends of each spectrum."""
+        gains = {channel: 1 + values[name] for channel, name in self._shears.items()}
+        return np.array([[gains.get(channel, 1.0) for channel in one.pair] for one in self._spectra])
+
+    def scaled(self, spectra: Array, values: Mapping[str, float]) -> Array:
+        """The part of it that is linear in the spectra, which is its own transpose."""
+        return np.asarray(spectra * self._gains(values).prod(axis=1, keepdims=True))
+
+    def _noise_rows(self, length: int) -> Iterator[tuple[int, str, Array]]:
+        for s, one in enumerate(self._spectra):
+            if one.is_auto and one.first in self._shots:
+                yield s, self._shots[one.first], resized(np.array(self._noises[one.first]), length)
+
     def __call__(self, spectra: Array, values: Mapping[str, float]) -> Array:
         """For (nspectra, l) from l = 0."""
-        gains = {channel: 1 + values[name] for channel, name in self._shears.items()}
-        out = spectra * [[gains.get(one.first, 1) * gains.get(one.second, 1)] for one in self._spectra]
-        for row, one in zip(out, self._spectra, strict=True):
-            if one.is_auto and one.first in self._shots:
-                row += (values[self._shots[one.first]] - 1) * resized(np.array(self._noises[one.first]), len(row))
-        return np.asarray(out)
+        out = self.scaled(spectra, values)
+        for s, name, noise in self._noise_rows(out.shape[1]):
+            out[s] += (values[name] - 1) * noise
+        return out
+
+    def slopes(self, before: Array, values: Mapping[str, float], gradient: Array) -> dict[str, float]:
+        """From a derivative by its output to those by its parameters."""
+        by_gain = np.einsum("sl,sl->s", gradient, before)[:, None] * self._gains(values)[:, ::-1]
+        ends = np.array([one.pair for one in self._spectra])
+        out = {name: float(by_gain[ends == channel].sum()) for channel, name in self._shears.items()}
+        return out | {name: float(gradient[s] @ noise) for s, name, noise in self._noise_rows(before.shape[1])}
 
 
 def _changed(tracer: Tracer, setting: Any) -> Tracer:

@@ -38,6 +38,12 @@ def key_of(theory: Collection[str], spectrum: Spectrum) -> str | None:
     return own_key(theory, spectrum) or next((k for k in (spectrum.kind, spectrum.kind[::-1]) if k in theory), None)
 
 
+def keys_of(theory: Collection[str], spectra: Collection[Spectrum]) -> list[str | None]:
+    """The key of a user's theory that gives each spectrum."""
+    has_cmb = any(spectrum.is_cmb for spectrum in spectra)
+    return [(key_of if spectrum.is_cmb or not has_cmb else own_key)(theory, spectrum) for spectrum in spectra]
+
+
 def stacked(theory: Theory, spectra: Collection[Spectrum], length: int) -> Array:
     """A trusted theory as (nspectra, length). What it lacks is zero."""
     keys = [key_of(theory, spectrum) for spectrum in spectra]
@@ -76,10 +82,8 @@ def completed(
     if channels is not None:
         _check_labels(theory, channels)
     out = dict(zip(spectra, stacked(fiducial, spectra.values(), length), strict=True))
-    has_cmb = any(spectrum.is_cmb for spectrum in spectra.values())
-    for name, spectrum in spectra.items():
-        takes_plain = spectrum.is_cmb or not has_cmb
-        if (key := (key_of if takes_plain else own_key)(theory, spectrum)) is not None:
+    for (name, spectrum), key in zip(spectra.items(), keys_of(theory, spectra.values()), strict=True):
+        if key is not None:
             values = np.asarray(theory[key], float)
             if values.ndim != 1 or len(values) <= lmax:
                 raise InputError(
