@@ -36,10 +36,13 @@ def precompute(experiment_file: ExperimentFile, output: OutputFile = Path("opera
     """Build the operators of a mask, noise, beam and fiducial."""
     from ..config.experiment import Experiment
     from ..hybrid import precompute as step
+    from ..ranks import launched
+    from ..sharing import shared_among
 
-    target = output_file(output, [experiment_file], kind="operators")
-    operators = step.precompute(Experiment.from_yaml(experiment_file))
-    operators.save(target)
+    with launched() as ranks, shared_among(ranks):
+        target = ranks.once(lambda: output_file(output, [experiment_file], kind="operators"))
+        operators = step.precompute(Experiment.from_yaml(experiment_file))
+        ranks.once(lambda: operators.save(target))
     console.wrote(output)
 
 
@@ -63,9 +66,10 @@ def estimate(
     from ..hybrid.estimate import with_notes
     from ..hybrid.operators import Operators
     from ..hybrid.precompute import precompute as build
+    from ..ranks import launched
     from ..remarks import collecting
+    from ..sharing import shared_among
     from ..simulation.batch import estimate_files
-    from ..simulation.parallel import launched
 
     if iterate.lower() != "auto" and not iterate.isdecimal():
         raise InputError(f"--iterate is {iterate!r}. Give a whole number from 0 up, or auto.")
@@ -78,16 +82,17 @@ def estimate(
             powers = estimate_files(Experiment.from_yaml(experiment_file), operators, maps, target, ranks)
         console.say(f"Estimated {len(powers)} skies.")
     else:
-        target = output_file(output, [experiment_file, operators], kind="estimate")
-        experiment = Experiment.from_yaml(experiment_file)
-        with collecting() as remarks:
-            sky = experiment.read_maps()
-            built = build(experiment) if operators is None else Operators.load(operators)
-            built.check(experiment)
-            if count != 0:
-                built = iterated(experiment, built, sky, count)
-            found = built.estimate(sky)
-        with_notes(found, remarks.notes).save(target)
+        with launched() as ranks, shared_among(ranks):
+            target = ranks.once(lambda: output_file(output, [experiment_file, operators], kind="estimate"))
+            experiment = Experiment.from_yaml(experiment_file)
+            with collecting() as remarks:
+                sky = experiment.read_maps()
+                built = build(experiment) if operators is None else Operators.load(operators)
+                built.check(experiment)
+                if count != 0:
+                    built = iterated(experiment, built, sky, count)
+                found = built.estimate(sky)
+            ranks.once(lambda: with_notes(found, remarks.notes).save(target))
         for name, dipole in found.dipoles.items():
             console.say(f"The dipole of {name} is {dipole}, in {experiment.coordinates} coordinates.")
     console.wrote(output)

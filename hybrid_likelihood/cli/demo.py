@@ -11,9 +11,9 @@ from ..hybrid.precompute import precompute
 from ..io import store
 from ..plotting.estimate import write_plots
 from ..plotting.figures import save
+from ..ranks import ALONE
 from ..runtime import report
 from ..simulation.map_files import map_units, write_skies
-from ..simulation.parallel import ALONE
 from ..simulation.skies import simulator_of
 
 _SEED = 2004

@@ -39,9 +39,9 @@ def simulate(
     """Simulate Gaussian skies as the experiment sees them."""
     from ..config.experiment import Experiment
     from ..config.inputs.fiducial import read_theory
+    from ..ranks import launched
     from ..simulation.batch import estimate_simulations, journal_of, shared_operators, tidy
     from ..simulation.map_files import map_units, write_skies
-    from ..simulation.parallel import launched
     from ..simulation.skies import simulator_of
 
     with launched() as ranks:
@@ -84,8 +84,8 @@ def validate(
     """Test the error bars on simulated skies. Exits with 1 if a check fails."""
     from ..config.experiment import Experiment
     from ..config.inputs.fiducial import read_theory
+    from ..ranks import launched
     from ..simulation.batch import estimate_simulations, journal_of, shared_operators, tidy
-    from ..simulation.parallel import launched
     from ..simulation.skies import simulator_of
     from ..validation.run import judge
 

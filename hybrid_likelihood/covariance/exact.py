@@ -17,7 +17,7 @@ from ..filters.low_multipoles import LowMultipoles
 from ..model.channels import Pair
 from ..quadratic.component import Component
 from ..quadratic.low_response import LowResponse, filter_columns, orders, runs
-from ..runtime import track
+from ..sharing import add_up, own_share
 
 NPARTS = 3  # a covariance is the sum of its signal, signal-noise and noise terms
 
@@ -126,6 +126,7 @@ class ExactBlock:
 
     def finish(self) -> None:
         self._matrices.clear()
+        add_up([self._values])
         if self._symmetric:
             upper = np.triu(np.ones((self._lmax + 1,) * 2), 1) + np.eye(self._lmax + 1) / 2
             half = self._values * upper[:, None, :]
@@ -181,14 +182,14 @@ def exact_moments(
     blocks: dict[tuple[str, str], ExactBlock] = {}
     for name, right in responses.items():
         own = {(left, name): ExactBlock(responses[left], right, low) for left in names[: names.index(name) + 1]}
-        for run in track(
-            list(runs(right.lmax, max(map(_nrows, right.component.filters)))), f"Exact covariance: {name}"
-        ):
+        nrows = max(map(_nrows, right.component.filters))
+        for run in own_share(list(runs(right.lmax, nrows)), f"Exact covariance: {name}"):
             columns = filter_columns(right.component.filters, run, low)
             right.add_run(run, columns)
             applied = _apply_blocks(list(own.values()), run, columns)
             for block in own.values():
                 block.add_run(run, applied, low.dtype)
+        add_up([*right.by_pair.values(), right.own_modes, right.b_modes])
         for block in own.values():
             block.finish()
         blocks |= own

@@ -17,7 +17,7 @@ from ..model.channels import Pair
 from ..model.shared_noise import JointNoise
 from ..model.survey import Survey
 from ..quadratic.component import Component
-from ..runtime import track
+from ..sharing import divided
 from .cosines import Cosines
 from .propagation import Weights
 from .whitening import Whitening
@@ -168,6 +168,7 @@ class Prober:
 
         With `one_sky` they take a third less time, and their scatter no longer shows their noise.
         """
-        shared, vectors = self.draw(rng) if one_sky else None, list(whitening.coefficients(inputs))
-        columns = [self.column(own, shared or self.draw(rng)) for own in track(vectors, label)]
+        shared = self.draw(rng) if one_sky else None
+        probes = list(zip(whitening.coefficients(inputs), rng.spawn(len(inputs)), strict=True))
+        columns = list(divided(lambda probe: self.column(probe[0], shared or self.draw(probe[1])), probes, label))
         return np.asarray(whitening.whiten(np.array(columns), inputs) - inputs)

@@ -11,7 +11,7 @@ from ..covariance.propagation import ScaledWeights, sandwich
 from ..covariance.sampled import SampledCovariance
 from ..model.channels import Pair
 from ..model.layout import Layout
-from ..runtime import track
+from ..sharing import divided
 from .solution import Solution
 
 
@@ -34,8 +34,13 @@ def full_covariance(
     out = np.empty((sum(len(one.layout) for one in solutions.values()),) * 2)
     for pair, one in solutions.items():
         one.parts.sum(axis=0, out=out[rows[pair], rows[pair]])
-    for p, q in track(list(combinations(solutions, 2)), "Covariance between pairs") if len(solutions) > 1 else ():
+
+    def between(both: tuple[Pair, Pair]) -> Array:
+        p, q = both
         joint.expect(((a, p), (b, q)) for b in weights[q].matrices for a in weights[p].matrices)
-        block = sandwich(weights[p], weights[q], lambda a, b, p=p, q=q: (joint.block((a, p), (b, q))[0], 1.0))  # type: ignore[misc]
-        out[rows[p], rows[q]], out[rows[q], rows[p]] = block, block.T
+        return sandwich(weights[p], weights[q], lambda a, b: (joint.block((a, p), (b, q))[0], 1.0))
+
+    if every := list(combinations(solutions, 2)):
+        for (p, q), block in zip(every, divided(between, every, "Covariance between pairs"), strict=True):
+            out[rows[p], rows[q]], out[rows[q], rows[p]] = block, block.T
     return out

@@ -1,11 +1,14 @@
 """The precompute step: all that does not depend on the sky's values."""
 
+from contextlib import nullcontext
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..arrays import Array, resized, submatrix
+from ..covariance.joint import JointCovariance
+from ..covariance.propagation import ScaledWeights
 from ..covariance.sampled import SampledCovariance, Sampling
 from ..errors import InputError
 from ..model.analysis import Analysis
@@ -13,8 +16,9 @@ from ..model.channels import Pair
 from ..model.cropping import cropped
 from ..model.tracers import KEY
 from ..qml.component import NAME as QML
+from ..ranks import ALONE
 from ..remarks import collecting, warn
-from ..runtime import track
+from ..sharing import divided, shared_among
 from ..sphere.car import Car
 from ..sphere.products import PixelProducts
 from .between_pairs import full_covariance, pair_rows
@@ -73,15 +77,20 @@ def _solve(
 ) -> tuple[Moments, Solutions, Array, Repairs, Sampling | None]:
     """Each pair's hybrid, from that pair's statistics alone; the covariance over all pairs; and how that was made."""
     moments, joint = (sample_moments if plan.is_sampled else find_moments)(analysis, plan, products)
-    kind, solutions, weights = SampledPairSolver if plan.is_sampled else PairSolver, {}, {}
-    for pair in track(list(plan.pairs), "Combining the estimators"):
+    kind = SampledPairSolver if plan.is_sampled else PairSolver
+
+    def solve(pair: Pair) -> tuple[PairSolution, ScaledWeights, float]:
         solver = kind(plan, moments, joint, pair, analysis.fiducial.of(pair), analysis.low_resolution is not None)
-        solutions[pair], weights[pair] = solver.solve()
-    del solver
+        return *solver.solve(), joint.least_strip_share if isinstance(joint, JointCovariance) else 1.0
+
+    # A sampled pair's solver adds to the covariance that all pairs share.
+    with shared_among(ALONE) if plan.is_sampled else nullcontext():
+        found = list(divided(solve, list(plan.pairs), "Combining the estimators"))
+    solutions, weights, shares = (dict(zip(plan.pairs, own, strict=True)) for own in zip(*found, strict=True))
     covariance = full_covariance({pair: one.hybrid for pair, one in solutions.items()}, weights, joint)
     if isinstance(joint, SampledCovariance):
         return moments, solutions, covariance, {}, joint.sampling
-    repairs = {"join": 1 - joint.least_strip_share, "shrinkage": max(one.boost for one in solutions.values()) - 1}
+    repairs = {"join": 1 - min(shares.values()), "shrinkage": max(one.boost for one in solutions.values()) - 1}
     return moments, solutions, covariance, repairs, None
 
 

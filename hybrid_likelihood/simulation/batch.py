@@ -17,9 +17,9 @@ from ..io import store
 from ..io.sky_files import find_skies
 from ..model.field import ObservedMap
 from ..model.sky_values import Sky
+from ..ranks import ALONE, Ranks, launched
 from .band_powers import BandPowers, components_of
 from .journal import Task, run_tasks
-from .parallel import ALONE, Ranks, launched
 from .skies import Simulator, require_whole
 
 if TYPE_CHECKING:

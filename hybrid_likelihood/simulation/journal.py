@@ -16,9 +16,9 @@ import threadpoolctl
 
 from ..arrays import Array
 from ..errors import InputError
+from ..ranks import Ranks
 from ..runtime import report
 from ..version import __version__
-from .parallel import Ranks
 
 _SECONDS_A_ROUND = 1.0  # the work between meetings of the ranks, and so the most that a kill costs
 _DIGEST = 12

@@ -13,10 +13,10 @@ from ..io.image_file import write_image
 from ..io.map_file import SIMULATED, is_simulation
 from ..io.units import IN_UK
 from ..model.field import ObservedMap
+from ..ranks import Ranks
 from ..sphere.car import Car
 from ..sphere.frames import LETTERS
 from .journal import Task, run_tasks
-from .parallel import Ranks
 from .skies import Simulator
 
 

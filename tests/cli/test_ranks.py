@@ -1,5 +1,6 @@
 """Runs on two real MPI ranks, and runs that are killed."""
 
+import json
 import subprocess
 import time
 
@@ -7,8 +8,8 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
+from hybrid_likelihood.ranks import thread_share
 from hybrid_likelihood.simulation.batch import estimate_simulations
-from hybrid_likelihood.simulation.parallel import thread_share
 from hybrid_likelihood.simulation.skies import simulator_of
 from tests import small
 
@@ -58,6 +59,31 @@ def test_channels_resume_on_two_ranks(channels):
     direct = estimate_simulations(simulator_of(made, 0), operators, 5)
     change = (hl.BandPowers.load("many.h5").vectors - direct.vectors) / operators.expected.covariance.diagonal() ** 0.5
     assert np.abs(change).max() < 1e-4
+
+
+def test_a_precompute_is_the_same_on_any_number_of_ranks(tmp_path, monkeypatch):
+    """Four ranks divide neither the 6 pairs nor their 15 covariances evenly, and outnumber the 3 probes that check."""
+    monkeypatch.chdir(tmp_path)
+    maps = [
+        {
+            "channel": f"c{k}",
+            "mask": {"galactic_cut_deg": 10 + 3 * k},
+            "beam": {"fwhm_arcmin": 200},
+            "noise": {"rms": 60},
+        }
+        for k in range(3)
+    ]
+    settings = {"nside": 16, "lmax": 40, "mask": "none", "maps": maps, "qml": {"lmax": 6}, "probes": 4, "bins": 3}
+    (tmp_path / "e.yaml").write_text(json.dumps(settings | {"weights": ["equal"], "signal_lmax": 47}))
+    command = ["mpiexec", "-n", "4", "hybrid-likelihood", "precompute", "e.yaml"]
+    assert subprocess.run(command, capture_output=True, text=True, timeout=300).stdout == "Wrote operators.h5\n"
+    made = hl.Experiment.from_yaml("e.yaml")
+    sky = hl.simulate(made, seed=1)
+    ours, theirs = (one.estimate(sky) for one in (hl.precompute(made), hl.Operators.load("operators.h5")))
+    sigma = np.sqrt(ours.covariance.diagonal())
+    assert ours.metadata["probes"] == theirs.metadata["probes"] == 4
+    assert np.abs((ours.vector - theirs.vector) / sigma).max() < 1e-6
+    assert np.abs((ours.covariance - theirs.covariance) / np.outer(sigma, sigma)).max() < 1e-6
 
 
 def test_a_killed_run_resumes_with_nothing_lost_or_counted_twice(folder):

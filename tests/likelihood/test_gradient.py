@@ -128,7 +128,8 @@ def test_compressed_windows_give_the_plain_ones_slopes(monkeypatch):
     estimate = small.estimate()
     plain = hl.SpectrumLikelihood(estimate).gradient(theory := off_fiducial(estimate)).theory["tt"] * theory["tt"]
     monkeypatch.setattr("hybrid_likelihood.likelihood.prediction._LARGE", 0)
-    assert (quick := hl.SpectrumLikelihood(estimate))._predict._compressed
+    quick = hl.SpectrumLikelihood(estimate)
+    assert quick._predict._compressed
     np.testing.assert_allclose(quick.gradient(theory).theory["tt"] * theory["tt"], plain, atol=1e-3)
 
 

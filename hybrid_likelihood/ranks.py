@@ -13,8 +13,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from .. import runtime
-from ..errors import InputError
+from . import runtime
+from .errors import InputError
 
 T = TypeVar("T")
 
@@ -45,8 +45,8 @@ class Ranks:
     def size(self) -> int:
         return 1 if self.comm is None else int(self.comm.Get_size())
 
-    def exchange(self, value: T) -> list[T]:
-        """Every rank's value, in the order of the ranks."""
+    def exchange(self, value: T, step: object = None) -> list[T]:
+        """Every rank's value, in the order of the ranks. They must all name the same `step`."""
         if self.comm is None:
             return [value]
         # MPI's own wait spins, and would take a core from a rank that is still at work.
@@ -54,10 +54,15 @@ class Ranks:
         while not request.Test():
             time.sleep(pause)
             pause = min(2 * pause, 0.01)
-        values = self.comm.allgather(value)
+        steps, values = zip(*self.comm.allgather((step, value)), strict=True)
         for rank, item in enumerate(values):
             if isinstance(item, _Fault):
                 raise _StoppedError(f"On rank {rank} of {self.size}: {item.cause}")
+        if any(other != step for other in steps):
+            raise _StoppedError(
+                "The ranks have come to different steps, as unlike nodes can by their rounding. Give every rank the "
+                "same kind of processor and the same number of threads, or run one rank."
+            )
         return list(values)
 
     def once(self, job: Callable[[], T]) -> T:
@@ -94,6 +99,7 @@ def _communicator() -> Any:
     started = f"This is one of {copies} copies started together ({name} is {copies})"
     try:
         from mpi4py import MPI
+        from mpi4py.util.pkl5 import Intracomm
     except (ImportError, RuntimeError) as error:
         raise InputError(
             f"{started}, but mpi4py does not load ({str(error).splitlines()[0]}), so each would do the whole job. "
@@ -104,7 +110,7 @@ def _communicator() -> Any:
             f"{started}, but MPI counts {MPI.COMM_WORLD.Get_size()}. Use the mpiexec of the MPI library that mpi4py "
             f"loads, or srun with the right --mpi option. If this copy is alone, unset {name}."
         )
-    return MPI.COMM_WORLD
+    return Intracomm(MPI.COMM_WORLD)  # whose messages may be over 2 GiB
 
 
 def thread_share(own: tuple[str, set[int]], everyone: list[tuple[str, set[int]]]) -> int:

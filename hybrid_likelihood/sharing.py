@@ -1,0 +1,51 @@
+"""The long loops of a precompute, divided among ranks.
+
+Every rank runs the whole precompute, and ends each such loop with all of its results. Outside `shared_among` the loops
+are plain ones, so a program that uses MPI for its own ends is left alone.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+from .arrays import Array
+from .ranks import ALONE, Ranks
+from .runtime import track
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_ranks: ContextVar[Ranks] = ContextVar("ranks", default=ALONE)
+
+
+@contextmanager
+def shared_among(ranks: Ranks) -> Iterator[None]:
+    token = _ranks.set(ranks)
+    try:
+        yield
+    finally:
+        _ranks.reset(token)
+
+
+def divided(job: Callable[[T], R], items: Sequence[T], label: str) -> Iterator[R]:
+    """The job's result for each item in turn. It must not depend on which other items its rank has had."""
+    ranks = _ranks.get()
+    for start in track(range(0, len(items), ranks.size), label):
+        some = items[start : start + ranks.size]
+        with shared_among(ALONE):
+            own: Any = job(some[ranks.rank]) if ranks.rank < len(some) else None
+        yield from ranks.exchange(own, (label, start, len(items)))[: len(some)]
+
+
+def own_share(items: Sequence[T], label: str) -> Iterator[T]:
+    """This rank's items, for a loop that fills arrays of zeros in separate places. `add_up` then joins those."""
+    ranks = _ranks.get()
+    return track(items[ranks.rank :: ranks.size], label)
+
+
+def add_up(arrays: Iterable[Array]) -> None:
+    """Replace each array by its sum over the ranks."""
+    ranks = _ranks.get()
+    for values in arrays if ranks.size > 1 else ():
+        values[...] = sum(ranks.exchange(values, values.shape))
