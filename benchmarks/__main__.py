@@ -1,25 +1,23 @@
 """Time the package and its peers on the same inputs and threads. Give the names of some parts to run only those."""
 
 import importlib.util
-import multiprocessing
 import subprocess
 import sys
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+import hybrid_likelihood as hl
 from benchmarks import inputs, jobs, multi_frequency
+from benchmarks.timing import apart, best_of
+from hybrid_likelihood.likelihood.forms import FORMS
 from hybrid_likelihood.runtime import threads
 
 FAULTS = []
-
-
-def apart(job, recipe=None, *arguments) -> dict:
-    """Run a job in a fresh process. `recipe` is a function that makes its settings there, with the arguments."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(jobs.call, job, recipe, *arguments).result()
+PLANCK = partial(inputs.settings, 2048, 2500)
+_MODULES = {"namaster": "pymaster", "wiggle": "pywiggle"}
 
 
 def installed(module: str) -> bool:
@@ -29,13 +27,14 @@ def installed(module: str) -> bool:
     return True
 
 
-def show(label: str, result: dict) -> None:
-    print(f"{label}: {result['seconds']:.1f} s, {result['peak'] / 2**30:.2f} GiB", flush=True)
+def show(label: str, result: dict) -> dict:
+    print(f"{label}: {result['seconds']:.1f} to {result['slowest']:.1f} s, {result['peak'] / 2**30:.2f} GiB", flush=True)
     if "guard" in result:
         print(
             f"  low-l work {result['low_l']:.1f} s; {result['probes']} probes, {result['probing']:.1f} s; "
             f"memory guard / peak {result['guard']:.2f}; {result['components']}; warnings: {result['notes']}"
         )
+    return result
 
 
 def ratio(label: str, ours: float, theirs: float) -> None:
@@ -45,7 +44,8 @@ def ratio(label: str, ours: float, theirs: float) -> None:
 def compare(label: str, ours: dict, theirs: dict) -> None:
     """Whole times, and those without the probes, which no peer has."""
     ratio(label, ours["seconds"], theirs["seconds"])
-    ratio("  without the probes", *(one["seconds"] - one.get("probing", 0) for one in (ours, theirs)))
+    if ours["probing"]:
+        ratio("  without the probes", *(one["seconds"] - one.get("probing", 0) for one in (ours, theirs)))
 
 
 def agree(label: str, difference: float, most: float) -> None:
@@ -54,99 +54,127 @@ def agree(label: str, difference: float, most: float) -> None:
         FAULTS.append(label)
 
 
-def against_namaster(ours: dict, theirs: dict) -> None:
-    """Away from the ends: NaMaster keeps the monopole and dipole, and ignores the signal above lmax."""
-    middle = slice(30, len(ours["cl"]) // 2)
-    agree(
-        "spectra differ, rms in sigma",
-        np.sqrt(np.mean(((ours["cl"] - theirs["cl"]) / ours["sigma"])[middle] ** 2)),
-        0.1,
-    )
-    agree("errors differ, median", np.median(np.abs(theirs["sigma"] / ours["sigma"] - 1)[middle]), 0.05)
+def compare_bands(ours: dict, theirs: dict) -> None:
+    """Every band's departure from its own code's prediction, and its error. The worst band is named."""
+    for name in sorted(ours["bands"].keys() & theirs["bands"].keys()):
+        (value, sigma), (other, error) = ours["bands"][name], theirs["bands"][name]
+        figures = {"bands differ, in sigma": ((other[: len(value)] - value) / sigma, 0.1)}
+        if error is not None:
+            figures["errors differ, relatively"] = error[: len(value)] / sigma - 1, 0.1
+        for label, (differences, most) in figures.items():
+            worst = np.abs(differences).argmax()
+            where = f"{differences[worst]:+.2g} at l = {ours['ell'][worst]:g}"
+            agree(f"{name} {label}: at most {where}; rms", np.sqrt(np.mean(differences**2)), most)
+
+
+def beside(name: str, recipe: jobs.Recipe, single: dict | None, **others: dict) -> None:
+    """A peer's one weight, against ours and against other runs."""
+    if installed(_MODULES[name]):
+        theirs = show(f"{name}, one weight", apart(jobs.peer, name, recipe))
+        for label, ours in (({"one weight": single} if single else {}) | others).items():
+            compare(f"{label} / {name}", ours, theirs)
+        if single:
+            compare_bands(single, theirs)
+
+
+def binned(fields: str = "T", peers: tuple[str, ...] = ("wiggle", "namaster")) -> None:
+    recipe = partial(PLANCK, hybrid=False, bins=30, fields=fields)
+    ours = show(f"One weight in {fields}, nside 2048, lmax 2500, bands of 30", apart(jobs.ours, recipe))
+    for name in peers:
+        beside(name, recipe, ours)
+
+
+def binned_polarised() -> None:
+    binned("TQU", ("wiggle",))
+
+
+def unbinned() -> None:
+    recipe = partial(PLANCK, hybrid=False)
+    beside("namaster", recipe, show("One weight, nside 2048, lmax 2500, unbinned", apart(jobs.ours, recipe)))
 
 
 def planck_size() -> None:
-    one = (inputs.settings, 2048, 2500, {"hybrid": False})
-    single = apart(jobs.ours, one)
-    show("One weight, nside 2048, lmax 2500", single)
     with tempfile.TemporaryDirectory() as folder:
-        hybrid = apart(jobs.ours, (inputs.settings, 2048, 2500, {"hybrid": True}), Path(folder, "estimate.h5"))
-        show("The whole hybrid at that size", hybrid)
+        hybrid = apart(jobs.ours, partial(PLANCK, hybrid=True), Path(folder))
+        show("The whole hybrid, nside 2048, lmax 2500, unbinned", hybrid)
+        print("  " + ", ".join(f"{path.name} {path.stat().st_size / 1e9:.2f} GB" for path in Path(folder).iterdir()))
         ratio("one more map / its bare transforms", hybrid["again"], hybrid["bare"])
-        calls = apart(jobs.likelihood, None, Path(folder, "estimate.h5"))
+        calls = apart(jobs.likelihood, Path(folder, "estimate.h5"))
     ratio("a likelihood call / a matrix-vector product", calls["call"], calls["product"])
+    ratio("its gradient / a call", calls["gradient"], calls["call"])
     ratio("loading and starting / a Cholesky factorisation", calls["start"], calls["cholesky"])
-    if installed("pymaster"):
-        show("NaMaster, one weight", peer := apart(jobs.namaster, one))
-        compare("one weight / NaMaster", single, peer)
-        compare("the whole hybrid / NaMaster", hybrid, peer)
-        against_namaster(single, peer)
+    beside("namaster", partial(PLANCK, hybrid=False), None, hybrid=hybrid)
+
+
+def planck_size_polarised() -> None:
+    recipe = partial(PLANCK, bins=30, fields="TQU")
+    hybrid = show("The whole TQU hybrid, bands of 30", apart(jobs.ours, partial(recipe, hybrid=True)))
+    beside("namaster", partial(recipe, hybrid=False), None, hybrid=hybrid)
 
 
 def paper() -> None:
-    show("The paper's last example", ours := apart(jobs.ours, (inputs.paper_settings, {})))
-    if installed("pymaster"):
-        show("NaMaster, one weight", peer := apart(jobs.namaster, (inputs.paper_settings, {})))
-        compare("ours / NaMaster", ours, peer)
+    hybrid = show("The paper's last example", apart(jobs.ours, inputs.paper_settings))
+    beside("namaster", inputs.paper_settings, None, hybrid=hybrid)
 
 
-def fisher() -> None:
-    show("QML Fisher matrix, nside 32, l <= 64", ours := apart(jobs.fisher, None, False))
+def fisher(fields: str = "T") -> None:
+    ours = show(f"QML Fisher matrix of {fields}, nside 32, l <= 64", apart(jobs.fisher, False, fields))
     if installed("qube"):
-        show("QUBE", peer := apart(jobs.fisher, None, True))
+        peer = show("QUBE", apart(jobs.fisher, True, fields))
         ratio("ours / QUBE", ours["seconds"], peer["seconds"])
-        agree(
-            "diagonals differ at l = 6-56, at most", np.abs(ours["diagonal"] / peer["diagonal"] - 1)[4:55].max(), 0.05
-        )
+        differences = np.abs(ours["diagonal"] / peer["diagonal"] - 1).reshape(-1, 63).max(axis=0)
+        print(f"  diagonals differ at l = 2-5, where only ours allows for a removed dipole: {differences[:4].round(3)}")
+        agree("and at l = 6-64, at most", differences[4:].max(), 0.05)
+
+
+def fisher_polarised() -> None:
+    fisher("QU")
 
 
 def startup() -> None:
     commands = (["-m", "hybrid_likelihood", "--help"], ["-c", "import numpy"])
-    times = [
-        jobs.best_of(10, lambda c=c: subprocess.run([sys.executable, *c], capture_output=True, check=True))
-        for c in commands
-    ]
+    times = [best_of(10, partial(subprocess.run, [sys.executable, *c], capture_output=True, check=True)) for c in commands]
     ratio("--help / import numpy", *times)
 
 
 def growth() -> None:
     for nside in (256, 512, 1024):
         lmax = 2500 * nside // 2048
-        show(
-            f"The whole hybrid, nside {nside}, lmax {lmax}",
-            apart(jobs.ours, (inputs.settings, nside, lmax, {"hybrid": True})),
-        )
+        recipe = partial(inputs.settings, nside, lmax, hybrid=True)
+        show(f"The whole hybrid, nside {nside}, lmax {lmax}", apart(jobs.ours, recipe))
 
 
 def channels() -> None:
-    show("One map, nside 1024, lmax 1500", one := apart(jobs.ours, (inputs.settings, 1024, 1500, inputs.FIXED_WORK)))
+    recipe = partial(inputs.settings, 1024, 1500, **inputs.FIXED_WORK)
+    one = show("One map, nside 1024, lmax 1500", apart(jobs.ours, recipe))
     for label, own_masks in (("each with its own mask", True), ("with one mask", False)):
-        result = apart(jobs.ours, (inputs.channel_settings, 1024, 1500, {"own_masks": own_masks}))
-        show(f"Three channels of two splits, {label}", result)
-        compare("six maps / one", result, one)
+        result = apart(jobs.ours, partial(inputs.channel_settings, 1024, 1500, own_masks=own_masks))
+        compare("six maps / one", show(f"Three channels of two splits, {label}", result), one)
 
 
 def long_qml() -> None:
     errors = {}
     for lmax in (40, 100):
-        keys = {"hybrid": True, "qml": {"lmax": lmax}, "weights": ["equal"], "probes": 0}
-        show(f"QML to l = {lmax}, nside 256", result := apart(jobs.ours, (inputs.settings, 256, 300, keys)))
-        errors[lmax] = result["sigma"]
+        recipe = partial(inputs.settings, 256, 300, hybrid=True, qml={"lmax": lmax}, weights=["equal"], probes="none")
+        errors[lmax] = show(f"QML to l = {lmax}, nside 256", apart(jobs.ours, recipe))["bands"]["tt"][1]
         gain = errors[lmax] / errors[40]
         print(f"  errors over those with 40: {gain[39:59].mean():.4f} at l = 41-60, {gain[59:99].mean():.4f} at 61-100")
 
 
 def polarised() -> None:
-    runs = {
-        "TQU, nside 256, lmax 512, QML to 30": (256, 512, {"fields": "TQU", "qml": {"lmax": 30}}),
-        "TQU, nside 1024, lmax 1500, bins of 10, QML to 30": (
-            1024,
-            1500,
-            {"fields": "TQU", "bins": 10, "qml": {"lmax": 30}},
-        ),
-    }
-    for label, (nside, lmax, keys) in runs.items():
-        show(label, apart(jobs.ours, (inputs.settings, nside, lmax, {"hybrid": True, **keys})))
+    recipe = partial(inputs.settings, hybrid=True, fields="TQU", qml={"lmax": 30})
+    show("TQU, nside 256, lmax 512, QML to 30", apart(jobs.ours, partial(recipe, 256, 512)))
+    show("TQU, nside 1024, lmax 1500, bins of 10, QML to 30", apart(jobs.ours, partial(recipe, 1024, 1500, bins=10)))
+
+
+def gradients() -> None:
+    for path in sorted((Path(__file__).parents[1] / "data_products").glob("*.h5")):
+        estimate = hl.Estimate.load(path)
+        theory = {name: 1.001 * cl for name, cl in estimate.fiducial.items()}
+        for form in FORMS:
+            own = hl.SpectrumLikelihood(estimate, form)
+            times = (best_of(100, partial(function, theory)) for function in (own.gradient, own))
+            ratio(f"{path.stem}, {form}: a gradient / a value", *times)
 
 
 def mflike() -> None:
@@ -155,13 +183,15 @@ def mflike() -> None:
         print(f"A likelihood call for three channels, with {calls['parameters']} nuisance parameters")
         for form in ("gaussian", "hamimeche_lewis"):
             ratio(f"{form} / MFLike", calls[form], calls["mflike"])
+            ratio("  its gradient / its value", calls[form, "gradient"], calls[form])
+            ratio("  their best fit / a value", calls[form, "profile"], calls[form])
         agree(f"the Gaussian chi^2 of {calls['chi2']:.0f} differ", calls["difference"], 0.01)
 
 
 if __name__ == "__main__":
-    every = (startup, paper, fisher, planck_size, growth, channels, long_qml, polarised, mflike)
-    parts = {part.__name__: part for part in every}
+    usual = (startup, gradients, mflike, paper, binned, binned_polarised, unbinned, fisher, planck_size, growth, channels)
+    parts = {part.__name__: part for part in (*usual, long_qml, polarised, fisher_polarised, planck_size_polarised)}
     print(f"Threads: {threads()}")
-    for name in sys.argv[1:] or parts:
+    for name in sys.argv[1:] or [part.__name__ for part in usual]:
         parts[name]()
     sys.exit(f"The answers disagree: {'; '.join(FAULTS)}" if FAULTS else 0)

@@ -25,10 +25,10 @@ def holed_mask(nside: int, cut_deg: float = 10, seed: int = 0) -> Array:
 
 def settings(nside: int, lmax: int, *, hybrid: bool, **more) -> dict:
     """The hybrid has the default settings and uneven noise. Otherwise, as NaMaster does, it has one weight, even
-    noise and an analytic covariance."""
+    noise and an analytic covariance that nothing checks."""
     noise = {"uK_arcmin": 45, **({"hits": planck_like_hits(nside)} if hybrid else {})}
     maps = [{"beam": {"fwhm_arcmin": 5 * 2048 / nside}, "noise": noise}]
-    estimator = {} if hybrid else {"weights": ["equal"], "qml": False, "probes": 0}
+    estimator = {} if hybrid else {"weights": ["equal"], "qml": False, "probes": "none"}
     return {"lmax": lmax, "mask": holed_mask(nside), "maps": maps, "bins": 1, **estimator, **more}
 
 

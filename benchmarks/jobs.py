@@ -1,36 +1,27 @@
-"""The timed jobs. Each runs in a process of its own, so that its peak memory is its own.
+"""The timed jobs. Each takes a recipe for its settings, and returns its seconds with whatever its peer must agree with.
 
-A job returns its seconds, and whatever its peer must agree with. Making the inputs is not timed.
+Making the inputs is not timed.
 """
 
-import resource
 import time
 from collections.abc import Callable
 from pathlib import Path
 
+import healpy
 import numpy as np
 import psutil
 import scipy.linalg
 
 import hybrid_likelihood as hl
 from benchmarks import inputs, peers
+from benchmarks.timing import best_of, repeated
 from hybrid_likelihood.hybrid.memory import memory_needed
 from hybrid_likelihood.hybrid.plan import make_plan
+from hybrid_likelihood.model.theory import dl_factor
 from hybrid_likelihood.runtime import progress_log
 from hybrid_likelihood.sphere.pixel_grid import healpix
 
-
-def peak_bytes() -> int:
-    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
-
-def best_of(count: int, job: Callable[[], object]) -> float:
-    times = []
-    for _ in range(count):
-        start = time.perf_counter()
-        job()
-        times.append(time.perf_counter() - start)
-    return min(times)
+Recipe = Callable[[], dict]
 
 
 class _Clock:
@@ -52,53 +43,73 @@ def _clocks() -> dict[str, _Clock]:
     return clocks
 
 
-def ours(given: dict, keep: Path | None = None) -> dict:
+def _warm_up(given: dict) -> dict:
+    return inputs.settings(16, 45, hybrid=False, fields=given.get("fields", "T"), bins=5, signal_lmax=47, probes=0)
+
+
+def ours(recipe: Recipe, keep: Path | None = None) -> dict:
     """From the settings and a map to the estimate and its covariance."""
-    sky, clocks, start = inputs.sky(given), _clocks(), time.perf_counter()
-    experiment = hl.Experiment.from_dict(given)
-    before = psutil.Process().memory_info().rss
-    operators = hl.precompute(experiment)
-    precompute_peak = peak_bytes()
-    estimate = operators.estimate(sky)
-    out = {"seconds": time.perf_counter() - start, "peak": peak_bytes()}
-    out |= {name: clock.seconds for name, clock in clocks.items()}
-    out["guard"] = (before + memory_needed(experiment.analysis, make_plan(experiment.analysis))) / precompute_peak
+    given, clocks = recipe(), _clocks()
+    sky, before, small = inputs.sky(given), psutil.Process().memory_info().rss, _warm_up(given)
+
+    def run() -> dict:
+        for clock in clocks.values():
+            clock.seconds = 0
+        last.clear()
+        last.append(hl.precompute(hl.Experiment.from_dict(given)))
+        last.append(last[0].estimate(sky))
+        return {name: clock.seconds for name, clock in clocks.items()}
+
+    last: list = []
+    out = repeated(run, lambda: hl.precompute(hl.Experiment.from_dict(small)).estimate(inputs.sky(small)))
+    (operators, estimate), experiment = last, hl.Experiment.from_dict(given)
+    out["guard"] = (before + memory_needed(experiment.analysis, make_plan(experiment.analysis))) / out["peak"]
     if keep is not None:
-        estimate.save(keep)
-        sizes = [
-            estimate.metadata["exact_lmax"] if name == "qml" else experiment.lmax + 24 for name in estimate.components
-        ]
-        grid = healpix(experiment.nside)
+        estimate.save(keep / "estimate.h5")
+        operators.save(keep / "operators.h5")
+        exact, grid = estimate.metadata["exact_lmax"], healpix(experiment.nside)
+        sizes = [exact if name == "qml" else experiment.lmax + 24 for name in estimate.components]
         out["bare"] = sum(best_of(2, lambda size=size: grid.adjoint(sky[None], 0, size)) for size in sizes)
         out["again"] = best_of(2, lambda: operators.estimate(sky))
     out["probes"] = operators.metadata["probes"] + (operators.metadata["self_check"] or {}).get("probes", 0)
     out["components"], out["notes"] = list(estimate.components), operators.metadata["notes"]
-    return out | {"cl": estimate.vector, "sigma": np.sqrt(estimate.covariance.diagonal())}
+    factor, expected = dl_factor(estimate.ell), estimate.predict(estimate.fiducial)
+    bands = {name: ((cl - expected[name]) * factor, estimate.errors[name] * factor) for name, cl in estimate.cl.items()}
+    return out | {"ell": estimate.ell, "bands": bands}
 
 
-def namaster(given: dict) -> dict:
-    """One sharp weight on the same map."""
-    experiment, sky = hl.Experiment.from_dict(given), inputs.sky(given)
-    survey, lmax = experiment.analysis.survey, experiment.lmax
-    mask, transfer = survey.masks[0].astype(float), survey[0].fields[0].transfer
-    noise = survey[0].noise_level(lmax)[:, 0]
-    total = experiment.analysis.fiducial.signal_level(survey[0], lmax)[:, 0] + noise
-    start = time.perf_counter()
-    cl, covariance = peers.namaster(sky, mask, transfer, total, lmax)
-    out = {"seconds": time.perf_counter() - start, "peak": peak_bytes()}
-    return out | {"cl": cl - (noise / transfer[: lmax + 1] ** 2)[2:], "sigma": np.sqrt(covariance.diagonal())}
+def _task(given: dict) -> peers.Task:
+    experiment, sky = hl.Experiment.from_dict(given), np.atleast_2d(inputs.sky(given))
+    one, plan = experiment.analysis.survey[0], make_plan(experiment.analysis)
+    mask, edges, letters = one.masks[0].astype(float), plan.pairs[0, 0].solved.edges, one.stokes.harmonics
+    sky[0] = healpy.remove_dipole(np.where(mask > 0, sky[0], healpy.UNSEEN)) * mask
+    transfers = dict(zip(letters, one.transfer(plan.lmax).T, strict=True))
+    total = experiment.analysis.fiducial.seen(one, one, plan.lmax) + one.noise_level(plan.lmax)[:, None] * np.eye(len(sky))
+    spectra = {a + b: total[:, x, y] for x, a in enumerate(letters) for y, b in enumerate(letters)}
+    return peers.Task(sky, mask, edges, spectra, {x: own.clip(own[2] * (np.arange(len(own)) < 2)) for x, own in transfers.items()})
 
 
-def fisher(peer: bool) -> dict:
-    entry = {"beam": {"fwhm_arcmin": 180}, "noise": {"rms": 10}}
-    keys = {"nside": 32, "lmax": 64, "mask": {"galactic_cut_deg": 10}, "maps": [entry], "weights": "none"}
-    experiment = hl.Experiment.from_dict(keys)
-    survey, start = experiment.analysis.survey, time.perf_counter()
-    if peer:
-        matrix = peers.qube_fisher(survey.masks[0], 100.0, survey[0].fields[0].transfer, experiment.fiducial["tt"], 64)
-    else:
-        matrix = hl.precompute(experiment).fisher_matrix
-    return {"seconds": time.perf_counter() - start, "peak": peak_bytes(), "diagonal": matrix.diagonal().copy()}
+def peer(name: str, recipe: Recipe) -> dict:
+    """One sharp weight on the same map, in the same bands."""
+    job, given = getattr(peers, name), recipe()
+    task, small = _task(given), _task(_warm_up(given))
+    out = repeated(lambda: job(task), lambda: job(small))
+    return out | {"bands": out["compare"](), "compare": None}
+
+
+def fisher(is_peer: bool, fields: str) -> dict:
+    def job(nside: int) -> Callable[[], dict]:
+        entry = {"beam": {"fwhm_arcmin": 180 * 32 / nside}, "noise": {"rms": 10 if fields == "T" else 0.1}}
+        keys = {"nside": nside, "lmax": 2 * nside, "mask": {"galactic_cut_deg": 10}, "maps": [entry], "weights": "none"}
+        experiment = hl.Experiment.from_dict(keys | {"fields": fields})
+        one = experiment.analysis.survey[0]
+        if not is_peer:
+            return lambda: {"diagonal": hl.precompute(experiment).fisher_matrix.diagonal().copy()}
+        field, lmax = one.fields[0], 2 * nside
+        given = one.masks[0], field.noise.variance, field.transfer, experiment.fiducial, lmax, fields
+        return lambda: {"diagonal": peers.qube_fisher(*given).diagonal().copy()}
+
+    return repeated(job(32), job(4))
 
 
 def likelihood(path: Path) -> dict:
@@ -107,11 +118,8 @@ def likelihood(path: Path) -> dict:
     theory, function = {"tt": 1.001 * estimate.fiducial["tt"]}, hl.SpectrumLikelihood(estimate)
     return {
         "call": best_of(200, lambda: function(theory)),
+        "gradient": best_of(200, lambda: function.gradient(theory)),
         "product": best_of(200, lambda: matrix @ vector),
         "start": best_of(5, lambda: hl.SpectrumLikelihood(hl.Estimate.load(path))),
         "cholesky": best_of(5, lambda: scipy.linalg.cholesky(matrix, lower=True, check_finite=False)),
     }
-
-
-def call(job, recipe, *arguments):
-    return job(*([recipe[0](*recipe[1:-1], **recipe[-1])] if recipe else []), *arguments)

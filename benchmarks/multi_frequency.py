@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 import hybrid_likelihood as hl
-from benchmarks.jobs import best_of
+from benchmarks.timing import best_of
 from hybrid_likelihood.config.inputs.fiducial import camb_spectra
 from hybrid_likelihood.model.bandpass import Bandpass
 from hybrid_likelihood.model.theory import dl_factor
@@ -78,9 +78,11 @@ def calls() -> dict:
         varied = ours._observation.varied(ours.coverage)
         out["parameters"] = len(varied)
         points = iter(
-            [{name: one.value + 0.1 * one.step * rng.random() for name, one in varied.items()} for _ in range(200)]
+            [{name: one.value + 0.1 * one.step * rng.random() for name, one in varied.items()} for _ in range(400)]
         )
         out[form] = best_of(200, lambda ours=ours, points=points: ours(theory, **next(points)))
+        out[form, "gradient"] = best_of(200, lambda ours=ours, points=points: ours.gradient(theory, **next(points)))
+        out[form, "profile"] = best_of(2, lambda ours=ours: hl.best_fit(ours, theory))
 
     def theirs() -> float:
         shifts = {f"bandint_shift_{name}": 0.1 * rng.random() for name in FREQUENCIES}

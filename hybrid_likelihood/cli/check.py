@@ -35,9 +35,9 @@ def _duration(seconds: float) -> str:
 
 def _cost(analysis: Analysis, plan: Plan) -> str:
     (setup, probe), stated = seconds_needed(analysis, plan), analysis.options.probes
-    is_probed = plan.is_analytic
+    is_probed = plan.is_analytic and stated != "none"
     for_fits = FITS_CHECK + 2 * OUTLIER_PROBES * (len(plan.pairs) > 1)
-    count = is_probed * (for_fits if stated == "fits" else max(FIRST_CHECK, round(1.25 * (stated or 0))))
+    count = is_probed * (for_fits if isinstance(stated, str) else max(FIRST_CHECK, round(1.25 * (stated or 0))))
     text = f"memory: about {memory_needed(analysis, plan) / 2**30:.2g} GiB; time: roughly "
     further = f", and {_duration(probe)} for each further probe" + f", up to {MOST_PROBES}" * (stated is None)
     return text + _duration(setup + count * probe) + further * (is_probed and not isinstance(stated, int))

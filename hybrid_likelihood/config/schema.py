@@ -430,12 +430,12 @@ class ForecastOptions(Section):
 
 
 def _probes(value: Any) -> Any:
-    if lower(value) in (None, "auto", "fits"):
+    if lower(value) in (None, "auto", "fits", "none"):
         return auto_as_none(lower(value))
     try:
         return TypeAdapter(Annotated[Whole, Field(ge=0, le=100_000)]).validate_python(value)
     except ValidationError:
-        raise ValueError(f"{value!r:.60} is not known. Give auto, fits, or a whole number from 0 to 100000.") from None
+        raise ValueError(f"{value!r:.60} is not known. Give auto, fits, none, or a whole number from 0 to 100000.") from None
 
 
 def _lmin(value: Any) -> Any:
@@ -464,6 +464,6 @@ class Settings(Section):
     weights: Annotated[list[Weight] | None, BeforeValidator(_weights)] = None
     bins: Annotated[Any, BeforeValidator(_bins)] = None
     auto_spectra: bool = False
-    probes: Annotated[int | Literal["fits"] | None, BeforeValidator(_probes)] = None
+    probes: Annotated[int | Literal["fits", "none"] | None, BeforeValidator(_probes)] = None
     tolerance: Annotated[Amount, Field(ge=0.001, le=0.5)] = TOLERANCE
     forecast: ForecastOptions | None = None

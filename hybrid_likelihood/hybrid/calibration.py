@@ -207,6 +207,8 @@ class Calibrator:
             Whitening.of(covariance, layout)  # refuses a singular one
             return Calibration(covariance)
         probing = _Probing(self, solutions, covariance, "Probing the covariance")
+        if options.probes == "none":
+            return Calibration(covariance, repair=probing.repair)
         if options.probes is None:
             check = probing.correct_until(options.tolerance)
         elif options.probes == "fits":
@@ -223,7 +225,7 @@ class Calibrator:
     def component_probes(self, hybrid: Calibration) -> int:
         """Each component gets half the probes that the hybrid took, unless those were few."""
         if (asked := self.analysis.options.probes) is not None:
-            return 0 if asked == "fits" else asked // 2
+            return 0 if isinstance(asked, str) else asked // 2
         taken = hybrid.probes + (hybrid.check.probes if hybrid.check else 0)
         most = _COMPONENT_PROBES // min(len(self.plan.pairs), 2)
         return max(min(taken // 2, most), _ROUND) if taken >= _ROUND else 0

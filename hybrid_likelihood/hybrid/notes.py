@@ -26,7 +26,7 @@ def _missed(check: SelfCheck, options: Options) -> list[str]:
         verdict, worst = "could not be shown to meet", max(unproven, key=lambda one: abs(one.ratio - 1))
     else:
         return []
-    if options.probes == "fits" or (options.probes is not None and options.probes < MOST_PROBES):
+    if isinstance(options.probes, str) or (options.probes is not None and options.probes < MOST_PROBES):
         remedy = "Set 'probes: auto'"
     elif options.weights and not any(choice.made for choice in options.weights):
         remedy = "Set 'weights: auto', or use wider 'bins'"
@@ -135,6 +135,8 @@ def validity_notes(
     notes, options = plan_notes(analysis, plan, lmax), analysis.options
     if calibration.check is not None:
         notes += _missed(calibration.check, options)
+    elif plan.is_analytic and options.probes == "none":
+        notes.append("The covariance is analytic and unchecked, and can be far off. Set 'probes: auto' before a fit.")
     if join > 5 * options.tolerance:
         notes.append(
             f"The exact and the analytic covariance disagree where they meet, so the errors next to l = "

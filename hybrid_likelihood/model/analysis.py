@@ -42,7 +42,7 @@ class Options:
     qml_lmax: int | None = None
     weights: tuple[WeightChoice, ...] | None = None  # empty for the QML alone
     auto_spectra: bool = False  # in a channel of several maps, whether their auto-spectra are used too
-    probes: int | Literal["fits"] | None = None  # test vectors that calibrate the analytic covariance
+    probes: int | Literal["fits", "none"] | None = None  # test vectors that calibrate the analytic covariance
     is_band_limited: bool = False  # whether the user has said where the maps' signal ends
     keeps_dipole: bool = False  # whether the dipoles of the tracers of spin 0 are reported
     tolerance: float = TOLERANCE  # on the relative error of an error bar

@@ -1,0 +1,40 @@
+"""How everything is timed: in a process of its own, after a small run that loads the libraries, and more than once."""
+
+import multiprocessing
+import resource
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+_MOST_REPEATS, _ENOUGH_SECONDS = 5, 30
+
+
+def peak_bytes() -> int:
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def best_of(count: int, job: Callable[[], object]) -> float:
+    times = []
+    for _ in range(count):
+        start = time.perf_counter()
+        job()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def repeated(job: Callable[[], dict], warm_up: Callable[[], object]) -> dict:
+    """The result of the quickest of two to five runs, with its `seconds`, those of the `slowest`, and the `peak`."""
+    warm_up()
+    runs: list[dict] = []
+    while len(runs) < 2 or (len(runs) < _MOST_REPEATS and sum(run["seconds"] for run in runs) < _ENOUGH_SECONDS):
+        start = time.perf_counter()
+        runs.append(job() | {"seconds": time.perf_counter() - start, "peak": peak_bytes()})
+    runs_by_time = sorted(runs, key=lambda run: run["seconds"])
+    return runs_by_time[0] | {"slowest": runs_by_time[-1]["seconds"], "peak": runs[0]["peak"]}
+
+
+def apart(job: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a job in a fresh process, so that its peak memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(job, *arguments).result()
