@@ -28,7 +28,9 @@ def installed(module: str) -> bool:
 
 
 def show(label: str, result: dict) -> dict:
-    print(f"{label}: {result['seconds']:.1f} to {result['slowest']:.1f} s, {result['peak'] / 2**30:.2f} GiB", flush=True)
+    print(
+        f"{label}: {result['seconds']:.1f} to {result['slowest']:.1f} s, {result['peak'] / 2**30:.2f} GiB", flush=True
+    )
     if "guard" in result:
         print(
             f"  low-l work {result['low_l']:.1f} s; {result['probes']} probes, {result['probing']:.1f} s; "
@@ -133,7 +135,9 @@ def fisher_polarised() -> None:
 
 def startup() -> None:
     commands = (["-m", "hybrid_likelihood", "--help"], ["-c", "import numpy"])
-    times = [best_of(10, partial(subprocess.run, [sys.executable, *c], capture_output=True, check=True)) for c in commands]
+    times = [
+        best_of(10, partial(subprocess.run, [sys.executable, *c], capture_output=True, check=True)) for c in commands
+    ]
     ratio("--help / import numpy", *times)
 
 
@@ -189,7 +193,19 @@ def mflike() -> None:
 
 
 if __name__ == "__main__":
-    usual = (startup, gradients, mflike, paper, binned, binned_polarised, unbinned, fisher, planck_size, growth, channels)
+    usual = (
+        startup,
+        gradients,
+        mflike,
+        paper,
+        binned,
+        binned_polarised,
+        unbinned,
+        fisher,
+        planck_size,
+        growth,
+        channels,
+    )
     parts = {part.__name__: part for part in (*usual, long_qml, polarised, fisher_polarised, planck_size_polarised)}
     print(f"Threads: {threads()}")
     for name in sys.argv[1:] or [part.__name__ for part in usual]:

@@ -84,9 +84,13 @@ def _task(given: dict) -> peers.Task:
     mask, edges, letters = one.masks[0].astype(float), plan.pairs[0, 0].solved.edges, one.stokes.harmonics
     sky[0] = healpy.remove_dipole(np.where(mask > 0, sky[0], healpy.UNSEEN)) * mask
     transfers = dict(zip(letters, one.transfer(plan.lmax).T, strict=True))
-    total = experiment.analysis.fiducial.seen(one, one, plan.lmax) + one.noise_level(plan.lmax)[:, None] * np.eye(len(sky))
+    total = experiment.analysis.fiducial.seen(one, one, plan.lmax) + one.noise_level(plan.lmax)[:, None] * np.eye(
+        len(sky)
+    )
     spectra = {a + b: total[:, x, y] for x, a in enumerate(letters) for y, b in enumerate(letters)}
-    return peers.Task(sky, mask, edges, spectra, {x: own.clip(own[2] * (np.arange(len(own)) < 2)) for x, own in transfers.items()})
+    return peers.Task(
+        sky, mask, edges, spectra, {x: own.clip(own[2] * (np.arange(len(own)) < 2)) for x, own in transfers.items()}
+    )
 
 
 def peer(name: str, recipe: Recipe) -> dict:

@@ -435,7 +435,9 @@ def _probes(value: Any) -> Any:
     try:
         return TypeAdapter(Annotated[Whole, Field(ge=0, le=100_000)]).validate_python(value)
     except ValidationError:
-        raise ValueError(f"{value!r:.60} is not known. Give auto, fits, none, or a whole number from 0 to 100000.") from None
+        raise ValueError(
+            f"{value!r:.60} is not known. Give auto, fits, none, or a whole number from 0 to 100000."
+        ) from None
 
 
 def _lmin(value: Any) -> Any:

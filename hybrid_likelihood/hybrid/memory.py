@@ -170,7 +170,12 @@ def memory_needed(analysis: Analysis, plan: Plan) -> float:
     """The peak, in bytes, beyond what the experiment already holds."""
     options = analysis.options
     sizes = _Sizes(
-        analysis.survey, plan, options.auto_spectra, options.probes not in (0, "none"), least_skies(analysis), options.tolerance
+        analysis.survey,
+        plan,
+        options.auto_spectra,
+        options.probes not in (0, "none"),
+        least_skies(analysis),
+        options.tolerance,
     )
     steps = (sizes.sampling(),) if plan.is_sampled else (sizes.exact(), sizes.solving())
     return float(_WORKSPACE + sizes.kept() + max(sizes.coupling(), *steps))

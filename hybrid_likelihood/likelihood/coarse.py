@@ -1,6 +1,7 @@
 """A quick way to the expected band powers: spectra are smooth, so the whole model is evaluated at few multipoles."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -19,6 +20,7 @@ _LARGE = 200_000
 
 #: Band powers, and the function from a derivative by them to those by the nuisance parameters.
 Predicted: TypeAlias = tuple[Array, Callable[[Array], dict[str, float]]]
+_Block: TypeAlias = tuple[slice, Array, Array]  # one spectrum's rows, the spectra that they see, and the matrix
 
 
 def _knots(spacing: int, lmax: int, end: int) -> Array:
@@ -36,6 +38,27 @@ def _reduced(pair: SelectedPair, source: int, matrix: scipy.sparse.csr_array) ->
     out = np.array(windows.dense[:, dense] @ matrix[windows.dense_columns[dense] % length])
     out[windows.unit_rows[unit]] += matrix[windows.unit_columns[unit] % length].toarray()
     return out[pair.index]
+
+
+def _blocks(selection: Selection, matrix: scipy.sparse.csr_array) -> list[_Block]:
+    """The windows times a matrix (l, n), in units of the errors and without the spectra that they do not see."""
+    out = []
+    for pair in selection.pairs:
+        count, scale = pair.sources.stop - pair.sources.start, selection.errors[pair.rows, None]
+        windows = np.stack([_reduced(pair, s, matrix) / scale for s in range(count)], axis=1)
+        for rows in (selection.layout.rows[name] for name in pair.spectra if name in selection.spectra):
+            own = windows[rows.start - pair.rows.start : rows.stop - pair.rows.start]
+            seen = np.flatnonzero(own.any(axis=(0, 2)))
+            out.append((rows, pair.sources.start + seen, own[:, seen].reshape(len(own), -1).astype(np.float32)))
+    return out
+
+
+def _transposed(blocks: list[_Block], scaled: Array, shape: tuple[int, ...]) -> Array:
+    out, scaled = np.zeros(shape), scaled.astype(np.float32)
+    for rows, seen, matrix in blocks:
+        for s, values in zip(seen.tolist(), (scaled[rows] @ matrix).reshape(len(seen), -1), strict=True):
+            out[s] += values
+    return out
 
 
 class CoarsePrediction:
@@ -57,17 +80,11 @@ class CoarsePrediction:
         self._roughness = scipy.sparse.csr_array(means - means @ interpolation @ picks)
         self._sensitivity = np.zeros((cells.shape[1], len(pairs.common)))
 
-        self._blocks: list[tuple[slice, Array, Array]] = []  # rows, the spectra that they see, and the matrix
         for pair in selection.pairs:
-            sources = range(pair.sources.start, pair.sources.stop)
-            scale = errors[pair.rows, None]
-            windows = np.stack([_reduced(pair, s, interpolation) / scale for s in range(len(sources))], axis=1)
-            for s, source in enumerate(sources):
-                self._sensitivity[:, pairs.kind_numbers[source]] += np.sum((_reduced(pair, s, cells) / scale) ** 2, 0)
-            for rows in (selection.layout.rows[name] for name in pair.spectra if name in selection.spectra):
-                own = windows[rows.start - pair.rows.start : rows.stop - pair.rows.start]
-                seen = np.flatnonzero(own.any(axis=(0, 2)))
-                self._blocks.append((rows, sources.start + seen, own[:, seen].reshape(len(own), -1).astype(np.float32)))
+            for s, source in enumerate(range(pair.sources.start, pair.sources.stop)):
+                scaled = _reduced(pair, s, cells) / errors[pair.rows, None]
+                self._sensitivity[:, pairs.kind_numbers[source]] += np.sum(scaled**2, 0)
+        self._selection, self._blocks = selection, _blocks(selection, interpolation)
         self.size = sum(matrix.size for *_, matrix in self._blocks)
 
     def unguarded(self, common: Array, values: Values) -> Predicted:
@@ -78,12 +95,17 @@ class CoarsePrediction:
             out[rows] = matrix @ change[seen].ravel()
 
         def backward(gradient: Array) -> dict[str, float]:
-            scaled, by_knot = (gradient * self._errors).astype(np.float32), np.zeros(spectra.shape)
-            for rows, seen, matrix in self._blocks:
-                by_knot[seen] += (scaled[rows] @ matrix).reshape(len(seen), -1)
-            return to_parameters(by_knot)
+            return to_parameters(_transposed(self._blocks, gradient * self._errors, spectra.shape))
 
         return self._expected + self._errors * out, backward
+
+    @cached_property
+    def _whole_blocks(self) -> list[_Block]:
+        return _blocks(self._selection, scipy.sparse.eye_array(self._roughness.shape[1], format="csr"))
+
+    def transposed(self, gradient: Array) -> Array:
+        """W^T v at every multipole, as a derivative by the theory is not smooth."""
+        return _transposed(self._whole_blocks, gradient * self._errors, self._selection.fiducial_spectra.shape)
 
     def __call__(self, common: Array, values: Values) -> Predicted | None:
         """For the spectra that all pairs share, as `PairForegrounds.common_of` gives them."""

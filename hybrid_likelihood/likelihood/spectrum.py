@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,9 +27,8 @@ from .selection import RangesOption, Selection, SpectraOption, select
 _NEGLIGIBLE_TAIL = 0.02  # in standard deviations, for a theory that is 100% off the fiducial there
 _TURNED_INTO = {"tb": ("te",), "ee": ("bb",), "bb": ("ee",), "eb": ("ee", "bb")}  # what a rotation takes each kind from
 
-#: From the derivatives by the band powers, and by the spectra that follow from those, to the nuisance parameters'.
-_Backward: TypeAlias = Callable[[Array, Array], dict[str, float]]
-_Slopes: TypeAlias = tuple[Array, dict[str, float]]  # by each pair's totals, and by the nuisance parameters
+_Slopes: TypeAlias = tuple[Array, dict[str, float]]  # by each pair's spectra, and by the nuisance parameters
+_Backward: TypeAlias = Callable[[Array], _Slopes]  # from the derivative by the band powers
 
 
 def _powers(selection: Selection) -> list[int]:
@@ -142,6 +141,10 @@ class SpectrumLikelihood:
     def _predict(self) -> Prediction:
         return Prediction(self._selection, self._quadratic)
 
+    @cached_property
+    def _keys_of(self) -> Callable[[tuple[str, ...]], list[str | None]]:
+        return lru_cache(maxsize=4)(partial(keys_of, spectra=self.estimate.spectra.values()))
+
     def __repr__(self) -> str:
         held = ", ".join(dict.fromkeys(self._selection.kinds.values()))
         if self.estimate.is_joint:
@@ -174,15 +177,18 @@ class SpectrumLikelihood:
             totals = pairs.totals(theory, self.spectra)
         else:
             is_positive = not (common[self._common_powers, used] < 0).any()
-            if self._coarse and is_positive and (found := self._coarse(common, values)) is not None:
+            if (coarse := self._coarse) and is_positive and (found := coarse(common, values)) is not None:
                 expected, from_bands = found
-                return (expected, lambda by_band, _: from_bands(by_band)) if np.isfinite(expected).all() else None
+                is_finite = np.isfinite(expected).all()
+                return (
+                    (expected, lambda by_band: (coarse.transposed(by_band), from_bands(by_band))) if is_finite else None
+                )
             totals = common[pairs.kind_numbers] + pairs.tables
         spectra, from_spectra = self._observation.everywhere.linearised(totals, values)
         least = np.minimum(pairs.tables[self._powers, used], 0)  # delensing takes power away
         if (totals[self._powers, used] < least).any() or not np.isfinite(spectra).all():
             return None
-        return self._predict(spectra), lambda _, by_spectra: from_spectra(by_spectra)
+        return self._predict(spectra), lambda by_band: (own := self._predict.transposed(by_band), from_spectra(own))
 
     def _expected(self, theory: Theory, values: Mapping[str, float]) -> Array | None:
         return None if (found := self._predicted(theory, values)) is None else found[0]
@@ -193,7 +199,7 @@ class SpectrumLikelihood:
             raise InputError(f"'{name}' is marginalised. Leave it out, or unset marginalise_beam.")
         if (found := self._predicted(theory, values := self._observation.values(nuisance))) is None:
             return None
-        (expected, to_parameters), log_det, odd = found, 0.0, self._odd
+        (expected, from_bands), log_det, odd = found, 0.0, self._odd
         odd = odd if odd and odd.kinds <= {str(key).split()[-1] for key in theory} else None
         try:
             if odd:
@@ -206,7 +212,7 @@ class SpectrumLikelihood:
 
         def backward() -> _Slopes:
             by_band, by_whole = from_odd(slope()) if odd else (slope(), None)
-            by_name = to_parameters(by_band, by_spectra := self._predict.transposed(by_band))
+            by_spectra, by_name = from_bands(by_band)
             if by_whole is not None:
                 by_name = {name: by_name[name] + own for name, own in from_whole(by_whole).items()}
                 by_spectra += by_whole
@@ -228,7 +234,7 @@ class SpectrumLikelihood:
             found = self._evaluated(theory, nuisance)
             by_total, by_name = found[1]() if found else ((), {})
         by_key = {key: np.zeros(np.shape(cl)) for key, cl in theory.items()}
-        for key, row in zip(keys_of(theory, self.estimate.spectra.values()), by_total, strict=False):
+        for key, row in zip(self._keys_of(tuple(theory)), by_total, strict=False):
             if key is not None:
                 by_key[key][2 : len(row)] -= row[2 : len(by_key[key])] / 2
         by_name = {name: -0.5 * by_name.get(name, 0.0) for name in self.parameters}
