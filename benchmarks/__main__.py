@@ -11,7 +11,7 @@ import numpy as np
 
 import hybrid_likelihood as hl
 from benchmarks import inputs, jobs, multi_frequency
-from benchmarks.timing import apart, best_of
+from benchmarks.timing import apart, best_of, in_turn
 from hybrid_likelihood.likelihood.forms import FORMS
 from hybrid_likelihood.runtime import threads
 
@@ -57,12 +57,19 @@ def agree(label: str, difference: float, most: float) -> None:
 
 
 def compare_bands(ours: dict, theirs: dict) -> None:
-    """Every band's departure from its own code's prediction, and its error. The worst band is named."""
+    """Every band and its error, with the worst one named.
+
+    A peer's mean leaves out the sky above its last band, so the limit is on the difference of two skies' band powers.
+    """
     for name in sorted(ours["bands"].keys() & theirs["bands"].keys()):
-        (value, sigma), (other, error) = ours["bands"][name], theirs["bands"][name]
-        figures = {"bands differ, in sigma": ((other[: len(value)] - value) / sigma, 0.1)}
-        if error is not None:
-            figures["errors differ, relatively"] = error[: len(value)] / sigma - 1, 0.1
+        own, other = ours["bands"][name], theirs["bands"][name]
+        count, sigma = len(own.error), own.error
+        figures = {
+            "bands differ, in sigma": ((other.residual[:count] - own.residual) / sigma, np.inf),
+            "between two skies": ((other.change[:count] - own.change) / sigma / 2**0.5, 0.1),
+        }
+        if other.error is not None:
+            figures["errors differ, relatively"] = other.error[:count] / sigma - 1, 0.1
         for label, (differences, most) in figures.items():
             worst = np.abs(differences).argmax()
             where = f"{differences[worst]:+.2g} at l = {ours['ell'][worst]:g}"
@@ -160,7 +167,7 @@ def long_qml() -> None:
     errors = {}
     for lmax in (40, 100):
         recipe = partial(inputs.settings, 256, 300, hybrid=True, qml={"lmax": lmax}, weights=["equal"], probes="none")
-        errors[lmax] = show(f"QML to l = {lmax}, nside 256", apart(jobs.ours, recipe))["bands"]["tt"][1]
+        errors[lmax] = show(f"QML to l = {lmax}, nside 256", apart(jobs.ours, recipe))["bands"]["tt"].error
         gain = errors[lmax] / errors[40]
         print(f"  errors over those with 40: {gain[39:59].mean():.4f} at l = 41-60, {gain[59:99].mean():.4f} at 61-100")
 
@@ -177,7 +184,7 @@ def gradients() -> None:
         theory = {name: 1.001 * cl for name, cl in estimate.fiducial.items()}
         for form in FORMS:
             own = hl.SpectrumLikelihood(estimate, form)
-            times = (best_of(100, partial(function, theory)) for function in (own.gradient, own))
+            times = in_turn(200, partial(own.gradient, theory), partial(own, theory))
             ratio(f"{path.stem}, {form}: a gradient / a value", *times)
 
 
@@ -187,8 +194,8 @@ def mflike() -> None:
         print(f"A likelihood call for three channels, with {calls['parameters']} nuisance parameters")
         for form in ("gaussian", "hamimeche_lewis"):
             ratio(f"{form} / MFLike", calls[form], calls["mflike"])
-            ratio("  its gradient / its value", calls[form, "gradient"], calls[form])
-            ratio("  their best fit / a value", calls[form, "profile"], calls[form])
+            ratio("  its gradient / its value", calls[f"{form} gradient"], calls[form])
+            ratio("  their best fit / a value", calls[f"{form} profile"], calls[form])
         agree(f"the Gaussian chi^2 of {calls['chi2']:.0f} differ", calls["difference"], 0.01)
 
 

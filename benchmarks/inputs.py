@@ -58,5 +58,5 @@ def paper_settings() -> dict:
     }
 
 
-def sky(given: dict) -> Array:
-    return hl.simulate(hl.Experiment.from_dict(given), seed=1)
+def sky(given: dict, seed: int = 1) -> Array:
+    return hl.simulate(hl.Experiment.from_dict(given), seed=seed)

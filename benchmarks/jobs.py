@@ -14,7 +14,7 @@ import scipy.linalg
 
 import hybrid_likelihood as hl
 from benchmarks import inputs, peers
-from benchmarks.timing import best_of, repeated
+from benchmarks.timing import best_of, in_turn, repeated
 from hybrid_likelihood.hybrid.memory import memory_needed
 from hybrid_likelihood.hybrid.plan import make_plan
 from hybrid_likelihood.model.theory import dl_factor
@@ -74,12 +74,16 @@ def ours(recipe: Recipe, keep: Path | None = None) -> dict:
     out["probes"] = operators.metadata["probes"] + (operators.metadata["self_check"] or {}).get("probes", 0)
     out["components"], out["notes"] = list(estimate.components), operators.metadata["notes"]
     factor, expected = dl_factor(estimate.ell), estimate.predict(estimate.fiducial)
-    bands = {name: ((cl - expected[name]) * factor, estimate.errors[name] * factor) for name, cl in estimate.cl.items()}
+    other, errors = operators.estimate(inputs.sky(given, 2)).cl, estimate.errors
+    bands = {
+        name: peers.Bands(*factor * [cl - expected[name], cl - other[name], errors[name]])
+        for name, cl in estimate.cl.items()
+    }
     return out | {"ell": estimate.ell, "bands": bands}
 
 
-def _task(given: dict) -> peers.Task:
-    experiment, sky = hl.Experiment.from_dict(given), np.atleast_2d(inputs.sky(given))
+def _task(given: dict, seed: int = 1) -> peers.Task:
+    experiment, sky = hl.Experiment.from_dict(given), np.atleast_2d(inputs.sky(given, seed))
     one, plan = experiment.analysis.survey[0], make_plan(experiment.analysis)
     mask, edges, letters = one.masks[0].astype(float), plan.pairs[0, 0].solved.edges, one.stokes.harmonics
     sky[0] = healpy.remove_dipole(np.where(mask > 0, sky[0], healpy.UNSEEN)) * mask
@@ -98,7 +102,7 @@ def peer(name: str, recipe: Recipe) -> dict:
     job, given = getattr(peers, name), recipe()
     task, small = _task(given), _task(_warm_up(given))
     out = repeated(lambda: job(task), lambda: job(small))
-    return out | {"bands": out["compare"](), "compare": None}
+    return {key: out[key] for key in ("seconds", "slowest", "peak")} | {"bands": out["compare"](_task(given, 2).maps)}
 
 
 def fisher(is_peer: bool, fields: str) -> dict:
@@ -120,10 +124,9 @@ def likelihood(path: Path) -> dict:
     estimate = hl.Estimate.load(path)
     matrix, vector = np.array(estimate.covariance), estimate.vector
     theory, function = {"tt": 1.001 * estimate.fiducial["tt"]}, hl.SpectrumLikelihood(estimate)
+    calls = (lambda: function(theory), lambda: function.gradient(theory), lambda: matrix @ vector)
     return {
-        "call": best_of(200, lambda: function(theory)),
-        "gradient": best_of(200, lambda: function.gradient(theory)),
-        "product": best_of(200, lambda: matrix @ vector),
+        **dict(zip(("call", "gradient", "product"), in_turn(200, *calls), strict=True)),
         "start": best_of(5, lambda: hl.SpectrumLikelihood(hl.Estimate.load(path))),
         "cholesky": best_of(5, lambda: scipy.linalg.cholesky(matrix, lower=True, check_finite=False)),
     }

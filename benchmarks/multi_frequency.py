@@ -2,14 +2,15 @@
 
 import tempfile
 from dataclasses import replace
-from itertools import combinations_with_replacement
+from functools import partial
+from itertools import combinations_with_replacement, cycle
 from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
 
 import hybrid_likelihood as hl
-from benchmarks.timing import best_of
+from benchmarks.timing import best_of, in_turn
 from hybrid_likelihood.config.inputs.fiducial import camb_spectra
 from hybrid_likelihood.model.bandpass import Bandpass
 from hybrid_likelihood.model.theory import dl_factor
@@ -71,21 +72,20 @@ def calls() -> dict:
     value = peer.loglike(dl, foregrounds.get_foreground_model_totals(**THEIRS), **GAINS) - peer.logp_const
     out = {"chi2": -2 * value, "difference": 2 * abs(plain(theory) - value)}
 
+    def theirs() -> float:
+        shifts = {f"bandint_shift_{name}": 0.1 * rng.random() for name in FREQUENCIES}
+        return peer.loglike(dl, foregrounds.get_foreground_model_totals(**THEIRS, **shifts), **GAINS)
+
+    jobs = {"mflike": theirs}
     for form in ("gaussian", "hamimeche_lewis"):
         ours = hl.SpectrumLikelihood(
             estimate, form, foreground_model=[*MODEL, "radio", "dusty_sources", "ksz"], **options
         )
         varied = ours._observation.varied(ours.coverage)
-        out["parameters"] = len(varied)
-        points = iter(
-            [{name: one.value + 0.1 * one.step * rng.random() for name, one in varied.items()} for _ in range(400)]
+        points = cycle(
+            [{name: one.value + 0.1 * one.step * rng.random() for name, one in varied.items()} for _ in range(50)]
         )
-        out[form] = best_of(200, lambda ours=ours, points=points: ours(theory, **next(points)))
-        out[form, "gradient"] = best_of(200, lambda ours=ours, points=points: ours.gradient(theory, **next(points)))
-        out[form, "profile"] = best_of(2, lambda ours=ours: hl.best_fit(ours, theory))
-
-    def theirs() -> float:
-        shifts = {f"bandint_shift_{name}": 0.1 * rng.random() for name in FREQUENCIES}
-        return peer.loglike(dl, foregrounds.get_foreground_model_totals(**THEIRS, **shifts), **GAINS)
-
-    return out | {"mflike": best_of(200, theirs)}
+        for key, function in ((form, ours), (f"{form} gradient", ours.gradient)):
+            jobs[key] = lambda function=function, points=points: function(theory, **next(points))
+        out |= {"parameters": len(varied), f"{form} profile": best_of(2, partial(hl.best_fit, ours, theory))}
+    return out | dict(zip(jobs, in_turn(300, *jobs.values()), strict=True))

@@ -3,9 +3,10 @@
 Transforms are not iterated, and stop where the bands do. No peer's time includes making the theory or its prediction.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 from math import isqrt
+from typing import NamedTuple
 
 import ducc0
 import numpy as np
@@ -15,6 +16,14 @@ from hybrid_likelihood.model.theory import dl_factor
 from hybrid_likelihood.runtime import threads
 
 _KINDS = {(0, 0): ["tt"], (0, 1): ["te", "tb"], (1, 1): ["ee", "eb", "be", "bb"]}
+
+
+class Bands(NamedTuple):
+    """One spectrum, in D_l."""
+
+    residual: Array  # the estimate less its own code's prediction
+    change: Array  # the estimate less that of a second sky
+    error: Array | None
 
 
 @dataclass(frozen=True)
@@ -34,20 +43,27 @@ class Task:
 
 
 def namaster(task: Task) -> dict:
-    """Band powers with their windows, and the Gaussian covariance between all spectra.
-
-    `compare` gives each spectrum's departure from its prediction, and its error, in D_l.
-    """
+    """Band powers with their windows, and the Gaussian covariance. `compare` takes a second sky, and gives `Bands`."""
     import pymaster
 
     lmax = task.edges[-1] - 1
     options = {"n_iter": 0, "n_iter_mask": 0, "lmax": lmax, "lmax_mask": lmax, "lite": True}
-    parts = [(maps, task.transfers[x]) for maps, x in ((task.maps[:1], "t"), (task.maps[1:], "e")) if len(maps)]
-    fields = [pymaster.NmtField(task.weight, maps, beam=beam, **options) for maps, beam in parts]
+    beams = [task.transfers[x] for x in "te" if x in task.transfers]
+
+    def fields_of(maps: Array) -> list:
+        parts = zip((maps[:1], maps[1:]), beams, strict=False)
+        return [pymaster.NmtField(task.weight, own, beam=beam, **options) for own, beam in parts]
+
+    def powers_of(fields: list) -> dict:
+        return {
+            (a, b): spaces[a, b].decouple_cell(pymaster.compute_coupled_cell(fields[a], fields[b])) for a, b in pairs
+        }
+
+    fields = fields_of(task.maps)
     bins = pymaster.NmtBin.from_edges(task.edges[:-1], task.edges[1:], is_Dell=True)
     pairs = list(combinations_with_replacement(range(len(fields)), 2))
     spaces = {(a, b): pymaster.NmtWorkspace.from_fields(fields[a], fields[b], bins) for a, b in pairs}
-    powers = {(a, b): spaces[a, b].decouple_cell(pymaster.compute_coupled_cell(fields[a], fields[b])) for a, b in pairs}
+    powers = powers_of(fields)
     couplings = pymaster.NmtCovarianceWorkspace.from_fields(fields[0], fields[0], all_spins=len(fields) > 1)
     covariance = {
         ((a, b), (c, d)): couplings.gaussian_covariance(
@@ -59,12 +75,13 @@ def namaster(task: Task) -> dict:
         for (a, b), (c, d) in combinations_with_replacement(pairs, 2)
     }
 
-    def compare() -> dict[str, tuple[Array, Array]]:
-        out = {}
+    def compare(second: Array) -> dict[str, Bands]:
+        out, others = {}, powers_of(fields_of(second))
         for (a, b), space in spaces.items():
-            expected = space.decouple_cell(space.couple_cell(task.of(a, b) / (parts[a][1] * parts[b][1])))
+            expected = space.decouple_cell(space.couple_cell(task.of(a, b) / (beams[a] * beams[b])))
             errors = np.sqrt(covariance[(a, b), (a, b)].diagonal().reshape(-1, len(expected)).T)
-            out |= zip(_KINDS[a, b], zip(powers[a, b] - expected, errors, strict=True), strict=True)
+            bands = map(Bands, powers[a, b] - expected, powers[a, b] - others[a, b], errors)
+            out |= zip(_KINDS[a, b], bands, strict=True)
         return out
 
     return {"compare": compare}
@@ -88,12 +105,13 @@ def wiggle(task: Task) -> dict:
         alm, alm, transform(task.weight[None], 0, 2 * lmax)[0], return_theory_filter=True, **options
     )
 
-    def compare() -> dict[str, tuple[Array, None]]:
-        windows = found["TT"]["Th"]
-        residual = found["TT"]["Cls"] - windows @ (task.spectra["tt"] / beam**2)
-        return {"tt": (residual / (windows @ (1 / shape.clip(1))), None)}
+    def compare(second: Array) -> dict[str, Bands]:
+        windows, others = found["TT"]["Th"], wiggle(replace(task, maps=second))["found"]
+        unit, expected = windows @ (1 / shape.clip(1)), windows @ (task.spectra["tt"] / beam**2)
+        cl = found["TT"]["Cls"]
+        return {"tt": Bands((cl - expected) / unit, (cl - others["TT"]["Cls"]) / unit, None)}
 
-    return {"compare": compare}
+    return {"compare": compare, "found": found}
 
 
 def qube_fisher(mask: Array, variance: float, transfer: Array, cl: dict, lmax: int, fields: str) -> Array:

@@ -23,6 +23,12 @@ def best_of(count: int, job: Callable[[], object]) -> float:
     return min(times)
 
 
+def in_turn(count: int, *jobs: Callable[[], object]) -> list[float]:
+    """Each one's best time. They take turns in tens, so that a drift of the machine's speed reaches all alike."""
+    rounds = [[best_of(10, job) for job in jobs] for _ in range(count // 10)]
+    return [min(own) for own in zip(*rounds, strict=True)]
+
+
 def repeated(job: Callable[[], dict], warm_up: Callable[[], object]) -> dict:
     """The result of the quickest of two to five runs, with its `seconds`, those of the `slowest`, and the `peak`."""
     warm_up()

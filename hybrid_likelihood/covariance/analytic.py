@@ -4,6 +4,7 @@ With the filtered maps written as white fields, it is a sum of terms alpha(l) Xi
 two products of weight and variance maps. It has the 3j symbols of the fields' spins, so for white noise it is exact.
 """
 
+import math
 from collections import OrderedDict, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -14,11 +15,13 @@ import numpy as np
 from ..arrays import Array
 from ..filters.filter import Filter
 from ..quadratic.statistic import Statistic, Term
+from ..sphere.band_coupling import AngleIntegrals
 from ..sphere.coupling import xi_matrix
 from ..sphere.products import Key, PixelProducts
 from .anisotropy import NoiseAnisotropy
 from .sources import Sources
 
+_MATRIX_COST = 350  # of an element of Xi and of the passes over it, in multiplications
 _TOGETHER = 4  # Xi matrices that share their 3j symbols; more no longer fit in the cache
 
 
@@ -28,6 +31,7 @@ def product_lmax(lmax: int) -> int:
 
 
 Coupling = tuple[str, Key, Key]  # a kind of 3j symbols, and two products of maps
+_Terms = dict[tuple[int, Coupling], tuple[Array, Array]]  # the stacks of alpha and beta for each part and each Xi
 
 
 class XiMatrices:
@@ -37,6 +41,13 @@ class XiMatrices:
         self.products, self._lmax, self._capacity = products, lmax, capacity
         self._kept: OrderedDict[Coupling, Array] = OrderedDict()
         self._expected: list[Coupling] = []
+        self._spectra: dict[tuple[Key, Key], Array] = {}
+        self.integrals = AngleIntegrals(lmax, lmax, product_lmax(lmax))
+
+    def spectrum(self, coupling: Coupling) -> Array:
+        if (maps := coupling[1:]) not in self._spectra:
+            self._spectra[maps] = self.products.spectrum(*maps, product_lmax(self._lmax))
+        return self._spectra[maps]
 
     def expect(self, couplings: Iterable[Coupling]) -> None:
         """Name those that are wanted next. They fill the batches up, since the 3j symbols cost most."""
@@ -52,7 +63,7 @@ class XiMatrices:
                 missing += later[: -len(missing) % _TOGETHER]
             for start in range(0, len(missing), _TOGETHER):
                 some = missing[start : start + _TOGETHER]
-                spectra = np.array([self.products.spectrum(a, b, product_lmax(self._lmax)) for _, a, b in some])
+                spectra = np.array([self.spectrum(coupling) for coupling in some])
                 self._kept |= zip(some, xi_matrix(spectra, self._lmax, self._lmax, symbol), strict=True)
         out = [self._kept.pop(coupling) for coupling in wanted]
         self._kept |= zip(wanted, out, strict=True)
@@ -120,10 +131,16 @@ class AnalyticCovariance:
     ) -> None:
         self._left, self._right, self._shared, self._anisotropy = left, right, xi, anisotropy
         self._shape = left.statistic.bands.lmax + 1, right.statistic.bands.lmax + 1
-        self._xi: dict[Coupling, Array] = {}
+        self._xi: dict[tuple[Coupling, int | None], Array] = {}
+        self._last: tuple[tuple[int, int], _Terms] | None = None
 
-    def _terms(self, s: int, t: int) -> dict[tuple[int, Coupling], list[tuple[Array, Array]]]:
-        """The pairs (alpha, beta) that go with each part and each Xi: Wick's theorem on the white fields."""
+    def _terms(self, s: int, t: int) -> _Terms:
+        if self._last is None or self._last[0] != (s, t):
+            self._last = (s, t), self._wick_terms(s, t)
+        return self._last[1]
+
+    def _wick_terms(self, s: int, t: int) -> _Terms:
+        """Wick's theorem on the white fields."""
         terms: dict[tuple[int, Coupling], list[tuple[Array, Array]]] = defaultdict(list)
         key, ours, theirs = self._shared.products.key, self._left.statistic.kinds[s], self._right.statistic.kinds[t]
         for ((g, h), lefts), step in product(self._left.amplitudes[s].items(), (1, -1)):
@@ -137,24 +154,55 @@ class AnalyticCovariance:
                     a, b = sorted(key([w, v, *source.variance]) for w, v, source in ends)
                     vectors = sign * left.values[left.places[shared]], right.values[places[shared]]
                     terms[first.is_noise + second.is_noise, (symbol, a, b)].append(vectors)
-        return terms
+        return {
+            key: (np.concatenate([a for a, _ in own]), np.concatenate([b for _, b in own]))
+            for key, own in terms.items()
+        }
+
+    def is_quicker_in_bands(self, s: int, t: int) -> bool:
+        """Whether `in_bands` can take the place of `block`, and takes fewer multiplications."""
+        terms, (left, right) = self._terms(s, t), (self._left.statistic, self._right.statistic)
+        if "t" not in left.kinds[s] + right.kinds[t] and self._anisotropy.is_present:
+            return False
+        integrals = sum(len(alphas) * (1 + (key[1][0] in ("++", "--"))) for key, (alphas, _) in terms.items())
+        each = self._shared.integrals.count * (len(left.bands) * len(right.bands) + sum(self._shape))
+        return integrals * each <= sum(len(alphas) + _MATRIX_COST for alphas, _ in terms.values()) * math.prod(
+            self._shape
+        )
+
+    def in_bands(self, s: int, t: int, nparts: int, scales: tuple[Array, Array]) -> Array:
+        """`block`, with its first rows and columns scaled, and summed over bands."""
+        left, right, integrals = self._left.statistic, self._right.statistic, self._shared.integrals
+        down, across = left.band_weights[s].copy(), right.band_weights[t].copy()
+        down[: len(scales[0])] *= scales[0]
+        across[: len(scales[1])] *= scales[1]
+        out, edges = np.zeros((nparts, len(left.bands), len(right.bands))), (left.bands.edges, right.bands.edges)
+        for (part, coupling), (alphas, betas) in self._terms(s, t).items():
+            measure = integrals.measure(self._shared.spectrum(coupling))
+            out[min(part, nparts - 1)] += integrals.between(
+                measure, coupling[0], (alphas * down, betas * across), edges
+            )
+        return out
 
     def couplings(self) -> list[Coupling]:
-        """Those of all its blocks."""
+        """Those whose matrices its blocks need."""
         spectra = product(range(len(self._left.statistic.kinds)), range(len(self._right.statistic.kinds)))
-        return [coupling for s, t in spectra for _, coupling in self._terms(s, t)]
+        return [coupling for s, t in spectra if not self.is_quicker_in_bands(s, t) for _, coupling in self._terms(s, t)]
 
     def block(self, s: int, t: int, nparts: int, length: int | None = None) -> Array:
         """sum alpha(l) Xi(l, l') beta(l') for the spectra s and t, as (part, l, l'). One part is the sum of all."""
         rows, columns = self._shape if length is None else (length, length)
         out, work = np.zeros((nparts, rows, columns)), np.empty((rows, columns))
         terms = self._terms(s, t)
-        missing = list(dict.fromkeys(coupling for _, coupling in terms if coupling not in self._xi))
-        self._xi |= zip(missing, self._shared(missing), strict=True)
-        for (part, coupling), vectors in terms.items():
-            alphas, betas = (np.concatenate(values) for values in zip(*vectors, strict=True))
+        missing = list(dict.fromkeys(coupling for _, coupling in terms if (coupling, length) not in self._xi))
+        if length is None:
+            found = self._shared(missing)
+        else:
+            found = [xi_matrix(self._shared.spectrum(own), length - 1, length - 1, own[0]) for own in missing]
+        self._xi |= {(coupling, length): matrix for coupling, matrix in zip(missing, found, strict=True)}
+        for (part, coupling), (alphas, betas) in terms.items():
             np.matmul(alphas.T[:rows], betas[:, :columns], out=work)
-            work *= self._xi[coupling][:rows, :columns]
+            work *= self._xi[coupling, length][:rows, :columns]
             out[min(part, nparts - 1)] += work
         left, right = self._left, self._right
         self._anisotropy.add(out[-1], (left.statistic, s, left.filters), (right.statistic, t, right.filters))

@@ -32,6 +32,10 @@ class NoiseAnisotropy:
     products: PixelProducts
     _alm: dict[End, Array] = field(default_factory=dict)
 
+    @property
+    def is_present(self) -> bool:
+        return any(one.fields[-1].noise.anisotropy is not None for one in self.survey)
+
     def _end(self, number: int, left: Side, right: Side) -> End:
         weights = [filters[number].transform.weights[-1] for *_, filters in (left, right)]
         if (end := (number, self.products.key(weights))) not in self._alm:

@@ -25,6 +25,13 @@ def _binned(values: Array, left: Statistic, s: int, right: Statistic, t: int) ->
     return right.bin(t, left.bin(s, values, axis=1), axis=2)
 
 
+def _scaled(values: Array, scales: tuple[Array, Array]) -> Array:
+    """(part, l, l') with its first rows and columns multiplied, in place."""
+    values[:, : len(scales[0])] *= scales[0][:, None]
+    values[:, :, : len(scales[1])] *= scales[1]
+    return values
+
+
 def _largest_share(without: Array, whole: Array) -> float:
     """1 if the whole matrix is positive definite; else `_STRIP_MARGIN` of the largest share of the rest that is."""
     scale = np.outer(*[safe_ratio(np.ones(1), np.sqrt(without.diagonal()))] * 2)
@@ -118,12 +125,19 @@ class JointCovariance:
             if left == right and s > t:
                 out[:, first.block(s), first.block(t)] = out[:, first.block(t), first.block(s)].swapaxes(1, 2)
                 continue
-            values = model.block(s, t, len(out))
-            values[:, : down.shape[1]] *= down[s][:, None]
-            values[:, :, : across.shape[1]] *= across[t]
-            if corner is not None:
-                values[:, : corner.shape[2], : corner.shape[4]] = corner[:, s, :, t]
-            out[:, first.block(s), second.block(t)] = _binned(values, first, s, second, t)
+            target, scales = out[:, first.block(s), second.block(t)], (down[s], across[t])
+            own = None if corner is None else corner[:, s, :, t]
+            if not model.is_quicker_in_bands(s, t):
+                values = _scaled(model.block(s, t, len(out)), scales)
+                if own is not None:
+                    values[:, : own.shape[1], : own.shape[2]] = own
+                target[:] = _binned(values, first, s, second, t)
+                continue
+            target[:] = model.in_bands(s, t, len(out), scales)
+            if own is not None:
+                replaced = _scaled(model.block(s, t, len(out), max(own.shape[1:])), scales)
+                change = _binned(own - replaced[:, : own.shape[1], : own.shape[2]], first, s, second, t)
+                target[:, : change.shape[1], : change.shape[2]] += change
 
     def expect(self, blocks: Iterable[tuple[Name, Name]]) -> None:
         """Say which blocks are wanted next, in their order. It saves time, and changes no result."""

@@ -54,7 +54,7 @@ class WeightedTransform:
             modes[k] = pseudo_alm(template, grid, stokes, weights, modes_lmax)
             gram[k, lowest:] = np.tensordot(templates, multiply(template, stokes, weights) * grid.areas, 2)
         if lowest:
-            modes[:lowest, 0] = harmonic.times_lowest_modes(products.of(weights[:1], modes_lmax + 1), modes_lmax)
+            harmonic.times_lowest_modes(products.of(weights[:1], modes_lmax + 1), modes_lmax, modes[:lowest, 0])
             gram[:, :lowest] = harmonic.to_real(modes[:, 0], 1)
             gram[:lowest] = gram[:, :lowest].T.copy()
         norm = np.sqrt(np.diag(gram))

@@ -1,7 +1,7 @@
 """The mean of the pseudo-C_l (equations 8 and 46), before any mode is projected out."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -14,9 +14,12 @@ from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..quadratic.component import Component, CoupledPower, Mean
 from ..quadratic.statistic import Statistic, Term
+from ..sphere.band_coupling import AngleIntegrals
 from ..sphere.coupling import coupling_matrix
 from ..sphere.products import Key, PixelProducts
 from ..sphere.stokes import StokesPair
+
+_ROW_COST = 6  # the time of one band of one term as an integral, in that of a row of 3j symbols
 
 
 def sources_of(kind: str) -> list[tuple[str, str, int]]:
@@ -32,11 +35,17 @@ def white_noise_bias(one: ObservedMap, weights: Sequence[Array], products: Pixel
     return np.array([levels[one.stokes.field_of(x)] * one.grid.area for x in range(len(one.stokes))])
 
 
-def beam_factor(terms: Sequence[Term], survey: Survey, signal_lmax: int) -> Array:
-    """(2l + 1) sum_ij c_ij(l) b_i(l') b_j(l') over some terms of one spectrum, as (l, l')."""
+def _beam_vectors(terms: Sequence[Term], survey: Survey, signal_lmax: int) -> tuple[Array, Array]:
+    """(2l + 1) c_ij(l) and b_i(l') b_j(l') of each term."""
     beams = [survey[t.i].transfer(signal_lmax)[:, t.x] * survey[t.j].transfer(signal_lmax)[:, t.y] for t in terms]
     coefficients = np.array([term.coefficient for term in terms])
-    return np.asarray((coefficients * (2 * np.arange(coefficients.shape[1]) + 1)).T @ np.array(beams))
+    return coefficients * (2 * np.arange(coefficients.shape[1]) + 1), np.array(beams)
+
+
+def beam_factor(terms: Sequence[Term], survey: Survey, signal_lmax: int) -> Array:
+    """(2l + 1) sum_ij c_ij(l) b_i(l') b_j(l') over some terms of one spectrum, as (l, l')."""
+    coefficients, beams = _beam_vectors(terms, survey, signal_lmax)
+    return np.asarray(coefficients.T @ beams)
 
 
 @dataclass(eq=False)
@@ -46,6 +55,7 @@ class _Couplings:
     transforms: Sequence[WeightedTransform]  # of each map
     signal_lmax: int
     products: PixelProducts
+    integrals: AngleIntegrals | None  # if the bands are wide enough for these to cost less than the matrices
 
     def __post_init__(self) -> None:
         self._made: dict[tuple[str, Key, Key], Array] = {}
@@ -58,13 +68,30 @@ class _Couplings:
         first, second = self._between(i, j).fields_of(kind)
         return [self.transforms[i].weights[first], self.transforms[j].weights[second]]
 
-    def matrix(self, i: int, j: int, kind: str, symbol: str) -> Array:
+    def _of(self, i: int, j: int, kind: str, symbol: str) -> Array:
+        """The matrix, or the measure of its integral."""
         first, second = sorted(self.products.key([w]) for w in self.weights(i, j, kind))
-        if (key := (symbol, first, second)) not in self._made:
-            lmax = self.transforms[i].lmax
-            spectrum = self.products.spectrum(first, second, lmax + self.signal_lmax)
-            self._made[key] = coupling_matrix(spectrum, lmax, self.signal_lmax, symbol)
+        if (key := ("" if self.integrals else symbol, first, second)) not in self._made:
+            lmax, top = self.transforms[i].lmax, self.signal_lmax
+            spectrum = self.products.spectrum(first, second, lmax + top)
+            self._made[key] = (
+                self.integrals.measure(spectrum) if self.integrals else coupling_matrix(spectrum, lmax, top, symbol)
+            )
         return self._made[key]
+
+    def _times(self, i: int, j: int, kind: str, symbol: str, spectrum: Array) -> Array:
+        own, modes = self._of(i, j, kind, symbol), 2 * np.arange(len(spectrum)) + 1
+        return self.integrals.times(own, symbol, modes * spectrum) if self.integrals else own @ spectrum
+
+    def response(self, statistic: Statistic, terms: Sequence[Term], symbol: str, survey: Survey) -> Array:
+        """M times `beam_factor`, in bands of l, for some terms that have the same two weights."""
+        s, (coefficients, beams) = terms[0].spectrum, _beam_vectors(terms, survey, self.signal_lmax)
+        own = self._of(terms[0].i, terms[0].j, statistic.kinds[s], symbol)
+        if self.integrals is None:
+            factor = coefficients.T @ beams
+            return statistic.bin(s, np.multiply(factor, own[: len(factor)], out=factor))
+        rows = self.integrals.rows(own, symbol, coefficients * statistic.band_weights[s], statistic.bands.edges)
+        return np.asarray(np.einsum("btl,tl->bl", rows, beams * (2 * np.arange(beams.shape[1]) + 1)))
 
     def coupled(self, i: int, j: int, spectra: Array) -> Array:
         """M S / <w w'> for the spectra S between the maps i and j, (l, X, Y)."""
@@ -73,7 +100,7 @@ class _Couplings:
             for source, symbol, sign in sources_of(kind):
                 if (values := spectra[:, *stokes.rows_of(source)]).any():
                     area = max(self.products.mean(self.weights(i, j, kind)), 1e-30)
-                    out[:, *stokes.rows_of(kind)] += self.matrix(i, j, kind, symbol) @ (sign * values) / area
+                    out[:, *stokes.rows_of(kind)] += self._times(i, j, kind, symbol, sign * values / area)
         return out
 
     def noise(self, i: int, one: ObservedMap) -> tuple[Array, Array]:
@@ -81,7 +108,7 @@ class _Couplings:
         own, transform = self, self.transforms[i]
         white = white_noise_bias(one, transform.weights, self.products)
         if one.envelopes:
-            own, i = _Couplings([transform.after(one.envelopes, self.products)], self.signal_lmax, self.products), 0
+            own, i = replace(self, transforms=[transform.after(one.envelopes, self.products)]), 0
         spectra = one.noise_spectrum(self.signal_lmax)[:, :, None] * np.eye(len(one.stokes))
         coupled = own.coupled(i, i, spectra).diagonal(0, 1, 2)
         return coupled, white + coupled * [self.products.mean(own.weights(i, i, 2 * x)) for x in one.stokes.harmonics]
@@ -96,11 +123,12 @@ def _add_response(
         if {filters[term.i], filters[term.j]} == among:
             groups.setdefault((term.spectrum, filters[term.i]), []).append(term)
     for (s, _), terms in groups.items():
-        kinds, factor = statistic.kinds, beam_factor(terms, survey, couplings.signal_lmax)
+        kinds = statistic.kinds
         for source, symbol, sign in sources_of(kinds[s]):
-            matrix = couplings.matrix(terms[0].i, terms[0].j, kinds[s], symbol)[: len(factor)]
             target = out[statistic.block(s), kinds.index(source if source in kinds else source[::-1])]
-            (np.add if sign > 0 else np.subtract)(target, statistic.bin(s, matrix * factor), out=target)
+            (np.add if sign > 0 else np.subtract)(
+                target, couplings.response(statistic, terms, symbol, survey), out=target
+            )
 
 
 def _noise_bias(statistic: Statistic, levels: Sequence[Array]) -> Array:
@@ -133,8 +161,10 @@ def pcl_means(
     responses = {pair: np.zeros((s.size, len(s.kinds), signal_lmax + 1)) for pair, s in statistics.items()}
     signal, noise, levels = {}, [np.zeros(0)] * len(survey), [np.zeros(0)] * len(survey)
     patches, transforms = set(survey.patches()), [f.transform for f in component.filters]
+    lmax, rows = transforms[0].lmax, max(len(s.bands) * len(s.terms) / len(s.kinds) for s in statistics.values())
+    integrals = AngleIntegrals(lmax, signal_lmax, lmax + signal_lmax) if _ROW_COST * rows < lmax else None
     for among, maps in _filter_pairs(transforms):
-        couplings = _Couplings(transforms, signal_lmax, products)
+        couplings = _Couplings(transforms, signal_lmax, products, integrals)
         for pair, statistic in statistics.items():
             _add_response(responses[pair], statistic, among, couplings, survey)
         for i, j in maps:

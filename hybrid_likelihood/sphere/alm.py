@@ -134,36 +134,34 @@ def from_real(vector: Array) -> Array:
     return out.view(complex)
 
 
-def times_lowest_modes(alm: Array, lmax: int) -> Array:
+def times_lowest_modes(alm: Array, lmax: int, out: Array | None = None) -> Array:
     """The coefficients of a scalar field times each of the four real harmonics with l <= 1.
 
     The product with a dipole links l to l +- 1 only, so it needs no transform. The input reaches
     at least lmax + 1; the result has shape (4, nalm), in the order of the real basis.
     """
-    top = lmax + 1
-    source = resize(alm, top)
-    out = np.zeros((4, size(lmax)), complex)
-    out[0] = resize(source, lmax) / np.sqrt(4 * np.pi)
+    stored, out = lmax_of(alm), np.empty((4, size(lmax)), complex) if out is None else out
+    root = np.sqrt(np.arange(-1, 2 * lmax + 4).clip(0))  # root[k + 1] is that of k
+    twice, norms = root[:-1] * root[1:], np.sqrt(3 / (4 * np.pi) / np.abs(4.0 * np.arange(lmax + 2) ** 2 - 1))
 
-    def column(m: int) -> Array:
-        """a_lm for l from -1 to lmax + 1."""
-        values = np.zeros(top + 2, complex)
-        values[abs(m) + 1 :] = source[index(abs(m), abs(m), top) : index(top, abs(m), top) + 1]
-        return values if m >= 0 else -values.conj()
+    def neighbours(m: int) -> tuple[Array, Array]:
+        """a_(l-1)m and a_(l+1)m for l from 0 to lmax, each with its norm."""
+        values, first = np.zeros(lmax + 3, complex), abs(m) * (2 * stored + 3 - abs(m)) // 2
+        values[abs(m) + 1 :] = alm[first : first + lmax + 2 - abs(m)]
+        values = values if m >= 0 else -values.conj()
+        return values[:-2] * norms[:-1], values[2:] * norms[1:]
 
-    norm = np.sqrt(3 / (4 * np.pi))
+    lower, same, start = neighbours(-1), neighbours(0), 0
     for m in range(lmax + 1):
-        ell = np.arange(m, lmax + 1)
-        below, above = np.abs(4.0 * ell**2 - 1), 4.0 * (ell + 1) ** 2 - 1
-        same, lower, higher = column(m), column(m - 1), column(m + 1)
-        z = np.sqrt((ell**2 - m**2) / below) * same[ell]
-        z += np.sqrt(((ell + 1) ** 2 - m**2) / above) * same[ell + 2]
-        plus = np.sqrt((ell - m + 1.0) * (ell - m + 2) / above) * lower[ell + 2]
-        plus -= np.sqrt((ell + m - 1.0) * (ell + m) / below) * lower[ell]
-        minus = np.sqrt((ell - m - 1.0) * (ell - m) / below) * higher[ell]
-        minus -= np.sqrt((ell + m + 1.0) * (ell + m + 2) / above) * higher[ell + 2]
-        start = index(m, m, lmax)
-        out[1:, start : start + ell.size] = norm * np.array([z, -(plus + minus) / 2, (plus - minus) / 2j])
+        higher, n, first = neighbours(m + 1), lmax + 1 - m, m * (2 * stored + 3 - m) // 2
+        own, sums = out[:, start : start + n], slice(2 * m, 2 * m + n + 2)
+        own[0] = alm[first : first + n] / np.sqrt(4 * np.pi)
+        across = root[1 : n + 2] * root[sums][1:]  # sqrt(l^2 - m^2), to lmax + 1
+        own[1] = across[:-1] * same[0][m:] + across[1:] * same[1][m:]
+        plus = twice[2 : n + 2] * lower[1][m:] - twice[sums][:n] * lower[0][m:]
+        minus = twice[:n] * higher[0][m:] - twice[sums][2:] * higher[1][m:]
+        own[2], own[3] = (plus + minus) * -0.5, (plus - minus) * -0.5j
+        lower, same, start = same, higher, start + n
     return out
 
 

@@ -51,12 +51,15 @@ def _wigner_rows(m: int, n: int, x: Array, lmax: int) -> Iterator[Array]:
         centre = m * n / (ell * (ell + 1)) if ell else 0
         down = np.sqrt(float((ell**2 - m**2) * (ell**2 - n**2))) / ell if ell else 0
         up = np.sqrt(float(((ell + 1) ** 2 - m**2) * ((ell + 1) ** 2 - n**2))) / (ell + 1)
-        previous, current = current, ((2 * ell + 1) * (x - centre) * current - down * previous) / up
+        following = (x - centre) * current
+        following *= (2 * ell + 1) / up
+        following -= down / up * previous
+        previous, current = current, following
 
 
 def wigner_d(m: int, n: int, cos_theta: Array, lmax: int) -> Array:
     """d^l_mn(theta), with the shape (lmax + 1, ntheta)."""
-    return np.array(list(_wigner_rows(m, n, cos_theta, lmax)))
+    return np.fromiter(_wigner_rows(m, n, cos_theta, lmax), (float, cos_theta.shape), lmax + 1)
 
 
 def to_angles(coefficients: Array, m: int, n: int, cos_theta: Array) -> Array:

@@ -12,6 +12,7 @@ from .pixels import are_equal, nside_of
 from .resample import upgrade
 
 Key = tuple[int, ...]
+_CACHED = 1 << 17  # pixels that are worked on at a time
 
 
 class PixelProducts:
@@ -38,9 +39,9 @@ class PixelProducts:
         """Whether `mask` is 1 wherever `other` is not 0, so that it drops out of their product."""
         pair = id(mask), id(other)
         if pair not in self._absorbed:
-            sample = slice(None, None, 97)
+            parts = [slice(None, None, 97), *(slice(k, k + _CACHED) for k in range(0, mask.size, _CACHED))]
             self._absorbed[pair] = mask.shape == other.shape and all(
-                bool(((mask[s] == 1) | (other[s] == 0)).all()) for s in (sample, slice(None))
+                bool(((mask[s] == 1) | (other[s] == 0)).all()) for s in parts
             )
         return self._absorbed[pair]
 

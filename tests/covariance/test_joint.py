@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 import pytest
 
+import hybrid_likelihood as hl
 from hybrid_likelihood.covariance.exact import exact_moments
 from hybrid_likelihood.filters.low_multipoles import LowMultipoles
 from hybrid_likelihood.hybrid.moments import find_moments
@@ -172,3 +173,23 @@ def test_the_analytic_covariance_holds_what_anisotropic_noise_adds_to_a_wide_ban
 
     analytic, exact = bands("uneven anisotropic") - bands("uneven")
     assert np.abs(analytic - exact).max() < 0.3 * np.abs(exact).max()
+
+
+def test_sums_over_bands_give_the_same_estimate_as_whole_matrices(monkeypatch):
+    """Two splits in TQU with uneven noise and two weights, past a short exact block."""
+    entry = {"beam": {"fwhm_arcmin": 300}, "noise": {"rms": 3, "hits": "planck_like"}}
+    settings = {"fields": "TQU", "nside": 16, "lmax": 33, "bins": 4, "mask": {"galactic_cut_deg": 15}, "probes": "none"}
+    made = hl.Experiment.from_dict(
+        settings | {"maps": [entry] * 2, "weights": ["equal", {"inverse_variance": 0.5}], "qml": False}
+    )
+    monkeypatch.setattr("hybrid_likelihood.hybrid.plan._EXACT_LMAX", 7)
+    found, sky = [], hl.simulate(made, seed=1)
+    for row_cost, matrix_cost, unused in ((0, 1e9, "coupling_matrix"), (1e9, -1e9, "AngleIntegrals")):
+        with monkeypatch.context() as patch, pytest.warns(hl.AnalysisWarning, match="unchecked"):
+            patch.setattr("hybrid_likelihood.pcl.response._ROW_COST", row_cost)
+            patch.setattr("hybrid_likelihood.covariance.analytic._MATRIX_COST", matrix_cost)
+            patch.delattr(f"hybrid_likelihood.pcl.response.{unused}")
+            found.append(hl.precompute(made).estimate(sky))
+    sigma = np.sqrt(found[0].covariance.diagonal())
+    assert np.abs((found[0].vector - found[1].vector) / sigma).max() < 1e-6
+    assert 0 < np.abs((found[0].covariance - found[1].covariance) / np.outer(sigma, sigma)).max() < 1e-6

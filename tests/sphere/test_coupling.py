@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hybrid_likelihood.sphere import alm as harmonic
+from hybrid_likelihood.sphere.band_coupling import AngleIntegrals
 from hybrid_likelihood.sphere.coupling import coupling_matrix, wigner_d, xi_by_quadrature, xi_matrix
 from hybrid_likelihood.sphere.pixel_grid import healpix
 from hybrid_likelihood.sphere.stokes import STOKES
@@ -71,3 +72,21 @@ def test_namaster_s_reference_matrices_are_matched(data, kind, stride):
     spectrum = healpy.anafast(healpy.read_map(data / "namaster/msk.fits", dtype=float), lmax=191, iter=3)
     reference = fits.getdata(data / f"namaster/bm_nc_np_w{kind}.fits", 0)[::stride, ::stride]
     assert np.abs(coupling_matrix(spectrum, 191, 191, kind) - reference).max() < 1e-8 * reference.max()
+
+
+@pytest.mark.parametrize("kind", ["00", "02", "++", "--"])
+def test_integrals_over_bands_are_sums_of_3j_symbols(kind):
+    rng, rows, columns = np.random.default_rng(0), 40, 57
+    spectrum, edges = rng.standard_normal(70) / np.arange(1, 71) ** 2, (np.array([2, 3, 9, 41]), np.array([5, 30, 50]))
+    xi, integrals = xi_matrix(spectrum, rows, columns, kind), AngleIntegrals(rows, columns, 69)
+    alphas, betas, measure = rng.random((3, rows + 1)), rng.random((3, columns + 1)), integrals.measure(spectrum)
+    down, across = (
+        1.0 * (np.digitize(np.arange(n + 1), e) == np.c_[1 : len(e)])
+        for n, e in zip((rows, columns), edges, strict=True)
+    )
+    for found, expected in (
+        (integrals.times(measure, kind, betas[0]), xi @ betas[0]),
+        (integrals.rows(measure, kind, alphas, edges[0]), (down[:, None] * alphas) @ xi),
+        (integrals.between(measure, kind, (alphas, betas), edges), down @ (alphas.T @ betas * xi) @ across.T),
+    ):
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-11 * np.abs(expected).max())
