@@ -9,10 +9,11 @@ RUN = PATH="$(CURDIR)/$(BIN):$$PATH"
 # Modules of validation/ that can be run; the others are their helpers.
 VALIDATIONS := $(basename $(notdir $(shell grep -l '^if __name__ == "__main__"' validation/*.py)))
 
-.PHONY: help demo test test-oldest class lint validation paper bench data-products clean
+.PHONY: help demo docs test test-oldest class lint validation paper bench data-products clean
 
 help:
 	@echo "make demo             from a simulated sky to a posterior, in output/demo"
+	@echo "make docs             the manual as a site, in output/site"
 	@echo "make test             lint, types, import layers and tests"
 	@echo "make test-oldest      the tests on the oldest dependencies that pyproject.toml allows"
 	@echo "make class            install CLASS, so that the tests run the likelihood under it too"
@@ -40,6 +41,9 @@ $(VENV)/.dev: pyproject.toml | $(VENV)/.created
 
 demo: $(VENV)/.package
 	$(BIN)/hybrid-likelihood demo -o output/demo
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

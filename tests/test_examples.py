@@ -51,8 +51,14 @@ def test_the_demo_runs_from_a_built_wheel_in_another_folder(tmp_path):
     assert len(list((tmp_path / "hybrid_demo").glob("*.png"))) == 4
 
 
+def test_the_site_builds_with_no_broken_link_and_documents_every_public_name(tmp_path):
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "--strict", "-q", "-d", tmp_path], cwd=ROOT, check=True)
+    headings = re.findall(r'<h3 id="hybrid_likelihood[\w.]*\.(\w+)"', (tmp_path / "api.html").read_text())
+    assert {*headings, "__version__"} == set(hl.__all__)
+
+
 def test_the_manual_names_every_setting_and_public_name():
-    text = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
+    text = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md") if path.name != "api.md")
     sections = [
         value for value in vars(schema).values() if isinstance(value, type) and issubclass(value, schema.Section)
     ]
