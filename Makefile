@@ -9,12 +9,13 @@ RUN = PATH="$(CURDIR)/$(BIN):$$PATH"
 # Modules of validation/ that can be run; the others are their helpers.
 VALIDATIONS := $(basename $(notdir $(shell grep -l '^if __name__ == "__main__"' validation/*.py)))
 
-.PHONY: help demo docs test test-oldest class lint validation paper bench data-products clean
+.PHONY: help demo docs test test-long test-oldest class lint validation paper bench data-products clean
 
 help:
 	@echo "make demo             from a simulated sky to a posterior, in output/demo"
 	@echo "make docs             the manual as a site, in output/site"
 	@echo "make test             lint, types, import layers and tests"
+	@echo "make test-long        the slowest tests, which 'make test' leaves out"
 	@echo "make test-oldest      the tests on the oldest dependencies that pyproject.toml allows"
 	@echo "make class            install CLASS, so that the tests run the likelihood under it too"
 	@echo "make validation       every long validation; make validation-NAME runs one of:"
@@ -55,7 +56,10 @@ lint: $(VENV)/.dev
 PYTEST = $(RUN) OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 
 test: lint
-	$(PYTEST)
+	$(PYTEST) -m "not long"
+
+test-long: $(VENV)/.dev
+	$(PYTEST) -m long
 
 test-oldest: BIN := $(OLDEST)/bin
 test-oldest: $(OLDEST)/.dev

@@ -19,7 +19,13 @@ from hybrid_likelihood.validation.checks import assess
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "example_yaml").glob("*_experiment.yaml")), ids=lambda path: path.stem)
+EXPERIMENTS = [
+    pytest.param(path, id=path.stem, marks=[pytest.mark.long] * path.name.startswith(("catwise", "galaxies")))
+    for path in sorted((ROOT / "example_yaml").glob("*_experiment.yaml"))
+]
+
+
+@pytest.mark.parametrize("path", EXPERIMENTS)
 def test_every_example_experiment_loads_and_runs_at_a_small_size(path, request):
     settings = read_yaml(path)
     is_real = ("file" in settings["maps"][0] and "galaxies" not in path.name) or "ground" in path.name

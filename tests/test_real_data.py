@@ -48,6 +48,7 @@ def test_two_channels_with_different_masks_match_planck_s_spectrum(data):
     assert (narrow > 1.02 * wide).all()
 
 
+@pytest.mark.long
 def test_wmap_runs_in_temperature_and_polarisation_and_with_unseen_pixels(data):
     plain = measure(wmap(data, lmax=40, **QUICK))
     assert abs(against_published(plain, data / "wmap/wmap_tt_spectrum_9yr_v5.txt", [2, 41])[1][0]) < 0.1

@@ -1,5 +1,6 @@
 """The demonstration: from a simulated sky to a posterior, through the same files that a user would write."""
 
+import hashlib
 import subprocess
 import sys
 from pathlib import Path
@@ -19,13 +20,18 @@ from ..simulation.skies import simulator_of
 _SEED = 2004
 _SAMPLED = ("logA", "ns")
 _INPUTS = Path(__file__).with_name("demo_inputs")
+_EARLIER_INPUTS = ("71ca6596adaa15b5",)  # the digests of those that earlier releases wrote, which may be replaced
+
+
+def _digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()[:16]
 
 
 def _copy_inputs(folder: Path) -> None:
     sources = sorted(_INPUTS.glob("*.yaml"))
     for source in sources:
         target = folder / source.name
-        if target.exists() and target.read_bytes() != source.read_bytes():
+        if target.exists() and _digest(target) not in (_digest(source), *_EARLIER_INPUTS):
             raise InputError(f"{target} exists and is not the demo's own. Choose another folder with -o.")
     for source in sources:
         with store.atomic(folder / source.name) as partial:

@@ -191,7 +191,7 @@ class AnalyticCovariance:
 
     def block(self, s: int, t: int, nparts: int, length: int | None = None) -> Array:
         """sum alpha(l) Xi(l, l') beta(l') for the spectra s and t, as (part, l, l'). One part is the sum of all."""
-        rows, columns = self._shape if length is None else (length, length)
+        rows, columns = (min(own, length or own) for own in self._shape)
         out, work = np.zeros((nparts, rows, columns)), np.empty((rows, columns))
         terms = self._terms(s, t)
         missing = list(dict.fromkeys(coupling for _, coupling in terms if (coupling, length) not in self._xi))

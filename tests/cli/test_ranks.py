@@ -46,6 +46,7 @@ def test_a_bad_map_ends_every_rank_with_its_cause_and_the_run_resumes(folder):
     assert not list(folder.glob("*resume*"))
 
 
+@pytest.mark.long
 def test_channels_resume_on_two_ranks(channels):
     assert on_two_ranks("simulate c.yaml -n 5 -o sims").returncode == 0
     victim, line = channels / "sims/map1/sky_00003.fits", "estimate c.yaml --maps sims/map0 --maps sims/map1 -o many.h5"
@@ -86,6 +87,7 @@ def test_a_precompute_is_the_same_on_any_number_of_ranks(tmp_path, monkeypatch):
     assert np.abs((ours.covariance - theirs.covariance) / np.outer(sigma, sigma)).max() < 1e-6
 
 
+@pytest.mark.long
 def test_a_killed_run_resumes_with_nothing_lost_or_counted_twice(folder):
     line, journal = "simulate e.yaml -n 1500 -o powers.h5 --operators operators.h5", folder / "powers.h5.resume"
     with subprocess.Popen(["hybrid-likelihood", *line.split()], stderr=subprocess.DEVNULL) as process:

@@ -69,6 +69,7 @@ def test_healpy_s_fine_skies_are_unbiased_only_if_their_resolution_is_known(nois
     assert np.abs(pulls(hl.precompute(naive))).max() > 3.5
 
 
+@pytest.mark.long
 def test_the_polar_caps_get_their_own_pixel_window(monkeypatch):
     np.random.seed(3)  # noqa: NPY002
     caps, count = np.abs(hp.pix2vec(128, np.arange(12 * 128**2))[2]) > 0.7, 100

@@ -68,6 +68,7 @@ def test_a_fiducial_with_eb_has_the_wishart_covariance_and_a_theory_without_it_p
     assert np.abs(expected.predict(SKY)["eb"] / turned["eb"][2:11]).max() < 1e-2
 
 
+@pytest.mark.long
 def test_a_masked_sky_with_eb_is_calibrated_only_by_its_own_fiducial():
     plain = small.experiment("TQU").replace(
         nside=16, lmax=36, qml={"lmax": 6}, maps=[{"beam": {"fwhm_arcmin": 240}, "noise": {"rms": 0.02}}], probes="auto"

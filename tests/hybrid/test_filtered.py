@@ -94,6 +94,7 @@ def test_a_function_a_file_of_code_and_a_matrix_are_one_filter(tmp_path):
         assert one.fingerprints == made[0].fingerprints != experiment({"filter": high_pass}).fingerprints
 
 
+@pytest.mark.long
 def test_a_filter_and_noise_that_are_known_only_from_simulations(tmp_path):
     """The simulations have half the power of the fiducial, and are in another unit."""
     before = [sky / 2**0.5 for sky in skies(60, noise_scale=0)]

@@ -85,6 +85,7 @@ def test_the_hybrid_nears_the_cramer_rao_bound_where_plain_weights_are_far_off(c
         assert (own.errors["bb"] >= expected.errors["bb"][: len(own.ell)] * (1 - 1e-9)).all()
 
 
+@pytest.mark.long
 def test_with_the_analytic_covariance_no_weight_has_a_smaller_bb_error(monkeypatch):
     weights = ["equal", {"apodised_deg": 15}, {"compensated": [21, 32]}]
     made = experiment(16, 0.7, holes=12, bins=4, qml=False, probes=0, weights=weights)

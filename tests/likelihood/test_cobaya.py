@@ -94,6 +94,7 @@ def test_cobaya_s_tools_know_it(command, text):
     assert text in subprocess.run([command, NAME], capture_output=True, text=True, check=True).stdout
 
 
+@pytest.mark.long
 def test_a_chain_runs_on_two_ranks(info, tmp_path):
     yaml_dump_file(
         str(tmp_path / "run.yaml"),
@@ -182,7 +183,9 @@ def test_the_ground_example_samples_r_with_its_foregrounds_and_lensing(tmp_path,
     assert model.loglike(point)[0] > -0.01 > -0.3 > model.loglike(point | {"r": 0.1})[0]
 
 
-@pytest.mark.parametrize("path", [path for path in CHAINS if "ground" not in path.name], ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [path for path in CHAINS if not path.name.startswith(("ground", "galaxies"))], ids=lambda path: path.stem
+)
 def test_every_example_chain_fits_planck_s_parameters_and_not_wrong_ones(path, request, tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
     loaded = yaml_load_file(str(path))

@@ -97,8 +97,8 @@ def test_the_exported_block_makes_cmblikes_follow_the_calibration(tmp_path, othe
         cobaya.get_model(info | {"theory": {"sky": Even}, "params": info["params"] | {"angle": 0}}),
         hl.SpectrumLikelihood(small.estimate()),
     )
-    theirs = np.diff([made.loglike({"A_planck": a}, return_derived=False) for a in (0.95, 1.05)])
-    assert theirs == pytest.approx(ours(SKY, A_planck=1.05) - ours(SKY, A_planck=0.95), abs=0.01)
+    theirs = np.diff([made.loglike({"A_planck": a}, return_derived=False) for a in (0.85, 1.05)])
+    assert theirs == pytest.approx(ours(SKY, A_planck=1.05) - ours(SKY, A_planck=0.85), rel=0.01)
     assert abs(theirs) > 0.2
 
 

@@ -89,6 +89,7 @@ def powers(seed, count, **options):
     )
 
 
+@pytest.mark.long
 def test_a_correction_of_channels_removes_wrong_noise_and_beams():
     effects, expected = {"noise_scale": 1.3, "beam_error": 0.08}, small.operators("channels").expected
     sets = {
