@@ -24,13 +24,13 @@ from ..sphere import alm as harmonic
 
 MOST_SKIES = 4096
 _SKY_BYTES, _SAMPLE_BYTES = 3 * 2**30, 2**30  # of the skies that are paired with each other, and of their samples
-_LEAST_BLOCK, _USUAL_BLOCK = 8, 100
+_LEAST_BLOCK, USUAL_BLOCK = 8, 100
 _PART_PAIRS = 4000  # that share the covariance out between signal and noise
 
 
 def block_size(numbers: int, rows: int, least_skies: int, least_pairs: float) -> int:
     """How many skies are paired at once, if one has this many `numbers` in single precision."""
-    wanted = max(_USUAL_BLOCK, 2 * least_pairs / least_skies + 1)
+    wanted = max(USUAL_BLOCK, 2 * least_pairs / least_skies + 1)
     return int(
         max(min(wanted, least_skies, _SKY_BYTES / (5 * numbers), (_SAMPLE_BYTES / (2 * rows)) ** 0.5), _LEAST_BLOCK)
     )
@@ -145,7 +145,7 @@ class _Sampler:
         """A further block of skies. The rest is added to their signal in pieces, to save memory."""
         sky, noises = self._stacked(self.draws.signals(count), count, wanted), self.draws.noises(count)
         self._add_means(self.signal, sky, own_only=False)
-        leftovers, size = self.draws.leftovers(count), min(_USUAL_BLOCK, count)
+        leftovers, size = self.draws.leftovers(count), min(USUAL_BLOCK, count)
         for start in range(0, count, size):
             piece, own = {name: u[:, :, start : start + size] for name, u in sky.items()}, min(size, count - start)
             for name, u in self._stacked(leftovers, own, wanted).items() if self.draws.has_leftovers else ():

@@ -12,8 +12,9 @@ from ..arrays import Array
 from ..sphere import alm as harmonic
 from ..sphere.grid import multiply
 from ..sphere.multiplier import Multiplier
+from ..sphere.pixel_grid import pseudo_alm
 from ..sphere.products import PixelProducts
-from .weighted import WeightedTransform, pseudo_alm
+from .weighted import WeightedTransform
 
 
 def real_columns(alm: Array, lmax: int) -> Array:

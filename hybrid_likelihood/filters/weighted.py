@@ -10,17 +10,12 @@ from ..arrays import Array
 from ..errors import InputError
 from ..sphere import alm as harmonic
 from ..sphere.grid import multiply
-from ..sphere.pixel_grid import PixelGrid
+from ..sphere.pixel_grid import PixelGrid, pseudo_alm
 from ..sphere.products import PixelProducts
 from ..sphere.stokes import Stokes
 
 LOWEST_MODES = 4  # the monopole and the three dipoles
 _CACHED = 2**15  # values worked on at a time, so that they stay in the processor's cache
-
-
-def pseudo_alm(values: Array, grid: PixelGrid, stokes: Stokes, weights: tuple[Array, ...], lmax: int) -> Array:
-    """a_lm = sum_i x_i w_i Omega_i Y*_lm(i), equation 3: from (..., nrows, npix) to (..., nrows, nalm)."""
-    return grid.to_alm(multiply(values, stokes, weights) * grid.areas, stokes, lmax)
 
 
 @dataclass(frozen=True, eq=False)

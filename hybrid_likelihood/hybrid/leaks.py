@@ -8,10 +8,10 @@ import numpy as np
 from ..arrays import Array
 from ..model.analysis import Analysis, WeightChoice
 from ..pcl.compensation import Leakage
-from ..pcl.weights import with_maps
 from ..runtime import track
 from ..sphere.products import PixelProducts
 from .engine import DEFAULT_QML_LMAX
+from .moments import made_weight
 from .plan import Plan
 
 _WORTH = 2.5  # a loss is worth more work from this many times the tolerance
@@ -26,12 +26,7 @@ class _Meter:
     products: PixelProducts
 
     def made(self, choice: WeightChoice) -> WeightChoice:
-        """With its maps, whose longest transforms are done first so that all others come from them."""
-        survey, tolerance = self.analysis.survey, self.analysis.options.tolerance
-        choice = with_maps(choice, survey, self.plan.noises, tolerance, self.plan.signal_lmax)
-        for weight in (w for own in choice.made for w in own):
-            self.products.of([weight], self.plan.weight_lmax)
-        return choice
+        return made_weight(choice, self.analysis, self.plan, self.products)
 
     def _leakages(self, span: tuple[int, int], even: bool) -> Iterator[tuple[Leakage, int, int]]:
         """For each field of each channel: that, the map that counts most, and the field.

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..covariance.sampled import block_size, least_skies
+from ..covariance.sampled import USUAL_BLOCK, block_size, least_skies
 from ..model.analysis import Analysis
 from ..model.survey import Survey
 from ..quadratic.splits import allowed_products
@@ -140,7 +140,7 @@ class _Sizes:
         numbers, rows = len(survey) * survey.most_rows * count * plan.lmax**2, count * sum(self._rows)
         width = 1 if plan.allows_single else 2
         skies = block_size(width * numbers, width * rows, self.least_skies, sum(self._rows) / self.tolerance)
-        block = 4 * width * ((skies + min(skies, 100)) * numbers + rows * skies**2) + 16 * rows**2 + 3e8
+        block = 4 * width * ((skies + min(skies, USUAL_BLOCK)) * numbers + rows * skies**2) + 16 * rows**2 + 3e8
         tables = 72.0 * plan.weight_lmax**2 * any(choice.purify for choice in plan.weights.values())
         return self._weight_spectra + self._probe() + max(20.0 * max(self._patch_rows) ** 2, block, tables)
 

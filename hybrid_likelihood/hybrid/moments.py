@@ -12,7 +12,7 @@ from ..covariance.exact import NPARTS, exact_moments
 from ..covariance.joint import JointCovariance
 from ..covariance.sources import leaked_share, white_sources
 from ..filters.low_multipoles import LowMultipoles
-from ..model.analysis import Analysis
+from ..model.analysis import Analysis, WeightChoice
 from ..model.channels import Pair
 from ..pcl.component import pcl_filters, pcl_statistics
 from ..pcl.projection import add_projection, projection_lmax
@@ -43,11 +43,20 @@ class Moments:
         return [name for name, component in self.components.items() if pair in component.statistics]
 
 
-def pcl_component(analysis: Analysis, plan: Plan, name: str, products: PixelProducts) -> Component:
-    survey, options = analysis.survey, analysis.options
-    choice = with_maps(plan.weights[name], survey, plan.noises, options.tolerance, plan.signal_lmax)
-    for weight in (w for own in choice.made for w in own):  # the longest transform first, so that others come from it
+def made_weight(choice: WeightChoice, analysis: Analysis, plan: Plan, products: PixelProducts) -> WeightChoice:
+    """With its maps, whose longest transforms are done first so that all others come from them."""
+    choice = with_maps(choice, analysis.survey, plan.noises, analysis.options.tolerance, plan.signal_lmax)
+    for weight in (w for own in choice.made for w in own):
         products.of([weight], plan.weight_lmax)
+    return choice
+
+
+def pcl_component(analysis: Analysis, plan: Plan, name: str, products: PixelProducts) -> Component:
+    survey, options, choice = (
+        analysis.survey,
+        analysis.options,
+        made_weight(plan.weights[name], analysis, plan, products),
+    )
     modes_lmax = max(plan.lmax, plan.sky_lmax, projection_lmax(survey, plan.lmax, plan.signal_lmax))
     filters = pcl_filters(survey, choice, plan.lmax, modes_lmax, products)
     bands = {pair: own.solved for pair, own in plan.pairs.items()}

@@ -7,8 +7,7 @@ import numpy as np
 
 from ..arrays import Array, safe_ratio
 from ..sphere import alm as harmonic
-from ..sphere.grid import multiply
-from ..sphere.pixel_grid import PixelGrid
+from ..sphere.pixel_grid import PixelGrid, pseudo_alm
 from ..sphere.stokes import Stokes
 
 LEAST_PASSED = 0.15  # of the amplitude: a band of which less is left has been removed
@@ -68,7 +67,7 @@ class Filtering:
         for _ in range(int(np.clip(_MODES / (200 * min(map(grid.sky_fraction, masks))), 8, 64))):
             before = grid.to_maps(alm := harmonic.draw_unit(len(stokes), lmax, rng), stokes)
             for out, values in zip(sums, (apply(before), before), strict=True):
-                seen = grid.to_alm(multiply(values, stokes, masks) * grid.areas, stokes, lmax)
+                seen = pseudo_alm(values, grid, stokes, masks, lmax)
                 out += [harmonic.dot_by_degree(a, b) for a, b in zip(seen, alm, strict=True)]
         for _, rows in stokes.spins:
             sums[:, rows] = sums[:, rows].mean(axis=1, keepdims=True)

@@ -9,8 +9,7 @@ from ..arrays import Array, safe_ratio
 from ..runtime import track
 from ..sphere import alm as harmonic
 from ..sphere.apodise import apodise
-from ..sphere.grid import multiply
-from ..sphere.pixel_grid import PixelGrid
+from ..sphere.pixel_grid import PixelGrid, pseudo_alm
 from ..sphere.stokes import Stokes
 from .filtering import Examples, Filtering, MapStream
 
@@ -49,7 +48,7 @@ def fit_filter(
     factors = np.ones((len(stokes), harmonic.size(lmax)))
 
     def pseudo(values: Array) -> Array:
-        return grid.to_alm(multiply(values, stokes, weights) * grid.areas, stokes, lmax)
+        return pseudo_alm(values, grid, stokes, weights, lmax)
 
     for step in range(_PASSES + 1):
         sums = np.zeros((4, *factors.shape))

@@ -14,10 +14,11 @@ from itertools import product
 import numpy as np
 
 from ..arrays import Array, resized, safe_ratio, symmetric_function
-from ..filters.weighted import WeightedTransform, pseudo_alm
+from ..filters.weighted import WeightedTransform
 from ..model.field import ObservedMap
 from ..sphere import alm as harmonic
 from ..sphere.grid import Grid, band_limited, multiply
+from ..sphere.pixel_grid import pseudo_alm
 from ..sphere.products import PixelProducts
 
 

@@ -1,7 +1,7 @@
 """The pixels of a map: HEALPix's, and any grid cut down to some of its pixels."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -10,9 +10,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..runtime import threads
-from .grid import Grid
+from .grid import Grid, multiply
 from .pixel_window import pixel_window
 from .pixels import nside_of
+from .stokes import Stokes
 
 _CHUNK = 2**20
 
@@ -186,3 +187,8 @@ class Cropped(PixelGrid):
 
     def window(self, lmax: int, spin: int, mask: Array) -> Array:
         return self.parent.window(lmax, spin, self.expand(mask))
+
+
+def pseudo_alm(values: Array, grid: PixelGrid, stokes: Stokes, weights: Sequence[Array], lmax: int) -> Array:
+    """a_lm = sum_i x_i w_i Omega_i Y*_lm(i), equation 3: from (..., nrows, npix) to (..., nrows, nalm)."""
+    return grid.to_alm(multiply(values, stokes, weights) * grid.areas, stokes, lmax)
