@@ -60,7 +60,10 @@ def mixing(values):
     return values - 0.4 * np.roll(values, 5, axis=1) + 0.3 * values[::-1] * np.linspace(0, 1, values.shape[1])
 
 
-@pytest.mark.parametrize(("fields", "channels", "is_filtered"), [("TQU", (0,), False), ("QU", (0, 1), True)])
+@pytest.mark.parametrize(
+    ("fields", "channels", "is_filtered"),
+    [("TQU", (0,), False), pytest.param("QU", (0, 1), True, marks=pytest.mark.long)],
+)
 def test_the_sampled_moments_are_right_within_their_errors(fields, channels, is_filtered):
     survey = toy.survey(4, fields, channels, "uneven spectrum envelope", ntemplates=1)
     size, matrix = len(fields) * 192, np.eye(len(survey) * len(fields) * 192)
