@@ -8,6 +8,7 @@ about as many simulations as a band has modes. Nothing in it is approximated.
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -103,7 +104,9 @@ class Prober:
         weights: Mapping[Pair, Weights],
         analysis: Analysis,
         signal_lmax: int,
+        dtype: Any = float,
     ) -> None:
+        self._dtype = dtype  # of the maps
         self._components = [c for c in components if any(c.name in own for own in weights.values())]
         self._weights, self._fiducial, self._lmax = weights, analysis.fiducial, signal_lmax
         maps, channels = analysis.maps, {channel for pair in weights for channel in pair}
@@ -116,23 +119,25 @@ class Prober:
 
     def _observed(self, sky: Sequence[Array], noise: dict[int, Array]) -> dict[int, Array]:
         """The maps of a sky, which take the place of their `noise`."""
-        for i, signal in zip(self._maps, self._survey.observe(sky), strict=True):
+        for i, signal in zip(self._maps, self._survey.observe(sky, self._dtype), strict=True):
             noise[i] += signal
         return noise
 
     def _filtered(self, maps: Mapping[int, Array]) -> Iterator[tuple[Component, list[Array]]]:
         """One component at a time, since at large nside each u takes much memory."""
+        work = {shape: np.empty(shape, self._dtype) for shape in {values.shape for values in maps.values()}}
         for c in self._components:
-            yield c, [f.apply(maps[i]) if i in maps else np.zeros(0) for f, i in zip(c.filters, c.maps, strict=True)]
+            both = zip(c.filters, c.maps, strict=True)
+            yield c, [f.apply(maps[i], work[maps[i].shape]) if i in maps else np.zeros(0) for f, i in both]
 
     def draw(self, rng: np.random.Generator) -> Filtered:
         """The filtered maps of one random observation x. Only <x x^T> matters, so its sky has no cosmic variance."""
-        maps = self._observed(self._fiducial.draw(self._lmax, rng, fixed_power=True), self._noise.draw(rng))
+        maps = self._observed(self._fiducial.draw(self._lmax, rng, fixed_power=True), self._noise.draw(rng, self._dtype))
         return {component.name: u for component, u in self._filtered(maps)}
 
     def _gradient(self, coefficients: Array, drawn: Filtered) -> dict[int, Array]:
         """2 sum_b a_b Q_b x, for each map."""
-        out = {i: np.zeros((len(one.stokes), one.grid.npix)) for i, one in self._maps.items()}
+        out: dict[int, Array] = {}
         by_pair = dict(zip(self._weights, np.split(coefficients, self._ends), strict=True))
         for component in self._components:
             u, name = drawn[component.name], component.name
@@ -141,9 +146,11 @@ class Prober:
                 if name in weights:
                     component.statistics[pair].add_gradient(gradient, by_pair[pair] @ weights[name], u)
             for own, i, values in zip(component.filters, component.maps, gradient, strict=True):
-                if i in self._maps:
-                    out[i] += own.adjoint(values)
-        return out
+                if i in out:
+                    out[i] += own.adjoint(values, self._dtype)
+                elif i in self._maps:
+                    out[i] = own.adjoint(values, self._dtype)
+        return {i: out[i] for i in self._maps}
 
     def _covariance_times(self, maps: dict[int, Array]) -> dict[int, Array]:
         """S times some maps, which it uses up."""

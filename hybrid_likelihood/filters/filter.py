@@ -50,9 +50,9 @@ class Filter:
         """u for a stack of pseudo-a_lm."""
         return alm if self.matrix is None else np.array([self._times(self.matrix, one) for one in alm])
 
-    def adjoint(self, u: Array) -> Array:
+    def adjoint(self, u: Array, dtype: Any = float) -> Array:
         """The transpose of `apply`."""
-        return self.transform.adjoint(u if self.matrix is None else self._times(self.matrix.T, u))
+        return self.transform.adjoint(u if self.matrix is None else self._times(self.matrix.T, u), dtype)
 
     def basis_lmax(self, lmax: int) -> int:
         """The highest pseudo-a_lm on which u up to `lmax` depends."""

@@ -15,16 +15,6 @@ from .covariance import PseudoCovariance
 from .projector import Projector
 from .weighted import WeightedTransform
 
-_CHEAP_LMAX, _SINGLE_RANGE = 24, 5e4
-
-
-def working_precision(maps: Sequence[ObservedMap], fiducial: SkyModel, lmax: int) -> type[np.floating]:
-    """Single precision, which is twice as fast, if the maps' power to `lmax` spans a small enough range."""
-    powers = [fiducial.total_level(one, lmax)[2:, rows] for one in maps for _, rows in one.stokes.spins]
-    span = max(power.max() / max(power.min(), 1e-300) for power in powers)
-    band_limited = maps[-1].signal_lmax <= lmax  # then even the faint modes inside the cut are of use
-    return np.float32 if lmax > _CHEAP_LMAX and span < _SINGLE_RANGE and not band_limited else np.float64
-
 
 class LowMultipoles:
     """Makes the projectors and the blocks of B for the maps of some surveys, numbered end to end.

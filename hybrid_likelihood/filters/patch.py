@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import strmm, strmv
@@ -73,7 +74,7 @@ class PatchFilter(Filter):
         parts = [self.bases[f].coupled(self._through(alm[:, rows], f), self.lmax) for f, (_, rows) in spins]
         return harmonic.scale(np.concatenate(parts, axis=1), self.beam)
 
-    def adjoint(self, u: Array) -> Array:
+    def adjoint(self, u: Array, dtype: Any = float) -> Array:
         alm, spins = harmonic.scale(u, self.beam)[None], enumerate(self.transform.stokes.spins)
         parts = [self._through(self.bases[f].coupled(alm[:, rows], self.transform.lmax), f) for f, (_, rows) in spins]
-        return self.transform.adjoint(np.concatenate(parts, axis=1)[0])
+        return self.transform.adjoint(np.concatenate(parts, axis=1)[0], dtype)

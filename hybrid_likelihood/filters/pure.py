@@ -1,6 +1,7 @@
 """A weighted transform whose B modes take in little or no E (Smith 2006, Phys. Rev. D 74, 083002)."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -42,12 +43,12 @@ class PureTransform(WeightedTransform):
         alm[-1] += harmonic.scale(self.grid.adjoint(np.array([d * q - c * u], float), 0, self.lmax)[0], factors[2])
         return alm
 
-    def adjoint(self, alm: Array) -> Array:
+    def adjoint(self, alm: Array, dtype: Any = float) -> Array:
         factors, (a, b, c, d) = spin_factors(self.lmax), self.spin_weights
         x, y = self.grid.synthesis(np.array([0 * alm[-1], harmonic.scale(alm[-1], factors[1])]), 1)
         (z,) = self.grid.synthesis(harmonic.scale(alm[-1:], factors[2]), 0)
         extra = np.array([a * x - b * y + d * z, b * x + a * y - c * z]) * self.grid.areas
         overlaps = np.r_[np.zeros(self.lowest), np.tensordot(self.templates[:, -2:], extra, 2)]
-        values = self._unfitted(alm, overlaps)
+        values = self._unfitted(alm, overlaps, dtype)
         values[-2:] += extra
         return values

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -86,7 +87,7 @@ class WeightedTransform:
         return replace(self, modes=self._own_modes)
 
     def apply(self, values: Array, work: Array | None = None) -> Array:
-        """From (nrows, npix) to (nrows, nalm). Masked pixels must be finite. `work` is a spare map."""
+        """From (nrows, npix) to (nrows, nalm). Masked pixels must be finite. A spare map `work` sets the precision."""
         return self._fitted(values, work)[0]
 
     def _fitted(self, values: Array, work: Array | None) -> tuple[Array, Array]:
@@ -104,17 +105,17 @@ class WeightedTransform:
         alm *= self.grid.area
         return alm, amplitudes[self.lowest :] * self.grid.area
 
-    def adjoint(self, alm: Array) -> Array:
+    def adjoint(self, alm: Array, dtype: Any = float) -> Array:
         """The transpose of `apply`."""
-        return self._unfitted(alm, 0)
+        return self._unfitted(alm, 0, dtype)
 
-    def _unfitted(self, alm: Array, overlaps: Array | float) -> Array:
+    def _unfitted(self, alm: Array, overlaps: Array | float, dtype: Any) -> Array:
         """The transpose of `_fitted`, with minus these coefficients on the amplitudes."""
         alm = alm * self.grid.area
         amplitudes = self.inverse_gram @ (harmonic.inner(self._own_modes, alm[None])[:, 0] + overlaps * self.grid.area)
         if self.lowest:
             alm[0] -= harmonic.resize(harmonic.from_real(amplitudes[: self.lowest]), self.lmax)
-        values = self.grid.to_maps(alm, self.stokes)
+        values = self.grid.to_maps(alm, self.stokes, dtype)
         if len(self.templates):
             values -= np.tensordot(amplitudes[self.lowest :], self.templates, 1)
         if self.grid.density is not None:

@@ -56,7 +56,7 @@ class _Probing:
         spectra = (one for pair in solutions for one in analysis.fiducial.spectra_of(pair).values())
         self._directions = directions(layout, shapes_of(analysis.fiducial, spectra), covariance.diagonal(), self.first)
         weights = {pair: one.weights for pair, one in solutions.items()}
-        prober = Prober(calibrator.components, weights, analysis, calibrator.plan.signal_lmax)
+        prober = Prober(calibrator.components, weights, analysis, calibrator.plan.signal_lmax, calibrator.plan.map_dtype)
         self._templates = np.array([one.template for one in self._directions])
         self._rng = np.random.default_rng(SEED)
         self._measure = lambda inputs: prober.residuals(self.whitening, inputs, self._rng, label)

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..filters.low_multipoles import working_precision
 from ..model.analysis import Analysis, Options, WeightChoice
 from ..model.bands import Bands
 from ..model.channels import Pair, pairs_of
@@ -18,6 +17,7 @@ from ..qml.component import NAME as QML
 from .band_choice import choose_bands, passed_bands
 from .engine import DEFAULT_QML_LMAX, MOST_EXACT_LMAX, QML_MARGIN, is_sampled, patch_qml_lmax, qml_margin
 from .limits import channel_contrast, mask_widths, signal_lmax, usable_lmax
+from .precision import low_precision, map_precision
 
 _EXACT_LMAX = 40  # of the exact covariance, when there is no QML to set it
 _MARGIN = 24  # the hybrid is solved this far past lmax
@@ -70,6 +70,7 @@ class Plan:
     signal_lmax: int
     allows_single: bool  # whether the channels differ enough for any step in single precision
     low_dtype: type[np.floating]  # of the exact covariance
+    map_dtype: type[np.floating]  # of the transforms of weights and probes
     is_sampled: bool = False  # whether simulations give the covariance, with the QML in the basis of the patch
     band_reason: str | None = None
 
@@ -264,7 +265,8 @@ def make_plan(analysis: Analysis) -> Plan:
         sky_lmax=0 if sampled else last if last < 1.4 * sky_lmax else sky_lmax,
         signal_lmax=last,
         allows_single=allows_single,
-        low_dtype=working_precision(analysis.maps, fiducial, exact_lmax) if allows_single else np.float64,
+        low_dtype=low_precision(analysis.maps, fiducial, exact_lmax) if allows_single else np.float64,
+        map_dtype=map_precision(analysis.maps, fiducial, max(tops), exact_lmax) if allows_single else np.float64,
         is_sampled=sampled,
         band_reason=chosen.reason,
     )

@@ -64,12 +64,13 @@ def precompute(experiment: "Experiment") -> Operators:
     return operators
 
 
-def _settled(analysis: Analysis, products: PixelProducts) -> tuple[Analysis, Plan]:
-    """The analysis with every choice made, and its plan. One that cannot fit is refused first."""
+def _settled(analysis: Analysis) -> tuple[Analysis, Plan, PixelProducts]:
+    """The analysis with every choice made, its plan, and its weights' transforms. One that cannot fit is refused."""
     check_memory(analysis, plan := make_plan(analysis))
+    products = PixelProducts(analysis.survey.grid, plan.map_dtype)
     if (chosen := against_leaks(analysis, plan, products)) is not analysis:
         check_memory(chosen, plan := make_plan(chosen))
-    return chosen, plan
+    return chosen, plan, products
 
 
 def _solve(
@@ -154,8 +155,7 @@ def _tracer_description(analysis: Analysis, moments: Moments, solutions: Solutio
 def build_operators(analysis: Analysis, metadata: dict[str, Any]) -> Operators:
     """`precompute`, for an analysis that is already in memory."""
     with collecting() as remarks:
-        analysis = cropped(analysis)
-        analysis, plan = _settled(analysis, products := PixelProducts(analysis.survey.grid))
+        analysis, plan, products = _settled(cropped(analysis))
         moments, solutions, covariance, repairs, sampling = _solve(analysis, plan, products)
         del products
         calibrator = Calibrator(analysis, plan, tuple(moments.components.values()))

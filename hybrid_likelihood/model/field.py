@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -53,6 +54,13 @@ def variance_by_hits(level: float, hits: Array | None) -> Array | float:
     if hits is None:
         return level
     return np.asarray(np.float32(level) / (hits if hits.all() else np.where(hits > 0, hits, np.float32(1))))
+
+
+def _signs(shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    """Random values of 1 and -1."""
+    count = shape[0] * shape[1]
+    bits = np.unpackbits(np.frombuffer(rng.bytes(count // 8 + 1), np.uint8), count=count).view(np.int8)
+    return np.asarray(2 * bits - 1).reshape(shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +131,7 @@ class ObservedMap:
     def enveloped(self, values: Array) -> Array:
         """Maps times the envelopes."""
         factors = [1.0 if one is None else one for one in self.envelopes]
-        return multiply(values, self.stokes, factors) if factors else values
+        return multiply(values, self.stokes, factors, out=np.empty_like(values)) if factors else values
 
     @property
     def has_noise(self) -> bool:
@@ -205,10 +213,10 @@ class ObservedMap:
         )
         return healpix(self.fine_nside), self.transfer(lmax).T * safe_ratio(fine, own)[:, : lmax + 1]
 
-    def observe(self, alm: Array) -> Array:
+    def observe(self, alm: Array, dtype: Any = float) -> Array:
         """Y b a: the noise-free map of its channel's a_lm."""
         grid, transfer = self._sampled(lmax := min(harmonic.lmax_of(alm), self.signal_lmax))
-        values = grid.to_maps(harmonic.scale(harmonic.resize(alm, lmax), transfer), self.stokes)
+        values = grid.to_maps(harmonic.scale(harmonic.resize(alm, lmax), transfer), self.stokes, dtype)
         return values if self.fine_nside is None else degrade(values, self.nside)
 
     def gather(self, values: Array, lmax: int) -> Array:
@@ -224,23 +232,26 @@ class ObservedMap:
         values, vectors = np.linalg.eigh(self.noise_covariance)
         return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
 
-    def times_white_rms(self, values: Array) -> Array:
+    def times_white_rms(self, values: Array, dtype: Any = float) -> Array:
         """Unit noise given the white noise's covariance in each pixel."""
         roots = [field.noise.white_root for field in self.fields]
-        out = multiply(values, self.stokes, [root for root, _ in roots], roots[-1][1])
+        out = multiply(values, self.stokes, [root for root, _ in roots], roots[-1][1], np.empty(values.shape, dtype))
         return out if self.grid.density is None else np.divide(out, np.sqrt(self.grid.density), out=out)
 
-    def draw_coloured(self, spectrum: Array, rng: np.random.Generator) -> Array:
+    def draw_coloured(self, spectrum: Array, rng: np.random.Generator, dtype: Any = float) -> Array:
         """The envelopes times a Gaussian field with a spectrum (l, nrows)."""
         unit = harmonic.draw_unit(len(self.stokes), len(spectrum) - 1, rng)
-        return self.enveloped(self.grid.to_maps(harmonic.scale(unit, np.sqrt(spectrum.T)), self.stokes))
+        return self.enveloped(self.grid.to_maps(harmonic.scale(unit, np.sqrt(spectrum.T)), self.stokes, dtype))
 
-    def draw_noise(self, rng: np.random.Generator) -> Array:
-        """A Gaussian realisation of the noise."""
+    def draw_noise(self, rng: np.random.Generator, dtype: Any = float, *, signs: bool = False) -> Array:
+        """A Gaussian realisation of the noise. With `signs`, the white part has only its covariance, and is quicker."""
         shape = len(self.stokes), self.grid.npix
-        out = self.times_white_rms(rng.standard_normal(shape, np.float32)) if self.has_white_noise else np.zeros(shape)
+        if self.has_white_noise:
+            out = self.times_white_rms(_signs(shape, rng) if signs else rng.standard_normal(shape, np.float32), dtype)
+        else:
+            out = np.zeros(shape, dtype)
         if self.has_noise_spectrum:
-            out += self.draw_coloured(self.noise_spectrum(self.signal_lmax), rng)
+            out += self.draw_coloured(self.noise_spectrum(self.signal_lmax), rng, dtype)
         if self.noise_covariance is not None:
             out += (self._covariance_root @ rng.standard_normal(out.size)).reshape(shape)
         return out
@@ -250,8 +261,9 @@ class ObservedMap:
         return noise if self.filtering is None or self.is_noise_measured else self.filtering.of_noise(noise)
 
     def apply_pixel_noise(self, values: Array) -> Array:
-        """The white and dense parts of the noise covariance, times maps (..., nrows, npix)."""
-        out = multiply(values, self.stokes, [f.noise.variance for f in self.fields], self.fields[-1].noise.anisotropy)
+        """The white and dense parts of the noise covariance, times maps (..., nrows, npix), in their precision."""
+        variances, anisotropy = [f.noise.variance for f in self.fields], self.fields[-1].noise.anisotropy
+        out = multiply(values, self.stokes, variances, anisotropy, np.empty(values.shape, values.dtype))
         if self.grid.density is not None:
             out /= self.grid.density
         if self.noise_covariance is not None:
@@ -264,7 +276,7 @@ class ObservedMap:
         if self.has_noise_spectrum:
             alm = self.grid.to_alm(self.enveloped(values), self.stokes, self.signal_lmax)
             alm = harmonic.scale(alm, self.noise_spectrum(self.signal_lmax).T)
-            out += self.enveloped(self.grid.to_maps(alm, self.stokes))
+            out += self.enveloped(self.grid.to_maps(alm, self.stokes, values.dtype))
         return out
 
     def sees_as(self, other: "ObservedMap") -> bool:

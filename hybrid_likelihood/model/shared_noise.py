@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -98,14 +100,14 @@ class JointNoise:
     def _children(self) -> dict[int, int]:
         return {i: i + self.nparents for i in self.maps if i + self.nparents in self.maps}
 
-    def draw(self, rng: np.random.Generator) -> dict[int, Array]:
-        """A Gaussian realisation."""
-        out = {}
+    def draw(self, rng: np.random.Generator, dtype: Any) -> dict[int, Array]:
+        """Random maps with the noise's covariance. They are not Gaussian."""
+        out, drawn = {}, partial(ObservedMap.draw_noise, rng=rng, dtype=dtype, signs=True)
         for i, j in self._children().items():
             (white, other), low = split_noise(self.maps[i]), self.maps[j]
-            (share, rest), shared = shared_noise(self.maps[i], low, i), white.draw_noise(rng)
-            out[i], out[j] = shared + other.draw_noise(rng), share * degrade(shared, low.nside) + rest.draw_noise(rng)
-        return out | {i: one.draw_noise(rng) for i, one in self.maps.items() if i not in out}
+            (share, rest), shared = shared_noise(self.maps[i], low, i), drawn(white)
+            out[i], out[j] = shared + drawn(other), share * degrade(shared, low.nside) + drawn(rest)
+        return out | {i: drawn(one) for i, one in self.maps.items() if i not in out}
 
     def apply_in_place(self, values: dict[int, Array]) -> None:
         """Replace each x by N x, one map at a time to save memory."""

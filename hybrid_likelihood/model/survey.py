@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -36,10 +37,6 @@ class Survey:
     @property
     def most_rows(self) -> int:
         return max(len(one.stokes) for one in self)
-
-    @property
-    def total_rows(self) -> int:
-        return sum(len(one.stokes) for one in self)
 
     @property
     def has_templates(self) -> bool:
@@ -90,12 +87,12 @@ class Survey:
         keys = [(one.channel, *map(id, one.masks)) for one in self]
         return [keys.index(key) for key in keys]
 
-    def observe(self, sky_alm: Sequence[Array]) -> list[Array]:
+    def observe(self, sky_alm: Sequence[Array], dtype: Any = float) -> list[Array]:
         """Each noise-free map of a sky given as each channel's a_lm. Equal maps are one array."""
         out: list[Array] = []
         for one in self:
             twin = next((values for values, other in zip(out, self, strict=False) if one.sees_as(other)), None)
-            out.append(one.observe(sky_alm[one.channel]) if twin is None else twin)
+            out.append(one.observe(sky_alm[one.channel], dtype) if twin is None else twin)
         return out
 
     def filtered(self, maps: Sequence[Array]) -> list[Array]:

@@ -7,6 +7,7 @@ Smith and Zaldarriaga (2007, Phys. Rev. D 76, 043001). It is a map like any othe
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import ducc0
 import numpy as np
@@ -19,7 +20,7 @@ from ..sphere.pixels import sample_step
 from ..sphere.products import PixelProducts
 
 _MOST_STEPS, _PATIENCE = 300, 5
-_NEGLIGIBLE, _LEAST_FLOOR, _SOLVED = 1e-2, 1e-3, 1e-12  # in units of the true spectrum
+_NEGLIGIBLE, _LEAST_FLOOR = 1e-2, 1e-3  # in units of the true spectrum
 
 
 def leak_kernel(signal: Array, shares: Array) -> Array:
@@ -60,15 +61,17 @@ class Leakage:
         last = np.flatnonzero(excess > _NEGLIGIBLE).max(initial=0)
         return cls(max(float(kernel[0]), _LEAST_FLOOR), float(shares.sum() * area), variance, excess[: last + 1])
 
-    def plain_weight(self, mask: Array, step: int = 1) -> Array:
+    def plain_weight(self, mask: Array, step: int = 1, dtype: Any = float) -> Array:
         """mask / level, at every `step`-th pixel."""
-        level = self.floor + self.noise * np.broadcast_to(self.variance, mask.shape)[::step].astype(float)
-        return np.asarray(mask[::step] / level)
+        level = np.multiply(np.broadcast_to(self.variance, mask.shape)[::step], self.noise, dtype=dtype)
+        level += self.floor
+        return np.asarray(np.divide(mask[::step], level, out=level))
 
     def leaked(self, weight: Array, grid: PixelGrid) -> Array:
-        """The matrix of the second term, times a weight."""
-        alm = harmonic.scale(grid.adjoint(weight[None] * grid.areas, 0, len(self.excess) - 1), self.excess)
-        return np.asarray(grid.synthesis(alm, 0)[0])
+        """The matrix of the second term, times a weight, in that weight's precision."""
+        dense = weight if grid.density is None else np.multiply(weight, grid.density, dtype=weight.dtype)
+        alm = harmonic.scale(grid.adjoint(dense[None], 0, len(self.excess) - 1), grid.area * self.excess)
+        return np.asarray(grid.synthesis(alm, 0, np.empty_like(weight[None]))[0])
 
     def share(self, weight: Array, products: PixelProducts) -> float:
         """The second term for a weight of mean 1: the share of the power that has leaked, over the sky fraction."""
@@ -88,24 +91,36 @@ def least_form(
 ) -> Array:
     """The weights w with w / plain + leaked(w) = wanted wherever `plain` is not zero, by conjugate gradients.
 
-    They stop when a few steps lower the form by a small part of `tolerance`.
+    They stop when a few steps lower the form by a small part of `tolerance`, or when no more than a tenth of that is
+    left, of which `size` is an upper bound. They work in the precision of `plain`.
     """
-    local, weight, residual = safe_ratio(np.ones(1), plain), np.zeros(plain.shape), np.ones(plain.shape) * wanted
-    direction, size, sums = plain * residual, grid.mean(plain * residual**2), [0.0] * _PATIENCE
+    local, weight = np.divide(1, plain, out=np.zeros_like(plain), where=plain != 0), np.zeros_like(plain)
+    residual = np.full_like(plain, wanted)
+    direction, work = plain * residual, np.empty_like(plain)
+
+    def times(first: Array | float, second: Array) -> Array:
+        return np.asarray(np.multiply(first, second, out=work))
+
+    size, sums = grid.mean(times(direction, residual)), [0.0] * _PATIENCE
     for _ in range(_MOST_STEPS):
-        applied = leaked(direction) + local * direction
-        step = size / grid.mean(direction * applied)
-        weight += step * direction
-        residual -= step * applied
+        applied = leaked(direction)
+        applied += times(local, direction)
+        step = size / grid.mean(times(direction, applied))
+        weight += times(step, direction)
+        residual -= times(step, applied)
         sums.append(sums[-1] + step * size)
-        size, last = grid.mean(plain * residual**2), size
-        if sums[-1] - sums[-1 - _PATIENCE] < tolerance / 10 * sums[-1] or size < _SOLVED * sums[-1]:
+        scaled = np.multiply(plain, residual, out=applied)
+        size, last = grid.mean(times(scaled, residual)), size
+        if min(sums[-1] - sums[-1 - _PATIENCE], 10 * size) < tolerance / 10 * sums[-1]:
             break
-        direction = plain * residual + size / last * direction
+        direction *= size / last
+        direction += scaled
     return weight
 
 
 def compensated(mask: Array, grid: PixelGrid, leakage: Leakage, tolerance: float) -> Array:
     """The weight with the least form at a given sum, scaled to a largest value of 1."""
-    weight = least_form(leakage.plain_weight(mask), lambda w: leakage.leaked(w, grid), 1.0, grid, tolerance)
-    return (weight / weight.max()).astype(np.float32)
+    rounding = np.finfo(np.float32).eps * (1 + leakage.excess.max() / leakage.floor)
+    plain = leakage.plain_weight(mask, dtype=np.float32 if rounding < tolerance / 10 else float)
+    weight = least_form(plain, lambda w: leakage.leaked(w, grid), 1.0, grid, tolerance)
+    return np.asarray(np.divide(weight, weight.max(), out=weight), np.float32)

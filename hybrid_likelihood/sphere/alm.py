@@ -29,6 +29,11 @@ def index(ell: Array | int, m: Array | int, lmax: int) -> Array:
     return np.asarray(m * (2 * lmax + 1 - m) // 2 + ell)
 
 
+def _start(m: int, lmax: int) -> int:
+    """The position of (m, m)."""
+    return m * (2 * lmax + 3 - m) // 2
+
+
 @lru_cache(maxsize=8)
 def degrees(lmax: int) -> Array:
     """The multipole of each complex coefficient."""
@@ -49,7 +54,7 @@ def resize(alm: Array, lmax: int) -> Array:
     out = np.zeros((*alm.shape[:-1], size(lmax)), alm.dtype)
     kept = min(old, lmax)
     for m in range(kept + 1):
-        source, target = m * (2 * old + 3 - m) // 2, m * (2 * lmax + 3 - m) // 2
+        source, target = _start(m, old), _start(m, lmax)
         out[..., target : target + kept + 1 - m] = alm[..., source : source + kept + 1 - m]
     return out
 
@@ -77,12 +82,12 @@ def dot_by_degree(a: Array, b: Array) -> Array:
     """sum_m a_lm b*_lm for two vectors of coefficients: (2l + 1) times their cross-spectrum."""
     lmax = lmax_of(a)
     if lmax < _LONG_ROWS:
-        return sum_over_orders(a.real * b.real + a.imag * b.imag)
-    first, second = (np.ascontiguousarray(values, complex).view(float) for values in (a, b))
+        return sum_over_orders(np.multiply(a.real, b.real, dtype=float) + np.multiply(a.imag, b.imag, dtype=float))
+    first, second = (np.ascontiguousarray(values).view(values.real.dtype) for values in (a, b))
     sums, start = np.zeros(2 * lmax + 2), 0
     for m in range(lmax + 1):
         stop = start + 2 * (lmax + 1 - m)
-        sums[2 * m :] += first[start:stop] * second[start:stop]
+        sums[2 * m :] += np.multiply(first[start:stop], second[start:stop], dtype=float)
         if m == 0:
             sums /= 2
         start = stop
@@ -97,10 +102,11 @@ def cross_spectrum(a: Array, b: Array) -> Array:
 
 def inner(a: Array, b: Array) -> Array:
     """The inner products of two stacks of fields, (n, nrows, nalm) and (k, ...), as (n, k)."""
-    doubled = b.conj() * 2
-    doubled[..., : lmax_of(b) + 1] /= 2
-    length = b.shape[1] * b.shape[2]
-    return np.asarray((a.reshape(len(a), length) @ doubled.reshape(len(b), length).T).real)
+    def dot(length: int) -> Array:
+        left, right = (np.ascontiguousarray(v[..., :length], complex).view(float) for v in (a, b))
+        return np.tensordot(left, right, ((1, 2), (1, 2)))
+
+    return np.asarray(2 * dot(b.shape[2]) - dot(lmax_of(b) + 1))
 
 
 def real_degrees(lmax: int) -> Array:
@@ -146,14 +152,14 @@ def times_lowest_modes(alm: Array, lmax: int, out: Array | None = None) -> Array
 
     def neighbours(m: int) -> tuple[Array, Array]:
         """a_(l-1)m and a_(l+1)m for l from 0 to lmax, each with its norm."""
-        values, first = np.zeros(lmax + 3, complex), abs(m) * (2 * stored + 3 - abs(m)) // 2
+        values, first = np.zeros(lmax + 3, complex), _start(abs(m), stored)
         values[abs(m) + 1 :] = alm[first : first + lmax + 2 - abs(m)]
         values = values if m >= 0 else -values.conj()
         return values[:-2] * norms[:-1], values[2:] * norms[1:]
 
     lower, same, start = neighbours(-1), neighbours(0), 0
     for m in range(lmax + 1):
-        higher, n, first = neighbours(m + 1), lmax + 1 - m, m * (2 * stored + 3 - m) // 2
+        higher, n, first = neighbours(m + 1), lmax + 1 - m, _start(m, stored)
         own, sums = out[:, start : start + n], slice(2 * m, 2 * m + n + 2)
         own[0] = alm[first : first + n] / np.sqrt(4 * np.pi)
         across = root[1 : n + 2] * root[sums][1:]  # sqrt(l^2 - m^2), to lmax + 1

@@ -59,8 +59,10 @@ class Grid:
         )
 
     def synthesis(self, alm: Array, spin: int, out: Array | None = None) -> Array:
-        """sum_lm a_lm Y_lm(i): from ([n,] 1 or 2, nalm) to ([n,] 1 or 2, npix)."""
+        """sum_lm a_lm Y_lm(i): from ([n,] 1 or 2, nalm) to ([n,] 1 or 2, npix), in the precision of any `out`."""
         lmax = harmonic.lmax_of(alm)
+        if out is not None:
+            alm = alm.astype(np.result_type(out, 1j), copy=False)
         if lmax < spin:
             alm, lmax = harmonic.resize(alm, spin), spin
         if self.placed is None:
@@ -72,7 +74,13 @@ class Grid:
         return out
 
     def adjoint(self, maps: Array, spin: int, lmax: int, out: Array | None = None) -> Array:
-        """sum_i x_i Y*_lm(i), with no area, ring weight or iteration: the transpose of synthesis."""
+        """sum_i x_i Y*_lm(i), with no area, ring weight or iteration: the transpose of synthesis.
+
+        It works in the precision of the maps.
+        """
+        if out is not None and out.real.dtype != maps.dtype:
+            out[:] = self.adjoint(maps, spin, lmax)
+            return out
         if self.placed is None:
             return np.asarray(ducc0.sht.adjoint_synthesis(map=maps, alm=out, spin=spin, **_options(self.rings, lmax)))
         out = np.empty((*maps.shape[:-1], harmonic.size(lmax)), np.result_type(maps, 1j)) if out is None else out
@@ -85,9 +93,9 @@ class Grid:
                 out[index] += ducc0.sht.adjoint_synthesis(map=values, spin=spin, **_options(rings, lmax))
         return out
 
-    def to_maps(self, alm: Array, stokes: Stokes) -> Array:
+    def to_maps(self, alm: Array, stokes: Stokes, dtype: Any = float) -> Array:
         """Synthesis of every field: from (..., nrows, nalm) to (..., nrows, npix)."""
-        maps = np.empty((*alm.shape[:-1], self.npix))
+        maps = np.empty((*alm.shape[:-1], self.npix), dtype)
         for spin, rows in stokes.spins:
             self.synthesis(alm[..., rows, :], spin, maps[..., rows, :])
         return maps
@@ -119,13 +127,13 @@ def multiply(
     anisotropy: Array | None = None,
     out: Array | None = None,
 ) -> Array:
-    """Maps (..., nrows, npix) times one factor a field.
+    """Maps (..., nrows, npix) times one factor a field, in double precision or in that of `out`.
 
     `anisotropy`, of shape (2, npix), adds the traceless matrix [[s0, s1], [s1, -s0]] acting on (Q, U).
     """
     out = np.empty(maps.shape) if out is None else out
     for (spin, rows), factor in zip(stokes.spins, factors, strict=True):
-        np.multiply(maps[..., rows, :], factor, out=out[..., rows, :], dtype=float)
+        np.multiply(maps[..., rows, :], factor, out=out[..., rows, :], dtype=out.dtype)
         if spin and anisotropy is not None:
             q, u = maps[..., rows.start, :], maps[..., rows.start + 1, :]
             out[..., rows.start, :] += anisotropy[0] * q + anisotropy[1] * u

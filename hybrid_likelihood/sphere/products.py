@@ -1,6 +1,8 @@
 """Transforms of products of weight and variance maps, each done once."""
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,11 +20,11 @@ _CACHED = 1 << 17  # pixels that are worked on at a time
 class PixelProducts:
     """A cache of sum_i Omega_i f_i g_i ... Y*_lm(i) (equations 4, 15b and 50b), keyed by the factors' identity.
 
-    Maps lie on `grid`, or else on HEALPix pixels of any size.
+    Maps lie on `grid`, or else on HEALPix pixels of any size. The transforms are done, and kept, in `dtype`.
     """
 
-    def __init__(self, grid: PixelGrid | None = None) -> None:
-        self._grid = grid
+    def __init__(self, grid: PixelGrid | None = None, dtype: Any = float) -> None:
+        self._grid, self.dtype = grid, dtype
         self._maps: dict[int, Array] = {}
         self._keys: dict[Key, Key] = {}
         self._alm: dict[Key, Array] = {}
@@ -30,6 +32,7 @@ class PixelProducts:
         self._patterns: dict[int, tuple[float, Array]] = {}
         self._sampled: dict[tuple[Key, int], Array] = {}
         self._whole: dict[Key, Array] = {}
+        self._means: dict[Key, float] = {}
         self._work = np.empty(0)
 
     def grid_of(self, values: Array) -> PixelGrid:
@@ -78,27 +81,33 @@ class PixelProducts:
         level, shared = self._patterns[id(variance)]
         return level, [shared]
 
-    def _product(self, key: Key) -> Array:
-        """With the pixels' density."""
-        factors = [self._maps[k] for k in key]
-        npix = max(f.size for f in factors)
-        if self._work.size != npix:  # reused, since fresh memory costs as much as a transform
-            self._work = np.empty(npix)
-        first, *others = (f if f.size == npix else upgrade(f, nside_of(npix)) for f in factors)
-        self._work[:] = first
-        for factor in [*others, self.grid_of(self._work).density]:
-            if factor is not None:
-                self._work *= factor
-        return self._work
+    def _factors(self, key: Key) -> list[Array]:
+        """On the finest of their grids, and with its pixels' density."""
+        npix = max(self._maps[k].size for k in key)
+        factors = [f if f.size == npix else upgrade(f, nside_of(npix)) for f in map(self._maps.__getitem__, key)]
+        density = self.grid_of(factors[0]).density
+        return factors if density is None else [*factors, density]
 
-    def alm(self, key: Key, lmax: int) -> Array:
-        """The product's a_lm. Coarser factors are copied onto the finest grid."""
+    def _product(self, key: Key) -> Array:
+        """It may be one of the maps, or be overwritten by the next product."""
+        product, *others = self._factors(key)
+        if others and self._work.size != product.size:  # reused, since fresh memory costs as much as a transform
+            self._work = np.empty(product.size, self.dtype)
+        for factor in others:
+            product = np.multiply(product, factor, out=self._work, dtype=self.dtype)
+        return product.astype(self.dtype, copy=False)
+
+    def _held(self, key: Key, lmax: int) -> Array:
         if key not in self._alm or harmonic.lmax_of(self._alm[key]) < lmax:
             product = self._product(key)
             grid = self.grid_of(product)
             self._alm[key] = grid.adjoint(product[None], 0, lmax)[0]
             self._alm[key] *= grid.area
         return harmonic.resize(self._alm[key], lmax)
+
+    def alm(self, key: Key, lmax: int) -> Array:
+        """The product's a_lm."""
+        return self._held(key, lmax).astype(complex, copy=False)
 
     def of(self, factors: Sequence[Array], lmax: int) -> Array:
         """`alm` for factors given directly."""
@@ -111,11 +120,17 @@ class PixelProducts:
 
     def spectrum(self, first: Key, second: Key, lmax: int) -> Array:
         """The cross-spectrum of two products."""
-        return harmonic.cross_spectrum(self.alm(first, lmax), self.alm(second, lmax))
+        return harmonic.cross_spectrum(self._held(first, lmax), self._held(second, lmax))
 
     def mean(self, factors: Sequence[Array], variance: Array | float = 1.0) -> float:
         """The mean of a product over the sphere."""
-        return float(self.with_variance(factors, variance, 0)[0].real / np.sqrt(4 * np.pi))
+        level, pattern = self.pattern(variance)
+        if (key := self.key([*factors, *pattern])) not in self._means:
+            first, *others = self._factors(key)
+            parts = (slice(k, k + _CACHED) for k in range(0, first.size, _CACHED))
+            total = sum(math.prod((f[s] for f in others), start=first[s].astype(float)).sum() for s in parts)
+            self._means[key] = float(total * self.grid_of(first).area / (4 * np.pi))
+        return level * self._means[key]
 
     def on_quadrature(self, factor: Array, lmax: int) -> Array:
         """A map's multipoles up to `lmax`, on the grid `gauss_legendre(2 lmax)`."""
@@ -126,8 +141,8 @@ class PixelProducts:
 
     def anisotropy_alm(self, factors: Sequence[Array], anisotropy: Array, lmax: int) -> Array:
         """The spin-4 coefficients, (2, nalm), of a product times a pair of maps."""
-        grid = self.grid_of(anisotropy)
-        return grid.adjoint(self._product(self.key(factors)) * anisotropy * grid.area, 4, max(lmax, 4))
+        grid, maps = self.grid_of(anisotropy), np.multiply(self._product(self.key(factors)), anisotropy, dtype=self.dtype)
+        return grid.adjoint(maps, 4, max(lmax, 4)).astype(complex) * grid.area
 
     def trim(self, lmax: int) -> None:
         """Free what is held above `lmax`."""

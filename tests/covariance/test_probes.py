@@ -75,7 +75,7 @@ def test_a_low_resolution_map_s_noise_is_drawn_and_applied_with_its_parent_s():
     analysis = small.experiment().replace(nside=4, lmax=8, qml={"lmax": 3}, maps=[entry]).analysis
     noise, rng, count = JointNoise(dict(enumerate(analysis.maps)), 1), np.random.default_rng(0), 3000
     vector = {0: np.ones((1, 192)) / 4, 1: np.ones((1, 48))}
-    sums = [sum(np.vdot(vector[i], values) for i, values in noise.draw(rng).items()) for _ in range(count)]
+    sums = [sum(np.vdot(vector[i], values) for i, values in noise.draw(rng, float).items()) for _ in range(count)]
     noise.apply_in_place(product := dict(vector))
     applied = sum(np.vdot(vector[i], values) for i, values in product.items())
     apart = sum(np.vdot(vector[i], one.apply_noise(vector[i])) for i, one in enumerate(analysis.maps))
