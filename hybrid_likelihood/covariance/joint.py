@@ -88,8 +88,7 @@ class JointCovariance:
             for pair, statistic in c.statistics.items()
         }
         self._exact, self._xi, self._anisotropy, self._means = exact, xi, anisotropy, means
-        self._scales: dict[Name, Array] = {}
-        self.least_strip_share = 1.0  # among the blocks that have been made
+        self._strips: dict[Name, tuple[Array, float]] = {}
 
     def _analytic(self, left: Name, right: Name) -> AnalyticCovariance:
         return AnalyticCovariance(self._models[left], self._models[right], self._xi, self._anisotropy)
@@ -105,22 +104,25 @@ class JointCovariance:
         values = values[:, :, : self._statistics[left].bands.lmax + 1, :, : self._statistics[right].bands.lmax + 1]
         return values.sum(axis=0, keepdims=True) if nparts == 1 else values
 
-    def _strip_scale(self, name: Name, model: AnalyticCovariance | None = None) -> Array:
+    def _strip(self, name: Name, model: AnalyticCovariance | None = None) -> tuple[Array, float]:
         """`strip_scale` of a statistic."""
-        if name not in self._scales:
+        if name not in self._strips:
             statistic, corner = self._statistics[name], self._corner(name, name, 1)
-            self._scales[name] = np.ones((len(statistic.kinds), 0))
-            if corner is not None:
-                model = model or self._analytic(name, name)
-                self._scales[name], share = strip_scale(statistic, model, corner[0])
-                self.least_strip_share = min(self.least_strip_share, share)
-        return self._scales[name]
+            if corner is None:
+                self._strips[name] = np.ones((len(statistic.kinds), 0)), 1.0
+            else:
+                self._strips[name] = strip_scale(statistic, model or self._analytic(name, name), corner[0])
+        return self._strips[name]
+
+    def strip_share(self, pair: Pair) -> float:
+        """The least share that `strip_scale` keeps in any component of a pair."""
+        return min((self._strip(name)[1] for name in self._models if name[1] == pair), default=1.0)
 
     def _patched(self, left: Name, right: Name, corner: Array | None, out: Array) -> None:
         """The analytic block with the exact one in its corner. The strips beside that are scaled to its diagonal."""
         first, second = self._statistics[left], self._statistics[right]
         model = self._analytic(left, right)
-        down, across = (self._strip_scale(name, model if left == right else None) for name in (left, right))
+        down, across = (self._strip(name, model if left == right else None)[0] for name in (left, right))
         for s, t in product(range(len(first.kinds)), range(len(second.kinds))):
             if left == right and s > t:
                 out[:, first.block(s), first.block(t)] = out[:, first.block(t), first.block(s)].swapaxes(1, 2)

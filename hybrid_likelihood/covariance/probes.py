@@ -132,7 +132,9 @@ class Prober:
 
     def draw(self, rng: np.random.Generator) -> Filtered:
         """The filtered maps of one random observation x. Only <x x^T> matters, so its sky has no cosmic variance."""
-        maps = self._observed(self._fiducial.draw(self._lmax, rng, fixed_power=True), self._noise.draw(rng, self._dtype))
+        maps = self._observed(
+            self._fiducial.draw(self._lmax, rng, fixed_power=True), self._noise.draw(rng, self._dtype)
+        )
         return {component.name: u for component, u in self._filtered(maps)}
 
     def _gradient(self, coefficients: Array, drawn: Filtered) -> dict[int, Array]:

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from .. import tiles
 from ..arrays import Array, as_slice
 
 Weights = Mapping[str, Array]  # for each component, a matrix from its statistic to band powers
 Blocks = Mapping[tuple[str, str], Array]  # (part, rows, rows') for each two components, in one of their orders
 
 LARGE = 800  # rows, above which single precision pays
+NEGLIGIBLE = 1e-4  # the norm of what may be left out of weights whose rows have a norm of 1
 
 
 def scaled(matrix: Array, rows: Array, columns: Array, dtype: Any) -> Array:
@@ -23,7 +25,7 @@ def scaled(matrix: Array, rows: Array, columns: Array, dtype: Any) -> Array:
 
 
 class ScaledWeights:
-    """Weights scaled to order 1 and cut to the rows that they use. In single precision they are good to 1e-5."""
+    """Weights scaled to order 1 and cut to the rows that they use. In single precision they are good to 1e-4."""
 
     def __init__(self, weights: Weights, blocks: Blocks, single: bool) -> None:
         self.dtype = np.float32 if single else np.float64
@@ -32,6 +34,8 @@ class ScaledWeights:
         cut = {a: weights[a][:, rows] for a, rows in self.used.items()}
         self.scale = np.sqrt(sum(np.einsum("ij,ij,j->i", w, w, self.sigma[a] ** 2) for a, w in cut.items()))
         self.matrices = {a: scaled(w, 1 / self.scale, self.sigma[a], self.dtype) for a, w in cut.items()}
+        for matrix in self.matrices.values() if single else ():
+            tiles.prune(matrix, NEGLIGIBLE)
 
 
 def sandwich(
@@ -44,8 +48,8 @@ def sandwich(
         for a, matrix in left.matrices.items():
             if (found := block(a, b)) is not None:
                 values = found[0][left.used[a]][:, right.used[b]]
-                inner += matrix @ scaled(values, found[1] / left.sigma[a], 1 / right.sigma[b], left.dtype)
-        total += inner @ outer.T
+                inner += tiles.product(matrix, scaled(values, found[1] / left.sigma[a], 1 / right.sigma[b], left.dtype))
+        total += tiles.product(outer, inner.T).T
     return np.asarray(total * left.scale[:, None] * right.scale)
 
 

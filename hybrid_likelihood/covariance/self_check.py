@@ -61,6 +61,15 @@ class SelfCheck:
     def is_within(self, tolerance: float) -> bool:
         return all(one.is_within(tolerance) for one in self.figures)
 
+    def is_precise(self, tolerance: float, count: int = 1) -> bool:
+        """Whether what is off is known to half the tolerance; or would be, from 1 / `count` of these probes."""
+        return all(one.error * count**0.5 < tolerance / 2 for one in self.off(tolerance))
+
+    def is_plainly_off(self, tolerance: float) -> bool:
+        """Whether what is off is well measured, and some of it is outside the tolerance."""
+        is_outside = any(abs(one.ratio - 1) > tolerance + _SIGNIFICANT * one.error for one in self.figures)
+        return is_outside and self.is_precise(tolerance)
+
     def kinds_with_only_fits_off(self, tolerance: float) -> set[str]:
         """The spectra whose fits are outside the tolerance, if all else is within it and they are not far outside."""
         missed = [one for one in self.figures if not one.is_within(tolerance)]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -9,6 +10,7 @@ from scipy.linalg import blas, lapack
 
 from ..arrays import Array, submatrix
 from ..model.layout import Layout
+from .propagation import scaled
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,3 +82,29 @@ class Whitening:
 def matching(old: Array, new: Array, layout: Layout) -> Array:
     """T with T old T^T = new, which carries the terms of a covariance along with it."""
     return Whitening.of(old, layout).towards(Whitening.of(new, layout))
+
+
+def carried(parts: Array, total: Array, layout: Layout, dtype: Any) -> Array:
+    """T V T^T for the signal, signal-noise and noise terms of a covariance, with the T of `matching`.
+
+    They sum to `total` exactly, whatever the precision of the products.
+    """
+    if len(parts) == 1:
+        return total[None].copy()
+    before, after = Whitening.of(parts.sum(axis=0), layout), Whitening.of(total, layout)
+    order, sigma = before.order, np.sqrt(total.diagonal())[before.order]
+    old, new = (scaled(one.root.T, np.ones(len(order)), 1 / sigma, dtype).T for one in (before, after))
+    del before, after
+    solve, times = blas.get_blas_funcs(("trsm", "trmm"), dtype=dtype)
+    change, out, back = (
+        solve(1.0, old, new, side=1, lower=True, overwrite_b=True),
+        np.empty_like(parts),
+        order.argsort(),
+    )
+    for k in (0, 2):
+        values = scaled(parts[k][np.ix_(order, order)], 1 / sigma, 1 / sigma, dtype).T
+        for side in (0, 1):
+            values = times(1.0, change, values, side=side, lower=True, trans_a=side, overwrite_b=True)
+        out[k] = scaled(values + values.T, sigma / 2, sigma, np.float64)[np.ix_(back, back)]
+    np.subtract(total, out[0] + out[2], out=out[1])
+    return out

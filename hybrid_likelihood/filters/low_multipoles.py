@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..model.field import ObservedMap
 from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..sphere.products import PixelProducts

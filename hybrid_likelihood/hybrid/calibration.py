@@ -7,18 +7,18 @@ import numpy as np
 
 from ..arrays import Array
 from ..covariance.aimed import corrected_along
-from ..covariance.outliers import OUTLIER_PROBES, without_outliers
+from ..covariance.outliers import OUTLIER_PROBES, may_have_outliers, without_outliers
 from ..covariance.probes import SEED, Prober, Probes, aims, probe_vectors
 from ..covariance.recalibrate import probed, probed_along
 from ..covariance.repair import repair
 from ..covariance.self_check import SelfCheck, self_check
-from ..covariance.whitening import Whitening, matching
+from ..covariance.whitening import Whitening
 from ..model.analysis import Analysis
 from ..model.channels import Pair
 from ..model.directions import directions, shapes_of
 from ..model.layout import Layout
 from ..quadratic.component import Component
-from .between_pairs import joint_layout, pair_rows
+from .between_pairs import joint_layout
 from .plan import Plan
 from .solution import Solution
 
@@ -28,7 +28,7 @@ FIRST_CHECK, _LEAST_CHECK = 3, 8  # probes: the fewest that can pass a covarianc
 _MOST_CHECK, _FAR = 128, 10  # probes to settle a figure that seems off by this many times the tolerance
 FITS_CHECK = 5  # probes that look for the fits that are off, when nothing else is to be corrected
 _MOST_FOR_OUTLIERS = 128  # probes
-_ROUND = 32  # the fewest random probes that make a correction
+_ROUND = 32  # the fewest random probes that make a correction, or half as many if it is plainly needed
 _COMPONENT_PROBES = 64  # at most, for each component; pairs of channels share them
 
 
@@ -56,7 +56,9 @@ class _Probing:
         spectra = (one for pair in solutions for one in analysis.fiducial.spectra_of(pair).values())
         self._directions = directions(layout, shapes_of(analysis.fiducial, spectra), covariance.diagonal(), self.first)
         weights = {pair: one.weights for pair, one in solutions.items()}
-        prober = Prober(calibrator.components, weights, analysis, calibrator.plan.signal_lmax, calibrator.plan.map_dtype)
+        prober = Prober(
+            calibrator.components, weights, analysis, calibrator.plan.signal_lmax, calibrator.plan.map_dtype
+        )
         self._templates = np.array([one.template for one in self._directions])
         self._rng = np.random.default_rng(SEED)
         self._measure = lambda inputs: prober.residuals(self.whitening, inputs, self._rng, label)
@@ -73,6 +75,8 @@ class _Probing:
         self.whitening, self.used = whitening, self.used + len(probes)
 
     def _removes_outliers(self, probes: Probes) -> bool:
+        if not may_have_outliers(probes):
+            return False
         found = without_outliers(probes, self._measure)
         self.used += OUTLIER_PROBES
         if found is not None:
@@ -108,7 +112,7 @@ class _Probing:
 
     def _mends_fits(self, check: SelfCheck, tolerance: float, attempt: int) -> bool:
         """If only the errors of some fits are off, correct them by aimed probes, unless a round would take no more."""
-        if not (kinds := check.kinds_with_only_fits_off(tolerance)):
+        if not (kinds := check.kinds_with_only_fits_off(tolerance)) or not check.is_precise(tolerance, check.probes):
             return False
         inputs = self._aims(kinds)
         repeats = max(check.probes // len(inputs), 1) * 2**attempt
@@ -137,12 +141,17 @@ class _Probing:
         return probes
 
     def correct_fits(self, probes: Probes, tolerance: float) -> SelfCheck:
-        """One aimed probe along each fit of the spectra in which `probes` find one off, and a check of the result."""
+        """One aimed probe along each fit of the spectra in which `probes` find one off, and a check of the result.
+
+        One that is still far off then gets four more.
+        """
         check = self.check(probes)
-        if not (kinds := {one.kind for one in check.off(2 * tolerance) if one.is_of_fit}):
-            return check
-        self._correct_along(self._aims(kinds), 1, check)
-        return self.verdict(FIRST_CHECK, tolerance)
+        for repeats, limit in ((1, 2 * tolerance), (4, _FAR * tolerance)):
+            if not (kinds := {one.kind for one in check.off(limit) if one.is_of_fit}):
+                break
+            self._correct_along(self._aims(kinds), repeats, check)
+            check = self.verdict(FIRST_CHECK, tolerance)
+        return check
 
     def correct_until(self, tolerance: float) -> SelfCheck:
         """Each set of probes first checks the covariance. It grows until that passes, or until it can correct it.
@@ -158,7 +167,8 @@ class _Probing:
                 mended += 1
             elif off and has_outliers and len(probes) >= OUTLIER_PROBES:
                 has_outliers = self._removes_outliers(probes) and self.used < _MOST_FOR_OUTLIERS
-            elif off and len(probes) >= _ROUND * 1.5**rounds:
+            is_enough = len(probes) >= (_ROUND / 2 if check.is_plainly_off(tolerance) else _ROUND * 1.5**rounds)
+            if off and is_enough and self.whitening is before:
                 in_full = not rounds or (not all(figure.is_of_fit for figure in off) and left > MOST_PROBES / 2)
                 self._adopt((probed if in_full else probed_along)(probes, self._templates), probes)
                 rounds += 1
@@ -167,25 +177,6 @@ class _Probing:
             else:
                 probes = self.draw(FIRST_CHECK if is_quick else _LEAST_CHECK)
         return check
-
-
-def _carried(solution: Solution, change: Array) -> Solution:
-    return replace(solution, parts=change @ solution.parts @ change.T)
-
-
-def with_total(solution: Solution, total: Array) -> Solution:
-    """With its terms moved so that they sum to another covariance. Any repair of their own sum counts as signal."""
-    try:
-        return _carried(solution, matching(solution.parts.sum(axis=0), total, solution.layout))
-    except np.linalg.LinAlgError:
-        repair(mended := solution.parts.sum(axis=0), solution.layout, 0)
-        parts = np.concatenate([[mended - solution.parts[1:].sum(axis=0)], solution.parts[1:]])
-        return _carried(replace(solution, parts=parts), matching(mended, total, solution.layout))
-
-
-def with_covariance(solutions: Mapping[Pair, Solution], covariance: Array) -> dict[Pair, Solution]:
-    """Each pair with terms that sum to its block of a covariance over all pairs."""
-    return {pair: with_total(solutions[pair], covariance[rows, rows]) for pair, rows in pair_rows(solutions).items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,4 +230,6 @@ class Calibrator:
             probing.correct_if_off(count, options.tolerance)
         else:
             probing.correct_with(count)
-        return with_total(solution, probing.whitening.covariance()) if probing.used else solution
+        return (
+            solution.with_total(probing.whitening.covariance(), self.plan.allows_single) if probing.used else solution
+        )

@@ -1,15 +1,17 @@
-"""Deconvolution, and the minimum-variance combination of statistics (equations 12, 29 and 43 to 45)."""
+"""The minimum-variance combination of statistics (equations 43 to 45)."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from ..arrays import Array, as_slice, end_to_end, resized, safe_ratio
+from .. import tiles
+from ..arrays import Array, as_slice, end_to_end
 from ..covariance.propagation import LARGE, Blocks, scaled
 from ..model.bands import Bands
-from ..model.theory import Theory
+from .deconvolution import deconvolution
 
 # The statistics are almost perfectly correlated, so equation 44 would turn small errors of their covariance
 # into large weights of opposite sign. The weights, and only they, are found as if each statistic with an
@@ -21,52 +23,6 @@ LEAK_PENALTY = 10.0
 LEAK_SCATTER, _LEAK_RANGES = 0.1, 6
 
 
-def band_response(response: Array, bands: Bands, kinds: Sequence[str], fiducial: Theory) -> Array:
-    """The response (rows, nspectra, l) to the power of each band, as (rows, nspectra nbands).
-
-    The last band of TT, EE and BB goes on upward with the fiducial's shape, unless that changes sign, so that the
-    power above the solved range is measured rather than ignored.
-    """
-    out = bands.total(response[:, :, : bands.lmax + 1] * bands.shape, axis=2)
-    for s, kind in enumerate(kinds):
-        if (
-            kind[0] == kind[1]
-            and (spectrum := resized(fiducial[kind], response.shape[2]))[bands.first[-1] :].min() >= 0
-        ):
-            level = (spectrum[bands.first[-1] : bands.lmax + 1] / bands.shape[bands.first[-1] :]).mean()
-            out[:, s, -1] += response[:, s, bands.lmax + 1 :] @ safe_ratio(spectrum[bands.lmax + 1 :], level)
-    return out.reshape(len(out), -1)
-
-
-def deconvolution(matrix: Array, scale: Array, rough: bool = False) -> Array:
-    """M^-1 of equation 12, or F^-1 of equation 29, for a square band response whose rows have the sizes `scale`.
-
-    `rough` allows single precision.
-    """
-    norms = np.max(
-        [np.abs(matrix[k : k + 16] / scale[k : k + 16, None]).max(axis=0) for k in range(0, len(scale), 16)], 0
-    )
-    rows = scaled(matrix, 1 / scale, 1 / norms, np.float32 if rough and len(matrix) > LARGE else np.float64)
-    inverse = scipy.linalg.inv(rows.T, overwrite_a=True, check_finite=False).T.astype(float, copy=False)
-    inverse /= norms[:, None]
-    inverse /= scale
-    return np.asarray(inverse)
-
-
-def modelled_response(response: Array, sigma: Array, bands: Bands, exact_lmax: int) -> Array:
-    """A band response without the leakage from much stronger bands, in the rows whose covariance is analytic.
-
-    Leaked power scatters with the band that it comes from, and deconvolution removes that scatter.
-    The analytic covariance leaves it out from the start. With the full response, the weights would
-    take the leak for a second measurement, and the errors would count its removal as added noise.
-    """
-    nspectra = len(sigma) // len(bands)
-    power = sigma * np.sqrt(np.tile(bands.modes, nspectra))
-    share = np.minimum(1.4 * power[:, None] / power, 1) ** 2
-    share[np.tile(bands.centres, nspectra) <= exact_lmax] = 1
-    return np.asarray(np.multiply(share, response, out=share))
-
-
 def leak_modes(leak: Array, bands: Bands) -> Array:
     """The smooth changes, (rows, n), by which the leaked power of each row may scatter."""
     place = np.sqrt(bands.centres)
@@ -75,9 +31,15 @@ def leak_modes(leak: Array, bands: Bands) -> Array:
     return np.asarray(LEAK_SCATTER * leak[:, None] * np.kron(np.eye(len(leak) // len(bands)), hats))
 
 
+def mixed_kinds(kinds: Sequence[str]) -> list[Array]:
+    """The numbers of the spectra in each group that a mask mixes: EE with BB, EB with BE, and any other alone."""
+    groups = [kind if "t" in kind else kind[0] == kind[1] for kind in kinds]
+    return [np.array([s for s, own in enumerate(groups) if own == group]) for group in dict.fromkeys(groups)]
+
+
 @dataclass(frozen=True, eq=False)
 class Contribution:
-    """What one statistic gives to the hybrid: some of its rows, or combinations of them."""
+    """What one statistic gives to the hybrid: some of its rows, or combinations of them. Each spectrum has as many."""
 
     rows: Array  # row numbers, or a matrix to apply
     response: Array  # of those, to each solved band
@@ -86,71 +48,119 @@ class Contribution:
     ell: Array
     modes: Array | None = None  # `leak_modes`
 
-    def select(self, matrix: Array) -> Array:
-        return np.asarray(matrix[as_slice(self.rows)] if self.rows.ndim == 1 else self.rows @ matrix)
+    def select(self, values: Array, own: Array) -> Array:
+        """Some of its rows, from those of the statistic along the last axis but one."""
+        rows = self.rows[own]
+        return np.asarray(values[..., as_slice(rows), :] if rows.ndim == 1 else rows @ values)
 
     def expand(self, weights: Array, size: int) -> Array:
-        """Weights on the selection, as weights on all the statistic's rows."""
+        """Weights on its rows, as weights on all the statistic's."""
         if self.rows.ndim == 2:
             return np.asarray(weights @ self.rows)
         out = np.zeros((len(weights), size))
-        out[:, self.rows] = weights
+        out[:, as_slice(self.rows)] = weights
         return out
 
-    def shrunk(self, covariance: Array, boost: float, join: int) -> Array:
-        """Its own covariance with the extra variance, and `boost` times more around the multipole `join`."""
-        near_join = self.ell <= 2 * join
-        extra = np.sqrt(self.extra_variance * np.where(near_join | (boost > 16), boost, 1))
+    def shrunk(self, covariance: Array, own: Array, boost: float, join: int) -> Array:
+        """The covariance of some rows with the extra variance, and `boost` times more around the multipole `join`."""
+        near_join = self.ell[own] <= 2 * join
+        extra = np.sqrt(self.extra_variance[own] * np.where(near_join | (boost > 16), boost, 1))
         out = covariance * (1 + np.outer(extra, extra))
         out[np.diag_indices(len(out))] += SHRINKAGE * (boost - 1) / 4 * covariance.diagonal() * near_join
-        return np.asarray(out if self.modes is None else out + self.modes @ self.modes.T)
+        return np.asarray(out if self.modes is None else out + self.modes[own] @ self.modes[own].T)
 
 
 Contributions = Mapping[str, Contribution]
 
 
-def _places(contributions: Contributions) -> dict[str, slice]:
-    return end_to_end({name: len(one.ell) for name, one in contributions.items()})
+@dataclass(frozen=True, eq=False)
+class _Group:
+    """Some rows of each contribution, end to end."""
+
+    contributions: Contributions
+    rows: Mapping[str, Array]
+    blocks: Blocks  # in the contributions' order
+    join: int
+
+    @property
+    def places(self) -> dict[str, slice]:
+        return end_to_end({a: len(own) for a, own in self.rows.items()})
+
+    def _covariance(self, boost: float, dtype: Any) -> tuple[Array, Array]:
+        """The lower triangle of the matrix whose inverse is F in equation 43, as correlations; and its scales."""
+        places, size = self.places, sum(map(len, self.rows.values()))
+        out, scales = np.zeros((size, size), dtype, order="F"), np.empty(size)
+        for a, b in sorted(self.blocks, key=lambda both: both[0] != both[1]):
+            first, second = self.contributions[a], self.contributions[b]
+            values = second.select(first.select(self.blocks[a, b], self.rows[a]).sum(axis=0).T, self.rows[b]).T
+            if a == b:
+                values = first.shrunk(values, self.rows[a], boost, self.join)
+                if not (values.diagonal() > 0).all():
+                    raise np.linalg.LinAlgError("a band has no variance")
+                scales[places[a]] = values.diagonal() ** -0.5
+            out.T[places[a], places[b]] = scaled(values, scales[places[a]], scales[places[b]], dtype)
+        return out, scales
+
+    def _factor(self, single: bool) -> tuple[Array, Array, float]:
+        """Its Cholesky factor and scales, and the boost that it took: above 1 if its two parts disagree at the join."""
+        is_large = single and sum(map(len, self.rows.values())) > LARGE
+        for boost, dtype in [(1.0, np.float32)] * is_large + [(4.0**k, np.float64) for k in range(8)]:
+            try:
+                covariance, scales = self._covariance(boost, dtype)
+                factor = scipy.linalg.cholesky(covariance, lower=True, overwrite_a=True, check_finite=False)
+                return factor, scales, boost
+            except np.linalg.LinAlgError:
+                continue
+        raise np.linalg.LinAlgError("the joint covariance is not positive definite")
+
+    def projection(self, columns: Array, single: bool) -> tuple[Array, float]:
+        """P = V^-1 R for the modelled response to some bands, and the boost."""
+        factor, scales, boost = self._factor(single)
+        rows = (one.modelled[as_slice(self.rows[a])][:, as_slice(columns)] for a, one in self.contributions.items())
+        response = np.vstack(list(rows))
+        sizes = np.sqrt(np.einsum("ij,ij,i->j", response, response, scales**2))
+        response = scaled(response, scales, 1 / sizes, factor.dtype.type)
+        return scipy.linalg.cho_solve((factor, True), response, check_finite=False) * scales[:, None] * sizes, boost
 
 
-def stacked_covariance(contributions: Contributions, blocks: Blocks, boost: float, join: int) -> Array:
-    """The lower triangle of the matrix whose inverse is F in equation 43. `blocks` are in the contributions' order."""
-    places = _places(contributions)
-    out = np.zeros((sum(len(one.ell) for one in contributions.values()),) * 2, order="F")
-    for (a, b), parts in blocks.items():
-        values = contributions[b].select(contributions[a].select(parts.sum(axis=0)).T)
-        out[places[b], places[a]] = contributions[a].shrunk(values, boost, join) if a == b else values
-    return out
-
-
-def _stable_factor(contributions: Contributions, blocks: Blocks, join: int) -> tuple[Array, float]:
-    """That matrix's Cholesky factor, and the boost that it took: above 1 if its two parts disagree at `join`."""
-    for boost in 4.0 ** np.arange(8):
-        try:
-            covariance = stacked_covariance(contributions, blocks, boost, join)
-            return scipy.linalg.cholesky(covariance, lower=True, overwrite_a=True, check_finite=False), float(boost)
-        except np.linalg.LinAlgError:
-            continue
-    raise np.linalg.LinAlgError("the joint covariance is not positive definite")
-
-
-def least_squares_weights(projection: Array, response: Array, reported: Array) -> Array:
+def least_squares_weights(
+    projections: Mapping[str, Array], responses: Mapping[str, Array], reported: Array
+) -> dict[str, Array]:
     """The `reported` rows of (P^T R)^-1 P^T, which is equation 44 for P = V^-1 R. Any P leaves it unbiased."""
-    normal = projection.T @ response
-    return np.asarray(deconvolution(normal, np.sqrt(np.abs(normal.diagonal())))[reported] @ projection.T)
+    normal = np.asarray(sum(tiles.product(own.T, responses[a]) for a, own in projections.items()))
+    inverse = deconvolution(normal, np.sqrt(np.abs(normal.diagonal())))[as_slice(reported)]
+    return {a: tiles.product(own, inverse.T).T for a, own in projections.items()}
 
 
 def hybrid_weights(
-    contributions: Contributions, blocks: Blocks, reported: Array, join: int
+    contributions: Contributions,
+    blocks: Blocks,
+    reported: Array,
+    join: int,
+    kinds: Sequence[str] = ("tt",),
+    single: bool = False,
 ) -> tuple[dict[str, Array], dict[str, Array], float]:
-    """The weights that undo the response; those that undo the modelled one, for the covariance; and the boost."""
-    modelled = np.vstack([one.modelled for one in contributions.values()])
-    factor, boost = _stable_factor(contributions, blocks, join)
-    projection = scipy.linalg.cho_solve((factor, True), modelled, check_finite=False)
-    del factor
+    """The weights that undo the response; those that undo the modelled one, for the covariance; and the boost.
 
-    def on_statistics(response: Array) -> dict[str, Array]:
-        weights, places = least_squares_weights(projection, response, reported), _places(contributions)
-        return {a: one.expand(weights[:, places[a]], blocks[a, a].shape[-1]) for a, one in contributions.items()}
+    P is found for each group of `mixed_kinds` by itself, at a twentieth of the cost in TQU.
+    """
+    projections, boost = {a: np.zeros(one.modelled.shape) for a, one in contributions.items()}, 1.0
+    for spectra in mixed_kinds(kinds):
 
-    return on_statistics(np.vstack([one.response for one in contributions.values()])), on_statistics(modelled), boost
+        def of_spectra(size: int, spectra: Array = spectra) -> Array:
+            return np.arange(size).reshape(len(kinds), -1)[spectra].ravel()
+
+        group = _Group(contributions, {a: of_spectra(len(one.ell)) for a, one in contributions.items()}, blocks, join)
+        columns = of_spectra(next(iter(projections.values())).shape[1])
+        projection, own_boost = group.projection(columns, single)
+        boost = max(boost, own_boost)
+        for a, place in group.places.items():
+            projections[a][np.ix_(group.rows[a], columns)] = projection[place]
+    del projection
+
+    def on_statistics(responses: Mapping[str, Array]) -> dict[str, Array]:
+        weights = least_squares_weights(projections, responses, reported)
+        return {a: one.expand(weights.pop(a), blocks[a, a].shape[-1]) for a, one in contributions.items()}
+
+    true = on_statistics({a: one.response for a, one in contributions.items()})
+    return true, on_statistics({a: one.modelled for a, one in contributions.items()}), boost

@@ -1,6 +1,5 @@
 """The precompute step: all that does not depend on the sky's values."""
 
-from contextlib import nullcontext
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
@@ -16,13 +15,12 @@ from ..model.channels import Pair
 from ..model.cropping import cropped
 from ..model.tracers import KEY
 from ..qml.component import NAME as QML
-from ..ranks import ALONE
 from ..remarks import collecting, warn
-from ..sharing import divided, shared_among
+from ..sharing import divided
 from ..sphere.car import Car
 from ..sphere.products import PixelProducts
 from .between_pairs import full_covariance, pair_rows
-from .calibration import Calibration, Calibrator, with_covariance
+from .calibration import Calibration, Calibrator
 from .estimators import PairFinisher
 from .leaks import against_leaks
 from .measured_mean import with_mean_scatter
@@ -82,11 +80,9 @@ def _solve(
 
     def solve(pair: Pair) -> tuple[PairSolution, ScaledWeights, float]:
         solver = kind(plan, moments, joint, pair, analysis.fiducial.of(pair), analysis.low_resolution is not None)
-        return *solver.solve(), joint.least_strip_share if isinstance(joint, JointCovariance) else 1.0
+        return *solver.solve(), joint.strip_share(pair) if isinstance(joint, JointCovariance) else 1.0
 
-    # A sampled pair's solver adds to the covariance that all pairs share.
-    with shared_among(ALONE) if plan.is_sampled else nullcontext():
-        found = list(divided(solve, list(plan.pairs), "Combining the estimators"))
+    found = divided(solve, list(plan.pairs), "Combining the estimators")
     solutions, weights, shares = (dict(zip(plan.pairs, own, strict=True)) for own in zip(*found, strict=True))
     covariance = full_covariance({pair: one.hybrid for pair, one in solutions.items()}, weights, joint)
     if isinstance(joint, SampledCovariance):
@@ -100,7 +96,10 @@ def _calibrate(calibrator: Calibrator, solutions: Solutions, covariance: Array) 
     hybrids = {pair: one.hybrid for pair, one in solutions.items()}
     calibration = calibrator.hybrid(hybrids, covariance)
     if calibration.probes or calibration.repair:
-        hybrids = with_covariance(hybrids, calibration.covariance)
+        hybrids = {
+            pair: hybrids[pair].with_total(calibration.covariance[rows, rows], calibrator.plan.allows_single)
+            for pair, rows in pair_rows(hybrids).items()
+        }
     count, out = calibrator.component_probes(calibration), {}
     for pair, one in solutions.items():
         components = {

@@ -13,8 +13,7 @@ from ..arrays import Array, safe_ratio
 from ..covariance.propagation import Blocks, ScaledWeights, propagate
 from ..model.bands import Bands
 from ..qml.component import NAME as QML
-from .calibration import with_total
-from .combination import band_response, deconvolution
+from .deconvolution import band_response, deconvolution
 from .solution import PairSolution, PairSolver, Solution
 from .windows import Windows
 
@@ -49,7 +48,7 @@ class SampledPairSolver(PairSolver):
         )
         scaled = ScaledWeights(weights, self._totals, single=False)
         solution = Solution(self._layout(bands, numbers), weights, propagate(scaled, self._blocks), windows, leaked)
-        return solution if self.moments.nparts == 1 else with_total(solution, propagate(scaled, self._totals)[0])
+        return solution if self.moments.nparts == 1 else solution.with_total(propagate(scaled, self._totals)[0])
 
     def _convolved(self, name: str, numbers: Array) -> Solution:
         rough = super()._convolved(name, numbers)

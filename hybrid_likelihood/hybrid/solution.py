@@ -1,6 +1,6 @@
 """From the moments to one pair's band powers: each component's, and the hybrid's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,9 @@ import numpy as np
 from ..arrays import Array, as_slice, block_rows, resized, safe_ratio, submatrix
 from ..covariance.joint import JointCovariance
 from ..covariance.propagation import LARGE, Blocks, ScaledWeights, propagate
+from ..covariance.repair import repair
 from ..covariance.sampled import SampledCovariance
+from ..covariance.whitening import carried
 from ..model.bands import Bands
 from ..model.channels import Pair
 from ..model.layout import Layout
@@ -16,16 +18,8 @@ from ..model.theory import Theory
 from ..qml.component import NAME as QML
 from ..quadratic.statistic import Statistic
 from .best_rows import Rows, lean_on_best
-from .combination import (
-    LEAK_PENALTY,
-    SHRINKAGE,
-    Contribution,
-    band_response,
-    deconvolution,
-    hybrid_weights,
-    leak_modes,
-    modelled_response,
-)
+from .combination import LEAK_PENALTY, SHRINKAGE, Contribution, hybrid_weights, leak_modes
+from .deconvolution import band_response, deconvolution, modelled_response
 from .moments import Moments
 from .plan import Plan
 from .windows import Windows
@@ -40,6 +34,16 @@ class Solution:
     parts: Array  # of the covariance, (1 or 3, rows, rows)
     windows: Windows
     leaked_b: Array | None = None  # in each row of BB, the leaked E that scatters as if it were B; if it is known
+
+    def with_total(self, total: Array, single: bool = False) -> "Solution":
+        """With its terms moved so that they sum to another covariance. Any repair of their own sum counts as signal."""
+        dtype, parts = np.float32 if single and len(total) > LARGE else np.float64, self.parts
+        try:
+            return replace(self, parts=carried(parts, total, self.layout, dtype))
+        except np.linalg.LinAlgError:
+            repair(mended := parts.sum(axis=0), self.layout, 0)
+            parts = np.concatenate([[mended - parts[1:].sum(axis=0)], parts[1:]])
+            return replace(self, parts=carried(parts, total, self.layout, dtype))
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +147,7 @@ class PairSolver:
         spectra = np.array([resized(self.fiducial.get(kind, np.zeros(1)), own.solved.lmax + 1) for kind in self._kinds])
         powers = own.solved.total(safe_ratio(spectra, own.solved.shape), axis=1) / np.diff(own.solved.edges)
         modes = leak_modes(alone.response @ powers.ravel() - alone.modelled @ powers.ravel(), own.solved)[rows]
-        return Contribution(rows, alone.response[rows], alone.modelled[rows], extra, ell, modes)
+        return Contribution(rows, alone.response[as_slice(rows)], alone.modelled[as_slice(rows)], extra, ell, modes)
 
     def _exact_contribution(self, name: str, alone: _Alone) -> Contribution:
         """Its deconvolved bands, without the last ones, which only absorb the power from above."""
@@ -226,7 +230,10 @@ class PairSolver:
                 convolved[name] = self._convolved(name, alone.reported)
         del first, alone
         if several:
-            weights, for_covariance, boost = hybrid_weights(contributions, self._blocks, reported, self.plan.exact_lmax)
+            weights, for_covariance, boost = hybrid_weights(
+                contributions, self._blocks, reported, self.plan.exact_lmax, self._kinds, self.plan.allows_single
+            )
+            del contributions
             lean_on_best(weights, for_covariance, b_rows, self._blocks)
             modelled = self._scaled(for_covariance, self.plan.allows_single)
             hybrid, shares = (

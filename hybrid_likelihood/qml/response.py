@@ -106,7 +106,10 @@ def qml_means(
         tail = low.fiducial.only(low.sky_lmax + 1, top := min(low.signal_lmax, survey.signal_lmax)).coherent()
     if top > low.sky_lmax:
         (leaked,) = drawn_statistics(
-            [component], lambda rng: survey.observe(tail.draw(top, rng), low.products.dtype), [allowed], "Leakage from small scales"
+            [component],
+            lambda rng: survey.observe(tail.draw(top, rng), low.products.dtype),
+            [allowed],
+            "Leakage from small scales",
         )
     noise, means = _small_scale_noise(component, survey, low.sky_lmax, allowed), {}
     for pair, statistic in component.statistics.items():

@@ -102,6 +102,7 @@ def cross_spectrum(a: Array, b: Array) -> Array:
 
 def inner(a: Array, b: Array) -> Array:
     """The inner products of two stacks of fields, (n, nrows, nalm) and (k, ...), as (n, k)."""
+
     def dot(length: int) -> Array:
         left, right = (np.ascontiguousarray(v[..., :length], complex).view(float) for v in (a, b))
         return np.tensordot(left, right, ((1, 2), (1, 2)))

@@ -141,7 +141,10 @@ class PixelProducts:
 
     def anisotropy_alm(self, factors: Sequence[Array], anisotropy: Array, lmax: int) -> Array:
         """The spin-4 coefficients, (2, nalm), of a product times a pair of maps."""
-        grid, maps = self.grid_of(anisotropy), np.multiply(self._product(self.key(factors)), anisotropy, dtype=self.dtype)
+        grid, maps = (
+            self.grid_of(anisotropy),
+            np.multiply(self._product(self.key(factors)), anisotropy, dtype=self.dtype),
+        )
         return grid.adjoint(maps, 4, max(lmax, 4)).astype(complex) * grid.area
 
     def trim(self, lmax: int) -> None:

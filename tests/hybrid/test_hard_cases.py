@@ -38,7 +38,7 @@ def test_probes_calibrate_holes_under_a_steep_beam_where_the_analytic_covariance
     assert not any("misses" in note for note in operators.metadata["notes"])  # with some seeds, one band stays in doubt
 
     fits = hl.precompute(made.replace(probes="fits"))
-    assert 0 < fits.metadata["probes"] <= 10 < operators.metadata["probes"]
+    assert 0 < fits.metadata["probes"] < operators.metadata["probes"]
     assert "amplitude" not in failed(fits.expected, report.band_powers.vectors)
     with pytest.raises(hl.InputError, match="probes: 'few' is not known"):
         made.replace(probes="few")

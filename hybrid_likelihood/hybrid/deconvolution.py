@@ -1,0 +1,57 @@
+"""A statistic's response to band powers, and its inverse (equations 12 and 29)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+
+from ..arrays import Array, resized, safe_ratio
+from ..covariance.propagation import LARGE, scaled
+from ..model.bands import Bands
+from ..model.theory import Theory
+
+
+def band_response(response: Array, bands: Bands, kinds: Sequence[str], fiducial: Theory) -> Array:
+    """The response (rows, nspectra, l) to the power of each band, as (rows, nspectra nbands).
+
+    The last band of TT, EE and BB goes on upward with the fiducial's shape, unless that changes sign, so that the
+    power above the solved range is measured rather than ignored.
+    """
+    out = bands.total(response[:, :, : bands.lmax + 1] * bands.shape, axis=2)
+    for s, kind in enumerate(kinds):
+        if (
+            kind[0] == kind[1]
+            and (spectrum := resized(fiducial[kind], response.shape[2]))[bands.first[-1] :].min() >= 0
+        ):
+            level = (spectrum[bands.first[-1] : bands.lmax + 1] / bands.shape[bands.first[-1] :]).mean()
+            out[:, s, -1] += response[:, s, bands.lmax + 1 :] @ safe_ratio(spectrum[bands.lmax + 1 :], level)
+    return out.reshape(len(out), -1)
+
+
+def deconvolution(matrix: Array, scale: Array, rough: bool = False) -> Array:
+    """M^-1 of equation 12, or F^-1 of equation 29, for a square band response whose rows have the sizes `scale`.
+
+    `rough` allows single precision.
+    """
+    norms = np.max(
+        [np.abs(matrix[k : k + 16] / scale[k : k + 16, None]).max(axis=0) for k in range(0, len(scale), 16)], 0
+    )
+    rows = scaled(matrix, 1 / scale, 1 / norms, np.float32 if rough and len(matrix) > LARGE else np.float64)
+    inverse = scipy.linalg.inv(rows.T, overwrite_a=True, check_finite=False).T.astype(float, copy=False)
+    inverse /= norms[:, None]
+    inverse /= scale
+    return np.asarray(inverse)
+
+
+def modelled_response(response: Array, sigma: Array, bands: Bands, exact_lmax: int) -> Array:
+    """A band response without the leakage from much stronger bands, in the rows whose covariance is analytic.
+
+    Leaked power scatters with the band that it comes from, and deconvolution removes that scatter.
+    The analytic covariance leaves it out from the start. With the full response, the weights would
+    take the leak for a second measurement, and the errors would count its removal as added noise.
+    """
+    nspectra = len(sigma) // len(bands)
+    power = sigma * np.sqrt(np.tile(bands.modes, nspectra))
+    share = np.minimum(1.4 * power[:, None] / power, 1) ** 2
+    share[np.tile(bands.centres, nspectra) <= exact_lmax] = 1
+    return np.asarray(np.multiply(share, response, out=share))
