@@ -61,6 +61,6 @@ def product(left: Array, right: Array) -> Array:
         pattern, *others = alike
         rows = _elements(slice(start, start := start + 1 + len(others)))
         for inner in _runs(pattern):
-            for columns in map(_elements, _runs(second[inner].any(axis=0))):
+            for columns in map(_elements, _runs(np.asarray(second[inner].any(axis=0)))):
                 out[rows, columns] += left[rows, _elements(inner)] @ right[_elements(inner), columns]
     return out

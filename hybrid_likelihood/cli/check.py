@@ -47,8 +47,7 @@ def _plan_lines(experiment: Experiment, analysis: Analysis, plan: Plan) -> Itera
     options = analysis.options
     bands = max((own.solved.select(own.reported) for own in plan.pairs.values()), key=len)
     widths = " to ".join(map(str, sorted({np.diff(bands.edges).min(), np.diff(bands.edges).max()})))
-    held = dict.fromkeys(experiment.fields if one.tracer.is_cmb else one.tracer.kind for one in analysis.survey)
-    yield f"{', '.join(held)} at {analysis.survey.grid.describe()}, in {experiment.coordinates} coordinates"
+    yield f"{analysis.survey.contents()} at {analysis.survey.grid.describe()}, in {experiment.coordinates} coordinates"
     pairs = f", for {len(plan.pairs)} pairs of channels" * (len(plan.pairs) > 1)
     yield f"{len(bands)} band{'s' * (len(bands) > 1)} over l = {bands.edges[0]}-{bands.lmax}, of width {widths}{pairs}"
     yield from [f"    chosen {plan.band_reason}"] if plan.band_reason else ()

@@ -11,16 +11,19 @@ from .paths import output_file, output_folder
 
 if TYPE_CHECKING:
     from ..hybrid.estimate import Estimate
+    from ..hybrid.operators import Operators
     from ..plotting.best_fit import Decomposition
 
 
-def _estimate_in(path: Path) -> "Estimate":
-    """An estimate, or that which operators expect of the fiducial."""
+def _loaded(path: Path) -> "tuple[Estimate, Operators | None]":
+    """An estimate; or that which operators expect of the fiducial, with those operators."""
     from ..hybrid.estimate import Estimate
     from ..hybrid.operators import Operators
     from ..io import store
 
-    return Operators.load(path).expected if store.kind_of(path) == "operators" else Estimate.load(path)
+    if store.kind_of(path) == "operators":
+        return (operators := Operators.load(path)).expected, operators
+    return Estimate.load(path), None
 
 
 def info(file: StoredFile) -> None:
@@ -54,27 +57,25 @@ def plot(
     """Draw the spectrum with any best-fit foregrounds, the components' shares and weights, and the correlations."""
     from ..config.inputs.fiducial import read_theory
     from ..hybrid.estimate import sky_of
-    from ..io import store
     from ..plotting.estimate import write_plots
     from ..plotting.figures import check_format
 
-    suffix, estimate = check_format(image_format), _estimate_in(file)
+    suffix, (estimate, operators) = check_format(image_format), _loaded(file)
     spectra, label = read_theory(theory, sky_of(estimate), estimate.edges[-1] - 1), theory.name if theory else ""
     folder, parts = output_folder(output), None
     if chain is not None or "foreground_model" in estimate.metadata:
         parts = _best_fit(estimate, spectra, chain)
         spectra, label = parts.total, f"{label or 'fiducial'}, with the best nuisance parameters"
     console.wrote(*write_plots(estimate, folder, file.stem, theory=spectra, label=label, suffix=suffix, parts=parts))
-    if store.kind_of(file) == "operators":
-        console.wrote(_draw_weights(file, folder / f"{file.stem}_weights.{suffix}"))
+    if operators is not None:
+        console.wrote(_draw_weights(operators, folder / f"{file.stem}_weights.{suffix}"))
 
 
-def _draw_weights(file: Path, target: Path) -> Path:
-    from ..hybrid.operators import Operators
+def _draw_weights(operators: "Operators", target: Path) -> Path:
     from ..plotting.figures import save
     from ..plotting.inputs import weight_figure
 
-    firsts = {one.name: one.filters[0].transform for one in Operators.load(file)._components}
+    firsts = {one.name: one.filters[0].transform for one in operators._components}
     main = max(firsts.values(), key=lambda one: one.grid.npix)
     weights = {name: one.weights for name, one in firsts.items() if one.grid.npix == main.grid.npix}
     return save(weight_figure("The weights of maps[0]", weights, main.stokes, main.grid), target)
@@ -121,7 +122,7 @@ def export(
 
     suffix = {"cmblikes": ".dataset", "sacc": ".sacc", "mflike": ".fits"}.get((file_format or "").lower(), ".txt")
     output = output or Path(file.name).with_suffix(suffix)
-    limits, estimate = _ranges(ranges or []) or None, _estimate_in(file)
+    limits, estimate = _ranges(ranges or []) or None, _loaded(file)[0]
     exports.export(
         estimate, output_file(output, [file]), file_format, lmin=lmin, lmax=lmax, spectra=spectra, ranges=limits
     )

@@ -56,8 +56,7 @@ class Experiment:
 
     def __repr__(self) -> str:
         survey = self.analysis.survey
-        held = ", ".join(dict.fromkeys(self.fields if one.tracer.is_cmb else one.tracer.kind for one in survey))
-        return f"Experiment({held}; {len(survey)} map(s); {survey.grid.describe()}; lmax {self.lmax})"
+        return f"Experiment({survey.contents()}; {len(survey)} map(s); {survey.grid.describe()}; lmax {self.lmax})"
 
     @property
     def fields(self) -> str:

@@ -151,6 +151,16 @@ def _apply_blocks(
     return applied
 
 
+def _own_noises(component: Component, low: LowMultipoles) -> dict[int, PseudoCovariance]:
+    """For each map whose own spectrum is used through a matrix: its noise, with no isotropic part above `sky_lmax`."""
+    own = {term.i for statistic in component.statistics.values() for term in statistic.terms if term.i == term.j}
+    filters, maps = component.filters, component.maps
+    transforms = {i: filters[i].transform for i in own if filters[i].matrix is not None}
+    noises = {i: low.noise(t, maps[i], t, maps[i]) for i, t in transforms.items()}
+    cut = {noise: noise.without_tail() for noise in noises.values() if noise is not None}
+    return {i: cut[noise] for i, noise in noises.items() if noise is not None}
+
+
 def _in_cheapest_order(components: Sequence[Component], low: LowMultipoles) -> list[Component]:
     """Each component acts on the columns of the later ones.
 
@@ -182,14 +192,19 @@ def exact_moments(
     blocks: dict[tuple[str, str], ExactBlock] = {}
     for name, right in responses.items():
         own = {(left, name): ExactBlock(responses[left], right, low) for left in names[: names.index(name) + 1]}
-        nrows = max(map(_nrows, right.component.filters))
+        nrows, noises = max(map(_nrows, right.component.filters)), _own_noises(right.component, low)
         for run in own_share(list(runs(right.lmax, nrows)), f"Exact covariance: {name}"):
             columns = filter_columns(right.component.filters, run, low)
             right.add_run(run, columns)
             applied = _apply_blocks(list(own.values()), run, columns)
             for block in own.values():
                 block.add_run(run, applied, low.dtype)
-        add_up([*right.by_pair.values(), right.own_modes, right.b_modes])
+            for i, noise in noises.items():
+                if (key := (noise, f := right.component.filters[i])) not in applied:
+                    applied[key] = noise.apply(columns[f])
+                if (values := applied[key]) is not None:
+                    right.add_noise(i, run, columns[f], values)
+        add_up([*right.by_pair.values(), right.own_modes, right.b_modes, right.noise_traces])
         for block in own.values():
             block.finish()
         blocks |= own

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -146,10 +147,10 @@ class JointCovariance:
         models = (self._analytic(a, b) for a, b in blocks if a in self._models and b in self._models)
         self._xi.expect(coupling for model in models for coupling in model.couplings())
 
-    def block(self, left: Name, right: Name, nparts: int = 1) -> Array:
+    def block(self, left: Name, right: Name, nparts: int = 1, dtype: Any = float) -> Array:
         """(part, rows, rows'). Without an analytic model, the correlation with rows above the corner is left out."""
         first, second, corner = self._statistics[left], self._statistics[right], self._corner(left, right, nparts)
-        out = np.zeros((nparts, first.size, second.size))
+        out = np.zeros((nparts, first.size, second.size), dtype)
         if left in self._models and right in self._models:
             self._patched(left, right, corner, out)
         elif corner is not None:
@@ -161,8 +162,10 @@ class JointCovariance:
             out[0] += down[draws].T @ across[draws]
         return out
 
-    def of_pair(self, names: Sequence[str], pair: Pair, nparts: int) -> dict[tuple[str, str], Array]:
-        """The blocks between components for one pair, each in the order of `names`."""
+    def of_pair(
+        self, names: Sequence[str], pair: Pair, nparts: int, dtype: Any = float
+    ) -> dict[tuple[str, str], Array]:
+        """The blocks between components for one pair, each in the order of `names`. Those of two are in `dtype`."""
         wanted = [(a, a) for a in names] + [(a, b) for k, a in enumerate(names) for b in names[k + 1 :]]
         self.expect(((a, pair), (b, pair)) for a, b in wanted)
-        return {(a, b): self.block((a, pair), (b, pair), nparts) for a, b in wanted}
+        return {(a, b): self.block((a, pair), (b, pair), nparts, float if a == b else dtype) for a, b in wanted}

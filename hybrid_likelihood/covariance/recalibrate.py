@@ -157,9 +157,7 @@ def recalibrated(covariance: Array, layout: Layout, vectors: Array, mean: Array)
     vectors = (vectors - vectors.mean(axis=0)) * np.sqrt(count / (count - 1))
     if mean.any():
         shapes = [1, np.log(layout.bands.centres[layout.band]), *rows_of_kinds(layout).values()]
-        whitening = _simulated_along(
-            replace(start, root=start.root.copy()), vectors, np.array([mean * s for s in shapes])
-        )
+        whitening = _simulated_along(start, vectors, np.array([mean * s for s in shapes]))
     white = whitening.whiten(vectors, np.random.default_rng(0).choice([-1.0, 1.0], (count, *layout.table.shape)))
     variance = whitening.present * (white**2).var(axis=0) / count
     delta = np.diag(_smoothed((white**2).mean(axis=0) - 1, variance, layout.bands.centres, 0).ravel())

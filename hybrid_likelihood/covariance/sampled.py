@@ -78,8 +78,10 @@ class SampledCovariance:
     def block(self, left: Name, right: Name) -> Array:
         return self.total[None, self.rows[left], self.rows[right]]
 
-    def of_pair(self, names: Sequence[str], pair: Pair, nparts: int) -> dict[tuple[str, str], Array]:
-        """As `JointCovariance.of_pair`. The parts sum only roughly to the one part."""
+    def of_pair(
+        self, names: Sequence[str], pair: Pair, nparts: int, dtype: Any = float
+    ) -> dict[tuple[str, str], Array]:
+        """As `JointCovariance.of_pair`, as views in their own precision. The parts sum only roughly to the one part."""
         start, values = self.rows[names[0], pair].start, self.parts[pair]
         own = {a: slice(self.rows[a, pair].start - start, self.rows[a, pair].stop - start) for a in names}
         return {

@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import InputError
 from ..likelihood.observation import bandpasses
 from ..likelihood.selection import Selection
+from ..model.channels import in_spin_letters
 from ..model.theory import dl_factor
 from .sacc import import_sacc, own_windows, save_sacc, tracers_of
 
@@ -34,7 +35,7 @@ def write_mflike(selection: Selection, path: Path) -> None:
         to_dl, beyond = selection.to_dl[rows], slice(ell[-1] + 1, None)
         leakage = to_dl * (leakage + weights[:, beyond] @ fiducial[name][beyond])
         window = sacc.BandpowerWindow(ell, (to_dl[:, None] * weights[:, ell] / dl_factor(ell)).T)
-        kind = (spectrum.kind[::-1] if spectrum.kind[1] == "t" else spectrum.kind).replace("t", "0")
+        kind = in_spin_letters(spectrum.kind[::-1] if spectrum.kind[1] == "t" else spectrum.kind)
         for b, centre in enumerate(layout.bands_of(name).centres):
             tags = {"ell": float(centre), "window": window, "window_ind": b, "leakage": float(leakage[b])}
             out.add_data_point(

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..io import store
 from ..likelihood.selection import Selection
 from ..likelihood.tracers import tracers_of as channel_tracers
-from ..model.channels import Spectrum
+from ..model.channels import Spectrum, in_spin_letters
 from ..model.tracers import Tracer
 from ..version import __version__
 
@@ -86,7 +86,7 @@ def write_sacc(selection: Selection, path: Path) -> None:
         values = selection.data[layout.rows[name]] - leakage
         for b, centre in enumerate(layout.bands_of(name).centres):
             tags = {"ell": float(centre), "window": window, "window_ind": b, "leakage": float(leakage[b])}
-            out.add_data_point("cl_" + spectrum.kind.replace("t", "0"), tracers_of(spectrum, others), values[b], **tags)
+            out.add_data_point("cl_" + in_spin_letters(spectrum.kind), tracers_of(spectrum, others), values[b], **tags)
     save_sacc(out, selection.block(estimate.covariance), path)
 
 

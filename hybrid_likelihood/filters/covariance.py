@@ -34,6 +34,8 @@ class PseudoCovariance:
     def without_tail(self) -> "PseudoCovariance":
         """With no isotropic source above `sky_lmax`."""
         enveloped = self.enveloped and self.enveloped.without_tail()
+        if not self._tail.any() and enveloped is self.enveloped:
+            return self
         return replace(self, spectra=self.spectra[: self.left.sky_lmax + 1], enveloped=enveloped)
 
     @cached_property

@@ -31,6 +31,9 @@ class WeightedTransform:
     modes: Array  # f: the pseudo-a_lm of the monopole and dipoles, then of the templates; to lmax or beyond
     inverse_gram: Array  # Gamma^-1, where Gamma = F^T Omega w F
     subtracted: Array | None = None  # f, if that is not `modes`: see `after`
+    weight_alm: Array | None = (
+        None  # of T's weight, one multipole further than `modes`, whose first four follow from it
+    )
 
     @classmethod
     def build(
@@ -45,12 +48,13 @@ class WeightedTransform:
         """The transform through these weights, with f known up to `modes_lmax`."""
         lowest, grid = LOWEST_MODES if "t" in stokes.harmonics else 0, products.grid_of(weights[0])
         modes = np.zeros((lowest + len(templates), len(stokes), harmonic.size(modes_lmax)), complex)
-        gram = np.zeros((len(modes), len(modes)))
+        gram, weight_alm = np.zeros((len(modes), len(modes))), None
         for k, template in enumerate(templates, lowest):
             modes[k] = pseudo_alm(template, grid, stokes, weights, modes_lmax)
             gram[k, lowest:] = np.tensordot(templates, multiply(template, stokes, weights) * grid.areas, 2)
         if lowest:
-            harmonic.times_lowest_modes(products.of(weights[:1], modes_lmax + 1), modes_lmax, modes[:lowest, 0])
+            weight_alm = products.of(weights[:1], modes_lmax + 1)
+            harmonic.times_lowest_modes(weight_alm, modes_lmax, modes[:lowest, 0])
             gram[:, :lowest] = harmonic.to_real(modes[:, 0], 1)
             gram[:lowest] = gram[:, :lowest].T.copy()
         norm = np.sqrt(np.diag(gram))
@@ -59,7 +63,7 @@ class WeightedTransform:
                 "templates: outside the mask, a template is zero or is a sum of the others, the monopole and the "
                 "dipole. Remove it, or keep more of the sky."
             )
-        return cls(grid, stokes, lmax, weights, templates, modes, np.linalg.inv(gram))
+        return cls(grid, stokes, lmax, weights, templates, modes, np.linalg.inv(gram), weight_alm=weight_alm)
 
     def after(self, envelopes: Sequence[Array | None], products: PixelProducts) -> "WeightedTransform":
         """The transform of a map that is first multiplied by an envelope for each field."""
@@ -84,7 +88,8 @@ class WeightedTransform:
 
     def trimmed(self) -> "WeightedTransform":
         """With no more of f than `apply` needs."""
-        return replace(self, modes=self._own_modes)
+        weight_alm = None if self.weight_alm is None else harmonic.resize(self.weight_alm, self.lmax + 1)
+        return replace(self, modes=self._own_modes, weight_alm=weight_alm)
 
     def apply(self, values: Array, work: Array | None = None) -> Array:
         """From (nrows, npix) to (nrows, nalm). Masked pixels must be finite. A spare map `work` sets the precision."""

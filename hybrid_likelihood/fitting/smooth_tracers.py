@@ -6,8 +6,7 @@ import numpy as np
 
 from ..arrays import Array, resized, safe_ratio
 from ..hybrid.estimate import Estimate, windows_of
-from ..model.knox import coadded_noise
-from ..model.power_fit import Measured, fitted_sky, is_fitted
+from ..model.power_fit import Measured, capped_noises, fitted_sky, is_fitted
 from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..model.theory import stacked
@@ -22,9 +21,7 @@ def smooth_tracers(estimate: Estimate, survey: Survey, sky: SkyModel) -> dict[st
         pair, numbers = estimate.pair(*spectrum.pair), [sky.channels.index(c) for c in spectrum.pair]
         rows, source = pair.layout.rows[spectrum.kind], list(pair.cl).index(spectrum.kind)
         response = resized(windows_of(pair).matrix()[rows, source], length)
-        first, second = (coadded_noise(survey.of([c]), length - 1)[:, 0] for c in numbers)
-        noises = first.clip(None, 1e3 * first[lmax]), second.clip(None, 1e3 * second[lmax])
-        rough = Measured(pair.vector[rows], response, noises, np.ones(len(response)))
+        rough = Measured(pair.vector[rows], response, capped_noises(survey, numbers, lmax), np.ones(len(response)))
         autos = tuple(sky.between(c, c, length - 1)[:, 0, 0] for c in numbers)
         variance = rough.variance(stacked(sky.theory, [spectrum], length)[0], autos, spectrum.is_auto)  # type: ignore[arg-type]
         measured[name] = replace(rough, scale=safe_ratio(pair.covariance.diagonal()[rows], variance))

@@ -128,7 +128,9 @@ def at(table: Array, ell: Array) -> Array:
     return np.asarray(table.take(ell, mode="clip"))
 
 
-def grey_body_slopes(ghz: Array, pivot_ghz: float, kelvin: float, sed: Array) -> tuple[Array, Array]:
-    """The derivatives of a modified black body by its index and by its temperature."""
+def grey_body_slopes(name: str, ghz: Array, pivot_ghz: float, values: Values, sed: Array) -> dict[str, Array]:
+    """The derivatives of a modified black body by its index beta_NAME and by its temperature T_NAME."""
+    kelvin = values[f"T_{name}"]
     x, pivot = (constants.h * 1e9 * own / (constants.k * kelvin) for own in (ghz, pivot_ghz))
-    return sed * np.log(ghz / pivot_ghz), sed * (pivot / np.expm1(-pivot) - x / np.expm1(-x)) / kelvin
+    by_kelvin = (pivot / np.expm1(-pivot) - x / np.expm1(-x)) / kelvin
+    return {f"beta_{name}": sed * np.log(ghz / pivot_ghz), f"T_{name}": sed * by_kelvin}

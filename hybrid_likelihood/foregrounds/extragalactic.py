@@ -40,12 +40,6 @@ def _add_amplitude(slopes: Slopes, name: str, kind: str, shape: Array, emitter: 
     return by_dl
 
 
-def _grey_slopes(name: str, ghz: Array, pivot_ghz: float, values: Values, sed: Array) -> dict[str, Array]:
-    return dict(
-        zip((f"beta_{name}", f"T_{name}"), grey_body_slopes(ghz, pivot_ghz, values[f"T_{name}"], sed), strict=True)
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class _Poisson:
     pivot_GHz: float = 150
@@ -102,7 +96,7 @@ class DustySources(_Poisson):
         return np.asarray(_GREY_BODY.eval(ghz, self.pivot_GHz, values["T_dusty"], values["beta_dusty"]))
 
     def sed_slopes(self, ghz: Array, values: Values, sed: Array) -> dict[str, Array]:
-        return _grey_slopes("dusty", ghz, self.pivot_GHz, values, sed)
+        return grey_body_slopes("dusty", ghz, self.pivot_GHz, values, sed)
 
     def terms(self, view: View) -> Iterator[Term]:
         yield Term("tt", view.values["A_dusty"] * view.between(self), self.shape(view))
@@ -144,7 +138,7 @@ class Cib(_Templated):
         return np.asarray(_GREY_BODY.eval(ghz, self.pivot_GHz, values["T_cib"], values["beta_cib"]))
 
     def sed_slopes(self, ghz: Array, values: Values, sed: Array) -> dict[str, Array]:
-        return _grey_slopes("cib", ghz, self.pivot_GHz, values, sed)
+        return grey_body_slopes("cib", ghz, self.pivot_GHz, values, sed)
 
     def terms(self, view: View) -> Iterator[Term]:
         yield Term("tt", view.values["A_cib"] * view.between(self), at(self.table, view.ell))

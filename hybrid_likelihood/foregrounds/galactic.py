@@ -143,9 +143,7 @@ class Dust(_Galactic):
         return np.asarray(_GREY_BODY.eval(ghz, self.pivot_GHz, values["T_dust"], values["beta_dust"]))
 
     def sed_slopes(self, ghz: Array, values: Values, sed: Array) -> dict[str, Array]:
-        return dict(
-            zip(("beta_dust", "T_dust"), grey_body_slopes(ghz, self.pivot_GHz, values["T_dust"], sed), strict=True)
-        )
+        return grey_body_slopes("dust", ghz, self.pivot_GHz, values, sed)
 
 
 @dataclass(frozen=True, eq=False)

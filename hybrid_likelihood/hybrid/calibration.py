@@ -14,7 +14,7 @@ from ..covariance.repair import repair
 from ..covariance.self_check import SelfCheck, self_check
 from ..covariance.whitening import Whitening
 from ..model.analysis import Analysis
-from ..model.channels import Pair
+from ..model.channels import Pair, in_spin_letters
 from ..model.directions import directions, shapes_of
 from ..model.layout import Layout
 from ..quadratic.component import Component
@@ -209,7 +209,7 @@ class Calibrator:
             probing.correct_with(options.probes)
             check = probing.verdict(max(FIRST_CHECK, options.probes // 4), options.tolerance)
         if not any(one.tracer.is_cmb for one in self.analysis.survey):
-            check = replace(check, figures=[replace(one, kind=one.kind.replace("t", "0")) for one in check.figures])
+            check = replace(check, figures=[replace(one, kind=in_spin_letters(one.kind)) for one in check.figures])
         covariance = probing.whitening.covariance() if probing.used else covariance
         return Calibration(covariance, probing.used, check, probing.repair)
 
@@ -219,7 +219,7 @@ class Calibrator:
             return 0 if isinstance(asked, str) else asked // 2
         taken = hybrid.probes + (hybrid.check.probes if hybrid.check else 0)
         most = _COMPONENT_PROBES // min(len(self.plan.pairs), 2)
-        return max(min(taken // 2, most), _ROUND) if taken >= _ROUND else 0
+        return max(min(taken // 2, most), OUTLIER_PROBES) if taken + hybrid.probes >= _ROUND else 0
 
     def component(self, pair: Pair, name: str, solution: Solution, count: int) -> Solution:
         """One component of a pair, with its covariance corrected by this many probes."""

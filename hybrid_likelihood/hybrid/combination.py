@@ -11,7 +11,7 @@ from .. import tiles
 from ..arrays import Array, as_slice, end_to_end
 from ..covariance.propagation import LARGE, Blocks, scaled
 from ..model.bands import Bands
-from .deconvolution import deconvolution
+from .deconvolution import deconvolution, mixed_rows
 
 # The statistics are almost perfectly correlated, so equation 44 would turn small errors of their covariance
 # into large weights of opposite sign. The weights, and only they, are found as if each statistic with an
@@ -29,12 +29,6 @@ def leak_modes(leak: Array, bands: Bands) -> Array:
     knots = np.linspace(place[0], place[-1] + 1e-9, _LEAK_RANGES)
     hats = (1 - np.abs(place[:, None] - knots) / (knots[1] - knots[0])).clip(0)
     return np.asarray(LEAK_SCATTER * leak[:, None] * np.kron(np.eye(len(leak) // len(bands)), hats))
-
-
-def mixed_kinds(kinds: Sequence[str]) -> list[Array]:
-    """The numbers of the spectra in each group that a mask mixes: EE with BB, EB with BE, and any other alone."""
-    groups = [kind if "t" in kind else kind[0] == kind[1] for kind in kinds]
-    return [np.array([s for s, own in enumerate(groups) if own == group]) for group in dict.fromkeys(groups)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,16 +136,13 @@ def hybrid_weights(
 ) -> tuple[dict[str, Array], dict[str, Array], float]:
     """The weights that undo the response; those that undo the modelled one, for the covariance; and the boost.
 
-    P is found for each group of `mixed_kinds` by itself, at a twentieth of the cost in TQU.
+    P is found for each group of `mixed_rows` by itself, at a twentieth of the cost in TQU.
     """
     projections, boost = {a: np.zeros(one.modelled.shape) for a, one in contributions.items()}, 1.0
-    for spectra in mixed_kinds(kinds):
-
-        def of_spectra(size: int, spectra: Array = spectra) -> Array:
-            return np.arange(size).reshape(len(kinds), -1)[spectra].ravel()
-
-        group = _Group(contributions, {a: of_spectra(len(one.ell)) for a, one in contributions.items()}, blocks, join)
-        columns = of_spectra(next(iter(projections.values())).shape[1])
+    rows = {a: mixed_rows(kinds, len(one.ell)) for a, one in contributions.items()}
+    nbands = len(next(iter(contributions.values())).modelled.T)
+    for k, columns in enumerate(mixed_rows(kinds, nbands)):
+        group = _Group(contributions, {a: own[k] for a, own in rows.items()}, blocks, join)
         projection, own_boost = group.projection(columns, single)
         boost = max(boost, own_boost)
         for a, place in group.places.items():

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
+from .. import tiles
 from ..arrays import Array, resized, safe_ratio
 from ..covariance.propagation import LARGE, scaled
 from ..model.bands import Bands
@@ -28,7 +29,35 @@ def band_response(response: Array, bands: Bands, kinds: Sequence[str], fiducial:
     return out.reshape(len(out), -1)
 
 
-def deconvolution(matrix: Array, scale: Array, rough: bool = False) -> Array:
+def mixed_rows(kinds: Sequence[str], size: int) -> list[Array]:
+    """The rows of each group of spectra that a mask mixes: EE with BB, EB with BE, and any other alone."""
+    groups = [kind if "t" in kind else kind[0] == kind[1] for kind in kinds]
+    rows = np.arange(size).reshape(len(kinds), -1)
+    return [rows[[own == group for own in groups]].ravel() for group in dict.fromkeys(groups)]
+
+
+def _inverse(matrix: Array) -> Array:
+    """It may overwrite the matrix."""
+    return np.asarray(scipy.linalg.inv(matrix.T, overwrite_a=True, check_finite=False).T)
+
+
+def _inverse_by_groups(matrix: Array, groups: Sequence[Array]) -> Array:
+    """The same by Woodbury's identity, if only a few rows, those of the lowest multipoles, join the groups."""
+    if len(groups) == 1 or len(matrix) <= LARGE:
+        return _inverse(matrix)
+    between, out = matrix.copy(), np.zeros_like(matrix)
+    for own in groups:
+        between[np.ix_(own, own)] = 0
+    if len(joining := np.flatnonzero(between.any(axis=1))) > len(matrix) / 4:
+        return _inverse(matrix)
+    for own in groups:
+        out[np.ix_(own, own)] = _inverse(matrix[np.ix_(own, own)])
+    across = tiles.product(out.T, between[joining].T).T
+    inner = np.eye(len(joining), dtype=out.dtype) + across[:, joining]
+    return np.subtract(out, out[:, joining] @ np.linalg.solve(inner, across), out=out)
+
+
+def deconvolution(matrix: Array, scale: Array, kinds: Sequence[str] = ("tt",), rough: bool = False) -> Array:
     """M^-1 of equation 12, or F^-1 of equation 29, for a square band response whose rows have the sizes `scale`.
 
     `rough` allows single precision.
@@ -37,7 +66,7 @@ def deconvolution(matrix: Array, scale: Array, rough: bool = False) -> Array:
         [np.abs(matrix[k : k + 16] / scale[k : k + 16, None]).max(axis=0) for k in range(0, len(scale), 16)], 0
     )
     rows = scaled(matrix, 1 / scale, 1 / norms, np.float32 if rough and len(matrix) > LARGE else np.float64)
-    inverse = scipy.linalg.inv(rows.T, overwrite_a=True, check_finite=False).T.astype(float, copy=False)
+    inverse = _inverse_by_groups(rows, mixed_rows(kinds, len(rows))).astype(float, copy=False)
     inverse /= norms[:, None]
     inverse /= scale
     return np.asarray(inverse)

@@ -9,9 +9,9 @@ from ..arrays import Array, safe_ratio
 from ..model.analysis import Analysis, WeightChoice
 from ..model.bands import Bands
 from ..model.channels import in_cmb_letters, pairs_of
-from ..model.knox import coadded_noise
-from ..model.power_fit import Measured, fitted_sky, is_fitted, typical_shape
+from ..model.power_fit import Measured, capped_noises, fitted_sky, is_fitted, typical_shape
 from ..model.sky import SkyModel
+from ..model.theory import field_variance
 from ..pcl.component import pcl_filters, pcl_statistics
 from ..pcl.projection import add_projection, projection_lmax
 from ..pcl.response import pcl_means
@@ -31,7 +31,7 @@ def _guess(analysis: Analysis, maps: Sequence[Array]) -> SkyModel:
     for name, spectrum in sky.spectra.items():
         if spectrum.is_auto and is_fitted(sky, name):
             i = survey.splits(sky.channels.index(spectrum.first))[0]
-            variance = shape * survey[i].fields[0].transfer ** 2 @ (np.arange(len(shape)) + 0.5) / (2 * np.pi)
+            variance = field_variance(shape * survey[i].fields[0].transfer ** 2)
             theory[name] = shape * np.var(sample(maps[i][0], survey[i].masks[0]), dtype=float) / variance
     return replace(sky, theory=theory)
 
@@ -58,13 +58,12 @@ def smooth_fiducial(analysis: Analysis, maps: Sequence[Array]) -> SkyModel:
         both = [made[statistic.first[0]][0], made[statistic.second[0]][0]]
         if not (fsky := float(safe_ratio(products.mean(both) ** 2, products.mean(2 * both)))) > 0:  # type: ignore[arg-type]
             continue
-        first, second = (coadded_noise(survey.of([c]), top)[:, 0] * (np.arange(top + 1) >= 2) for c in pair)
         spectrum = next(iter(sky.spectra_of(pair).values()))
         rows = statistic.block(s := statistic.kinds.index(in_cmb_letters(spectrum.kind)))
         measured[spectrum.label if len(sky.channels) > 1 else spectrum.kind] = Measured(
             (values[pair] - means[pair].noise_bias)[rows],
             means[pair].response[rows, s],
-            (first.clip(None, 1e3 * first[options.lmax]), second.clip(None, 1e3 * second[options.lmax])),
+            capped_noises(survey, pair, options.lmax),
             1 / (fsky * bands.modes),
         )
     return fitted_sky(sky, measured, options.lmax)

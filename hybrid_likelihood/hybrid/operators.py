@@ -18,7 +18,7 @@ from ..qml.component import NAME as QML
 from ..qml.component import e_matrix
 from ..quadratic.component import Component
 from ..remarks import warn
-from .estimate import Estimate, joined, with_metadata, with_notes
+from .estimate import Estimate, is_of_cmb, joined, with_metadata, with_notes
 from .far import far_notes
 from .tracer_maps import Fields, TracerMap
 
@@ -115,7 +115,7 @@ class Operators:
             for i, own in zip(component.maps, component.filters, strict=True):
                 transforms.setdefault(i, []).append(own.transform)
         if len(maps := listed_maps(sky, first.stokes, first.grid)) != max(transforms) + 1:
-            held = f" {first.stokes.name}" * (set(self.expected.tracers.values()) == {"cmb"})
+            held = f" {first.stokes.name}" * is_of_cmb(self.expected)
             raise InputError(
                 f"The operators take {max(transforms) + 1}{held} map(s), but the sky holds {len(maps)}. "
                 "Give one for each entry of 'maps', as Experiment.read_maps() does."

@@ -3,7 +3,7 @@
 Equation 44 would also mix bands, with large weights of opposite sign that feed on the errors of a sampled response.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -42,7 +42,7 @@ class SampledPairSolver(PairSolver):
             out[rows] = safe_ratio(leaked, response[rows, b, : statistic.bands.lmax + 1] @ statistic.bands.shape)
         return out.clip(0)
 
-    def _from_weights(self, weights: dict[str, Array], bands: Bands, numbers: Array, leaked: Array) -> Solution:
+    def _from_weights(self, weights: dict[str, Array], bands: Bands, numbers: Array, leaked: Array | None) -> Solution:
         windows = Windows.from_matrix(
             np.asarray(sum(np.tensordot(w, self._responses[a], 1) for a, w in weights.items()))
         )
@@ -51,9 +51,8 @@ class SampledPairSolver(PairSolver):
         return solution if self.moments.nparts == 1 else solution.with_total(propagate(scaled, self._totals)[0])
 
     def _convolved(self, name: str, numbers: Array) -> Solution:
-        rough = super()._convolved(name, numbers)
-        weights = rough.weights[name]
-        return self._from_weights(rough.weights, self._statistics[name].bands, numbers, np.zeros(len(weights)))
+        statistic, (rows, scale) = self._statistics[name], self._convolving(name, numbers)
+        return self._from_weights({name: scale[:, None] * np.eye(statistic.size)[rows]}, statistic.bands, numbers, None)
 
     def _inverse(self, name: str) -> Array:
         statistic = self._statistics[name]
@@ -90,7 +89,7 @@ class SampledPairSolver(PairSolver):
                 components[name] = self._from_weights(
                     {name: inverses[name][rows]}, statistic.bands, numbers, leaks[name][rows]
                 )
-                convolved[name] = replace(self._convolved(name, numbers), leaked_b=None)
+                convolved[name] = self._convolved(name, numbers)
         shares = self._local_shares(used := {a: self._in_reported(a, inverse) for a, inverse in inverses.items()})
         if len(used) == 1:
             hybrid = components[name]

@@ -88,7 +88,9 @@ class PairSolver:
 
     @cached_property
     def _blocks(self) -> Blocks:
-        return self.covariance.of_pair(list(self._statistics), self.pair, self.moments.nparts)
+        is_large = max(one.size for one in self._statistics.values()) > LARGE
+        dtype = self.plan.map_dtype if is_large else float
+        return self.covariance.of_pair(list(self._statistics), self.pair, self.moments.nparts, dtype)
 
     @property
     def _kinds(self) -> tuple[str, ...]:
@@ -119,12 +121,12 @@ class PairSolver:
         statistic, own = self._statistics[name], self.plan.pairs[self.pair]
         response = band_response(self._responses[name], statistic.bands, self._kinds, self.fiducial)
         sigma = np.sqrt(self._blocks[name, name].diagonal(0, 1, 2).sum(axis=0))
-        inverse = deconvolution(response, sigma)
+        inverse = deconvolution(response, sigma, self._kinds)
         if name not in self.moments.leaks:
             return _Alone(response, response, inverse, inverse, own.qml_reported)
         modelled = modelled_response(response, sigma, statistic.bands, self.plan.exact_lmax)
         reported = own.weight_reported(self.plan.weights[name])
-        return _Alone(response, modelled, inverse, deconvolution(modelled, sigma, rough=True), reported)
+        return _Alone(response, modelled, inverse, deconvolution(modelled, sigma, self._kinds, rough=True), reported)
 
     def _leak(self, name: str) -> Array:
         """`leaked_share` for each row: its mean over the band, and over the maps at the two ends of the spectrum."""
@@ -159,16 +161,19 @@ class PairSolver:
             rows, response, response, np.zeros(len(rows)), np.tile(statistic.bands.centres[:count], len(self._kinds))
         )
 
+    def _convolving(self, name: str, numbers: Array) -> tuple[Array, Array]:
+        """The rows of a statistic before deconvolution, and their factors: 1, or 1 / sum F of equation 26."""
+        rows = self._statistics[name].rows(numbers)
+        if name != QML:
+            return rows, np.ones(len(rows))
+        response = self._responses[name][rows].reshape(len(self._kinds), len(numbers), len(self._kinds), -1)
+        return rows, safe_ratio(np.ones(1), np.einsum("sbsl->sb", response).ravel())
+
     def _convolved(self, name: str, numbers: Array) -> Solution:
-        """A statistic before deconvolution: the pseudo-C_l of equation 7, or y_l / sum F of equation 26."""
-        statistic = self._statistics[name]
-        rows = statistic.rows(numbers)
+        """The pseudo-C_l of equation 7, or y_l / sum F."""
+        statistic, (rows, scale) = self._statistics[name], self._convolving(name, numbers)
         response, parts = self._responses[name][as_slice(rows)], submatrix(self._blocks[name, name], rows)
-        scale = np.ones(len(rows))
         if name == QML:
-            scale = safe_ratio(
-                scale, np.einsum("sbsl->sb", response.reshape(len(self._kinds), -1, *response.shape[1:])).ravel()
-            )
             parts, response = parts * np.outer(scale, scale), response * scale[:, None, None]
         weights = np.zeros((len(rows), statistic.size))
         weights[np.arange(len(rows)), rows] = scale

@@ -12,12 +12,17 @@ from typing import Any, TypeAlias
 import h5py
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError
 from ..version import __version__
 
 FORMAT_VERSION = 2
 _FORMAT = "hybrid-likelihood"
 _MAPPED_BYTES = 2**22  # larger arrays are read from disk only when they are used
+_PACKED_BYTES, _REPEATED = (
+    2**16,
+    0.9,
+)  # a larger array is compressed if this share of its values repeat their neighbours
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Tree: TypeAlias = dict[str, Any]
@@ -80,6 +85,15 @@ def atomic(path: PathLike) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def _compression(values: Array) -> dict[str, Any]:
+    """For masks, and for matrices that are mostly zeros. Other arrays would gain little, and could not be mapped."""
+    if values.nbytes <= _PACKED_BYTES:
+        return {}
+    places = np.linspace(0, values.size - 2, 1009).astype(int)
+    is_plain = np.mean(values.flat[places] == values.flat[places + 1]) > _REPEATED
+    return {"compression": "gzip", "compression_opts": 1} if is_plain else {}
+
+
 def _write_tree(group: h5py.Group, tree: Mapping[str, Any], written: dict[int, tuple[Any, h5py.Dataset]]) -> None:
     for key, value in tree.items():
         if isinstance(value, Mapping):
@@ -89,13 +103,18 @@ def _write_tree(group: h5py.Group, tree: Mapping[str, Any], written: dict[int, t
         elif id(value) in written:
             group[key] = written[id(value)][1]
         else:
-            written[id(value)] = value, group.create_dataset(key, data=value)
+            written[id(value)] = value, group.create_dataset(key, data=value, **_compression(value))
 
 
 def write(path: PathLike, kind: str, tree: Mapping[str, Any]) -> None:
     """Store mappings as groups, arrays as datasets (each only once) and other values as JSON attributes."""
-    # Through a Python file, a full disk is an ordinary OSError. HDF5's own driver can crash on one.
-    with atomic(path) as partial, partial.open("w+b") as raw, h5py.File(raw, "w", track_order=True) as file:
+    # Through a Python file, a full disk is an ordinary OSError. HDF5's own driver can crash on one, and so
+    # can its cache of compressed chunks.
+    with (
+        atomic(path) as partial,
+        partial.open("w+b") as raw,
+        h5py.File(raw, "w", track_order=True, rdcc_nbytes=0) as file,
+    ):
         header = {"format": _FORMAT, "format_version": FORMAT_VERSION, "kind": kind, "package_version": __version__}
         _write_tree(file, {**tree, **header}, {})
 

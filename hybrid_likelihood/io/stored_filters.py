@@ -1,22 +1,24 @@
 """A component's filter as a stored tree."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import astuple, fields
 from typing import Any
 
+import numpy as np
 from scipy.linalg.lapack import stpttr, strttp
 
 from ..arrays import Array
 from ..filters.filter import Filter
 from ..filters.patch import PatchBasis, PatchFilter
 from ..filters.pure import PureTransform
-from ..filters.weighted import WeightedTransform
+from ..filters.weighted import LOWEST_MODES, WeightedTransform
+from ..sphere import alm as harmonic
 from ..sphere.car import Car, Lattice, car
 from ..sphere.pixel_grid import Cropped, PixelGrid, healpix, healpix_of
 from ..sphere.stokes import Stokes
 from . import store
 
-_TRANSFORM = ("lmax", "templates", "modes", "inverse_gram")
+_TRANSFORM = ("lmax", "templates", "inverse_gram")
 _BASIS = [one.name for one in fields(PatchBasis)]
 
 
@@ -35,10 +37,32 @@ def _grid_from_tree(tree: Mapping[str, Any], weight: Array) -> PixelGrid:
     return Cropped.of(whole, tree["pixels"]) if "pixels" in tree else whole
 
 
+def _modes_to_tree(transform: WeightedTransform) -> store.Tree:
+    """Those of the monopole and dipoles follow from the weight's own a_lm."""
+    if transform.weight_alm is None:
+        return {"modes": transform.modes}
+    return {"modes": transform.modes[LOWEST_MODES:], "weight_alm": transform.weight_alm}
+
+
+def _modes_from_tree(own: Array, weight_alm: Array) -> Array:
+    modes = np.zeros((LOWEST_MODES + len(own), *own.shape[1:]), complex)
+    harmonic.times_lowest_modes(weight_alm, harmonic.lmax_of(own), modes[:LOWEST_MODES, 0])
+    modes[LOWEST_MODES:] = own
+    return modes
+
+
+def _matrix_to_tree(matrix: Array | None) -> store.Tree:
+    """In single precision if that holds it exactly."""
+    if matrix is not None and matrix.dtype == float and np.array_equal(single := matrix.astype(np.float32), matrix):
+        return {"matrix": single, "is_double": True}
+    return {"matrix": matrix}
+
+
 def filter_to_tree(one: Filter) -> store.Tree:
     transform = one.transform
     tree = {key: getattr(transform, key) for key in _TRANSFORM} | _grid_to_tree(transform.grid)
-    tree |= {"weights": store.listed(transform.weights), "matrix": one.matrix, "fields": transform.stokes.name}
+    tree |= {"weights": store.listed(transform.weights), "fields": transform.stokes.name}
+    tree |= _modes_to_tree(transform) | _matrix_to_tree(one.matrix)
     if isinstance(transform, PureTransform):
         tree["spin_weights"] = transform.spin_weights
     if isinstance(one, PatchFilter):
@@ -48,16 +72,29 @@ def filter_to_tree(one: Filter) -> store.Tree:
     return tree
 
 
-def filter_from_tree(tree: Mapping[str, Any], stokes: Stokes, roots: dict[int, Array]) -> Filter:
-    """`roots` keeps those that have been unpacked, which filters may share."""
-    arrays, weights = {key: tree[key] for key in _TRANSFORM}, tuple(tree["weights"].values())
+def _triangle(packed: Array) -> Array:
+    return np.asarray(stpttr(int((2 * len(packed)) ** 0.5), packed)[0].T)
+
+
+def filter_from_tree(tree: Mapping[str, Any], stokes: Stokes, unpacked: dict[int, Array]) -> Filter:
+    """`unpacked` keeps the arrays that have been made from stored ones, which filters may share."""
+
+    def once(unpack: Callable[..., Array], stored: Array, *more: Any) -> Array:
+        if id(stored) not in unpacked:
+            unpacked[id(stored)] = unpack(stored, *more)
+        return unpacked[id(stored)]
+
+    arrays, weights, alm = (
+        {key: tree[key] for key in _TRANSFORM},
+        tuple(tree["weights"].values()),
+        tree.get("weight_alm"),
+    )
+    arrays |= {"weight_alm": alm, "modes": tree["modes"] if alm is None else once(_modes_from_tree, tree["modes"], alm)}
     transform = WeightedTransform(_grid_from_tree(tree, weights[0]), stokes, weights=weights, **arrays)
     if "spin_weights" in tree:
         transform = PureTransform.of(transform, tree["spin_weights"])
     if "bases" not in tree:
-        return Filter(transform, tree["matrix"])
-    for packed in (own["root"] for own in tree["bases"].values() if id(own["root"]) not in roots):
-        roots[id(packed)] = stpttr(int((2 * len(packed)) ** 0.5), packed)[0].T
+        return Filter(transform, once(np.asarray, tree["matrix"], float) if "is_double" in tree else tree["matrix"])
     bases = tuple(PatchBasis(**{key: own[key] for key in _BASIS}) for own in tree["bases"].values())
-    own_roots = tuple(roots[id(own["root"])] for own in tree["bases"].values())
-    return PatchFilter(transform, bases=bases, roots=own_roots, beam=tree["beam"])
+    roots = tuple(once(_triangle, own["root"]) for own in tree["bases"].values())
+    return PatchFilter(transform, bases=bases, roots=roots, beam=tree["beam"])

@@ -40,8 +40,8 @@ def _component_to_tree(component: Component) -> store.Tree:
 
 
 def _component_from_tree(tree: Stored, fields: str) -> Component:
-    roots: dict[int, Array] = {}
-    filters = [filter_from_tree(one, STOKES[one.get("fields", fields)], roots) for one in tree["filters"].values()]
+    unpacked: dict[int, Array] = {}
+    filters = [filter_from_tree(one, STOKES[one.get("fields", fields)], unpacked) for one in tree["filters"].values()]
     statistics = {
         (s["pair"][0], s["pair"][1]): Statistic(
             StokesPair(*(filters[s[end][0]].transform.stokes for end in ("first", "second"))),

@@ -79,8 +79,8 @@ class TracerNuisance:
 
 def _changed(tracer: Tracer, setting: Any) -> Tracer:
     from ..config.inputs.tracers import with_redshifts
+    from ..config.schema.tracers import Redshifts
     from ..config.sections import parse
-    from ..config.tracer_schema import Redshifts
 
     if not isinstance(setting, Mapping) or tracer.is_cmb:
         raise InputError(f"{setting!r:.60} cannot be set. Give some of {', '.join(_KEYS)}, for a tracer but the CMB.")

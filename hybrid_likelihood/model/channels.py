@@ -22,6 +22,11 @@ def pairs_of(count: int) -> list[Pair]:
     return list(combinations_with_replacement(range(count), 2))
 
 
+def in_spin_letters(kind: str) -> str:
+    """With 0 for T, as other tracers and SACC name a field of spin 0."""
+    return kind.replace("t", "0")
+
+
 def in_cmb_letters(kind: str) -> str:
     """The estimators call every field of spin 0 T."""
     return kind.replace("0", "t")
@@ -44,7 +49,7 @@ class Spectrum:
     @classmethod
     def of(cls, first: str, second: str, kind: str, is_cmb: bool) -> "Spectrum":
         """For a kind in the CMB's letters."""
-        return cls(first, second, kind if is_cmb else kind.replace("t", "0"), is_cmb)
+        return cls(first, second, kind if is_cmb else in_spin_letters(kind), is_cmb)
 
     @property
     def pair(self) -> tuple[str, str]:

@@ -1,13 +1,15 @@
 """Smooth spectra of large-scale structure, fitted to band powers with no theory."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..arrays import Array, resized, safe_ratio, symmetric_function
+from .knox import coadded_noise
 from .sky import SkyModel
+from .survey import Survey
 
 # The fit must be too stiff to follow the scatter, or low points would get smaller errors and so more weight.
 _KNOT_RATIO = 2.0
@@ -28,6 +30,13 @@ class Measured:
     def variance(self, cl: Array, autos: tuple[Array, Array], is_auto: bool) -> Array:
         first, second = (np.abs(self.response @ (own + noise)) for own, noise in zip(autos, self.noises, strict=True))
         return np.asarray(self.scale * (first * second + (first * second if is_auto else (self.response @ cl) ** 2)))
+
+
+def capped_noises(survey: Survey, channels: Sequence[int], lmax: int) -> tuple[Array, Array]:
+    """The noise over the beam squared in each of two channels, held down where the beam vanishes far above `lmax`."""
+    first, second = (coadded_noise(survey.of([c]), survey.signal_lmax)[:, 0] for c in channels)
+    first[:2] = second[:2] = 0
+    return first.clip(None, 1e3 * first[lmax]), second.clip(None, 1e3 * second[lmax])
 
 
 def typical_shape(length: int) -> Array:

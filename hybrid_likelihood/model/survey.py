@@ -42,6 +42,10 @@ class Survey:
     def has_templates(self) -> bool:
         return any(len(one.templates) for one in self)
 
+    def contents(self) -> str:
+        """The CMB's fields and the other tracers, as messages give them."""
+        return ", ".join(dict.fromkeys(one.stokes.name if one.tracer.is_cmb else one.tracer.kind for one in self))
+
     def between(self, pair: Pair) -> StokesPair:
         """The fields of two channels."""
         return StokesPair(*(self[self.splits(c)[0]].stokes for c in pair))

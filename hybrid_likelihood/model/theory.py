@@ -104,3 +104,8 @@ def require_finite(spectra: Theory) -> None:
     for name, values in spectra.items():
         if not np.isfinite(values).all():
             raise InputError(f"The theory's '{name}' holds NaN or infinite values. Give finite C_l.")
+
+
+def field_variance(cl: Array) -> float:
+    """sum_l (2l + 1) C_l / 4 pi."""
+    return float(cl @ (2 * np.arange(len(cl)) + 1) / (4 * np.pi))

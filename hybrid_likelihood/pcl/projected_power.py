@@ -77,6 +77,15 @@ class Projection:
         return out
 
 
+def _summed_products(modes: Array, others: Array) -> Array:
+    """The sum over modes and m of two stacks' products, (X, Y, l). Most of their rows are zero."""
+    out = np.zeros((modes.shape[1], others.shape[1], harmonic.lmax_of(modes) + 1))
+    for x, y in product(*(np.flatnonzero([row.any() for row in own.swapaxes(0, 1)]) for own in (modes, others))):
+        products = np.einsum("ka,ka->a", modes[:, x].view(float), others[:, y].view(float))
+        out[x, y] = harmonic.sum_over_orders(products[::2] + products[1::2])
+    return out
+
+
 def _change(left: Projection, right: Projection, crosses: tuple[Array, Array], variance: Array) -> Array:
     """The change of the pseudo-spectra, (X, Y, l), when f Gamma^-1 o is taken from each a, with o = F^T Omega w x.
 
@@ -86,10 +95,7 @@ def _change(left: Projection, right: Projection, crosses: tuple[Array, Array], v
     half = first @ variance @ second / 2
     for_left = np.tensordot(half, right.modes, 1) - np.tensordot(first, crosses[1], 1)
     for_right = np.tensordot(half.T, left.modes, 1) - np.tensordot(second, crosses[0], 1)
-    both = np.einsum("kxa,kya->xya", left.modes, for_left.conj()) + np.einsum(
-        "kxa,kya->xya", for_right, right.modes.conj()
-    )
-    sums = np.array([[harmonic.sum_over_orders(values) for values in row] for row in both.real])
+    sums = _summed_products(left.modes, for_left) + _summed_products(right.modes, for_right).swapaxes(0, 1)
     change = resized(sums / (2 * np.arange(left.lmax + 1) + 1), left.transform.lmax + 1)
     if left.lmax < left.transform.lmax and left.transform.lowest and right.transform.lowest:
         change[0, 0, left.lmax + 1 :] = continued(

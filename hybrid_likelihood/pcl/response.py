@@ -1,6 +1,7 @@
 """The mean of the pseudo-C_l (equations 8 and 46), before any mode is projected out."""
 
-from collections.abc import Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
@@ -16,7 +17,7 @@ from ..quadratic.component import Component, CoupledPower, Mean
 from ..quadratic.statistic import Statistic, Term
 from ..sphere.band_coupling import AngleIntegrals
 from ..sphere.coupling import coupling_matrix
-from ..sphere.products import Key, PixelProducts
+from ..sphere.products import PixelProducts
 from ..sphere.stokes import StokesPair
 
 _ROW_COST = 6  # the time of one band of one term as an integral, in that of a row of 3j symbols
@@ -49,16 +50,15 @@ def beam_factor(terms: Sequence[Term], survey: Survey, signal_lmax: int) -> Arra
 
 
 @dataclass(eq=False)
-class _Couplings:
-    """The matrices M(l, l') of equation 9 between the weights of some maps, each made when it is first needed."""
+class _Couplings(ABC):
+    """M(l, l') of equation 9 between the weights of some maps, each made when it is first needed."""
 
     transforms: Sequence[WeightedTransform]  # of each map
     signal_lmax: int
     products: PixelProducts
-    integrals: AngleIntegrals | None  # if the bands are wide enough for these to cost less than the matrices
 
     def __post_init__(self) -> None:
-        self._made: dict[tuple[str, Key, Key], Array] = {}
+        self._made: dict[tuple[object, ...], Array] = {}
 
     def _between(self, i: int, j: int) -> StokesPair:
         return StokesPair(self.transforms[i].stokes, self.transforms[j].stokes)
@@ -68,30 +68,21 @@ class _Couplings:
         first, second = self._between(i, j).fields_of(kind)
         return [self.transforms[i].weights[first], self.transforms[j].weights[second]]
 
-    def _of(self, i: int, j: int, kind: str, symbol: str) -> Array:
-        """The matrix, or the measure of its integral."""
+    def _of(self, i: int, j: int, kind: str, make: Callable[..., Array], *arguments: object) -> Array:
+        """What `make` gives for the two weights' spectrum."""
         first, second = sorted(self.products.key([w]) for w in self.weights(i, j, kind))
-        if (key := ("" if self.integrals else symbol, first, second)) not in self._made:
-            lmax, top = self.transforms[i].lmax, self.signal_lmax
-            spectrum = self.products.spectrum(first, second, lmax + top)
-            self._made[key] = (
-                self.integrals.measure(spectrum) if self.integrals else coupling_matrix(spectrum, lmax, top, symbol)
-            )
+        if (key := (first, second, *arguments)) not in self._made:
+            spectrum = self.products.spectrum(first, second, self.transforms[i].lmax + self.signal_lmax)
+            self._made[key] = make(spectrum, *arguments)
         return self._made[key]
 
+    @abstractmethod
     def _times(self, i: int, j: int, kind: str, symbol: str, spectrum: Array) -> Array:
-        own, modes = self._of(i, j, kind, symbol), 2 * np.arange(len(spectrum)) + 1
-        return self.integrals.times(own, symbol, modes * spectrum) if self.integrals else own @ spectrum
+        """M C."""
 
+    @abstractmethod
     def response(self, statistic: Statistic, terms: Sequence[Term], symbol: str, survey: Survey) -> Array:
         """M times `beam_factor`, in bands of l, for some terms that have the same two weights."""
-        s, (coefficients, beams) = terms[0].spectrum, _beam_vectors(terms, survey, self.signal_lmax)
-        own = self._of(terms[0].i, terms[0].j, statistic.kinds[s], symbol)
-        if self.integrals is None:
-            factor = coefficients.T @ beams
-            return statistic.bin(s, np.multiply(factor, own[: len(factor)], out=factor))
-        rows = self.integrals.rows(own, symbol, coefficients * statistic.band_weights[s], statistic.bands.edges)
-        return np.asarray(np.einsum("btl,tl->bl", rows, beams * (2 * np.arange(beams.shape[1]) + 1)))
 
     def coupled(self, i: int, j: int, spectra: Array) -> Array:
         """M S / <w w'> for the spectra S between the maps i and j, (l, X, Y)."""
@@ -112,6 +103,38 @@ class _Couplings:
         spectra = one.noise_spectrum(self.signal_lmax)[:, :, None] * np.eye(len(one.stokes))
         coupled = own.coupled(i, i, spectra).diagonal(0, 1, 2)
         return coupled, white + coupled * [self.products.mean(own.weights(i, i, 2 * x)) for x in one.stokes.harmonics]
+
+
+class _Matrices(_Couplings):
+    """As matrices of single multipoles."""
+
+    def _matrix(self, i: int, j: int, kind: str, symbol: str) -> Array:
+        return self._of(i, j, kind, coupling_matrix, self.transforms[i].lmax, self.signal_lmax, symbol)
+
+    def _times(self, i: int, j: int, kind: str, symbol: str, spectrum: Array) -> Array:
+        return np.asarray(self._matrix(i, j, kind, symbol) @ spectrum)
+
+    def response(self, statistic: Statistic, terms: Sequence[Term], symbol: str, survey: Survey) -> Array:
+        (s, i, _, j, _, _), factor = terms[0], beam_factor(terms, survey, self.signal_lmax)
+        factor *= self._matrix(i, j, statistic.kinds[s], symbol)[: len(factor)]
+        return statistic.bin(s, factor)
+
+
+@dataclass(eq=False)
+class _Integrals(_Couplings):
+    """As integrals over angles, which cost less for wide bands."""
+
+    integrals: AngleIntegrals
+
+    def _times(self, i: int, j: int, kind: str, symbol: str, spectrum: Array) -> Array:
+        measure = self._of(i, j, kind, self.integrals.measure)
+        return self.integrals.times(measure, symbol, (2 * np.arange(len(spectrum)) + 1) * spectrum)
+
+    def response(self, statistic: Statistic, terms: Sequence[Term], symbol: str, survey: Survey) -> Array:
+        (s, i, _, j, _, _), (coefficients, beams) = terms[0], _beam_vectors(terms, survey, self.signal_lmax)
+        measure = self._of(i, j, statistic.kinds[s], self.integrals.measure)
+        rows = self.integrals.rows(measure, symbol, coefficients * statistic.band_weights[s], statistic.bands.edges)
+        return np.asarray(np.einsum("btl,tl->bl", rows, beams * (2 * np.arange(beams.shape[1]) + 1)))
 
 
 def _add_response(
@@ -164,7 +187,8 @@ def pcl_means(
     lmax, rows = transforms[0].lmax, max(len(s.bands) * len(s.terms) / len(s.kinds) for s in statistics.values())
     integrals = AngleIntegrals(lmax, signal_lmax, lmax + signal_lmax) if _ROW_COST * rows < lmax else None
     for among, maps in _filter_pairs(transforms):
-        couplings = _Couplings(transforms, signal_lmax, products, integrals)
+        given = transforms, signal_lmax, products
+        couplings = _Matrices(*given) if integrals is None else _Integrals(*given, integrals)
         for pair, statistic in statistics.items():
             _add_response(responses[pair], statistic, among, couplings, survey)
         for i, j in maps:

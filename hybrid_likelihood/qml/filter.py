@@ -23,6 +23,7 @@ _REGULARISER = 1e-4
 # A band-limited sky can be recovered inside the cut as far as the noise allows, and the noise regularises it.
 _BAND_LIMITED_REGULARISER = 1e-9
 _COLUMNS = 256
+_ROUNDING_NOISE = 1e-8  # the share of a mode's variance that may be added so that the filter takes half the space
 
 
 def qml_weights(one: ObservedMap, masks: Sequence[Array], fiducial: SkyModel, lmax: int) -> tuple[Array, ...]:
@@ -78,7 +79,8 @@ def _regularised_factor(covariance: Array, nrows: int, share: float) -> tuple[Ar
 def qml_filter(low: LowMultipoles, number: int, lmax: int) -> Filter:
     """Z = (K b)^T B^-1 of one map, for the sky's modes up to `lmax`: Y^T C^-1 in the basis of pseudo-a_lm.
 
-    It holds every E-matrix in factored form, since E^l = Z_l^T Z_l / 2 (equation 24b).
+    It holds every E-matrix in factored form, since E^l = Z_l^T Z_l / 2 (equation 24b). The moments are those of the
+    rounded matrix.
     """
     one = low.maps[number]
     modes_lmax = low.signal_lmax if len(one.templates) else max(low.sky_lmax, low.lmax)
@@ -91,6 +93,14 @@ def qml_filter(low: LowMultipoles, number: int, lmax: int) -> Filter:
     factor = _regularised_factor(
         covariance, len(one.stokes), _BAND_LIMITED_REGULARISER if recoverable else _REGULARISER
     )
+    variances, columns = covariance.diagonal().copy(), coupling.reshape(-1, len(factor[0])).T
     del covariance
-    columns = coupling.reshape(-1, len(factor[0])).T
-    return Filter(transform, scipy.linalg.cho_solve(factor, columns, overwrite_b=True, check_finite=False).T)
+    some = slice(4 * len(one.stokes), None, 7)  # of the modes with l >= 2, in every row of a_lm
+    seen, matrix = (
+        columns[:, some].copy(),
+        scipy.linalg.cho_solve(factor, columns, overwrite_b=True, check_finite=False).T,
+    )
+    rounding = np.finfo(np.float32).eps ** 2 / 12 * (matrix[some] ** 2 @ variances)
+    if matrix.dtype != np.float32 and (rounding <= _ROUNDING_NOISE * np.einsum("ij,ji->i", matrix[some], seen)).all():
+        matrix[:] = matrix.astype(np.float32)
+    return Filter(transform, matrix)

@@ -11,43 +11,24 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, resized, safe_ratio
-from ..filters.covariance import PseudoCovariance
 from ..filters.edges import TAIL_LMAX
-from ..filters.filter import Filter
 from ..filters.low_multipoles import LowMultipoles
 from ..model.channels import Pair
 from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..quadratic.component import Component, Mean
 from ..quadratic.draws import drawn_statistics, uncertainty
-from ..quadratic.low_response import LowResponse, filter_columns, runs
+from ..quadratic.low_response import LowResponse
 from ..quadratic.statistic import Statistic
 from ..sphere import alm as harmonic
 
 
-def noise_traces(own: Filter, noise: PseudoCovariance, lmax: int, low: LowMultipoles) -> Array:
-    """N_ij E^l_ij of equation 53 for one map, as sum_m u^X N u^Y with the shape (X, Y, l)."""
-    nrows = len(own.transform.stokes)
-    out = np.zeros((nrows, nrows, lmax + 1))
-    for run in runs(lmax, nrows):
-        columns = filter_columns([own], run, low)[own]
-        if (applied := noise.apply(columns)) is not None:
-            shape = (-1, nrows, run.stop**2 - run.start**2)
-            diagonal = np.einsum("kxm,kym->xym", columns.values.reshape(shape), applied.reshape(shape))
-            out[..., run] = np.add.reduceat(diagonal, np.array(run) ** 2 - run.start**2, axis=2)
-    return out
-
-
-def _low_noise_bias(component: Component, pair: Pair, low: LowMultipoles) -> Array:
-    """The mean from the pixel noise, and from isotropic noise up to `sky_lmax`."""
-    statistic = component.statistics[pair]
-    out, traces = np.zeros(statistic.band_weights.shape), {}
+def _low_noise_bias(statistic: Statistic, exact: LowResponse) -> Array:
+    """The mean from the pixel noise, and from isotropic noise up to `sky_lmax`: equation 53."""
+    out = np.zeros(statistic.band_weights.shape)
     for s, i, x, j, y, coefficient in statistic.terms:
-        own, number = component.filters[i], component.maps[i]
-        if i == j and (noise := low.noise(own.transform, number, own.transform, number)) is not None:
-            if own not in traces:
-                traces[own] = noise_traces(own, noise.without_tail(), len(coefficient) - 1, low)
-            out[s] += coefficient * traces[own][x, y]
+        if i == j:
+            out[s] += coefficient * exact.noise_traces[i, x, y, : len(coefficient)]
     return statistic.bin_all(out)
 
 
@@ -116,7 +97,7 @@ def qml_means(
         response = resized(statistic.bin_all(exact.by_pair[pair]), low.signal_lmax + 1)
         if leaked:
             _add_small_scales(response, component, pair, leaked[pair].mean(axis=0), tail, low)
-        bias = _low_noise_bias(component, pair, low) + (noise[pair].mean(axis=0) if pair in noise else 0)
+        bias = _low_noise_bias(statistic, exact) + (noise[pair].mean(axis=0) if pair in noise else 0)
         errors = np.vstack([uncertainty(own, pair, statistic.size) for own in (leaked, noise)])
         means[pair] = Mean(response, bias, {component.name: errors})
     return means

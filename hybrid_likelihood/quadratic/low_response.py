@@ -60,6 +60,7 @@ class LowResponse:
     by_pair: dict[Pair, Array]  # (nspectra, l, nspectra, L)
     own_modes: Array  # sum_m du_lm / da_lm in the last row of each map, (nmaps, l)
     b_modes: Array  # du_lm / da_LM between the lowest B modes of each map, (nmaps, LM, lm); empty without B
+    noise_traces: Array  # N_ij E^l_ij of equation 53 for a filter with a matrix: sum_m u^X N u^Y, (nmaps, X, Y, l)
 
     @classmethod
     def empty(cls, component: Component, low: LowMultipoles) -> "LowResponse":
@@ -72,7 +73,9 @@ class LowResponse:
         maps = [low.maps[i] for i in component.maps]
         count = (min(lmax, _SKEWED_LMAX) + 1) ** 2 if any("b" in one.stokes.harmonics for one in maps) else 0
         own_modes, b_modes = np.zeros((len(maps), lmax + 1)), np.zeros((len(maps), count, count), np.float32)
-        return cls(component, maps, lmax, low.sky_lmax, by_pair, own_modes, b_modes)
+        nrows = max(len(one.stokes) for one in maps)
+        traces = np.zeros((len(maps), nrows, nrows, lmax + 1))
+        return cls(component, maps, lmax, low.sky_lmax, by_pair, own_modes, b_modes, traces)
 
     def _add_pair(self, out: Array, statistic: Statistic, ell: int, skies: dict[Filter, Array]) -> None:
         filters, stokes, products = self.component.filters, statistic.stokes, {}
@@ -99,6 +102,14 @@ class LowResponse:
             for pair, statistic in self.component.statistics.items():
                 if ell <= statistic.bands.lmax:
                     self._add_pair(self.by_pair[pair], statistic, ell, skies)
+
+    def add_noise(self, i: int, run: range, columns: Columns, applied: Array) -> None:
+        """Fill one map's traces, from its columns Z^T and from N Z^T."""
+        shape = (-1, nrows := applied.shape[1], run.stop**2 - run.start**2)
+        diagonal = np.einsum("kxm,kym->xym", columns.values.reshape(shape), applied.reshape(shape))
+        self.noise_traces[i, :nrows, :nrows, run.start : run.stop] = np.add.reduceat(
+            diagonal, np.array(run) ** 2 - run.start**2, axis=2
+        )
 
     def patch(self, pair: Pair, response: Array) -> None:
         """Put it into a binned response (rows, nspectra, L), for the bands that lie wholly in its range."""

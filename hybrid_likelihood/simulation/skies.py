@@ -18,7 +18,7 @@ from ..model.shared_noise import shared_noise, split_noise
 from ..model.sky import SkyModel
 from ..model.sky_values import as_sky
 from ..model.survey import Survey
-from ..model.theory import Theory
+from ..model.theory import Theory, field_variance
 from ..remarks import warn
 from ..sphere.car import Car
 from ..sphere.resample import degrade
@@ -108,7 +108,7 @@ class Simulator:
         """A Gaussian density can be negative, and is then cut off. That lowers its spectrum by twice their share."""
         if (one := self.analysis.survey[number]).counts is None:
             return
-        variance = self.sky.signal_level(one, self._lmax)[:, 0] @ (np.arange(self._lmax + 1) + 0.5) / (2 * np.pi)
+        variance = field_variance(self.sky.signal_level(one, self._lmax)[:, 0])
         loss, options = math.erfc((2 * variance) ** -0.5) if variance else 0.0, self.analysis.options
         if loss * options.lmax / 2 > options.most_bias:  # an amplitude's relative error is about 2 / lmax
             warn(

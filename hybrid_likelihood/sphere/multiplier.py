@@ -19,6 +19,8 @@ from . import alm as harmonic
 from .grid import band_limited
 from .stokes import Stokes
 
+_ZONE_RINGS = 8
+
 
 @lru_cache(maxsize=8)
 def _legendre_tables(lmax: int, nring: int, spin: int, dtype: Any) -> Array:
@@ -33,6 +35,33 @@ def _legendre_tables(lmax: int, nring: int, spin: int, dtype: Any) -> Array:
         if spin:
             values[:, :, degree, 1] = leg[1].imag.T
     return _flushed(values, dtype)
+
+
+@lru_cache(maxsize=8)
+def _last_orders(lmax: int, nring: int, spin: int, dtype: Any) -> Array:
+    """For each ring and multipole, the last m whose harmonic is above the rounding. It is low near the poles."""
+    sizes = np.abs(_legendre_tables(lmax, nring, spin, dtype)).max(axis=3)
+    return np.asarray(((sizes > np.finfo(dtype).eps / 10) * np.arange(lmax + 1)[:, None, None]).max(axis=0))
+
+
+@lru_cache(maxsize=256)
+def _zones(size: int, nring: int, spin: int, dtype: Any, left: int, right: int) -> list[tuple[slice, int, int]]:
+    """Runs of rings, each with the number of Fourier modes that multipoles up to `left` and to `right` have there."""
+    orders, edges = _last_orders(size, nring, spin, dtype), np.linspace(0, nring, nring // _ZONE_RINGS + 2).astype(int)
+
+    def count(rings: slice, lmax: int) -> int:
+        return 2 * int(orders[rings, : lmax + 1].max()) + 2
+
+    return [(rings, count(rings, left), count(rings, right)) for rings in map(slice, edges[:-1], edges[1:])]
+
+
+def _convolved(matrices: Array, modes: Array, lmax: int, zones: Sequence[tuple[slice, int, int]]) -> Array:
+    """Each ring's matrix times its Fourier modes, up to m = `lmax`."""
+    out = np.empty((*matrices.shape[:-2], 2 * lmax + 2, modes.shape[2]), modes.dtype)
+    for rings, rows, columns in zones:
+        np.matmul(matrices[..., rings, :rows, :columns], modes[rings, :columns], out=out[..., rings, :rows, :])
+        out[..., rings, rows:, :] = 0
+    return out
 
 
 def _flushed(values: Array, dtype: Any) -> Array:
@@ -125,9 +154,11 @@ class Multiplier:
         vectors = vectors.astype(self.dtype, copy=False)
         out = np.zeros(((target + 1) ** 2, *vectors.shape[1:]), self.dtype)
 
-        def convolve(matrices: Array, modes: Array) -> Array:
-            matrices = matrices.swapaxes(-1, -2) if transpose else matrices
-            return np.asarray(matrices[..., : 2 * target + 2, : modes.shape[1]] @ modes)
+        size, source = max(self.left, self.right), isqrt(len(vectors)) - 1
+
+        def convolve(matrices: Array, modes: Array, spin: int) -> Array:
+            zones = _zones(size, len(modes), spin, self.dtype, target, source)
+            return _convolved(matrices.swapaxes(-1, -2) if transpose else matrices, modes, target, zones)
 
         for (spin, rows), scalar in zip(self.stokes.spins, self._scalar, strict=True):
             if scalar is None:
@@ -137,12 +168,12 @@ class Multiplier:
                 if not (used := np.flatnonzero(vectors[:, rows].any(axis=(0, 1)))).size:
                     continue
                 columns = slice(used[0], used[-1] + 1)
-            tables = _legendre_tables(max(self.left, self.right), len(scalar), spin, self.dtype)
+            tables = _legendre_tables(size, len(scalar), spin, self.dtype)
             if (key := (len(scalar), spin)) not in known:
                 known[key] = _to_rings(vectors[:, rows, columns], tables)
-            mixed = convolve(scalar, known[key])
+            mixed = convolve(scalar, known[key], spin)
             if spin and self._anisotropy is not None:
-                along, across = convolve(self._anisotropy, known[key])
+                along, across = convolve(self._anisotropy, known[key], spin)
                 half = mixed.shape[2] // 2
                 mixed[..., :half] += along[..., :half] + across[..., half:]
                 mixed[..., half:] += across[..., :half] - along[..., half:]

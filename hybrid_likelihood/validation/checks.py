@@ -10,7 +10,7 @@ from ..arrays import Array, correlation
 from ..covariance.whitening import Whitening
 from ..hybrid.estimate import Estimate, sky_of
 from ..model.bands import Bands
-from ..model.channels import Spectrum
+from ..model.channels import Spectrum, in_spin_letters
 from ..model.directions import directions, shapes_of
 from ..model.layout import Layout
 from ..model.theory import Theory
@@ -122,7 +122,7 @@ def _fit_checks(expected: Estimate, values: Array, fsky: float) -> Iterator[Meas
         unit /= np.linalg.norm(unit)
         modes = 1 / np.sum((unit**2).sum(axis=1) ** 2 / np.maximum(layout.bands.modes * fsky, 1))
         bands, z = Bands(np.array([fit.lmin, fit.lmax + 1])), np.tensordot(white, unit, 2)[:, None]
-        kind = fit.kind if "cmb" in expected.tracers.values() else fit.kind.replace("t", "0")
+        kind = fit.kind if "cmb" in expected.tracers.values() else in_spin_letters(fit.kind)
         one = Residuals(kind, bands, z, np.ones((1, 1)), np.array([modes]))
         yield one.bias(first, f"{fit.name}_bias")
         yield one.scatter(fit.name, first, _SCATTER_TOLERANCE)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.covariance.aimed import corrected_along
-from hybrid_likelihood.covariance.outliers import without_outliers
+from hybrid_likelihood.covariance.outliers import may_have_outliers, without_outliers
 from hybrid_likelihood.covariance.probes import Prober, Probes, aims, probe_vectors
 from hybrid_likelihood.covariance.recalibrate import probed, probed_along
 from hybrid_likelihood.covariance.repair import repair
@@ -136,6 +136,7 @@ def test_an_outlier_is_found_whatever_its_shape():
     probes = probes_of(truth, 16)
     model = without_outliers(probes, lambda inputs: measure(probes.whitening, truth, inputs, rng)).covariance()
     assert np.linalg.eigvals(np.linalg.solve(model, truth)).real.max() < 1.3 < 10 < spike @ (spike / MODEL.diagonal())
+    assert may_have_outliers(probes) and not may_have_outliers(probes_of(MODEL, 16))
     assert without_outliers(probes_of(MODEL, 16), lambda inputs: measure(probes.whitening, MODEL, inputs, rng)) is None
 
 

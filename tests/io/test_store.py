@@ -102,7 +102,7 @@ def test_a_kill_during_a_write_leaves_the_earlier_file(path):
 class Fatal(dict):
     def items(self):
         os.kill(os.getpid(), signal.SIGKILL)
-store.write(sys.argv[1], "test", {"values": np.zeros(10**5), "later": Fatal()})
+store.write(sys.argv[1], "test", {"values": np.arange(1e5), "later": Fatal()})
 """
     before = path.read_bytes()
     assert run(script, path).returncode == -signal.SIGKILL
@@ -111,12 +111,13 @@ store.write(sys.argv[1], "test", {"values": np.zeros(10**5), "later": Fatal()})
 
 
 @posix
-@pytest.mark.parametrize("limit", [0, 3000, 10**5, 8 * 10**5 + 5000])
+@pytest.mark.parametrize("limit", [0, 3000, 3 * 10**4, 10**5, 8 * 10**5 + 5000])
 def test_a_full_disk_is_reported_and_leaves_only_the_earlier_file(path, limit):
     script = f"""
+arrays = {{"compressed": np.zeros(10**6), "values": np.arange(1e5)}}
 resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit}))
 try:
-    store.write(sys.argv[1], "test", {{"values": np.zeros(10**5), **{{str(k): {{"a": k}} for k in range(99)}}}})
+    store.write(sys.argv[1], "test", {{**arrays, **{{str(k): {{"a": k}} for k in range(99)}}}})
 except InputError as error:
     print(error)
 """
@@ -183,3 +184,16 @@ def test_a_missing_file_another_kind_and_a_missing_part_are_refused(path):
         del file["covariance"]
     with pytest.raises(hl.InputError, match=r"damaged.*covariance"):
         hl.Estimate.load(path)
+
+
+def test_operators_hold_a_mask_its_lowest_modes_and_the_qml_in_few_bytes(tmp_path):
+    maps = [{"beam": {"fwhm_arcmin": 600}, "noise": {"rms": 1}}]
+    settings = {"nside": 64, "lmax": 10, "signal_lmax": 20, "fields": "TQU", "mask": {"galactic_cut_deg": 10}}
+    made = hl.Experiment.from_dict(settings | {"maps": maps, "weights": ["equal"]})
+    (operators := hl.precompute(made)).save(path := tmp_path / "o.h5")
+    with h5py.File(path) as file:
+        weight, qml = (file[f"components/{k}/filters/0"] for k in range(2))
+        assert weight["weights/0"].id.get_storage_size() < weight["weights/0"].nbytes / 20
+        assert not weight["modes"].size and qml["matrix"].dtype == np.float32
+    sky = hl.simulate(made, seed=1)
+    np.testing.assert_array_equal(hl.Operators.load(path).estimate(sky).vector, operators.estimate(sky).vector)

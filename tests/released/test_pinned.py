@@ -27,7 +27,7 @@ def first_faults(monkeypatch):
     """The first release had no compensated weights, did not allow for the scatter of leaked power in the hybrid's
     weights, gave polarisation the analytic couplings of spin 0, and took the B modes of a multipole as equal. It
     also found the weights of all the spectra at once."""
-    monkeypatch.setattr(combination, "mixed_kinds", lambda kinds: [np.arange(len(kinds))])
+    monkeypatch.setattr(combination, "mixed_rows", lambda _, size: [np.arange(size)])
     monkeypatch.setattr(combination, "LEAK_SCATTER", 0)
     monkeypatch.setattr(leaks, "_WORTH", np.inf)
     monkeypatch.setattr(analytic, "_couplings", lambda *_: [("00", 1)])

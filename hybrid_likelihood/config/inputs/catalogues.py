@@ -15,7 +15,7 @@ from ...model.binning import PixelSums, turned
 from ...remarks import understood
 from ...sphere.frames import rotation
 from .. import schema
-from ..tracer_schema import SHEAR_SIGNS, Catalogue
+from ..schema.tracers import SHEAR_SIGNS, Catalogue
 from .sky_grid import MapEntry, MapSet, known_header
 
 _POSITIONS = {

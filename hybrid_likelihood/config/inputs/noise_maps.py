@@ -13,7 +13,7 @@ from ...model.scan import planck_like_hits
 from ...model.tracers import CMB
 from ...remarks import understood, warn
 from .. import schema
-from ..tracer_schema import SHEAR_SIGNS
+from ..schema.tracers import SHEAR_SIGNS
 from .frequencies import in_uk_cmb
 from .sky_grid import MapEntry, is_planck_like
 

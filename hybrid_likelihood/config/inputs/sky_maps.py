@@ -19,7 +19,7 @@ from ...sphere.pixel_grid import PixelGrid
 from ...sphere.resample import degrade, upgrade
 from ...sphere.stokes import Stokes
 from .. import schema
-from ..tracer_schema import SHEAR_SIGNS
+from ..schema.tracers import SHEAR_SIGNS
 from .frequencies import in_uk_cmb
 from .masks import mask_product
 from .sky_grid import MapEntry, SkyGrid

@@ -14,7 +14,7 @@ from ...io.tables import array_table, read_table
 from ...model.tracers import Tracer
 from ...remarks import understood
 from .. import schema
-from ..tracer_schema import Redshifts
+from ..schema.tracers import Redshifts
 
 _MOST_REDSHIFT = 30.0
 _LEAST_POINTS = 5

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
-from .sections import Section
-from .values import Folder, Frame, Signed, Source, Whole, is_word, lower
+from ..sections import Section
+from ..values import Folder, Frame, Signed, Source, Whole, is_word, lower
 
 #: The signs that take each convention's two components to HEALPix's Q and U.
 SHEAR_SIGNS = {"healpix": (1, 1), "iau": (1, -1), "west_north": (-1, 1), "east_north": (-1, -1)}

@@ -1,0 +1,78 @@
+"""Each step that is taken for speed, against the plain one."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+import hybrid_likelihood as hl
+from hybrid_likelihood.covariance.whitening import carried
+from hybrid_likelihood.hybrid import combination, plan, precision
+from hybrid_likelihood.hybrid.deconvolution import deconvolution
+from hybrid_likelihood.model.bands import Bands
+from hybrid_likelihood.model.layout import Layout
+from validation.channels import holes
+
+pytestmark = pytest.mark.filterwarnings("ignore::hybrid_likelihood.AnalysisWarning")
+KINDS = ("tt", "te", "ee", "bb", "tb", "eb")
+
+
+def polarised(nside, lmax, fwhm_arcmin, **more):
+    noise = {"temperature": {"rms": 10, "hits": "planck_like"}, "polarisation": {"rms": 0.3, "hits": "planck_like"}}
+    maps = [{"beam": {"fwhm_arcmin": fwhm_arcmin}, "noise": noise}]
+    settings = {"fields": "TQU", "lmax": lmax, "mask": holes(nside, 20, 0, 3), "maps": maps, "qml": {"lmax": 4}}
+    return hl.Experiment.from_dict(settings | {"weights": ["equal", {"apodised_deg": 5}], "bins": 1} | more)
+
+
+def test_single_precision_changes_no_band_power_or_error(monkeypatch):
+    """With over 800 rows, and with the maps taken as large, every such step is taken, up to the probes."""
+    made = polarised(64, 136, 60, probes=4)
+    sky = hl.simulate(made, seed=1)
+    monkeypatch.setattr(precision, "_CHEAP_PIXELS", 0)
+    assert plan.make_plan(made.analysis).map_dtype is np.float32
+    quick = hl.precompute(made).estimate(sky)
+    monkeypatch.setattr(plan, "_SINGLE_CONTRAST", 2)
+    plain = hl.precompute(made).estimate(sky)
+    assert len(plain.vector) > 800 and plain.metadata["probes"]
+    for ours, theirs in [(quick, plain), *zip(quick.components.values(), plain.components.values(), strict=True)]:
+        assert np.abs((ours.vector - theirs.vector) / theirs.covariance.diagonal() ** 0.5).max() < 2e-3
+        assert np.abs(scipy.linalg.eigvalsh(ours.covariance, theirs.covariance) - 1).max() < 5e-3
+    assert not np.array_equal(quick.covariance, plain.covariance)
+
+
+def test_maps_whose_power_spans_too_much_stay_in_double_precision(monkeypatch):
+    monkeypatch.setattr(precision, "_CHEAP_PIXELS", 0)
+
+    def dtype(noise):
+        maps = [{"beam": {"fwhm_arcmin": 240}, "noise": noise}]
+        made = hl.Experiment.from_dict({"nside": 64, "lmax": 128, "mask": "none", "maps": maps})
+        return plan.make_plan(made.analysis).map_dtype
+
+    assert (dtype({"rms": 1}), dtype("none")) == (np.float32, np.float64)
+
+
+def test_weights_for_each_group_of_spectra_are_as_good_as_those_for_all_at_once(monkeypatch):
+    made = polarised(16, 36, 240, probes="none")
+    errors = hl.precompute(made).expected.covariance.diagonal() ** 0.5
+    monkeypatch.setattr(combination, "mixed_rows", lambda _, size: [np.arange(size)])
+    ratios = errors / hl.precompute(made).expected.covariance.diagonal() ** 0.5
+    assert 1e-6 < np.abs(ratios - 1).mean() < 2e-3 and ratios.max() < 1.02
+
+
+@pytest.mark.parametrize("joining", [0, 10, 100])
+def test_a_response_is_inverted_however_many_rows_join_its_groups(joining):
+    rng, group = np.random.default_rng(joining), np.repeat([0, 1, 2, 2, 3, 4], 140)
+    filled = (group[:, None] == group) | (np.tile(np.arange(140), 6) < joining)[:, None]
+    matrix = np.eye(840) + 0.01 * rng.standard_normal((840, 840)) * filled
+    np.testing.assert_allclose(deconvolution(matrix, rng.uniform(1, 2, 840), KINDS) @ matrix, np.eye(840), atol=1e-12)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-12), (np.float32, 1e-5)])
+def test_the_terms_of_a_covariance_follow_its_cholesky_factor(dtype, error):
+    rng, layout = np.random.default_rng(0), Layout(Bands(np.arange(2, 13)), dict.fromkeys(("tt", "ee"), range(10)))
+    *parts, total = (own @ own.T / 60 for own in rng.standard_normal((4, 20, 60)))
+    by_multipole = np.eye(20)[np.arange(20).reshape(2, 10).T.ravel()]
+    old, new = (np.linalg.cholesky(by_multipole @ own @ by_multipole.T) for own in (sum(parts), total))
+    change = by_multipole.T @ new @ np.linalg.inv(old) @ by_multipole
+    found = carried(np.array(parts), total, layout, dtype)
+    np.testing.assert_allclose(found, change @ parts @ change.T, atol=error)
+    np.testing.assert_allclose(found.sum(axis=0), total, atol=1e-14)
