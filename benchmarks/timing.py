@@ -1,11 +1,14 @@
 """How everything is timed: in a process of its own, after a small run that loads the libraries, and more than once."""
 
 import multiprocessing
+import os
 import resource
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
+
+from hybrid_likelihood.runtime import SHORT_SPIN
 
 _MOST_REPEATS, _ENOUGH_SECONDS = 5, 30
 
@@ -41,6 +44,7 @@ def repeated(job: Callable[[], dict], warm_up: Callable[[], object]) -> dict:
 
 
 def apart(job: Callable[..., Any], *arguments: Any) -> Any:
-    """Run a job in a fresh process, so that its peak memory is its own."""
+    """Run a job in a fresh process, so that its peak memory is its own. Ours and the peers' get one BLAS setting."""
+    os.environ.setdefault(*SHORT_SPIN)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(job, *arguments).result()

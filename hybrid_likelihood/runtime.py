@@ -2,16 +2,23 @@
 
 import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar, copy_context
 from pathlib import Path
 from typing import TypeVar
 
 from .errors import InputError
 
 T = TypeVar("T")
+R = TypeVar("R")
+
+#: By default OpenBLAS's idle threads spin for a tenth of a second, and take the cores from the next transform. It reads
+#: this variable when NumPy is loaded.
+SHORT_SPIN = "OPENBLAS_THREAD_TIMEOUT", "20"
 
 progress_log = logging.getLogger("hybrid_likelihood.progress")
 _threads: int | None = None
+_own_threads: ContextVar[int | None] = ContextVar("own_threads", default=None)  # of a job that runs beside others
 
 
 def available_cores() -> int:
@@ -23,8 +30,8 @@ def available_cores() -> int:
 
 def threads() -> int:
     """The threads in use: as set, or else ``OMP_NUM_THREADS``, or else the CPU affinity."""
-    if _threads is not None:
-        return _threads
+    if count := _own_threads.get() or _threads:
+        return count
     requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     return int(requested) if requested.isdigit() and int(requested) else available_cores()
 
@@ -81,3 +88,35 @@ def track(items: Sequence[T], label: str) -> Iterator[T]:
         report(label, done, len(items))
         yield item
     report(label, len(items), len(items))
+
+
+def side_by_side(job: Callable[[T], R], items: Sequence[T], label: str, most: int) -> Iterator[R]:
+    """The job's result for each item in turn, with up to `most` at work at once: for steps too small to be threaded.
+
+    The first item has all the threads to itself, and so may fill the caches that the others read.
+    """
+    workers = min(threads(), most, len(items) - 1)
+    if workers < 2:
+        return map(job, track(items, label))
+
+    from concurrent.futures import ThreadPoolExecutor
+
+    import threadpoolctl
+
+    share = threads() // workers
+
+    def beside_others(item: T) -> R:
+        _own_threads.set(share)
+        return job(item)
+
+    report(label, 0, len(items))
+    results, pool = [job(items[0])], ThreadPoolExecutor(workers)
+    with threadpoolctl.threadpool_limits(share, "blas"):
+        try:
+            for future in [pool.submit(copy_context().run, beside_others, item) for item in items[1:]]:
+                report(label, len(results), len(items))
+                results.append(future.result())
+        finally:
+            pool.shutdown(cancel_futures=True)
+    report(label, len(items), len(items))
+    return iter(results)

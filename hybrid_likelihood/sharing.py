@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from .arrays import Array
 from .ranks import ALONE, Ranks
-from .runtime import track
+from .runtime import side_by_side, track
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -28,9 +28,14 @@ def shared_among(ranks: Ranks) -> Iterator[None]:
         _ranks.reset(token)
 
 
-def divided(job: Callable[[T], R], items: Sequence[T], label: str) -> Iterator[R]:
-    """The job's result for each item in turn. It must not depend on which other items its rank has had."""
-    ranks = _ranks.get()
+def divided(job: Callable[[T], R], items: Sequence[T], label: str, at_once: int = 1) -> Iterator[R]:
+    """The job's result for each item in turn. It must not depend on which other items its rank has had.
+
+    A lone rank may work on `at_once` items in threads.
+    """
+    if (ranks := _ranks.get()).size == 1:
+        yield from side_by_side(job, items, label, at_once)
+        return
     for start in track(range(0, len(items), ranks.size), label):
         some = items[start : start + ranks.size]
         with shared_among(ALONE):
@@ -38,10 +43,10 @@ def divided(job: Callable[[T], R], items: Sequence[T], label: str) -> Iterator[R
         yield from ranks.exchange(own, (label, start, len(items)))[: len(some)]
 
 
-def own_share(items: Sequence[T], label: str) -> Iterator[T]:
-    """This rank's items, for a loop that fills arrays of zeros in separate places. `add_up` then joins those."""
+def do_own_share(job: Callable[[T], None], items: Sequence[T], label: str, at_once: int) -> None:
+    """This rank's items, for a job that fills arrays of zeros in separate places. `add_up` then joins those."""
     ranks = _ranks.get()
-    return track(items[ranks.rank :: ranks.size], label)
+    list(side_by_side(job, items[ranks.rank :: ranks.size], label, at_once))
 
 
 def add_up(arrays: Iterable[Array]) -> None:

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from ..errors import InputError
-from ..runtime import set_threads
+from ..runtime import SHORT_SPIN, set_threads
 from ..version import __version__
 from . import analysis, channels, console, simulations, stored
 
@@ -95,6 +95,7 @@ for _command in (
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line and exit. A fault of the input or the machine ends in one message, with no traceback."""
+    os.environ.setdefault(*SHORT_SPIN)
     try:
         app(arguments, prog_name="hybrid-likelihood")
     except InputError as error:

@@ -3,6 +3,8 @@
 import hashlib
 import subprocess
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from ..config.experiment import Experiment
@@ -10,8 +12,6 @@ from ..config.inputs.fiducial import PLANCK_2018
 from ..errors import InputError
 from ..hybrid.precompute import precompute
 from ..io import store
-from ..plotting.estimate import write_plots
-from ..plotting.figures import save
 from ..ranks import ALONE
 from ..runtime import report
 from ..simulation.map_files import map_units, write_skies
@@ -38,20 +38,25 @@ def _copy_inputs(folder: Path) -> None:
             partial.write_bytes(source.read_bytes())
 
 
-def _run_chain(folder: Path) -> None:
+@contextmanager
+def _running_chain(folder: Path) -> Iterator[None]:
+    """The chain runs while the caller works, and has converged when that ends."""
     report("Running cobaya-run with CAMB")
+    command = [sys.executable, "-m", "cobaya", "run", "demo_chain.yaml", "--force", "--no-mpi"]
     with (log := folder / "cobaya.log").open("w") as output:
-        command = [sys.executable, "-m", "cobaya", "run", "demo_chain.yaml", "--force", "--no-mpi"]
-        status = subprocess.run(command, cwd=folder, stdout=output, stderr=subprocess.STDOUT).returncode
+        chain = subprocess.Popen(command, cwd=folder, stdout=output, stderr=subprocess.STDOUT)
+    try:
+        yield
+        status = chain.wait()
+    finally:
+        chain.kill()
+        chain.wait()
     if status or "The run has converged" not in log.read_text():
         raise InputError(f"The chain did not converge. Its log is {log}.")
 
 
 def run_demo(folder: Path) -> tuple[dict[str, tuple[float, float, float]], list[Path]]:
     """Each sampled parameter's true value, posterior mean and width; and the plots."""
-    import getdist.chains
-    from getdist import loadMCSamples, plots
-
     _copy_inputs(folder)
     experiment = Experiment.from_yaml(folder / "demo_experiment.yaml")
     write_skies(
@@ -64,14 +69,21 @@ def run_demo(folder: Path) -> tuple[dict[str, tuple[float, float, float]], list[
         fingerprints=experiment.fingerprints,
     )
     operators = precompute(experiment)
-    operators.save(folder / "operators.h5")
     estimate = operators.estimate(experiment.read_maps())
     estimate.save(folder / "estimate.h5")
-    _run_chain(folder)
+    with _running_chain(folder):
+        import getdist.chains
+        from getdist import loadMCSamples, plots
+
+        from ..plotting.estimate import write_plots
+        from ..plotting.figures import save
+
+        operators.save(folder / "operators.h5")
+        paths = write_plots(estimate, folder, "estimate")
     report("Plotting")
     getdist.chains.print_load_details = False
     samples = loadMCSamples(str(folder.resolve() / "chains/demo"), settings={"ignore_rows": 0.3}, no_cache=True)
     plotter = plots.get_subplot_plotter(width_inch=5)
     plotter.triangle_plot(samples, list(_SAMPLED), filled=True, markers={name: PLANCK_2018[name] for name in _SAMPLED})
-    paths = [*write_plots(estimate, folder, "estimate"), save(plotter.fig, folder / "posterior.png")]
+    paths = [*paths, save(plotter.fig, folder / "posterior.png")]
     return {name: (PLANCK_2018[name], samples.mean(name), samples.std(name)) for name in _SAMPLED}, paths

@@ -6,6 +6,7 @@ held whole. Its blocks are shared between all the maps and filters that are alik
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -16,8 +17,8 @@ from ..filters.filter import Filter
 from ..filters.low_multipoles import LowMultipoles
 from ..model.channels import Pair
 from ..quadratic.component import Component
-from ..quadratic.low_response import LowResponse, filter_columns, orders, runs
-from ..sharing import add_up, own_share
+from ..quadratic.low_response import LowResponse, filter_columns, orders, runs, runs_at_once
+from ..sharing import add_up, do_own_share
 
 NPARTS = 3  # a covariance is the sum of its signal, signal-noise and noise terms
 
@@ -161,6 +162,26 @@ def _own_noises(component: Component, low: LowMultipoles) -> dict[int, PseudoCov
     return {i: cut[noise] for i, noise in noises.items() if noise is not None}
 
 
+def _add_run(
+    right: LowResponse,
+    blocks: Sequence[ExactBlock],
+    noises: dict[int, PseudoCovariance],
+    low: LowMultipoles,
+    run: range,
+) -> None:
+    """Fill a run of one component's multipoles in its response, in its noise bias and in its blocks."""
+    columns = filter_columns(filters := right.component.filters, run, low)
+    right.add_run(run, columns)
+    applied = _apply_blocks(blocks, run, columns)
+    for block in blocks:
+        block.add_run(run, applied, low.dtype)
+    for i, noise in noises.items():
+        if (key := (noise, filters[i])) not in applied:
+            applied[key] = noise.apply(columns[filters[i]])
+        if (values := applied[key]) is not None:
+            right.add_noise(i, run, columns[filters[i]], values)
+
+
 def _in_cheapest_order(components: Sequence[Component], low: LowMultipoles) -> list[Component]:
     """Each component acts on the columns of the later ones.
 
@@ -192,18 +213,9 @@ def exact_moments(
     blocks: dict[tuple[str, str], ExactBlock] = {}
     for name, right in responses.items():
         own = {(left, name): ExactBlock(responses[left], right, low) for left in names[: names.index(name) + 1]}
-        nrows, noises = max(map(_nrows, right.component.filters)), _own_noises(right.component, low)
-        for run in own_share(list(runs(right.lmax, nrows)), f"Exact covariance: {name}"):
-            columns = filter_columns(right.component.filters, run, low)
-            right.add_run(run, columns)
-            applied = _apply_blocks(list(own.values()), run, columns)
-            for block in own.values():
-                block.add_run(run, applied, low.dtype)
-            for i, noise in noises.items():
-                if (key := (noise, f := right.component.filters[i])) not in applied:
-                    applied[key] = noise.apply(columns[f])
-                if (values := applied[key]) is not None:
-                    right.add_noise(i, run, columns[f], values)
+        job = partial(_add_run, right, list(own.values()), _own_noises(right.component, low), low)
+        nrows = max(map(_nrows, right.component.filters))
+        do_own_share(job, list(runs(right.lmax, nrows)), f"Exact covariance: {name}", runs_at_once(len(low.maps)))
         add_up([*right.by_pair.values(), right.own_modes, right.b_modes, right.noise_traces])
         for block in own.values():
             block.finish()

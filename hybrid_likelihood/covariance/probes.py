@@ -25,6 +25,7 @@ from .whitening import Whitening
 
 _ARRAYS = ("inputs", "duals", "residuals")
 _NEW = 0.03
+_PIXELS_AT_ONCE = 2**25
 _PLAIN_RUN = 8  # bands; in a longer run, the smooth cosines together keep the share that they have in this one
 SEED = 20040307  # fixed, so that the same inputs give the same operators
 
@@ -93,6 +94,11 @@ def probe_vectors(
         s += (along * factor - s @ basis) @ basis.T
         z += (along / factor - z @ basis) @ basis.T
     return s.reshape(signs.shape), z.reshape(signs.shape)
+
+
+def probes_at_once(survey: Survey) -> int:
+    """How many may be made side by side. The transforms of larger maps use all the threads well by themselves."""
+    return max(_PIXELS_AT_ONCE // sum(len(one.stokes) * one.grid.npix for one in survey), 1)
 
 
 class Prober:
@@ -179,5 +185,6 @@ class Prober:
         """
         shared = self.draw(rng) if one_sky else None
         probes = list(zip(whitening.coefficients(inputs), rng.spawn(len(inputs)), strict=True))
-        columns = list(divided(lambda probe: self.column(probe[0], shared or self.draw(probe[1])), probes, label))
+        at_once = probes_at_once(self._survey)
+        columns = list(divided(lambda own: self.column(own[0], shared or self.draw(own[1])), probes, label, at_once))
         return np.asarray(whitening.whiten(np.array(columns), inputs) - inputs)

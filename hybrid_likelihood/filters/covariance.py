@@ -178,12 +178,15 @@ class Columns:
     def __init__(self, projector: Projector, values: Array) -> None:
         self.projector, self.values = projector, values
         self.rings: dict[Any, Array] = {}
+        self._sky: Array | None = None
         self._coloured: dict[int, tuple[Array, dict[Any, Array]]] = {}
 
-    @cached_property
+    @property
     def sky(self) -> Array:
-        """K^T v."""
-        return self.projector.to_sky(self.values)
+        """K^T v. In Python 3.11 a `cached_property` would make threads take turns, even on different columns."""
+        if self._sky is None:
+            self._sky = self.projector.to_sky(self.values)
+        return self._sky
 
     def coloured(self, spectra: Array, key: int) -> tuple[Array, dict[Any, Array]]:
         """S K^T v, and its Fourier modes on the rings."""

@@ -13,7 +13,8 @@ from ..filters.low_multipoles import LowMultipoles
 from ..filters.weighted import WeightedTransform
 from ..model.field import ObservedMap
 from ..model.sky import SkyModel
-from ..runtime import track
+from ..quadratic.low_response import runs_at_once
+from ..runtime import side_by_side
 from ..sphere import alm as harmonic
 from ..sphere.pixels import is_uneven, sample
 
@@ -49,7 +50,8 @@ def _covariance_and_coupling(parts: list[PseudoCovariance], lmax: int) -> tuple[
     nrows, length, kept = len(projector.transform.stokes), (projector.lmax + 1) ** 2, (lmax + 1) ** 2
     covariance = np.zeros((length, nrows, length, nrows), projector.dtype)
     coupling = np.empty((kept, nrows, length, nrows), projector.dtype)
-    for start in track(range(0, length, _COLUMNS // nrows), "QML filter"):
+
+    def fill(start: int) -> None:
         stop = min(start + _COLUMNS // nrows, length)
         columns = Columns(projector, unit_columns(start, stop, nrows, projector.dtype))
         for part in parts:
@@ -58,6 +60,8 @@ def _covariance_and_coupling(parts: list[PseudoCovariance], lmax: int) -> tuple[
                     3, 2, 0, 1
                 )
         coupling[:, :, start:stop] = columns.sky[:kept].reshape(kept, nrows, nrows, -1).swapaxes(2, 3)
+
+    list(side_by_side(fill, range(0, length, _COLUMNS // nrows), "QML filter", runs_at_once(1)))
     return covariance.reshape(length * nrows, -1), coupling
 
 

@@ -14,7 +14,7 @@ from ..model.field import ObservedMap
 from .component import Component
 from .statistic import Statistic
 
-_COLUMNS = 192
+_COLUMNS, _MOST_AT_ONCE = 192, 8
 _SKEWED_LMAX = 32  # above it, a band has so many modes that its skew hardly matters
 
 
@@ -25,6 +25,11 @@ def runs(lmax: int, nrows: int) -> Iterator[range]:
         if ((ell + 1) ** 2 - start**2) * nrows >= _COLUMNS or ell == lmax:
             yield range(start, ell + 1)
             start = ell + 1
+
+
+def runs_at_once(nmaps: int) -> int:
+    """How many may be worked on side by side. The memory of each goes as the square of the number of maps."""
+    return max(_MOST_AT_ONCE // nmaps, 1)
 
 
 def orders(ell: int, run: range) -> slice:
