@@ -102,7 +102,8 @@ class WeightedTransform:
             weighted *= self.grid.density
         alm, amplitudes = self.grid.to_alm(weighted, self.stokes, self.lmax), np.zeros(0)
         if len(self.modes):
-            overlaps = np.r_[harmonic.to_real(alm[0], 1)[: self.lowest], np.tensordot(self.templates, weighted, 2)]
+            own = np.tensordot(self.templates, weighted, 2) if len(self.templates) else ()
+            overlaps = np.r_[harmonic.to_real(alm[0], 1)[: self.lowest], own]
             amplitudes = self.inverse_gram @ overlaps
             rows, flat = self._own_modes.view(float).reshape(len(self.modes), -1), alm.view(float).reshape(-1)
             for start in range(0, flat.size, _CACHED):
