@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import hybrid_likelihood as hl
-from benchmarks import inputs, jobs, multi_frequency
+from benchmarks import inputs, jobs, multi_frequency, scale
 from benchmarks.timing import apart, best_of, in_turn
 from hybrid_likelihood.likelihood.forms import FORMS
 from hybrid_likelihood.runtime import threads
@@ -34,7 +34,8 @@ def show(label: str, result: dict) -> dict:
     if "guard" in result:
         print(
             f"  low-l work {result['low_l']:.1f} s; {result['probes']} probes, {result['probing']:.1f} s; "
-            f"memory guard / peak {result['guard']:.2f}; {result['components']}; warnings: {result['notes']}"
+            f"foreseen / measured: memory {result['guard']:.2f}, time {result['foreseen']:.2f}; "
+            f"{result['components']}; warnings: {result['notes']}"
         )
     return result
 
@@ -155,6 +156,20 @@ def growth() -> None:
         show(f"The whole hybrid, nside {nside}, lmax {lmax}", apart(jobs.ours, recipe))
 
 
+def ranks() -> None:
+    if installed("mpi4py"):
+        ratio(f"Three channels on {threads()} ranks / on one", scale.seconds_on(threads()), scale.seconds_on(1))
+
+
+def extrapolation() -> None:
+    for label, own_masks in (("each with its own mask", True), ("with one mask", False)):
+        setup, probe, size = apart(scale.foreseen, own_masks)
+        print(
+            f"Foreseen for six channels at nside 4096, {label}: {setup / 3600:.1f} h, "
+            f"{probe / 60:.0f} min a probe, {size / 2**30:.0f} GiB"
+        )
+
+
 def channels() -> None:
     recipe = partial(inputs.settings, 1024, 1500, **inputs.FIXED_WORK)
     one = show("One map, nside 1024, lmax 1500", apart(jobs.ours, recipe))
@@ -173,9 +188,8 @@ def long_qml() -> None:
 
 
 def polarised() -> None:
-    recipe = partial(inputs.settings, hybrid=True, fields="TQU", qml={"lmax": 30})
-    show("TQU, nside 256, lmax 512, QML to 30", apart(jobs.ours, partial(recipe, 256, 512)))
-    show("TQU, nside 1024, lmax 1500, bins of 10, QML to 30", apart(jobs.ours, partial(recipe, 1024, 1500, bins=10)))
+    recipe = partial(inputs.settings, 256, 512, hybrid=True, fields="TQU", qml={"lmax": 30})
+    show("TQU, nside 256, lmax 512, unbinned, QML to 30", apart(jobs.ours, recipe))
 
 
 def gradients() -> None:
@@ -212,6 +226,8 @@ if __name__ == "__main__":
         planck_size,
         growth,
         channels,
+        ranks,
+        extrapolation,
     )
     parts = {part.__name__: part for part in (*usual, long_qml, polarised, fisher_polarised, planck_size_polarised)}
     print(f"Threads: {threads()}")

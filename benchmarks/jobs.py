@@ -5,6 +5,7 @@ Making the inputs is not timed.
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import healpy
@@ -15,8 +16,10 @@ import scipy.linalg
 import hybrid_likelihood as hl
 from benchmarks import inputs, peers
 from benchmarks.timing import best_of, in_turn, repeated
+from hybrid_likelihood.hybrid.duration import seconds_needed
 from hybrid_likelihood.hybrid.memory import memory_needed
 from hybrid_likelihood.hybrid.plan import make_plan
+from hybrid_likelihood.model.analysis import WeightChoice
 from hybrid_likelihood.model.theory import dl_factor
 from hybrid_likelihood.runtime import progress_log
 from hybrid_likelihood.sphere.pixel_grid import healpix
@@ -47,6 +50,19 @@ def _warm_up(given: dict) -> dict:
     return inputs.settings(16, 45, hybrid=False, fields=given.get("fields", "T"), bins=5, signal_lmax=47, probes=0)
 
 
+def _foreseen(experiment: hl.Experiment, operators: hl.Operators, run: dict, before: int) -> dict[str, float]:
+    """What `check` would say for the weights that were chosen, over the peak memory and over the time."""
+    names = [name.split("_") for name in operators.weight_maps if name.startswith("compensated")]
+    analysis, spans = experiment.analysis, [(int(first), int(last)) for _, first, last in names]
+    weights = (*make_plan(analysis).weights.values(), *(WeightChoice("compensated", span=s, lmin=s[0]) for s in spans))
+    analysis = replace(analysis, options=replace(analysis.options, weights=weights))
+    setup, probe = seconds_needed(analysis, plan := make_plan(analysis))
+    return {
+        "guard": (before + memory_needed(analysis, plan)) / run["peak"],
+        "foreseen": (setup + run["probes"] * probe) / run["seconds"],
+    }
+
+
 def ours(recipe: Recipe, keep: Path | None = None) -> dict:
     """From the settings and a map to the estimate and its covariance."""
     given, clocks = recipe(), _clocks()
@@ -63,7 +79,6 @@ def ours(recipe: Recipe, keep: Path | None = None) -> dict:
     last: list = []
     out = repeated(run, lambda: hl.precompute(hl.Experiment.from_dict(small)).estimate(inputs.sky(small)))
     (operators, estimate), experiment = last, hl.Experiment.from_dict(given)
-    out["guard"] = (before + memory_needed(experiment.analysis, make_plan(experiment.analysis))) / out["peak"]
     if keep is not None:
         estimate.save(keep / "estimate.h5")
         operators.save(keep / "operators.h5")
@@ -72,6 +87,7 @@ def ours(recipe: Recipe, keep: Path | None = None) -> dict:
         out["bare"] = sum(best_of(2, lambda size=size: grid.adjoint(sky[None], 0, size)) for size in sizes)
         out["again"] = best_of(2, lambda: operators.estimate(sky))
     out["probes"] = operators.metadata["probes"] + (operators.metadata["self_check"] or {}).get("probes", 0)
+    out |= _foreseen(experiment, operators, out, before)
     out["components"], out["notes"] = list(estimate.components), operators.metadata["notes"]
     factor, expected = dl_factor(estimate.ell), estimate.predict(estimate.fiducial)
     other, errors = operators.estimate(inputs.sky(given, 2)).cl, estimate.errors

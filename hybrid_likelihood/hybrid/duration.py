@@ -68,7 +68,7 @@ def seconds_needed(analysis: Analysis, plan: Plan) -> tuple[float, float]:
     rows = [len(by_pair[pair]) * len(own.solved) for pair, own in plan.pairs.items()]
     basis, nmaps = survey.most_rows * (plan.exact_lmax + 1) ** 2, len(survey)
     exact = 4 * nmaps * basis**3 * bool(plan.qml_bands) + 1.2e4 * (weights + nmaps) * nmaps * basis**2
-    dense = 5 * count**3 * sum(size**3 for size in rows) + 2 * sum(rows) ** 3
+    dense = 4.5 * count**3 * sum(size**3 for size in rows) / survey.most_rows**2 + 2 * sum(rows) ** 3
     kinds = [kind for own in by_pair.values() for kind in own]
     coupling = plan.lmax**2 * (30 * cost * weights**2 * min(plan.lmax, 1000) + 9e3 * (count * len(kinds)) ** 2)
     solved = len(survey.masks) * sum(choice.kind == "compensated" for choice in plan.weights.values())

@@ -5,11 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from ..covariance.probes import probes_at_once
 from ..covariance.sampled import USUAL_BLOCK, block_size, least_skies
 from ..model.analysis import Analysis
 from ..model.survey import Survey
+from ..quadratic.low_response import runs_at_once
 from ..quadratic.splits import allowed_products
-from ..runtime import require_memory
+from ..runtime import require_memory, threads
 from .engine import distinct_filters, patch_points
 from .plan import Plan
 
@@ -30,6 +32,7 @@ class _Sizes:
     survey: Survey
     plan: Plan
     auto_spectra: bool
+    is_probed: bool
     may_correct: bool  # whether probes may correct the covariance, or only check it
     least_skies: int
     tolerance: float
@@ -41,6 +44,11 @@ class _Sizes:
     @property
     def _parts(self) -> int:
         return 3 if any(one.has_noise for one in self.survey) else 1
+
+    @property
+    def _item(self) -> int:
+        """Of a number in the transforms of weights and probes."""
+        return np.dtype(self.plan.map_dtype).itemsize
 
     @property
     def _patches(self) -> int:
@@ -76,7 +84,7 @@ class _Sizes:
 
     @property
     def _weight_spectra(self) -> float:
-        return 8.0 * self._count * self._patches * self.plan.weight_lmax**2
+        return float(self._item * self._count * self._patches * self.plan.weight_lmax**2)
 
     @property
     def _corners(self) -> float:
@@ -88,12 +96,8 @@ class _Sizes:
     def kept(self) -> float:
         """Weights, removed modes, responses and QML filters."""
         survey, plan = self.survey, self.plan
-        modes = (
-            8
-            * plan.lmax**2
-            * survey.most_rows
-            * (4 * ("T" in survey.stokes.name) + max(len(one.templates) for one in survey))
-        )
+        templates = survey.most_rows * max(len(one.templates) for one in survey)
+        modes = 8 * plan.lmax**2 * (5 * ("T" in survey.stokes.name) + templates)
         maps = 4 * survey.grid.npix * sum(w.kind != "equal" for w in plan.weights.values())
         return self._patches * (self._count * modes + maps) + self._count * self._responses + self._qml_filters
 
@@ -102,8 +106,8 @@ class _Sizes:
         matrices = 8 * plan.lmax * plan.signal_lmax * (2 if survey.most_rows == 1 else 6)
         return (
             self._weight_spectra
-            + 8 * survey.grid.npix
-            + bool(self._count) * (64 * survey.nside * plan.weight_lmax + matrices)
+            + self._item * survey.grid.npix
+            + bool(self._count) * (8 * self._item * survey.nside * plan.weight_lmax + matrices)
         )
 
     def exact(self) -> float:
@@ -121,18 +125,20 @@ class _Sizes:
         splits = [(survey.splits(a), survey.splits(b)) for a, b in plan.pairs]
         terms = sum(allowed_products(*own, self.auto_spectra).sum() for own in splits) * nrows**2
         sums = 8.0 * 3 * plan.exact_lmax * ((nrows**2 * nmaps * (nmaps + 1)) ** 2 / 3 + terms**2)
+        at_once = min(threads(), runs_at_once(nmaps))
         solving = 2 * size * basis**2 * bool(plan.qml_bands)
         return float(
-            self._weight_spectra + max(solving + size * rings * 2500, multipliers + columns + sums + self._corners)
+            self._weight_spectra
+            + max(solving + at_once * size * rings * 2500, multipliers + at_once * (columns + sums) + self._corners)
         )
 
     def _probe(self) -> float:
         """The maps, filtered a_lm and skies of one probe, and a transform's workspace."""
         survey, plan, nmaps = self.survey, self.plan, len(self.survey)
         nchannels = len({one.channel for one in survey})
-        maps, filtered = survey.grid.npix * (nmaps + nchannels + 1), plan.lmax**2 * nmaps * (self._count + 2)
-        skies = plan.signal_lmax * (2 * nchannels * plan.signal_lmax + 8 * survey.nside)
-        return 8.0 * survey.most_rows * (maps + filtered + skies) * bool(self._count)
+        working = survey.grid.npix * (nmaps + nchannels + 1) + 8 * survey.nside * plan.signal_lmax
+        alm = plan.lmax**2 * nmaps * (self._count + 2) + 2 * nchannels * plan.signal_lmax**2
+        return float(survey.most_rows * (self._item * working + 8 * alm) * bool(self._count))
 
     def sampling(self) -> float:
         """The QML's covariance with its factor; or a block of skies, their samples and the sums of those."""
@@ -160,10 +166,12 @@ class _Sizes:
         left = (count * (2 * parts + 2) + several * (parts + 1.5 * count)) * sum(
             squares
         ) + count * self._responses * 1.3
-        one_pair = (parts * count * (count - 1) / 2 + several * (count**2 + 2 * count) + 2) * max(squares)
+        between, stacked = parts * count * (count - 1) * self._item / 16, (count / survey.most_rows) ** 2 / 2
+        one_pair = (between + several * (stacked + 3 * count) + 2) * max(squares)
         whole = 8.0 * sum(self._rows) ** 2
+        probes = self._probe() * min(threads(), probes_at_once(survey)) * self.is_probed
         copies = _PROBED_COPIES if self.may_correct else 3
-        return left + max(shared + max(one_pair, whole), copies * whole + 2 * count * sum(squares) + self._probe())
+        return left + max(shared + max(one_pair, whole), copies * whole + 2 * count * sum(squares) + probes)
 
 
 def memory_needed(analysis: Analysis, plan: Plan) -> float:
@@ -173,6 +181,7 @@ def memory_needed(analysis: Analysis, plan: Plan) -> float:
         analysis.survey,
         plan,
         options.auto_spectra,
+        options.probes != "none",
         options.probes not in (0, "none"),
         least_skies(analysis),
         options.tolerance,
