@@ -111,8 +111,12 @@ class _Probing:
         return check
 
     def _mends_fits(self, check: SelfCheck, tolerance: float, attempt: int) -> bool:
-        """If only the errors of some fits are off, correct them by aimed probes, unless a round would take no more."""
-        if not (kinds := check.kinds_with_only_fits_off(tolerance)) or not check.is_precise(tolerance, check.probes):
+        """If only the errors of some fits are off, correct them by aimed probes, unless a round would take no more.
+
+        After any other correction, what is left is too small for them unless single probes are precise.
+        """
+        is_measurable = not self.used or check.is_precise(tolerance, check.probes)
+        if not is_measurable or not (kinds := check.kinds_with_only_fits_off(tolerance)):
             return False
         inputs = self._aims(kinds)
         repeats = max(check.probes // len(inputs), 1) * 2**attempt
