@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 
 import hybrid_likelihood as hl
+from hybrid_likelihood import runtime
 from hybrid_likelihood.covariance.whitening import carried
 from hybrid_likelihood.hybrid import combination, plan, precision
 from hybrid_likelihood.hybrid.deconvolution import deconvolution
@@ -76,3 +77,21 @@ def test_the_terms_of_a_covariance_follow_its_cholesky_factor(dtype, error):
     found = carried(np.array(parts), total, layout, dtype)
     np.testing.assert_allclose(found, change @ parts @ change.T, atol=error)
     np.testing.assert_allclose(found.sum(axis=0), total, atol=1e-14)
+
+
+def test_steps_that_run_side_by_side_give_what_one_thread_does(monkeypatch):
+    made, found = polarised(16, 36, 240, probes=4, qml={"lmax": 10}), []
+    for count in (1, 3):
+        monkeypatch.setattr(runtime, "_threads", count)
+        found.append(hl.precompute(made).estimate(hl.simulate(made, seed=1)))
+    sigma = found[0].covariance.diagonal() ** 0.5
+    assert np.abs((found[0].vector - found[1].vector) / sigma).max() < 1e-6
+    assert np.abs((found[0].covariance - found[1].covariance) / np.outer(sigma, sigma)).max() < 1e-6
+
+
+def test_jobs_side_by_side_share_the_threads_keep_their_order_and_pass_on_a_fault(monkeypatch):
+    monkeypatch.setattr(runtime, "_threads", 4)
+    found = runtime.side_by_side(lambda k: (k, runtime.threads()), range(4), "", 2)
+    assert list(found) == [(0, 4), (1, 2), (2, 2), (3, 2)] and runtime.threads() == 4
+    with pytest.raises(ZeroDivisionError):
+        runtime.side_by_side(lambda k: 1 / (k - 2), range(9), "", 2)
