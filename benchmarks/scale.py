@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import hybrid_likelihood as hl
@@ -13,6 +14,8 @@ from benchmarks.timing import best_of
 from hybrid_likelihood.hybrid.duration import seconds_needed
 from hybrid_likelihood.hybrid.memory import memory_needed
 from hybrid_likelihood.hybrid.plan import make_plan
+from hybrid_likelihood.model.survey import Survey
+from hybrid_likelihood.sphere.pixel_grid import healpix
 
 
 def _channels(count: int, fwhm_arcmin: float, noise: dict, own_masks: bool = True) -> list[dict]:
@@ -43,8 +46,13 @@ def seconds_on(ranks: int) -> float:
 
 
 def foreseen(own_masks: bool) -> tuple[float, float, float]:
-    """The seconds without probes, those of a probe, and the bytes, for six channels in TQU at nside 4096."""
-    settings = {"fields": "TQU", "nside": 4096, "lmax": 4000, "bins": 30, "mask": "none"}
-    settings |= {"maps": _channels(6, 2, {"uK_arcmin": 10}, own_masks), "weights": inputs.FIXED_WORK["weights"]}
+    """The seconds without probes, those of a probe, and the bytes, for six channels in TQU at nside 4096.
+
+    The maps would not fit here. So the plan, which depends on lmax alone, is made at nside 2048.
+    """
+    settings = {"fields": "TQU", "nside": 2048, "lmax": 4000, "bins": 30, "mask": "none"}
+    settings |= {"maps": _channels(6, 2, {"uK_arcmin": 50}, own_masks), "weights": inputs.FIXED_WORK["weights"]}
     plan = make_plan(analysis := hl.Experiment.from_dict(settings).analysis)
+    maps = tuple(replace(one, grid=healpix(4096)) for one in analysis.survey)
+    analysis = replace(analysis, survey=Survey(maps))
     return *seconds_needed(analysis, plan), memory_needed(analysis, plan)

@@ -17,6 +17,7 @@ _POLARISED_COST = 3.5  # of a spin-2 transform over a scalar one
 _PURE_COST = 2.3  # of a purified transform over a plain one
 _LEAST_RINGS = 0.2  # a transform over fewer of the rings gets no quicker
 _RESPONSE_DRAWS = 20  # for each band and each of T, E and B
+_BAND_COST = 20  # of a band whose couplings are integrals, in multipoles of a matrix
 _SOLVER_TRANSFORMS = 80  # for a compensated weight: two in each step
 _PROJECTION_TRANSFORMS = 100  # for the monopole and dipole, in each weight, pair and kind of spectrum that has T
 
@@ -71,8 +72,9 @@ def seconds_needed(analysis: Analysis, plan: Plan) -> tuple[float, float]:
     dense = 4.5 * count**3 * sum(size**3 for size in rows) / survey.most_rows**2 + 2 * sum(rows) ** 3
     kinds = [kind for own in by_pair.values() for kind in own]
     coupling = plan.lmax**2 * (30 * cost * weights**2 * min(plan.lmax, 1000) + 9e3 * (count * len(kinds)) ** 2)
+    coupling *= min(_BAND_COST * max(len(own.solved) for own in plan.pairs.values()) / plan.lmax, 1)
     solved = len(survey.masks) * sum(choice.kind == "compensated" for choice in plan.weights.values())
-    setup = 3 * weights * long + (weights * (weights + 5) + _SOLVER_TRANSFORMS * solved) * short
+    setup = weights * long / 2 + (weights * (weights + 2) + _SOLVER_TRANSFORMS * solved) * short
     projected = count * sum("t" in kind for kind in kinds)
     followed = _transform_work(min(survey.nside, FIRST_LMAX), min(plan.lmax, 2 * FIRST_LMAX))
     setup += _PROJECTION_TRANSFORMS * projected * followed

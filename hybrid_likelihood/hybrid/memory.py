@@ -140,6 +140,11 @@ class _Sizes:
         alm = plan.lmax**2 * nmaps * (self._count + 2) + 2 * nchannels * plan.signal_lmax**2
         return float(survey.most_rows * (self._item * working + 8 * alm) * bool(self._count))
 
+    def estimating(self) -> float:
+        """A map's weighted copy in double precision, its Fourier modes on the rings, and every map's a_lm."""
+        survey, lmax = self.survey, self.plan.lmax
+        return float(8 * survey.most_rows * (survey.grid.npix + 10 * survey.nside * lmax + len(survey) * lmax**2))
+
     def sampling(self) -> float:
         """The QML's covariance with its factor; or a block of skies, their samples and the sums of those."""
         survey, plan, count = self.survey, self.plan, self._count + bool(self.plan.qml_bands)
@@ -187,7 +192,7 @@ def memory_needed(analysis: Analysis, plan: Plan) -> float:
         options.tolerance,
     )
     steps = (sizes.sampling(),) if plan.is_sampled else (sizes.exact(), sizes.solving())
-    return float(_WORKSPACE + sizes.kept() + max(sizes.coupling(), *steps))
+    return float(_WORKSPACE + sizes.kept() + max(sizes.coupling(), sizes.estimating(), *steps))
 
 
 def check_memory(analysis: Analysis, plan: Plan) -> None:
