@@ -97,7 +97,8 @@ class _Probing:
         first = self.draw(OUTLIER_PROBES)
         if self.check(first).off(_FAR * tolerance) and self._removes_outliers(first):
             first = self.draw(OUTLIER_PROBES)
-        if self.check(probes := first + self.draw(count - OUTLIER_PROBES)).off(tolerance):
+        probes = first + self.draw(count - len(first)) if count > len(first) else first
+        if self.check(probes).off(tolerance):
             self._adopt(probed(probes, self._templates), probes)
 
     def verdict(self, count: int, tolerance: float) -> SelfCheck:

@@ -6,8 +6,10 @@ import scipy.linalg
 
 import hybrid_likelihood as hl
 from hybrid_likelihood import runtime
+from hybrid_likelihood.covariance.self_check import SelfCheck
 from hybrid_likelihood.covariance.whitening import carried
 from hybrid_likelihood.hybrid import combination, plan, precision
+from hybrid_likelihood.hybrid.calibration import Calibration, Calibrator
 from hybrid_likelihood.hybrid.deconvolution import deconvolution
 from hybrid_likelihood.model.bands import Bands
 from hybrid_likelihood.model.layout import Layout
@@ -95,3 +97,13 @@ def test_jobs_side_by_side_share_the_threads_keep_their_order_and_pass_on_a_faul
     assert list(found) == [(0, 4), (1, 2), (2, 2), (3, 2)] and runtime.threads() == 4
     with pytest.raises(ZeroDivisionError):
         runtime.side_by_side(lambda k: 1 / (k - 2), range(9), "", 2)
+
+
+def test_components_are_corrected_by_the_fewest_probes_that_they_can_get(monkeypatch):
+    maps = [{"beam": {"fwhm_arcmin": 280}, "noise": {"rms": 1}}]
+    settings = {"lmax": 80, "bins": 4, "mask": holes(32, 30, 0, 3), "maps": maps, "qml": {"lmax": 6}}
+    made = hl.Experiment.from_dict(settings | {"weights": ["equal"]})
+    monkeypatch.setattr(Calibrator, "hybrid", lambda _, __, v: Calibration(v, 16, SelfCheck([], 8)))
+    monkeypatch.setattr(SelfCheck, "beyond", lambda *_: [])
+    probed, plain = (hl.precompute(own).expected.components["equal"] for own in (made, made.replace(probes="none")))
+    assert not np.allclose(probed.errors["tt"], plain.errors["tt"], rtol=0.02, atol=0)
