@@ -52,7 +52,7 @@ def _warm_up(given: dict) -> dict:
 
 def _foreseen(experiment: hl.Experiment, operators: hl.Operators, run: dict, before: int) -> dict[str, float]:
     """What `check` would say for the weights that were chosen, over the peak memory and over the time."""
-    names = [name.split("_") for name in operators.weight_maps if name.startswith("compensated")]
+    names = [name.split("_") for name in operators.expected.components if name.startswith("compensated")]
     analysis, spans = experiment.analysis, [(int(first), int(last)) for _, first, last in names]
     weights = (*make_plan(analysis).weights.values(), *(WeightChoice("compensated", span=s, lmin=s[0]) for s in spans))
     analysis = replace(analysis, options=replace(analysis.options, weights=weights))

@@ -47,7 +47,7 @@ def made_weight(choice: WeightChoice, analysis: Analysis, plan: Plan, products: 
     """With its maps, whose longest transforms are done first so that all others come from them."""
     choice = with_maps(choice, analysis.survey, plan.noises, analysis.options.tolerance, plan.signal_lmax)
     for weight in (w for own in choice.made for w in own):
-        products.of([weight], plan.weight_lmax)
+        products.prepare(products.key([weight]), plan.weight_lmax)
     return choice
 
 

@@ -81,8 +81,7 @@ def _summed_products(modes: Array, others: Array) -> Array:
     """The sum over modes and m of two stacks' products, (X, Y, l). Most of their rows are zero."""
     out = np.zeros((modes.shape[1], others.shape[1], harmonic.lmax_of(modes) + 1))
     for x, y in product(*(np.flatnonzero([row.any() for row in own.swapaxes(0, 1)]) for own in (modes, others))):
-        products = np.einsum("ka,ka->a", modes[:, x].view(float), others[:, y].view(float))
-        out[x, y] = harmonic.sum_over_orders(products[::2] + products[1::2])
+        out[x, y] = np.sum(list(map(harmonic.dot_by_degree, modes[:, x], others[:, y])), axis=0)
     return out
 
 

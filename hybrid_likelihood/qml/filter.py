@@ -80,6 +80,12 @@ def _regularised_factor(covariance: Array, nrows: int, share: float) -> tuple[Ar
     raise np.linalg.LinAlgError("the covariance of the pseudo-a_lm is not positive definite")
 
 
+def _survives_rounding(rows: Array, coupling: Array, variances: Array) -> bool:
+    """Whether single precision adds next to no noise to some rows of Z, given their K and the diagonal of B."""
+    rounding = np.finfo(np.float32).eps ** 2 / 12 * (rows**2 @ variances)
+    return bool((rounding <= _ROUNDING_NOISE * np.einsum("ij,ji->i", rows, coupling)).all())
+
+
 def qml_filter(low: LowMultipoles, number: int, lmax: int) -> Filter:
     """Z = (K b)^T B^-1 of one map, for the sky's modes up to `lmax`: Y^T C^-1 in the basis of pseudo-a_lm.
 
@@ -100,11 +106,8 @@ def qml_filter(low: LowMultipoles, number: int, lmax: int) -> Filter:
     variances, columns = covariance.diagonal().copy(), coupling.reshape(-1, len(factor[0])).T
     del covariance
     some = slice(4 * len(one.stokes), None, 7)  # of the modes with l >= 2, in every row of a_lm
-    seen, matrix = (
-        columns[:, some].copy(),
-        scipy.linalg.cho_solve(factor, columns, overwrite_b=True, check_finite=False).T,
-    )
-    rounding = np.finfo(np.float32).eps ** 2 / 12 * (matrix[some] ** 2 @ variances)
-    if matrix.dtype != np.float32 and (rounding <= _ROUNDING_NOISE * np.einsum("ij,ji->i", matrix[some], seen)).all():
+    seen = columns[:, some].copy()
+    matrix = scipy.linalg.cho_solve(factor, columns, overwrite_b=True, check_finite=False).T
+    if matrix.dtype != np.float32 and _survives_rounding(matrix[some], seen, variances):
         matrix[:] = matrix.astype(np.float32)
     return Filter(transform, matrix)

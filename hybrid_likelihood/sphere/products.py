@@ -97,12 +97,16 @@ class PixelProducts:
             product = np.multiply(product, factor, out=self._work, dtype=self.dtype)
         return product.astype(self.dtype, copy=False)
 
-    def _held(self, key: Key, lmax: int) -> Array:
+    def prepare(self, key: Key, lmax: int) -> None:
+        """Transform a product this far, unless it has been."""
         if key not in self._alm or harmonic.lmax_of(self._alm[key]) < lmax:
             product = self._product(key)
             grid = self.grid_of(product)
             self._alm[key] = grid.adjoint(product[None], 0, lmax)[0]
             self._alm[key] *= grid.area
+
+    def _held(self, key: Key, lmax: int) -> Array:
+        self.prepare(key, lmax)
         return harmonic.resize(self._alm[key], lmax)
 
     def alm(self, key: Key, lmax: int) -> Array:
