@@ -11,7 +11,6 @@ from ..model.filtering import LEAST_PASSED
 from ..model.sky import SkyModel
 from ..sphere.car import Car
 from .calibration import MOST_PROBES, Calibration
-from .engine import DEFAULT_QML_LMAX
 from .plan import Plan
 
 _MOST_LEAK = 0.9
@@ -84,11 +83,11 @@ def plan_notes(analysis: Analysis, plan: Plan, lmax: int) -> list[str]:
     notes, options = [], analysis.options
     if not plan.qml_bands and options.qml:
         last = next(iter(plan.pairs.values())).solved.last[0]
-        notes.append(f"The first band ends at l = {last}, past the QML's range, so the QML is not used.")
-        if last <= DEFAULT_QML_LMAX and not options.qml_lmax:
-            notes[-1] = (
-                "The QML is not used, as on this patch it would need simulations up to lmax. Set 'qml.lmax' to have it."
-            )
+        notes.append(
+            "The QML is not used, as on this patch it would need simulations up to lmax. Set 'qml.lmax' to have it."
+            if plan.is_qml_too_costly
+            else f"The first band ends at l = {last}, past the QML's range, so the QML is not used."
+        )
     removed: dict[str, list[str]] = {}
     for pair, own in plan.pairs.items():
         if own.removed:

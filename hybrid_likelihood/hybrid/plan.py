@@ -73,6 +73,7 @@ class Plan:
     map_dtype: type[np.floating]  # of the transforms of weights and probes
     is_sampled: bool = False  # whether simulations give the covariance, with the QML in the basis of the patch
     band_reason: str | None = None
+    is_qml_too_costly: bool = False  # whether the default gave it up for that reason
 
     @property
     def is_analytic(self) -> bool:
@@ -274,4 +275,5 @@ def make_plan(analysis: Analysis) -> Plan:
         map_dtype=map_precision(analysis.maps, fiducial, max(tops), exact_lmax) if allows_single else np.float64,
         is_sampled=sampled,
         band_reason=chosen.reason,
+        is_qml_too_costly=options.qml and not (options.qml_lmax or default),
     )
