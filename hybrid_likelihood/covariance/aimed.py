@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from .cosines import Cosines
+from .probes import probed_places
 from .recalibrate import LEAST_PROBED
 from .shrinkage import shrunk
 from .whitening import Whitening
@@ -27,7 +28,7 @@ def _denoised(columns: Array, cosines: Cosines) -> Array:
 
 
 def corrected_along(
-    whitening: Whitening, first: int, inputs: Array, repeats: int, measure: Callable[[Array], Array]
+    whitening: Whitening, first: int | Array, inputs: Array, repeats: int, measure: Callable[[Array], Array]
 ) -> Whitening:
     """The covariance with the columns Delta U that probes along the `aims` U measure.
 
@@ -42,6 +43,6 @@ def corrected_along(
     rest -= basis @ (basis.T @ rest)
     values, vectors = np.linalg.eigh(inner)
     outside = rest @ vectors[:, values > _CLEAR] / np.sqrt(values[values > _CLEAR])
-    outside[: first * inputs.shape[2]] = 0
+    outside[~probed_places(whitening, first).ravel()] = 0
     half = basis @ (inner @ basis.T / 2 + rest.T)
     return whitening.corrected(half + half.T + outside @ outside.T, LEAST_PROBED)

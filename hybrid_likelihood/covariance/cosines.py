@@ -15,10 +15,10 @@ _SMOOTH_MODES = 2  # cosines in a run that may correlate with those of any other
 
 @dataclass(frozen=True, eq=False)
 class Cosines:
-    """Runs of bands about a quarter as long as their multipole, with one run starting at the band `first`."""
+    """Runs of bands about a quarter as long as their multipole, with a run starting at each band in `first`."""
 
     bands: Bands
-    first: int
+    first: int | Array
 
     @cached_property
     def runs(self) -> list[slice]:
@@ -26,7 +26,7 @@ class Cosines:
         for b in range(1, len(bands)):
             start = bands.first[cuts[-1]]
             is_long = bands.first[b] - start >= max(12, start / 4) and len(bands) - b >= (b - cuts[-1]) / 2
-            if b == self.first or is_long:
+            if is_long or np.any(b == self.first):
                 cuts.append(b)
         return [slice(a, b) for a, b in pairwise([*cuts, len(bands)])]
 

@@ -20,7 +20,7 @@ _FAR = 1.0  # the eigenvalue of Delta from which a direction is an outlier
 
 def _residuals(probes: Probes) -> Array:
     """In the probed bands, (count, places)."""
-    return (probes.residuals * (np.arange(probes.inputs.shape[1]) >= probes.first)[:, None]).reshape(len(probes), -1)
+    return (probes.residuals * probes.is_probed).reshape(len(probes), -1)
 
 
 def _suspects(residuals: Array) -> Array:

@@ -32,6 +32,11 @@ SEED = 20040307  # fixed, so that the same inputs give the same operators
 Filtered = dict[str, list[Array]]  # u of each map, for each component
 
 
+def probed_places(whitening: Whitening, first: int | Array) -> Array:
+    """Which places, (nbands, nspectra), lie from the band `first` on. Each spectrum may have its own."""
+    return np.asarray(np.indices(whitening.present.shape)[0] >= first)
+
+
 @dataclass(frozen=True, eq=False)
 class Probes:
     """Noisy values of Delta s, where I + Delta is the true covariance in the coordinates of `whitening`.
@@ -40,7 +45,7 @@ class Probes:
     """
 
     whitening: Whitening
-    first: int
+    first: int | Array
     inputs: Array  # s
     duals: Array  # z, with <s z^T> = I, so that <(Delta s) z^T> = Delta
     residuals: Array
@@ -49,9 +54,13 @@ class Probes:
         return len(self.inputs)
 
     @property
+    def is_probed(self) -> Array:
+        return probed_places(self.whitening, self.first)
+
+    @property
     def doubled_residuals(self) -> Array:
         """For quadratic forms of Delta, which between the exact bands and the others is measured from one end alone."""
-        return self.residuals * np.where(np.arange(self.inputs.shape[1]) < self.first, 2, 1)[:, None]
+        return self.residuals * np.where(self.is_probed, 1, 2)
 
     def __add__(self, other: "Probes") -> "Probes":
         arrays = (np.concatenate([getattr(one, name) for one in (self, other)]) for name in _ARRAYS)
@@ -68,23 +77,21 @@ def orthonormal(vectors: Array) -> Array:
     return basis
 
 
-def aims(whitening: Whitening, first: int, templates: Array) -> Array:
+def aims(whitening: Whitening, first: int | Array, templates: Array) -> Array:
     """Orthonormal whitened vectors, (n, nbands, nspectra), that span the templates from the band `first` on."""
-    white = whitening.whiten(templates)
-    white[:, :first] = 0
+    white = whitening.whiten(templates) * probed_places(whitening, first)
     return orthonormal(white).T.reshape(-1, *white.shape[1:])
 
 
 def probe_vectors(
-    whitening: Whitening, first: int, templates: Array, count: int, rng: np.random.Generator
+    whitening: Whitening, first: int | Array, templates: Array, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """s and z of `Probes`: random signs, which are made larger along smooth changes and along some `templates`.
 
     Parameters feel those directions, in which many small elements of Delta add up.
     """
     cosines, shape = Cosines(whitening.layout.bands, first), whitening.present.shape
-    signs = rng.choice([-1.0, 1.0], (count, *shape))
-    signs[:, :first] = 0
+    signs = rng.choice([-1.0, 1.0], (count, *shape)) * probed_places(whitening, first)
     size = np.where(cosines.is_smooth, np.sqrt(cosines.run_lengths / _PLAIN_RUN).clip(1), 1)[:, None]
     s, z = (cosines.transform(signs * factor, inverse=True).reshape(count, -1) for factor in (size, 1 / size))
     if len(templates):

@@ -123,7 +123,7 @@ def probed(probes: Probes, templates: Array) -> Whitening:
         return np.asarray(probes.residuals - (inputs.reshape(len(inputs), -1) @ delta).reshape(inputs.shape))
 
     for _ in range(_PASSES):
-        _add_neighbours(delta, probes.duals, left(), layout, first)
+        _add_neighbours(delta, probes.duals, left(), layout, int(np.max(first)))
     cosines = Cosines(layout.bands, first)
     delta += cosines.to_bands(_cosine_elements(probes, left(), cosines))
     if len(templates):

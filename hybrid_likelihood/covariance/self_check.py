@@ -106,7 +106,7 @@ def _of_fits(probes: Probes, residuals: Array, directions: Sequence[Direction]) 
     ):
         u /= np.linalg.norm(u)
         r, s, z = (np.tensordot(values, u, 2) for values in (residuals, probes.inputs, probes.duals))
-        if (share := np.sum(u[probes.first :] ** 2)) > 1e-6:
+        if (share := np.sum(u[probes.is_probed] ** 2)) > 1e-6:
             yield Figure(*direction[:4], *_root(*_mean(r * z, s * z / share)))
 
 
@@ -125,14 +125,16 @@ def _of_bands(probes: Probes, residuals: Array) -> Iterator[Figure]:
     r, z, place = whitening.colour(residuals), whitening.colour(probes.duals), np.argsort(whitening.order)
     variance = np.einsum("ij,ij->i", whitening.root, whitening.root)[place]
     for kind, rows in rows_of_kinds(layout).items():
-        if not (rows := rows & (layout.band >= probes.first)).any():
+        if not (rows := rows & probes.is_probed[layout.band, layout.spectrum]).any():
             continue
         for own in split_in_ranges(layout, rows):
             excess = r[:, own] * z[:, own] / variance[own]
             yield Figure("bands", kind, *span_of(layout, own), *_root(*_mean(excess.mean(axis=1))))
             for worst, values in _spike(excess):
                 yield Figure("band", kind, *span_of(layout, np.flatnonzero(own)[[worst]]), *values)
-        tables = [layout.table[probes.first :, list(both)] for both in pairwise(np.unique(layout.spectrum[rows]))]
+        tables = [
+            layout.table[np.max(probes.first) :, list(both)] for both in pairwise(np.unique(layout.spectrum[rows]))
+        ]
         if tables and len(both := (table := np.concatenate(tables))[(table >= 0).all(axis=1)]):
             a, b = both.T
             claimed = np.array([np.sum((whitening.root[i] - whitening.root[j]) ** 2) for i, j in place[both]])

@@ -19,7 +19,7 @@ from ..model.channels import Pair, in_spin_letters
 from ..model.directions import directions, shapes_of
 from ..quadratic.component import Component
 from .between_pairs import joint_layout
-from .join import analytic_share, first_analytic, may_be_exact
+from .join import analytic_shares, first_analytic, may_be_exact
 from .plan import Plan
 from .solution import Solution
 
@@ -47,17 +47,19 @@ class _Probing:
 
     def __init__(self, calibrator: "Calibrator", solutions: Mapping[Pair, Solution], covariance: Array, label: str):
         analysis, plan, layout = calibrator.analysis, calibrator.plan, joint_layout(solutions)
-        self.first, self.used, self.repair = first_analytic(plan, layout), 0, 0.0
+        first, self.used, self.repair = first_analytic(plan, layout), 0, 0.0
         try:
             self.whitening = Whitening.of(covariance, layout)
         except np.linalg.LinAlgError:
-            self.repair = repair(covariance, layout, self.first)
+            self.repair = repair(covariance, layout, first)
             self.whitening = Whitening.of(covariance, layout)
-        if analysis.options.probes != "none" and may_be_exact(plan, layout, self.first):
-            given = plan, calibrator.components, solutions, self.whitening, self.first, calibrator.prober
-            self.first += analytic_share(*given) < analysis.options.tolerance
+        self.first = np.full(len(layout.spans), first)  # the first probed band of each spectrum
+        if analysis.options.probes != "none" and may_be_exact(plan, layout, first):
+            given = plan, calibrator.components, solutions, self.whitening, first, calibrator.prober
+            self.first += analytic_shares(*given) < analysis.options.tolerance
         spectra = (one for pair in solutions for one in analysis.fiducial.spectra_of(pair).values())
-        self._directions = directions(layout, shapes_of(analysis.fiducial, spectra), covariance.diagonal(), self.first)
+        shapes = shapes_of(analysis.fiducial, spectra)
+        self._directions = directions(layout, shapes, covariance.diagonal(), self.first[layout.spectrum])
         prober = calibrator.prober({pair: one.weights for pair, one in solutions.items()})
         self._templates = np.array([one.template for one in self._directions])
         self._rng = np.random.default_rng(SEED)

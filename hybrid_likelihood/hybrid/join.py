@@ -11,6 +11,8 @@ from ..covariance.whitening import Whitening
 from ..model.channels import Pair
 from ..model.layout import Layout
 from ..quadratic.component import Component
+from ..sharing import divided
+from .between_pairs import pair_rows
 from .plan import Plan
 from .solution import Solution
 
@@ -46,28 +48,28 @@ def _in_two(plan: Plan, components: Sequence[Component], pair: Pair, solution: S
     return out
 
 
-def analytic_share(
+def analytic_shares(
     plan: Plan,
     components: Sequence[Component],
     solutions: Mapping[Pair, Solution],
     whitening: Whitening,
     band: int,
     prober_of: Callable[[Mapping[Pair, Weights]], Prober],
-) -> float:
-    """The largest share of a whitened variance in one band that truly comes from outside the exact block.
+) -> Array:
+    """For each spectrum, the share of its whitened variance in one band that truly comes from outside the exact block.
 
     One probe measures it. It is the variance of the band's analytic part, and twice its covariance with the rest.
     """
     layout, rng = whitening.layout, np.random.default_rng(SEED)
     wanted = layout.band <= band
-    by_pair = np.split(wanted, np.cumsum([len(one.layout) for one in solutions.values()])[:-1])
-    weights = {p: _in_two(plan, components, p, solutions[p], rows) for p, rows in zip(solutions, by_pair, strict=True)}
-    is_analytic = np.concatenate([np.repeat([True, False], rows.sum()) for rows in by_pair])
+    by_pair = {pair: wanted[rows] for pair, rows in pair_rows(solutions).items()}
+    weights = {p: _in_two(plan, components, p, solutions[p], rows) for p, rows in by_pair.items()}
+    is_analytic = np.concatenate([np.repeat([True, False], rows.sum()) for rows in by_pair.values()])
     signs, coefficients = np.zeros((1, *layout.table.shape)), np.zeros(len(is_analytic))
     signs[0, band] = rng.choice([-1.0, 1.0], signs.shape[2])
     coefficients[is_analytic] = whitening.coefficients(signs)[0, wanted]
     prober, parts = prober_of(weights), np.zeros((2, len(layout)))
-    column = prober.column(coefficients, prober.draw(rng))
+    (column,) = divided(lambda own: prober.column(own, prober.draw(rng)), [coefficients], "Probing the first band")
     parts[:, wanted] = column[is_analytic], column[~is_analytic]
     own, cross = np.abs(whitening.whiten(parts)[:, band])
-    return float((own + 2 * cross).max())
+    return np.asarray(own + 2 * cross)

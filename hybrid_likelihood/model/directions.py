@@ -48,8 +48,11 @@ def shapes_of(sky: SkyModel, spectra: Iterable[Spectrum]) -> list[Array | None]:
     return [sky.theory.get(key or "") for key in keys]
 
 
-def directions(layout: Layout, shapes: Sequence[Array | None], variance: Array, first: int = 0) -> list[Direction]:
-    """For each kind that has `shapes_of`: its amplitude and tilt, and its amplitude in a few ranges from a band on.
+def directions(
+    layout: Layout, shapes: Sequence[Array | None], variance: Array, first: int | Array = 0
+) -> list[Direction]:
+    """For each kind that has `shapes_of`: its amplitude and tilt, and its amplitude in a few ranges from a band on,
+    which each row may have for itself.
 
     The tilt pivots where it is nearly independent of the amplitude. A spectrum that is zero is taken as flat in D_l.
     """

@@ -70,6 +70,18 @@ def test_probes_average_to_the_dense_covariance():
     assert np.abs((columns.mean(axis=0) - 1.2 * truth @ vector) / errors).max() > 4
 
 
+def test_probes_that_start_later_in_one_spectrum_still_correct_the_other_and_their_correlation():
+    layout, first = Layout(Bands(np.arange(2, 7)), {"ee": range(4), "bb": range(4)}), np.array([0, 1])
+    whitening, rng, truth = Whitening.of(np.eye(8), layout), np.random.default_rng(1), np.eye(8)
+    truth[0, 0], truth[0, 4], truth[4, 0] = 1.4, 0.3, 0.3
+    inputs, duals = probe_vectors(whitening, first, np.zeros((0, 8)), 2000, rng)
+    probes = Probes(whitening, first, inputs, duals, measure(whitening, truth, inputs, rng))
+    assert inputs[:, 0, 0].all() and not inputs[:, 0, 1].any()
+    assert probed(probes, np.zeros((0, 8))).covariance() == pytest.approx(truth, abs=4 * 0.4 / 2000**0.5)
+    starts = {kind: min(f.lmin for f in self_check(probes, []).figures if f.kind == kind) for kind in layout.spans}
+    assert starts == {"ee": 2, "bb": 3}
+
+
 def test_a_low_resolution_map_s_noise_is_drawn_and_applied_with_its_parent_s():
     entry = {"noise": {"rms": 40, "hits": "planck_like"}, "low_resolution": {"nside": 2, "noise": {"rms": 30}}}
     analysis = small.experiment().replace(nside=4, lmax=8, qml={"lmax": 3}, maps=[entry]).analysis

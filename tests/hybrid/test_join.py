@@ -22,14 +22,14 @@ def experiment(mask, **more):
 
 
 def measured(made, monkeypatch):
-    """The operators, and the hybrid's `analytic_share` with its arguments."""
+    """The operators, and the hybrid's `analytic_shares` with its arguments."""
     calls = []
 
     def spy(*given):
-        calls.append((join.analytic_share(*given), *given))
+        calls.append((join.analytic_shares(*given), *given))
         return calls[-1][0]
 
-    monkeypatch.setattr(calibration, "analytic_share", spy)
+    monkeypatch.setattr(calibration, "analytic_shares", spy)
     return hl.precompute(made), *calls[0]
 
 
@@ -39,11 +39,24 @@ def first_variance(made):
 
 def test_probes_leave_a_wide_band_of_the_qml_alone(monkeypatch):
     made = experiment(holes(32, 30, 0, 4), bins=20, qml={"lmax": 21})
-    operators, share, *_ = measured(made, monkeypatch)
+    operators, (share,), *_ = measured(made, monkeypatch)
     exact = first_variance(made.replace(probes="none"))
     assert share < 0.02 and operators.expected.covariance[0, 0] == pytest.approx(exact, rel=1e-4)
-    monkeypatch.setattr(calibration, "analytic_share", lambda *_: 0.03)
+    monkeypatch.setattr(calibration, "analytic_shares", lambda *_: 0.03)
     assert first_variance(made) != pytest.approx(exact, rel=1e-3)
+
+
+def test_each_spectrum_s_wide_band_is_left_alone_or_probed_by_itself(monkeypatch):
+    made = experiment(holes(16, 30, 0, 4), nside=16, lmax=47, fields="QU", bins=[2, 16, 36, 48], qml={"lmax": 15})
+    made = made.replace(maps=[{"beam": {"fwhm_arcmin": 240}, "noise": {"rms": 0.3}}])
+
+    def bb_error(ee_share, bb_share):
+        monkeypatch.setattr(calibration, "analytic_shares", lambda *_: np.array([ee_share, bb_share, 0]))
+        return hl.precompute(made).expected.errors["bb"][0]
+
+    exact = bb_error(0, 0)
+    assert bb_error(1, 0) == pytest.approx(exact, rel=1e-3)
+    assert bb_error(0, 1) != pytest.approx(exact, rel=3e-3)
 
 
 def test_the_share_of_a_band_beside_the_join_is_that_of_simulated_skies(monkeypatch):
@@ -55,7 +68,7 @@ def test_the_share_of_a_band_beside_the_join_is_that_of_simulated_skies(monkeypa
     band, shares = 2, []
     for seed in range(30):
         monkeypatch.setattr(join, "SEED", seed)
-        shares.append(join.analytic_share(plan, [component], solutions, whitening, band, prober_of))
+        shares.extend(join.analytic_shares(plan, [component], solutions, whitening, band, prober_of))
     is_analytic = component.statistics[0, 0].bands.last > plan.exact_lmax
     values = np.array([component.evaluate({0: hl.simulate(made, seed=k)[None]})[0, 0] for k in range(SKIES)])
     weights = np.linalg.inv(whitening.root)[band] @ solutions[0, 0].weights["equal"]
