@@ -3,6 +3,7 @@
 fields: QU
 nside: 128
 lmax: 200
+signal_lmax: 383                   # the forecast is for maps that hold no finer scales
 mask: {galactic_cut_deg: 30}       # half the sky
 maps:
   - beam: {fwhm_arcmin: 30}
