@@ -62,15 +62,15 @@ test-long: $(VENV)/.dev
 	$(PYTEST) -m long
 
 test-oldest: BIN := $(OLDEST)/bin
-test-oldest: $(OLDEST)/.dev
+test-oldest: $(OLDEST)/.test
 	$(PYTEST)
 
 # Old wheels exist only for the Python versions of their day.
-$(OLDEST)/.dev: pyproject.toml
+$(OLDEST)/.test: pyproject.toml
 	$(PYTHON) -m venv --clear $(OLDEST)
 	$(PYTHON) -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \
 	  | sed 's/>=/==/' > $(OLDEST)/oldest.txt
-	$(OLDEST)/bin/python -m pip install --quiet -r $(OLDEST)/oldest.txt -e '.[dev]'
+	$(OLDEST)/bin/python -m pip install --quiet -r $(OLDEST)/oldest.txt -e '.[test]'
 	@touch $@
 
 class: $(VENV)/.dev
