@@ -156,10 +156,15 @@ def startup() -> None:
 
 
 def growth() -> None:
-    for nside in (256, 512, 1024):
+    for nside in (256, 512, 1024, 2048):
         lmax = 2500 * nside // 2048
         recipe = partial(inputs.settings, nside, lmax, hybrid=True)
         show(f"The whole hybrid, nside {nside}, lmax {lmax}", apart(jobs.ours, recipe))
+
+
+def skies() -> None:
+    times = apart(jobs.simulated, partial(PLANCK, hybrid=True))
+    ratio("A simulated sky at nside 2048 / healpy's transform of its a_lm", times["sky"], times["bare"])
 
 
 def ranks() -> None:
@@ -236,6 +241,7 @@ if __name__ == "__main__":
         fisher,
         planck_size,
         growth,
+        skies,
         channels,
         ranks,
         extrapolation,

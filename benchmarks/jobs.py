@@ -98,6 +98,17 @@ def ours(recipe: Recipe, keep: Path | None = None) -> dict:
     return out | {"ell": estimate.ell, "bands": bands}
 
 
+def simulated(recipe: Recipe) -> dict:
+    """The seconds for one sky with its noise, and for the bare transform of its a_lm."""
+    experiment = hl.Experiment.from_dict(recipe())
+    lmax = experiment.analysis.survey.signal_lmax
+    alm = np.ones(healpy.Alm.getsize(lmax), complex)
+    return {
+        "sky": best_of(2, lambda: hl.simulate(experiment, seed=1)),
+        "bare": best_of(2, lambda: healpy.alm2map(alm, experiment.nside)),
+    }
+
+
 def _task(given: dict, seed: int = 1) -> peers.Task:
     experiment, sky = hl.Experiment.from_dict(given), np.atleast_2d(inputs.sky(given, seed))
     one, plan = experiment.analysis.survey[0], make_plan(experiment.analysis)

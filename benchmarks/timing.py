@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import resource
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
@@ -37,7 +38,8 @@ def repeated(job: Callable[[], dict], warm_up: Callable[[], object]) -> dict:
 
     A job of several minutes has averaged over the machine's drift, and runs once.
     """
-    warm_up()
+    with warnings.catch_warnings(action="ignore"):  # they would be about the tiny run, and read as the job's
+        warm_up()
     runs: list[dict] = []
     while len(runs) < _MOST_REPEATS:
         if sum(run["seconds"] for run in runs) >= (_ONCE_SECONDS if len(runs) < 2 else _ENOUGH_SECONDS):
