@@ -84,6 +84,7 @@ Nside = Annotated[Whole, Field(ge=1, le=MOST_NSIDE)]
 Source = Annotated[Any, BeforeValidator(_source)]
 Folder = Annotated[str, BeforeValidator(lambda v: os.fspath(v) if isinstance(v, os.PathLike) else v)]  # or a pattern
 Unit = Annotated[str | None, BeforeValidator(_unit)]
+Column = Whole | str
 Columns = Annotated[list[Whole | str], BeforeValidator(listed), Field(min_length=1)]
 Frame = Annotated[Literal["galactic", "ecliptic", "equatorial"], BeforeValidator(lambda v: frame_name(str(v)) or v)]
 Ordering = Annotated[Literal["ring", "nested"], BeforeValidator(lambda v: "nested" if is_word(v, "nest") else lower(v))]

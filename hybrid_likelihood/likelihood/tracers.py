@@ -78,8 +78,8 @@ class TracerNuisance:
 
 
 def _changed(tracer: Tracer, setting: Any) -> Tracer:
-    from ..config.inputs.tracers import with_redshifts
-    from ..config.schema.tracers import Redshifts
+    from ..config.inputs.redshifts import with_redshifts
+    from ..config.schema.redshifts import Redshifts
     from ..config.sections import parse
 
     if not isinstance(setting, Mapping) or tracer.is_cmb:

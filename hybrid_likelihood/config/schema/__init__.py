@@ -1,9 +1,11 @@
 """The keys of an experiment, and the values that each may take."""
 
 from ..sections import Section
-from .files import Fiducial, MapFile, Mask, PairFiducial, SpectrumFile
-from .maps import Beam, Frequency, Map, MapFilter, Noise, Observed
+from .files import MapFile, Mask
+from .instrument import Beam, Frequency
+from .maps import Map, MapFilter, Noise, Observed
 from .settings import ForecastOptions, Qml, Settings, Weight
+from .spectra import Fiducial, PairFiducial, SpectrumFile
 
 __all__ = [
     "Beam",

@@ -1,7 +1,6 @@
-"""The keys of an entry of `maps`: its beam, noise, frequency and filter."""
+"""The keys of an entry of `maps`: its noise and its filter among them."""
 
 import os
-import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
@@ -20,35 +19,17 @@ from ..values import (
     Positive,
     SignalLmax,
     Signed,
-    Source,
     Unit,
-    Whole,
     is_word,
     listed,
     lower,
 )
-from .files import MapFile, Masks, SpectrumFile
-from .tracers import Catalogue, Redshifts, ShearConvention, TracerName, check_keys
-
-
-def _beam_form(value: Any) -> Any:
-    word = str(value).strip().lower().replace("_", "")
-    return {"beam": "bl", "amplitude": "bl", "window": "wl", "bl^2": "wl", "bl2": "wl"}.get(word, word)
-
-
-class Beam(Section):
-    one_of = ("fwhm_arcmin", "file")
-    fwhm_arcmin: Amount | None = None
-    file: Source = None
-    column: Whole | str | None = None
-    holds: Annotated[Literal["bl", "wl"], BeforeValidator(_beam_form)] | None = None
-    hdu: Whole | str | None = None
-
-    @classmethod
-    def expand(cls, value: Any) -> Any:
-        if isinstance(value, int | float):
-            raise ValueError(f"{value} has no unit. Write {{fwhm_arcmin: {value}}} if that is meant.")
-        return {} if is_word(value, "none") else value if isinstance(value, Mapping) else {"file": value}
+from .catalogues import Catalogue
+from .files import MapFile, Masks
+from .instrument import Beam, Frequency
+from .redshifts import Redshifts
+from .spectra import SpectrumFile
+from .tracers import ShearConvention, TracerName, check_keys
 
 
 class Noise(Section):
@@ -122,21 +103,6 @@ class Noise(Section):
         if self.knee is not None and self.spectrum is not None:
             raise ValueError("knee and spectrum exclude each other. Keep one.")
         return self
-
-
-class Frequency(Section):
-    GHz: Annotated[Amount, Field(gt=0, le=1e4)] | None = None
-    file: Source = None
-    hdu: Whole | str | None = None
-    response: Annotated[Literal["radiance", "rj"], BeforeValidator(lower)] | None = None
-
-    @classmethod
-    def expand(cls, value: Any) -> Any:
-        if isinstance(value, str) and (found := re.fullmatch(r"\s*([\d.]+)\s*(ghz)?\s*", value, re.I)):
-            return {"GHz": found[1]}
-        if isinstance(value, Mapping):
-            return value
-        return {"GHz" if isinstance(value, int | float | np.number) else "file": value}
 
 
 class Observed(MapFile):

@@ -23,8 +23,9 @@ from ..values import (
     listed,
     lower,
 )
-from .files import Fiducial, MapFile, Masks, PairFiducial
+from .files import MapFile, Masks
 from .maps import Map
+from .spectra import Fiducial, PairFiducial
 
 MOST_QML_LMAX, MOST_MAPS = 2000, 32
 
