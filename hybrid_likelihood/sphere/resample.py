@@ -1,12 +1,18 @@
-"""Moving RING-ordered maps between resolutions."""
+"""Moving RING-ordered maps between resolutions, and averaging a function of direction over pixels."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
+import ducc0
 import numpy as np
 
 from ..arrays import Array
-from .pixel_grid import healpix
+from ..runtime import threads
+from .car import Car, Lattice
+from .pixel_grid import PixelGrid, healpix
 from .pixels import nside_of
+
+_POINTS_AT_ONCE = 2**20
 
 
 @lru_cache(maxsize=2)
@@ -31,3 +37,39 @@ def upgrade(maps: Array, nside: int) -> Array:
 def resample(maps: Array, nside: int) -> Array:
     """Maps (n, npix) averaged or copied into other pixels, in their own type."""
     return degrade(maps, nside).astype(maps.dtype) if maps.shape[1] > 12 * nside**2 else upgrade(maps, nside)
+
+
+def _points_in_healpix(nside: int, pixels: Array, side: int) -> Array:
+    """The centres of the finer HEALPix pixels within some RING pixels, as unit vectors (npixels, side^2, 3)."""
+    fine = ducc0.healpix.Healpix_Base(nside * side, "RING")
+    corners = ducc0.healpix.Healpix_Base(nside, "RING").pix2xyf(pixels) * [side, side, 1]
+    steps = np.indices((side, side, 1)).reshape(3, -1).T
+    fine_pixels = fine.xyf2pix(corners[:, None] + steps, nthreads=threads())
+    return np.asarray(fine.pix2vec(fine_pixels, nthreads=threads()))
+
+
+def _points_in_car(lattice: Lattice, pixels: Array, side: int) -> Array:
+    """Points that stand for equal areas of some CAR pixels, as unit vectors (npixels, side^2, 3)."""
+    rows, columns = np.divmod(pixels[:, None], lattice.nx)
+    across, along = (np.indices((side, side)).reshape(2, -1) + 0.5) / side
+    edges = lattice.lat + lattice.dlat * np.array([rows - 0.5, rows + 0.5])
+    first_z, last_z = np.sin(np.radians(edges.clip(-90, 90)))
+    z = first_z + across * (last_z - first_z)
+    longitude = np.radians(lattice.lon + lattice.dlon * (columns - 0.5 + along))
+    radius = np.sqrt(1 - z**2)
+    return np.stack([radius * np.cos(longitude), radius * np.sin(longitude), z], axis=-1)
+
+
+def area_mean(function: Callable[[Array], Array], grid: PixelGrid, side: int) -> Array:
+    """The mean, (npix,), of a function of unit vectors (n, 3) over side x side points in each pixel of a grid."""
+    means = np.empty(grid.npix)
+    pixels_at_once = max(_POINTS_AT_ONCE // side**2, 1)
+    for start in range(0, grid.npix, pixels_at_once):
+        pixels = np.arange(start, min(start + pixels_at_once, grid.npix))
+        if isinstance(grid, Car):
+            points = _points_in_car(grid.lattice, pixels, side)
+        else:
+            points = _points_in_healpix(grid.nside, pixels, side)
+        values = function(points.reshape(-1, 3))
+        means[pixels] = values.reshape(len(pixels), -1).mean(axis=1, dtype=float)
+    return means

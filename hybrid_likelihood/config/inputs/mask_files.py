@@ -71,13 +71,18 @@ def read_mask(spec: schema.Mask, folder: Path, header: Header, spin: int) -> tup
             f"Its column {name} is a mask: try 'column: {name}'." for name in _other_masks(spec, folder, header, others)
         ]
         raise InputError(f"{fault}. {' '.join(remedies) or 'Give 0 for masked pixels, up to 1 for kept ones.'}")
-    if spec.column is None and choice[1][0] == "T":  # WMAP keeps some masks in N_OBS
-        hits = [k for k in others if kind_of(header.columns[k].name) == "hits"]
-        for name, values in _other_masks(spec, folder, header, hits).items():
-            if not np.array_equal(values, loaded.values[0]):
-                warn(
-                    f"{header.name} has a mask in {loaded.header.columns[0].name}, which was taken, and another in "
-                    f"{name}. Say which is meant with 'column'."
-                )
     values = np.fmax(loaded.values[0] if len(loaded.values) == 1 else loaded.values.min(axis=0), 0)  # NaN is masked
     return (values / np.float32(255) if values.max() == 255 else np.minimum(values, 1, out=values)), loaded
+
+
+def warn_of_second_mask(spec: schema.Mask, folder: Path, header: Header, loaded: Loaded) -> None:
+    """Warn if the temperature column was taken and the column of hits holds another mask, as in some WMAP files."""
+    if spec.column is not None or loaded.kinds[0] != "T":
+        return
+    hits = [number for number, column in enumerate(header.columns) if kind_of(column.name) == "hits"]
+    for name, values in _other_masks(spec, folder, header, hits).items():
+        if not np.array_equal(values, loaded.values[0]):
+            warn(
+                f"{header.name} has a mask in {loaded.header.columns[0].name}, which was taken, and another in "
+                f"{name}. Say which is meant with 'column'."
+            )

@@ -16,7 +16,7 @@ from ...sphere.stokes import Stokes
 from .. import schema
 from ..fingerprints import Record
 from ..sections import Split
-from .mask_files import mask_columns, read_mask
+from .mask_files import mask_columns, read_mask, warn_of_second_mask
 from .sky_grid import SkyGrid
 
 _NOTABLE_LOSS = 0.1  # of the sky that a mask keeps, which adds 5% to the errors
@@ -71,6 +71,7 @@ def _moved(mask: Array, header: Header, grid: SkyGrid) -> Array:
 def _from_file(spec: schema.Mask, header: Header, spin: int, grid: SkyGrid) -> Array:
     """No pixel of a finer sky map is kept unless its own mask keeps it."""
     given, loaded = read_mask(spec, grid.folder, header, spin)
+    warn_of_second_mask(spec, grid.folder, header, loaded)
     understood(str(loaded))
     if header.frame not in (None, grid.frame) or not grid.fits(header):
         given = _moved(given, header, grid)
