@@ -22,40 +22,51 @@ def _face_points(x: Array, y: Array, polar: bool) -> Array:
     return np.stack([np.sqrt(1 - z**2) * np.cos(phi), np.sqrt(1 - z**2) * np.sin(phi), z], axis=-1)
 
 
-def _squared_separations(nside: int, order: int) -> tuple[Array, Array]:
-    """Squared chords between the quadrature points within each pixel, and their weights.
+def _distinct_pixels(count: int) -> tuple[Array, Array]:
+    """One sampled pixel of each shape, as rows of (is_polar, x, y), and the row that stands for each sampled pixel.
 
-    Both run over a polar and an equatorial base pixel, the sampled pixels of each, and the pairs of points.
+    The sampled pixels are count x count of a polar base pixel, and then as many of an equatorial one. Mirror images
+    have one shape, and so have the pixels on one ring outside the polar caps.
     """
-    nodes, weights = legendre.leggauss(order)
-    count = min(nside, _SAMPLED)
-    corners = (np.arange(count) + 0.5) / count - 0.5 / nside
-    along = corners[:, None] + (nodes + 1) / (2 * nside)
-    x, y = np.broadcast_arrays(along[:, None, :, None], along[None, :, None, :])
-    within = np.outer(weights, weights).ravel() / 4
-    first, second = np.triu_indices(order**2)
-    pair = within[first] * within[second] * np.where(first == second, 1, 2) / count**2
-    chords, shares = [], []
-    for polar, share in ((True, 2 / 3), (False, 1 / 3)):
-        points = _face_points(x, y, polar).reshape(count**2, order**2, 3)
-        chords.append(((points[:, first] - points[:, second]) ** 2).sum(axis=-1).ravel())
-        shares.append(np.tile(share * pair, count**2))
-    return np.concatenate(chords), np.concatenate(shares)
+    is_equatorial, x, y = np.indices((2, count, count)).reshape(3, -1)
+    ring = x + y
+    is_in_belt = (is_equatorial == 1) | (ring < count - 1)
+    lesser = np.where(is_in_belt, ring // 2, np.minimum(x, y))
+    pixels, rows = np.unique(np.c_[1 - is_equatorial, lesser, ring - lesser], axis=0, return_inverse=True)
+    return pixels, rows.ravel()
 
 
 @lru_cache(maxsize=4)
 def _node_weights(nside: int, lmax: int) -> tuple[Array, Array]:
     """Cosines of a few separations, and each sampled pixel's weights on them, (pixels, nodes).
 
-    The kernel is a smooth function of the squared chord, so the mean over pairs reduces to a
-    weighted sum over a few Chebyshev nodes.
+    The kernel is a smooth function of the squared chord, so the mean over pairs of quadrature points in a pixel
+    reduces to a weighted sum over a few Chebyshev nodes. The pairs are held for one pixel at a time.
     """
     fineness = lmax / nside
-    chords, shares = _squared_separations(nside, 12 if nside <= 8 else 4 if fineness <= 3 else 3 + int(fineness / 1.5))
-    degree, shape = 12 + int(1.5 * fineness), (2 * min(nside, _SAMPLED) ** 2, -1)
-    nodes, polynomials = chebyshev.chebpts1(degree + 1), chebyshev.chebvander(2 * chords / chords.max() - 1, degree)
-    moments = np.einsum("pk,dpk->dp", shares.reshape(shape), polynomials.T.reshape(degree + 1, shape[0], -1))
-    return 1 - chords.max() * (nodes + 1) / 4, np.linalg.solve(chebyshev.chebvander(nodes, degree).T, moments).T
+    order = 12 if nside <= 8 else 4 if fineness <= 3 else 3 + int(fineness / 1.5)
+    degree = 12 + int(1.5 * fineness)
+    count = min(nside, _SAMPLED)
+
+    roots, root_weights = legendre.leggauss(order)
+    point_weights = np.outer(root_weights, root_weights).ravel() / 4
+    first, second = np.triu_indices(order**2)
+    pair_weights = point_weights[first] * point_weights[second] * np.where(first == second, 1, 2)
+    coordinates = (np.arange(count)[:, None] + 0.5) / count + roots / (2 * nside)
+
+    def squared_chords(is_polar: bool, x: int, y: int) -> Array:
+        points = _face_points(*np.meshgrid(coordinates[x], coordinates[y]), is_polar).reshape(-1, 3)
+        return np.asarray(sum((axis[first] - axis[second]) ** 2 for axis in points.T))
+
+    pixels, rows = _distinct_pixels(count)
+    longest = max(squared_chords(*pixel).max() for pixel in pixels)
+    moments = np.array(
+        [pair_weights @ chebyshev.chebvander(2 * squared_chords(*pixel) / longest - 1, degree) for pixel in pixels]
+    )
+    nodes = chebyshev.chebpts1(degree + 1)
+    weights = np.linalg.solve(chebyshev.chebvander(nodes, degree).T, moments.T).T
+    sky_shares = np.repeat([2 / 3, 1 / 3], count**2) / count**2  # 8 of the 12 base pixels are polar
+    return 1 - longest * (nodes + 1) / 4, weights[rows] * sky_shares[:, None]
 
 
 @lru_cache(maxsize=8)

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import healpy
 import numpy as np
 import pytest
@@ -27,3 +29,19 @@ def test_small_pixels_tend_to_one_shape_for_both_spins():
     coarse, fine = pixel_window(100, 300), pixel_window(300, 901)
     np.testing.assert_allclose(fine[1::3], coarse, rtol=1e-4)  # at equal (l + 1/2) / nside
     np.testing.assert_allclose(pixel_window(300, 901, 2)[2:], fine[2:], rtol=1e-4)
+
+
+def test_far_above_the_pixel_scale_it_is_as_right_and_needs_little_memory():
+    """Maps that were averaged from four times finer pixels need it to l = 12 nside."""
+    tracemalloc.start()
+    window = pixel_window(64, 767)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 50e6
+
+    rng, count = np.random.default_rng(0), 50_000
+    pairs = 4**10 * rng.integers(12 * 64**2, size=count) + rng.integers(4**10, size=(2, count))
+    cosines = np.prod(healpy.pix2vec(64 * 2**10, pairs, nest=True), axis=1).sum(axis=0)
+    for ell in (200, 400, 767):
+        values = np.polynomial.Legendre.basis(ell)(cosines)
+        assert window[ell] ** 2 == pytest.approx(values.mean(), abs=4 * values.std() / np.sqrt(count))
