@@ -12,9 +12,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from .gzipped_fits import unpacked
 from .text import existing_file
 
 LARGEST_BINARY = 2**36
+_MOST_COLUMNS = 999  # by the FITS standard
 
 
 def signature(path: Path) -> str:
@@ -23,8 +25,8 @@ def signature(path: Path) -> str:
         start = file.read(6)
     if start.startswith(b"\x1f\x8b"):
         try:
-            with gzip.open(path) as unpacked:
-                return "fits" if unpacked.read(6) == b"SIMPLE" else "other"
+            with gzip.open(path) as stream:
+                return "fits" if stream.read(6) == b"SIMPLE" else "other"
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
     return "fits" if start == b"SIMPLE" else "npy" if start == b"\x93NUMPY" else "other"
@@ -41,6 +43,15 @@ def read_npy(path: Path) -> Array:
     return np.asarray(values)
 
 
+def _name_columns(units: Any) -> None:
+    """Call a column that has no name "column_" and its number from 0. FITS allows it, but astropy cannot read it."""
+    for unit in units:
+        for number in range(min(unit.header.get("TFIELDS", 0), _MOST_COLUMNS)):
+            key = f"TTYPE{number + 1}"
+            if not unit.header.get(key):
+                unit.header[key] = f"column_{number}"
+
+
 @contextmanager
 def open_fits(path: Path) -> Iterator[Any]:
     """The file's list of header-data units."""
@@ -52,11 +63,12 @@ def open_fits(path: Path) -> Iterator[Any]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AstropyWarning)
-            with fits.open(path) as units:
+            with unpacked(path.expanduser()) as plain, fits.open(plain) as units:
+                _name_columns(units)
                 yield units
     except InputError:
         raise
-    except (OSError, TypeError, ValueError, EOFError, zlib.error, fits.VerifyError) as error:
+    except (OSError, KeyError, TypeError, ValueError, EOFError, zlib.error, fits.VerifyError) as error:
         raise InputError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
 
 

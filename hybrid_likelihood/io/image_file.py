@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..sphere.car import Lattice, read_wcs
+from .map_values import bad_data, without_nulls
 
 # What the leading axes of one image stand for. Below its diagonal, a matrix only repeats itself.
 _PLANES = {
@@ -27,10 +28,13 @@ class Plane:
     unit: str
     source: Any  # an array, or a FITS unit, whose data are read only when they are wanted
     index: tuple[int, ...]
+    nulls: tuple[float, ...]  # the values that mark a missing pixel
 
     @property
     def values(self) -> Array:
-        return np.asarray((self.source if isinstance(self.source, np.ndarray) else self.source.data)[self.index])
+        """The pixels, row after row, with the missing ones masked."""
+        data = self.source if isinstance(self.source, np.ndarray) else self.source.data
+        return without_nulls(data[self.index].ravel(), self.nulls)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +44,17 @@ class Image:
     planes: list[Plane]
 
 
-def _planes(source: Any, name: str, unit: str) -> list[Plane]:
+def _nulls(cards: Mapping[str, Any]) -> tuple[float, ...]:
+    """The values of BAD_DATA and BLANK. astropy applies BLANK itself, but not to unsigned integers nor if it is 0."""
+    if not isinstance(cards.get("BLANK"), int) or cards["BITPIX"] < 0:
+        return bad_data(cards)
+    return (*bad_data(cards), cards["BLANK"] * cards.get("BSCALE", 1) + cards.get("BZERO", 0))
+
+
+def _planes(source: Any, name: str, unit: str, nulls: tuple[float, ...] = ()) -> list[Plane]:
     indices = list(np.ndindex(leading := source.shape[:-2]))
     names = _PLANES.get(tuple(size for size in leading if size > 1), [name * (len(indices) == 1)] * len(indices))
-    return [Plane(own, unit, source, index) for own, index in zip(names, indices, strict=True)]
+    return [Plane(label, unit, source, index, nulls) for label, index in zip(names, indices, strict=True)]
 
 
 def array_image(values: Any) -> Image:
@@ -67,11 +78,10 @@ def fits_image(units: Any, hdu: int | str | None, path: Path) -> Image | None:
     if any(not lattice.is_same(grids[0][0]) for lattice, _ in grids):
         raise InputError(f"{path} has images with different pixels. Choose one with 'hdu'.")
     cards = {**units[0].header, **images[0].header, "COORDSYS": grids[0][1] or ""}
-    planes = [
-        plane
-        for unit in images
-        for plane in _planes(unit, unit.header.get("EXTNAME", ""), unit.header.get("BUNIT", cards.get("BUNIT", "")))
-    ]
+    planes = []
+    for image in images:
+        unit = image.header.get("BUNIT", cards.get("BUNIT", ""))
+        planes += _planes(image, image.header.get("EXTNAME", ""), unit, _nulls(image.header))
     return Image(grids[0][0], cards, planes)
 
 

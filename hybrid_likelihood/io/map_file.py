@@ -1,53 +1,31 @@
 """Maps from files or arrays, as rows with NaN in the bad pixels: in RING order, or a CAR image's own."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
-import ducc0
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..runtime import threads
-from ..sphere.car import Lattice, car
-from ..sphere.frames import frame_name
-from ..sphere.pixel_grid import PixelGrid, healpix
-from ..sphere.pixels import LARGEST_VALUE, bad_pixels, nside_of
+from ..sphere.pixel_grid import PixelGrid
+from ..sphere.pixels import nside_of
+from ..sphere.sparse import SparseMap
+from .alm_file import AlmFile, is_alm
 from .fits_file import column_number, open_fits, read_npy, signature, table_units
+from .healpix_table import HealpixTable
+from .healsparse_file import HealSparseFile, is_healsparse
 from .image_file import Image, array_image, fits_image
 from .map_columns import Choice, Layout, Wanted, kind_of
+from .map_header import MOST_NSIDE as MOST_NSIDE
+from .map_header import Column, Header, make_header
+from .map_values import as_rows
+from .moc_file import MocFile, is_moc
 from .sources import MapSource, path_of
 
-MOST_NSIDE = 8192
 SIMULATED = "hybrid-likelihood simulate"  # the ORIGIN of our own skies
-
-
-@dataclass(frozen=True)
-class Column:
-    file: str
-    number: int  # in its file
-    name: str = ""
-    unit: str = ""
-
-
-@dataclass(frozen=True)
-class Header:
-    """What is known of a map without its values."""
-
-    name: str
-    nside: int
-    columns: tuple[Column, ...]
-    frame: str | None = None
-    convention: str | None = None
-    nested: bool = False
-    is_file: bool = False
-    lattice: Lattice | None = None  # of a CAR map
-
-    @property
-    def pixels(self) -> PixelGrid:
-        return healpix(self.nside) if self.lattice is None else car(self.lattice)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,89 +39,78 @@ class Loaded:
         return [column.unit for column in self.header.columns]
 
     def __str__(self) -> str:
-        header = self.header
-        columns = (f"{c.name or c.number} as {kind}" for c, kind in zip(header.columns, self.kinds, strict=True))
-        pixels = header.lattice or f"nside {header.nside}, {'NESTED' if header.nested else 'RING'}"
-        grid = f"{pixels}, {header.frame or 'no'} coordinates"
-        files = ", ".join(dict.fromkeys(Path(column.file).name for column in header.columns))
-        return f"{files}: column {', '.join(columns)}; {grid}"
+        return self.header.describe(self.header.columns, self.kinds)
 
 
-def _agreed(key: str, stated: str | None, found: str | None, name: str) -> str | None:
-    if stated and found and stated != found:
-        raise InputError(
-            f"{key} is {stated}, but the header of {name} says {found}. Remove the key, or mend the header."
-        )
-    return stated or found
+class _Reader(Protocol):
+    """One open file or array, of any format."""
+
+    @property
+    def header(self) -> Header: ...
+
+    def read(self, numbers: Sequence[int], pixels: Header, dtype: Any) -> Array:
+        """Some columns, (ncolumns, npix). `pixels` tells a_lm, which have no pixels, where to be evaluated."""
 
 
-def _header(spec: MapSource, columns: Sequence[Column], nside: int, cards: Any, is_file: bool) -> Header:
-    name = columns[0].file
-    if not 1 <= nside <= MOST_NSIDE:
-        raise InputError(f"{name} has nside {nside}, and the limit is {MOST_NSIDE}. Degrade it.")
-    found = {"ring": "ring", "nest": "nested"}.get(str(cards.get("ORDERING", "")).strip().lower()[:4])
-    ordering = _agreed("ordering", spec.ordering, found, name)
-    if cards and ordering is None:
-        raise InputError(f"{name} has no ORDERING of RING or NESTED in its header. Add 'ordering: ring' or 'nested'.")
-    if ordering == "nested" and nside & (nside - 1):
-        raise InputError(f"{name} is NESTED with nside {nside}, which is not a power of 2. Check its ordering.")
-    sign = str(cards.get("POLCCONV", cards.get("POLCONV", ""))).strip().lower()
-    if sign not in ("", "cosmo", "iau", "unknown") and not spec.polarisation_convention:
-        raise InputError(f"{name} has POLCCONV = '{sign}'. Add 'polarisation_convention: cosmo' or 'iau'.")
-    sign_found = sign if sign in ("cosmo", "iau") else None
-    convention = _agreed("polarisation_convention", spec.polarisation_convention, sign_found, name)
-    frames = (frame_name(str(cards.get(key, ""))) for key in ("COORDSYS", "SKYCOORD"))
-    frame = _agreed("coordinates", spec.coordinates, next(filter(None, frames), None), name)
-    return Header(name, nside, tuple(columns), frame, convention, ordering == "nested", is_file)
+class _Rows:
+    """An array or a NumPy file."""
+
+    def __init__(self, spec: MapSource, values: Array, name: str, *, is_file: bool) -> None:
+        if values.ndim not in (1, 2) or not values.size:
+            raise InputError(f"{name} has the shape {values.shape}. Give (npix,) or (ncolumns, npix), or add a WCS.")
+        self.rows = np.atleast_2d(values)
+        columns = [Column(name, number) for number in range(len(self.rows))]
+        self.header = make_header(spec, columns, nside_of(values.shape[-1], name), {}, is_file=is_file)
+        self.header.require_whole_sky()
+
+    def read(self, numbers: Sequence[int], pixels: Header, dtype: Any) -> Array:
+        return as_rows([self.rows[number] for number in numbers], self.header, dtype)
 
 
-def _image_header(spec: MapSource, image: Image, name: str, is_file: bool) -> Header:
-    if spec.ordering == "nested":
-        raise InputError(f"ordering is nested, and {name} is a CAR map. Remove it.")
-    columns = [Column(name, k, plane.name, str(plane.unit)) for k, plane in enumerate(image.planes)]
-    header = _header(spec, columns, min(image.lattice.nside, MOST_NSIDE), {**image.cards, "ORDERING": "ring"}, is_file)
-    return replace(header, nside=image.lattice.nside, lattice=image.lattice)
+class _Planes:
+    """A CAR image."""
+
+    def __init__(self, spec: MapSource, image: Image, name: str, *, is_file: bool) -> None:
+        if spec.ordering == "nested":
+            raise InputError(f"ordering is nested, and {name} is a CAR map. Remove it.")
+        self.planes = image.planes
+        columns = [Column(name, number, plane.name, str(plane.unit)) for number, plane in enumerate(image.planes)]
+        header = make_header(spec, columns, image.lattice.nside, {**image.cards, "ORDERING": "ring"}, is_file=is_file)
+        self.header = replace(header, lattice=image.lattice)
+
+    def read(self, numbers: Sequence[int], pixels: Header, dtype: Any) -> Array:
+        return as_rows([self.planes[number].values for number in numbers], self.header, dtype)
 
 
-def _image_rows(image: Image, numbers: Sequence[int], dtype: Any) -> Array:
-    planes = [image.planes[k].values for k in numbers]
-    with np.errstate(over="ignore", invalid="ignore"):
-        out = np.array(planes, dtype or np.result_type(np.float32, *planes)).reshape(len(planes), -1)
-    if (bad := bad_pixels(out)) is not None:
-        out[bad] = np.nan
-    return out
+def _fits_reader(spec: MapSource, units: Any, path: Path) -> _Reader:
+    if is_healsparse(units):
+        return HealSparseFile(spec, units, path)
+    image = fits_image(units, spec.hdu, path)
+    if image:
+        return _Planes(spec, image, str(path), is_file=True)
+    tables = table_units(units, spec.hdu, path)
+    cards = {**units[0].header, **tables[0].header}
+    if is_moc(cards):
+        return MocFile(spec, tables[0], cards, path)
+    if is_alm(tables[0]):
+        return AlmFile(spec, tables, cards, path)
+    return HealpixTable(spec, tables[0], cards, path)
 
 
-def _is_explicit(table: Any) -> bool:
-    return str(table.header.get("INDXSCHM", "")).strip() == "EXPLICIT" or table.columns.names[0].upper() == "PIXEL"
-
-
-def _table_header(spec: MapSource, units: Any, path: Path) -> tuple[Any, Header]:
-    table = table_units(units, spec.hdu, path)[0]
-    cards, skipped = {**units[0].header, **table.header}, int(_is_explicit(table))
-    nside = int(cards["NSIDE"]) if "NSIDE" in cards else nside_of(table.data.field(0).size, str(path))
-    columns = [
-        Column(str(path), k, str(column.name), str(column.unit or table.header.get("BUNIT", "")))
-        for k, column in enumerate(table.columns[skipped:])
-    ]
-    if not columns:
-        raise InputError(f"{path} lists pixels, but no values. Check that it is the right file.")
-    return table, _header(spec, columns, nside, cards, True)
-
-
-def _rows(spec: MapSource, source: Any, folder: Path) -> tuple[Array, Header] | None:
-    """An array or a NumPy file as rows; None for a FITS file."""
-    if isinstance(source, str):
-        if signature(path := path_of(source, folder)) != "npy":
-            return None
-        values, name = read_npy(path), str(path)
-    else:
-        values, name = source, "the array"
-    if values.ndim not in (1, 2) or not values.size:
-        raise InputError(f"{name} has the shape {values.shape}. Give (npix,) or (ncolumns, npix), or add a WCS.")
-    nside = nside_of(values.shape[-1], name)
-    rows = np.atleast_2d(np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values)
-    return rows, _header(spec, [Column(name, k) for k in range(len(rows))], nside, {}, isinstance(source, str))
+@contextmanager
+def _opened(spec: MapSource, source: Any, folder: Path) -> Iterator[_Reader]:
+    if hasattr(source, "wcs"):
+        yield _Planes(spec, array_image(source), "the array", is_file=False)
+        return
+    if not isinstance(source, str):
+        yield _Rows(spec, source, "the array", is_file=False)
+        return
+    path = path_of(source, folder)
+    if signature(path) == "npy":
+        yield _Rows(spec, read_npy(path), str(path), is_file=True)
+        return
+    with open_fits(path) as units:
+        yield _fits_reader(spec, units, path)
 
 
 def sources_of(spec: MapSource) -> list[Any]:
@@ -152,22 +119,23 @@ def sources_of(spec: MapSource) -> list[Any]:
 
 
 def _source_header(spec: MapSource, source: Any, folder: Path) -> Header:
-    if hasattr(source, "wcs"):
-        return _image_header(spec, array_image(source), "the array", False)
-    if (plain := _rows(spec, source, folder)) is not None:
-        return plain[1]
-    with open_fits(path := path_of(source, folder)) as units:
-        if image := fits_image(units, spec.hdu, path):
-            return _image_header(spec, image, str(path), True)
-        return _table_header(spec, units, path)[1]
+    with _opened(spec, source, folder) as reader:
+        return reader.header
 
 
 def read_header(spec: MapSource, folder: Path) -> Header:
     """Several files count as one that has all their columns."""
     headers = [_source_header(spec, source, folder) for source in sources_of(spec)]
+    if len(headers) == 1:
+        return headers[0]
+    for header in headers:
+        if header.alm_lmax is not None:
+            raise InputError(f"{header.name} holds a_lm, and is one of several files. Put T, E and B in one file.")
     if len({header.name for header in headers}) < len(headers):
         raise InputError(f"file is {spec.file}, which names one file twice. Give each once.")
-    shared: dict[str, Any] = {}
+    frequencies = {header.frequency_ghz for header in headers} - {None}
+    shared: dict[str, Any] = {"frequency_ghz": frequencies.pop() if len(frequencies) == 1 else None}
+    shared["sparse_format"] = None  # joined columns are held for the whole sky
     if len({header.lattice for header in headers}) > 1:
         raise InputError(f"the files {spec.file} differ in their pixels. Bring them to the same.")
     for key, what in {"nside": "nside", "frame": "coordinates", "convention": "sign of U"}.items():
@@ -204,65 +172,27 @@ def choose_columns(spec: MapSource, header: Header, wanted: Wanted) -> Choice:
     return wanted.assign(numbers, names, header.name)
 
 
-def _ring_ordered(columns: Sequence[Array], header: Header, pixels: Array | None, dtype: Any) -> Array:
-    npix = 12 * header.nside**2
-    if header.nested:
-        base = ducc0.healpix.Healpix_Base(header.nside, "RING")
-        pixels = base.nest2ring(np.arange(npix) if pixels is None else pixels, nthreads=threads())
-    out = np.empty((len(columns), npix), dtype or np.result_type(np.float32, *(c.dtype for c in columns)))
-    with np.errstate(over="ignore", invalid="ignore"):
-        for row, column in zip(out, columns, strict=True):
-            if column.size < npix:
-                row[:] = np.nan
-            row[slice(None) if pixels is None else pixels] = column.ravel()
-            if (bad := bad_pixels(row)) is not None:
-                row[bad] = np.nan
-    return out
-
-
-def _pixel_numbers(table: Any, header: Header, count: int) -> Array | None:
-    """The pixels that a partial-sky table holds; None if it holds all, in order."""
-    npix, first = 12 * header.nside**2, int(table.header.get("FIRSTPIX", 0))
-    if _is_explicit(table):
-        pixels = table.data.field(0).ravel().astype(np.int64)
-    elif count == npix:
-        return None
-    elif table.header.get("LASTPIX") == first + count - 1:
-        pixels = first + np.arange(count)
-    else:
-        raise InputError(f"{header.name} has {count} values, but nside {header.nside} needs {npix}. Copy it again.")
-    if not pixels.size or pixels.min() < 0 or pixels.max() >= npix or len(pixels) != count:
-        raise InputError(f"{header.name} lists pixels that nside {header.nside} does not have. Check its NSIDE.")
-    return pixels
-
-
-def _read_columns(spec: MapSource, source: Any, folder: Path, numbers: Sequence[int], dtype: Any) -> Array:
-    if hasattr(source, "wcs"):
-        return _image_rows(array_image(source), numbers, dtype)
-    if (plain := _rows(spec, source, folder)) is not None:
-        return _ring_ordered([plain[0][k] for k in numbers], plain[1], None, dtype)
-    with open_fits(path := path_of(source, folder)) as units:
-        if image := fits_image(units, spec.hdu, path):
-            return _image_rows(image, numbers, dtype)
-        table, header = _table_header(spec, units, path)
-        columns = [np.asarray(table.data.field(k + _is_explicit(table))) for k in numbers]
-        if any(column.dtype.kind not in "biuf" or column.size != columns[0].size for column in columns):
-            raise InputError(f"{path} has a column that does not hold a number a pixel. Choose another with 'column'.")
-        values = _ring_ordered(columns, header, _pixel_numbers(table, header, columns[0].size), dtype)
-        if isinstance(bad := table.header.get("BAD_DATA"), int | float) and 1 < abs(bad) < LARGEST_VALUE:
-            values[values == bad] = np.nan
-        return values
-
-
 def read_columns(spec: MapSource, folder: Path, header: Header, choice: Choice, dtype: Any = None) -> Loaded:
-    """Some of the columns that `read_header` found."""
-    columns, parts = tuple(header.columns[k] for k in choice[0]), {}
-    for source, file in zip(sources_of(spec), dict.fromkeys(c.file for c in header.columns), strict=True):
-        if places := tuple(k for k, column in enumerate(columns) if column.file == file):
-            parts[places] = _read_columns(spec, source, folder, [columns[k].number for k in places], dtype)
-    rows = {k: row for places, part in parts.items() for k, row in zip(places, part, strict=True)}
-    values = next(iter(parts.values())) if len(parts) == 1 else np.array([rows[k] for k in range(len(rows))])
+    """Some of the columns that `read_header` found, for the whole sky."""
+    header.require_whole_sky()
+    columns = tuple(header.columns[number] for number in choice[0])
+    files = dict.fromkeys(column.file for column in header.columns)
+    parts, places = [], []
+    for source, file in zip(sources_of(spec), files, strict=True):
+        wanted = [place for place, column in enumerate(columns) if column.file == file]
+        if wanted:
+            with _opened(spec, source, folder) as reader:
+                parts.append(reader.read([columns[place].number for place in wanted], header, dtype))
+            places += wanted
+    values = parts[0] if len(parts) == 1 else np.concatenate(parts)[np.argsort(places)]
     return Loaded(replace(header, columns=columns), values, choice[1])
+
+
+def read_sparse(spec: MapSource, folder: Path, number: int) -> SparseMap:
+    """One column of a file whose header has a `sparse_format`."""
+    with _opened(spec, sources_of(spec)[0], folder) as reader:
+        assert isinstance(reader, HealpixTable | HealSparseFile | MocFile)
+        return reader.sparse(number)
 
 
 def read_map(spec: MapSource, folder: Path, wanted: Wanted, dtype: Any = None) -> Loaded:

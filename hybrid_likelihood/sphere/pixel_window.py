@@ -55,7 +55,8 @@ def _node_weights(nside: int, lmax: int) -> tuple[Array, Array]:
     coordinates = (np.arange(count)[:, None] + 0.5) / count + roots / (2 * nside)
 
     def squared_chords(is_polar: bool, x: int, y: int) -> Array:
-        points = _face_points(*np.meshgrid(coordinates[x], coordinates[y]), is_polar).reshape(-1, 3)
+        x_points, y_points = np.meshgrid(coordinates[x], coordinates[y])
+        points = _face_points(x_points, y_points, is_polar).reshape(-1, 3)
         return np.asarray(sum((axis[first] - axis[second]) ** 2 for axis in points.T))
 
     pixels, rows = _distinct_pixels(count)

@@ -18,14 +18,25 @@ _POINTS_AT_ONCE = 2**20
 @lru_cache(maxsize=2)
 def parent_pixels(nside: int, low_nside: int) -> Array:
     """For each pixel, the low-resolution pixel that holds its centre."""
-    coarse = healpix(low_nside)
-    return np.concatenate([coarse.locate(v).astype(np.int32) for v in healpix(nside).vector_chunks()])
+    parents = np.empty(12 * nside**2, np.int32)
+    for start in range(0, parents.size, _POINTS_AT_ONCE):
+        pixels = np.arange(start, min(start + _POINTS_AT_ONCE, parents.size))
+        parents[pixels] = healpix(low_nside).locate(healpix(nside).vectors(pixels))
+    return parents
 
 
 def degrade(maps: Array, low_nside: int) -> Array:
-    """The mean of each row of (n, npix) over each low-resolution pixel."""
-    pixels = parent_pixels(nside_of(maps.shape[1]), low_nside)
-    return np.array([np.bincount(pixels, row) for row in maps]) / np.bincount(pixels)
+    """The mean of each row of (n, npix) over each low-resolution pixel, with no copy of a whole row."""
+    parents = parent_pixels(nside_of(maps.shape[1]), low_nside)
+    sums = np.zeros((len(maps), 12 * low_nside**2))
+    counts = np.zeros(12 * low_nside**2)
+    for start in range(0, parents.size, _POINTS_AT_ONCE):
+        piece = slice(start, start + _POINTS_AT_ONCE)
+        pixels = parents[piece].astype(np.intp)
+        np.add.at(counts, pixels, 1.0)
+        for total, row in zip(sums, maps, strict=True):
+            np.add.at(total, pixels, row[piece].astype(float, copy=False))
+    return sums / counts
 
 
 def upgrade(maps: Array, nside: int) -> Array:
@@ -61,8 +72,8 @@ def _points_in_car(lattice: Lattice, pixels: Array, side: int) -> Array:
 
 
 def area_mean(function: Callable[[Array], Array], grid: PixelGrid, side: int) -> Array:
-    """The mean, (npix,), of a function of unit vectors (n, 3) over side x side points in each pixel of a grid."""
-    means = np.empty(grid.npix)
+    """The mean over side x side points in each pixel, (..., npix), of a function from vectors (n, 3) to (..., n)."""
+    means = []
     pixels_at_once = max(_POINTS_AT_ONCE // side**2, 1)
     for start in range(0, grid.npix, pixels_at_once):
         pixels = np.arange(start, min(start + pixels_at_once, grid.npix))
@@ -71,5 +82,5 @@ def area_mean(function: Callable[[Array], Array], grid: PixelGrid, side: int) ->
         else:
             points = _points_in_healpix(grid.nside, pixels, side)
         values = function(points.reshape(-1, 3))
-        means[pixels] = values.reshape(len(pixels), -1).mean(axis=1, dtype=float)
-    return means
+        means.append(values.reshape(*values.shape[:-1], len(pixels), side**2).mean(axis=-1, dtype=float))
+    return np.concatenate(means, axis=-1)

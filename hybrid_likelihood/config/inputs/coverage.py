@@ -7,13 +7,14 @@ from math import ceil, isqrt
 import numpy as np
 
 from ...arrays import Array
-from ...io.map_file import Header, read_header
+from ...io.map_file import read_header
 from ...sphere.frames import rotation
 from ...sphere.resample import area_mean, resample
 from .. import schema
 from ..sections import Split
 from .mask_files import read_mask
 from .sky_grid import SkyGrid
+from .sparse_masks import SparseMask
 
 # Points along the side of a mask's pixel, where areas are found by sampling. Under random holes, 2, 3 and 4 points give
 # errors of 0.20, 0.11 and 0.07 of the fraction's own scatter from pixel to pixel.
@@ -28,22 +29,16 @@ class Coverage:
     name: str
     fraction: Array  # (npix,), the mean of the mask's values over the area of each pixel of the analysis
     is_finer: bool  # whether the mask can vary within such a pixel: its own are smaller, or lie across the borders
-    value_at: Callable[[Array], Array]  # the mask's values at unit vectors (n, 3) in the frame of the analysis
-
-    def contains(self, vectors: Array) -> Array:
-        """Whether the mask is above 0 at unit vectors (n, 3) in the frame of the analysis."""
-        return np.asarray(self.value_at(vectors) > 0)
-
-
-def _is_aligned(header: Header, grid: SkyGrid) -> bool:
-    """Whether the borders of the larger pixels, the mask's or the grid's, are borders of the smaller ones too."""
-    if header.frame not in (None, grid.frame) or not grid.fits(header):
-        return False
-    return max(header.nside, grid.nside) % min(header.nside, grid.nside) == 0
+    contains: Callable[[Array], Array]  # whether the mask is above 0 at unit vectors (n, 3) in the analysis's frame
 
 
 def _coverage(spec: schema.Mask, grid: SkyGrid) -> Coverage:
     header = read_header(spec, grid.folder)
+    is_nesting = grid.nests_with(header, grid.nside)
+    is_finer = header.nside > grid.nside or not is_nesting
+    if header.sparse_format:
+        sparse = SparseMask(spec, header, 0, grid)
+        return Coverage(header.name, sparse.shares(grid.pixels)[0], is_finer, sparse.contains)
     mask, _ = read_mask(spec, grid.folder, header, 0)
     to_mask_frame = rotation(grid.frame, header.frame or grid.frame)
 
@@ -51,12 +46,14 @@ def _coverage(spec: schema.Mask, grid: SkyGrid) -> Coverage:
         turned = np.round(vectors @ to_mask_frame.T, 14)  # ducc fails on a longitude of -1e-16, as 360 degrees gives
         return header.pixels.sampled(mask, turned)
 
-    if not _is_aligned(header, grid):
+    if not is_nesting:
         side = max(ceil(_POINTS_PER_MASK_PIXEL * header.nside / grid.nside), isqrt(_FEWEST_POINTS // grid.pixels.npix))
         fraction = area_mean(value_at, grid.pixels, max(side, _POINTS_PER_MASK_PIXEL))
-        return Coverage(header.name, fraction, True, value_at)
-    rows = grid.aligned(mask[None], header, 0) if grid.lattice else resample(mask[None], grid.nside)
-    return Coverage(header.name, rows[0].astype(float), header.nside > grid.nside, value_at)
+    elif grid.lattice:
+        fraction = grid.aligned(mask[None], header, 0)[0]
+    else:
+        fraction = resample(mask[None], grid.nside)[0]
+    return Coverage(header.name, fraction.astype(float), is_finer, lambda vectors: value_at(vectors) > 0)
 
 
 def mask_coverages(factors: Sequence[Split[schema.Mask]], grid: SkyGrid) -> list[Coverage]:

@@ -23,7 +23,7 @@ def mask_columns(spec: schema.Mask, header: Header, spin: int) -> Choice:
     return choose_columns(spec, header, _POLARISATION if spin else _TEMPERATURE)
 
 
-def _fault(values: Array, unit: str) -> str | None:
+def mask_fault(values: Array, unit: str) -> str | None:
     """Why these values cannot be a mask."""
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     if not high > 0 and not low < 0:
@@ -46,14 +46,15 @@ def _other_masks(spec: schema.Mask, folder: Path, header: Header, numbers: list[
             values = read_columns(spec, folder, header, ([k], ["mask"]), np.float32).values[0]
         except InputError:
             continue
-        if not _fault(values, column.unit) and not (values > 0).all():
+        if not mask_fault(values, column.unit) and not (values > 0).all():
             found[column.name or str(k)] = values
     return found
 
 
 def _first_fault(loaded: Loaded) -> str | None:
     for values, column in zip(loaded.values, loaded.header.columns, strict=True):
-        if fault := _fault(values, column.unit):
+        fault = mask_fault(values, column.unit)
+        if fault:
             return f"{column.file}{f' (column {column.name})' * bool(column.name)} {fault}"
     return None
 

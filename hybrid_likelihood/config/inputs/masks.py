@@ -18,6 +18,7 @@ from ..fingerprints import Record
 from ..sections import Split
 from .mask_files import mask_columns, read_mask, warn_of_second_mask
 from .sky_grid import SkyGrid
+from .sparse_masks import SparseMask
 
 _NOTABLE_LOSS = 0.1  # of the sky that a mask keeps, which adds 5% to the errors
 
@@ -33,62 +34,96 @@ def galactic_cut(grid: PixelGrid, cut_deg: float, frame: str = "galactic") -> Ar
     return np.concatenate([np.abs(vectors @ pole) >= least for vectors in grid.vector_chunks()]).astype(np.float32)
 
 
+def _above_threshold(mean: Array, kept: Array, threshold: float) -> Array:
+    """A pixel is kept if the share `threshold` of its area is, and takes the mask's mean over that part."""
+    return np.where(kept >= threshold - 1e-9, mean / np.maximum(kept, threshold), 0).clip(0, 1).astype(np.float32)
+
+
 def resampled_mask(mask: Array, nside: int, threshold: float = 1.0) -> Array:
     """A coarser pixel is kept if this share of it is, and takes the mean of those finer ones."""
     if 12 * nside**2 >= mask.size:
         return upgrade(mask, nside)
     mean, kept = (degrade(row[None], nside)[0] for row in (mask, mask > 0))
-    return np.where(kept >= threshold - 1e-9, mean / np.maximum(kept, threshold), 0).clip(0, 1).astype(np.float32)
+    return _above_threshold(mean, kept, threshold)
+
+
+def _report_sky_fractions(what: str, before: float, after: float, remedy: str) -> None:
+    text = f"{what} keeps {after:.1%} of the sky, of the {before:.1%} that it kept in finer pixels"
+    understood(text)
+    if after < (1 - _NOTABLE_LOSS) * before:
+        warn(f"{text[0].upper()}{text[1:]}. {remedy}")
 
 
 def report_loss(what: str, before: Array, after: Array, remedy: str) -> None:
     """Say how much sky a mask has lost to larger pixels."""
-    old, new = np.mean(before > 0), np.mean(after > 0)
-    understood(text := f"{what} keeps {new:.1%} of the sky, of the {old:.1%} that it kept in finer pixels")
-    if new < (1 - _NOTABLE_LOSS) * old:
-        warn(f"{text[0].upper()}{text[1:]}. {remedy}")
+    _report_sky_fractions(what, float(np.mean(before > 0)), float(np.mean(after > 0)), remedy)
+
+
+def _report_loss_on_grid(header: Header, sky_fraction: float, mask: Array, grid: SkyGrid) -> None:
+    """Say how much of the `sky_fraction` that a file's mask keeps was lost on the grid."""
+    remedy = "To keep pixels that are partly masked, lower its 'threshold'."
+    if grid.finest > grid.nside:
+        remedy = "Raise 'nside'."
+    what = f"at {grid.pixels.describe()}, the mask {header.name}"
+    _report_sky_fractions(what, sky_fraction, grid.pixels.sky_fraction(mask), remedy)
+
+
+def _needs_moving(header: Header, grid: SkyGrid) -> bool:
+    """Whether a mask has other coordinates than the maps, or another kind of pixels. Then its own must be known."""
+    if header.frame not in (None, grid.frame):
+        grid.require_known_frame(header)
+        return True
+    if header.frame is None and not grid.fits(header):
+        raise InputError(
+            f"{header.name} has other pixels than the maps, and does not give its coordinates. Add them, as in "
+            "{file: ..., coordinates: galactic}."
+        )
+    return not grid.fits(header)
 
 
 def _moved(mask: Array, header: Header, grid: SkyGrid) -> Array:
-    """Its values at the centres of the maps' own pixels, or of finer HEALPix ones if it has those."""
-    start = f"The mask {header.name} "
-    if header.frame not in (None, grid.frame):
-        grid.require_known_frame(header)
-        start += f"is in {header.frame} coordinates, and was turned to the maps' {grid.frame} ones"
+    """A mask's values at the centres of the maps' own pixels, or of finer HEALPix ones if it has those."""
+    if header.frame != grid.frame:
+        change = f"is in {header.frame} coordinates, and was turned to the maps' {grid.frame} ones"
     else:
-        if header.frame is None:
-            raise InputError(
-                f"{header.name} has other pixels than the maps, and does not give its coordinates. Add them, as in "
-                "{file: ..., coordinates: galactic}."
-            )
-        start += f"has {header.pixels.describe()}, and was sampled at the centres of the maps' pixels"
-    warn(f"{start}. Its edges may move by up to a pixel.")
+        change = f"has {header.pixels.describe()}, and was sampled at the centres of the maps' pixels"
+    warn(f"The mask {header.name} {change}. Its edges may move by up to a pixel.")
     matrix, is_nested = rotation(grid.frame, str(header.frame)), grid.lattice is None and header.lattice is None
     target = grid.pixels if grid.lattice else healpix(max(header.nside * is_nested, grid.finest))
     return np.concatenate([header.pixels.sampled(mask, vectors @ matrix.T) for vectors in target.vector_chunks()])
 
 
+def _from_sparse_file(spec: schema.Mask, header: Header, spin: int, grid: SkyGrid) -> Array:
+    """The threshold applies to the pixels of the finest sky map, as it does for any other mask."""
+    grid.require_stated_frame(header)
+    sparse = SparseMask(spec, header, spin, grid)
+    understood(sparse.description)
+    if _needs_moving(header, grid):
+        understood(f"averaged over the maps' pixels, in their {grid.frame} coordinates")
+    pixels = grid.pixels if grid.lattice else healpix(grid.finest)
+    mean, kept = sparse.shares(pixels)
+    mask = _above_threshold(mean, kept, spec.threshold)
+    if not grid.lattice:
+        mask = resampled_mask(mask, grid.nside)
+    _report_loss_on_grid(header, pixels.mean(kept), mask, grid)
+    return mask
+
+
 def _from_file(spec: schema.Mask, header: Header, spin: int, grid: SkyGrid) -> Array:
     """No pixel of a finer sky map is kept unless its own mask keeps it."""
-    given, loaded = read_mask(spec, grid.folder, header, spin)
+    if header.sparse_format:
+        return _from_sparse_file(spec, header, spin, grid)
+    values, loaded = read_mask(spec, grid.folder, header, spin)
     warn_of_second_mask(spec, grid.folder, header, loaded)
     understood(str(loaded))
-    if header.frame not in (None, grid.frame) or not grid.fits(header):
-        given = _moved(given, header, grid)
-    else:
-        given = grid.aligned(given[None], header, 0)[0]
+    values = _moved(values, header, grid) if _needs_moving(header, grid) else grid.aligned(values[None], header, 0)[0]
     if grid.lattice:
-        return given
-    if given.size <= 12 * grid.nside**2:
-        return upgrade(given, grid.nside)
-    mask = resampled_mask(given, grid.finest, spec.threshold) if given.size > 12 * grid.finest**2 else given
+        return values
+    if values.size <= 12 * grid.nside**2:
+        return upgrade(values, grid.nside)
+    mask = resampled_mask(values, grid.finest, spec.threshold) if values.size > 12 * grid.finest**2 else values
     mask = resampled_mask(mask, grid.nside)
-    remedy = (
-        "Raise 'nside'."
-        if grid.finest > grid.nside
-        else "To keep pixels that are partly masked, lower its 'threshold'."
-    )
-    report_loss(f"at nside {grid.nside}, the mask {header.name}", given, mask, remedy)
+    _report_loss_on_grid(header, float(np.mean(values > 0)), mask, grid)
     return mask
 
 

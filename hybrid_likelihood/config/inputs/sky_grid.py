@@ -9,8 +9,9 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
+from ...io.healsparse_file import HEALSPARSE
 from ...io.map_columns import Wanted
-from ...io.map_file import Header, Loaded, read_header, read_map, sources_of
+from ...io.map_file import Header, Loaded, choose_columns, read_columns, read_header, sources_of
 from ...io.sources import path_of
 from ...model.binning import PixelSums
 from ...model.tracers import CMB, Tracer
@@ -61,6 +62,12 @@ class SkyGrid:
             return header.lattice is self.lattice
         return self.lattice.within(header.lattice) is not None
 
+    def nests_with(self, header: Header, nside: int) -> bool:
+        """Whether a map's pixels and this grid's at some nside share their borders, the larger with the smaller."""
+        if header.frame not in (None, self.frame) or not self.fits(header):
+            return False
+        return max(header.nside, nside) % min(header.nside, nside) == 0
+
     def aligned(self, values: Array, header: Header, fill: float = np.nan) -> Array:
         """Rows of another cut-out of the grid's CAR pixels, in the grid's. Those that it lacks get `fill`."""
         if self.lattice is None or header.lattice is None or self.lattice.is_same(header.lattice):
@@ -78,8 +85,19 @@ class SkyGrid:
                 "Add 'coordinates: galactic', 'ecliptic' or 'equatorial' at the top level."
             )
 
+    def require_stated_frame(self, header: Header) -> None:
+        """Refuse to take a HealSparse map for Galactic or ecliptic. The format has no card for it."""
+        is_other_frame = self.frame_is_known and self.frame != "equatorial"
+        if header.sparse_format == HEALSPARSE and header.frame is None and is_other_frame:
+            raise InputError(
+                f"{header.name} does not give its coordinates. HealSparse maps are usually equatorial, and the "
+                f"analysis is {self.frame}. Add them, as in {{file: ..., coordinates: equatorial}}."
+            )
+
     def check(self, header: Header) -> None:
         """Refuse a map in other coordinates, or whose pixels do not nest with these."""
+        header.require_whole_sky()
+        self.require_stated_frame(header)
         if not self.fits(header):
             raise InputError(
                 f"{header.name} has {header.pixels.describe()}, which are not those of the analysis "
@@ -104,13 +122,33 @@ class SkyGrid:
             )
 
     def read(self, spec: schema.MapFile, wanted: Wanted, dtype: Any = None) -> Loaded:
-        """A map at its own resolution."""
+        """A map at its own resolution, or a_lm on the grid's pixels."""
         if spec.file is None:
             raise InputError("it has no file. Add one.")
-        loaded = read_map(spec, self.folder, wanted, dtype)
-        self.check(loaded.header)
+        header = read_header(spec, self.folder).on_pixels(self.nside, self.lattice)
+        self.check(header)
+        loaded = read_columns(spec, self.folder, header, choose_columns(spec, header, wanted), dtype)
         understood(str(loaded))
         return replace(loaded, values=self.aligned(loaded.values, loaded.header))
+
+
+def _leading_header(headers: Sequence[Header], other_headers: Sequence[Header], nside: int | None) -> Header | None:
+    """The file whose pixels the analysis takes: a sky map's, or else those that hold its a_lm, or else another map's.
+
+    None if the settings give an nside and no sky map has pixels. A sparse mask is too fine to lead.
+    """
+    pixelised = [header for header in headers if header.alm_lmax is None]
+    sizes = {header.nside: header.name for header in pixelised}
+    if not nside and len(sizes) > 1 and not any(header.lattice for header in pixelised):
+        sides = ", and ".join(f"{name} has nside {size}" for size, name in sizes.items())
+        raise InputError(f"{sides}. Add 'nside: {min(sizes)}' to average the finer maps down.")
+    if pixelised:
+        return pixelised[0]
+    if nside:
+        return None
+    if headers:
+        return max(headers, key=lambda header: header.nside)
+    return next((header for header in other_headers if not header.sparse_format), None)
 
 
 def _find_grid(
@@ -122,29 +160,27 @@ def _find_grid(
     folder: Path,
 ) -> SkyGrid:
     """The grid that the settings state, or else that of the sky maps, or else that of the first other map."""
-    stated = [frame, *(spec.coordinates for spec in maps), *(header.frame for header in headers)]
-    first = headers[0] if headers else None
-    if (
-        not nside
-        and not any(header.lattice for header in headers)
-        and len(sizes := {header.nside: header.name for header in headers}) > 1
-    ):
-        sides = ", and ".join(f"{name} has nside {size}" for size, name in sizes.items())
-        raise InputError(f"{sides}. Add 'nside: {min(sizes)}' to average the finer maps down.")
+    frames = [frame, *(spec.coordinates for spec in maps), *(header.frame for header in headers)]
+    other_headers = []
     if not headers:
-        fallback = [read_header(spec, folder) for spec in others if spec.file is not None and not is_planck_like(spec)]
-        first = None if nside else next(iter(fallback), None)
+        files = [spec for spec in others if spec.file is not None and not is_planck_like(spec)]
+        other_headers = [read_header(spec, folder) for spec in files]
         if all(spec.file is None for spec in maps):
-            stated += [header.frame for header in fallback]
-    if nside and first and first.lattice:
+            frames += [header.frame for header in other_headers]
+    first = _leading_header(headers, other_headers, nside)
+    lattice = first.lattice if first else None
+    if nside and first and lattice:
         raise InputError(f"nside is {nside}, and {first.name} is a CAR map, which keeps its own pixels. Remove it.")
-    if not (nside := nside or (first.nside if first else None)):
+    nside = nside or (first.nside if first else None)
+    if not nside:
         for spec in maps:
             if spec.file is not None:
                 read_header(spec, folder)  # reports the missing file
         raise InputError("nside is missing, and no file gives it. Add it.")
-    found, finest = next((name for name in stated if name), None), max([nside, *(header.nside for header in headers)])
-    grid = SkyGrid(nside, found or "galactic", found is not None, folder, finest, first.lattice if first else None)
+    headers = [header.on_pixels(nside, lattice) for header in headers]
+    frame = next(filter(None, frames), None)
+    finest = max([nside, *(header.nside for header in headers)])
+    grid = SkyGrid(nside, frame or "galactic", frame is not None, folder, finest, lattice)
     for header in headers:
         if grid.fits(header):
             grid.require_as_fine(header)
@@ -178,6 +214,25 @@ class MapEntry:
     def own_grid(self) -> SkyGrid:
         return replace(self.grid, nside=self.nside, finest=self.nside)
 
+    @property
+    def band_limit(self) -> int | None:
+        """For a map that is given as a_lm, the multipole at which its signal and its noise end."""
+        return self.header.band_limit if self.header else None
+
+
+def _entry(key: str, spec: Any, header: Header | None, grid: SkyGrid, masks: Sequence[Any]) -> MapEntry:
+    """a_lm are evaluated at the centres of the grid's pixels, so they have no pixel window unless the user says so."""
+    if header is None or header.alm_lmax is None:
+        return MapEntry(spec, header, grid, masks)
+    if getattr(spec, "tracer", CMB) == "counts":
+        raise InputError(
+            f"{key}: tracer is counts, and {header.name} holds a_lm, which have no pixels to count in. Give the a_lm "
+            "of the overdensity, with 'tracer: density' and its noise."
+        )
+    if "pixel_window" not in spec.model_fields_set:
+        spec = spec.model_copy(update={"pixel_window": False})
+    return MapEntry(spec, header.on_pixels(grid.nside, grid.lattice), grid, masks)
+
 
 @dataclass(frozen=True, eq=False)
 class MapSet:
@@ -198,4 +253,4 @@ class MapSet:
         headers = [known_header(spec, folder) for spec in specs.values()]
         grid = _find_grid([one for one in headers if one], list(specs.values()), others, nside, frame, folder)
         both = zip(specs.items(), headers, masks, strict=True)
-        return cls({key: MapEntry(spec, header, grid, own) for (key, spec), header, own in both}, grid)
+        return cls({key: _entry(key, spec, header, grid, factors) for (key, spec), header, factors in both}, grid)
