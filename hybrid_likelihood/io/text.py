@@ -1,11 +1,16 @@
-"""Text files as editors and spreadsheets save them, and YAML read from them."""
+"""Text files as editors and spreadsheets save them, gzipped or not, and YAML read from them."""
 
-import codecs
+import gzip
+import io
 import os
 import re
+import zlib
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import charset_normalizer
 import yaml
 
 from ..errors import InputError
@@ -14,6 +19,12 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 LARGEST_TEXT = 2**26
 _LARGEST_YAML = 2**20
+_LONGEST_LINE = 2**20
+_BLOCK = 2**21  # characters that are read at a time
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+# Measured numbers shrink by less than 20 times, and a repeated line by 300 to 1000.
+_MOST_COMPRESSION = 200
+_ALWAYS_UNPACKED = 2**22  # bytes, which take no time however well they were packed
 
 
 def existing_file(path: PathLike, largest: int) -> Path:
@@ -31,54 +42,144 @@ def existing_file(path: PathLike, largest: int) -> Path:
     return file
 
 
+class _BoundedGzip(gzip.GzipFile):
+    """A gzip stream that stops as soon as it unpacks to far more than a real table would."""
+
+    def _check_growth(self, data: bytes) -> bytes:
+        assert self.fileobj is not None
+        packed_size = self.fileobj.tell()  # type: ignore[union-attr]
+        if self.tell() > _ALWAYS_UNPACKED + _MOST_COMPRESSION * packed_size:
+            raise InputError(
+                f"{self.name} unpacks to over {_MOST_COMPRESSION} times its size. If it is the right file, unpack it."
+            )
+        return data
+
+    def read(self, size: int | None = -1) -> bytes:
+        return self._check_growth(super().read(size))
+
+    def read1(self, size: int = -1) -> bytes:
+        return self._check_growth(super().read1(size))
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[Any]:
+    """A file's bytes as a stream. The checksum of a gzipped file is checked when the stream is read to its end."""
+    try:
+        with path.open("rb") as file:
+            is_gzipped = file.peek(2).startswith(b"\x1f\x8b")
+            yield _BoundedGzip(fileobj=file) if is_gzipped else file
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
+
+
+def _encoding(path: Path) -> str:
+    with open_bytes(path) as stream:
+        start = stream.read(_BLOCK)
+    match = charset_normalizer.from_bytes(
+        start, cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False
+    ).best()
+    if match is None:
+        raise InputError(f"{path} is not a text file. Check the path.")
+    return match.encoding
+
+
+def text_blocks(path: Path, largest: int) -> Generator[str, None, None]:
+    """A file's text in runs of whole lines, with plain line ends and spaces. It may hold `largest` characters."""
+    length = 0
+    with open_bytes(path) as stream, io.TextIOWrapper(stream, _encoding(path), errors="replace") as text:
+        while True:
+            block = text.read(_BLOCK)
+            if not block:
+                return
+            rest_of_line = text.readline(_LONGEST_LINE)
+            block += rest_of_line
+            length += len(block)
+            if "\0" in block:
+                raise InputError(f"{path} is not a text file, or is damaged: it holds zero bytes. Check the path.")
+            if len(rest_of_line) == _LONGEST_LINE:
+                raise InputError(f"{path} has a line of over {_LONGEST_LINE} characters. Give one row on each line.")
+            if length > largest:
+                raise InputError(
+                    f"{path} unpacks to over {largest / 2**20:.0f} MiB, which is the limit for such a file. "
+                    "Check that it is the right file."
+                )
+            yield block.replace("\u00a0", " ").replace("\ufeff", "").rstrip("\x1a")
+
+
 def read_text(path: PathLike, largest: int = LARGEST_TEXT) -> str:
-    """The text of a file in UTF-8 or UTF-16, or else in the Western Windows code page, with plain line ends."""
-    data = existing_file(path, largest).read_bytes()
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        text = data.decode("utf-32", "replace")
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16", "replace")
-    elif b"\0" in data[:2]:
-        text = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
-    else:
-        try:
-            text = data.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = data.decode("cp1252", "replace")
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file. Check the path, and unpack the file if it is compressed.")
-    return re.sub("\r\n?", "\n", text).replace("\u00a0", " ").replace("\ufeff", "").rstrip("\x1a")
+    """The text of a file in UTF-8, UTF-16 or the Western Windows code page."""
+    return "".join(text_blocks(existing_file(path, largest), largest))
+
+
+_INT, _FLOAT, _TEXT = (f"tag:yaml.org,2002:{name}" for name in ("int", "float", "str"))
 
 
 class _Loader(yaml.SafeLoader):
-    """YAML in which 1e-4 is a number, 010 is ten, 00 is the name of a spectrum, and a key cannot come twice."""
+    """YAML in which 1e-4 is a number, 010 is ten, a date is text, and a key cannot come twice.
 
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    raise yaml.MarkedYAMLError(problem=f"'{key.value}' comes twice", problem_mark=key.start_mark)
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
+    Names keep their spelling: 00 for a spectrum, and 090 or 0.50 as a key or a `channel`.
+    """
+
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self._lengths: dict[yaml.Node, int] = {}  # in characters, with every alias written out
+
+    def compose_node(self, parent: yaml.Node | None, index: Any) -> yaml.Node:
+        node = super().compose_node(parent, index)
+        assert node is not None
+        if node not in self._lengths:
+            self._lengths[node] = self._written_length(node)
+        if self._lengths[node] > 2 * _LARGEST_YAML:
+            raise InputError(f"line {node.start_mark.line + 1}: its aliases expand to over 2 MiB. Use fewer of them.")
+        return node
+
+    def _written_length(self, node: yaml.Node) -> int:
+        if isinstance(node, yaml.ScalarNode):
+            return 1 + len(node.value)
+        if node.end_mark is None:
+            raise InputError(f"line {node.start_mark.line + 1}: a value holds an alias of itself. Remove the alias.")
+        children = node.value if isinstance(node, yaml.SequenceNode) else [part for pair in node.value for part in pair]
+        return 1 + sum(self._lengths[child] for child in children)
+
+    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
+        node = super().compose_mapping_node(anchor)
+        keys = set()
+        for key, value in node.value:
+            if not isinstance(key, yaml.ScalarNode):
+                continue
+            if key.value in keys:
+                raise yaml.MarkedYAMLError(problem=f"'{key.value}' comes twice", problem_mark=key.start_mark)
+            keys.add(key.value)
+            self._keep_spelling(key)
+            if key.value.lower() == "channel":
+                self._keep_spelling(value)
+        return node
+
+    def _keep_spelling(self, node: yaml.Node) -> None:
+        """Make text of a number that would print otherwise than it was written."""
+        if node.tag in (_INT, _FLOAT) and str(self.yaml_constructors[node.tag](self, node)) != node.value:
+            node.tag = _TEXT
 
     def construct_decimal(self, node: yaml.ScalarNode) -> int | str:
         return int(node.value) if re.fullmatch(r"(?!00$)[-+]?\d+(_\d+)*", node.value) else str(node.value)
 
 
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+0123456789.")
-)
-_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_decimal)
+_Loader.add_implicit_resolver(_FLOAT, re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+0123456789."))
+_Loader.add_constructor(_INT, _Loader.construct_decimal)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node.value)
 
 
 def read_yaml(path: PathLike) -> dict[str, Any]:
     """The mapping that a YAML file holds."""
+    text = read_text(path, _LARGEST_YAML)
     try:
-        content = yaml.load(read_text(path, _LARGEST_YAML), _Loader)
-    except (yaml.YAMLError, RecursionError) as error:
-        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or error
+        content = yaml.load(text, _Loader)
+    except InputError as error:
+        raise InputError(f"{path}, {error}") from None
+    except (yaml.YAMLError, RecursionError, ValueError, LookupError, TypeError) as error:  # the last three from tags
+        mark = getattr(error, "problem_mark", None)
         line = "" if mark is None else f", line {mark.line + 1}"
+        problem = getattr(error, "problem", None) or error
         raise InputError(f"{path}{line}: not valid YAML: {problem}. Indent with spaces, and close brackets.") from None
     if not isinstance(content, dict):
         raise InputError(f"{path} holds no settings. Give lines of 'key: value', such as 'lmax: 256'.")
