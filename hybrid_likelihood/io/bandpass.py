@@ -1,22 +1,42 @@
 """Bandpasses from text tables and from Planck's instrument models."""
 
 import re
+from pathlib import Path
 
 import numpy as np
+from scipy import constants
 
 from ..arrays import Array
 from ..errors import InputError
 from ..model.bandpass import Bandpass
-from .tables import FREQUENCY, Table, one_of_tables
+from ..remarks import understood
+from .cells import FREQUENCY, WAVELENGTH
+from .fits_file import column_number
+from .tables import Table, one_of_tables
 from .units import is_blank
 
-_IN_GHZ = {"ghz": 1.0, "mhz": 1e-3, "thz": 1e3, "hz": 1e-9, "1/cm": 29.9792458, "cm-1": 29.9792458}
+_IN_GHZ = {"ghz": 1.0, "mhz": 1e-3, "khz": 1e-6, "thz": 1e3, "hz": 1e-9, "1/cm": 29.9792458, "cm-1": 29.9792458}
+_IN_METRES = {
+    "cm": 1e-2,
+    "mm": 1e-3,
+    "um": 1e-6,
+    "\u03bcm": 1e-6,
+    "micron": 1e-6,
+    "microns": 1e-6,
+    "nm": 1e-9,
+    "m": 1.0,
+}
 _LOWEST_GHZ, _HIGHEST_GHZ = 0.1, 1e4
 _NOISE = 0.1  # a measured response dips below zero by up to this share of its peak
+_LARGEST_ERROR = 0.25  # as a share of the peak; the errors of ACT's passband at 90 GHz reach 0.06
+_RESPONSE_NAMES = r"(spectral.?)?(resp(onse)?|trans(mission|mittance)?)|t|tau|(band)?pass(.?band)?|throughput|weights?"
+_SOURCES = {"radiance": "flat radiance", "rj": "flat Rayleigh-Jeans temperature"}
 
 
 def _frequency_column(table: Table) -> int | None:
-    return next((k for k, name in enumerate(table.names) if re.fullmatch(FREQUENCY, name, re.I)), None)
+    """A column named as a frequency, or else as a wavelength, or else with a frequency's unit."""
+    by_unit = [column for column, unit in enumerate(table.units) if unit.lower() in _IN_GHZ and table.is_text]
+    return next(iter(table.named(FREQUENCY) or table.named(WAVELENGTH) or by_unit), None)
 
 
 def choose_bandpass(tables: list[Table]) -> Table:
@@ -26,21 +46,64 @@ def choose_bandpass(tables: list[Table]) -> Table:
 
 
 def _frequencies(table: Table, column: int) -> Array:
-    """In GHz, unless the column's unit or name says otherwise."""
-    name, unit = table.names[column].lower(), re.sub(r"[\s^*(){}]", "", table.units[column].lower())
+    """In GHz, which is also the column's own unit unless its header says otherwise."""
+    name = table.names[column].lower()
+    unit = re.sub(r"[\s^*(){}]", "", table.units[column].lower())
+    is_wavelength = column in table.named(WAVELENGTH)
     if is_blank(unit):
-        unit = next((unit for unit in _IN_GHZ if name.endswith(unit)), "1/cm" if name == "wavenumber" else "ghz")
+        if is_wavelength:
+            unit = next((unit for unit in _IN_METRES if name.endswith(unit)), "no unit")
+        else:
+            unit = next((unit for unit in _IN_GHZ if name.endswith(unit)), "1/cm" if name == "wavenumber" else "ghz")
+    if unit in _IN_METRES:
+        with np.errstate(divide="ignore"):
+            return np.asarray(constants.c / 1e9 / (table.values[:, column] * _IN_METRES[unit]))
     if unit not in _IN_GHZ:
-        raise InputError(f"{table.name} gives its frequencies in '{table.units[column]}'. Give them in GHz.")
+        raise InputError(f"{table.name} gives its {name or 'frequencies'} in '{unit}'. Give frequencies in GHz.")
     return np.asarray(table.values[:, column] * _IN_GHZ[unit])
 
 
-def bandpass_of(table: Table, response: str | None, nominal_ghz: float | None) -> Bandpass:
-    """From a column of frequencies and the next one. That is the response to a flat `radiance`, or to a flat `rj`."""
+def _is_band_with_errors(values: Array) -> bool:
+    """Whether the first of some columns, (rows, columns), rises and falls, and the rest could be its errors."""
+    steps = np.diff(values[:, 0])
+    has_peak = steps.max() > 0 > steps.min()
+    return bool(has_peak and np.abs(values[:, 1:]).max() < _LARGEST_ERROR * values[:, 0].max())
+
+
+def _response_column(table: Table, frequency_column: int) -> int:
+    others = table.without_errors(table.columns_beside(frequency_column))
+    named = [column for column in others if column in table.named(_RESPONSE_NAMES)]
+    if len(named or others) == 1:
+        return (named or others)[0]
+    if others and not any(table.names) and _is_band_with_errors(table.values[:, others]):
+        return others[0]
+    raise InputError(
+        f"{table.name} has the columns {table.listing(range(len(table.names)))}. Say which is the response with "
+        "'column', and give the frequency first or name it 'nu'."
+    )
+
+
+def frequency_curve(table: Table, column: int | str | None = None) -> tuple[Array, Array]:
+    """A table's frequencies in GHz, and its values at them. `column` names those values."""
     if table.values.shape[1] < 2 or len(table.values) < 2:
-        raise InputError(f"{table.name} is not a bandpass. Give rows of a frequency in GHz and the response there.")
-    column = _frequency_column(table) or 0
-    ghz, values = _frequencies(table, column), table.values[:, (column + 1) % table.values.shape[1]]
+        raise InputError(f"{table.name} is too small. Give rows of a frequency in GHz and the value there.")
+    chosen = None if column is None else column_number(column, table.names, table.name)
+    axis = _frequency_column(table)
+    if axis is None:
+        unknown = [number for number in table.columns_beside(chosen) if number not in table.named(_RESPONSE_NAMES)]
+        axis = next(iter(unknown), 0)
+    if chosen is None:
+        chosen = _response_column(table, axis)
+    if chosen == axis:
+        raise InputError(f"column {column} of {table.name} holds its frequencies. Choose the column of responses.")
+    if table.units[chosen].lower() == "db":
+        return _frequencies(table, axis), 10 ** (table.values[:, chosen] / 10)
+    return _frequencies(table, axis), table.values[:, chosen]
+
+
+def bandpass_of(table: Table, response: str | None, nominal_ghz: float | None, column: int | str | None) -> Bandpass:
+    """From a table of the response to a source of flat `radiance`, or of flat Rayleigh-Jeans temperature (`rj`)."""
+    ghz, values = frequency_curve(table, column)
     if not (finite := np.isfinite(ghz + values)).all():
         raise InputError(f"{table.name} has no finite value in row {np.argmin(finite) + 1}. Fill it in, or remove it.")
     if ghz.min() < 0 or ghz.max() <= max(ghz.min(), 0) or values.max() <= 0 or values.min() < -_NOISE * values.max():
@@ -50,7 +113,9 @@ def bandpass_of(table: Table, response: str | None, nominal_ghz: float | None) -
         )
     order = np.argsort(ghz, kind="stable")
     ghz, values = (one[order][ghz[order] > 0] for one in (ghz, values))
-    if (response or ("rj" if re.match(r"BANDPASS_0\d\d", table.extension) else "radiance")) == "rj":  # LFI's
+    is_lfi = re.match(r"BANDPASS_0\d\d", table.extension)
+    convention = response or ("rj" if is_lfi else "radiance")
+    if convention == "rj":
         values = values / ghz**2
     band = Bandpass.sampled(ghz, values, nominal_ghz)
     low, high = (nominal_ghz / 1.5, nominal_ghz * 1.5) if nominal_ghz else (_LOWEST_GHZ, _HIGHEST_GHZ)
@@ -59,4 +124,8 @@ def bandpass_of(table: Table, response: str | None, nominal_ghz: float | None) -
             f"{table.name} is centred on {band.centre_ghz:.4g} GHz, outside {low:.4g} to {high:.4g} GHz. Give its "
             "frequencies in GHz, and check that it is the right band."
         )
+    understood(
+        f"{Path(table.name).name}: {len(table.values)} rows, centred on {band.centre_ghz:.5g} GHz, as the response to "
+        f"a source of {_SOURCES[convention]} (response: {convention}{'' if response else ', by default'})"
+    )
     return band

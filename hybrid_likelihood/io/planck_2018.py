@@ -5,14 +5,17 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
-from .spectra import read_spectra
+from ..arrays import Array, safe_ratio
+from ..model.theory import dl_factor
 
 
 @cache
 def planck_table() -> dict[str, Array]:
     """Lensed C_l in uK^2, with no tensors."""
-    return read_spectra(Path(__file__).with_suffix(".txt"))
+    rows = np.loadtxt(Path(__file__).with_suffix(".txt"))  # not by read_table, since pandas is slow to import
+    dl = np.pad(rows[:, 1:].T, ((0, 0), (2, 0)))  # the rows start at l = 2
+    factor = dl_factor(np.arange(dl.shape[1]))
+    return {name: safe_ratio(values, factor) for name, values in zip(("tt", "te", "ee", "bb"), dl, strict=True)}
 
 
 def default_fiducial(lmax: int) -> dict[str, Array]:

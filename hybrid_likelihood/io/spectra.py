@@ -35,10 +35,10 @@ class Spectra:
 
 
 def _spectrum_name(name: str) -> str | None:
-    found = re.fullmatch(
-        r"(?:[cdn]_?(?:l|ell)?[_^]?)?(tt|te|et|ee|bb|tb|bt|eb|be)(?:_?[cdn]_?l)?", name.strip().lower()
-    )
-    return found[1] if found else _HEALPIX_NAMES.get(name.lower())
+    """Such as "te" for a column named TE, TxE, Dl_TE or TE_cl."""
+    name = name.strip().lower()
+    parts = re.fullmatch(r"(?:[cdn]_?(?:l|ell)?[_^ ]?)?([teb])x?([teb])(?:_?[cdn]_?l)?", name)
+    return parts[1] + parts[2] if parts else _HEALPIX_NAMES.get(name)
 
 
 def _by_sign(table: Table, columns: list[int], wanted: Sequence[str]) -> dict[str, int]:
@@ -55,30 +55,55 @@ def _by_sign(table: Table, columns: list[int], wanted: Sequence[str]) -> dict[st
     )
 
 
+def _unnamed_spectra(table: Table, wanted: Sequence[str]) -> dict[str, int]:
+    """The spectra of a table none of whose columns is named as TT, EE and so on."""
+    if not any(table.names):
+        return _by_sign(table, table.data_columns, wanted)
+    columns = table.named(r"[cdn]_?(l|ell)") or table.without_errors(table.data_columns)
+    if len(columns) != 1:
+        raise InputError(
+            f"{table.name} has the columns {listing(table.names)}. Choose one with 'column', or name them all with "
+            "'columns', as in [l, tt, te, ee, bb]."
+        )
+    return {"tt": columns[0]}
+
+
+def require_distinct(table: Table, kinds: dict[int, str]) -> None:
+    """Refuse a table in which two columns, the keys of `kinds`, are named for one spectrum."""
+    for kind in kinds.values():
+        alike = [column for column in kinds if kinds[column] == kind]
+        if len(alike) > 1:
+            raise InputError(
+                f"{table.name} has {kind.upper()} in the columns {table.listing(alike)}. Choose one with 'column', "
+                "or name them all with 'columns'."
+            )
+
+
 def _columns(table: Table, stated: list[str] | None, wanted: Sequence[str]) -> dict[str, int]:
-    found: dict[str, int] = {}
-    for k in table.data_columns:
-        if name := _spectrum_name((stated or table.names)[k]):
-            found.setdefault(name, k)
+    """Each spectrum's column. `stated` names the columns in place of the header."""
+    names = {column: _spectrum_name((stated or table.names)[column]) for column in table.data_columns}
+    kinds = {column: name for column, name in names.items() if name}
+    require_distinct(table, kinds)
+    spectra = {name: column for column, name in kinds.items()}
     for name in ("te", *PARITY_ODD):
-        if name[::-1] in found and name not in found:
-            found[name] = found.pop(name[::-1])
-    if not table.data_columns or (stated and not found):
+        if name[::-1] in spectra and name not in spectra:
+            spectra[name] = spectra.pop(name[::-1])
+    if not table.data_columns or (stated and not spectra):
         raise InputError(f"{table.name} has no spectrum among {listing(stated or table.names)}. Name one TT.")
-    return found or _by_sign(table, table.data_columns, wanted)
+    return spectra or _unnamed_spectra(table, wanted)
 
 
 def _stated_form(table: Table, columns: Sequence[int]) -> str | None:
     """What the names of the columns say that they hold."""
-    names = [table.names[k].lower() for k in columns]
-    if any(re.match(r"d_?(l|ell)", name) for name in names):
-        return "dl"
-    if table.is_text and any(re.match(r"[cn]_?(l|ell)", name) for name in names):
+    names = [table.names[column] for column in columns]
+    named_dl = [name for name in names if re.search(r"^d_?(l|ell)|^\w\w_?d_?l$", name, re.I)]
+    named_cl = [name for name in names if re.search(r"^[cn]_?(l|ell)|^\w\w_?[cn]_?l$", name, re.I)]
+    if named_cl and table.multipole_column is not None:
         raise InputError(
-            f"{table.name} has a column named {table.names[columns[0]]}, but tables hold D_l = l (l + 1) C_l / 2 pi. "
+            f"{table.name} has a column named {named_cl[0]}, but tables hold D_l = l (l + 1) C_l / 2 pi. "
             "Give it as {file: ..., holds: cl} if it holds C_l, or with 'holds: dl'."
         )
-    return None
+    return "dl" if named_dl else None
 
 
 def from_table(table: Table, spec: TableForm, wanted: Sequence[str]) -> Spectra:
@@ -105,7 +130,7 @@ def from_table(table: Table, spec: TableForm, wanted: Sequence[str]) -> Spectra:
         cl[name] = safe_ratio(values, dl_factor(np.arange(len(values)))) if (form or usual) == "dl" else values
     named = "".join(f"column {k} as {name.upper()}, " for name, k in columns.items() if len(table.names) > 1)
     understood(
-        f"{Path(table.name).name}: {named}"
+        f"{Path(table.name).name}: {len(table.values)} rows; {named}"
         f"{'D_l' if (form or usual) == 'dl' else 'C_l'} in units of {factor:.6g} uK^2, to l = {len(values) - 1}"
     )
     return Spectra(table.name, cl, None if form else usual, unit is None)

@@ -1,8 +1,8 @@
-"""Tables of numbers by multipole, frequency or redshift, from text or FITS."""
+"""Tables of numbers by multipole, frequency or redshift, small enough to be read whole."""
 
 import re
-import unicodedata
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +10,19 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from .fits_file import open_fits, read_npy, signature, table_units
-from .text import PathLike, read_text
+from .catalogue_file import fits_nulls
+from .cells import ANGLE, FREQUENCY, MULTIPOLE, REDSHIFT, as_floats, is_named, name_and_unit, parse_number
+from .fits_file import column_number, open_fits, read_npy, signature, table_units
+from .text import LARGEST_TEXT, PathLike, existing_file
+from .text_layout import SPACES, has_axis
+from .text_rows import TextRows
 
-_MULTIPOLE = r"(l|ell|el|\u2113|multipoles?|multipole.moment)"
-FREQUENCY = r"(f|nu|freq|frequency|wavenumber)([_ ]?[gmt]?hz)?|[gmt]?hz"
-_REDSHIFT = r"z(_?[a-z]+)?|redshift"
-_COMMENT = r"#|%|!|//"
-_SPREADSHEET_ERROR = r"#(DIV/0|VALUE|REF|NUM|NULL)!|#(NAME)\?|#(N/A)\b"
+# Columns that go with a measurement, and are not it.
+_ERROR_NAMES = (
+    r"(.*[\W_])?(err(ors?)?|sig(ma)?|std|unc(ert[a-z]*)?|delta|flags?)([\W_\d].*)?|.*err|[-+]?d[bcd]_?(l|ell)"
+)
+_MEANT_AS_NUMBER = r"(?!\d+[-/:]\d+[-/:]\d)[-+.(]*\d"  # such as "1,026.5" or "90 GHz", but not a date
+_ROW_NUMBER_NAMES = r"i|id|idx|index|row|unnamed: 0"
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,23 +37,50 @@ class Table:
     is_text: bool = False
     extension: str = ""  # its name in a FITS file, or its number
 
+    def named(self, pattern: str) -> list[int]:
+        """The columns whose whole names fit a pattern, in any letter case."""
+        return [column for column, name in enumerate(self.names) if is_named(name, pattern)]
+
     @property
     def multipole_column(self) -> int | None:
         """The column named l, or else the first if it holds whole numbers that all differ."""
-        for k, name in enumerate(self.names):
-            if re.fullmatch(_MULTIPOLE, name, re.I):
-                return k
+        if self.named(MULTIPOLE):
+            return self.named(MULTIPOLE)[0]
+        if is_named(self.names[0], f"{ANGLE}|{FREQUENCY}|{REDSHIFT}") or is_named(self.units[0], ANGLE):
+            heading = f"{self.names[0]} [{self.units[0]}]".removesuffix(" []")
+            raise InputError(f"{self.name} is a table by {heading}, and not by multipole. Give one with a column l.")
         first = self.values[:, 0]
         whole = (first == first.round()).all() and len(np.unique(first)) == len(first)
         return 0 if self.values.shape[1] > 1 and (whole or (self.is_text and first.max() > 2)) else None
 
     @property
     def data_columns(self) -> list[int]:
-        """The columns that are not l, nor a spreadsheet's row numbers."""
-        ell, counting = self.multipole_column, (np.diff(self.values, axis=0) == 1).all(axis=0)
-        return [k for k in range(self.values.shape[1]) if k != ell and not (ell and k < ell and counting[k])]
+        """The columns that are not l, nor row numbers."""
+        return self.columns_beside(self.multipole_column)
 
-    def by_multipole(self, column: int) -> Array:
+    def columns_beside(self, axis: int | None) -> list[int]:
+        """The columns other than `axis` and row numbers, which count up and come before it or are named as such."""
+        counts_up = (np.diff(self.values, axis=0) == 1).all(axis=0)
+        row_numbers = [column for column in [*range(axis or 0), *self.named(_ROW_NUMBER_NAMES)] if counts_up[column]]
+        return [column for column in range(len(self.names)) if column != axis and column not in row_numbers]
+
+    def without_errors(self, columns: Sequence[int]) -> list[int]:
+        """The entries of `columns` whose names are not those of errors or flags."""
+        return [column for column in columns if not is_named(self.names[column], _ERROR_NAMES)]
+
+    def listing(self, columns: Sequence[int]) -> str:
+        """Some columns as a message offers them."""
+        return ", ".join(f"{column} ({self.names[column]})".removesuffix(" ()") for column in columns)
+
+    def with_only(self, column: int | str) -> "Table":
+        """The multipoles and one other column, which is given by its name or number."""
+        kept = [self.multipole_column, column_number(column, self.names, self.name)]
+        columns = [number for number in dict.fromkeys(kept) if number is not None]
+        names = [self.names[number] for number in columns]
+        units = [self.units[number] for number in columns]
+        return replace(self, values=self.values[:, columns], names=names, units=units)
+
+    def by_multipole(self, column: int, latest_start: int = 2) -> Array:
         """A column indexed by l from 0, with NaN below its first row. With no column for l, row k is l = k."""
         values, place = self.values[:, column], self.multipole_column
         ell = np.arange(len(values)) if place is None else self.values[:, place]
@@ -57,7 +89,7 @@ class Table:
             raise InputError(f"{self.name} has no finite value at l = {bad:g} in column {column}. Fill it in.")
         order = np.argsort(ell)
         ell = ell[order]
-        if ell[0] not in (0, 1, 2):
+        if ell[0] not in range(latest_start + 1):
             raise InputError(f"{self.name} starts at l = {ell[0]:g}. Give every multipole from l = 0, 1 or 2.")
         if (gaps := np.flatnonzero(np.diff(ell) != 1)).size:
             raise InputError(
@@ -67,100 +99,35 @@ class Table:
         return np.r_[np.full(int(ell[0]), np.nan), values[order]]
 
 
-def _number(word: str) -> float | None:
-    """Also with Fortran's exponents, as in 1.0D-03 and 1.0-100."""
-    try:
-        return float(word)
-    except ValueError:
-        fortran = re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[dD]([-+]?\d+)|([-+]\d{3}))", word)
-        return None if fortran is None else float(f"{fortran[1]}e{fortran[2] or fortran[3]}")
-
-
-def _cells(line: str, separator: str | None) -> list[str]:
-    cells = [cell.strip().strip("\"'").strip() for cell in line.split(separator)]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _layout(lines: list[str]) -> tuple[str | None, bool]:
-    """The separator of these rows, and whether their commas are decimal marks."""
-    text = "\n".join(lines)
-    mark = next((mark for mark in ";|" if mark in lines[0]), None)
-    if mark is None and "," in lines[0] and not re.search(r"\d[ \t]+[-+\d]", lines[0]):
-        return ",", False
-    return mark, "," in text and "." not in text
-
-
-def _names(preamble: list[str], separator: str | None, count: int) -> list[str]:
-    """The last line above the numbers that has one word for each column."""
-    for line in reversed(preamble):
-        line = re.sub(rf"^\s*({_COMMENT})+|\s*\[[^\]]*\]|\s+\([^)]*\)", "", line)
-        for cells in (_cells(line, separator), re.split(r"[\s,;]+", line.strip())):
-            cells = [re.sub(r"^\d+:", "", cell) for cell in cells]  # CLASS numbers its columns
-            named = count == 1 or any(
-                re.fullmatch(f"{_MULTIPOLE}|{FREQUENCY}|{_REDSHIFT}", cell, re.I) for cell in cells
-            )
-            if named and (len(cells) == count or (separator and len(cells) > count)):
-                return cells[:count]
-    return [""] * count
-
-
-def _unit_beside(name: str, preamble: str) -> str:
-    """The unit in brackets after the name of a column of frequencies."""
-    found = re.findall(rf"\b{re.escape(name)}\s*[\[(]([^])]*)", preamble) if re.fullmatch(FREQUENCY, name, re.I) else []
-    return str(found[-1]) if found else ""
-
-
-def _is_data(row: str) -> bool:
-    """Whether a line is meant as a row of the table: it starts with a number, and half its words are numbers."""
-    numeric = [_number(word) is not None for word in re.findall(r"[^\s,;|\"']+", row)]
-    return numeric[0] and 2 * sum(numeric) >= len(numeric)
-
-
-def _first_row(rows: dict[int, str], lines: list[str]) -> int | None:
-    """The number of the line. One that lies between the column names and the data is a row with a bad first cell."""
-    first = next((n for n, row in rows.items() if _is_data(row)), None)
-    if first is None or first - 1 not in rows:
-        return first
-    separator = _layout([rows[first]])[0]
-    count, rest = len(_cells(rows[first], separator)), re.findall(r"[^\s,;|\"']+", rows[first - 1])[1:]
-    is_row = (
-        rest and _number(rest[-1]) is not None and any(_names(lines[max(first - 2, 0) : first - 1], separator, count))
-    )
-    return first - 1 if is_row and count > 1 else first
+def _is_title(rows: TextRows) -> bool:
+    """Whether the header may be a title that happens to have one word for each column."""
+    has_plain_word = any(re.fullmatch(r"[A-Za-z]{4,}[:.,]?", name) for name in rows.names)
+    return rows.layout.separator == SPACES and len(rows.names) > 1 and has_plain_word and not has_axis(rows.names)
 
 
 def _read_text_table(path: Path) -> Table:
-    text = unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-")
-    lines = re.sub(_SPREADSHEET_ERROR, r"\1\2\3", text).split("\n")  # or they would pass for comments
-    rows = {n: row for n, line in enumerate(lines) if re.search(r"[^\s,;|\"']", row := re.split(_COMMENT, line)[0])}
-    if (first := _first_row(rows, lines)) is None:
-        raise InputError(f"{path} holds no rows of numbers. Give a table with l in its first column.")
-    rows = {n: row for n, row in rows.items() if n >= first}
-    separator, decimal_comma = _layout(list(rows.values()))
-    cells = {n: _cells(row.replace(",", ".") if decimal_comma else row, separator) for n, row in rows.items()}
-    numbers = {n: [_number(cell) for cell in row] for n, row in cells.items()}
-    # Columns that are empty, or hold notes, are left out.
-    kept = sorted(
-        {k for row in cells.values() for k, cell in enumerate(row) if re.match(r"[-+.]*\d|(nan|inf)$", cell, re.I)}
-    )
-    for n, row in numbers.items():
-        if words := [cells[n][k] for k in kept if k < len(row) and row[k] is None]:
-            raise InputError(
-                f"{path}, line {n + 1}: '{words[0]:.40}' is not a number. Mend it, or start the line with #."
-            )
-        if (count := sum(k < len(row) for k in kept)) != (usual := sum(k < len(numbers[first]) for k in kept)):
-            raise InputError(
-                f"{path}, line {n + 1}: it has {count} values, and the first row has {usual}. Give every row the "
-                "same columns."
-            )
-    if not kept:
-        raise InputError(f"{path}, line {first + 1}: its columns cannot be told apart. Use one separator throughout.")
-    names = _names(lines[:first], separator, len(cells[first]))
-    values = np.array([[row[k] for k in kept] for row in numbers.values()], float)
-    names, preamble = [names[k] for k in kept], "\n".join(lines[:first])
-    return Table(str(path), values, names, [_unit_beside(name, preamble) for name in names], preamble, is_text=True)
+    """Columns that are empty or hold notes are left out. In the others, every cell must be a number."""
+    rows = TextRows(existing_file(path, LARGEST_TEXT), LARGEST_TEXT)
+    blocks = []
+    faults: dict[int, tuple[int, str]] = {}  # each column's first cell that is not a number, and its line
+    for chunk in rows.chunks(range(len(rows.names)), as_text=True):
+        assert chunk.lines is not None
+        blocks.append(np.column_stack([as_floats(cells) for cells in chunk.columns.values()]))
+        for row, column in np.argwhere(np.isnan(blocks[-1])).tolist():
+            cell = chunk.columns[column].data[row]
+            if column not in faults and parse_number(cell) is None:
+                faults[column] = (chunk.lines[row], cell)
+    values = np.concatenate(blocks)
+    has_numbers = rows.layout.is_numeric | ~np.isnan(values).all(axis=0)
+    has_numbers[[column for column, (_, cell) in faults.items() if re.match(_MEANT_AS_NUMBER, cell)]] = True
+    columns = np.flatnonzero(has_numbers).tolist()
+    if faults.keys() & columns:
+        line, cell = min(faults[column] for column in faults.keys() & columns)
+        raise InputError(f"{path}, line {line}: '{cell:.40}' is not a number. Mend it, or start the line with #.")
+    is_title = _is_title(rows)
+    names = ["" if is_title else rows.names[column] for column in columns]
+    units = ["" if is_title else rows.units[column] for column in columns]
+    return Table(str(path), values[:, columns], names, units, rows.preamble, is_text=True)
 
 
 def array_table(values: Array, name: str = "the array") -> Table:
@@ -175,14 +142,18 @@ def _fits_table(unit: Any, number: int, file: Path) -> Table | None:
     """An extension's columns of numbers, if it is not a map."""
     if "ORDERING" in unit.header or not len(unit.data):
         return None
-    columns = {column: np.ravel(unit.data.field(k)) for k, column in enumerate(unit.columns)}
-    columns = {column: values for column, values in columns.items() if values.dtype.kind in "iuf"}
-    longest = max(map(len, columns.values()), default=0)
-    if not (kept := [column for column, values in columns.items() if len(values) == longest]):
+    fields = {column: np.ravel(unit.data.field(column)) for column in range(len(unit.columns))}
+    numeric = {column: values for column, values in fields.items() if values.dtype.kind in "iuf"}
+    if not numeric:
         return None
-    names, units = [str(column.name) for column in kept], [str(column.unit or "") for column in kept]
-    values, comments = np.array([columns[column] for column in kept], float).T, str(unit.header.get("COMMENT", ""))
-    return Table(str(file), values, names, units, comments, extension=unit.name or str(number))
+    longest = max(map(len, numeric.values()))
+    kept = [column for column, values in numeric.items() if len(values) == longest]
+    values = np.column_stack([np.where(fits_nulls(unit, column).ravel(), np.nan, numeric[column]) for column in kept])
+    headings = [name_and_unit(unit.columns[column].name) for column in kept]
+    names = [name for name, _ in headings]
+    units = [str(unit.columns[column].unit or heading[1]) for column, heading in zip(kept, headings, strict=True)]
+    comments = str(unit.header.get("COMMENT", ""))
+    return Table(str(file), values.astype(float), names, units, comments, extension=unit.name or str(number))
 
 
 def read_tables(path: PathLike, hdu: int | str | None = None) -> list[Table]:

@@ -1,5 +1,6 @@
-"""Units of temperature and intensity, as people and FITS headers spell them."""
+"""Units of temperature, intensity and angle, as people and FITS headers spell them."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -14,6 +15,28 @@ _PREFIXES = {"": "K", "m": "mK", "milli": "mK", "u": "uK", "mu": "uK", "micro": 
 _SILENT = ("", "unknown", "none", "na", "n/a", "null")
 _TEMPERATURE = rf"({'|'.join(_PREFIXES)})k(?:elvin)?(-?2)?(?:cmb|thermodynamic|thermo|td|(rj|antenna|ant))?(-?2)?"
 _INTENSITY = r"([mk]?)jy(?:(?:/sr|sr-1)(-?2)?|(2)(?:/sr2|sr-2)|(-2)sr2)"
+IN_RADIANS = {
+    "deg": math.pi / 180,
+    "rad": 1.0,
+    "hours": math.pi / 12,
+    "arcmin": math.pi / 180 / 60,
+    "arcsec": math.pi / 180 / 3600,
+    "mas": math.pi / 180 / 3600e3,
+}
+_ANGLE_SPELLINGS = {
+    "deg": r"(decimal)?deg(s|rees?)?|d|d:?m:?s|\u00b0",
+    "rad": r"rad(s|ians?)?",
+    "hours": r"h|hrs?|hours?|hourangle|h:?m:?s",
+    "arcmin": r"arcmin(s|utes?)?",
+    "arcsec": r"arcsec(s|onds?)?",
+    "mas": r"mas",
+}
+
+
+def angle_unit(text: str) -> str | None:
+    """The key in `IN_RADIANS` of a unit of angle. None if the text is not one."""
+    word = re.sub(r"[\s_\"']", "", text.lower())
+    return next((name for name, spellings in _ANGLE_SPELLINGS.items() if re.fullmatch(spellings, word)), None)
 
 
 def parse_unit(text: str) -> tuple[str, int] | None:

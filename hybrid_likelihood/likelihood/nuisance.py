@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, safe_ratio
 from ..errors import InputError
 from ..foregrounds.parameters import Parameter
 from ..foregrounds.tables import Table, checked, digest, foreground_table, with_flat_tail
+from ..io.beam_table import act_beam, named_beams
 from ..io.tables import read_table
 from ..model.theory import Theory, dl_factor
 
@@ -20,6 +21,7 @@ BEAM_PREFIX = "beam_mode_"
 _POINT_SOURCES = "A_ps"
 _POINT_SOURCE_PIVOT = 3000
 _LARGEST_BEAM_ERROR = 0.5
+_LEAST_BEAM_ERROR = 1e-6  # no beam is known so well, so smaller modes are errors of b_l in steradians
 
 
 class Nuisance:
@@ -28,9 +30,9 @@ class Nuisance:
     `calibration` names A_cal. `point_sources` names the amplitude, as D_3000 in uK^2, of a flat
     C_l in TT (True means "A_ps"). `foregrounds` maps each further amplitude's name to a table of D_l,
     or to a dict of C_l from l = 0. `beam_modes` is a table with the columns l, m^1, m^2, ... or an
-    array (nmodes, l) from l = 0, of one-sigma fractional errors of b_l. Their amplitudes are named
-    `beam_prefix` followed by 1, 2, ... Tables must reach `lmax`; past their end, the last row's D_l
-    or beam error goes on. Every pair of channels has the same parameters.
+    array (nmodes, l) from l = 0, of one-sigma fractional errors of b_l; or one of ACT's beam files.
+    Their amplitudes are named `beam_prefix` followed by 1, 2, ... Tables must reach `lmax`; past
+    their end, the last row's D_l or beam error goes on. Every pair of channels has the same parameters.
     """
 
     def __init__(
@@ -115,14 +117,32 @@ def _name(key: str, value: Any, usual: str) -> str | None:
     return value
 
 
+def _tabulated_modes(path: Table, key: str) -> Array:
+    """The modes in a file, (nmodes, l). Those of a beam file in ACT's layout are divided by its beam."""
+    table = read_table(path)
+    columns = table.data_columns
+    if table.multipole_column is None or not columns:
+        raise InputError(f"{key} needs a column of multipoles, and then one for each mode. Add what it lacks.")
+    scales = [[0.01 if table.units[column] in ("%", "percent") else 1] for column in columns]
+    modes = np.nan_to_num([table.by_multipole(column) for column in columns]) * scales
+    beam = act_beam(table)
+    if beam is not None and len(columns) > 1:
+        return safe_ratio(modes[1:], beam)
+    if beam is not None or named_beams(table):
+        raise InputError(
+            f"{key} holds a beam. Give only fractional errors of b_l, or a beam and its modes as ACT does."
+        )
+    if 0 < np.abs(modes).max() < _LEAST_BEAM_ERROR:
+        raise InputError(f"{key} reaches only {np.abs(modes).max():.3g}. Give fractional errors: divide them by b_l.")
+    return np.asarray(modes)
+
+
 def read_beam_modes(table: Table | Array, lmax: int) -> Array:
     """Fractional errors of b_l, (nmodes, l)."""
     key = "beam_modes"
     if isinstance(table, str | os.PathLike):
-        key, rows = f"{key}: {table}", read_table(table)
-        if rows.multipole_column is None or not rows.data_columns:
-            raise InputError(f"{key} needs a column of multipoles, and then one for each mode. Add what it lacks.")
-        table = np.nan_to_num([rows.by_multipole(k) for k in rows.data_columns])
+        key = f"{key}: {table}"
+        table = _tabulated_modes(table, key)
     modes = np.atleast_2d(checked(key, table, lmax))
     largest = np.abs(modes[:, : lmax + 1]).max()
     if largest > _LARGEST_BEAM_ERROR:

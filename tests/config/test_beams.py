@@ -7,6 +7,8 @@ import pytest
 from astropy.io import fits
 
 import hybrid_likelihood as hl
+from hybrid_likelihood.likelihood.instrument import Instrument
+from hybrid_likelihood.likelihood.nuisance import read_beam_modes
 from tests.config.files import LMAX, first_map
 
 ELL = np.arange(40)
@@ -61,9 +63,75 @@ def test_a_file_is_called_damaged_only_when_it_is(tmp_path):
     )
     table.writeto(tmp_path / "b.fits")
     assert (transfers(tmp_path / "b.fits")[0] == 1).all()
-    (tmp_path / "b.txt.gz").write_bytes(gzip.compress(b"0 1\n1 1\n"))
-    with pytest.raises(hl.InputError, match="unpack"):
-        transfers(tmp_path / "b.txt.gz")
+    (tmp_path / "b.txt.gz").write_bytes(gzip.compress("".join(f"{ell} 1\n" for ell in ELL).encode()))
+    assert (transfers(tmp_path / "b.txt.gz")[0] == 1).all()
     (tmp_path / "cut.fits").write_bytes((tmp_path / "b.fits").read_bytes()[:6500])
     with pytest.raises(hl.InputError, match="truncated or damaged"):
         transfers(tmp_path / "cut.fits")
+
+
+NARROW = BEAM**0.5
+
+
+@pytest.mark.parametrize(
+    ("header", "columns"),
+    [
+        ("l TT EE BB", [BEAM, NARROW, NARROW]),
+        ("l beam_T beam_pol", [BEAM, NARROW]),
+        ("l,E,T", [NARROW, BEAM]),
+        ("ell err bl_P bl_T", [BEAM / 2, NARROW, BEAM]),
+        ("l T^2 pol^2", [BEAM**2, NARROW**2]),
+    ],
+)
+def test_each_field_takes_the_column_that_is_named_for_it(tmp_path, header, columns):
+    np.savetxt(tmp_path / "beam.txt", np.column_stack([ELL, *columns]), header=header)
+    temperature, polarisation = transfers(tmp_path / "beam.txt", fields="TQU")
+    np.testing.assert_allclose([temperature[:20], polarisation[:20]], [BEAM[:20], NARROW[:20]])
+
+
+@pytest.mark.parametrize(
+    ("header", "columns", "keys"),
+    [("ell,beam^2", [BEAM**2], {}), ("l,b1,b2", [NARROW, BEAM], {"column": "b2"}), ("", [ELL / 1e4, BEAM], {})],
+)
+def test_a_square_is_told_from_a_detector_and_an_error_from_a_beam(tmp_path, header, columns, keys):
+    np.savetxt(tmp_path / "b.csv", np.column_stack([ELL, *columns]), delimiter=",", header=header, comments="")
+    np.testing.assert_allclose(transfers({"file": tmp_path / "b.csv", **keys})[0][:20], BEAM[:20])
+
+
+@pytest.mark.parametrize(
+    ("header", "columns", "message"),
+    [
+        ("theta_arcmin,B", [BEAM], "by theta_arcmin, and not by multipole"),
+        ("x [arcmin],B", [BEAM], "not by multipole"),
+        ("l,b2", [BEAM], "Add 'holds: wl'"),
+        ("l,b1,b2", [BEAM, NARROW], "with 'column'"),
+        ("l,E", [BEAM], "with 'column'"),
+        ("", [BEAM, NARROW], "with 'column'"),
+    ],
+)
+def test_a_beam_is_not_guessed(tmp_path, header, columns, message):
+    np.savetxt(tmp_path / "b.csv", np.column_stack([ELL, *columns]), delimiter=",", header=header, comments="")
+    with pytest.raises(hl.InputError, match=message):
+        transfers(tmp_path / "b.csv")
+
+
+def test_act_s_file_is_both_a_beam_and_its_modes(data):
+    path = next((data / "act_instrument").glob("coadd*"))
+    _, beam, *errors = np.loadtxt(path).T
+    for transfer in transfers(path, fields="TQU"):
+        np.testing.assert_allclose(transfer[:20], beam[:20] / beam[0])
+    shared = read_beam_modes(path, 3000)
+    by_channel = Instrument({"beam_modes": {"f090": path.name}}, ["f090"], path.parent, 3000).beam_modes
+    assert len(errors) == 10
+    np.testing.assert_allclose(shared, errors / beam)
+    np.testing.assert_allclose([mode for _, mode in by_channel.values()], errors / beam)
+
+
+def test_beam_modes_are_fractions(tmp_path):
+    path = tmp_path / "modes.txt"
+    np.savetxt(path, np.c_[ELL, BEAM, ELL / 100], header="l gain[%] width[%]")
+    np.testing.assert_allclose(read_beam_modes(path, 30), [BEAM / 100, ELL / 1e4])
+    for size, header, message in ((1e-10, "", "divide them by b_l"), (1e-3, "l b_l error", "holds a beam")):
+        np.savetxt(path, np.c_[ELL, size * BEAM, size * ELL / 1e3], header=header)
+        with pytest.raises(hl.InputError, match=message):
+            read_beam_modes(path, 30)

@@ -5,8 +5,11 @@ import pytest
 from astropy import units as u
 
 import hybrid_likelihood as hl
+from hybrid_likelihood.config import schema
+from hybrid_likelihood.config.inputs.frequencies import load_bandpass
 from hybrid_likelihood.config.inputs.sky_maps import read_sky
 from hybrid_likelihood.io.units import parse_unit
+from hybrid_likelihood.remarks import collecting
 from tests.config.files import SKY, experiment, write
 
 GHZ = np.linspace(120, 170, 26)
@@ -93,3 +96,40 @@ def test_a_bad_bandpass_is_named():
             uk_per_unit("K_RJ", np.transpose(columns))
     with pytest.raises(hl.InputError, match="nominal frequency"):
         uk_per_unit("MJy/sr", np.c_[GHZ, RESPONSE])
+
+
+@pytest.mark.parametrize(
+    ("header", "columns", "keys"),
+    [
+        ("nu,error,response", [GHZ, GHZ / 1e4, RESPONSE], {}),
+        ("index,nu/THz,T", [np.arange(26), GHZ / 1e3, RESPONSE], {}),
+        ("", [np.arange(26), GHZ, RESPONSE], None),
+        ("", [GHZ, RESPONSE, RESPONSE**2], None),
+        ("", [GHZ, RESPONSE, 0.02 + 0 * GHZ], {}),
+        ("transmission,x", [RESPONSE, GHZ], {}),
+        ("wavelength [mm],T", [299.792458 / GHZ, RESPONSE], {}),
+        ("freq,wavelength,S21 [dB]", [GHZ, 299.792458 / GHZ, 10 * np.log10(RESPONSE)], {"column": "S21"}),
+        ("GHz,det1,det2", [GHZ, RESPONSE**2, RESPONSE], None),
+        ("GHz,det1,det2", [GHZ, RESPONSE**2, RESPONSE], {"column": "det2"}),
+    ],
+)
+def test_the_response_is_found_by_name_or_asked_for(tmp_path, header, columns, keys):
+    np.savetxt(tmp_path / "band.csv", np.column_stack(columns), delimiter=",", header=header, comments="")
+    setting = schema.Frequency(file="band.csv", **(keys or {}))
+    if keys is None:
+        with pytest.raises(hl.InputError, match="Say which is the response with 'column'"):
+            load_bandpass(setting, tmp_path)
+    else:
+        centre = np.trapezoid(GHZ * RESPONSE) / np.trapezoid(RESPONSE)
+        assert load_bandpass(setting, tmp_path).centre_ghz == pytest.approx(centre)
+
+
+@pytest.mark.parametrize(("response", "power", "words"), [(None, 0, "radiance, by default"), ("rj", -2, "rj")])
+def test_the_convention_and_the_centre_of_act_s_passband_are_reported(data, response, power, words):
+    path = data / "act_instrument/bandpass_pa5_f090.txt"
+    ghz, values, _ = np.loadtxt(path).T
+    centre = np.trapezoid(values * ghz ** (power + 1), ghz) / np.trapezoid(values * ghz**power, ghz)
+    with collecting() as remarks:
+        experiment({"frequency": {"file": path, "response": response}})
+    reading = remarks.readings["maps[0].frequency"][0]
+    assert f"centred on {centre:.5g} GHz" in reading and f"(response: {words})" in reading

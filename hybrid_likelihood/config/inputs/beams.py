@@ -7,6 +7,7 @@ import numpy as np
 
 from ...arrays import Array, safe_ratio
 from ...errors import InputError, under
+from ...io.beam_table import act_beam, beam_column, is_window
 from ...io.fits_file import column_number
 from ...io.sources import path_of
 from ...io.spectra import require_lmax
@@ -18,25 +19,12 @@ from ..fingerprints import Record
 from .sky_grid import MapEntry
 
 _FAINTEST_TRANSFER = 1e-7
-_POLARISED_NAMES = r"e|p|pol(_?beam)?|gradient|b_?l?_?[ep]|ee_2_ee"
-_WINDOW_NAMES = r"(\w\w)_2_\1|b_?(l|ell)?_?(\^|\*\*)?(2|sq|squared)"
-_DOUBTFUL_NAMES = r"w_?(l|ell)?|window.*"  # some write these for b_l
 
 
 def gaussian_beam(fwhm_arcmin: float, lmax: int, spin: int = 0) -> Array:
     """b_l = exp(-(l (l + 1) - s^2) sigma^2 / 2)."""
     ell, sigma = np.arange(lmax + 1.0), np.radians(fwhm_arcmin / 60) / np.sqrt(8 * np.log(2))
     return np.asarray(np.exp(-0.5 * np.maximum(ell * (ell + 1) - spin**2, 0) * sigma**2))
-
-
-def _column(table: Table, spec: schema.Beam, spin: int) -> int:
-    if spec.column is not None:
-        return column_number(spec.column, table.names, table.name)
-    if not table.data_columns:
-        raise InputError(f"{table.name} has only a column of multipoles. Add one of b_l.")
-    polarised = [k for k in table.data_columns if re.fullmatch(_POLARISED_NAMES, table.names[k], re.I)]
-    diagonal = [k for k in table.data_columns if re.fullmatch(r"(\w\w)_2_\1", table.names[k])]
-    return ((polarised if spin else []) or diagonal or table.data_columns)[0]
 
 
 def _is_beam(table: Table) -> bool:
@@ -57,21 +45,6 @@ def _table(spec: schema.Beam, spin: int, folder: Path) -> Table:
     return one_of_tables(tables, [table for table in tables if _is_beam(table)], "beams", may_take_first=True)
 
 
-def _is_window(table: Table, column: int, spec: schema.Beam) -> bool:
-    """Whether a column holds W_l = b_l^2."""
-    if spec.holds:
-        return spec.holds == "wl"
-    name, statement = table.names[column], re.sub(r"[\s_()]", "", table.preamble.lower())
-    if re.fullmatch(_WINDOW_NAMES, name, re.I) or (not table.is_text and "wl=bl^2" in statement):
-        return True
-    if re.fullmatch(_DOUBTFUL_NAMES, name, re.I) or (not name and re.match(r"wl[_.]", Path(table.name).name, re.I)):
-        raise InputError(
-            f"{table.name} {f'has a column named {name}' if name else 'is named as a window'}, so it may hold "
-            "W_l = b_l^2. Add 'holds: wl' if it does, or 'holds: bl' if it holds the amplitude."
-        )
-    return False
-
-
 def _continued(beam: Array, lmax: int) -> Array:
     """Cut to `lmax`, or continued as the Gaussian that fits the last tenth."""
     end, start = len(beam) - 1, int(0.9 * (len(beam) - 1))
@@ -84,11 +57,17 @@ def load_beam(spec: schema.Beam | None, spin: int, lmax: int, top: int, folder: 
     if spec is None or spec.file is None:
         return gaussian_beam((spec and spec.fwhm_arcmin) or 0, top, spin)
     table = _table(spec, spin, folder)
-    beam = table.by_multipole(column := _column(table, spec, spin))
-    if is_window := _is_window(table, column, spec):
+    column = beam_column(table, spin) if spec.column is None else column_number(spec.column, table.names, table.name)
+    beam = table.by_multipole(column)
+    is_squared = spec.holds == "wl" if spec.holds else is_window(table, column)
+    reading = "W_l = b_l^2" if is_squared else "b_l"
+    if is_squared:
         beam = np.sqrt(np.maximum(beam, 0))
+    elif [column] == table.data_columns[:1] and act_beam(table) is not None:
+        reading += f", divided by b_0 = {beam[0]:.6g}"
+        beam = beam / beam[0]
     place = f"{Path(table.name).name}{f', hdu {table.extension}' * bool(table.extension)}"
-    understood(f"{place}: column {table.names[column] or column} as {'W_l = b_l^2' if is_window else 'b_l'}")
+    understood(f"{place}: {len(table.values)} rows; column {table.names[column] or column} as {reading}")
     require_lmax(table.name, beam, lmax)
     if table.is_text and table.multipole_column is None and beam[0] not in (0, 1):
         raise InputError(

@@ -1,109 +1,192 @@
-"""The rows of a catalogue: its columns found, its selection applied, and its values checked."""
+"""The rows of a catalogue. Each is used, cut by a rule that the user gave, or named in an error."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...io.catalogue_file import FitsCatalogue, TextCatalogue, open_catalogue
-from ...io.fits_file import column_number, listing
+from ...io.catalogue_file import open_rows
+from ...io.cells import Chunk, as_floats, holds_text, parse_sexagesimal
 from ...io.sources import path_of
+from ...io.text_rows import TextRows
+from ...io.units import IN_RADIANS
 from ...remarks import understood
 from ..schema.catalogues import Catalogue
+from ..values import listed
+from .catalogue_columns import CatalogueColumns, find_column
+from .catalogue_cuts import apply_rule, missing_cells
 
-_POSITIONS = {
-    **dict.fromkeys(("ra dec", "raj2000 dej2000", "alpha_j2000 delta_j2000", "ra_deg dec_deg"), "equatorial"),
-    **dict.fromkeys(("glon glat", "l b"), "galactic"),
-    "elon elat": "ecliptic",
-}
-_SHAPES = ("e1 e2", "e_1 e_2", "g1 g2", "gamma1 gamma2")
-_WEIGHTS = ("weight", "w", "weights")
+_POLE = np.pi / 2 + 1e-7  # pi / 2 in single precision is 4e-8 too large
 _LARGEST_SHAPE = 10.0  # above it, a value is a flag for a failed measurement
+_SEXAGESIMAL_UNITS = {"lon": ("hours", "deg"), "lat": (None, "deg")}  # a longitude could be either, so it must say
+_LIMITS = {
+    "lon": (-4 * _POLE, 4 * _POLE),
+    "lat": (-_POLE, _POLE),
+    "weight": (0, np.finfo(float).max),
+    "e1": (-_LARGEST_SHAPE, _LARGEST_SHAPE),
+    "e2": (-_LARGEST_SHAPE, _LARGEST_SHAPE),
+}
 
 
-def _usual(names: list[str], choices: tuple[str, ...]) -> list[str]:
-    lowered = [name.lower() for name in names]
-    return next((words for words in map(str.split, choices) if set(words) <= set(lowered)), [])
+@dataclass
+class _Tally:
+    """What has become of a file's rows so far."""
+
+    used: int = 0
+    cut: int = 0
+    faulty: int = 0
+    first_fault: str = ""
+    extremes: list[Array] = field(default_factory=list)  # (lon, lat) in radians: each chunk's least and greatest
+
+    @property
+    def total(self) -> int:
+        return self.used + self.cut + self.faulty
+
+
+def _angles(columns: CatalogueColumns, key: str, cells: np.ma.MaskedArray) -> Array:
+    """A column of lon or lat in radians, with NaN where it holds no angle."""
+    values = as_floats(cells)
+    for row in np.flatnonzero(np.isnan(values)) if holds_text(cells) else ():
+        angle = parse_sexagesimal(cells.data[row])
+        values[row] = angle
+        if angle is not None and columns.stated_units[key] not in _SEXAGESIMAL_UNITS[key]:
+            raise InputError(
+                f"{columns.file.path}: {columns.label(columns.numbers[key])} is sexagesimal: '{cells.data[row]}'. "
+                "Add 'unit: [hours, deg]' if the first position is in hours, or 'unit: deg'."
+            )
+    return values * IN_RADIANS[columns.unit(key)]
+
+
+def _fault(columns: CatalogueColumns, chunk: Chunk, number: int, row: int, use: str) -> str:
+    """What is wrong with a cell that was needed for `use`, and the remedy."""
+    cells = chunk.columns[number]
+    name = columns.label(number)
+    if missing_cells(cells[row : row + 1])[0]:
+        blank = "blank" if holds_text(cells) and use == "select" else "no number"
+        choice = columns.file.names[number] or number
+        return f"{name} is {blank}, and {use} needs it. Fill it in, or cut such rows with 'drop_missing: [{choice}]'."
+    value = f"'{cells.data[row]:.40}'" if holds_text(cells) else f"{cells.data[row]:g}"
+    if use == "select":
+        return f"{name} is {value}, which select cannot compare with a number. Mend the row."
+    unit = f" in {columns.unit(use)}" if use in columns.stated_units else ""
+    return f"{name} is {value}, which cannot be the {use} of an object{unit}. Mend the row, or cut it with 'select'."
+
+
+def _require_plain_units(columns: CatalogueColumns, extremes: Array) -> None:
+    """Refuse positions that were taken as degrees by default, if they span what radians or hours would."""
+    lon, lat = np.degrees(extremes).T
+    if columns.stated_units["lon"] is None and columns.unit("lon") == "deg":
+        is_within_radians = np.abs(lon).max() <= 2 * np.pi and np.abs(lat).max() <= np.pi / 2
+        if columns.stated_units["lat"] is None and is_within_radians and extremes.any():
+            raise InputError(f"{columns.file.path} has positions that could be in radians. Add 'unit: rad' or 'deg'.")
+        # Few fields lie within 24 degrees of RA = 0 on one side, and are taller than that.
+        if columns.frame == "equatorial" and lon.min() >= 0 and lon.max() <= 24 < np.ptp(lat):
+            raise InputError(
+                f"{columns.file.path} has right ascensions up to only {lon.max():.3g}, which could be in hours or "
+                "radians. Add 'unit: [hours, deg]', 'unit: [rad, deg]' or 'unit: deg'."
+            )
+
+
+def _file_chunks(columns: CatalogueColumns, spec: Catalogue) -> Iterator[dict[str, Array]]:
+    """The selected rows of one file. Faulty rows are counted to the file's end, and then reported."""
+    file = columns.file
+    rules = [(find_column(file, name), rule) for name, rule in spec.select.items()]
+    droppable = [find_column(file, name) for name in spec.drop_missing or ()]
+    wanted = {*columns.numbers.values(), *droppable, *(number for number, _ in rules)}
+    tally = _Tally()
+    for chunk in _masked_chunks(columns, wanted):
+        rows = {}
+        faults = []  # a column's number, its use, and the rows in which it will not serve
+        for key, number in columns.numbers.items():
+            cells = chunk.columns[number]
+            rows[key] = _angles(columns, key, cells) if key in columns.stated_units else as_floats(cells)
+            low, high = _LIMITS[key]
+            faults.append((number, key, ~((rows[key] >= low) & (rows[key] <= high))))
+        is_cut = np.zeros(len(rows["lon"]), bool)
+        for number in droppable:
+            is_cut |= missing_cells(chunk.columns[number])
+        for number, rule in rules:
+            is_cut_by_rule, is_unreadable = apply_rule(chunk.columns[number], rule)
+            is_cut |= is_cut_by_rule
+            faults.append((number, "select", is_unreadable))
+        is_faulty = ~is_cut & np.any([is_bad for _, _, is_bad in faults], axis=0)
+        is_used = ~is_cut & ~is_faulty
+
+        if is_faulty.any() and not tally.faulty:
+            row = int(np.argmax(is_faulty))
+            number, use = next((number, use) for number, use, is_bad in faults if is_bad[row])
+            line = "" if chunk.lines is None else f"line {chunk.lines[row]}, "
+            tally.first_fault = f"{line}row {tally.total + row + 1}: {_fault(columns, chunk, number, row, use)}"
+        tally.used += int(is_used.sum())
+        tally.cut += int(is_cut.sum())
+        tally.faulty += int(is_faulty.sum())
+        if is_used.any() and not tally.faulty:
+            rows = {key: values[is_used] for key, values in rows.items()}
+            tally.extremes += [extreme([rows["lon"], rows["lat"]], axis=1) for extreme in (np.min, np.max)]
+            yield rows
+    _report(columns, tally)
+
+
+def _masked_chunks(columns: CatalogueColumns, wanted: set[int]) -> Iterator[Chunk]:
+    """Some columns. astropy may mark the blanks of a column z in another column, z.mask."""
+    names = columns.file.names
+    masks = {number: names.index(f"{names[number]}.mask") for number in wanted if f"{names[number]}.mask" in names}
+    for chunk in columns.file.chunks(sorted({*wanted, *masks.values()})):
+        for number, mask_number in masks.items():
+            chunk.columns[number][as_floats(chunk.columns[mask_number]) == 1] = np.ma.masked
+        yield chunk
+
+
+def _report(columns: CatalogueColumns, tally: _Tally) -> None:
+    """Say how a whole file was read, and refuse it if any row is faulty."""
+    path = columns.file.path
+    counts = f"{tally.used} used, {tally.cut} cut by your rules, {tally.faulty} faulty"
+    uses = [f"{columns.label(number)} as {key}" for key, number in columns.numbers.items()]
+    understood(f"{path.name}: {tally.total} rows: {counts}")
+    if isinstance(columns.file, TextRows) and columns.file.commented_rows:
+        understood(f"{path.name}: {columns.file.commented_rows} further row(s) are commented out")
+    understood(f"{', '.join(uses)}; {columns.frame} coordinates, in {columns.unit('lon')} and {columns.unit('lat')}")
+    if tally.faulty:
+        raise InputError(f"{path}, {tally.first_fault} Its rows: {counts}.")
+    if tally.used:
+        _require_plain_units(columns, np.array(tally.extremes))
 
 
 @dataclass(frozen=True, eq=False)
 class CatalogueRows:
-    """A catalogue with its columns found."""
+    """A catalogue of one or several files, with their columns found."""
 
-    file: FitsCatalogue | TextCatalogue
+    parts: list[CatalogueColumns]
     spec: Catalogue
-    columns: dict[str, int]  # lon, lat, and any of weight, e1 and e2
-    frame: str
 
     @classmethod
     def of(cls, spec: Catalogue, folder: Path, has_shapes: bool) -> "CatalogueRows":
-        file = open_catalogue(path_of(spec.file, folder), spec.hdu)
-        wanted: dict[str, object] = {}
-        for keys, choices in {
-            ("lon", "lat"): tuple(_POSITIONS),
-            **({("e1", "e2"): _SHAPES} if has_shapes else {}),
-        }.items():
-            given = [getattr(spec, key) for key in keys]
-            if not (found := _usual(file.names, choices) if given[0] is None else given):
-                named = "ra and dec, or lon and lat" if keys[0] == "lon" else "e1 and e2"
-                raise InputError(f"{file.path} has the columns {listing(file.names)}. Say which are {named}.")
-            wanted |= zip(keys, found, strict=True)
-        if spec.weight is None and (usual := _usual(file.names, _WEIGHTS)):
-            wanted["weight"] = usual[0]
-        elif spec.weight is not None and str(spec.weight).lower() != "none":
-            wanted["weight"] = spec.weight
-        columns = {key: column_number(name, file.names, file.path) for key, name in wanted.items()}  # type: ignore[arg-type]
-        frame = spec.coordinates or _POSITIONS.get(" ".join(file.names[columns[key]].lower() for key in ("lon", "lat")))
-        if frame is None:
-            raise InputError(f"{file.path} does not give its coordinates. Add 'coordinates: equatorial' or 'galactic'.")
-        return cls(file, spec, columns, frame)
+        paths = [path_of(name, folder) for name in listed(spec.file)]
+        parts = [CatalogueColumns.of(open_rows(path, spec.hdu), spec, has_shapes) for path in paths]
+        seen = set()
+        for path, part in zip(paths, parts, strict=True):
+            if path.resolve() in seen:
+                raise InputError(f"{path} is given twice, so its objects would be counted twice. Give it once.")
+            seen.add(path.resolve())
+            if part.frame != parts[0].frame:
+                raise InputError(f"{path} is in {part.frame} coordinates, and {paths[0]} is not. Name their columns.")
+            if part.numbers.keys() != parts[0].numbers.keys():
+                raise InputError(f"only one of {paths[0]} and {path} has weights. Add them, or give 'weight: none'.")
+        return cls(parts, spec)
 
     @property
-    def unit(self) -> str | None:
-        found = self.file.units[self.columns["lat"]].strip().lower()[:3]
-        if found not in ("", "deg", "rad") or (found and self.spec.unit not in (None, found)):
-            raise InputError(
-                f"{self.file.path} has its positions in '{self.file.units[self.columns['lat']]}'. Give degrees or "
-                "radians, and no other 'unit' than the file's."
-            )
-        return self.spec.unit or found or None
-
-    def _check(self, rows: dict[str, Array], numbers: Array) -> None:
-        pole = np.pi / 2 + 1e-6 if self.unit == "rad" else 90
-        limits = {"lat": (-pole, pole), "lon": (-4 * pole, 4 * pole), "weight": (0, np.finfo(float).max)}
-        for key, values in rows.items():
-            low, high = limits.get(key, (-_LARGEST_SHAPE, _LARGEST_SHAPE))
-            if (bad := np.flatnonzero(~((values >= low) & (values <= high)))).size:
-                value = "no number" if np.isnan(values[bad[0]]) else f"{values[bad[0]]:g}"
-                raise InputError(
-                    f"{self.file.path}, row {numbers[bad[0]]}: {self.file.names[self.columns[key]] or key} is {value}, "
-                    f"which cannot be the {key} of an object. Mend the row, or leave it out with 'select'."
-                )
-
-    def chunks(self) -> Iterator[dict[str, Array]]:
-        """The selected rows, checked: `lon` and `lat` in radians, and any `weight`, `e1` and `e2`."""
-        cuts = [column_number(name, self.file.names, self.file.path) for name in self.spec.select]
-        done, widest, used = 0, 0.0, 0
-        scale = 1 if self.unit == "rad" else np.pi / 180
-        for values in self.file.chunks([*self.columns.values(), *cuts]):
-            kept = np.ones(len(values[0]), bool)
-            for own, (low, high) in zip(values[len(self.columns) :], self.spec.select.values(), strict=True):
-                kept &= (own >= low) & (own < high)
-            rows = {key: own[kept] for key, own in zip(self.columns, values, strict=False)}
-            self._check(rows, done + 1 + np.flatnonzero(kept))
-            widest = max(widest, np.abs(rows["lon"]).max(initial=0) / 4, np.abs(rows["lat"]).max(initial=0))
-            done += len(kept)
-            used += len(rows["lon"])
-            yield rows | {"lon": rows["lon"] * scale, "lat": rows["lat"] * scale}
-        if self.unit is None and 0 < widest <= np.pi / 2:
-            raise InputError(f"{self.file.path} has positions that could be in radians. Add 'unit: rad' or 'deg'.")
-        columns = ", ".join(f"{self.file.names[k] or k} as {key}" for key, k in self.columns.items())
-        understood(f"{self.file.path.name}: {used} rows; column {columns}; {self.frame} coordinates")
+    def frame(self) -> str:
+        return self.parts[0].frame
 
     @property
     def name(self) -> str:
         """The catalogue as a message names it."""
-        return str(self.file.path)
+        return " + ".join(str(part.file.path) for part in self.parts)
+
+    def chunks(self) -> Iterator[dict[str, Array]]:
+        """The selected rows, checked: `lon` and `lat` in radians, and any `weight`, `e1` and `e2`."""
+        for part in self.parts:
+            yield from _file_chunks(part, self.spec)

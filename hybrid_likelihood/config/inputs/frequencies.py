@@ -17,8 +17,10 @@ def load_bandpass(spec: schema.Frequency, folder: Path) -> Bandpass:
             raise InputError("it has neither GHz nor a file. Add one.")
         return Bandpass.single(spec.GHz)
     if isinstance(spec.file, str):
-        return bandpass_of(choose_bandpass(read_tables(path_of(spec.file, folder), spec.hdu)), spec.response, spec.GHz)
-    return bandpass_of(array_table(spec.file), spec.response, spec.GHz)
+        table = choose_bandpass(read_tables(path_of(spec.file, folder), spec.hdu))
+    else:
+        table = array_table(spec.file)
+    return bandpass_of(table, spec.response, spec.GHz, spec.column)
 
 
 def in_uk_cmb(unit: str, frequency: schema.Frequency | None, folder: Path) -> float:

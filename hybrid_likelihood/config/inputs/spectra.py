@@ -7,18 +7,22 @@ from pathlib import Path
 from ...errors import InputError
 from ...io.sources import TableForm, path_of
 from ...io.spectra import SPECTRA, Spectra, from_table
-from ...io.tables import array_table, read_table
+from ...io.tables import Table, array_table, read_table
 from ...sphere.stokes import STOKES
 from .. import schema
+
+
+def spectrum_table(spec: schema.SpectrumFile, folder: Path) -> Table:
+    """The table under `file`, cut to any `column`."""
+    table = read_table(path_of(spec.file, folder), spec.hdu) if isinstance(spec.file, str) else array_table(spec.file)
+    return table if spec.column is None else table.with_only(spec.column)
 
 
 def load_spectra(spec: schema.SpectrumFile, folder: Path, wanted: Sequence[str] = SPECTRA) -> Spectra:
     """From a file, an array, or one array of C_l for each spectrum."""
     form = TableForm(spec.columns, spec.holds, spec.unit)
-    if isinstance(spec.file, str):
-        return from_table(read_table(path_of(spec.file, folder), spec.hdu), form, wanted)
     if spec.file is not None:
-        return replace(from_table(array_table(spec.file), form, wanted), is_file=False)
+        return replace(from_table(spectrum_table(spec, folder), form, wanted), is_file=isinstance(spec.file, str))
     found = {}
     for name in STOKES["TQU"].cross_spectra:
         if isinstance(values := getattr(spec, name, None), str):

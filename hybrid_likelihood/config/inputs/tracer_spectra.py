@@ -10,12 +10,16 @@ from ...arrays import Array, safe_ratio
 from ...errors import InputError
 from ...io.fits_file import listing
 from ...io.sources import path_of
-from ...io.spectra import require_lmax
+from ...io.spectra import require_distinct, require_lmax
 from ...io.tables import Table, array_table, read_table
+from ...io.units import is_blank
 from ...model.channels import KINDS
 from ...model.theory import dl_factor
-from ...remarks import understood
+from ...remarks import understood, warn
 from .. import schema
+from .spectra import spectrum_table
+
+_PLAIN_UNITS = r"1|dimensionless|sr|rad\^?2|(u|mu|\u03bc)K(_?CMB)?"  # the last for a pair with the CMB
 
 
 def _kind(name: str) -> str | None:
@@ -33,40 +37,70 @@ def _form(table: Table, names: Sequence[str], stated: str | None) -> str:
     return said.pop()
 
 
-def _from_table(table: Table, spec: schema.SpectrumFile, first: str) -> dict[str, Array]:
-    """A lone column without a name is the spectrum `first`."""
-    names, data = spec.columns or table.names, table.data_columns
+def _columns(table: Table, names: Sequence[str], first: str) -> dict[str, int]:
+    """Each spectrum's column. A lone column whose name is not a spectrum's is the spectrum `first`."""
+    all_kinds = {column: _kind(names[column]) for column in table.data_columns}
+    kinds = {column: kind for column, kind in all_kinds.items() if kind}
+    require_distinct(table, kinds)
+    if kinds:
+        return {kind: column for column, kind in kinds.items()}
+    candidates = table.without_errors(table.data_columns)
+    if len(candidates) != 1:
+        raise InputError(
+            f"{table.name} has the columns {listing(names)}. Choose one with 'column', or name them in 'columns', "
+            "as in [l, 00, 0e, ee]."
+        )
+    return {first: candidates[0]}
+
+
+def _spectrum(table: Table, column: int, form: str, latest_start: int) -> Array:
+    """C_l from l = 0. Below a table's first row it keeps the value there, as the noise of lensing nearly does."""
+    unit = table.units[column]
+    if not is_blank(unit) and not re.fullmatch(_PLAIN_UNITS, unit, re.I):
+        raise InputError(f"{table.name} gives column {table.names[column]} in '{unit}'. Give it without a unit.")
+    cl = np.r_[0, 0, table.by_multipole(column, latest_start)[2:]]
+    start = 2 + int(np.isnan(cl).sum())
+    if form == "dl":
+        cl = safe_ratio(cl, dl_factor(np.arange(len(cl))))
+    if start > 2:
+        cl[2:start] = cl[start]
+        warn(
+            f"{table.name} starts at l = {start}, and the noise below is taken to be the same as there. If the map "
+            f"has no modes below l = {start}, set 'lmin: {start}' or more."
+        )
+    return cl
+
+
+def _from_table(table: Table, spec: schema.SpectrumFile, first: str, lmax: int) -> dict[str, Array]:
+    """The C_l of a table by kind. Only a table of noise, and not a fiducial, may start above l = 2."""
+    names = spec.columns or table.names
     if len(names) != len(table.names):
         raise InputError(f"columns has {len(names)} names, and {table.name} {len(table.names)} columns. Name all.")
     if table.is_text and table.multipole_column is None:
         raise InputError(f"{table.name} has no column of multipoles. Put l in its first column.")
-    columns = {kind: k for k in data if (kind := _kind(names[k]))} or ({first: data[0]} if len(data) == 1 else {})
-    if not columns:
-        raise InputError(
-            f"{table.name} has the columns {listing(names)}. Name them in 'columns', as in [l, 00, 0e, ee]."
-        )
-    form, out = _form(table, [names[k] for k in columns.values()], spec.holds), {}
-    for kind, k in columns.items():
-        values = np.r_[0, 0, table.by_multipole(k)[2:]]
-        out[kind] = safe_ratio(values, dl_factor(np.arange(len(values)))) if form == "dl" else values
-    understood(f"{Path(table.name).name}: {', '.join(out)} as {form[0].upper()}_l, to l = {len(values) - 1}")
-    return out
+    columns = _columns(table, names, first)
+    form = _form(table, [names[column] for column in columns.values()], spec.holds)
+    latest_start = 2 if isinstance(spec, schema.Fiducial) else lmax
+    spectra = {kind: _spectrum(table, column, form, latest_start) for kind, column in columns.items()}
+    last = max(map(len, spectra.values())) - 1
+    understood(
+        f"{Path(table.name).name}: {len(table.values)} rows; {', '.join(spectra)} as {form[0].upper()}_l, to l = {last}"
+    )
+    return spectra
 
 
 def load_tracer_spectra(spec: schema.SpectrumFile, folder: Path, kinds: Sequence[str], lmax: int) -> dict[str, Array]:
     """C_l from l = 0 to `lmax` or more, by whatever keys the setting has. A lone spectrum is the first of `kinds`."""
     if spec.unit not in (None, "dimensionless"):
         raise InputError(f"unit is {spec.unit}, and these spectra have none. Remove it.")
-    if isinstance(spec.file, str):
-        out = _from_table(read_table(path_of(spec.file, folder), spec.hdu), spec, kinds[0])
-    elif spec.file is not None:
-        out = _from_table(array_table(spec.file), spec, kinds[0])
+    if spec.file is not None:
+        out = _from_table(spectrum_table(spec, folder), spec, kinds[0], lmax)
     else:
         given = {kind: own for kind in KINDS if "t" not in kind and (own := getattr(spec, kind, None)) is not None}
         out = {}
         for key, values in (given | spec.others).items():
             table = read_table(path_of(values, folder)) if isinstance(values, str) else array_table(values, key)
-            out[key] = next(iter(_from_table(table, spec, key).values()))
+            out[key] = next(iter(_from_table(table, spec, key, lmax).values()))
     for key, values in out.items():
         require_lmax(f"'{key}'", values, lmax)
     return out

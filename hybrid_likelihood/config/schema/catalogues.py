@@ -2,35 +2,76 @@
 
 import os
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, model_validator
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
 
+from ...io.cells import parse_number
+from ...io.units import angle_unit
 from ..sections import Section
-from ..values import Column, Folder, Frame, Signed
+from ..values import Column, Columns, Folder, Frame, listed
 
 
-def _angle_unit(value: Any) -> Any:
-    return str(value).strip().lower()[:3]
+def _position_units(value: Any) -> list[str]:
+    """One unit for both columns, or one for each."""
+    units = [angle_unit(str(text)) for text in listed(value)]
+    if len(units) not in (1, 2) or None in units:
+        raise ValueError(
+            f"{value!r:.60} will not do. Give deg, rad, hours, arcmin or arcsec, or two as in [hours, deg]."
+        )
+    if units == ["hours"]:
+        return ["hours", "deg"]
+    return [str(units[0]), str(units[-1])]
+
+
+def _rule_value(value: Any) -> int | float | str:
+    """A whole number stays one, so that it is compared exactly."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if not isinstance(value, bool) and parse_number(str(value)) is not None:
+        value = parse_number(str(value))
+    if not isinstance(value, int | float | str) or value != value:
+        raise ValueError(
+            f"{value!r:.60} is not a value. Give a number, true, false or a word, or a range as [0.2, 0.4]."
+        )
+    return value
+
+
+def _rule(value: Any) -> Any:
+    """A value to keep, a range of numbers as a tuple, or a list of words."""
+    if not isinstance(value, list | tuple | np.ndarray):
+        return _rule_value(value)
+    values = [_rule_value(item) for item in value]
+    if values and all(isinstance(item, str) for item in values):
+        return values
+    numbers = [item for item in values if not isinstance(item, str)]
+    if not len(values) == len(numbers) == 2 or numbers[0] >= numbers[1]:
+        raise ValueError(
+            f"{values!r:.60} is not a range. Give the lower end first, and the upper end is left out: to keep only 0, "
+            "write 0 or [0, 1]."
+        )
+    return tuple(numbers)
 
 
 class Catalogue(Section):
     """A table of objects. Columns with the usual names need not be named."""
 
-    file: Folder
+    file: Folder | Annotated[list[Folder], Field(min_length=1)]
     hdu: Column | None = None
     lon: Column | None = None
     lat: Column | None = None
     coordinates: Frame | None = None
-    unit: Annotated[Literal["deg", "rad"], BeforeValidator(_angle_unit)] | None = None
+    unit: Annotated[list[str], BeforeValidator(_position_units)] | None = None  # of lon and of lat
     weight: Column | None = None
     e1: Column | None = None
     e2: Column | None = None
-    select: dict[str, tuple[Signed, Signed]] = {}  # noqa: RUF012  (pydantic copies it)
+    select: dict[Column, Annotated[Any, BeforeValidator(_rule)]] = Field(default_factory=dict)
+    drop_missing: Columns | None = None
 
     @classmethod
     def expand(cls, value: Any) -> Any:
-        if isinstance(value, str | os.PathLike):
+        if isinstance(value, str | os.PathLike | list | tuple):
             return {"file": value}
         if not isinstance(value, Mapping) or not {"ra", "dec"} & {str(key).lower() for key in value}:
             return value
@@ -42,7 +83,4 @@ class Catalogue(Section):
         for first, second in (("lon", "lat"), ("e1", "e2")):
             if (getattr(self, first) is None) != (getattr(self, second) is None):
                 raise ValueError(f"only one of {first} and {second} is named. Name both, or neither.")
-        for name, (low, high) in self.select.items():
-            if low >= high:
-                raise ValueError(f"select: {name} is [{low:g}, {high:g}]. Give the lower end first.")
         return self

@@ -41,6 +41,7 @@ class Frequency(Section):
     GHz: Annotated[Amount, Field(gt=0, le=1e4)] | None = None
     file: Source = None
     hdu: Whole | str | None = None
+    column: Whole | str | None = None
     response: Annotated[Literal["radiance", "rj"], BeforeValidator(lower)] | None = None
 
     @classmethod

@@ -27,6 +27,7 @@ class SpectrumFile(Section):
     """Where to find spectra, and what the numbers mean if the file does not tell."""
 
     file: Source = None
+    column: Whole | str | None = None
     columns: Annotated[list[str], BeforeValidator(listed)] | None = None
     holds: Annotated[Literal["dl", "cl"], BeforeValidator(lambda v: str(v).lower().replace("_", ""))] | None = None
     unit: SpectrumUnit = None
