@@ -3,14 +3,12 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, under
-from ..io.user_code import imported
 from ..model.bandpass import cmb_over_rayleigh_jeans
 from ..model.channels import KINDS
 from .component import Term, Values, View, at
@@ -94,6 +92,7 @@ class UserClass:
     """An object with `parameters`, `sed(ghz, values)` in K_CMB, and `dl(ell, values)` by kind of spectrum."""
 
     given: Any
+    name: str  # as the settings gave it, for a stored model to show
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
@@ -152,12 +151,3 @@ def _shaped(method: str, values: Any, like: Array) -> Array:
     if np.shape(values) not in ((), like.shape):
         raise InputError(f"its {method} gives the shape {np.shape(values)}. Return one value for each of {like.size}.")
     return np.broadcast_to(np.asarray(values, float), like.shape)
-
-
-def user_class(given: Any, folder: Path) -> UserClass:
-    """From a class, its name or an instance."""
-    found = imported("class", given, folder) if isinstance(given, str) else given
-    found, needed = found() if isinstance(found, type) else found, ("parameters", "sed", "dl")
-    if lacking := [name for name in needed if not hasattr(found, name)]:
-        raise InputError(f"{type(found).__name__} has no '{lacking[0]}'. Give it each of: {', '.join(needed)}.")
-    return UserClass(found)

@@ -14,12 +14,29 @@ from ..model.channels import KINDS, Spectrum
 from ..model.theory import dl_factor
 from .component import Component, Receivers, Term, Values, View
 from .parameters import Parameter, with_changes
-from .settings import BUILT_IN, by_name, read_component
+from .settings import BUILT_IN, Options, by_name, read_component
 from .slopes import Slopes
+from .user_inputs import with_inputs_loaded
 
 KEY = "foreground_model"
 _OPTIONS = ("pivot_GHz", "pivot_ell", "decorrelation", "template")
 _PROBED = np.unique(np.geomspace(2, 1e4, 60).astype(int))
+
+
+def _component_options(setting: Any) -> dict[str, Options]:
+    """Each component's keys, from any of the forms that the setting may take."""
+    with under(KEY):
+        entries = by_name(setting, "[dust, synchrotron] or {dust: {A_dust_bb: 4}}")
+    options = {}
+    for spelled_name, entry in entries.items():
+        name = spelled_name.lower() if spelled_name.lower() in BUILT_IN else spelled_name
+        if isinstance(entry, Mapping):
+            options[name] = {str(key): value for key, value in entry.items()}
+        elif entry is None or entry is True:
+            options[name] = {}
+        else:
+            raise InputError(f"{KEY}: {name}: {entry!r:.60} has no keys. Name its parameters, as in {{A_ksz: 2}}.")
+    return options
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,23 +49,36 @@ class ForegroundModel:
     def read(
         cls, setting: Any, channels: Sequence[str], folder: Path, lmax: int, earlier: Mapping[str, Any] | None = None
     ) -> "ForegroundModel":
-        """Tables must reach `lmax`. A built-in component starts from its `earlier` settings."""
-        with under(KEY):
-            given = by_name(setting, "[dust, synchrotron] or {dust: {A_dust_bb: 4}}")
-        given = {name.lower() if name.lower() in BUILT_IN else name: value for name, value in given.items()}
+        """The model of the user's settings, with the files and classes that they name.
+
+        Tables must reach `lmax`. A built-in component starts from its `earlier` settings, which are a stored file's.
+        """
+        loaded = {}
+        for name, options in _component_options(setting).items():
+            with under(f"{KEY}: {name}"):
+                loaded[name] = with_inputs_loaded(options, folder, lmax)
+        return cls._built(loaded, channels, lmax, earlier or {})
+
+    @classmethod
+    def from_stored(cls, settings: Any, channels: Sequence[str]) -> "ForegroundModel":
+        """The model of a stored file's `settings`. No file or class that they name is ever loaded."""
+        return cls._built(_component_options(settings), channels, 0, {})
+
+    @classmethod
+    def _built(
+        cls, by_component: Mapping[str, Options], channels: Sequence[str], lmax: int, earlier: Mapping[str, Any]
+    ) -> "ForegroundModel":
         components: dict[str, Component] = {}
         parameters: dict[str, Parameter] = {}
         settings = {}
-        for name in sorted(given, key=lambda name: name in ("dust_synchrotron", "tsz_cib")):
+        for name in sorted(by_component, key=lambda name: name in ("dust_synchrotron", "tsz_cib")):
             with under(f"{KEY}: {name}"):
-                if not isinstance(given[name], Mapping | None) and given[name] is not True:
-                    raise InputError(f"{given[name]!r:.60} has no keys. Name its parameters, as in {{A_ksz: 2}}.")
-                options = {str(k): v for k, v in given[name].items()} if isinstance(given[name], Mapping) else {}
-                stored = (earlier or {}).get(name, {})
+                options = dict(by_component[name])
+                stored = earlier.get(name, {})
                 if name in BUILT_IN:  # the pivots, the template and the decorrelation go with the values
                     keys = {key.lower() for key in options}
                     options |= {k: v for k, v in stored.items() if k in _OPTIONS and k.lower() not in keys}
-                components[name], plain = read_component(name, options, components, channels, folder, lmax)
+                components[name], plain = read_component(name, options, components, channels, lmax)
                 own = components[name].parameters
                 if all(stored.get(key) == plain.get(key) for key in ("pivot_GHz", "pivot_ell")):
                     own = with_changes(own, {key: value for key, value in stored.items() if key in own})

@@ -1,20 +1,17 @@
-"""From the setting `foreground_model` to its components."""
+"""From the setting `foreground_model` to its components. Nothing here opens a file or imports a class."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, suggestion, under
-from ..io.sources import path_of
-from ..io.tables import array_table, read_table
 from ..model.channels import KINDS, find_channel, find_pair
 from ..model.theory import dl_factor
 from .component import Component
-from .custom import Tabulated, user_class
+from .custom import Tabulated, UserClass
 from .extragalactic import Cib, DustySources, KineticSz, Radio, SzCib, ThermalSz
 from .galactic import DECORRELATIONS, Dust, DustSynchrotron, Synchrotron
 from .lensing import Lensing
@@ -54,9 +51,11 @@ def by_name(setting: Any, example: str) -> dict[str, Any]:
     return out
 
 
-def _spectra(key: str, table: Any, folder: Path, lmax: int) -> dict[str, Array]:
+def _spectra(key: str, table: Any, lmax: int) -> dict[str, Array]:
     """C_l by kind."""
-    spectra = foreground_table(key, path_of(table, folder) if isinstance(table, str) else table, lmax)
+    if not isinstance(table, Mapping):
+        raise InputError(f"{key} has no spectrum. Give a table of D_l, or a dict of C_l with keys such as 'tt'.")
+    spectra = foreground_table(key, table, lmax)
     for kind in spectra.keys() - set(KINDS):
         raise InputError(f"{key}: '{kind}' is not a spectrum. {suggestion(str(kind), KINDS)}")
     return {kind: np.nan_to_num(cl) for kind, cl in spectra.items()}
@@ -72,9 +71,7 @@ def _take(options: Options, names: Sequence[str]) -> Options:
     return {spelled[key.lower()]: options.pop(key) for key in list(options) if key.lower() in spelled}
 
 
-def _built_in(
-    kind: Any, options: Options, made: Mapping[str, Component], folder: Path, lmax: int
-) -> tuple[Component, Options]:
+def _built_in(kind: Any, options: Options, made: Mapping[str, Component], lmax: int) -> tuple[Component, Options]:
     keys = [field.name for field in dataclasses.fields(kind)]
     parents = [key for key in keys if key in BUILT_IN]
     if lacking := [name for name in parents if name not in made]:
@@ -89,19 +86,25 @@ def _built_in(
     arguments = given | {name: made[name] for name in parents}
     if "template" in given:
         own = getattr(kind, "template_kind", "tt")
-        if own not in (spectra := _spectra("template", given["template"], folder, lmax)):
+        spectra = _spectra("template", given["template"], lmax)
+        if own not in spectra:
             raise InputError(f"template has no {own.upper()}. Give a table of l and D_l, with that column.")
         given["template"], arguments["template"] = {own: spectra[own].tolist()}, _as_dl(spectra[own])
     return kind(**arguments), given
 
 
-def _spectral_table(source: Any, folder: Path) -> Array:
-    table = read_table(path_of(source, folder)) if isinstance(source, str) else array_table(np.array(source, float))
-    rows = table.values[np.argsort(table.values[:, 0]), :2]
-    if rows.shape[1] < 2 or len(rows) < 2 or not np.isfinite(rows).all() or rows[0, 0] <= 0:
-        raise InputError(
-            f"sed: {table.name} will not do. Give rows of a frequency in GHz and a Rayleigh-Jeans temperature."
-        )
+def spectral_shape(values: Any, origin: str = "the array") -> Array:
+    """Rows of a frequency in GHz and a Rayleigh-Jeans temperature, (n, 2), in order of frequency."""
+    fault = InputError(f"sed: {origin} will not do. Give rows of a frequency in GHz and a Rayleigh-Jeans temperature.")
+    try:
+        rows = np.array(values, float)
+    except (TypeError, ValueError):
+        raise fault from None
+    if rows.ndim != 2 or not 2 <= rows.shape[1] <= len(rows):
+        raise fault
+    rows = rows[np.argsort(rows[:, 0]), :2]
+    if not np.isfinite(rows).all() or rows[0, 0] <= 0:
+        raise fault
     return rows
 
 
@@ -117,40 +120,44 @@ def _factors(given: Options, channels: Sequence[str]) -> dict[tuple[str, str], f
     return {(a, b): x * y for a, x in sizes.items() for b, y in sizes.items()}
 
 
-def _tabulated(
-    name: str, options: Options, channels: Sequence[str], folder: Path, lmax: int
-) -> tuple[Component, Options]:
+def _tabulated(name: str, options: Options, channels: Sequence[str], lmax: int) -> tuple[Component, Options]:
     given = _take(options, ["table", "pivot_GHz", *_SHAPES])
     if sum(key in given for key in _SHAPES) != 1 or ("sed" in given) != ("pivot_GHz" in given):
         raise InputError(
             "a table needs one of: 'channels', with each one's amplitude; 'pair'; or 'sed' with its 'pivot_GHz'."
         )
-    spectra = _spectra("table", given["table"], folder, lmax)
+    spectra = _spectra("table", given["table"], lmax)
     if turned := [kind for kind in spectra if kind[0] != kind[1] and kind[::-1] in spectra]:
         raise InputError(f"table has both {turned[0]} and {turned[0][::-1]}. Keep one, which serves for both.")
     dl, given["table"] = {k: _as_dl(cl) for k, cl in spectra.items()}, {k: cl.tolist() for k, cl in spectra.items()}
     if "sed" not in given:
         return Tabulated(name, dl, _factors(given, channels)), given
-    rows, pivot = _spectral_table(given["sed"], folder), number("pivot_GHz", given["pivot_GHz"], is_positive=True)
+    rows = spectral_shape(given["sed"])
+    pivot = number("pivot_GHz", given["pivot_GHz"], is_positive=True)
     if not np.interp(pivot, rows[:, 0], rows[:, 1], 0, 0):
         raise InputError(f"its sed is zero at pivot_GHz = {pivot:g}. Give the frequency at which the table holds.")
     return Tabulated(name, dl, spectrum=rows, pivot_GHz=pivot), given | {"sed": rows.tolist()}
 
 
 def read_component(
-    name: str, options: Options, made: Mapping[str, Component], channels: Sequence[str], folder: Path, lmax: int
+    name: str, options: Options, made: Mapping[str, Component], channels: Sequence[str], lmax: int
 ) -> tuple[Component, Options]:
     """A component, and its settings as JSON that needs no file. Those are removed from `options`."""
     keys = {key.lower() for key in options}
     if keys & {"class", "table"} and (name in BUILT_IN or not name.isidentifier()):
         raise InputError("give your own component a name that no built-in one has, of letters, digits and underscores.")
     if "class" in keys:
-        component = user_class(given := _take(options, ["class"])["class"], folder)
-        return component, {"class": given if isinstance(given, str) else type(component.given).__name__}
+        component = _take(options, ["class"])["class"]
+        if not isinstance(component, UserClass):
+            raise InputError(
+                f"the estimate's model has the class {component!r:.80}, which a data file may not load. List the "
+                f"components under foreground_model, with {name}: {{class: ...}}."
+            )
+        return component, {"class": component.name}
     if "table" in keys:
-        return _tabulated(name, options, channels, folder, lmax)
+        return _tabulated(name, options, channels, lmax)
     if name not in BUILT_IN:
         raise InputError(
             f"there is no such component. {suggestion(name, BUILT_IN)} Your own needs a 'table' or a 'class'."
         )
-    return _built_in(BUILT_IN[name], options, made, folder, lmax)
+    return _built_in(BUILT_IN[name], options, made, lmax)

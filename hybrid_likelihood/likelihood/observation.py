@@ -50,13 +50,7 @@ def _model(estimate: Estimate, setting: Any, folder: Path, lmax: int) -> Foregro
     channels = estimate.metadata.get("channels", estimate.channels)
     if setting is not None:
         return ForegroundModel.read(setting, channels, folder, lmax, stored)
-    for name, own in (stored or {}).items():
-        if "class" in own:
-            raise InputError(
-                f"The estimate's foreground model has the class {own['class']!r:.80}, which a data file may not load. "
-                f"List the components under {KEY}, with {name}: {{class: ...}}."
-            )
-    return ForegroundModel.read(stored, channels, folder, 0)
+    return ForegroundModel.from_stored(stored, channels)
 
 
 class Observation:
