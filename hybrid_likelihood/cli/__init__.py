@@ -10,9 +10,11 @@ from typing import Annotated, Any
 import typer
 
 from ..errors import InputError
+from ..io.outputs import guarding_inputs
 from ..runtime import SHORT_SPIN, set_threads
 from ..version import __version__
 from . import analysis, channels, console, simulations, stored
+from .paths import protect_arguments
 
 Threads = Annotated[
     int | None,
@@ -65,7 +67,8 @@ def _register(command: Callable[..., None]) -> None:
     @functools.wraps(command)
     def run(*, threads: int | None, **arguments: Any) -> None:
         _use_threads(threads)
-        with console.reporting():
+        with console.reporting(), guarding_inputs():
+            protect_arguments(arguments)
             command(**arguments)
 
     signature = inspect.signature(command)

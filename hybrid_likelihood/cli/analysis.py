@@ -6,7 +6,7 @@ from typing import Annotated
 from ..errors import InputError
 from . import console
 from .options import ExperimentFile, OperatorsFile, OutputFile, OutputFolder, StoredFile, TheoryFile, option
-from .paths import output_file, output_folder
+from .paths import output_folder, read_experiment, stored_output
 
 
 def demo(output: OutputFolder = Path("hybrid_demo")) -> None:
@@ -34,14 +34,13 @@ def check(
 
 def precompute(experiment_file: ExperimentFile, output: OutputFile = Path("operators.h5")) -> None:
     """Build the operators of a mask, noise, beam and fiducial."""
-    from ..config.experiment import Experiment
     from ..hybrid import precompute as step
     from ..ranks import launched
     from ..sharing import shared_among
 
     with launched() as ranks, shared_among(ranks):
-        target = ranks.once(lambda: output_file(output, [experiment_file], kind="operators"))
-        operators = step.precompute(Experiment.from_yaml(experiment_file))
+        target = ranks.once(lambda: stored_output(output, "operators"))
+        operators = step.precompute(read_experiment(experiment_file))
         ranks.once(lambda: operators.save(target))
     console.wrote(output)
 
@@ -61,7 +60,6 @@ def estimate(
     ] = "0",
 ) -> None:
     """Estimate the spectrum of the experiment's maps, or of many skies."""
-    from ..config.experiment import Experiment
     from ..fitting.iteration import iterated
     from ..hybrid.estimate import with_notes
     from ..hybrid.operators import Operators
@@ -78,13 +76,13 @@ def estimate(
         with launched() as ranks:
             if count != 0:
                 raise InputError("--iterate fits the fiducial to one sky. Leave it out with --maps.")
-            target = output_file(output, [experiment_file, operators], kind="band_powers")
-            powers = estimate_files(Experiment.from_yaml(experiment_file), operators, maps, target, ranks)
+            target = stored_output(output, "band_powers")
+            powers = estimate_files(read_experiment(experiment_file), operators, maps, target, ranks)
         console.say(f"Estimated {len(powers)} skies.")
     else:
         with launched() as ranks, shared_among(ranks):
-            target = ranks.once(lambda: output_file(output, [experiment_file, operators], kind="estimate"))
-            experiment = Experiment.from_yaml(experiment_file)
+            target = ranks.once(lambda: stored_output(output, "estimate"))
+            experiment = read_experiment(experiment_file)
             with collecting() as remarks:
                 sky = experiment.read_maps()
                 built = build(experiment) if operators is None else Operators.load(operators)
@@ -115,7 +113,7 @@ def correct(
     from ..simulation import correction
     from ..simulation.band_powers import BandPowers
 
-    target = output_file(output, [estimate_file, covariance], kind="estimate")
+    target = stored_output(output, "estimate")
     loaded = Estimate.load(estimate_file)
     sets = {k: BandPowers.load(path) for k, path in {"skies": skies, "noise": noise, "signal": signal}.items() if path}
     spectra = read_theory(theory, sky_of(loaded), loaded.edges[-1] - 1)

@@ -6,9 +6,10 @@ from typing import Annotated
 import typer
 
 from ..errors import InputError
+from ..io.printable import printable
 from . import console
 from .options import ChainFile, OutputFile, StoredFile
-from .paths import output_file
+from .paths import stored_output
 
 _SUSPECT = 0.01  # the probability, over all the tests together, below which they fail
 
@@ -20,7 +21,8 @@ def marginalise(file: StoredFile, output: OutputFile = Path("cmb_only.h5"), chai
     from .chain_file import options_of
     from .summary import parameter_lines
 
-    target, estimate = output_file(output, [file, chain], kind="estimate"), Estimate.load(file)
+    target = stored_output(output, "estimate")
+    estimate = Estimate.load(file)
     options, priors = options_of(chain, estimate)
     (found := cmb_only(estimate, priors=priors, **options)).save(target)
     console.say("\n".join(parameter_lines(found.metadata["marginalised"])) or "It has no nuisance parameter.")
@@ -36,7 +38,6 @@ def null(
     from ..fitting.split_tests import null_tests
     from ..hybrid.estimate import Estimate
     from .chain_file import options_of
-    from .summary import printable
 
     if file.suffix.lower() in (".yaml", ".yml"):
         if chain is not None:

@@ -18,6 +18,8 @@ from ..hybrid.duration import seconds_needed
 from ..hybrid.memory import check_memory, memory_needed
 from ..hybrid.notes import plan_notes
 from ..hybrid.plan import Plan, make_plan
+from ..io import outputs
+from ..io.printable import printable
 from ..io.text import read_yaml
 from ..model.analysis import Analysis, WeightChoice
 from ..model.cropping import cropped
@@ -25,7 +27,6 @@ from ..pcl.weights import weight_maps
 from ..remarks import collecting, warn
 from ..runtime import available_memory, threads
 from . import console
-from .summary import printable
 
 
 def _duration(seconds: float) -> str:
@@ -93,6 +94,15 @@ def _draw_weights(analysis: Analysis, plan: Plan, folder: Path) -> Iterator[Path
         yield save(figure, folder / f"check_weights_{i}.png")
 
 
+def _check_pictures(folder: Path) -> None:
+    """Refuse a folder in which a picture, of whichever map, would replace another file."""
+    from ..plotting.figures import PLOT
+
+    names = re.compile(r"check_(maps_\d+(_low_resolution)?|weights_\d+)\.png")
+    existing = [path for path in sorted(folder.glob("check_*.png")) if names.fullmatch(path.name)]
+    outputs.check_outputs(dict.fromkeys([folder / "check_maps_0.png", *existing], PLOT))
+
+
 def _say(sections: Mapping[str, list[str]]) -> None:
     for key, lines in sections.items():
         console.say("\n".join(map(printable, [key, *(f"    {line}" for line in lines)])))
@@ -106,6 +116,8 @@ def _in_order(readings: Mapping[str, list[str]]) -> dict[str, list[str]]:
 def run_check(path: Path, folder: Path | None) -> None:
     """Print the report, and draw into `folder`. Faults end it only after all that could be read has been shown."""
     settings, faults, plan_lines, drawn = read_yaml(path), [], [], []
+    if folder is not None:
+        _check_pictures(folder)
     with under(path), collecting() as remarks, warnings.catch_warnings():
         warnings.simplefilter("ignore", AnalysisWarning)  # they are listed at the end
         try:

@@ -11,14 +11,15 @@ from ..config.experiment import Experiment
 from ..config.inputs.fiducial import PLANCK_2018
 from ..errors import InputError
 from ..hybrid.precompute import precompute
-from ..io import store
+from ..io import outputs, store
 from ..ranks import ALONE
 from ..runtime import report
-from ..simulation.map_files import map_units, write_skies
+from ..simulation.map_files import SKY, map_units, write_skies
 from ..simulation.skies import simulator_of
 
 _SEED = 2004
 _SAMPLED = ("logA", "ns")
+_LOG_START = "The chain of the demo of hybrid-likelihood"
 _INPUTS = Path(__file__).with_name("demo_inputs")
 _EARLIER_INPUTS = ("71ca6596adaa15b5",)  # the digests of those that earlier releases wrote, which may be replaced
 
@@ -27,14 +28,38 @@ def _digest(path: Path) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()[:16]
 
 
+def _is_demo_input(path: Path) -> bool:
+    return _digest(path) in (*map(_digest, _INPUTS.glob("*.yaml")), *_EARLIER_INPUTS)
+
+
+_INPUT = outputs.FileKind("the demo's own", _is_demo_input)
+_LOG = outputs.FileKind("the demo's own", outputs.contains(r"folder 'chains', with prefix 'demo'|" + _LOG_START))
+
+
+def _check_folder(folder: Path) -> None:
+    """The results have common names, so they may be replaced only in a folder where the demo has run before."""
+    from ..plotting.figures import PLOT
+
+    inputs = [folder / source.name for source in sorted(_INPUTS.glob("*.yaml"))]
+    has_run_before = any(outputs.is_of_kind(path, _INPUT) for path in inputs)
+    any_result = outputs.FileKind("the demo's own", lambda path: has_run_before)
+    plots = ("estimate_spectrum", "estimate_shares", "estimate_correlation", "posterior")
+    results = {
+        folder / "sky.fits": SKY,
+        folder / "estimate.h5": store.file_kind("estimate"),
+        folder / "operators.h5": store.file_kind("operators"),
+        folder / "cobaya.log": _LOG,
+        **{folder / f"{name}.png": PLOT for name in plots},
+        **dict.fromkeys(folder.glob("chains/demo.*"), any_result),  # which Cobaya deletes
+    }
+    if not has_run_before:
+        results = dict.fromkeys(results, any_result)
+    outputs.check_outputs(dict.fromkeys(inputs, _INPUT) | results)
+
+
 def _copy_inputs(folder: Path) -> None:
-    sources = sorted(_INPUTS.glob("*.yaml"))
-    for source in sources:
-        target = folder / source.name
-        if target.exists() and _digest(target) not in (_digest(source), *_EARLIER_INPUTS):
-            raise InputError(f"{target} exists and is not the demo's own. Choose another folder with -o.")
-    for source in sources:
-        with store.atomic(folder / source.name) as partial:
+    for source in sorted(_INPUTS.glob("*.yaml")):
+        with outputs.writing(folder / source.name, _INPUT) as partial:
             partial.write_bytes(source.read_bytes())
 
 
@@ -43,7 +68,9 @@ def _running_chain(folder: Path) -> Iterator[None]:
     """The chain runs while the caller works, and has converged when that ends."""
     report("Running cobaya-run with CAMB")
     command = [sys.executable, "-m", "cobaya", "run", "demo_chain.yaml", "--force", "--no-mpi"]
-    with (log := folder / "cobaya.log").open("w") as output:
+    log = folder / "cobaya.log"
+    outputs.write_text(log, _LOG, _LOG_START + "\n")
+    with log.open("a") as output:
         chain = subprocess.Popen(command, cwd=folder, stdout=output, stderr=subprocess.STDOUT)
     try:
         yield
@@ -57,6 +84,7 @@ def _running_chain(folder: Path) -> Iterator[None]:
 
 def run_demo(folder: Path) -> tuple[dict[str, tuple[float, float, float]], list[Path]]:
     """Each sampled parameter's true value, posterior mean and width; and the plots."""
+    _check_folder(folder)
     _copy_inputs(folder)
     experiment = Experiment.from_yaml(folder / "demo_experiment.yaml")
     write_skies(

@@ -1,43 +1,53 @@
-"""Checks on output paths, made before any long work."""
+"""What a command reads and where it writes, made known to the guard of outputs before any long work."""
 
-from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
+from ..io import outputs
+
+if TYPE_CHECKING:
+    from ..config.experiment import Experiment
 
 
-def output_file(path: Path, inputs: Iterable[Path | None], *, kind: str | None = None) -> Path:
-    """The path to write, once it is known to be writable and to be none of the inputs.
+def protect_arguments(arguments: dict[str, Any]) -> None:
+    """Every path on the command line but the output is an input."""
+    for name, value in arguments.items():
+        values = value if isinstance(value, list) else [value]
+        if name != "output":
+            outputs.protect(path for path in values if isinstance(path, Path))
 
-    With `kind`, an existing file is replaced only if it is a stored file of that kind, so that a
-    slip of the hand cannot cost a map or a set of operators.
-    """
+
+def _without_map_files(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings, less the `file` of each map and of its low-resolution map."""
+    maps = []
+    for entry in settings["maps"]:
+        low_resolution = entry.get("low_resolution", {}) | {"file": None}
+        maps.append(entry | {"file": None, "low_resolution": low_resolution})
+    return settings | {"maps": maps}
+
+
+def read_experiment(path: Path, *, simulates_maps: bool = False) -> "Experiment":
+    """The experiment, with every file that it names protected. Its own maps are not, if they are to be simulated."""
+    from ..config.experiment import Experiment
+
+    experiment = Experiment.from_yaml(path)
+    settings = _without_map_files(experiment.settings) if simulates_maps else experiment.settings
+    outputs.protect_named(settings, experiment.folder)
+    return experiment
+
+
+def stored_output(path: Path, kind: str) -> Path:
+    """The path to write, once it is known that a stored file of this kind may go there."""
     from ..io import store
 
-    target = store.check_writable(path)
-    if not target.exists():
-        return target
-    for source in inputs:
-        if source is not None and source.expanduser().exists() and target.samefile(source.expanduser()):
-            raise InputError(f"The output {path} is also an input. Choose another name with -o.")
-    if kind is not None and target.stat().st_size:
-        try:
-            found = store.kind_of(target)
-        except InputError:
-            found = None
-        if found != kind:
-            raise InputError(
-                f"The output {path} exists and is not a file of the kind '{kind}'. Delete it, or choose another name."
-            )
-    return target
+    return outputs.check_output(path, store.file_kind(kind))
 
 
 def output_folder(path: Path) -> Path:
-    """The folder, made if need be, once it is known to be writable."""
-    from ..io import store
-
-    folder = path.expanduser()
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{path} is a file. Give a folder to write in.")
-    store.check_writable(folder / "results")
-    return folder
+    """The folder to write in, which may be new."""
+    target = outputs.resolved(path)
+    with outputs.reporting_faults(target):
+        if target.exists() and not target.is_dir():
+            raise InputError(f"{path} is a file. Give a folder to write in.")
+    return path.expanduser()

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from ..errors import InputError
+from ..io.outputs import check_outputs
 from . import console
 from .options import (
     BeamError,
@@ -18,7 +19,7 @@ from .options import (
     TheoryFile,
     option,
 )
-from .paths import output_file, output_folder
+from .paths import output_folder, read_experiment, stored_output
 
 
 def simulate(
@@ -37,20 +38,21 @@ def simulate(
     beam_error: BeamError = 0.0,
 ) -> None:
     """Simulate Gaussian skies as the experiment sees them."""
-    from ..config.experiment import Experiment
     from ..config.inputs.fiducial import read_theory
     from ..ranks import launched
-    from ..simulation.batch import estimate_simulations, journal_of, shared_operators, tidy
+    from ..simulation.batch import check_run_outputs, estimate_simulations, journal_of, shared_operators, tidy
     from ..simulation.map_files import map_units, write_skies
     from ..simulation.skies import simulator_of
 
     with launched() as ranks:
-        experiment = Experiment.from_yaml(experiment_file)
+        experiment = read_experiment(experiment_file, simulates_maps=True)
         spectra = read_theory(theory, experiment.analysis.fiducial, experiment.lmax)
         effects = {"noise_scale": noise_scale, "stripes": stripes, "beam_error": beam_error}
         simulator = simulator_of(experiment, seed, theory=spectra, signal=signal, **effects)
         if output.suffix.lower() in (".h5", ".hdf5"):
-            target, written = output_file(output, [operators], kind="band_powers"), [output]
+            target = stored_output(output, "band_powers")
+            written = [output]
+            ranks.once(lambda: check_run_outputs(target, precomputes=operators is None))
             loaded = shared_operators(experiment, operators, target, ranks)
             powers = estimate_simulations(simulator, loaded, count, ranks=ranks, journal=journal_of(target))
             ranks.once(lambda: powers.save(target))
@@ -82,18 +84,22 @@ def validate(
     beam_error: BeamError = 0.0,
 ) -> None:
     """Test the error bars on simulated skies. Exits with 1 if a check fails."""
-    from ..config.experiment import Experiment
     from ..config.inputs.fiducial import read_theory
     from ..ranks import launched
-    from ..simulation.batch import estimate_simulations, journal_of, shared_operators, tidy
+    from ..simulation.batch import check_run_outputs, estimate_simulations, journal_of, shared_operators, tidy
     from ..simulation.skies import simulator_of
+    from ..validation.plots import figure_names
+    from ..validation.report import report_files
     from ..validation.run import judge
 
     with launched() as ranks:
-        experiment, folder = Experiment.from_yaml(experiment_file), output_folder(output)
+        experiment = read_experiment(experiment_file)
+        folder = output_folder(output)
         spectra = read_theory(theory, experiment.analysis.fiducial, experiment.lmax)
         effects = {"noise_scale": noise_scale, "stripes": stripes, "beam_error": beam_error}
         simulator, target = simulator_of(experiment, seed, theory=spectra, **effects), folder / "band_powers.h5"
+        ranks.once(lambda: check_outputs(report_files(folder, figure_names(experiment.analysis.fiducial))))
+        ranks.once(lambda: check_run_outputs(target, precomputes=operators is None))
         loaded = shared_operators(experiment, operators, target, ranks)
         powers = estimate_simulations(simulator, loaded, count, ranks=ranks, journal=journal_of(target))
         report = judge(experiment.analysis, loaded.expected, powers)
@@ -125,17 +131,21 @@ def forecast(
     operators: OperatorsFile = None,
 ) -> None:
     """Forecast Fisher errors on parameters, with no map."""
-    from ..config.experiment import Experiment
     from ..forecasting import fisher as forecasts
-    from ..forecasting.files import write_forecast, write_triangle
+    from ..forecasting.files import forecast_files, write_forecast, write_triangle
     from ..hybrid.operators import Operators
+    from ..plotting.figures import PLOT
 
-    experiments = {path.stem: Experiment.from_yaml(path) for path in experiment_files}
+    experiments = {path.stem: read_experiment(path) for path in experiment_files}
     if len(experiments) < len(experiment_files):
         raise InputError("Two experiment files have the same name, and their results would too. Rename one.")
     if operators is not None and len(experiments) > 1:
         raise InputError("--operators belongs to one experiment. Leave it out, or give one file.")
     priors, folder, results = _priors(prior or []), output_folder(output), {}
+    files = {folder / "triangle.png": PLOT}
+    for stem in experiments:
+        files |= forecast_files(folder, stem)
+    check_outputs(files)
     for stem, experiment in experiments.items():
         options = {"priors": experiment.forecast_options.get("priors", {}) | priors}
         if parameters is not None:

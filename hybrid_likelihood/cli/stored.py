@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from ..errors import InputError
+from ..io.outputs import check_outputs
 from . import console
 from .options import ChainFile, OutputFolder, StoredFile, TheoryFile, option
-from .paths import output_file, output_folder
+from .paths import output_folder
 
 if TYPE_CHECKING:
     from ..hybrid.estimate import Estimate
@@ -57,18 +58,22 @@ def plot(
     """Draw the spectrum with any best-fit foregrounds, the components' shares and weights, and the correlations."""
     from ..config.inputs.fiducial import read_theory
     from ..hybrid.estimate import sky_of
-    from ..plotting.estimate import write_plots
-    from ..plotting.figures import check_format
+    from ..plotting.estimate import plot_paths, write_plots
+    from ..plotting.figures import PLOT, check_format
 
     suffix, (estimate, operators) = check_format(image_format), _loaded(file)
     spectra, label = read_theory(theory, sky_of(estimate), estimate.edges[-1] - 1), theory.name if theory else ""
     folder, parts = output_folder(output), None
+    paths = plot_paths(estimate, folder, file.stem, suffix)
+    if operators is not None:
+        paths["weights"] = folder / f"{file.stem}_weights.{suffix}"
+    check_outputs(dict.fromkeys(paths.values(), PLOT))
     if chain is not None or "foreground_model" in estimate.metadata:
         parts = _best_fit(estimate, spectra, chain)
         spectra, label = parts.total, f"{label or 'fiducial'}, with the best nuisance parameters"
     console.wrote(*write_plots(estimate, folder, file.stem, theory=spectra, label=label, suffix=suffix, parts=parts))
     if operators is not None:
-        console.wrote(_draw_weights(operators, folder / f"{file.stem}_weights.{suffix}"))
+        console.wrote(_draw_weights(operators, paths["weights"]))
 
 
 def _draw_weights(operators: "Operators", target: Path) -> Path:
@@ -123,9 +128,7 @@ def export(
     suffix = {"cmblikes": ".dataset", "sacc": ".sacc", "mflike": ".fits"}.get((file_format or "").lower(), ".txt")
     output = output or Path(file.name).with_suffix(suffix)
     limits, estimate = _ranges(ranges or []) or None, _loaded(file)[0]
-    exports.export(
-        estimate, output_file(output, [file]), file_format, lmin=lmin, lmax=lmax, spectra=spectra, ranges=limits
-    )
+    exports.export(estimate, output, file_format, lmin=lmin, lmax=lmax, spectra=spectra, ranges=limits)
     console.wrote(output)
     if output.suffix == ".dataset" and (file_format or "cmblikes").lower() == "cmblikes":
         console.say(f"For Cobaya, merge {cobaya_block_path(output)} into the run's input.")

@@ -10,14 +10,10 @@ import numpy as np
 from ..hybrid.estimate import Estimate
 from ..hybrid.operators import Operators
 from ..io import store
+from ..io.printable import printable
 from ..model.channels import UNNAMED
 from ..model.layout import Layout
 from ..simulation import band_powers
-
-
-def printable(line: str) -> str:
-    """Text from a file, in a form that cannot drive a terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
 
 
 def parameter_lines(values: Mapping[str, Sequence[float]]) -> list[str]:

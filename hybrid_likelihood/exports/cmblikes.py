@@ -1,7 +1,6 @@
 """The default likelihood as a .dataset for the CMBlikes class of Cobaya and CosmoMC."""
 
 import re
-import tempfile
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
@@ -10,14 +9,18 @@ import yaml
 
 from ..arrays import Array, resized
 from ..errors import InputError
-from ..io import store
+from ..io import outputs
+from ..io.printable import printable
 from ..likelihood.matrices import BandMatrices, band_matrices
 from ..likelihood.nuisance import CALIBRATION
 from ..likelihood.selection import Selection
 from ..likelihood.shifted import shifted_bands
+from ..likelihood.theory_range import requested_lmax
 from ..model.theory import dl_factor
 from ..runtime import track
 from ..version import __version__
+from .dataset_files import COBAYA_BLOCK, COBAYA_BLOCK_START, tables_folder, write_dataset
+from .notes import stored_warnings
 
 _NEGLIGIBLE_TAIL = 1e-4  # in standard deviations
 _DIGITS = "%.12g"
@@ -120,7 +123,7 @@ def _write_tables(selection: Selection, run: BandMatrices, folder: Path) -> dict
         "binned": "T",
         "nbins": count,
         "cl_lmin": 2,
-        "cl_lmax": lmax,
+        "cl_lmax": requested_lmax(selection.lmax, tops.values(), selection.cmb_coverage),
         "covmat_cl": " ".join(spectra),
         "bin_window_in_order": " ".join(inputs * len(spectra)),
         "bin_window_out_order": " ".join(name for name in spectra for _ in inputs),
@@ -156,10 +159,10 @@ def _only_run(selection: Selection) -> BandMatrices:
 
 def cobaya_block_path(path: Path) -> Path:
     """Where the input for Cobaya goes. It is among the tables, so that it can replace no file of the user's."""
-    return path.parent / (re.sub(r"[^\w.-]", "_", path.stem, flags=re.ASCII) + "_tables") / "cobaya.yaml"
+    return tables_folder(outputs.resolved(path)) / COBAYA_BLOCK
 
 
-def _cobaya_block(path: Path) -> str:
+def _cobaya_block(path: Path, folder: Path) -> str:
     """CMBlikes applies a calibration only if the run hands it that parameter."""
     likelihood = {
         "class": "cobaya.likelihoods.base_classes.CMBlikes",
@@ -167,9 +170,9 @@ def _cobaya_block(path: Path) -> str:
         "input_params": [CALIBRATION],
     }
     calibration = {"prior": {"dist": "norm", "loc": 1, "scale": 0.0025}, "proposal": 0.0005, "latex": r"y_\mathrm{cal}"}
-    name = "hybrid_" + re.sub(r"\W", "_", path.stem, flags=re.ASCII)
+    name = "hybrid_" + re.sub(r"\W", "_", folder.name.removesuffix("_tables"))
     return (
-        "# Merge this into a Cobaya input. Without input_params, CMBlikes ignores the calibration.\n"
+        f"{COBAYA_BLOCK_START}\n"
         "# The prior is Planck's: leave it out if the run has one, or write 'A_planck: 1' to fix it.\n"
     ) + yaml.safe_dump({"likelihood": {name: likelihood}, "params": {CALIBRATION: calibration}}, sort_keys=False)
 
@@ -179,29 +182,20 @@ def write_cmblikes(selection: Selection, path: Path) -> None:
     run = _only_run(selection)
     if "%" in str(path.parent):
         raise InputError(f"CMBlikes cannot read from {path.parent}, because of its '%'. Choose another folder.")
-    block = cobaya_block_path(path)
-    folder = block.parent.name
-    files = {
-        "bin_window_files": "window_%u.dat",
-        "cl_hat_file": "cl_hat.dat",
-        "cl_fiducial_file": "cl_fiducial.dat",
-        "cl_noise_file": "cl_noise.dat",
-        "covmat_fiducial": "covariance.dat",
-        "calibration_param": "calibration.paramnames",
-    }
-    with store.atomic(path) as partial, tempfile.TemporaryDirectory(dir=path.parent, prefix=".tables.") as staging:
-        settings = _write_tables(selection, run, Path(staging))
-        settings |= {key: f"{folder}/{name}" for key, name in files.items()}
-        Path(staging, block.name).write_text(_cobaya_block(path), encoding="utf-8")
+    folder = tables_folder(path)
+
+    def write_tables(staging: Path) -> str:
+        settings = _write_tables(selection, run, staging)
+        (staging / COBAYA_BLOCK).write_text(_cobaya_block(path, folder), encoding="utf-8")
         lines = [
             f"# hybrid-likelihood {__version__}: l = {selection.lmin}-{selection.lmax}, as D_l in uK^2.",
+            f"# In Cobaya, use it through {folder.name}/{COBAYA_BLOCK}, or {CALIBRATION} has no effect on it.",
             "# Neighbouring bands are mixed, as their windows show.",
-            f"# In Cobaya, use it through {folder}/{block.name}, or {CALIBRATION} has no effect on it.",
             *([] if run.has_one_pair else ["# So are the pairs of channels: add no foreground to a single pair."]),
-            *(f"{key} = {value}" for key, value in settings.items()),
+            "# cl_lmax lies past the windows, since the theory's lensing is right only if it is computed that far.",
+            *(f"# Warning: {note}" for note in stored_warnings(selection.estimate)),
+            *(printable(f"{key} = {value}") for key, value in settings.items()),
         ]
-        partial.write_text("\n".join(lines) + "\n", encoding="utf-8")
-        # The earlier tables are replaced only now, when all the new ones are on disk.
-        (path.parent / folder).mkdir(exist_ok=True)
-        for table in Path(staging).iterdir():
-            table.replace(path.parent / folder / table.name)
+        return "\n".join(lines) + "\n"
+
+    write_dataset(path, folder, write_tables)

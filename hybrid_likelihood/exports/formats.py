@@ -5,12 +5,15 @@ from pathlib import Path
 
 from ..errors import InputError, suggestion
 from ..hybrid.estimate import Estimate, require_cmb
-from ..io import store
+from ..io import outputs
 from ..likelihood.selection import RangesOption, Selection, SpectraOption, select
+from ..remarks import warn
 from .cmblikes import write_cmblikes
+from .dataset_files import DATASET
 from .mflike import write_mflike
-from .sacc import write_sacc
-from .text import write_text
+from .notes import stored_warnings
+from .sacc import SACC_FILE, write_sacc
+from .text import TEXT_TABLE, write_text
 
 _SUFFIXES = {".txt": "text", ".dat": "text", ".dataset": "cmblikes", ".fits": "sacc", ".sacc": "sacc"}
 FORMATS: dict[str, Callable[[Selection, Path], None]] = {
@@ -19,11 +22,12 @@ FORMATS: dict[str, Callable[[Selection, Path], None]] = {
     "sacc": write_sacc,
     "mflike": write_mflike,
 }
+_FILE_KINDS = {"text": TEXT_TABLE, "cmblikes": DATASET, "sacc": SACC_FILE, "mflike": SACC_FILE}
 
 
 def export(
     estimate: Estimate,
-    path: store.PathLike,
+    path: outputs.PathLike,
     format: str | None = None,
     *,
     lmin: int | None = None,
@@ -34,6 +38,7 @@ def export(
     """Write "text", "cmblikes", "sacc" or "mflike", by default as the suffix says, and return the file's path.
 
     The options are the likelihood's, but text and SACC hold TB and EB without their being named.
+    The estimate's stored warnings are written into the file, and issued again.
     """
     suffix = Path(path).suffix.lower()
     if format is None and suffix not in _SUFFIXES:
@@ -46,6 +51,13 @@ def export(
     selection = select(estimate, lmin=lmin, lmax=lmax, spectra=spectra, ranges=ranges, with_null=name != "cmblikes")
     if name in ("cmblikes", "mflike"):
         require_cmb(estimate, f"The format {name}")
-    target = store.check_writable(path)
-    FORMATS[name](selection, target)
+    with outputs.guarding_inputs():
+        # An earlier export can be an input of the experiment, as its fiducial. The estimate does not know the
+        # experiment's folder, so the two likely ones are tried.
+        for folder in (Path(), outputs.resolved(path).parent):
+            outputs.protect_named(estimate.metadata.get("settings"), folder)
+        target = outputs.check_output(path, _FILE_KINDS[name])
+        FORMATS[name](selection, target)
+    for note in stored_warnings(estimate):
+        warn(note)
     return target

@@ -9,6 +9,7 @@ from ..likelihood.observation import bandpasses
 from ..likelihood.selection import Selection
 from ..model.channels import in_spin_letters
 from ..model.theory import dl_factor
+from .notes import stored_warnings
 from .sacc import import_sacc, own_windows, save_sacc, tracers_of
 
 _THEORY_LMAX = 9000  # as far as MFLike asks for spectra by default
@@ -41,4 +42,5 @@ def write_mflike(selection: Selection, path: Path) -> None:
             out.add_data_point(
                 f"cl_{kind}", tracers_of(spectrum), to_dl[b] * selection.data[rows][b] - leakage[b], **tags
             )
-    save_sacc(out, selection.block(estimate.covariance) * np.outer(selection.to_dl, selection.to_dl), path)
+    covariance = selection.block(estimate.covariance) * np.outer(selection.to_dl, selection.to_dl)
+    save_sacc(out, covariance, stored_warnings(estimate), path)

@@ -8,12 +8,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..io import store
+from ..io import outputs
 from ..likelihood.selection import Selection
 from ..likelihood.tracers import tracers_of as channel_tracers
 from ..model.channels import Spectrum, in_spin_letters
 from ..model.tracers import Tracer
 from ..version import __version__
+from .notes import stored_warnings
 
 _QUANTITIES = {
     "counts": "galaxy_density",
@@ -21,6 +22,15 @@ _QUANTITIES = {
     "convergence": "galaxy_convergence",
     "shear": "galaxy_shear",
 }
+
+
+def _is_our_sacc(path: Path) -> bool:
+    """Our name as the `creator` is in a header or in a table, by the version of sacc."""
+    tests = (outputs.starts_with("SIMPLE"), outputs.contains("SACCTYPE"), outputs.contains(r"hybrid-likelihood \d"))
+    return all(test(path) for test in tests)
+
+
+SACC_FILE = outputs.FileKind("an exported SACC file", _is_our_sacc)
 
 
 def import_sacc() -> Any:
@@ -87,14 +97,17 @@ def write_sacc(selection: Selection, path: Path) -> None:
         for b, centre in enumerate(layout.bands_of(name).centres):
             tags = {"ell": float(centre), "window": window, "window_ind": b, "leakage": float(leakage[b])}
             out.add_data_point("cl_" + in_spin_letters(spectrum.kind), tracers_of(spectrum, others), values[b], **tags)
-    save_sacc(out, selection.block(estimate.covariance), path)
+    save_sacc(out, selection.block(estimate.covariance), stored_warnings(estimate), path)
 
 
-def save_sacc(out: Any, covariance: Array, path: Path) -> None:
+def save_sacc(out: Any, covariance: Array, notes: list[str], path: Path) -> None:
+    """The `notes` go into the metadata as warning_1, warning_2, ..., in the ASCII that FITS needs."""
     for name in (name for name in out.tracers if not name.isascii()):
         channel = name.removesuffix("_s0").removesuffix("_s2")
         raise InputError(f"The channel '{channel}' cannot be written to SACC. Give it a name in ASCII.")
     out.add_covariance(np.array(covariance))
     out.metadata["creator"] = f"hybrid-likelihood {__version__}"
-    with store.atomic(path) as partial:
+    for number, note in enumerate(notes, start=1):
+        out.metadata[f"warning_{number}"] = note.encode("ascii", "backslashreplace").decode()
+    with outputs.writing(path, SACC_FILE) as partial:
         out.save_fits(str(partial), overwrite=True)

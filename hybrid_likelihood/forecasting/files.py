@@ -6,53 +6,56 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..io import store
-from ..plotting.figures import plain, save
+from ..io import outputs, store
+from ..plotting.figures import save
 from .fisher import Forecast
+from .triangle import triangle_figure
 
-LABELS = {
-    "ombh2": r"\Omega_\mathrm{b} h^2",
-    "omch2": r"\Omega_\mathrm{c} h^2",
-    "H0": "H_0",
-    "tau": r"\tau",
-    "logA": r"\ln(10^{10} A_\mathrm{s})",
-    "ns": r"n_\mathrm{s}",
-}
+_PROPOSAL_MARK = "A proposal from a forecast of hybrid-likelihood."
+_TABLE = outputs.FileKind("a forecast's table", outputs.starts_with(r"parameter +fiducial +hybrid +Knox f_sky"))
+_TABLE_ROUNDING = 1e-4  # it has five digits
+
+
+def _is_proposal(path: Path) -> bool:
+    """By its last line; or, if it lacks that, by holding the errors of the forecast's table beside it."""
+    if outputs.contains(_PROPOSAL_MARK)(path):
+        return True
+    table = path.with_suffix(".txt")
+    if not outputs.is_of_kind(table, _TABLE):
+        return False
+    table_errors = np.loadtxt(table, skiprows=1, usecols=2, comments="PCL only is", ndmin=1)
+    errors = np.sqrt(np.loadtxt(path, ndmin=2).diagonal())
+    return errors.shape == table_errors.shape and np.allclose(errors, table_errors, rtol=_TABLE_ROUNDING, atol=0)
+
+
+_PROPOSAL = outputs.FileKind("a forecast's proposal", _is_proposal)
+
+
+def forecast_files(folder: Path, stem: str) -> dict[Path, outputs.FileKind]:
+    """The table, the proposal and the estimate of one experiment."""
+    return {
+        folder / f"{stem}.txt": _TABLE,
+        folder / f"{stem}.covmat": _PROPOSAL,
+        folder / f"{stem}_estimate.h5": store.file_kind("estimate"),
+    }
 
 
 def write_forecast(result: Forecast, folder: Path, stem: str) -> list[Path]:
     """Write STEM.txt, STEM.covmat and STEM_estimate.h5."""
-    paths = [folder / f"{stem}{ending}" for ending in (".txt", ".covmat", "_estimate.h5")]
-    with store.atomic(paths[0]) as partial:
-        partial.write_text(result.table() + "\n", encoding="utf-8")
-    with store.atomic(paths[1]) as partial:
-        np.savetxt(partial, result.covariance, header=" ".join(result.values))
-    result.estimate.save(paths[2])
-    return paths
+    files = forecast_files(folder, stem)
+    outputs.check_outputs(files)
+    table_path, proposal_path, estimate_path = files
+    with outputs.writing(proposal_path, _PROPOSAL) as partial:  # first, since the earlier table may vouch for it
+        np.savetxt(partial, result.covariance, header=" ".join(result.values), footer=_PROPOSAL_MARK, encoding="utf-8")
+    outputs.write_text(table_path, _TABLE, result.table() + "\n")
+    result.estimate.save(estimate_path)
+    return list(files)
 
 
 def write_triangle(results: Mapping[str, Forecast], path: store.PathLike) -> Path:
-    """A GetDist triangle plot of the parameters that the named forecasts share."""
-    import matplotlib.pyplot as plt
-    from getdist import plots
-    from getdist.gaussian_mixtures import GaussianND
-
+    """A triangle plot of the parameters that the named forecasts share."""
     first = next(iter(results.values()))
     names = [name for name in first.values if all(name in result.values for result in results.values())]
     if not names:
         raise InputError("The forecasts have no parameter in common, so they cannot share a plot. Run them apart.")
-    gaussians = [
-        GaussianND(
-            list(result.values.values()),
-            result.covariance,
-            names=list(result.values),
-            labels=[LABELS.get(name, r"\mathrm{" + name.replace("_", r"\_") + "}") for name in result.values],
-        )
-        for result in results.values()
-    ]
-    plotter = plots.get_subplot_plotter(width_inch=min(2 + 1.3 * len(names), 12))
-    plotter.triangle_plot(gaussians, names, filled=True, legend_labels=[plain(name) for name in results])
-    try:
-        return save(plotter.fig, path)
-    finally:
-        plt.close(plotter.fig)
+    return save(triangle_figure(results, names), path)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import InputError
-from . import store
+from . import outputs
+from .simulated_runs import require_one_run
 
 _MAP_SUFFIXES = (".fits", ".fit", ".fits.gz", ".fit.gz")
 
@@ -16,7 +17,7 @@ def _natural_order(path: Path) -> list[tuple[str, int]]:
     return [(text, int(digits or -1)) for text, digits in re.findall(r"(\D*)(\d*)", str(path))]
 
 
-def _matches(pattern: store.PathLike) -> list[Path]:
+def _matches(pattern: outputs.PathLike) -> list[Path]:
     path = Path(pattern).expanduser()
     if path.is_dir():
         found = [p for p in path.iterdir() if p.name.lower().endswith(_MAP_SUFFIXES) and not p.name.startswith(".")]
@@ -38,8 +39,18 @@ def _varying_numbers(files: list[Path]) -> list[tuple[int, ...]]:
     return [tuple(sorted({column[k] for column in varying})) for k in range(len(files))]
 
 
-def find_skies(patterns: Sequence[store.PathLike], nmaps: int) -> list[tuple[Path, ...]]:
-    """Each sky's files. The matches of the patterns are paired in the order of their names."""
+def _protect(pattern: Path, files: list[Path]) -> None:
+    """Keep the running command from replacing these maps, and from adding to them."""
+    outputs.protect(files)
+    if not pattern.is_dir():
+        outputs.protect_pattern(pattern)
+        return
+    for suffix in _MAP_SUFFIXES:
+        outputs.protect_pattern(Path(glob.escape(str(pattern.resolve()))) / f"*{suffix}")
+
+
+def find_skies(patterns: Sequence[outputs.PathLike], nmaps: int) -> list[tuple[Path, ...]]:
+    """Each sky's files, which are then inputs. The matches of the patterns are paired in the order of their names."""
     if len(patterns) != nmaps:
         raise InputError(
             f"The experiment has {nmaps} map(s) a sky, but {len(patterns)} folder(s) or pattern(s) were given. "
@@ -50,6 +61,9 @@ def find_skies(patterns: Sequence[store.PathLike], nmaps: int) -> list[tuple[Pat
     if len({len(files) for files in columns}) > 1:
         counts = ", ".join(f"{len(files)} for '{pattern}'" for files, pattern in zip(columns, patterns, strict=True))
         raise InputError(f"The maps do not pair up into skies: there are {counts}. Add the missing files.")
+    require_one_run(columns)
+    for pattern, files in zip(patterns, columns, strict=True):
+        _protect(Path(pattern).expanduser(), files)
     skies, seen = list(zip(*columns, strict=True)), set()
     for sky, numbers in zip(skies, zip(*map(_varying_numbers, columns), strict=True), strict=True):
         if len(set(numbers) - {()}) > 1:

@@ -11,11 +11,12 @@ from matplotlib.ticker import MaxNLocator
 
 from ..arrays import Array, correlation, submatrix
 from ..hybrid.estimate import Estimate
+from ..io import outputs
 from ..model.channels import title
 from ..model.layout import Layout
 from ..model.theory import Theory, dl_factor, stacked
 from .best_fit import Decomposition
-from .figures import file_labels, multipole_axis, new_figure, plain, save
+from .figures import PLOT, file_labels, multipole_axis, new_figure, plain, save
 
 _POINTS = 40  # about this many error bars above l = 20 stay apart on the page
 _PIXELS = 500  # the correlation matrix is drawn in at most this many rows
@@ -183,19 +184,32 @@ def correlation_figure(estimate: Estimate) -> Figure:
     return figure
 
 
+def _plot_name(estimate: Estimate, channels: tuple[str, str], subject: str) -> str:
+    """A pair's plot, as its part of a file name."""
+    return f"{file_labels(list(estimate.pair_rows))[channels]}_{subject}" if estimate.is_joint else subject
+
+
+def plot_paths(estimate: Estimate, folder: Path, stem: str, suffix: str = "png") -> dict[str, Path]:
+    """The files that `write_plots` writes, by their parts of the name."""
+    names = []
+    for channels, pair in estimate.pairs.items():
+        subjects = ("spectrum", "shares") if pair.shares else ("spectrum",)
+        names += [_plot_name(estimate, channels, subject) for subject in subjects]
+    return {name: folder / f"{stem}_{name}.{suffix}" for name in (*names, "correlation")}
+
+
 def _figures(
     estimate: Estimate, theory: Theory | None, label: str, parts: Decomposition | None
 ) -> Iterator[tuple[str, Figure]]:
     """Each figure with its part of a file name."""
-    labels = file_labels(list(estimate.pair_rows))
     for channels, pair in estimate.pairs.items():
         figures = {"spectrum": spectrum_figure(pair, theory, label=label, parts=parts)}
         if pair.shares:
             figures["shares"] = shares_figure(pair)
-        for name, figure in figures.items():
+        for subject, figure in figures.items():
             if estimate.is_joint:
                 figure.suptitle(plain(" x ".join(channels)))
-            yield f"{labels[channels]}_{name}" if estimate.is_joint else name, figure
+            yield _plot_name(estimate, channels, subject), figure
     yield "correlation", correlation_figure(estimate)
 
 
@@ -213,5 +227,6 @@ def write_plots(
 
     With channels, each pair has its own STEM_AxB_spectrum and STEM_AxB_shares.
     """
-    figures = _figures(estimate, theory, label, parts)
-    return [save(figure, folder / f"{stem}_{name}.{suffix}") for name, figure in figures]
+    paths = plot_paths(estimate, folder, stem, suffix)
+    outputs.check_outputs(dict.fromkeys(paths.values(), PLOT))
+    return [save(figure, paths[name]) for name, figure in _figures(estimate, theory, label, parts)]

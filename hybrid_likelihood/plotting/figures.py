@@ -11,9 +11,11 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from ..arrays import Array
 from ..errors import InputError
-from ..io import store
+from ..io import outputs
 
 FORMATS = ("png", "pdf", "svg")
+_MARK = "a plot of hybrid-likelihood"  # in the file's metadata, which all three formats keep as plain text
+PLOT = outputs.FileKind(f"marked as {_MARK}", outputs.contains(_MARK))
 _LAST_LOGARITHMIC = 20
 _LOGARITHMIC_SHARE = 0.28  # of the axis, at least
 
@@ -67,9 +69,9 @@ def check_format(suffix: str) -> str:
     return name
 
 
-def save(figure: Figure, path: store.PathLike, *, dpi: int = 130) -> Path:
+def save(figure: Figure, path: outputs.PathLike, *, dpi: int = 130) -> Path:
     """Write the figure in the format of the path's suffix. A failed write leaves any earlier file whole."""
     image_format = check_format(Path(path).suffix)
-    with store.atomic(path) as partial:
-        figure.savefig(partial, format=image_format, dpi=dpi, bbox_inches="tight")
+    with outputs.writing(path, PLOT) as partial:
+        figure.savefig(partial, format=image_format, dpi=dpi, bbox_inches="tight", metadata={"Creator": _MARK})
     return Path(path)

@@ -13,13 +13,13 @@ from ..errors import InputError
 from ..hybrid.estimate import Estimate
 from ..hybrid.operators import Operators
 from ..hybrid.precompute import precompute
-from ..io import store
+from ..io import outputs, store
 from ..io.sky_files import find_skies
 from ..model.field import ObservedMap
 from ..model.sky_values import Sky
 from ..ranks import ALONE, Ranks, launched
 from .band_powers import BandPowers, components_of
-from .journal import Task, run_tasks
+from .journal import JOURNAL, Task, run_tasks
 from .skies import Simulator, require_whole
 
 if TYPE_CHECKING:
@@ -35,10 +35,18 @@ def _operators_of(output: Path) -> Path:
     return output.with_name(f"{output.name}.resume-operators")
 
 
+def check_run_outputs(output: Path, *, precomputes: bool) -> None:
+    """Refuse unless a run may write its band powers here, and beside them what it keeps in order to resume."""
+    files = {output: store.file_kind("band_powers"), journal_of(output): JOURNAL}
+    if precomputes:
+        files[_operators_of(output)] = store.file_kind("operators")
+    outputs.check_outputs(files)
+
+
 def tidy(output: Path) -> None:
     """Delete what a run kept in order to resume."""
-    journal_of(output).unlink(missing_ok=True)
-    _operators_of(output).unlink(missing_ok=True)
+    outputs.remove(journal_of(output), JOURNAL)
+    outputs.remove(_operators_of(output), store.file_kind("operators"))
 
 
 def shared_operators(
@@ -140,12 +148,11 @@ def estimate_files(
     ranks: Ranks,
 ) -> BandPowers:
     """`estimate_many`, among ranks that are already running."""
-    target = store.check_writable(output)
+    target = outputs.resolved(output)
     maps = experiment.analysis.maps
     skies = ranks.once(lambda: find_skies(patterns, len(maps)))
     tasks = ranks.once(lambda: [_task(files) for files in skies])
-    if any(path.resolve() == target for files in skies for path in files):
-        raise InputError(f"The output {output} is one of the maps. Choose another name.")
+    ranks.once(lambda: check_run_outputs(target, precomputes=operators is None))
     loaded = shared_operators(experiment, operators, target, ranks)
     # The operators do not depend on how a map's file is read, but the results do.
     reading = {f"maps[{i}]": entry for i, entry in enumerate(experiment.settings["maps"])}
@@ -174,6 +181,8 @@ def estimate_many(
     `operators` may be loaded, a file, or None to precompute. Under mpiexec every rank must call this.
     A run that was stopped resumes from the journal beside `output`.
     """
-    with launched() as ranks:
+    with launched() as ranks, outputs.guarding_inputs():
+        if isinstance(operators, str | os.PathLike):
+            outputs.protect([operators])
         listed = [patterns] if isinstance(patterns, str | os.PathLike) else patterns
         return estimate_files(experiment, operators, listed, output, ranks)

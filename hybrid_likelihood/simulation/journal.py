@@ -16,12 +16,21 @@ import threadpoolctl
 
 from ..arrays import Array
 from ..errors import InputError
+from ..io import outputs
 from ..ranks import Ranks
 from ..runtime import report
 from ..version import __version__
 
 _SECONDS_A_ROUND = 1.0  # the work between meetings of the ranks, and so the most that a kill costs
 _DIGEST = 12
+
+
+def _is_journal(path: Path) -> bool:
+    """One that was killed before its first line is empty."""
+    return path.stat().st_size == 0 or outputs.contains(r'\A\{[^\n]*"values a task": \d+\}\n')(path)
+
+
+JOURNAL = outputs.FileKind("a journal of hybrid-likelihood", _is_journal)
 
 
 @dataclass(frozen=True)
@@ -48,7 +57,7 @@ class Journal:
         self._path, self._length = path, 3 * _DIGEST + 8 * width
         self._inputs = json.loads(json.dumps({**inputs, "package version": __version__, "values a task": width}))
         with self._faults():
-            self._file = path.open("a+b", buffering=0)
+            self._file = outputs.check_output(path, JOURNAL).open("a+b", buffering=0)
 
     @contextmanager
     def _faults(self) -> Iterator[None]:

@@ -8,33 +8,32 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..io import store
+from ..io import outputs
 from ..io.image_file import write_image
-from ..io.map_file import SIMULATED, is_simulation
+from ..io.map_file import is_simulation
+from ..io.simulated_runs import require_one_run, run_cards, sky_file_name
 from ..io.units import IN_UK
 from ..model.field import ObservedMap
 from ..ranks import Ranks
+from ..remarks import warn
 from ..sphere.car import Car
 from ..sphere.frames import LETTERS
-from .journal import Task, run_tasks
+from .journal import JOURNAL, Task, run_tasks
 from .skies import Simulator
 
-
-def _require_replaceable(path: Path) -> None:
-    if path.exists() and not is_simulation(path):
-        raise InputError(f"{path} exists and is not a simulation. Delete it, or choose another name.")
+SKY = outputs.FileKind("a simulation", is_simulation)
 
 
 def _write(path: Path, values: Array, one: ObservedMap, frame: str, unit: str, cards: list[tuple[str, Any]]) -> None:
     import healpy
 
-    cards, names = [("ORIGIN", SIMULATED), *cards, ("POLCCONV", "COSMO")], [one.tracer.kind.upper()]
+    cards, names = [*cards, ("POLCCONV", "COSMO")], [one.tracer.kind.upper()]
     if one.tracer.is_cmb:
         values, unit = values / IN_UK[unit], f"{unit}_CMB"
         names = [f"{letter}_STOKES" for letter in one.stokes.name.replace("T", "I")]
     else:
         unit, names = "", names if len(one.stokes) == 1 else ["GAMMA1", "GAMMA2"]
-    with store.atomic(path) as partial:
+    with outputs.writing(path, SKY) as partial:
         if isinstance(one.grid, Car):
             write_image(partial, values, one.grid.lattice, frame, dict(cards, BUNIT=unit))
             return
@@ -53,6 +52,14 @@ def map_units(entries: Sequence[Mapping[str, Any]]) -> list[str]:
     """The unit of each map of a sky, from the `maps` of an experiment's settings."""
     low = [entry["low_resolution"] for entry in entries if "low_resolution" in entry]
     return [entry["unit"] if entry.get("unit") in IN_UK else "uK" for entry in (*entries, *low)]
+
+
+def _warn_of_earlier_run(folders: Sequence[Path]) -> None:
+    """A run replaces only as many skies as it makes."""
+    try:
+        require_one_run([sorted(folder.glob("sky_*.fits")) for folder in folders])
+    except InputError as error:
+        warn(str(error))
 
 
 def write_skies(
@@ -77,18 +84,26 @@ def write_skies(
     else:
         places = [output.with_stem(f"{output.stem}_{i}") if single else output / f"map{i}" for i in range(len(units))]
 
+    options = {**fingerprints, **simulator.settings}
+
+    def paths_of(index: int) -> list[Path]:
+        return places if single else [place / sky_file_name(index) for place in places]
+
     def work(index: int) -> Array:
-        sky, cards = simulator(index), [("SEED", str(simulator.seed)), ("SKY", index)]
-        maps = zip(places, units, simulator.analysis.maps, sky if isinstance(sky, list) else [sky], strict=True)
-        for place, unit, one, values in maps:
-            path = place if single else place / f"sky_{index:05d}.fits"
-            _require_replaceable(path)
-            _write(path, values, one, frame, unit, cards)
+        sky = simulator(index)
+        maps = sky if isinstance(sky, list) else [sky]
+        for path, unit, observed, values in zip(paths_of(index), units, simulator.analysis.maps, maps, strict=True):
+            _write(path, values, observed, frame, unit, run_cards(options, index))
         return np.zeros(0)
 
-    journal = store.check_writable(output.with_name(f"{output.name}.resume") if single else output / "skies.resume")
-    inputs = {**fingerprints, **simulator.settings}
+    journal = None if single else output / "skies.resume"
+    files = {path: SKY for index in range(count) for path in paths_of(index)}
+    if journal is not None:
+        files[journal] = JOURNAL
+    ranks.once(lambda: outputs.check_outputs(files))
     tasks = [Task(f"sky {k}") for k in range(count)]
-    run_tasks(work, tasks, width=0, label="Skies", ranks=ranks, journal=None if single else journal, inputs=inputs)
-    ranks.once(lambda: journal.unlink(missing_ok=True))
+    run_tasks(work, tasks, width=0, label="Skies", ranks=ranks, journal=journal, inputs=options)
+    if journal is not None:
+        ranks.once(lambda: outputs.remove(journal, JOURNAL))
+        ranks.once(lambda: _warn_of_earlier_run(places))
     return places

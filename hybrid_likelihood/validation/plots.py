@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from ..arrays import Array
 from ..hybrid.estimate import Estimate
 from ..model.channels import common_kind, title
+from ..model.sky import SkyModel
 from ..plotting.figures import file_labels, multipole_axis, new_figure, plain
 from .checks import MINUS
 from .rows import Row
@@ -79,6 +80,15 @@ def _differences_figure(rows: Sequence[Row], lmax: int) -> Figure:
         multipole_axis(axes, lmax)
     figure.supxlabel(r"multipole $\ell$", fontsize="medium")
     return figure
+
+
+def figure_names(sky: SkyModel) -> list[str]:
+    """Every name that `figures` may give for an experiment with this sky."""
+    kinds = dict.fromkeys(spectrum.kind for spectrum in sky.spectra.values())
+    if len(sky.channels) == 1:
+        return list(kinds)
+    pairs = dict.fromkeys(spectrum.pair for spectrum in sky.spectra.values())
+    return [*kinds, *file_labels(list(pairs)).values(), "differences"]
 
 
 def figures(rows: Sequence[Row], expected: Estimate, residuals: Array) -> Iterator[tuple[str, Figure]]:

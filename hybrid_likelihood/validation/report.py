@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..hybrid.estimate import Estimate
-from ..io import store
+from ..io import outputs, store
 from ..model.channels import title
 from ..simulation.band_powers import BandPowers
 from ..version import __version__
@@ -32,6 +32,10 @@ TITLES = {
     "chi2": "Mean chi^2 / degree of freedom",
 }
 _MOST_FAILURES_SHOWN = 10  # of each check, in a digest
+
+_VERDICT = outputs.FileKind(
+    "a validation's report", outputs.starts_with(r'\{\s*"package_version": "[^"]*",\s*"passed": \w+,\s*"skies"')
+)
 
 
 def _cells(row: Row) -> list[str]:
@@ -127,12 +131,21 @@ class Report:
         from ..plotting.figures import save
         from .plots import figures
 
-        target = Path(folder).expanduser()
-        paths = [target / "validation.json", target / "band_powers.h5"]
-        with store.atomic(paths[0]) as partial:
-            partial.write_text(json.dumps(self.to_dict(), indent=1) + "\n")
-        self.band_powers.save(paths[1])
-        drawn = figures(
-            self.rows, self.expected, self.band_powers.vectors - self.expected.mean(self.band_powers.theory)
-        )
-        return paths + [save(figure, target / f"validation_{name}.png") for name, figure in drawn]
+        residuals = self.band_powers.vectors - self.expected.mean(self.band_powers.theory)
+        drawn = dict(figures(self.rows, self.expected, residuals))
+        files = report_files(Path(folder).expanduser(), drawn)
+        outputs.check_outputs(files)
+        verdict_path, band_powers_path, *plot_paths = files
+        outputs.write_text(verdict_path, _VERDICT, json.dumps(self.to_dict(), indent=1) + "\n")
+        self.band_powers.save(band_powers_path)
+        for figure, path in zip(drawn.values(), plot_paths, strict=True):
+            save(figure, path)
+        return list(files)
+
+
+def report_files(folder: Path, figure_names: Iterable[str]) -> dict[Path, outputs.FileKind]:
+    """The files of a report: its verdict, its band powers, and then its plots."""
+    from ..plotting.figures import PLOT
+
+    plots = {folder / f"validation_{name}.png": PLOT for name in figure_names}
+    return {folder / "validation.json": _VERDICT, folder / "band_powers.h5": store.file_kind("band_powers"), **plots}

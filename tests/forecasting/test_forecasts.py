@@ -1,9 +1,15 @@
 """Fisher forecasts against the closed form."""
 
+import time
+
 import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
+from hybrid_likelihood.forecasting import derivatives
+from hybrid_likelihood.forecasting.files import write_triangle
+from hybrid_likelihood.forecasting.fisher import Forecast
+from hybrid_likelihood.forecasting.triangle import triangle_figure
 from hybrid_likelihood.sphere.stokes import STOKES
 from tests import small
 
@@ -61,3 +67,56 @@ def test_a_mask_costs_and_the_hybrid_wins_some_back():
 def test_bad_options_are_named(options, message):
     with pytest.raises(hl.InputError, match=message):
         hl.forecast(small.experiment(), small.operators(), **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "centre"), [("mnu", 0), ("mnu", 0.02), ("mnu", 0.06), ("r", 0), ("tau", 0), ("tau", 0.005), ("w", -1)]
+)
+def test_a_derivative_keeps_clear_of_jumps_and_bounds(monkeypatch, name, centre):
+    """On a parabola, every difference of second order is exact."""
+
+    def parabola(changes, lmax):
+        value = changes[name]
+        if name == "w" and value < -1:
+            raise hl.InputError("refused")
+        has_jumped = (name in ("mnu", "tau") and value < 1e-3) or (name == "r" and value < 0)
+        return {"tt": np.array([3 * value + 50 * value**2 + has_jumped])}
+
+    monkeypatch.setattr(derivatives, "camb_spectra", parabola)
+    monkeypatch.setattr(derivatives, "_spectra", derivatives._spectra.__wrapped__)
+    slope = derivatives.derivative(name, derivatives.STEPS[name], {name: centre}, 2)
+    assert slope["tt"] == pytest.approx([3 + 100 * centre])
+
+
+@pytest.mark.long
+def test_a_forecast_about_massless_neutrinos_is_the_limit_of_light_ones():
+    settings = {"nside": 32, "lmax": 90, "signal_lmax": 90, "mask": "none", "qml": False, "probes": "none", "bins": 4}
+    settings |= {"weights": ["equal"], "maps": [{"beam": "none", "noise": {"uK_arcmin": 30}}]}
+    experiments = [hl.Experiment.from_dict(settings | {"fiducial": {"camb": {"mnu": mnu}}}) for mnu in (0, 0.002)]
+    massless, light = (hl.forecast(experiment, parameters=["mnu"]).errors["mnu"] for experiment in experiments)
+    assert massless == pytest.approx(light, rel=0.03)
+
+
+def gaussian_forecast(covariance):
+    values = {f"p_{k}": 1.0 + k for k in range(len(covariance))}
+    return Forecast(values, covariance, covariance, None, None, None)
+
+
+def test_the_triangle_s_contours_are_those_of_the_gaussian_as_its_ticks_read():
+    covariance = np.array([[0.04, -0.9], [-0.9, 25]])
+    axes = triangle_figure({"a": gaussian_forecast(covariance)}, ["p_0", "p_1"]).axes[0]
+    scales = []
+    for axis in (axes.xaxis, axes.yaxis):
+        ticks = zip(axis.get_ticklocs(), axis.get_ticklabels(), strict=True)
+        places, values = np.transpose([(place, float(label.get_text())) for place, label in ticks if place < 1])
+        scales.append(np.polynomial.Polynomial.fit(places, values, 1))
+    for contours, chi2 in zip(axes.collections, (5.991, 2.279), strict=False):  # of 95% and 68%, in two dimensions
+        x, y = contours.get_paths()[0].vertices.T
+        offsets = np.column_stack([scales[0](x) - 1, scales[1](y) - 2])
+        np.testing.assert_allclose(np.sum(offsets @ np.linalg.inv(covariance) * offsets, axis=1), chi2, rtol=1e-3)
+
+
+def test_a_triangle_of_thirty_parameters_takes_seconds(tmp_path):
+    start = time.process_time()
+    write_triangle({"a": gaussian_forecast(np.eye(30) + 0.5)}, tmp_path / "triangle.png")
+    assert time.process_time() - start < 15

@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from dataclasses import replace
 
 import h5py
@@ -12,7 +13,8 @@ from hypothesis import strategies as st
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.hybrid.windows import Windows
-from hybrid_likelihood.io import store
+from hybrid_likelihood.io import outputs, store
+from hybrid_likelihood.io.stored_estimate import to_tree
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and resource limits")
 PREAMBLE = """
@@ -130,7 +132,7 @@ except InputError as error:
 
 def test_an_interrupted_write_leaves_nothing_behind(path):
     before = path.read_bytes()
-    with pytest.raises(KeyboardInterrupt), store.atomic(path) as partial:
+    with pytest.raises(KeyboardInterrupt), outputs.writing(path, store.file_kind("test")) as partial:
         partial.write_text("half")
         raise KeyboardInterrupt
     assert (list(path.parent.iterdir()), path.read_bytes()) == ([path], before)
@@ -167,9 +169,10 @@ def test_a_foreign_file_is_refused(path, content):
         store.kind_of(path)
 
 
-def test_a_newer_file_is_refused(path):
-    with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = str(store.FORMAT_VERSION + 1)
+def test_a_newer_file_is_refused(path, monkeypatch):
+    with monkeypatch.context() as later_release:
+        later_release.setattr(store, "FORMAT_VERSION", store.FORMAT_VERSION + 1)
+        store.write(path, "test", {})
     with pytest.raises(hl.InputError, match="Upgrade"):
         load(path)
 
@@ -179,9 +182,10 @@ def test_a_missing_file_another_kind_and_a_missing_part_are_refused(path):
         hl.Estimate.load(path.with_name("absent.h5"))
     with pytest.raises(hl.InputError, match="of the kind 'test'"):
         hl.Estimate.load(path)
-    small_estimate().save(path)
-    with h5py.File(path, "r+") as file:
-        del file["covariance"]
+    tree = to_tree(small_estimate()) | {"metadata": store.Json({})}
+    del tree["covariance"]
+    path = path.with_name("partial.h5")
+    store.write(path, "estimate", tree)
     with pytest.raises(hl.InputError, match=r"damaged.*covariance"):
         hl.Estimate.load(path)
 
@@ -197,3 +201,100 @@ def test_operators_hold_a_mask_its_lowest_modes_and_the_qml_in_few_bytes(tmp_pat
         assert not weight["modes"].size and qml["matrix"].dtype == np.float32
     sky = hl.simulate(made, seed=1)
     np.testing.assert_array_equal(hl.Operators.load(path).estimate(sky).vector, operators.estimate(sky).vector)
+
+
+@pytest.mark.parametrize("block_bytes", [64, 4096])
+def test_any_zeroed_block_is_refused(tmp_path, block_bytes):
+    path = tmp_path / "estimate.h5"
+    small_estimate().save(path)
+    whole = path.read_bytes()
+    blocks = [slice(start, start + block_bytes) for start in range(0, len(whole), block_bytes)]
+    blocks = [block for block in blocks if any(whole[block])]
+    assert len(blocks) > 2
+    for block in blocks:
+        damaged = bytearray(whole)
+        damaged[block] = bytes(len(whole[block]))
+        path.write_bytes(damaged)
+        with pytest.raises(hl.InputError, match="damaged"):
+            hl.Estimate.load(path)
+
+
+def test_one_bit_in_a_mapped_array_is_noticed(path):
+    store.write(path, "test", {"large": np.arange(2.0**20)})
+    assert isinstance(load(path)["large"].base, np.memmap)
+    damaged = bytearray(path.read_bytes())
+    damaged[len(damaged) // 2] ^= 1
+    path.write_bytes(damaged)
+    with pytest.raises(hl.InputError, match="checksum does not match"):
+        load(path)
+
+
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_a_file_that_h5py_has_open_loads(path, mode):
+    with h5py.File(path, mode) as file:
+        np.testing.assert_array_equal(load(path)["values"], file["values"])
+    np.testing.assert_array_equal(load(path)["values"], np.arange(500))
+
+
+def add_virtual(file, other):
+    layout = h5py.VirtualLayout((500,), float)
+    layout[:] = h5py.VirtualSource(other, "values", (500,))
+    file.create_virtual_dataset("part", layout)
+
+
+def add_unknown_filter(file, other):
+    file.create_dataset("part", (9,), float, chunks=(9,), compression=300, allow_unknown_filter=True)
+
+
+@pytest.mark.parametrize(
+    ("add_part", "message"),
+    [
+        (lambda file, other: file.update(part=h5py.ExternalLink(other, "values")), "a link to another place"),
+        (lambda file, other: file.create_dataset("part", (9,), "u1", external=[(other, 0, 9)]), "in another file"),
+        (add_virtual, "in another file"),
+        (add_unknown_filter, "not a plain array"),
+        (lambda file, other: file.create_dataset("part", (10**12,), float), "fewer values than its shape"),
+        (lambda file, other: file.create_group("part").update(loop=file["part"]), "occurs twice"),
+    ],
+)
+def test_a_file_cannot_lead_to_other_files_or_to_endless_reading(path, add_part, message):
+    crafted = path.with_name("crafted.h5")
+    header = {"format": '"hybrid-likelihood"', "format_version": "2", "kind": '"test"', "package_version": '"0"'}
+    with h5py.File(crafted, "w") as file:
+        file.attrs.update(header)
+        add_part(file, str(path))
+    with pytest.raises(hl.InputError, match=message):
+        load(crafted)
+
+
+@posix
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_ctrl_c_at_any_moment_of_a_save_is_raised_and_leaves_a_whole_file(tmp_path):
+    """A timer of processor time stands in for the key, with the handler that Python gives Ctrl-C."""
+    estimate = small_estimate()
+    path = tmp_path / "estimate.h5"
+    estimate.save(path)
+    earlier_handler = signal.signal(signal.SIGPROF, signal.default_int_handler)
+    try:
+        for delay in np.linspace(0.001, 0.02, 40):
+            with pytest.raises(KeyboardInterrupt):
+                deadline = time.process_time() + 1
+                signal.setitimer(signal.ITIMER_PROF, delay)
+                while time.process_time() < deadline:
+                    estimate.save(path)
+            assert list(tmp_path.iterdir()) == [path]
+            assert hl.Estimate.load(path).fingerprint() == estimate.fingerprint()
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, earlier_handler)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_saving_from_python_replaces_only_a_file_of_the_same_kind(path):
+    notes = path.with_name("notes.h5")
+    notes.write_text("the user's")
+    for other in (path, notes):
+        before = other.read_bytes()
+        with pytest.raises(hl.InputError, match="is not a file of the kind 'estimate'"):
+            small_estimate().save(other)
+        assert other.read_bytes() == before
