@@ -17,6 +17,8 @@ from .text import existing_file
 
 LARGEST_BINARY = 2**36
 _MOST_COLUMNS = 999  # by the FITS standard
+# What astropy and gzip raise when a header or the data are damaged.
+_SIGNS_OF_DAMAGE = (OSError, EOFError, zlib.error, AssertionError, AttributeError, KeyError, TypeError, ValueError)
 
 
 def signature(path: Path) -> str:
@@ -68,7 +70,7 @@ def open_fits(path: Path) -> Iterator[Any]:
                 yield units
     except InputError:
         raise
-    except (OSError, KeyError, TypeError, ValueError, EOFError, zlib.error, fits.VerifyError) as error:
+    except (*_SIGNS_OF_DAMAGE, fits.VerifyError) as error:
         raise InputError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
 
 

@@ -20,7 +20,7 @@ from .sources import MapSource
 
 HEALSPARSE = "HealSparse"
 _BATCH_BYTES = 2**24  # of coverage pixels that are read together
-_CACHED_BYTES = 2**28  # of those that are kept, so that each part of a catalogue does not read the file again
+_CACHED_BYTES = 2**29  # of those that are kept, so that each part of a catalogue does not read the file again
 _PIXELS_AT_ONCE = 2**20
 
 
@@ -40,7 +40,7 @@ def _library(path: Path) -> Iterator[tuple[Any, str]]:
     try:
         with unpacked(path) as plain:
             yield healsparse, str(plain.absolute())
-    except (OSError, RuntimeError, LookupError, TypeError, ValueError) as error:
+    except (OSError, RuntimeError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"{path} is truncated or damaged (healsparse: {error}). Copy it again.") from None
 
 

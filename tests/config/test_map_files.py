@@ -115,6 +115,15 @@ def test_a_column_with_no_name_is_read(tmp_path, card):
         assert np.array_equal(units[1].data["column_0"], SKY[0])
 
 
+@pytest.mark.parametrize(("key", "card"), [(b"XTENSION", b""), (b"TTYPE1", b"TTYPE1  = 3"), (b"TFORM1", b"")])
+def test_a_damaged_header_is_refused(tmp_path, key, card):
+    content = Path(write(tmp_path / "m.fits", SKY[0])).read_bytes()
+    start = content.index(key)
+    (tmp_path / "m.fits").write_bytes(content[:start] + card.ljust(80) + content[start + 80 :])
+    with pytest.raises(hl.InputError, match="damaged"):
+        read(tmp_path / "m.fits")
+
+
 @pytest.mark.parametrize(
     ("card", "expected"), [("143", 143), (28.4, 28.4), ("408 MHz", 0.408), ("W-band", None), (1.43e11, None)]
 )
