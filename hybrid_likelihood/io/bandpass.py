@@ -28,7 +28,7 @@ _IN_METRES = {
 }
 _LOWEST_GHZ, _HIGHEST_GHZ = 0.1, 1e4
 _NOISE = 0.1  # a measured response dips below zero by up to this share of its peak
-_LARGEST_ERROR = 0.25  # as a share of the peak; the errors of ACT's passband at 90 GHz reach 0.06
+_LARGEST_ERROR = 0.25  # as a share of the peak; the errors of ACT's passband at 90 GHz reach 0.034
 _RESPONSE_NAMES = r"(spectral.?)?(resp(onse)?|trans(mission|mittance)?)|t|tau|(band)?pass(.?band)?|throughput|weights?"
 _SOURCES = {"radiance": "flat radiance", "rj": "flat Rayleigh-Jeans temperature"}
 

@@ -54,15 +54,17 @@ class FitsRows:
             if len(tables) > 1:
                 choices = ", ".join(f"{units.index(table)} ({table.name})" for table in tables)
                 raise InputError(f"{path} holds several tables. Choose one with 'hdu', from: {choices}.")
+            if not hasattr(tables[0], "columns") or tables[0].columns.dtype.itemsize > tables[0].header["NAXIS1"]:
+                raise ValueError("its header does not describe a table")
             self._kind = type(tables[0])
             self._header = tables[0].header.copy()
             self._start = tables[0].fileinfo()["datLoc"]
-        numbers = range(1, self._header["TFIELDS"] + 1)
-        self.names = [str(self._header.get(f"TTYPE{number}", "")) for number in numbers]
-        self.units = [str(self._header.get(f"TUNIT{number}", "")) for number in numbers]
-        # astropy needs names that all differ, and the heap of long cells is not read.
-        self._header.update({f"TTYPE{number}": f"c{number}" for number in numbers}, PCOUNT=0)
-        self._header.remove("THEAP", ignore_missing=True)
+            numbers = range(1, self._header["TFIELDS"] + 1)
+            self.names = [str(self._header.get(f"TTYPE{number}", "")) for number in numbers]
+            self.units = [str(self._header.get(f"TUNIT{number}", "")) for number in numbers]
+            # astropy needs names that all differ, and the heap of long cells is not read.
+            self._header.update({f"TTYPE{number}": f"c{number}" for number in numbers}, PCOUNT=0)
+            self._header.remove("THEAP", ignore_missing=True)
 
     def _column(self, unit: Any, number: int) -> np.ma.MaskedArray:
         form = str(unit.columns[number].format)

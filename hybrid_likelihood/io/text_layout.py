@@ -16,6 +16,9 @@ _SAMPLED_LINES = 100
 COMMENT = re.compile(r"\s*(?:#(?!N/A\b|NAME\?|(?:DIV/0|VALUE|REF|NUM|NULL)!)|%|!|//)+")
 # An empty row, a ruled line, or the fence of a Markdown block.
 _NO_CELLS = re.compile(r"[\s,;|\"']*|[\s,;|:+]*[-=]{3}[-=\s,;|:+]*|```\w*\s*")
+_BRACKETS = r"\[[^][]*\]|\([^()]*\)"
+# A name in quotes, or a word with any unit in brackets, which may follow a space.
+_HEADING = re.compile(rf'"[^"]*"|(?:[^\s,;|\[(]|{_BRACKETS})+(?:\s+(?:{_BRACKETS}))?')
 _TRAILING_COMMENT = re.compile(r"(?<=\d)\s+(?:#|%\s*[^\s,;|]|!|//).*")
 _UNIT = (
     r"[\[(].*[])]|deg(ree)?s?|rad(ian)?s?|h|hours?|hourangle|[hd]:m:s|arc(min|sec)|[kmgt]?hz|1/cm|cm\^?-1|\S{0,2}K\^?2"
@@ -68,7 +71,7 @@ def _headings(line: str, separator: str, is_numeric: list[bool]) -> list[str] | 
         cells = split_cells(line, separator)
         if len(cells) >= count or len(cells) == max(_last_numeric(is_numeric) + 1, 2):
             return cells + [""] * (count - len(cells))
-    words = re.findall(r"\"[^\"]*\"|(?:[^\s,;|\[(]|\[[^]]*\]|\([^)]*\))+(?:\s+(?:\[[^]]*\]|\([^)]*\)))?", line)
+    words = _HEADING.findall(line)
     if all(word[0] in "[(" for word in words):  # a line of units
         words = line.split()
     return [word.strip('"') for word in words] if len(words) == count else None

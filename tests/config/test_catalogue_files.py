@@ -114,6 +114,16 @@ def test_a_fits_table_of_text_is_read(tmp_path):
     assert_rows(read(tmp_path / "c.fits", select={"n": 0}, drop_missing="n"), [0, 2])
 
 
+@pytest.mark.parametrize(
+    ("old", "new"), [(b"'D       '", b"'0       '"), (b"TFIELDS", b"XFIELDS"), (b"'deg  ", b"deg   ")]
+)
+def test_a_damaged_fits_header_is_named(tmp_path, old, new):
+    path = write(Table({"ra": RA, "dec": DEC}, units={"ra": "deg"}), tmp_path / "c.fits")
+    path.write_bytes(path.read_bytes().replace(old, new, 1))
+    with pytest.raises(hl.InputError, match="damaged"):
+        read(path)
+
+
 def lines(header, row):
     return "\n".join([header, *(row.format(position, number) for number, position in enumerate(POSITIONS))])
 
