@@ -8,8 +8,11 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..arrays import Array
 from ..errors import InputError
+from ..io.bandpass import frequency_curve
 from ..io.sources import path_of
 from ..io.tables import read_table
 from ..io.user_code import imported
@@ -30,8 +33,12 @@ def _user_class(setting: Any, folder: Path) -> UserClass:
 
 
 def _read_spectral_shape(path: Path) -> Array:
+    """The frequency is found by its name, and is in the unit that the header gives."""
     table = read_table(path)
-    return spectral_shape(table.values, table.name)
+    if len(table.without_errors(table.columns_beside(None))) > 2:
+        columns = table.listing(range(len(table.names)))
+        raise InputError(f"sed: {table.name} has the columns {columns}. Keep the frequency and one temperature.")
+    return spectral_shape(np.column_stack(frequency_curve(table)), table.name)
 
 
 def with_inputs_loaded(options: Options, folder: Path, lmax: int) -> Options:

@@ -56,6 +56,7 @@ def nested_aliases(form):
         (BLOCK + "params: !defaults absent", "absent is not a file"),
         (BLOCK + "params: [", "cannot be read as a Cobaya input"),
         (BLOCK + nested_aliases("[{}]"), "aliases"),
+        (BLOCK + nested_aliases("{{<<: [{}]}}"), "aliases"),
     ],
 )
 def test_what_is_not_plain_yaml_is_refused(read, text, message):

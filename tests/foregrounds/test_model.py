@@ -157,6 +157,18 @@ def test_a_table_takes_amplitudes_a_pair_or_a_spectral_shape(tmp_path):
     )
 
 
+def test_a_spectral_shape_is_read_by_its_header(tmp_path):
+    def spectrum(sed):
+        setting = {"x": {"table": {"tt": np.ones(200)}, "sed": sed, "pivot_GHz": 143}}
+        return dl(setting, ell=np.arange(2, 9), folder=tmp_path)["30", "353", "tt"]
+
+    (tmp_path / "sed.csv").write_text("T_RJ,nu [THz]\n4,0.01\n2,0.143\n1,0.4\n")
+    np.testing.assert_allclose(spectrum("sed.csv"), spectrum([[10, 4], [143, 2], [400, 1]]))
+    (tmp_path / "sed.csv").write_text("nu,dust,ame\n10,4,1\n143,2,5\n400,1,2\n")
+    with pytest.raises(hl.InputError, match="Keep the frequency and one temperature"):
+        spectrum("sed.csv")
+
+
 def test_a_class_is_given_itself_or_by_its_file(tmp_path):
     (tmp_path / "mine.py").write_text(
         "class Line:\n"
