@@ -33,7 +33,8 @@ STEPS = {
 }
 _STANDARD = {"r": 0.0, "nrun": 0.0, "nnu": 3.044, "omk": 0.0, "w": -1.0, "Alens": 1.0}
 # The least value at which CAMB's spectra are smooth in a parameter. For a mass of exactly 0 it changes its treatment
-# of neutrinos, and TT jumps by 3e-4. At tau = 0.001 it leaves reionisation out, and from 0.003 up it is smooth.
+# of neutrinos, and TT jumps by 3e-4; 0.001 eV is clear of that, and a twentieth of a step.
+# At tau = 0.001 it leaves reionisation out, and from 0.003 up it is smooth.
 _LEAST_SMOOTH = {"r": 0.0, "mnu": 0.001, "meffsterile": 0.001, "tau": 0.003}
 
 

@@ -89,12 +89,13 @@ def test_a_derivative_keeps_clear_of_jumps_and_bounds(monkeypatch, name, centre)
 
 
 @pytest.mark.long
-def test_a_forecast_about_massless_neutrinos_is_the_limit_of_light_ones():
+def test_a_forecast_about_massless_neutrinos_is_that_about_a_thousandth_of_an_ev():
+    """A difference that starts at a mass of exactly 0 makes the first error 15% larger."""
     settings = {"nside": 32, "lmax": 90, "signal_lmax": 90, "mask": "none", "qml": False, "probes": "none", "bins": 4}
     settings |= {"weights": ["equal"], "maps": [{"beam": "none", "noise": {"uK_arcmin": 30}}]}
-    experiments = [hl.Experiment.from_dict(settings | {"fiducial": {"camb": {"mnu": mnu}}}) for mnu in (0, 0.002)]
+    experiments = [hl.Experiment.from_dict(settings | {"fiducial": {"camb": {"mnu": mnu}}}) for mnu in (0, 0.001)]
     massless, light = (hl.forecast(experiment, parameters=["mnu"]).errors["mnu"] for experiment in experiments)
-    assert massless == pytest.approx(light, rel=0.03)
+    assert massless == pytest.approx(light, rel=0.02)
 
 
 def gaussian_forecast(covariance):
