@@ -25,7 +25,7 @@ frequencies:
 # For large-scale structure: channels' redshifts, bias or magnification in place of the estimate's. For example
 # {bin1: {redshifts: nz.txt, magnification: 0.6}}.
 tracers:
-# Whether its spectra have CAMB's non-linear corrections.
+# Whether its spectra have CAMB's non-linear corrections. The CMB's lensing follows CAMB's own settings.
 non_linear: true
 
 # The theory is divided by the square of this parameter. A_planck is used if the run has it, and is 1
@@ -41,6 +41,9 @@ beam_modes:
 beam_prefix: beam_mode_
 # true puts the beam modes into the covariance instead.
 marginalise_beam: false
+
+# A run stops if another likelihood is known to hold the same data at the same multipoles. true goes on.
+allow_same_data: false
 
 # Filled in from the files, so that a chain does not resume on other data.
 data_fingerprint:

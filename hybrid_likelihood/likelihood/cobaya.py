@@ -13,28 +13,33 @@ from cobaya.log import LoggedError
 from ..errors import AnalysisWarning, InputError
 from ..hybrid.estimate import Estimate, is_of_cmb
 from ..io.spectra import PARITY_ODD
-from ..model.sources import RawSpectra
 from ..version import __version__
 from . import overlap
+from .camb_sources import CambSources
 from .observation import Observation
+from .same_data import held_by_export, held_spectra, in_common
 from .selection import select
 from .spectrum import SpectrumLikelihood
+from .theory_range import requested_lmax
 from .tracers import TracerTheory, tracers_of
 
 LIMITS = ("lmin", "lmax", "spectra", "ranges")
 _MODELS = ("pair_foregrounds", "foreground_model", "instrument", "frequencies")
-_ADDED = ("ranges", *_MODELS, "tracers", "non_linear")  # since the first release
+_ADDED = ("ranges", *_MODELS, "tracers", "non_linear", "allow_same_data")  # since the first release
 NUISANCE = ("calibration", "point_sources", "foregrounds", "beam_modes", "beam_prefix", *_MODELS)
 
-# A Boltzmann code's accuracy follows the multipoles that it is asked for, and lensing draws on higher ones.
-# Asked for l = 300 alone, CLASS is 6% low there and CAMB 0.6%.
-_LEAST_LMAX, _LEAST_POLARISED_LMAX = 1000, 1500
-_MARGIN, _LENSING_MARGIN_BB = 300, 1000
 _SOURCE_MARGIN = 1.2  # on the last multipole of CAMB's source windows
 
 
 def _some(options: Mapping[str, Any], keys: Collection[str]) -> dict[str, Any]:
     return {key: options.get(key) for key in keys}
+
+
+def _switch(options: Mapping[str, Any], key: str, *, default: bool) -> bool:
+    value = options.get(key, default)
+    if not isinstance(value, bool):
+        raise InputError(f"{key} is {value!r:.60}. Give true or false.")
+    return value
 
 
 def _load(options: Mapping[str, Any]) -> tuple[Observation, str]:
@@ -82,6 +87,8 @@ class HybridLikelihood(Likelihood):
     data_file: str | None
     data_fingerprint: str | None
 
+    _at_resume_prefer_new = [*Likelihood._at_resume_prefer_new, "allow_same_data"]  # noqa: RUF012  (Cobaya's form)
+
     @classmethod
     def get_modified_defaults(cls, defaults: dict[str, Any], input_options: Any = None) -> dict[str, Any]:
         """Add what depends on the files. Cobaya compares options when it resumes, so the fingerprint is one."""
@@ -109,14 +116,14 @@ class HybridLikelihood(Likelihood):
                 warnings.simplefilter("always", AnalysisWarning)
                 self.likelihood = SpectrumLikelihood(estimate, **settings)
             self._tracers = _tracer_theory(estimate, vars(self))
-            if not isinstance(non_linear := getattr(self, "non_linear", True), bool):
-                raise InputError(f"non_linear is {non_linear!r:.60}. Give true or false.")
+            non_linear = _switch(vars(self), "non_linear", default=True)
+            self._allows_same_data = _switch(vars(self), "allow_same_data", default=False)
         except InputError as error:
             raise LoggedError(self.log, "%s", error) from None
         self._theory_lmax = self.likelihood.theory_lmax
-        self._source_lmax = min(
-            int(_SOURCE_MARGIN * max(self.likelihood.lmax, *self._theory_lmax.values())), estimate.windows.lmax
-        )
+        source_lmax = int(_SOURCE_MARGIN * max(self.likelihood.lmax, *self._theory_lmax.values()))
+        self._sources = CambSources(self._tracers.model, min(source_lmax, estimate.windows.lmax), non_linear)
+        self._held = held_spectra(self.likelihood._selection)
         self._coverage = self.likelihood._selection.cmb_coverage
         varied = observation.varied(self.likelihood.coverage)
         self._required = [name for name in self.likelihood.parameters if name in varied]
@@ -146,19 +153,14 @@ class HybridLikelihood(Likelihood):
         return [*self.likelihood.parameters, *self._tracers.parameters]
 
     def _spectra(self, left_out: Collection[str]) -> dict[str, int]:
-        lmax, likelihood = max(self._theory_lmax.values(), default=self.likelihood.lmax), self.likelihood
-        least = _LEAST_LMAX if set(self._coverage) == {"tt"} else _LEAST_POLARISED_LMAX
-        lmax = max(lmax, least, likelihood.lmax + _MARGIN)
-        if "bb" in self._coverage:
-            lmax = max(lmax, self._coverage["bb"][1] + _LENSING_MARGIN_BB)
-        return dict.fromkeys([kind for kind in self._theory_lmax if kind not in left_out] or ["ee"], int(lmax))
+        lmax = requested_lmax(self.likelihood.lmax, self._theory_lmax.values(), self._coverage)
+        return dict.fromkeys([kind for kind in self._theory_lmax if kind not in left_out] or ["ee"], lmax)
 
     def get_requirements(self) -> dict[str, Any]:
         """The spectra, and every free nuisance parameter. A_planck and fixed ones are used only if the run has them."""
         wanted: dict[str, Any] = {"Cl": self._spectra(self._left_out)} if self._coverage else {}
-        if (model := self._tracers.model).tracers:
-            sources = {"sources": model.windows, "lmax": self._source_lmax, "limber": True}
-            wanted |= {"source_Cl": sources | {"non_linear": getattr(self, "non_linear", True)}, "CAMBdata": None}
+        if self._tracers.model.tracers:
+            wanted |= self._sources.requirements()
         return wanted | dict.fromkeys(self._required)
 
     def _request_odd_spectra(self, provider: Any) -> None:
@@ -178,15 +180,35 @@ class HybridLikelihood(Likelihood):
         self._has_provider = True
         if self._odd:
             self._request_odd_spectra(provider)
-        for name, other in provider.model.likelihood.items():
-            theirs = other._coverage if isinstance(other, HybridLikelihood) else overlap.coverage(other)
-            if other is not self and (ranges := overlap.shared(self._coverage, theirs)):
-                self.mpi_warning(
-                    "'%s' also covers %s. If both see the same sky, the overlap counts twice and the errors come "
-                    "out too small. Set lmin, lmax, ranges or spectra to avoid it.",
-                    name,
-                    " and ".join(ranges),
-                )
+        try:
+            if self._tracers.model.tracers:
+                self._sources.connect(provider)
+            for name, other in provider.model.likelihood.items():
+                if other is not self:
+                    self._check_overlap(name, other)
+        except InputError as error:
+            raise LoggedError(self.log, "%s", error) from None
+
+    def _check_overlap(self, name: str, other: Any) -> None:
+        """Stop if another likelihood is known to hold the same data, and warn if it may."""
+        is_ours = isinstance(other, HybridLikelihood)
+        repeated = in_common(self._held, other._held if is_ours else held_by_export(other))
+        is_allowed = self._allows_same_data or (is_ours and other._allows_same_data)
+        if repeated and not is_allowed:
+            raise InputError(
+                f"'{name}' holds the same data as this likelihood: {'; '.join(repeated)}. They would count twice, and "
+                "the errors would come out too small. Set lmin, lmax, ranges or spectra so that the two do not "
+                "overlap, or set 'allow_same_data: true' to go on."
+            )
+        coverage = other._coverage if is_ours else overlap.coverage(other)
+        ranges = overlap.shared(self._coverage, coverage) or repeated
+        if ranges:
+            self.mpi_warning(
+                "'%s' also covers %s. If both see the same sky, the overlap counts twice and the errors come "
+                "out too small. Set lmin, lmax, ranges or spectra to avoid it.",
+                name,
+                " and ".join(ranges),
+            )
 
     def logp(self, _derived: Any = None, **values: float) -> float:
         theory = self.provider.get_Cl(ell_factor=False, units="FIRASmuK2") if self._coverage else {}
@@ -200,8 +222,7 @@ class HybridLikelihood(Likelihood):
         # A parameter that a theory code derives does not come among the values.
         values |= {name: self.provider.get_param(name) for name in self._required if name not in values}
         if self._tracers.model.tracers:
-            names = list(getattr(self.provider.requirement_providers["source_Cl"], "sources", None) or ())
-            theory |= self._tracers(RawSpectra(self.provider.get_CAMBdata(), names, self._source_lmax), values)
+            theory |= self._tracers(self._sources.spectra(self.provider), values)
             values = {name: value for name, value in values.items() if name not in self._tracers.parameters}
         try:
             return self.likelihood(theory, **values)

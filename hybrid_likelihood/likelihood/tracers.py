@@ -13,11 +13,13 @@ from ..errors import InputError, suggestion, under
 from ..foregrounds.parameters import Parameter, number
 from ..hybrid.estimate import Estimate, sky_of
 from ..model.channels import find_channel
+from ..model.redshift_distribution import RedshiftDistribution, edges_around
 from ..model.sources import RawSpectra, SourceModel
-from ..model.tracers import Tracer
+from ..model.tracers import KEEPS_EDGES, KEY, Tracer
 
 _KEYS = ("redshifts", "bias", "magnification")
 _BIAS_RANGE = 10.0
+_MOST_AMBIGUITY = 0.02  # of C_l, which is the accuracy that the theory aims at
 
 
 def _named(prefix: str, channels: Iterable[str]) -> dict[str, str]:
@@ -109,6 +111,34 @@ def tracers_of(estimate: Estimate, changes: Any = None) -> dict[str, Tracer]:
     return out
 
 
+def _may_have_lost_edges(estimate: Estimate, channel: str) -> bool:
+    """Whether the stored redshifts came from a file, and lack the edges that it had if it was a histogram."""
+    if estimate.metadata[KEY][channel].get(KEEPS_EDGES):
+        return False
+    maps = estimate.metadata.get("settings", {}).get("maps", [])
+    entries = [entry for entry in maps if str(entry.get("channel", entry.get("tracer"))) == channel]
+    sources = [(entry.get("redshifts") or {}).get("file") for entry in entries]
+    return any(source and not source.startswith("array (") for source in sources)
+
+
+def _require_one_reading(channel: str, tracer: Tracer) -> None:
+    """Refuse a sharp dN / dz whose C_l depends on whether its redshifts are points or the middles of bins."""
+    distribution = RedshiftDistribution(np.array(tracer.z), np.array(tracer.n))
+    z, n = distribution.z, distribution.n
+    lower, upper = edges_around(z)
+    # In Limber's limit, C_l goes as the integral of the square of the normalised dN / dz.
+    as_histogram = (upper - lower) @ n**2 / ((upper - lower) @ n) ** 2
+    fine = np.linspace(z[0], z[-1], 16 * len(z))
+    as_curve = np.sum(distribution.fractions(fine) ** 2 / np.diff(fine))
+    ambiguity = abs(as_curve / as_histogram - 1)
+    if distribution.is_sharp and ambiguity > _MOST_AMBIGUITY:
+        raise InputError(
+            f"The estimate does not say whether the {len(z)} redshifts of the channel '{channel}' are points of a "
+            f"curve or the middles of bins, which changes C_l by {ambiguity:.0%}. Name their file again, with "
+            f"'tracers: {{{channel}: {{redshifts: FILE}}}}', or precompute and estimate anew."
+        )
+
+
 class TracerTheory:
     """The spectra of an estimate that are not of the CMB alone, from CAMB's windows.
 
@@ -120,6 +150,10 @@ class TracerTheory:
         self._spectra = {n: one for n, one in estimate.spectra.items() if one.pair in pairs and not one.is_cmb}
         used = {name: every[name] for one in self._spectra.values() for name in one.pair}
         self.model = SourceModel(used)
+        changed = {find_channel(name, estimate.channels) for name in changes or {} if "redshifts" in changes[name]}
+        for channel, tracer in used.items():
+            if tracer.is_clustering and channel not in changed and _may_have_lost_edges(estimate, channel):
+                _require_one_reading(channel, tracer)
         self._biases = _named("b", (name for name, one in used.items() if one.is_clustering))
         self._slopes = _named("s", (name for name, one in used.items() if one.magnification is not None))
         self.parameters: dict[str, Parameter] = {}

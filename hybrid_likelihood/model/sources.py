@@ -1,7 +1,8 @@
 """The tracers' spectra from CAMB's source windows (Challinor and Lewis 2011, Phys. Rev. D 84, 043516).
 
 Every field is a sum of a few windows, with factors that hold its bias and magnification. So those need no new call
-to CAMB. The windows of counts have redshift-space distortions and the other relativistic terms.
+to CAMB. The windows of counts have redshift-space distortions and the other relativistic terms. A sharp
+dN / dz goes to CAMB smoothed, and `sharp_windows` restores the power that this removes.
 """
 
 import hashlib
@@ -15,25 +16,34 @@ import numpy as np
 from ..arrays import Array, resized
 from ..errors import InputError
 from .channels import Spectrum
+from .redshift_distribution import RedshiftDistribution
+from .sharp_windows import THINNEST_SHELL, Source, lost_power, power_redshifts
 from .tracers import Tracer
 
 NO_MAGNIFICATION = 0.4
-_NEGLIGIBLE = 1e-6  # of the peak of dN / dz; CAMB is slow on wide windows
-_POINTS = 200
+FLAT_ONLY = "CAMB gives the spectra of galaxies and their lensing only in a flat universe"
 
 Terms = list[tuple[str, Array | float]]  # windows, each with its factor by l
+RawSpectra = dict[tuple[str, str], Array]  # C_l between the windows, T, E and the CMB's lensing potential P
 
 
-def _window(tracer: Tracer, **options: Any) -> tuple[str, dict[str, Any]]:
-    """A name that the same window always has, and its settings as Cobaya takes them."""
-    from scipy.interpolate import PchipInterpolator
+def _window(source: Source) -> dict[str, Any]:
+    """The settings of a source's window, as Cobaya takes them."""
+    table = source.distribution.for_camb
+    settings = {"function": "spline", "z": table.z.tolist(), "W": table.n.tolist()}
+    if source.bias is None:
+        return settings | {"source_type": "lensing"}
+    return settings | {"source_type": "counts", "bias": source.bias, "dlog10Ndm": NO_MAGNIFICATION}
 
-    z, n = np.array(tracer.z), np.array(tracer.n) / max(tracer.n)
-    first, last = np.flatnonzero(n > _NEGLIGIBLE)[[0, -1]]
-    z, n = (own[max(first - 1, 0) : last + 2] for own in (z, n))
-    fine = np.linspace(z[0], z[-1], max(len(z), _POINTS))  # or CAMB's spline would ring at a histogram's edges
-    settings = {"function": "spline", "z": fine.tolist(), "W": PchipInterpolator(z, n)(fine).tolist(), **options}
-    return "hybrid_" + hashlib.sha256(repr(settings).encode()).hexdigest()[:12], settings
+
+def _name(source: Source) -> str:
+    """A name that the same window always has, so that likelihoods share it."""
+    return "hybrid_" + hashlib.sha256(repr(_window(source)).encode()).hexdigest()[:12]
+
+
+def has_non_linear_sources(results: Any) -> bool:
+    """Whether CAMB applied its non-linear corrections to the windows. The same switch serves the CMB's lensing."""
+    return results.Params.NonLinear in ("NonLinear_lens", "NonLinear_both")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,25 +57,60 @@ class SourceModel:
                 raise InputError(
                     f"CAMB needs the 'redshifts' of the channel '{name}'. Give a table of dN / dz{source}."
                 )
+        for (name, _), window in self._sources.items():
+            width = window.distribution.relative_width
+            if window.bias is not None and width < THINNEST_SHELL:
+                raise InputError(
+                    f"The redshifts of the channel '{name}' are a shell with dz / z = {width:.2g}, and the theory is "
+                    f"accurate only from {THINNEST_SHELL}. Widen the bin, or give a theory of your own."
+                )
 
     @cached_property
-    def _by_channel(self) -> dict[str, dict[str, tuple[str, dict[str, Any]]]]:
-        out: dict[str, dict[str, tuple[str, dict[str, Any]]]] = {}
-        for name, tracer in self.tracers.items():
-            own = out[name] = {}
-            for role, bias in (("unbiased", 1.0), ("rest", 0.0)) if tracer.is_clustering else ():
-                own[role] = _window(tracer, source_type="counts", bias=bias, dlog10Ndm=NO_MAGNIFICATION)
-            if tracer.z and (not tracer.is_clustering or tracer.magnification is not None):
-                own["lensing"] = _window(tracer, source_type="lensing")
-        return out
+    def _sources(self) -> dict[tuple[str, str], Source]:
+        """By the channel and the window's role in it."""
+        sources = {}
+        for channel, tracer in self.tracers.items():
+            if not tracer.z:
+                continue
+            distribution = RedshiftDistribution(np.array(tracer.z), np.array(tracer.n))
+            if tracer.is_clustering:
+                sources[channel, "unbiased"] = Source(distribution, bias=1.0)
+                sources[channel, "rest"] = Source(distribution, bias=0.0)
+            if not tracer.is_clustering or tracer.magnification is not None:
+                sources[channel, "lensing"] = Source(distribution, bias=None)
+        return sources
+
+    @cached_property
+    def _names(self) -> dict[tuple[str, str], str]:
+        return {key: _name(source) for key, source in self._sources.items()}
 
     @property
     def windows(self) -> dict[str, dict[str, Any]]:
-        return {name: dict(settings) for own in self._by_channel.values() for name, settings in own.values()}
+        return {self._names[key]: _window(source) for key, source in self._sources.items()}
+
+    @property
+    def power_redshifts(self) -> list[float]:
+        """Where CAMB must also give the matter spectrum. That is nowhere, unless some dN / dz is sharp."""
+        distributions = [source.distribution for source in self._sources.values()]
+        if not any(distribution.is_sharp for distribution in distributions):
+            return []
+        zmax = max(max(distribution.z[-1], distribution.for_camb.z[-1]) for distribution in distributions)
+        return list(power_redshifts(zmax).tolist())
+
+    def raw_spectra(self, results: Any, names: Sequence[str], lmax: int) -> RawSpectra:
+        """The spectra of the windows, from CAMB's results. Those hold the windows in the order of `names`."""
+        camb_cl = results.get_cmb_unlensed_scalar_array_dict(CMB_unit="muK", raw_cl=True)
+        keys = {name: f"W{names.index(name) + 1}" for name in self._names.values()} | {name: name for name in "TEP"}
+        spectra = {(a, b): resized(camb_cl[f"{keys[a]}x{keys[b]}"], lmax + 1) for a in keys for b in keys}
+        if self.power_redshifts:
+            sources = {self._names[key]: source for key, source in self._sources.items()}
+            for pair, lost in lost_power(results, sources, lmax, has_non_linear_sources(results)).items():
+                spectra[pair] = spectra[pair] + lost
+        return spectra
 
     def _terms(self, end: tuple[str, str], ell: Array, bias: float, magnification: float) -> Terms:
         (channel, letter), tracer = end, self.tracers[end[0]]
-        names = {role: name for role, (name, _) in self._by_channel[channel].items()}
+        names = {role: name for (owner, role), name in self._names.items() if owner == channel}
         if letter == "b":
             return []
         if tracer.is_cmb:
@@ -80,23 +125,12 @@ class SourceModel:
         return [(names["unbiased"], bias), (names["rest"], 1 - bias), *lensed]
 
     def spectrum(
-        self, spectrum: Spectrum, raw: "RawSpectra", biases: Mapping[str, float], magnifications: Mapping[str, float]
+        self, spectrum: Spectrum, raw: RawSpectra, biases: Mapping[str, float], magnifications: Mapping[str, float]
     ) -> Array:
         """C_l from l = 0, with the CMB in uK."""
-        ell = np.arange(raw.lmax + 1.0)
+        ell = np.arange(len(raw["P", "P"]), dtype=float)
         first, second = (
             self._terms(end, ell, biases.get(end[0], 1.0), magnifications.get(end[0], NO_MAGNIFICATION))
             for end in spectrum.ends
         )
         return np.asarray(sum((x * y * raw[a, b] for a, x in first for b, y in second), 0 * ell) * (ell >= 2))
-
-
-class RawSpectra:
-    """The C_l between CAMB's windows, which it holds in the order of `names`, and T, E and the lensing potential P."""
-
-    def __init__(self, results: Any, names: Sequence[str], lmax: int) -> None:
-        self.lmax, self._keys = lmax, {name: f"W{k + 1}" for k, name in enumerate(names)}
-        self._cl = results.get_cmb_unlensed_scalar_array_dict(CMB_unit="muK", raw_cl=True)
-
-    def __getitem__(self, pair: tuple[str, str]) -> Array:
-        return resized(self._cl["x".join(self._keys.get(name, name) for name in pair)], self.lmax + 1)

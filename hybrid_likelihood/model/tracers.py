@@ -10,6 +10,8 @@ from ..sphere.stokes import STOKES, Stokes
 
 CMB = "cmb"
 KEY = "tracers"  # in the metadata
+# In a stored tracer: its points keep the edges of any histogram. Without it, they may be the middles of bins.
+KEEPS_EDGES = "keeps_edges"
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,7 @@ class Tracer:
 
     kind: str = CMB  # or counts, density, convergence or shear
     z: tuple[float, ...] = ()
-    n: tuple[float, ...] = ()  # dN / dz
+    n: tuple[float, ...] = ()  # dN / dz, which is interpolated between the points and is zero outside them
     lenses_cmb: bool = False  # whether a convergence's source is the CMB
     bias: float | None = None
     magnification: float | None = None  # s = d log10 N / dm, which has no effect at 0.4
@@ -43,11 +45,12 @@ class Tracer:
         return stokes.name[rows] if self.is_cmb else self.kind
 
     def as_json(self) -> dict[str, Any]:
-        return vars(self) | {"z": list(self.z), "n": list(self.n)}
+        return vars(self) | {"z": list(self.z), "n": list(self.n), KEEPS_EDGES: True}
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Tracer":
-        return cls(**{**stored, "z": tuple(stored["z"]), "n": tuple(stored["n"])})
+        fields = {key: value for key, value in stored.items() if key != KEEPS_EDGES}
+        return cls(**{**fields, "z": tuple(stored["z"]), "n": tuple(stored["n"])})
 
     @property
     def mean_redshift(self) -> float:

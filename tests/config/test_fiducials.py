@@ -1,10 +1,12 @@
-"""Fiducials as arrays, and with TB and EB."""
+"""Fiducials as arrays, from CAMB, and with TB and EB."""
 
+import camb
 import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
-from tests import small
+from hybrid_likelihood.config.inputs.fiducial import camb_results
+from tests import galaxies, small
 from tests.closed_form import rotated
 from tests.config.files import experiment
 
@@ -83,3 +85,32 @@ def test_a_masked_sky_with_eb_is_calibrated_only_by_its_own_fiducial():
     scatter = report.band_powers.cl["eb"].std(axis=0)
     assert np.median(scatter / operators.expected.errors["eb"]) == pytest.approx(1, abs=0.03)
     assert np.median(scatter / wrong.expected.errors["eb"]) > 1.15
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "measure"),
+    [
+        ("zrei", 9.0, lambda results: results.Params.get_zre()),
+        ("Reion.redshift", 9.0, lambda results: results.Params.get_zre()),
+        ("thetastar", 0.0105, lambda results: results.get_derived_params()["thetastar"] / 100),
+        ("sigma8", 0.7, lambda results: results.get_sigma8_0()),
+        ("omnuh2_active", 0.002, lambda results: results.Params.omnuh2),
+        ("num_massive_neutrinos", 0, lambda results: results.Params.omnuh2),
+    ],
+)
+def test_another_measure_takes_the_place_of_planck_s_parameter(name, value, measure):
+    if name == "omnuh2_active" and name not in camb.get_valid_numerical_params():
+        pytest.skip("this CAMB has no omnuh2_active")
+    quick = {"WantCls": False, "WantTransfer": True, "lens_potential_accuracy": 0}
+    assert measure(camb_results({name: value, **quick}, 100)) == pytest.approx(value, rel=1e-3)
+
+
+def test_two_measures_of_one_quantity_are_refused():
+    with pytest.raises(hl.InputError, match="tau and zrei are both given"):
+        experiment(fiducial={"camb": {"zrei": 9, "tau": 0.06}})
+
+
+def test_curvature_is_refused_for_galaxies():
+    counts = galaxies.COUNTS | {"redshifts": galaxies.REDSHIFTS, "bias": 1.5}
+    with pytest.raises(hl.InputError, match=r"omk is 0\.01, .* only in a flat universe"):
+        galaxies.experiment(counts, fiducial={"camb": {"omk": 0.01}})

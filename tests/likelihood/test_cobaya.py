@@ -8,6 +8,7 @@ import cobaya
 import numpy as np
 import pytest
 import scipy.stats
+from cobaya.input import is_equal_info, update_info
 from cobaya.log import LoggedError
 from cobaya.yaml import yaml_dump_file, yaml_load_file
 
@@ -69,12 +70,35 @@ def test_a_chain_resumes_only_on_the_same_data(info, tmp_path):
         cobaya.run(info, resume=True)
 
 
-@pytest.mark.parametrize(("lmin", "warned"), [(11, False), (8, True)])
-def test_overlapping_multipoles_are_warned_of(info, caplog, lmin, warned):
+def two_instances(info, **options):
+    """One that ends at l = 10, and one with these options."""
     common = {"class": NAME, **info["likelihood"][NAME]}
+    return info | {"likelihood": {"low": {**common, "lmax": 10}, "high": {**common, **options}}}
+
+
+@pytest.mark.parametrize(("lmin", "warned"), [(11, False), (8, True)])
+def test_overlapping_multipoles_of_other_data_are_warned_of(info, tmp_path, caplog, lmin, warned):
+    small.estimate().save(tmp_path / "other.h5")
     with caplog.at_level(logging.WARNING):
-        cobaya.get_model(info | {"likelihood": {"low": {**common, "lmax": 10}, "high": {**common, "lmin": lmin}}})
+        cobaya.get_model(two_instances(info, lmin=lmin, data_file=str(tmp_path / "other.h5")))
     assert ("also covers TT at l = 8-10" in caplog.text) == warned
+
+
+def test_the_same_data_stop_a_run_unless_they_are_allowed(info, tmp_path):
+    expected = small.operators().expected
+    hl.correct(expected, covariance=expected.covariance).save(tmp_path / "corrected.h5")
+    for options in ({}, {"data_file": str(tmp_path / "corrected.h5")}):
+        with pytest.raises(LoggedError, match=r"same data .* tt at l = 8-10\. .* 'allow_same_data: true'"):
+            cobaya.get_model(two_instances(info, lmin=8, **options))
+    cobaya.get_model(two_instances(info, lmin=11))
+    cobaya.get_model(two_instances(info, lmin=8, allow_same_data=True))
+
+
+def test_the_key_that_allows_the_same_data_may_be_added_on_resuming(info):
+    before, after = (update_info(two_instances(info, **options)) for options in ({}, {"allow_same_data": True}))
+    assert "allow_same_data" not in before["likelihood"]["high"]
+    assert is_equal_info(before, after, strict=False)
+    assert not is_equal_info(before, update_info(two_instances(info, lmin=8)), strict=False)
 
 
 def test_an_overlap_with_plik_is_warned_of(info, data, tmp_path, caplog):

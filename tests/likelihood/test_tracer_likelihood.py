@@ -5,10 +5,13 @@ import numpy as np
 import pytest
 import sacc
 from camb.sources import SplinedSourceWindow
+from cobaya.likelihood import Likelihood
+from cobaya.log import LoggedError
 from cobaya.model import get_model
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.config.inputs.fiducial import PLANCK_2018, camb_parameters
+from hybrid_likelihood.hybrid.estimate import with_metadata
 from tests import galaxies
 from tests.galaxies import COUNTS, FIDUCIAL, REDSHIFTS, SHEAR, experiment
 
@@ -124,3 +127,94 @@ def test_cobaya_finds_the_fiducial_s_parameters_best(with_cmb, tmp_path):
     assert model.loglike(truth, return_derived=False) > -0.01
     for name in truth:
         assert model.loglike(truth | {name: truth[name] + 1}, return_derived=False) < -0.05
+
+
+class CmbLensing(Likelihood):
+    """Asks for the CMB's lensing, as a likelihood of the CMB does."""
+
+    def get_requirements(self):
+        return {"Cl": {"tt": 300, "pp": 300}}
+
+    def logp(self, **values):
+        return 0.0
+
+
+def galaxy_block(tmp_path, **options):
+    galaxies.operators().expected.save(tmp_path / "galaxies.h5")
+    return {"class": "hybrid_likelihood.HybridLikelihood", "data_file": str(tmp_path / "galaxies.h5"), **options}
+
+
+@pytest.mark.parametrize(
+    ("params", "extra_args", "message"),
+    [
+        ({"omk": 0.01}, {}, "omk is 0.01"),
+        ({}, {"omk": -0.02}, "omk is -0.02"),
+        ({"omk": {"prior": {"min": -0.1, "max": 0.1}}}, {}, "omk is varied"),
+        ({"omegak": 0.01}, {}, "omegak is 0.01"),
+    ],
+)
+def test_curvature_is_refused_before_a_chain_starts(tmp_path, params, extra_args, message):
+    info = {"likelihood": {"galaxies": galaxy_block(tmp_path)}, "theory": {"camb": {"extra_args": extra_args}}}
+    with pytest.raises(LoggedError, match=f"{message}, .* only in a flat universe"):
+        get_model(info | {"params": COSMOLOGY | params})
+    get_model(info | {"params": COSMOLOGY | {"omk": 0}, "theory": {"camb": None}})
+
+
+def test_two_instances_may_share_an_estimate_but_not_a_spectrum(tmp_path):
+    def model(second):
+        likelihoods = {"a": galaxy_block(tmp_path, spectra=["00", "0e"]), "b": galaxy_block(tmp_path, spectra=second)}
+        return get_model({"likelihood": likelihoods, "theory": {"camb": None}, "params": COSMOLOGY})
+
+    model(["ee"])
+    with pytest.raises(LoggedError, match=r"same data .* counts x shear 0e at l = 2-14"):
+        model(["0e", "ee"])
+
+
+def test_stored_redshifts_that_may_have_lost_a_histogram_s_edges_must_be_named_again(tmp_path):
+    """Format 2 holds only the middles of bins, and does not say that they are."""
+
+    def model(z, n, source, **options):
+        expected = galaxies.operators().expected
+        counts = {"kind": "counts", "z": list(z), "n": list(n), "lenses_cmb": False, "bias": 1.4, "magnification": None}
+        tracers = expected.metadata["tracers"] | {"counts": counts}
+        maps = [{"tracer": "counts", "redshifts": {"file": source}}]
+        with_metadata(expected, tracers=tracers, settings={"maps": maps}).save(tmp_path / "e.h5")
+        likelihood = {"hybrid_likelihood": {"data_file": str(tmp_path / "e.h5"), **options}}
+        return get_model({"likelihood": likelihood, "theory": {"camb": None}, "params": COSMOLOGY})
+
+    flat = np.linspace(0.425, 0.625, 5), np.ones(5)
+    with pytest.raises(LoggedError, match="middles of bins, which changes C_l by 25%"):
+        model(*flat, "nz.txt")
+    np.savetxt(tmp_path / "nz.txt", np.transpose(flat), header="z_mid n")
+    model(*flat, "nz.txt", tracers={"counts": {"redshifts": str(tmp_path / "nz.txt")}})
+    model(*flat, "array (5, 2)")
+    model(*REDSHIFTS.T, "nz.txt")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("non_linear", [False, True])
+def test_the_galaxies_and_the_cmb_each_keep_their_own_non_linear_setting(tmp_path, non_linear):
+    """The data are the fiducial of nearby galaxies with hard edges, and the CMB's lensing has the other setting."""
+    redshifts = np.c_[np.linspace(0.1, 0.2, 11), np.ones(11)]
+    density = {"tracer": "density", "redshifts": redshifts, "bias": 1.5, "noise": {"rms": 0.01}}
+    settings = {"nside": 32, "lmax": 80, "signal_lmax": 80, "bins": 10, "mask": "none", "maps": [density]}
+    settings |= {"qml": False, "weights": ["equal"], "probes": "none"}
+    settings["fiducial"] = {"camb": {"lens_potential_accuracy": int(non_linear)}}
+    hl.precompute(hl.Experiment.from_dict(settings)).expected.save(tmp_path / "e.h5")
+    block = {"class": "hybrid_likelihood.HybridLikelihood", "data_file": str(tmp_path / "e.h5"), "form": "gaussian"}
+    ours = {
+        "right": block | {"non_linear": non_linear},
+        "wrong": block | {"non_linear": not non_linear, "allow_same_data": True},
+    }
+
+    def evaluate(likelihoods, accuracy):
+        theory = {"camb": {"extra_args": {"lens_potential_accuracy": accuracy}}}
+        model = get_model({"likelihood": likelihoods, "theory": theory, "params": COSMOLOGY | {"b_density": 1.5}})
+        return model.loglikes({}, as_dict=True, return_derived=False), model.provider
+
+    values, provider = evaluate(ours | {"cmb": CmbLensing}, int(not non_linear))
+    assert values["right"] > -0.02
+    assert values["wrong"] < -2
+    _, agreeing = evaluate({"wrong": ours["wrong"], "cmb": CmbLensing}, int(not non_linear))
+    np.testing.assert_allclose(provider.get_Cl()["pp"], agreeing.get_Cl()["pp"], rtol=1e-6)
+    assert evaluate({"right": ours["right"]}, 1)[0]["right"] > -0.02

@@ -1,6 +1,6 @@
 """The fiducial spectrum: Planck's best fit, CAMB's for other parameters, or the user's own."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,9 @@ from ...errors import InputError, under
 from ...io.planck_2018 import default_fiducial
 from ...io.spectra import PARITY_ODD, SPECTRA, Spectra, read_spectra, require_lmax
 from ...model.channels import Spectrum, find_pair
+from ...model.sharp_windows import LEAST_KMAX
 from ...model.sky import SkyModel
+from ...model.sources import FLAT_ONLY, SourceModel
 from ...model.theory import dl_factor
 from ...remarks import understood
 from ...sphere.stokes import STOKES, Stokes
@@ -33,34 +35,74 @@ PLANCK_2018 = {
     "ns": 0.96605,
     "mnu": 0.06,
 }
+# Other measures of the same quantities. Each takes the place of Planck's parameter.
+_ALTERNATIVES = {
+    "H0": ("cosmomc_theta", "thetastar"),
+    "tau": ("zrei", "Reion.redshift", "Reion.optical_depth"),
+    "logA": ("As", "sigma8", "InitPower.As"),
+    "mnu": ("omnuh2_active", "omnuh2"),
+}
 _CAMB_LMAX = 6200
 _COMPARED_LMAX = 299
 
 
 def camb_parameters(changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Planck's parameters with these changes. Another measure of the amplitude or the distance replaces its own."""
+    """Planck's parameters with these changes. Another measure of a quantity, as zrei is of tau, replaces Planck's."""
     parameters = {**PLANCK_2018, **changes}
-    if "As" in changes and "logA" not in changes:
-        del parameters["logA"]
-    if {"cosmomc_theta", "thetastar"} & set(changes) and "H0" not in changes:
-        del parameters["H0"]
+    if changes.get("num_massive_neutrinos") == 0 and "mnu" not in changes:
+        parameters["mnu"] = 0.0
+    for default, alternatives in _ALTERNATIVES.items():
+        stated = [name for name in (default, *alternatives) if changes.get(name) is not None]
+        if len(stated) > 1:
+            raise InputError(f"{' and '.join(stated)} are both given, and set the same quantity. Keep one.")
+        if stated and stated != [default]:
+            del parameters[default]
     return parameters
 
 
-def camb_results(changes: Mapping[str, Any], lmax: int, windows: Sequence[Any] = ()) -> Any:
-    """For Planck's parameters with these changes, and with any source windows."""
+def _camb_settings(parameters: Mapping[str, Any]) -> Any:
+    """A CAMBparams. The parameters may have logA or sigma8, which camb.set_params does not take."""
     import camb
 
+    arguments = dict(parameters)
+    log_amplitude = arguments.pop("logA", None)
+    sigma8 = arguments.pop("sigma8", None)
+    if log_amplitude is not None:
+        arguments["As"] = 1e-10 * np.exp(log_amplitude)
+    if "r" in arguments:
+        arguments.setdefault("WantTensors", True)
+    if arguments.get("omnuh2_active") is not None:
+        arguments["mnu"] = None
+    if "omnuh2" in arguments and "H0" not in arguments:
+        raise ValueError("it would find H0 from theta before it sets omnuh2, so give omnuh2_active or mnu")
+    settings = camb.set_params(**arguments)
+    if sigma8 is not None:
+        if not sigma8 > 0:
+            raise ValueError("sigma8 must be positive")
+        trial = settings.copy()
+        trial.WantCls = False
+        trial.set_matter_power(nonlinear=False, silent=True)
+        settings.InitPower.As *= (sigma8 / camb.get_results(trial).get_sigma8_0()) ** 2
+    return settings
+
+
+def camb_results(changes: Mapping[str, Any], lmax: int, sources: SourceModel | None = None) -> Any:
+    """For Planck's parameters with these changes, and with all that the spectra of any `sources` need."""
+    import camb
+    from camb.sources import SplinedSourceWindow
+
     parameters = {"lens_potential_accuracy": 1, "lmax": lmax, **camb_parameters(changes)}
+    windows = list(sources.windows.values()) if sources else []
+    if windows and parameters.get("omk"):
+        raise InputError(f"omk is {parameters['omk']}, and {FLAT_ONLY}. Remove omk, or give the spectra as a table.")
     try:
-        if "logA" in parameters:
-            if "As" in parameters:
-                raise ValueError("As and logA are both given")
-            parameters["As"] = 1e-10 * np.exp(parameters.pop("logA"))
-        if "r" in parameters:
-            parameters.setdefault("WantTensors", True)
-        settings = camb.set_params(**parameters)
-        settings.SourceWindows = list(windows)
+        settings = _camb_settings(parameters)
+        for window in windows:
+            del window["function"]  # which only Cobaya reads
+        settings.SourceWindows = [SplinedSourceWindow(**window) for window in windows]
+        if sources and sources.power_redshifts:
+            kmax = max(LEAST_KMAX, settings.Transfer.kmax)
+            settings.set_matter_power(sources.power_redshifts[::-1], kmax, silent=True)
         return camb.get_results(settings)
     except (camb.CAMBError, ValueError, TypeError, AttributeError) as error:
         raise InputError(f"CAMB cannot use {dict(changes)}: {error}. Use the names of camb.set_params.") from None

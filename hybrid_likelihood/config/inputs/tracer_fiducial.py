@@ -11,7 +11,7 @@ from ...arrays import Array, safe_ratio
 from ...errors import InputError, under
 from ...model.channels import KINDS, Spectrum, find_pair
 from ...model.sky import SkyModel
-from ...model.sources import RawSpectra, SourceModel
+from ...model.sources import SourceModel
 from ...model.theory import own_key
 from ...remarks import understood
 from .. import schema
@@ -42,16 +42,11 @@ def tracer_pairs(settings: schema.Settings, sky: SkyModel) -> dict[str, tuple[st
 
 
 def _from_camb(changes: Mapping[str, Any], sky: SkyModel, spectra: list[Spectrum], top: int) -> dict[str, Array]:
-    from camb.sources import SplinedSourceWindow
-
     tracers = {name: sky.tracer(sky.channels.index(name)) for one in spectra for name in one.pair}
     model, lmax = SourceModel(tracers), min(top, _CAMB_LMAX)
     for name in (name for name, one in tracers.items() if one.is_clustering and one.bias is None):
         raise InputError(f"CAMB needs the 'bias' of the channel '{name}'. Add it to its map.")
-    windows = [
-        SplinedSourceWindow(**{k: v for k, v in own.items() if k != "function"}) for own in model.windows.values()
-    ]
-    raw = RawSpectra(camb_results(changes, lmax + 200, windows), list(model.windows), lmax)
+    raw = model.raw_spectra(camb_results(changes, lmax + 200, model), list(model.windows), lmax)
     biases, slopes = (
         {n: v for n, one in tracers.items() if (v := getattr(one, key)) is not None}
         for key in ("bias", "magnification")
