@@ -25,7 +25,7 @@ _LOG_STEP = float(np.log(_EDGES[1] / _EDGES[0]))
 # Empty cells below those. The transform is periodic, and the high k of a nearby edge must not wrap around to low k.
 _PADDING = 2**14
 _COARSE_CHI = np.geomspace(_CHI[0], _CHI[-1], 1024)  # enough for P(k, z), with its baryon oscillations
-_LOG_ELL_STEP = 0.15  # between the multipoles that are computed; a third of it changes C_l by under 0.3%
+_LOG_ELL_STEP = 0.075  # between computed multipoles; with twice this, a thin shell's baryon oscillations are 3% off
 _HUBBLE_DISTANCE = 2997.92458  # c / (100 km/s/Mpc), in Mpc
 
 THINNEST_SHELL = 0.005  # dz / z. Such a shell spans about ten cells, which keeps it within 1% to l = 1000.
