@@ -19,6 +19,7 @@ from ..model.channels import Pair
 from ..quadratic.component import Component
 from ..quadratic.low_response import LowResponse, filter_columns, orders, runs, runs_at_once
 from ..sharing import add_up, do_own_share
+from ..subnormals import gain
 
 NPARTS = 3  # a covariance is the sum of its signal, signal-noise and noise terms
 
@@ -61,11 +62,13 @@ def block_sums(b: Array, run: range) -> Array:
     """
     lmax = round(b.shape[1] ** 0.5) - 1
     out = np.zeros((lmax + 1, len(run), len(b) + 1, len(b) + 1))
+    gains = gain(b, axis=(1, 2))
     for k, ell in enumerate(run):
-        some = np.ascontiguousarray(b[..., orders(ell, run)]).reshape(len(b), -1)
+        some = np.multiply(b[..., orders(ell, run)], gains.astype(b.dtype), order="C").reshape(len(b), -1)
         for row in range(2, lmax + 1):
             piece = some[:, row**2 * (2 * ell + 1) : (row + 1) ** 2 * (2 * ell + 1)]
             out[row, k, :-1, :-1] = piece @ piece.T
+    out[..., :-1, :-1] /= np.outer(gains, gains)
     return out
 
 

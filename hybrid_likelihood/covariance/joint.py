@@ -11,6 +11,7 @@ from ..arrays import Array, safe_ratio
 from ..model.channels import Pair
 from ..quadratic.component import Component, Mean, Name
 from ..quadratic.statistic import Statistic
+from ..subnormals import zeroed_below
 from ..tiles import in_strips
 from .analytic import AnalyticCovariance, ModelledStatistic, XiMatrices
 from .anisotropy import NoiseAnisotropy
@@ -35,7 +36,12 @@ def _scaled(values: Array, scales: tuple[Array, Array]) -> Array:
 
 
 def _copy(values: Array, out: Array) -> None:
-    in_strips(lambda rows: np.copyto(out[:, rows], values[:, rows]), out.shape[1:])
+    """Between arrays (part, rows, rows'). What would be subnormal in a lower precision becomes zero."""
+
+    def copy(rows: slice) -> None:
+        out[:, rows] = values[:, rows] if out.dtype == values.dtype else zeroed_below(values[:, rows], 0, out.dtype)
+
+    in_strips(copy, out.shape[1:])
 
 
 def _largest_share(without: Array, whole: Array) -> float:
@@ -141,7 +147,7 @@ class JointCovariance:
                     values[:, : own.shape[1], : own.shape[2]] = own
                 _copy(_binned(values, first, s, second, t), target)
                 continue
-            target[:] = model.in_bands(s, t, len(out), scales)
+            _copy(model.in_bands(s, t, len(out), scales), target)
             if own is not None:
                 replaced = _scaled(model.block(s, t, len(out), max(own.shape[1:])), scales)
                 change = _binned(own - replaced[:, : own.shape[1], : own.shape[2]], first, s, second, t)

@@ -11,9 +11,11 @@ from ..arrays import Array, safe_ratio
 
 _SIGNALS = np.r_[0, np.geomspace(0.5, 5e3, 9)]  # the mixture's variances, over the noise's
 _PULLS = np.sinh(np.linspace(0, np.arcsinh(100), 160))  # the values to which |estimate| / error is rounded
-_DENSITIES = np.exp(-0.5 * _PULLS[:, None] ** 2 / (1 + _SIGNALS)) / np.sqrt(1 + _SIGNALS)
 _DOUBT = 2.0  # each class is taken to hold this many more estimates that are pure noise
 _STEPS = 150
+_LEAST = 1e-100  # of a weight or a density, which is as good as zero, and keeps their products from being subnormal
+_EXPONENTS = -0.5 * _PULLS[:, None] ** 2 / (1 + _SIGNALS)
+_DENSITIES = np.exp(_EXPONENTS.clip(np.log(_LEAST))) / np.sqrt(1 + _SIGNALS)
 
 
 def shrunk(values: Array, variance: Array, classes: Array | int = 0, worth: Array | float = 1.0) -> Array:
@@ -24,8 +26,9 @@ def shrunk(values: Array, variance: Array, classes: Array | int = 0, worth: Arra
     counts = np.bincount(cells.ravel(), ((variance > 0) * worth * 1.0).ravel(), size).reshape(-1, len(_PULLS))
     weights = np.tile(np.r_[1.0, np.full(len(_SIGNALS) - 1, 0.01)], (len(counts), 1))
     for _ in range(_STEPS):  # expectation-maximisation
-        weights *= counts / (weights @ _DENSITIES.T + 1e-300) @ _DENSITIES
+        weights *= counts / (weights @ _DENSITIES.T) @ _DENSITIES
         weights[:, 0] += _DOUBT
         weights /= weights.sum(axis=1, keepdims=True)
+        np.maximum(weights, _LEAST, out=weights)
     shares = safe_ratio((weights * _SIGNALS / (1 + _SIGNALS)) @ _DENSITIES.T, weights @ _DENSITIES.T)
     return np.asarray(values * shares.ravel()[cells] * (variance > 0))

@@ -10,6 +10,7 @@ from scipy.linalg import blas, lapack
 
 from ..arrays import Array, submatrix
 from ..model.layout import Layout
+from ..subnormals import add_floor
 from .propagation import scaled
 
 
@@ -95,6 +96,7 @@ def carried(parts: Array, total: Array, layout: Layout, dtype: Any) -> Array:
     order, sigma = before.order, np.sqrt(total.diagonal())[before.order]
     old, new = (scaled(one.root.T, np.ones(len(order)), 1 / sigma, dtype).T for one in (before, after))
     del before, after
+    add_floor(old)
     solve, times = blas.get_blas_funcs(("trsm", "trmm"), dtype=dtype)
     change, out, back = (
         solve(1.0, old, new, side=1, lower=True, overwrite_b=True),

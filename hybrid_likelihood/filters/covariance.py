@@ -13,6 +13,7 @@ from ..sphere import alm as harmonic
 from ..sphere.multiplier import Multiplier
 from ..sphere.products import PixelProducts
 from ..sphere.stokes import Stokes, StokesPair
+from ..subnormals import flushed
 from .edges import TAIL_LMAX, edge_variance
 from .projector import Projector, add_product, dot_columns
 
@@ -140,8 +141,8 @@ class PseudoCovariance:
         variance[:, :across] = to_right[:across, 0].T
         variance[:down] = to_left[:down, 0]
         variance[down:, across:] = overlaps
-        columns = np.concatenate([left.fit, to_left], axis=2).astype(left.dtype)
-        to_right = to_right.astype(left.dtype)
+        columns = np.concatenate([left.fit, flushed(to_left, left.dtype, axis=0)], axis=2)
+        to_right = flushed(to_right, left.dtype, axis=0)
 
         def change(out: Array, vectors: Array) -> Array:
             amplitudes = dot_columns(right.fit, vectors)
@@ -155,7 +156,7 @@ class PseudoCovariance:
         """S for each of the sky's modes up to `sky_lmax`."""
         lmax = self.left.sky_lmax
         low = np.zeros((lmax + 1, *self.spectra.shape[1:]), self.left.dtype)
-        low[: len(self.spectra)] = self.spectra[: lmax + 1]
+        low[: len(self.spectra)] = flushed(self.spectra[: lmax + 1], self.left.dtype, axis=0)
         return low[harmonic.real_degrees(lmax)] if low.any() else None
 
     def apply(self, columns: "Columns", lmax: int | None = None) -> Array | None:

@@ -9,6 +9,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..sphere import alm as harmonic
+from ..subnormals import flushed
+from ..tiles import in_strips
 from .weighted import WeightedTransform
 
 
@@ -19,6 +21,19 @@ def unit_columns(start: int, stop: int, nrows: int, dtype: Any) -> Array:
     for x in range(nrows):
         out[start:stop, x, x] = np.eye(stop - start)
     return out.reshape(length, nrows, -1)
+
+
+def flush_matrix(matrix: Array, nrows: int, dtype: Any) -> None:
+    """Round a filter's matrix Z to the precision `dtype`, in place, and set its negligible entries to zero.
+
+    T, E and B differ in size, so each row of Z is judged separately on each of the `nrows` rows of a_lm.
+    """
+
+    def flush(strip: slice) -> None:
+        for row in range(nrows):
+            matrix[strip, row::nrows] = flushed(matrix[strip, row::nrows], dtype, axis=1)
+
+    in_strips(flush, matrix.shape)
 
 
 @dataclass(frozen=True, eq=False)

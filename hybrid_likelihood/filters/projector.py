@@ -14,6 +14,7 @@ from ..sphere.grid import multiply
 from ..sphere.multiplier import Multiplier
 from ..sphere.pixel_grid import pseudo_alm
 from ..sphere.products import PixelProducts
+from ..subnormals import flush, flushed
 from .weighted import WeightedTransform
 
 
@@ -44,10 +45,9 @@ class Projector:
         self.transform, self.lmax, self.sky_lmax, self.dtype = transform, lmax, sky_lmax, dtype
         weights = [products.of([w], lmax + sky_lmax) for w in transform.weights]
         self._multiplier = Multiplier(transform.stokes, weights, lmax, sky_lmax, dtype=dtype)
-        self.fit = (real_columns(transform.subtracted_modes(lmax), lmax) @ transform.inverse_gram).astype(
-            dtype
-        )  # f Gamma^-1
-        self._modes = real_columns(transform.modes, sky_lmax).astype(dtype)
+        fit = real_columns(transform.subtracted_modes(lmax), lmax) @ transform.inverse_gram
+        self.fit = flushed(fit, dtype, axis=0)  # f Gamma^-1
+        self._modes = flushed(real_columns(transform.modes, sky_lmax), dtype, axis=0)
 
     def from_sky(self, vectors: Array, lmax: int | None = None, rings: dict[Any, Array] | None = None) -> Array:
         """K v. `rings` is as in `Multiplier.apply`."""
@@ -57,7 +57,11 @@ class Projector:
     def to_sky(self, vectors: Array) -> Array:
         """The transpose of `from_sky`."""
         product = self._multiplier.apply(vectors, transpose=True)
-        return add_product(product, self._modes, -dot_columns(self.fit, vectors))
+        add_product(product, self._modes, -dot_columns(self.fit, vectors))
+        if self.dtype is np.float32:  # it goes through K again
+            for _, rows in self.transform.stokes.spins:
+                flush(product[:, rows], axis=(0, 1))
+        return product
 
     def weighted_templates(self) -> Array:
         """Omega w F for the user's templates, (ntemplates, nrows, npix)."""

@@ -11,6 +11,7 @@ from .. import tiles
 from ..arrays import Array, as_slice, end_to_end
 from ..covariance.propagation import Blocks, matrix_precision, scaled
 from ..model.bands import Bands
+from ..subnormals import add_floor, without_negligible
 from .deconvolution import deconvolution, mixed_rows
 
 # The statistics are almost perfectly correlated, so equation 44 would turn small errors of their covariance
@@ -101,6 +102,7 @@ class _Group:
         for boost, dtype in dict.fromkeys([(1.0, first), *((4.0**k, np.float64) for k in range(8))]):
             try:
                 covariance, scales = self._covariance(boost, dtype)
+                add_floor(covariance)
                 factor = scipy.linalg.cholesky(covariance, lower=True, overwrite_a=True, check_finite=False)
                 return factor, scales, boost
             except np.linalg.LinAlgError:
@@ -114,7 +116,11 @@ class _Group:
         response = np.vstack(list(rows))
         sizes = np.sqrt(np.einsum("ij,ij,i->j", response, response, scales**2))
         response = scaled(response, scales, 1 / sizes, factor.dtype.type)
-        return scipy.linalg.cho_solve((factor, True), response, check_finite=False) * scales[:, None] * sizes, boost
+        add_floor(response)
+        solution = scipy.linalg.cho_solve((factor, True), response, check_finite=False)
+        if solution.dtype == np.float32:  # later products skip the tiles of zeros, which the floor has filled
+            solution = without_negligible(solution)
+        return solution * scales[:, None] * sizes, boost
 
 
 def least_squares_weights(

@@ -10,6 +10,7 @@ from ..arrays import Array, resized, safe_ratio
 from ..covariance.propagation import LARGE, matrix_precision, scaled
 from ..model.bands import Bands
 from ..model.theory import Theory
+from ..subnormals import add_floor
 
 
 def band_response(response: Array, bands: Bands, kinds: Sequence[str], fiducial: Theory) -> Array:
@@ -38,6 +39,7 @@ def mixed_rows(kinds: Sequence[str], size: int) -> list[Array]:
 
 def _inverse(matrix: Array) -> Array:
     """It may overwrite the matrix."""
+    add_floor(matrix)
     return np.asarray(scipy.linalg.inv(matrix.T, overwrite_a=True, check_finite=False).T)
 
 

@@ -17,7 +17,7 @@ from ..qml.component import NAME as QML
 from .band_choice import choose_bands, passed_bands
 from .engine import DEFAULT_QML_LMAX, MOST_EXACT_LMAX, QML_MARGIN, is_sampled, patch_qml_lmax, qml_margin
 from .limits import channel_contrast, mask_widths, signal_lmax, usable_lmax
-from .precision import low_precision, map_precision
+from .precision import has_moderate_power, low_precision, map_precision
 
 _EXACT_LMAX = 40  # of the exact covariance, when there is no QML to set it
 _MARGIN = 24  # the hybrid is solved this far past lmax
@@ -68,7 +68,7 @@ class Plan:
     exact_lmax: int  # of the QML's pseudo-a_lm and of the exact covariance
     sky_lmax: int  # the sky's multipoles up to here enter the exact covariance one by one
     signal_lmax: int
-    allows_single: bool  # whether the channels differ enough for any step in single precision
+    allows_single: bool  # whether the channels differ enough, and their unit suits, for any step in single precision
     low_dtype: type[np.floating]  # of the exact covariance
     map_dtype: type[np.floating]  # of the transforms of weights and probes
     is_sampled: bool = False  # whether simulations give the covariance, with the QML in the basis of the patch
@@ -261,7 +261,7 @@ def make_plan(analysis: Analysis) -> Plan:
             "The covariance between pairs is singular: two channels are the same but for too little noise. State "
             "the maps' noise, or make them splits of one channel."
         )
-    allows_single = contrast > _SINGLE_CONTRAST
+    allows_single = contrast > _SINGLE_CONTRAST and has_moderate_power(analysis.maps, fiducial, max(tops))
     return Plan(
         pairs=pairs,
         ranges=ranges,

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import stpttr, strttp
 
 from ..arrays import Array
-from ..filters.filter import Filter
+from ..filters.filter import Filter, flush_matrix
 from ..filters.patch import PatchBasis, PatchFilter
 from ..filters.pure import PureTransform
 from ..filters.weighted import LOWEST_MODES, WeightedTransform
@@ -20,6 +20,7 @@ from . import store
 
 _TRANSFORM = ("lmax", "templates", "inverse_gram")
 _BASIS = [one.name for one in fields(PatchBasis)]
+_SAMPLE_STEP = 97  # a prime, so that a sample of a matrix's rows falls on all the orders m
 
 
 def _grid_to_tree(grid: PixelGrid) -> store.Tree:
@@ -58,6 +59,17 @@ def _matrix_to_tree(matrix: Array | None) -> store.Tree:
     return {"matrix": matrix}
 
 
+def _without_subnormals(matrix: Array, nrows: int) -> Array:
+    """A stored matrix Z, or a flushed copy if it holds the negligible entries that make its products slow."""
+    sample = np.array(matrix[::_SAMPLE_STEP])
+    flush_matrix(sample, nrows, matrix.dtype)
+    if np.array_equal(sample, matrix[::_SAMPLE_STEP]):
+        return matrix
+    copy = np.array(matrix)
+    flush_matrix(copy, nrows, matrix.dtype)
+    return copy
+
+
 def filter_to_tree(one: Filter) -> store.Tree:
     transform = one.transform
     tree = {key: getattr(transform, key) for key in _TRANSFORM} | _grid_to_tree(transform.grid)
@@ -93,8 +105,11 @@ def filter_from_tree(tree: Mapping[str, Any], stokes: Stokes, unpacked: dict[int
     transform = WeightedTransform(_grid_from_tree(tree, weights[0]), stokes, weights=weights, **arrays)
     if "spin_weights" in tree:
         transform = PureTransform.of(transform, tree["spin_weights"])
+    if "is_double" in tree:
+        return Filter(transform, once(np.asarray, tree["matrix"], float))
     if "bases" not in tree:
-        return Filter(transform, once(np.asarray, tree["matrix"], float) if "is_double" in tree else tree["matrix"])
+        matrix = tree["matrix"]
+        return Filter(transform, None if matrix is None else once(_without_subnormals, matrix, len(stokes)))
     bases = tuple(PatchBasis(**{key: own[key] for key in _BASIS}) for own in tree["bases"].values())
     roots = tuple(once(_triangle, own["root"]) for own in tree["bases"].values())
     return PatchFilter(transform, bases=bases, roots=roots, beam=tree["beam"])

@@ -9,6 +9,7 @@ import scipy.sparse
 
 from ..arrays import Array, cubic_interpolation
 from ..foregrounds.component import Values
+from ..subnormals import negligible, zeroed_below
 from .observation import Observation, Sampled
 from .quadratic import QuadraticForm
 from .selection import SelectedPair, Selection
@@ -43,13 +44,15 @@ def _reduced(pair: SelectedPair, source: int, matrix: scipy.sparse.csr_array) ->
 def _blocks(selection: Selection, matrix: scipy.sparse.csr_array) -> list[_Block]:
     """The windows times a matrix (l, n), in units of the errors and without the spectra that they do not see."""
     out = []
+    least = negligible(np.float32) / np.abs(selection.fiducial_spectra).max()  # in errors for each uK^2
     for pair in selection.pairs:
         count, scale = pair.sources.stop - pair.sources.start, selection.errors[pair.rows, None]
         windows = np.stack([_reduced(pair, s, matrix) / scale for s in range(count)], axis=1)
         for rows in (selection.layout.rows[name] for name in pair.spectra if name in selection.spectra):
             own = windows[rows.start - pair.rows.start : rows.stop - pair.rows.start]
             seen = np.flatnonzero(own.any(axis=(0, 2)))
-            out.append((rows, pair.sources.start + seen, own[:, seen].reshape(len(own), -1).astype(np.float32)))
+            block = zeroed_below(own[:, seen].reshape(len(own), -1), least, np.float32)
+            out.append((rows, pair.sources.start + seen, block))
     return out
 
 

@@ -3,6 +3,8 @@
 import numpy as np
 
 from ..arrays import Array
+from ..subnormals import without_negligible
+from ..tiles import in_strips
 from .quadratic import LARGEST_ERROR, QuadraticForm, low_rank, times
 from .selection import SelectedPair, Selection
 
@@ -20,9 +22,13 @@ class _CompressedWindows:
         size = np.abs(self._fiducial)
         size = np.where(size > 0, size, size.max(axis=0)).ravel()[pair.windows.dense_columns]
         self._size = np.where(size > 0, size, 1)
-        scaled = np.empty((len(self._errors), len(size)), np.float32)
-        np.multiply(pair.windows.dense[pair.index], self._size, out=scaled, casting="same_kind")
-        np.divide(scaled, self._errors[:, None], out=scaled, casting="same_kind")
+        windows = pair.windows.dense[pair.index]
+        scaled = np.empty(windows.shape, np.float32)
+
+        def fill(rows: slice) -> None:
+            scaled[rows] = without_negligible(windows[rows] * self._size / self._errors[rows, None])
+
+        in_strips(fill, scaled.shape)
         self._factors = low_rank(scaled, _TOLERANCE)
 
     def __call__(self, spectra: Array) -> Array:

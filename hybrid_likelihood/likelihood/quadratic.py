@@ -9,6 +9,7 @@ from scipy.linalg import blas
 
 from ..arrays import Array
 from ..errors import InputError
+from ..subnormals import without_negligible
 
 # A large solve is limited by memory traffic, so its factor is compressed and held in single
 # precision. Its error grows with the result, so one above the limit is computed again in full.
@@ -26,18 +27,19 @@ def not_positive_definite() -> InputError:
     )
 
 
-def low_rank(matrix: Array, tolerance: float) -> list[Array]:
-    """Single-precision factors whose product is the matrix, with an rms error in a row below `tolerance`.
+def low_rank(single: Array, tolerance: float) -> list[Array]:
+    """Factors whose product is a matrix from `without_negligible`, with an rms error in a row below `tolerance`.
 
     If a few columns do not suffice, the matrix is its own factor. They come from a randomised range finder.
     """
-    single, rng = matrix.astype(np.float32, copy=False), np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     for rank in _RANKS:
         if 2 * rank < min(single.shape):
             samples = single @ rng.standard_normal((single.shape[1], rank + 8), np.float32)
-            basis, tests = np.linalg.qr(samples[:, :rank])[0], samples[:, rank:]
+            basis = without_negligible(np.linalg.qr(samples[:, :rank].astype(float))[0])
+            tests = samples[:, rank:].astype(float)
             if np.sqrt(np.mean((tests - basis @ (basis.T @ tests)) ** 2)) < tolerance:
-                return [basis, basis.T @ single]
+                return [basis, without_negligible(basis.T @ single)]
     return [single]
 
 
@@ -57,8 +59,8 @@ class _CompressedFactor:
         inverses = [np.tril(scipy.linalg.lapack.dtrtri(factor[rows, rows], lower=True)[0]) for rows in runs]
         for rows, inverse in zip(runs, inverses, strict=True):
             near = max(rows.start - _NEAR, 0)
-            local = np.hstack([-inverse @ factor[rows, near : rows.start], inverse]).astype(np.float32)
-            self._blocks.append((rows, near, local, low_rank(factor[rows, :near], _TOLERANCE)))
+            local = without_negligible(np.hstack([-inverse @ factor[rows, near : rows.start], inverse]))
+            self._blocks.append((rows, near, local, low_rank(without_negligible(factor[rows, :near]), _TOLERANCE)))
 
     def solve(self, vector: Array) -> Array:
         out = vector.astype(np.float32)

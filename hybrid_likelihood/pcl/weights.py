@@ -14,7 +14,8 @@ from ..model.survey import Survey
 from ..quadratic.splits import split_coefficients
 from ..runtime import track
 from ..sphere.apodise import apodise
-from ..sphere.pixels import Distinct, is_uneven, sample
+from ..sphere.pixels import Distinct, is_uneven, sample, sample_step
+from ..subnormals import flushed
 from .compensation import Leakage, compensated
 from .pure_weights import ELeakage, derivatives
 
@@ -112,6 +113,14 @@ class ChannelNoise:
 Noises = list[list[ChannelNoise]]  # for each channel and field
 
 
+def _without_faint_tail(weight: Array) -> Array:
+    """The weight itself, or a copy that is zero where a taper has fallen so far that its square would be subnormal."""
+    pixels = weight[:: sample_step(weight.size)]
+    if np.array_equal(flushed(pixels, np.float32), pixels):
+        return weight
+    return flushed(weight, np.float32)
+
+
 def weight_maps(choice: WeightChoice, survey: Survey, noises: Noises, tolerance: float) -> list[tuple[Array, ...]]:
     """Each map's weight for each field, float32. Equal weights are one array."""
 
@@ -133,7 +142,7 @@ def weight_maps(choice: WeightChoice, survey: Survey, noises: Noises, tolerance:
         keys = [(id(m),) if choice.kind == "apodised" else (id(m), one.channel, f) for f, m in enumerate(one.masks)]
         for field, key in enumerate(keys):
             if key not in made:
-                made[key] = distinct.add(weight(one.masks[field], one.channel, field), 1e-5)
+                made[key] = distinct.add(_without_faint_tail(weight(one.masks[field], one.channel, field)), 1e-5)
                 if not made[key].any():
                     raise InputError(
                         f"weights: '{weight_name(choice)}' is zero everywhere outside the mask. Remove it."

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from ..arrays import Array
 from ..filters.covariance import Columns, PseudoCovariance
-from ..filters.filter import Filter, unit_columns
+from ..filters.filter import Filter, flush_matrix, unit_columns
 from ..filters.low_multipoles import LowMultipoles
 from ..filters.weighted import WeightedTransform
 from ..model.field import ObservedMap
@@ -108,6 +108,6 @@ def qml_filter(low: LowMultipoles, number: int, lmax: int) -> Filter:
     some = slice(4 * len(one.stokes), None, 7)  # of the modes with l >= 2, in every row of a_lm
     seen = columns[:, some].copy()
     matrix = scipy.linalg.cho_solve(factor, columns, overwrite_b=True, check_finite=False).T
-    if matrix.dtype != np.float32 and _survives_rounding(matrix[some], seen, variances):
-        matrix[:] = matrix.astype(np.float32)
+    if matrix.dtype == np.float32 or _survives_rounding(matrix[some], seen, variances):
+        flush_matrix(matrix, len(one.stokes), np.float32)
     return Filter(transform, matrix)

@@ -11,6 +11,7 @@ from ..filters.filter import Filter
 from ..filters.low_multipoles import LowMultipoles
 from ..model.channels import Pair
 from ..model.field import ObservedMap
+from ..subnormals import gain
 from .component import Component
 from .statistic import Statistic
 
@@ -51,7 +52,8 @@ def mode_products(first: Array, second: Array) -> Array:
     """
     count, down, across = len(first), first.shape[1], second.shape[1]
     products = first.reshape(count, down**2, -1) @ second.reshape(count, across**2, -1).swapaxes(1, 2)
-    return np.add.reduceat(products, np.arange(round(count**0.5)) ** 2).reshape(-1, down, down, across, across)
+    sums = np.add.reduceat(products, np.arange(round(count**0.5)) ** 2)
+    return sums.reshape(-1, down, down, across, across).astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,20 +84,24 @@ class LowResponse:
         traces = np.zeros((len(maps), nrows, nrows, lmax + 1))
         return cls(component, maps, lmax, low.sky_lmax, by_pair, own_modes, b_modes, traces)
 
-    def _add_pair(self, out: Array, statistic: Statistic, ell: int, skies: dict[Filter, Array]) -> None:
+    def _add_pair(
+        self, out: Array, statistic: Statistic, ell: int, skies: dict[Filter, Array], gains: dict[Filter, float]
+    ) -> None:
+        """`skies` holds each filter's K^T Z^T for one multipole, times its gain."""
         filters, stokes, products = self.component.filters, statistic.stokes, {}
         transfers = {i: self.maps[i].transfer(self.sky_lmax) for i in {*statistic.first, *statistic.second}}
         sources = np.array([stokes.rows_of(kind) for kind in statistic.kinds]).T
         mirrored = (statistic.first == statistic.second) & (sources[0] != sources[1])  # one sky's ET is its TE
         for s, i, x, j, y, coefficient in statistic.terms:
             if (key := (filters[i], filters[j])) not in products:
-                products[key] = mode_products(skies[key[0]], skies[key[1]])
+                products[key] = mode_products(skies[key[0]], skies[key[1]]) / (gains[key[0]] * gains[key[1]])
             seen = transfers[i][:, :, None] * products[key][:, :, x, :, y] * transfers[j][:, None, :]
             turned = mirrored * seen[:, *sources[::-1]] if mirrored.any() else 0
             out[s, ell] += coefficient[ell] * (seen[:, *sources] + turned).T
 
     def add_run(self, run: range, columns: dict[Filter, Columns]) -> None:
         whole = {f: c.sky.reshape(*c.sky.shape[:2], c.sky.shape[1], -1) for f, c in columns.items()}
+        gains = {f: gain(sky).item() for f, sky in whole.items()}
         for ell in run:
             skies = {f: sky[..., orders(ell, run)] for f, sky in whole.items()}
             for i, (one, own) in enumerate(zip(self.maps, self.component.filters, strict=True)):
@@ -104,9 +110,10 @@ class LowResponse:
                 self.own_modes[i, ell] = np.trace(last[modes]) * transfer[ell]
                 if modes.stop <= count:
                     self.b_modes[i, :, modes] = last[:count] * transfer[np.sqrt(np.arange(count)).astype(int), None]
+            amplified = {f: sky * gains[f] for f, sky in skies.items()}
             for pair, statistic in self.component.statistics.items():
                 if ell <= statistic.bands.lmax:
-                    self._add_pair(self.by_pair[pair], statistic, ell, skies)
+                    self._add_pair(self.by_pair[pair], statistic, ell, amplified, gains)
 
     def add_noise(self, i: int, run: range, columns: Columns, applied: Array) -> None:
         """Fill one map's traces, from its columns Z^T and from N Z^T."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..sphere import alm as harmonic
+from ..subnormals import flushed, gain
 from .component import Component
 from .statistic import Statistic
 
@@ -45,7 +46,10 @@ def stacked(components: Sequence[Component], skies: Iterable[Sequence[Array]], c
         for one in components:
             for k, own in enumerate(one.filters):
                 u = harmonic.to_real(own.finish(np.array(pseudo.pop((one.name, k)))))
-                out[one.name][k, : u.shape[1], start : start + len(u)] = u.swapaxes(0, 1)
+                target = out[one.name][k, : u.shape[1], start : start + len(u)].swapaxes(0, 1)
+                for ell in range(own.lmax + 1):  # near a pole, the high orders of each multipole all but vanish
+                    modes = slice(ell**2, (ell + 1) ** 2)
+                    target[..., modes] = flushed(u[..., modes], dtype, axis=(0, 2))
     return out
 
 
@@ -78,14 +82,14 @@ def between_skies(statistic: Statistic, first: Array, second: Array) -> Array:
     for s, i, x, j, y, coefficient in statistic.terms:
         factors = (coefficient * statistic.band_weights[s] / 2)[degrees]
         for b, modes in enumerate(map(slice, bands.first**2, (bands.last + 1) ** 2)):
-            scale = np.abs(factors[modes]).max() or 1.0
-            own = (factors[modes] / scale).astype(first.dtype)
+            band_gain = gain(factors[modes])
+            own = (factors[modes] * band_gain).astype(first.dtype)
             half = (first[i, x, :, modes] * own) @ second[j, y, :, modes].T
             if first is second:
                 half = half + half.T
             else:
                 half += (first[j, y, :, modes] * own) @ second[i, x, :, modes].T
-            out[s, b] += half[upper] * scale
+            out[s, b] += half[upper] / band_gain
     return out.reshape(statistic.size, -1)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, complex_type, symmetric_function
+from ..subnormals import flushed
 
 _LONG_ROWS = 800  # from this lmax, a loop over m beats whole-array temporaries
 
@@ -63,7 +64,10 @@ def resize(alm: Array, lmax: int) -> Array:
 def scale(alm: Array, factor: Array) -> Array:
     """f_l a_lm, in the precision of the a_lm. The factor's last axis is l, and its other axes broadcast."""
     lmax = lmax_of(alm)
-    factor = factor[..., : lmax + 1].astype(alm.dtype)
+    factor = factor[..., : lmax + 1]
+    if alm.dtype == np.complex64:  # the tail of a wide beam would make them subnormal
+        factor = flushed(factor, np.float32, axis=-1)
+    factor = factor.astype(alm.dtype)
     if lmax < _LONG_ROWS:
         return np.asarray(alm * factor.take(degrees(lmax), axis=-1))
     out = np.empty((*np.broadcast_shapes(alm.shape[:-1], factor.shape[:-1]), alm.shape[-1]), alm.dtype)

@@ -15,6 +15,7 @@ import ducc0
 import numpy as np
 
 from ..arrays import Array
+from ..subnormals import flushed, gain
 from . import alm as harmonic
 from .grid import band_limited
 from .stokes import Stokes
@@ -34,7 +35,7 @@ def _legendre_tables(lmax: int, nring: int, spin: int, dtype: Any) -> Array:
         values[:, :, degree, 0] = leg[0].real.T
         if spin:
             values[:, :, degree, 1] = leg[1].imag.T
-    return _flushed(values, dtype)
+    return flushed(values, dtype)
 
 
 @lru_cache(maxsize=8)
@@ -64,20 +65,16 @@ def _convolved(matrices: Array, modes: Array, lmax: int, zones: Sequence[tuple[s
     return out
 
 
-def _flushed(values: Array, dtype: Any) -> Array:
-    """In another precision, without the negligible entries whose products would be slow subnormal numbers."""
-    return np.where(np.abs(values) > 1e-4 * np.finfo(dtype).eps * np.abs(values).max(), values, 0).astype(dtype)
-
-
 @lru_cache(maxsize=1024)
 def _rows(m: int, lmax: int) -> Array:
     """The entries of the real basis with order m, as (nl, real and imaginary part)."""
     return np.arange(m, lmax + 1)[:, None] ** 2 + np.array([max(2 * m - 1, 0), 2 * m])
 
 
-def _exchange(values: Array) -> Array:
+def _exchange(values: Array, out: Array | None = None) -> Array:
     """(E, B) -> (-iB, iE) for values of shape (nl, real and imaginary part, E and B, ncolumns)."""
-    return np.asarray(values[:, ::-1, ::-1] * np.array([[1, -1], [-1, 1]], values.dtype)[:, :, None])
+    signs = np.array([[1, -1], [-1, 1]], values.dtype)[:, :, None]
+    return np.asarray(np.multiply(values[:, ::-1, ::-1], signs, out=out))
 
 
 def _to_rings(vectors: Array, tables: Array) -> Array:
@@ -89,19 +86,26 @@ def _to_rings(vectors: Array, tables: Array) -> Array:
         if m == 0:
             values[:, 1] = 0
         if tables.shape[-1] == 2:
-            values = np.stack([values, _exchange(values)], axis=1)
+            both = np.empty((len(values), 2, *values.shape[1:]), values.dtype)
+            both[:, 0] = values
+            _exchange(values, out=both[:, 1])
+            values = both
         np.matmul(tables[m, :, m : lmax + 1].reshape(nring, -1), values.reshape(-1, 2 * width), out=rings[:, m])
     return rings.reshape(nring, 2 * lmax + 2, width)
 
 
-def _from_rings(rings: Array, tables: Array, out: Array) -> None:
-    """The transpose of `_to_rings`."""
+def _from_rings(rings: Array, tables: Array, factor: float, out: Array) -> None:
+    """The transpose of `_to_rings`, times a factor."""
     lmax = isqrt(len(out)) - 1
     by_order = rings.reshape(len(rings), lmax + 1, -1)
     for m in range(lmax + 1):
         sums = tables[m, :, m : lmax + 1].reshape(len(rings), -1).T @ by_order[:, m]
         sums = sums.reshape(lmax + 1 - m, -1, 2, *out.shape[1:])
-        values = sums[:, 0] if tables.shape[-1] == 1 else sums[:, 0] + _exchange(sums[:, 1])
+        values = sums[:, 0]
+        if tables.shape[-1] == 2:
+            values = _exchange(sums[:, 1])
+            values += sums[:, 0]
+        values *= factor
         if m == 0:
             out[_rows(0, lmax)[:, 0]] = values[:, 0]
         else:
@@ -135,12 +139,14 @@ class Multiplier:
         anisotropy_alm: Array | None = None,
         dtype: Any = np.float64,
     ) -> None:
-        def convolutions(alm: Array, spin: int) -> Array:
-            return _flushed(_ring_convolutions(alm, spin, left, right), dtype)
+        def convolutions(alm: Array, spin: int, field: int) -> Array:
+            return flushed(_ring_convolutions(alm * self._gains[field], spin, left, right), dtype)
 
         self.stokes, self.left, self.right, self.dtype = stokes, left, right, dtype
-        self._scalar = [None if a is None else convolutions(a[None], 0)[0] for a in maps_alm]
-        self._anisotropy = None if anisotropy_alm is None else convolutions(anisotropy_alm, 4)
+        # Each field's convolutions are held times a gain, so that no product after them is subnormal.
+        self._gains = [1.0 if alm is None else gain(np.abs(alm)).item() for alm in maps_alm]
+        self._scalar = [None if alm is None else convolutions(alm[None], 0, f)[0] for f, alm in enumerate(maps_alm)]
+        self._anisotropy = None if anisotropy_alm is None else convolutions(anisotropy_alm, 4, -1)
 
     def apply(
         self, vectors: Array, *, transpose: bool = False, lmax: int | None = None, rings: dict[Any, Array] | None = None
@@ -160,7 +166,7 @@ class Multiplier:
             zones = _zones(size, len(modes), spin, self.dtype, target, source)
             return _convolved(matrices.swapaxes(-1, -2) if transpose else matrices, modes, target, zones)
 
-        for (spin, rows), scalar in zip(self.stokes.spins, self._scalar, strict=True):
+        for (spin, rows), scalar, field_gain in zip(self.stokes.spins, self._scalar, self._gains, strict=True):
             if scalar is None:
                 continue
             columns = slice(None)
@@ -177,5 +183,5 @@ class Multiplier:
                 half = mixed.shape[2] // 2
                 mixed[..., :half] += along[..., :half] + across[..., half:]
                 mixed[..., half:] += across[..., :half] - along[..., half:]
-            _from_rings(mixed, tables, out[:, rows, columns])
+            _from_rings(mixed, tables, 1 / field_gain, out[:, rows, columns])
         return out

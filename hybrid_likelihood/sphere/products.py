@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, complex_type, resized
+from ..subnormals import flush
 from . import alm as harmonic
 from .grid import band_limited
 from .pixel_grid import PixelGrid, healpix_of
@@ -90,7 +91,11 @@ class PixelProducts:
 
     def _transformed(self, maps: Array, factors: Sequence[Array], spin: int, lmax: int) -> Array:
         grid, alm = self.grid_of(maps), np.empty((len(maps), harmonic.size(lmax)), complex_type(self.dtype))
-        return np.asarray(np.multiply(grid.adjoint(maps, spin, lmax, alm, factors), grid.area, out=alm))
+        grid.adjoint(maps, spin, lmax, alm, factors)
+        if self.dtype is np.float32:  # of a map that is symmetric about the pole, most orders m all but vanish
+            flush(alm.view(np.float32).reshape(-1))
+        alm *= grid.area
+        return alm
 
     def prepare(self, key: Key, lmax: int) -> None:
         """Transform a product this far, unless it has been."""
