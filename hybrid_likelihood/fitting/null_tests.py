@@ -15,6 +15,7 @@ from ..likelihood.spectrum import SpectrumLikelihood
 from ..model.bands import Bands
 from ..model.channels import Spectrum
 from ..sphere.stokes import STOKES
+from .circular_tests import measured_across_channels, report_circular
 from .nuisance_fit import BestFit, NuisanceFit
 
 _ABSORBED = 0.1  # a direction of which the fit leaves less of the variance than this tests nothing
@@ -78,16 +79,35 @@ def _chi2(fit: NuisanceFit, best: BestFit, white: Array, matrix: Array) -> tuple
 
 
 def channel_tests(estimate: Estimate, priors: Mapping[str, Any] | None, options: Mapping[str, Any]) -> list[NullTest]:
-    """Against the best nuisance parameters, with the CMB's band powers free."""
+    """Against the best nuisance parameters, with the CMB's band powers free. Circular tests are left out."""
     every = {"spectra": list(STOKES[estimate.fields].spectra)} if options.get("spectra") is None else {}
     fit = NuisanceFit(SpectrumLikelihood(estimate, **{**options, **every, "form": "gaussian"}), priors=priors)
-    best, out = fit.best(), []
+    best = fit.best()
     white = fit.whiten(fit.residual(best.point), best.cmb)
+    measured = measured_across_channels(estimate.metadata.get("settings", {}))
+    tests = []
+    circular = []
+    circular_channels: set[str] = set()
     for name, kind, terms in _combinations(fit.selection):
-        if (found := _matrix(fit.selection, terms)) is not None:
-            chi2, dof = _chi2(fit, best, white, found[1])
-            kurtosis = excess_kurtosis(
-                found[0], estimate.metadata.get("fsky", 1), kind[0] == kind[1] and len(terms) > 2
-            )
-            out += [NullTest.of(name, kind, found[0], chi2, dof, kurtosis)] if dof else []
-    return out
+        combination = _matrix(fit.selection, terms)
+        if combination is None:
+            continue
+        channels = {spectrum.first for spectrum, _ in terms if kind in measured.get(spectrum.first, ())}
+        if channels:
+            circular.append((name, kind))
+            circular_channels |= channels
+            continue
+        bands, matrix = combination
+        chi2, dof = _chi2(fit, best, white, matrix)
+        if dof:
+            is_auto = kind[0] == kind[1] and len(terms) > 2
+            kurtosis = excess_kurtosis(bands, estimate.metadata.get("fsky", 1), is_auto)
+            tests.append(NullTest.of(name, kind, bands, chi2, dof, kurtosis))
+    report_circular(
+        circular,
+        f"'noise: auto' measured the noise of {' and '.join(sorted(circular_channels))} from the differences between "
+        "channels, as it must for a channel of one map",
+        "State the noise of such a channel, or give it two splits, and make the estimate again.",
+        is_any_left=bool(tests),
+    )
+    return tests

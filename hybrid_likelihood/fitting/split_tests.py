@@ -18,7 +18,7 @@ from ..model.filtering import MapStream
 from ..model.sky import SkyModel
 from ..model.sky_values import Sky, as_sky, listed_maps
 from ..model.survey import Survey
-from ..remarks import warn
+from .circular_tests import measured_kinds, report_circular
 from .null_tests import NullTest, channel_tests, excess_kurtosis
 
 Difference = tuple[int, int]  # the numbers of two maps
@@ -92,6 +92,10 @@ def _null_analysis(analysis: Analysis, differences: Sequence[Difference]) -> Ana
     return Analysis(Survey(maps), SkyModel(sky.stokes, (sky.channels[first.channel],), theory), options)
 
 
+def _name(differences: Sequence[Difference]) -> str:
+    return " x ".join(f"(maps[{i}] - maps[{j}])" for i, j in (differences[0], differences[-1]))
+
+
 def _tests_of(name: str, found: Estimate, expected: Estimate, is_auto: bool) -> Iterator[NullTest]:
     pulls = (found.vector - expected.vector) / np.sqrt(found.covariance.diagonal())
     for kind in found.layout.held:
@@ -108,13 +112,24 @@ class SplitTests:
         self._analysis = analysis = experiment.analysis
         survey = analysis.survey
         designs = [own for c in range(len(experiment.channels)) for own in _designs(survey, survey.splits(c))]
-        for i, j in (own[0] for own in designs if len(own) == 1):
-            if any(f"maps[{k}].noise.auto" in experiment.fingerprints for k in (i, j)):
-                warn(
-                    f"The noise of maps[{i}] or maps[{j}] was measured from their difference, so its TT, EE and BB "
-                    "test only that it is smooth. State the noise, or give four splits."
-                )
-        self._operators = [(own, build_operators(_null_analysis(analysis, own), {})) for own in designs]
+        measured = [measured_kinds(entry) for entry in experiment.settings["maps"]]
+        self._circular: list[tuple[str, str]] = []  # the name and the spectrum of each such test
+        useful = []
+        for design in designs:
+            first, second = design[0]
+            # The cross-spectrum of two differences has no noise to subtract.
+            subtracted = measured[first] | measured[second] if len(design) == 1 else set()
+            kinds = [kind for kind in survey.stokes.spectra if kind in subtracted]
+            self._circular += [(_name(design), kind) for kind in kinds]
+            if len(kinds) < len(survey.stokes.spectra):
+                useful.append(design)
+        report_circular(
+            self._circular,
+            "'noise: auto' measured the noise of these splits from their own differences",
+            "State their noise, or give four splits with one beam.",
+            is_any_left=bool(useful),
+        )
+        self._operators = [(design, build_operators(_null_analysis(analysis, design), {})) for design in useful]
 
     def __call__(self, sky: Sky) -> list[NullTest]:
         maps = listed_maps(sky, self._analysis.survey.stokes, self._analysis.survey.grid)
@@ -124,8 +139,8 @@ class SplitTests:
                 as_sky([np.atleast_2d(maps[i] - maps[j]) / 2 for i, j in differences], self._analysis.survey.grid),
                 check=False,
             )
-            name = " x ".join(f"(maps[{i}] - maps[{j}])" for i, j in (differences[0], differences[-1]))
-            out += _tests_of(name, found, operators.expected, len(differences) == 1)
+            tests = _tests_of(_name(differences), found, operators.expected, len(differences) == 1)
+            out += [test for test in tests if (test.name, test.spectrum) not in self._circular]
         return out
 
 
@@ -135,6 +150,7 @@ def null_tests(
     """The differences of an estimate's channels, or of the splits of each channel in an experiment's maps.
 
     An estimate takes the options of `SpectrumLikelihood`, whose nuisance parameters are fitted, and `priors` for those.
+    A test is left out if `noise: auto` measured the noise from the difference that it tests, since it could not fail.
     """
     if isinstance(source, Experiment):
         source.analysis.fiducial.require_cmb("null_tests")
