@@ -77,7 +77,8 @@ def single_throughout(monkeypatch):
 
 def watch_exact_block(changes, monkeypatch, underflows):
     """Count what the multiplier and the sums of equation 18 meet in one precompute."""
-    counts, apply, block_sums = Counter(), Multiplier.apply, exact.block_sums
+    counts = Counter()
+    apply, block_sums = Multiplier.apply, exact.block_sums
 
     def watched_apply(multiplier, vectors, **options):
         before = len(underflows)
@@ -144,14 +145,15 @@ def test_the_transform_of_a_symmetric_mask_has_no_subnormals():
 
 
 def test_a_wide_beam_leaves_no_subnormals_in_a_random_sky():
-    unit, beam = harmonic.draw_unit(1, 95, np.random.default_rng(0), np.float32), hp.gauss_beam(np.radians(22), 95)
+    unit = harmonic.draw_unit(1, 95, np.random.default_rng(0), np.float32)
+    beam = hp.gauss_beam(np.radians(22), 95)
     smoothed = harmonic.scale(unit, beam)
     assert count_subnormals(smoothed.view(np.float32)) == 0
     np.testing.assert_allclose(smoothed[0], hp.almxfl(unit[0].astype(complex), beam), rtol=1e-6, atol=1e-10)
 
 
 def banded(size, neighbour=0.1):
-    """Its inverse falls by a factor of 10 with each step from the diagonal."""
+    """A tridiagonal matrix, whose inverse by default falls by a factor of 10 with each step from the diagonal."""
     return np.eye(size) + neighbour * (np.eye(size, k=1) + np.eye(size, k=-1))
 
 
@@ -171,7 +173,8 @@ def test_terms_that_are_carried_to_another_banded_covariance_stay_clear_of_subno
 
 def test_the_likelihood_of_a_banded_covariance_does_not_underflow(monkeypatch, underflows):
     monkeypatch.setattr(quadratic, "_LARGE", 0)
-    covariance, residual = banded(500, 0.3), np.random.default_rng(0).standard_normal(500)
+    covariance = banded(500, 0.3)
+    residual = np.random.default_rng(0).standard_normal(500)
     form = quadratic.QuadraticForm(covariance, np.zeros((500, 0)))
     underflows.clear()
     chi_squared, gradient = form.linearised(residual)

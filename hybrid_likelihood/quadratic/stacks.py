@@ -83,12 +83,12 @@ def between_skies(statistic: Statistic, first: Array, second: Array) -> Array:
         factors = (coefficient * statistic.band_weights[s] / 2)[degrees]
         for b, modes in enumerate(map(slice, bands.first**2, (bands.last + 1) ** 2)):
             band_gain = gain(factors[modes])
-            own = (factors[modes] * band_gain).astype(first.dtype)
-            half = (first[i, x, :, modes] * own) @ second[j, y, :, modes].T
+            band_factors = (factors[modes] * band_gain).astype(first.dtype)
+            half = (first[i, x, :, modes] * band_factors) @ second[j, y, :, modes].T
             if first is second:
                 half = half + half.T
             else:
-                half += (first[j, y, :, modes] * own) @ second[i, x, :, modes].T
+                half += (first[j, y, :, modes] * band_factors) @ second[i, x, :, modes].T
             out[s, b] += half[upper] / band_gain
     return out.reshape(statistic.size, -1)
 

@@ -86,10 +86,10 @@ def _to_rings(vectors: Array, tables: Array) -> Array:
         if m == 0:
             values[:, 1] = 0
         if tables.shape[-1] == 2:
-            both = np.empty((len(values), 2, *values.shape[1:]), values.dtype)
-            both[:, 0] = values
-            _exchange(values, out=both[:, 1])
-            values = both
+            with_exchanged = np.empty((len(values), 2, *values.shape[1:]), values.dtype)
+            with_exchanged[:, 0] = values
+            _exchange(values, out=with_exchanged[:, 1])
+            values = with_exchanged
         np.matmul(tables[m, :, m : lmax + 1].reshape(nring, -1), values.reshape(-1, 2 * width), out=rings[:, m])
     return rings.reshape(nring, 2 * lmax + 2, width)
 
