@@ -65,7 +65,7 @@ class _Search:
         found = self._theory(**dict(zip(self._own, point.tolist(), strict=False)))
         if not isinstance(found, Mapping):
             raise InputError(f"The theory gave a {type(found).__name__}. Return a dict such as {{'tt': C_l}}.")
-        return {key: np.asarray(cl, float) for key, cl in found.items()}
+        return {key: np.asarray(cl, float) for key, cl in self.fit.likelihood._plain(found).items()}
 
     def linear(self, point: Array, steps: Array) -> _Linear:
         """By central differences, or by one-sided ones at a bound."""
@@ -146,6 +146,7 @@ def best_fit(
     search, count = _Search(fit, theory if callable(theory) else lambda: theory, own), len(own)
     point = np.array([one.value for one in search.parameters.values()], float)
     steps = np.array([one.proposal or _FIRST_STEP * (abs(one.value) or 1) for one in own.values()])
+    likelihood._check_conventions(search.spectra(point))
     covariance, moved = np.zeros((0, 0)), 0.0
     for _ in range(_MOST_ROUNDS if len(point) else 0):
         linear = search.linear(point, steps)

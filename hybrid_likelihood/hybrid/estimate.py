@@ -18,6 +18,7 @@ from ..model.layout import Layout
 from ..model.ranges import Ranges
 from ..model.sky import SkyModel
 from ..model.theory import Theory, completed, dl_factor
+from ..model.theory_checks import ConventionCheck
 from ..model.tracers import CMB, KEY, Tracer
 from ..sphere.stokes import STOKES
 from .windows import JointWindows, Windows
@@ -133,11 +134,16 @@ class Estimate:
             raise InputError(f"The vector has {np.size(vector)} values. Give {len(self.layout)}, as in `vector`.")
         return replace(self, cl=self.layout.split(np.ravel(vector)))
 
+    @cached_property
+    def _check_conventions(self) -> ConventionCheck:
+        return ConventionCheck(self.fiducial, self.spectra.values(), int(self.edges[-1] - 1))
+
     def mean(self, theory: Theory) -> Array:
         """`predict`, in the order of `vector`."""
         sizes = {"lmax": int(self.edges[-1] - 1), "length": self.windows.lmax + 1}
         channels = self.channels if self.is_joint else None
         spectra = completed(theory, self.fiducial, self.spectra, **sizes, needed=None, channels=channels)
+        self._check_conventions(theory)
         return self.windows.apply(np.array(list(spectra.values())))
 
     def predict(self, theory: Theory) -> dict[str, Array]:

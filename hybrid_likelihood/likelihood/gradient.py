@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..model.theory import Theory
 
 
 class Gradient(NamedTuple):
@@ -17,8 +18,13 @@ class Gradient(NamedTuple):
     parameters: dict[str, float]  # by every nuisance parameter
 
 
-def for_jax(value: Callable[..., float], gradient: Callable[..., Gradient]) -> Callable[..., Any]:
-    """A function of the same arguments, which calls back into NumPy."""
+def for_jax(
+    value: Callable[..., float],
+    gradient: Callable[..., Gradient],
+    without_units: Callable[[Theory], Theory],
+    check: Callable[[Theory], None],
+) -> Callable[..., Any]:
+    """A function of the same arguments, which calls back into NumPy. JAX would drop the unit of an astropy Quantity."""
     try:
         import jax
     except ImportError:
@@ -50,11 +56,14 @@ def for_jax(value: Callable[..., float], gradient: Callable[..., Gradient]) -> C
         return found, sum(jax.tree.leaves(jax.tree.map(jax.numpy.vdot, slopes, tuple(tangents))))
 
     def function(theory: Mapping[str, Any], /, **nuisance: Any) -> Any:
+        theory = without_units(theory)
         spectra, values = ({key: jax.numpy.asarray(x, float) for key, x in own.items()} for own in (theory, nuisance))
         # A fault within a callback would reach the user buried in XLA's, so the names and the lengths are tried here.
         if (form := (*((key, cl.shape) for key, cl in spectra.items()), *values)) not in tried:
             value({key: np.full(cl.shape, np.nan) for key, cl in spectra.items()}, **dict.fromkeys(values, 1.0))
             tried.add(form)
+        # So are the conventions, unless JAX is tracing the spectra and they have no values yet.
+        check({key: np.asarray(cl) for key, cl in spectra.items() if not isinstance(cl, jax.core.Tracer)})
         return log_likelihood(spectra, values)
 
     tried: set[tuple[Any, ...]] = set()

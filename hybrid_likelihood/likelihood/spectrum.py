@@ -11,7 +11,8 @@ from ..arrays import Array
 from ..errors import InputError, suggestion
 from ..foregrounds.tables import Table
 from ..hybrid.estimate import Estimate
-from ..model.theory import Theory, dl_factor, keys_of
+from ..model.theory import Theory, dl_factor, keys_of, unit_factors, without_units
+from ..model.theory_checks import ConventionCheck
 from ..remarks import warn
 from .coarse import coarse_prediction
 from .forms import FORMS, JOINT_FORMS
@@ -136,6 +137,8 @@ class SpectrumLikelihood:
         self._common_powers = np.unique(observation.pairs.kind_numbers[self._powers])
         self._odd = None if self.form == "gaussian" or observation.tracers else OddRescaling.of(selection)
         self._chi_squared = FORMS[self.form](_with_templates(selection, observation), self._quadratic)
+        fiducial = estimate.fiducial | observation.pairs.plain
+        self._check_conventions = ConventionCheck(fiducial, estimate.spectra.values(), self.lmax)
 
     @cached_property
     def _predict(self) -> Prediction:
@@ -223,13 +226,20 @@ class SpectrumLikelihood:
     def __call__(self, theory: Theory, /, **nuisance: float) -> float:
         """ln L for a dict of C_l from l = 0, with the CMB in uK. It has no prior, and is -inf if they are impossible.
 
-        A key such as "100 x 143 te" gives that pair's total at the parameters' default values.
+        A key such as "100 x 143 te" gives that pair's total at the parameters' default values. An astropy Quantity is
+        converted. A theory that is plainly D_l, in another unit, or from l = 2 is refused.
         """
+        self._check_conventions(theory)
+        return self._unchecked(theory, nuisance)
+
+    def _unchecked(self, theory: Theory, nuisance: Mapping[str, float]) -> float:
+        """ln L of a theory whose conventions are known to be right, as those of Cobaya's theory codes are."""
         with np.errstate(all="ignore"):
             return -np.inf if (found := self._evaluated(theory, nuisance)) is None else -0.5 * found[0]
 
     def gradient(self, theory: Theory, /, **nuisance: float) -> Gradient:
         """The same `value`, with its derivatives by each C_l of the `theory` and by all the nuisance `parameters`."""
+        self._check_conventions(theory)
         with np.errstate(all="ignore"):
             found = self._evaluated(theory, nuisance)
             by_total, by_name = found[1]() if found else ((), {})
@@ -237,9 +247,15 @@ class SpectrumLikelihood:
         for key, row in zip(self._keys_of(tuple(theory)), by_total, strict=False):
             if key is not None:
                 by_key[key][2 : len(row)] -= row[2 : len(by_key[key])] / 2
+        for key, factor in unit_factors(theory, self.estimate.spectra.values()).items():
+            by_key[key] *= factor
         by_name = {name: -0.5 * by_name.get(name, 0.0) for name in self.parameters}
         return Gradient(-0.5 * found[0] if found else -np.inf, by_key, by_name)
 
+    def _plain(self, theory: Theory) -> Theory:
+        """The theory with any astropy Quantity as plain numbers in our unit."""
+        return without_units(theory, self.estimate.spectra.values())
+
     def for_jax(self) -> Callable[..., Any]:
         """A function like this likelihood itself, under which `jax.grad`, `jit` and `vmap` work. It needs JAX."""
-        return for_jax(self, self.gradient)
+        return for_jax(self, self.gradient, self._plain, self._check_conventions)

@@ -14,6 +14,7 @@ from ..sphere.stokes import Stokes, StokesPair
 from .channels import Pair, Spectrum, in_cmb_letters, pairs_of
 from .field import ObservedMap
 from .theory import Theory, completed, key_of, require_finite
+from .theory_checks import ConventionCheck
 from .tracers import Tracer
 
 _ROUNDING = 1e-5  # of a correlation matrix's eigenvalues, as tables of six digits leave them
@@ -103,6 +104,7 @@ class SkyModel:
         sizes = {"lmax": needed_lmax, "length": lmax + 1}
         spectra = completed(theory, self.theory, self.spectra, **sizes, needed=None, channels=self.channels)
         require_finite(spectra)
+        ConventionCheck(self.theory, self.spectra.values(), needed_lmax)(theory)
         return replace(self, theory=spectra)
 
     def coherent(self) -> "SkyModel":

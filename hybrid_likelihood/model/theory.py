@@ -44,6 +44,42 @@ def keys_of(theory: Collection[str], spectra: Collection[Spectrum]) -> list[str 
     return [(key_of if spectrum.is_cmb or not has_cmb else own_key)(theory, spectrum) for spectrum in spectra]
 
 
+def unit_factors(theory: Theory, spectra: Collection[Spectrum]) -> dict[str, float]:
+    """For each astropy Quantity that a theory gives for these spectra, the factor that takes it to our unit.
+
+    That is uK^2 for the CMB, uK for the CMB crossed with another tracer, and no unit for other tracers.
+    """
+    units = {key: getattr(cl, "unit", None) for key, cl in theory.items()}
+    if all(unit is None for unit in units.values()):
+        return {}
+    import astropy.units
+
+    factors = {}
+    angles = astropy.units.dimensionless_angles()  # some write C_l in uK^2 sr
+    has_cmb = any(spectrum.is_cmb for spectrum in spectra)
+    for spectrum, key in zip(spectra, keys_of(theory, spectra), strict=True):
+        if key is None or units[key] is None:
+            continue
+        unit = astropy.units.Unit(units[key])
+        allowed = ["uK2"] if spectrum.is_cmb else [""]
+        if not spectrum.is_cmb and has_cmb and spectrum.first != spectrum.second:
+            allowed.append("uK")
+        targets = [target for target in allowed if unit.is_equivalent(target, angles)]
+        if not targets:
+            wanted = "in uK^2 or K^2" if spectrum.is_cmb else "with no unit, or in uK if it is crossed with the CMB"
+            raise InputError(f"The theory's '{key}' has the unit '{str(unit) or 'dimensionless'}'. Give C_l {wanted}.")
+        factors[key] = float(unit.to(targets[0], equivalencies=angles))
+    return factors
+
+
+def without_units(theory: Theory, spectra: Collection[Spectrum]) -> Theory:
+    """The theory with its astropy Quantities as plain numbers, in the units of `unit_factors`."""
+    factors = unit_factors(theory, spectra)
+    if not factors:
+        return theory
+    return {**theory, **{key: np.asarray(theory[key], float) * factor for key, factor in factors.items()}}
+
+
 def stacked(theory: Theory, spectra: Collection[Spectrum], length: int) -> Array:
     """A trusted theory as (nspectra, length). What it lacks is zero."""
     keys = [key_of(theory, spectrum) for spectrum in spectra]
@@ -81,6 +117,7 @@ def completed(
         raise InputError(f"The theory is a {type(theory).__name__}. Give a dict such as {{'tt': C_l}}, from l = 0.")
     if channels is not None:
         _check_labels(theory, channels)
+    theory = without_units(theory, spectra.values())
     out = dict(zip(spectra, stacked(fiducial, spectra.values(), length), strict=True))
     for (name, spectrum), key in zip(spectra.items(), keys_of(theory, spectra.values()), strict=True):
         if key is not None:
