@@ -52,11 +52,13 @@ def flushed(values: Array, dtype: Any, axis: int | tuple[int, ...] | None = None
 def flush(values: Array, axis: int | tuple[int, ...] | None = None) -> None:
     """`flushed` in place, for a large array whose first axis is among those of `axis`."""
     threshold = np.maximum(negligible(values.dtype) * _largest(values, axis), np.finfo(values.dtype).tiny)
-    threshold = threshold.astype(values.dtype)
+    # Adding this and taking it away rounds to multiples of the threshold, which is quicker than comparing with it.
+    offset = (threshold / np.finfo(values.dtype).eps).astype(values.dtype)
     step = max(_CACHED // values[0].size, 1)
     for start in range(0, len(values), step):
         piece = values[start : start + step]
-        piece *= np.abs(piece) >= threshold
+        piece += offset
+        piece -= offset
 
 
 def without_negligible(matrix: Array) -> Array:
