@@ -134,7 +134,8 @@ def peer(name: str, recipe: Recipe) -> dict:
 
 def fisher(is_peer: bool, fields: str) -> dict:
     def job(nside: int) -> Callable[[], dict]:
-        entry = {"beam": {"fwhm_arcmin": 180 * 32 / nside}, "noise": {"rms": 10 if fields == "T" else 0.1}}
+        noise = {"temperature": {"rms": 10 if fields == "T" else 0.1}}
+        entry = {"beam": {"fwhm_arcmin": 180 * 32 / nside}, "noise": noise}
         keys = {"nside": nside, "lmax": 2 * nside, "mask": {"galactic_cut_deg": 10}, "maps": [entry], "weights": "none"}
         experiment = hl.Experiment.from_dict(keys | {"fields": fields})
         one = experiment.analysis.survey[0]

@@ -2,7 +2,6 @@
 #   hybrid-likelihood estimate catwise_experiment.yaml -o catwise.h5 && hybrid-likelihood plot catwise.h5
 # Paths are relative to this file. docs/validation.md says where the two maps come from.
 lmax: 128
-averaged_from: 256                  # objects were binned into the pixels, which folds smaller scales back
 coordinates: galactic
 mask: catwise/S21_CatWISE_Mask_nside64.npy
 templates: [ecliptic_latitude]      # the counts fall toward the ecliptic poles

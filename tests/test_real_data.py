@@ -58,7 +58,8 @@ def test_wmap_runs_in_temperature_and_polarisation_and_with_unseen_pixels(data):
 
 
 def test_polarised_pseudo_spectra_equal_healpy_s_on_namaster_s_maps(data):
-    files = {"mask": data / "namaster/msk.fits", "maps": [{"file": data / "namaster/mps.fits", "unit": "uK"}]}
+    entry = {"file": data / "namaster/mps.fits", "unit": "uK", "beam": "none", "noise": "none"}
+    files = {"mask": data / "namaster/msk.fits", "maps": [entry]}
     files["mask"] = mask = 0.2 + 0.8 * hp.read_map(files["mask"])  # wide enough for single multipoles
     experiment = hl.Experiment.from_dict({"fields": "QU", "lmax": 8, "qml": False, "weights": ["equal"], **files})
     sky = hp.read_map(files["maps"][0]["file"], None)

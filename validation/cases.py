@@ -7,6 +7,7 @@ import healpy
 import numpy as np
 
 import hybrid_likelihood as hl
+from hybrid_likelihood.plotting.figures import save
 
 OUTPUT = Path("output/validation")
 _CORE = ("sphere", "model", "filters", "quadratic", "pcl", "qml", "covariance", "hybrid")
@@ -81,3 +82,10 @@ def operators_for(name: str, made: hl.Experiment) -> hl.Operators:
 def tilted(fiducial, amplitude: float, tilt: float, pivot: float = 30) -> dict[str, np.ndarray]:
     """The spectra times amplitude (l / pivot)^tilt."""
     return {k: amplitude * cl * (np.maximum(np.arange(len(cl)), 1) / pivot) ** tilt for k, cl in fiducial.items()}
+
+
+def redraw(figure, name: str, dpi: int) -> None:
+    """Replace one of the manual's figures, whether or not it carries the mark of this package's plots."""
+    path = Path(f"docs/figures/{name}.png")
+    path.unlink(missing_ok=True)
+    save(figure, path, dpi=dpi)

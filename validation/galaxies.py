@@ -48,7 +48,7 @@ def catwise(card: Scorecard) -> None:
     delta, mean = overdensity(counts, mask)
     peer = NaMaster([mask], [0], edges, np.array([mask**0, *lowest, one.templates[0, 0]])[:, None])
     theirs = peer([delta], [mask.mean() * 4 * np.pi / len(mask) / mean])[0]
-    for label, keys in (("with folding", {}), ("with none, as NaMaster", {"averaged_from": None})):
+    for label, keys in (("with folding", {}), ("with none, as NaMaster", {"signal_lmax": 191})):
         ours = hl.precompute(made.replace(bins=edges.tolist(), **keys)).estimate(counts)
         shifts = ((ours.cl["00"] - theirs) / ours.errors["00"])[edges[:-1] > 30]
         card.note(f"Ours less NaMaster's above l = 30, in sigma, {label}: {shifts.round(2).tolist()}")

@@ -8,17 +8,17 @@ from benchmarks.inputs import paper_settings
 from hybrid_likelihood.model.scan import planck_like_hits, scan_rings
 from hybrid_likelihood.model.theory import dl_factor
 from hybrid_likelihood.plotting.estimate import draw_spectrum
-from hybrid_likelihood.plotting.figures import multipole_axis, new_figure, save
+from hybrid_likelihood.plotting.figures import multipole_axis, new_figure
 from hybrid_likelihood.sphere.coupling import xi_matrix
 from validation.calibration import summarise
-from validation.cases import NOISY, experiment, operators_for
+from validation.cases import NOISY, experiment, operators_for, redraw
 from validation.scorecard import Scorecard
 
 SKIES = 1000
 
 
 def write(figure, name: str) -> None:
-    save(figure, f"docs/figures/paper_{name}.png", dpi=90)
+    redraw(figure, f"paper_{name}", dpi=90)
 
 
 def simulate_components(made, operators, count):

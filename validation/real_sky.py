@@ -15,7 +15,7 @@ from hybrid_likelihood.io.text import read_yaml
 from hybrid_likelihood.model.theory import dl_factor
 from hybrid_likelihood.plotting.estimate import spectrum_figure
 from hybrid_likelihood.plotting.figures import multipole_axis, new_figure, save
-from validation.cases import OUTPUT, data_folder
+from validation.cases import OUTPUT, data_folder, redraw
 from validation.scorecard import Scorecard
 
 EDGES = [30, 80, 130, 180, 230, 257]
@@ -63,7 +63,7 @@ def planck_table(data: Path) -> Path:
 def make_data_products() -> None:
     smica = measure(example("smica", data_folder()))
     smica.save("data_products/smica_tt.h5")
-    save(spectrum_figure(smica, smica.fiducial, label="Planck 2018 best fit"), "docs/figures/smica.png", dpi=100)
+    redraw(spectrum_figure(smica, smica.fiducial, label="Planck 2018 best fit"), "smica", dpi=100)
     expected = hl.precompute(example("polarised", EXAMPLES)).expected
     replace(expected, components={}, shares={}).save("data_products/polarised_forecast.h5")
 
@@ -112,7 +112,7 @@ def wmap_spectra(card: Scorecard, data: Path) -> None:
     axes.set(xlabel=r"multipole $\ell$", ylabel=r"$D_\ell$ [$\mu$K$^2$]")
     axes.legend(frameon=False, loc="upper left")
     multipole_axis(axes, 64)
-    save(figure, "docs/figures/wmap.png", dpi=100)
+    redraw(figure, "wmap", dpi=100)
     polarised = measure(wmap(data, "TQU", qml={"lmax": 16}, probes=0))
     save(spectrum_figure(polarised), OUTPUT / "wmap_tqu.png")
     card.check(

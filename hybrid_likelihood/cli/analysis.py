@@ -62,7 +62,7 @@ def estimate(
     """Estimate the spectrum of the experiment's maps, or of many skies."""
     from ..fitting.iteration import iterated
     from ..hybrid.estimate import with_notes
-    from ..hybrid.operators import Operators
+    from ..hybrid.operators import Operators, with_settings
     from ..hybrid.precompute import precompute as build
     from ..ranks import launched
     from ..remarks import collecting
@@ -89,7 +89,7 @@ def estimate(
                 built.check(experiment)
                 if count != 0:
                     built = iterated(experiment, built, sky, count)
-                found = built.estimate(sky)
+                found = with_settings(built, experiment.settings).estimate(sky)
             ranks.once(lambda: with_notes(found, remarks.notes).save(target))
         for name, dipole in found.dipoles.items():
             console.say(f"The dipole of {name} is {dipole}, in {experiment.coordinates} coordinates.")

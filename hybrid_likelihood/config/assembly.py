@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, under
-from ..model.analysis import TOLERANCE, Analysis, Options, WeightChoice
+from ..model.analysis import BIAS_PER_TOLERANCE, TOLERANCE, Analysis, Options, WeightChoice
 from ..model.ranges import Ranges
 from ..model.sky import SkyModel
 from ..model.survey import Survey
@@ -23,12 +23,14 @@ from .fingerprints import Record
 from .fitted_fiducial import with_fitted_fiducial
 from .inputs.catalogues import with_catalogues
 from .inputs.channels import channel_lmax, find_channels
+from .inputs.depth import depth_key, load_depth
 from .inputs.fiducial import load_fiducial, with_pair_fiducials
 from .inputs.foreground_model import with_foregrounds
+from .inputs.independence import refuse_repeated_files, refuse_unlike_splits
 from .inputs.masks import load_masks, report_loss, resampled_mask
 from .inputs.sky_grid import MapSet, SkyGrid
+from .inputs.sky_maps import require_instrument
 from .inputs.tracer_fiducial import blank_spectra, has_tracer_spectra, tracer_pairs, with_tracer_spectra
-from .inputs.tracer_noise import load_depth
 from .inputs.tracers import channel_tracers
 from .inputs.weights import load_weight
 from .sections import as_json
@@ -73,6 +75,17 @@ def _check_before_reading(settings: schema.Settings, grid: SkyGrid) -> None:
     else:
         size = 48 * len(settings.fields) * max(maps * grid.nside**2, 4 * grid.finest**2)
         require_memory(size, f"Reading maps of nside {grid.finest}", "Use a lower nside.")
+
+
+def _depths(maps: MapSet, record: Record) -> dict[str, Array | None]:
+    """Each map's selection or weight, if it has one."""
+    depths = {}
+    for key, entry in maps.entries.items():
+        with under(f"{key}.{depth_key(entry)}"):
+            depths[key] = load_depth(entry)
+        if depths[key] is not None:
+            record.add(f"{key}.{depth_key(entry)}", depths[key])
+    return depths
 
 
 def _masks(
@@ -133,10 +146,14 @@ def _low_resolution(
         )
         for i, entry in enumerate(given)
     }
+    for key, spec in entries.items():
+        with under(key):
+            require_instrument(spec)
     with under("low_resolution"):
         nside = next((entry.nside for entry in given if entry.nside), None)
         low = MapSet.of(entries, [[]] * len(given), nside, grid.frame if grid.frame_is_known else None, grid.folder)
         low.grid.require_healpix("it")
+        refuse_repeated_files(low.entries)
         if low.grid.nside > grid.nside or low.grid.frame != grid.frame:
             raise InputError(f"its nside is {low.grid.nside}. Give at most {grid.nside}, in {grid.frame} coordinates.")
         if low.grid.finest > low.grid.nside:
@@ -240,20 +257,25 @@ def assemble(
     masks = [[*settings.mask, *entry.mask] for entry in settings.maps]
     maps = MapSet.of(entries, masks, settings.nside, settings.coordinates, folder)
     _signal_lmax(None, maps.grid, settings.lmax)  # which refuses an lmax that the grid cannot hold
+    for key, spec in entries.items():
+        with under(key):
+            require_instrument(spec)
     _check_before_reading(settings, maps.grid)
     channels, numbers = find_channels(settings.maps, folder)
+    refuse_unlike_splits(maps.entries)
+    refuse_repeated_files(maps.entries)
     if (tracers := channel_tracers(settings.maps, numbers, folder)) and not any(one.is_cmb for one in tracers):
         stokes = union(one.stokes(stokes) for one in tracers)
     sky = SkyModel(stokes, channels, {}, tracers)
     ranges = Ranges.parse(settings.ranges, channels, list(dict.fromkeys(one.kind for one in sky.spectra.values())))
-    maps = with_catalogues(maps)
+    maps = with_catalogues(maps, BIAS_PER_TOLERANCE * settings.tolerance)
     if settings.averaged_from:
         maps.grid.require_healpix("averaged_from")
-    grid, fine = maps.grid, fine_nsides(maps, settings.averaged_from)
+    grid, fine = maps.grid, fine_nsides(maps, settings.averaged_from, settings.signal_lmax is not None)
     tops = [_signal_lmax(settings.signal_lmax, grid, settings.lmax, own) for own in fine]
 
     lmaxes = channel_lmax(ranges.within(settings.lmin, None), sky, settings.lmax)
-    depths = {key: load_depth(key, entry, record) for key, entry in maps.entries.items()}
+    depths = _depths(maps, record)
     reader = SurveyReader(maps, stokes, numbers, record, settings.averaged_from, is_quick, depths)
     survey = reader.read(_masks(settings, stokes, maps, depths, record), lmaxes, tops)
     kept, survey = kept_by_any(survey), with_templates(survey, settings, maps, record)
@@ -268,6 +290,8 @@ def assemble(
             for k, w in enumerate(settings.weights)
         )
     options = _options(settings, ranges, weights)
+    if all(entry.band_limit for entry in maps.entries.values()):
+        options = replace(options, is_band_limited=True)
     if tracers and not has_tracer_spectra(settings, sky):
         fiducial = with_fitted_fiducial(Analysis(survey, fiducial, options), maps, record)
     survey = with_averaging(survey, fine, fiducial, options, is_stated=bool(settings.averaged_from))

@@ -12,10 +12,23 @@ from ..model.field import ObservedMap
 from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..sphere.pixel_window import window_change
-from .inputs.sky_grid import MapSet
+from .inputs.count_maps import simulation_of
+from .inputs.sky_grid import MapEntry, MapSet
 
 
-def fine_nsides(maps: MapSet, averaged_from: int | None) -> list[int | None]:
+def _holds_binned_objects(entry: MapEntry, is_band_limited: bool) -> bool:
+    """Real objects are always binned. Counts that were made from a_lm state `signal_lmax`, or are our own."""
+    if not entry.spec.pixel_window or entry.grid.lattice is not None:
+        return False
+    if entry.sums is not None:
+        return True
+    if entry.tracer != "counts" or entry.spec.file is None or is_band_limited:
+        return False
+    cards = simulation_of(entry)
+    return not cards or cards.get("AVERAGED") is True
+
+
+def fine_nsides(maps: MapSet, averaged_from: int | None, is_band_limited: bool) -> list[int | None]:
     """For each map, the grid from which it is taken to be averaged. Sixteen points resolve a pixel well enough."""
     if averaged_from is not None:
         if averaged_from <= maps.grid.finest or averaged_from % maps.grid.finest:
@@ -25,11 +38,10 @@ def fine_nsides(maps: MapSet, averaged_from: int | None) -> list[int | None]:
             )
         if not all(entry.spec.pixel_window for entry in maps.entries.values()):
             raise InputError("averaged_from is for maps that have a pixel window. Remove it, or 'pixel_window: false'.")
-    is_binned = [entry.sums is not None and entry.spec.pixel_window for entry in maps.entries.values()]
-    parents = (
-        averaged_from or entry.nside * (4 if own else 1)
-        for entry, own in zip(maps.entries.values(), is_binned, strict=True)
-    )
+    parents = [
+        averaged_from or entry.nside * (4 if _holds_binned_objects(entry, is_band_limited) else 1)
+        for entry in maps.entries.values()
+    ]
     return [min(parent, 4 * maps.grid.nside) if parent > maps.grid.nside else None for parent in parents]
 
 

@@ -7,17 +7,26 @@ from typing import Any
 
 from ..arrays import Array
 from ..errors import InputError, under
+from ..io.map_file import is_simulation
 from ..io.text import PathLike, read_yaml
 from ..model.analysis import Analysis
 from ..model.sky_values import as_sky
-from ..model.suspect_maps import mask_notes
-from ..remarks import Remarks, collecting, warn
+from ..remarks import Remarks, collecting
 from . import schema
 from .assembly import assemble
-from .inputs.sky_grid import MapSet
-from .inputs.sky_maps import check_level, read_sky, standing_in
+from .inputs.independence import refuse_repeated_values
+from .inputs.sky_grid import MapEntry, MapSet
+from .inputs.sky_maps import check_level, check_masking, read_sky, require_instrument, standing_in
 from .sections import as_json, parse
 from .values import listed
+
+
+def _with_files(entry: MapEntry, files: list[Path]) -> MapEntry:
+    """The entry that reads these files. Any but our own simulations need the beam and the noise to be stated."""
+    stand_in = standing_in(entry, files)
+    if not is_simulation(files[0].expanduser()):
+        require_instrument(stand_in.spec)
+    return stand_in
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,14 +123,16 @@ class Experiment:
         places = [place for maps in self._maps for place in maps.entries.items()]
         if files is not None and (isinstance(files, str | Path) or len(files) != len(places)):
             raise InputError(f"files is {files!r}. Give a list of {len(places)}, one for each map.")
-        out = []
-        for k, (one, (key, entry)) in enumerate(zip(self.analysis.maps, places, strict=True)):
-            if files is not None:
-                entry = standing_in(entry, [Path(file) for file in listed(files[k])])
+        values_by_key = {}
+        for number, (observed, (key, entry)) in enumerate(zip(self.analysis.maps, places, strict=True)):
             with under(key):
-                values, origin = read_sky(entry, one.stokes, one.masks)
-                check_level(values, origin, one, self.analysis.fiducial.signal_level(one, one.signal_lmax))
-            for note in () if one.counts else mask_notes(k, values, one.masks, one.stokes):
-                warn(note)
-            out.append(values)
-        return as_sky(out, self.analysis.survey.grid)
+                if files is not None:
+                    entry = _with_files(entry, [Path(file) for file in listed(files[number])])
+                values, origin = read_sky(entry, observed.stokes, observed.masks)
+                signal = self.analysis.fiducial.signal_level(observed, observed.signal_lmax)
+                check_level(values, origin, observed, signal)
+            check_masking(number, values, entry, observed)
+            values_by_key[key] = values
+        if files is None:  # other skies may be simulations of the signal alone, which is the same in every split
+            refuse_repeated_values(dict(places), values_by_key)
+        return as_sky(list(values_by_key.values()), self.analysis.survey.grid)

@@ -8,12 +8,12 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError, under
 from ..model.field import ObservedMap
-from ..model.suspect_maps import mask_notes, zero_notes
+from ..model.suspect_maps import zero_notes
 from ..remarks import understood, warn
 from ..sphere.pixels import sample
 from .experiment import Experiment
 from .inputs.sky_grid import MapEntry
-from .inputs.sky_maps import check_level, read_sky
+from .inputs.sky_maps import check_level, check_masking, read_sky
 
 _ARCMIN = 60 * 180 / np.pi
 
@@ -58,13 +58,10 @@ def _inspect(experiment: Experiment, number: int, key: str, entry: MapEntry) -> 
                 understood("no file is named" if entry.spec.file is None else f"{entry.spec.file} does not exist yet")
             else:
                 values, origin = read_sky(entry, one.stokes, one.masks)
-                for note in (
-                    n
-                    for f in (() if one.counts else (zero_notes, mask_notes))
-                    for n in f(number, values, one.masks, one.stokes)
-                ):
+                for note in () if one.counts else zero_notes(number, values, one.masks, one.stokes):
                     warn(note)
                 check_level(values, origin, one, experiment.analysis.fiducial.signal_level(one, one.signal_lmax))
+                check_masking(number, values, entry, one)
     except InputError as error:
         return Inspected(key, one, values, str(error))
     return Inspected(key, one, values, None)

@@ -1,7 +1,7 @@
 """Checking nested settings against pydantic models, with messages in the user's own keys."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar, Generic, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import pydantic
@@ -57,6 +57,19 @@ class Split(Section, Generic[S]):
 
     temperature: S | None = None
     polarisation: S | None = None
+    _is_plain: bool = pydantic.PrivateAttr(False)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _note_form(cls, value: Any, handler: Callable[[Any], Self]) -> Self:
+        split = handler(value)
+        split._is_plain = not is_split(value)
+        return split
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the setting named neither temperature nor polarisation."""
+        return self._is_plain
 
     @classmethod
     def expand(cls, value: Any) -> Any:

@@ -13,9 +13,10 @@ from ..model.measured_noise import measure_noise, rough_noise
 from ..model.survey import Survey
 from ..model.tracers import CMB, Tracer
 from ..remarks import understood, warn
-from ..sphere.pixels import Distinct
+from ..sphere.pixels import LARGEST_VALUE, Distinct
 from ..sphere.stokes import Stokes
 from .fingerprints import Record
+from .inputs.alm_maps import band_limited
 from .inputs.beams import load_transfer
 from .inputs.masks import without_unobserved
 from .inputs.noise import NoiseReader, noise_spec
@@ -29,6 +30,17 @@ ByField = dict[str, list[Array | None]]
 
 def _record_noise(record: Record, key: str, name: str, value: object) -> None:
     record.add(f"{key}.noise.{name}", value)
+
+
+def _require_finite_noise(noises: Sequence[Noise], masks: Sequence[Array]) -> None:
+    """Settings that are each in range can still give a variance that single precision cannot hold."""
+    for noise, mask in zip(noises, masks, strict=True):
+        white = np.max(noise.variance, where=mask > 0, initial=0) if np.ndim(noise.variance) else noise.variance
+        largest = max(float(white), 0.0 if noise.spectrum is None else float(noise.spectrum.max()))
+        if not largest <= LARGEST_VALUE**2:
+            raise InputError(
+                f"its power reaches {largest:.3g}, and the limit is {LARGEST_VALUE**2:g}. Check its numbers and units."
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +172,8 @@ class SurveyReader:
                     else readers[key].read(observed[key], hits[key], lmax, top)
                 )
                 covariance = readers[key].covariance(observed[key])
+                self_pairs = readers[key].self_pairs(observed[key][0], noises[0], counts)
+                _require_finite_noise(noises, observed[key])
             noises = [
                 n if isinstance(n.variance, float) else replace(n, variance=variances.add(n.variance)) for n in noises
             ]
@@ -167,7 +181,8 @@ class SurveyReader:
             fields = tuple(map(Field, observed[key], transfers, noises))
             none, tracer = np.zeros((0, len(stokes), grid.pixels.npix)), Tracer(entry.tracer)
             one = ObservedMap(channel, stokes, grid.pixels, fields, none, covariance, tracer=tracer, counts=counts)
-            maps[key] = one.up_to(max(tops))
+            with under(key):
+                maps[key] = band_limited(replace(one, self_pairs=self_pairs), entry, lmax).up_to(max(tops))
         maps = self._with_measured_noise(maps, hits)
         for key, entry in self.maps.entries.items():
             maps[key] = with_simulated_noise(key, entry, maps[key], hits[key], self.record)

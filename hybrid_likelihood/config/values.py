@@ -4,12 +4,13 @@ import os
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from ..errors import InputError
-from ..io.map_file import MOST_NSIDE
+from ..io.map_header import MOST_NSIDE
 from ..io.units import IN_UK, is_inverse, unit_name
 from ..sphere.frames import frame_name
+from ..sphere.pixels import LARGEST_VALUE
 
 MOST_LMAX = 8192
 
@@ -22,17 +23,34 @@ def lower(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
+def _refuse_unit(value: Any) -> None:
+    """An astropy Quantity would lose its unit, and be read in the one that its key has."""
+    parts = value[:3] if isinstance(value, list | tuple) else [value]
+    units = [str(part.unit) for part in parts if getattr(part, "unit", None) is not None]
+    if any(unit not in ("", "ct") for unit in units):
+        raise ValueError(f"it has the unit '{units[0]}'. Give plain numbers in this key's own unit, as by to_value.")
+
+
 def _number(value: Any) -> Any:
+    _refuse_unit(value)
     if isinstance(value, bool):
         raise ValueError(f"{str(value).lower()} is not a number. Give one.")
     return value.item() if isinstance(value, np.generic) else value
 
 
+def _in_range(value: float) -> float:
+    """Variances and their products must fit into single precision."""
+    if value and not 1 / LARGEST_VALUE <= abs(value) <= LARGEST_VALUE:
+        raise ValueError(f"{value:g} is out of range. Give a size from {1 / LARGEST_VALUE:g} to {LARGEST_VALUE:g}.")
+    return value
+
+
 def _source(value: Any) -> Any:
     if isinstance(value, str | os.PathLike):
         return os.fspath(value)
+    _refuse_unit(value)
     try:
-        array = np.asanyarray(value)
+        array = np.asanyarray(value.value if hasattr(value, "unit") else value)
     except ValueError:
         array = np.array(None)
     if array.ndim == 0 or array.dtype.kind not in "biuf":
@@ -75,9 +93,9 @@ def listed(value: Any) -> Any:
 
 
 Whole = Annotated[int, BeforeValidator(_number)]
-Amount = Annotated[float, BeforeValidator(_number), Field(ge=0, allow_inf_nan=False)]
+Amount = Annotated[float, BeforeValidator(_number), Field(ge=0, allow_inf_nan=False), AfterValidator(_in_range)]
 Positive = Annotated[Amount, Field(gt=0)]
-Signed = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
+Signed = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False), AfterValidator(_in_range)]
 Multipole = Annotated[Whole, Field(ge=2, le=MOST_LMAX)]
 SignalLmax = Annotated[Whole, Field(ge=2, le=4 * MOST_NSIDE)]
 Nside = Annotated[Whole, Field(ge=1, le=MOST_NSIDE)]

@@ -13,6 +13,7 @@ from ..io import outputs
 from ..io.printable import printable
 from ..likelihood.matrices import BandMatrices, band_matrices
 from ..likelihood.nuisance import CALIBRATION
+from ..likelihood.same_data import export_comments
 from ..likelihood.selection import Selection
 from ..likelihood.shifted import shifted_bands
 from ..likelihood.theory_range import requested_lmax
@@ -194,6 +195,7 @@ def write_cmblikes(selection: Selection, path: Path) -> None:
             *([] if run.has_one_pair else ["# So are the pairs of channels: add no foreground to a single pair."]),
             "# cl_lmax lies past the windows, since the theory's lensing is right only if it is computed that far.",
             *(f"# Warning: {note}" for note in stored_warnings(selection.estimate)),
+            *export_comments(selection),
             *(printable(f"{key} = {value}") for key, value in settings.items()),
         ]
         return "\n".join(lines) + "\n"

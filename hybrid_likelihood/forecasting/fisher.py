@@ -31,7 +31,7 @@ from .derivatives import STEPS, central_value, derivative
 if TYPE_CHECKING:
     from ..config.experiment import Experiment
 
-_LCDM = ("ombh2", "omch2", "H0", "cosmomc_theta", "thetastar", "tau", "logA", "As", "ns")
+_LCDM = ("ombh2", "omch2", "H0", "cosmomc_theta", "thetastar", "tau", "zrei", "logA", "As", "sigma8", "ns")
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """The precomputed operators, which turn maps into an estimate."""
 
+import hashlib
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -12,7 +13,7 @@ from ..errors import InputError, under
 from ..model.analysis import TOLERANCE
 from ..model.channels import Pair, find_pair, in_cmb_letters
 from ..model.sky_values import Sky, checked_map, listed_maps
-from ..model.suspect_maps import mask_notes, zero_notes
+from ..model.suspect_maps import mask_notes, refuse_premasked, zero_notes
 from ..model.theory import has_labels
 from ..qml.component import NAME as QML
 from ..qml.component import e_matrix
@@ -130,21 +131,40 @@ class Operators:
         maps, values = fields.maps, {pair: {} for pair in self._pairs}  # type: ignore[var-annotated]
         for component in self._components:
             for pair, q in component.evaluate(maps).items():
-                factor = fields.noise_factor(pair[0]) if pair[0] == pair[1] else 1
+                factor = fields.noise_factor(pair[0], component.name) if pair[0] == pair[1] else 1
                 values[pair][component.name] = q - factor * self._pairs[pair].biases[component.name]
         return values
+
+    def _map_digests(self, sky: Sky) -> dict[str, list[str]]:
+        """A digest of each map of each channel, by which a likelihood tells that two estimates are of the same maps."""
+        transform = self._components[0].filters[0].transform
+        maps = listed_maps(sky, transform.stokes, transform.grid)
+        places: dict[str, set[int]] = {channel: set() for channel in self.expected.channels}
+        for component in self._components:
+            for pair, statistic in component.statistics.items():
+                for channel, filters in zip(pair, (statistic.first, statistic.second), strict=True):
+                    places[self.expected.channels[channel]].update(component.maps[number] for number in filters)
+        return {
+            channel: [
+                hashlib.sha256(np.ascontiguousarray(maps[i], "<f4").data).hexdigest()[:12] for i in sorted(numbers)
+            ]
+            for channel, numbers in places.items()
+        }
 
     def estimate(self, sky: Sky, *, check: bool = True) -> Estimate:
         """The hybrid spectrum of maps, with each component beside it. The CMB is in uK, and counts are as counted.
 
         `sky` is (npix,) for spin 0, (2, npix) for QU or shear, or (3, npix) for TQU, or a list of those for several
-        maps, with any low-resolution maps last. CAR maps have (ny, nx) in place of npix. `check` warns if it
-        is far from the fiducial, has gaps of zeros or seems to be masked already, and keeps those warnings in the
-        estimate's notes.
+        maps, with any low-resolution maps last. CAR maps have (ny, nx) in place of npix. An astropy Quantity is
+        converted to uK.
+
+        `check` stops for a map that seems to be masked already. It warns if the sky is far from the fiducial or has
+        gaps of zeros, and keeps those warnings in the estimate's notes.
         """
         fields = self._fields(sky)
         pairs = [self._pairs[pair].estimate(values) for pair, values in self._values(fields).items()]
         estimate = self.expected.with_pairs(pairs, self.expected.covariance)
+        estimate = with_metadata(estimate, map_digests=self._map_digests(sky))
         if dipoles := fields.dipoles(self.expected.channels):
             estimate = with_metadata(estimate, dipoles=dipoles)
         notes = [*self._notes_on_maps(fields), *far_notes(estimate, self.expected)] if check else []
@@ -153,13 +173,23 @@ class Operators:
         return with_notes(estimate, notes)
 
     def _notes_on_maps(self, fields: Fields) -> Iterator[str]:
-        """The first component that reads a map has the plainest weights, which stand in for its masks."""
-        yield from fields.notes(2.5 * self.metadata.get("settings", {}).get("tolerance", TOLERANCE))
+        """Stop for a map that its mask does not describe, and note lesser doubts.
+
+        The first component that reads a map has the plainest weights, which stand in for its masks.
+        """
+        settings = self.metadata.get("settings", {})
+        entries = settings.get("maps", [])
+        entries = [*entries, *(entry["low_resolution"] for entry in entries if "low_resolution" in entry)]
+        fields.refuse_covered_fractions()
+        yield from fields.notes(2.5 * settings.get("tolerance", TOLERANCE))
         for i, values in fields.maps.items():
             if i in fields.means:
                 continue
             first = next(component for component in self._components if i in component.maps)
             transform = first.filters[first.maps.index(i)].transform
+            entry = entries[i] if entries else {}
+            if entry.get("premasked") is not False and "catalogue" not in entry:
+                refuse_premasked(i, values, transform.weights, transform.stokes)
             for notes in (zero_notes, mask_notes):
                 yield from notes(i, values, transform.weights, transform.stokes)
 
@@ -229,3 +259,8 @@ class Operators:
         from ..io.stored_operators import load_operators
 
         return load_operators(path)
+
+
+def with_settings(operators: Operators, settings: Mapping[str, Any]) -> Operators:
+    """The operators for an experiment that passes their `check`, whose maps may be read with other keys."""
+    return replace(operators, expected=with_metadata(operators.expected, settings=dict(settings)))

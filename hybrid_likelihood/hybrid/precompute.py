@@ -181,6 +181,5 @@ def build_operators(analysis: Analysis, metadata: dict[str, Any]) -> Operators:
         kept.append(rows.start + own)
     fiducial = {name: resized(cl, plan.signal_lmax + 1) for name, cl in analysis.fiducial.theory.items()}
     covariance = submatrix(covariance, np.concatenate(kept))
-    return Operators.of(
-        calibrator.components, pairs, analysis.fiducial.channels, covariance, fiducial, tracer_maps(analysis)
-    )
+    tracers = tracer_maps(analysis, calibrator.components)
+    return Operators.of(calibrator.components, pairs, analysis.fiducial.channels, covariance, fiducial, tracers)

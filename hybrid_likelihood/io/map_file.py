@@ -1,6 +1,6 @@
 """Maps from files or arrays, as rows with NaN in the bad pixels: in RING order, or a CAR image's own."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,7 +19,6 @@ from .healpix_table import HealpixTable
 from .healsparse_file import HealSparseFile, is_healsparse
 from .image_file import Image, array_image, fits_image
 from .map_columns import Choice, Layout, Wanted, kind_of
-from .map_header import MOST_NSIDE as MOST_NSIDE
 from .map_header import Column, Header, make_header
 from .map_values import as_rows
 from .moc_file import MocFile, is_moc
@@ -148,12 +147,17 @@ def read_header(spec: MapSource, folder: Path) -> Header:
     return replace(headers[0], name=", ".join(header.name for header in headers), columns=columns, **shared)
 
 
+def simulation_cards(path: Path) -> Mapping[str, Any]:
+    """The header of a file that `simulate` wrote. It is empty for any other file."""
+    if signature(path) != "fits":
+        return {}
+    with open_fits(path) as units:
+        return next((dict(unit.header) for unit in units[:2] if unit.header.get("ORIGIN") == SIMULATED), {})
+
+
 def is_simulation(path: Path) -> bool:
     """Whether `simulate` wrote this file."""
-    if signature(path) != "fits":
-        return False
-    with open_fits(path) as units:
-        return any(unit.header.get("ORIGIN") == SIMULATED for unit in units[:2])
+    return bool(simulation_cards(path))
 
 
 def choose_columns(spec: MapSource, header: Header, wanted: Wanted) -> Choice:
@@ -193,11 +197,6 @@ def read_sparse(spec: MapSource, folder: Path, number: int) -> SparseMap:
     with _opened(spec, sources_of(spec)[0], folder) as reader:
         assert isinstance(reader, HealpixTable | HealSparseFile | MocFile)
         return reader.sparse(number)
-
-
-def read_map(spec: MapSource, folder: Path, wanted: Wanted, dtype: Any = None) -> Loaded:
-    header = read_header(spec, folder)
-    return read_columns(spec, folder, header, choose_columns(spec, header, wanted), dtype)
 
 
 def require_good(values: Array, mask: Array, grid: PixelGrid, what: str, good: Array | None = None) -> None:

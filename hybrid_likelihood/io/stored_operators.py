@@ -7,7 +7,7 @@ from ..arrays import Array
 from ..hybrid.dipole_fit import DipoleFit
 from ..hybrid.estimate import Estimate
 from ..hybrid.operators import LinearEstimator, Operators, PairOperators
-from ..hybrid.tracer_maps import TracerMap
+from ..hybrid.tracer_maps import MeasuredNoise, TracerMap
 from ..model.bands import Bands
 from ..model.channels import UNNAMED, Pair
 from ..model.counts import Counts
@@ -87,14 +87,17 @@ def _pair_from_tree(tree: Stored, root: Stored) -> PairOperators:
     )
 
 
-def _tracer_to_tree(one: TracerMap) -> store.Tree:
-    counts = one.counts and {key: getattr(one.counts, key) for key in ("expected", "mask", "dispersion")}
-    return vars(one) | {"counts": counts, "dipole": one.dipole and vars(one.dipole)}
+def _tracer_to_tree(tracer: TracerMap) -> store.Tree:
+    counts = tracer.counts and {key: getattr(tracer.counts, key) for key in ("expected", "mask", "dispersion")}
+    noise = tracer.noise and vars(tracer.noise) | {"excesses": store.Json(tracer.noise.excesses)}
+    return vars(tracer) | {"counts": counts, "dipole": tracer.dipole and vars(tracer.dipole), "noise": noise}
 
 
 def _tracer_from_tree(tree: Stored) -> TracerMap:
-    counts, dipole = tree["counts"] and Counts(**tree["counts"]), tree["dipole"] and DipoleFit(**tree["dipole"])
-    return TracerMap(tree["channel"], tree["name"], counts, dipole)
+    counts = tree["counts"] and Counts(**tree["counts"])
+    dipole = tree["dipole"] and DipoleFit(**tree["dipole"])
+    noise = MeasuredNoise(**tree["noise"]) if tree.get("noise") else None  # formats 1 and 2 have none
+    return TracerMap(tree["channel"], tree["name"], counts, dipole, noise)
 
 
 def _component_from_format_1(statistic: Stored) -> store.Tree:

@@ -225,6 +225,6 @@ class HybridLikelihood(Likelihood):
             theory |= self._tracers(self._sources.spectra(self.provider), values)
             values = {name: value for name, value in values.items() if name not in self._tracers.parameters}
         try:
-            return self.likelihood(theory, **values)
+            return self.likelihood._unchecked(theory, values)
         except InputError as error:  # Cobaya would take a ValueError for a zero likelihood
             raise LoggedError(self.log, "%s", error) from None

@@ -10,6 +10,7 @@ from .sky import SkyModel
 from .survey import Survey
 
 TOLERANCE = 0.02
+BIAS_PER_TOLERANCE = 5  # so that by default a fit may be biased by 0.1 standard deviations
 
 ProbeChoice: TypeAlias = int | Literal["fits", "none"] | None  # None is "auto"
 
@@ -52,7 +53,7 @@ class Options:
     @property
     def most_bias(self) -> float:
         """What an approximation of a mean may move any fitted parameter by, in its standard deviations."""
-        return 5 * self.tolerance
+        return BIAS_PER_TOLERANCE * self.tolerance
 
 
 @dataclass(frozen=True, eq=False)

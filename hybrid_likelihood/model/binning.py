@@ -6,6 +6,11 @@ import numpy as np
 
 from ..arrays import Array, safe_ratio
 from ..sphere.pixel_grid import PixelGrid
+from .pooling import ratio_map
+
+# A weight that is measured from N galaxies' own shapes lowers their shear by 1 / N. So sigma_e is measured in groups of
+# at least this many.
+_LEAST_GALAXIES = 1000
 
 
 def turned(lon: Array, lat: Array, shapes: Array | None, rotation: Array | None) -> tuple[Array, Array | None]:
@@ -44,10 +49,6 @@ class PixelSums:
         for out, values in terms:
             np.add.at(out, pixels, values)
 
-    def dispersion(self, kept: Array) -> float:
-        """The variance of a weighted Poisson count over its mean."""
-        return float(self.squares[kept].sum() / self.weights[kept].sum())
-
     @property
     def shear(self) -> Array:
         return safe_ratio(self.shapes, self.weights)
@@ -56,12 +57,34 @@ class PixelSums:
     def effective_counts(self) -> Array:
         return safe_ratio(self.weights**2, self.squares)
 
-    def sigma_e(self, kept: Array) -> float:
-        """The rms of one component about its pixel's true shear.
+    def _shear_variance(self, kept: Array) -> float:
+        """That of one component of the true shear, from the pairs of objects that share a pixel.
 
-        That shear's own variance comes from the pairs of objects that share a pixel, if they outnumber the objects.
+        It is taken as zero unless those pairs outnumber the objects.
         """
-        squares, powers = self.squares[kept].sum(), self.powers[kept].sum()
+        squares = self.squares[kept].sum()
         pairs = np.sum(self.weights[kept] ** 2) - squares
-        signal = (np.sum(self.shapes[:, kept] ** 2) / 2 - powers) / pairs if pairs > squares else 0.0
-        return float(np.sqrt(max(powers / squares - signal, 0)))
+        if pairs <= squares:
+            return 0.0
+        return float((np.sum(self.shapes[:, kept] ** 2) / 2 - self.powers[kept].sum()) / pairs)
+
+    def sigma_e(self, kept: Array) -> float:
+        """The rms of one component about its pixel's true shear, over the kept pixels."""
+        mean_square = self.powers[kept].sum() / self.squares[kept].sum()
+        return float(np.sqrt(max(mean_square - self._shear_variance(kept), 0)))
+
+    def shape_variance(self, kept: Array) -> Array | float:
+        """A smooth model of sigma_e^2 in each pixel, (npix,), or one number if it is uniform over the kept pixels.
+
+        It usually follows the galaxies' weights, since those with noisier shapes get lower ones.
+        """
+        typical_weight = safe_ratio(self.squares, self.weights)
+        least_pixels = _LEAST_GALAXIES / self.effective_counts[kept].mean()
+        mean_squares = ratio_map(self.powers, self.squares, typical_weight, self.grid, kept, least_pixels)
+        if np.ndim(mean_squares) == 0:
+            return self.sigma_e(kept) ** 2
+        return np.asarray(np.maximum(mean_squares - self._shear_variance(kept), 0))
+
+    def shape_noise(self, kept: Array) -> Array:
+        """The variance that its own galaxies' shapes give each component of a pixel's mean shear, (npix,)."""
+        return safe_ratio(self.powers - self._shear_variance(kept) * self.squares, self.weights**2)

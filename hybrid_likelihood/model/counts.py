@@ -15,7 +15,7 @@ _MOST_NEGATIVE = 0.1  # of the pixels. A simulation whose noise is scaled up may
 class Counts:
     expected: Array  # lambda: the mean count times the selection, in each pixel
     mask: Array  # under which the mean is measured
-    dispersion: float = 1.0  # the variance of a count over its mean: <w^2> / <w> for weighted objects
+    dispersion: Array | float = 1.0  # a count's variance over its mean: <w^2> / <w> for weighted objects
 
     @cached_property
     def _inverse(self) -> Array:

@@ -38,10 +38,12 @@ def cropped(analysis: Analysis) -> Analysis:
 
     def observed(one: ObservedMap) -> ObservedMap:
         fields, given = tuple(map(field, one.fields)), one.noise_simulations and one.noise_simulations.cropped(grid)
-        counts = one.counts and Counts(cut(one.counts.expected), cut(one.counts.mask), one.counts.dispersion)
-        return replace(
-            one, grid=grid, fields=fields, templates=cut(one.templates), noise_simulations=given, counts=counts
-        )
+        counts = one.counts and Counts(cut(one.counts.expected), cut(one.counts.mask), cut(one.counts.dispersion))
+        pairs = one.self_pairs
+        if pairs is not None:
+            pairs = replace(pairs, measured=cut(pairs.measured), modelled=cut(pairs.modelled))
+        on_patch = replace(one, grid=grid, fields=fields, templates=cut(one.templates), noise_simulations=given)
+        return replace(on_patch, counts=counts, self_pairs=pairs)
 
     options = analysis.options
     if options.weights:

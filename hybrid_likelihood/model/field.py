@@ -16,6 +16,7 @@ from ..sphere.resample import degrade, upgrade
 from ..sphere.stokes import Stokes
 from .counts import Counts
 from .filtering import Filtering, MapStream
+from .self_pairs import SelfPairs
 from .tracers import Tracer
 
 
@@ -91,6 +92,7 @@ class ObservedMap:
     is_noise_measured: bool = False  # in the stored maps, and so after any filter
     tracer: Tracer = Tracer()  # noqa: RUF009  (it is frozen)
     counts: Counts | None = None  # if the stored map holds counts, of which the field is the overdensity
+    self_pairs: SelfPairs | None = None  # if the noise of the stored map is known from its objects
 
     @property
     def nside(self) -> int:

@@ -42,12 +42,36 @@ def _require_same_pixels(values: Any, number: int, grid: PixelGrid) -> None:
             )
 
 
+def _without_unit(values: Any, number: int) -> Any:
+    """An astropy Quantity, or a list of them, as plain numbers: a temperature in uK. Anything else is unchanged."""
+    if isinstance(values, list | tuple) and any(hasattr(row, "unit") for row in values[:3]):
+        return [_without_unit(row, number) for row in values]
+    unit = getattr(values, "unit", None)
+    if unit is None:
+        return values
+    factor = None
+    if hasattr(unit, "bases"):  # which a unit that astropy could not parse lacks
+        base_unit = unit.decompose()
+        powers = {base.name: power for base, power in zip(base_unit.bases, base_unit.powers, strict=True)}
+        if powers in ({"K": 1}, {"K_CMB": 1}):  # the second is PySM's
+            factor = 1e6 * base_unit.scale
+        elif powers in ({}, {"ct": 1}):
+            factor = base_unit.scale
+    if factor is None:
+        raise InputError(
+            f"Map {number} has the unit '{unit}'. Convert a map of the CMB to thermodynamic K, mK or uK, and give "
+            "other tracers no unit."
+        )
+    return values.value * factor
+
+
 def checked_map(values: Any, number: int, stokes: Stokes, grid: PixelGrid, weights: Sequence[Sequence[Array]]) -> Array:
     """Map `number` as (nrows, npix) of the grid, with zero for each bad value that no weight keeps.
 
     `weights` holds sets of one mask or weight map a field.
     """
     _require_same_pixels(values, number, grid)
+    values = _without_unit(values, number)
     values = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
     wanted, flat = grid.shape if len(stokes) == 1 else (len(stokes), *grid.shape), (len(stokes), grid.whole.npix)
     if values.dtype.kind not in "fiu" or values.shape not in (wanted, (len(stokes), *grid.shape), flat):

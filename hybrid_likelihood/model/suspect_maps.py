@@ -5,11 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..arrays import Array
+from ..errors import InputError
 from ..sphere.pixels import sample
 from ..sphere.stokes import Stokes
+from .regression import FEWEST_PIXELS, slope_with_error
 
 _SIGNIFICANT = 5.0
-_REGIONS = 12  # bands of latitude, which scatter about independently
 # The rms goes as the mask to the power 1 in a premasked map, and 1/2 if it is of noise and the mask follows the hits.
 _PREMASKED_POWER, _OVERDIVIDED_POWER = 0.3, -0.7
 
@@ -32,30 +33,33 @@ def _power_of_mask(values: Array, mask: Array) -> tuple[float, float]:
     """p in rms = mask^p, and its error from leaving out one region at a time."""
     weights, sizes = sample(mask, mask), np.abs(sample(values, mask))
     x, y = np.log(weights[sizes > 0], dtype=float), np.log(sizes[sizes > 0], dtype=float)
-    if np.count_nonzero(x < x.max(initial=-np.inf) - 0.1) < 3 * _REGIONS:
+    if np.count_nonzero(x < x.max(initial=-np.inf) - 0.1) < FEWEST_PIXELS:
         return 0.0, np.inf
-    x -= x.mean()
-    region = np.minimum(np.cumsum(x**2) / (x @ x) * _REGIONS, _REGIONS - 1).astype(int)  # of equal leverage
-    sums = np.array([np.bincount(region, term, _REGIONS) for term in (np.ones(x.size), x, y, x * x, x * y)])
-    n, sx, sy, sxx, sxy = sums.sum(axis=1, keepdims=True) - sums
-    slopes = (n * sxy - sx * sy) / (n * sxx - sx**2)
-    return float(slopes.mean()), float(slopes.std() * np.sqrt(_REGIONS - 1))
+    return slope_with_error(x, y)
+
+
+def refuse_premasked(number: int, values: Array, masks: Sequence[Array], stokes: Stokes) -> None:
+    """Stop if the variance of some field of a map, (nrows, npix), falls where its mask does."""
+    for mask, (_, rows) in zip(masks, stokes.spins, strict=True):
+        power, error = _power_of_mask(values[rows][0], mask)
+        if power > max(_PREMASKED_POWER, _SIGNIFICANT * error):
+            raise InputError(
+                f"Map {number}: the rms of {stokes.name[rows]} goes as the mask to the power {power:.2f}, as if the "
+                "map were already multiplied by it. It would be masked twice, and its spectrum too low. Give its "
+                "entry 'premasked: true', with which read_maps divides it by the mask; or 'premasked: false' to take "
+                "it as it is."
+            )
 
 
 def mask_notes(number: int, values: Array, masks: Sequence[Array], stokes: Stokes) -> Iterator[str]:
-    """A note for each field of a map whose variance follows its mask."""
+    """A note for each field of a map whose variance rises steeply where its mask falls."""
     for mask, (_, rows) in zip(masks, stokes.spins, strict=True):
         power, error = _power_of_mask(values[rows][0], mask)
-        start = f"Map {number}: the variance of {stokes.name[rows]}"
-        if power > max(_PREMASKED_POWER, _SIGNIFICANT * error):
+        if power < _OVERDIVIDED_POWER - 3 * error:
             yield (
-                f"{start} falls where the mask does, as if the map were already multiplied by it. It would then be "
-                "masked twice, and its spectrum too low. Give its entry 'premasked: true', or divide it by the mask."
-            )
-        elif power < _OVERDIVIDED_POWER - 3 * error:
-            yield (
-                f"{start} rises steeply where the mask falls. Check that the noise model has that, and that "
-                "'premasked' is set only for a map that was multiplied by this very mask."
+                f"Map {number}: the variance of {stokes.name[rows]} rises steeply where the mask falls. Check that the "
+                "noise model has that, and that 'premasked' is set only for a map that was multiplied by this very "
+                "mask."
             )
 
 

@@ -28,6 +28,7 @@ def _write(path: Path, values: Array, one: ObservedMap, frame: str, unit: str, c
     import healpy
 
     cards, names = [*cards, ("POLCCONV", "COSMO")], [one.tracer.kind.upper()]
+    cards.append(("AVERAGED", one.fine_nside is not None))  # whether its pixels are averages of finer ones
     if one.tracer.is_cmb:
         values, unit = values / IN_UK[unit], f"{unit}_CMB"
         names = [f"{letter}_STOKES" for letter in one.stokes.name.replace("T", "I")]

@@ -196,7 +196,8 @@ class Simulator:
 
 def simulator_of(experiment: "Experiment", seed: int, **options: Any) -> Simulator:
     """The simulator of an experiment, for the options of `simulate`."""
-    bare = [i for i, entry in enumerate(experiment.settings["maps"]) if not entry.get("pixel_window", True)]
+    entries = experiment._maps[0].entries.values()
+    bare = [i for i, entry in enumerate(entries) if not entry.spec.pixel_window]
     return Simulator(experiment.analysis, seed, **options, without_pixel_window=bare)
 
 

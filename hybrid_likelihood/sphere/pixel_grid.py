@@ -116,7 +116,8 @@ class Healpix(PixelGrid):
         return np.asarray(self.base.pix2vec(pixels, nthreads=threads()))
 
     def locate(self, vectors: Array) -> Array:
-        return np.asarray(self.base.vec2pix(vectors, nthreads=threads()))
+        rounded = np.round(vectors, 14)  # ducc fails on a longitude of -1e-16, as 360 degrees gives
+        return np.asarray(self.base.vec2pix(rounded, nthreads=threads()))
 
     def rim(self, keep: Array) -> Array:
         """It is sought from whichever side has fewer pixels."""

@@ -10,7 +10,7 @@ import hybrid_likelihood as hl
 from hybrid_likelihood.plotting.projection import View
 from hybrid_likelihood.sphere.pixel_grid import healpix
 from tests import small
-from tests.config.files import write
+from tests.config.files import completed, write
 
 
 def settings(folder, maps, **keys):
@@ -42,7 +42,8 @@ def test_it_says_what_it_understood_and_draws_it(run, folder):
 
 def test_it_shows_every_fault_and_warning_after_all_that_it_could_read(run, folder):
     write(folder / "sky.fits", hl.simulate(small.experiment(), seed=1))
-    settings(folder, [{"file": "sky.fits", "unit": "mK"}, {"file": "sky.fits"}, {"file": "later.fits"}])
+    files = [{"file": "sky.fits", "unit": "mK"}, {"file": "sky.fits"}, {"file": "later.fits"}]
+    settings(folder, [*map(completed, files), {}])
     report = run("check e.yaml -o pictures", status=1)
     for words in (
         "maps[0]: ",

@@ -1,5 +1,7 @@
 """Small files on disk, written by other libraries."""
 
+from pathlib import Path
+
 import healpy as hp
 import numpy as np
 
@@ -18,8 +20,17 @@ def write(path, values, **options):
     return str(path)
 
 
+def completed(entry):
+    """The entry of a map. One that names a file has no beam and no noise, unless it says otherwise."""
+    is_file = isinstance(entry.get("file"), str | Path | list)
+    if not is_file or entry.get("tracer") == "counts":
+        return entry
+    return {"beam": "none", "noise": "none"} | entry
+
+
 def experiment(entry=None, **keys):
-    return hl.Experiment.from_dict({"nside": NSIDE, "lmax": LMAX, "mask": MASK, "maps": [entry or {}], **keys})
+    maps = [completed(entry or {})]
+    return hl.Experiment.from_dict({"nside": NSIDE, "lmax": LMAX, "mask": MASK, "maps": maps, **keys})
 
 
 def first_map(entry, **keys):

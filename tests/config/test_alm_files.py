@@ -6,8 +6,9 @@ import pytest
 from astropy.io import fits
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.config.inputs.sky_grid import SkyGrid
-from hybrid_likelihood.config.inputs.sky_maps import read_stokes
+from hybrid_likelihood.config import schema
+from hybrid_likelihood.config.inputs.sky_grid import MapSet, SkyGrid
+from hybrid_likelihood.config.inputs.sky_maps import read_sky, read_stokes, standing_in
 from hybrid_likelihood.config.schema.files import MapFile
 from hybrid_likelihood.sphere.car import Lattice
 from hybrid_likelihood.sphere.pixel_window import pixel_window
@@ -85,6 +86,29 @@ def test_what_cannot_be_right_is_refused(tmp_path):
         experiment(keys | {"file": str(tmp_path / "short.fits")})
 
 
+@pytest.mark.parametrize("is_even", [True, False])
+def test_the_signal_and_the_noise_end_where_the_a_lm_do(tmp_path, is_even):
+    """The noise covariance of two pixels is their rms times the sum of (2l + 1) P_l / npix."""
+    points = np.transpose(hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2)))
+    rms = np.full(len(points), 3.0) if is_even else 3 + points[:, 2]
+    keys = entry(tmp_path / "alm.fits", cut(ALM, 18)[0]) | {"noise": {"rms": 3} if is_even else {"variance": rms**2}}
+    (observed,) = experiment(keys, mask="none").analysis.survey
+    assert np.array_equal(observed.transfer(TOP)[:, 0], np.arange(TOP + 1) <= 18)
+    correlation = np.polynomial.legendre.legval(points @ points[100], 2 * np.arange(19) + 1) / len(points)
+    covariance = observed.apply_noise(np.eye(1, len(points), 100))[0]
+    np.testing.assert_allclose(covariance, rms * rms[100] * correlation, atol=1e-5)
+
+
+def test_multipoles_that_the_file_lacks_are_refused(tmp_path):
+    keys = entry(tmp_path / "alm.fits", cut(ALM, 12)[0])
+    with pytest.raises(hl.InputError, match=r"lmax is 16, and the a_lm of .* end at l = 12"):
+        experiment(keys)
+    (for_pixels,) = MapSet.of({"map": schema.Map()}, [[]], NSIDE, None, tmp_path).entries.values()
+    with pytest.raises(hl.InputError, match="was not set up for those"):
+        read_sky(standing_in(for_pixels, [tmp_path / "alm.fits"]), STOKES["T"], [np.ones(12 * NSIDE**2)])
+
+
+@pytest.mark.filterwarnings("error:Aliasing")
 def test_the_real_wise_overdensity_has_healpy_s_spectrum(data):
     """At nside 32, a pixel window would change C_l by 20% at l = 48, and aliasing would too."""
     file = str(data / "formats/WISE_overdensityalm.fits")

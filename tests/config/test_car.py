@@ -9,6 +9,7 @@ import hybrid_likelihood as hl
 from hybrid_likelihood.cli import main
 from tests import car_maps
 from tests.car_maps import enmap, header, write
+from tests.config.files import completed
 
 SHAPE, CARDS = (30, 50), header(2.0, 70.0, -70.0)
 LON, LAT = car_maps.angles(CARDS, SHAPE)
@@ -17,7 +18,7 @@ KNOWN = {"BUNIT": "uK", "POLCCONV": "COSMO"}
 
 
 def experiment(entry, **keys):
-    return hl.Experiment.from_dict({"fields": "TQU", "lmax": 40, "mask": "none", "maps": [entry], **keys})
+    return hl.Experiment.from_dict({"fields": "TQU", "lmax": 40, "mask": "none", "maps": [completed(entry)], **keys})
 
 
 def test_the_unit_and_the_sign_of_u_come_from_the_header(tmp_path):
@@ -132,8 +133,8 @@ def test_namaster_s_benchmark(data):
 def test_the_commands_write_and_read_images(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write("mask.fits", car_maps.cap(LON, LAT, (20, -40), 28), CARDS)
-    text = "lmax: 24\nqml: false\nprobes: 0\nmask: mask.fits\nmaps: [{file: sky.fits, beam: {fwhm_arcmin: 300}}]"
-    (tmp_path / "e.yaml").write_text(text + "\ncoordinates: equatorial")
+    text = "lmax: 24\nqml: false\nprobes: 0\nmask: mask.fits\nmaps: [{file: sky.fits, beam: {fwhm_arcmin: 300}, "
+    (tmp_path / "e.yaml").write_text(text + "noise: none}]\ncoordinates: equatorial")
     for line in (
         "simulate e.yaml --seed 1 -o sky.fits",
         "check e.yaml -o .",

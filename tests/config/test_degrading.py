@@ -94,7 +94,7 @@ def test_the_finer_grid_is_modelled_only_where_it_could_move_a_fit():
 
 
 def test_maps_of_different_resolutions_need_an_nside_and_simulations_stand_in_for_them(tmp_path):
-    maps = [{"file": np.ones(npix), "noise": {"rms": 20}} for npix in (NPIX, 12 * NSIDE**2)]
+    maps = [{"file": np.ones(npix), "beam": "none", "noise": {"rms": 20}} for npix in (NPIX, 12 * NSIDE**2)]
     with pytest.raises(hl.InputError, match="Add 'nside: 16'"):
         experiment({}, maps=maps, nside=None)
     made = experiment({}, maps=maps)

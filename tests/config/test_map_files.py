@@ -15,7 +15,7 @@ from hybrid_likelihood.config.schema.files import MapFile
 from hybrid_likelihood.io import gzipped_fits
 from hybrid_likelihood.io.fits_file import open_fits
 from hybrid_likelihood.io.map_columns import Wanted
-from hybrid_likelihood.io.map_file import read_header, read_map
+from hybrid_likelihood.io.map_file import choose_columns, read_columns, read_header
 from tests import car_maps
 from tests.config.files import MASK, NPIX, NSIDE, SKY, first_map, write
 
@@ -25,7 +25,10 @@ WITH_NANS = np.where(IS_NULL, np.nan, COUNTS)
 
 
 def read(file, **keys):
-    return read_map(MapFile(file=str(file), **keys), Path(), Wanted([], [["T"]], any_name=True)).values[0]
+    spec = MapFile(file=str(file), **keys)
+    header = read_header(spec, Path())
+    choice = choose_columns(spec, header, Wanted([], [["T"]], any_name=True))
+    return read_columns(spec, Path(), header, choice).values[0]
 
 
 def write_table(path, columns, **cards):

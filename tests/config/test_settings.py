@@ -15,7 +15,7 @@ def test_a_file_as_people_type_it_runs_from_another_folder(tmp_path, monkeypatch
     write(tmp_path / "run/sky.fits", SKY[0] / 1e3)
     (tmp_path / "run/e.yaml").write_bytes(
         b"\xef\xbb\xbffields: t\r\nlmax: 016\r\nmask: ~/mask.fits\r\nweights: AUTO\r\nbins: Auto\r\n"
-        b"maps:\r\n- {file: sky.fits, unit: MK, noise: {rms: 1e-4}}\r\n"
+        b"maps:\r\n- {file: sky.fits, unit: MK, beam: None, noise: {rms: 1e-4}}\r\n"
     )
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.chdir(tmp_path)
@@ -90,8 +90,7 @@ def test_noise_levels_follow_their_conventions():
     np.testing.assert_allclose(variances({"noise": {"uK_arcmin": 3 * pixel_arcmin}}, fields="TQU"), [9, 18])
     split = {"temperature": {"rms": 1}, "polarization": {"rms": 5}}
     assert variances({"noise": split}, fields="TQU") == [1, 25]
-    with pytest.warns(hl.AnalysisWarning, match="sqrt"):
-        assert variances({"noise": {"rms": 1}}, fields="QU") == [2]
+    assert variances({"noise": {"temperature": {"rms": 1}}}, fields="QU") == [2]
 
 
 def test_a_pixel_s_polarised_covariance_is_drawn_with_the_sign_of_its_file(tmp_path):

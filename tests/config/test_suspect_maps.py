@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.model.suspect_maps import mask_notes
+from hybrid_likelihood.model.suspect_maps import mask_notes, refuse_premasked
 from hybrid_likelihood.sphere.apodise import apodise
 from tests import small
 
@@ -50,11 +50,12 @@ def test_an_array_with_zeros_is_warned_of_and_the_estimate_keeps_the_warning(tmp
 
 
 @pytest.mark.parametrize("nside", [NSIDE, 2 * NSIDE])
-def test_a_premasked_map_is_warned_of_and_read_back(nside):
+def test_a_premasked_map_is_refused_and_read_back(nside):
     mask = apodise(hp.ud_grade(CUT, nside), 20)
     values = hp.ud_grade(SKY, nside) * mask
-    with pytest.warns(hl.AnalysisWarning, match="premasked: true"):
+    with pytest.raises(hl.InputError, match="premasked: true"):
         experiment(values, mask).read_maps()
+    np.testing.assert_allclose(experiment(values, mask, premasked=False).read_maps(), hp.ud_grade(values, NSIDE))
     with warnings.catch_warnings(action="error"):
         np.testing.assert_allclose(experiment(values, mask, premasked=True).read_maps(), SKY * CUT, rtol=1e-6)
     with pytest.warns(hl.AnalysisWarning, match="rises steeply"):
@@ -64,5 +65,8 @@ def test_a_premasked_map_is_warned_of_and_read_back(nside):
 def test_only_premasked_skies_are_suspected():
     made = experiment(None, TAPERED)
     skies, stokes = [hl.simulate(made, seed=seed)[None] for seed in range(200)], made.analysis.survey.stokes
-    assert not any(list(mask_notes(0, sky, [TAPERED], stokes)) for sky in skies)
-    assert all(list(mask_notes(0, sky * TAPERED, [TAPERED], stokes)) for sky in skies)
+    for sky in skies:
+        refuse_premasked(0, sky, [TAPERED], stokes)
+        assert not list(mask_notes(0, sky, [TAPERED], stokes))
+        with pytest.raises(hl.InputError, match="masked twice"):
+            refuse_premasked(0, sky * TAPERED, [TAPERED], stokes)

@@ -16,7 +16,7 @@ SKIES = 400
 
 
 def experiment(mask, **more):
-    maps = [{"beam": {"fwhm_arcmin": 120}, "noise": {"rms": 40}}]
+    maps = [{"beam": {"fwhm_arcmin": 120}, "noise": {"temperature": {"rms": 40}}}]
     settings = {"nside": 32, "lmax": 80, "mask": mask, "maps": maps, "weights": ["equal"], "probes": 32}
     return hl.Experiment.from_dict(settings | more)
 
@@ -48,7 +48,7 @@ def test_probes_leave_a_wide_band_of_the_qml_alone(monkeypatch):
 
 def test_each_spectrum_s_wide_band_is_left_alone_or_probed_by_itself(monkeypatch):
     made = experiment(holes(16, 30, 0, 4), nside=16, lmax=47, fields="QU", bins=[2, 16, 36, 48], qml={"lmax": 15})
-    made = made.replace(maps=[{"beam": {"fwhm_arcmin": 240}, "noise": {"rms": 0.3}}])
+    made = made.replace(maps=[{"beam": {"fwhm_arcmin": 240}, "noise": {"temperature": {"rms": 0.3}}}])
 
     def bb_error(ee_share, bb_share):
         monkeypatch.setattr(calibration, "analytic_shares", lambda *_: np.array([ee_share, bb_share, 0]))
@@ -63,7 +63,7 @@ def test_the_share_of_a_band_beside_the_join_is_that_of_simulated_skies(monkeypa
     monkeypatch.setattr(sys.modules[hl.precompute.__module__], "cropped", lambda analysis: analysis)
     wedge = 1.0 * (healpy.pix2ang(32, np.arange(12 * 32**2))[1] < 1)
     made = experiment(wedge, bins=[2, 12, 37, *range(41, 82, 4)], qml=False, probes=0)
-    made = made.replace(maps=[{"beam": "none", "noise": {"rms": 3000}}])
+    made = made.replace(maps=[{"beam": "none", "noise": {"temperature": {"rms": 3000}}}])
     _, _, plan, (component,), solutions, whitening, _, prober_of = measured(made, monkeypatch)
     band, shares = 2, []
     for seed in range(30):

@@ -20,7 +20,7 @@ from validation.cases import holed_cap
 
 
 def experiment(nside, fraction, fields="QU", holes=0, **keys):
-    entry = {"beam": {"fwhm_arcmin": 7680 / nside}, "noise": {"uK_arcmin": 1.4}}
+    entry = {"beam": {"fwhm_arcmin": 7680 / nside}, "noise": {"temperature": {"uK_arcmin": 1.4}}}
     mask = holed_cap(nside, fraction, holes, 100 / nside)
     return hl.Experiment.from_dict({"fields": fields, "lmax": 2 * nside, "mask": mask, "maps": [entry], **keys})
 

@@ -1,37 +1,94 @@
 """A catalogue, binned into the maps that a user could have given in its place."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
 from ...errors import InputError, under
 from ...model.binning import PixelSums, turned
+from ...model.shared_objects import PositionSample, shared_count
+from ...remarks import understood
 from ...sphere.frames import rotation
 from .. import schema
 from ..schema.tracers import SHEAR_SIGNS
 from .catalogue_rows import CatalogueRows
+from .coverage import Coverage, mask_coverages
 from .sky_grid import MapEntry, MapSet, known_header
 
 
-def _binned(table: CatalogueRows, entry: MapEntry) -> PixelSums:
-    grid, has_shapes = entry.grid, entry.tracer == "shear"
-    sums = PixelSums.empty(grid.pixels, has_shapes)
-    matrix = None if table.frame == grid.frame else rotation(table.frame, grid.frame)
-    first, second = SHEAR_SIGNS[getattr(entry.spec, "shear_convention", None) or "healpix"]
+def _masks_with_holes(entry: MapEntry) -> list[Coverage]:
+    """The masks that are finer than the map, and whose `threshold` keeps pixels that they cover only in part."""
+    factors = [factor for factor in entry.masks if factor.temperature and factor.temperature.threshold < 1]
+    return [coverage for coverage in mask_coverages(factors, entry.grid) if coverage.is_finer]
+
+
+def _binned(table: CatalogueRows, entry: MapEntry) -> tuple[PixelSums, PositionSample]:
+    """The sums over each pixel's objects, without those in the holes of a finer mask; and a sample of the objects."""
+    has_shapes = entry.tracer == "shear"
+    sums = PixelSums.empty(entry.grid.pixels, has_shapes)
+    positions = PositionSample()
+    matrix = None if table.frame == entry.grid.frame else rotation(table.frame, entry.grid.frame)
+    sign_1, sign_2 = SHEAR_SIGNS[getattr(entry.spec, "shear_convention", None) or "healpix"]
+    fine_masks = _masks_with_holes(entry)
+    masked_count = 0
     for rows in table.chunks():
-        shapes = first * rows["e1"] + 1j * second * rows["e2"] if has_shapes else None
+        shapes = sign_1 * rows["e1"] + 1j * sign_2 * rows["e2"] if has_shapes else None
         vectors, shapes = turned(rows["lon"], rows["lat"], shapes, matrix)
-        sums.add(vectors, rows.get("weight", np.ones(len(vectors))), shapes)
+        is_kept = np.ones(len(vectors), bool)
+        for mask in fine_masks:
+            is_kept &= mask.contains(vectors)
+        masked_count += int(np.count_nonzero(~is_kept))
+        weights = rows.get("weight", 1.0) * is_kept
+        sums.add(vectors, weights, shapes)
+        positions.add(vectors[weights > 0])
+    if fine_masks:
+        understood(f"the mask cuts {masked_count} of the rows that are used")
     if not sums.weights.any():
         raise InputError(f"{table.name} has no selected row with a weight above 0. Check it, and 'select'.")
-    return sums
+    return sums, positions
 
 
-def with_catalogues(maps: MapSet) -> MapSet:
+def _as_map(entry: MapEntry, sums: PixelSums) -> MapEntry:
+    """The entry of a catalogue, with its binned maps in the place of files."""
+    changes: dict[str, object] = {"file": sums.weights}
+    if entry.tracer == "shear":
+        weight = schema.MapFile(file=sums.effective_counts)
+        changes = {"file": sums.shear, "weight": weight, "shear_convention": "healpix"}
+    spec = entry.spec.model_copy(update=changes)
+    return replace(entry, spec=spec, header=known_header(spec, entry.grid.folder), sums=sums)
+
+
+def _refuse_shared_objects(
+    entries: Mapping[str, MapEntry], positions: Mapping[str, PositionSample], most_bias: float
+) -> None:
+    """Stop if two catalogues share enough objects to move a fit by `most_bias` standard deviations.
+
+    The estimators take the noise of two maps as independent. Counts and shapes of the same objects have that.
+    """
+    for first, second in combinations(positions, 2):
+        first_sums, second_sums = entries[first].sums, entries[second].sums
+        assert first_sums is not None and second_sums is not None
+        if entries[first].tracer != entries[second].tracer:
+            continue
+        shared = shared_count(positions[first], positions[second], first_sums.weights, second_sums.weights)
+        correlation = shared / np.sqrt(positions[first].count * positions[second].count)
+        modes = np.count_nonzero(first_sums.weights + second_sums.weights)
+        if correlation * np.sqrt(modes) > most_bias:
+            raise InputError(
+                f"{first} and {second} share about {shared:.0f} of their {positions[first].count} and "
+                f"{positions[second].count} objects, whose noise would stay in their cross-spectrum. Give each object "
+                "to one of them, as by 'select' ranges that do not overlap, or analyse the two apart."
+            )
+
+
+def with_catalogues(maps: MapSet, most_bias: float) -> MapSet:
     """The maps with each catalogue binned. If nothing else gives the coordinates, the first catalogue does."""
     tables = {}
     for key, entry in maps.entries.items():
-        if (spec := getattr(entry.spec, "catalogue", None)) is not None:
+        spec = getattr(entry.spec, "catalogue", None)
+        if spec is not None:
             with under(f"{key}.catalogue"):
                 maps.grid.require_healpix("it")
                 tables[key] = CatalogueRows.of(spec, maps.grid.folder, entry.tracer == "shear")
@@ -41,15 +98,12 @@ def with_catalogues(maps: MapSet) -> MapSet:
     if not grid.frame_is_known and all(entry.header is None for entry in maps.entries.values()):
         grid = replace(grid, frame=next(iter(tables.values())).frame, frame_is_known=True)
     entries = {key: replace(entry, grid=grid) for key, entry in maps.entries.items()}
+    positions = {}
     for key, table in tables.items():
         with under(f"{key}.catalogue"):
             if not grid.frame_is_known:
                 raise InputError("the other maps do not give their coordinates. Add 'coordinates' at the top level.")
-            sums = _binned(table, entries[key])
-        changes: dict[str, object] = {"file": sums.weights}
-        if entries[key].tracer == "shear":
-            weight = schema.MapFile(file=sums.effective_counts)
-            changes = {"file": sums.shear, "weight": weight, "shear_convention": "healpix"}
-        spec = entries[key].spec.model_copy(update=changes)
-        entries[key] = replace(entries[key], spec=spec, header=known_header(spec, grid.folder), sums=sums)
+            sums, positions[key] = _binned(table, entries[key])
+        entries[key] = _as_map(entries[key], sums)
+    _refuse_shared_objects(entries, positions, most_bias)
     return MapSet(entries, grid)

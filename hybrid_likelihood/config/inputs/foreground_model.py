@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, under
 from ...foregrounds.component import Receivers
 from ...foregrounds.model import KEY, ForegroundModel, Seen
 from ...foregrounds.settings import is_off
@@ -25,8 +25,11 @@ def channel_bandpasses(maps: Sequence[schema.Map], channels: Sequence[str], fold
     """Of each channel whose maps give a frequency, and all the same one."""
     out = {}
     for name in channels:
-        specs = [entry.frequency for entry in maps if (entry.channel or name) == name and entry.frequency]
-        bands = [load_bandpass(spec, folder).thinned() for spec in specs]
+        bands = []
+        for i, entry in enumerate(maps):
+            if (entry.channel or name) == name and entry.frequency:
+                with under(f"maps[{i}].frequency"):
+                    bands.append(load_bandpass(entry.frequency, folder).thinned())
         if bands and all(band.as_json() == bands[0].as_json() for band in bands):
             out[name] = bands[0]
     return out

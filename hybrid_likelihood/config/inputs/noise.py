@@ -11,8 +11,8 @@ from ...io.map_file import require_good
 from ...io.spectra import require_lmax
 from ...model.counts import Counts
 from ...model.field import Noise, variance_by_hits
+from ...model.self_pairs import SelfPairs
 from ...model.tracers import CMB
-from ...remarks import warn
 from ...sphere.stokes import Stokes
 from .. import schema
 from .beams import averaging_window
@@ -91,10 +91,10 @@ class NoiseReader:
 
     def _doubling(self) -> float:
         """The variance of Q and of U over that of T."""
-        if self.stokes.name == "QU":
-            warn(
-                "noise: a plain level is that of temperature, so Q and U get sqrt(2) times its rms. To give theirs "
-                "directly, write noise: {polarisation: {...}}."
+        if self.stokes.name == "QU" and self.entry.spec.noise and self.entry.spec.noise.is_plain:
+            raise InputError(
+                "the fields are QU, and this level could be theirs or that of T. Write 'noise: {polarisation: {...}}' "
+                "if it is the noise of Q and of U, or 'noise: {temperature: {...}}' if theirs is sqrt(2) times it."
             )
         return 2.0
 
@@ -169,6 +169,10 @@ class NoiseReader:
 
     def counts(self, mask: Array) -> Counts | None:
         """What the map's counts are expected to be, if it holds any."""
+        return None
+
+    def self_pairs(self, mask: Array, noise: Noise, counts: Counts | None) -> SelfPairs | None:
+        """The noise that the map's own objects leave in it, if it has any and they are known."""
         return None
 
     def covariance(self, masks: tuple[Array, ...]) -> Array | None:

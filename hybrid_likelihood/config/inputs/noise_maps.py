@@ -21,7 +21,7 @@ _POLARISED = [["QQ", "QU", "UU"], ["QQ", "UU"]]
 _EVERY = ["TT", "TQ", "TU", "QQ", "QU", "UU"]
 
 
-def _own(spec: schema.MapFile, entry: MapEntry) -> schema.MapFile:
+def in_own_file(spec: schema.MapFile, entry: MapEntry) -> schema.MapFile:
     """A column with no file lies in the map's own file."""
     if spec.file is not None:
         return spec
@@ -56,7 +56,7 @@ def load_hits(spec: schema.MapFile, entry: MapEntry, binned: int, record: Callab
         grid.require_healpix("planck_like")
         record("hits", f"planck_like, {grid.frame}")
         return planck_like_hits(grid.nside, grid.frame)
-    loaded = grid.read(_own(spec, entry), Wanted([["hits"]], [["hits"]]), np.float32)
+    loaded = grid.read(in_own_file(spec, entry), Wanted([["hits"]], [["hits"]]), np.float32)
     hits, header = np.nan_to_num(loaded.values, copy=False), loaded.header
     if hits.min() < 0 or not hits.any():
         raise InputError(
@@ -158,7 +158,7 @@ def _variances(
 
 def _source(noise: schema.Noise, entry: MapEntry) -> tuple[schema.MapFile, Header]:
     assert noise.by_pixel is not None
-    return (spec := _own(noise.by_pixel, entry)), read_header(spec, entry.grid.folder)
+    return (spec := in_own_file(noise.by_pixel, entry)), read_header(spec, entry.grid.folder)
 
 
 def load_variances(noise: schema.Noise, entry: MapEntry, letters: str) -> tuple[dict[str, Array], str]:

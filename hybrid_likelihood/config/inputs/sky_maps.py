@@ -12,14 +12,16 @@ from ...io.map_columns import Wanted
 from ...io.map_file import Header, Loaded, is_simulation, require_good
 from ...io.units import IN_UK, agreed_unit
 from ...model.field import ObservedMap
-from ...model.suspect_maps import zero_pixels
+from ...model.suspect_maps import mask_notes, refuse_premasked, zero_pixels
 from ...model.tracers import CMB
-from ...remarks import understood
+from ...remarks import understood, warn
 from ...sphere.pixel_grid import PixelGrid
 from ...sphere.resample import degrade, upgrade
 from ...sphere.stokes import Stokes
 from .. import schema
 from ..schema.tracers import SHEAR_SIGNS
+from .alm_maps import require_same_multipoles
+from .count_maps import has_unlisted_zeros, refuse_unobserved_region
 from .frequencies import in_uk_cmb
 from .masks import mask_product
 from .sky_grid import MapEntry, SkyGrid
@@ -28,6 +30,24 @@ _SAMPLE = 20_000
 # A wrong unit is a factor of 1000. Foregrounds and unstated noise can outweigh the polarised CMB by much less.
 _MOST_RATIO = {"T": 100, "Q": 300}
 _MOST_MEAN_DENSITY = 1.05  # 1 + delta will do for delta
+
+
+def require_instrument(spec: schema.Observed) -> None:
+    """A map that is read from a file must state its noise, and a map of the CMB its beam: no default is safe."""
+    if not isinstance(spec.file, str | list):
+        return
+    tracer = getattr(spec, "tracer", CMB)
+    if spec.beam is None and tracer == CMB:
+        raise InputError(
+            "'beam' is missing. Add it, as in 'beam: {fwhm_arcmin: 5}' or 'beam: bl.txt'; or write 'beam: none' for a "
+            "map that is not smoothed."
+        )
+    if spec.noise is None and tracer != "counts":
+        example = "{uK_arcmin: 30}" if tracer == CMB else "{variance: variance.fits}"
+        raise InputError(
+            f"'noise' is missing. Add it, as in 'noise: {example}', or 'noise: auto' for splits; or write "
+            "'noise: none' for a map whose noise is negligible."
+        )
 
 
 def read_stokes(spec: schema.MapFile, stokes: Stokes, grid: SkyGrid, owner: schema.MapFile | None = None) -> Loaded:
@@ -43,6 +63,11 @@ def read_stokes(spec: schema.MapFile, stokes: Stokes, grid: SkyGrid, owner: sche
         understood(f"signs of the shear: {convention}")
         loaded.values[:] *= np.array(SHEAR_SIGNS[convention])[:, None]
     elif "U" in stokes.name:
+        if tracer == "shear" and loaded.header.is_file and not loaded.header.convention:
+            raise InputError(
+                f"{loaded.header.name} has no POLCCONV, and maps of the shear differ in the signs of its two "
+                "components. Add 'shear_convention': healpix, iau, west_north (GalSim's) or east_north."
+            )
         if loaded.header.lattice and loaded.header.is_file and not loaded.header.convention:
             raise InputError(
                 f"{loaded.header.name} has no POLCCONV, and CAR maps come with either sign of U. Add "
@@ -94,8 +119,11 @@ def zero_gaps(entry: MapEntry, stokes: Stokes) -> list[Array]:
 
 def missing_pixels(entry: MapEntry, stokes: Stokes) -> Array:
     """The grid's pixels of which some part has no value."""
-    values = read_stokes(entry.spec, stokes, entry.grid).values
-    return np.asarray(entry.grid.resampled(np.asarray(np.isnan(values).any(axis=0), np.float32)[None])[0] > 0)
+    loaded = read_stokes(entry.spec, stokes, entry.grid)
+    if has_unlisted_zeros(loaded, entry):
+        return np.zeros(entry.grid.pixels.npix, bool)
+    is_missing = np.asarray(np.isnan(loaded.values).any(axis=0), np.float32)
+    return np.asarray(entry.grid.resampled(is_missing[None])[0] > 0)
 
 
 def _refuse_zeros(loaded: Loaded, stokes: Stokes, masks: Sequence[Array]) -> None:
@@ -145,6 +173,7 @@ def _check_counts(values: Array, mask: Array, entry: MapEntry, header: Header) -
 def read_sky(entry: MapEntry, stokes: Stokes, masks: Sequence[Array]) -> tuple[Array, str]:
     """One map, (nrows, npix), with the CMB in uK; and the words that tell where it came from."""
     loaded = read_stokes(entry.spec, stokes, entry.grid)
+    require_same_multipoles(loaded.header, entry)
     if loaded.header.nside not in (entry.nside, entry.grid.nside):
         raise InputError(
             f"{loaded.header.name} has nside {loaded.header.nside}, and the experiment was set up for nside "
@@ -155,9 +184,14 @@ def read_sky(entry: MapEntry, stokes: Stokes, masks: Sequence[Array]) -> tuple[A
         _refuse_zeros(loaded, stokes, masks)
     if entry.spec.premasked:
         _unmask(loaded, entry, stokes, masks)
+    is_sparse = has_unlisted_zeros(loaded, entry)
+    if is_sparse:
+        np.nan_to_num(loaded.values, copy=False)
     values = on_grid(loaded, stokes, masks, entry.grid)
     if entry.tracer == "counts":
         values = values * (loaded.header.nside / entry.grid.nside) ** 2
+    if is_sparse:
+        refuse_unobserved_region(values[0], masks[0], entry, loaded.header.name)
     _check_counts(values, masks[0], entry, loaded.header)
     return values, origin
 
@@ -166,10 +200,22 @@ def standing_in(entry: MapEntry, files: Sequence[Path]) -> MapEntry:
     """The entry with other files. Our own simulations say all about themselves, and are not masked."""
     names = [str(file.expanduser().absolute()) for file in files]
     if len(names) == 1 and is_simulation(Path(names[0])):
-        return replace(entry, spec=schema.Map(file=names[0], tracer=entry.tracer), sums=None)  # type: ignore[arg-type]
+        keys = {"file": names[0], "tracer": entry.tracer} | ({} if entry.tracer == "counts" else {"premasked": False})
+        return replace(entry, spec=schema.Map.model_validate(keys), sums=None)
     if entry.sums is not None:
         raise InputError("it is a catalogue, and other skies must be maps. Give each catalogue its own experiment.")
     return replace(entry, spec=entry.spec.model_copy(update={"file": names if len(names) > 1 else names[0]}))
+
+
+def check_masking(number: int, values: Array, entry: MapEntry, observed: ObservedMap) -> None:
+    """Stop for a map that seems to be masked already, and warn of one that seems wrongly divided by its mask."""
+    if observed.counts is not None or entry.sums is not None:
+        return
+    is_vouched_for = "premasked" in entry.spec.model_fields_set and not entry.spec.premasked
+    if not is_vouched_for:
+        refuse_premasked(number, values, observed.masks, observed.stokes)
+    for note in mask_notes(number, values, observed.masks, observed.stokes):
+        warn(note)
 
 
 def _rms_without_dipole(values: Array, mask: Array, grid: PixelGrid) -> float:

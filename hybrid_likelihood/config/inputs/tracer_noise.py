@@ -5,51 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array, safe_ratio
-from ...errors import InputError, under
-from ...io.map_columns import Wanted
+from ...errors import InputError
 from ...model.counts import Counts
 from ...model.field import Noise
+from ...model.self_pairs import SelfPairs, digest_of
 from ...remarks import understood
 from ...sphere.pixel_grid import PixelGrid
 from .. import schema
-from ..fingerprints import Record
+from .count_maps import stated_dispersion
+from .counts import count_self_pairs, load_counts
 from .noise import NoiseReader, noise_spec
-from .sky_grid import MapEntry
-from .sky_maps import read_sky
 from .tracer_spectra import continued, load_tracer_spectra
 
 _ARCMIN2 = (60 * 180 / np.pi) ** 2
-
-
-def load_depth(key: str, entry: MapEntry, record: Record) -> Array | None:
-    """A map's selection or weight in the grid's pixels, with zero where nothing was observed.
-
-    A coarser pixel has the sum of a finer map's counts, and the mean of its shears.
-    """
-    name = "selection" if entry.tracer in ("counts", "density") else "weight"
-    if (spec := getattr(entry.spec, name, None)) is None:
-        return None
-    if spec.file is None and spec.column is not None:
-        spec = spec.model_copy(update={k: getattr(entry.spec, k) for k in ("file", "hdu", "ordering")})
-    with under(f"{key}.{name}"):
-        loaded = entry.grid.read(spec, Wanted([["hits"]], [["hits"]], any_name=True), np.float32)
-        values = np.nan_to_num(loaded.values)
-        if values.min() < 0 or not values.any():
-            raise InputError(
-                f"{loaded.header.name} runs from {values.min():g} to {values.max():g}. Give values from 0 up, with 0 "
-                "where nothing was observed."
-            )
-        if name == "weight" and loaded.header.nside != entry.nside:
-            raise InputError(
-                f"{loaded.header.name} has nside {loaded.header.nside}, and its map {entry.nside}. Give one."
-            )
-    if entry.tracer == "counts":
-        depth = entry.grid.resampled(values)[0]
-    else:
-        with np.errstate(divide="ignore"):
-            depth = 1 / entry.grid.resampled(1 / values)[0]
-    record.add(f"{key}.{name}", depth)
-    return np.asarray(depth, np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,39 +50,31 @@ class TracerNoiseReader(NoiseReader):
             noise.per_arcmin2 or 0
         ) * self.entry.grid.pixels.area * _ARCMIN2
 
-    def _dispersion(self, mask: Array) -> float:
-        stated = self._given.dispersion if self._given else None
-        return stated or (self.entry.sums.dispersion(mask > 0) if self.entry.sums else 1.0)
-
     def counts(self, mask: Array) -> Counts | None:
         """For the tracer counts. The mean is the map's own unless it is stated."""
         if self.entry.tracer != "counts":
             return None
-        grid = self.entry.grid.pixels
-        shape = np.broadcast_to(
-            (1.0 if self.depth is None else self.depth) * np.asarray(grid.areas / grid.area), mask.shape
-        )
-        if (mean := self._stated_count()) is None:
-            if self.entry.header is None:
-                raise InputError("the mean count comes from the map, which has no file yet. Add it, or 'mean_count'.")
-            values = read_sky(self.entry, self.stokes, [mask])[0]
-            mean = Counts(shape, mask).overdensity(values, self.entry.header.name)[1]
-        dispersion = self._dispersion(mask)
-        understood(
-            f"{mean:.5g} objects in a pixel of selection 1"
-            + f", with {dispersion:.4g} times Poisson's variance" * (dispersion != 1)
-        )
-        self.record("mean_count", f"{mean:.6g} {dispersion:.6g}")
-        return Counts(np.asarray(mean * shape, float), mask, dispersion)
+        return load_counts(self.entry, mask, self.depth, self._stated_count(), self.record)
 
-    def _per_object(self, mask: Array) -> float | None:
+    def self_pairs(self, mask: Array, noise: Noise, counts: Counts | None) -> SelfPairs | None:
+        if counts is not None:
+            return count_self_pairs(self.entry, counts)
+        sums, kept = self.entry.sums, mask > 0
+        if sums is None or self._given is not None:
+            return None
+        return SelfPairs(digest_of(sums.shear, kept), sums.shape_noise(kept), noise.variance * kept)
+
+    def _per_object(self, mask: Array) -> Array | float | None:
         """The variance that one object would leave in a pixel, if the noise is given in that way."""
         noise, sums = self._given, self.entry.sums
         if self.entry.tracer == "density":
-            return None if self._stated_count() is None else self._dispersion(mask)
+            return None if self._stated_count() is None else stated_dispersion(self.entry) or 1.0
         if noise is None and sums is not None:
-            understood(f"sigma_e is measured as {(sigma := sums.sigma_e(mask > 0)):.5g}")
-            return sigma**2
+            variance = sums.shape_variance(mask > 0)
+            sigma_e = np.sqrt(np.broadcast_to(variance, mask.shape)[mask > 0])
+            sizes = dict.fromkeys(f"{size:.5g}" for size in (sigma_e.min(), sigma_e.max()))
+            understood(f"sigma_e is measured as {' to '.join(sizes)}")
+            return variance
         if noise is None and self.depth is not None:
             raise InputError(
                 "it is missing, and the weight does not say what it counts. Add {sigma_e: 0.26} if it is the effective "
@@ -141,7 +101,8 @@ class TracerNoiseReader(NoiseReader):
     def read(self, masks: tuple[Array, ...], hits: list[Array | None], lmax: int, top: int) -> list[Noise]:
         if (level := self._per_object(masks[0])) is None:
             return super().read(masks, hits, lmax, top)
-        variance = _inverse(self._objects(masks[0]) / level, masks[0])
+        with np.errstate(divide="ignore", invalid="ignore"):  # shapes with no scatter have no noise
+            variance = _inverse(self._objects(masks[0]) / level, masks[0])
         self.record("variance", variance if np.ndim(variance) else f"{variance:.7g}")
         return [Noise(variance)]
 

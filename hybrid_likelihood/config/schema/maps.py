@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+from ...io.units import unit_name
 from ...model.channels import check_name
 from ..sections import Section, Split, is_split
 from ..values import (
@@ -51,6 +52,7 @@ class Noise(Section):
     mean_count: Positive | None = None
     per_arcmin2: Positive | None = None
     dispersion: Positive | None = None
+    squared_weights: MapFile | None = None
     sigma_e: Positive | None = None
 
     @classmethod
@@ -82,8 +84,11 @@ class Noise(Section):
                 f"{'auto' if self.auto else 'simulations'} measures all the noise. Remove spectrum and covariance."
             )
         counted = [key for key in ("mean_count", "per_arcmin2") if getattr(self, key)]
-        if (counted or self.sigma_e) and (rest := self.model_fields_set - {*counted[:1], "dispersion", "sigma_e"}):
-            raise ValueError(f"{min(rest)} does not go with {[*counted, 'sigma_e'][0]}. Remove one.")
+        other_keys = self.model_fields_set - {*counted[:1], "dispersion", "squared_weights", "sigma_e"}
+        if (counted or self.sigma_e) and other_keys:
+            raise ValueError(f"{min(other_keys)} does not go with {[*counted, 'sigma_e'][0]}. Remove one.")
+        if self.dispersion is not None and self.squared_weights is not None:
+            raise ValueError("dispersion and squared_weights exclude each other. Keep one.")
         if self.unit is not None and self.by_pixel is None and self.covariance is None:
             raise ValueError("unit is that of a variance or covariance file, and rms is always in uK. Remove it.")
         return self
@@ -115,6 +120,17 @@ class Observed(MapFile):
     frequency: Frequency | None = None
     premasked: bool = False
     zeros: Annotated[Literal["mask", "keep"], BeforeValidator(lower)] | None = None
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        """An astropy Quantity gives its unit, as a header would."""
+        keys = super().expand(value)
+        unit = str(getattr(keys.get("file"), "unit", None) or "")
+        if unit in ("", "ct"):
+            return keys
+        if "unit" in keys and unit_name(str(keys["unit"])) != unit_name(unit):
+            raise ValueError(f"unit is {keys['unit']}, but the array is in {unit}. Remove 'unit'.")
+        return {**keys, "file": keys["file"].value, "unit": unit}
 
 
 class LowResolution(Observed):

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError, model
 from ...model.analysis import TOLERANCE, ProbeChoice
 from ..sections import Section
 from ..values import (
+    MOST_LMAX,
     Amount,
     Frame,
     Multipole,
@@ -84,14 +85,18 @@ def _bins(value: Any) -> Any:
         return None
     try:
         numbers = np.asarray(value, float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         numbers = np.array(np.nan)
-    if not isinstance(value, bool) and np.isfinite(numbers).all() and (numbers == numbers.round()).all():
+    are_whole = not isinstance(value, bool) and (numbers == numbers.round()).all()
+    if are_whole and (np.abs(numbers) <= MOST_LMAX + 1).all():
         if numbers.ndim == 0 and numbers >= 1:
             return int(numbers)
         if numbers.ndim == 1 and len(numbers) > 1 and np.diff(np.r_[1, numbers]).min() > 0:
             return tuple(int(edge) for edge in numbers)
-    raise ValueError(f"{value!r:.80} will not do. Give auto, a whole width from 1 up, or rising whole edges from 2 up.")
+    raise ValueError(
+        f"{value!r:.80} will not do. Give auto, a whole width from 1 up, or rising whole edges from 2 up, with none "
+        f"above {MOST_LMAX + 1}."
+    )
 
 
 def _weights(value: Any) -> Any:

@@ -33,6 +33,7 @@ _NOISE_KEYS = {
     **dict.fromkeys(("rms", "hits", "variance", "inverse_variance", "spectrum", "simulations"), ("cmb", *_OTHERS[1:])),
     "auto": ("cmb", *_OTHERS[1:]),
     "dispersion": ("counts", "density"),
+    "squared_weights": ("counts",),
     "sigma_e": ("convergence", "shear"),
 }
 

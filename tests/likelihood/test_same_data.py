@@ -1,0 +1,43 @@
+"""Likelihoods that hold the same maps in another form."""
+
+import cobaya
+import pytest
+from cobaya.log import LoggedError
+from cobaya.yaml import yaml_load_file
+
+import hybrid_likelihood as hl
+from tests import small
+from tests.likelihood.test_theories import Even
+
+
+def model(likelihoods):
+    return cobaya.get_model({"likelihood": likelihoods, "theory": {"sky": Even}, "params": {"angle": 0, "A_planck": 1}})
+
+
+def block(estimate, path, **options):
+    estimate.save(path)
+    return {"class": "hybrid_likelihood.HybridLikelihood", "data_file": str(path), **options}
+
+
+def test_two_analyses_of_one_map_stop_a_run_and_those_of_two_maps_do_not(tmp_path):
+    experiment = small.experiment()
+    operators = hl.precompute(experiment.replace(mask={"galactic_cut_deg": 15}, bins=4, qml=False))
+    first = block(small.estimate(), tmp_path / "first.h5")
+    same, other = (operators.estimate(hl.simulate(experiment, seed=seed), check=False) for seed in (1, 2))
+    model({"first": first, "second": block(other, tmp_path / "other.h5")})
+    with pytest.raises(LoggedError, match="holds the same data"):
+        model({"first": first, "second": block(same, tmp_path / "same.h5")})
+
+
+def test_the_maps_of_each_channel_are_told_apart():
+    digests = small.estimate("channels").metadata["map_digests"]
+    assert {channel: len(splits) for channel, splits in digests.items()} == {"100": 1, "143": 2, "217": 1}
+    assert len({digest for splits in digests.values() for digest in splits}) == 4
+
+
+def test_an_export_stops_a_run_beside_its_estimate_where_their_multipoles_overlap(tmp_path):
+    hl.export(small.estimate(), tmp_path / "low.dataset", lmax=12)
+    exported = yaml_load_file(str(tmp_path / "low_tables/cobaya.yaml"))["likelihood"]
+    model(exported | {"ours": block(small.estimate(), tmp_path / "e.h5", lmin=13)})
+    with pytest.raises(LoggedError, match=r"same data .* tt at l = 10-12"):
+        model(exported | {"ours": block(small.estimate(), tmp_path / "e.h5", lmin=10)})
