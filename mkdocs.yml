@@ -38,6 +38,7 @@ nav:
       - commands.md
       - settings.md
       - inputs.md
+      - tables.md
       - conventions.md
       - file-format.md
       - api.md
