@@ -89,9 +89,9 @@ def estimate(
                 built.check(experiment)
                 if count != 0:
                     built = iterated(experiment, built, sky, count)
-                found = with_settings(built, experiment.settings).estimate(sky)
-            ranks.once(lambda: with_notes(found, remarks.notes).save(target))
-        for name, dipole in found.dipoles.items():
+                spectra = with_settings(built, experiment.settings).estimate(sky)
+            ranks.once(lambda: with_notes(spectra, remarks.notes).save(target))
+        for name, dipole in spectra.dipoles.items():
             console.say(f"The dipole of {name} is {dipole}, in {experiment.coordinates} coordinates.")
     console.wrote(output)
 

@@ -271,7 +271,8 @@ def assemble(
     maps = with_catalogues(maps, BIAS_PER_TOLERANCE * settings.tolerance)
     if settings.averaged_from:
         maps.grid.require_healpix("averaged_from")
-    grid, fine = maps.grid, fine_nsides(maps, settings.averaged_from, settings.signal_lmax is not None)
+    grid = maps.grid
+    fine = fine_nsides(maps, settings.averaged_from, settings.signal_lmax is not None)
     tops = [_signal_lmax(settings.signal_lmax, grid, settings.lmax, own) for own in fine]
 
     lmaxes = channel_lmax(ranges.within(settings.lmin, None), sky, settings.lmax)

@@ -74,7 +74,9 @@ class Fields:
 
     @classmethod
     def of(cls, maps: dict[int, Array], tracers: dict[int, TracerMap]) -> "Fields":
-        fields, means, excesses = dict(maps), {}, {}
+        fields = dict(maps)
+        means = {}
+        excesses = {}
         for i, tracer in tracers.items():
             if tracer.counts:
                 fields[i], means[i] = tracer.counts.overdensity(maps[i], f"Map {i}")

@@ -58,7 +58,7 @@ class PixelSums:
         return safe_ratio(self.weights**2, self.squares)
 
     def _shear_variance(self, kept: Array) -> float:
-        """That of one component of the true shear, from the pairs of objects that share a pixel.
+        """The variance of one component of the true shear, from the pairs of objects that share a pixel.
 
         It is taken as zero unless those pairs outnumber the objects.
         """

@@ -44,7 +44,9 @@ def _node_weights(nside: int, lmax: int) -> tuple[Array, Array]:
     reduces to a weighted sum over a few Chebyshev nodes. The pairs are held for one pixel at a time.
     """
     fineness = lmax / nside
-    order = 12 if nside <= 8 else 4 if fineness <= 3 else 3 + int(fineness / 1.5)
+    order = 4 if fineness <= 3 else 3 + int(fineness / 1.5)
+    if nside <= 8:
+        order = 12
     degree = 12 + int(1.5 * fineness)
     count = min(nside, _SAMPLED)
 

@@ -110,7 +110,8 @@ def test_a_map_that_seems_masked_goes_on_with_stored_operators_once_it_is_vouche
 
 
 def test_a_quantity_is_read_in_its_unit():
-    operators, sky = small.operators(), hl.simulate(small.experiment(), seed=1)
+    operators = small.operators()
+    sky = hl.simulate(small.experiment(), seed=1)
     thermodynamic = u.def_unit("mK_CMB", 1e-3 * u.def_unit("K_CMB"))
     for quantity in (sky * 1e-6 * u.K, sky * 1e-3 * u.mK, sky * 1e-3 * thermodynamic):
         np.testing.assert_allclose(operators.estimate(quantity).vector, operators.estimate(sky).vector, rtol=1e-5)

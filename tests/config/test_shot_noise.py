@@ -68,7 +68,8 @@ def expected_counts(made):
 @pytest.mark.parametrize("is_finer", [False, True])
 @pytest.mark.parametrize("has_selection", [False, True])
 def test_the_covered_fraction_of_a_pixel_is_its_selection_once(holes, is_finer, has_selection, tmp_path):
-    rows, fraction = objects(600_000), hp.ud_grade(holes, NSIDE)
+    rows = objects(600_000)
+    fraction = hp.ud_grade(holes, NSIDE)
     entry = {"catalogue": saved(rows[holes[pixels(rows, 128)] > 0], tmp_path)}
     entry |= {"selection": fraction} if has_selection else {}
     made = experiment(entry, mask={"file": holes, "threshold": 0.5} if is_finer else fraction)
@@ -85,7 +86,8 @@ def test_objects_in_the_holes_of_a_finer_mask_are_cut(holes, tmp_path):
 
 
 def test_a_taper_is_a_weight_even_beside_a_covered_fraction(holes):
-    fraction, taper = hp.ud_grade(holes, NSIDE), apodise(CUT, 25)
+    fraction = hp.ud_grade(holes, NSIDE)
+    taper = apodise(CUT, 25)
     counts = np.random.default_rng(0).poisson(100 * fraction)
     made = experiment({"file": counts}, mask=[taper, fraction])
     np.testing.assert_allclose(expected_counts(made), 100 * fraction * (taper > 0), rtol=0.01)
@@ -94,7 +96,8 @@ def test_a_taper_is_a_weight_even_beside_a_covered_fraction(holes):
 
 
 def test_operators_that_took_a_covered_fraction_for_a_weight_refuse_its_counts(holes):
-    fraction, rng = hp.ud_grade(holes, NSIDE), np.random.default_rng(0)
+    fraction = hp.ud_grade(holes, NSIDE)
+    rng = np.random.default_rng(0)
     operators = hl.precompute(experiment({"noise": {"mean_count": 100}}, mask=fraction))
     operators.estimate(rng.poisson(100, NPIX))
     with pytest.raises(hl.InputError, match="counts fall where the mask does"):
@@ -130,7 +133,8 @@ COMPLETENESS = np.where(X > 0, 1, 0.15) * (1 - 0.5 * Y**2)
 
 @pytest.mark.parametrize("as_maps", [False, True])
 def test_shot_noise_follows_weights_that_vary_over_the_sky(as_maps, tmp_path):
-    rows, rng = objects(200_000), np.random.default_rng(1)
+    rows = objects(200_000)
+    rng = np.random.default_rng(1)
     rows = rows[rng.uniform(size=len(rows)) < COMPLETENESS[pixels(rows)]]
     rows["weight"] = rng.uniform(0.5, 1.5, len(rows)) / COMPLETENESS[pixels(rows)]
     sums, squares = (np.bincount(pixels(rows), rows["weight"] ** power, NPIX) for power in (1, 2))
@@ -152,7 +156,8 @@ def test_a_map_of_weighted_counts_must_give_its_noise():
 
 @pytest.mark.parametrize("cause", ["inverse variance", "steeper", "position"])
 def test_shape_noise_follows_the_weights_and_the_position(cause, tmp_path):
-    rows, rng = objects(6 * NPIX if cause == "position" else 3 * NPIX), np.random.default_rng(1)
+    rows = objects(6 * NPIX if cause == "position" else 3 * NPIX)
+    rng = np.random.default_rng(1)
     sigma = 0.2 + 0.2 * (X[pixels(rows)] > 0) if cause == "position" else rng.uniform(0.1, 0.5, len(rows))
     rows["e1"], rows["e2"] = sigma * rng.standard_normal((2, len(rows)))
     rows["weight"] = sigma ** {"inverse variance": -2.0, "steeper": -3.0, "position": 0.0}[cause]
@@ -166,13 +171,17 @@ def test_shape_noise_follows_the_weights_and_the_position(cause, tmp_path):
 @pytest.mark.parametrize("tracer", ["counts", "shear"])
 def test_the_noise_that_is_subtracted_is_each_objects_product_with_itself(tracer, tmp_path):
     """Under any weight, and from stored operators. Another map of the same survey has the smooth model's noise."""
-    rows, rng, weight = objects(NPIX // 2), np.random.default_rng(0), (1.1 + X) ** 3
-    rows["weight"], rows["e1"], rows["e2"] = rng.lognormal(0, 1, len(rows)), *rng.normal(0, 0.3, (2, len(rows)))
+    rows = objects(NPIX // 2)
+    rng = np.random.default_rng(0)
+    weight = (1.1 + X) ** 3
+    rows["weight"] = rng.lognormal(0, 1, len(rows))
+    rows["e1"], rows["e2"] = rng.normal(0, 0.3, (2, len(rows)))
     entry = {"tracer": tracer, "catalogue": saved(rows, tmp_path)}
     entry |= {"shear_convention": "healpix"} if tracer == "shear" else {}
     made = experiment(entry, mask="none", weights=[{"file": weight}])
     hl.precompute(made).save(tmp_path / "operators.h5")
-    operators, sky = hl.Operators.load(tmp_path / "operators.h5"), made.read_maps()
+    operators = hl.Operators.load(tmp_path / "operators.h5")
+    sky = made.read_maps()
     sums = np.bincount(pixels(rows), rows["weight"], NPIX)
     if tracer == "counts":
         field, terms = sky / sky.mean() - 1, (rows["weight"] / sums.mean()) ** 2
@@ -182,7 +191,7 @@ def test_the_noise_that_is_subtracted_is_each_objects_product_with_itself(tracer
     self_pairs = terms @ weight[pixels(rows)] ** 2 * 4 * np.pi / NPIX**2
     maps = weight * field if tracer == "counts" else [0 * weight, *(weight * field)]
     pseudo_cl = np.atleast_2d(hp.anafast(maps, lmax=LMAX, iter=0))[0 if tracer == "counts" else 2]
-    last_band = np.average(pseudo_cl[22:], weights=None)
+    last_band = pseudo_cl[22:].mean()
 
     def subtracted(values):
         component = next(iter(operators.convolved(values).values()))
@@ -194,7 +203,8 @@ def test_the_noise_that_is_subtracted_is_each_objects_product_with_itself(tracer
 
 @given(st.integers(0, 2**31), st.floats(1, 30))
 def test_a_ratio_that_is_uniform_but_for_chance_stays_one_number(seed, mean):
-    rng, grid = np.random.default_rng(seed), healpix(8)
+    rng = np.random.default_rng(seed)
+    grid = healpix(8)
     places = rng.integers(0, grid.npix, int(mean * grid.npix))
     weights = rng.lognormal(0, 0.5, len(places))
     sums, squares = (np.bincount(places, weights**power, grid.npix) for power in (1, 2))
@@ -221,13 +231,15 @@ def test_samples_that_share_objects_are_refused(sample_size, tmp_path, monkeypat
 
 def test_a_file_of_counts_is_taken_as_binned():
     """Counts that are summed from pixels four times finer, of a sky with power on those scales too."""
-    nside, rng = 8, np.random.default_rng(0)
+    nside = 8
+    rng = np.random.default_rng(0)
     cl = np.r_[0, 0, np.full(12 * nside - 2, 2e-5)]
     settings = SETTINGS | {"nside": nside, "lmax": 21, "mask": "none", "fiducial": {"00": cl}, "signal_lmax": None}
     entry = {"tracer": "counts", "file": np.full(12 * nside**2, 1e6)}
     binned = hl.precompute(hl.Experiment.from_dict(settings | {"maps": [entry]}))
     smooth = hl.precompute(hl.Experiment.from_dict(settings | {"maps": [entry], "signal_lmax": 3 * nside - 1}))
-    size, ratios = hp.Alm.getsize(12 * nside - 1), []
+    size = hp.Alm.getsize(12 * nside - 1)
+    ratios = []
     for _ in range(60):
         alm = (rng.standard_normal(size) + 1j * rng.standard_normal(size)) / np.sqrt(2)
         alm[: 12 * nside] = np.sqrt(2) * alm[: 12 * nside].real

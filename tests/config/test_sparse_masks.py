@@ -98,7 +98,8 @@ def test_each_format_gives_healpy_s_averages(tmp_path, monkeypatch, name):
     monkeypatch.setattr(healsparse_file, "_PIXELS_AT_ONCE", 1000)
     values, writer = FORMATS[name]
     file = writer(tmp_path / "mask.fits")
-    mean, kept = averaged(values), averaged(values > 0)
+    mean = averaged(values)
+    kept = averaged(values > 0)
     expected = np.where(kept >= 0.97, mean / kept.clip(0.97), 0)
     assert 0 < np.count_nonzero(expected) < np.count_nonzero(kept > 0.9)
     np.testing.assert_allclose(mask_on(grid(), file=file, threshold=0.97), expected, 1e-6)

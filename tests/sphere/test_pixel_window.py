@@ -39,7 +39,8 @@ def test_far_above_the_pixel_scale_it_is_as_right_and_needs_little_memory():
     tracemalloc.stop()
     assert peak < 50e6
 
-    rng, count = np.random.default_rng(0), 50_000
+    rng = np.random.default_rng(0)
+    count = 50_000
     pairs = 4**10 * rng.integers(12 * 64**2, size=count) + rng.integers(4**10, size=(2, count))
     cosines = np.prod(healpy.pix2vec(64 * 2**10, pairs, nest=True), axis=1).sum(axis=0)
     for ell in (200, 400, 767):

@@ -158,7 +158,8 @@ def _variances(
 
 def _source(noise: schema.Noise, entry: MapEntry) -> tuple[schema.MapFile, Header]:
     assert noise.by_pixel is not None
-    return (spec := in_own_file(noise.by_pixel, entry)), read_header(spec, entry.grid.folder)
+    spec = in_own_file(noise.by_pixel, entry)
+    return spec, read_header(spec, entry.grid.folder)
 
 
 def load_variances(noise: schema.Noise, entry: MapEntry, letters: str) -> tuple[dict[str, Array], str]:

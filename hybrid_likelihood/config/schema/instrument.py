@@ -34,7 +34,9 @@ class Beam(Section):
     def expand(cls, value: Any) -> Any:
         if isinstance(value, int | float):
             raise ValueError(f"{value} has no unit. Write {{fwhm_arcmin: {value}}} if that is meant.")
-        return {} if is_word(value, "none") else value if isinstance(value, Mapping) else {"file": value}
+        if is_word(value, "none"):
+            return {}
+        return value if isinstance(value, Mapping) else {"file": value}
 
 
 class Frequency(Section):
@@ -46,8 +48,9 @@ class Frequency(Section):
 
     @classmethod
     def expand(cls, value: Any) -> Any:
-        if isinstance(value, str) and (found := re.fullmatch(r"\s*([\d.]+)\s*(ghz)?\s*", value, re.I)):
-            return {"GHz": found[1]}
+        number = re.fullmatch(r"\s*([\d.]+)\s*(ghz)?\s*", value, re.I) if isinstance(value, str) else None
+        if number:
+            return {"GHz": number[1]}
         if isinstance(value, Mapping):
             return value
         return {"GHz" if isinstance(value, int | float | np.number) else "file": value}

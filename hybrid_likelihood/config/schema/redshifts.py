@@ -17,4 +17,6 @@ class Redshifts(Section):
 
     @classmethod
     def expand(cls, value: Any) -> Any:
-        return {"cmb": True} if is_word(value, "cmb") else value if isinstance(value, Mapping) else {"file": value}
+        if is_word(value, "cmb"):
+            return {"cmb": True}
+        return value if isinstance(value, Mapping) else {"file": value}
