@@ -1,6 +1,7 @@
 """The kinds of value that settings take, and the spellings that each accepts."""
 
 import os
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -82,6 +83,12 @@ def _spectrum_unit(value: Any) -> Any:
     if (name := _unit(value)) not in (None, *IN_UK):
         raise InputError(f"'{value}' is not of CMB temperature. Give K, mK, uK or dimensionless.")
     return name
+
+
+def refuse_blank(value: Any) -> None:
+    """Keys that were all left without a value must not pass for 'none'."""
+    if isinstance(value, Mapping) and value and all(item is None for item in value.values()):
+        raise ValueError(f"{next(iter(value))} has no value. Give one, or write 'none' in the place of the key.")
 
 
 def auto_as_none(value: Any) -> Any:

@@ -130,6 +130,8 @@ class Estimate:
 
     def with_vector(self, vector: Array) -> "Estimate":
         """The same estimate with other band powers, given in the order of `vector`."""
+        if str(getattr(vector, "unit", None) or "") not in ("", "uK2"):
+            raise InputError(f"The vector is in {getattr(vector, 'unit', None)}. Give plain C_l, with the CMB in uK.")
         if np.size(vector) != len(self.layout):
             raise InputError(f"The vector has {np.size(vector)} values. Give {len(self.layout)}, as in `vector`.")
         return replace(self, cl=self.layout.split(np.ravel(vector)))

@@ -19,12 +19,20 @@ from ..qml.component import NAME as QML
 from ..qml.component import e_matrix
 from ..quadratic.component import Component
 from ..remarks import warn
+from ..sphere.stokes import Stokes
 from .estimate import Estimate, is_of_cmb, joined, with_metadata, with_notes
 from .far import far_notes
 from .tracer_maps import Fields, TracerMap
 
 if TYPE_CHECKING:
     from ..config.experiment import Experiment
+
+
+def _field_digests(values: Array, stokes: Stokes) -> list[str]:
+    """A digest of a map's field of spin 0, and one of its field of spin 2, for those that it has."""
+    with np.errstate(over="ignore"):
+        single = np.ascontiguousarray(values, "<f4").reshape(len(stokes), -1)
+    return [hashlib.sha256(single[rows].data).hexdigest()[:12] for _, rows in stokes.spins]
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,20 +143,19 @@ class Operators:
                 values[pair][component.name] = q - factor * self._pairs[pair].biases[component.name]
         return values
 
-    def _map_digests(self, sky: Sky) -> dict[str, list[str]]:
-        """A digest of each map of each channel, by which a likelihood tells that two estimates are of the same maps."""
-        transform = self._components[0].filters[0].transform
-        maps = listed_maps(sky, transform.stokes, transform.grid)
-        places: dict[str, set[int]] = {channel: set() for channel in self.expected.channels}
+    def _map_digests(self, sky: Sky) -> dict[str, list[list[str]]]:
+        """For each channel, a digest of each field of each map. They show that two estimates are of the same data."""
+        first = self._components[0].filters[0].transform
+        maps = listed_maps(sky, first.stokes, first.grid)
+        stokes_by_place: dict[str, dict[int, Stokes]] = {channel: {} for channel in self.expected.channels}
         for component in self._components:
             for pair, statistic in component.statistics.items():
-                for channel, filters in zip(pair, (statistic.first, statistic.second), strict=True):
-                    places[self.expected.channels[channel]].update(component.maps[number] for number in filters)
+                for channel, numbers in zip(pair, (statistic.first, statistic.second), strict=True):
+                    places = {component.maps[k]: component.filters[k].transform.stokes for k in numbers}
+                    stokes_by_place[self.expected.channels[channel]].update(places)
         return {
-            channel: [
-                hashlib.sha256(np.ascontiguousarray(maps[i], "<f4").data).hexdigest()[:12] for i in sorted(numbers)
-            ]
-            for channel, numbers in places.items()
+            channel: [_field_digests(maps[i], places[i]) for i in sorted(places)]
+            for channel, places in stokes_by_place.items()
         }
 
     def estimate(self, sky: Sky, *, check: bool = True) -> Estimate:

@@ -16,6 +16,7 @@ from .tables import Table, one_of_tables
 from .units import is_blank
 
 _IN_GHZ = {"ghz": 1.0, "mhz": 1e-3, "khz": 1e-6, "thz": 1e3, "hz": 1e-9, "1/cm": 29.9792458, "cm-1": 29.9792458}
+_IN_GHZ |= dict.fromkeys(("icm", "invcm"), _IN_GHZ["1/cm"])
 _IN_METRES = {
     "cm": 1e-2,
     "mm": 1e-3,
@@ -27,6 +28,7 @@ _IN_METRES = {
     "m": 1.0,
 }
 _LOWEST_GHZ, _HIGHEST_GHZ = 0.1, 1e4
+_MOST_IN_THZ = 1.5  # numbers that stay below this are more likely THz, or a response, than GHz
 _NOISE = 0.1  # a measured response dips below zero by up to this share of its peak
 _LARGEST_ERROR = 0.25  # as a share of the peak; the errors of ACT's passband at 90 GHz reach 0.034
 _RESPONSE_NAMES = r"(spectral.?)?(resp(onse)?|trans(mission|mittance)?)|t|tau|(band)?pass(.?band)?|throughput|weights?"
@@ -45,16 +47,32 @@ def choose_bandpass(tables: list[Table]) -> Table:
     return one_of_tables(tables, fitting, "bandpasses", may_take_first=False)
 
 
+def _stated_unit(table: Table, column: int) -> str | None:
+    """The unit of the column of frequencies: its own, or the end of its name, or one in brackets above the rows."""
+    name = table.names[column].lower()
+    unit = re.sub(r"[\s^*(){}]", "", table.units[column].lower())
+    if not is_blank(unit):
+        return unit
+    if column in table.named(WAVELENGTH):
+        return next((unit for unit in _IN_METRES if name.endswith(unit)), "no unit")
+    from_name = next((unit for unit in _IN_GHZ if name.endswith(unit)), "1/cm" if name == "wavenumber" else None)
+    bracketed = {re.sub(r"[\s^]", "", text) for text in re.findall(r"[\[(]([^][()]*)[])]", table.preamble.lower())}
+    in_header = sorted(bracketed & _IN_GHZ.keys())
+    if from_name is None and len(in_header) > 1:
+        raise InputError(f"{table.name} mentions {' and '.join(in_header)}. Head its frequencies as in 'nu [GHz]'.")
+    return from_name or next(iter(in_header), None)
+
+
 def _frequencies(table: Table, column: int) -> Array:
     """In GHz, which is also the column's own unit unless its header says otherwise."""
     name = table.names[column].lower()
-    unit = re.sub(r"[\s^*(){}]", "", table.units[column].lower())
-    is_wavelength = column in table.named(WAVELENGTH)
-    if is_blank(unit):
-        if is_wavelength:
-            unit = next((unit for unit in _IN_METRES if name.endswith(unit)), "no unit")
-        else:
-            unit = next((unit for unit in _IN_GHZ if name.endswith(unit)), "1/cm" if name == "wavenumber" else "ghz")
+    unit = _stated_unit(table, column)
+    if unit is None and np.nanmax(table.values[:, column]) <= _MOST_IN_THZ:
+        raise InputError(
+            f"{table.name} has frequencies up to only {np.nanmax(table.values[:, column]):g}, and no unit. Head "
+            "that column as in 'nu [THz]' or 'nu [GHz]'."
+        )
+    unit = unit or "ghz"
     if unit in _IN_METRES:
         with np.errstate(divide="ignore"):
             return np.asarray(constants.c / 1e9 / (table.values[:, column] * _IN_METRES[unit]))

@@ -13,7 +13,10 @@ from .tables import Table
 _BEAM = r"(?:b_?(?:l|ell)?|beam|transfer)(?:\((?:l|ell)\))?"
 _WINDOW = r"(?:w_?(?:l|ell)?|window.*?)(?:\((?:l|ell)\))?"  # some write these for b_l
 _SQUARED = r"(?:\^|\*\*)2|_?sq|_?squared"
-_FIELDS = {0: r"t|tt|i|temp|temperature|intensity|tt_2_tt", 2: r"e|ee|p|qu|pol|polari[sz](?:ation|ed)|gradient|ee_2_ee"}
+_FIELDS = {
+    0: r"t|tt|i|temp|temperature|intensity|tt_2_tt|s(?:pin)?_?0",
+    2: r"e|ee|p|qu|pol|polari[sz](?:ation|ed)|gradient|ee_2_ee|s(?:pin)?_?2",
+}
 # At l = 2, the errors that surveys publish beside a beam are below 1% of it.
 _LARGEST_ERROR = 0.1
 # ACT's b_0 is the solid angle over 2 pi. These are its values for beams of 0.45' and 80'.
@@ -63,8 +66,10 @@ def is_window(table: Table, column: int) -> bool:
     ):
         return True
     is_doubtful = is_named(name, rf"(?:.+[-_ ])?{_WINDOW}(?:[-_ ^].+)?|{_BEAM}_?2|.+\^2.+")
-    if is_doubtful or (not name and re.match(r"wl[_.]", Path(table.name).name, re.I)):
-        reason = f"has a column named {name}" if name else "is named as a window"
+    last_heading = table.preamble.strip().rpartition("\n")[2]
+    seems_squared = re.match(r"wl[_.]", Path(table.name).name, re.I) or re.search(r"(\^|\*\*)2", last_heading)
+    if is_doubtful or (not name and seems_squared):
+        reason = f"has a column named {name}" if name else "is named or headed as a window"
         raise InputError(
             f"{table.name} {reason}, so it may hold W_l = b_l^2. Add 'holds: wl' if it does, or 'holds: bl' if it "
             "holds the amplitude."

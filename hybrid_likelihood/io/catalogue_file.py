@@ -58,6 +58,7 @@ class FitsRows:
                 raise ValueError("its header does not describe a table")
             self._kind = type(tables[0])
             self._header = tables[0].header.copy()
+            self.equinox = self._header.get("EQUINOX", 1950 if self._header.get("RADESYS") == "FK4" else None)
             self._start = tables[0].fileinfo()["datLoc"]
             numbers = range(1, self._header["TFIELDS"] + 1)
             self.names = [str(self._header.get(f"TTYPE{number}", "")) for number in numbers]

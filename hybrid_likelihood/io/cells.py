@@ -14,7 +14,7 @@ from ..errors import InputError
 
 # The names of the columns that a table runs along. They match in any letter case.
 MULTIPOLE = r"ls?|ells?|el|multipoles?([_ ]?(moment|l))?"
-FREQUENCY = r"(f|nu|\u03bd|freqs?|frequency|frequencies|wavenumber)([_ ]?[kgmt]?hz)?|[gmt]?hz"
+FREQUENCY = r"(f|nu|\u03bd|freqs?|frequency|frequencies|wavenumber)([_ ]?([kgmt]?hz|icm|invcm))?|[gmt]?hz"
 WAVELENGTH = r"(wavelength|lambda|\u03bb)([_ ]?[cmun]?m)?"
 REDSHIFT = r"z([_ ]?[a-z]+)?|redshift"
 ANGLE = r"(theta|\u03b8|angle|radius|r)([_ ]?(deg|rad|arcmin|arcsec))?|deg|arcmin|arcsec"

@@ -19,6 +19,7 @@ class _SimulatedSky:
     seed: str
     index: int
     recipe: str | None  # a digest of the experiment and of every option but the seed; early files have none
+    has_signal: bool | None  # which early files do not say
 
 
 def sky_file_name(index: int) -> str:
@@ -30,7 +31,8 @@ def run_cards(options: Mapping[str, Any], index: int) -> list[tuple[str, Any]]:
     """The FITS cards that identify a sky. `options` are all that fixes a run's skies, as JSON, with the "seed"."""
     recipe = {key: value for key, value in options.items() if key != "seed"}
     digest = hashlib.sha256(json.dumps(recipe, sort_keys=True).encode()).hexdigest()[:16]
-    return [("ORIGIN", SIMULATED), ("SEED", str(options["seed"])), ("SKY", index), ("RECIPE", digest)]
+    cards = [("ORIGIN", SIMULATED), ("SEED", str(options["seed"])), ("SKY", index)]
+    return [*cards, ("RECIPE", digest), ("SIGNAL", options["signal"])]
 
 
 def _simulated_sky(path: Path) -> _SimulatedSky | None:
@@ -42,7 +44,9 @@ def _simulated_sky(path: Path) -> _SimulatedSky | None:
             header = units[0].header if units[0].header["NAXIS"] else units[1].header
             if header.get("ORIGIN") != SIMULATED:
                 return None
-            return _SimulatedSky(path, str(header["SEED"]), int(header["SKY"]), header.get("RECIPE"))
+            return _SimulatedSky(
+                path, str(header["SEED"]), int(header["SKY"]), header.get("RECIPE"), header.get("SIGNAL")
+            )
     except Exception:  # astropy fails in many ways on a file that is not FITS
         return None
 
@@ -64,6 +68,16 @@ def _require_alike(skies: Sequence[_SimulatedSky], *, in_seed: bool) -> None:
     )
 
 
+def _require_one_sky(maps: Sequence[_SimulatedSky]) -> None:
+    """The maps of one sky must hold the same signal. Maps of noise alone may come from any runs."""
+    signals = {(sky.seed, sky.index) if sky.has_signal else None for sky in maps if sky.has_signal is not None}
+    if len(signals) > 1:
+        raise InputError(
+            f"{' and '.join(str(sky.path) for sky in maps)} would be taken as one sky, but are from runs of 'simulate' "
+            "with different signals. Give the maps of one run."
+        )
+
+
 def require_one_run(columns: Iterable[Sequence[Path]]) -> None:
     """Refuse simulated skies that are not one set. `columns` has the files of each map of a sky.
 
@@ -71,11 +85,14 @@ def require_one_run(columns: Iterable[Sequence[Path]]) -> None:
     written as a folder of skies must have one seed too, since any others were left there by an earlier run.
     """
     skies_by_folder: dict[Path, list[_SimulatedSky]] = {}
-    for files in columns:
-        skies = list(filter(None, map(_simulated_sky, files)))
+    by_map = [list(map(_simulated_sky, files)) for files in columns]
+    for column in by_map:
+        skies = list(filter(None, column))
         _require_alike(skies, in_seed=False)
         for sky in skies:
             if sky.path.name.removesuffix(".gz") == sky_file_name(sky.index):
                 skies_by_folder.setdefault(_run_folder(sky.path.absolute()), []).append(sky)
     for skies in skies_by_folder.values():
         _require_alike(skies, in_seed=True)
+    for maps in zip(*by_map, strict=False):
+        _require_one_sky(list(filter(None, maps)))

@@ -19,7 +19,7 @@ _NO_CELLS = re.compile(r"[\s,;|\"']*|[\s,;|:+]*[-=]{3}[-=\s,;|:+]*|```\w*\s*")
 _BRACKETS = r"\[[^][]*\]|\([^()]*\)"
 # A name in quotes, or a word with any unit in brackets, which may follow a space.
 _HEADING = re.compile(rf'"[^"]*"|(?:[^\s,;|\[(]|{_BRACKETS})+(?:\s+(?:{_BRACKETS}))?')
-_TRAILING_COMMENT = re.compile(r"(?<=\d)\s+(?:#|%\s*[^\s,;|]|!|//).*")
+_COMMENT_AFTER_DIGIT = re.compile(r"(?<=\d)\s+(?:#|%(?=\s*[^\s,;|])|!|//)")
 _UNIT = (
     r"[\[(].*[])]|deg(ree)?s?|rad(ian)?s?|h|hours?|hourangle|[hd]:m:s|arc(min|sec)|[kmgt]?hz|1/cm|cm\^?-1|\S{0,2}K\^?2"
 )
@@ -42,9 +42,16 @@ def is_skipped(line: str) -> bool:
     return bool(COMMENT.match(line) or _NO_CELLS.fullmatch(line))
 
 
-def without_trailing_comment(line: str) -> str:
-    """Only a mark that follows a number and a space starts a comment. Elsewhere it belongs to its cell."""
-    return _TRAILING_COMMENT.sub("", line)
+def without_trailing_comment(line: str, separator: str) -> str:
+    """Only a mark that follows a cell of a number and a space starts a comment. Elsewhere it belongs to its cell."""
+    for mark in _COMMENT_AFTER_DIGIT.finditer(line):
+        before, after = line[: mark.start()], line[mark.end() :]
+        if separator == SPACES:
+            return before
+        last_cell = before.rpartition(separator)[2]
+        if is_number(last_cell) and ("#" in mark[0] or separator not in after):
+            return before
+    return line
 
 
 def split_cells(line: str, separator: str) -> list[str]:
@@ -137,7 +144,7 @@ def _is_faulty_row(cells: list[str], count: int, separator: str) -> bool:
 
 def _layout_with(separator: str, lines: list[str], sample: list[int]) -> Layout | None:
     """The layout if this is the separator. `sample` holds the numbers of the first lines that are not skipped."""
-    cells = {number: split_cells(without_trailing_comment(lines[number]), separator) for number in sample}
+    cells = {number: split_cells(without_trailing_comment(lines[number], separator), separator) for number in sample}
     rows = [row for row in cells.values() if any(map(is_number, row))]
     count = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
     is_one_column = count == 1 and separator == SPACES and "," not in rows[-1][0]

@@ -71,7 +71,7 @@ class TextRows:
         """A row as pandas is to read it. At its end, cells of text may be absent and empty cells may be added."""
         separator = self.layout.separator
         count = len(self.names)
-        line = without_trailing_comment(line)
+        line = without_trailing_comment(line, separator)
         cells = split_cells(line, separator)
         is_short = len(cells) < count and (separator == SPACES or any(self.layout.is_numeric[len(cells) :]))
         if is_short or any(cells[count:]):

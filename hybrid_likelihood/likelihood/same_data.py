@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Sequence
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,10 +34,11 @@ def _digests(estimate: Estimate, name: str) -> list[str]:
     digests = {_digest([band_powers, estimate.metadata.get("fingerprints")])}
 
     maps = estimate.metadata.get("map_digests", {})
-    all_maps = [digest for splits in maps.values() for digest in splits]  # for the CMB that is drawn from all channels
-    ends = [
-        [(digest, letter) for digest in maps.get(channel, all_maps)] for channel, letter in estimate.spectra[name].ends
-    ]
+    all_maps = list(chain.from_iterable(maps.values()))  # for the CMB that is drawn from all channels
+    ends = []
+    for channel, letter in estimate.spectra[name].ends:
+        field = 0 if letter == "t" else -1
+        ends.append([(fields[field], letter) for fields in maps.get(channel, all_maps)])
     digests |= {_digest(sorted(pair)) for pair in product(*ends)}
     return sorted(digests)
 

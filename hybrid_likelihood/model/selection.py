@@ -8,8 +8,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..arrays import Array
-from ..sphere.pixel_grid import PixelGrid
+from ..arrays import Array, safe_ratio
+from ..sphere.pixel_grid import Healpix, PixelGrid
+from ..sphere.pixels import sample_step
 from .pooling import sky_cells
 from .regression import slope_with_error
 
@@ -48,6 +49,30 @@ def trend_with_mask(counts: Array, expected: Array, mask: Array) -> float:
     density = counts / expected * (expected.sum() / counts.sum())
     slope, error = slope_with_error(mask.astype(float), density, expected)
     return slope if abs(slope) > _SIGNIFICANT * error else 0.0
+
+
+def _neighbours(grid: PixelGrid, pixels: Array) -> Array:
+    """The eight pixels around each of some, (n, 8). A pixel stands in for any neighbour that it lacks."""
+    if isinstance(grid, Healpix):
+        neighbours = grid.base.neighbors(pixels)
+        return np.asarray(np.where(neighbours < 0, pixels[:, None], neighbours))
+    rows, columns = np.unravel_index(pixels[:, None], grid.shape)
+    row_steps, column_steps = np.delete(np.indices((3, 3)).reshape(2, -1) - 1, 4, axis=1)
+    return np.asarray(np.ravel_multi_index((rows + row_steps, columns + column_steps), grid.shape, mode="clip"))
+
+
+def trend_with_holes(counts: Array, expected: Array, mask: Array, kept: Array, grid: PixelGrid) -> float:
+    """`trend_with_mask` for a mask's small scales alone, which shows a covered fraction that a taper multiplies.
+
+    A smooth taper is the median of its neighbours, and a pixel with a hole falls below that median. Only the upper half
+    of the mask's range is used, because a taper is far from straight near its foot. The arrays are maps, (npix,).
+    """
+    pixels = np.flatnonzero(kept & (mask > mask[kept].max() / 2))[:: sample_step(grid.npix)]
+    if not counts[pixels].any():
+        return 0.0
+    surroundings = np.median(mask[_neighbours(grid, pixels)], axis=1)
+    open_share = np.minimum(safe_ratio(mask[pixels], surroundings, 1.0), 1)
+    return trend_with_mask(counts[pixels], expected[pixels], open_share)
 
 
 def leaves_out_empty_pixels(counts: Array, object_weight: float) -> bool:

@@ -13,8 +13,8 @@ _MATCHING_NSIDE = 2**19
 _SAMPLE_SIZE = 2**16  # which shows one shared object in ten thousand
 # Multiplying by this odd number, 2^64 over the golden ratio, shuffles the 64-bit integers.
 _SHUFFLE = np.uint64(0x9E3779B97F4A7C15)
-# Clustering adds to the chance matches. Objects this close are blended, so it cannot add much.
-_CLUSTERING_ALLOWANCE = 3.0
+# Matches count only above this many times those that chance is expected to give.
+_MARGIN = 2.0
 
 
 @dataclass(eq=False)
@@ -34,23 +34,29 @@ class PositionSample:
         base = ducc0.healpix.Healpix_Base(_MATCHING_NSIDE, "NEST")
         rounded = np.round(vectors, 14)  # as in `Healpix.locate`
         cells = base.vec2pix(rounded).astype(np.uint64) * _SHUFFLE
-        merged = np.concatenate([self.cells, cells[cells <= self.limit]])
-        merged.sort()
-        self.cells = merged[:_SAMPLE_SIZE]
-        self.count += len(vectors)
+        self.merge(PositionSample(cells, len(vectors)))
+
+    def merge(self, other: "PositionSample") -> None:
+        """Take in the objects of another sample."""
+        cells = np.concatenate([self.cells, other.cells[other.cells <= self.limit]])
+        cells.sort()
+        self.cells = cells[:_SAMPLE_SIZE]
+        self.count += other.count
 
 
-def shared_count(first: PositionSample, second: PositionSample, first_map: Array, second_map: Array) -> float:
+def shared_count(first: PositionSample, second: PositionSample) -> float:
     """About how many objects are in both catalogues, or 0 if chance could explain those that match.
 
-    The maps, (npix,), are proportional to each catalogue's number of objects in a pixel.
+    The matches within each catalogue show how many chance gives, however the positions are clustered or rounded.
     """
-    sampled_share = int(min(first.limit, second.limit)) / 2**64
-    matches = np.count_nonzero(np.isin(first.cells, second.cells))
-    cells_in_pixel = 12 * _MATCHING_NSIDE**2 / len(first_map)
-    overlap = first_map @ second_map / (first_map.sum() * second_map.sum())
-    by_chance = sampled_share * first.count * second.count * overlap / cells_in_pixel
-    most_by_chance = _CLUSTERING_ALLOWANCE * by_chance
-    if matches <= most_by_chance + 5 * np.sqrt(most_by_chance + 1):
+    limit = min(first.limit, second.limit)
+    first_cells, first_counts = np.unique(first.cells[first.cells <= limit], return_counts=True)
+    second_cells, second_counts = np.unique(second.cells[second.cells <= limit], return_counts=True)
+    _, in_first, in_second = np.intersect1d(first_cells, second_cells, assume_unique=True, return_indices=True)
+    matches = first_counts[in_first] @ second_counts[in_second]
+    inner_matches = [counts @ (counts - 1.0) + 1 for counts in (first_counts, second_counts)]
+    by_chance = np.sqrt(inner_matches[0] * inner_matches[1])
+    if matches <= _MARGIN * by_chance + 5 * np.sqrt(by_chance):
         return 0.0
+    sampled_share = int(limit) / 2**64
     return float((matches - by_chance) / sampled_share)

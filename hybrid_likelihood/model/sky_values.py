@@ -46,6 +46,8 @@ def _without_unit(values: Any, number: int) -> Any:
     """An astropy Quantity, or a list of them, as plain numbers: a temperature in uK. Anything else is unchanged."""
     if isinstance(values, list | tuple) and any(hasattr(row, "unit") for row in values[:3]):
         return [_without_unit(row, number) for row in values]
+    if np.ma.isMaskedArray(values) and hasattr(values.data, "unit"):
+        return np.ma.array(_without_unit(values.data, number), mask=values.mask)
     unit = getattr(values, "unit", None)
     if unit is None:
         return values

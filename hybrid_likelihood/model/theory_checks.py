@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from .channels import Spectrum
+from .channels import UNNAMED, Spectrum
 from .theory import Theory, dl_factor, key_of, keys_of, without_units
 
 # Each other unit of the CMB's spectra: its size in uK^2, and the factor within which the theory must then be of the
@@ -28,6 +28,8 @@ _IMPLAUSIBLE_RATIO = (
 # How many times better the low multipoles must follow the fiducial if the array starts at l = 2. Codes for the CMB give
 # zero at l = 0 and 1, so little more evidence is needed. Codes for other tracers do not.
 _CMB_PREFERENCE, _TRACER_PREFERENCE = 1.5, 8.0
+# C_2 / C_3 of the CMB is at most 2.1. A power law that is made finite at l = 0 falls faster there, or not at all.
+_QUADRUPOLE_FALL = (1.02, 2.2)
 _ABOVE_REIONISATION = 100  # the form and the unit are judged at least this far, if the spectra go so far
 _LOW_LMAX = 30  # a shift by 2 shows below this
 _MOST_TILT = 0.7  # n of the ratio l^n to the fiducial; 1 would turn one toy spectrum into another
@@ -69,8 +71,9 @@ def _misfit_from_two(cl: Array, shape: Array) -> float:
 class _Reference:
     """One spectrum's fiducial, C_l from l = 0, to hold theories against up to `lmax`."""
 
-    def __init__(self, spectrum: Spectrum, fiducial: Array, lmax: int) -> None:
+    def __init__(self, spectrum: Spectrum, fiducial: Array, lmax: int, *, is_for_theories: bool = True) -> None:
         self._spectrum, self._fiducial = spectrum, fiducial
+        self._is_for_theories = is_for_theories  # or else for a fiducial, which may be any toy
         self._lmax = min(lmax, len(fiducial) - 1)
         upper_half = np.arange(self._lmax // 2 + 1, self._lmax + 1)
         self._pivot = int(upper_half[np.abs(fiducial[upper_half] * upper_half**2).argmax()])
@@ -98,7 +101,12 @@ class _Reference:
         preference = _CMB_PREFERENCE if self._spectrum.is_cmb else _TRACER_PREFERENCE
         from_zero = _misfit(cl[low] / fiducial)
         as_toy = _misfit(cl[low], any_offset=True)
-        return preference * from_two + _ROUNDING < from_zero and from_two < as_toy + _ROUNDING
+        if preference * from_two + _ROUNDING < from_zero and from_two < as_toy + _ROUNDING:
+            return True
+        # Another r or tau changes the shape at low l, so the fiducial is no guide to it.
+        is_polarised = self._spectrum.is_cmb and self._spectrum.kind in ("ee", "bb") and self._is_for_theories
+        falls_as_a_sky = _QUADRUPOLE_FALL[0] < cl[0] / cl[1] < _QUADRUPOLE_FALL[1] and cl[1] > cl[2] > 0
+        return bool(is_polarised and falls_as_a_sky and min(as_toy, from_zero) > _TOY_MISFIT)
 
     def _is_toy(self, cl: Array, is_dl: bool) -> bool:
         """Whether the array is a power law at least as nearly as it has the fiducial's shape from l = 0 or from 2."""
@@ -147,11 +155,16 @@ class _Reference:
                 may_be_toy = has_monopole or (is_dl and unit is not None)
                 if not (may_be_toy and self._is_toy(cl, is_dl)):
                     raise self._misread(key, cl, is_dl, unit)
-            if has_monopole and self._starts_at_two(cl):
+        self.check_start(f"The theory's '{key}'", cl)
+
+    def check_start(self, name: str, cl: Array) -> None:
+        """Refuse an array that starts at l = 2."""
+        with np.errstate(all="ignore"):
+            if cl[0] != 0 and self._starts_at_two(cl):
                 raise InputError(
-                    f"The theory's '{key}' seems to start at l = 2: its first entry is {cl[0]:.3g}, and it has the "
-                    "fiducial's shape if that entry is C_2. Give C_l from l = 0, as in np.r_[0, 0, cl]. If it does "
-                    "start at l = 0, set its first two entries, which are never used, to zero."
+                    f"{name} seems to start at l = 2: its first entry is {cl[0]:.3g}, and it has the shape of a sky "
+                    "if that entry is C_2. Give C_l from l = 0, as in np.r_[0, 0, cl]. If it does start at l = 0, set "
+                    "its first two entries, which are never used, to zero."
                 )
 
     def _misread(self, key: str, cl: Array, is_dl: bool, unit: str | None) -> InputError:
@@ -165,6 +178,11 @@ class _Reference:
             f"The theory's '{key}' seems to be {form}: it is {cl[self._pivot]:.3g} at l = {self._pivot}, where the "
             f"fiducial's C_l is {self._at_pivot:.3g}. Give {wanted} from l = 0: {', and '.join(steps)}."
         )
+
+
+def refuse_late_start(kind: str, cl: Array, sky: Array) -> None:
+    """Refuse an array of one of the CMB's spectra that starts at l = 2, as judged by the real `sky`'s C_l."""
+    _Reference(Spectrum(UNNAMED, UNNAMED, kind), sky, _LOW_LMAX, is_for_theories=False).check_start(f"'{kind}'", cl)
 
 
 class ConventionCheck:

@@ -20,7 +20,7 @@ from ..model.sky_values import Sky
 from ..ranks import ALONE, Ranks, launched
 from .band_powers import BandPowers, components_of
 from .journal import JOURNAL, Task, run_tasks
-from .skies import Simulator, require_whole
+from .skies import Simulator, require_count
 
 if TYPE_CHECKING:
     from ..config.experiment import Experiment
@@ -124,7 +124,7 @@ def estimate_simulations(
     simulator: Simulator, operators: Operators, count: int, *, ranks: Ranks = ALONE, journal: Path | None = None
 ) -> BandPowers:
     """The band powers of a simulator's first `count` skies, through the operators of its analysis. No map is kept."""
-    require_whole("count", count, 1)
+    require_count(count)
     tasks, settings = [Task(f"sky {k}") for k in range(count)], simulator.settings
     powers = _estimate_all(
         operators, simulator.analysis.maps, simulator, tasks, ranks=ranks, journal=journal, inputs=settings

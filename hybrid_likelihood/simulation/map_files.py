@@ -1,5 +1,6 @@
 """Simulated skies as FITS files."""
 
+import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,9 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..io import outputs
+from ..io.fits_file import open_fits
 from ..io.image_file import write_image
-from ..io.map_file import is_simulation
+from ..io.map_file import simulation_cards
 from ..io.simulated_runs import require_one_run, run_cards, sky_file_name
 from ..io.units import IN_UK
 from ..model.field import ObservedMap
@@ -19,9 +21,25 @@ from ..remarks import warn
 from ..sphere.car import Car
 from ..sphere.frames import LETTERS
 from .journal import JOURNAL, Task, run_tasks
-from .skies import Simulator
+from .skies import Simulator, require_count
 
-SKY = outputs.FileKind("a simulation", is_simulation)
+
+def _pixel_checksum(values: Array) -> str:
+    return f"{zlib.crc32(np.ascontiguousarray(values, '>f8').data):08x}"
+
+
+def _is_unchanged_simulation(path: Path) -> bool:
+    """A map that someone made from a simulation keeps its header, but not its values. Early files have no checksum."""
+    cards = simulation_cards(path)
+    if "PIXELCRC" not in cards:
+        return bool(cards)
+    with open_fits(path) as units:
+        data = units[-1].data
+        values = data if units[-1].is_image else np.array([data[name].ravel() for name in data.names])
+        return bool(_pixel_checksum(values) == cards["PIXELCRC"])
+
+
+SKY = outputs.FileKind("a simulation", _is_unchanged_simulation)
 
 
 def _write(path: Path, values: Array, one: ObservedMap, frame: str, unit: str, cards: list[tuple[str, Any]]) -> None:
@@ -34,6 +52,7 @@ def _write(path: Path, values: Array, one: ObservedMap, frame: str, unit: str, c
         names = [f"{letter}_STOKES" for letter in one.stokes.name.replace("T", "I")]
     else:
         unit, names = "", names if len(one.stokes) == 1 else ["GAMMA1", "GAMMA2"]
+    cards.append(("PIXELCRC", _pixel_checksum(values)))
     with outputs.writing(path, SKY) as partial:
         if isinstance(one.grid, Car):
             write_image(partial, values, one.grid.lattice, frame, dict(cards, BUNIT=unit))
@@ -77,6 +96,7 @@ def write_skies(
 
     A run resumes only with the same `fingerprints`. Returns the folders or files.
     """
+    require_count(count)
     single = output.suffix.lower() == ".fits"
     if single and count > 1:
         raise InputError(f"{output} can hold one sky, and the count is {count}. Give a folder.")

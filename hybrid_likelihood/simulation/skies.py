@@ -29,12 +29,20 @@ if TYPE_CHECKING:
 
 # Each has its own random numbers, so that an option changes its own part of a sky and no other.
 _SKY, _WHITE, _CORRELATED, _STRIPES, _LOW_RESOLUTION = range(5)
+_MOST_SKIES = 10**6
 
 
 def require_whole(name: str, value: Any, least: int) -> None:
     """Refuse anything but a whole number from `least` up."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}. Give a whole number from {least} up.")
+
+
+def require_count(count: Any) -> None:
+    """Refuse anything but a number of skies that one run can keep track of."""
+    require_whole("count", count, 1)
+    if count > _MOST_SKIES:
+        raise InputError(f"count is {count}, and the limit is {_MOST_SKIES}. Make several runs, each with its seed.")
 
 
 def _require_possible(sky: SkyModel, lmax: int) -> None:

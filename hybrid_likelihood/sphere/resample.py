@@ -71,12 +71,17 @@ def _points_in_car(lattice: Lattice, pixels: Array, side: int) -> Array:
     return np.stack([radius * np.cos(longitude), radius * np.sin(longitude), z], axis=-1)
 
 
-def area_mean(function: Callable[[Array], Array], grid: PixelGrid, side: int) -> Array:
-    """The mean over side x side points in each pixel, (..., npix), of a function from vectors (n, 3) to (..., n)."""
+def area_mean(function: Callable[[Array], Array], grid: PixelGrid, side: int, chosen: Array | None = None) -> Array:
+    """The mean over side x side points in each pixel, (..., npix), of a function from vectors (n, 3) to (..., n).
+
+    With `chosen`, the result is for those pixels alone.
+    """
     means = []
     pixels_at_once = max(_POINTS_AT_ONCE // side**2, 1)
-    for start in range(0, grid.npix, pixels_at_once):
-        pixels = np.arange(start, min(start + pixels_at_once, grid.npix))
+    count = grid.npix if chosen is None else len(chosen)
+    for start in range(0, count, pixels_at_once):
+        stop = min(start + pixels_at_once, count)
+        pixels = np.arange(start, stop) if chosen is None else chosen[start:stop]
         if isinstance(grid, Car):
             points = _points_in_car(grid.lattice, pixels, side)
         else:

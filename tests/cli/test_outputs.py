@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
+from astropy.io import fits
 from matplotlib.figure import Figure
 
 import hybrid_likelihood as hl
@@ -146,3 +147,27 @@ def test_skies_that_were_made_alike_one_by_one_are_one_set(run):
     operators = hl.Operators.load("operators.h5")
     expected = [operators.estimate(hl.simulate(experiment, seed=seed), check=False).vector for seed in range(3)]
     np.testing.assert_allclose(hl.BandPowers.load("powers.h5").vectors, expected)
+
+
+def test_the_maps_of_one_sky_hold_one_signal(run):
+    write_experiment("splits.yaml", maps=[MAP | {"file": None}] * 2)
+    for name, options in {"a": "--seed 1", "b": "--seed 2", "c": "--no-signal", "d": "--no-signal --seed 3"}.items():
+        run(f"simulate splits.yaml -n 2 -o {name} {options}")
+    line = "estimate splits.yaml -o powers.h5 --maps {}/map0 --maps {}/map1"
+    for other in "bc":
+        assert_refused(run, line.format("a", other), "with different signals")
+    run(line.format("c", "d"))
+
+
+def test_a_map_that_was_made_from_a_simulation_is_the_user_s(run):
+    run("simulate e.yaml -o first.fits")
+    with fits.open("first.fits") as units:
+        units[1].data.field(0)[0] += 1
+        units.writeto("mine.fits")
+    assert_refused(run, "simulate e.yaml -o mine.fits", "is not a simulation")
+    run("simulate e.yaml -o first.fits")
+
+
+@pytest.mark.parametrize("output", ["skies", "powers.h5"])
+def test_more_skies_than_a_run_can_hold_are_refused(run, output):
+    assert "the limit is 1000000" in run(f"simulate e.yaml -n 1000000000 -o {output}", status=1)

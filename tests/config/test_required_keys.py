@@ -28,6 +28,20 @@ def test_a_file_of_the_cmb_states_its_beam_and_its_noise(key, tmp_path):
     assert np.array_equal(experiment(lacking | {"file": SKY[0]}).read_maps(), SKY[0])
 
 
+@pytest.mark.parametrize("entry", [{"beam": {"fwhm_arcmin": None}}, {"noise": {"rms": None}}])
+def test_a_key_with_no_value_is_not_none(entry):
+    with pytest.raises(hl.InputError, match="has no value"):
+        experiment(entry)
+
+
+def test_a_fiducial_that_starts_at_the_quadrupole_is_refused():
+    tt = experiment(nside=16).fiducial["tt"]
+    with pytest.raises(hl.InputError, match="fiducial: 'tt' seems to start at l = 2"):
+        experiment(fiducial={"tt": tt[2:]})
+    toy = 1e3 * np.exp(-np.arange(24) / 10)
+    assert np.array_equal(experiment(fiducial={"tt": toy, "holds": "cl"}).fiducial["tt"][2:], toy[2:])
+
+
 def test_a_file_of_the_shear_states_its_noise_and_its_signs(tmp_path):
     bare = write(tmp_path / "bare.fits", SKY[1:])
     headed = write(tmp_path / "headed.fits", SKY[1:], extra_header=[("POLCCONV", "IAU")])
@@ -115,6 +129,10 @@ def test_a_quantity_is_read_in_its_unit():
     thermodynamic = u.def_unit("mK_CMB", 1e-3 * u.def_unit("K_CMB"))
     for quantity in (sky * 1e-6 * u.K, sky * 1e-3 * u.mK, sky * 1e-3 * thermodynamic):
         np.testing.assert_allclose(operators.estimate(quantity).vector, operators.estimate(sky).vector, rtol=1e-5)
+    masked = operators.estimate(np.ma.array(sky * 1e-3 * u.mK))
+    np.testing.assert_allclose(masked.vector, operators.estimate(sky).vector, rtol=1e-5)
+    with pytest.raises(hl.InputError, match="The vector is in mK2"):
+        masked.with_vector(masked.vector * u.mK**2)
     with pytest.raises(hl.InputError, match="Map 0 has the unit 'MJy / sr'"):
         operators.estimate(sky * u.MJy / u.sr)
     np.testing.assert_allclose(experiment({"file": SKY[0] * 1e-3 * u.mK}).read_maps(), SKY[0])

@@ -95,6 +95,27 @@ def test_a_taper_is_a_weight_even_beside_a_covered_fraction(holes):
         experiment({"file": np.random.default_rng(0).poisson(100 * (1 + taper))}, mask=taper)
 
 
+def test_a_covered_fraction_that_a_taper_multiplies_is_refused():
+    rng = np.random.default_rng(0)
+    fraction = np.where(rng.uniform(size=NPIX) < 0.2, 0.85, 1)
+    taper = apodise(CUT, 25)
+    counts = rng.poisson(1000 * fraction)
+    with pytest.raises(hl.InputError, match="neither proportional to the mask"):
+        experiment({"file": counts}, mask=fraction * taper)
+    made = experiment({"file": counts, "selection": fraction}, mask=fraction * taper)
+    np.testing.assert_allclose(expected_counts(made), 1000 * fraction * (taper > 0), rtol=0.01)
+
+
+def test_an_edge_that_two_finer_masks_share_counts_once(holes):
+    other = 1.0 * (np.abs(hp.pix2vec(128, np.arange(holes.size))[2]) > 0.3)
+    other[np.random.default_rng(0).integers(0, holes.size, 9000)] = 0
+    fraction = hp.ud_grade(holes * other, NSIDE)
+    entry = {"file": np.round(1e5 * fraction)}
+    made = experiment(entry, mask=[{"file": mask, "threshold": 0.5} for mask in (holes, other)])
+    kept = made.analysis.survey[0].masks[0] > 0
+    np.testing.assert_allclose(expected_counts(made), 1e5 * fraction * kept, rtol=1e-4)
+
+
 def test_operators_that_took_a_covered_fraction_for_a_weight_refuse_its_counts(holes):
     fraction = hp.ud_grade(holes, NSIDE)
     rng = np.random.default_rng(0)
@@ -139,6 +160,7 @@ def test_shot_noise_follows_weights_that_vary_over_the_sky(as_maps, tmp_path):
     rows["weight"] = rng.uniform(0.5, 1.5, len(rows)) / COMPLETENESS[pixels(rows)]
     sums, squares = (np.bincount(pixels(rows), rows["weight"] ** power, NPIX) for power in (1, 2))
     entry = {"file": sums, "noise": {"squared_weights": squares}} if as_maps else {"catalogue": saved(rows, tmp_path)}
+    entry = {"noise": "poisson"} | entry
     keys = {"weights": [{"file": 1.1 + X}]}
     made = experiment(entry, **keys)
     variance = made.analysis.survey[0].fields[0].noise.variance
@@ -224,9 +246,19 @@ def test_samples_that_share_objects_are_refused(sample_size, tmp_path, monkeypat
     with pytest.raises(hl.InputError, match=r"maps\[0\] and maps\[1\] share about (\d+) of their 30000") as caught:
         experiment(near, far)
     assert int(str(caught.value).split()[5]) == pytest.approx(10_000, rel=4 / np.sqrt(sample_size / 3) + 1e-4)
+    with pytest.raises(hl.InputError, match=r"far\.fits repeats about"):
+        experiment({"catalogue": [path, far["catalogue"]]})
     apart = {"channel": "far", "catalogue": {"file": path, "select": {"z": [0.6, 1]}}}
     shapes = {"channel": "shapes", "tracer": "shear", "catalogue": path, "shear_convention": "iau"}
     assert experiment(near, apart, shapes).channels == ("near", "far", "shapes")
+
+
+def test_samples_whose_positions_are_rounded_are_not_taken_to_share_objects(tmp_path):
+    maps = []
+    for seed in (1, 2):
+        ra, dec = hp.pix2ang(64, pixels(objects(30_000, seed), 64), lonlat=True)
+        maps.append({"channel": seed, "catalogue": saved(Table({"ra": ra, "dec": dec}), tmp_path, f"{seed}.fits")})
+    assert experiment(*maps).channels == ("1", "2")
 
 
 def test_a_file_of_counts_is_taken_as_binned():

@@ -32,7 +32,7 @@ def test_two_analyses_of_one_map_stop_a_run_and_those_of_two_maps_do_not(tmp_pat
 def test_the_maps_of_each_channel_are_told_apart():
     digests = small.estimate("channels").metadata["map_digests"]
     assert {channel: len(splits) for channel, splits in digests.items()} == {"100": 1, "143": 2, "217": 1}
-    assert len({digest for splits in digests.values() for digest in splits}) == 4
+    assert len({fields[0] for splits in digests.values() for fields in splits}) == 4
 
 
 def test_an_export_stops_a_run_beside_its_estimate_where_their_multipoles_overlap(tmp_path):
@@ -41,3 +41,10 @@ def test_an_export_stops_a_run_beside_its_estimate_where_their_multipoles_overla
     model(exported | {"ours": block(small.estimate(), tmp_path / "e.h5", lmin=13)})
     with pytest.raises(LoggedError, match=r"same data .* tt at l = 10-12"):
         model(exported | {"ours": block(small.estimate(), tmp_path / "e.h5", lmin=10)})
+
+
+def test_temperature_alone_is_the_same_data_as_in_an_analysis_of_all_fields():
+    sky = hl.simulate(small.experiment("TQU"), seed=1)
+    every_field = small.operators("TQU").estimate(sky, check=False).metadata["map_digests"]["cmb"][0]
+    temperature = small.operators().estimate(sky[0], check=False).metadata["map_digests"]["cmb"][0]
+    assert temperature == every_field[:1] != every_field[1:]

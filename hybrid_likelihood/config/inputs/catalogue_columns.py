@@ -1,5 +1,6 @@
 """Which columns of a catalogue's file hold the positions, weights and shapes, and in what units."""
 
+import re
 from dataclasses import dataclass
 
 from ...errors import InputError
@@ -87,6 +88,10 @@ class CatalogueColumns:
         frame = spec.coordinates or _POSITIONS.get((file.names[lon].lower(), file.names[lat].lower()))
         if frame is None:
             raise InputError(f"{file.path} does not give its coordinates. Add 'coordinates: equatorial' or 'galactic'.")
+        equinox = str(getattr(file, "equinox", None) or 2000)
+        is_named_j2000 = re.search("2000|icrs", file.names[lon], re.I)
+        if frame == "equatorial" and "2000" not in equinox and not is_named_j2000:
+            raise InputError(f"{file.path} has positions of the equinox {equinox}. Convert them to J2000 or ICRS.")
         lon_unit, lat_unit = spec.unit or (None, None)
         units = {"lon": _position_unit(file, lon, lon_unit), "lat": _position_unit(file, lat, lat_unit)}
         return cls(file, numbers, units, frame)

@@ -41,7 +41,8 @@ def apply_rule(column: np.ma.MaskedArray, rule: Any) -> tuple[Array, Array]:
     """
     if isinstance(rule, str | list):
         words = {rule} if isinstance(rule, str) else set(rule)
-        is_kept = np.array([str(cell) in words for cell in column.data], bool)
+        wanted = words if holds_text(column) else {parse_number(word) for word in words}  # a CSV's "01" is read as 1
+        is_kept = np.array([cell in wanted for cell in column.data.tolist()], bool)
     else:
         column = _exact_numbers(column) if holds_text(column) else column
         values = column.data.astype(np.uint8) if column.dtype.kind == "b" else column.data

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import combinations
+from pathlib import Path
 
 import numpy as np
 
@@ -24,17 +25,14 @@ def _masks_with_holes(entry: MapEntry) -> list[Coverage]:
     return [coverage for coverage in mask_coverages(factors, entry.grid) if coverage.is_finer]
 
 
-def _binned(table: CatalogueRows, entry: MapEntry) -> tuple[PixelSums, PositionSample]:
-    """The sums over each pixel's objects, without those in the holes of a finer mask; and a sample of the objects."""
-    has_shapes = entry.tracer == "shear"
-    sums = PixelSums.empty(entry.grid.pixels, has_shapes)
+def _add_rows(table: CatalogueRows, entry: MapEntry, fine_masks: list[Coverage], sums: PixelSums) -> PositionSample:
+    """Add a table's objects to the sums, without those in the holes of the masks. Returns a sample of the objects."""
     positions = PositionSample()
     matrix = None if table.frame == entry.grid.frame else rotation(table.frame, entry.grid.frame)
     sign_1, sign_2 = SHEAR_SIGNS[getattr(entry.spec, "shear_convention", None) or "healpix"]
-    fine_masks = _masks_with_holes(entry)
     masked_count = 0
     for rows in table.chunks():
-        shapes = sign_1 * rows["e1"] + 1j * sign_2 * rows["e2"] if has_shapes else None
+        shapes = sign_1 * rows["e1"] + 1j * sign_2 * rows["e2"] if entry.tracer == "shear" else None
         vectors, shapes = turned(rows["lon"], rows["lat"], shapes, matrix)
         is_kept = np.ones(len(vectors), bool)
         for mask in fine_masks:
@@ -44,9 +42,34 @@ def _binned(table: CatalogueRows, entry: MapEntry) -> tuple[PixelSums, PositionS
         sums.add(vectors, weights, shapes)
         positions.add(vectors[weights > 0])
     if fine_masks:
-        understood(f"the mask cuts {masked_count} of the rows that are used")
+        understood(f"{Path(table.name).name}: the mask cuts {masked_count} of the rows that are used")
+    return positions
+
+
+def _shared_if_it_matters(first: PositionSample, second: PositionSample, modes: int, most_bias: float) -> float:
+    """The number of shared objects, or 0 if they would move no fit by `most_bias` standard deviations."""
+    shared = shared_count(first, second)
+    return shared if shared * np.sqrt(modes) > most_bias * np.sqrt(first.count * second.count) else 0.0
+
+
+def _binned(table: CatalogueRows, entry: MapEntry, most_bias: float) -> tuple[PixelSums, PositionSample]:
+    """The sums over each pixel's objects, and a sample of those objects. Its files must not repeat each other."""
+    sums = PixelSums.empty(entry.grid.pixels, entry.tracer == "shear")
+    fine_masks = _masks_with_holes(entry)
+    positions = PositionSample()
+    for part in table.parts:
+        added = _add_rows(replace(table, parts=[part]), entry, fine_masks, sums)
+        shared = _shared_if_it_matters(positions, added, int(np.count_nonzero(sums.weights)), most_bias)
+        if shared:
+            raise InputError(
+                f"{part.file.path} repeats about {shared:.0f} objects of the files before it, which would count "
+                "twice. Give each object once."
+            )
+        positions.merge(added)
     if not sums.weights.any():
         raise InputError(f"{table.name} has no selected row with a weight above 0. Check it, and 'select'.")
+    if entry.tracer == "shear":
+        understood(f"signs of the shear: {getattr(entry.spec, 'shear_convention', None)}")
     return sums, positions
 
 
@@ -72,10 +95,9 @@ def _refuse_shared_objects(
         assert first_sums is not None and second_sums is not None
         if entries[first].tracer != entries[second].tracer:
             continue
-        shared = shared_count(positions[first], positions[second], first_sums.weights, second_sums.weights)
-        correlation = shared / np.sqrt(positions[first].count * positions[second].count)
-        modes = np.count_nonzero(first_sums.weights + second_sums.weights)
-        if correlation * np.sqrt(modes) > most_bias:
+        modes = int(np.count_nonzero(first_sums.weights + second_sums.weights))
+        shared = _shared_if_it_matters(positions[first], positions[second], modes, most_bias)
+        if shared:
             raise InputError(
                 f"{first} and {second} share about {shared:.0f} of their {positions[first].count} and "
                 f"{positions[second].count} objects, whose noise would stay in their cross-spectrum. Give each object "
@@ -103,7 +125,7 @@ def with_catalogues(maps: MapSet, most_bias: float) -> MapSet:
         with under(f"{key}.catalogue"):
             if not grid.frame_is_known:
                 raise InputError("the other maps do not give their coordinates. Add 'coordinates' at the top level.")
-            sums, positions[key] = _binned(table, entries[key])
+            sums, positions[key] = _binned(table, entries[key], most_bias)
         entries[key] = _as_map(entries[key], sums)
     _refuse_shared_objects(entries, positions, most_bias)
     return MapSet(entries, grid)

@@ -8,13 +8,13 @@ from ...arrays import Array, safe_ratio
 from ...errors import InputError
 from ...model.counts import Counts
 from ...model.pooling import ratio_map
-from ...model.selection import followed_fractions, trend_with_mask
+from ...model.selection import followed_fractions, trend_with_holes, trend_with_mask
 from ...model.self_pairs import SelfPairs, digest_of
 from ...remarks import understood
 from ...sphere.pixels import LARGEST_VALUE
 from ...sphere.stokes import STOKES
 from .count_maps import simulation_of, squared_weights, stated_dispersion
-from .coverage import mask_coverages
+from .coverage import Coverage, joint_fraction, mask_coverages
 from .sky_grid import MapEntry
 from .sky_maps import read_sky
 
@@ -22,23 +22,34 @@ from .sky_maps import read_sky
 # small trend of their own, so only one that is a quarter of the way to the other reading fits neither.
 _MOST_TREND = 0.25
 _ROUNDING = 1e-3  # of a mask's value, or of a count
+_LEAST_FRACTION = 1e-7  # for a kept pixel whose sampled points all fell into holes
+
+
+def _partial_masks(entry: MapEntry, kept: Array) -> dict[str, Coverage]:
+    """The factors of the mask that vary over the kept pixels, by the names that messages give them."""
+    coverages = mask_coverages(entry.masks, entry.grid)
+    partial = {}
+    for number, coverage in enumerate(coverages, 1):
+        if np.ptp(coverage.fraction[kept]) > _ROUNDING:
+            name = f"{coverage.name} (factor {number})" if len(coverages) > 1 else coverage.name
+            partial[name] = coverage
+    return partial
 
 
 def _with_covered_fractions(selection: Array, counts: Array, kept: Array, entry: MapEntry) -> Array:
     """The selection, times each mask that the counts show to be the covered fraction of a pixel."""
-    coverages = mask_coverages(entry.masks, entry.grid)
-    fractions = {}
-    for number, coverage in enumerate(coverages, 1):
-        if np.ptp(coverage.fraction[kept]) > _ROUNDING:
-            name = f"{coverage.name} (factor {number})" if len(coverages) > 1 else coverage.name
-            fractions[name] = np.maximum(coverage.fraction, np.finfo(np.float32).eps)
-    kept_fractions = {name: fraction[kept] for name, fraction in fractions.items()}
-    followed = followed_fractions(counts[kept], selection[kept], kept_fractions)
-    for name in followed:
-        selection = selection * fractions[name]
-    for name, fraction in kept_fractions.items():
-        trend = trend_with_mask(counts[kept], selection[kept], fraction)
-        if abs(trend) > _MOST_TREND and getattr(entry.spec, "selection", None) is None:
+    masks = _partial_masks(entry, kept)
+    fractions = {name: np.maximum(mask.fraction[kept], _LEAST_FRACTION) for name, mask in masks.items()}
+    followed = followed_fractions(counts[kept], selection[kept], fractions)
+    if followed:
+        covered = joint_fraction([masks[name] for name in followed], entry.grid, kept)
+        selection = selection * np.maximum(covered, _LEAST_FRACTION)
+    for name, mask in masks.items():
+        trends = [
+            trend_with_mask(counts[kept], selection[kept], fractions[name]),
+            trend_with_holes(counts, selection, mask.fraction, kept, entry.grid.pixels),
+        ]
+        if np.abs(trends).max() > _MOST_TREND and getattr(entry.spec, "selection", None) is None:
             raise InputError(
                 f"the counts are neither proportional to the mask {name}, as for a covered fraction, nor independent "
                 "of it, as for a taper. Give the map a 'selection' to which its expected counts are proportional."

@@ -6,7 +6,7 @@ from math import ceil, isqrt
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, safe_ratio
 from ...io.map_file import read_header
 from ...sphere.frames import rotation
 from ...sphere.resample import area_mean, resample
@@ -19,6 +19,7 @@ from .sparse_masks import SparseMask
 # Points along the side of a mask's pixel, where areas are found by sampling. Under random holes, 2, 3 and 4 points give
 # errors of 0.20, 0.11 and 0.07 of the fraction's own scatter from pixel to pixel.
 _POINTS_PER_MASK_PIXEL = 3
+_OVERLAP_SIDE = 32  # points along a pixel's side, which give the overlap of two masks to about 1% of the pixel
 _FEWEST_POINTS = 2**23  # over the whole grid, which take about a second
 
 
@@ -63,3 +64,23 @@ def mask_coverages(factors: Sequence[Split[schema.Mask]], grid: SkyGrid) -> list
     """
     specs = [split.for_spin(0) for split in factors]
     return [_coverage(spec, grid) for spec in specs if spec is not None and spec.file is not None]
+
+
+def joint_fraction(coverages: Sequence[Coverage], grid: SkyGrid, kept: Array) -> Array:
+    """The mean of the product of some masks over each kept pixel, (npix,).
+
+    It exceeds the product of their means where two finer masks cut the same part of a pixel, as at a common edge.
+    """
+    fraction = np.prod([coverage.fraction for coverage in coverages], axis=0)
+    finer = [coverage for coverage in coverages if coverage.is_finer]
+    cutting_masks = np.sum([coverage.fraction < 1 for coverage in finer], axis=0)
+    pixels = np.flatnonzero(kept & (cutting_masks > 1))
+    if pixels.size:
+
+        def each_and_all(vectors: Array) -> Array:
+            are_open = np.array([coverage.contains(vectors) for coverage in finer])
+            return np.vstack([are_open, are_open.all(axis=0)])
+
+        *shares, joint_share = area_mean(each_and_all, grid.pixels, _OVERLAP_SIDE, pixels)
+        fraction[pixels] *= safe_ratio(joint_share, np.prod(shares, axis=0), 1.0)
+    return np.asarray(fraction)

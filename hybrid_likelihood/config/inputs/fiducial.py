@@ -16,6 +16,7 @@ from ...model.sharp_windows import LEAST_KMAX
 from ...model.sky import SkyModel
 from ...model.sources import FLAT_ONLY, SourceModel
 from ...model.theory import dl_factor
+from ...model.theory_checks import refuse_late_start
 from ...remarks import understood
 from ...sphere.stokes import STOKES, Stokes
 from .. import schema
@@ -138,6 +139,9 @@ def _given(spec: schema.Fiducial | None, stokes: Stokes, lmax: int, top: int, fo
         spectra = Spectra("CAMB's spectrum", camb_spectra(spec.camb, max(lmax, min(top, _CAMB_LMAX))))
     else:
         spectra = load_spectra(spec, folder, names)
+        first_array = getattr(spec, names[0]) if spec.file is None else spec.file
+        if isinstance(first_array, np.ndarray) and first_array.ndim == 1:
+            refuse_late_start(names[0], first_array.astype(float), default_fiducial(_COMPARED_LMAX)[names[0]])
     names += [name for name in PARITY_ODD if name in stokes.spectra and np.any(spectra.cl.get(name, 0))]
     names += [name[::-1] for name in names if name[0] != name[1] and name[::-1] in spectra.cl]
     for name in names:

@@ -16,6 +16,7 @@ from .sky_grid import MapEntry
 
 # The detectors of one band differ in frequency by a few percent, and neighbouring bands by over ten.
 _SAME_BAND = 0.05
+_ROUNDING = 1e-6  # of a copy in single precision, or in another unit
 
 
 def _frequency_ghz(key: str, entry: MapEntry) -> float | None:
@@ -91,5 +92,5 @@ def refuse_repeated_files(entries: Mapping[str, MapEntry]) -> None:
 def refuse_repeated_values(entries: Mapping[str, MapEntry], values: Mapping[str, Array]) -> None:
     """Two copies of one file cannot be two maps either. `values` has each map as it was read."""
     for first, second in _pairs_with_noise(entries):
-        if values[first].any() and are_equal(values[first], values[second]):
+        if values[first].any() and are_equal(values[first], values[second], _ROUNDING):
             raise _repeated(first, second, "hold the same values")

@@ -32,7 +32,7 @@ _NAMES = {
     "bin centre": f"({_Z}|z?bin){_MIDDLE}|{_MIDDLE}z",
     "redshift": f"{_Z}({_KIND}|[bps])?|{_KIND}z",
     "dN / dz": "n|nz|nofz|dndz|p|pz|pofz|dpdz|pdf|density",
-    "number": "counts?|number|n(gal|obj)s?",  # of objects in a bin, whatever its width
+    "number": "counts?|num(ber)?|n(bin|gal|obj)s?",  # of objects in a bin, whatever its width
     "row": "bin|zbin|i|id|idx|index|row|unnamed0",
 }
 
@@ -69,7 +69,7 @@ def _choose_columns(table: Table, choice: int | str | None) -> tuple[dict[str, i
         raise InputError(f"{columns}, with only one edge of each bin. Name both, as z_low and z_high.")
 
     others = [column for column in range(len(table.names)) if column not in places.values()]
-    named = roles["dN / dz"] or roles["number"]
+    named = roles["dN / dz"] + roles["number"]
     if choice is not None:
         named = [column_number(choice, table.names, table.name)]
         if named[0] in places.values():
@@ -87,6 +87,16 @@ def _choose_columns(table: Table, choice: int | str | None) -> tuple[dict[str, i
     if not places or len(candidates) != 1:
         raise InputError(f"{columns}. Give z and dN / dz, or choose a 'column'.")
     return places, candidates[0]
+
+
+def _refuse_comoving_density(table: Table, column: int) -> None:
+    """Spectroscopic surveys publish the number in a comoving volume, which falls where dN / dz rises."""
+    name = table.names[column]
+    if re.search("pc", table.units[column], re.I) or re.fullmatch(r"n_?bar(\(z\)|_?z)?", name, re.I):
+        raise InputError(
+            f"{table.name} has the column {name}, which is a number in a comoving volume. Give dN / dz: multiply it by "
+            "dV / dz, or choose the 'column' of each bin's count."
+        )
 
 
 def _check_values(name: str, z: Array, n: Array) -> None:
@@ -142,7 +152,10 @@ def _points(table: Table, places: dict[str, int], column: int) -> tuple[Array, A
     lower = lower.clip(0)
     _check_bins(table.name, lower, upper)
     widths = upper - lower
-    if column in _columns_by_role(table)["number"] and np.ptp(widths) > EDGE_ROUNDING * widths.max():
+    are_uneven = np.ptp(widths) > EDGE_ROUNDING * widths.max()
+    if are_uneven and table.names[column] == "N":
+        raise InputError(f"{table.name} has uneven bins, and N could be a count or dN / dz. Name it 'count' or 'dndz'.")
+    if are_uneven and column in _columns_by_role(table)["number"]:
         n = n / widths
     return histogram_points(lower, upper, z, n)
 
@@ -160,6 +173,7 @@ def with_redshifts(tracer: Tracer, spec: Redshifts, folder: Path) -> Tracer:
     else:
         table = array_table(spec.file.T if len(spec.file) == 2 else spec.file)
     places, column = _choose_columns(table, spec.column)
+    _refuse_comoving_density(table, column)
     z, n = _points(table, places, column)
     tracer = replace(tracer, z=tuple(z.tolist()), n=tuple(n.tolist()), lenses_cmb=False)
     roles = ", ".join(f"{role} from column {table.names[place] or place}" for role, place in places.items())

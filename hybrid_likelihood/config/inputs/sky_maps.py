@@ -60,7 +60,8 @@ def read_stokes(spec: schema.MapFile, stokes: Stokes, grid: SkyGrid, owner: sche
             raise InputError(
                 f"shear_convention is {convention}, but {loaded.header.name} says {stated}. Remove one of the two."
             )
-        understood(f"signs of the shear: {convention}")
+        if loaded.header.is_file:
+            understood(f"signs of the shear: {convention}")
         loaded.values[:] *= np.array(SHEAR_SIGNS[convention])[:, None]
     elif "U" in stokes.name:
         if tracer == "shear" and loaded.header.is_file and not loaded.header.convention:

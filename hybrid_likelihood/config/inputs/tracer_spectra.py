@@ -58,6 +58,11 @@ def _spectrum(table: Table, column: int, form: str, latest_start: int) -> Array:
     unit = table.units[column]
     if not is_blank(unit) and not re.fullmatch(_PLAIN_UNITS, unit, re.I):
         raise InputError(f"{table.name} gives column {table.names[column]} in '{unit}'. Give it without a unit.")
+    if re.search(r"phi|\u03c6|(^|[_^l])pp", table.names[column], re.I):
+        raise InputError(
+            f"{table.name} has the column {table.names[column]}, which is of the lensing potential. Give the "
+            "convergence's spectrum: multiply it by (l (l + 1) / 2)^2."
+        )
     cl = np.r_[0, 0, table.by_multipole(column, latest_start)[2:]]
     start = 2 + int(np.isnan(cl).sum())
     if form == "dl":

@@ -26,11 +26,9 @@ def _position_units(value: Any) -> list[str]:
 
 
 def _rule_value(value: Any) -> int | float | str:
-    """A whole number stays one, so that it is compared exactly."""
+    """A whole number stays one, so that it is compared exactly. Text stays text, though it may spell a number."""
     if isinstance(value, np.generic):
         value = value.item()
-    if not isinstance(value, bool) and parse_number(str(value)) is not None:
-        value = parse_number(str(value))
     if not isinstance(value, int | float | str) or value != value:
         raise ValueError(
             f"{value!r:.60} is not a value. Give a number, true, false or a word, or a range as [0.2, 0.4]."
@@ -45,7 +43,8 @@ def _rule(value: Any) -> Any:
     values = [_rule_value(item) for item in value]
     if values and all(isinstance(item, str) for item in values):
         return values
-    numbers = [item for item in values if not isinstance(item, str)]
+    ends = [parse_number(item) if isinstance(item, str) else item for item in values]
+    numbers = [end for end in ends if end is not None]
     if not len(values) == len(numbers) == 2 or numbers[0] >= numbers[1]:
         raise ValueError(
             f"{values!r:.60} is not a range. Give the lower end first, and the upper end is left out: to keep only 0, "

@@ -14,6 +14,7 @@ from ..values import (
     Whole,
     is_word,
     lower,
+    refuse_blank,
 )
 
 
@@ -32,6 +33,7 @@ class Beam(Section):
 
     @classmethod
     def expand(cls, value: Any) -> Any:
+        refuse_blank(value)
         if isinstance(value, int | float):
             raise ValueError(f"{value} has no unit. Write {{fwhm_arcmin: {value}}} if that is meant.")
         if is_word(value, "none"):

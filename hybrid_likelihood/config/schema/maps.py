@@ -24,6 +24,7 @@ from ..values import (
     is_word,
     listed,
     lower,
+    refuse_blank,
 )
 from .catalogues import Catalogue
 from .files import MapFile, Masks
@@ -49,6 +50,7 @@ class Noise(Section):
     slope: Signed | None = None
     flat_below: Multipole | None = None
     qu_correlation: Annotated[Signed, Field(gt=-1, lt=1)] | None = None
+    poisson: bool = False
     mean_count: Positive | None = None
     per_arcmin2: Positive | None = None
     dispersion: Positive | None = None
@@ -57,12 +59,13 @@ class Noise(Section):
 
     @classmethod
     def expand(cls, value: Any) -> Any:
+        refuse_blank(value)
         if isinstance(value, int | float):
             raise ValueError(
                 f"{value} has no unit. Write {{rms: {value}}} for uK in a pixel, or {{uK_arcmin: {value}}}."
             )
         if is_word(value, "poisson"):
-            return {"dispersion": 1}
+            return {"poisson": True}
         return {} if is_word(value, "none") else {"auto": True} if is_word(value, "auto") else value
 
     @property
@@ -199,6 +202,9 @@ class Map(Observed):
         check_keys(self.tracer, self.model_fields_set, {key for own in noises for key in own.model_fields_set})
         if self.tracer == "counts" and noises and not noises[0].model_fields_set:
             raise ValueError("noise is none, and counts have Poisson's. Remove it, or give 'tracer: density'.")
+        has_count = any(noise.mean_count or noise.per_arcmin2 for noise in noises)
+        if self.tracer == "density" and not has_count and any(noise.poisson or noise.dispersion for noise in noises):
+            raise ValueError("the shot noise of a density needs its number of objects. Add 'mean_count' to 'noise'.")
         if self.catalogue and (rest := self.model_fields_set & {*MapFile.model_fields, "weight", "premasked", "zeros"}):
             raise ValueError(f"{min(rest)} is for a map, and this is a catalogue. Remove it, or move it under that.")
         if self.catalogue and self.tracer == "shear" and not self.shear_convention:

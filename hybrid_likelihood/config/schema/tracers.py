@@ -32,6 +32,7 @@ _NOISE_KEYS = {
     **dict.fromkeys(("mean_count", "per_arcmin2"), _OTHERS),
     **dict.fromkeys(("rms", "hits", "variance", "inverse_variance", "spectrum", "simulations"), ("cmb", *_OTHERS[1:])),
     "auto": ("cmb", *_OTHERS[1:]),
+    "poisson": ("counts", "density"),
     "dispersion": ("counts", "density"),
     "squared_weights": ("counts",),
     "sigma_e": ("convergence", "shear"),
