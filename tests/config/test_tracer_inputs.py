@@ -21,7 +21,7 @@ def variance(entry, **keys):
     ("entry", "expected"),
     [
         (COUNTS, 1 / (80 * SELECTION)),
-        (COUNTS | {"noise": "poisson", "file": 30 * SELECTION}, 1 / (30 * SELECTION)),
+        (COUNTS | {"noise": {"dispersion": 1}, "file": 30 * SELECTION}, 1 / (30 * SELECTION)),
         (COUNTS | {"noise": {"per_arcmin2": 0.01, "dispersion": 2}}, 2 / (0.01 * AREA * 3437.7468**2 * SELECTION)),
         (COUNTS | {"tracer": "density"}, 1 / (80 * SELECTION)),
         (SHEAR, 0.25**2 / np.where(WEIGHT, WEIGHT, np.nan)),

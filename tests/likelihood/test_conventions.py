@@ -123,7 +123,7 @@ def test_zero_and_negative_spectra_give_a_value_or_minus_infinity():
 def test_tensor_modes_from_the_quadrupole_are_refused_though_the_fiducial_has_none():
     estimate = small.estimate("TQU")
     ell = np.arange(len(estimate.fiducial["bb"]))
-    bb = estimate.fiducial["bb"] + (ell >= 2) * 4e-3 * np.exp(-((ell / 6) ** 2)) / (ell * (ell + 1)).clip(1)
+    bb = estimate.fiducial["bb"] + (ell >= 2) * 4e-3 / (1 + (ell / 8) ** 4) / (ell * (ell + 1)).clip(1)
     likelihood = hl.SpectrumLikelihood(estimate, spectra=["bb"])
     assert np.isfinite(likelihood({"bb": bb}))
     with pytest.raises(hl.InputError, match="seems to start at l = 2"):

@@ -46,5 +46,6 @@ def test_an_export_stops_a_run_beside_its_estimate_where_their_multipoles_overla
 def test_temperature_alone_is_the_same_data_as_in_an_analysis_of_all_fields():
     sky = hl.simulate(small.experiment("TQU"), seed=1)
     every_field = small.operators("TQU").estimate(sky, check=False).metadata["map_digests"]["cmb"][0]
-    temperature = small.operators().estimate(sky[0], check=False).metadata["map_digests"]["cmb"][0]
+    operators = hl.precompute(small.experiment().replace(nside=8, lmax=14, qml=False))
+    temperature = operators.estimate(sky[0], check=False).metadata["map_digests"]["cmb"][0]
     assert temperature == every_field[:1] != every_field[1:]

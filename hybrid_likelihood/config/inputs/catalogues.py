@@ -56,8 +56,8 @@ def _binned(table: CatalogueRows, entry: MapEntry, most_bias: float) -> tuple[Pi
     """The sums over each pixel's objects, and a sample of those objects. Its files must not repeat each other."""
     sums = PixelSums.empty(entry.grid.pixels, entry.tracer == "shear")
     fine_masks = _masks_with_holes(entry)
-    positions = PositionSample()
-    for part in table.parts:
+    positions = _add_rows(replace(table, parts=table.parts[:1]), entry, fine_masks, sums)
+    for part in table.parts[1:]:
         added = _add_rows(replace(table, parts=[part]), entry, fine_masks, sums)
         shared = _shared_if_it_matters(positions, added, int(np.count_nonzero(sums.weights)), most_bias)
         if shared:
