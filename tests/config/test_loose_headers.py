@@ -41,7 +41,8 @@ def test_a_bandpass_that_may_be_in_terahertz_must_say_so(tmp_path):
 
 
 def test_a_beam_that_is_headed_as_a_square_or_by_spin(tmp_path):
-    scalar, tensor = np.exp(-(ELL**2) / 2000), np.exp(-(ELL**2) / 900)
+    scalar = np.exp(-(ELL**2) / 2000)
+    tensor = np.exp(-(ELL**2) / 900)
     with pytest.raises(hl.InputError, match="holds: wl"):
         experiment({"beam": saved(tmp_path, "Columns: l, b_l^2", ELL, scalar**2)})
     entry = {"beam": saved(tmp_path, "l beam beam_spin2", ELL, scalar, tensor), "pixel_window": False}

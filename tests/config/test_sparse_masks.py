@@ -151,7 +151,7 @@ def test_a_moc_is_turned_into_the_maps_coordinates(tmp_path, nside):
 
 
 def test_a_moc_is_averaged_over_car_pixels(tmp_path):
-    """It is the cap above 40 degrees, whose edge lies in the row from 30 to 60."""
+    """The MOC is the cap above 40 degrees, whose edge lies in the row from 30 to 60."""
     file = write_moc(tmp_path / "moc.fits", hp.query_disc(256, [0, 0, 1], np.radians(50), nest=True), 8)
     lattice = Lattice(ny=3, nx=2, lat=75, dlat=-30, lon=10, dlon=-30)
     low, edge, high = np.sin(np.radians([30, 40, 60]))

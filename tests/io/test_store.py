@@ -274,6 +274,7 @@ def test_ctrl_c_at_any_moment_of_a_save_is_raised_and_leaves_a_whole_file(tmp_pa
     estimate = small_estimate()
     path = tmp_path / "estimate.h5"
     estimate.save(path)
+    interrupt_handler = signal.getsignal(signal.SIGINT)  # which is not Python's own in a background job
     earlier_handler = signal.signal(signal.SIGPROF, signal.default_int_handler)
     try:
         for delay in np.linspace(0.001, 0.02, 40):
@@ -287,7 +288,7 @@ def test_ctrl_c_at_any_moment_of_a_save_is_raised_and_leaves_a_whole_file(tmp_pa
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
         signal.signal(signal.SIGPROF, earlier_handler)
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is interrupt_handler
 
 
 def test_saving_from_python_replaces_only_a_file_of_the_same_kind(path):
