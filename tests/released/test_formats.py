@@ -12,7 +12,7 @@ import pytest
 import hybrid_likelihood as hl
 from hybrid_likelihood.forecasting.files import forecast_files
 from hybrid_likelihood.io import outputs
-from tests.released.cases import UNTIDY
+from tests.released.untidy import UNTIDY
 
 FOLDER = Path(__file__).with_name("format_1")
 FORMAT_2 = Path(__file__).with_name("format_2")
