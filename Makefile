@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 # Tests and validations start mpiexec and cobaya-run by name.
 RUN = PATH="$(CURDIR)/$(BIN):$$PATH"
 # Modules of validation/ that can be run; the others are their helpers.
-VALIDATIONS := $(basename $(notdir $(shell grep -l '^if __name__ == "__main__"' validation/*.py)))
+VALIDATIONS := $(basename $(notdir $(shell grep -l '^if __name__ == "__main__"' validation/*/*.py)))
 
 .PHONY: help demo docs test test-long test-oldest class lint validation paper bench data-products clean
 
@@ -77,7 +77,7 @@ class: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet classy
 
 validation-%: $(VENV)/.dev
-	$(RUN) $(BIN)/python -m validation.$*
+	$(RUN) $(BIN)/python -m $(subst /,.,$(basename $(wildcard validation/*/$*.py)))
 
 # A missed target does not stop the others.
 validation:
@@ -86,7 +86,7 @@ validation:
 paper: validation-paper
 
 data-products: $(VENV)/.dev
-	$(BIN)/python -m validation.real_sky data-products
+	$(BIN)/python -m validation.estimator.real_sky data-products
 
 bench: $(VENV)/.dev
 	$(RUN) $(BIN)/python -m benchmarks

@@ -13,8 +13,8 @@ import threadpoolctl
 import hybrid_likelihood as hl
 from benchmarks import inputs, jobs, multi_frequency, scale
 from benchmarks.timing import apart, best_of, in_turn
-from hybrid_likelihood.likelihood.forms import FORMS
-from hybrid_likelihood.runtime import threads
+from hybrid_likelihood.likelihood.forms.forms import FORMS
+from hybrid_likelihood.parallel.runtime import threads
 
 FAULTS = []
 PLANCK = partial(inputs.settings, 2048, 2500)

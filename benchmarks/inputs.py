@@ -5,9 +5,9 @@ import numpy as np
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.arrays import Array
-from hybrid_likelihood.config.inputs.masks import galactic_cut
-from hybrid_likelihood.model.scan import planck_like_hits
-from hybrid_likelihood.sphere.pixel_grid import healpix
+from hybrid_likelihood.config.masks.masks import galactic_cut
+from hybrid_likelihood.noise.scan import planck_like_hits
+from hybrid_likelihood.sphere.pixels.grids import healpix
 
 #: So that one map and six get the same weights, QML and probes
 FIXED_WORK = {"hybrid": True, "weights": ["equal", {"apodised_deg": 0.5}, {"inverse_variance": 0.5}], "probes": 0}

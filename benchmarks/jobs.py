@@ -16,13 +16,13 @@ import scipy.linalg
 import hybrid_likelihood as hl
 from benchmarks import inputs, peers
 from benchmarks.timing import best_of, in_turn, repeated
-from hybrid_likelihood.hybrid.duration import seconds_needed
-from hybrid_likelihood.hybrid.memory import memory_needed
-from hybrid_likelihood.hybrid.plan import make_plan
 from hybrid_likelihood.model.analysis import WeightChoice
-from hybrid_likelihood.model.theory import dl_factor
-from hybrid_likelihood.runtime import progress_log
-from hybrid_likelihood.sphere.pixel_grid import healpix
+from hybrid_likelihood.parallel.runtime import progress_log
+from hybrid_likelihood.plan.duration import seconds_needed
+from hybrid_likelihood.plan.memory import memory_needed
+from hybrid_likelihood.plan.plan import make_plan
+from hybrid_likelihood.spectra.theory import dl_factor
+from hybrid_likelihood.sphere.pixels.grids import healpix
 
 Recipe = Callable[[], dict]
 

@@ -11,10 +11,10 @@ import numpy as np
 
 import hybrid_likelihood as hl
 from benchmarks.timing import best_of, in_turn
-from hybrid_likelihood.config.inputs.fiducial import camb_spectra
-from hybrid_likelihood.model.bandpass import Bandpass
-from hybrid_likelihood.model.theory import dl_factor
-from tests.synthetic import FREQUENCIES, binned_channels
+from hybrid_likelihood.config.fiducial.fiducial import camb_spectra
+from hybrid_likelihood.spectra.bandpass import Bandpass
+from hybrid_likelihood.spectra.theory import dl_factor
+from tests.experiments.synthetic import FREQUENCIES, binned_channels
 
 _DUST = {"pivot_GHz": 150, "pivot_ell": 500, "beta_dust": 1.5, "A_dust_tt": 6, "A_dust_ee": 0.12, "rho_dust_te": -0.3}
 _UNUSED = ("a_kSZ", "a_p", "a_s", "a_psee", "a_pste", "alpha_tSZ", "alpha_p", "alpha_s", "beta_p", "beta_s")

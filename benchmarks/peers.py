@@ -12,8 +12,8 @@ import ducc0
 import numpy as np
 
 from hybrid_likelihood.arrays import Array
-from hybrid_likelihood.model.theory import dl_factor
-from hybrid_likelihood.runtime import threads
+from hybrid_likelihood.parallel.runtime import threads
+from hybrid_likelihood.spectra.theory import dl_factor
 
 _KINDS = {(0, 0): ["tt"], (0, 1): ["te", "tb"], (1, 1): ["ee", "eb", "be", "bb"]}
 

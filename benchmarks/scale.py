@@ -11,11 +11,11 @@ from pathlib import Path
 import hybrid_likelihood as hl
 from benchmarks import inputs
 from benchmarks.timing import best_of
-from hybrid_likelihood.hybrid.duration import seconds_needed
-from hybrid_likelihood.hybrid.memory import memory_needed
-from hybrid_likelihood.hybrid.plan import make_plan
 from hybrid_likelihood.model.survey import Survey
-from hybrid_likelihood.sphere.pixel_grid import healpix
+from hybrid_likelihood.plan.duration import seconds_needed
+from hybrid_likelihood.plan.memory import memory_needed
+from hybrid_likelihood.plan.plan import make_plan
+from hybrid_likelihood.sphere.pixels.grids import healpix
 
 
 def _channels(count: int, fwhm_arcmin: float, noise: dict, own_masks: bool = True) -> list[dict]:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-from hybrid_likelihood.runtime import SHORT_SPIN
+from hybrid_likelihood.parallel.runtime import SHORT_SPIN
 
 _MOST_REPEATS, _ENOUGH_SECONDS, _ONCE_SECONDS = 5, 30, 240
 

@@ -14,7 +14,7 @@ _HOMES = {
     "Experiment": "config.experiment",
     "precompute": "hybrid.precompute",
     "Operators": "hybrid.operators",
-    "Estimate": "hybrid.estimate",
+    "Estimate": "bandpowers.estimate",
     "SpectrumLikelihood": "likelihood.spectrum",
     "HybridLikelihood": "likelihood.cobaya",
     "PixelLikelihood": "pixel.likelihood",
@@ -30,7 +30,7 @@ _HOMES = {
     "null_tests": "fitting.split_tests",
     "forecast": "forecasting.fisher",
     "export": "exports.formats",
-    "set_threads": "runtime",
+    "set_threads": "parallel.runtime",
 }
 
 __all__ = ["AnalysisWarning", "InputError", "__version__"]

@@ -12,8 +12,8 @@ import pytest
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.config import schema
-from hybrid_likelihood.hybrid.plan import make_plan
 from hybrid_likelihood.io.text import read_yaml
+from hybrid_likelihood.plan.plan import make_plan
 from hybrid_likelihood.validation.checks import assess
 
 ROOT = Path(__file__).parents[1]

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.model.theory import dl_factor
-from validation.real_sky import EDGES, against_published, example, measure, planck_table, wmap
+from hybrid_likelihood.spectra.theory import dl_factor
+from validation.estimator.real_sky import EDGES, against_published, example, measure, planck_table, wmap
 
 ROOT = Path(__file__).parents[1]
 QUICK = {"qml": {"lmax": 12}, "probes": 0}

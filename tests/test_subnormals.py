@@ -13,19 +13,19 @@ import threadpoolctl
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.covariance import exact, propagation
-from hybrid_likelihood.covariance.whitening import carried
+from hybrid_likelihood.covariance.correction.whitening import carried
 from hybrid_likelihood.filters.filter import Filter
 from hybrid_likelihood.filters.weighted import WeightedTransform
-from hybrid_likelihood.hybrid import precision
-from hybrid_likelihood.hybrid.deconvolution import deconvolution
-from hybrid_likelihood.io.stored_filters import filter_from_tree, filter_to_tree
+from hybrid_likelihood.hybrid.solution.deconvolution import deconvolution
 from hybrid_likelihood.likelihood import quadratic
-from hybrid_likelihood.model.bands import Bands
-from hybrid_likelihood.model.layout import Layout
+from hybrid_likelihood.plan import precision
+from hybrid_likelihood.spectra.bands import Bands
+from hybrid_likelihood.spectra.layout import Layout
 from hybrid_likelihood.sphere import alm as harmonic
-from hybrid_likelihood.sphere.multiplier import Multiplier
-from hybrid_likelihood.sphere.products import PixelProducts
+from hybrid_likelihood.sphere.coupling.multiplier import Multiplier
+from hybrid_likelihood.sphere.pixels.products import PixelProducts
 from hybrid_likelihood.sphere.stokes import STOKES
+from hybrid_likelihood.store.stored_filters import filter_from_tree, filter_to_tree
 
 pytestmark = pytest.mark.filterwarnings("ignore::hybrid_likelihood.AnalysisWarning")
 

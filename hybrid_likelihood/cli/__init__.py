@@ -11,9 +11,10 @@ import typer
 
 from ..errors import InputError
 from ..io.outputs import guarding_inputs
-from ..runtime import SHORT_SPIN, set_threads
+from ..parallel.runtime import SHORT_SPIN, set_threads
 from ..version import __version__
-from . import analysis, channels, console, simulations, stored
+from . import console
+from .commands import analysis, channels, simulations, stored
 from .paths import protect_arguments
 
 Threads = Annotated[

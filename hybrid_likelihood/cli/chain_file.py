@@ -5,10 +5,10 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from ..bandpowers.estimate import Estimate
 from ..errors import InputError, under
-from ..hybrid.estimate import Estimate
 from ..likelihood.cobaya import LIMITS, NUISANCE
-from ..likelihood.observation import Observation
+from ..likelihood.effects.observation import Observation
 from .cobaya_yaml import read_cobaya_input, require_plain
 
 

@@ -11,21 +11,21 @@ import numpy as np
 
 from ..config.experiment import Experiment
 from ..config.inspection import Inspected, inspect_maps
-from ..covariance.outliers import OUTLIER_PROBES
+from ..covariance.correction.outliers import OUTLIER_PROBES
 from ..errors import AnalysisWarning, InputError, under
 from ..hybrid.calibration import FIRST_CHECK, FITS_CHECK, MOST_PROBES
-from ..hybrid.duration import seconds_needed
-from ..hybrid.memory import check_memory, memory_needed
 from ..hybrid.notes import plan_notes
-from ..hybrid.plan import Plan, make_plan
 from ..io import outputs
 from ..io.printable import printable
 from ..io.text import read_yaml
 from ..model.analysis import Analysis, WeightChoice
 from ..model.cropping import cropped
+from ..parallel.runtime import available_memory, threads
 from ..pcl.weights import weight_maps
+from ..plan.duration import seconds_needed
+from ..plan.memory import check_memory, memory_needed
+from ..plan.plan import Plan, make_plan
 from ..remarks import collecting, warn
-from ..runtime import available_memory, threads
 from . import console
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import AnalysisWarning
-from ..runtime import progress_log
+from ..parallel.runtime import progress_log
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
 _SECONDS_BETWEEN_LINES = 15.0

@@ -39,7 +39,7 @@ def read_experiment(path: Path, *, simulates_maps: bool = False) -> "Experiment"
 
 def stored_output(path: Path, kind: str) -> Path:
     """The path to write, once it is known that a stored file of this kind may go there."""
-    from ..io import store
+    from ..store import hdf5 as store
 
     return outputs.check_output(path, store.file_kind(kind))
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..hybrid.estimate import Estimate
+from ..bandpowers.estimate import Estimate
 from ..hybrid.operators import Operators
-from ..io import store
 from ..io.printable import printable
-from ..model.channels import UNNAMED
-from ..model.layout import Layout
 from ..simulation import band_powers
+from ..spectra.channels import UNNAMED
+from ..spectra.layout import Layout
+from ..store import hdf5 as store
 
 
 def parameter_lines(values: Mapping[str, Sequence[float]]) -> list[str]:

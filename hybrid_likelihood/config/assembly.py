@@ -10,29 +10,29 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError, under
 from ..model.analysis import BIAS_PER_TOLERANCE, TOLERANCE, Analysis, Options, WeightChoice
-from ..model.ranges import Ranges
 from ..model.sky import SkyModel
 from ..model.survey import Survey
+from ..parallel.runtime import require_memory
 from ..remarks import warn
-from ..runtime import require_memory
-from ..sphere.resample import degrade
+from ..spectra.ranges import Ranges
+from ..sphere.pixels.resample import degrade
 from ..sphere.stokes import STOKES, Stokes, union
 from . import schema
 from .averaging import fine_nsides, with_averaging
+from .fiducial.fiducial import load_fiducial, with_pair_fiducials
+from .fiducial.foreground_model import with_foregrounds
+from .fiducial.tracer_fiducial import blank_spectra, has_tracer_spectra, tracer_pairs, with_tracer_spectra
 from .fingerprints import Record
 from .fitted_fiducial import with_fitted_fiducial
-from .inputs.catalogues import with_catalogues
-from .inputs.channels import channel_lmax, find_channels
-from .inputs.depth import depth_key, load_depth
-from .inputs.fiducial import load_fiducial, with_pair_fiducials
-from .inputs.foreground_model import with_foregrounds
-from .inputs.independence import refuse_repeated_files, refuse_unlike_splits
-from .inputs.masks import load_masks, report_loss, resampled_mask
-from .inputs.sky_grid import MapSet, SkyGrid
-from .inputs.sky_maps import require_instrument
-from .inputs.tracer_fiducial import blank_spectra, has_tracer_spectra, tracer_pairs, with_tracer_spectra
-from .inputs.tracers import channel_tracers
-from .inputs.weights import load_weight
+from .galaxies.catalogues import with_catalogues
+from .galaxies.depth import depth_key, load_depth
+from .galaxies.tracers import channel_tracers
+from .maps.channels import channel_lmax, find_channels
+from .maps.independence import refuse_repeated_files, refuse_unlike_splits
+from .maps.sky_grid import MapSet, SkyGrid
+from .maps.sky_maps import require_instrument
+from .maps.weights import load_weight
+from .masks.masks import load_masks, report_loss, resampled_mask
 from .sections import as_json
 from .surveys import SurveyReader, kept_by_any
 from .templates import with_templates

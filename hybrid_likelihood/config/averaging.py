@@ -11,9 +11,9 @@ from ..model.analysis import Options
 from ..model.field import ObservedMap
 from ..model.sky import SkyModel
 from ..model.survey import Survey
-from ..sphere.pixel_window import window_change
-from .inputs.count_maps import simulation_of
-from .inputs.sky_grid import MapEntry, MapSet
+from ..sphere.pixels.window import window_change
+from .galaxies.count_maps import simulation_of
+from .maps.sky_grid import MapEntry, MapSet
 
 
 def _holds_binned_objects(entry: MapEntry, is_band_limited: bool) -> bool:

@@ -7,16 +7,16 @@ from typing import Any
 
 from ..arrays import Array
 from ..errors import InputError, under
-from ..io.map_file import is_simulation
+from ..io.maps.map_file import is_simulation
 from ..io.text import PathLike, read_yaml
 from ..model.analysis import Analysis
 from ..model.sky_values import as_sky
 from ..remarks import Remarks, collecting
 from . import schema
 from .assembly import assemble
-from .inputs.independence import refuse_repeated_values
-from .inputs.sky_grid import MapEntry, MapSet
-from .inputs.sky_maps import check_level, check_masking, read_sky, require_instrument, standing_in
+from .maps.independence import refuse_repeated_values
+from .maps.sky_grid import MapEntry, MapSet
+from .maps.sky_maps import check_level, check_masking, read_sky, require_instrument, standing_in
 from .sections import as_json, parse
 from .values import listed
 

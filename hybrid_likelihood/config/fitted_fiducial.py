@@ -3,14 +3,14 @@
 import numpy as np
 
 from ..errors import InputError, under
-from ..hybrid.first_look import smooth_fiducial
+from ..hybrid.galaxies.first_look import smooth_fiducial
+from ..hybrid.galaxies.power_fit import is_fitted
 from ..model.analysis import Analysis
-from ..model.power_fit import is_fitted
 from ..model.sky import SkyModel
 from ..remarks import understood
 from .fingerprints import Record
-from .inputs.sky_grid import MapSet
-from .inputs.sky_maps import read_sky
+from .maps.sky_grid import MapSet
+from .maps.sky_maps import read_sky
 
 
 def with_fitted_fiducial(analysis: Analysis, maps: MapSet, record: Record) -> SkyModel:

@@ -10,10 +10,10 @@ from ..errors import InputError, under
 from ..model.field import ObservedMap
 from ..model.suspect_maps import zero_notes
 from ..remarks import understood, warn
-from ..sphere.pixels import sample
+from ..sphere.pixels.values import sample
 from .experiment import Experiment
-from .inputs.sky_grid import MapEntry
-from .inputs.sky_maps import check_level, check_masking, read_sky
+from .maps.sky_grid import MapEntry
+from .maps.sky_maps import check_level, check_masking, read_sky
 
 _ARCMIN = 60 * 180 / np.pi
 

@@ -9,14 +9,14 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError, under
 from ..model.field import ObservedMap
-from ..model.filtering import Filtering
-from ..model.measured_noise import measure_noise
 from ..model.survey import Survey
+from ..noise.measured import measure_noise
+from ..processing.filtering import Filtering
 from .fingerprints import Record
-from .inputs.map_filters import load_filter, map_streams
-from .inputs.noise import noise_spec
-from .inputs.noise_maps import is_iau
-from .inputs.sky_grid import MapEntry
+from .maps.map_filters import load_filter, map_streams
+from .maps.sky_grid import MapEntry
+from .noise.noise import noise_spec
+from .noise.noise_maps import is_iau
 
 
 def with_simulated_noise(

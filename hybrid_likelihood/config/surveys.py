@@ -9,20 +9,20 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError, under
 from ..model.field import Field, Noise, ObservedMap
-from ..model.measured_noise import measure_noise, rough_noise
 from ..model.survey import Survey
-from ..model.tracers import CMB, Tracer
+from ..noise.measured import measure_noise, rough_noise
 from ..remarks import understood, warn
-from ..sphere.pixels import LARGEST_VALUE, Distinct
+from ..spectra.tracers import CMB, Tracer
+from ..sphere.pixels.values import LARGEST_VALUE, Distinct
 from ..sphere.stokes import Stokes
 from .fingerprints import Record
-from .inputs.alm_maps import band_limited
-from .inputs.beams import load_transfer
-from .inputs.masks import without_unobserved
-from .inputs.noise import NoiseReader, noise_spec
-from .inputs.sky_grid import MapSet
-from .inputs.sky_maps import missing_pixels, read_sky, zero_gaps
-from .inputs.tracer_noise import TracerNoiseReader, shot_noise
+from .galaxies.tracer_noise import TracerNoiseReader, shot_noise
+from .maps.alm_maps import band_limited
+from .maps.beams import load_transfer
+from .maps.sky_grid import MapSet
+from .maps.sky_maps import missing_pixels, read_sky, zero_gaps
+from .masks.masks import without_unobserved
+from .noise.noise import NoiseReader, noise_spec
 from .pipeline import with_filters, with_simulated_noise
 
 ByField = dict[str, list[Array | None]]

@@ -9,8 +9,8 @@ from ..errors import InputError, under
 from ..model.survey import Survey
 from . import schema
 from .fingerprints import Record
-from .inputs.sky_grid import MapSet
-from .inputs.weights import count_columns, load_templates
+from .maps.sky_grid import MapSet
+from .maps.weights import count_columns, load_templates
 from .surveys import kept_by_any
 
 

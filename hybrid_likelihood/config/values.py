@@ -8,10 +8,10 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from ..errors import InputError
-from ..io.map_header import MOST_NSIDE
+from ..io.maps.map_header import MOST_NSIDE
 from ..io.units import IN_UK, is_inverse, unit_name
 from ..sphere.frames import frame_name
-from ..sphere.pixels import LARGEST_VALUE
+from ..sphere.pixels.values import LARGEST_VALUE
 
 MOST_LMAX = 8192
 

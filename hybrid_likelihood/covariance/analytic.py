@@ -14,11 +14,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..filters.filter import Filter
+from ..parallel.tiles import in_strips
 from ..quadratic.statistic import Statistic, Term
-from ..sphere.band_coupling import AngleIntegrals
-from ..sphere.coupling import xi_matrix
-from ..sphere.products import Key, PixelProducts
-from ..tiles import in_strips
+from ..sphere.coupling.bands import AngleIntegrals
+from ..sphere.coupling.matrices import xi_matrix
+from ..sphere.pixels.products import Key, PixelProducts
 from .anisotropy import NoiseAnisotropy
 from .sources import Sources
 

@@ -16,8 +16,8 @@ from ..filters.filter import Filter
 from ..model.survey import Survey
 from ..quadratic.statistic import Statistic, Term
 from ..sphere import alm as harmonic
-from ..sphere.coupling import xi_matrix
-from ..sphere.products import Key, PixelProducts
+from ..sphere.coupling.matrices import xi_matrix
+from ..sphere.pixels.products import Key, PixelProducts
 
 _LMAX = 600  # of the anisotropy times the weights; the whole term is a few per cent of a variance
 _COUPLING = {"ee": (1, 0), "bb": (-1, 0), "eb": (0, 1), "be": (0, 1)}  # to the components along and across a mode

@@ -15,10 +15,10 @@ from ..arrays import Array, resized
 from ..filters.covariance import Columns, PseudoCovariance
 from ..filters.filter import Filter
 from ..filters.low_multipoles import LowMultipoles
-from ..model.channels import Pair
+from ..parallel.sharing import add_up, do_own_share
 from ..quadratic.component import Component
 from ..quadratic.low_response import LowResponse, filter_columns, orders, runs, runs_at_once
-from ..sharing import add_up, do_own_share
+from ..spectra.channels import Pair
 from ..subnormals import gain
 
 NPARTS = 3  # a covariance is the sum of its signal, signal-noise and noise terms

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import Array, safe_ratio
-from ..model.channels import Pair
+from ..parallel.tiles import in_strips
 from ..quadratic.component import Component, Mean, Name
 from ..quadratic.statistic import Statistic
+from ..spectra.channels import Pair
 from ..subnormals import zeroed_below
-from ..tiles import in_strips
 from .analytic import AnalyticCovariance, ModelledStatistic, XiMatrices
 from .anisotropy import NoiseAnisotropy
 from .exact import ExactBlock

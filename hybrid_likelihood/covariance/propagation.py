@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import tiles
 from ..arrays import Array, as_slice
+from ..parallel import tiles
 
 Weights = Mapping[str, Array]  # for each component, a matrix from its statistic to band powers
 Blocks = Mapping[tuple[str, str], Array]  # (part, rows, rows') for each two components, in one of their orders

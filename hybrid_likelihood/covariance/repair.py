@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import Array, correlation
-from ..model.layout import Layout
+from ..spectra.layout import Layout
 
 _ROUNDING = 1e-12  # an eigenvalue of a correlation matrix that is no further below zero shows a singular one
 

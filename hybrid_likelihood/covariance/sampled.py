@@ -15,11 +15,11 @@ from scipy.linalg.blas import dsyrk
 
 from ..arrays import Array, end_to_end, safe_ratio
 from ..model.analysis import Analysis
-from ..model.channels import Pair
 from ..model.draws import SkyDraws
+from ..parallel.runtime import report
 from ..quadratic.component import Component, Name
 from ..quadratic.stacks import Stacks, between_skies, each_statistic, of_products, stack_size, stacked, summed_products
-from ..runtime import report
+from ..spectra.channels import Pair
 from ..sphere import alm as harmonic
 
 MOST_SKIES = 4096

@@ -17,7 +17,7 @@ from ..arrays import Array, safe_ratio, symmetric_function, triangular_root
 from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..quadratic.component import CoupledPower
-from ..sphere.products import PixelProducts
+from ..sphere.pixels.products import PixelProducts
 from ..sphere.stokes import Stokes
 
 _MOST_CORRELATION = 0.99  # between T, E and B of one map

@@ -11,14 +11,14 @@ from ..arrays import Array, resized
 from ..errors import InputError
 from ..io import outputs
 from ..io.printable import printable
-from ..likelihood.matrices import BandMatrices, band_matrices
-from ..likelihood.nuisance import CALIBRATION
+from ..likelihood.effects.nuisance import CALIBRATION
+from ..likelihood.forms.matrices import BandMatrices, band_matrices
+from ..likelihood.forms.shifted import shifted_bands
 from ..likelihood.same_data import export_comments
 from ..likelihood.selection import Selection
-from ..likelihood.shifted import shifted_bands
 from ..likelihood.theory_range import requested_lmax
-from ..model.theory import dl_factor
-from ..runtime import track
+from ..parallel.runtime import track
+from ..spectra.theory import dl_factor
 from ..version import __version__
 from .dataset_files import COBAYA_BLOCK, COBAYA_BLOCK_START, tables_folder, write_dataset
 from .notes import stored_warnings

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from ..bandpowers.estimate import Estimate, require_cmb
 from ..errors import InputError, suggestion
-from ..hybrid.estimate import Estimate, require_cmb
 from ..io import outputs
 from ..likelihood.selection import RangesOption, Selection, SpectraOption, select
 from ..remarks import warn

@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..likelihood.observation import bandpasses
+from ..likelihood.effects.observation import bandpasses
 from ..likelihood.selection import Selection
-from ..model.channels import in_spin_letters
-from ..model.theory import dl_factor
+from ..spectra.channels import in_spin_letters
+from ..spectra.theory import dl_factor
 from .notes import stored_warnings
 from .sacc import import_sacc, own_windows, save_sacc, tracers_of
 

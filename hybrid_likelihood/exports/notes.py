@@ -1,6 +1,6 @@
 """The warnings that are stored with an estimate, for its exports."""
 
-from ..hybrid.estimate import Estimate
+from ..bandpowers.estimate import Estimate
 from ..io.printable import printable
 
 

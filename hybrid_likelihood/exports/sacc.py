@@ -9,10 +9,10 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..io import outputs
+from ..likelihood.effects.tracers import tracers_of as channel_tracers
 from ..likelihood.selection import Selection
-from ..likelihood.tracers import tracers_of as channel_tracers
-from ..model.channels import Spectrum, in_spin_letters
-from ..model.tracers import Tracer
+from ..spectra.channels import Spectrum, in_spin_letters
+from ..spectra.tracers import Tracer
 from ..version import __version__
 from .notes import stored_warnings
 

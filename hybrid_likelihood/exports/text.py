@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..hybrid.estimate import is_of_cmb
+from ..bandpowers.estimate import is_of_cmb
 from ..io import outputs
 from ..io.printable import printable
 from ..likelihood.selection import Selection

@@ -10,8 +10,8 @@ import numpy as np
 from ..arrays import Array
 from ..model.field import ObservedMap
 from ..sphere import alm as harmonic
-from ..sphere.multiplier import Multiplier
-from ..sphere.products import PixelProducts
+from ..sphere.coupling.multiplier import Multiplier
+from ..sphere.pixels.products import PixelProducts
 from ..sphere.stokes import Stokes, StokesPair
 from ..subnormals import flushed
 from .edges import TAIL_LMAX, edge_variance

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array, complex_type
 from ..sphere import alm as harmonic
 from ..sphere.grid import gauss_legendre
-from ..sphere.products import PixelProducts
+from ..sphere.pixels.products import PixelProducts
 
 TAIL_LMAX = {"T": 768, "QU": 2048, "TQU": 2048}  # the edges pass too little from higher up to matter
 

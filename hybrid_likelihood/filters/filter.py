@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..parallel.tiles import in_strips
 from ..sphere import alm as harmonic
 from ..subnormals import flushed
-from ..tiles import in_strips
 from .weighted import WeightedTransform
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..model.sky import SkyModel
 from ..model.survey import Survey
-from ..sphere.products import PixelProducts
+from ..sphere.pixels.products import PixelProducts
 from .covariance import PseudoCovariance
 from .projector import Projector
 from .weighted import WeightedTransform

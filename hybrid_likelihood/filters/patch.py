@@ -10,7 +10,7 @@ from scipy.linalg.blas import strmm, strmv
 from ..arrays import Array
 from ..sphere import alm as harmonic
 from ..sphere.grid import Grid
-from ..sphere.points import nyquist_points, strip
+from ..sphere.pixels.points import nyquist_points, strip
 from .filter import Filter
 
 

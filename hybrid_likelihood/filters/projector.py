@@ -10,10 +10,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..sphere import alm as harmonic
+from ..sphere.coupling.multiplier import Multiplier
 from ..sphere.grid import multiply
-from ..sphere.multiplier import Multiplier
-from ..sphere.pixel_grid import pseudo_alm
-from ..sphere.products import PixelProducts
+from ..sphere.pixels.grids import pseudo_alm
+from ..sphere.pixels.products import PixelProducts
 from ..subnormals import flush, flushed
 from .weighted import WeightedTransform
 

@@ -11,8 +11,8 @@ from ..arrays import Array
 from ..errors import InputError
 from ..sphere import alm as harmonic
 from ..sphere.grid import ByField, multiply
-from ..sphere.pixel_grid import PixelGrid, pseudo_alm
-from ..sphere.products import PixelProducts
+from ..sphere.pixels.grids import PixelGrid, pseudo_alm
+from ..sphere.pixels.products import PixelProducts
 from ..sphere.stokes import Stokes
 
 LOWEST_MODES = 4  # the monopole and the three dipoles

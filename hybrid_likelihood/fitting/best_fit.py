@@ -11,8 +11,8 @@ from ..arrays import Array
 from ..errors import InputError, under
 from ..foregrounds.parameters import Parameter
 from ..likelihood.spectrum import SpectrumLikelihood
-from ..model.theory import Theory
 from ..remarks import warn
+from ..spectra.theory import Theory
 from .nuisance_fit import NuisanceFit, fisher_covariance
 
 _MOST_ROUNDS = 12

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..bandpowers.estimate import Estimate, require_cmb, with_notes
+from ..bandpowers.windows import Windows
 from ..errors import InputError
 from ..foregrounds.lensing import AMPLITUDE
-from ..hybrid.estimate import Estimate, require_cmb, with_notes
-from ..hybrid.windows import Windows
 from ..likelihood.selection import Selection
 from ..likelihood.spectrum import SpectrumLikelihood
-from ..model.channels import UNNAMED
-from ..model.layout import Layout
 from ..remarks import collecting, warn
+from ..spectra.channels import UNNAMED
+from ..spectra.layout import Layout
 from .nuisance_fit import BestFit, NuisanceFit
 from .sampling import WANTED_ERROR, sample
 

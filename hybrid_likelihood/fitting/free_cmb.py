@@ -9,9 +9,9 @@ from ..arrays import Array, cubic_interpolation, resized
 from ..errors import InputError
 from ..likelihood.selection import Selection
 from ..likelihood.spectrum import SpectrumLikelihood
-from ..model.bands import Bands
-from ..model.layout import Layout
-from ..model.theory import dl_factor
+from ..spectra.bands import Bands
+from ..spectra.layout import Layout
+from ..spectra.theory import dl_factor
 from ..sphere.stokes import STOKES
 
 

@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, safe_ratio
+from ..bandpowers.estimate import Estimate
 from ..config.experiment import Experiment
 from ..errors import InputError
 from ..foregrounds.model import KEY
 from ..foregrounds.settings import by_name
-from ..hybrid.estimate import Estimate
 from ..hybrid.operators import Operators
 from ..hybrid.precompute import precompute
 from ..likelihood.spectrum import SpectrumLikelihood
 from ..model.sky_values import Sky
-from ..model.theory import Theory
 from ..remarks import warn
+from ..spectra.theory import Theory
 from .nuisance_fit import NuisanceFit
 from .smooth import smooth_spectrum
 from .smooth_tracers import smooth_tracers

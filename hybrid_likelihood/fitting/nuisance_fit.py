@@ -11,7 +11,7 @@ from ..arrays import Array
 from ..errors import InputError, under
 from ..foregrounds.parameters import Parameter, with_changes
 from ..likelihood.spectrum import SpectrumLikelihood
-from ..model.theory import Theory
+from ..spectra.theory import Theory
 from .free_cmb import FreeCmb
 
 _ROUNDS, _SETTLED = 6, 0.02  # in standard deviations

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.stats
 
 from ..arrays import Array
-from ..hybrid.estimate import Estimate
+from ..bandpowers.estimate import Estimate
 from ..likelihood.selection import Selection
 from ..likelihood.spectrum import SpectrumLikelihood
-from ..model.bands import Bands
-from ..model.channels import Spectrum
+from ..spectra.bands import Bands
+from ..spectra.channels import Spectrum
 from ..sphere.stokes import STOKES
 from .circular_tests import measured_across_channels, report_circular
 from .nuisance_fit import BestFit, NuisanceFit

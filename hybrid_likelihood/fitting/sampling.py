@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Array
-from ..runtime import track
+from ..parallel.runtime import track
 
 _KEPT, _BATCHES = 2000, 20
 _ACCEPTED, _ADAPTING = 0.25, 5

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..arrays import Array, resized, safe_ratio
-from ..hybrid.estimate import Estimate
-from ..model.theory import Theory, stacked
+from ..bandpowers.estimate import Estimate
+from ..spectra.theory import Theory, stacked
 
 # The fit must be too stiff to follow the scatter: a fiducial that did would weight low points
 # more than high ones, and so bias the estimate. The first knots are therefore far apart in modes.

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, resized, safe_ratio
-from ..hybrid.estimate import Estimate, windows_of
-from ..model.power_fit import Measured, capped_noises, fitted_sky, is_fitted
+from ..bandpowers.estimate import Estimate, windows_of
+from ..hybrid.galaxies.power_fit import Measured, capped_noises, fitted_sky, is_fitted
 from ..model.sky import SkyModel
 from ..model.survey import Survey
-from ..model.theory import stacked
+from ..spectra.theory import stacked
 
 
 def smooth_tracers(estimate: Estimate, survey: Survey, sky: SkyModel) -> dict[str, Array]:

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, correlation, safe_ratio
+from ..bandpowers.estimate import Estimate, require_cmb
 from ..config.experiment import Experiment
 from ..errors import InputError
-from ..hybrid.estimate import Estimate, require_cmb
 from ..hybrid.precompute import build_operators
 from ..model.analysis import Analysis
 from ..model.field import Field, Noise, ObservedMap
-from ..model.filtering import MapStream
 from ..model.sky import SkyModel
 from ..model.sky_values import Sky, as_sky, listed_maps
 from ..model.survey import Survey
+from ..processing.filtering import MapStream
 from .circular_tests import measured_kinds, report_circular
 from .null_tests import NullTest, channel_tests, excess_kurtosis
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..config.inputs.fiducial import camb_parameters, camb_spectra
+from ..config.fiducial.fiducial import camb_parameters, camb_spectra
 from ..errors import InputError
 
 # Each step is large enough to stand above CAMB's numerical noise. Parameters that Planck's best fit

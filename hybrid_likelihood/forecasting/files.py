@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..io import outputs, store
+from ..io import outputs
 from ..plotting.figures import save
+from ..store import hdf5 as store
 from .fisher import Forecast
 from .triangle import triangle_figure
 

@@ -9,23 +9,23 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import Array, correlation, resized, safe_ratio
+from ..bandpowers.estimate import Estimate
+from ..bandpowers.knox import knox_covariance
+from ..bandpowers.windows import Windows
 from ..config import schema
-from ..config.inputs.fiducial import camb_parameters
+from ..config.fiducial.fiducial import camb_parameters
 from ..config.sections import parse
 from ..errors import AnalysisWarning, InputError, suggestion
-from ..hybrid.estimate import Estimate
 from ..hybrid.operators import Operators
 from ..hybrid.precompute import precompute
-from ..hybrid.windows import Windows
 from ..io.sources import path_of
-from ..likelihood.observation import Observation
+from ..likelihood.effects.observation import Observation
 from ..likelihood.selection import Selection, select
-from ..model.channels import KINDS
-from ..model.knox import knox_covariance
 from ..model.sky import SkyModel
 from ..model.survey import Survey
-from ..model.theory import stacked
-from ..runtime import track
+from ..parallel.runtime import track
+from ..spectra.channels import KINDS
+from ..spectra.theory import stacked
 from .derivatives import STEPS, central_value, derivative
 
 if TYPE_CHECKING:

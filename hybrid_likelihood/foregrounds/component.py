@@ -10,7 +10,7 @@ from scipy import constants
 
 from ..arrays import Array
 from ..errors import InputError
-from ..model.bandpass import Bandpass, cmb_over_rayleigh_jeans
+from ..spectra.bandpass import Bandpass, cmb_over_rayleigh_jeans
 from .parameters import Parameter
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, under
-from ..model.bandpass import cmb_over_rayleigh_jeans
-from ..model.channels import KINDS
+from ..spectra.bandpass import cmb_over_rayleigh_jeans
+from ..spectra.channels import KINDS
 from .component import Term, Values, View, at
 from .parameters import Parameter
 from .slopes import Slopes

@@ -13,7 +13,7 @@ from fgspectra import frequency
 
 from ..arrays import Array
 from ..errors import InputError
-from ..model.theory import dl_factor
+from ..spectra.theory import dl_factor
 from .component import Emitter, Term, Values, View, at, grey_body_slopes
 from .parameters import Parameter
 from .slopes import Slopes

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from ..io.planck_2018 import default_fiducial
-from ..model.theory import dl_factor
+from ..io.tables.planck_2018 import default_fiducial
+from ..spectra.theory import dl_factor
 from .component import Term, View
 from .parameters import Parameter
 from .slopes import Slopes

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, under
-from ..model.channels import KINDS, Spectrum
-from ..model.theory import dl_factor
+from ..spectra.channels import KINDS, Spectrum
+from ..spectra.theory import dl_factor
 from .component import Component, Receivers, Term, Values, View
 from .parameters import Parameter, with_changes
 from .settings import BUILT_IN, Options, by_name, read_component

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, suggestion, under
-from ..model.channels import KINDS, find_channel, find_pair
-from ..model.theory import dl_factor
+from ..spectra.channels import KINDS, find_channel, find_pair
+from ..spectra.theory import dl_factor
 from .component import Component
 from .custom import Tabulated, UserClass
 from .extragalactic import Cib, DustySources, KineticSz, Radio, SzCib, ThermalSz

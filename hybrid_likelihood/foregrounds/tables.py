@@ -9,9 +9,9 @@ import numpy as np
 
 from ..arrays import Array, resized
 from ..errors import InputError
-from ..io.spectra import read_spectra
-from ..model.channels import KINDS
-from ..model.theory import Theory, dl_factor
+from ..io.tables.spectra import read_spectra
+from ..spectra.channels import KINDS
+from ..spectra.theory import Theory, dl_factor
 
 Table: TypeAlias = str | os.PathLike[str]
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..io.bandpass import frequency_curve
 from ..io.sources import path_of
-from ..io.tables import read_table
+from ..io.tables.bandpass import frequency_curve
+from ..io.tables.table import read_table
 from ..io.user_code import imported
 from .custom import UserClass
 from .settings import Options, spectral_shape

@@ -6,22 +6,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
-from ..covariance.aimed import corrected_along
-from ..covariance.outliers import OUTLIER_PROBES, may_have_outliers, without_outliers
-from ..covariance.probes import SEED, Prober, Probes, aims, probe_vectors
+from ..bandpowers.directions import directions, shapes_of
+from ..covariance.correction.aimed import corrected_along
+from ..covariance.correction.outliers import OUTLIER_PROBES, may_have_outliers, without_outliers
+from ..covariance.correction.probes import SEED, Prober, Probes, aims, probe_vectors
+from ..covariance.correction.recalibrate import probed, probed_along
+from ..covariance.correction.self_check import SelfCheck, self_check
+from ..covariance.correction.whitening import Whitening
 from ..covariance.propagation import Weights
-from ..covariance.recalibrate import probed, probed_along
 from ..covariance.repair import repair
-from ..covariance.self_check import SelfCheck, self_check
-from ..covariance.whitening import Whitening
 from ..model.analysis import Analysis
-from ..model.channels import Pair, in_spin_letters
-from ..model.directions import directions, shapes_of
+from ..plan.plan import Plan
 from ..quadratic.component import Component
-from .between_pairs import joint_layout
+from ..spectra.channels import Pair, in_spin_letters
 from .join import analytic_shares, first_analytic, may_be_exact
-from .plan import Plan
-from .solution import Solution
+from .solution.between_pairs import joint_layout
+from .solution.pair import Solution
 
 MOST_PROBES = 1024  # that an analysis gets unless the user asks for more
 FIRST_CHECK, _LEAST_CHECK = 3, 8  # probes: the fewest that can pass a covariance, and the fewest that can fail it

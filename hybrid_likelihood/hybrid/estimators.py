@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, as_slice, resized
-from ..model.channels import Pair, in_cmb_letters
-from ..model.layout import Layout
-from ..model.ranges import Ranges
+from ..bandpowers.estimate import Estimate, within
 from ..model.sky import SkyModel
-from ..model.theory import stacked
+from ..plan.plan import PairPlan
 from ..qml.component import NAME as QML
 from ..qml.component import fisher_matrix
-from .estimate import Estimate, within
+from ..spectra.channels import Pair, in_cmb_letters
+from ..spectra.layout import Layout
+from ..spectra.ranges import Ranges
+from ..spectra.theory import stacked
 from .moments import Moments
-from .offsets import offsets, qml_b_mode_total
 from .operators import LinearEstimator, PairOperators
-from .plan import PairPlan
-from .solution import PairSolution, Solution
+from .solution.offsets import offsets, qml_b_mode_total
+from .solution.pair import PairSolution, Solution
 
 
 def _summed(parts: Array) -> Array:

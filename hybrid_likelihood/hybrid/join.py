@@ -5,16 +5,16 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from ..arrays import Array
-from ..covariance.probes import SEED, Prober
+from ..covariance.correction.probes import SEED, Prober
+from ..covariance.correction.whitening import Whitening
 from ..covariance.propagation import Weights
-from ..covariance.whitening import Whitening
-from ..model.channels import Pair
-from ..model.layout import Layout
+from ..parallel.sharing import divided
+from ..plan.plan import Plan
 from ..quadratic.component import Component
-from ..sharing import divided
-from .between_pairs import pair_rows
-from .plan import Plan
-from .solution import Solution
+from ..spectra.channels import Pair
+from ..spectra.layout import Layout
+from .solution.between_pairs import pair_rows
+from .solution.pair import Solution
 
 _JOIN_WIDTH = 16  # below the exact range's end by this much, the hybrid owes nothing to the analytic covariance
 

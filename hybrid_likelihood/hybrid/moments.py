@@ -13,20 +13,20 @@ from ..covariance.joint import JointCovariance
 from ..covariance.sources import leaked_share, white_sources
 from ..filters.low_multipoles import LowMultipoles
 from ..model.analysis import Analysis, WeightChoice
-from ..model.channels import Pair
+from ..parallel.runtime import track
 from ..pcl.component import pcl_filters, pcl_statistics
 from ..pcl.projection import add_projection, projection_lmax
 from ..pcl.response import pcl_means
 from ..pcl.weight_range import Truncation
 from ..pcl.weights import with_maps
+from ..plan.memory import kept_xi_matrices
+from ..plan.plan import Plan
 from ..qml.component import qml_component
 from ..qml.response import qml_means
 from ..quadratic.component import Component, CoupledPower, Mean
 from ..quadratic.folding import use_local_window, with_folded_power
-from ..runtime import track
-from ..sphere.products import PixelProducts
-from .memory import kept_xi_matrices
-from .plan import Plan
+from ..spectra.channels import Pair
+from ..sphere.pixels.products import PixelProducts
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,15 +3,15 @@
 import numpy as np
 
 from ..arrays import safe_ratio
+from ..covariance.correction.self_check import SelfCheck
 from ..covariance.sampled import Sampling
-from ..covariance.self_check import SelfCheck
 from ..model.analysis import Analysis, Options
 from ..model.field import ObservedMap
-from ..model.filtering import LEAST_PASSED
 from ..model.sky import SkyModel
-from ..sphere.car import Car
+from ..plan.plan import Plan
+from ..processing.filtering import LEAST_PASSED
+from ..sphere.pixels.car import Car
 from .calibration import MOST_PROBES, Calibration
-from .plan import Plan
 
 _MOST_LEAK = 0.9
 _MOST_ALIASING = 0.5  # as a bias of an amplitude, in its standard deviations

@@ -9,20 +9,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..arrays import Array
+from ..bandpowers.estimate import Estimate, is_of_cmb, joined, with_metadata, with_notes
+from ..bandpowers.far import far_notes
 from ..errors import InputError, under
 from ..model.analysis import TOLERANCE
-from ..model.channels import Pair, find_pair, in_cmb_letters
 from ..model.sky_values import Sky, checked_map, listed_maps
 from ..model.suspect_maps import mask_notes, refuse_premasked, zero_notes
-from ..model.theory import has_labels
 from ..qml.component import NAME as QML
 from ..qml.component import e_matrix
 from ..quadratic.component import Component
 from ..remarks import warn
+from ..spectra.channels import Pair, find_pair, in_cmb_letters
+from ..spectra.theory import has_labels
 from ..sphere.stokes import Stokes
-from .estimate import Estimate, is_of_cmb, joined, with_metadata, with_notes
-from .far import far_notes
-from .tracer_maps import Fields, TracerMap
+from .galaxies.tracer_maps import Fields, TracerMap
 
 if TYPE_CHECKING:
     from ..config.experiment import Experiment
@@ -256,14 +256,14 @@ class Operators:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an HDF5 file. A failed write leaves any earlier file whole."""
-        from ..io.stored_operators import save_operators
+        from ..store.stored_operators import save_operators
 
         save_operators(self._components, self._pairs, self.expected, self._tracers, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Operators":
         """Read a file written by `save`."""
-        from ..io.stored_operators import load_operators
+        from ..store.stored_operators import load_operators
 
         return load_operators(path)
 

@@ -11,28 +11,28 @@ from ..covariance.propagation import ScaledWeights
 from ..covariance.sampled import SampledCovariance, Sampling
 from ..errors import InputError
 from ..model.analysis import Analysis
-from ..model.channels import Pair
 from ..model.cropping import cropped
-from ..model.tracers import KEY
+from ..parallel.sharing import divided, divided_if_many
+from ..plan.leaks import against_leaks
+from ..plan.memory import check_memory
+from ..plan.plan import Plan, make_plan
 from ..qml.component import NAME as QML
 from ..remarks import collecting, warn
-from ..sharing import divided, divided_if_many
-from ..sphere.car import Car
-from ..sphere.products import PixelProducts
-from .between_pairs import full_covariance, pair_rows
+from ..spectra.channels import Pair
+from ..spectra.tracers import KEY
+from ..sphere.pixels.car import Car
+from ..sphere.pixels.products import PixelProducts
 from .calibration import Calibration, Calibrator
 from .estimators import PairFinisher
-from .leaks import against_leaks
-from .measured_mean import with_mean_scatter
-from .memory import check_memory
+from .galaxies.measured_mean import with_mean_scatter
+from .galaxies.tracer_maps import tracer_maps
 from .moments import Moments, find_moments
 from .notes import is_masked, sampling_notes, validity_notes
 from .operators import Operators
-from .plan import Plan, make_plan
 from .sampled_moments import sample_moments
-from .sampled_solution import SampledPairSolver
-from .solution import PairSolution, PairSolver
-from .tracer_maps import tracer_maps
+from .solution.between_pairs import full_covariance, pair_rows
+from .solution.pair import PairSolution, PairSolver
+from .solution.sampled import SampledPairSolver
 
 if TYPE_CHECKING:
     from ..config.experiment import Experiment

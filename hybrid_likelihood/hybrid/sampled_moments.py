@@ -9,20 +9,20 @@ import scipy.linalg
 from ..arrays import Array, correlation, resized, safe_ratio
 from ..covariance.sampled import Name, SampledCovariance, sample_covariance
 from ..model.analysis import Analysis
-from ..model.channels import Pair
 from ..model.survey import Survey
-from ..model.theory import Theory
+from ..parallel.runtime import track
 from ..pcl.pure_response import purify_means
+from ..plan.plan import Plan
 from ..qml.component import patch_component
 from ..quadratic.component import Component, Mean
 from ..quadratic.drawn_response import drawn_responses
 from ..quadratic.leftovers import corrected, example_statistics
 from ..quadratic.stacks import each_statistic
 from ..quadratic.statistic import Statistic
-from ..runtime import track
-from ..sphere.products import PixelProducts
+from ..spectra.channels import Pair
+from ..spectra.theory import Theory
+from ..sphere.pixels.products import PixelProducts
 from .moments import Moments, pcl_component, pcl_mean
-from .plan import Plan
 
 _RIDGE = 1e-2  # on the correlations of the statistics whose means are known, so that their small faults do not grow
 

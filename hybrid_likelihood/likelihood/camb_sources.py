@@ -4,8 +4,8 @@ from collections import deque
 from typing import Any
 
 from ..errors import InputError
-from ..model.sharp_windows import LEAST_KMAX, MATTER
-from ..model.sources import FLAT_ONLY, RawSpectra, SourceModel, has_non_linear_sources
+from ..theory.sharp_windows import LEAST_KMAX, MATTER
+from ..theory.sources import FLAT_ONLY, RawSpectra, SourceModel, has_non_linear_sources
 
 _CURVATURE = ("omk", "omegak")  # CAMB's name, and Cobaya's other one
 _KEPT_RESULTS = 3  # as many as Cobaya keeps of a theory

@@ -10,7 +10,7 @@ import scipy.sparse
 from ..arrays import Array, cubic_interpolation
 from ..foregrounds.component import Values
 from ..subnormals import negligible, zeroed_below
-from .observation import Observation, Sampled
+from .effects.observation import Observation, Sampled
 from .quadratic import QuadraticForm
 from .selection import SelectedPair, Selection
 

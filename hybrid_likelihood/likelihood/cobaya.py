@@ -10,18 +10,18 @@ from typing import Any
 from cobaya.likelihood import Likelihood
 from cobaya.log import LoggedError
 
+from ..bandpowers.estimate import Estimate, is_of_cmb
 from ..errors import AnalysisWarning, InputError
-from ..hybrid.estimate import Estimate, is_of_cmb
-from ..io.spectra import PARITY_ODD
+from ..io.tables.spectra import PARITY_ODD
 from ..version import __version__
 from . import overlap
 from .camb_sources import CambSources
-from .observation import Observation
+from .effects.observation import Observation
+from .effects.tracers import TracerTheory, tracers_of
 from .same_data import held_by_export, held_spectra, in_common
 from .selection import select
 from .spectrum import SpectrumLikelihood
 from .theory_range import requested_lmax
-from .tracers import TracerTheory, tracers_of
 
 LIMITS = ("lmin", "lmax", "spectra", "ranges")
 _MODELS = ("pair_foregrounds", "foreground_model", "instrument", "frequencies")

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..model.theory import Theory
+from ..spectra.theory import Theory
 
 
 class Gradient(NamedTuple):

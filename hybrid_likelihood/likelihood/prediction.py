@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..arrays import Array
+from ..parallel.tiles import in_strips
 from ..subnormals import without_negligible
-from ..tiles import in_strips
 from .quadratic import LARGEST_ERROR, QuadraticForm, low_rank, times
 from .selection import SelectedPair, Selection
 

@@ -7,7 +7,7 @@ from itertools import chain, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..hybrid.estimate import Estimate
+from ..bandpowers.estimate import Estimate
 from .selection import Selection
 
 _EXPORT_PREFIX = "# holds "  # of a comment in a .dataset

@@ -9,14 +9,14 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..arrays import Array, as_slice, submatrix
+from ..bandpowers.estimate import Estimate, windows_of
+from ..bandpowers.windows import Windows
 from ..errors import InputError, suggestion, under
-from ..hybrid.estimate import Estimate, windows_of
-from ..hybrid.windows import Windows
-from ..model.bands import Bands
-from ..model.channels import KINDS, SACC_KINDS, Selector, Spectrum
-from ..model.layout import Layout
-from ..model.ranges import Ranges, multipole
-from ..model.theory import dl_factor, stacked
+from ..spectra.bands import Bands
+from ..spectra.channels import KINDS, SACC_KINDS, Selector, Spectrum
+from ..spectra.layout import Layout
+from ..spectra.ranges import Ranges, multipole
+from ..spectra.theory import dl_factor, stacked
 
 SpectraOption: TypeAlias = str | int | Sequence[str | int] | None
 RangesOption: TypeAlias = Mapping[Any, Any] | None

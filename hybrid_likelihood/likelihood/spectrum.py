@@ -8,19 +8,19 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..arrays import Array
+from ..bandpowers.estimate import Estimate
 from ..errors import InputError, suggestion
 from ..foregrounds.tables import Table
-from ..hybrid.estimate import Estimate
-from ..model.theory import Theory, dl_factor, keys_of, unit_factors, without_units
-from ..model.theory_checks import ConventionCheck
 from ..remarks import warn
+from ..spectra.theory import Theory, dl_factor, keys_of, unit_factors, without_units
+from ..spectra.theory_checks import ConventionCheck
 from .coarse import coarse_prediction
-from .forms import FORMS, JOINT_FORMS
+from .effects.nuisance import BEAM_PREFIX, CALIBRATION
+from .effects.observation import Observation
+from .effects.pair_foregrounds import PairTables
+from .forms.forms import FORMS, JOINT_FORMS
+from .forms.parity import OddRescaling
 from .gradient import Gradient, for_jax
-from .nuisance import BEAM_PREFIX, CALIBRATION
-from .observation import Observation
-from .pair_foregrounds import PairTables
-from .parity import OddRescaling
 from .prediction import Prediction
 from .quadratic import QuadraticForm
 from .selection import RangesOption, Selection, SpectraOption, select

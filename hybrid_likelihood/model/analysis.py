@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from ..arrays import Array
+from ..spectra.ranges import Ranges
 from .field import ObservedMap
-from .ranges import Ranges
 from .sky import SkyModel
 from .survey import Survey
 

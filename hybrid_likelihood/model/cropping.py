@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..sphere.pixel_grid import Cropped
+from ..galaxies.counts import Counts
+from ..sphere.pixels.grids import Cropped
 from .analysis import Analysis
-from .counts import Counts
 from .field import Field, Noise, ObservedMap
 from .survey import Survey
 

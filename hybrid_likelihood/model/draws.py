@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays import Array, safe_ratio
+from ..processing.fitted_filter import smoothed
 from .analysis import Analysis
-from .fitted_filter import smoothed
 
 _SEED = 20040309  # fixed, so that the same inputs give the same operators
 

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, resized, safe_ratio
+from ..galaxies.counts import Counts
+from ..galaxies.self_pairs import SelfPairs
+from ..processing.filtering import Filtering, MapStream
+from ..spectra.tracers import Tracer
 from ..sphere import alm as harmonic
 from ..sphere.grid import multiply
-from ..sphere.pixel_grid import PixelGrid, healpix
-from ..sphere.pixel_window import pixel_window
-from ..sphere.resample import degrade, upgrade
+from ..sphere.pixels.grids import PixelGrid, healpix
+from ..sphere.pixels.resample import degrade, upgrade
+from ..sphere.pixels.window import pixel_window
 from ..sphere.stokes import Stokes
-from .counts import Counts
-from .filtering import Filtering, MapStream
-from .self_pairs import SelfPairs
-from .tracers import Tracer
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import scipy.linalg
 from ..arrays import Array, safe_ratio
 from ..remarks import warn
 from ..sphere.grid import multiply
-from ..sphere.resample import degrade, upgrade
+from ..sphere.pixels.resample import degrade, upgrade
 from .field import Noise, ObservedMap
 
 _LEAST_SHARE = 0.9  # of the parent's averaged noise variance, below which the two noise models disagree

@@ -9,13 +9,13 @@ import numpy as np
 
 from ..arrays import Array, end_to_end, resized, safe_ratio, triangular_root
 from ..errors import InputError
+from ..spectra.channels import Pair, Spectrum, in_cmb_letters, pairs_of
+from ..spectra.theory import Theory, completed, key_of, require_finite
+from ..spectra.theory_checks import ConventionCheck
+from ..spectra.tracers import Tracer
 from ..sphere import alm as harmonic
 from ..sphere.stokes import Stokes, StokesPair
-from .channels import Pair, Spectrum, in_cmb_letters, pairs_of
 from .field import ObservedMap
-from .theory import Theory, completed, key_of, require_finite
-from .theory_checks import ConventionCheck
-from .tracers import Tracer
 
 _ROUNDING = 1e-5  # of a correlation matrix's eigenvalues, as tables of six digits leave them
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..sphere.car import Car, read_wcs
-from ..sphere.pixel_grid import PixelGrid
-from ..sphere.pixels import bad_pixels
+from ..sphere.pixels.car import Car, read_wcs
+from ..sphere.pixels.grids import PixelGrid
+from ..sphere.pixels.values import bad_pixels
 from ..sphere.stokes import Stokes
 
 Sky: TypeAlias = Array | Sequence[Array]

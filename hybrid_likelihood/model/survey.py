@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, complex_type
+from ..spectra.channels import Pair
 from ..sphere import alm as harmonic
-from ..sphere.pixel_grid import PixelGrid
+from ..sphere.pixels.grids import PixelGrid
 from ..sphere.stokes import Stokes, StokesPair, union
-from .channels import Pair
 from .field import ObservedMap
 
 

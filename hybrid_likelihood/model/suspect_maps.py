@@ -6,9 +6,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..sphere.pixels import sample
+from ..sphere.pixels.regression import FEWEST_PIXELS, slope_with_error
+from ..sphere.pixels.values import sample
 from ..sphere.stokes import Stokes
-from .regression import FEWEST_PIXELS, slope_with_error
 
 _SIGNIFICANT = 5.0
 # The rms goes as the mask to the power 1 in a premasked map, and 1/2 if it is of noise and the mask follows the hits.

@@ -14,12 +14,12 @@ import ducc0
 import numpy as np
 
 from ..arrays import Array, safe_ratio
-from ..runtime import in_threads
+from ..parallel.runtime import in_threads
 from ..sphere import alm as harmonic
-from ..sphere.coupling import from_angles, to_angles
-from ..sphere.pixel_grid import PixelGrid
-from ..sphere.pixels import sample_step
-from ..sphere.products import PixelProducts
+from ..sphere.coupling.matrices import from_angles, to_angles
+from ..sphere.pixels.grids import PixelGrid
+from ..sphere.pixels.products import PixelProducts
+from ..sphere.pixels.values import sample_step
 
 _MOST_STEPS, _PATIENCE = 300, 5
 _CACHED = 2**18  # pixels

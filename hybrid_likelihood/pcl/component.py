@@ -9,13 +9,13 @@ from ..filters.filter import Filter
 from ..filters.pure import PureTransform
 from ..filters.weighted import WeightedTransform
 from ..model.analysis import WeightChoice
-from ..model.bands import Bands
-from ..model.channels import Pair
 from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..quadratic.splits import allowed_products, inverse_power, split_coefficients
 from ..quadratic.statistic import Statistic
-from ..sphere.products import PixelProducts
+from ..spectra.bands import Bands
+from ..spectra.channels import Pair
+from ..sphere.pixels.products import PixelProducts
 
 
 def pcl_filters(

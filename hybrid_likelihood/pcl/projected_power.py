@@ -18,8 +18,8 @@ from ..filters.weighted import WeightedTransform
 from ..model.field import ObservedMap
 from ..sphere import alm as harmonic
 from ..sphere.grid import Grid, band_limited, multiply
-from ..sphere.pixel_grid import pseudo_alm
-from ..sphere.products import PixelProducts
+from ..sphere.pixels.grids import pseudo_alm
+from ..sphere.pixels.products import PixelProducts
 
 
 @dataclass(frozen=True, eq=False)

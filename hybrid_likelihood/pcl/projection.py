@@ -13,14 +13,14 @@ import numpy as np
 from ..arrays import Array, resized, safe_ratio
 from ..filters.filter import Filter
 from ..model.analysis import Options
-from ..model.bands import Bands
-from ..model.channels import Pair
 from ..model.sky import SkyModel
 from ..model.survey import Survey
+from ..parallel.runtime import in_threads
 from ..quadratic.component import Component, CoupledPower, Mean
 from ..quadratic.statistic import Statistic, Term
-from ..runtime import in_threads
-from ..sphere.products import PixelProducts
+from ..spectra.bands import Bands
+from ..spectra.channels import Pair
+from ..sphere.pixels.products import PixelProducts
 from .projected_power import Projection, continued, isotropic_change, mode_spectrum, noise_change
 from .response import beam_factor
 

@@ -8,13 +8,13 @@ import numpy as np
 from ..arrays import Array
 from ..filters.pure import PureTransform, spin_factors
 from ..filters.weighted import WeightedTransform
-from ..model.channels import Pair
 from ..model.field import ObservedMap
 from ..model.survey import Survey
 from ..quadratic.component import Component, Mean
+from ..spectra.channels import Pair
 from ..sphere import alm as harmonic
+from ..sphere.coupling.spin_terms import NWEIGHTS, Angles, spin_terms
 from .response import beam_factor
-from .spin_terms import NWEIGHTS, Angles, spin_terms
 
 
 def weight_fields(transform: WeightedTransform, lmax: int, envelope: Array | None = None) -> Array:

@@ -12,10 +12,10 @@ import numpy as np
 from ..arrays import Array, safe_ratio
 from ..filters.pure import spin_factors
 from ..sphere import alm as harmonic
-from ..sphere.pixel_grid import PixelGrid
-from ..sphere.products import PixelProducts
+from ..sphere.coupling.spin_terms import Angles, spin_terms
+from ..sphere.pixels.grids import PixelGrid
+from ..sphere.pixels.products import PixelProducts
 from .compensation import least_form
-from .spin_terms import Angles, spin_terms
 
 _ITERATIONS = 3  # of the transform of a weight whose derivatives are taken
 _NEGLIGIBLE, _LEAST_FLOOR = 1e-3, 1e-4  # in units of the true spectrum of B

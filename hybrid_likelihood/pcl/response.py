@@ -9,17 +9,17 @@ import numpy as np
 
 from ..arrays import Array
 from ..filters.weighted import WeightedTransform
-from ..model.channels import Pair
 from ..model.field import ObservedMap
 from ..model.sky import SkyModel
 from ..model.survey import Survey
+from ..parallel.tiles import in_strips
 from ..quadratic.component import Component, CoupledPower, Mean
 from ..quadratic.statistic import Statistic, Term
-from ..sphere.band_coupling import AngleIntegrals
-from ..sphere.coupling import coupling_matrix
-from ..sphere.products import PixelProducts
+from ..spectra.channels import Pair
+from ..sphere.coupling.bands import AngleIntegrals
+from ..sphere.coupling.matrices import coupling_matrix
+from ..sphere.pixels.products import PixelProducts
 from ..sphere.stokes import StokesPair
-from ..tiles import in_strips
 
 _ROW_COST = 6  # the time of one band of one term as an integral, in that of a row of 3j symbols
 

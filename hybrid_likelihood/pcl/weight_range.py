@@ -13,8 +13,8 @@ import numpy as np
 from ..arrays import Array
 from ..model.sky import SkyModel
 from ..model.survey import Survey
-from ..sphere.pixels import sample_step
-from ..sphere.products import PixelProducts
+from ..sphere.pixels.products import PixelProducts
+from ..sphere.pixels.values import sample_step
 
 _TRIALS, _MULTIPOLES, _ANGLES = 32, 200, 256  # of the ranges that are tried, and of the sums that judge each
 _QUADRATURE = 1e-5  # the share of a weight's power by which a sum over pixels may miss Parseval's theorem

@@ -11,10 +11,10 @@ from ..errors import InputError
 from ..model.analysis import WeightChoice
 from ..model.sky import SkyModel
 from ..model.survey import Survey
+from ..parallel.runtime import track
 from ..quadratic.splits import split_coefficients
-from ..runtime import track
-from ..sphere.apodise import apodise
-from ..sphere.pixels import Distinct, is_uneven, sample, sample_step
+from ..sphere.pixels.apodise import apodise
+from ..sphere.pixels.values import Distinct, is_uneven, sample, sample_step
 from ..subnormals import flushed
 from .compensation import Leakage, compensated
 from .pure_weights import ELeakage, derivatives

@@ -8,10 +8,10 @@ import numpy as np
 from ..arrays import Array, resized
 from ..errors import InputError
 from ..model.analysis import Analysis
-from ..model.bands import Bands, even_edges
 from ..model.sky_values import Sky, checked_map, listed_maps
 from ..model.survey import Survey
-from ..model.theory import Theory
+from ..spectra.bands import Bands, even_edges
+from ..spectra.theory import Theory
 from .model import PixelModel, log_likelihood
 
 if TYPE_CHECKING:

@@ -17,8 +17,8 @@ from ..arrays import Array
 from ..errors import InputError
 from ..model.field import ObservedMap
 from ..model.survey import Survey
-from ..model.theory import Theory
-from ..runtime import require_memory, track
+from ..parallel.runtime import require_memory, track
+from ..spectra.theory import Theory
 from ..sphere import alm as harmonic
 from ..sphere.stokes import Stokes
 

@@ -7,13 +7,13 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import Array, correlation, resized
+from ..bandpowers.estimate import Estimate
+from ..bandpowers.windows import Windows
 from ..errors import InputError
-from ..hybrid.estimate import Estimate
-from ..hybrid.windows import Windows
-from ..model.bands import Bands
 from ..model.sky_values import Sky
-from ..model.theory import Theory
-from ..runtime import report
+from ..parallel.runtime import report
+from ..spectra.bands import Bands
+from ..spectra.theory import Theory
 from .likelihood import Bins, band_shapes, in_bands, make_bands, pixel_maps, pixel_survey
 from .model import PixelModel, log_likelihood
 

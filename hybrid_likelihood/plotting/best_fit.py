@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 
 from ..arrays import Array
 from ..fitting.nuisance_fit import NuisanceFit
-from ..likelihood.instrument import BIREFRINGENCE
-from ..model.theory import dl_factor
+from ..likelihood.effects.instrument import BIREFRINGENCE
+from ..spectra.theory import dl_factor
 from .figures import plain
 
 _DECADES = 1e-4  # a component is drawn down to this share of the total's peak

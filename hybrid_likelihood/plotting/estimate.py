@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..arrays import Array, correlation, submatrix
-from ..hybrid.estimate import Estimate
+from ..bandpowers.estimate import Estimate
 from ..io import outputs
-from ..model.channels import title
-from ..model.layout import Layout
-from ..model.theory import Theory, dl_factor, stacked
+from ..spectra.channels import title
+from ..spectra.layout import Layout
+from ..spectra.theory import Theory, dl_factor, stacked
 from .best_fit import Decomposition
 from .figures import PLOT, file_labels, multipole_axis, new_figure, plain, save
 

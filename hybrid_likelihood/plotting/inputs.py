@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from ..arrays import Array
 from ..model.field import ObservedMap
-from ..model.theory import dl_factor
-from ..sphere.pixel_grid import PixelGrid
+from ..spectra.theory import dl_factor
+from ..sphere.pixels.grids import PixelGrid
 from ..sphere.stokes import Stokes
 from .figures import new_figure, plain
 from .projection import View

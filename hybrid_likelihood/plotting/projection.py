@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..sphere.pixel_grid import PixelGrid
+from ..sphere.pixels.grids import PixelGrid
 
 _WIDTH = 600  # of a picture, in points of the sphere
 _MOST_RADIUS, _SAMPLE = np.radians(85), 100_000

@@ -9,16 +9,16 @@ from ..arrays import Array, end_to_end, safe_ratio
 from ..errors import InputError
 from ..filters.filter import Filter
 from ..filters.low_multipoles import LowMultipoles
-from ..model.bands import Bands
-from ..model.channels import Pair
 from ..model.sky import SkyModel
 from ..model.survey import Survey
+from ..parallel.runtime import require_memory
 from ..quadratic.component import Component
 from ..quadratic.splits import inverse_power, split_coefficients
 from ..quadratic.statistic import Statistic
-from ..runtime import require_memory
+from ..spectra.bands import Bands
+from ..spectra.channels import Pair
 from ..sphere import alm as harmonic
-from ..sphere.products import PixelProducts
+from ..sphere.pixels.products import PixelProducts
 from .filter import qml_filter
 from .patch import patch_filter
 

@@ -13,10 +13,10 @@ from ..filters.low_multipoles import LowMultipoles
 from ..filters.weighted import WeightedTransform
 from ..model.field import ObservedMap
 from ..model.sky import SkyModel
+from ..parallel.runtime import side_by_side
 from ..quadratic.low_response import runs_at_once
-from ..runtime import side_by_side
 from ..sphere import alm as harmonic
-from ..sphere.pixels import is_uneven, sample
+from ..sphere.pixels.values import is_uneven, sample
 
 # Modes inside the cut have almost no variance. The filter, and only the filter, sees this much
 # extra white noise, as a share of the least variance of a well-observed mode.

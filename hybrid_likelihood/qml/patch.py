@@ -15,11 +15,11 @@ from ..filters.patch import PatchBasis, PatchFilter
 from ..filters.weighted import WeightedTransform
 from ..model.field import ObservedMap
 from ..model.sky import SkyModel
-from ..runtime import track
+from ..parallel.runtime import track
 from ..sphere import alm as harmonic
 from ..sphere.grid import Grid, multiply
-from ..sphere.points import Patch, angles_of, rolled_lmax, rolled_off, strip, strip_rings
-from ..sphere.products import PixelProducts
+from ..sphere.pixels.points import Patch, angles_of, rolled_lmax, rolled_off, strip, strip_rings
+from ..sphere.pixels.products import PixelProducts
 from ..sphere.stokes import STOKES
 from .filter import qml_weights
 

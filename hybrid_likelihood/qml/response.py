@@ -13,13 +13,13 @@ import numpy as np
 from ..arrays import Array, resized, safe_ratio
 from ..filters.edges import TAIL_LMAX
 from ..filters.low_multipoles import LowMultipoles
-from ..model.channels import Pair
 from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..quadratic.component import Component, Mean
 from ..quadratic.draws import drawn_statistics, uncertainty
 from ..quadratic.low_response import LowResponse
 from ..quadratic.statistic import Statistic
+from ..spectra.channels import Pair
 from ..sphere import alm as harmonic
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from ..arrays import Array
 from ..filters.filter import Filter, apply_all
-from ..model.channels import Pair
+from ..spectra.channels import Pair
 from .statistic import Statistic
 
 Name = tuple[str, Pair]  # of a statistic: its component's, and its pair

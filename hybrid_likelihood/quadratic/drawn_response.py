@@ -11,15 +11,15 @@ import numpy as np
 
 from ..arrays import Array, safe_ratio
 from ..filters.patch import PatchFilter
-from ..model.bands import Bands
-from ..model.channels import Pair
 from ..model.sky import SkyModel
 from ..model.survey import Survey
-from ..model.theory import dl_factor
-from ..runtime import track
+from ..parallel.runtime import track
+from ..spectra.bands import Bands
+from ..spectra.channels import Pair
+from ..spectra.theory import dl_factor
 from ..sphere import alm as harmonic
-from ..sphere.coupling import coupling_matrix
-from ..sphere.products import PixelProducts
+from ..sphere.coupling.matrices import coupling_matrix
+from ..sphere.pixels.products import PixelProducts
 from .component import Component
 from .splits import inverse_power
 from .stacks import each_statistic, of_products, stacked, summed_products

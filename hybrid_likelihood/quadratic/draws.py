@@ -6,8 +6,8 @@ import numpy as np
 
 from ..arrays import Array, safe_ratio
 from ..filters.filter import apply_all
-from ..model.channels import Pair
-from ..runtime import report
+from ..parallel.runtime import report
+from ..spectra.channels import Pair
 from .component import Component
 
 _LEAST_DRAWS, _MOST_DRAWS = 8, 256

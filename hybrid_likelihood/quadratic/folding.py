@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import resized
-from ..model.channels import Pair
 from ..model.sky import SkyModel
 from ..model.survey import Survey
-from ..sphere.pixel_window import window_change
+from ..spectra.channels import Pair
+from ..sphere.pixels.window import window_change
 from .component import Component, Mean
 from .draws import ByPair, drawn_statistics, uncertainty
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array, safe_ratio
 from ..model.survey import Survey
-from ..runtime import track
+from ..parallel.runtime import track
 from .component import Component, Mean, Name
 from .statistic import Statistic
 

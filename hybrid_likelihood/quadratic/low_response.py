@@ -9,8 +9,8 @@ from ..arrays import Array
 from ..filters.covariance import Columns
 from ..filters.filter import Filter
 from ..filters.low_multipoles import LowMultipoles
-from ..model.channels import Pair
 from ..model.field import ObservedMap
+from ..spectra.channels import Pair
 from ..subnormals import gain
 from .component import Component
 from .statistic import Statistic

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array, safe_ratio
 from ..model.field import ObservedMap
 from ..model.sky import SkyModel
-from ..sphere.pixels import sample_step
+from ..sphere.pixels.values import sample_step
 from ..sphere.stokes import StokesPair
 
 _RIDGE = 1e-9  # on each product's variance: noise-free maps, and c_ij beside c_ji, are degenerate

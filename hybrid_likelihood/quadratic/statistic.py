@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, block_rows, resized
-from ..model.bands import Bands
+from ..spectra.bands import Bands
 from ..sphere import alm as harmonic
 from ..sphere.stokes import StokesPair
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..arrays import Array
-from ..hybrid.estimate import Estimate
-from ..io import store
-from ..model.bands import Bands
-from ..model.channels import UNNAMED
-from ..model.layout import Layout
+from ..bandpowers.estimate import Estimate
+from ..spectra.bands import Bands
+from ..spectra.channels import UNNAMED
+from ..spectra.layout import Layout
+from ..store import hdf5 as store
 
 KIND = "band_powers"
 

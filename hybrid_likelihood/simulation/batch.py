@@ -9,15 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..arrays import Array
+from ..bandpowers.estimate import Estimate
 from ..errors import InputError
-from ..hybrid.estimate import Estimate
 from ..hybrid.operators import Operators
 from ..hybrid.precompute import precompute
-from ..io import outputs, store
-from ..io.sky_files import find_skies
+from ..io import outputs
+from ..io.maps.sky_files import find_skies
 from ..model.field import ObservedMap
 from ..model.sky_values import Sky
-from ..ranks import ALONE, Ranks, launched
+from ..parallel.ranks import ALONE, Ranks, launched
+from ..store import hdf5 as store
 from .band_powers import BandPowers, components_of
 from .journal import JOURNAL, Task, run_tasks
 from .skies import Simulator, require_count

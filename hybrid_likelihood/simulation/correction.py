@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..covariance.recalibrate import recalibrated
-from ..covariance.whitening import matching
+from ..bandpowers.estimate import Estimate, with_metadata
+from ..covariance.correction.recalibrate import recalibrated
+from ..covariance.correction.whitening import matching
 from ..errors import InputError
-from ..hybrid.estimate import Estimate, with_metadata
-from ..model.theory import Theory
+from ..spectra.theory import Theory
 from .band_powers import BandPowers
 from .extra_covariance import extra_covariance
 from .noise_level import error_growth, joint_covariance, true_offsets

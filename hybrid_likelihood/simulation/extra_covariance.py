@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Array
+from ..bandpowers.estimate import Estimate
 from ..errors import InputError
-from ..hybrid.estimate import Estimate
 from ..io.fits_file import read_npy, signature
-from ..io.tables import read_table
+from ..io.tables.table import read_table
 
 _ASYMMETRY = 1e-4  # in units of the errors, as a table of few digits leaves it
 _LEAST_SHARE = 0.1  # of its variance, that any direction must keep

@@ -17,8 +17,8 @@ import threadpoolctl
 from ..arrays import Array
 from ..errors import InputError
 from ..io import outputs
-from ..ranks import Ranks
-from ..runtime import report
+from ..parallel.ranks import Ranks
+from ..parallel.runtime import report
 from ..version import __version__
 
 _SECONDS_A_ROUND = 1.0  # the work between meetings of the ranks, and so the most that a kill costs

@@ -11,15 +11,15 @@ from ..arrays import Array
 from ..errors import InputError
 from ..io import outputs
 from ..io.fits_file import open_fits
-from ..io.image_file import write_image
-from ..io.map_file import simulation_cards
-from ..io.simulated_runs import require_one_run, run_cards, sky_file_name
+from ..io.maps.image_file import write_image
+from ..io.maps.map_file import simulation_cards
+from ..io.maps.simulated_runs import require_one_run, run_cards, sky_file_name
 from ..io.units import IN_UK
 from ..model.field import ObservedMap
-from ..ranks import Ranks
+from ..parallel.ranks import Ranks
 from ..remarks import warn
-from ..sphere.car import Car
 from ..sphere.frames import LETTERS
+from ..sphere.pixels.car import Car
 from .journal import JOURNAL, Task, run_tasks
 from .skies import Simulator, require_count
 

@@ -7,8 +7,8 @@ import scipy.linalg
 import scipy.sparse
 
 from ..arrays import Array, safe_ratio, symmetric_function
-from ..hybrid.estimate import Estimate, sky_of
-from ..model.knox import wick
+from ..bandpowers.estimate import Estimate, sky_of
+from ..bandpowers.knox import wick
 
 _LEAST_GROWTH = 0.1  # of an error
 

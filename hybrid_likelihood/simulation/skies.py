@@ -18,10 +18,10 @@ from ..model.shared_noise import shared_noise, split_noise
 from ..model.sky import SkyModel
 from ..model.sky_values import as_sky
 from ..model.survey import Survey
-from ..model.theory import Theory, field_variance
 from ..remarks import warn
-from ..sphere.car import Car
-from ..sphere.resample import degrade
+from ..spectra.theory import Theory, field_variance
+from ..sphere.pixels.car import Car
+from ..sphere.pixels.resample import degrade
 from .stripes import draw_stripes
 
 if TYPE_CHECKING:

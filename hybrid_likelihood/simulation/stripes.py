@@ -14,8 +14,8 @@ import scipy.fft
 
 from ..arrays import Array, safe_ratio
 from ..model.field import ObservedMap
-from ..model.scan import scan_rings
-from ..sphere.resample import upgrade
+from ..noise.scan import scan_rings
+from ..sphere.pixels.resample import upgrade
 
 _FINEST_NSIDE = 512  # finer maps repeat these pixels, which holds the pointing to 17 million samples
 

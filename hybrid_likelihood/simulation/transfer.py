@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..arrays import Array, safe_ratio
+from ..bandpowers.estimate import Estimate
 from ..errors import InputError
 from ..fitting.smooth import spline_basis
-from ..hybrid.estimate import Estimate
-from ..model.channels import title
+from ..spectra.channels import title
 
 _STEP_PRIOR = 0.3  # on its change from one knot to the next, which acts only where the simulations say nothing
 _LEAST = 0.01

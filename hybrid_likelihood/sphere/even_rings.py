@@ -15,7 +15,7 @@ import scipy.sparse
 import scipy.special
 
 from ..arrays import Array, complex_type
-from ..runtime import threads
+from ..parallel.runtime import threads
 
 _WIDTHS = {4: 8, 8: 14}  # of the kernel in fine rings, by the bytes of a number: its error is 1e-7, or 1e-13
 _PERIOD = 512  # numbers along a ring that are scaled at a time; the factors repeat after 4

@@ -10,7 +10,7 @@ import ducc0
 import numpy as np
 
 from ..arrays import Array, complex_type
-from ..runtime import threads
+from ..parallel.runtime import threads
 from . import alm as harmonic
 from .ring_blocks import RingBlocks
 from .stokes import Stokes

@@ -14,7 +14,7 @@ import ducc0
 import numpy as np
 
 from ..arrays import Array
-from ..runtime import in_threads
+from ..parallel.runtime import in_threads
 from .even_rings import EvenRings
 
 _POINTS, _RINGS = 2**19, 128  # in a block, at most

@@ -7,14 +7,14 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from ..arrays import Array, correlation
-from ..covariance.whitening import Whitening
-from ..hybrid.estimate import Estimate, sky_of
-from ..model.bands import Bands
-from ..model.channels import Spectrum, in_spin_letters
-from ..model.directions import directions, shapes_of
-from ..model.layout import Layout
-from ..model.theory import Theory
+from ..bandpowers.directions import directions, shapes_of
+from ..bandpowers.estimate import Estimate, sky_of
+from ..covariance.correction.whitening import Whitening
 from ..simulation.band_powers import component_key
+from ..spectra.bands import Bands
+from ..spectra.channels import Spectrum, in_spin_letters
+from ..spectra.layout import Layout
+from ..spectra.theory import Theory
 from .residuals import Residuals, chi2
 from .rows import Measurement, Row, judged
 

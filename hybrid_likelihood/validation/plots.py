@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..arrays import Array
-from ..hybrid.estimate import Estimate
-from ..model.channels import common_kind, title
+from ..bandpowers.estimate import Estimate
 from ..model.sky import SkyModel
 from ..plotting.figures import file_labels, multipole_axis, new_figure, plain
+from ..spectra.channels import common_kind, title
 from .checks import MINUS
 from .rows import Row
 

@@ -7,10 +7,11 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from ..hybrid.estimate import Estimate
-from ..io import outputs, store
-from ..model.channels import title
+from ..bandpowers.estimate import Estimate
+from ..io import outputs
 from ..simulation.band_powers import BandPowers
+from ..spectra.channels import title
+from ..store import hdf5 as store
 from ..version import __version__
 from .checks import MINUS
 from .rows import Row

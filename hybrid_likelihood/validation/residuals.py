@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import Array
-from ..model.bands import Bands
+from ..spectra.bands import Bands
 from .rows import Measurement, Row
 
 _SUM_TOLERANCE = 0.05

@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING
 
-from ..hybrid.estimate import Estimate
+from ..bandpowers.estimate import Estimate
+from ..bandpowers.knox import knox_variance
 from ..hybrid.operators import Operators
 from ..hybrid.precompute import precompute
 from ..model.analysis import Analysis
-from ..model.knox import knox_variance
-from ..model.theory import Theory
 from ..simulation.band_powers import BandPowers
 from ..simulation.batch import estimate_simulations
 from ..simulation.skies import require_whole, simulator_of
+from ..spectra.theory import Theory
 from .checks import assess
 from .report import Report
 

@@ -2,7 +2,7 @@ import pytest
 import yaml
 
 from hybrid_likelihood.cli import main
-from tests import small
+from tests.experiments import small
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from cobaya.yaml import yaml_load_file
 import hybrid_likelihood as hl
 from hybrid_likelihood.cli.chain_file import options_of
 from hybrid_likelihood.cli.cobaya_yaml import read_cobaya_input
-from tests.closed_form import Channels
+from tests.oracles.closed_form import Channels
 
 BLOCK = "likelihood:\n  hybrid_likelihood.HybridLikelihood: {lmax: 20, point_sources: A_ps}\n"
 CODE = "!!python/object/apply:os.mkdir [marker]"

@@ -8,9 +8,9 @@ import yaml
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.plotting.projection import View
-from hybrid_likelihood.sphere.pixel_grid import healpix
-from tests import small
+from hybrid_likelihood.sphere.pixels.grids import healpix
 from tests.config.files import completed, write
+from tests.experiments import small
 
 
 def settings(folder, maps, **keys):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
-from tests import small
+from tests.experiments import small
 
 
 def test_from_a_simulated_map_to_plots_and_exports(run, folder):

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.ranks import thread_share
+from hybrid_likelihood.parallel.ranks import thread_share
 from hybrid_likelihood.simulation.batch import estimate_simulations
 from hybrid_likelihood.simulation.skies import simulator_of
-from tests import small
+from tests.experiments import small
 
 
 def on_two_ranks(line):

@@ -4,7 +4,7 @@ import numpy as np
 import yaml
 
 import hybrid_likelihood as hl
-from tests import galaxies
+from tests.experiments import galaxies
 
 
 def test_from_simulated_files_to_plots_with_no_word_of_a_temperature(folder, run):

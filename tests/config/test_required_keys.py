@@ -9,9 +9,9 @@ import yaml
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.cli import main
-from hybrid_likelihood.sphere.apodise import apodise
-from tests import galaxies, small
+from hybrid_likelihood.sphere.pixels.apodise import apodise
 from tests.config.files import MASK, NPIX, SKY, experiment, variances, write
+from tests.experiments import galaxies, small
 
 STATED = {"unit": "uK", "beam": "none", "noise": {"rms": 1}}
 

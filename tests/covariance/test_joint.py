@@ -10,12 +10,12 @@ import hybrid_likelihood as hl
 from hybrid_likelihood.covariance.exact import exact_moments
 from hybrid_likelihood.filters.low_multipoles import LowMultipoles
 from hybrid_likelihood.hybrid.moments import find_moments
-from hybrid_likelihood.hybrid.plan import make_plan
 from hybrid_likelihood.model.analysis import Analysis, Options, WeightChoice
-from hybrid_likelihood.model.ranges import Ranges
-from hybrid_likelihood.model.theory import stacked
-from hybrid_likelihood.sphere.products import PixelProducts
-from tests import toy
+from hybrid_likelihood.plan.plan import make_plan
+from hybrid_likelihood.spectra.ranges import Ranges
+from hybrid_likelihood.spectra.theory import stacked
+from hybrid_likelihood.sphere.pixels.products import PixelProducts
+from tests.oracles import toy
 
 WEIGHTS = (WeightChoice("equal"), WeightChoice("inverse_variance", 0.2))
 RAGGED = Ranges.parse({"a": {"lmax": 4}, "b x b": "none"}, "abc", ["tt"])
@@ -182,7 +182,7 @@ def test_sums_over_bands_give_the_same_estimate_as_whole_matrices(monkeypatch):
     made = hl.Experiment.from_dict(
         settings | {"maps": [entry] * 2, "weights": ["equal", {"inverse_variance": 0.5}], "qml": False}
     )
-    monkeypatch.setattr("hybrid_likelihood.hybrid.plan._EXACT_LMAX", 7)
+    monkeypatch.setattr("hybrid_likelihood.plan.plan._EXACT_LMAX", 7)
     found, sky = [], hl.simulate(made, seed=1)
     for row_cost, matrix_cost, unused in ((0, 1e9, "coupling_matrix"), (1e9, -1e9, "AngleIntegrals")):
         with monkeypatch.context() as patch, pytest.warns(hl.AnalysisWarning, match="unchecked"):

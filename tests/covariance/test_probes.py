@@ -6,23 +6,24 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.covariance.aimed import corrected_along
-from hybrid_likelihood.covariance.outliers import may_have_outliers, without_outliers
-from hybrid_likelihood.covariance.probes import Prober, Probes, aims, probe_vectors
-from hybrid_likelihood.covariance.recalibrate import probed, probed_along, recalibrated
+from hybrid_likelihood.bandpowers.directions import directions
+from hybrid_likelihood.covariance.correction.aimed import corrected_along
+from hybrid_likelihood.covariance.correction.outliers import may_have_outliers, without_outliers
+from hybrid_likelihood.covariance.correction.probes import Prober, Probes, aims, probe_vectors
+from hybrid_likelihood.covariance.correction.recalibrate import probed, probed_along, recalibrated
+from hybrid_likelihood.covariance.correction.self_check import self_check
+from hybrid_likelihood.covariance.correction.shrinkage import shrunk
+from hybrid_likelihood.covariance.correction.whitening import Whitening
 from hybrid_likelihood.covariance.repair import repair
-from hybrid_likelihood.covariance.self_check import self_check
-from hybrid_likelihood.covariance.shrinkage import shrunk
-from hybrid_likelihood.covariance.whitening import Whitening
 from hybrid_likelihood.hybrid.moments import find_moments
-from hybrid_likelihood.hybrid.plan import make_plan
 from hybrid_likelihood.model.analysis import Analysis, Options, WeightChoice
-from hybrid_likelihood.model.bands import Bands
-from hybrid_likelihood.model.directions import directions
-from hybrid_likelihood.model.layout import Layout
 from hybrid_likelihood.model.shared_noise import JointNoise
-from hybrid_likelihood.sphere.products import PixelProducts
-from tests import small, toy
+from hybrid_likelihood.plan.plan import make_plan
+from hybrid_likelihood.spectra.bands import Bands
+from hybrid_likelihood.spectra.layout import Layout
+from hybrid_likelihood.sphere.pixels.products import PixelProducts
+from tests.experiments import small
+from tests.oracles import toy
 
 LAYOUT = Layout(Bands(np.arange(2, 203)), {"tt": range(200)})
 ELL = LAYOUT.bands.centres

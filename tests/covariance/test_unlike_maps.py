@@ -6,17 +6,17 @@ from itertools import product
 import numpy as np
 import pytest
 
-from hybrid_likelihood.covariance.probes import Prober
+from hybrid_likelihood.covariance.correction.probes import Prober
 from hybrid_likelihood.hybrid.moments import find_moments
-from hybrid_likelihood.hybrid.plan import make_plan
 from hybrid_likelihood.hybrid.sampled_moments import sample_moments
 from hybrid_likelihood.model.analysis import Analysis, Options, WeightChoice
 from hybrid_likelihood.model.sky import SkyModel
 from hybrid_likelihood.model.survey import Survey
-from hybrid_likelihood.model.theory import stacked
-from hybrid_likelihood.model.tracers import Tracer
-from hybrid_likelihood.sphere.products import PixelProducts
-from tests import toy
+from hybrid_likelihood.plan.plan import make_plan
+from hybrid_likelihood.spectra.theory import stacked
+from hybrid_likelihood.spectra.tracers import Tracer
+from hybrid_likelihood.sphere.pixels.products import PixelProducts
+from tests.oracles import toy
 
 WEIGHTS = (WeightChoice("inverse_variance", 0.2),)
 

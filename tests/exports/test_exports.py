@@ -13,9 +13,9 @@ from cobaya.likelihoods.base_classes import CMBlikes
 from getdist import IniFile
 
 import hybrid_likelihood as hl
-from tests import small
-from tests.closed_form import Channels
-from validation.cases import tilted
+from tests.experiments import small
+from tests.oracles.closed_form import Channels
+from validation.tools.cases import tilted
 
 
 class Exported(CMBlikes):

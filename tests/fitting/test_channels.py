@@ -7,7 +7,7 @@ import scipy.stats
 import hybrid_likelihood as hl
 from hybrid_likelihood.fitting.nuisance_fit import NuisanceFit
 from hybrid_likelihood.fitting.sampling import sample
-from tests.synthetic import binned_channels
+from tests.experiments.synthetic import binned_channels
 
 FIXED = {"beta_radio": {"fixed": True}, "alpha_dust_tt": {"fixed": True}}
 

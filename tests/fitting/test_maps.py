@@ -10,7 +10,7 @@ import yaml
 import hybrid_likelihood as hl
 from hybrid_likelihood.cli import main
 from hybrid_likelihood.fitting.split_tests import SplitTests
-from hybrid_likelihood.model.theory import dl_factor
+from hybrid_likelihood.spectra.theory import dl_factor
 
 BEAM = {"fwhm_arcmin": 400}
 MAPS = [

@@ -11,7 +11,7 @@ from hybrid_likelihood.forecasting.files import write_triangle
 from hybrid_likelihood.forecasting.fisher import Forecast
 from hybrid_likelihood.forecasting.triangle import triangle_figure
 from hybrid_likelihood.sphere.stokes import STOKES
-from tests import small
+from tests.experiments import small
 
 
 def test_on_the_full_sky_it_is_the_closed_form():

@@ -13,14 +13,14 @@ from mflike import BandpowerForeground
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.config import schema
-from hybrid_likelihood.config.inputs.frequencies import load_bandpass
+from hybrid_likelihood.config.maps.frequencies import load_bandpass
 from hybrid_likelihood.foregrounds.component import Receivers
 from hybrid_likelihood.foregrounds.model import ForegroundModel, Seen
 from hybrid_likelihood.foregrounds.settings import BUILT_IN
-from hybrid_likelihood.model.bandpass import Bandpass, cmb_over_rayleigh_jeans
-from hybrid_likelihood.model.channels import KINDS, Spectrum
-from hybrid_likelihood.model.theory import dl_factor
-from validation import bicep_planck
+from hybrid_likelihood.spectra.bandpass import Bandpass, cmb_over_rayleigh_jeans
+from hybrid_likelihood.spectra.channels import KINDS, Spectrum
+from hybrid_likelihood.spectra.theory import dl_factor
+from validation.likelihood import bicep_planck
 
 ELL = np.arange(2, 601)
 SINGLE = {name: Bandpass.single(float(name)) for name in ("30", "143", "353")}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
-from tests.closed_form import Channels
+from tests.oracles.closed_form import Channels
 
 CHANNELS = Channels(masks=[(0, 1)] * 2, names=("100", "217"))
 FREQUENCIES = {"100": 100, "217": 217}

@@ -8,8 +8,8 @@ import pytest
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.validation.checks import assess
-from tests import small
-from validation.cases import experiment, holed_cap, tilted
+from tests.experiments import small
+from validation.tools.cases import experiment, holed_cap, tilted
 
 DUST = np.exp(-4 * hp.pix2vec(16, np.arange(3072))[2] ** 2) * np.random.default_rng(0).uniform(0, 2, 3072)
 LOW = {"nside": 8, "noise": {"covariance": 400 * np.eye(768) + 30 * np.kron(np.eye(48), np.ones((16, 16)))}}

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
-from tests import small
+from tests.experiments import small
 
 QUICK = {"lmax": 12, "nside": 8, "qml": {"lmax": 5}, "probes": 0}
 pytestmark = pytest.mark.filterwarnings("ignore::hybrid_likelihood.AnalysisWarning")

@@ -7,7 +7,7 @@ import scipy.sparse
 import scipy.stats
 
 import hybrid_likelihood as hl
-from tests import toy
+from tests.oracles import toy
 
 NSIDE, NPIX, COUNT = 8, 768, 400
 MASK = (hp.pix2vec(NSIDE, np.arange(NPIX))[2] > -0.5) * 1.0

@@ -10,15 +10,15 @@ import hybrid_likelihood as hl
 from hybrid_likelihood.fitting import iteration
 from hybrid_likelihood.hybrid import calibration
 from hybrid_likelihood.hybrid.moments import find_moments
-from hybrid_likelihood.hybrid.plan import make_plan
 from hybrid_likelihood.pcl import projection
+from hybrid_likelihood.plan.plan import make_plan
 from hybrid_likelihood.sphere import alm as harmonic
-from hybrid_likelihood.sphere.pixel_window import pixel_window
-from hybrid_likelihood.sphere.products import PixelProducts
+from hybrid_likelihood.sphere.pixels.products import PixelProducts
+from hybrid_likelihood.sphere.pixels.window import pixel_window
 from hybrid_likelihood.validation.checks import assess
-from tests import small
-from validation.cases import experiment, holed_cap
-from validation.channels import holes
+from tests.experiments import small
+from validation.estimator.channels import holes
+from validation.tools.cases import experiment, holed_cap
 
 ONE_WEIGHT = {"qml": False, "weights": ["equal"]}
 

@@ -9,7 +9,7 @@ import scipy.stats
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.hybrid import calibration, join
-from validation.channels import holes
+from validation.estimator.channels import holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::hybrid_likelihood.AnalysisWarning")
 SKIES = 400

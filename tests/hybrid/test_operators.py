@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hybrid_likelihood as hl
-from tests import small
-from validation.cases import tilted
+from tests.experiments import small
+from validation.tools.cases import tilted
 
 NPIX = 12 * 16**2
 

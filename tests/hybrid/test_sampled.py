@@ -8,15 +8,15 @@ import pytest
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.hybrid.moments import find_moments
-from hybrid_likelihood.hybrid.plan import make_plan
 from hybrid_likelihood.hybrid.sampled_moments import sample_moments
 from hybrid_likelihood.model.analysis import Analysis, Options, WeightChoice
-from hybrid_likelihood.model.filtering import Filtering
 from hybrid_likelihood.model.survey import Survey
 from hybrid_likelihood.pcl.projected_power import Projection
+from hybrid_likelihood.plan.plan import make_plan
+from hybrid_likelihood.processing.filtering import Filtering
 from hybrid_likelihood.sphere import alm as harmonic
-from hybrid_likelihood.sphere.products import PixelProducts
-from tests import toy
+from hybrid_likelihood.sphere.pixels.products import PixelProducts
+from tests.oracles import toy
 
 PURE = (WeightChoice("pure_b", span=(4, 7), purify=True), WeightChoice("apodised", 30, purify=True))
 

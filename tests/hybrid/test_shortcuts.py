@@ -5,15 +5,16 @@ import pytest
 import scipy.linalg
 
 import hybrid_likelihood as hl
-from hybrid_likelihood import runtime
-from hybrid_likelihood.covariance.self_check import SelfCheck
-from hybrid_likelihood.covariance.whitening import carried
-from hybrid_likelihood.hybrid import combination, plan, precision
+from hybrid_likelihood.covariance.correction.self_check import SelfCheck
+from hybrid_likelihood.covariance.correction.whitening import carried
 from hybrid_likelihood.hybrid.calibration import Calibration, Calibrator
-from hybrid_likelihood.hybrid.deconvolution import deconvolution
-from hybrid_likelihood.model.bands import Bands
-from hybrid_likelihood.model.layout import Layout
-from validation.channels import holes
+from hybrid_likelihood.hybrid.solution import combination
+from hybrid_likelihood.hybrid.solution.deconvolution import deconvolution
+from hybrid_likelihood.parallel import runtime
+from hybrid_likelihood.plan import plan, precision
+from hybrid_likelihood.spectra.bands import Bands
+from hybrid_likelihood.spectra.layout import Layout
+from validation.estimator.channels import holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::hybrid_likelihood.AnalysisWarning")
 KINDS = ("tt", "te", "ee", "bb", "tb", "eb")

@@ -9,8 +9,9 @@ import scipy.linalg
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.validation.checks import assess
-from tests import car_maps, galaxies, toy
-from tests.galaxies import COUNTS, ELL, FIDUCIAL, MASK, SELECTION, SHAPE, SHEAR, X, Y, Z, experiment
+from tests.experiments import car_maps, galaxies
+from tests.experiments.galaxies import COUNTS, ELL, FIDUCIAL, MASK, SELECTION, SHAPE, SHEAR, X, Y, Z, experiment
+from tests.oracles import toy
 
 SKIES = 1500
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.hybrid.far import far_notes
-from tests import small
+from hybrid_likelihood.bandpowers.far import far_notes
+from tests.experiments import small
 
 
 @pytest.mark.parametrize("radius_deg", [15, 37])

@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.config import schema
-from hybrid_likelihood.config.inputs.fiducial import camb_spectra
-from hybrid_likelihood.config.inputs.tracer_spectra import load_tracer_spectra
-from hybrid_likelihood.io import planck_2018
-from hybrid_likelihood.io.planck_2018 import default_fiducial
-from hybrid_likelihood.io.spectra import read_spectra
-from hybrid_likelihood.io.tables import read_table
+from hybrid_likelihood.config.fiducial.fiducial import camb_spectra
+from hybrid_likelihood.config.fiducial.tracer_spectra import load_tracer_spectra
+from hybrid_likelihood.io.tables import planck_2018
+from hybrid_likelihood.io.tables.planck_2018 import default_fiducial
+from hybrid_likelihood.io.tables.spectra import read_spectra
+from hybrid_likelihood.io.tables.table import read_table
 from hybrid_likelihood.io.text import read_yaml
 from tests.config.files import LMAX, experiment, first_map
 

@@ -6,14 +6,15 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.hybrid.estimate import within
-from hybrid_likelihood.likelihood import common_sky, quadratic, shifted
-from hybrid_likelihood.likelihood.forms import FORMS
-from hybrid_likelihood.likelihood.nuisance import Nuisance
-from hybrid_likelihood.model.ranges import Ranges
-from tests import small
-from tests.closed_form import Channels, toy_theory
-from validation.channel_posteriors import amplitude_figures
+from hybrid_likelihood.bandpowers.estimate import within
+from hybrid_likelihood.likelihood import quadratic
+from hybrid_likelihood.likelihood.effects.nuisance import Nuisance
+from hybrid_likelihood.likelihood.forms import common_sky, shifted
+from hybrid_likelihood.likelihood.forms.forms import FORMS
+from hybrid_likelihood.spectra.ranges import Ranges
+from tests.experiments import small
+from tests.oracles.closed_form import Channels, toy_theory
+from validation.likelihood.channel_posteriors import amplitude_figures
 
 DUST = {name: 0.3 * cl for name, cl in toy_theory(30, 1, -0.4).items() if name != "te"}
 TT_DUST = {"tt": DUST["tt"]}

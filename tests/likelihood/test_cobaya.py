@@ -13,10 +13,10 @@ from cobaya.log import LoggedError
 from cobaya.yaml import yaml_dump_file, yaml_load_file
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.config.inputs.fiducial import PLANCK_2018
-from hybrid_likelihood.io.planck_2018 import default_fiducial
-from tests import small
-from validation.plik_lite import use_local_plik
+from hybrid_likelihood.config.fiducial.fiducial import PLANCK_2018
+from hybrid_likelihood.io.tables.planck_2018 import default_fiducial
+from tests.experiments import small
+from validation.likelihood.plik_lite import use_local_plik
 
 NAME = "hybrid_likelihood.HybridLikelihood"
 ROOT = Path(__file__).parents[2]

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.model.theory import dl_factor
-from tests import galaxies, small
-from tests.closed_form import full_sky, toy_theory
+from hybrid_likelihood.spectra.theory import dl_factor
+from tests.experiments import galaxies, small
+from tests.oracles.closed_form import full_sky, toy_theory
 
 
 def as_dl(cl):

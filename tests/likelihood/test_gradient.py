@@ -6,9 +6,9 @@ import scipy.optimize
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.likelihood import quadratic
-from hybrid_likelihood.likelihood.forms import FORMS, JOINT_FORMS
-from tests import galaxies, small
-from tests.synthetic import binned_channels
+from hybrid_likelihood.likelihood.forms.forms import FORMS, JOINT_FORMS
+from tests.experiments import galaxies, small
+from tests.experiments.synthetic import binned_channels
 
 ELL = np.arange(1501)
 MODES = np.array([0.01 * ELL / 1000, 0.01 * np.cos(ELL / 100)])

@@ -8,10 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.likelihood import coarse, common_sky
-from tests.closed_form import Channels, rotated, toy_theory
+from hybrid_likelihood.likelihood import coarse
+from hybrid_likelihood.likelihood.forms import common_sky
+from tests.experiments.synthetic import FREQUENCIES, binned_channels
 from tests.likelihood.test_theories import SKY, Even
-from tests.synthetic import FREQUENCIES, binned_channels
+from tests.oracles.closed_form import Channels, rotated, toy_theory
 
 EVERY_KIND = "tt te ee bb tb eb"
 MODES = np.array([0.01 * np.arange(31) / 30, 0.02 * np.cos(np.arange(31))])

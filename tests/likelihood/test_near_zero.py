@@ -5,10 +5,10 @@ import pytest
 import scipy.stats
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.hybrid.offsets import evenness
-from tests.closed_form import Channels, full_sky, rotated, toy_theory
-from validation.cases import experiment
-from validation.posterior_grid import moments
+from hybrid_likelihood.hybrid.solution.offsets import evenness
+from tests.oracles.closed_form import Channels, full_sky, rotated, toy_theory
+from validation.tools.cases import experiment
+from validation.tools.posterior_grid import moments
 
 
 def test_a_sky_with_no_noise_and_no_bb_has_an_ordinary_chi_squared(monkeypatch):
@@ -22,7 +22,7 @@ def test_a_sky_with_no_noise_and_no_bb_has_an_ordinary_chi_squared(monkeypatch):
 
     rows = 2 * len(operators.expected.ell)
     assert mean() == pytest.approx(rows, abs=4 * np.sqrt(2 * rows / count))
-    monkeypatch.setattr("hybrid_likelihood.likelihood.shifted._above_leaks", lambda *given: given[-1])
+    monkeypatch.setattr("hybrid_likelihood.likelihood.forms.shifted._above_leaks", lambda *given: given[-1])
     assert mean() > 10 * rows
 
 

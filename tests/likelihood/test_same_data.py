@@ -6,7 +6,7 @@ from cobaya.log import LoggedError
 from cobaya.yaml import yaml_load_file
 
 import hybrid_likelihood as hl
-from tests import small
+from tests.experiments import small
 from tests.likelihood.test_theories import Even
 
 

@@ -9,10 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.likelihood.forms import FORMS
-from tests import closed_form, small
-from tests.closed_form import full_sky, toy_theory
-from validation.posterior_grid import amplitude_tilt_grid, moments
+from hybrid_likelihood.likelihood.forms.forms import FORMS
+from tests.experiments import small
+from tests.oracles import closed_form
+from tests.oracles.closed_form import full_sky, toy_theory
+from validation.tools.posterior_grid import amplitude_tilt_grid, moments
 
 ELL = np.arange(2, 31)
 

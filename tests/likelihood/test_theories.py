@@ -12,10 +12,10 @@ from cobaya.theory import Theory
 from cobaya.yaml import yaml_load_file
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.io.planck_2018 import default_fiducial
+from hybrid_likelihood.io.tables.planck_2018 import default_fiducial
 from hybrid_likelihood.likelihood import overlap
-from tests import small
-from tests.closed_form import rotated
+from tests.experiments import small
+from tests.oracles.closed_form import rotated
 
 SKY = default_fiducial(3000)
 ANGLE = {"angle": {"prior": {"min": -20, "max": 20}}}

@@ -10,10 +10,10 @@ from cobaya.log import LoggedError
 from cobaya.model import get_model
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.config.inputs.fiducial import PLANCK_2018, camb_parameters
-from hybrid_likelihood.hybrid.estimate import with_metadata
-from tests import galaxies
-from tests.galaxies import COUNTS, FIDUCIAL, REDSHIFTS, SHEAR, experiment
+from hybrid_likelihood.bandpowers.estimate import with_metadata
+from hybrid_likelihood.config.fiducial.fiducial import PLANCK_2018, camb_parameters
+from tests.experiments import galaxies
+from tests.experiments.galaxies import COUNTS, FIDUCIAL, REDSHIFTS, SHEAR, experiment
 
 COSMOLOGY = camb_parameters({"As": 1e-10 * np.exp(PLANCK_2018["logA"])})
 

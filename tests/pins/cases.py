@@ -4,7 +4,7 @@ import healpy as hp
 import numpy as np
 
 import hybrid_likelihood as hl
-from tests import car_maps
+from tests.experiments import car_maps
 
 
 def directions(nside):

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import hybrid_likelihood as hl
 from hybrid_likelihood.model.survey import Survey
 from hybrid_likelihood.pixel.model import pixel_covariance
-from tests import small
-from tests.small_surveys import DenseModel, draw, plain_survey, spectra, untidy_survey, wrap
+from tests.experiments import small
+from tests.experiments.small_surveys import DenseModel, draw, plain_survey, spectra, untidy_survey, wrap
 
 CASES = [("T", 1), ("T", 2), ("QU", 1), ("TQU", 1), ("TQU", 2)]
 

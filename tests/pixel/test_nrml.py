@@ -4,7 +4,7 @@ import pytest
 import scipy.optimize
 
 import hybrid_likelihood as hl
-from tests.small_surveys import DenseModel, draw, plain_survey, spectra, untidy_survey, wrap
+from tests.experiments.small_surveys import DenseModel, draw, plain_survey, spectra, untidy_survey, wrap
 
 
 @pytest.mark.parametrize("amplitude", [0.01, 1, 100])

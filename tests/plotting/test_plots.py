@@ -4,7 +4,7 @@ import numpy as np
 
 from hybrid_likelihood.plotting.estimate import correlation_figure, spectrum_figure
 from hybrid_likelihood.plotting.figures import file_labels
-from tests import small
+from tests.experiments import small
 
 
 def test_a_pair_is_drawn_against_its_own_fiducial():

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.quadratic.splits import split_coefficients
-from tests import small
+from tests.experiments import small
 
 levels = st.lists(st.floats(5, 500), min_size=3, max_size=3)
 

@@ -11,7 +11,7 @@ from hybrid_likelihood.simulation.batch import estimate_simulations
 from hybrid_likelihood.simulation.skies import simulator_of
 from hybrid_likelihood.simulation.transfer import transfer_function
 from hybrid_likelihood.validation.checks import assess
-from tests import small
+from tests.experiments import small
 
 ONES = np.r_[0, 0, np.ones(11)]
 COMMON = {"tt": 4 * ONES, "te": 0.5 * ONES, "ee": ONES, "bb": 0.2 * ONES}

@@ -10,7 +10,7 @@ import hybrid_likelihood as hl
 from hybrid_likelihood.simulation.batch import estimate_simulations
 from hybrid_likelihood.simulation.skies import simulator_of
 from hybrid_likelihood.validation.checks import assess
-from tests import small
+from tests.experiments import small
 
 
 @pytest.mark.parametrize("beam_error", [0, 0.2])

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from hybrid_likelihood.sphere import alm as harmonic
 from hybrid_likelihood.sphere.stokes import STOKES
-from tests.harmonics import spin_harmonic
+from tests.oracles.harmonics import spin_harmonic
 
 limits, seeds = st.integers(0, 12), st.integers(0, 2**16)
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hybrid_likelihood.sphere.apodise import apodise
+from hybrid_likelihood.sphere.pixels.apodise import apodise
 
 
 def brute_force(mask, radius_deg, pixels):

@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hybrid_likelihood.sphere import alm as harmonic
-from hybrid_likelihood.sphere.band_coupling import AngleIntegrals
-from hybrid_likelihood.sphere.coupling import coupling_matrix, wigner_d, xi_by_quadrature, xi_matrix
-from hybrid_likelihood.sphere.pixel_grid import healpix
+from hybrid_likelihood.sphere.coupling.bands import AngleIntegrals
+from hybrid_likelihood.sphere.coupling.matrices import coupling_matrix, wigner_d, xi_by_quadrature, xi_matrix
+from hybrid_likelihood.sphere.pixels.grids import healpix
 from hybrid_likelihood.sphere.stokes import STOKES
-from tests.harmonics import small_d, synthesis_matrix, three_j
+from tests.oracles.harmonics import small_d, synthesis_matrix, three_j
 
 KINDS = ["00", "02", "++", "--"]
 

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 
 from hybrid_likelihood.sphere import alm as harmonic
 from hybrid_likelihood.sphere.grid import band_limited, gauss_legendre, multiply
-from hybrid_likelihood.sphere.pixel_grid import healpix
+from hybrid_likelihood.sphere.pixels.grids import healpix
 from hybrid_likelihood.sphere.stokes import STOKES
-from tests.harmonics import synthesis_matrix
+from tests.oracles.harmonics import synthesis_matrix
 
 TQU = STOKES["TQU"]
 seeds = st.integers(0, 2**16)

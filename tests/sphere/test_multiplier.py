@@ -2,10 +2,10 @@ import numpy as np
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from hybrid_likelihood.sphere.multiplier import Multiplier
-from hybrid_likelihood.sphere.pixel_grid import healpix
+from hybrid_likelihood.sphere.coupling.multiplier import Multiplier
+from hybrid_likelihood.sphere.pixels.grids import healpix
 from hybrid_likelihood.sphere.stokes import STOKES
-from tests.harmonics import synthesis_matrix
+from tests.oracles.harmonics import synthesis_matrix
 
 GRID = healpix(2)
 

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 
 from hybrid_likelihood.sphere import alm as harmonic
 from hybrid_likelihood.sphere import grid as grid_module
-from hybrid_likelihood.sphere.apodise import apodise
-from hybrid_likelihood.sphere.car import car, read_wcs
-from hybrid_likelihood.sphere.pixel_grid import Cropped, healpix
+from hybrid_likelihood.sphere.pixels.apodise import apodise
+from hybrid_likelihood.sphere.pixels.car import car, read_wcs
+from hybrid_likelihood.sphere.pixels.grids import Cropped, healpix
 from hybrid_likelihood.sphere.stokes import STOKES
-from tests import car_maps
+from tests.experiments import car_maps
 
 SIGNS = st.sampled_from([-1, 1])
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from hybrid_likelihood.sphere.pixel_window import pixel_window
+from hybrid_likelihood.sphere.pixels.window import pixel_window
 
 
 @pytest.mark.parametrize("nside", 2 ** np.arange(1, 12))

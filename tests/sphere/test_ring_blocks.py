@@ -6,14 +6,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hybrid_likelihood import runtime
+from hybrid_likelihood.parallel import runtime
 from hybrid_likelihood.sphere import alm as harmonic
 from hybrid_likelihood.sphere import even_rings
-from hybrid_likelihood.sphere.car import Lattice, car
 from hybrid_likelihood.sphere.grid import Grid, gauss_legendre
-from hybrid_likelihood.sphere.pixel_grid import healpix
+from hybrid_likelihood.sphere.pixels.car import Lattice, car
+from hybrid_likelihood.sphere.pixels.grids import healpix
 from hybrid_likelihood.sphere.stokes import STOKES
-from tests.harmonics import synthesis_matrix
+from tests.oracles.harmonics import synthesis_matrix
 
 ERRORS = {np.float32: 1e-6, np.float64: 1e-12}
 GRIDS = {

@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg
 
 from hybrid_likelihood.validation.checks import assess
-from tests import small
+from tests.experiments import small
 
 
 def failed(rows):

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from ...io.units import unit_name
-from ...model.channels import check_name
+from ...spectra.channels import check_name
 from ..sections import Section, Split, is_split
 from ..values import (
     Amount,

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from ...model.channels import SACC_KINDS
+from ...spectra.channels import SACC_KINDS
 from ..sections import Section
 from ..values import (
     Source,

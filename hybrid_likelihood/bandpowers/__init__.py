@@ -1,0 +1,1 @@
+"""Measured band powers and their windows: all that a likelihood needs."""

@@ -1,0 +1,1 @@
+"""From the settings of counts and shear to maps, noise and redshifts."""

@@ -1,0 +1,1 @@
+"""From the settings of a map to its grid, values, beam and filter."""

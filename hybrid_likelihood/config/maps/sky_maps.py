@@ -1,0 +1,249 @@
+"""Reading maps of the sky: their Stokes parameters, unit, sign convention and bad pixels."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ...arrays import Array, safe_ratio
+from ...errors import InputError, under
+from ...io.maps.map_columns import Wanted
+from ...io.maps.map_file import Header, Loaded, is_simulation, require_good
+from ...io.units import IN_UK, agreed_unit
+from ...model.field import ObservedMap
+from ...model.suspect_maps import mask_notes, refuse_premasked, zero_pixels
+from ...remarks import understood, warn
+from ...spectra.tracers import CMB
+from ...sphere.pixels.grids import PixelGrid
+from ...sphere.pixels.resample import degrade, upgrade
+from ...sphere.stokes import Stokes
+from .. import schema
+from ..galaxies.count_maps import has_unlisted_zeros, refuse_unobserved_region
+from ..masks.masks import mask_product
+from ..schema.tracers import SHEAR_SIGNS
+from .alm_maps import require_same_multipoles
+from .frequencies import in_uk_cmb
+from .sky_grid import MapEntry, SkyGrid
+
+_SAMPLE = 20_000
+# A wrong unit is a factor of 1000. Foregrounds and unstated noise can outweigh the polarised CMB by much less.
+_MOST_RATIO = {"T": 100, "Q": 300}
+_MOST_MEAN_DENSITY = 1.05  # 1 + delta will do for delta
+
+
+def require_instrument(spec: schema.Observed) -> None:
+    """A map that is read from a file must state its noise, and a map of the CMB its beam: no default is safe."""
+    if not isinstance(spec.file, str | list):
+        return
+    tracer = getattr(spec, "tracer", CMB)
+    if spec.beam is None and tracer == CMB:
+        raise InputError(
+            "'beam' is missing. Add it, as in 'beam: {fwhm_arcmin: 5}' or 'beam: bl.txt'; or write 'beam: none' for a "
+            "map that is not smoothed."
+        )
+    if spec.noise is None and tracer != "counts":
+        example = "{uK_arcmin: 30}" if tracer == CMB else "{variance: variance.fits}"
+        raise InputError(
+            f"'noise' is missing. Add it, as in 'noise: {example}', or 'noise: auto' for splits; or write "
+            "'noise: none' for a map whose noise is negligible."
+        )
+
+
+def read_stokes(spec: schema.MapFile, stokes: Stokes, grid: SkyGrid, owner: schema.MapFile | None = None) -> Loaded:
+    """The Stokes maps at their own resolution, with HEALPix's signs. A template has the convention of its `owner`."""
+    tracer, convention = (getattr(owner or spec, key, None) for key in ("tracer", "shear_convention"))
+    loaded = grid.read(spec, Wanted([list(stokes.name)], [list(stokes.name)], any_name=tracer not in (None, CMB)))
+    grid.require_as_fine(loaded.header)
+    if convention:
+        if (stated := loaded.header.convention) and convention != stated.replace("cosmo", "healpix"):
+            raise InputError(
+                f"shear_convention is {convention}, but {loaded.header.name} says {stated}. Remove one of the two."
+            )
+        if loaded.header.is_file:
+            understood(f"signs of the shear: {convention}")
+        loaded.values[:] *= np.array(SHEAR_SIGNS[convention])[:, None]
+    elif "U" in stokes.name:
+        if tracer == "shear" and loaded.header.is_file and not loaded.header.convention:
+            raise InputError(
+                f"{loaded.header.name} has no POLCCONV, and maps of the shear differ in the signs of its two "
+                "components. Add 'shear_convention': healpix, iau, west_north (GalSim's) or east_north."
+            )
+        if loaded.header.lattice and loaded.header.is_file and not loaded.header.convention:
+            raise InputError(
+                f"{loaded.header.name} has no POLCCONV, and CAR maps come with either sign of U. Add "
+                "'polarisation_convention: cosmo' (HEALPix's, and pixell's default) or 'iau'."
+            )
+        understood(f"sign of U: {loaded.header.convention or 'not given, so cosmo'}")
+        if loaded.header.convention == "iau":
+            loaded.values[-1] *= -1
+    return loaded
+
+
+def on_grid(loaded: Loaded, stokes: Stokes, masks: Sequence[Array], grid: SkyGrid) -> Array:
+    """Stokes maps averaged into the grid's pixels. Those that are bad, and masked, are zero."""
+    values = loaded.values
+    if loaded.header.nside > grid.nside:
+        values = degrade(values, grid.nside)
+        understood(f"averaged down to nside {grid.nside}")
+    for x, (row, column) in enumerate(zip(values, loaded.header.columns, strict=True)):
+        if np.isnan(row.max()):
+            require_good(row, masks[stokes.field_of(x)], grid.pixels, f"{column.file} ({stokes.name[x]})")
+            np.nan_to_num(row, copy=False)
+    return values
+
+
+def _convert(loaded: Loaded, entry: MapEntry) -> str:
+    """Bring each file's rows to uK_CMB, and name the units that they had."""
+    columns, units = loaded.header.columns, []
+    for file in dict.fromkeys(column.file for column in columns):
+        with under(file):
+            unit = agreed_unit(entry.spec.unit, [column.unit for column in columns if column.file == file])
+        if unit is None and loaded.header.is_file:
+            raise InputError(f"{file} does not give its unit. Add 'unit: K', 'mK' or 'uK' to its entry.")
+        units.append(unit or "uK")
+        with under(file):
+            factor = in_uk_cmb(units[-1], entry.spec.frequency, entry.grid.folder)
+        understood(f"unit: {units[-1]}" + f", which is {factor:.6g} uK_CMB" * (unit not in (None, *IN_UK)))
+        for row, column in zip(loaded.values, columns, strict=True):
+            if column.file == file and factor != 1:
+                row *= factor
+    return " and ".join(dict.fromkeys(units))
+
+
+def zero_gaps(entry: MapEntry, stokes: Stokes) -> list[Array]:
+    """For each field, the grid's pixels of which some part is exactly zero."""
+    values = read_stokes(entry.spec, stokes, entry.grid).values
+    zeros = np.array([~values[rows].any(axis=0) for _, rows in stokes.spins], np.float32)
+    return list(entry.grid.resampled(zeros) > 0)
+
+
+def missing_pixels(entry: MapEntry, stokes: Stokes) -> Array:
+    """The grid's pixels of which some part has no value."""
+    loaded = read_stokes(entry.spec, stokes, entry.grid)
+    if has_unlisted_zeros(loaded, entry):
+        return np.zeros(entry.grid.pixels.npix, bool)
+    is_missing = np.asarray(np.isnan(loaded.values).any(axis=0), np.float32)
+    return np.asarray(entry.grid.resampled(is_missing[None])[0] > 0)
+
+
+def _refuse_zeros(loaded: Loaded, stokes: Stokes, masks: Sequence[Array]) -> None:
+    for mask, (_, rows) in zip(masks, stokes.spins, strict=True):
+        kept = mask > 0 if loaded.header.lattice else upgrade(mask > 0, loaded.header.nside)
+        if (zero := zero_pixels(loaded.values[rows], kept)) is None:
+            continue
+        # A share s of zeros lowers an amplitude by s, and its error is at least 1 / sqrt(pixels).
+        if (count := np.count_nonzero(zero)) / np.count_nonzero(kept) > 0.1 / np.sqrt(np.count_nonzero(mask)):
+            raise InputError(
+                f"{loaded.header.name} has {count} pixels outside the mask that are exactly zero in "
+                f"{stokes.name[rows]}, which is {count / np.count_nonzero(kept):.2%} of them. Add 'zeros: mask' to its "
+                "entry if they were not observed, or 'zeros: keep' if they are data."
+            )
+
+
+def _unmask(loaded: Loaded, entry: MapEntry, stokes: Stokes, masks: Sequence[Array]) -> None:
+    """Divide by the mask that the map was multiplied by."""
+    if loaded.header.nside > entry.grid.nside:
+        masks = mask_product(entry.masks, stokes, entry.own_grid)
+    for x, row in enumerate(loaded.values):
+        row[:] = safe_ratio(row, masks[stokes.field_of(x)])
+    understood("divided by the mask")
+
+
+def _check_counts(values: Array, mask: Array, entry: MapEntry, header: Header) -> None:
+    """Refuse an overdensity that is given as counts, and the reverse."""
+    if entry.tracer not in ("counts", "density"):
+        return
+    kept = values[0, mask > 0]
+    if (
+        entry.tracer == "counts"
+        and kept.min() < 0
+        and not (header.is_file and is_simulation(Path(header.columns[0].file)))
+    ):
+        raise InputError(
+            f"{header.name} falls to {kept.min():.3g} outside the mask, as no count can. Mask those pixels, or give "
+            "'tracer: density' for an overdensity."
+        )
+    if entry.tracer == "density" and kept.min() >= 0 and kept.mean() > _MOST_MEAN_DENSITY:
+        raise InputError(
+            f"{header.name} has a mean of {kept.mean():.3g} outside the mask, and an overdensity has about 0. Give "
+            "'tracer: counts', or divide it by its mean."
+        )
+
+
+def read_sky(entry: MapEntry, stokes: Stokes, masks: Sequence[Array]) -> tuple[Array, str]:
+    """One map, (nrows, npix), with the CMB in uK; and the words that tell where it came from."""
+    loaded = read_stokes(entry.spec, stokes, entry.grid)
+    require_same_multipoles(loaded.header, entry)
+    if loaded.header.nside not in (entry.nside, entry.grid.nside):
+        raise InputError(
+            f"{loaded.header.name} has nside {loaded.header.nside}, and the experiment was set up for nside "
+            f"{entry.nside}. Name a map of nside {loaded.header.nside} as its 'file', and precompute with that."
+        )
+    origin = f"{loaded.header.name}, read in {_convert(loaded, entry)}," if entry.tracer == CMB else loaded.header.name
+    if entry.spec.zeros != "keep" and entry.tracer != "counts" and entry.sums is None:
+        _refuse_zeros(loaded, stokes, masks)
+    if entry.spec.premasked:
+        _unmask(loaded, entry, stokes, masks)
+    is_sparse = has_unlisted_zeros(loaded, entry)
+    if is_sparse:
+        np.nan_to_num(loaded.values, copy=False)
+    values = on_grid(loaded, stokes, masks, entry.grid)
+    if entry.tracer == "counts":
+        values = values * (loaded.header.nside / entry.grid.nside) ** 2
+    if is_sparse:
+        refuse_unobserved_region(values[0], masks[0], entry, loaded.header.name)
+    _check_counts(values, masks[0], entry, loaded.header)
+    return values, origin
+
+
+def standing_in(entry: MapEntry, files: Sequence[Path]) -> MapEntry:
+    """The entry with other files. Our own simulations say all about themselves, and are not masked."""
+    names = [str(file.expanduser().absolute()) for file in files]
+    if len(names) == 1 and is_simulation(Path(names[0])):
+        keys = {"file": names[0], "tracer": entry.tracer} | ({} if entry.tracer == "counts" else {"premasked": False})
+        return replace(entry, spec=schema.Map.model_validate(keys), sums=None)
+    if entry.sums is not None:
+        raise InputError("it is a catalogue, and other skies must be maps. Give each catalogue its own experiment.")
+    return replace(entry, spec=entry.spec.model_copy(update={"file": names if len(names) > 1 else names[0]}))
+
+
+def check_masking(number: int, values: Array, entry: MapEntry, observed: ObservedMap) -> None:
+    """Stop for a map that seems to be masked already, and warn of one that seems wrongly divided by its mask."""
+    if observed.counts is not None or entry.sums is not None:
+        return
+    is_vouched_for = "premasked" in entry.spec.model_fields_set and not entry.spec.premasked
+    if not is_vouched_for:
+        refuse_premasked(number, values, observed.masks, observed.stokes)
+    for note in mask_notes(number, values, observed.masks, observed.stokes):
+        warn(note)
+
+
+def _rms_without_dipole(values: Array, mask: Array, grid: PixelGrid) -> float:
+    step = 1 + 2 * (mask.size // (2 * _SAMPLE))
+    pixels = step * np.flatnonzero(mask[::step] > 0)
+    pixels = pixels if len(pixels) > 100 else np.flatnonzero(mask > 0)
+    design = np.c_[np.ones(len(pixels)), grid.vectors(pixels)]
+    sample = values[pixels].astype(float)
+    return float(np.std(sample - design @ np.linalg.lstsq(design, sample)[0]))
+
+
+def check_level(values: Array, origin: str, one: ObservedMap, signal: Array) -> None:
+    """Refuse a map of the CMB whose rms is about 1000 times off the fiducial's, unless it is that of noise alone.
+
+    `signal` is the fiducial's b_l^2 C_l, as (l, nrows).
+    """
+    if not one.tracer.is_cmb:
+        return
+    lmax, letter = one.signal_lmax, one.stokes.name[0]
+    modes = (2 * np.arange(lmax + 1) + 1) / (4 * np.pi)
+    noise = np.sqrt(modes @ one.noise_level(lmax)[:, 0])
+    expected = np.hypot(np.sqrt(modes @ signal[:, 0]), noise)
+    rms = _rms_without_dipole(values[0], one.masks[0], one.grid)
+    understood(f"rms of {letter}: {rms:.4g} uK, against {expected:.4g} uK from the fiducial and the noise")
+    if not 1 / _MOST_RATIO["T"] < rms / expected < _MOST_RATIO[letter] and not noise / 2 < rms < 2 * noise:
+        raise InputError(
+            f"{origin} has an rms of {rms:.3g} uK in {letter} outside the mask, which is {rms / expected:.3g} "
+            "times the "
+            f"{expected:.3g} uK of the fiducial and the noise. Check its 'unit', its column and the mask."
+        )

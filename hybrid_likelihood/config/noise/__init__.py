@@ -1,0 +1,1 @@
+"""From the settings of a map's noise to its model."""

@@ -1,0 +1,1 @@
+"""The stochastic check of a covariance, and its correction."""

@@ -1,0 +1,1 @@
+"""What only maps of counts and of shear need."""

@@ -1,0 +1,1 @@
+"""The steps of the estimator that only counts and shear need."""

@@ -1,0 +1,1 @@
+"""Readers of tables: spectra, beams, bandpasses and catalogues."""

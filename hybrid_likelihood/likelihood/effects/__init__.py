@@ -1,0 +1,1 @@
+"""The steps from theory spectra to what a pair of channels sees."""

@@ -1,0 +1,1 @@
+"""The forms of -2 ln L."""

@@ -1,0 +1,1 @@
+"""The noise of maps: its terms, the forms that they reduce to, and its measurement."""

@@ -1,0 +1,1 @@
+"""Threads, MPI ranks and progress reports."""

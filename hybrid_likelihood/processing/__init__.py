@@ -1,0 +1,1 @@
+"""What an instrument's pipeline did to the sky and the noise before a map was stored."""

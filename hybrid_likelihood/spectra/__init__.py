@@ -1,0 +1,1 @@
+"""Names, bands and ranges of power spectra, and theories of them."""

@@ -1,0 +1,1 @@
+"""HEALPix and CAR pixels, and operations on maps."""

@@ -1,0 +1,1 @@
+"""Validations of the band powers and their covariance."""

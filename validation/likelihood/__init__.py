@@ -1,0 +1,1 @@
+"""Validations of posteriors and forecasts."""

@@ -1,0 +1,1 @@
+"""Validations on ground-based patches and on galaxy surveys."""
