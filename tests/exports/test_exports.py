@@ -186,6 +186,15 @@ def test_no_export_changes_the_tables_of_another_or_a_user_s_folder(tmp_path):
     assert (tmp_path / "mine_tables/cl_hat.dat").read_text() == "the user's"
 
 
+@pytest.fixture
+def ctrl_c_interrupts():
+    """A shell starts its background jobs with Ctrl-C ignored, and the tests may be run as one."""
+    previous_handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous_handler)
+
+
+@pytest.mark.usefixtures("ctrl_c_interrupts")
 def test_at_every_step_of_an_export_the_data_set_is_the_old_one_or_the_new_one(tmp_path, monkeypatch):
     """Ctrl-C comes at each step, and each is looked at as a kill would leave it."""
     channels = Channels()
