@@ -1,46 +1,65 @@
-"""Warnings, and what was understood of each input, gathered so that they can be stored and shown together."""
+"""Warnings, and how each input was understood, collected so that they can be stored and shown together."""
 
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from .errors import AnalysisWarning, current_keys
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Remarks:
-    notes: list[str] = field(default_factory=list)  # the warnings, each once
-    readings: dict[str, list[str]] = field(default_factory=dict)  # by the setting's key
+    """The remarks made within a `collecting` block, which fills them in as it runs.
+
+    Attributes
+    ----------
+    notes
+        The text of each warning, without repeats.
+    readings
+        For each setting's dotted key, the sentences that say how the setting was understood.
+    """
+
+    notes: list[str] = field(default_factory=list)
+    readings: dict[str, list[str]] = field(default_factory=dict)
 
 
-_open: ContextVar[tuple[tuple[Remarks, int], ...]] = ContextVar("remarks", default=())
+class _Collector(NamedTuple):
+    remarks: Remarks
+    outer_key_count: int  # the keys that were open when the block began, which its readings leave out
+
+
+_open_collectors: ContextVar[tuple[_Collector, ...]] = ContextVar("open_collectors", default=())
 
 
 @contextmanager
 def collecting() -> Iterator[Remarks]:
-    """Keep the remarks that are made within."""
-    token = _open.set((*_open.get(), (remarks := Remarks(), len(current_keys()))))
+    """Collect the remarks that are made within the block. Any enclosing block collects them too."""
+    collector = _Collector(Remarks(), len(current_keys()))
+    token = _open_collectors.set((*_open_collectors.get(), collector))
     try:
-        yield remarks
+        yield collector.remarks
     finally:
-        _open.reset(token)
+        _open_collectors.reset(token)
 
 
 def warn(message: str) -> None:
-    """Raise an `AnalysisWarning`, unless the step under way has already given it."""
-    collectors = [remarks for remarks, _ in _open.get()]
-    if not any(message in remarks.notes for remarks in collectors):
+    """Issue an `AnalysisWarning` and record it. A message that an open `collecting` block holds is not issued again."""
+    note_lists = [collector.remarks.notes for collector in _open_collectors.get()]
+    is_repeat = any(message in notes for notes in note_lists)
+    if not is_repeat:
         warnings.warn(message, AnalysisWarning, stacklevel=2)
-    for remarks in collectors:
-        if message not in remarks.notes:
-            remarks.notes.append(message)
+    for notes in note_lists:
+        if message not in notes:
+            notes.append(message)
 
 
 def understood(text: str) -> None:
-    """Say how the setting that is being read was taken."""
-    for remarks, depth in _open.get():
-        lines = remarks.readings.setdefault(".".join(current_keys()[depth:]), [])
-        if text not in lines:
-            lines.append(text)
+    """Record how the setting that is being read was understood. The open `errors.under` blocks name the setting."""
+    for collector in _open_collectors.get():
+        key = ".".join(current_keys()[collector.outer_key_count :])
+        sentences = collector.remarks.readings.setdefault(key, [])
+        if text not in sentences:
+            sentences.append(text)
