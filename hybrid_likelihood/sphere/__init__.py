@@ -1,1 +1,1 @@
-"""Harmonics on the sphere: transforms, coupling matrices, pixel windows, apodisation."""
+"""Harmonics on the sphere: a_lm, transforms on grids of rings, pixels, and the coupling of multipoles by a weight."""

@@ -1,4 +1,4 @@
-"""Transforms of large maps, a few rings at a time.
+"""Spherical harmonic transforms of large maps, a few rings at a time.
 
 A block of rings is weighted, Fourier-transformed and spread onto `EvenRings` while it is in the processor's cache. So
 no weighted copy of a map is made, the Legendre sums take the fewest rings, and rings that are masked cost nothing.
@@ -8,141 +8,239 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import ducc0
 import numpy as np
 
 from ..arrays import Array
 from ..parallel.runtime import in_threads
-from .even_rings import EvenRings
+from .even_rings import EvenRings, Interpolation
 
-_POINTS, _RINGS = 2**19, 128  # in a block, at most
+# The size of a block changes only the speed. Its number of rings is a multiple of the last of these.
+_MAX_BLOCK_POINTS = 2**19
+_MAX_BLOCK_RINGS = 128
+_BLOCK_RINGS_STEP = 16
+# A map that is not all zero usually shows that among its pixels at this stride.
+_GLANCE_STRIDE = 97
 
 
-def _runs(numbers: Array) -> Iterator[tuple[slice, slice]]:
-    """Each run of consecutive values in a rising array: those values, and where they are."""
-    ends = [0, *(np.flatnonzero(np.diff(numbers) > 1) + 1).tolist(), len(numbers)]
-    for start, stop in pairwise(ends):
+def _consecutive_runs(numbers: Array) -> Iterator[tuple[slice, slice]]:
+    """Yield each run of consecutive integers in a rising array: a slice of their values, and one of their positions."""
+    gaps = np.flatnonzero(np.diff(numbers) > 1) + 1
+    for start, stop in pairwise([0, *gaps.tolist(), len(numbers)]):
         yield slice(int(numbers[start]), int(numbers[stop - 1]) + 1), slice(start, stop)
+
+
+def _is_all_zero(values: Array) -> bool:
+    return not (values[..., ::_GLANCE_STRIDE].any() or values.any())
+
+
+def _mix_rings(matrix: Any, modes: Array) -> Array:
+    """Apply a real sparse matrix (n_out, n_in) along the rings of complex Fourier modes (n_rows, n_in, lmax + 1)."""
+    rows = [(matrix @ row.view(matrix.dtype)).view(modes.dtype) for row in modes]
+    if len(rows) == 1:
+        return np.asarray(rows[0][None])  # a view, which saves the copy that stacking makes
+    return np.stack(rows)
+
+
+class _Piece(NamedTuple):
+    """The points of some adjoining rings."""
+
+    in_map: slice
+    in_buffer: slice
 
 
 @dataclass(frozen=True, eq=False)
 class _Block:
-    """Some rings, whose points are copied end to end."""
+    """Some rings of a grid, in order of rising length, whose points are copied into one buffer to be transformed.
+
+    Attributes
+    ----------
+    theta, nphi, phi0 : (n_rings,) arrays
+        Each ring's colatitude, number of points, and first longitude, as ducc0 takes them.
+    ringstart : (n_rings,) array
+        Where each ring starts in the buffer.
+    pieces
+        What to copy between a map and the buffer.
+    """
 
     theta: Array
-    rings: dict[str, Array]  # nphi, phi0 and ringstart, within the copy
-    pieces: list[tuple[slice, slice]]  # of the map, and of the copy
+    nphi: Array
+    phi0: Array
+    ringstart: Array
+    pieces: list[_Piece]
 
     @classmethod
-    def of(cls, rings: dict[str, Array], numbers: Array) -> "_Block":
-        starts, lengths = (rings[key].astype(int) for key in ("ringstart", "nphi"))
-        rising = np.sort(numbers)
-        ends = np.r_[0, np.cumsum(lengths[rising])]
-        pieces = [
-            (slice(starts[own.start], starts[own.stop - 1] + lengths[own.stop - 1]), slice(ends[k.start], ends[k.stop]))
-            for own, k in _runs(rising)
-        ]
-        own = {"nphi": rings["nphi"][numbers], "phi0": rings["phi0"][numbers]}
-        own["ringstart"] = ends[np.searchsorted(rising, numbers)].astype(np.uint64)
-        return cls(rings["theta"][numbers], own, pieces)
+    def of(cls, rings: dict[str, Array], ring_numbers: Array) -> "_Block":
+        """Make the block that holds some of a grid's `rings`. The buffer keeps them in the order of the map."""
+        lengths = rings["nphi"].astype(int)
+        map_starts = rings["ringstart"].astype(int)
+        map_stops = map_starts + lengths
+        rising_numbers = np.sort(ring_numbers)
+        buffer_edges = np.append(0, np.cumsum(lengths[rising_numbers]))
 
-    def _even_length(self, lmax: int) -> int:
-        """That of the rings, if all have one that resolves every order. They are then transformed together."""
-        first, last = self.rings["nphi"][[0, -1]].tolist()
-        return int(first) if first == last > 2 * lmax else 0
+        pieces = []
+        for run, positions in _consecutive_runs(rising_numbers):
+            in_map = slice(map_starts[run.start], map_stops[run.stop - 1])
+            in_buffer = slice(buffer_edges[positions.start], buffer_edges[positions.stop])
+            pieces.append(_Piece(in_map, in_buffer))
+        buffer_starts = buffer_edges[np.searchsorted(rising_numbers, ring_numbers)]
+        return cls(
+            theta=rings["theta"][ring_numbers],
+            nphi=rings["nphi"][ring_numbers],
+            phi0=rings["phi0"][ring_numbers],
+            ringstart=buffer_starts.astype(np.uint64),
+            pieces=pieces,
+        )
 
-    def _phases(self, lmax: int, dtype: Any) -> Array:
-        angles, which = np.unique(self.rings["phi0"], return_inverse=True)
-        return np.asarray(np.exp(1j * np.outer(angles, np.arange(lmax + 1))).astype(dtype)[which])
+    def is_masked_by(self, factor: Array) -> bool:
+        """Tell whether a map (npix,) is zero on all of the block's rings."""
+        return all(_is_all_zero(factor[piece.in_map]) for piece in self.pieces)
 
-    def gathered(self, maps: Array, factors: Sequence[Array], dtype: Any) -> Array:
-        """Its points of some maps, times the factors."""
-        values = np.empty((len(maps), self.pieces[-1][1].stop), dtype)
-        for own, place in self.pieces:
-            values[:, place] = maps[:, own]
+    def gather(self, maps: Array, factors: Sequence[Array], dtype: Any) -> Array:
+        """Copy the block's points of maps (n_rows, npix), times the factors (npix,), into a new buffer."""
+        n_points = self.pieces[-1].in_buffer.stop
+        buffer = np.empty((len(maps), n_points), dtype)
+        for in_map, in_buffer in self.pieces:
+            buffer[:, in_buffer] = maps[:, in_map]
             for factor in factors:
-                values[:, place] *= factor[own]
-        return values
+                buffer[:, in_buffer] *= factor[in_map]
+        return buffer
 
-    def scatter(self, values: Array, factors: Sequence[Array], out: Array) -> None:
-        """The transpose of `gathered`."""
-        for own, place in self.pieces:
+    def scatter(self, buffer: Array, factors: Sequence[Array], out: Array) -> None:
+        """Multiply a buffer by the factors in place, and copy it into the maps `out`: the transpose of `gather`."""
+        for in_map, in_buffer in self.pieces:
             for factor in factors:
-                values[:, place] *= factor[own]
-            out[:, own] = values[:, place]
+                buffer[:, in_buffer] *= factor[in_map]
+            out[:, in_map] = buffer[:, in_buffer]
 
-    def to_modes(self, values: Array, lmax: int) -> Array:
-        """The Fourier modes of each ring, (rows, rings, m)."""
-        if not (length := self._even_length(lmax)):
-            return np.asarray(ducc0.sht.map2leg(map=values, mmax=lmax, **self.rings))
-        modes = ducc0.fft.r2c(values.reshape(len(values), -1, length), axes=(2,))[..., : lmax + 1]
+    def to_modes(self, buffer: Array, lmax: int) -> Array:
+        """Sum x exp(-i m phi) along each ring of a buffer, to give (n_rows, n_rings, lmax + 1)."""
+        if not self._is_rectangular(lmax):
+            return np.asarray(
+                ducc0.sht.map2leg(map=buffer, mmax=lmax, nphi=self.nphi, phi0=self.phi0, ringstart=self.ringstart)
+            )
+        rings = buffer.reshape(len(buffer), len(self.theta), -1)
+        modes = ducc0.fft.r2c(rings, axes=(2,))[..., : lmax + 1]
         return np.asarray(modes * self._phases(lmax, modes.dtype).conj())
 
     def from_modes(self, modes: Array) -> Array:
-        """The transpose of `to_modes`."""
-        if not (length := self._even_length(lmax := modes.shape[2] - 1)):
-            return np.asarray(ducc0.sht.leg2map(leg=modes, **self.rings))
-        values, modes = np.zeros((*modes.shape[:2], length), modes.real.dtype), modes * self._phases(lmax, modes.dtype)
-        values[..., 0], values[..., 1 : 2 * lmax + 1] = modes[..., 0].real, modes[..., 1:].view(values.dtype)
-        ducc0.fft.r2r_fftpack(values, axes=(2,), real2hermitian=False, forward=False, out=values)  # quicker than c2r
-        return values.reshape(len(modes), -1)
+        """Sum Fourier modes (n_rows, n_rings, lmax + 1) at the points of a new buffer: the transpose of `to_modes`."""
+        n_rows, n_rings, n_orders = modes.shape
+        lmax = n_orders - 1
+        if not self._is_rectangular(lmax):
+            return np.asarray(ducc0.sht.leg2map(leg=modes, nphi=self.nphi, phi0=self.phi0, ringstart=self.ringstart))
+        shifted_modes = modes * self._phases(lmax, modes.dtype)
+        # FFTPACK's transform is quicker than c2r. It takes the real part of m = 0, and then both parts of each other m.
+        rings = np.zeros((n_rows, n_rings, int(self.nphi[0])), modes.real.dtype)
+        rings[..., 0] = shifted_modes[..., 0].real
+        rings[..., 1 : 2 * lmax + 1] = shifted_modes[..., 1:].view(rings.dtype)
+        ducc0.fft.r2r_fftpack(rings, axes=(2,), real2hermitian=False, forward=False, out=rings)
+        return rings.reshape(n_rows, -1)
+
+    def _is_rectangular(self, lmax: int) -> bool:
+        """Tell whether all the rings have one length, which aliases no order. One FFT call then serves them all."""
+        return bool(self.nphi[0] == self.nphi[-1] and self.nphi[0] > 2 * lmax)
+
+    def _phases(self, lmax: int, dtype: Any) -> Array:
+        """Return exp(i m phi0), (n_rings, lmax + 1). Most rings share their phi0, so each value is computed once."""
+        distinct_phi0, row_of_ring = np.unique(self.phi0, return_inverse=True)
+        phases = np.exp(1j * np.outer(distinct_phi0, np.arange(lmax + 1))).astype(dtype)
+        return np.asarray(phases[row_of_ring])
 
 
-def _is_zero(values: Array) -> bool:
-    return not (values[..., ::97].any() or values.any())
-
-
-def _times(matrix: Any, modes: Array) -> Array:
-    """A real sparse matrix on the rings of (rows, rings, m)."""
-    parts = [(matrix @ own.view(matrix.dtype)).view(modes.dtype) for own in modes]
-    return np.asarray(parts[0][None] if len(parts) == 1 else parts)
+@lru_cache(maxsize=16)
+def _interpolations(even_rings: EvenRings, theta_by_block: tuple[tuple[float, ...], ...]) -> list[Interpolation]:
+    """Find how to interpolate from the even rings to the colatitudes of each block."""
+    return [even_rings.interpolation(np.array(theta)) for theta in theta_by_block]
 
 
 @dataclass(frozen=True, eq=False)
 class RingBlocks:
-    """For rings that lie end to end. Maps are (1 or 2, npix), and `factors` are maps that multiply them."""
+    """The transforms of a grid whose rings lie end to end in its maps.
+
+    They have the normalisation of ducc0's `synthesis` and `adjoint_synthesis`: no pixel area, ring weight or iteration.
+
+    Attributes
+    ----------
+    rings
+        The arrays "theta", "nphi", "phi0" and "ringstart" of ducc0, each (n_rings,).
+    """
 
     rings: dict[str, Array]
 
     @cached_property
     def _blocks(self) -> list[_Block]:
-        """Rings of one length come together, and so share the tables of their Fourier transform."""
-        order, size = np.argsort(self.rings["nphi"], kind="stable"), _POINTS // int(self.rings["nphi"].max())
-        size = max(min(size, _RINGS) // 16, 1) * 16
-        return [_Block.of(self.rings, order[start : start + size]) for start in range(0, len(order), size)]
+        """The rings in blocks. Rings of one length come together, and so share the tables of their FFT."""
+        by_length = np.argsort(self.rings["nphi"], kind="stable")
+        max_rings = min(_MAX_BLOCK_POINTS // int(self.rings["nphi"].max()), _MAX_BLOCK_RINGS)
+        rings_per_block = max(max_rings // _BLOCK_RINGS_STEP, 1) * _BLOCK_RINGS_STEP
+        starts = range(0, len(by_length), rings_per_block)
+        return [_Block.of(self.rings, by_length[start : start + rings_per_block]) for start in starts]
+
+    @cached_property
+    def _theta_by_block(self) -> tuple[tuple[float, ...], ...]:
+        return tuple(tuple(block.theta.tolist()) for block in self._blocks)
 
     def synthesis(self, alm: Array, spin: int, lmax: int, factors: Sequence[Array], out: Array) -> None:
-        fine = (even := EvenRings(lmax, out.dtype)).from_alm(alm, spin)
+        """Compute sum_lm a_lm Y_lm(i) at each point i, times some maps.
 
-        def fill(step: tuple[_Block, Array, Any]) -> None:
-            block, used, matrix = step
-            if any(all(_is_zero(factor[own]) for own, _ in block.pieces) for factor in factors):
-                for own, _ in block.pieces:
-                    out[:, own] = 0
-            else:
-                block.scatter(block.from_modes(_times(matrix, fine.take(used, axis=1))), factors, out)
+        Parameters
+        ----------
+        alm : (n_rows, n_alm) complex array
+            One row for spin 0, and otherwise two.
+        spin, lmax : int
+        factors : sequence of (npix,) arrays
+            Maps that multiply the result.
+        out : (n_rows, npix) array
+            Receives the result. The work is done in its precision.
+        """
+        even_rings = EvenRings.for_precision(lmax, out.dtype)
+        interpolations = _interpolations(even_rings, self._theta_by_block)
+        fine_modes = even_rings.from_alm(alm, spin)
 
-        list(in_threads(fill, _steps(self, even)))
+        def fill_block(number: int) -> None:
+            block = self._blocks[number]
+            if any(block.is_masked_by(factor) for factor in factors):
+                for piece in block.pieces:
+                    out[:, piece.in_map] = 0
+                return
+            fine_rings, matrix = interpolations[number]
+            modes = _mix_rings(matrix, fine_modes.take(fine_rings, axis=1))
+            block.scatter(block.from_modes(modes), factors, out)
+
+        list(in_threads(fill_block, range(len(self._blocks))))
 
     def adjoint(self, maps: Array, spin: int, lmax: int, factors: Sequence[Array], out: Array) -> None:
-        fine = (even := EvenRings(lmax, out.real.dtype)).zeros(spin)
+        """Compute sum_i x_i conj(Y_lm(i)), for maps x times some factors. This is the transpose of `synthesis`.
 
-        def spread(step: tuple[_Block, Array, Any]) -> list[tuple[slice, Array]]:
-            block, used, matrix = step
-            if _is_zero(values := block.gathered(maps, factors, even.dtype)):
+        Parameters
+        ----------
+        maps : (n_rows, npix) array
+            One row for spin 0, and otherwise two.
+        spin, lmax : int
+        factors : sequence of (npix,) arrays
+            Maps that multiply `maps` before the sum.
+        out : (n_rows, n_alm) complex array
+            Receives the result. The work is done in its precision.
+        """
+        even_rings = EvenRings.for_precision(lmax, out.real.dtype)
+        interpolations = _interpolations(even_rings, self._theta_by_block)
+        fine_modes = even_rings.zeros(spin)
+
+        def spread_block(number: int) -> list[tuple[slice, Array]]:
+            """Return what a block adds to each run of the fine rings."""
+            block = self._blocks[number]
+            buffer = block.gather(maps, factors, even_rings.dtype)
+            if _is_all_zero(buffer):
                 return []
-            modes = _times(matrix.T, block.to_modes(values, lmax))
-            return [(rings, modes[:, place]) for rings, place in _runs(used)]
+            fine_rings, matrix = interpolations[number]
+            modes = _mix_rings(matrix.T, block.to_modes(buffer, lmax))
+            return [(run, modes[:, positions]) for run, positions in _consecutive_runs(fine_rings)]
 
-        for parts in in_threads(spread, _steps(self, even)):
-            for rings, modes in parts:
-                fine[:, rings] += modes
-        even.to_alm(fine, spin, out)
-
-
-@lru_cache(maxsize=16)
-def _steps(blocks: RingBlocks, even: EvenRings) -> list[tuple[_Block, Array, Any]]:
-    """Each block with its `interpolation`."""
-    return [(block, *even.interpolation(block.theta)) for block in blocks._blocks]
+        # The blocks are added in a fixed order, so the number of threads changes no digit.
+        for contributions in in_threads(spread_block, range(len(self._blocks))):
+            for run, modes in contributions:
+                fine_modes[:, run] += modes
+        even_rings.to_alm(fine_modes, spin, out)

@@ -64,7 +64,7 @@ def test_they_are_ducc_s_on_any_grid(name, spin, lmax, dtype):
 
 
 def test_a_narrower_kernel_would_fail(monkeypatch):
-    monkeypatch.setitem(even_rings._WIDTHS, 8, 10)
+    monkeypatch.setitem(even_rings._KERNEL_WIDTHS, "float64", 10)
     assert min(errors(healpix(40), by_blocks(healpix(40)), 0, 71, np.float64)) > 100 * ERRORS[np.float64]
 
 

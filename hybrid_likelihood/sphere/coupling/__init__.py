@@ -1,1 +1,1 @@
-"""How a weight map couples multipoles."""
+"""How multiplying the sky by a weight map couples its multipoles: the matrices K, M and Xi of Efstathiou (2004)."""

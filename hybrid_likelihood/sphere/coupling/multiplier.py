@@ -1,133 +1,147 @@
-"""Multiplication by a map, acting on many sets of low-l coefficients at once.
+"""Multiplication by a weight map, acting on many sets of low-l coefficients at once.
 
-This applies K = sum_i Omega_i w_i Y(i) Y*(i) (equation 6) as three matrix products: a Legendre
-sum to the rings of a quadrature grid, a convolution in m on each ring, and a Legendre sum back.
-Its cost does not depend on the map's resolution. Vectors are in the real basis, with the shape
-((lmax + 1)^2, nrows, ncolumns).
+The matrix K = sum_i Omega_i w_i conj(Y_lm(i)) Y_l'm'(i) (Efstathiou 2004, equation 6) is applied as three matrix
+products: a Legendre sum to the rings of a quadrature grid, a convolution in m on each ring, and a Legendre sum back.
+The cost does not depend on the map's resolution. `ring_modes` gives the layouts of the arrays.
 """
 
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import pairwise
 from math import isqrt
-from typing import Any
+from typing import Any, NamedTuple
 
-import ducc0
 import numpy as np
 
 from ...arrays import Array
 from ...subnormals import flushed, gain
-from .. import alm as harmonic
 from ..grid import band_limited
 from ..stokes import Stokes
+from .ring_modes import from_ring_modes, legendre_tables, to_ring_modes
 
-_ZONE_RINGS = 8
+# About this many rings are convolved in one matrix product. It changes only the speed.
+_RINGS_PER_ZONE = 8
+# A harmonic that is below this share of the rounding error is left out of the convolution.
+_NEGLIGIBLE_ROUNDINGS = 0.1
 
 
-@lru_cache(maxsize=8)
-def _legendre_tables(lmax: int, nring: int, spin: int, dtype: Any) -> Array:
-    """The harmonics on the rings, (m, nring, l, 1 or 2): spin 2 has two functions."""
-    theta, ell = ducc0.misc.GL_thetas(nring), harmonic.degrees(lmax)
-    values = np.zeros((lmax + 1, nring, lmax + 1, 2 if spin else 1))
-    for degree in range(spin, lmax + 1):
-        unit = np.zeros((values.shape[-1], ell.size), complex)
-        unit[0, ell == degree] = 1
-        leg = ducc0.sht.alm2leg(alm=unit, lmax=lmax, theta=theta, spin=spin)
-        values[:, :, degree, 0] = leg[0].real.T
-        if spin:
-            values[:, :, degree, 1] = leg[1].imag.T
-    return flushed(values, dtype)
+class _Zone(NamedTuple):
+    """Some adjoining rings, and how many of their real Fourier modes matter. Few do near the poles."""
+
+    rings: slice
+    n_modes_out: int
+    n_modes_in: int
 
 
 @lru_cache(maxsize=8)
-def _last_orders(lmax: int, nring: int, spin: int, dtype: Any) -> Array:
-    """For each ring and multipole, the last m whose harmonic is above the rounding. It is low near the poles."""
-    sizes = np.abs(_legendre_tables(lmax, nring, spin, dtype)).max(axis=3)
-    return np.asarray(((sizes > np.finfo(dtype).eps / 10) * np.arange(lmax + 1)[:, None, None]).max(axis=0))
+def _highest_orders(lmax: int, n_rings: int, spin: int, dtype: Any) -> Array:
+    """For each ring and multipole, (n_rings, lmax + 1), find the highest m whose harmonic is not negligible."""
+    magnitudes = np.abs(legendre_tables(lmax, n_rings, spin, dtype)).max(axis=3)
+    is_significant = magnitudes > _NEGLIGIBLE_ROUNDINGS * np.finfo(dtype).eps
+    m = np.arange(lmax + 1)[:, None, None]
+    return np.asarray(np.where(is_significant, m, 0).max(axis=0))
 
 
 @lru_cache(maxsize=256)
-def _zones(size: int, nring: int, spin: int, dtype: Any, left: int, right: int) -> list[tuple[slice, int, int]]:
-    """Runs of rings, each with the number of Fourier modes that multipoles up to `left` and to `right` have there."""
-    orders, edges = _last_orders(size, nring, spin, dtype), np.linspace(0, nring, nring // _ZONE_RINGS + 2).astype(int)
-
-    def count(rings: slice, lmax: int) -> int:
-        return 2 * int(orders[rings, : lmax + 1].max()) + 2
-
-    return [(rings, count(rings, left), count(rings, right)) for rings in map(slice, edges[:-1], edges[1:])]
-
-
-def _convolved(matrices: Array, modes: Array, lmax: int, zones: Sequence[tuple[slice, int, int]]) -> Array:
-    """Each ring's matrix times its Fourier modes, up to m = `lmax`."""
-    out = np.empty((*matrices.shape[:-2], 2 * lmax + 2, modes.shape[2]), modes.dtype)
-    for rings, rows, columns in zones:
-        np.matmul(matrices[..., rings, :rows, :columns], modes[rings, :columns], out=out[..., rings, :rows, :])
-        out[..., rings, rows:, :] = 0
-    return out
+def _zones(table_lmax: int, n_rings: int, spin: int, dtype: Any, lmax_out: int, lmax_in: int) -> list[_Zone]:
+    """Divide the rings into zones, for a convolution from multipoles up to `lmax_in` to those up to `lmax_out`."""
+    highest_orders = _highest_orders(table_lmax, n_rings, spin, dtype)
+    n_zones = n_rings // _RINGS_PER_ZONE + 1
+    edges = np.linspace(0, n_rings, n_zones + 1).astype(int)
+    zones = []
+    for start, stop in pairwise(edges):
+        mmax_out = int(highest_orders[start:stop, : lmax_out + 1].max())
+        mmax_in = int(highest_orders[start:stop, : lmax_in + 1].max())
+        zones.append(_Zone(slice(start, stop), 2 * (mmax_out + 1), 2 * (mmax_in + 1)))
+    return zones
 
 
-@lru_cache(maxsize=1024)
-def _rows(m: int, lmax: int) -> Array:
-    """The entries of the real basis with order m, as (nl, real and imaginary part)."""
-    return np.arange(m, lmax + 1)[:, None] ** 2 + np.array([max(2 * m - 1, 0), 2 * m])
+def _convolution_matrices(weight_alm: Array, spin: int, lmax_row: int, lmax_column: int) -> Array:
+    """For each ring, find the matrix by which a weight map couples the ring's real Fourier modes.
 
+    Parameters
+    ----------
+    weight_alm : (n_maps, n_alm) complex array
+        One map if the spin is 0, and otherwise two.
 
-def _exchange(values: Array, out: Array | None = None) -> Array:
-    """(E, B) -> (-iB, iE) for values of shape (nl, real and imaginary part, E and B, ncolumns)."""
-    signs = np.array([[1, -1], [-1, 1]], values.dtype)[:, :, None]
-    return np.asarray(np.multiply(values[:, ::-1, ::-1], signs, out=out))
-
-
-def _to_rings(vectors: Array, tables: Array) -> Array:
-    """The Fourier modes on each ring, (nring, 2 lmax + 2, width)."""
-    lmax, nring, width = isqrt(len(vectors)) - 1, tables.shape[1], vectors.shape[1] * vectors.shape[2]
-    rings = np.empty((nring, lmax + 1, 2 * width), vectors.dtype)
-    for m in range(lmax + 1):
-        values = vectors[_rows(m, lmax)]
-        if m == 0:
-            values[:, 1] = 0
-        if tables.shape[-1] == 2:
-            with_exchanged = np.empty((len(values), 2, *values.shape[1:]), values.dtype)
-            with_exchanged[:, 0] = values
-            _exchange(values, out=with_exchanged[:, 1])
-            values = with_exchanged
-        np.matmul(tables[m, :, m : lmax + 1].reshape(nring, -1), values.reshape(-1, 2 * width), out=rings[:, m])
-    return rings.reshape(nring, 2 * lmax + 2, width)
-
-
-def _from_rings(rings: Array, tables: Array, factor: float, out: Array) -> None:
-    """The transpose of `_to_rings`, times a factor."""
-    lmax = isqrt(len(out)) - 1
-    by_order = rings.reshape(len(rings), lmax + 1, -1)
-    for m in range(lmax + 1):
-        sums = tables[m, :, m : lmax + 1].reshape(len(rings), -1).T @ by_order[:, m]
-        sums = sums.reshape(lmax + 1 - m, -1, 2, *out.shape[1:])
-        values = sums[:, 0]
-        if tables.shape[-1] == 2:
-            values = _exchange(sums[:, 1])
-            values += sums[:, 0]
-        values *= factor
-        if m == 0:
-            out[_rows(0, lmax)[:, 0]] = values[:, 0]
-        else:
-            out[_rows(m, lmax)] = values
-
-
-def _ring_convolutions(alm: Array, spin: int, left: int, right: int) -> Array:
-    """For each map and ring, the matrix between real Fourier modes: (nmaps, nring, 2 left + 2, 2 right + 2)."""
-    grid, maps = band_limited(alm, left + right, spin)
+    Returns
+    -------
+    (n_maps, n_rings, 2 (lmax_row + 1), 2 (lmax_column + 1)) array
+        The matrices, which include the quadrature weights.
+    """
+    grid, weight_maps = band_limited(weight_alm, lmax_row + lmax_column, spin)
     nphi = int(grid.rings["nphi"][0])
-    phases = np.exp(2j * np.pi / nphi * np.outer(np.arange(nphi), np.arange(max(left, right) + 1)))
+    m = np.arange(max(lmax_row, lmax_column) + 1)
+    phases = np.exp(2j * np.pi / nphi * np.outer(np.arange(nphi), m))
     phases[:, 1:] *= np.sqrt(2)
-    modes = phases.conj().view(float)
-    rows, columns = modes[:, : 2 * left + 2].T, modes[:, : 2 * right + 2]
-    return np.array([[(rows * ring) @ columns for ring in one.reshape(-1, nphi)] for one in maps])
+    fourier_basis = phases.conj().view(float)  # cos(m phi) and -sin(m phi) in turn, at each longitude
+    row_basis = fourier_basis[:, : 2 * (lmax_row + 1)].T
+    column_basis = fourier_basis[:, : 2 * (lmax_column + 1)]
+
+    ring_weights = weight_maps.reshape(len(weight_maps), -1, nphi)
+    matrices = np.empty((*ring_weights.shape[:2], len(row_basis), column_basis.shape[1]))
+    for map_and_ring in np.ndindex(ring_weights.shape[:2]):
+        matrices[map_and_ring] = (row_basis * ring_weights[map_and_ring]) @ column_basis
+    return matrices
+
+
+def _convolve(matrices: Array, modes: Array, lmax_out: int, zones: Sequence[_Zone], transpose: bool) -> Array:
+    """Multiply each ring's modes by its matrix or the transpose. Any leading axis of `matrices` leads the result."""
+    if transpose:
+        matrices = matrices.swapaxes(-1, -2)
+    products = np.empty((*matrices.shape[:-2], 2 * (lmax_out + 1), modes.shape[2]), modes.dtype)
+    for rings, n_out, n_in in zones:
+        np.matmul(matrices[..., rings, :n_out, :n_in], modes[rings, :n_in], out=products[..., rings, :n_out, :])
+        products[..., rings, n_out:, :] = 0
+    return products
+
+
+def _nonzero_columns(vectors: Array) -> slice | None:
+    """Return the shortest slice of the last axis that holds every column that is not zero, or None if none is."""
+    columns = np.flatnonzero(vectors.any(axis=(0, 1)))
+    if columns.size == 0:
+        return None
+    return slice(columns[0], columns[-1] + 1)
+
+
+class _FieldWeight(NamedTuple):
+    """The weight of one field. Its matrices are held times a gain, so that no product after them is subnormal."""
+
+    spin: int
+    rows: slice
+    gain: float
+    scalar_matrices: Array  # (n_rings, 2 (left + 1), 2 (right + 1))
+    anisotropy_matrices: Array | None  # the same for s0 and for s1, along a first axis
+
+    def convolve(self, modes: Array, lmax_out: int, zones: Sequence[_Zone], transpose: bool) -> Array:
+        """Multiply the field by its weight and gain on each ring."""
+        products = _convolve(self.scalar_matrices, modes, lmax_out, zones, transpose)
+        if self.anisotropy_matrices is not None:
+            times_s0, times_s1 = _convolve(self.anisotropy_matrices, modes, lmax_out, zones, transpose)
+            n_columns = products.shape[2] // 2
+            q = slice(None, n_columns)
+            u = slice(n_columns, None)
+            products[..., q] += times_s0[..., q] + times_s1[..., u]
+            products[..., u] += times_s1[..., q] - times_s0[..., u]
+        return products
 
 
 class Multiplier:
-    """K between multipoles up to `left` (rows) and up to `right` (columns).
+    """The matrix K that takes a sky's a_lm to those of the sky times a weight (Efstathiou 2004, equations 5a and 6).
 
-    `maps_alm` holds the a_lm of one scalar map a field, or None for zero. `anisotropy_alm`, the spin-4
-    coefficients of (s0, s1), adds the traceless matrix [[s0, s1], [s1, -s0]] acting on (Q, U).
+    Parameters
+    ----------
+    stokes : Stokes
+        The fields on which K acts.
+    maps_alm : sequence of (n_alm,) complex arrays or None
+        For each field, sum_i Omega_i w_i conj(Y_lm(i)) of its weight w, up to l = left + right. None is a weight of 0.
+    left, right : int
+        The highest multipole of the rows of K, and of its columns.
+    anisotropy_alm : (2, n_alm) complex array, optional
+        The spin-4 coefficients of two maps (s0, s1). They add the traceless matrix [[s0, s1], [s1, -s0]] to the weight
+        of (Q, U) in each pixel.
+    dtype : real type
+        The precision of the products.
     """
 
     def __init__(
@@ -139,49 +153,66 @@ class Multiplier:
         anisotropy_alm: Array | None = None,
         dtype: Any = np.float64,
     ) -> None:
-        def convolutions(alm: Array, spin: int, field: int) -> Array:
-            return flushed(_ring_convolutions(alm * self._gains[field], spin, left, right), dtype)
+        self.stokes = stokes
+        self.left = left
+        self.right = right
+        self.dtype = dtype
+        self._weights = []
+        for (spin, rows), weight_alm in zip(stokes.spins, maps_alm, strict=True):
+            if weight_alm is None:
+                continue
+            field_gain = gain(np.abs(weight_alm)).item()
+            scalar_matrices = self._matrices(field_gain * weight_alm[None], spin=0)[0]
+            anisotropy_matrices = None
+            if spin and anisotropy_alm is not None:
+                anisotropy_matrices = self._matrices(field_gain * anisotropy_alm, spin=4)
+            self._weights.append(_FieldWeight(spin, rows, field_gain, scalar_matrices, anisotropy_matrices))
 
-        self.stokes, self.left, self.right, self.dtype = stokes, left, right, dtype
-        # Each field's convolutions are held times a gain, so that no product after them is subnormal.
-        self._gains = [1.0 if alm is None else gain(np.abs(alm)).item() for alm in maps_alm]
-        self._scalar = [None if alm is None else convolutions(alm[None], 0, f)[0] for f, alm in enumerate(maps_alm)]
-        self._anisotropy = None if anisotropy_alm is None else convolutions(anisotropy_alm, 4, -1)
+    def _matrices(self, weight_alm: Array, spin: int) -> Array:
+        return flushed(_convolution_matrices(weight_alm, spin, self.left, self.right), self.dtype)
 
     def apply(
         self, vectors: Array, *, transpose: bool = False, lmax: int | None = None, rings: dict[Any, Array] | None = None
     ) -> Array:
-        """K v, or K^T v, up to `lmax`. The vectors may stop at any multipole.
+        """Compute K v, or K^T v.
 
-        Calls on the same vectors may share one dict `rings`, and so the first of the three steps.
+        Parameters
+        ----------
+        vectors : ((lmax_in + 1)^2, n_rows, n_columns) array
+            The vectors v in the real basis. They may stop at any multipole up to the matrix's own.
+        transpose : bool
+            Whether to apply K^T.
+        lmax : int, optional
+            The highest multipole of the result, if it is below the matrix's own.
+        rings : dict, optional
+            A cache for the first Legendre sum, which this call reads and fills. Pass the same dict, empty at first, to
+            all the multipliers that act on the same vectors.
+
+        Returns
+        -------
+        ((lmax + 1)^2, n_rows, n_columns) array
         """
-        known = {} if rings is None else rings
-        target = (self.right if transpose else self.left) if lmax is None else lmax
+        if lmax is None:
+            lmax = self.right if transpose else self.left
+        modes_cache = {} if rings is None else rings
+        lmax_in = isqrt(len(vectors)) - 1
+        table_lmax = max(self.left, self.right)
         vectors = vectors.astype(self.dtype, copy=False)
-        out = np.zeros(((target + 1) ** 2, *vectors.shape[1:]), self.dtype)
+        products = np.zeros(((lmax + 1) ** 2, *vectors.shape[1:]), self.dtype)
 
-        size, source = max(self.left, self.right), isqrt(len(vectors)) - 1
-
-        def convolve(matrices: Array, modes: Array, spin: int) -> Array:
-            zones = _zones(size, len(modes), spin, self.dtype, target, source)
-            return _convolved(matrices.swapaxes(-1, -2) if transpose else matrices, modes, target, zones)
-
-        for (spin, rows), scalar, field_gain in zip(self.stokes.spins, self._scalar, self._gains, strict=True):
-            if scalar is None:
+        for weight in self._weights:
+            # With two fields, many columns hold T alone, or E and B alone.
+            has_two_fields = len(self.stokes.spins) > 1
+            columns = _nonzero_columns(vectors[:, weight.rows]) if has_two_fields else slice(None)
+            if columns is None:
                 continue
-            columns = slice(None)
-            if len(self._scalar) > 1:  # columns of T alone, or of E and B alone, are common
-                if not (used := np.flatnonzero(vectors[:, rows].any(axis=(0, 1)))).size:
-                    continue
-                columns = slice(used[0], used[-1] + 1)
-            tables = _legendre_tables(size, len(scalar), spin, self.dtype)
-            if (key := (len(scalar), spin)) not in known:
-                known[key] = _to_rings(vectors[:, rows, columns], tables)
-            mixed = convolve(scalar, known[key], spin)
-            if spin and self._anisotropy is not None:
-                along, across = convolve(self._anisotropy, known[key], spin)
-                half = mixed.shape[2] // 2
-                mixed[..., :half] += along[..., :half] + across[..., half:]
-                mixed[..., half:] += across[..., :half] - along[..., half:]
-            _from_rings(mixed, tables, 1 / field_gain, out[:, rows, columns])
-        return out
+            n_rings = len(weight.scalar_matrices)
+            tables = legendre_tables(table_lmax, n_rings, weight.spin, self.dtype)
+            zones = _zones(table_lmax, n_rings, weight.spin, self.dtype, lmax, lmax_in)
+
+            key = (n_rings, weight.spin)
+            if key not in modes_cache:
+                modes_cache[key] = to_ring_modes(vectors[:, weight.rows, columns], tables)
+            weighted_modes = weight.convolve(modes_cache[key], lmax, zones, transpose)
+            from_ring_modes(weighted_modes, tables, 1 / weight.gain, out=products[:, weight.rows, columns])
+        return products

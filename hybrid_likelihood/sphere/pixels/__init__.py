@@ -1,1 +1,1 @@
-"""HEALPix and CAR pixels, and operations on maps."""
+"""HEALPix and CAR pixels, their windows, and operations on maps."""
