@@ -1,1 +1,1 @@
-"""Threads, MPI ranks and progress reports."""
+"""Threads, MPI ranks, the memory that is available, and progress reports."""

@@ -1,7 +1,7 @@
-"""The long loops of a precompute, divided among ranks.
+"""The long loops of a precompute, divided among MPI ranks.
 
-Every rank runs the whole precompute, and ends each such loop with all of its results. Outside `shared_among` the loops
-are plain ones, so a program that uses MPI for its own ends is left alone.
+Every rank runs the whole precompute, and ends each such loop with all of its results. Outside a `shared_among` block
+the loops are plain ones, so a program that uses MPI for its own ends is not disturbed.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -13,49 +13,65 @@ from ..arrays import Array
 from .ranks import ALONE, Ranks
 from .runtime import side_by_side, track
 
-T = TypeVar("T")
-R = TypeVar("R")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
-_ranks: ContextVar[Ranks] = ContextVar("ranks", default=ALONE)
+_sharing_ranks: ContextVar[Ranks] = ContextVar("sharing_ranks", default=ALONE)
 
 
 @contextmanager
 def shared_among(ranks: Ranks) -> Iterator[None]:
-    token = _ranks.set(ranks)
+    """Divide this module's loops among some ranks, within the block."""
+    token = _sharing_ranks.set(ranks)
     try:
         yield
     finally:
-        _ranks.reset(token)
+        _sharing_ranks.reset(token)
 
 
-def divided(job: Callable[[T], R], items: Sequence[T], label: str, at_once: int = 1) -> Iterator[R]:
-    """The job's result for each item in turn. It must not depend on which other items its rank has had.
+def divided(job: Callable[[Item], Result], items: Sequence[Item], label: str, at_once: int = 1) -> Iterator[Result]:
+    """Run a job on each item, with the items dealt out to the ranks, and yield every result in order on every rank.
 
-    A lone rank may work on `at_once` items in threads.
+    A result must not depend on which other items its rank has had. Progress is reported under `label`. Without MPI,
+    up to `at_once` items are worked on in threads.
     """
-    if (ranks := _ranks.get()).size == 1:
+    ranks = _sharing_ranks.get()
+    if ranks.size == 1:
         yield from side_by_side(job, items, label, at_once)
         return
     for start in track(range(0, len(items), ranks.size), label):
-        some = items[start : start + ranks.size]
-        with shared_among(ALONE):
-            own: Any = job(some[ranks.rank]) if ranks.rank < len(some) else None
-        yield from ranks.exchange(own, (label, start, len(items)))[: len(some)]
+        batch = items[start : start + ranks.size]
+        result: Any = None
+        if ranks.rank < len(batch):
+            # The other ranks are busy with their own items, so the loops within this job are not divided.
+            with shared_among(ALONE):
+                result = job(batch[ranks.rank])
+        results = ranks.exchange(result, step=(label, start, len(items)))
+        yield from results[: len(batch)]
 
 
-def divided_if_many(job: Callable[[T], R], items: Sequence[T], label: str) -> Iterator[R]:
-    """`divided`, unless ranks would be left idle. They then share the loops within each job."""
-    return divided(job, items, label) if 1 < _ranks.get().size <= len(items) else map(job, items)
+def divided_if_many(job: Callable[[Item], Result], items: Sequence[Item], label: str) -> Iterator[Result]:
+    """Run a loop as `divided` does if every rank gets an item. Otherwise the ranks share the loops within each job."""
+    n_ranks = _sharing_ranks.get().size
+    if 1 < n_ranks <= len(items):
+        return divided(job, items, label)
+    return map(job, items)
 
 
-def do_own_share(job: Callable[[T], None], items: Sequence[T], label: str, at_once: int) -> None:
-    """This rank's items, for a job that fills arrays of zeros in separate places. `add_up` then joins those."""
-    ranks = _ranks.get()
-    list(side_by_side(job, items[ranks.rank :: ranks.size], label, at_once))
+def do_own_share(job: Callable[[Item], None], items: Sequence[Item], label: str, at_once: int) -> None:
+    """Run a job on only this rank's share of the items, up to `at_once` of them in threads.
+
+    This is for jobs that each fill their own part of some arrays of zeros. `add_up` then completes the arrays.
+    """
+    ranks = _sharing_ranks.get()
+    share = items[ranks.rank :: ranks.size]
+    list(side_by_side(job, share, label, at_once))
 
 
 def add_up(arrays: Iterable[Array]) -> None:
-    """Replace each array by its sum over the ranks."""
-    ranks = _ranks.get()
-    for values in arrays if ranks.size > 1 else ():
-        values[...] = sum(ranks.exchange(values, values.shape))
+    """Replace the values of each array, in place, by their sum over the ranks."""
+    ranks = _sharing_ranks.get()
+    if ranks.size == 1:
+        return
+    for values in arrays:
+        values[...] = sum(ranks.exchange(values, step=values.shape))
