@@ -1,1 +1,1 @@
-"""Names, bands and ranges of power spectra, and theories of them."""
+"""Power spectra: their names, bands and ranges, the channels and tracers that they are of, and theories of them."""

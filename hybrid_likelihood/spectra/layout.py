@@ -12,20 +12,31 @@ from .bands import Bands
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Rows run over the spectra of `spans`, and within each over its own run of the common bands."""
+    """The order of a vector of band powers: all the bands of the first spectrum, then those of the second, and so on.
+
+    An entry of the vector is called a row, as it is a row of the covariance matrix. `len` gives the number of rows.
+
+    Attributes
+    ----------
+    bands
+        The bands, which are common to all the spectra.
+    spans
+        For each spectrum in order, the indices of the consecutive bands that it has. A span may be empty.
+    """
 
     bands: Bands
     spans: dict[str, range]
 
     @classmethod
     def joined(cls, parts: Iterable[tuple["Layout", Iterable[str]]]) -> "Layout":
-        """Layouts whose bands are runs of one set, end to end, each with new names for its spectra."""
-        parts, spans = list(parts), {}
-        edges = np.unique(np.concatenate([part.bands.edges for part, _ in parts]))
-        for part, names in parts:
-            first = int(np.searchsorted(edges, part.bands.edges[0]))
-            for name, span in zip(names, part.spans.values(), strict=True):
-                spans[name] = range(first + span.start, first + span.stop) if span else span
+        """Put layouts end to end. Each comes with new names for its spectra, and has a run of one set of bands."""
+        parts = list(parts)
+        edges = np.unique(np.concatenate([layout.bands.edges for layout, _ in parts]))
+        spans = {}
+        for layout, names in parts:
+            offset = int(np.searchsorted(edges, layout.bands.edges[0]))
+            for name, span in zip(names, layout.spans.values(), strict=True):
+                spans[name] = range(offset + span.start, offset + span.stop) if span else span
         return cls(Bands(edges), spans)
 
     @cached_property
@@ -35,51 +46,60 @@ class Layout:
 
     @cached_property
     def band(self) -> Array:
-        """The number of each row's band."""
+        """The index of each row's band, (n_rows,)."""
         return np.concatenate([np.arange(span.start, span.stop) for span in self.spans.values()])
 
     @cached_property
     def spectrum(self) -> Array:
-        """The number of each row's spectrum."""
-        return np.repeat(np.arange(len(self.spans)), [len(span) for span in self.spans.values()])
+        """The index of each row's spectrum, (n_rows,)."""
+        band_counts = [len(span) for span in self.spans.values()]
+        return np.repeat(np.arange(len(self.spans)), band_counts)
 
     @cached_property
     def table(self) -> Array:
-        """The row of each band and spectrum, (nbands, nspectra), and -1 where there is none."""
-        out = np.full((len(self.bands), len(self.spans)), -1)
-        out[self.band, self.spectrum] = np.arange(len(self))
-        return out
+        """The row of each band and spectrum, (n_bands, n_spectra), or -1 where the spectrum lacks the band."""
+        table = np.full((len(self.bands), len(self.spans)), -1)
+        table[self.band, self.spectrum] = np.arange(len(self))
+        return table
 
     @property
     def held(self) -> list[str]:
-        """The spectra that have some band."""
+        """The names of the spectra that have at least one band."""
         return [name for name, span in self.spans.items() if span]
 
     def __len__(self) -> int:
         return len(self.band)
 
     def bands_of(self, name: str) -> Bands:
+        """Return the bands of one spectrum."""
         return self.bands.select(self.spans[name])
 
     def split(self, vectors: Array) -> dict[str, Array]:
-        """Each spectrum of vectors (..., rows) as (..., nbands), with NaN in the bands that it lacks."""
-        out = np.full((len(self.spans), *vectors.shape[:-1], len(self.bands)), np.nan)
-        for values, (name, span) in zip(out, self.spans.items(), strict=True):
-            values[..., span.start : span.stop] = vectors[..., self.rows[name]]
-        return dict(zip(self.spans, out, strict=True))
+        """Split vectors (..., n_rows) into an array (..., n_bands) for each spectrum, with NaN in absent bands."""
+        spectra = {}
+        for name, span in self.spans.items():
+            spectra[name] = np.full((*vectors.shape[:-1], len(self.bands)), np.nan)
+            spectra[name][..., span.start : span.stop] = vectors[..., self.rows[name]]
+        return spectra
 
     def join(self, spectra: Mapping[str, Array]) -> Array:
-        """The inverse of `split` for one vector. An absent spectrum is zero."""
-        zero = np.zeros(len(self.bands))
-        return np.concatenate([spectra.get(name, zero)[span.start : span.stop] for name, span in self.spans.items()])
+        """Join spectra, each (n_bands,), into a vector (n_rows,): the inverse of `split`. An absent one is zero."""
+        zeros = np.zeros(len(self.bands))
+        pieces = [spectra.get(name, zeros)[span.start : span.stop] for name, span in self.spans.items()]
+        return np.concatenate(pieces)
 
     def narrowed(self, spans: Mapping[str, range]) -> "Layout":
-        """These spectra alone, in the bands that both this layout and `spans` give them."""
-        both = {n: range(max(s.start, self.spans[n].start), min(s.stop, self.spans[n].stop)) for n, s in spans.items()}
-        return Layout(self.bands, {name: span or range(0) for name, span in both.items()})
+        """Keep only the spectra that `spans` names, each in the bands that it has both there and in this layout."""
+        overlaps = {}
+        for name, span in spans.items():
+            start = max(span.start, self.spans[name].start)
+            stop = min(span.stop, self.spans[name].stop)
+            overlaps[name] = range(start, stop) if start < stop else range(0)
+        return Layout(self.bands, overlaps)
 
     def locate(self, part: "Layout") -> Array:
-        """Where the rows of a layout with fewer spectra or bands lie in this one."""
-        first = np.searchsorted(self.bands.edges, part.bands.edges[0])
-        numbers = np.array([list(self.spans).index(name) for name in part.spans])
-        return np.asarray(self.table[part.band + first, numbers[part.spectrum]])
+        """Find the row in this layout of each row of `part`, a layout that has only some of the spectra or bands."""
+        band_offset = np.searchsorted(self.bands.edges, part.bands.edges[0])
+        names = list(self.spans)
+        spectrum_indices = np.array([names.index(name) for name in part.spans])
+        return np.asarray(self.table[part.band + band_offset, spectrum_indices[part.spectrum]])

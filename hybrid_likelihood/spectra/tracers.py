@@ -1,7 +1,7 @@
 """What a channel traces: the CMB, or large-scale structure."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -9,21 +9,37 @@ import numpy as np
 from ..sphere.stokes import STOKES, Stokes
 
 CMB = "cmb"
-KEY = "tracers"  # in the metadata
-# In a stored tracer: its points keep the edges of any histogram. Without it, they may be the middles of bins.
+#: The key of the tracers in an estimate's metadata.
+KEY = "tracers"
+#: A flag in a stored tracer, which says that its redshifts keep the edges of any histogram. Without the flag, they may
+#: be the middles of the histogram's bins.
 KEEPS_EDGES = "keeps_edges"
 
 
 @dataclass(frozen=True)
 class Tracer:
-    """All but `kind` is for the theory alone."""
+    """What a channel's maps measure. The estimators need only `kind`, and the other attributes are for the theory.
 
-    kind: str = CMB  # or counts, density, convergence or shear
+    Attributes
+    ----------
+    kind
+        "cmb", "counts", "density", "convergence" or "shear".
+    z, n
+        Redshifts, and dN/dz at each. The distribution is interpolated between them, and is zero outside them.
+    lenses_cmb
+        Whether the source of a convergence is the CMB.
+    bias
+        The linear galaxy bias.
+    magnification
+        The slope s = d log10 N / dm of the number counts. Magnification has no effect at s = 0.4.
+    """
+
+    kind: str = CMB
     z: tuple[float, ...] = ()
-    n: tuple[float, ...] = ()  # dN / dz, which is interpolated between the points and is zero outside them
-    lenses_cmb: bool = False  # whether a convergence's source is the CMB
+    n: tuple[float, ...] = ()
+    lenses_cmb: bool = False
     bias: float | None = None
-    magnification: float | None = None  # s = d log10 N / dm, which has no effect at 0.4
+    magnification: float | None = None
 
     @property
     def is_cmb(self) -> bool:
@@ -31,27 +47,39 @@ class Tracer:
 
     @property
     def is_clustering(self) -> bool:
+        """Whether the maps measure the galaxies' overdensity."""
         return self.kind in ("counts", "density")
-
-    def stokes(self, cmb: Stokes) -> Stokes:
-        """The rows of its maps, given those of the CMB's. The shear's two components take the place of Q and U."""
-        return cmb if self.is_cmb else STOKES["QU" if self.kind == "shear" else "T"]
-
-    def row_names(self, stokes: Stokes) -> tuple[str, ...]:
-        """As messages and plots give them."""
-        return tuple(stokes.name) if self.is_cmb else ("shear 1", "shear 2") if self.kind == "shear" else (self.kind,)
-
-    def field_name(self, stokes: Stokes, rows: slice) -> str:
-        return stokes.name[rows] if self.is_cmb else self.kind
-
-    def as_json(self) -> dict[str, Any]:
-        return vars(self) | {"z": list(self.z), "n": list(self.n), KEEPS_EDGES: True}
-
-    @classmethod
-    def from_json(cls, stored: Mapping[str, Any]) -> "Tracer":
-        fields = {key: value for key, value in stored.items() if key != KEEPS_EDGES}
-        return cls(**{**fields, "z": tuple(stored["z"]), "n": tuple(stored["n"])})
 
     @property
     def mean_redshift(self) -> float:
         return float(np.trapezoid(np.multiply(self.z, self.n), self.z) / np.trapezoid(self.n, self.z))
+
+    def stokes(self, cmb: Stokes) -> Stokes:
+        """Return the rows of the tracer's maps, given those of the CMB's. The shear takes the place of Q and U."""
+        if self.is_cmb:
+            return cmb
+        return STOKES["QU"] if self.kind == "shear" else STOKES["T"]
+
+    def row_names(self, stokes: Stokes) -> tuple[str, ...]:
+        """Name each row of a map with the rows `stokes`, for messages and plots."""
+        if self.is_cmb:
+            return tuple(stokes.name)
+        if self.kind == "shear":
+            return ("shear 1", "shear 2")
+        return (self.kind,)
+
+    def field_name(self, stokes: Stokes, rows: slice) -> str:
+        """Name the field that fills some rows of a map, for messages and plots: "T", "QU" or the tracer's kind."""
+        return stokes.name[rows] if self.is_cmb else self.kind
+
+    def as_json(self) -> dict[str, Any]:
+        """Return the tracer in the plain types in which it is stored."""
+        return asdict(self) | {"z": list(self.z), "n": list(self.n), KEEPS_EDGES: True}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> "Tracer":
+        """Rebuild a tracer from the result of `as_json`."""
+        attributes = {key: value for key, value in stored.items() if key != KEEPS_EDGES}
+        attributes["z"] = tuple(stored["z"])
+        attributes["n"] = tuple(stored["n"])
+        return cls(**attributes)
