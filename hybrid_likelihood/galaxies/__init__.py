@@ -1,1 +1,1 @@
-"""What only maps of counts and of shear need."""
+"""What only maps of galaxy counts and of shear need: binning catalogues, their selection, and their shot noise."""

@@ -1,4 +1,4 @@
-"""Counts of objects, N = lambda (1 + delta) + shot noise, and their overdensity."""
+"""Counts of objects in pixels, N = lambda (1 + delta) + shot noise, and their overdensity delta."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,41 +8,74 @@ import numpy as np
 from ..arrays import Array, safe_ratio
 from ..errors import InputError
 
-_MOST_NEGATIVE = 0.1  # of the pixels. A simulation whose noise is scaled up may have a few.
+# A map with more negative pixels than this share is not one of counts. A simulation whose noise is scaled up has a few.
+_MAX_NEGATIVE_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    expected: Array  # lambda: the mean count times the selection, in each pixel
-    mask: Array  # under which the mean is measured
-    dispersion: Array | float = 1.0  # a count's variance over its mean: <w^2> / <w> for weighted objects
+    """How a map of counts relates to the overdensity.
+
+    Attributes
+    ----------
+    expected : (npix,) array
+        lambda, the mean count times the selection in each pixel.
+    mask : (npix,) array
+        The weight under which the mean count is measured.
+    dispersion : (npix,) array or float
+        A count's variance over its mean. For objects with weights w, that is <w^2> / <w>.
+    """
+
+    expected: Array
+    mask: Array
+    dispersion: Array | float = 1.0
 
     @cached_property
-    def _inverse(self) -> Array:
-        return safe_ratio(1.0 * (self.mask > 0), self.expected)
+    def _inverse_expected(self) -> Array:
+        """1 / lambda where the mask is above 0, and zero elsewhere."""
+        return safe_ratio(np.where(self.mask > 0, 1.0, 0.0), self.expected)
 
     @cached_property
     def averaging(self) -> Array:
-        """The weights, with a sum of 1, with which the overdensity enters the measured mean."""
+        """The weight, (npix,) with a sum of 1, with which each pixel's overdensity enters the measured mean."""
         weights = np.multiply(self.mask, self.expected, dtype=float)
         return np.asarray(weights / weights.sum())
 
     def of(self, overdensity: Array) -> Array:
-        """The counts with no shot noise."""
+        """Return lambda (1 + delta), the counts without shot noise, for an overdensity (..., npix)."""
         return np.asarray(self.expected * (1 + overdensity))
 
     def draw(self, means: Array, rng: np.random.Generator) -> Array:
-        """Poisson counts. A mean below zero is taken as zero."""
-        return np.asarray(self.dispersion * rng.poisson(means.clip(0) / self.dispersion))
+        """Draw scaled Poisson counts with these means, (..., npix), and the `dispersion`. A negative mean gives 0."""
+        return np.asarray(self.dispersion * rng.poisson(means.clip(min=0) / self.dispersion))
 
     def overdensity(self, values: Array, name: str) -> tuple[Array, float]:
-        """N / (a lambda) - 1 under the mask; and a, the measured mean over the expected one."""
-        kept, ratios = self.mask > 0, values * self._inverse
-        mean = float(ratios[0] @ self.averaging)
-        if not mean > 0 or np.count_nonzero(ratios < 0) > _MOST_NEGATIVE * np.count_nonzero(kept):
-            held = "many negative values" if values[0, kept].any() else "no objects"
+        """Turn counts into an overdensity about their measured mean, or refuse a map that cannot be of counts.
+
+        Parameters
+        ----------
+        values : (1, npix) array
+            The counts N.
+        name : str
+            What an error message calls the map.
+
+        Returns
+        -------
+        overdensity : (1, npix) array
+            N / (a lambda) - 1 where the mask is above 0, and zero elsewhere.
+        mean_ratio : float
+            a, the measured mean count over the expected one.
+        """
+        is_kept = self.mask > 0
+        ratios = values * self._inverse_expected
+        mean_ratio = float(ratios[0] @ self.averaging)
+        is_often_negative = np.count_nonzero(ratios < 0) > _MAX_NEGATIVE_SHARE * np.count_nonzero(is_kept)
+        if not mean_ratio > 0 or is_often_negative:
+            contents = "many negative values" if values[0, is_kept].any() else "no objects"
             raise InputError(
-                f"{name} has the tracer counts, but {held} "
+                f"{name} has the tracer counts, but {contents} "
                 "outside the mask. Give the counts themselves, or 'tracer: density' for an overdensity."
             )
-        return ratios / mean - kept, mean
+        overdensity = ratios / mean_ratio
+        overdensity[:, is_kept] -= 1
+        return overdensity, mean_ratio

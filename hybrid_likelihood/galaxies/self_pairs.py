@@ -15,17 +15,32 @@ from ..arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class SelfPairs:
-    digest: str  # `digest_of` the map that these objects make
-    measured: Array  # (npix,), the variance that each pixel's objects give its field
-    modelled: Array  # (npix,), what the noise model expects of the same objects
+    """The shot noise of one particular map, as its objects give it and as the noise model expects it.
+
+    Attributes
+    ----------
+    digest
+        The `digest_of` the map that these objects make. The measured noise applies to no other map.
+    measured : (npix,) array
+        The variance that each pixel's objects give its field.
+    modelled : (npix,) array
+        The variance that the noise model expects of the same objects.
+    """
+
+    digest: str
+    measured: Array
+    modelled: Array
 
     def excess(self, weight: Array) -> float:
-        """The noise power of the map under a weight (npix,), over the power that the model gives."""
-        squared = np.square(weight, dtype=float)
-        modelled = squared @ self.modelled
-        return float(squared @ self.measured / modelled) if modelled else 1.0
+        """Return the map's noise power under a weight (npix,) over the model's, or 1 if the model has none."""
+        squared_weight = np.square(weight, dtype=float)
+        modelled_power = squared_weight @ self.modelled
+        if modelled_power == 0:
+            return 1.0
+        return float(squared_weight @ self.measured / modelled_power)
 
 
 def digest_of(values: Array, kept: Array) -> str:
-    """What tells a map (nrows, npix) from others, by its `kept` pixels in single precision."""
-    return hashlib.sha256(np.ascontiguousarray(values[:, kept], "<f4").data).hexdigest()
+    """Return a hash that tells a map (n_rows, npix) from others, by its `kept` pixels in single precision."""
+    kept_values = np.ascontiguousarray(values[:, kept], "<f4")
+    return hashlib.sha256(kept_values.data).hexdigest()
