@@ -23,6 +23,8 @@ from hybrid_likelihood.spectra.bands import Bands
 from hybrid_likelihood.spectra.layout import Layout
 from hybrid_likelihood.sphere import alm as harmonic
 from hybrid_likelihood.sphere.coupling.multiplier import Multiplier
+from hybrid_likelihood.sphere.pixels.grids import healpix
+from hybrid_likelihood.sphere.pixels.pixel_map import PixelMap
 from hybrid_likelihood.sphere.pixels.products import PixelProducts
 from hybrid_likelihood.sphere.stokes import STOKES
 from hybrid_likelihood.store.stored_filters import filter_from_tree, filter_to_tree
@@ -128,7 +130,9 @@ def test_the_covariance_scales_as_the_square_of_the_spectrum():
 
 def test_a_stored_filter_with_subnormals_is_read_without_them():
     weight = np.ones(192, np.float32)
-    transform = WeightedTransform.build(STOKES["T"], (weight,), np.zeros((0, 1, 192)), 7, 7, PixelProducts())
+    transform = WeightedTransform.build(
+        healpix(4), STOKES["T"], (weight,), np.zeros((0, 1, 192)), 7, 7, PixelProducts()
+    )
     matrix = np.random.default_rng(0).standard_normal((25, 64), np.float32)
     matrix[:, ::2] = 1e-40
     tree = filter_to_tree(Filter(transform, matrix)) | {"weights": {"0": weight}}
@@ -139,7 +143,9 @@ def test_a_stored_filter_with_subnormals_is_read_without_them():
 
 def test_the_transform_of_a_symmetric_mask_has_no_subnormals():
     mask = np.float32(np.abs(hp.pix2vec(64, np.arange(12 * 64**2))[2]) > 0.3)
-    single, double = (PixelProducts(dtype=dtype).of([mask], 191) for dtype in (np.float32, np.float64))
+    single, double = (
+        PixelProducts(dtype=dtype).alm([PixelMap(healpix(64), mask)], 191) for dtype in (np.float32, np.float64)
+    )
     assert np.abs(single[single != 0]).min() ** 2 > np.finfo(np.float32).tiny
     np.testing.assert_allclose(single, double, atol=1e-6)
 

@@ -9,6 +9,7 @@ from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..spectra.channels import Spectrum
 from ..spectra.layout import Layout
+from ..sphere.pixels.pixel_map import sky_kept_by_any
 
 
 def wick(first: Array, second: Array, x: Array, y: Array) -> Array:
@@ -33,7 +34,7 @@ def knox_covariance(survey: Survey, sky: SkyModel, spectra: Sequence[Spectrum], 
     total += np.hstack([coadded_noise(splits, lmax) for splits in channels])[:, :, None] * np.eye(total.shape[1])
     fsky = np.array(
         [
-            survey.grid.mean(np.any([one.masks[one.stokes.field_of(x)] > 0 for one in splits], axis=0))
+            sky_kept_by_any([one.footprint[one.stokes.field_of(x)] for one in splits])
             for splits in channels
             for x in range(len(splits.stokes))
         ]

@@ -48,7 +48,8 @@ def _plan_lines(experiment: Experiment, analysis: Analysis, plan: Plan) -> Itera
     options = analysis.options
     bands = max((own.solved.select(own.reported) for own in plan.pairs.values()), key=len)
     widths = " to ".join(map(str, sorted({np.diff(bands.edges).min(), np.diff(bands.edges).max()})))
-    yield f"{analysis.survey.contents()} at {analysis.survey.grid.describe()}, in {experiment.coordinates} coordinates"
+    pixels = analysis.survey.describe_pixels()
+    yield f"{analysis.survey.contents()} at {pixels}, in {experiment.coordinates} coordinates"
     pairs = f", for {len(plan.pairs)} pairs of channels" * (len(plan.pairs) > 1)
     yield f"{len(bands)} band{'s' * (len(bands) > 1)} over l = {bands.edges[0]}-{bands.lmax}, of width {widths}{pairs}"
     yield from [f"    chosen {plan.band_reason}"] if plan.band_reason else ()
@@ -89,7 +90,7 @@ def _draw_weights(analysis: Analysis, plan: Plan, folder: Path) -> Iterator[Path
     made = {name: weight_maps(one, survey, plan.noises, analysis.options.tolerance) for name, one in choices.items()}
     for i in sorted(set(survey.patches())) if made else ():
         figure = weight_figure(
-            f"The weights of maps[{i}]", {name: own[i] for name, own in made.items()}, survey[i].stokes, survey.grid
+            f"The weights of maps[{i}]", {name: own[i] for name, own in made.items()}, survey[i].stokes, survey[i].grid
         )
         yield save(figure, folder / f"check_weights_{i}.png")
 

@@ -1,211 +1,131 @@
-"""From checked settings to an analysis: every file read, and every input recorded."""
+"""From checked settings to the inputs of an analysis: every file read, and every input recorded."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import astuple, replace
+from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError, under
-from ..model.analysis import BIAS_PER_TOLERANCE, TOLERANCE, Analysis, Options, WeightChoice
+from ..errors import under
+from ..model.analysis import BIAS_PER_TOLERANCE, Analysis, Options, WeightChoice
 from ..model.sky import SkyModel
 from ..model.survey import Survey
-from ..parallel.runtime import require_memory
-from ..remarks import warn
 from ..spectra.ranges import Ranges
-from ..sphere.pixels.resample import degrade
-from ..sphere.stokes import STOKES, Stokes, union
+from ..sphere.stokes import STOKES, union
 from . import schema
-from .averaging import fine_nsides, with_averaging
-from .fiducial.fiducial import load_fiducial, with_pair_fiducials
+from .early_checks import check_before_reading
 from .fiducial.foreground_model import with_foregrounds
-from .fiducial.tracer_fiducial import blank_spectra, has_tracer_spectra, tracer_pairs, with_tracer_spectra
 from .fingerprints import Record
-from .fitted_fiducial import with_fitted_fiducial
 from .galaxies.catalogues import with_catalogues
-from .galaxies.depth import depth_key, load_depth
 from .galaxies.tracers import channel_tracers
-from .maps.channels import channel_lmax, find_channels
+from .maps.channels import channel_fields, find_channels
+from .maps.grid_choice import analysis_frame, find_grids
 from .maps.independence import refuse_repeated_files, refuse_unlike_splits
-from .maps.sky_grid import MapSet, SkyGrid
-from .maps.sky_maps import require_instrument
-from .maps.weights import load_weight
-from .masks.masks import load_masks, report_loss, resampled_mask
+from .maps.sky_grid import Entries
 from .sections import as_json
-from .surveys import SurveyReader, kept_by_any
-from .templates import with_templates
+from .survey.averaging import Averaging, find_averaging, with_averaging
+from .survey.fiducial import is_left_to_fit, with_stated_spectra
+from .survey.fitted_fiducial import fit_fiducial, read_fields_to_fit
+from .survey.low_resolution import low_resolution_entries, read_low_resolution
+from .survey.masks import read_depths, read_masks
+from .survey.multipoles import channel_lmaxes, coarsest_grids, find_ranges, require_reach, signal_lmax
+from .survey.reader import MapRequest, read_survey
+from .survey.templates import with_templates
+from .survey.weights import read_weights
 
 
-def _signal_lmax(stated: int | None, grid: SkyGrid, lmax: int, fine_nside: int | None = None) -> int:
-    if lmax > 3 * (nside := grid.nside) - 1:
-        raise InputError(
-            f"lmax is {lmax}, but maps of {grid.pixels.describe()} hold l up to {3 * nside - 1}. Lower it."
-        )
-    sampled = fine_nside or nside
-    if stated is not None and not lmax <= stated <= 6 * sampled:
-        raise InputError(f"signal_lmax is {stated}. Give a value from lmax = {lmax} to 6 nside = {6 * sampled}.")
-    return stated or 3 * sampled - 1
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """All that an experiment's settings and files say. No estimator has run yet.
+
+    Attributes
+    ----------
+    stated
+        The analysis, but for the two things that `analysis` settles.
+    entries
+        Where to read each of its maps, with any low-resolution maps last.
+    frame
+        The coordinates of the analysis.
+    averagings
+        What each map of the survey is averaged from.
+    lmaxes
+        The last multipole that is wanted of each channel.
+    fields_to_fit
+        The maps to which a fiducial is to be fitted, if the settings give none.
+    channel_metadata
+        The bandpasses and the foreground model, for the stored files.
+    """
+
+    stated: Analysis
+    entries: Entries
+    frame: str
+    averagings: list[Averaging]
+    lmaxes: list[int]
+    fields_to_fit: list[Array] | None
+    fingerprints: dict[str, str]
+    channel_metadata: dict[str, Any]
+
+    def analysis(self) -> Analysis:
+        """The analysis with any fiducial fitted, and with the averaging of its maps modelled where that matters."""
+        stated = self.stated
+        fiducial = stated.fiducial if self.fields_to_fit is None else fit_fiducial(stated, self.fields_to_fit)
+        survey = with_averaging(stated.survey, self.averagings, self.lmaxes, fiducial, stated.options.most_bias)
+        return replace(stated, survey=survey, fiducial=fiducial)
 
 
-def _check_before_reading(settings: schema.Settings, grid: SkyGrid) -> None:
-    if isinstance(settings.bins, tuple) and settings.bins[-1] > settings.lmax + 1:
-        raise InputError(f"bins: the last edge is {settings.bins[-1]}. Give at most lmax + 1 = {settings.lmax + 1}.")
-    if settings.lmin > settings.lmax:
-        raise InputError(f"lmin is {settings.lmin}, above lmax = {settings.lmax}. Swap them.")
-    if len(settings.maps) > 1 and any(
-        entry.noise is None and entry.tracer != "counts" and not entry.catalogue for entry in settings.maps
-    ):
-        warn("A map with no 'noise' is taken as free of noise. Write 'noise: auto' to measure it, or 'noise: none'.")
-    if any(entry.tracer != "cmb" for entry in settings.maps):
-        given = [key for key in ("filter", "low_resolution") if any(getattr(entry, key) for entry in settings.maps)]
-        for key in given + ["foreground_model"] * bool(settings.foreground_model):
-            raise InputError(f"{key} is for experiments whose maps are all of the CMB. Remove it.")
-    if settings.dipole == "keep" and all(entry.tracer in ("cmb", "shear") for entry in settings.maps):
-        raise InputError("dipole: keep is for counts, density or convergence, and there is no such map. Remove it.")
-    maps = (
-        3
-        + sum(1 + bool(entry.mask) + 2 * len(entry.templates) for entry in settings.maps)
-        + 2 * len(settings.templates)
-    )
-    if grid.lattice:
-        size = 4 * len(settings.fields) * (maps + 6) * grid.lattice.ny * grid.lattice.nx
-        require_memory(size, f"Reading maps of {grid.lattice}", "Use larger pixels, or a smaller cut-out.")
-    else:
-        size = 48 * len(settings.fields) * max(maps * grid.nside**2, 4 * grid.finest**2)
-        require_memory(size, f"Reading maps of nside {grid.finest}", "Use a lower nside.")
+def _channels(settings: schema.Settings, entries: Entries, folder: Path) -> tuple[SkyModel, list[int]]:
+    """The channels, as a sky that has no spectra yet; and the channel of each map."""
+    names, channels = find_channels(settings.maps, folder)
+    refuse_unlike_splits(entries)
+    refuse_repeated_files(entries)
+    tracers = channel_tracers(settings.maps, channels, folder)
+    fields = channel_fields([entry.stokes(STOKES[settings.fields]) for entry in entries.values()], channels)
+    sky = SkyModel(union(fields), names, {}, tracers, fields)
+    cmb_fields = [stokes for channel, stokes in enumerate(fields) if sky.tracer(channel).is_cmb]
+    return replace(sky, stokes=union(cmb_fields or fields)), channels
 
 
-def _depths(maps: MapSet, record: Record) -> dict[str, Array | None]:
-    """Each map's selection or weight, if it has one."""
-    depths = {}
-    for key, entry in maps.entries.items():
-        with under(f"{key}.{depth_key(entry)}"):
-            depths[key] = load_depth(entry)
-        if depths[key] is not None:
-            record.add(f"{key}.{depth_key(entry)}", depths[key])
-    return depths
-
-
-def _masks(
-    settings: schema.Settings, stokes: Stokes, maps: MapSet, depths: Mapping[str, Array | None], record: Record
-) -> list[list[Array]]:
-    """For each map and field, the top-level mask times the map's own, where it has any depth."""
-    every = dict.fromkeys(entry.stokes(stokes) for entry in maps.entries.values())
-    common, out = {own: load_masks(settings.mask, own, maps.grid, "mask", record) for own in every}, []
-    for (key, entry), spec in zip(maps.entries.items(), settings.maps, strict=True):
-        masks = common[own := entry.stokes(stokes)]
-        if spec.mask:
-            masks = [
-                a * b for a, b in zip(masks, load_masks(spec.mask, own, maps.grid, f"{key}.mask", record), strict=True)
-            ]
-        out.append(masks if (depth := depths[key]) is None else [masks[0] * (depth > 0)])
-    return out
-
-
-def _low_resolution_masks(
-    settings: schema.Settings, survey: Survey, grid: SkyGrid, record: Record
-) -> list[list[Array]]:
-    """Each map's mask degraded, or else `qml.mask`, times the degraded mask of any map that has its own."""
-    qml = settings.qml or schema.Qml()
-    degraded = {id(mask): resampled_mask(mask, grid.nside, qml.mask_threshold) for mask in survey.masks}
-    out = [[degraded[id(mask)] for mask in one.masks] for one in survey]
-    if "mask_threshold" in qml.model_fields_set:
-        record.add("qml.mask_threshold", qml.mask_threshold)
-    if not qml.mask:
-        with under("qml.mask"):
-            for mask in survey.masks:
-                remedy = f"Lower qml.mask_threshold from {qml.mask_threshold:g}, or give qml.mask."
-                report_loss(f"at nside {grid.nside}, the QML's mask", mask, degraded[id(mask)], remedy)
-        return out
-    common = load_masks(qml.mask, survey.stokes, grid, "qml.mask", record)
-    return [
-        [a * b for a, b in zip(common, own, strict=True)] if entry.mask else common
-        for entry, own in zip(settings.maps, out, strict=True)
-    ]
-
-
-def _low_resolution(
-    settings: schema.Settings, grid: SkyGrid, survey: Survey, lmaxes: Sequence[int], record: Record
-) -> tuple[MapSet, Survey] | None:
-    given = [entry.low_resolution for entry in settings.maps if entry.low_resolution is not None]
-    qml = settings.qml or schema.Qml()
-    if not given:
-        if qml.mask:
-            raise InputError("qml.mask is for 'low_resolution' maps, and there are none. Remove it.")
-        return None
-    grid.require_healpix("low_resolution")
-    if len(given) != len(settings.maps) or not qml.enabled or any(entry.noise is None for entry in given):
-        raise InputError(
-            "low_resolution maps are the QML's. Give one for every map, each with its noise, and keep qml on."
-        )
-    entries = {
-        f"maps[{i}].low_resolution": entry.model_copy(
-            update={key: getattr(entry, key) or getattr(settings.maps[i], key) for key in ("beam", "frequency")}
-        )
-        for i, entry in enumerate(given)
-    }
-    for key, spec in entries.items():
+def _requests(
+    settings: schema.Settings,
+    entries: Entries,
+    sky: SkyModel,
+    channels: list[int],
+    lmaxes: list[int],
+    averagings: dict[str, Averaging],
+    record: Record,
+) -> dict[str, MapRequest]:
+    """What is wanted of each map, with its masks."""
+    signal_lmaxes = {}
+    for (key, entry), channel in zip(entries.items(), channels, strict=True):
+        sampled_nside = averagings[key].fine_nside or entry.grid.nside
         with under(key):
-            require_instrument(spec)
-    with under("low_resolution"):
-        nside = next((entry.nside for entry in given if entry.nside), None)
-        low = MapSet.of(entries, [[]] * len(given), nside, grid.frame if grid.frame_is_known else None, grid.folder)
-        low.grid.require_healpix("it")
-        refuse_repeated_files(low.entries)
-        if low.grid.nside > grid.nside or low.grid.frame != grid.frame:
-            raise InputError(f"its nside is {low.grid.nside}. Give at most {grid.nside}, in {grid.frame} coordinates.")
-        if low.grid.finest > low.grid.nside:
-            raise InputError(f"its nside is {nside}, and its file's is {low.grid.finest}. Remove 'nside'.")
-        lmax = min(qml.lmax or 2 * low.grid.nside, settings.lmax, 3 * low.grid.nside - 1)
-        top = _signal_lmax(given[0].signal_lmax, low.grid, lmax)
-    record.add("low_resolution", {"nside": low.grid.nside, "signal_lmax": top})
-    masks = _low_resolution_masks(settings, survey, low.grid, record)
-    reader = SurveyReader(low, survey.stokes, [one.channel for one in survey], record)
-    own = reader.read(masks, [min(lmax, wanted) for wanted in lmaxes], [top] * len(given))
-    degraded = {one.projection: one.templates for one in survey if len(one.templates)}
-    degraded = {key: np.array([degrade(template, own.nside) for template in some]) for key, some in degraded.items()}
-    both = zip(own, survey, strict=True)
-    return low, Survey(
-        tuple(replace(one, templates=degraded.get(parent.projection, one.templates)) for one, parent in both)
-    )
+            stated = entry.spec.signal_lmax or settings.signal_lmax
+            signal_lmaxes[key] = signal_lmax(stated, lmaxes[channel], sampled_nside)
+
+    fields = {key: sky.stokes_of(channel) for key, channel in zip(entries, channels, strict=True)}
+    depths = read_depths(entries, record)
+    masks = read_masks(settings, entries, fields, depths, record)
+    return {
+        key: MapRequest(
+            entry,
+            channel,
+            fields[key],
+            masks[key],
+            lmaxes[channel],
+            signal_lmaxes[key],
+            averagings[key].stated_nside,
+            depths[key],
+        )
+        for (key, entry), channel in zip(entries.items(), channels, strict=True)
+    }
 
 
-def _cmb_fiducial(settings: schema.Settings, sky: SkyModel, top: int, folder: Path, record: Record) -> SkyModel:
-    spec, pairs = settings.fiducial, settings.pair_fiducials
-    if sky.tracers:
-        if not any(one.is_cmb for one in sky.tracers):
-            return sky
-        pairs = {key: own for key, own in pairs.items() if key not in tracer_pairs(settings, sky)}
-        spec = spec if spec and spec.model_fields_set - {"others", "holds"} else None
-    with under("fiducial"):
-        common = load_fiducial(spec, sky.stokes, settings.lmax, top, folder)
-    if spec is None or spec.camb is not None:
-        record.add("fiducial", as_json(spec) or "Planck 2018")
-    else:
-        record.add("fiducial", np.array(list(common.values())))
-    names = tuple(name for c, name in enumerate(sky.channels) if sky.tracer(c).is_cmb)
-    if sky.tracers and len(names) == 1 and pairs:
-        raise InputError(f"pair_fiducials: {min(pairs)} is the only pair of the CMB. Give it as 'fiducial'.")
-    cmb = with_pair_fiducials(SkyModel(sky.stokes, names, common), pairs, settings.lmax, folder, record)
-    return replace(sky, theory=cmb.theory)
-
-
-def _fiducial(settings: schema.Settings, sky: SkyModel, top: int, folder: Path, record: Record) -> SkyModel:
-    """Any spectra that are left to a fit are zero."""
-    sky = _cmb_fiducial(settings, sky, top, folder, record)
-    if not sky.tracers:
-        return sky
-    return (
-        with_tracer_spectra(sky, settings, top, folder, record)
-        if has_tracer_spectra(settings, sky)
-        else blank_spectra(sky, top)
-    )
-
-
-def _options(settings: schema.Settings, ranges: Ranges, weights: tuple[WeightChoice, ...] | None) -> Options:
+def _options(
+    settings: schema.Settings, entries: Entries, ranges: Ranges, weights: tuple[WeightChoice, ...] | None
+) -> Options:
     qml = settings.qml or schema.Qml()
+    ends = [settings.signal_lmax or entry.spec.signal_lmax or entry.band_limit for entry in entries.values()]
     return Options(
         lmax=settings.bins[-1] - 1 if isinstance(settings.bins, tuple) else settings.lmax,
         lmin=settings.lmin,
@@ -217,90 +137,94 @@ def _options(settings: schema.Settings, ranges: Ranges, weights: tuple[WeightCho
         weights=weights,
         auto_spectra=settings.auto_spectra,
         probes=settings.probes,
-        is_band_limited=settings.signal_lmax is not None,
+        is_band_limited=all(ends),
         keeps_dipole=settings.dipole == "keep",
         tolerance=settings.tolerance,
     )
 
 
-def _record_plain(settings: schema.Settings, maps: MapSet, survey: Survey, options: Options, record: Record) -> None:
-    """The settings that need no file. Those that format 1 lacked appear only if given, so its files still match."""
-    plain = {
-        "fields": settings.fields,
-        "nside": survey.nside,
+def _record_options(settings: schema.Settings, options: Options, record: Record) -> None:
+    """Record the top-level settings that need no file."""
+    values = {
+        "lmin": options.lmin if options.has_lmin else None,
         "lmax": settings.lmax,
-        "signal_lmax": survey.signal_lmax,
-        "maps": len(survey),
-        "qml": options.qml and (options.qml_lmax or "auto"),
+        "ranges": as_json(settings.ranges or {}),
+        "maps": len(settings.maps),
+        "qml": options.qml_lmax if options.qml else False,
         "weights": None if options.weights is None else len(options.weights),
-        **{key: getattr(options, key) for key in ("bins", "auto_spectra", "probes")},
-        **({"pixels": [f"{x:.8g}" for x in astuple(maps.grid.lattice)]} if maps.grid.lattice else {}),
-        **({"lmin": settings.lmin} if options.has_lmin else {}),
-        **({"averaged_from": settings.averaged_from} if settings.averaged_from else {}),
-        **({"tolerance": settings.tolerance} if settings.tolerance != TOLERANCE else {}),
-        **({"ranges": as_json(settings.ranges)} if settings.ranges else {}),
-        **{f"maps[{i}].channel": entry.channel for i, entry in enumerate(settings.maps) if entry.channel},
-        **{f"{key}.tracer": entry.tracer for key, entry in maps.entries.items() if entry.tracer != "cmb"},
-        **({"dipole": settings.dipole} if options.keeps_dipole else {}),
-        **{f"{key}.nside": entry.nside for key, entry in maps.entries.items() if entry.nside > survey.nside},
+        "bins": options.bins,
+        "auto_spectra": options.auto_spectra,
+        "probes": options.probes,
+        "tolerance": options.tolerance,
+        "dipole": settings.dipole,
     }
-    for key, value in plain.items():
+    for key, value in values.items():
         record.add(key, "auto" if value is None else value)
 
 
-def assemble(
-    settings: schema.Settings, folder: Path, *, is_quick: bool
-) -> tuple[Analysis, list[MapSet], Record, dict[str, Any]]:
-    """The analysis, where to read its surveys' maps, the fingerprints of its inputs, and metadata on its channels."""
-    stokes, record = STOKES[settings.fields], Record()
-    entries = {f"maps[{i}]": entry for i, entry in enumerate(settings.maps)}
-    masks = [[*settings.mask, *entry.mask] for entry in settings.maps]
-    maps = MapSet.of(entries, masks, settings.nside, settings.coordinates, folder)
-    _signal_lmax(None, maps.grid, settings.lmax)  # which refuses an lmax that the grid cannot hold
-    for key, spec in entries.items():
-        with under(key):
-            require_instrument(spec)
-    _check_before_reading(settings, maps.grid)
-    channels, numbers = find_channels(settings.maps, folder)
-    refuse_unlike_splits(maps.entries)
-    refuse_repeated_files(maps.entries)
-    if (tracers := channel_tracers(settings.maps, numbers, folder)) and not any(one.is_cmb for one in tracers):
-        stokes = union(one.stokes(stokes) for one in tracers)
-    sky = SkyModel(stokes, channels, {}, tracers)
-    ranges = Ranges.parse(settings.ranges, channels, list(dict.fromkeys(one.kind for one in sky.spectra.values())))
-    maps = with_catalogues(maps, BIAS_PER_TOLERANCE * settings.tolerance)
-    if settings.averaged_from:
-        maps.grid.require_healpix("averaged_from")
-    grid = maps.grid
-    fine = fine_nsides(maps, settings.averaged_from, settings.signal_lmax is not None)
-    tops = [_signal_lmax(settings.signal_lmax, grid, settings.lmax, own) for own in fine]
+def _record_maps(entries: Entries, analysis: Analysis, averagings: dict[str, Averaging], record: Record) -> None:
+    """Record each map's settings that need no file."""
+    for (key, entry), observed in zip(entries.items(), analysis.maps, strict=True):
+        lattice, frame_change = entry.grid.lattice, observed.grid.frame_change
+        stated_averaging = averagings[key].stated_nside if key in averagings else None
+        values = {
+            "channel": analysis.fiducial.channels[observed.channel],
+            "tracer": entry.tracer,
+            "fields": observed.stokes.name,
+            "nside": entry.grid.nside,
+            "file_nside": entry.nside,
+            "pixels": "HEALPix" if lattice is None else [f"{number:.8g}" for number in astuple(lattice)],
+            "coordinates": "the analysis's" if frame_change is None else " to ".join(astuple(frame_change)),
+            "averaged_from": stated_averaging or "none",
+        }
+        for name, value in values.items():
+            record.add(f"{key}.{name}", value)
 
-    lmaxes = channel_lmax(ranges.within(settings.lmin, None), sky, settings.lmax)
-    depths = _depths(maps, record)
-    reader = SurveyReader(maps, stokes, numbers, record, settings.averaged_from, is_quick, depths)
-    survey = reader.read(_masks(settings, stokes, maps, depths, record), lmaxes, tops)
-    kept, survey = kept_by_any(survey), with_templates(survey, settings, maps, record)
-    low = _low_resolution(settings, grid, survey, lmaxes, record)
-    fiducial = _fiducial(settings, sky, max(*tops, low[1].signal_lmax if low else 0), folder, record)
-    fiducial, described = with_foregrounds(fiducial, settings, folder, record)
 
-    weights = None
-    if settings.weights is not None:
-        weights = tuple(
-            load_weight(f"weights[{k}]", w, kept, grid, record, has_polarisation="U" in survey.stokes.name)
-            for k, w in enumerate(settings.weights)
-        )
-    options = _options(settings, ranges, weights)
-    if all(entry.band_limit for entry in maps.entries.values()):
-        options = replace(options, is_band_limited=True)
-    if tracers and not has_tracer_spectra(settings, sky):
-        fiducial = with_fitted_fiducial(Analysis(survey, fiducial, options), maps, record)
-    survey = with_averaging(survey, fine, fiducial, options, is_stated=bool(settings.averaged_from))
-    _record_plain(settings, maps, survey, options, record)
-    for name, one in zip(channels, tracers, strict=False):  # which the stored files pass on to a likelihood
-        if one.z or one.lenses_cmb:
-            record.add(f"{name}: redshifts", np.array([one.z, one.n]))
-        if (one.bias, one.magnification) != (None, None):
-            record.add(f"{name}: bias, magnification", [one.bias, one.magnification])
-    analysis = Analysis(survey, fiducial, options, low[1] if low else None)
-    return analysis, [maps, low[0]] if low else [maps], record, described
+def _record_tracers(sky: SkyModel, record: Record) -> None:
+    """Record what the stored files pass on to a likelihood of galaxies."""
+    for channel, name in enumerate(sky.channels):
+        tracer = sky.tracer(channel)
+        if tracer.z or tracer.lenses_cmb:
+            record.add(f"{name}: redshifts", np.array([tracer.z, tracer.n]))
+        if (tracer.bias, tracer.magnification) != (None, None):
+            record.add(f"{name}: bias, magnification", [tracer.bias, tracer.magnification])
+
+
+def read_inputs(settings: schema.Settings, folder: Path, *, is_quick: bool) -> Inputs:
+    """Read every file that the settings name, relative to `folder`. `is_quick` gives `noise: auto` a rough level."""
+    record = Record()
+    specs = {f"maps[{number}]": spec for number, spec in enumerate(settings.maps)}
+    mask_factors = {key: [*settings.mask, *spec.mask] for key, spec in specs.items()}
+    entries = find_grids(specs, mask_factors, settings.nside, settings.coordinates, folder)
+    require_reach(settings.lmax, [entry.grid for entry in entries.values()])
+    check_before_reading(settings, entries)
+
+    sky, channels = _channels(settings, entries, folder)
+    channel_grids = coarsest_grids([entry.grid for entry in entries.values()], channels)
+    require_reach(settings.lmax, channel_grids)
+    ranges = find_ranges(settings, sky, channel_grids)
+    lmaxes = channel_lmaxes(ranges.within(settings.lmin, None), sky, settings.lmax)
+
+    entries = with_catalogues(entries, BIAS_PER_TOLERANCE * settings.tolerance)
+    frame = analysis_frame(entries, settings.coordinates)
+    averagings = find_averaging(entries, settings)
+    requests = _requests(settings, entries, sky, channels, lmaxes, averagings, record)
+    survey = with_templates(read_survey(requests, frame, record, is_quick=is_quick), settings, entries, record)
+    low_entries = low_resolution_entries(settings, entries)
+    low_survey = read_low_resolution(settings, low_entries, survey, lmaxes, frame, record) if low_entries else None
+
+    sky_lmax = max(settings.lmax, Survey((*survey, *(low_survey or ()))).signal_lmax)
+    fiducial = with_stated_spectra(sky, settings, sky_lmax, folder, record)
+    fiducial, channel_metadata = with_foregrounds(fiducial, settings, folder, record)
+    options = _options(settings, entries, ranges, read_weights(settings, entries, survey, record))
+    fields_to_fit = read_fields_to_fit(survey, entries, record) if is_left_to_fit(settings, sky) else None
+
+    analysis = Analysis(survey, fiducial, options, low_survey)
+    all_entries = entries | low_entries
+    _record_options(settings, options, record)
+    _record_maps(all_entries, analysis, averagings, record)
+    _record_tracers(sky, record)
+    return Inputs(
+        analysis, all_entries, frame, list(averagings.values()), lmaxes, fields_to_fit, dict(record), channel_metadata
+    )

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,9 @@ from ..model.analysis import Analysis
 from ..model.sky_values import as_sky
 from ..remarks import Remarks, collecting
 from . import schema
-from .assembly import assemble
+from .assembly import Inputs, read_inputs
 from .maps.independence import refuse_repeated_values
-from .maps.sky_grid import MapEntry, MapSet
+from .maps.sky_grid import Entries, MapEntry
 from .maps.sky_maps import check_level, check_masking, read_sky, require_instrument, standing_in
 from .sections import as_json, parse
 from .values import listed
@@ -33,57 +34,96 @@ def _with_files(entry: MapEntry, files: list[Path]) -> MapEntry:
 class Experiment:
     """Masks, beams, noise, a fiducial and the estimator's settings. Make one with `from_yaml` or `from_dict`."""
 
-    analysis: Analysis  # internal: its layout may change
-    settings: dict[str, Any]  # as given, in the form of JSON
-    fingerprints: dict[str, str]  # of all that the operators depend on
-    _given: dict[str, Any]
-    _maps: list[MapSet]
+    _keys: dict[str, Any]  # the settings as the user gave them
+    _checked: schema.Settings
+    _inputs: Inputs
     _remarks: Remarks
-    _described: dict[str, Any]  # the bandpasses and the foreground model, for the stored files
 
     @classmethod
     def from_yaml(cls, path: PathLike) -> "Experiment":
-        """Read an experiment file. Paths in it are relative to the file."""
+        """Read an experiment file, and every file that it names but the maps of the sky.
+
+        Parameters
+        ----------
+        path : str or Path
+            A YAML file. Paths in it are relative to its folder.
+        """
         settings = read_yaml(path)
         with under(Path(path)):
             return cls.from_dict(settings, folder=Path(path).expanduser().parent)
 
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any], *, folder: PathLike = ".") -> "Experiment":
-        """The keys of an experiment file, with arrays allowed in place of files. Paths are relative to `folder`."""
+        """Make an experiment from Python values.
+
+        Parameters
+        ----------
+        settings : dict
+            The keys of an experiment file. An array may stand in the place of any file.
+        folder : str or Path
+            What the paths in the settings are relative to.
+        """
         return cls._read(settings, folder, is_quick=False)
 
     @classmethod
     def _read(cls, settings: Mapping[str, Any], folder: PathLike, *, is_quick: bool) -> "Experiment":
-        """A quick one has only a rough level for `noise: auto`, and is not for a precompute."""
+        """A quick experiment has only a rough level for `noise: auto`, and is not for a precompute."""
         checked = parse(settings, schema.Settings)
         with collecting() as remarks:
-            analysis, maps, record, described = assemble(
-                checked, Path(folder).expanduser().absolute(), is_quick=is_quick
-            )
-        return cls(analysis, as_json(checked), dict(record), dict(settings), maps, remarks, described)
+            inputs = read_inputs(checked, Path(folder).expanduser().absolute(), is_quick=is_quick)
+        return cls(dict(settings), checked, inputs, remarks)
 
     def __repr__(self) -> str:
-        survey = self.analysis.survey
-        return f"Experiment({survey.contents()}; {len(survey)} map(s); {survey.grid.describe()}; lmax {self.lmax})"
+        survey = self._inputs.stated.survey
+        return f"Experiment({survey.contents()}; {len(survey)} map(s); {survey.describe_pixels()}; lmax {self.lmax})"
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        """What the estimators work from. Its layout is internal, and may change.
+
+        If the settings leave a fiducial to be fitted to the maps, that is done when this is first used.
+        """
+        return self._inputs.analysis()
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """The settings that were given, in the form of JSON."""
+        return dict(as_json(self._checked))
+
+    @cached_property
+    def fingerprints(self) -> dict[str, str]:
+        """A short description of each input that the operators depend on."""
+        maps = zip(self._entries, self.analysis.maps, strict=True)
+        signal_lmaxes = {f"{key}.signal_lmax": str(observed.signal_lmax) for key, observed in maps}
+        return self._inputs.fingerprints | signal_lmaxes
+
+    @property
+    def _entries(self) -> Entries:
+        return self._inputs.entries
+
+    @property
+    def _described(self) -> dict[str, Any]:
+        return self._inputs.channel_metadata
 
     @property
     def fields(self) -> str:
-        return self.analysis.fiducial.stokes.name
+        """The fields that any of the CMB's maps has: "T", "QU" or "TQU"."""
+        return self._inputs.stated.fiducial.stokes.name
 
     @property
     def channels(self) -> tuple[str, ...]:
         """The channels' names, in the order of their first maps."""
-        return self.analysis.fiducial.channels
+        return self._inputs.stated.fiducial.channels
 
     @property
     def nside(self) -> int:
-        """For CAR maps, that of HEALPix pixels which hold the same multipoles."""
-        return self.analysis.survey.nside
+        """The largest nside of the maps. A CAR map has that of the HEALPix pixels which hold the same multipoles."""
+        return self._inputs.stated.survey.max_nside
 
     @property
     def lmax(self) -> int:
-        return self.analysis.options.lmax
+        """The last multipole that is measured."""
+        return self._inputs.stated.options.lmax
 
     @property
     def fiducial(self) -> dict[str, Array]:
@@ -92,39 +132,49 @@ class Experiment:
 
     @property
     def coordinates(self) -> str:
-        """ "galactic", "ecliptic" or "equatorial"."""
-        return self._maps[0].grid.frame
+        """The frame in which the maps' a_lm meet, and dipoles are given: "galactic", "ecliptic" or "equatorial"."""
+        return self._inputs.frame
 
     @property
     def folder(self) -> Path:
         """What the settings' paths are relative to."""
-        return self._maps[0].grid.folder
+        return next(iter(self._entries.values())).grid.folder
 
     @property
     def forecast_options(self) -> dict[str, Any]:
-        """The `forecast` section."""
-        section = self._setting("forecast")
+        """The keys that are given in the `forecast` section."""
+        section = self._checked.forecast
         return {} if section is None else {key: value for key, value in section if key in section.model_fields_set}
 
     def _setting(self, key: str) -> Any:
-        return getattr(parse(self._given, schema.Settings), key)
+        return getattr(self._checked, key)
 
     def replace(self, **keys: Any) -> "Experiment":
-        """The experiment with other values for some top-level keys."""
-        kept = {key: value for key, value in self._given.items() if key.lower() not in keys}
+        """A new experiment with other values for some top-level keys, as in `experiment.replace(lmax=500)`."""
+        kept = {key: value for key, value in self._keys.items() if key.lower() not in keys}
         return self.from_dict(kept | keys, folder=self.folder)
 
     def read_maps(self, files: Sequence[PathLike | Sequence[PathLike]] | None = None) -> Array | list[Array]:
-        """The sky as `Operators.estimate` takes it, with the CMB in uK. Bad pixels under the mask are zero.
+        """Read the maps of the sky, as `Operators.estimate` takes them.
 
-        `files` stand in for the settings' own, one for each map, with any low-resolution maps last. A map that
-        is spread over several files takes a list.
+        Parameters
+        ----------
+        files : list, optional
+            Files that stand in for the settings' own, one for each map, with any low-resolution maps last. A map that
+            is spread over several files takes a list.
+
+        Returns
+        -------
+        array, or list of arrays for several maps
+            Each map on its own pixels and in its own coordinates: (npix,) for one row, and else (nrows, npix). A CAR
+            map has (ny, nx) in the place of npix. The CMB is in uK. Bad pixels under the mask are zero.
         """
-        places = [place for maps in self._maps for place in maps.entries.items()]
-        if files is not None and (isinstance(files, str | Path) or len(files) != len(places)):
-            raise InputError(f"files is {files!r}. Give a list of {len(places)}, one for each map.")
+        if files is not None and (isinstance(files, str | Path) or len(files) != len(self._entries)):
+            raise InputError(f"files is {files!r}. Give a list of {len(self._entries)}, one for each map.")
+        maps = self.analysis.maps
         values_by_key = {}
-        for number, (observed, (key, entry)) in enumerate(zip(self.analysis.maps, places, strict=True)):
+        for number, (key, entry) in enumerate(self._entries.items()):
+            observed = maps[number]
             with under(key):
                 if files is not None:
                     entry = _with_files(entry, [Path(file) for file in listed(files[number])])
@@ -133,6 +183,6 @@ class Experiment:
                 check_level(values, origin, observed, signal)
             check_masking(number, values, entry, observed)
             values_by_key[key] = values
-        if files is None:  # other skies may be simulations of the signal alone, which is the same in every split
-            refuse_repeated_values(dict(places), values_by_key)
-        return as_sky(list(values_by_key.values()), self.analysis.survey.grid)
+        if files is None:  # other files may be simulations of the signal alone, which is the same in every split
+            refuse_repeated_values(self._entries, values_by_key)
+        return as_sky(list(values_by_key.values()), [observed.grid for observed in maps])

@@ -1,4 +1,7 @@
-"""Short descriptions of an experiment's inputs, which differ whenever the inputs do."""
+"""Short descriptions of an experiment's inputs, which differ whenever the inputs do.
+
+Operators store them, so that they can refuse an experiment that they were not made for.
+"""
 
 import hashlib
 import json
@@ -18,6 +21,7 @@ class Record(dict[str, str]):
     """Fingerprints by the key that the user would edit. They follow what was read, and not how it was stored."""
 
     def add(self, key: str, value: Any) -> None:
+        """Note a value. A key that gets different ones, as for T and for Q and U, lists them in order."""
         text = fingerprint(value)
         if self.setdefault(key, text) != text:
             self[key] += f", {text}"

@@ -69,5 +69,5 @@ def _inspect(experiment: Experiment, number: int, key: str, entry: MapEntry) -> 
 
 def inspect_maps(experiment: Experiment) -> Iterator[Inspected]:
     """Read the maps one at a time, and remark on each. A fault in one does not hide the others."""
-    places = [place for maps in experiment._maps for place in maps.entries.items()]
+    places = experiment._entries.items()
     return (_inspect(experiment, number, *place) for number, place in enumerate(places))

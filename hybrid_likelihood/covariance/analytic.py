@@ -18,7 +18,8 @@ from ..parallel.tiles import in_strips
 from ..quadratic.statistic import Statistic, Term
 from ..sphere.coupling.bands import AngleIntegrals
 from ..sphere.coupling.matrices import xi_matrix
-from ..sphere.pixels.products import Key, PixelProducts
+from ..sphere.pixels.pixel_map import PixelMap
+from ..sphere.pixels.products import PixelProducts, Product
 from .anisotropy import NoiseAnisotropy
 from .sources import Sources
 
@@ -31,7 +32,7 @@ def product_lmax(lmax: int) -> int:
     return min(2 * lmax, max(lmax, 600))
 
 
-Coupling = tuple[str, Key, Key]  # a kind of 3j symbols, and two products of maps
+Coupling = tuple[str, Product, Product]  # a kind of 3j symbols, and two products of maps
 _Terms = dict[tuple[int, Coupling], tuple[Array, Array]]  # the stacks of alpha and beta for each part and each Xi
 
 
@@ -74,12 +75,14 @@ class XiMatrices:
 class _Amplitudes:
     """alpha_kq(l) = (2l + 1) sum_ij c_ij A_k(i) A_q(j), over the terms of one spectrum that have two weights."""
 
-    weights: tuple[Array, Array]
+    weights: tuple[PixelMap, PixelMap]
     places: Array  # the row of `values` for each (k, q), and -1 where alpha is zero
     values: Array
 
     @classmethod
-    def of(cls, weights: tuple[Array, Array], terms: Sequence[Term], first: Sources, second: Sources) -> "_Amplitudes":
+    def of(
+        cls, weights: tuple[PixelMap, PixelMap], terms: Sequence[Term], first: Sources, second: Sources
+    ) -> "_Amplitudes":
         length = len(terms[0].coefficient)
         left = np.array([first.amplitudes[:length, t.i, t.x] * t.coefficient[:, None] for t in terms])
         right = np.array([second.amplitudes[:length, t.j, t.y] for t in terms])
@@ -99,13 +102,13 @@ class ModelledStatistic:
         self.amplitudes: list[dict[tuple[int, int], list[_Amplitudes]]] = [defaultdict(list) for _ in statistic.kinds]
         used, groups = np.array([one.amplitudes.any(axis=(0, 3)) for one in sources]), defaultdict(list)
 
-        def weights(term: Term) -> tuple[Array, Array]:
+        def weights(term: Term) -> tuple[PixelMap, PixelMap]:
             left, right = statistic.stokes.fields_of(statistic.kinds[term.spectrum])
-            return filters[term.i].transform.weights[left], filters[term.j].transform.weights[right]
+            return filters[term.i].transform.weight_maps[left], filters[term.j].transform.weight_maps[right]
 
         for term in statistic.terms:
             for g, h in np.argwhere(np.outer(used[:, term.i, term.x], used[:, term.j, term.y])).tolist():
-                groups[term.spectrum, g, h, *map(id, weights(term))].append(term)
+                groups[term.spectrum, g, h, weights(term)].append(term)
         for (s, g, h, *_), terms in groups.items():
             self.amplitudes[s][g, h].append(_Amplitudes.of(weights(terms[0]), terms, sources[g], sources[h]))
 
@@ -140,7 +143,11 @@ class AnalyticCovariance:
     def _wick_terms(self, s: int, t: int) -> _Terms:
         """Wick's theorem on the white fields."""
         terms: dict[tuple[int, Coupling], list[tuple[Array, Array]]] = defaultdict(list)
-        key, ours, theirs = self._shared.products.key, self._left.statistic.kinds[s], self._right.statistic.kinds[t]
+        key, ours, theirs = (
+            self._shared.products.simplified,
+            self._left.statistic.kinds[s],
+            self._right.statistic.kinds[t],
+        )
         for ((g, h), lefts), step in product(self._left.amplitudes[s].items(), (1, -1)):
             first, second = self._left.sources[g], self._left.sources[h]
             rights = self._right.amplitudes[t].get((g, h) if step > 0 else (h, g), [])

@@ -17,13 +17,13 @@ from ..model.survey import Survey
 from ..quadratic.statistic import Statistic, Term
 from ..sphere import alm as harmonic
 from ..sphere.coupling.matrices import xi_matrix
-from ..sphere.pixels.products import Key, PixelProducts
+from ..sphere.pixels.products import PixelProducts, Product
 
 _LMAX = 600  # of the anisotropy times the weights; the whole term is a few per cent of a variance
 _COUPLING = {"ee": (1, 0), "bb": (-1, 0), "eb": (0, 1), "be": (0, 1)}  # to the components along and across a mode
 
 Side = tuple[Statistic, int, Sequence[Filter]]  # one spectrum of a statistic, and each map's filter
-End = tuple[int, Key]  # a map, and the product of two of its weights
+End = tuple[int, Product]  # a map, and the product of two of its weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +37,11 @@ class NoiseAnisotropy:
         return any(one.fields[-1].noise.anisotropy is not None for one in self.survey)
 
     def _end(self, number: int, left: Side, right: Side) -> End:
-        weights = [filters[number].transform.weights[-1] for *_, filters in (left, right)]
-        if (end := (number, self.products.key(weights))) not in self._alm:
+        weights = [filters[number].transform.weight_maps[-1] for *_, filters in (left, right)]
+        if (end := (number, self.products.simplified(weights))) not in self._alm:
             one = self.survey[number]
             anisotropy = np.asarray(one.fields[-1].noise.anisotropy) * one.grid.area
-            self._alm[end] = self.products.anisotropy_alm(weights, anisotropy, min(_LMAX, 3 * one.nside))
+            self._alm[end] = self.products.anisotropy_alm(weights, anisotropy, one.grid, min(_LMAX, 3 * one.nside))
         return end
 
     def _terms(self, side: Side) -> Iterator[Term]:

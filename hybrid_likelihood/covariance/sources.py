@@ -17,7 +17,7 @@ from ..arrays import Array, safe_ratio, symmetric_function, triangular_root
 from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..quadratic.component import CoupledPower
-from ..sphere.pixels.products import PixelProducts
+from ..sphere.pixels.products import PixelProducts, Product, variance_on
 from ..sphere.stokes import Stokes
 
 _MOST_CORRELATION = 0.99  # between T, E and B of one map
@@ -30,7 +30,7 @@ class Sources:
     is_noise: bool
     amplitudes: Array  # (l, nmaps, nrows, nsources)
     partners: Array  # for each one that is the E of a field of spin 2, the number of its B, and the reverse
-    variance: tuple[Array, ...] = ()  # none if it is even
+    variance: Product = ()  # none if it is even
 
 
 def _partners(stokes: Stokes, count: int) -> Array:
@@ -119,25 +119,25 @@ def _signal_roots(survey: Survey, powers: Sequence[CoupledPower], patches: Seque
     return _root(placed(sky) + crossed), _root(placed(leak))
 
 
-def _noise_sources(survey: Survey, coloured: Array, products: PixelProducts) -> list[Sources]:
-    """All even noise, and the uneven noise of each pattern, given the coupled spectra (l, nmaps, nrows)."""
-    levels: dict[tuple[int, ...], Array] = {(): np.zeros(coloured.shape)}
-    patterns: dict[tuple[int, ...], tuple[Array, ...]] = {(): ()}
+def _noise_sources(survey: Survey, coupled: CoupledPower, products: PixelProducts) -> list[Sources]:
+    """All even noise, and the uneven noise of each pattern."""
+    shape = len(coupled.pseudo_noise[0]), len(survey), len(survey.stokes)
+    levels: dict[Product, Array] = {(): np.zeros(shape)}
     for i, one in enumerate(survey):
-        for field, (spin, _) in zip(one.fields, one.stokes.spins, strict=True):
-            rows = dict(survey.stokes.spins)[spin]
-            uneven = 1.0 if field.noise.pattern is None else field.noise.pattern
-            for variance, spectrum in ((field.noise.variance, one.grid.area), (uneven, coloured[:, i, rows].clip(0))):
-                level, pattern = products.pattern(variance)
-                patterns[key := tuple(map(id, pattern))] = tuple(pattern)
-                levels.setdefault(key, np.zeros(coloured.shape))[:, i, rows] += level * spectrum
-    own = np.eye(coloured[0].size).reshape(*coloured.shape[1:], -1)
-    partners, out = _partners(survey.stokes, coloured[0].size), []
-    for key, power in levels.items():
-        used = power.any(axis=0).ravel()
+        for f, (spin, own_rows) in enumerate(one.stokes.spins):
+            parts: list[tuple[Array | float, Array | float]] = [(one.fields[f].noise.variance, one.grid.area)]
+            for source, spectrum in zip(one.noise.coloured, coupled.noise[i], strict=True):
+                parts.append((source.patterns[f], spectrum[:, own_rows].clip(0)))
+            for variance, power in parts:
+                level, pattern = products.level_and_pattern(variance_on(one.grid, variance))
+                levels.setdefault(pattern, np.zeros(shape))[:, i, dict(survey.stokes.spins)[spin]] += level * power
+    own = np.eye(shape[1] * shape[2]).reshape(*shape[1:], -1)
+    partners, out = _partners(survey.stokes, shape[1] * shape[2]), []
+    for key, total in levels.items():
+        used = total.any(axis=0).ravel()
         used |= used[partners]
         numbers = np.cumsum(used) - 1
-        out.append(Sources(True, np.sqrt(power)[..., None] * own[..., used], numbers[partners[used]], patterns[key]))
+        out.append(Sources(True, np.sqrt(total)[..., None] * own[..., used], numbers[partners[used]], key))
     return out
 
 
@@ -149,7 +149,7 @@ def white_sources(survey: Survey, powers: Sequence[CoupledPower], products: Pixe
     shared, partners, out = autos.min(axis=0), _partners(survey.stokes, sky.shape[-1] + leak.shape[-1]), []
     for own, power in zip(autos, powers, strict=True):
         signal = np.concatenate([np.sqrt(shared) * sky, np.sqrt(own - shared) * leak], axis=-1)
-        sources = [Sources(False, signal, partners), *_noise_sources(survey, _spread(survey, power.noise), products)]
+        sources = [Sources(False, signal, partners), *_noise_sources(survey, power, products)]
         out.append([replace(one, amplitudes=_own_rows_first(survey, one.amplitudes)) for one in sources])
     return out
 

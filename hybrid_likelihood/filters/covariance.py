@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..model.field import ObservedMap
+from ..content import content_key
+from ..noise.map_noise import MapNoise
 from ..sphere import alm as harmonic
 from ..sphere.coupling.multiplier import Multiplier
-from ..sphere.pixels.products import PixelProducts
+from ..sphere.pixels.products import PixelProducts, variance_on
 from ..sphere.stokes import Stokes, StokesPair
 from ..subnormals import flushed
 from .edges import TAIL_LMAX, edge_variance
@@ -28,14 +29,14 @@ class PseudoCovariance:
     left: Projector
     right: Projector
     spectra: Array  # S, (l, nrows of the left, nrows of the right)
-    noisy: ObservedMap | None
+    noisy: MapNoise | None
     products: PixelProducts
-    enveloped: "PseudoCovariance | None" = None  # a further source, between projectors that include its envelope
+    enveloped: tuple["PseudoCovariance", ...] = ()  # further sources, between projectors that include their envelopes
 
     def without_tail(self) -> "PseudoCovariance":
         """With no isotropic source above `sky_lmax`."""
-        enveloped = self.enveloped and self.enveloped.without_tail()
-        if not self._tail.any() and enveloped is self.enveloped:
+        enveloped = tuple(source.without_tail() for source in self.enveloped)
+        if not self._tail.any() and enveloped == self.enveloped:
             return self
         return replace(self, spectra=self.spectra[: self.left.sky_lmax + 1], enveloped=enveloped)
 
@@ -47,7 +48,7 @@ class PseudoCovariance:
 
     @property
     def _on_one_grid(self) -> bool:
-        return self.left.transform.grid.npix == self.right.transform.grid.npix
+        return self.left.transform.grid == self.right.transform.grid
 
     @cached_property
     def _shared(self) -> Stokes | None:
@@ -58,18 +59,18 @@ class PseudoCovariance:
         """The a_lm of each white variance that a field has, and of each anisotropy: the tail's, and the noise's."""
         left, right, lmax = self.left.transform, self.right.transform, self.left.lmax + self.right.lmax
         field, scalars, anisotropies = -1 if spin else 0, [], []
-        weights = left.weights[field], right.weights[field]
+        weights = left.weight_maps[field], right.weight_maps[field]
         tail = self._tail[: TAIL_LMAX[shared.name] + 1, shared.rows_in(left.stokes), shared.rows_in(right.stokes)]
         autos = tail.diagonal(0, 1, 2)[:, rows]
         if autos.any():
             scalars.append(harmonic.resize(edge_variance(weights, autos.mean(axis=1), 0, lmax, self.products)[0], lmax))
         if spin and (autos[:, 0] != autos[:, 1]).any():
             anisotropies.append(edge_variance(weights, (autos[:, 1] - autos[:, 0]) / 2, 4, lmax, self.products))
-        if self.noisy is not None and (noise := self.noisy.fields[field].noise).has_white:
-            area = self.noisy.grid.area
-            scalars.append(area * self.products.with_variance(weights, noise.variance, lmax))
+        if self.noisy is not None and (noise := self.noisy.fields[field]).has_white:
+            grid, area = self.noisy.grid, self.noisy.grid.area
+            scalars.append(area * self.products.alm_with_variance(weights, variance_on(grid, noise.variance), lmax))
             if noise.anisotropy is not None:
-                anisotropies.append(area * self.products.anisotropy_alm(weights, noise.anisotropy, lmax))
+                anisotropies.append(area * self.products.anisotropy_alm(weights, noise.anisotropy, grid, lmax))
         return scalars, anisotropies
 
     @cached_property
@@ -87,10 +88,10 @@ class PseudoCovariance:
     @cached_property
     def _dense(self) -> Array | None:
         """The dense pixel noise, carried to the pseudo-a_lm."""
-        if self.noisy is None or self.noisy.noise_covariance is None:
+        if self.noisy is None or self.noisy.dense is None:
             return None
         shape = (-1, len(self.noisy.stokes), self.noisy.grid.npix)
-        half = self.right.analyse(self.noisy.noise_covariance.reshape(shape))
+        half = self.right.analyse(self.noisy.dense.reshape(shape))
         return self.left.analyse(half.reshape(shape))
 
     def _uncleaned(
@@ -122,7 +123,7 @@ class PseudoCovariance:
             modes = harmonic.resize(source.transform.modes[lowest:], len(self._tail) - 1)
             maps += grid.to_maps(harmonic.mix(modes, self._tail.swapaxes(1, 2) if of_left else self._tail), stokes)
         if len(maps) and self.noisy is not None and self._on_one_grid:
-            maps += self.noisy.apply_pixel_noise(source.weighted_templates())
+            maps += self.noisy.apply_in_pixels(source.weighted_templates())
         columns = target.analyse(maps)
         if lowest:
             units = np.zeros((lowest, len(source.transform.stokes), lowest))
@@ -161,13 +162,16 @@ class PseudoCovariance:
 
     def apply(self, columns: "Columns", lmax: int | None = None) -> Array | None:
         """B v up to `lmax`, or None if B is zero."""
-        own = self.enveloped
-        total = None if own is None else own.apply(Columns(own.right, columns.values), lmax)
+        total = None
+        for source in self.enveloped:
+            part = source.apply(Columns(source.right, columns.values), lmax)
+            if part is not None:
+                total = part if total is None else np.add(total, part, out=total)
         if self._white is not None or self._dense is not None:
             white = self._cleaning(self._uncleaned(columns.values, lmax=lmax, rings=columns.rings), columns.values)
             total = white if total is None else np.add(total, white, out=total)
         if self._by_mode is not None:
-            coloured, rings = columns.coloured(self._by_mode, id(self.spectra))
+            coloured, rings = columns.coloured(self._by_mode, content_key(self.spectra))
             isotropic = self.left.from_sky(coloured, lmax, rings)
             total = isotropic if total is None else np.add(total, isotropic, out=total)
         return total
@@ -180,7 +184,7 @@ class Columns:
         self.projector, self.values = projector, values
         self.rings: dict[Any, Array] = {}
         self._sky: Array | None = None
-        self._coloured: dict[int, tuple[Array, dict[Any, Array]]] = {}
+        self._coloured: dict[str, tuple[Array, dict[Any, Array]]] = {}
 
     @property
     def sky(self) -> Array:
@@ -189,7 +193,7 @@ class Columns:
             self._sky = self.projector.to_sky(self.values)
         return self._sky
 
-    def coloured(self, spectra: Array, key: int) -> tuple[Array, dict[Any, Array]]:
+    def coloured(self, spectra: Array, key: str) -> tuple[Array, dict[Any, Array]]:
         """S K^T v, and its Fourier modes on the rings."""
         if key not in self._coloured:
             self._coloured[key] = spectra * self.sky if spectra[0].size == 1 else spectra @ self.sky, {}

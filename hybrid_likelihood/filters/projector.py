@@ -43,7 +43,7 @@ class Projector:
 
     def __init__(self, transform: WeightedTransform, lmax: int, sky_lmax: int, products: PixelProducts, dtype: Any):
         self.transform, self.lmax, self.sky_lmax, self.dtype = transform, lmax, sky_lmax, dtype
-        weights = [products.of([w], lmax + sky_lmax) for w in transform.weights]
+        weights = [products.alm([w], lmax + sky_lmax) for w in transform.weight_maps]
         self._multiplier = Multiplier(transform.stokes, weights, lmax, sky_lmax, dtype=dtype)
         fit = real_columns(transform.subtracted_modes(lmax), lmax) @ transform.inverse_gram
         self.fit = flushed(fit, dtype, axis=0)  # f Gamma^-1

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..sphere import alm as harmonic
 from ..sphere.grid import ByField, multiply
 from ..sphere.pixels.grids import PixelGrid, pseudo_alm
+from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.products import PixelProducts
 from ..sphere.stokes import Stokes
 
@@ -38,6 +39,7 @@ class WeightedTransform:
     @classmethod
     def build(
         cls,
+        grid: PixelGrid,
         stokes: Stokes,
         weights: tuple[Array, ...],
         templates: Array,
@@ -46,14 +48,14 @@ class WeightedTransform:
         products: PixelProducts,
     ) -> "WeightedTransform":
         """The transform through these weights, with f known up to `modes_lmax`."""
-        lowest, grid = LOWEST_MODES if "t" in stokes.harmonics else 0, products.grid_of(weights[0])
+        lowest = LOWEST_MODES if "t" in stokes.harmonics else 0
         modes = np.zeros((lowest + len(templates), len(stokes), harmonic.size(modes_lmax)), complex)
         gram, weight_alm = np.zeros((len(modes), len(modes))), None
         for k, template in enumerate(templates, lowest):
             modes[k] = pseudo_alm(template, grid, stokes, weights, modes_lmax)
             gram[k, lowest:] = np.tensordot(templates, multiply(template, stokes, weights) * grid.areas, 2)
         if lowest:
-            weight_alm = products.of(weights[:1], modes_lmax + 1)
+            weight_alm = products.alm([PixelMap(grid, weights[0])], modes_lmax + 1)
             harmonic.times_lowest_modes(weight_alm, modes_lmax, modes[:lowest, 0])
             gram[:, :lowest] = harmonic.to_real(modes[:, 0], 1)
             gram[:lowest] = gram[:, :lowest].T.copy()
@@ -67,11 +69,16 @@ class WeightedTransform:
 
     def after(self, envelopes: Sequence[Array | None], products: PixelProducts) -> "WeightedTransform":
         """The transform of a map that is first multiplied by an envelope for each field."""
-        weights = tuple(w if g is None else products.times(w, g) for w, g in zip(self.weights, envelopes, strict=True))
+        weights = tuple(w if g is None else w * g for w, g in zip(self.weights, envelopes, strict=True))
         built = WeightedTransform.build(
-            self.stokes, weights, self.templates, self.lmax, harmonic.lmax_of(self.modes), products
+            self.grid, self.stokes, weights, self.templates, self.lmax, harmonic.lmax_of(self.modes), products
         )
         return replace(built, inverse_gram=self.inverse_gram, subtracted=self.modes)
+
+    @cached_property
+    def weight_maps(self) -> tuple[PixelMap, ...]:
+        """Each field's weight, with its grid."""
+        return tuple(PixelMap(self.grid, weight) for weight in self.weights)
 
     def subtracted_modes(self, lmax: int) -> Array:
         """f, up to a multipole."""

@@ -30,18 +30,13 @@ def _quarter_sum(first: Any, second: Any) -> Any:
 
 
 def _noise(first: Noise, second: Noise) -> Noise:
-    """Two coloured parts become one, whose pattern is the mean of theirs by their power."""
-    levels = [0.0 if one.spectrum is None else float(one.spectrum[:, 2:].mean()) for one in (first, second)]
-    pattern = None
-    if any(level and one.pattern is not None for level, one in zip(levels, (first, second), strict=True)):
-        patterns = (1.0 if one.pattern is None else one.pattern for one in (first, second))
-        pattern = np.asarray(sum(level / sum(levels) * own for level, own in zip(levels, patterns, strict=True)))
-    parts = (_quarter_sum(getattr(first, key), getattr(second, key)) for key in ("variance", "anisotropy", "spectrum"))
-    return Noise(*parts, pattern=pattern)  # type: ignore[misc]
+    return (first + second).scaled(1 / 4)
 
 
 def _half_difference(first: ObservedMap, second: ObservedMap) -> ObservedMap:
     """As a map of channel 0, with the mean of the two beams."""
+    if first.grid != second.grid:
+        raise InputError("Splits that differ in their pixels or coordinates have no null test. Make those alike.")
     fields = tuple(
         Field(np.minimum(a.mask, b.mask), (a.transfer + b.transfer) / 2, _noise(a.noise, b.noise))
         for a, b in zip(first.fields, second.fields, strict=True)
@@ -132,11 +127,14 @@ class SplitTests:
         self._operators = [(design, build_operators(_null_analysis(analysis, design), {})) for design in useful]
 
     def __call__(self, sky: Sky) -> list[NullTest]:
-        maps = listed_maps(sky, self._analysis.survey.stokes, self._analysis.survey.grid)
+        maps = listed_maps(sky, self._analysis.survey[0].stokes, self._analysis.survey[0].grid)
         out: list[NullTest] = []
         for differences, operators in self._operators:
             found = operators.estimate(
-                as_sky([np.atleast_2d(maps[i] - maps[j]) / 2 for i, j in differences], self._analysis.survey.grid),
+                as_sky(
+                    [np.atleast_2d(maps[i] - maps[j]) / 2 for i, j in differences],
+                    [self._analysis.survey[i].grid for i, _ in differences],
+                ),
                 check=False,
             )
             tests = _tests_of(_name(differences), found, operators.expected, len(differences) == 1)

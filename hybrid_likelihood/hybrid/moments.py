@@ -26,6 +26,7 @@ from ..qml.response import qml_means
 from ..quadratic.component import Component, CoupledPower, Mean
 from ..quadratic.folding import use_local_window, with_folded_power
 from ..spectra.channels import Pair
+from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.products import PixelProducts
 
 
@@ -47,12 +48,13 @@ class Moments:
 def made_weight(choice: WeightChoice, analysis: Analysis, plan: Plan, products: PixelProducts) -> WeightChoice:
     """With its maps, whose longest transforms are done first so that all others come from them."""
     choice = with_maps(choice, analysis.survey, plan.noises, analysis.options.tolerance, plan.signal_lmax)
-    weights, last = list({id(w): w for own in choice.made for w in own}.values()), plan.weight_lmax
+    maps = zip(analysis.survey, choice.made, strict=True)
+    weights, last = list(dict.fromkeys(PixelMap(one.grid, w) for one, own in maps for w in own)), plan.weight_lmax
     if plan.may_cut_weights:
         truncation = Truncation(analysis.survey, analysis.fiducial, plan.lmax, plan.signal_lmax)
         last = truncation.last(weights, analysis.options.most_bias / 2, products)
     for weight in weights:
-        products.end(products.key([weight]), last)
+        products.truncate([weight], last)
     return choice
 
 
@@ -112,7 +114,7 @@ def find_moments(analysis: Analysis, plan: Plan, products: PixelProducts) -> tup
         means[name], powers[name] = pcl_mean(components[name], analysis, plan, products)
 
     ranges = {"lmax": plan.exact_lmax, "sky_lmax": plan.sky_lmax, "signal_lmax": plan.signal_lmax}
-    low = LowMultipoles(analysis.surveys, fiducial, products, **ranges, dtype=plan.low_dtype)
+    low = LowMultipoles(analysis.maps, fiducial, products, **ranges, dtype=plan.low_dtype)
     used_low = [components[name] for name in plan.exact_weights]
     qml = _qml(analysis, plan, low)
     responses, exact = exact_moments([*used_low, *qml], low)

@@ -11,6 +11,7 @@ from ..model.sky import SkyModel
 from ..plan.plan import Plan
 from ..processing.filtering import LEAST_PASSED
 from ..sphere.pixels.car import Car
+from ..sphere.pixels.grids import PixelGrid
 from .calibration import MOST_PROBES, Calibration
 
 _MOST_LEAK = 0.9
@@ -48,7 +49,13 @@ def _aliased_share(one: ObservedMap, fiducial: SkyModel, lmax: int) -> float:
 
 
 def _aliasing(analysis: Analysis, lmax: int) -> list[str]:
-    nside, sampled = analysis.survey.nside, [one for one in analysis.survey if one.fine_nside is None]
+    grids = analysis.survey.grids
+    ends = [lmax if lmax < 3 * grid.nside else 2 * grid.nside for grid in grids]
+    return [note for grid, end in zip(grids, ends, strict=True) for note in _aliasing_on(grid, analysis, end)]
+
+
+def _aliasing_on(grid: PixelGrid, analysis: Analysis, lmax: int) -> list[str]:
+    nside, sampled = grid.nside, [one for one in analysis.survey if one.grid == grid and one.fine_nside is None]
     share = max((_aliased_share(one, analysis.fiducial, lmax) for one in sampled), default=0)
     if share * lmax / 2 < _MOST_ALIASING:  # an amplitude's relative error is about 2 / lmax on a masked sky
         return []
@@ -59,13 +66,13 @@ def _aliasing(analysis: Analysis, lmax: int) -> list[str]:
     return [
         f"Aliasing: the {cause} power above l = {3 * nside - 1}, which would add about {share:.1%} "
         f"at l = {lmax}. "
-        + ("Give finer maps. " if isinstance(analysis.survey.grid.whole, Car) else averaged)
+        + ("Give finer maps. " if isinstance(grid.whole, Car) else averaged)
         + "If they were made from a_lm, set 'signal_lmax' to where those end."
     ]
 
 
 def is_masked(analysis: Analysis) -> bool:
-    return any(mask.min() < mask.max() or analysis.survey.grid.has_edge(mask) for mask in analysis.survey.masks)
+    return any(np.ptp(mask.values) > 0 or mask.grid.has_edge(mask.values) for mask in analysis.survey.distinct_masks)
 
 
 def _leak(analysis: Analysis, leak: float) -> str:

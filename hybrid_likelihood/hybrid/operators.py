@@ -246,7 +246,7 @@ class Operators:
     def check(self, experiment: "Experiment") -> None:
         """Refuse an experiment with another mask, noise, beam, fiducial or setting."""
         ours, theirs = self.metadata["fingerprints"], experiment.fingerprints
-        changed = [key for key in {**ours, **theirs} if ours.get(key) != theirs.get(key)]
+        changed = [key for key in {**ours, **theirs} if ours.get(key, "") not in (None, theirs.get(key, ""))]
         if changed:
             details = "; ".join(f"{k} ({ours.get(k, 'absent')} there, {theirs.get(k, 'absent')} here)" for k in changed)
             raise InputError(

@@ -20,7 +20,6 @@ from ..qml.component import NAME as QML
 from ..remarks import collecting, warn
 from ..spectra.channels import Pair
 from ..spectra.tracers import KEY
-from ..sphere.pixels.car import Car
 from ..sphere.pixels.products import PixelProducts
 from .calibration import Calibration, Calibrator
 from .estimators import PairFinisher
@@ -65,7 +64,7 @@ def precompute(experiment: "Experiment") -> Operators:
 def _settled(analysis: Analysis) -> tuple[Analysis, Plan, PixelProducts]:
     """The analysis with every choice made, its plan, and its weights' transforms. One that cannot fit is refused."""
     check_memory(analysis, plan := make_plan(analysis))
-    products = PixelProducts(analysis.survey.grid, plan.map_dtype)
+    products = PixelProducts(plan.map_dtype)
     if (chosen := against_leaks(analysis, plan, products)) is not analysis:
         check_memory(chosen, plan := make_plan(chosen))
     return chosen, plan, products
@@ -128,9 +127,9 @@ def _description(
     leak = max(one.leak for one in solutions.values())
     notes = validity_notes(analysis, plan, lmax=lmax, leak=leak, join=repairs.get("join", 0), calibration=calibration)
     return {
-        "nside": survey.nside,
-        **({"pixels": survey.grid.describe()} if isinstance(survey.grid.whole, Car) else {}),
-        "fsky": min(survey.grid.sky_fraction(one.masks[-1]) for one in survey),
+        "nside": survey.max_nside,
+        **({"pixels": survey.describe_pixels()} if survey.describe_pixels() != f"nside {survey.max_nside}" else {}),
+        "fsky": min(one.footprint[-1].sky_fraction for one in survey),
         "splits": {name: len(survey.splits(c)) for c, name in enumerate(channels)},
         "qml_lmax": plan.qml_lmax,
         "exact_lmax": 0 if sampling else plan.exact_lmax,

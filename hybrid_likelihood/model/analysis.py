@@ -1,40 +1,65 @@
 """What the estimators are asked to do, with every file already read."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal, TypeAlias
 
 from ..arrays import Array
+from ..noise.shared import JointNoise, SharedNoise
+from ..remarks import warn
 from ..spectra.ranges import Ranges
 from .field import ObservedMap
 from .sky import SkyModel
 from .survey import Survey
 
-TOLERANCE = 0.02
+TOLERANCE = 0.02  # the default for the relative error of an error bar
 BIAS_PER_TOLERANCE = 5  # so that by default a fit may be biased by 0.1 standard deviations
+_LEAST_SHARE = 0.9  # of the parent's averaged noise variance, below which the two noise models disagree
 
 ProbeChoice: TypeAlias = int | Literal["fits", "none"] | None  # None is "auto"
 
 
 @dataclass(frozen=True, eq=False)
 class WeightChoice:
-    """One PCL weight. Each map's mask multiplies every kind."""
+    """One PCL weight. Each map's mask multiplies every kind.
+
+    Attributes
+    ----------
+    value
+        The apodisation radius in degrees, or epsilon_f of the inverse-variance weight.
+    maps
+        The user's weight: for each map and each of its fields, a float32 array (npix,).
+    lmin, lmax
+        The hybrid uses this weight only within these multipoles.
+    by_channel
+        Each channel's own `value`, if they differ. An epsilon_f of None stands for equal weights.
+    span
+        The multipoles that a compensated or pure_b weight is made for.
+    made
+        Each map's weight for each of its fields, once those have been made.
+    purify
+        Whether B has weights of spin 1 and 2 as well.
+    spin_weights
+        Those further weights, (4, npix), for each map that has a B, once they have been made.
+    """
 
     kind: Literal["equal", "apodised", "inverse_variance", "wmap", "compensated", "pure_b", "map"]
-    value: float = 0.0  # the apodisation radius in degrees, or epsilon_f
-    maps: tuple[Array, ...] = ()  # the user's weight for each field of `Survey.stokes`, float32
-    lmin: int | None = None  # the hybrid uses this weight only within these multipoles
+    value: float = 0.0
+    maps: tuple[tuple[Array, ...], ...] = ()
+    lmin: int | None = None
     lmax: int | None = None
     name: str | None = None
-    by_channel: tuple[float | None, ...] = ()  # each channel's own epsilon_f, if they differ; None for equal weights
-    span: tuple[int, int] = (0, 0)  # the multipoles that a compensated or pure_b weight is made for
-    made: tuple[tuple[Array, ...], ...] = ()  # each map's weight for each field, once those have been made
-    purify: bool = False  # whether B has weights of spin 1 and 2 as well
-    spin_weights: tuple[Array | None, ...] = ()  # those, for each map that has a B, once they have been made
+    by_channel: tuple[float | None, ...] = ()
+    span: tuple[int, int] = (0, 0)
+    made: tuple[tuple[Array, ...], ...] = ()
+    purify: bool = False
+    spin_weights: tuple[Array | None, ...] = ()
 
 
 @dataclass(frozen=True)
 class Options:
-    """The estimator's settings. None leaves one to the estimator."""
+    """The estimator's settings. None leaves a choice to the plan."""
 
     lmax: int
     lmin: int = 2
@@ -45,7 +70,7 @@ class Options:
     qml_lmax: int | None = None
     weights: tuple[WeightChoice, ...] | None = None  # empty for the QML alone
     auto_spectra: bool = False  # in a channel of several maps, whether their auto-spectra are used too
-    probes: ProbeChoice = None  # test vectors that calibrate the analytic covariance
+    probes: ProbeChoice = None  # the test vectors of the stochastic check of the covariance
     is_band_limited: bool = False  # whether the user has said where the maps' signal ends
     keeps_dipole: bool = False  # whether the dipoles of the tracers of spin 0 are reported
     tolerance: float = TOLERANCE  # on the relative error of an error bar
@@ -58,23 +83,52 @@ class Options:
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """Maps, their fiducial sky and the estimator's settings."""
+    """Maps, their fiducial sky and the estimator's settings.
+
+    Attributes
+    ----------
+    survey
+        The maps that the PCL reads.
+    fiducial
+        The sky, to the maps' `signal_lmax` or beyond.
+    low_resolution
+        Further maps that the QML reads in the place of the survey's, one for each. They are maps like any other,
+        each on its own grid, and each names its `parent`.
+    """
 
     survey: Survey
-    fiducial: SkyModel  # to the maps' signal_lmax or beyond
+    fiducial: SkyModel
     options: Options
-    low_resolution: Survey | None = None  # the QML's own maps, one for each of the survey's
+    low_resolution: Survey | None = None
 
     @property
     def qml_survey(self) -> Survey:
+        """The maps that the QML reads."""
         return self.survey if self.low_resolution is None else self.low_resolution
 
     @property
-    def surveys(self) -> tuple[Survey, ...]:
-        """The surveys whose maps make up one observation, in order."""
-        return (self.survey,) if self.low_resolution is None else (self.survey, self.low_resolution)
-
-    @property
     def maps(self) -> tuple[ObservedMap, ...]:
-        """The maps of one observation."""
-        return tuple(one for survey in self.surveys for one in survey)
+        """All the maps of one observation, in the order in which a sky lists them."""
+        return (*self.survey, *(self.low_resolution or ()))
+
+    @cached_property
+    def shared_noises(self) -> dict[int, SharedNoise]:
+        """The noise that each map with a parent shares with that parent, by the map's number."""
+        shared = {}
+        for number, observed in enumerate(self.maps):
+            if observed.parent is None:
+                continue
+            shared[number] = SharedNoise.between(observed.parent, self.maps[observed.parent].noise, observed.noise)
+            if shared[number].mean_share < _LEAST_SHARE:
+                warn(
+                    f"maps[{observed.parent}]: the low-resolution noise holds only {shared[number].mean_share:.0%} of "
+                    "the variance of its parent's averaged white noise. Simulated maps and probes share that much, "
+                    "while the exact covariance assumes all of it."
+                )
+        return shared
+
+    def joint_noise(self, numbers: Collection[int]) -> JointNoise:
+        """The noise of the maps with these numbers."""
+        children = [number for number in numbers if self.maps[number].parent in numbers]
+        noises = {number: self.maps[number].noise for number in numbers}
+        return JointNoise(noises, {number: self.shared_noises[number] for number in children})

@@ -4,69 +4,93 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Array, safe_ratio
+from ..arrays import Array, resized, safe_ratio
 from ..processing.fitted_filter import smoothed
 from .analysis import Analysis
 
 _SEED = 20040309  # fixed, so that the same inputs give the same operators
+_UNLIMITED = 2**31
 
 
 class SkyDraws:
-    """Only the mean of x x^T matters, so the skies have no cosmic variance."""
+    """The simulations from which means and covariances are found, each as a list of every map's (nrows, npix).
+
+    Only the mean of x x^T matters, so the signal is drawn with no cosmic variance.
+
+    Attributes
+    ----------
+    has_leftovers
+        Whether the maps' processing was fitted to the user's simulations, of which it then misses a part.
+    most_at_once
+        The most that can be drawn without taking one of the user's simulations twice.
+    """
 
     def __init__(self, analysis: Analysis, signal_lmax: int) -> None:
-        self._survey, self._fiducial, self._lmax = analysis.survey, analysis.fiducial, signal_lmax
+        self._survey = analysis.survey
+        self._fiducial = analysis.fiducial
+        self._lmax = signal_lmax
         self._rng = np.random.default_rng(_SEED)
-        self.has_noise = any(one.has_noise for one in self._survey)
-        given = [len(one.noise_simulations) for one in self._survey if one.noise_simulations is not None]
+        self._unused: dict[int | None, Array] = {}  # the user's simulations of one map's noise, or of the processing
+        self.has_noise = any(observed.has_noise for observed in self._survey)
         self.has_leftovers = bool(self._survey.example_count)
-        #: the most that can be drawn without taking one of the user's simulations twice
-        self.most_at_once = min([*given, self._survey.example_count or 2**31])
-        self._orders: dict[int | None, Array] = {}
+        streams = [observed.noise_simulations for observed in self._survey]
+        sizes = [len(stream) for stream in streams if stream is not None]
+        self.most_at_once = min([*sizes, self._survey.example_count or _UNLIMITED])
+
+    def _random_sign(self) -> float:
+        """A factor for one of the user's simulations, so that any mean that they share drops out."""
+        return float(self._rng.choice([-1.0, 1.0]))
+
+    def _next_numbers(self, map_number: int | None, total: int, count: int) -> Array:
+        """`count` different numbers of the user's `total` simulations. Each is used once before any comes again."""
+        queue = self._unused.get(map_number, np.zeros(0, int))
+        if len(queue) < count:
+            shuffled = self._rng.permutation(total)
+            top_up = shuffled[~np.isin(shuffled, queue)][: count - len(queue)]
+            queue = np.r_[queue, top_up, shuffled[~np.isin(shuffled, top_up)]]
+        self._unused[map_number] = queue[count:]
+        return queue[:count]
 
     def signals(self, count: int) -> Iterator[list[Array]]:
+        """Simulations of the fiducial sky, through each map's beam and processing."""
         for _ in range(count):
-            yield self._survey.filtered(
-                self._survey.observe(self._fiducial.draw(self._lmax, self._rng, fixed_power=True))
-            )
-
-    def _next_numbers(self, i: int | None, total: int, count: int) -> Array:
-        """Different simulations of one map or of all, with each used once before any comes again."""
-        left = self._orders.get(i, np.zeros(0, int))
-        if len(left) < count:
-            fresh = self._rng.permutation(total)
-            unused = fresh[~np.isin(fresh, left)][: count - len(left)]
-            left = np.r_[left, unused, fresh[~np.isin(fresh, unused)]]
-        self._orders[i] = left[count:]
-        return left[:count]
+            sky_alm = self._fiducial.draw(self._lmax, self._rng, fixed_power=True)
+            yield self._survey.filtered(self._survey.observe(sky_alm))
 
     def leftovers(self, count: int) -> Iterator[list[Array]]:
-        """What the fitted filters miss in the user's skies."""
-        filters = [one.filtering for one in self._survey if one.filtering]
-        for k in self._next_numbers(None, self._survey.example_count, count):
-            sign = self._rng.choice([-1.0, 1.0])
-            yield [sign * (f.examples.after[k] - f.apply(f.examples.before[k])) for f in filters if f.examples]
+        """What the fitted processing misses in the user's simulations."""
+        for number in self._next_numbers(None, self._survey.example_count, count):
+            sign = self._random_sign()
+            maps = []
+            for observed in self._survey:
+                assert observed.filtering and observed.filtering.examples
+                examples = observed.filtering.examples
+                maps.append(sign * (examples.after[number] - observed.filtering.apply(examples.before[number])))
+            yield maps
 
     def leftover_scales(self, lmax: int) -> Array:
-        """The fiducial's amplitude over that of those skies, (nmaps, nrows, l)."""
-        stokes, out = self._survey.stokes, []
-        lead = stokes.leading_rows
-        for one in self._survey:
-            assert one.filtering and one.filtering.examples
-            ours = smoothed(self._fiducial.signal_level(one, one.signal_lmax)[:, lead].T)[:, : lmax + 1]
-            out.append(np.sqrt(safe_ratio(ours, one.filtering.examples.power[: lmax + 1].T)))
-        return np.array(out)
+        """The fiducial's amplitude over that of the user's simulations, (nmaps, most rows, lmax + 1)."""
+        scales = np.zeros((len(self._survey), self._survey.most_rows, lmax + 1))
+        for number, observed in enumerate(self._survey):
+            assert observed.filtering and observed.filtering.examples
+            signal = self._fiducial.signal_level(observed, observed.signal_lmax)[:, observed.stokes.leading_rows]
+            fiducial_power = resized(smoothed(signal.T), lmax + 1)
+            their_power = resized(observed.filtering.examples.power.T, lmax + 1)
+            scales[number, : len(observed.stokes)] = np.sqrt(safe_ratio(fiducial_power, their_power))
+        return scales
 
     def noises(self, count: int) -> Iterator[list[Array]]:
-        numbers = {
-            i: self._next_numbers(i, len(one.noise_simulations), count)
-            for i, one in enumerate(self._survey)
-            if one.noise_simulations is not None
+        """Simulations of the noise: the user's own where a map has them, and else draws of its model."""
+        chosen = {
+            number: self._next_numbers(number, len(observed.noise_simulations), count)
+            for number, observed in enumerate(self._survey)
+            if observed.noise_simulations is not None
         }
-        for k in range(count):
-            yield [
-                one.stored_noise(one.draw_noise(self._rng))
-                if one.noise_simulations is None
-                else one.noise_simulations[numbers[i][k]] * self._rng.choice([-1.0, 1.0])
-                for i, one in enumerate(self._survey)
-            ]
+        for draw in range(count):
+            maps = []
+            for number, observed in enumerate(self._survey):
+                if observed.noise_simulations is None:
+                    maps.append(observed.stored_noise(observed.noise.draw(self._rng)))
+                else:
+                    maps.append(observed.noise_simulations[chosen[number][draw]] * self._random_sign())
+            yield maps

@@ -8,91 +8,95 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, resized, safe_ratio
+from ..content import content_key
 from ..galaxies.counts import Counts
 from ..galaxies.self_pairs import SelfPairs
+from ..noise.forms import Noise
+from ..noise.map_noise import MapNoise
 from ..processing.filtering import Filtering, MapStream
 from ..spectra.tracers import Tracer
 from ..sphere import alm as harmonic
-from ..sphere.grid import multiply
 from ..sphere.pixels.grids import PixelGrid, healpix
+from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.resample import degrade, upgrade
 from ..sphere.pixels.window import pixel_window
 from ..sphere.stokes import Stokes
 
-
-@dataclass(frozen=True, eq=False)
-class Noise:
-    """A field's noise, for the CMB in uK^2: a white part, plus an isotropic field times any envelope.
-
-    Where pixels differ in size, a variance is that of a pixel of the grid's nominal area at the same depth.
-    """
-
-    variance: Array | float = 0.0  # of each pixel; (QQ + UU) / 2 for spin 2
-    anisotropy: Array | None = None  # ((QQ - UU) / 2, QU) in each pixel
-    spectrum: Array | None = None  # N_l with no beam, (1 or 2, lmax + 1)
-    pattern: Array | None = None  # the square of that field's envelope; none if it is even
-
-    @cached_property
-    def envelope(self) -> Array | None:
-        return None if self.pattern is None or self.spectrum is None else np.sqrt(self.pattern)
-
-    @cached_property
-    def has_white(self) -> bool:
-        return bool(np.any(self.variance))
-
-    @cached_property
-    def white_root(self) -> tuple[Array | float, Array | None]:
-        """The symmetric square root of each pixel's covariance, as a variance and an anisotropy."""
-        if self.anisotropy is None:
-            return np.sqrt(self.variance), None
-        size = np.hypot(*self.anisotropy)
-        mean = (np.sqrt(self.variance + size) + np.sqrt(np.maximum(self.variance - size, 0))) / 2
-        return mean, self.anisotropy / (2 * np.where(mean > 0, mean, 1))
-
-
-def variance_by_hits(level: float, hits: Array | None) -> Array | float:
-    """The variance of each pixel, for hits with a mean of 1. Unobserved ones, which are masked, get the mean."""
-    if hits is None:
-        return level
-    return np.asarray(np.float32(level) / (hits if hits.all() else np.where(hits > 0, hits, np.float32(1))))
-
-
-def _signs(shape: tuple[int, int], rng: np.random.Generator) -> Array:
-    """Random values of 1 and -1."""
-    count = shape[0] * shape[1]
-    bits = np.unpackbits(np.frombuffer(rng.bytes(count // 8 + 1), np.uint8), count=count).view(np.int8)
-    return np.asarray(2 * bits - 1).reshape(shape)
+Footprint = tuple[PixelMap, ...]  # a grid, with each field's mask on it
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """One observed field: T (spin 0), or Q and U (spin 2)."""
+    """One observed field: of spin 0, as T is, or of spin 2, as Q and U are together.
 
-    mask: Array  # float32 in [0, 1]
-    transfer: Array  # b_l, the beam times the pixel window; the field holds no signal past its end
+    Attributes
+    ----------
+    mask : (npix,) float32 array
+        From 0 to 1.
+    transfer : (signal_lmax + 1,) array
+        b_l, the beam times the pixel window. The field holds no signal past its end.
+    noise
+    """
+
+    mask: Array
+    transfer: Array
     noise: Noise
 
 
 @dataclass(frozen=True, eq=False)
 class ObservedMap:
-    """The fields that were observed together, one for each of `stokes.spins`. Its noise is independent of others'.
+    """The model of one map: the fields that were observed together, on their own pixels.
 
-    Its values have the shape (nrows, npix), and its a_lm (nrows, nalm).
+    The map's values have the shape (nrows, npix), and its a_lm (nrows, nalm). Its noise is independent of that of
+    every other map but its `parent`.
+
+    Attributes
+    ----------
+    channel
+        The number of the channel whose sky it sees.
+    stokes
+        Its rows.
+    grid
+        Its pixels and their coordinates.
+    fields
+        One for each of `stokes.spins`.
+    templates : (ntemplates, nrows, npix) array
+        The maps that are projected out.
+    noise_covariance : (nrows npix, nrows npix) array, optional
+        The dense part of the noise.
+    fine_nside
+        If the pixels are averages of finer ones, an nside that resolves those.
+    filtering
+        The linear processing that the map has been through, if any.
+    noise_simulations
+        Maps that take the place of the fields' noise in means and covariances. The fields' noise then sets only the
+        weights.
+    is_noise_measured
+        Whether the noise was measured in the stored maps, and so is that after any processing.
+    tracer
+        What the map traces.
+    counts
+        The expected counts, if the stored map holds counts. The field is then their overdensity.
+    self_pairs
+        The noise of the stored map, if it is known from the map's own objects.
+    parent
+        For a low-resolution map, the number of the map whose white noise it holds the averages of.
     """
 
     channel: int
     stokes: Stokes
     grid: PixelGrid
     fields: tuple[Field, ...]
-    templates: Array  # (ntemplates, nrows, npix), to be projected out
-    noise_covariance: Array | None = None  # a further, dense part: (nrows npix, nrows npix), one row after another
-    fine_nside: int | None = None  # if the pixels are averages of finer ones: a grid that resolves them
+    templates: Array
+    noise_covariance: Array | None = None
+    fine_nside: int | None = None
     filtering: Filtering | None = None
-    noise_simulations: MapStream | None = None  # which take the place of the fields' noise in means and covariances
-    is_noise_measured: bool = False  # in the stored maps, and so after any filter
+    noise_simulations: MapStream | None = None
+    is_noise_measured: bool = False
     tracer: Tracer = Tracer()  # noqa: RUF009  (it is frozen)
-    counts: Counts | None = None  # if the stored map holds counts, of which the field is the overdensity
-    self_pairs: SelfPairs | None = None  # if the noise of the stored map is known from its objects
+    counts: Counts | None = None
+    self_pairs: SelfPairs | None = None
+    parent: int | None = None
 
     @property
     def nside(self) -> int:
@@ -100,213 +104,140 @@ class ObservedMap:
 
     @property
     def signal_lmax(self) -> int:
+        """The last multipole of the sky that the map holds."""
         return len(self.fields[0].transfer) - 1
 
     @property
     def masks(self) -> tuple[Array, ...]:
         return tuple(field.mask for field in self.fields)
 
+    @cached_property
+    def footprint(self) -> Footprint:
+        """The masks on their grid. Maps with equal footprints share their weights, and so their filters."""
+        return tuple(PixelMap(self.grid, mask) for mask in self.masks)
+
+    @cached_property
+    def noise(self) -> MapNoise:
+        noises = tuple(field.noise for field in self.fields)
+        return MapNoise(self.grid, self.stokes, noises, self.masks, self.signal_lmax, self.noise_covariance)
+
     @property
-    def projection(self) -> tuple[Stokes, int]:
-        """The same for maps from which the same modes are removed."""
-        return self.stokes, id(self.templates) if len(self.templates) else 0
+    def has_noise(self) -> bool:
+        return not self.noise.is_zero
+
+    @property
+    def removed_modes_key(self) -> tuple[Stokes, str | None]:
+        """A value that is equal for two maps on one grid if the same modes are projected out of both."""
+        return self.stokes, content_key(self.templates) if len(self.templates) else None
+
+    @cached_property
+    def signal_key(self) -> tuple[object, ...]:
+        """A value that is equal for two maps that would be the same without their noise and processing."""
+        transfers = tuple(content_key(field.transfer) for field in self.fields)
+        return self.channel, self.grid, self.fine_nside, transfers
+
+    @property
+    def model_key(self) -> tuple[object, ...]:
+        """A value that is equal for two maps with the same footprint, templates, beams and noise covariance."""
+        return self.footprint, self.removed_modes_key, self.signal_key, self.noise.key
 
     def blank(self) -> Array:
         """The stored map of no signal and no noise."""
         zeros = np.zeros((len(self.stokes), self.grid.npix), np.float32)
         return zeros if self.counts is None else self.counts.of(zeros)
 
-    @property
-    def has_white_noise(self) -> bool:
-        return any(field.noise.has_white for field in self.fields)
-
-    @property
-    def has_noise_spectrum(self) -> bool:
-        return any(field.noise.spectrum is not None for field in self.fields)
-
-    @property
-    def envelopes(self) -> tuple[Array | None, ...]:
-        """Of each field's coloured noise; none if all are even."""
-        envelopes = tuple(field.noise.envelope for field in self.fields)
-        return envelopes if any(one is not None for one in envelopes) else ()
-
-    def enveloped(self, values: Array) -> Array:
-        """Maps times the envelopes."""
-        factors = [1.0 if one is None else one for one in self.envelopes]
-        return multiply(values, self.stokes, factors, out=np.empty_like(values)) if factors else values
-
-    @property
-    def has_noise(self) -> bool:
-        return self.has_white_noise or self.has_noise_spectrum or self.noise_covariance is not None
-
-    def with_noise(self, noises: list[Noise], covariance: Array | None = None) -> "ObservedMap":
-        """The map with other noise in each field."""
+    def with_noise(self, noises: Sequence[Noise], covariance: Array | None = None) -> "ObservedMap":
+        """The map with other noise in each field, and another dense part."""
         fields = tuple(replace(field, noise=noise) for field, noise in zip(self.fields, noises, strict=True))
         return replace(self, fields=fields, noise_covariance=covariance)
 
     def up_to(self, lmax: int) -> "ObservedMap":
-        """The map with its transfer functions and noise spectra cut to `lmax`, or filled with zeros."""
+        """The map with its transfer functions and noise spectra cut at `lmax`, or filled with zeros up to there."""
+        if lmax == self.signal_lmax:
+            return self
+        fields = [
+            Field(field.mask, resized(field.transfer, lmax + 1), field.noise.up_to(lmax)) for field in self.fields
+        ]
+        return replace(self, fields=tuple(fields))
 
-        def fitted(field: Field) -> Field:
-            spectrum = None if field.noise.spectrum is None else resized(field.noise.spectrum, lmax + 1)
-            return Field(field.mask, resized(field.transfer, lmax + 1), replace(field.noise, spectrum=spectrum))
-
-        return self if lmax == self.signal_lmax else replace(self, fields=tuple(map(fitted, self.fields)))
-
-    def _by_row(self) -> list[Field]:
-        return [self.fields[self.stokes.field_of(x)] for x in range(len(self.stokes))]
+    def _field_of_each_row(self) -> list[int]:
+        return [self.stokes.field_of(row) for row in range(len(self.stokes))]
 
     def transfer(self, lmax: int) -> Array:
-        """b_l as (lmax + 1, nrows)."""
-        return np.array([resized(field.transfer, lmax + 1) for field in self._by_row()]).T
+        """b_l of each row, as (lmax + 1, nrows)."""
+        return np.array([resized(self.fields[field].transfer, lmax + 1) for field in self._field_of_each_row()]).T
 
     def passed(self, lmax: int) -> Array:
-        """The share of the amplitude that any filter leaves, (lmax + 1, nrows)."""
+        """The share of the sky's amplitude that any processing leaves, as (lmax + 1, nrows)."""
         if self.filtering is None:
             return np.ones((lmax + 1, len(self.stokes)))
         return self.filtering.passed.take(np.arange(lmax + 1), axis=0, mode="clip")
 
-    def noise_spectrum(self, lmax: int) -> Array:
-        """N_l of the coloured noise where its envelope is 1, as (lmax + 1, nrows)."""
-        out = np.zeros((lmax + 1, len(self.stokes)))
-        for field, (_, rows) in zip(self.fields, self.stokes.spins, strict=True):
-            if field.noise.spectrum is not None:
-                out[:, rows] = resized(field.noise.spectrum, lmax + 1).T
-        return out
-
-    def pixel_variance(self, field: int) -> Array | float:
-        """The variance of each pixel from the white and dense parts of the noise."""
-        variance = self.fields[field].noise.variance
-        if self.noise_covariance is None:
-            return variance
-        diagonal = np.diag(self.noise_covariance).reshape(len(self.stokes), -1)
-        return np.asarray(variance + diagonal[self.stokes.spins[field][1]].mean(axis=0))
-
-    def uneven_variance(self, field: int, ell: int) -> Array | float:
-        """The white variance, plus that of white noise with the level of any uneven coloured noise at a multipole."""
-        noise = self.fields[field].noise
-        if noise.pattern is None or noise.spectrum is None:
-            return noise.variance
-        return np.asarray(noise.variance + noise.pattern * np.float32(noise.spectrum[:, ell].mean() / self.grid.area))
-
-    def _row_means(self, maps: Sequence[Array | float]) -> Array:
-        both, grid = zip(maps, self.masks, strict=True), self.grid
-        means = [v if isinstance(v, float) else grid.mean(v * (m > 0)) / grid.sky_fraction(m) for v, m in both]
-        return np.array([means[self.stokes.field_of(x)] for x in range(len(self.stokes))])
-
-    @cached_property
-    def _mean_noise(self) -> tuple[Array, Array]:
-        """Each row's mean variance, and the mean of its pattern."""
-        patterns = [1.0 if field.noise.pattern is None else field.noise.pattern for field in self.fields]
-        return self._row_means([self.pixel_variance(f) for f in range(len(self.fields))]), self._row_means(patterns)
-
-    def noise_level(self, lmax: int) -> Array:
-        """The mean noise spectrum outside the mask, (lmax + 1, nrows)."""
-        variance, pattern = self._mean_noise
-        return np.asarray(variance * self.grid.area + pattern * self.noise_spectrum(lmax))
-
-    def _sampled(self, lmax: int) -> tuple[PixelGrid, Array]:
-        """The grid whose points sample the sky, and the transfer function, (nrows, l), of what they sample."""
+    def _sampling(self, lmax: int) -> tuple[PixelGrid, Array]:
+        """The grid whose points sample the sky, and the transfer function, (nrows, lmax + 1), of what they sample."""
+        transfer = self.transfer(lmax).T
         if self.fine_nside is None:
-            return self.grid, self.transfer(lmax).T
-        spins = [self.stokes.spins[self.stokes.field_of(x)][0] for x in range(len(self.stokes))]
-        fine, own = (
-            np.array([pixel_window(n, self.signal_lmax, s) for s in spins]) for n in (self.fine_nside, self.nside)
-        )
-        return healpix(self.fine_nside), self.transfer(lmax).T * safe_ratio(fine, own)[:, : lmax + 1]
+            return self.grid, transfer
+        spins = [self.stokes.spins[field][0] for field in self._field_of_each_row()]
+        fine_window = np.array([pixel_window(self.fine_nside, self.signal_lmax, spin) for spin in spins])
+        window = np.array([pixel_window(self.nside, self.signal_lmax, spin) for spin in spins])
+        fine_grid = healpix(self.fine_nside).rotated(self.grid.frame_change)
+        return fine_grid, transfer * safe_ratio(fine_window, window)[:, : lmax + 1]
 
     def observe(self, alm: Array, dtype: Any = float) -> Array:
-        """Y b a: the noise-free map of its channel's a_lm."""
-        grid, transfer = self._sampled(lmax := min(harmonic.lmax_of(alm), self.signal_lmax))
+        """Y b a: the noise-free map, (nrows, npix), of its channel's a_lm, (nrows, nalm)."""
+        lmax = min(harmonic.lmax_of(alm), self.signal_lmax)
+        grid, transfer = self._sampling(lmax)
         values = grid.to_maps(harmonic.scale(harmonic.resize(alm, lmax), transfer), self.stokes, dtype)
         return values if self.fine_nside is None else degrade(values, self.nside)
 
     def gather(self, values: Array, lmax: int) -> Array:
-        """The transpose of `observe`."""
-        grid, transfer = self._sampled(top := min(lmax, self.signal_lmax))
+        """The transpose of `observe`: from a map (nrows, npix) to a_lm (nrows, nalm) up to `lmax`."""
+        last = min(lmax, self.signal_lmax)
+        grid, transfer = self._sampling(last)
         if self.fine_nside is not None:
             values = upgrade(values * (self.grid.npix / grid.npix), self.fine_nside)
-        return harmonic.resize(harmonic.scale(grid.to_alm(values, self.stokes, top, values.dtype), transfer), lmax)
-
-    @cached_property
-    def _covariance_root(self) -> Array:
-        assert self.noise_covariance is not None
-        values, vectors = np.linalg.eigh(self.noise_covariance)
-        return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
-
-    def times_white_rms(self, values: Array, dtype: Any = float) -> Array:
-        """Unit noise given the white noise's covariance in each pixel."""
-        roots = [field.noise.white_root for field in self.fields]
-        out = multiply(values, self.stokes, [root for root, _ in roots], roots[-1][1], np.empty(values.shape, dtype))
-        return out if self.grid.density is None else np.divide(out, np.sqrt(self.grid.density), out=out)
-
-    def draw_coloured(self, spectrum: Array, rng: np.random.Generator, dtype: Any = float) -> Array:
-        """The envelopes times a Gaussian field with a spectrum (l, nrows)."""
-        unit = harmonic.draw_unit(len(self.stokes), len(spectrum) - 1, rng)
-        return self.enveloped(self.grid.to_maps(harmonic.scale(unit, np.sqrt(spectrum.T)), self.stokes, dtype))
-
-    def draw_noise(self, rng: np.random.Generator, dtype: Any = float, *, signs: bool = False) -> Array:
-        """A Gaussian realisation of the noise. With `signs`, the white part has only its covariance, and is quicker."""
-        shape = len(self.stokes), self.grid.npix
-        if self.has_white_noise:
-            out = self.times_white_rms(_signs(shape, rng) if signs else rng.standard_normal(shape, np.float32), dtype)
-        else:
-            out = np.zeros(shape, dtype)
-        if self.has_noise_spectrum:
-            out += self.draw_coloured(self.noise_spectrum(self.signal_lmax), rng, dtype)
-        if self.noise_covariance is not None:
-            out += (self._covariance_root @ rng.standard_normal(out.size)).reshape(shape)
-        return out
+        alm = grid.to_alm(values, self.stokes, last, values.dtype)
+        return harmonic.resize(harmonic.scale(alm, transfer), lmax)
 
     def stored_noise(self, noise: Array) -> Array:
-        """A draw of the noise, as the stored map would hold it."""
+        """A draw of the noise as the stored map would hold it, which is after any processing."""
         return noise if self.filtering is None or self.is_noise_measured else self.filtering.of_noise(noise)
 
+    # BEGIN FORWARDS
+    @property
+    def has_white_noise(self) -> bool:
+        return self.noise.has_white
+
+    @property
+    def has_noise_spectrum(self) -> bool:
+        return bool(self.noise.coloured)
+
+    def noise_spectrum(self, lmax: int) -> Array:
+        return self.noise.spectrum(lmax)
+
+    def noise_level(self, lmax: int) -> Array:
+        return self.noise.level(lmax)
+
+    def pixel_variance(self, field: int) -> Array | float:
+        return self.noise.pixel_variance(field)
+
+    def uneven_variance(self, field: int, ell: int) -> Array | float:
+        return self.noise.uneven_variance(field, ell)
+
+    def times_white_rms(self, values: Array, dtype: Any = float) -> Array:
+        return self.noise.times_white_rms(values, dtype)
+
+    def draw_noise(self, rng: np.random.Generator, dtype: Any = float, *, signs: bool = False) -> Array:
+        return self.noise.draw(rng, dtype, signs=signs)
+
     def apply_pixel_noise(self, values: Array) -> Array:
-        """The white and dense parts of the noise covariance, times maps (..., nrows, npix), in their precision."""
-        variances, anisotropy = [f.noise.variance for f in self.fields], self.fields[-1].noise.anisotropy
-        out = multiply(values, self.stokes, variances, anisotropy, np.empty(values.shape, values.dtype))
-        if self.grid.density is not None:
-            out /= self.grid.density
-        if self.noise_covariance is not None:
-            out += (values.reshape(-1, len(self.noise_covariance)) @ self.noise_covariance).reshape(values.shape)
-        return out
+        return self.noise.apply_in_pixels(values)
 
     def apply_noise(self, values: Array) -> Array:
-        """N x, for one map."""
-        out = self.apply_pixel_noise(values)
-        if self.has_noise_spectrum:
-            alm = self.grid.to_alm(self.enveloped(values), self.stokes, self.signal_lmax, values.dtype)
-            alm = harmonic.scale(alm, self.noise_spectrum(self.signal_lmax).T)
-            out += self.enveloped(self.grid.to_maps(alm, self.stokes, values.dtype))
-        return out
-
-    def sees_as(self, other: "ObservedMap") -> bool:
-        """Whether the two would be one map without their noise."""
-        same = (np.array_equal(a.transfer, b.transfer) for a, b in zip(self.fields, other.fields, strict=True))
-        ours, theirs = ((one.channel, one.grid.npix, one.fine_nside) for one in (self, other))
-        return ours == theirs and all(same)
+        return self.noise.apply(values)
 
     def is_like(self, other: "ObservedMap") -> bool:
-        """Whether the two have the same masks, templates, beams and noise model."""
-        same_masks = (a is b for a, b in zip(self.masks, other.masks, strict=True))
-        return (
-            self.projection == other.projection and all(same_masks) and self.sees_as(other) and self.has_noise_of(other)
-        )
+        return self.model_key == other.model_key
 
-    def has_noise_of(self, other: "ObservedMap") -> bool:
-        """Whether the two have the same noise covariance."""
-
-        def same(first: Array | float | None, second: Array | float | None) -> bool:
-            return first is second or (isinstance(first, float) and isinstance(second, float) and first == second)
-
-        if self.stokes != other.stokes:
-            return False
-        noises = [(a.noise, b.noise) for a, b in zip(self.fields, other.fields, strict=True)]
-        return (
-            self.grid.npix == other.grid.npix
-            and all(same(a.variance, b.variance) and same(a.anisotropy, b.anisotropy) for a, b in noises)
-            and all(a.pattern is b.pattern for a, b in noises)
-            and np.array_equal(self.noise_spectrum(self.signal_lmax), other.noise_spectrum(other.signal_lmax))
-            and same(self.noise_covariance, other.noise_covariance)
-        )
+    # END FORWARDS

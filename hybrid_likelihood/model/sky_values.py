@@ -1,4 +1,4 @@
-"""The one check on the arrays that a user gives as a sky."""
+"""The arrays that users give and get as a sky, and the one check on them."""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..sphere.pixels.car import Car, read_wcs
+from ..sphere.pixels.car import Car, Lattice, read_wcs
 from ..sphere.pixels.grids import PixelGrid
 from ..sphere.pixels.values import bad_pixels
 from ..sphere.stokes import Stokes
@@ -16,30 +16,51 @@ Sky: TypeAlias = Array | Sequence[Array]
 
 
 def listed_maps(sky: Any, stokes: Stokes, grid: PixelGrid) -> Sequence[Any]:
-    """A sky as a list of maps, whether it is one map or several."""
-    depth, first = 0, sky
-    while isinstance(first, list | tuple) and first:
-        depth, first = depth + 1, first[0]
-    axes = 1 if np.shape(first)[-1:] == (grid.whole.npix,) else len(grid.shape)
-    return [sky] if depth + np.ndim(first) <= axes + (len(stokes) > 1) else sky
+    """A sky as a list of maps, whether it is one map or several. `stokes` and `grid` are those of the first map."""
+    list_depth = 0
+    innermost = sky
+    while isinstance(innermost, list | tuple) and innermost:
+        list_depth += 1
+        innermost = innermost[0]
+    is_flat = np.shape(innermost)[-1:] == (grid.whole.npix,)
+    pixel_axes = 1 if is_flat else len(grid.shape)
+    map_axes = pixel_axes + 1 if len(stokes) > 1 else pixel_axes
+    return [sky] if list_depth + np.ndim(innermost) <= map_axes else sky
 
 
-def as_sky(maps: Sequence[Array], grid: PixelGrid) -> Array | list[Array]:
+def as_sky(maps: Sequence[Array], grids: Sequence[PixelGrid]) -> Array | list[Array]:
     """Maps (nrows, npix) as users get them: images for CAR, no axis of length 1, and no list around one map."""
-    maps = [values.reshape(-1, *grid.shape) if isinstance(grid.whole, Car) else values for values in maps]
-    out = [values[0] if len(values) == 1 else values for values in maps]
-    return out[0] if len(out) == 1 else out
+    shaped = [values.reshape(-1, *grid.shape) for values, grid in zip(maps, grids, strict=True)]
+    sky = [values[0] if len(values) == 1 else values for values in shaped]
+    return sky[0] if len(sky) == 1 else sky
+
+
+def _first_pixel(lattice: Lattice) -> str:
+    return f"({lattice.lon:g}, {lattice.lat:g}) in steps of ({lattice.dlon:g}, {lattice.dlat:g})"
 
 
 def _require_same_pixels(values: Any, number: int, grid: PixelGrid) -> None:
-    """An image that knows its WCS, as pixell's do, must have the analysis's."""
-    if isinstance(whole := grid.whole, Car) and hasattr(values, "wcs") and np.shape(values)[-2:] == whole.shape:
-        own, wanted = read_wcs(values.wcs, whole.shape, f"Map {number}")[0], whole.lattice
-        if not own.is_same(wanted):
-            starts = [f"({one.lon:g}, {one.lat:g}) in steps of ({one.dlon:g}, {one.dlat:g})" for one in (own, wanted)]
-            raise InputError(
-                f"Map {number} starts at {starts[0]} degrees, and the analysis at {starts[1]}. Give the same pixels."
-            )
+    """An image that knows its WCS, as pixell's do, must have the WCS that the analysis has for that map."""
+    whole = grid.whole
+    if not isinstance(whole, Car) or not hasattr(values, "wcs") or np.shape(values)[-2:] != whole.shape:
+        return
+    lattice, _ = read_wcs(values.wcs, whole.shape, f"Map {number}")
+    if not lattice.is_same(whole.lattice):
+        raise InputError(
+            f"Map {number} starts at {_first_pixel(lattice)} degrees, and the analysis at "
+            f"{_first_pixel(whole.lattice)}. Give the same pixels."
+        )
+
+
+def _unit_factor(unit: Any) -> float | None:
+    """What takes an astropy unit to uK, or to a pure number. None if it is neither a temperature nor a count."""
+    if not hasattr(unit, "bases"):  # astropy could not parse it
+        return None
+    base_unit = unit.decompose()
+    powers = {base.name: power for base, power in zip(base_unit.bases, base_unit.powers, strict=True)}
+    if powers in ({"K": 1}, {"K_CMB": 1}):  # the second is PySM's
+        return float(1e6 * base_unit.scale)
+    return float(base_unit.scale) if powers in ({}, {"ct": 1}) else None
 
 
 def _without_unit(values: Any, number: int) -> Any:
@@ -51,14 +72,7 @@ def _without_unit(values: Any, number: int) -> Any:
     unit = getattr(values, "unit", None)
     if unit is None:
         return values
-    factor = None
-    if hasattr(unit, "bases"):  # which a unit that astropy could not parse lacks
-        base_unit = unit.decompose()
-        powers = {base.name: power for base, power in zip(base_unit.bases, base_unit.powers, strict=True)}
-        if powers in ({"K": 1}, {"K_CMB": 1}):  # the second is PySM's
-            factor = 1e6 * base_unit.scale
-        elif powers in ({}, {"ct": 1}):
-            factor = base_unit.scale
+    factor = _unit_factor(unit)
     if factor is None:
         raise InputError(
             f"Map {number} has the unit '{unit}'. Convert a map of the CMB to thermodynamic K, mK or uK, and give "
@@ -67,29 +81,37 @@ def _without_unit(values: Any, number: int) -> Any:
     return values.value * factor
 
 
-def checked_map(values: Any, number: int, stokes: Stokes, grid: PixelGrid, weights: Sequence[Sequence[Array]]) -> Array:
-    """Map `number` as (nrows, npix) of the grid, with zero for each bad value that no weight keeps.
+def _require_shape(values: Array, number: int, stokes: Stokes, grid: PixelGrid) -> None:
+    with_rows = (len(stokes), *grid.shape)
+    usual = grid.shape if len(stokes) == 1 else with_rows
+    if values.dtype.kind not in "fiu" or values.shape not in (usual, with_rows, (len(stokes), grid.whole.npix)):
+        raise InputError(
+            f"Map {number} has the shape {values.shape} and type {values.dtype}. The analysis is of {stokes.name} at "
+            f"{grid.describe()}: give real numbers of the shape {usual}."
+        )
 
-    `weights` holds sets of one mask or weight map a field.
+
+def checked_map(values: Any, number: int, stokes: Stokes, grid: PixelGrid, weights: Sequence[Sequence[Array]]) -> Array:
+    """The user's map of this number as (nrows, npix) on its grid, with zero for each bad value that no weight keeps.
+
+    `weights` holds sets of masks or weight maps, each set with one for each field.
     """
     _require_same_pixels(values, number, grid)
     values = _without_unit(values, number)
     values = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
-    wanted, flat = grid.shape if len(stokes) == 1 else (len(stokes), *grid.shape), (len(stokes), grid.whole.npix)
-    if values.dtype.kind not in "fiu" or values.shape not in (wanted, (len(stokes), *grid.shape), flat):
-        raise InputError(
-            f"Map {number} has the shape {values.shape} and type {values.dtype}. The analysis is of {stokes.name} at "
-            f"{grid.describe()}: give real numbers of the shape {wanted}."
-        )
-    values = grid.crop(values.reshape(flat))
-    if (bad := bad_pixels(values)) is None:
+    _require_shape(values, number, stokes, grid)
+    values = grid.crop(values.reshape(len(stokes), grid.whole.npix))
+    is_bad = bad_pixels(values)
+    if is_bad is None:
         return values
+
     for row, letter in enumerate(stokes.name):
-        pixels = np.flatnonzero(bad[row])
-        pixels = pixels[np.any([maps[stokes.field_of(row)][pixels] != 0 for maps in weights], axis=0)]
+        bad = np.flatnonzero(is_bad[row])
+        is_used = np.any([by_field[stokes.field_of(row)][bad] != 0 for by_field in weights], axis=0)
+        pixels = bad[is_used]
         if pixels.size:
             raise InputError(
                 f"Map {number} has {pixels.size} NaN, UNSEEN or huge {letter} values outside the mask, such as "
                 f"{values[row, pixels[0]]:g} at {grid.name_pixels(pixels[:5])}. Add them to the mask."
             )
-    return np.where(bad, 0, values)
+    return np.where(is_bad, 0, values)

@@ -10,13 +10,14 @@ from ..arrays import Array, complex_type
 from ..spectra.channels import Pair
 from ..sphere import alm as harmonic
 from ..sphere.pixels.grids import PixelGrid
+from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.stokes import Stokes, StokesPair, union
 from .field import ObservedMap
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Maps at one resolution. Those of one channel are its splits: they see the same sky."""
+    """Maps, each on its own grid. The maps of one channel are its splits: they have the same sky and fields."""
 
     maps: tuple[ObservedMap, ...]
 
@@ -31,89 +32,115 @@ class Survey:
 
     @property
     def stokes(self) -> Stokes:
-        """The fields that any map has. The maps of one channel have the same ones."""
-        return union(one.stokes for one in self)
+        """The fields that any of the maps has."""
+        return union(observed.stokes for observed in self)
 
     @property
     def most_rows(self) -> int:
-        return max(len(one.stokes) for one in self)
+        return max(len(observed.stokes) for observed in self)
 
     @property
     def has_templates(self) -> bool:
-        return any(len(one.templates) for one in self)
+        return any(len(observed.templates) for observed in self)
 
     def contents(self) -> str:
         """The CMB's fields and the other tracers, as messages give them."""
-        return ", ".join(dict.fromkeys(one.stokes.name if one.tracer.is_cmb else one.tracer.kind for one in self))
+        names = [observed.stokes.name if observed.tracer.is_cmb else observed.tracer.kind for observed in self]
+        return ", ".join(dict.fromkeys(names))
+
+    def describe_pixels(self) -> str:
+        """The maps' grids, as messages give them."""
+        return " and ".join(dict.fromkeys(grid.describe() for grid in self.grids))
 
     def between(self, pair: Pair) -> StokesPair:
         """The fields of two channels."""
-        return StokesPair(*(self[self.splits(c)[0]].stokes for c in pair))
+        first, second = (self[self.splits(channel)[0]].stokes for channel in pair)
+        return StokesPair(first, second)
 
     def kinds(self, pair: Pair) -> tuple[str, ...]:
-        """The spectra of a pair of channels."""
+        """The spectra of a pair of channels, such as "te"."""
         return self.between(pair).kinds(pair[0] == pair[1])
 
     @property
-    def grid(self) -> PixelGrid:
-        return self.maps[0].grid
+    def grids(self) -> list[PixelGrid]:
+        """Every grid, once."""
+        return list(dict.fromkeys(observed.grid for observed in self))
 
     @property
-    def nside(self) -> int:
-        return self.grid.nside
+    def min_nside(self) -> int:
+        return min(observed.nside for observed in self)
+
+    @property
+    def max_nside(self) -> int:
+        return max(observed.nside for observed in self)
 
     @property
     def signal_lmax(self) -> int:
-        return self.maps[0].signal_lmax
+        """The last multipole of the sky that any of the maps holds."""
+        return max(observed.signal_lmax for observed in self)
+
+    @property
+    def distinct_masks(self) -> list[PixelMap]:
+        """Every mask once, with its grid."""
+        return list(dict.fromkeys(mask for observed in self for mask in observed.footprint))
 
     @property
     def masks(self) -> list[Array]:
-        """Every mask, once."""
-        return list({id(mask): mask for one in self for mask in one.masks}.values())
+        """The values of each of `distinct_masks`."""
+        return [mask.values for mask in self.distinct_masks]
 
     @property
     def example_count(self) -> int:
-        """Of the skies that every map's filter was fitted to; 0 if the filters are known."""
-        return min(
-            len(one.filtering.examples.before) if one.filtering and one.filtering.examples else 0 for one in self
-        )
+        """The number of simulations that every map's processing was fitted to. It is 0 if any processing is known."""
+        examples = [observed.filtering and observed.filtering.examples for observed in self]
+        return min(len(simulations.before) if simulations else 0 for simulations in examples)
 
     def splits(self, channel: int) -> tuple[int, ...]:
         """The numbers of a channel's maps."""
-        return tuple(i for i, one in enumerate(self) if one.channel == channel)
+        return tuple(number for number, observed in enumerate(self) if observed.channel == channel)
 
     def of(self, channels: Sequence[int]) -> "Survey":
         """The maps of some channels."""
-        return Survey(tuple(one for one in self if one.channel in channels))
+        return Survey(tuple(observed for observed in self if observed.channel in channels))
 
     def patches(self) -> list[int]:
-        """For each map, the first one of its channel that has the same masks."""
-        keys = [(one.channel, *map(id, one.masks)) for one in self]
+        """For each map, the number of the first map of its channel that has the same footprint."""
+        keys = [(observed.channel, observed.footprint) for observed in self]
         return [keys.index(key) for key in keys]
 
     def observe(self, sky_alm: Sequence[Array], dtype: Any = float) -> list[Array]:
-        """Each noise-free map of a sky given as each channel's a_lm. Equal maps are one array."""
-        out: list[Array] = []
-        for one in self:
-            twin = next((values for values, other in zip(out, self, strict=False) if one.sees_as(other)), None)
-            out.append(one.observe(sky_alm[one.channel], dtype) if twin is None else twin)
-        return out
+        """Each noise-free map, (nrows, npix), of a sky that is given as each channel's a_lm.
+
+        Maps that come out equal are one array, so that later steps can tell and need to work on it only once.
+        """
+        maps = {}
+        for observed in self:
+            if observed.signal_key not in maps:
+                maps[observed.signal_key] = observed.observe(sky_alm[observed.channel], dtype)
+        return [maps[observed.signal_key] for observed in self]
 
     def filtered(self, maps: Sequence[Array]) -> list[Array]:
-        """Each map through its own filter, if it has one. Equal results are one array."""
-        done: dict[tuple[object, int], Array] = {}
-        for one, values in zip(self, maps, strict=True):
-            if (one.filtering, id(values)) not in done:
-                done[one.filtering, id(values)] = one.filtering.apply(values) if one.filtering else values
-        return [done[one.filtering, id(values)] for one, values in zip(self, maps, strict=True)]
+        """Each map after its own processing, if it has any. One array with one processing gives one array."""
+        processed: list[Array] = []
+        for number, (observed, values) in enumerate(zip(self, maps, strict=True)):
+            twins = [k for k in range(number) if maps[k] is values and self[k].filtering is observed.filtering]
+            if twins:
+                processed.append(processed[twins[0]])
+            else:
+                processed.append(values if observed.filtering is None else observed.filtering.apply(values))
+        return processed
 
     def gather(self, maps: Sequence[Array], rows: Sequence[slice], lmax: int) -> list[Array]:
-        """The transpose of `observe`, for a sky whose channels have these rows."""
-        out = [np.zeros((own.stop - own.start, harmonic.size(lmax)), complex_type(maps[0].dtype)) for own in rows]
-        sums: dict[ObservedMap, Array] = {}
-        for one, values in zip(self, maps, strict=True):
-            twin = next(other for other in self if other.sees_as(one))
-            sums[twin] = values + sums[twin] if twin in sums else values
-        for one, values in sums.items():
-            out[one.channel] += one.gather(values, lmax)
-        return out
+        """The transpose of `observe`: each channel's a_lm up to `lmax`. `rows` is `SkyModel.rows`."""
+        # Maps that see the sky alike are added up first, so that they share a transform.
+        sums: dict[object, Array] = {}
+        for observed, values in zip(self, maps, strict=True):
+            key = observed.signal_key
+            sums[key] = values + sums[key] if key in sums else values
+
+        dtype = complex_type(maps[0].dtype)
+        sky_alm = [np.zeros((span.stop - span.start, harmonic.size(lmax)), dtype) for span in rows]
+        models: dict[object, ObservedMap] = {observed.signal_key: observed for observed in self}
+        for signal_key, values in sums.items():
+            sky_alm[models[signal_key].channel] += models[signal_key].gather(values, lmax)
+        return sky_alm

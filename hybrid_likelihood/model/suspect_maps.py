@@ -10,32 +10,38 @@ from ..sphere.pixels.regression import FEWEST_PIXELS, slope_with_error
 from ..sphere.pixels.values import sample
 from ..sphere.stokes import Stokes
 
-_SIGNIFICANT = 5.0
+_SIGNIFICANT = 5.0  # standard errors
 # The rms goes as the mask to the power 1 in a premasked map, and 1/2 if it is of noise and the mask follows the hits.
-_PREMASKED_POWER, _OVERDIVIDED_POWER = 0.3, -0.7
+_PREMASKED_POWER = 0.3
+_OVERDIVIDED_POWER = -0.7
+_LEAST_TAPER = 0.1  # in ln(mask): pixels nearer than this to the mask's peak say nothing of the power
 
 
 def zero_pixels(values: Array, mask: Array) -> Array | None:
-    """The kept pixels in which a field's rows are all exactly zero, if they are more than rounding would give."""
-    if np.count_nonzero(zero := values[0] == 0) < _SIGNIFICANT:
+    """The kept pixels in which all of a field's rows are exactly zero, if there are more than rounding would give."""
+    is_zero = values[0] == 0
+    if np.count_nonzero(is_zero) < _SIGNIFICANT:
         return None
-    zero &= (kept := mask > 0) & (values[1:] == 0).all(axis=0)
-    if (count := np.count_nonzero(zero)) < _SIGNIFICANT:
+    is_kept = mask > 0
+    is_zero &= is_kept & (values[1:] == 0).all(axis=0)
+    count = np.count_nonzero(is_zero)
+    if count < _SIGNIFICANT:
         return None
-    others = np.abs(values[0, kept & (values[0] != 0)])
-    if not others.size:  # a field that is empty, and not one with gaps
+    sizes = np.abs(values[0, is_kept & (values[0] != 0)])
+    if not sizes.size:  # the field is empty, which is not the same as having gaps
         return None
-    by_chance = np.count_nonzero(others == others.min())  # in a quantised map, about twice the zeros
-    return zero if count > by_chance + _SIGNIFICANT * np.sqrt(by_chance) else None
+    by_chance = np.count_nonzero(sizes == sizes.min())  # in a quantised map, about twice the number of zeros
+    return is_zero if count > by_chance + _SIGNIFICANT * np.sqrt(by_chance) else None
 
 
 def _power_of_mask(values: Array, mask: Array) -> tuple[float, float]:
     """p in rms = mask^p, and its error from leaving out one region at a time."""
-    weights, sizes = sample(mask, mask), np.abs(sample(values, mask))
-    x, y = np.log(weights[sizes > 0], dtype=float), np.log(sizes[sizes > 0], dtype=float)
-    if np.count_nonzero(x < x.max(initial=-np.inf) - 0.1) < FEWEST_PIXELS:
+    sizes = np.abs(sample(values, mask))
+    log_mask = np.log(sample(mask, mask)[sizes > 0], dtype=float)
+    log_size = np.log(sizes[sizes > 0], dtype=float)
+    if np.count_nonzero(log_mask < log_mask.max(initial=-np.inf) - _LEAST_TAPER) < FEWEST_PIXELS:
         return 0.0, np.inf
-    return slope_with_error(x, y)
+    return slope_with_error(log_mask, log_size)
 
 
 def refuse_premasked(number: int, values: Array, masks: Sequence[Array], stokes: Stokes) -> None:
@@ -66,8 +72,9 @@ def mask_notes(number: int, values: Array, masks: Sequence[Array], stokes: Stoke
 def zero_notes(number: int, values: Array, masks: Sequence[Array], stokes: Stokes) -> Iterator[str]:
     """A note for each field of a map that has gaps of zeros outside its mask."""
     for mask, (_, rows) in zip(masks, stokes.spins, strict=True):
-        if (zero := zero_pixels(values[rows], mask)) is not None:
+        is_zero = zero_pixels(values[rows], mask)
+        if is_zero is not None:
             yield (
-                f"Map {number}: {np.count_nonzero(zero)} pixels outside the mask are exactly zero in "
+                f"Map {number}: {np.count_nonzero(is_zero)} pixels outside the mask are exactly zero in "
                 f"{stokes.name[rows]}. If they were not observed, the spectrum is too low. Add them to the mask."
             )

@@ -8,11 +8,11 @@ from scipy.interpolate import PchipInterpolator
 
 from ..arrays import Array, safe_ratio
 from ..errors import InputError
-from ..model.field import Noise, variance_by_hits
 from ..sphere import alm as harmonic
 from ..sphere.pixels.apodise import apodise
 from ..sphere.pixels.grids import PixelGrid
 from ..sphere.pixels.values import is_uneven, sample
+from .forms import ColouredNoise, Noise, variance_by_hits
 
 _SIGNIFICANT = 4.0  # standard errors, below which the noise is taken as white, or as even
 _SECOND_PASS = 1.5  # the peak of 2 K - K * K over that of a Gaussian kernel K
@@ -148,7 +148,7 @@ def measure_noise(
         mean = np.average(np.broadcast_to(variance_by_hits(1.0, counts), weight.shape), weights=weight**2 * density)
         noise = Noise(variance_by_hits(float(white / grid.area / mean), counts))
         if excess.any():
-            noise = replace(noise, spectrum=np.tile(excess, (len(maps[0]), 1)))
+            noise = replace(noise, coloured=(ColouredNoise(np.tile(excess, (len(maps[0]), 1))),))
         if excess.any() and counts is not None and is_uneven(sample(counts, mask)):
             pattern, part = np.asarray(variance_by_hits(float(1 / mean), counts)), excess / (excess + white)
             power = (2 * ell + 1) * part**2 * (ell >= 2)  # of the difference, whitened and then weighted by `part`
@@ -156,6 +156,7 @@ def measure_noise(
             filtered = grid.synthesis(harmonic.scale(difference, factor), spin)
             modes = power.sum() ** 2 / (power @ part**2) * bands.modes.sum() / lmax**2
             if share := _uneven_share(filtered, weight, pattern, power @ part / power.sum(), modes):
-                noise = replace(noise, pattern=pattern if share == 1 else 1 + np.float32(share) * (pattern - 1))
+                pattern = pattern if share == 1 else 1 + np.float32(share) * (pattern - 1)
+                noise = replace(noise, coloured=(replace(noise.coloured[0], pattern=pattern),))
         out.append(noise)
     return out

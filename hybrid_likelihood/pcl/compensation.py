@@ -18,6 +18,7 @@ from ..parallel.runtime import in_threads
 from ..sphere import alm as harmonic
 from ..sphere.coupling.matrices import from_angles, to_angles
 from ..sphere.pixels.grids import PixelGrid
+from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.products import PixelProducts
 from ..sphere.pixels.values import sample_step
 
@@ -78,15 +79,15 @@ class Leakage:
         alm = harmonic.scale(alm, grid.area * self.excess)
         return np.asarray(grid.synthesis(alm, 0, np.empty_like(weight[None]))[0])
 
-    def share(self, weight: Array, products: PixelProducts) -> float:
+    def share(self, weight: PixelMap, products: PixelProducts) -> float:
         """The second term for a weight of mean 1: the share of the power that has leaked, over the sky fraction."""
-        spectrum = products.spectrum(key := products.key([weight]), key, len(self.excess) - 1)
+        spectrum = products.spectrum([weight], [weight], len(self.excess) - 1)
         return float((2 * np.arange(len(spectrum)) + 1) * spectrum @ self.excess / spectrum[0])
 
-    def loss(self, weight: Array, mask: Array, products: PixelProducts) -> float:
+    def loss(self, weight: PixelMap, mask: Array, products: PixelProducts) -> float:
         """A weight's form over the least with no leakage, less 1: about what it adds to the errors."""
-        plain, some = self.plain_weight(mask, step := sample_step(mask.size)), weight[::step].astype(float)
-        grid = products.grid_of(mask)
+        plain, some = self.plain_weight(mask, step := sample_step(mask.size)), weight.values[::step].astype(float)
+        grid = weight.grid
         local = grid.mean(safe_ratio(some**2, plain), step) / grid.mean(some, step) ** 2
         return float((local + self.share(weight, products)) * grid.mean(plain, step) - 1)
 

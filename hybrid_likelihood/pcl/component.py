@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..arrays import Array, safe_ratio
+from ..content import content_key
 from ..filters.filter import Filter
 from ..filters.pure import PureTransform
 from ..filters.weighted import WeightedTransform
@@ -23,10 +24,14 @@ def pcl_filters(
 ) -> tuple[Filter, ...]:
     """Each map's filter, for a choice whose maps are made. Equal weights give one filter."""
     filters: dict[tuple[object, ...], Filter] = {}
-    keys = [(one.projection, *map(id, own)) for one, own in zip(survey, choice.made, strict=True)]
+    keys = [
+        (one.grid, one.removed_modes_key, *map(content_key, own)) for one, own in zip(survey, choice.made, strict=True)
+    ]
     for i, (one, key) in enumerate(zip(survey, keys, strict=True)):
         if key not in filters:
-            plain = WeightedTransform.build(one.stokes, choice.made[i], one.templates, lmax, modes_lmax, products)
+            plain = WeightedTransform.build(
+                one.grid, one.stokes, choice.made[i], one.templates, lmax, modes_lmax, products
+            )
             spin_weights = choice.spin_weights[i] if choice.purify else None
             filters[key] = Filter(plain if spin_weights is None else PureTransform.of(plain, spin_weights))
     return tuple(filters[key] for key in keys)

@@ -19,7 +19,7 @@ from ..model.field import ObservedMap
 from ..sphere import alm as harmonic
 from ..sphere.grid import Grid, band_limited, multiply
 from ..sphere.pixels.grids import pseudo_alm
-from ..sphere.pixels.products import PixelProducts
+from ..sphere.pixels.products import PixelProducts, variance_on
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class Projection:
                 transform, transform.lmax, min(signal_lmax, harmonic.lmax_of(transform.modes)), transform.grid, factors
             )
         top = lmax + lmax // 2
-        sampled = [band_limited(products.of([w], top)[None], top) for w in transform.weights]
+        sampled = [band_limited(products.alm([w], top)[None], top) for w in transform.weight_maps]
         return cls(transform, lmax, lmax // 2, sampled[0][0], [maps[0] for _, maps in sampled])
 
     @cached_property
@@ -63,7 +63,7 @@ class Projection:
 
     def lost_share(self, products: PixelProducts) -> Array:
         """About how much of each multipole's power goes with the removed modes."""
-        norm = max(products.mean([weight]) for weight in self.transform.weights)
+        norm = max(products.mean([weight]) for weight in self.transform.weight_maps)
         return np.asarray(self.power.max(axis=0) / (2 * np.arange(self.source_lmax + 1) + 1) / norm)
 
     def multiplied(self, alm: Array) -> Array:
@@ -140,20 +140,22 @@ def noise_change(projection: Projection, one: ObservedMap, products: PixelProduc
     transform, lmax, stokes, grid = projection.transform, projection.lmax, one.stokes, one.grid
     cross, variance = np.zeros(projection.modes.shape, complex), np.zeros(transform.inverse_gram.shape)
     for k, template in enumerate(transform.templates, transform.lowest):
-        noisy = one.apply_pixel_noise(multiply(template, stokes, transform.weights) * grid.areas)
+        noisy = one.noise.apply_in_pixels(multiply(template, stokes, transform.weights) * grid.areas)
         cross[k] = pseudo_alm(noisy, grid, stokes, transform.weights, lmax)
         variance[k, transform.lowest :] = np.tensordot(
             transform.templates, multiply(noisy, stokes, transform.weights) * grid.areas, 2
         )
     if lowest := transform.lowest:
-        alm = products.with_variance([transform.weights[0]] * 2, one.fields[0].noise.variance, lmax + 1)
+        alm = products.alm_with_variance(
+            [transform.weight_maps[0]] * 2, variance_on(grid, one.fields[0].noise.variance), lmax + 1
+        )
         cross[:lowest, 0] = harmonic.times_lowest_modes(alm * grid.area, lmax)
         variance[:, :lowest] = harmonic.to_real(cross[:, 0], 1)
         variance[:lowest] = variance[:, :lowest].T.copy()
     change = _change(projection, projection, (cross, cross), variance)
-    if one.has_noise_spectrum:
-        spectra = one.noise_spectrum(projection.source_lmax)[:, :, None] * np.eye(len(stokes))
-        if one.envelopes:
-            projection = Projection.of(transform.after(one.envelopes, products), lmax, projection.source_lmax, products)
-        change += isotropic_change(projection, projection, spectra)
+    for source in one.noise.coloured:
+        seen = projection
+        if not source.is_even:
+            seen = Projection.of(transform.after(source.envelopes, products), lmax, projection.source_lmax, products)
+        change += isotropic_change(seen, seen, source.matrices(projection.source_lmax))
     return change

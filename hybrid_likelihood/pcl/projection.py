@@ -20,6 +20,7 @@ from ..quadratic.component import Component, CoupledPower, Mean
 from ..quadratic.statistic import Statistic, Term
 from ..spectra.bands import Bands
 from ..spectra.channels import Pair
+from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.products import PixelProducts
 from .projected_power import Projection, continued, isotropic_change, mode_spectrum, noise_change
 from .response import beam_factor
@@ -98,7 +99,7 @@ def _error(projection: Projection, spectra: Array, pseudo: Array, products: Pixe
     """
     transform, lmax, source = projection.transform, projection.lmax, projection.source_lmax
     change = isotropic_change(projection, projection, spectra[: source + 1])[0, 0]
-    shape, weight, modes = mode_spectrum(transform, transform), transform.weights[0], 2 * np.arange(len(change)) + 1
+    shape, weight, modes = mode_spectrum(transform, transform), transform.weight_maps[0], 2 * np.arange(len(change)) + 1
     error = np.where(np.arange(len(change)) > lmax, change - continued(change, shape, int(0.75 * lmax)), 0)
     lost = shape * resized(spectra[:, 0, 0], len(shape)) * products.mean([weight])
     error[source + 1 :] += lost[source + 1 :]
@@ -117,7 +118,7 @@ def _polarised_error(short: Projection, long: Projection, spectra: Array, pseudo
     return float(np.sqrt(chi2 * fsky))
 
 
-def _fsky(weight: Array, products: PixelProducts) -> float:
+def _fsky(weight: PixelMap, products: PixelProducts) -> float:
     return products.mean([weight] * 2) ** 2 / products.mean([weight] * 4)
 
 
@@ -137,7 +138,7 @@ def _projections(
     skies, pseudo = {own: fiducial.seen(survey[i], survey[i], signal_lmax) for own, i in firsts.items()}, {}
     for own, i in firsts.items():
         stokes = survey[i].stokes
-        norms = [products.mean([own.transform.weights[stokes.field_of(x)]] * 2) for x in range(len(stokes))]
+        norms = [products.mean([own.transform.weight_maps[stokes.field_of(x)]] * 2) for x in range(len(stokes))]
         pseudo[own] = power.signal[i, i].diagonal(0, 1, 2) * norms + power.pseudo_noise[i]
 
     short = long = {own: Projection.of(own.transform, lmax, signal_lmax, products) for own in firsts}
@@ -147,7 +148,7 @@ def _projections(
         long = {own: Projection.of(own.transform, lmax, signal_lmax, products) for own in firsts}
 
     def is_enough(own: Filter) -> bool:
-        fsky = _fsky(own.transform.weights[0], products)
+        fsky = _fsky(own.transform.weight_maps[0], products)
         return _polarised_error(short[own], long[own], skies[own], pseudo[own], fsky) < allowed
 
     if any(len(one.stokes) < 3 for one in survey) or short is long or not all(map(is_enough, firsts)):

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, resized
 from ..filters.pure import PureTransform, spin_factors
 from ..filters.weighted import WeightedTransform
 from ..model.field import ObservedMap
@@ -73,11 +73,12 @@ def _noise_spectra(transform: PureTransform, one: ObservedMap, signal_lmax: int,
         "bb": grid.area * np.array([grid.mean(values) for values in variances]) @ factors**2,
         "eb": np.zeros(lmax + 1),
     }
-    if noise.spectrum is not None:
-        fields, levels = weight_fields(transform, angles.lmax, noise.envelope), one.noise_spectrum(signal_lmax)
+    for part in noise.coloured:
+        fields = weight_fields(transform, angles.lmax, part.envelope)
+        ee, bb = resized(part.spectrum, signal_lmax + 1)
         for kind in out:
             matrices = pure_couplings(_spectra(fields, fields), kind, lmax, signal_lmax, angles)
-            out[kind] += matrices["ee"] @ levels[:, -2] + matrices["bb"] @ levels[:, -1]
+            out[kind] += matrices["ee"] @ ee + matrices["bb"] @ bb
     return out
 
 

@@ -14,6 +14,7 @@ from ..filters.pure import spin_factors
 from ..sphere import alm as harmonic
 from ..sphere.coupling.spin_terms import Angles, spin_terms
 from ..sphere.pixels.grids import PixelGrid
+from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.products import PixelProducts
 from .compensation import least_form
 
@@ -80,11 +81,13 @@ class ELeakage:
         alm = harmonic.mix(alm, self.kernel)
         return np.concatenate([grid.synthesis(alm[rows], spin) for spin, rows in enumerate(_ROWS)])
 
-    def loss(self, weight: Array, mask: Array, products: PixelProducts) -> float:
+    def loss(self, weight: PixelMap, mask: Array, products: PixelProducts) -> float:
         """A scalar weight's form over the least with no leakage, less 1: about what it adds to the errors of BB."""
-        grid, alm = products.grid_of(mask), products.of([weight], len(self.kernel) - 1)
-        form = grid.mean(self.level * weight**2) + harmonic.dot_by_degree(alm, alm) @ self.kernel[:, 0, 0] / (4 * np.pi)
-        return float(form / grid.mean(weight) ** 2 * grid.mean((mask > 0) / self.level) - 1)
+        grid, alm = weight.grid, products.alm([weight], len(self.kernel) - 1)
+        form = grid.mean(self.level * weight.values**2) + harmonic.dot_by_degree(alm, alm) @ self.kernel[:, 0, 0] / (
+            4 * np.pi
+        )
+        return float(form / grid.mean(weight.values) ** 2 * grid.mean((mask > 0) / self.level) - 1)
 
     def best(self, mask: Array, grid: PixelGrid, tolerance: float) -> tuple[Array, Array]:
         """W_0, with a largest value of 1, and W_1 and W_2. They use all that the mask keeps."""

@@ -1,7 +1,7 @@
 """The mean of the pseudo-C_l (equations 8 and 46), before any mode is projected out."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
@@ -18,7 +18,8 @@ from ..quadratic.statistic import Statistic, Term
 from ..spectra.channels import Pair
 from ..sphere.coupling.bands import AngleIntegrals
 from ..sphere.coupling.matrices import coupling_matrix
-from ..sphere.pixels.products import PixelProducts
+from ..sphere.pixels.pixel_map import PixelMap
+from ..sphere.pixels.products import PixelProducts, variance_on
 from ..sphere.stokes import StokesPair
 
 _ROW_COST = 6  # the time of one band of one term as an integral, in that of a row of 3j symbols
@@ -31,9 +32,12 @@ def sources_of(kind: str) -> list[tuple[str, str, int]]:
     return [(kind, "++", 1), (kind.translate(str.maketrans("eb", "be")), "--", 1 if kind[0] == kind[1] else -1)]
 
 
-def white_noise_bias(one: ObservedMap, weights: Sequence[Array], products: PixelProducts) -> Array:
+def white_noise_bias(one: ObservedMap, weights: Sequence[PixelMap], products: PixelProducts) -> Array:
     """N_l = sum_i sigma_i^2 w_i^2 Omega_i^2 / (4 pi), equation 48, for each row of a map."""
-    levels = [products.mean([w, w], field.noise.variance) for w, field in zip(weights, one.fields, strict=True)]
+    levels = [
+        products.mean([w, w], variance_on(one.grid, field.noise.variance))
+        for w, field in zip(weights, one.fields, strict=True)
+    ]
     return np.array([levels[one.stokes.field_of(x)] * one.grid.area for x in range(len(one.stokes))])
 
 
@@ -64,16 +68,16 @@ class _Couplings(ABC):
     def _between(self, i: int, j: int) -> StokesPair:
         return StokesPair(self.transforms[i].stokes, self.transforms[j].stokes)
 
-    def weights(self, i: int, j: int, kind: str) -> list[Array]:
+    def weights(self, i: int, j: int, kind: str) -> list[PixelMap]:
         """The two weights in a spectrum of the maps i and j."""
         first, second = self._between(i, j).fields_of(kind)
-        return [self.transforms[i].weights[first], self.transforms[j].weights[second]]
+        return [self.transforms[i].weight_maps[first], self.transforms[j].weight_maps[second]]
 
     def _of(self, i: int, j: int, kind: str, make: Callable[..., Array], *arguments: object) -> Array:
         """What `make` gives for the two weights' spectrum."""
-        first, second = sorted(self.products.key([w]) for w in self.weights(i, j, kind))
+        first, second = sorted(self.weights(i, j, kind))
         if (key := (first, second, *arguments)) not in self._made:
-            spectrum = self.products.spectrum(first, second, self.transforms[i].lmax + self.signal_lmax)
+            spectrum = self.products.spectrum([first], [second], self.transforms[i].lmax + self.signal_lmax)
             self._made[key] = make(spectrum, *arguments)
         return self._made[key]
 
@@ -95,15 +99,22 @@ class _Couplings(ABC):
                     out[:, *stokes.rows_of(kind)] += self._times(i, j, kind, symbol, sign * values / area)
         return out
 
-    def noise(self, i: int, one: ObservedMap) -> tuple[Array, Array]:
-        """The coupled spectrum of a map's coloured noise, and the pseudo-spectrum of all its noise, (l, nrows)."""
-        own, transform = self, self.transforms[i]
-        white = white_noise_bias(one, transform.weights, self.products)
-        if one.envelopes:
-            own, i = replace(self, transforms=[transform.after(one.envelopes, self.products)]), 0
-        spectra = one.noise_spectrum(self.signal_lmax)[:, :, None] * np.eye(len(one.stokes))
-        coupled = own.coupled(i, i, spectra).diagonal(0, 1, 2)
-        return coupled, white + coupled * [self.products.mean(own.weights(i, i, 2 * x)) for x in one.stokes.harmonics]
+    def noise(self, i: int, one: ObservedMap) -> tuple[list[Array], Array]:
+        """The coupled spectrum of each coloured part of a map's noise, and the pseudo-spectrum of all its noise.
+
+        Each is (l, nrows).
+        """
+        transform = self.transforms[i]
+        total = np.tile(white_noise_bias(one, transform.weight_maps, self.products), (transform.lmax + 1, 1))
+        coupled = []
+        for source in one.noise.coloured:
+            couplings, place = self, i
+            if not source.is_even:
+                couplings, place = replace(self, transforms=[transform.after(source.envelopes, self.products)]), 0
+            coupled.append(couplings.coupled(place, place, source.matrices(self.signal_lmax)).diagonal(0, 1, 2))
+            norms = [self.products.mean(couplings.weights(place, place, 2 * x)) for x in one.stokes.harmonics]
+            total += coupled[-1] * norms
+        return coupled, total
 
 
 class _Matrices(_Couplings):
@@ -157,7 +168,7 @@ def _add_response(
             )
 
 
-def _noise_bias(statistic: Statistic, levels: Sequence[Array]) -> Array:
+def _noise_bias(statistic: Statistic, levels: Mapping[int, Array]) -> Array:
     """The mean of the statistic from noise with each map's pseudo-spectra (l, nrows): equation 47."""
     out = np.zeros(statistic.band_weights.shape)
     for s, i, x, j, y, coefficient in statistic.terms:
@@ -185,7 +196,7 @@ def pcl_means(
     """Each pair's response and noise bias, and the coupled spectra from which the covariance is modelled."""
     statistics = component.statistics
     responses = {pair: np.zeros((s.size, len(s.kinds), signal_lmax + 1)) for pair, s in statistics.items()}
-    signal, noise, levels = {}, [np.zeros(0)] * len(survey), [np.zeros(0)] * len(survey)
+    signal, noise, levels = {}, {}, {}
     patches, transforms = set(survey.patches()), [f.transform for f in component.filters]
     lmax, rows = transforms[0].lmax, max(len(s.bands) * len(s.terms) / len(s.kinds) for s in statistics.values())
     integrals = AngleIntegrals(lmax, signal_lmax, lmax + signal_lmax) if _ROW_COST * rows < lmax else None

@@ -13,6 +13,7 @@ import numpy as np
 from ..arrays import Array
 from ..model.sky import SkyModel
 from ..model.survey import Survey
+from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.products import PixelProducts
 from ..sphere.pixels.values import sample_step
 
@@ -49,11 +50,11 @@ class Truncation:
             worst = max(worst, chi2**0.5)
         return worst
 
-    def last(self, weights: Sequence[Array], most_bias: float, products: PixelProducts) -> int:
+    def last(self, weights: Sequence[PixelMap], most_bias: float, products: PixelProducts) -> int:
         """Where some weights' spectra may end: at a guess, if it proves to be enough, and else where they are exact."""
-        if (whole := self.lmax + self.signal_lmax) >= 3 * self.survey.nside:
+        if (whole := self.lmax + self.signal_lmax) >= 3 * self.survey.min_nside:
             return whole  # so far up, the pixels give a weight more power than Parseval's
-        roughness = max(map(_roughness, weights)) / self.survey.grid.area**0.5
+        roughness = max(_roughness(weight.values) / weight.grid.area**0.5 for weight in weights)
         trials = np.linspace(self.signal_lmax + 1, whole, _TRIALS).astype(int).tolist()
         guess = next((own for own in trials if (roughness / own + _QUADRATURE) * self.bias(own) < most_bias), whole)
         lost = max(lost_share(weight, guess, products) for weight in weights)
@@ -67,8 +68,8 @@ def _roughness(weight: Array) -> float:
     return float(np.sum((here - beside) ** 2) / (np.sum(here**2) or 1))
 
 
-def lost_share(weight: Array, last: int, products: PixelProducts) -> float:
+def lost_share(weight: PixelMap, last: int, products: PixelProducts) -> float:
     """The share of a weight's power that lies above a multipole."""
-    products.end(key := products.key([weight]), last)
-    held = products.spectrum(key, key, last) @ (2 * np.arange(last + 1) + 1) / (4 * np.pi)
+    products.truncate([weight], last)
+    held = products.spectrum([weight], [weight], last) @ (2 * np.arange(last + 1) + 1) / (4 * np.pi)
     return max(1 - float(held) / products.mean([weight, weight]), 0.0)

@@ -7,13 +7,17 @@ from itertools import zip_longest
 import numpy as np
 
 from ..arrays import Array
+from ..content import value_key
 from ..errors import InputError
 from ..model.analysis import WeightChoice
+from ..model.field import ObservedMap
 from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..parallel.runtime import track
 from ..quadratic.splits import split_coefficients
 from ..sphere.pixels.apodise import apodise
+from ..sphere.pixels.grids import PixelGrid
+from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.values import Distinct, is_uneven, sample, sample_step
 from ..subnormals import flushed
 from .compensation import Leakage, compensated
@@ -52,51 +56,91 @@ def inverse_variance(variance: Array | float, mask: Array, epsilon: float) -> Ar
     return np.divide(mask, total, out=total, where=total > 0)
 
 
+def _variance_on(grid: PixelGrid, observed: ObservedMap, field: int, ell: int) -> Array | float:
+    """The variance that a map's noise would have in the pixels of any grid. Off its own grid it has the mean."""
+    variance = observed.noise.uneven_variance(field, ell)
+    if grid == observed.grid:
+        return variance
+    if isinstance(variance, np.ndarray):
+        mean = sample(variance, observed.masks[field]).mean()
+        variance = PixelMap(observed.grid, variance - mean).on(grid) + mean
+    return variance * (observed.grid.area / grid.area)
+
+
 class ChannelNoise:
     """One field of a channel as its splits combine at `lmax`, so that a map which adds little has little say."""
 
-    def __init__(self, splits: Survey, field: int, fiducial: SkyModel, lmax: int, auto_spectra: bool) -> None:
+    def __init__(
+        self,
+        splits: Survey,
+        field: int,
+        fiducial: SkyModel,
+        lmax: int,
+        auto_spectra: bool,
+        grid: PixelGrid | None = None,
+    ) -> None:
         numbers, rows = tuple(range(len(splits))), splits.stokes.spins[field][1]
         kind, masks = 2 * splits.stokes.harmonics[rows.start], [one.masks for one in splits]
         pairs = split_coefficients(
             splits.maps, masks, fiducial, (numbers, numbers), kind, lmax=lmax, auto_spectra=auto_spectra
         )
         squares = pairs[lmax].sum(axis=1) ** 2
-        shares, variances = (squares / squares.sum()).tolist(), [one.uneven_variance(field, lmax) for one in splits]
-        alike = all(v is variances[0] for v in variances)
+        shares = (squares / squares.sum()).tolist()
+        self.best = int(np.argmax(shares))  # the split that counts most
+        self.grid = splits[self.best].grid if grid is None else grid  # that of `variance`
+        self._lmax, self._capacity = lmax, 3 * splits.min_nside - 1
+        self._arguments = splits, field, fiducial, lmax, auto_spectra
+        variances = [_variance_on(self.grid, one, field, lmax) for one in splits]
+        alike = len({value_key(v) for v in variances}) == 1
         self.variance: Array | float = (
             variances[0] if alike else sum(s * v for s, v in zip(shares, variances, strict=True))
         )
         self.signal = np.tensordot(shares, [fiducial.signal_level(one, lmax)[:, rows] for one in splits], 1)
-        self.best = int(np.argmax(shares))  # the split that counts most
-        self._mask, self._area = masks[self.best][field], float(splits.grid.area)
+        on_grid = [number for number, one in enumerate(splits) if one.grid == self.grid]
+        self._mask, self._area = masks[max(on_grid, key=shares.__getitem__)][field], self.grid.area
         self._beam = splits[self.best].fields[field].transfer
         self._averaging, top = float(np.sum(np.square(shares))), splits.signal_lmax
-        even = [one.noise_spectrum(top) * (one.fields[field].noise.pattern is None) for one in splits]
-        levels = np.array([fiducial.signal_level(one, top) for one in splits]) + self._averaging * np.array(even)
-        self._power = np.tensordot(shares, levels, 1)[:, rows]
+        even = np.array([one.noise.even_spectrum(field, top) for one in splits])
+        levels = np.array([fiducial.signal_level(one, top)[:, rows] for one in splits]) + self._averaging * even
+        self._power = np.tensordot(shares, levels, 1)
+
+    def on(self, grid: PixelGrid) -> "ChannelNoise":
+        """The same noise in the pixels of another of the channel's maps."""
+        return self if grid == self.grid else ChannelNoise(*self._arguments, grid)
 
     @cached_property
     def _usual(self) -> float:
         return self.variance if isinstance(self.variance, float) else _typical(sample(self.variance, self._mask))
 
+    def _held(self, span: tuple[int, int]) -> tuple[int, int] | None:
+        """A range of multipoles, cut to those wanted of the channel if its pixels end too soon. None if that is all."""
+        if span[1] <= self._capacity:
+            return span
+        return (span[0], self._lmax) if span[0] <= self._lmax else None
+
     def leakage(self, span: tuple[int, int], even: bool = False) -> Leakage:
         """That of the splits' average, in a range of multipoles. With `even`, every pixel has the typical noise."""
+        held = self._held(span)
+        if held is None:
+            return Leakage(floor=1.0, noise=0.0, variance=0.0, excess=np.zeros(1))
         return Leakage.of(
-            self._power, self._usual if even else self.variance, self._usual, self._area * self._averaging, span
+            self._power, self._usual if even else self.variance, self._usual, self._area * self._averaging, held
         )
 
     def b_level(self, span: tuple[int, int]) -> float:
         """The power of B and the noise in the middle of a range, over the beam squared."""
-        ell = sum(span) // 2
+        ell = min(sum(span) // 2, self._capacity)
         return float(
             (self._power[ell, -1] + self._usual * self._area * self._averaging) / max(self._beam[ell] ** 2, 1e-30)
         )
 
     def e_leakage(self, span: tuple[int, int], signal_lmax: int) -> ELeakage:
         """The same for E into B."""
+        held = self._held(span)
+        if held is None:
+            return ELeakage(level=1.0, sizes=np.ones(3), kernel=np.zeros((3, 5, 5)))
         return ELeakage.of(
-            self._power[: signal_lmax + 1], self.variance, self._usual, self._area * self._averaging, span
+            self._power[: signal_lmax + 1], self.variance, self._usual, self._area * self._averaging, held
         )
 
     def regularisers(self) -> list[float]:
@@ -124,25 +168,33 @@ def _without_faint_tail(weight: Array) -> Array:
 def weight_maps(choice: WeightChoice, survey: Survey, noises: Noises, tolerance: float) -> list[tuple[Array, ...]]:
     """Each map's weight for each field, float32. Equal weights are one array."""
 
-    def weight(mask: Array, channel: int, field: int) -> Array:
+    def radius(channel: int) -> float:
+        return (choice.by_channel and choice.by_channel[channel]) or choice.value
+
+    def weight(number: int, field: int) -> Array:
+        observed = survey[number]
+        mask, grid, channel = observed.masks[field], observed.grid, observed.channel
         if choice.kind == "apodised":
-            return apodise(mask, choice.value, survey.grid)
+            return apodise(mask, radius(channel), grid)
         if choice.kind == "compensated":
-            return compensated(mask, survey.grid, noises[channel][field].leakage(choice.span), tolerance)
+            return compensated(mask, grid, noises[channel][field].on(grid).leakage(choice.span), tolerance)
         if choice.kind == "map":
-            return np.asarray(mask * choice.maps[-1 if survey.of([channel]).stokes.spins[field][0] else 0])
+            return np.asarray(mask * choice.maps[number][field])
         epsilon = choice.by_channel[channel] if choice.by_channel else 1 if choice.kind == "wmap" else choice.value
         if choice.kind == "equal" or epsilon is None:
             return mask
-        return inverse_variance(noises[channel][field].variance, mask, epsilon)
+        return inverse_variance(noises[channel][field].on(grid).variance, mask, epsilon)
 
-    made: dict[tuple[int, ...], Array] = {}
+    made: dict[tuple[object, ...], Array] = {}
     distinct, out = Distinct(), []
-    for one in survey:
-        keys = [(id(m),) if choice.kind == "apodised" else (id(m), one.channel, f) for f, m in enumerate(one.masks)]
+    for number, one in enumerate(survey):
+        keys = [
+            (m, radius(one.channel)) if choice.kind == "apodised" else (m, one.channel, f)
+            for f, m in enumerate(one.footprint)
+        ]
         for field, key in enumerate(keys):
             if key not in made:
-                made[key] = distinct.add(_without_faint_tail(weight(one.masks[field], one.channel, field)), 1e-5)
+                made[key] = distinct.add(_without_faint_tail(weight(number, field)), 1e-5)
                 if not made[key].any():
                     raise InputError(
                         f"weights: '{weight_name(choice)}' is zero everywhere outside the mask. Remove it."
@@ -164,19 +216,23 @@ def with_maps(choice: WeightChoice, survey: Survey, noises: Noises, tolerance: f
         made = weight_maps(choice, survey, noises, tolerance)
         if not choice.purify:
             return replace(choice, made=tuple(made))
-        lasts = [own[-1] if one in polarised else None for one, own in zip(survey, made, strict=True)]
-        spins = {key: derivatives(w, survey.grid) for key, w in {id(w): w for w in lasts if w is not None}.items()}
-        return replace(choice, made=tuple(made), spin_weights=tuple(spins.get(id(weight)) for weight in lasts))
+        lasts = [
+            PixelMap(one.grid, own[-1]) if one in polarised else None for one, own in zip(survey, made, strict=True)
+        ]
+        spins = {w: derivatives(w.values, w.grid) for w in dict.fromkeys(lasts) if w is not None}
+        return replace(choice, made=tuple(made), spin_weights=tuple(None if w is None else spins[w] for w in lasts))
     found = {}
-    for mask in track(list({id(one.masks[-1]): one.masks[-1] for one in polarised}.values()), "Weights for pure B"):
+    for mask in track(list(dict.fromkeys(one.footprint[-1] for one in polarised)), "Weights for pure B"):
         deepest = min(
-            (one for one in polarised if one.masks[-1] is mask),
+            (one for one in polarised if one.footprint[-1] == mask),
             key=lambda one: noises[one.channel][-1].b_level(choice.span),
         )
-        leakage = noises[deepest.channel][-1].e_leakage(choice.span, signal_lmax)
-        found[id(mask)] = leakage.best(mask, survey.grid, tolerance)
-    both = [(one, found[id(one.masks[-1])] if one in polarised else (one.masks[-1], None)) for one in survey]
-    made = [tuple(best[0] if mask is one.masks[-1] else mask for mask in one.masks) for one, best in both]
+        leakage = noises[deepest.channel][-1].on(mask.grid).e_leakage(choice.span, signal_lmax)
+        found[mask] = leakage.best(mask.values, mask.grid, tolerance)
+    both = [(one, found[one.footprint[-1]] if one in polarised else (one.masks[-1], None)) for one in survey]
+    made = [
+        tuple(best[0] if mask == one.footprint[-1] else mask.values for mask in one.footprint) for one, best in both
+    ]
     return replace(choice, made=tuple(made), spin_weights=tuple(best[1] for _, best in both))
 
 
@@ -189,12 +245,19 @@ def _regularisers(fields: list[ChannelNoise]) -> list[float]:
     return sorted({_rounded(min(ratios), 1), *(r for r in ratios if r == 1)}) if ratios else []
 
 
+def _apodisation_deg(splits: Survey, lmax: int) -> float:
+    """The radius of a channel's default taper, which must span a few of its largest pixels."""
+    pixel_deg = float(np.degrees(np.sqrt(max(grid.area for grid in splits.grids))))
+    return _rounded(min(max(600 / lmax, 3 * pixel_deg), 15), 2)
+
+
 def automatic_weights(survey: Survey, noises: Noises, lmax: int) -> tuple[WeightChoice, ...]:
     """Equal weights; apodised ones if a mask has an edge; inverse variance where uneven noise matters."""
     choices = [WeightChoice("equal")]
-    if any(map(survey.grid.has_edge, survey.masks)):
-        pixel_deg = float(np.degrees(np.sqrt(survey.grid.area)))
-        choices.append(WeightChoice("apodised", _rounded(min(max(600 / lmax, 3 * pixel_deg), 15), 2)))
+    if any(mask.grid.has_edge(mask.values) for mask in survey.distinct_masks):
+        radii = tuple(_apodisation_deg(survey.of([channel]), lmax) for channel in range(len(noises)))
+        is_one_radius = len(set(radii)) == 1
+        choices.append(WeightChoice("apodised", radii[0], by_channel=() if is_one_radius else radii))
     for values in zip_longest(*map(_regularisers, noises)):
         same = len(set(values)) == 1
         choices.append(WeightChoice("inverse_variance", values[0] if same else 0.0, by_channel=() if same else values))

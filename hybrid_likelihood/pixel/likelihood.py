@@ -28,13 +28,15 @@ def pixel_survey(analysis: Analysis) -> Survey:
             f"The pixel likelihood and NRML are for one channel, and the maps have {len(channels)}: "
             f"{', '.join(channels)}. Give an experiment with the maps of one."
         )
+    if len(analysis.qml_survey.grids) > 1:
+        raise InputError("The pixel likelihood needs all the maps on one grid. Give them one nside and one frame.")
     return analysis.qml_survey
 
 
 def pixel_maps(analysis: Analysis, sky: Sky) -> list[Array]:
     """Their values, each (nrows, npix), from a sky that holds them alone or last."""
     survey = pixel_survey(analysis)
-    maps = listed_maps(sky, survey.stokes, survey.grid)
+    maps = listed_maps(sky, survey.stokes, survey[0].grid)
     if len(maps) not in (len(survey), len(analysis.maps)):
         raise InputError(f"The sky holds {len(maps)} maps and the experiment {len(survey)}. Give one for each.")
     first = len(maps) - len(survey)

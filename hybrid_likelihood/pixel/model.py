@@ -128,7 +128,7 @@ class PixelModel:
             raise InputError(
                 "The pixel likelihood has no model of a filter or of simulated noise. Use SpectrumLikelihood."
             )
-        _check_size(survey.nside, int(_kept(survey).sum()), len(survey.stokes) * ((lmax + 1) ** 2 - lmin**2))
+        _check_size(survey.max_nside, int(_kept(survey).sum()), len(survey.stokes) * ((lmax + 1) ** 2 - lmin**2))
         templates = scipy.linalg.block_diag(*map(_templates, survey))
         root = _fiducial_root(pixel_covariance(survey, fiducial), templates)
 

@@ -135,7 +135,7 @@ def nrml(experiment: "Experiment", sky: Sky, *, lmax: int | None = None, bins: B
     expected.metadata.update(
         settings=experiment.settings,
         fingerprints=experiment.fingerprints,
-        nside=survey.nside,
+        nside=survey.max_nside,
         fsky=min(float(np.mean(one.masks[0] > 0)) for one in survey),
         notes=[f"NRML estimate: multipoles outside l = {model.lmin}-{model.lmax} were held at the fiducial."],
     )

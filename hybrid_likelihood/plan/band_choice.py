@@ -25,9 +25,12 @@ class BandChoice:
 
 def _effective_fraction(survey: Survey) -> float:
     """The least share of the sky's modes that a mask keeps."""
-    grid, step = survey.grid, sample_step(survey.grid.npix)
-    squares = (mask[::step].astype(float) ** 2 for mask in survey.masks)
-    return min(grid.mean(one, step) ** 2 / (grid.mean(one**2, step) or 1) for one in squares)
+    fractions = []
+    for mask in survey.distinct_masks:
+        step = sample_step(mask.grid.npix)
+        squares = mask.values[::step].astype(float) ** 2
+        fractions.append(mask.grid.mean(squares, step) ** 2 / (mask.grid.mean(squares**2, step) or 1))
+    return min(fractions)
 
 
 def _patch_edges(lmin: int, lmax: int, width: int, fraction: float) -> Array:

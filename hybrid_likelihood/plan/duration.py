@@ -40,9 +40,9 @@ def _speeds() -> tuple[float, float]:
 def _sampled_seconds(analysis: Analysis, plan: Plan, cost: float) -> float:
     """With the fewest skies, and with transforms of this `cost` over the rings that the patch has."""
     survey, (transforms, operations), skies = analysis.survey, _speeds(), least_skies(analysis)
-    theta = survey.grid.rings["theta"]
+    theta = survey[0].grid.rings["theta"]
     cost *= max(min(2 * len(theta) * np.median(np.abs(np.diff(theta, append=0))) / np.pi, 1), _LEAST_RINGS)
-    short, sky = (_transform_work(survey.nside, lmax) for lmax in (plan.lmax, plan.signal_lmax))
+    short, sky = (_transform_work(survey.max_nside, lmax) for lmax in (plan.lmax, plan.signal_lmax))
     weights = sum(_PURE_COST if choice.purify else 1 for choice in plan.weights.values())
     strip = _transform_work(plan.exact_lmax, 2 * plan.exact_lmax) * bool(plan.qml_bands)
     rows = survey.most_rows * patch_points(survey, plan.exact_lmax) * bool(plan.qml_bands)
@@ -61,11 +61,11 @@ def seconds_needed(analysis: Analysis, plan: Plan) -> tuple[float, float]:
     if plan.is_sampled:
         return _sampled_seconds(analysis, plan, cost), 0.0
     survey, count, (transforms, operations) = analysis.survey, len(plan.weights), _speeds()
-    short, long = (_transform_work(survey.nside, lmax) for lmax in (plan.lmax, plan.weight_lmax))
+    short, long = (_transform_work(survey.max_nside, lmax) for lmax in (plan.lmax, plan.weight_lmax))
     sky = _transform_work(max(one.fine_nside or one.nside for one in survey), plan.signal_lmax)
     probe = cost * (2 * count * len(survey) * short + 4 * len(analysis.fiducial.channels) * sky) * bool(count)
 
-    weights = count * len(survey.masks)
+    weights = count * len(survey.distinct_masks)
     by_pair = {pair: survey.kinds(pair) for pair in plan.pairs}
     rows = [len(by_pair[pair]) * len(own.solved) for pair, own in plan.pairs.items()]
     basis, nmaps = survey.most_rows * (plan.exact_lmax + 1) ** 2, len(survey)
@@ -74,9 +74,9 @@ def seconds_needed(analysis: Analysis, plan: Plan) -> tuple[float, float]:
     kinds = [kind for own in by_pair.values() for kind in own]
     coupling = plan.lmax**2 * (30 * cost * weights**2 * min(plan.lmax, 1000) + 9e3 * (count * len(kinds)) ** 2)
     coupling *= min(_BAND_COST * max(len(own.solved) for own in plan.pairs.values()) / plan.lmax, 1)
-    solved = len(survey.masks) * sum(choice.kind == "compensated" for choice in plan.weights.values())
+    solved = len(survey.distinct_masks) * sum(choice.kind == "compensated" for choice in plan.weights.values())
     setup = weights * long / 2 + (weights * (weights + 2) + _SOLVER_TRANSFORMS * solved) * short
     projected = count * sum("t" in kind for kind in kinds)
-    followed = _transform_work(min(survey.nside, FIRST_LMAX), min(plan.lmax, 2 * FIRST_LMAX))
+    followed = _transform_work(min(survey.max_nside, FIRST_LMAX), min(plan.lmax, 2 * FIRST_LMAX))
     setup += _PROJECTION_TRANSFORMS * projected * followed
     return setup / transforms + (exact + dense + coupling) / operations, probe / transforms

@@ -40,7 +40,7 @@ def is_sampled(analysis: Analysis, comfortable: int, alone: bool) -> bool:
         if is_dense:
             raise InputError(f"{setting} does not go with low_resolution maps or a noise covariance. Remove one.")
         return True
-    if is_dense or not options.qml or max(map(survey.grid.sky_fraction, survey.masks)) >= _PATCH:
+    if is_dense or not options.qml or max(mask.sky_fraction for mask in survey.distinct_masks) >= _PATCH:
         return False
     # Other tracers have shallow spectra and no faint B, so a QML gains them little above its usual range.
     usual = DEFAULT_QML_LMAX if analysis.fiducial.tracers and not alone else options.lmax
@@ -51,7 +51,8 @@ def is_sampled(analysis: Analysis, comfortable: int, alone: bool) -> bool:
 
 
 def _largest_patch(survey: Survey) -> Patch:
-    return Patch(survey.grid, max(survey.masks, key=survey.grid.sky_fraction))
+    largest = max(survey.distinct_masks, key=lambda mask: mask.sky_fraction)
+    return Patch(largest.grid, largest.values)
 
 
 def patch_points(survey: Survey, lmax: int) -> int:
@@ -66,7 +67,7 @@ def distinct_filters(survey: Survey) -> int:
 
 def patch_qml_lmax(survey: Survey, lmax: int, comfortable: int) -> int:
     """The default range: as far as a set number of points allows, which several filters share."""
-    fraction, patch = max(map(survey.grid.sky_fraction, survey.masks)), _largest_patch(survey)
+    fraction, patch = max(mask.sky_fraction for mask in survey.distinct_masks), _largest_patch(survey)
     budget = min(_MOST_POINTS, _POINTS_AT_A_TENTH * (fraction / 0.1) ** 0.5) / distinct_filters(survey) ** (1 / 3)
     margin = qml_margin(comfortable) + QML_MARGIN
     most = min(lmax, int((budget / fraction) ** 0.5) + margin)

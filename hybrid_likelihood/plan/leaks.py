@@ -10,6 +10,7 @@ from ..hybrid.moments import made_weight
 from ..model.analysis import Analysis, WeightChoice
 from ..parallel.runtime import track
 from ..pcl.compensation import Leakage
+from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.products import PixelProducts
 from .engine import DEFAULT_QML_LMAX
 from .plan import Plan
@@ -28,6 +29,9 @@ class _Meter:
     def made(self, choice: WeightChoice) -> WeightChoice:
         return made_weight(choice, self.analysis, self.plan, self.products)
 
+    def _weight(self, choice: WeightChoice, number: int, field: int) -> PixelMap:
+        return PixelMap(self.analysis.survey[number].grid, choice.made[number][field])
+
     def _leakages(self, span: tuple[int, int], even: bool) -> Iterator[tuple[Leakage, int, int]]:
         """For each field of each channel: that, the map that counts most, and the field.
 
@@ -44,7 +48,8 @@ class _Meter:
         return np.array(
             [
                 min(
-                    leakage.loss(c.made[i][field], self.analysis.survey[i].masks[field], self.products) for c in choices
+                    leakage.loss(self._weight(c, i, field), self.analysis.survey[i].masks[field], self.products)
+                    for c in choices
                 )
                 for leakage, i, field in self._leakages(span, even)
             ]
@@ -73,7 +78,9 @@ class _Meter:
                 continue
             leakage, i = noise.e_leakage(span, self.plan.signal_lmax), survey.splits(channel)[noise.best]
             loss = min(
-                leakage.loss(one.made[i][-1], survey[i].masks[-1], self.products) for one in choices if not one.purify
+                leakage.loss(self._weight(one, i, -1), survey[i].masks[-1], self.products)
+                for one in choices
+                if not one.purify
             )
             if loss > _WORTH * self.analysis.options.tolerance:
                 return [*choices, self.made(WeightChoice("pure_b", span=span, purify=True))]
@@ -82,7 +89,7 @@ class _Meter:
     def scatter(self, choices: Sequence[WeightChoice], span: tuple[int, int]) -> Array:
         """About what the least leak among the weights adds to the variance of an amplitude, as a share of it."""
         shares = [
-            min(leakage.share(choice.made[i][field], self.products) for choice in choices)
+            min(leakage.share(self._weight(choice, i, field), self.products) for choice in choices)
             for leakage, i, field in self._leakages(span, even=True)
         ]
         return np.asarray((_EDGE_SCATTER * np.array(shares)) ** 2 * (span[1] ** 2 - span[0] ** 2) / 2)

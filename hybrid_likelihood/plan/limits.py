@@ -13,6 +13,7 @@ from ..processing.filtering import LEAST_PASSED
 from ..spectra.bands import resolvable_width
 from ..spectra.channels import Pair
 from ..sphere.pixels.grids import PixelGrid, healpix
+from ..sphere.pixels.pixel_map import PixelMap, common_grid
 from ..sphere.pixels.products import PixelProducts
 from ..sphere.pixels.values import Distinct, sample_step
 
@@ -23,12 +24,11 @@ _LEAST_GAP, _EDGE_SHARE = (
 )  # a mask with many holes moves about this share of the power over so many multipoles
 
 
-def _coarse_masks(survey: Survey) -> tuple[PixelGrid, dict[int, Array]]:
-    """A grid of no more than `_COARSE_NSIDE`, and each mask on it by its identity."""
-    if survey.nside <= _COARSE_NSIDE:
-        return survey.grid, {id(mask): mask for mask in survey.masks}
-    vectors = (grid := healpix(_COARSE_NSIDE)).vectors(np.arange(grid.npix))
-    return grid, {id(mask): survey.grid.sampled(mask, vectors) for mask in survey.masks}
+def _coarse_masks(survey: Survey) -> tuple[PixelGrid, dict[PixelMap, Array]]:
+    """A grid of no more than `_COARSE_NSIDE`, and each mask on it."""
+    grid = common_grid(survey.distinct_masks)
+    grid = grid if grid.nside <= _COARSE_NSIDE else healpix(_COARSE_NSIDE)
+    return grid, {mask: mask.on(grid) for mask in survey.distinct_masks}
 
 
 def mask_widths(survey: Survey, pairs: Sequence[Pair], names: Sequence[str], auto_spectra: bool) -> tuple[int, int]:
@@ -39,7 +39,7 @@ def mask_widths(survey: Survey, pairs: Sequence[Pair], names: Sequence[str], aut
         alike = [2 * letter for letter in ends.first.harmonics] if ends.first == ends.second else ends.cross_spectra
         for fields in dict.fromkeys(map(ends.fields_of, alike)):
             first, second = (
-                np.sort([coarse[id(one.masks[f])] for one in survey.of([c])], axis=0)
+                np.sort([coarse[one.footprint[f]] for one in survey.of([c])], axis=0)
                 for c, f in zip((a, b), fields, strict=True)
             )
             crossed = a == b and len(first) > 1 and not auto_spectra
@@ -48,15 +48,15 @@ def mask_widths(survey: Survey, pairs: Sequence[Pair], names: Sequence[str], aut
                 remedy = "Set 'auto_spectra: true'" if crossed else f"Add ranges: {{{names[a]} x {names[b]}: none}}"
                 raise InputError(f"The maps of {names[a]} x {names[b]} keep no sky in common. {remedy}, or mask less.")
             shared.add(both)
-    products, lmax = PixelProducts(grid), min(2 * survey.nside, _COARSE_NSIDE)
-    keys = [products.key([mask]) for mask in shared if mask.any()]
+    products, lmax = PixelProducts(), min(2 * survey.max_nside, _COARSE_NSIDE)
+    keys = [[PixelMap(grid, mask)] for mask in shared if mask.any()]
     widths = [resolvable_width(products.spectrum(key, key, lmax)) for key in keys]
     return max([1, *(w[0] for w in widths)]), max([1, *(w[1] for w in widths)])
 
 
 def usable_lmax(survey: Survey, lmax: int) -> int:
     """The last multipole above `lmax` at which the beams and filters still pass enough signal to solve for."""
-    top = min(survey.signal_lmax, 3 * survey.nside - 1)
+    top = min(survey.signal_lmax, 3 * survey.min_nside - 1)
     transfer = np.abs(np.hstack([one.transfer(top)[lmax:] for one in survey]))
     removed = np.hstack([one.passed(top)[lmax:] for one in survey]) < LEAST_PASSED
     faint = np.flatnonzero(((transfer < 1e-2 * transfer[:1]) | removed).any(axis=1))
@@ -74,7 +74,7 @@ def signal_lmax(splits: Survey, fiducial: SkyModel, lmax: int, most_bias: float)
     last, allowed = lmax + _LEAST_GAP, most_bias * np.sqrt(2) / lmax
     for one, (_, rows) in product(splits, splits.stokes.spins):
         signal = fiducial.signal_level(one, top)[:, rows].max(axis=1)
-        even = np.cumsum((signal * (2 * np.arange(top + 1) + 1))[::-1])[::-1] * splits.grid.area / (4 * np.pi)
+        even = np.cumsum((signal * (2 * np.arange(top + 1) + 1))[::-1])[::-1] * one.grid.area / (4 * np.pi)
         matters = _EDGE_SHARE * signal + even > allowed * fiducial.total_level(one, lmax)[2:, rows].min()
         last = np.flatnonzero(matters).max(initial=last)
     return min(top, int(last))
@@ -85,14 +85,18 @@ def channel_contrast(survey: Survey, fiducial: SkyModel, lmax: int) -> float:
 
     It is the square of that between the channels' masked a_lm, which noise, foregrounds and masks keep from zero.
     """
-    least, step = 1.0, sample_step(survey.grid.npix)
+    least, grid = 1.0, common_grid(survey.distinct_masks)
+    step = sample_step(grid.npix)
     for letter in survey.stokes.harmonics:
         channels = (survey[survey.splits(c)[0]] for c in range(len(fiducial.channels)))
         firsts = [(one, one.stokes.harmonics.index(letter)) for one in channels if letter in one.stokes.harmonics]
-        masks = np.array([one.masks[one.stokes.field_of(x)][::step] for one, x in firsts], float)
+        masks = np.array([one.footprint[one.stokes.field_of(x)].on(grid, step) for one, x in firsts], float)
         power = np.array([[fiducial.seen(a, b, lmax)[2:, x, y] for a, x in firsts] for b, y in firsts]).T
         noise = np.array([one.noise_level(lmax)[2:, x] / len(survey.splits(one.channel)) for one, x in firsts]).T
         total = (power + noise[:, :, None] * np.eye(len(firsts))) * (masks @ masks.T)
         sigma = np.sqrt(total.diagonal(0, 1, 2))
-        least = min(least, np.linalg.eigvalsh(safe_ratio(total, sigma[:, :, None] * sigma[:, None, :], 1.0)).min())
+        correlation = safe_ratio(total, sigma[:, :, None] * sigma[:, None, :], 1.0)
+        is_held = np.arange(2, lmax + 1)[:, None] < [3 * one.nside for one, _ in firsts]  # by each channel's pixels
+        correlation = np.where(is_held[:, :, None] & is_held[:, None, :], correlation, np.eye(len(firsts)))
+        least = min(least, np.linalg.eigvalsh(correlation).min())
     return float(least**2)

@@ -98,7 +98,7 @@ class _Sizes:
         survey, plan = self.survey, self.plan
         templates = survey.most_rows * max(len(one.templates) for one in survey)
         modes = 8 * plan.lmax**2 * (5 * ("T" in survey.stokes.name) + templates)
-        maps = 4 * survey.grid.npix * sum(w.kind != "equal" for w in plan.weights.values())
+        maps = 4 * max(g.npix for g in survey.grids) * sum(w.kind != "equal" for w in plan.weights.values())
         return self._patches * (self._count * modes + maps) + self._count * self._responses + self._qml_filters
 
     def coupling(self) -> float:
@@ -106,8 +106,8 @@ class _Sizes:
         matrices = 8 * plan.lmax * plan.signal_lmax * (2 if survey.most_rows == 1 else 6)
         return (
             self._weight_spectra
-            + self._item * survey.grid.npix
-            + bool(self._count) * (8 * self._item * survey.nside * plan.weight_lmax + matrices)
+            + self._item * max(g.npix for g in survey.grids)
+            + bool(self._count) * (8 * self._item * survey.max_nside * plan.weight_lmax + matrices)
         )
 
     def exact(self) -> float:
@@ -136,14 +136,18 @@ class _Sizes:
         """The maps, filtered a_lm and skies of one probe, and a transform's workspace."""
         survey, plan, nmaps = self.survey, self.plan, len(self.survey)
         nchannels = len({one.channel for one in survey})
-        working = survey.grid.npix * (nmaps + nchannels + 1) + 8 * survey.nside * plan.signal_lmax
+        working = max(g.npix for g in survey.grids) * (nmaps + nchannels + 1) + 8 * survey.max_nside * plan.signal_lmax
         alm = plan.lmax**2 * nmaps * (self._count + 2) + 2 * nchannels * plan.signal_lmax**2
         return float(survey.most_rows * (self._item * working + 8 * alm) * bool(self._count))
 
     def estimating(self) -> float:
         """A map's weighted copy in double precision, its Fourier modes on the rings, and every map's a_lm."""
         survey, lmax = self.survey, self.plan.lmax
-        return float(8 * survey.most_rows * (survey.grid.npix + 10 * survey.nside * lmax + len(survey) * lmax**2))
+        return float(
+            8
+            * survey.most_rows
+            * (max(g.npix for g in survey.grids) + 10 * survey.max_nside * lmax + len(survey) * lmax**2)
+        )
 
     def sampling(self) -> float:
         """The QML's covariance with its factor; or a block of skies, their samples and the sums of those."""
@@ -167,7 +171,7 @@ class _Sizes:
             * plan.lmax**2
             * (parts + 4 * len(survey.stokes.spins) + min(kept_xi_matrices(plan), (weights + uneven) ** 2))
         )
-        shared = self._corners + bool(count) * (products + xi + 8 * survey.grid.npix)
+        shared = self._corners + bool(count) * (products + xi + 8 * max(g.npix for g in survey.grids))
         left = (count * (2 * parts + 2) + several * (parts + 1.5 * count)) * sum(
             squares
         ) + count * self._responses * 1.3

@@ -134,20 +134,20 @@ def _named_weights(survey: Survey, noises: Noises, options: Options) -> dict[str
     return named
 
 
-def _qml_count(analysis: Analysis, bands: Bands, alone: bool, default: int) -> int:
+def _qml_count(analysis: Analysis, pair: Pair, bands: Bands, alone: bool, default: int) -> int:
     """How many bands the QML covers: those within its lmax, or else the first if that is affordable."""
-    survey, asked = analysis.qml_survey, analysis.options.qml_lmax
-    limit = min(survey.signal_lmax, 3 * survey.nside - 1)
+    survey, asked = analysis.qml_survey.of(pair), analysis.options.qml_lmax
+    limit = min(survey.signal_lmax, 3 * survey.min_nside - 1)
     wanted = asked or (bands.lmax if alone else default)
     if alone and wanted < bands.lmax:
         raise InputError(f"qml.lmax is {wanted} and lmax is {bands.lmax}. With no PCL weight, make them equal.")
     if analysis.low_resolution is not None and wanted > limit:
         if asked or alone:
             raise InputError(
-                f"The QML is to reach l = {wanted}, but its low_resolution map has nside {survey.nside} and holds "
+                f"The QML is to reach l = {wanted}, but its low_resolution map has nside {survey.min_nside} and holds "
                 f"l up to {limit}. Lower qml.lmax, or give a finer map."
             )
-        wanted = 2 * survey.nside
+        wanted = 2 * survey.min_nside
     return len(bands.within(None, wanted)) or int(wanted > 0 and bands.last[0] <= min(limit, wanted + 16))
 
 
@@ -160,7 +160,7 @@ def _pair_plan(
         bands.lmax + max(_MARGIN, 3 * comfortable, min(width, 100)), usable_lmax(analysis.survey.of(pair), bands.lmax)
     )
     solved = bands.extended(top, min(width, max(comfortable, 25)))
-    if not (count := _qml_count(analysis, bands, alone, qml_default) if analysis.options.qml else 0):
+    if not (count := _qml_count(analysis, pair, bands, alone, qml_default) if analysis.options.qml else 0):
         return PairPlan(solved, reported, None, 0)
     lmax = int(bands.last[count - 1])
     top = min(lmax + qml_margin(comfortable), usable_lmax(analysis.qml_survey.of(pair), lmax))

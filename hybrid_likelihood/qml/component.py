@@ -88,8 +88,8 @@ def fisher_matrix(statistic: Statistic, response: Array, count: int) -> Array:
 
 def e_matrix(filters: Sequence[Filter], statistic: Statistic, ell: int, kind: str) -> Array:
     """E^l = sum_m z_lm z_lm^T / 2, equation 24b, where u_lm = z_lm . x; over all pixels of all maps, end to end."""
-    npix = (grid := filters[0].transform.grid).whole.npix
-    places = end_to_end({k: len(own.transform.stokes) * npix for k, own in enumerate(filters)})
+    npix = max(own.transform.grid.whole.npix for own in filters)
+    places = end_to_end({k: len(own.transform.stokes) * own.transform.grid.whole.npix for k, own in enumerate(filters)})
     size = places[len(filters) - 1].stop
     if kind not in statistic.kinds or not 2 <= ell <= statistic.bands.lmax:
         raise InputError(
@@ -102,7 +102,7 @@ def e_matrix(filters: Sequence[Filter], statistic: Statistic, ell: int, kind: st
     def z(number: int, row: int) -> Array:
         nrows = len(filters[number].transform.stokes)
         maps = np.array([filters[number].adjoint(np.outer(np.eye(nrows)[row], unit)) for unit in units])
-        return grid.expand(maps).reshape(len(units), -1)
+        return filters[number].transform.grid.expand(maps).reshape(len(units), -1)
 
     half = np.zeros((size, size))
     for s, i, x, j, y, coefficient in statistic.terms:

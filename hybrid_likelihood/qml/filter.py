@@ -95,7 +95,9 @@ def qml_filter(low: LowMultipoles, number: int, lmax: int) -> Filter:
     one = low.maps[number]
     modes_lmax = low.signal_lmax if len(one.templates) else max(low.sky_lmax, low.lmax)
     weights = qml_weights(one, one.masks, low.fiducial, low.lmax)
-    transform = WeightedTransform.build(one.stokes, weights, one.templates, low.lmax, modes_lmax, low.products)
+    transform = WeightedTransform.build(
+        one.grid, one.stokes, weights, one.templates, low.lmax, modes_lmax, low.products
+    )
     parts = [part(transform, number, transform, number) for part in (low.signal, low.noise)]
     covariance, coupling = _covariance_and_coupling([part for part in parts if part is not None], lmax)
     coupling *= one.transfer(lmax)[harmonic.real_degrees(lmax), :, None, None]

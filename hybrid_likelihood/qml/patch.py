@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from ..arrays import Array
+from ..arrays import Array, resized
 from ..filters.edges import TAIL_LMAX, edge_variance
 from ..filters.patch import PatchBasis, PatchFilter
 from ..filters.weighted import WeightedTransform
@@ -18,8 +18,9 @@ from ..model.sky import SkyModel
 from ..parallel.runtime import track
 from ..sphere import alm as harmonic
 from ..sphere.grid import Grid, multiply
+from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.points import Patch, angles_of, rolled_lmax, rolled_off, strip, strip_rings
-from ..sphere.pixels.products import PixelProducts
+from ..sphere.pixels.products import PixelProducts, variance_on
 from ..sphere.stokes import STOKES
 from .filter import qml_weights
 
@@ -52,29 +53,41 @@ def _model(
 ) -> _Model:
     """`signal` is (l, nrows), and `ranges` holds the last pseudo-a_lm and the last multipole that enters by itself."""
     (spin, rows), noise, (lmax, sky_lmax) = one.stokes.spins[f], one.fields[f].noise, ranges
-    coloured = one.noise_spectrum(len(signal) - 1)[:, rows].T
-    spectra, top, short = signal[:, rows].T + coloured * (noise.pattern is None), lmax + sky_lmax, rolled_lmax(2 * lmax)
-    grid = strip(top, rings := strip_rings(products.of([weight], rolled_lmax(top)), top))
+    weight_map = PixelMap(one.grid, weight)
+    spectra, top, short = (
+        (signal[:, rows] + one.noise.even_spectrum(f, len(signal) - 1)).T,
+        lmax + sky_lmax,
+        rolled_lmax(2 * lmax),
+    )
+    grid = strip(top, rings := strip_rings(products.alm([weight_map], rolled_lmax(top)), top))
 
     def on_strip(alm: Array, own_spin: int, end: int) -> Array:
         return np.asarray(grid.synthesis(rolled_off(np.atleast_2d(alm), min(end, top)), own_spin) * grid.area)
 
     def weighted(*factors: Array) -> Array:
-        return np.asarray(on_strip(products.of(factors, rolled_lmax(top)), 0, top)[0])
+        return np.asarray(
+            on_strip(products.alm([PixelMap(one.grid, factor) for factor in factors], rolled_lmax(top)), 0, top)[0]
+        )
 
     sources, variance = [(weighted(weight), spectra[:, : sky_lmax + 1])], noise.variance
-    if noise.envelope is not None:
-        sources.append((weighted(weight, noise.envelope), coloured[:, : min(lmax + lmax // 4, sky_lmax) + 1]))
-    white = products.with_variance([weight, weight], variance, short) * one.grid.area
+    for part in noise.coloured:
+        if part.envelope is not None:
+            sources.append(
+                (
+                    weighted(weight, part.envelope),
+                    resized(part.spectrum, len(signal))[:, : min(lmax + lmax // 4, sky_lmax) + 1],
+                )
+            )
+    white = products.alm_with_variance([weight_map] * 2, variance_on(one.grid, variance), short) * one.grid.area
     skewed = np.zeros((2, harmonic.size(short)), complex)
     if noise.anisotropy is not None:
-        skewed += products.anisotropy_alm([weight, weight], noise.anisotropy, short) * one.grid.area
+        skewed += products.anisotropy_alm([weight_map] * 2, noise.anisotropy, one.grid, short) * one.grid.area
     tail = spectra[:, : TAIL_LMAX[one.stokes.name] + 1].copy()
     tail[:, : sky_lmax + 1] = 0
     if tail.any():
-        white = white + edge_variance((weight, weight), tail.mean(axis=0), 0, short, products)[0]
+        white = white + edge_variance((weight_map, weight_map), tail.mean(axis=0), 0, short, products)[0]
         if spin:
-            skewed += edge_variance((weight, weight), (tail[1] - tail[0]) / 2, 4, short, products)
+            skewed += edge_variance((weight_map, weight_map), (tail[1] - tail[0]) / 2, 4, short, products)
     basis = PatchBasis(spin, lmax, Patch(one.grid, one.masks[f]).points(lmax), top, rings, sources[0][0])
     return _Model(
         basis, sources, on_strip(white, 0, 2 * lmax)[0], on_strip(skewed, 4, 2 * lmax) if skewed.any() else None
@@ -113,7 +126,7 @@ def patch_filter(
     """Y^T C^-1 for the sky's modes up to `lmax`, from pseudo-a_lm up to `basis_lmax`."""
     kept = [(mask > 0).astype(np.float32) for mask in one.masks]  # a taper would only push edge modes under the floor
     weights, signal = qml_weights(one, kept, fiducial, basis_lmax), fiducial.signal_level(one, signal_lmax)
-    transform = WeightedTransform.build(one.stokes, weights, one.templates, basis_lmax, basis_lmax, products)
+    transform = WeightedTransform.build(one.grid, one.stokes, weights, one.templates, basis_lmax, basis_lmax, products)
     levels, bases, roots = fiducial.total_level(one, basis_lmax)[2:], [], []
     for f, (weight, (spin, rows)) in enumerate(zip(weights, one.stokes.spins, strict=True)):
         sky_lmax = min(int((1.75 if spin else 1.5) * basis_lmax) + 8, signal_lmax)

@@ -40,10 +40,9 @@ def _small_scale_noise(
     biased = {p: s for p, s in component.statistics.items() if any(term.i == term.j for term in s.terms)}
     if top <= sky_lmax or not biased or not any(one.has_noise_spectrum for one in survey):
         return {}
-    above = (np.arange(top + 1) > sky_lmax)[:, None]
 
     def draw(rng: np.random.Generator) -> list[Array]:
-        return [one.draw_coloured(above * one.noise_spectrum(top), rng) for one in survey]
+        return [one.noise.draw_coloured(rng, sky_lmax + 1, top) for one in survey]
 
     return drawn_statistics([replace(component, statistics=biased)], draw, [allowed], "Leakage of small-scale noise")[0]
 
@@ -53,7 +52,7 @@ def _edge_shape(component: Component, statistic: Statistic, kind: str, top: int,
     out = (np.arange(top + 1) > low.sky_lmax).astype(float)
     field = 0 if kind[1] == "t" else -1
     for splits, row in zip((statistic.first, statistic.second), statistic.stokes.rows_of(kind), strict=True):
-        alm = low.products.of([component.filters[splits[0]].transform.weights[field]], top)
+        alm = low.products.alm([component.filters[splits[0]].transform.weight_maps[field]], top)
         beam = np.mean([low.maps[component.maps[i]].transfer(top)[:, row] for i in splits], axis=0)
         out *= np.sqrt(harmonic.dot_by_degree(alm, alm)) * beam
     return out

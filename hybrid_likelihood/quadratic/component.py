@@ -50,5 +50,5 @@ class CoupledPower:
     """
 
     signal: dict[tuple[int, int], Array]  # M b C b', (l, X, Y), for each map with itself and for some i < j
-    noise: list[Array]  # the same for each map's coloured noise where its envelope is 1, (l, nrows)
-    pseudo_noise: list[Array]  # the mean spectrum of all of its noise, not divided by anything
+    noise: dict[int, list[Array]]  # the same for each map's coloured noises where their envelopes are 1, (l, nrows)
+    pseudo_noise: dict[int, Array]  # the mean spectrum of all of its noise, not divided by anything

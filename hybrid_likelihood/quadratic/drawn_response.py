@@ -50,7 +50,7 @@ def _shapes(
         _, i, x, j, y, coefficient = max(terms, key=lambda term: np.abs(term.coefficient).sum())
         keys, down, across = [], np.abs(coefficient) * (2 * np.arange(lmax + 1) + 1), np.ones(signal_lmax + 1)
         for k, row in ((i, x), (j, y)):
-            keys.append(products.key([component.filters[k].transform.weights[survey[k].stokes.field_of(row)]]))
+            keys.append((component.filters[k].transform.weight_maps[survey[k].stokes.field_of(row)],))
             across *= np.abs(survey[k].transfer(signal_lmax)[:, row]) * survey[k].passed(signal_lmax)[:, row].clip(
                 _LEAST_PASSED
             )
@@ -86,7 +86,7 @@ def drawn_responses(
     statistics, stokes, rng = each_statistic(components), survey.stokes, np.random.default_rng(20040308)
     groups, is_solved = _groups(list(statistics.values()), signal_lmax)
     power = groups.spread(np.ones(len(groups))) / dl_factor(np.arange(signal_lmax + 1).clip(1))
-    wanted = 2 / tolerance**2 / (groups.modes * min(map(survey.grid.sky_fraction, survey.masks)))
+    wanted = 2 / tolerance**2 / (groups.modes * min(mask.sky_fraction for mask in survey.distinct_masks))
     counts = np.ceil(wanted).clip(_LEAST_DRAWS, np.where(is_solved, _MOST_DRAWS, _OUTSIDE_DRAWS)).astype(int)
     totals = {name: np.zeros((one.size, len(one.kinds), len(groups))) for name, one in statistics.items()}
     for g, count in enumerate(track(counts.tolist(), "Response")):

@@ -8,6 +8,8 @@ import numpy as np
 from ..arrays import Array, safe_ratio
 from ..model.field import ObservedMap
 from ..model.sky import SkyModel
+from ..sphere.pixels.grids import PixelGrid
+from ..sphere.pixels.pixel_map import PixelMap, common_grid
 from ..sphere.pixels.values import sample_step
 from ..sphere.stokes import StokesPair
 
@@ -31,12 +33,15 @@ class _LocalCovariance:
     """<u_e u_f> = w_e w_f A_ef(l) + delta_ef w_e^2 sigma_e^2 Omega in each pixel, for rows e of some weighted maps."""
 
     def __init__(self, entries: Sequence[tuple[ObservedMap, int, Array]], fiducial: SkyModel, lmax: int) -> None:
-        step = 4 * sample_step(entries[0][2].size) - 3
-        distinct = {id(weight): weight[::step].astype(float) for *_, weight in entries}
-        self._weight = np.array([list(distinct).index(id(weight)) for *_, weight in entries])
-        weights = np.array(list(distinct.values()))
+        maps = [PixelMap(one.grid, weight) for one, _, weight in entries]
+        grid = common_grid(maps)
+        step = 4 * sample_step(grid.npix) - 3
+        distinct = list(dict.fromkeys(maps))
+        self._weight = np.array([distinct.index(weight) for weight in maps])
+        weights = np.array([weight.on(grid, step) for weight in distinct], float)
         both = (weights[:, None] * weights).reshape(-1, weights.shape[1])
-        noise = np.array([self._white(one, x, weight, step) for one, x, weight in entries])
+        variances = [self._white(one, x, grid, step) for one, x, _ in entries]
+        noise = weights[self._weight] ** 2 * variances
         shape = (len(weights),) * 2
         self.overlap = both.mean(axis=1).reshape(shape)[np.ix_(self._weight, self._weight)]
         self._signal_signal = (both @ both.T).reshape(*shape, *shape)
@@ -47,9 +52,9 @@ class _LocalCovariance:
             self.power[:, e, f] = fiducial.seen(one, other, lmax)[:, x, y] + (e == f) * one.noise_spectrum(lmax)[:, x]
 
     @staticmethod
-    def _white(one: ObservedMap, x: int, weight: Array, step: int) -> Array:
-        variance = np.broadcast_to(one.pixel_variance(one.stokes.field_of(x)), weight.shape)
-        return np.asarray(weight[::step].astype(float) ** 2 * variance[::step] * one.grid.area)
+    def _white(one: ObservedMap, x: int, grid: PixelGrid, step: int) -> Array:
+        variance = np.broadcast_to(one.noise.pixel_variance(one.stokes.field_of(x)), one.grid.npix)
+        return PixelMap(one.grid, variance).on(grid, step).astype(float) * one.grid.area
 
     def product(self, ells: Array, e: Array, f: Array, g: Array, h: Array) -> Array:
         """The sum over pixels of <u_e u_f> <u_g u_h>, for index arrays that broadcast, as (l, ...)."""

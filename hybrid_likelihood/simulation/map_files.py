@@ -114,7 +114,8 @@ def write_skies(
         sky = simulator(index)
         maps = sky if isinstance(sky, list) else [sky]
         for path, unit, observed, values in zip(paths_of(index), units, simulator.analysis.maps, maps, strict=True):
-            _write(path, values, observed, frame, unit, run_cards(options, index))
+            change = observed.grid.frame_change
+            _write(path, values, observed, change.source if change else frame, unit, run_cards(options, index))
         return np.zeros(0)
 
     journal = None if single else output / "skies.resume"

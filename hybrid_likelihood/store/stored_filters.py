@@ -13,6 +13,7 @@ from ..filters.patch import PatchBasis, PatchFilter
 from ..filters.pure import PureTransform
 from ..filters.weighted import LOWEST_MODES, WeightedTransform
 from ..sphere import alm as harmonic
+from ..sphere.frames import FrameChange
 from ..sphere.pixels.car import Car, Lattice, car
 from ..sphere.pixels.grids import Cropped, PixelGrid, healpix, healpix_of
 from ..sphere.stokes import Stokes
@@ -26,6 +27,8 @@ _SAMPLE_STEP = 97  # a prime, so that a sample of a matrix's rows falls on all t
 def _grid_to_tree(grid: PixelGrid) -> store.Tree:
     """Nothing for all of HEALPix's pixels, which the weights' size tells."""
     tree: store.Tree = {"car": astuple(grid.whole.lattice)} if isinstance(grid.whole, Car) else {}
+    if grid.frame_change is not None:
+        tree["frame_change"] = astuple(grid.frame_change)
     return tree | ({"nside": grid.nside, "pixels": grid.pixels} if isinstance(grid, Cropped) else {})
 
 
@@ -35,6 +38,8 @@ def _grid_from_tree(tree: Mapping[str, Any], weight: Array) -> PixelGrid:
         whole = car(Lattice(*tree["car"]))
     else:
         whole = healpix(tree["nside"]) if "pixels" in tree else healpix_of(weight)
+    if "frame_change" in tree:
+        whole = whole.rotated(FrameChange(*tree["frame_change"]))
     return Cropped.of(whole, tree["pixels"]) if "pixels" in tree else whole
 
 

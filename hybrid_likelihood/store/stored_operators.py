@@ -15,6 +15,7 @@ from ..spectra.bands import Bands
 from ..spectra.channels import UNNAMED, Pair
 from ..sphere.stokes import STOKES, StokesPair
 from . import hdf5 as store
+from .old_fingerprints import fingerprints_from_format_2
 from .stored_estimate import from_format_1, pair_from_tree, pair_to_tree
 from .stored_filters import filter_from_tree, filter_to_tree
 
@@ -168,6 +169,9 @@ def save_operators(
 def load_operators(path: store.PathLike) -> Operators:
     with store.read(path, KIND) as stored:
         tree = _operators_from_format_1(stored) if stored["format_version"] == 1 else stored
+        if stored["format_version"] < 3:
+            fingerprints = fingerprints_from_format_2(tree["metadata"]["fingerprints"])
+            tree = {**tree, "metadata": {**tree["metadata"], "fingerprints": fingerprints}}
         components = tuple(_component_from_tree(one, tree["fields"]) for one in tree["components"].values())
         pairs = {(one["pair"][0], one["pair"][1]): _pair_from_tree(one, tree) for one in tree["pairs"].values()}
         tracers = {int(i): _tracer_from_tree(one) for i, one in tree.get("tracers", {}).items()}

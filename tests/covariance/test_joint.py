@@ -45,7 +45,7 @@ CASES = {
 
 def build(survey_options, options, fiducial=None, **plan_changes):
     survey = toy.survey(**survey_options)
-    options = {"lmax": 2 * survey.nside, "weights": WEIGHTS, "bins": 1, **options}
+    options = {"lmax": 2 * survey.min_nside, "weights": WEIGHTS, "bins": 1, **options}
     analysis = Analysis(survey, fiducial or toy.sky(survey)[0], Options(**options))
     return analysis, *find_moments(analysis, replace(make_plan(analysis), **plan_changes), PixelProducts())
 
@@ -107,7 +107,7 @@ def test_a_new_filter_gets_its_exact_covariance_with_no_change_to_the_covariance
     matrix = np.random.default_rng(0).standard_normal((size, size))
     mixed = replace(plain, name="mixed", filters=(replace(plain.filters[0], matrix=matrix),))
     limits = dict(lmax=plain.filters[0].lmax, sky_lmax=11, signal_lmax=11, dtype=np.float64)
-    blocks = exact_moments([mixed, plain], LowMultipoles([survey], analysis.fiducial, PixelProducts(), **limits))[1]
+    blocks = exact_moments([mixed, plain], LowMultipoles(survey.maps, analysis.fiducial, PixelProducts(), **limits))[1]
     total = sum(toy.pixel_covariances(survey, toy.sky(survey)[1]))
     forms = {c.name: toy.quadratic_forms(c)[0, 0] for c in (plain, mixed)}
     assert len(blocks) == 3

@@ -17,7 +17,6 @@ from hybrid_likelihood.covariance.correction.whitening import Whitening
 from hybrid_likelihood.covariance.repair import repair
 from hybrid_likelihood.hybrid.moments import find_moments
 from hybrid_likelihood.model.analysis import Analysis, Options, WeightChoice
-from hybrid_likelihood.model.shared_noise import JointNoise
 from hybrid_likelihood.plan.plan import make_plan
 from hybrid_likelihood.spectra.bands import Bands
 from hybrid_likelihood.spectra.layout import Layout
@@ -86,7 +85,7 @@ def test_probes_that_start_later_in_one_spectrum_still_correct_the_other_and_the
 def test_a_low_resolution_map_s_noise_is_drawn_and_applied_with_its_parent_s():
     entry = {"noise": {"rms": 40, "hits": "planck_like"}, "low_resolution": {"nside": 2, "noise": {"rms": 30}}}
     analysis = small.experiment().replace(nside=4, lmax=8, qml={"lmax": 3}, maps=[entry]).analysis
-    noise, rng, count = JointNoise(dict(enumerate(analysis.maps)), 1), np.random.default_rng(0), 3000
+    noise, rng, count = analysis.joint_noise(range(len(analysis.maps))), np.random.default_rng(0), 3000
     vector = {0: np.ones((1, 192)) / 4, 1: np.ones((1, 48))}
     sums = [sum(np.vdot(vector[i], values) for i, values in noise.draw(rng, float).items()) for _ in range(count)]
     noise.apply_in_place(product := dict(vector))

@@ -34,7 +34,7 @@ class Unlike:
                 replace(one, stokes=stokes, fields=fields, templates=one.templates[:count, rows], tracer=tracer)
             )
             kept.append(np.isin(range(3), range(3)[rows]))
-        self.survey, self._pixels = Survey(tuple(maps)), np.repeat(kept, whole.grid.npix)
+        self.survey, self._pixels = Survey(tuple(maps)), np.repeat(kept, whole[0].grid.npix)
 
     def sky(self, tilt=0.0):
         """The model, and the pixels' covariances of the signal and of the noise."""

@@ -10,6 +10,7 @@ from hybrid_likelihood.model.analysis import Analysis, Options
 from hybrid_likelihood.model.field import Field, Noise, ObservedMap
 from hybrid_likelihood.model.sky import SkyModel
 from hybrid_likelihood.model.survey import Survey
+from hybrid_likelihood.noise.forms import ColouredNoise
 from hybrid_likelihood.sphere.pixels.grids import healpix
 from hybrid_likelihood.sphere.stokes import STOKES
 from tests.oracles.harmonics import synthesis_matrix
@@ -48,7 +49,7 @@ def untidy_survey(name, nmaps, nside=2, lmax=5):
     def field(spin):
         anisotropy, spectrum = rng.uniform(-8, 8, (2, npix)), rng.uniform(1, 3, (2 if spin else 1, lmax + 1))
         mask = (rng.uniform(0.2, 1, npix) * (rng.random(npix) > 0.15)).astype(np.float32)
-        noise = Noise(rng.uniform(20, 60, npix), anisotropy if spin else None, spectrum)
+        noise = Noise(rng.uniform(20, 60, npix), anisotropy if spin else None, (ColouredNoise(spectrum),))
         return Field(mask, rng.uniform(0.5, 1, lmax + 1), noise)
 
     templates, maps = rng.standard_normal((1, len(stokes), npix)), []
@@ -69,7 +70,7 @@ class DenseModel:
     def __init__(self, survey):
         stokes, lmax = survey.stokes, survey.signal_lmax
         self.survey, self.ell = survey, np.repeat(np.arange(lmax + 1), 2 * np.arange(lmax + 1) + 1)
-        y = synthesis_matrix(stokes, survey.nside, lmax).reshape(len(stokes) * survey.grid.npix, len(stokes), -1)
+        y = synthesis_matrix(stokes, survey[0].nside, lmax).reshape(len(stokes) * survey[0].grid.npix, len(stokes), -1)
         self.basis = scipy.linalg.block_diag(*map(self._basis, survey))
         seen = [y * np.array([field.transfer[self.ell] for field in self._rows(one)]) for one in survey]
         self.response = np.tensordot(self.basis, np.concatenate(seen), 1)
@@ -94,8 +95,8 @@ class DenseModel:
         if last.anisotropy is not None:
             along, across = map(np.diag, last.anisotropy)
             out[-2 * npix :, -2 * npix :] += np.block([[along, across], [across, -along]])
-        if last.spectrum is not None:
-            spectrum = np.concatenate([field.noise.spectrum for field in one.fields])
+        if last.coloured:
+            spectrum = np.concatenate([field.noise.coloured[0].spectrum for field in one.fields])
             out += np.tensordot(y * spectrum[:, self.ell], y, ((1, 2), (1, 2)))
         return out if one.noise_covariance is None else out + one.noise_covariance
 

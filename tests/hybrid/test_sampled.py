@@ -68,7 +68,7 @@ def test_the_sampled_moments_are_right_within_their_errors(fields, channels, is_
     survey = toy.survey(4, fields, channels, "uneven spectrum envelope", ntemplates=1)
     size, matrix = len(fields) * 192, np.eye(len(survey) * len(fields) * 192)
     if is_filtered:
-        filtering = Filtering.of(mixing, survey.grid, survey.stokes, survey[0].masks, 11)
+        filtering = Filtering.of(mixing, survey[0].grid, survey.stokes, survey[0].masks, 11)
         survey = Survey(tuple(replace(one, filtering=filtering) for one in survey))
         matrix = np.kron(np.eye(len(survey)), np.array([mixing(u.reshape(2, -1)).ravel() for u in np.eye(size)]).T)
     moments, joint, spectra = sampled(survey, PURE[:1], tolerance=0.04)

@@ -58,7 +58,7 @@ def test_coloured_noise_takes_the_pattern_of_the_hits_only_if_it_has_it(follows)
     truth = hl.Experiment.from_dict({**keys, "maps": [{"noise": noise}] * 2})
     maps = [{"file": sky, "noise": {"auto": True, "hits": hits}} for sky in hl.simulate(truth, seed=3)]
     found = hl.Experiment.from_dict({**keys, "maps": maps}).analysis.survey[0]
-    pattern = found.fields[0].noise.pattern
+    pattern = found.fields[0].noise.coloured[0].pattern
     assert np.ptp(pattern * hits) < 1e-5 if follows else pattern is None
     np.testing.assert_allclose(found.noise_level(LMAX)[15:], truth.analysis.survey[0].noise_level(LMAX)[15:], rtol=0.3)
 

@@ -7,6 +7,7 @@ import scipy.linalg
 from hybrid_likelihood.model.field import Field, Noise, ObservedMap
 from hybrid_likelihood.model.sky import SkyModel
 from hybrid_likelihood.model.survey import Survey
+from hybrid_likelihood.noise.forms import ColouredNoise
 from hybrid_likelihood.sphere import alm as harmonic
 from hybrid_likelihood.sphere.pixels.grids import healpix
 from hybrid_likelihood.sphere.stokes import STOKES
@@ -44,7 +45,9 @@ def sky(survey, tilt=0.0, parity=0.0):
 
 
 def survey(nside, fields="T", channels=(0,), noise="uneven", ntemplates=0, own_masks=False, rms=12.0):
-    """A survey with nothing symmetric about it. `noise`: even, uneven, anisotropic, spectrum, envelope, dense."""
+    """A survey with nothing symmetric about it. `noise`: even, uneven, anisotropic, spectrum, envelope, dense,
+    and second for a further coloured part with a pattern of its own.
+    """
     stokes, rng, npix, kinds = STOKES[fields], np.random.default_rng(1), 12 * nside**2, noise.split()
     x, y, z = hp.pix2vec(nside, np.arange(npix))
     ell, maps = np.arange(3 * nside), []
@@ -55,12 +58,13 @@ def survey(nside, fields="T", channels=(0,), noise="uneven", ntemplates=0, own_m
         for mask, (spin, rows) in zip(masks, stokes.spins, strict=True):
             uneven = rms**2 * (1.2 + (x if i + spin else z * y - z * z)) / (1 + 9 * spin)
             variance = uneven if "uneven" in kinds else rms**2 * ("even" in kinds)
-            model = Noise(
-                variance,
-                variance * np.array([0.4 * z, 0.3 * y + 0.2]) if spin and "anisotropic" in kinds else None,
-                np.outer(np.arange(1, 4)[rows], 8 / (ell + 2.0)) if "spectrum" in kinds else None,
-                (1.3 + y - 0.2 * spin * z).astype(np.float32) if "envelope" in kinds else None,
-            )
+            anisotropy = variance * np.array([0.4 * z, 0.3 * y + 0.2]) if spin and "anisotropic" in kinds else None
+            spectrum = np.outer(np.arange(1, 4)[rows], 8 / (ell + 2.0))
+            pattern = (1.3 + y - 0.2 * spin * z).astype(np.float32) if "envelope" in kinds else None
+            coloured = [ColouredNoise(spectrum, pattern)] if "spectrum" in kinds else []
+            if "second" in kinds:
+                coloured.append(ColouredNoise(spectrum[:, ::-1] / 2, (1.1 - x).astype(np.float32)))
+            model = Noise(variance, anisotropy, tuple(coloured))
             kept = mask * (np.cos(2 * i) * x + np.sin(2 * i) * y < 0.9) if own_masks else mask
             own.append(Field(kept, np.exp(-0.5 * (ell * (0.5 + 0.2 * i + 0.02 * spin) / nside) ** 2), model))
         stripes = rng.standard_normal((len(stokes) * npix, 30)) * rms / 8
@@ -80,8 +84,8 @@ def synthesis_matrix(nside, stokes, lmax):
 
 def pixel_covariances(survey, spectra):
     """The signal and the noise covariance of all the maps, end to end, for spectra (l, channel and row, the same)."""
-    size, lmax, npix = len(survey.stokes), survey.signal_lmax, 12 * survey.nside**2
-    y = synthesis_matrix(survey.nside, survey.stokes, lmax).reshape(size, (lmax + 1) ** 2, -1)
+    size, lmax, npix = len(survey.stokes), survey.signal_lmax, 12 * survey[0].nside ** 2
+    y = synthesis_matrix(survey[0].nside, survey.stokes, lmax).reshape(size, (lmax + 1) ** 2, -1)
     degree, blocks = harmonic.real_degrees(lmax), []
     beamed = np.zeros((spectra.shape[1] // size, size, len(degree), len(survey), size * npix))
     for i, one in enumerate(survey):
@@ -92,9 +96,11 @@ def pixel_covariances(survey, spectra):
         if (anisotropy := one.fields[-1].noise.anisotropy) is not None:
             along, across = map(np.diag, anisotropy)
             block[-2 * npix :, -2 * npix :] += np.block([[along, across], [across, -along]])
-        patterns = [one.fields[one.stokes.field_of(x)].noise.pattern for x in range(size)]
-        modes = y * np.sqrt(np.concatenate([np.ones(npix) if p is None else p for p in patterns]))
-        block += np.tensordot(modes * one.noise_spectrum(lmax).T[:, degree, None], modes, ((0, 1), (0, 1)))
+        for parts in zip(*(field.noise.coloured for field in one.fields), strict=True):
+            patterns = [parts[one.stokes.field_of(x)].pattern for x in range(size)]
+            modes = y * np.sqrt(np.concatenate([np.ones(npix) if p is None else p for p in patterns]))
+            spectrum = np.concatenate([part.spectrum for part in parts])
+            block += np.tensordot(modes * spectrum[:, degree, None], modes, ((0, 1), (0, 1)))
         blocks.append(block if one.noise_covariance is None else block + one.noise_covariance)
     beamed = beamed.reshape(spectra.shape[1], len(degree), -1)
     coloured = np.einsum("kxy,ykp->xkp", spectra[degree], beamed)

@@ -7,7 +7,8 @@ import hybrid_likelihood as hl
 from hybrid_likelihood.pcl import weight_range
 from hybrid_likelihood.plan import precision
 from hybrid_likelihood.plan.plan import Plan, make_plan
-from hybrid_likelihood.sphere.pixels.grids import healpix
+from hybrid_likelihood.sphere.pixels.grids import healpix, healpix_of
+from hybrid_likelihood.sphere.pixels.pixel_map import PixelMap
 from hybrid_likelihood.sphere.pixels.products import PixelProducts
 from validation.estimator.channels import holes
 
@@ -30,7 +31,9 @@ def last_and_whole(made):
     analysis, plan = made.analysis, make_plan(made.analysis)
     truncation = weight_range.Truncation(analysis.survey, analysis.fiducial, plan.lmax, plan.signal_lmax)
     assert plan.may_cut_weights and plan.weight_lmax < 3 * NSIDE
-    return truncation.last(analysis.survey.masks, analysis.options.most_bias / 2, PixelProducts()), plan.weight_lmax
+    return truncation.last(
+        analysis.survey.distinct_masks, analysis.options.most_bias / 2, PixelProducts()
+    ), plan.weight_lmax
 
 
 def largest_bias(made, monkeypatch):
@@ -47,7 +50,9 @@ def test_the_share_above_a_multipole_is_that_of_a_hemisphere():
     """Its power is half in the monopole, and falls as 1 / (pi L) above L."""
     grid = healpix(NSIDE)
     north = np.clip(1e6 * grid.vectors(np.arange(grid.npix))[:, 2] + 1, 0, 1).round()
-    assert weight_range.lost_share(north, 60, PixelProducts()) == pytest.approx(1 / (np.pi * 60.5), rel=0.05)
+    assert weight_range.lost_share(PixelMap(healpix_of(north), north), 60, PixelProducts()) == pytest.approx(
+        1 / (np.pi * 60.5), rel=0.05
+    )
 
 
 @pytest.mark.parametrize(("fields", "rms"), [("T", 30), ("TQU", 3)])

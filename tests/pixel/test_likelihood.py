@@ -49,7 +49,7 @@ def test_the_fisher_matrix_equals_dense_traces(stokes, nmaps):
 def test_the_full_sky_bound_is_the_knox_formula():
     survey, ell = plain_survey("T", 8, 8, 4000.0), np.arange(2, 9)
     variance = np.diag(np.linalg.inv(hl.PixelLikelihood(wrap(survey, 8)).fisher_matrix()))
-    knox = 2 * (spectra(8)["tt"][2:] + 4000 * survey.grid.area) ** 2 / (2 * ell + 1)
+    knox = 2 * (spectra(8)["tt"][2:] + 4000 * survey[0].grid.area) ** 2 / (2 * ell + 1)
     np.testing.assert_allclose(variance, knox, rtol=2e-3)
 
 
@@ -93,7 +93,7 @@ def test_the_likelihood_ratio_has_unit_mean(pair):
 def test_low_resolution_maps_are_used_when_there_are_any():
     low, high = plain_survey("T", 2, 5, 30.0), plain_survey("T", 256, 5, 30.0)
     sky = draw(low, spectra(5), np.random.default_rng(6))
-    both = hl.PixelLikelihood(wrap(high, 5, low_resolution=low), [np.zeros(high.grid.npix), sky[0][0]])
+    both = hl.PixelLikelihood(wrap(high, 5, low_resolution=low), [np.zeros(high[0].grid.npix), sky[0][0]])
     assert both(spectra(5, 2)) == hl.PixelLikelihood(wrap(low, 5), sky)(spectra(5, 2))
 
 

@@ -64,7 +64,9 @@ def test_covariance_terms_and_windows_equal_dense_traces(polarised):
 def test_the_offset_is_the_noise_level_and_survives_a_file(tmp_path):
     survey = plain_survey("T", 8, 5, 900.0)
     hl.nrml(wrap(survey, 5), draw(survey, spectra(5), np.random.default_rng(4))).save(tmp_path / "nrml.h5")
-    np.testing.assert_allclose(hl.Estimate.load(tmp_path / "nrml.h5").offset["tt"], 900 * survey.grid.area, rtol=3e-3)
+    np.testing.assert_allclose(
+        hl.Estimate.load(tmp_path / "nrml.h5").offset["tt"], 900 * survey[0].grid.area, rtol=3e-3
+    )
 
 
 def test_bands_that_the_maps_cannot_tell_apart_are_refused():

@@ -43,8 +43,8 @@ def test_the_areas_of_a_full_sky_fill_it(lat, ny):
 
 
 def test_a_cropped_grid_transforms_as_its_parent_does_in_any_blocks(monkeypatch):
-    monkeypatch.setattr(grid_module, "_BLOCK_RINGS", 3)
-    monkeypatch.setattr(grid_module, "_BLOCK_POINTS", 1)
+    monkeypatch.setattr(grid_module, "_GROUP_RINGS", 3)
+    monkeypatch.setattr(grid_module, "_GROUP_POINTS", 1)
     rng, stokes = np.random.default_rng(0), STOKES["TQU"]
     for parent in (healpix(4), grid_of(car_maps.header(10.0), (9, 20))):
         grid = Cropped.of(parent, np.flatnonzero(rng.random(parent.npix) < 0.2))

@@ -13,7 +13,7 @@ from ...galaxies.shared_objects import PositionSample, shared_count
 from ...remarks import understood
 from ...sphere.frames import rotation
 from .. import schema
-from ..maps.sky_grid import MapEntry, MapSet, known_header
+from ..maps.sky_grid import Entries, MapEntry, known_header
 from ..masks.coverage import Coverage, mask_coverages
 from ..schema.tracers import SHEAR_SIGNS
 from .catalogue_rows import CatalogueRows
@@ -95,7 +95,9 @@ def _refuse_shared_objects(
         assert first_sums is not None and second_sums is not None
         if entries[first].tracer != entries[second].tracer:
             continue
-        modes = int(np.count_nonzero(first_sums.weights + second_sums.weights))
+        same_grid = entries[first].grid == entries[second].grid
+        weights = [first_sums.weights + second_sums.weights] if same_grid else [first_sums.weights, second_sums.weights]
+        modes = min(int(np.count_nonzero(values)) for values in weights)
         shared = _shared_if_it_matters(positions[first], positions[second], modes, most_bias)
         if shared:
             raise InputError(
@@ -105,27 +107,28 @@ def _refuse_shared_objects(
             )
 
 
-def with_catalogues(maps: MapSet, most_bias: float) -> MapSet:
+def with_catalogues(maps: Entries, most_bias: float) -> Entries:
     """The maps with each catalogue binned. If nothing else gives the coordinates, the first catalogue does."""
     tables = {}
-    for key, entry in maps.entries.items():
+    for key, entry in maps.items():
         spec = getattr(entry.spec, "catalogue", None)
         if spec is not None:
             with under(f"{key}.catalogue"):
-                maps.grid.require_healpix("it")
-                tables[key] = CatalogueRows.of(spec, maps.grid.folder, entry.tracer == "shear")
+                entry.grid.require_healpix("it")
+                tables[key] = CatalogueRows.of(spec, entry.grid.folder, entry.tracer == "shear")
     if not tables:
         return maps
-    grid = maps.grid
-    if not grid.frame_is_known and all(entry.header is None for entry in maps.entries.values()):
-        grid = replace(grid, frame=next(iter(tables.values())).frame, frame_is_known=True)
-    entries = {key: replace(entry, grid=grid) for key, entry in maps.entries.items()}
+    entries = dict(maps)
+    if not any(entry.grid.frame_is_known or entry.header for entry in maps.values()):
+        frame = next(iter(tables.values())).frame
+        for key, entry in maps.items():
+            entries[key] = replace(entry, grid=replace(entry.grid, frame=frame, frame_is_known=True))
     positions = {}
     for key, table in tables.items():
         with under(f"{key}.catalogue"):
-            if not grid.frame_is_known:
+            if not entries[key].grid.frame_is_known:
                 raise InputError("the other maps do not give their coordinates. Add 'coordinates' at the top level.")
             sums, positions[key] = _binned(table, entries[key], most_bias)
         entries[key] = _as_map(entries[key], sums)
     _refuse_shared_objects(entries, positions, most_bias)
-    return MapSet(entries, grid)
+    return entries

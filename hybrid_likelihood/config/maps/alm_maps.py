@@ -4,26 +4,19 @@ import numpy as np
 
 from ...errors import InputError
 from ...io.maps.map_file import Header
-from ...model.field import Noise, ObservedMap
+from ...model.field import ObservedMap
+from ...noise.forms import ColouredNoise, Noise
 from .sky_grid import MapEntry
 
-_ROUNDING = 1e-5  # of maps in single precision
 
-
-def _as_spectrum(noise: Noise, rows: int, lmax: int, area: float) -> Noise | None:
-    """A field's noise with its white part as a flat spectrum, which can end. None if no envelope describes it."""
+def _as_coloured(noise: Noise, nrows: int, lmax: int, pixel_area: float) -> Noise:
+    """A field's noise with its white part as a flat spectrum times a pattern, so that it can end at `lmax`."""
     if not noise.has_white:
         return noise
-    spectrum, pattern = noise.spectrum, noise.pattern
-    level = float(np.mean(noise.variance, dtype=float))
-    if spectrum is None:
-        spectrum = np.zeros((rows, lmax + 1))
-        pattern = noise.variance / level if isinstance(noise.variance, np.ndarray) else None
-    shape = 1.0 if pattern is None else pattern
-    level /= float(np.mean(shape, dtype=float))
-    if noise.anisotropy is not None or not np.allclose(noise.variance, level * shape, _ROUNDING, 0):
-        return None
-    return Noise(spectrum=spectrum + level * area, pattern=pattern)
+    mean_variance = float(np.mean(noise.variance, dtype=float))
+    pattern = noise.variance / mean_variance if isinstance(noise.variance, np.ndarray) else None
+    white = ColouredNoise(np.full((nrows, lmax + 1), mean_variance * pixel_area), pattern)
+    return Noise(coloured=noise.coloured) + Noise(coloured=(white,))
 
 
 def band_limited(observed: ObservedMap, entry: MapEntry, lmax: int) -> ObservedMap:
@@ -35,16 +28,16 @@ def band_limited(observed: ObservedMap, entry: MapEntry, lmax: int) -> ObservedM
         raise InputError(
             f"lmax is {lmax}, and the a_lm of {name} end at l = {limit}. Lower lmax (for one channel, under 'ranges')."
         )
+    if observed.noise.anisotropy is not None or observed.noise_covariance is not None:
+        raise InputError(
+            f"noise: {name} holds a_lm, whose noise must be spectra times patterns on the sky, the same for Q and U. "
+            "Give a level or a 'spectrum', with any 'hits'; or give the map in pixels."
+        )
     observed = observed.up_to(min(limit, observed.signal_lmax))
-    noises = []
-    for field, (spin, _) in zip(observed.fields, observed.stokes.spins, strict=True):
-        noise = _as_spectrum(field.noise, 2 if spin else 1, observed.signal_lmax, observed.grid.area)
-        if noise is None or observed.noise_covariance is not None:
-            raise InputError(
-                f"noise: {name} holds a_lm, whose noise must be one spectrum times one pattern on the sky, the same "
-                "for Q and U. Give a level or a 'spectrum', with any 'hits'; or give the map in pixels."
-            )
-        noises.append(noise)
+    noises = [
+        _as_coloured(field.noise, 2 if spin else 1, observed.signal_lmax, observed.grid.area)
+        for field, (spin, _) in zip(observed.fields, observed.stokes.spins, strict=True)
+    ]
     return observed.with_noise(noises)
 
 

@@ -62,7 +62,7 @@ def _function(given: Any, entry: MapEntry, stokes: Stokes) -> Linear:
         raise InputError(f"function is {given!r:.60}, which cannot be called. Give a function of one map.")
 
     def apply(values: Array) -> Array:
-        given = np.array(as_sky([values], grid))
+        given = np.array(as_sky([values], [grid]))
         try:
             out = np.asarray(forward(given), float)
         except Exception as error:  # a user's code may fail in any way

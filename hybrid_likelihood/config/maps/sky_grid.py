@@ -1,4 +1,4 @@
-"""The resolution and the coordinates that all the maps of a survey share."""
+"""The pixels and the coordinates in which a map, and every file that goes with it, is read."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,64 +19,86 @@ from ...spectra.tracers import CMB, Tracer
 from ...sphere.pixels.car import Lattice, car
 from ...sphere.pixels.grids import PixelGrid, healpix
 from ...sphere.pixels.resample import resample
-from ...sphere.stokes import Stokes
+from ...sphere.stokes import STOKES, Stokes
 from .. import schema
 from ..sections import Split
 
 
 def is_planck_like(spec: schema.MapFile) -> bool:
+    """Whether a map of hits names the built-in scan in the place of a file."""
     return isinstance(spec.file, str) and spec.file.lower().replace("-", "_") == "planck_like"
 
 
 def known_header(spec: schema.MapFile, folder: Path) -> Header | None:
     """The header of a map that exists. A sky map may be made later, since a precompute does not read it."""
-    if spec.file is None or any(isinstance(one, str) and not path_of(one, folder).exists() for one in sources_of(spec)):
+    if spec.file is None:
         return None
-    return read_header(spec, folder)
+    names = [source for source in sources_of(spec) if isinstance(source, str)]
+    return read_header(spec, folder) if all(path_of(name, folder).exists() for name in names) else None
+
+
+def _are_nested(first_nside: int, second_nside: int) -> bool:
+    return max(first_nside, second_nside) % min(first_nside, second_nside) == 0
 
 
 @dataclass(frozen=True)
 class SkyGrid:
+    """The pixels on which one map is analysed, in that map's own coordinates.
+
+    Attributes
+    ----------
+    frame
+        "galactic", "ecliptic" or "equatorial".
+    frame_is_known
+        False if nothing gives the frame, which is then Galactic by convention.
+    folder
+        What the settings' paths are relative to.
+    finest
+        The largest nside among the files of the sky maps that are analysed on these pixels.
+    lattice
+        The pixels of a CAR map. None for HEALPix.
+    """
+
     nside: int
     frame: str
-    frame_is_known: bool  # or else it is Galactic by convention
+    frame_is_known: bool
     folder: Path
-    finest: int  # the largest nside of the sky maps' own files
-    lattice: Lattice | None = None  # of CAR maps
+    finest: int
+    lattice: Lattice | None = None
 
     @property
     def pixels(self) -> PixelGrid:
         return healpix(self.nside) if self.lattice is None else car(self.lattice)
 
-    def require_healpix(self, what: str) -> None:
+    def require_healpix(self, feature: str) -> None:
         if self.lattice is not None:
-            raise InputError(f"{what} is for HEALPix maps, and these are {self.lattice}. Remove it.")
+            raise InputError(f"{feature} is for HEALPix maps, and these are {self.lattice}. Remove it.")
 
     def resampled(self, maps: Array, nside: int | None = None) -> Array:
-        """Maps that were read, (n, npix), averaged or copied into the grid's pixels or into others."""
+        """Maps that were read, (n, npix), averaged or copied into the grid's pixels or into those of `nside`."""
         return resample(maps, nside or self.nside) if self.lattice is None else maps
 
     def fits(self, header: Header) -> bool:
-        """Whether a map's pixels are of the grid's kind, and for CAR are some of the same."""
+        """Whether a file's pixels are of the grid's kind, and for CAR are another cut-out of the same pixels."""
         if header.lattice is None or self.lattice is None:
             return header.lattice is self.lattice
         return self.lattice.within(header.lattice) is not None
 
     def nests_with(self, header: Header, nside: int) -> bool:
-        """Whether a map's pixels and this grid's at some nside share their borders, the larger with the smaller."""
-        if header.frame not in (None, self.frame) or not self.fits(header):
-            return False
-        return max(header.nside, nside) % min(header.nside, nside) == 0
+        """Whether a file's pixels and this grid's at some nside share their borders, the larger with the smaller."""
+        return header.frame in (None, self.frame) and self.fits(header) and _are_nested(header.nside, nside)
 
     def aligned(self, values: Array, header: Header, fill: float = np.nan) -> Array:
-        """Rows of another cut-out of the grid's CAR pixels, in the grid's. Those that it lacks get `fill`."""
+        """Rows (n, npix) of another cut-out of the grid's CAR pixels, in the grid's. Pixels it lacks get `fill`."""
         if self.lattice is None or header.lattice is None or self.lattice.is_same(header.lattice):
             return values
         places = self.lattice.within(header.lattice)
         assert places is not None
-        out = values.reshape(-1, header.lattice.ny, header.lattice.nx)[:, places[0][:, None], places[1]]
-        out[:, places[0] < 0] = out[:, :, places[1] < 0] = fill
-        return out.reshape(len(out), -1)
+        rows, columns = places
+        images = values.reshape(-1, header.lattice.ny, header.lattice.nx)[:, rows[:, None], columns]
+        images[:, rows < 0] = fill
+        images[:, :, columns < 0] = fill
+        return images.reshape(len(images), -1)
 
     def require_known_frame(self, header: Header) -> None:
         if not self.frame_is_known:
@@ -86,7 +108,7 @@ class SkyGrid:
             )
 
     def require_stated_frame(self, header: Header) -> None:
-        """Refuse to take a HealSparse map for Galactic or ecliptic. The format has no card for it."""
+        """Refuse to take a HealSparse map for Galactic or ecliptic. The format has no card for the frame."""
         is_other_frame = self.frame_is_known and self.frame != "equatorial"
         if header.sparse_format == HEALSPARSE and header.frame is None and is_other_frame:
             raise InputError(
@@ -95,15 +117,15 @@ class SkyGrid:
             )
 
     def check(self, header: Header) -> None:
-        """Refuse a map in other coordinates, or whose pixels do not nest with these."""
+        """Refuse a file in other coordinates than its map, or whose pixels do not nest with the map's."""
         header.require_whole_sky()
         self.require_stated_frame(header)
         if not self.fits(header):
             raise InputError(
-                f"{header.name} has {header.pixels.describe()}, which are not those of the analysis "
-                f"({self.pixels.describe()}). Only a mask may differ: give it on the maps' own pixels."
+                f"{header.name} has {header.pixels.describe()}, which are not those of the map that it is for "
+                f"({self.pixels.describe()}). Only a mask may differ: give it on that map's own pixels."
             )
-        if max(header.nside, self.nside) % min(header.nside, self.nside):
+        if not _are_nested(header.nside, self.nside):
             raise InputError(
                 f"{header.name} has nside {header.nside}, and the analysis has nside {self.nside}. Neither divides "
                 "the other: bring them to one."
@@ -117,8 +139,8 @@ class SkyGrid:
     def require_as_fine(self, header: Header) -> None:
         if header.nside < self.nside:
             raise InputError(
-                f"{header.name} has nside {header.nside}, and the analysis has nside {self.nside}. Lower 'nside', or "
-                "give a finer map."
+                f"{header.name} has nside {header.nside}, and the analysis has nside {self.nside}. Lower 'nside', at "
+                "the top level or in the map's own entry, or give a finer map."
             )
 
     def read(self, spec: schema.MapFile, wanted: Wanted, dtype: Any = None) -> Loaded:
@@ -132,86 +154,43 @@ class SkyGrid:
         return replace(loaded, values=self.aligned(loaded.values, loaded.header))
 
 
-def _leading_header(headers: Sequence[Header], other_headers: Sequence[Header], nside: int | None) -> Header | None:
-    """The file whose pixels the analysis takes: a sky map's, or else those that hold its a_lm, or else another map's.
-
-    None if the settings give an nside and no sky map has pixels. A sparse mask is too fine to lead.
-    """
-    pixelised = [header for header in headers if header.alm_lmax is None]
-    sizes = {header.nside: header.name for header in pixelised}
-    if not nside and len(sizes) > 1 and not any(header.lattice for header in pixelised):
-        sides = ", and ".join(f"{name} has nside {size}" for size, name in sizes.items())
-        raise InputError(f"{sides}. Add 'nside: {min(sizes)}' to average the finer maps down.")
-    if pixelised:
-        return pixelised[0]
-    if nside:
-        return None
-    if headers:
-        return max(headers, key=lambda header: header.nside)
-    return next((header for header in other_headers if not header.sparse_format), None)
-
-
-def _find_grid(
-    headers: Sequence[Header],
-    maps: Sequence[schema.Observed],
-    others: Sequence[schema.MapFile],
-    nside: int | None,
-    frame: str | None,
-    folder: Path,
-) -> SkyGrid:
-    """The grid that the settings state, or else that of the sky maps, or else that of the first other map."""
-    frames = [frame, *(spec.coordinates for spec in maps), *(header.frame for header in headers)]
-    other_headers = []
-    if not headers:
-        files = [spec for spec in others if spec.file is not None and not is_planck_like(spec)]
-        other_headers = [read_header(spec, folder) for spec in files]
-        if all(spec.file is None for spec in maps):
-            frames += [header.frame for header in other_headers]
-    first = _leading_header(headers, other_headers, nside)
-    lattice = first.lattice if first else None
-    if nside and first and lattice:
-        raise InputError(f"nside is {nside}, and {first.name} is a CAR map, which keeps its own pixels. Remove it.")
-    nside = nside or (first.nside if first else None)
-    if not nside:
-        for spec in maps:
-            if spec.file is not None:
-                read_header(spec, folder)  # reports the missing file
-        raise InputError("nside is missing, and no file gives it. Add it.")
-    headers = [header.on_pixels(nside, lattice) for header in headers]
-    frame = next(filter(None, frames), None)
-    finest = max([nside, *(header.nside for header in headers)])
-    grid = SkyGrid(nside, frame or "galactic", frame is not None, folder, finest, lattice)
-    for header in headers:
-        if grid.fits(header):
-            grid.require_as_fine(header)
-        grid.check(header)
-    return grid
-
-
 @dataclass(frozen=True, eq=False)
 class MapEntry:
-    """One map as the settings give it."""
+    """One map as the settings give it.
+
+    Attributes
+    ----------
+    header
+        The header of its file, if that exists.
+    masks
+        The factors of its mask.
+    sums
+        The sums over its objects, if it was binned from a catalogue.
+    """
 
     spec: schema.Observed
-    header: Header | None  # if its file exists
+    header: Header | None
     grid: SkyGrid
-    masks: Sequence[Split[schema.Mask]]  # the factors of its mask
-    sums: PixelSums | None = None  # if it was binned from a catalogue
+    masks: Sequence[Split[schema.Mask]]
+    sums: PixelSums | None = None
 
     @property
     def tracer(self) -> str:
         return getattr(self.spec, "tracer", CMB)
 
-    def stokes(self, cmb: Stokes) -> Stokes:
-        return Tracer(self.tracer).stokes(cmb)
+    def stokes(self, default: Stokes) -> Stokes:
+        """The map's rows. `default` is the top-level `fields`, which holds for the CMB's maps that state none."""
+        fields = getattr(self.spec, "fields", None)
+        return STOKES[fields] if fields else Tracer(self.tracer).stokes(default)
 
     @property
     def nside(self) -> int:
-        """That of its own pixels, which are averaged into the grid's if they are finer."""
+        """The nside of its file's pixels, which are averaged into the grid's if they are finer."""
         return self.header.nside if self.header else self.grid.nside
 
     @property
     def own_grid(self) -> SkyGrid:
+        """The grid of its file's pixels."""
         return replace(self.grid, nside=self.nside, finest=self.nside)
 
     @property
@@ -220,37 +199,4 @@ class MapEntry:
         return self.header.band_limit if self.header else None
 
 
-def _entry(key: str, spec: Any, header: Header | None, grid: SkyGrid, masks: Sequence[Any]) -> MapEntry:
-    """a_lm are evaluated at the centres of the grid's pixels, so they have no pixel window unless the user says so."""
-    if header is None or header.alm_lmax is None:
-        return MapEntry(spec, header, grid, masks)
-    if getattr(spec, "tracer", CMB) == "counts":
-        raise InputError(
-            f"{key}: tracer is counts, and {header.name} holds a_lm, which have no pixels to count in. Give the a_lm "
-            "of the overdensity, with 'tracer: density' and its noise."
-        )
-    if "pixel_window" not in spec.model_fields_set:
-        spec = spec.model_copy(update={"pixel_window": False})
-    return MapEntry(spec, header.on_pixels(grid.nside, grid.lattice), grid, masks)
-
-
-@dataclass(frozen=True, eq=False)
-class MapSet:
-    """The maps of one resolution, each under its key."""
-
-    entries: dict[str, MapEntry]
-    grid: SkyGrid
-
-    @classmethod
-    def of(
-        cls, specs: dict[str, Any], masks: Sequence[Sequence[Any]], nside: int | None, frame: str | None, folder: Path
-    ) -> "MapSet":
-        """With the grid that the settings, the maps, their noise or the masks give. `masks` has each map's."""
-        noises = [n for e in specs.values() if e.noise for n in (e.noise.temperature, e.noise.polarisation) if n]
-        others = [spec for n in noises for spec in (n.by_pixel, n.hits) if spec]
-        others += [spec for e in specs.values() for key in ("selection", "weight") if (spec := getattr(e, key, None))]
-        others += [spec for own in masks for mask in own for spec in (mask.temperature, mask.polarisation) if spec]
-        headers = [known_header(spec, folder) for spec in specs.values()]
-        grid = _find_grid([one for one in headers if one], list(specs.values()), others, nside, frame, folder)
-        both = zip(specs.items(), headers, masks, strict=True)
-        return cls({key: _entry(key, spec, header, grid, factors) for (key, spec), header, factors in both}, grid)
+Entries = dict[str, MapEntry]  # by the key that messages give, such as "maps[0]"

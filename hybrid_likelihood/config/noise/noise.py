@@ -1,7 +1,7 @@
-"""A map's noise model, from its settings."""
+"""A map's noise model: the sum of the terms that its settings describe."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,21 +9,28 @@ from ...arrays import Array, resized
 from ...errors import InputError
 from ...galaxies.counts import Counts
 from ...galaxies.self_pairs import SelfPairs
+from ...io.maps.map_columns import Wanted
 from ...io.maps.map_file import require_good
 from ...io.tables.spectra import require_lmax
-from ...model.field import Noise, variance_by_hits
+from ...noise.forms import Noise
 from ...spectra.tracers import CMB
+from ...sphere.pixels.grids import PixelGrid
 from ...sphere.stokes import Stokes
 from .. import schema
 from ..fiducial.spectra import load_spectra
 from ..maps.beams import averaging_window
 from ..maps.sky_grid import MapEntry
+from ..sections import as_json
 from .noise_covariance import load_covariance
-from .noise_maps import is_iau, load_hits, load_variances, unweighted_pixels, variance_unit
+from .noise_maps import in_own_file, is_iau, load_hits, load_variances, unweighted_pixels, variance_unit
+
+_ROUNDING = 1e-6  # of variances in single precision
+# N_l that was misread as D_l falls as l^-2. Real noise spectra are taken to fall more slowly than this power.
+_STEEPEST_FALL = 1.7
 
 
 def noise_spec(spec: schema.Observed, spin: int) -> tuple[schema.Noise | None, bool]:
-    """The setting that governs one field, and whether it describes temperature."""
+    """The setting that governs one field, and whether that setting describes temperature."""
     if spec.noise is None:
         return None, False
     if getattr(spec, "tracer", CMB) != CMB:
@@ -35,9 +42,16 @@ def noise_spec(spec: schema.Observed, spin: int) -> tuple[schema.Noise | None, b
     return spec.noise.temperature, True
 
 
+def _continued_flat(cl: Array, lmax: int) -> Array:
+    """A spectrum cut at `lmax`, or held at its last value up to there."""
+    continued = resized(cl, lmax + 1).copy()
+    continued[len(cl) :] = cl[-1]
+    return continued
+
+
 @dataclass(frozen=True, eq=False)
 class NoiseReader:
-    """Reads the noise of one map. `record` takes a key and what was read under it."""
+    """Reads the noise of one map. `record` takes a key under `noise`, and what was read under it."""
 
     entry: MapEntry
     stokes: Stokes
@@ -46,50 +60,36 @@ class NoiseReader:
 
     def hits(self) -> list[Array | None]:
         """For each field, the inverse of each pixel's variance, in units of that at the mean hit count."""
-        specs = [noise_spec(self.entry.spec, spin)[0] for spin, _ in self.stokes.spins]
-        found = {
-            key: load_hits(noise.hits, self.entry, self.averaged_from or self.entry.nside, self.record)
-            for key, noise in {id(noise): noise for noise in specs}.items()
-            if noise is not None and noise.hits is not None
-        }
-        return [found.get(id(noise)) for noise in specs]
+        hits: list[Array | None] = []
+        previous = None
+        for spin, _ in self.stokes.spins:
+            settings, _ = noise_spec(self.entry.spec, spin)
+            if settings is None or settings.hits is None:
+                hits.append(None)
+            elif settings is previous:
+                hits.append(hits[-1])
+            else:
+                hits.append(load_hits(settings.hits, self.entry, self.averaged_from or self.entry.nside, self.record))
+            previous = settings
+        return hits
 
     def _letters(self, of_temperature: bool) -> str:
-        """The Stokes parameters that one setting of the noise describes."""
+        """The Stokes parameters that one setting of the noise describes, with P for Q and U alone."""
         if not of_temperature:
             return "P"
         return self.stokes.name if self.entry.spec.noise and self.entry.spec.noise.polarisation is None else "T"
 
     def gaps(self, spin: int, hits: Array | None) -> dict[str, Array]:
-        """A field's unobserved pixels, by what shows them."""
-        noise, of_temperature = noise_spec(self.entry.spec, spin)
+        """A field's unobserved pixels, by the words for what shows them."""
         if hits is not None:
             return {"have no hits": hits == 0}
-        if noise is None or (zero := unweighted_pixels(noise, self.entry, self._letters(of_temperature), spin)) is None:
+        settings, of_temperature = noise_spec(self.entry.spec, spin)
+        if settings is None:
             return {}
-        return {"have an inverse variance of zero": zero}
+        unweighted = unweighted_pixels(settings, self.entry, self._letters(of_temperature), spin)
+        return {} if unweighted is None else {"have an inverse variance of zero": unweighted}
 
-    def _variance(
-        self, noise: schema.Noise, spin: int, of_temperature: bool, mask: Array
-    ) -> tuple[Array, Array | None]:
-        (rows, name), anisotropy = load_variances(noise, self.entry, self._letters(of_temperature)), None
-        if spin and "UU" in rows:
-            white = (rows["QQ"] + rows["UU"]) / 2
-            anisotropy = np.array([rows["QQ"] - white, rows.get("QU", np.zeros(mask.size))])
-        elif spin and "QQ" not in rows:
-            white = self._doubling() * rows["TT"]
-        else:
-            white = rows["QQ" if spin else "TT"]
-        good = white >= (0 if anisotropy is None else np.hypot(*anisotropy) * (1 - 1e-6))
-        require_good(white, mask, self.entry.grid.pixels, f"the variance in {name}", good)
-        white = np.where(good, white, white[good].mean()).astype(np.float32)
-        self.record("variance", white)
-        if anisotropy is not None:
-            anisotropy = np.where(good, anisotropy, 0).astype(np.float32)
-            self.record("variance", anisotropy)
-        return white, anisotropy if anisotropy is not None and anisotropy.any() else None
-
-    def _doubling(self) -> float:
+    def _polarisation_factor(self) -> float:
         """The variance of Q and of U over that of T."""
         if self.stokes.name == "QU" and self.entry.spec.noise and self.entry.spec.noise.is_plain:
             raise InputError(
@@ -98,74 +98,56 @@ class NoiseReader:
             )
         return 2.0
 
+    def _variances(self, spin: int, mask: Array) -> Noise:
+        """A field's white noise from a file of variances. Bad pixels, which must be masked, get the mean."""
+        settings, of_temperature = noise_spec(self.entry.spec, spin)
+        assert settings is not None
+        columns, name = load_variances(settings, self.entry, self._letters(of_temperature))
+        anisotropy = None
+        if not spin:
+            variance = columns["TT"]
+        elif "UU" in columns:
+            variance = (columns["QQ"] + columns["UU"]) / 2
+            anisotropy = np.array([columns["QQ"] - variance, columns.get("QU", np.zeros(mask.size))])
+        else:
+            variance = columns["QQ"] if "QQ" in columns else self._polarisation_factor() * columns["TT"]
+
+        least_variance = 0 if anisotropy is None else np.hypot(*anisotropy) * (1 - _ROUNDING)
+        is_good = variance >= least_variance
+        require_good(variance, mask, self.entry.grid.pixels, f"the variance in {name}", is_good)
+        variance = np.where(is_good, variance, variance[is_good].mean()).astype(np.float32)
+        self.record("variance", variance)
+        if anisotropy is None:
+            return Noise(variance)
+        anisotropy = np.where(is_good, anisotropy, 0).astype(np.float32)
+        self.record("variance", anisotropy)
+        return Noise(variance, anisotropy if anisotropy.any() else None)
+
     def _spectrum(self, spec: schema.SpectrumFile, rows: str, of_temperature: bool, lmax: int, top: int) -> Array:
-        names = [2 * letter for letter in rows]
-        spectra = load_spectra(spec, self.entry.grid.folder, names)
-        cl = dict(spectra.cl)
-        if rows != "t" and "ee" not in cl and "tt" in cl:
-            cl["ee"] = cl["tt"] * (self._doubling() if of_temperature else 1)
-        if names[0] not in cl:
-            raise InputError(f"{spectra.name} has no {names[0].upper()}. Add it.")
-        out = [cl.get(name, cl[names[0]]) for name in names]
-        for values in out:
-            require_lmax(spectra.name, values, lmax)
-            if values.min() < 0:
+        """N_l, (nrows, top + 1), of the rows "t" or "eb". The table must reach `lmax`."""
+        kinds = [2 * letter for letter in rows]
+        spectra = load_spectra(spec, self.entry.grid.folder, kinds)
+        cls = dict(spectra.cl)
+        if rows != "t" and "ee" not in cls and "tt" in cls:
+            cls["ee"] = cls["tt"] * (self._polarisation_factor() if of_temperature else 1)
+        if kinds[0] not in cls:
+            raise InputError(f"{spectra.name} has no {kinds[0].upper()}. Add it.")
+
+        by_row = [cls.get(kind, cls[kinds[0]]) for kind in kinds]
+        for cl in by_row:
+            require_lmax(spectra.name, cl, lmax)
+            if cl.min() < 0:
                 raise InputError(
-                    f"{spectra.name} is negative at l = {np.argmax(values < 0)}. Give a smooth noise spectrum."
+                    f"{spectra.name} is negative at l = {np.argmax(cl < 0)}. Give a smooth noise spectrum."
                 )
-        first, middle = max(2, lmax // 8), max(3, lmax // 2)
-        if (
-            spectra.is_file
-            and spectra.assumed_form == "dl"
-            and lmax > 3
-            and out[0][middle] < out[0][first] * (first / middle) ** 1.7
-        ):
+        if spectra.is_file and spectra.assumed_form == "dl" and _falls_as_misread_cl(by_row[0], lmax):
             raise InputError(
                 f"{spectra.name} should hold D_l = l (l + 1) N_l / 2 pi, but it does not rise with l, as N_l itself "
                 "would not. Say which with {file: ..., holds: cl} or 'holds: dl'."
             )
-        table = np.array(
-            [np.r_[resized(v, min(len(v), top + 1)), np.full(max(top + 1 - len(v), 0), v[-1])] for v in out]
-        )
+        table = np.array([_continued_flat(cl, top) for cl in by_row])
         self.record("spectrum", table)
         return table
-
-    def _averaged(self, spectra: Array, spin: int) -> tuple[float, Array]:
-        """A finer map's N_l in the grid's pixels: a white variance, which averaging leaves white, and the rest."""
-        floor, window = spectra[:, 2:].min(), averaging_window(self.entry, spectra.shape[1] - 1, spin)
-        return float(floor * 3 * self.entry.grid.nside**2 / np.pi), np.maximum(spectra - floor, 0) * window**2
-
-    def _one_over_f(
-        self, noise: schema.Noise, variance: Array | float, mask: Array, spin: int, top: int
-    ) -> tuple[Array, Array | None]:
-        """The spectrum and the pattern of a field that is as uneven as the white noise, and equals it at the knee."""
-        assert noise.knee is not None and noise.slope is not None
-        self.record("knee", f"{noise.knee:g} {noise.slope:g} {noise.flat_below}")
-        ell, level = np.arange(top + 1), float(np.mean(variance, where=mask > 0) if np.ndim(variance) else variance)
-        shape = (ell >= 2) * (np.maximum(ell, noise.flat_below or 2) / noise.knee) ** noise.slope
-        if self.entry.nside > self.entry.grid.nside:
-            shape *= averaging_window(self.entry, top, spin) ** 2
-        spectrum = np.tile(level * self.entry.grid.pixels.area * shape, (2 if spin else 1, 1))
-        return spectrum, np.asarray(variance / np.float32(level)) if np.ndim(variance) and level else None
-
-    def _correlated(self, correlation: float, variance: Array | float, anisotropy: Array | None, size: int) -> Array:
-        """The anisotropy of Q and U with this correlation coefficient in every pixel."""
-        if anisotropy is not None and anisotropy[1].any():
-            raise InputError("qu_correlation is given, and the variance has a QU column. Keep one.")
-        self.record("qu_correlation", f"{correlation:g}")
-        half = np.zeros(size, np.float32) if anisotropy is None else anisotropy[0]
-        return np.array([half, correlation * np.sqrt(variance**2 - half**2)], np.float32)
-
-    def _level(self, noise: schema.Noise) -> float:
-        """The variance of a pixel with the mean hit count."""
-        nside = self.entry.grid.nside
-        if noise.rms and self.entry.grid.lattice:
-            other = "uK_arcmin" if self.entry.tracer == CMB else "per_arcmin2"
-            raise InputError(f"rms is for pixels of one size, and CAR's differ. Give {other}, or a variance map.")
-        pixel_arcmin = 60 * np.degrees(np.sqrt(self.entry.grid.pixels.area))
-        level = float(((noise.rms or 0) * (nside / self.entry.nside) or (noise.uK_arcmin or 0) / pixel_arcmin) ** 2)
-        self.record("rms", f"{level**0.5:.7g}")
-        return level
 
     def counts(self, mask: Array) -> Counts | None:
         """What the map's counts are expected to be, if it holds any."""
@@ -176,45 +158,145 @@ class NoiseReader:
         return None
 
     def covariance(self, masks: tuple[Array, ...]) -> Array | None:
-        """The dense part of the noise."""
+        """The dense part of the noise: the sum of every term's."""
         split = self.entry.spec.noise
-        given = [] if split is None else [part for part in (split.temperature, split.polarisation) if part]
-        if len(given) > 1 and any(part.covariance for part in given):
-            raise InputError("a covariance spans all the fields. Give it directly under 'noise'.")
-        noise = given[0] if given else None
-        if noise is None or noise.covariance is None:
-            return None
-        self.entry.grid.require_healpix("covariance")
-        matrix, name, units = load_covariance(noise.covariance, self.stokes, masks, self.entry.grid, self.entry.header)
-        matrix *= variance_unit(noise, self.entry, units, name, isinstance(noise.covariance.file, str), (2,))
-        if "U" in self.stokes.name and is_iau(self.entry, noise.covariance.polarisation_convention):
-            matrix[-masks[0].size :] *= -1
-            matrix[:, -masks[0].size :] *= -1
-        self.record("covariance", matrix)
-        return matrix
+        parts = [] if split is None else [part for part in (split.temperature, split.polarisation) if part]
+        total = None
+        for settings in parts:
+            observed = _MapReader(self, settings, masks, spans_all_fields=len(parts) == 1)
+            for term in settings.terms():
+                matrix = term.dense_noise(settings, observed)
+                if matrix is not None:
+                    observed.require_all_fields()
+                    self.record("covariance", matrix)
+                    total = matrix if total is None else total + matrix
+        return total
 
     def read(self, masks: tuple[Array, ...], hits: list[Array | None], lmax: int, top: int) -> list[Noise]:
-        """Each field's stated noise, but for the dense part. A field whose noise is to be measured has none yet."""
-        out = []
-        for (spin, rows), mask, counts in zip(self.stokes.spins, masks, hits, strict=True):
-            noise, of_temperature = noise_spec(self.entry.spec, spin)
-            variance: Array | float = 0.0
-            anisotropy = spectra = pattern = None
-            if noise is not None and noise.by_pixel is not None:
-                variance, anisotropy = self._variance(noise, spin, of_temperature, mask)
-            elif noise is not None and (level := self._level(noise)):
-                variance = variance_by_hits(level * (self._doubling() if spin and of_temperature else 1), counts)
-            if noise is not None and noise.spectrum is not None:
-                spectra = self._spectrum(noise.spectrum, self.stokes.harmonics[rows], of_temperature, lmax, top)
-                if counts is not None and noise.rms is None and noise.uK_arcmin is None:
-                    pattern = np.asarray(variance_by_hits(1.0, counts))
-                if self.entry.nside > self.entry.grid.nside:
-                    floor, spectra = self._averaged(spectra, spin)
-                    variance = variance + (floor if pattern is None else np.float32(floor) * pattern)
-            if noise is not None and noise.knee is not None:
-                spectra, pattern = self._one_over_f(noise, variance, mask, spin, top)
-            if noise is not None and noise.qu_correlation and spin:
-                anisotropy = self._correlated(noise.qu_correlation, variance, anisotropy, mask.size)
-            is_coloured = spectra is not None and spectra.any()
-            out.append(Noise(variance, anisotropy, spectra, pattern) if is_coloured else Noise(variance, anisotropy))
-        return out
+        """Each field's stated noise to the multipole `top`, but for the dense part. Tables must reach `lmax`.
+
+        A field whose noise is to be measured has none yet.
+        """
+        noises = []
+        for (spin, rows), mask, field_hits in zip(self.stokes.spins, masks, hits, strict=True):
+            reader = _FieldReader(self, spin, self.stokes.harmonics[rows], mask, field_hits, top, lmax)
+            noises.append(reader.sum_of_terms())
+        return noises
+
+
+def _falls_as_misread_cl(cl: Array, lmax: int) -> bool:
+    first = max(2, lmax // 8)
+    middle = max(3, lmax // 2)
+    return lmax > 3 and bool(cl[middle] < cl[first] * (first / middle) ** _STEEPEST_FALL)
+
+
+@dataclass(frozen=True, eq=False)
+class _MapReader:
+    """The `NoisyMap` that the terms are given."""
+
+    reader: NoiseReader
+    settings: schema.Noise
+    masks: tuple[Array, ...]
+    spans_all_fields: bool
+
+    def require_all_fields(self) -> None:
+        if not self.spans_all_fields:
+            raise InputError("a covariance spans all the fields. Give it directly under 'noise'.")
+
+    def read_covariance(self, file: schema.MapFile) -> Array:
+        entry, stokes = self.reader.entry, self.reader.stokes
+        self.require_all_fields()
+        entry.grid.require_healpix("covariance")
+        matrix, name, units = load_covariance(file, stokes, self.masks, entry.grid, entry.header)
+        matrix *= variance_unit(self.settings, entry, units, name, isinstance(file.file, str), (2,))
+        if "U" in stokes.name and is_iau(entry, file.polarisation_convention):
+            u_values = slice(-self.masks[0].size, None)
+            matrix[u_values] *= -1
+            matrix[:, u_values] *= -1
+        return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class _FieldReader:
+    """The `NoisyField` that the terms are given."""
+
+    reader: NoiseReader
+    spin: int
+    rows: str  # "t" or "eb"
+    mask: Array
+    hits: Array | None
+    lmax: int
+    needed_lmax: int  # which a table must reach
+    _recorded: list[str] = field(default_factory=list)  # the names that the terms have recorded so far
+
+    @property
+    def nrows(self) -> int:
+        return len(self.rows)
+
+    @property
+    def is_cmb(self) -> bool:
+        return self.reader.entry.tracer == CMB
+
+    @property
+    def grid(self) -> PixelGrid:
+        return self.reader.entry.grid.pixels
+
+    @property
+    def file_nside(self) -> int:
+        return self.reader.entry.nside
+
+    @property
+    def _is_of_temperature(self) -> bool:
+        return noise_spec(self.reader.entry.spec, self.spin)[1]
+
+    def variance_factor(self) -> float:
+        return self.reader._polarisation_factor() if self.spin and self._is_of_temperature else 1.0
+
+    def averaging_window(self) -> Array:
+        return averaging_window(self.reader.entry, self.lmax, self.spin)
+
+    def read_map(self, file: schema.MapFile) -> Array:
+        entry = self.reader.entry
+        loaded = entry.grid.read(in_own_file(file, entry), Wanted([], [["weight"]], any_name=True), np.float32)
+        values = entry.grid.resampled(loaded.values)[0]
+        require_good(values, self.mask, self.grid, loaded.header.name)
+        values = np.nan_to_num(values)
+        self.reader.record("maps", values)
+        return values
+
+    def read_variances(self) -> Noise:
+        return self.reader._variances(self.spin, self.mask)
+
+    def read_spectrum(self, file: schema.SpectrumFile) -> Array:
+        return self.reader._spectrum(file, self.rows, self._is_of_temperature, self.needed_lmax, self.lmax)
+
+    def record(self, name: str, value: object) -> None:
+        self._recorded.append(name)
+        self.reader.record(name, value)
+
+    def _record_keys(self, settings: schema.Noise, keys: list[str]) -> None:
+        """Record a term's plain settings. A file is recorded by what was read from it, and not by its name."""
+        for key in keys:
+            value = getattr(settings, key)
+            if value is not None and not isinstance(value, schema.MapFile | schema.SpectrumFile):
+                self.reader.record(key, as_json(value))
+
+    def sum_of_terms(self) -> Noise:
+        settings, _ = noise_spec(self.reader.entry.spec, self.spin)
+        total = Noise()
+        if settings is None:
+            return total
+        keys_in_use = []
+        for term in settings.terms():
+            already_recorded = len(self._recorded)
+            noise = term.field_noise(settings, self, total)
+            if noise.is_zero:
+                continue
+            if len(self._recorded) == already_recorded:
+                self._record_keys(settings, list(term.model_fields))
+            keys_in_use.append(next(iter(term.model_fields)))
+            total += noise
+        # The same numbers may be meant for another field, or be doubled for Q and U.
+        is_scaled = bool(keys_in_use) and self.spin and self._is_of_temperature
+        self.reader.record(f"terms.{self.rows}", keys_in_use + (["from temperature"] if is_scaled else []))
+        return total

@@ -1,4 +1,4 @@
-"""The keys of an entry of `maps`: its noise and its filter among them."""
+"""The keys of an entry of `maps`: its filter among them."""
 
 import os
 from collections.abc import Mapping
@@ -11,111 +11,36 @@ from ...io.units import unit_name
 from ...spectra.channels import check_name
 from ..sections import Section, Split, is_split
 from ..values import (
-    Amount,
     Folder,
-    Multipole,
-    NoiseUnit,
     Nside,
     Ordering,
-    Positive,
     SignalLmax,
     Signed,
     Unit,
     is_word,
     listed,
     lower,
-    refuse_blank,
 )
 from .catalogues import Catalogue
 from .files import MapFile, Masks
 from .instrument import Beam, Frequency
+from .noise.settings import Noise
 from .redshifts import Redshifts
-from .spectra import SpectrumFile
 from .tracers import ShearConvention, TracerName, check_keys
 
 
-class Noise(Section):
-    one_of = ("rms", "uK_arcmin", "variance", "inverse_variance", "auto", "simulations", "sigma_e")
-    rms: Amount | None = None
-    uK_arcmin: Amount | None = None
-    hits: MapFile | None = None
-    variance: MapFile | None = None
-    inverse_variance: MapFile | None = None
-    spectrum: SpectrumFile | None = None
-    covariance: MapFile | None = None
-    unit: NoiseUnit = None
-    auto: bool = False
-    simulations: Folder | None = None
-    knee: Positive | None = None
-    slope: Signed | None = None
-    flat_below: Multipole | None = None
-    qu_correlation: Annotated[Signed, Field(gt=-1, lt=1)] | None = None
-    poisson: bool = False
-    mean_count: Positive | None = None
-    per_arcmin2: Positive | None = None
-    dispersion: Positive | None = None
-    squared_weights: MapFile | None = None
-    sigma_e: Positive | None = None
+def _upper_case_fields(value: Any) -> Any:
+    return value.strip().upper().replace("I", "T") if isinstance(value, str) else value
 
-    @classmethod
-    def expand(cls, value: Any) -> Any:
-        refuse_blank(value)
-        if isinstance(value, int | float):
-            raise ValueError(
-                f"{value} has no unit. Write {{rms: {value}}} for uK in a pixel, or {{uK_arcmin: {value}}}."
-            )
-        if is_word(value, "poisson"):
-            return {"poisson": True}
-        return {} if is_word(value, "none") else {"auto": True} if is_word(value, "auto") else value
 
-    @property
-    def is_measured(self) -> bool:
-        return self.auto or self.simulations is not None
-
-    @property
-    def by_pixel(self) -> MapFile | None:
-        """The map of variances or of their inverses."""
-        return self.variance or self.inverse_variance
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        has_level = self.rms is not None or self.uK_arcmin is not None or self.is_measured
-        if self.hits is not None and not has_level and (self.spectrum is None or self.by_pixel is not None):
-            raise ValueError("hits needs a level. Add rms, uK_arcmin, spectrum or 'auto: true'.")
-        if self.is_measured and (self.spectrum is not None or self.covariance is not None):
-            raise ValueError(
-                f"{'auto' if self.auto else 'simulations'} measures all the noise. Remove spectrum and covariance."
-            )
-        counted = [key for key in ("mean_count", "per_arcmin2") if getattr(self, key)]
-        other_keys = self.model_fields_set - {*counted[:1], "dispersion", "squared_weights", "sigma_e"}
-        if (counted or self.sigma_e) and other_keys:
-            raise ValueError(f"{min(other_keys)} does not go with {[*counted, 'sigma_e'][0]}. Remove one.")
-        if self.dispersion is not None and self.squared_weights is not None:
-            raise ValueError("dispersion and squared_weights exclude each other. Keep one.")
-        if self.unit is not None and self.by_pixel is None and self.covariance is None:
-            raise ValueError("unit is that of a variance or covariance file, and rms is always in uK. Remove it.")
-        return self
-
-    @model_validator(mode="after")
-    def _consistent_shape(self) -> Self:
-        shaped = [key for key in ("knee", "slope", "flat_below", "qu_correlation") if getattr(self, key) is not None]
-        if shaped and self.rms is None and self.uK_arcmin is None and self.by_pixel is None:
-            raise ValueError(f"{shaped[0]} needs white noise. Add rms, uK_arcmin, variance or inverse_variance.")
-        if {"knee", "slope", "flat_below"} & set(shaped) and (self.knee is None or self.slope is None):
-            raise ValueError("1/f noise needs both a knee and a slope, as in {knee: 50, slope: -2.5}.")
-        if self.slope is not None and not -8 <= self.slope < 0:
-            raise ValueError(
-                f"slope is {self.slope:g}. The power is the white one times 1 + (l / knee)^slope, so give a number "
-                "from -8 to below 0."
-            )
-        if self.knee is not None and self.spectrum is not None:
-            raise ValueError("knee and spectrum exclude each other. Keep one.")
-        return self
+Fields = Annotated[Literal["T", "QU", "TQU"], BeforeValidator(_upper_case_fields)]
 
 
 class Observed(MapFile):
     """A map of the sky, with its instrument."""
 
+    nside: Nside | None = None
+    signal_lmax: SignalLmax | None = None
     unit: Unit = None
     beam: Split[Beam] | None = None
     pixel_window: bool = True
@@ -134,11 +59,6 @@ class Observed(MapFile):
         if "unit" in keys and unit_name(str(keys["unit"])) != unit_name(unit):
             raise ValueError(f"unit is {keys['unit']}, but the array is in {unit}. Remove 'unit'.")
         return {**keys, "file": keys["file"].value, "unit": unit}
-
-
-class LowResolution(Observed):
-    nside: Nside | None = None
-    signal_lmax: SignalLmax | None = None
 
 
 def _channel(value: Any) -> str:
@@ -177,7 +97,9 @@ class Map(Observed):
     filter: Annotated[MapFilter | None, BeforeValidator(lambda v: None if is_word(v, "none") else v)] = None
     channel: Annotated[str, BeforeValidator(_channel)] | None = None
     mask: Masks = Field(default_factory=list)
-    low_resolution: LowResolution | None = None
+    fields: Fields | None = None
+    averaged_from: Nside | None = None
+    low_resolution: Observed | None = None
     templates: Annotated[list[MapFile], BeforeValidator(listed)] = Field(default_factory=list)
     tracer: TracerName = "cmb"
     catalogue: Catalogue | None = None
@@ -200,6 +122,8 @@ class Map(Observed):
     def _consistent(self) -> Self:
         noises = [own for own in (self.noise.temperature, self.noise.polarisation) if own] if self.noise else []
         check_keys(self.tracer, self.model_fields_set, {key for own in noises for key in own.model_fields_set})
+        if self.fields and self.tracer != "cmb":
+            raise ValueError(f"fields is for the CMB, and the tracer {self.tracer} has its own. Remove it.")
         if self.tracer == "counts" and noises and not noises[0].model_fields_set:
             raise ValueError("noise is none, and counts have Poisson's. Remove it, or give 'tracer: density'.")
         has_count = any(noise.mean_count or noise.per_arcmin2 for noise in noises)

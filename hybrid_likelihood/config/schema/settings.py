@@ -25,7 +25,7 @@ from ..values import (
     lower,
 )
 from .files import MapFile, Masks
-from .maps import Map
+from .maps import Fields, Map
 from .spectra import Fiducial, PairFiducial
 
 MOST_QML_LMAX, MOST_MAPS = 2000, 32
@@ -103,10 +103,6 @@ def _weights(value: Any) -> Any:
     return None if is_word(value, "auto") else [] if is_word(value, "none") else listed(value)
 
 
-def _fields(value: Any) -> Any:
-    return value.strip().upper().replace("I", "T") if isinstance(value, str) else value
-
-
 def _text_keys(value: Any) -> Any:
     return {str(key): item for key, item in value.items()} if isinstance(value, Mapping) else value
 
@@ -147,7 +143,7 @@ def _lmin(value: Any) -> Any:
 
 
 class Settings(Section):
-    fields: Annotated[Literal["T", "QU", "TQU"], BeforeValidator(_fields)] = "T"
+    fields: Fields = "T"
     nside: Nside | None = None
     lmin: Annotated[Multipole, BeforeValidator(_lmin)] = 2
     lmax: Multipole

@@ -14,7 +14,6 @@ import numpy as np
 
 from ...arrays import Array
 from ...model.analysis import Analysis
-from ...model.shared_noise import JointNoise
 from ...model.survey import Survey
 from ...parallel.sharing import divided
 from ...quadratic.component import Component
@@ -127,7 +126,7 @@ class Prober:
             i: maps[i] for i in sorted(i for c in self._components for i in c.maps) if maps[i].channel in channels
         }
         self._survey = Survey(tuple(self._maps.values()))
-        self._noise = JointNoise(self._maps, len(analysis.survey))
+        self._noise = analysis.joint_noise(self._maps)
         self._ends = np.cumsum([len(next(iter(own.values()))) for own in weights.values()])[:-1]
 
     def _observed(self, sky: Sequence[Array], noise: dict[int, Array]) -> dict[int, Array]:

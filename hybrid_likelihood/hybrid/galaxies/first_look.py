@@ -31,7 +31,7 @@ def _guess(analysis: Analysis, maps: Sequence[Array]) -> SkyModel:
     for name, spectrum in sky.spectra.items():
         if spectrum.is_auto and is_fitted(sky, name):
             i = survey.splits(sky.channels.index(spectrum.first))[0]
-            variance = field_variance(shape * survey[i].fields[0].transfer ** 2)
+            variance = field_variance(shape * survey[i].transfer(survey.signal_lmax)[:, 0] ** 2)
             theory[name] = shape * np.var(sample(maps[i][0], survey[i].masks[0]), dtype=float) / variance
     return replace(sky, theory=theory)
 
@@ -39,7 +39,7 @@ def _guess(analysis: Analysis, maps: Sequence[Array]) -> SkyModel:
 def smooth_fiducial(analysis: Analysis, maps: Sequence[Array]) -> SkyModel:
     """`maps` are the fields, (nrows, npix), with counts as overdensities. The CMB's are not read."""
     sky, survey, options = _guess(analysis, maps), analysis.survey, analysis.options
-    top, products = survey.signal_lmax, PixelProducts(survey.grid)
+    top, products = survey.signal_lmax, PixelProducts()
     edges = np.ceil(2 * _GROWTH ** np.arange(60)).astype(int)
     bands = Bands(np.unique(np.r_[2, edges[edges < options.lmax / _GROWTH**0.5], options.lmax + 1]))
     made = tuple(tuple(inverse_variance(f.noise.variance, f.mask, 1.0) for f in one.fields) for one in survey)
@@ -55,7 +55,7 @@ def smooth_fiducial(analysis: Analysis, maps: Sequence[Array]) -> SkyModel:
     )
     values, measured = component.evaluate(dict(enumerate(maps))), {}
     for pair, statistic in statistics.items():
-        both = [made[statistic.first[0]][0], made[statistic.second[0]][0]]
+        both = [filters[splits[0]].transform.weight_maps[0] for splits in (statistic.first, statistic.second)]
         if not (fsky := float(safe_ratio(products.mean(both) ** 2, products.mean(2 * both)))) > 0:  # type: ignore[arg-type]
             continue
         spectrum = next(iter(sky.spectra_of(pair).values()))

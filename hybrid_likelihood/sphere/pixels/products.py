@@ -1,7 +1,7 @@
 """Transforms of products of weight and variance maps, each done once."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,151 +10,170 @@ from ...arrays import Array, complex_type, resized
 from ...subnormals import flush
 from .. import alm as harmonic
 from ..grid import band_limited
-from .grids import PixelGrid, healpix_of
-from .resample import upgrade
-from .values import are_equal, nside_of
+from .grids import PixelGrid
+from .pixel_map import PixelMap, finest
+from .values import are_equal
 
-Key = tuple[int, ...]
-_CACHED = 1 << 17  # pixels that are worked on at a time
+Product = tuple[PixelMap, ...]  # the factors of a product of maps, as `PixelProducts.simplified` gives them
+Factors = Sequence[PixelMap]
+Variance = PixelMap | float  # of each pixel; a number if it is the same in all
+
+_PIXELS_IN_CACHE = 2**17  # that are worked on at a time, so that they stay in the processor's cache
+_SPOT_CHECK_STEP = 97  # a prime, so that a few pixels spread over the whole map
+_SAME_PATTERN = 1e-6  # the rounding of two variance maps in single precision that differ only by a factor
+
+
+def variance_on(grid: PixelGrid, variance: Array | float) -> Variance:
+    """The variance of a grid's pixels, in the form that `PixelProducts` takes."""
+    return PixelMap(grid, variance) if isinstance(variance, np.ndarray) else variance
+
+
+def _pieces(npix: int) -> Iterator[slice]:
+    for start in range(0, npix, _PIXELS_IN_CACHE):
+        yield slice(start, start + _PIXELS_IN_CACHE)
+
+
+def _is_one_wherever_needed(mask: PixelMap, other: PixelMap) -> bool:
+    """Whether `mask` is 1 wherever `other` is not 0, so that it drops out of their product."""
+    if mask.grid != other.grid:
+        return False
+    spot_check = slice(None, None, _SPOT_CHECK_STEP)  # which settles most cases at once
+    for pixels in (spot_check, *_pieces(mask.grid.npix)):
+        if not ((mask.values[pixels] == 1) | (other.values[pixels] == 0)).all():
+            return False
+    return True
+
+
+def _on_grid(product: Product, grid: PixelGrid) -> tuple[Array, ...]:
+    """The factors' values in the pixels of one grid, and those pixels' density."""
+    return grid.with_density(*(factor.on(grid) for factor in product))
 
 
 class PixelProducts:
-    """A cache of sum_i Omega_i f_i g_i ... Y*_lm(i) (equations 4, 15b and 50b), keyed by the factors' identity.
+    """A cache of sum_i Omega_i f_i g_i ... Y*_lm(i) for maps f, g, ... (Efstathiou 2004, equations 4, 15b and 50b).
 
-    Maps lie on `grid`, or else on HEALPix pixels of any size. The transforms are done, and kept, in `dtype`.
+    The factors may lie on different grids. Their product is then formed on the finest one. The transforms are done,
+    and kept, in the precision of the real `dtype`.
     """
 
-    def __init__(self, grid: PixelGrid | None = None, dtype: Any = float) -> None:
-        self._grid, self.dtype = grid, dtype
-        self._maps: dict[int, Array] = {}
-        self._keys: dict[Key, Key] = {}
-        self._alm: dict[Key, Array] = {}
-        self._spectra: dict[tuple[Key, Key], Array] = {}
-        self._ends: dict[Key, int] = {}
-        self._absorbed: dict[tuple[int, int], bool] = {}
-        self._patterns: dict[int, tuple[float, Array]] = {}
-        self._sampled: dict[tuple[Key, int], Array] = {}
-        self._whole: dict[Key, Array] = {}
-        self._means: dict[Key, float] = {}
+    def __init__(self, dtype: Any = float) -> None:
+        self.dtype = dtype
+        self._simplified: dict[Product, Product] = {}
+        self._drops_out: dict[tuple[PixelMap, PixelMap], bool] = {}
+        self._patterns: dict[PixelMap, tuple[float, PixelMap]] = {}
+        self._alm: dict[Product, Array] = {}
+        self._last_multipoles: dict[Product, int] = {}
+        self._spectra: dict[tuple[Product, Product], Array] = {}
+        self._means: dict[Product, float] = {}
+        self._on_quadrature: dict[tuple[PixelMap, int], Array] = {}
 
-    def grid_of(self, values: Array) -> PixelGrid:
-        return self._grid if self._grid is not None and self._grid.npix == values.shape[-1] else healpix_of(values)
+    def _is_redundant(self, mask: PixelMap, other: PixelMap) -> bool:
+        if (mask, other) not in self._drops_out:
+            self._drops_out[mask, other] = _is_one_wherever_needed(mask, other)
+        return self._drops_out[mask, other]
 
-    def _absorbs(self, mask: Array, other: Array) -> bool:
-        """Whether `mask` is 1 wherever `other` is not 0, so that it drops out of their product."""
-        pair = id(mask), id(other)
-        if pair not in self._absorbed:
-            parts = [slice(None, None, 97), *(slice(k, k + _CACHED) for k in range(0, mask.size, _CACHED))]
-            self._absorbed[pair] = mask.shape == other.shape and all(
-                bool(((mask[s] == 1) | (other[s] == 0)).all()) for s in parts
-            )
-        return self._absorbed[pair]
+    def simplified(self, factors: Factors) -> Product:
+        """The factors in a fixed order, without any mask that changes nothing. Equal products get equal results."""
+        factors = tuple(factors)
+        if factors not in self._simplified:
+            needed = list(factors)
+            for place in reversed(range(len(needed))):
+                others = needed[:place] + needed[place + 1 :]
+                if any(self._is_redundant(needed[place], other) for other in others):
+                    del needed[place]
+            self._simplified[factors] = tuple(sorted(needed))
+        return self._simplified[factors]
 
-    def key(self, factors: Sequence[Array]) -> Key:
-        """A name for a product, the same for all products that are plainly equal."""
-        if (given := tuple(map(id, factors))) in self._keys:
-            return self._keys[given]
-        kept = list(factors)
-        self._maps.update({id(f): f for f in kept})
-        for k in reversed(range(len(kept))):
-            if any(self._absorbs(kept[k], other) for other in kept[:k] + kept[k + 1 :]):
-                del kept[k]
-        self._keys[given] = tuple(sorted(id(f) for f in kept))
-        return self._keys[given]
+    def level_and_pattern(self, variance: Variance) -> tuple[float, Product]:
+        """A variance as a number times a product. All variances that differ only by a factor get the same product."""
+        if not isinstance(variance, PixelMap):
+            return variance, ()
+        if variance not in self._patterns:
+            self._patterns[variance] = self._matching_pattern(variance)
+        level, pattern = self._patterns[variance]
+        return level, (pattern,)
 
-    def times(self, first: Array, second: Array) -> Array:
-        """The product of two maps, as one array however often it is asked for."""
-        if (key := self.key([first, second])) not in self._whole:
-            self._whole[key] = first * second
-        return self._whole[key]
+    def _matching_pattern(self, variance: PixelMap) -> tuple[float, PixelMap]:
+        for _, pattern in self._patterns.values():
+            if pattern.grid != variance.grid:
+                continue
+            level = float(variance.values.sum(dtype=float) / (pattern.values.sum(dtype=float) or 1))
+            if are_equal(variance.values, level * pattern.values, _SAME_PATTERN):
+                return level, pattern
+        return 1.0, variance
 
-    def pattern(self, variance: Array | float) -> tuple[float, list[Array]]:
-        """A variance as a level times no map, or times one that all variances of the same pattern share."""
-        if isinstance(variance, float):
-            return variance, []
-        if id(variance) not in self._patterns:
-            self._maps[id(variance)], found = variance, (1.0, variance)
-            for _, other in self._patterns.values():
-                level = float(variance.sum(dtype=float) / (other.sum(dtype=float) or 1))
-                if are_equal(variance, level * other, 1e-6):
-                    found = level, other
-                    break
-            self._patterns[id(variance)] = found
-        level, shared = self._patterns[id(variance)]
-        return level, [shared]
-
-    def _factors(self, key: Key) -> Sequence[Array]:
-        """On the finest of their grids, and with its pixels' density."""
-        npix = max(self._maps[k].size for k in key)
-        factors = [f if f.size == npix else upgrade(f, nside_of(npix)) for f in map(self._maps.__getitem__, key)]
-        return self.grid_of(factors[0]).with_density(*factors)
-
-    def _transformed(self, maps: Array, factors: Sequence[Array], spin: int, lmax: int) -> Array:
-        grid, alm = self.grid_of(maps), np.empty((len(maps), harmonic.size(lmax)), complex_type(self.dtype))
+    def _transform(self, grid: PixelGrid, maps: Array, factors: Sequence[Array], spin: int, lmax: int) -> Array:
+        alm = np.empty((len(maps), harmonic.size(lmax)), complex_type(self.dtype))
         grid.adjoint(maps, spin, lmax, alm, factors)
         if self.dtype is np.float32:  # of a map that is symmetric about the pole, most orders m all but vanish
             flush(alm.view(np.float32).reshape(-1))
         alm *= grid.area
         return alm
 
-    def prepare(self, key: Key, lmax: int) -> None:
-        """Transform a product this far, unless it has been."""
-        if key not in self._alm or harmonic.lmax_of(self._alm[key]) < lmax:
-            first, *others = self._factors(key)
-            self._alm[key] = self._transformed(first[None], others, 0, lmax)[0]
+    def _ensure_transformed(self, product: Product, lmax: int) -> None:
+        if product in self._alm and harmonic.lmax_of(self._alm[product]) >= lmax:
+            return
+        grid = finest(factor.grid for factor in product)
+        first, *others = _on_grid(product, grid)
+        self._alm[product] = self._transform(grid, first[None], others, 0, lmax)[0]
 
-    def end(self, key: Key, lmax: int) -> None:
-        """Transform a product this far, and take its spectra as zero above."""
-        self.prepare(key, lmax)
-        self._ends[key] = lmax
+    def _stored_alm(self, product: Product, lmax: int) -> Array:
+        """The product's a_lm in the cache's own precision."""
+        self._ensure_transformed(product, lmax)
+        return harmonic.resize(self._alm[product], lmax)
 
-    def _held(self, key: Key, lmax: int) -> Array:
-        self.prepare(key, lmax)
-        return harmonic.resize(self._alm[key], lmax)
+    def truncate(self, factors: Factors, lmax: int) -> None:
+        """Transform a product up to `lmax`, and from now on take its spectra as zero above that."""
+        product = self.simplified(factors)
+        self._ensure_transformed(product, lmax)
+        self._last_multipoles[product] = lmax
 
-    def alm(self, key: Key, lmax: int) -> Array:
-        """The product's a_lm."""
-        return self._held(key, lmax).astype(complex, copy=False)
+    def alm(self, factors: Factors, lmax: int) -> Array:
+        """The a_lm of a product, (nalm,), in double precision."""
+        return self._stored_alm(self.simplified(factors), lmax).astype(complex, copy=False)
 
-    def of(self, factors: Sequence[Array], lmax: int) -> Array:
-        """`alm` for factors given directly."""
-        return self.alm(self.key(factors), lmax)
+    def alm_with_variance(self, factors: Factors, variance: Variance, lmax: int) -> Array:
+        """The a_lm of a product times a variance, (nalm,)."""
+        level, pattern = self.level_and_pattern(variance)
+        return level * self.alm([*factors, *pattern], lmax)
 
-    def with_variance(self, factors: Sequence[Array], variance: Array | float, lmax: int) -> Array:
-        """`of` for the factors times a variance, which may be even."""
-        level, pattern = self.pattern(variance)
-        return level * self.of([*factors, *pattern], lmax)
+    def anisotropy_alm(self, factors: Factors, anisotropy: Array, grid: PixelGrid, lmax: int) -> Array:
+        """The spin-4 coefficients, (2, nalm), of a product times a Q-U anisotropy, (2, npix), on its own grid."""
+        scalars = _on_grid(self.simplified(factors), grid)
+        return self._transform(grid, anisotropy, scalars, 4, max(lmax, 4)).astype(complex)
 
-    def spectrum(self, first: Key, second: Key, lmax: int) -> Array:
-        """The cross-spectrum of two products."""
-        top = min(lmax, *(self._ends.get(key, lmax) for key in (first, second)))
-        if len(self._spectra.get(both := (min(first, second), max(first, second)), ())) <= top:
-            ours = self._held(first, top)
-            self._spectra[both] = harmonic.cross_spectrum(ours, ours if first == second else self._held(second, top))
-        return resized(self._spectra[both][: top + 1], lmax + 1)
+    def spectrum(self, first: Factors, second: Factors, lmax: int) -> Array:
+        """The cross-spectrum of two products, (lmax + 1,)."""
+        left, right = sorted([self.simplified(first), self.simplified(second)])
+        last = min(lmax, self._last_multipoles.get(left, lmax), self._last_multipoles.get(right, lmax))
+        if len(self._spectra.get((left, right), ())) <= last:
+            left_alm = self._stored_alm(left, last)
+            right_alm = left_alm if left == right else self._stored_alm(right, last)
+            self._spectra[left, right] = harmonic.cross_spectrum(left_alm, right_alm)
+        return resized(self._spectra[left, right][: last + 1], lmax + 1)
 
-    def mean(self, factors: Sequence[Array], variance: Array | float = 1.0) -> float:
-        """The mean of a product over the sphere."""
-        level, pattern = self.pattern(variance)
-        if (key := self.key([*factors, *pattern])) not in self._means:
-            first, *others = self._factors(key)
-            parts = (slice(k, k + _CACHED) for k in range(0, first.size, _CACHED))
-            total = sum(math.prod((f[s] for f in others), start=first[s].astype(float)).sum() for s in parts)
-            self._means[key] = float(total * self.grid_of(first).area / (4 * np.pi))
-        return level * self._means[key]
+    def mean(self, factors: Factors, variance: Variance = 1.0) -> float:
+        """The mean over the sphere of a product times a variance."""
+        level, pattern = self.level_and_pattern(variance)
+        product = self.simplified([*factors, *pattern])
+        if product not in self._means:
+            grid = finest(factor.grid for factor in product)
+            first, *others = _on_grid(product, grid)
+            total = 0.0
+            for pixels in _pieces(grid.npix):
+                total += math.prod((other[pixels] for other in others), start=first[pixels].astype(float)).sum()
+            self._means[product] = float(total * grid.area / (4 * np.pi))
+        return level * self._means[product]
 
-    def on_quadrature(self, factor: Array, lmax: int) -> Array:
-        """A map's multipoles up to `lmax` on the grid `gauss_legendre(2 lmax)`, times the points' areas."""
-        key = self.key([factor]), lmax
-        if key not in self._sampled:
-            self._sampled[key] = band_limited(self._held(*key)[None], lmax)[1][0]
-        return self._sampled[key]
-
-    def anisotropy_alm(self, factors: Sequence[Array], anisotropy: Array, lmax: int) -> Array:
-        """The spin-4 coefficients, (2, nalm), of a product times a pair of maps."""
-        return self._transformed(anisotropy, self._factors(self.key(factors)), 4, max(lmax, 4)).astype(complex)
+    def on_quadrature(self, weight: PixelMap, lmax: int) -> Array:
+        """A map's multipoles up to `lmax` at the points of `gauss_legendre(2 lmax)`, times the points' areas."""
+        if (weight, lmax) not in self._on_quadrature:
+            _, values = band_limited(self._stored_alm((weight,), lmax)[None], lmax)
+            self._on_quadrature[weight, lmax] = values[0]
+        return self._on_quadrature[weight, lmax]
 
     def trim(self, lmax: int) -> None:
-        """Free what is held above `lmax`."""
-        self._sampled.clear()
-        self._alm = {key: harmonic.resize(alm, min(lmax, harmonic.lmax_of(alm))) for key, alm in self._alm.items()}
+        """Free the memory of the a_lm above `lmax`. They are transformed again if they are asked for."""
+        self._on_quadrature.clear()
+        for product, alm in self._alm.items():
+            self._alm[product] = harmonic.resize(alm, min(lmax, harmonic.lmax_of(alm)))

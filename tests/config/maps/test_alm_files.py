@@ -7,7 +7,8 @@ from astropy.io import fits
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.config import schema
-from hybrid_likelihood.config.maps.sky_grid import MapSet, SkyGrid
+from hybrid_likelihood.config.maps.grid_choice import find_grids
+from hybrid_likelihood.config.maps.sky_grid import SkyGrid
 from hybrid_likelihood.config.maps.sky_maps import read_sky, read_stokes, standing_in
 from hybrid_likelihood.config.schema.files import MapFile
 from hybrid_likelihood.sphere.pixels.car import Lattice
@@ -103,7 +104,7 @@ def test_multipoles_that_the_file_lacks_are_refused(tmp_path):
     keys = entry(tmp_path / "alm.fits", cut(ALM, 12)[0])
     with pytest.raises(hl.InputError, match=r"lmax is 16, and the a_lm of .* end at l = 12"):
         experiment(keys)
-    (for_pixels,) = MapSet.of({"map": schema.Map()}, [[]], NSIDE, None, tmp_path).entries.values()
+    (for_pixels,) = find_grids({"map": schema.Map()}, {"map": []}, NSIDE, None, tmp_path).values()
     with pytest.raises(hl.InputError, match="was not set up for those"):
         read_sky(standing_in(for_pixels, [tmp_path / "alm.fits"]), STOKES["T"], [np.ones(12 * NSIDE**2)])
 

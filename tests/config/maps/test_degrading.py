@@ -93,10 +93,9 @@ def test_the_finer_grid_is_modelled_only_where_it_could_move_a_fit():
     assert [(one.fine_nside, one.signal_lmax) for one in smooth.analysis.survey] == [(None, 3 * NSIDE - 1)]
 
 
-def test_maps_of_different_resolutions_need_an_nside_and_simulations_stand_in_for_them(tmp_path):
+def test_a_top_level_nside_brings_maps_to_one_resolution_and_simulations_stand_in_for_them(tmp_path):
     maps = [{"file": np.ones(npix), "beam": "none", "noise": {"rms": 20}} for npix in (NPIX, 12 * NSIDE**2)]
-    with pytest.raises(hl.InputError, match="Add 'nside: 16'"):
-        experiment({}, maps=maps, nside=None)
+    assert [observed.nside for observed in experiment({}, maps=maps, nside=None).analysis.survey] == [4 * NSIDE, NSIDE]
     made = experiment({}, maps=maps)
     assert [one.fields[0].noise.variance for one in made.analysis.survey] == [25, 400]
     skies = hl.simulate(made, seed=1)

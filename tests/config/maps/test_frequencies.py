@@ -20,7 +20,7 @@ def uk_per_unit(unit, frequency):
     """As `read_maps` applies it, but with no check of the level."""
     made = experiment({"file": SKY[0], "unit": unit, "frequency": frequency})
     one = made.analysis.survey[0]
-    return np.median(read_sky(made._maps[0].entries["maps[0]"], one.stokes, one.masks)[0] / SKY[0])
+    return np.median(read_sky(made._entries["maps[0]"], one.stokes, one.masks)[0] / SKY[0])
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""From the entries of `maps` to the models of those maps."""
