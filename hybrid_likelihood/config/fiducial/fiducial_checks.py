@@ -9,73 +9,131 @@ from ...arrays import Array, safe_ratio
 from ...errors import InputError
 from ...io.tables.spectra import Spectra
 from ...io.units import IN_UK, T_CMB_UK
+from ...model.sky import SkyModel
 from ...remarks import warn
 from ...spectra.theory import dl_factor
 from ...sphere.stokes import Stokes
 
-_OTHER_FORM = 1.2  # the slope of ln(ratio) in ln l, which is 2 for D_l read as C_l
-_OTHER_UNIT = 1e3
-_ALIKE_IN_LEVEL, _ALIKE_IN_SHAPE = np.log(3), 0.3  # the mean and the rms of ln(ratio), between plausible skies
+# The limits below apply to the ratio of a user's spectrum to the real sky's.
+_MIN_COMPARED_MULTIPOLES = 8
+_WRONG_FORM_SLOPE = 1.2  # of ln(ratio) in ln l, which is 2 for D_l that is read as C_l
+_WRONG_UNIT_RATIO = 1e3  # a wrong unit gives 1e6 or more
+_MAX_LOG_RATIO_MEAN = np.log(3)  # between two plausible skies
+_MAX_LOG_RATIO_SCATTER = 0.3
+
+# How far the rounding of a table's numbers may take its spectra past what is possible.
+_MAX_SQUARED_CORRELATION = 1.000001
+_MIN_CORRELATION_DETERMINANT = -1e-5
 
 
-def _is_the_sky_misread(ratio: Array, ell: Array) -> bool:
-    """Whether some other form or unit would make a spectrum, with this ratio to the sky's, like the sky's."""
-    for form, unit in product((1, 1 / dl_factor(ell), dl_factor(ell)), (*IN_UK.values(), T_CMB_UK)):
-        logs = np.log(ratio * form * unit**2)
-        if abs(logs.mean()) < _ALIKE_IN_LEVEL and logs.std() < _ALIKE_IN_SHAPE:
+def _is_real_sky_misread(ratio: Array, ell: Array) -> bool:
+    """Whether another form or unit would bring a spectrum close to the real sky's, given its ratio to that."""
+    form_factors = (1, 1 / dl_factor(ell), dl_factor(ell))
+    units = (*IN_UK.values(), T_CMB_UK)
+    for form_factor, unit in product(form_factors, units):
+        log_ratio = np.log(ratio * form_factor * unit**2)
+        if abs(log_ratio.mean()) < _MAX_LOG_RATIO_MEAN and log_ratio.std() < _MAX_LOG_RATIO_SCATTER:
             return True
     return False
 
 
-def _doubt(spectra: Spectra, name: str, ratio: Array, ell: Array) -> str | None:
+def _wrong_form_message(spectra: Spectra, kind: str, ratio: Array, ell: Array) -> str | None:
+    """A message if a spectrum that was assumed to be D_l has the shape of C_l, or the reverse."""
     slope = np.polyfit(np.log(ell), np.log(ratio), 1, w=ell**-0.5)[0]
-    if spectra.assumed_form and slope * (1 if spectra.assumed_form == "cl" else -1) > _OTHER_FORM:
-        words = ("D_l = l (l + 1) C_l / 2 pi", "C_l") if spectra.assumed_form == "dl" else ("C_l", "D_l")
-        return (
-            f"{spectra.name} should hold {words[0]}, but its {name.upper()} has the shape of {words[1]}. "
-            f"Say which by adding 'holds: cl' or 'holds: dl' beside its {'file' if spectra.is_file else 'spectra'}."
-        )
-    if spectra.assumed_unit and not 1 / _OTHER_UNIT < np.median(ratio) < _OTHER_UNIT:
-        return (
-            f"{spectra.name} has D_l = {spectra.cl[name][9] * dl_factor(9):.3g} at l = 9, which is "
-            f"{np.median(ratio):.1g} times the sky's in uK^2. Add its unit: 'unit: K', mK, uK or dimensionless."
-        )
-    return None
+    if spectra.assumed_form == "cl" and slope > _WRONG_FORM_SLOPE:
+        expected_form, apparent_form = "C_l", "D_l"
+    elif spectra.assumed_form == "dl" and slope < -_WRONG_FORM_SLOPE:
+        expected_form, apparent_form = "D_l = l (l + 1) C_l / 2 pi", "C_l"
+    else:
+        return None
+    return (
+        f"{spectra.name} should hold {expected_form}, but its {kind.upper()} has the shape of {apparent_form}. "
+        f"Say which by adding 'holds: cl' or 'holds: dl' beside its {'file' if spectra.is_file else 'spectra'}."
+    )
 
 
-def check_conventions(spectra: Spectra, name: str, sky: Array) -> None:
-    """Hold a spectrum that does not state its form or its unit against the real sky's.
+def _wrong_unit_message(spectra: Spectra, kind: str, ratio: Array) -> str | None:
+    """A message if a spectrum that was assumed to be in uK^2 is far from the real sky's level."""
+    typical_ratio = np.median(ratio)
+    if not spectra.assumed_unit or 1 / _WRONG_UNIT_RATIO < typical_ratio < _WRONG_UNIT_RATIO:
+        return None
+    return (
+        f"{spectra.name} has D_l = {spectra.cl[kind][9] * dl_factor(9):.3g} at l = 9, which is "
+        f"{typical_ratio:.1g} times the sky's in uK^2. Add its unit: 'unit: K', mK, uK or dimensionless."
+    )
 
-    Arrays may well hold a toy model, so they are refused only if they are the real sky in another convention.
+
+def check_conventions(spectra: Spectra, kind: str, real_cl: Array) -> None:
+    """Compare a spectrum that does not state its form or its unit with the real sky's, `real_cl`.
+
+    A file that seems to be in another convention is refused. Arrays may well hold a toy model, so they are refused
+    only if they are the real sky in another convention, and otherwise get a warning.
     """
-    cl = spectra.cl[name][: len(sky)]
-    ratio, ell = safe_ratio(cl, sky[: len(cl)])[2:], np.arange(2, len(cl))
-    if len(ratio) < 8 or not (ratio > 0).all() or not (doubt := _doubt(spectra, name, ratio, ell)):
+    cl = spectra.cl[kind][: len(real_cl)]
+    ell = np.arange(2, len(cl))
+    ratio = safe_ratio(cl[ell], real_cl[ell])
+    if len(ell) < _MIN_COMPARED_MULTIPOLES or not (ratio > 0).all():
         return
-    if spectra.is_file or _is_the_sky_misread(ratio, ell):
-        raise InputError(doubt)
-    warn(f"fiducial: {doubt}")
+    message = _wrong_form_message(spectra, kind, ratio, ell) or _wrong_unit_message(spectra, kind, ratio)
+    if message is None:
+        return
+    if spectra.is_file or _is_real_sky_misread(ratio, ell):
+        raise InputError(message)
+    warn(f"fiducial: {message}")
 
 
-def check_possible(cl: Mapping[str, Array], stokes: Stokes, name: str, lmax: int) -> None:
-    """Refuse spectra that are not positive."""
-    for key, values in cl.items():
-        bad = np.flatnonzero(values[2 : lmax + 1] <= 0 if key in ("tt", "ee") else values[2:] < 0)
-        if key[0] == key[1] and (bad.size or (bad := np.flatnonzero(values[2:] < 0)).size):
-            raise InputError(
-                f"{name} has {key.upper()} = {values[bad[0] + 2]:g} at l = {bad[0] + 2}. Give a smooth, positive "
-                "theory."
-            )
-    for x, y in ((key[0], key[1]) for key in cl if key[0] != key[1]):
-        if (bad := np.flatnonzero(cl[x + y] ** 2 > 1.000001 * cl[x + x] * cl[y + y])).size:
-            cross, first, second = ((a + b).upper() for a, b in ((x, y), (x, x), (y, y)))
-            raise InputError(
-                f"{name} has {cross}^2 above {first} {second} at l = {bad[0]}, as no sky can. Check the order of its "
-                "columns."
-            )
-    matrices = stokes.matrix(cl, max(map(len, cl.values())))
-    volumes = matrices.diagonal(0, 1, 2).prod(axis=1)
-    if (bad := np.flatnonzero(safe_ratio(np.linalg.det(matrices), volumes) < -1e-5)).size:
+def first_bad_power(cl: Array, positive_to: int) -> int | None:
+    """The first multipole from 2 at which an auto-spectrum is negative, or is zero at or below `positive_to`."""
+    ell = np.arange(2, len(cl))
+    is_bad = (cl[ell] < 0) | ((cl[ell] == 0) & (ell <= positive_to))
+    return int(ell[is_bad][0]) if is_bad.any() else None
+
+
+def _check_auto_spectrum(cl: Array, kind: str, name: str, lmax: int) -> None:
+    ell = first_bad_power(cl, positive_to=0 if kind == "bb" else lmax)
+    if ell is not None:
+        raise InputError(f"{name} has {kind.upper()} = {cl[ell]:g} at l = {ell}. Give a smooth, positive theory.")
+
+
+def _check_cross_spectrum(cls: Mapping[str, Array], kind: str, name: str) -> None:
+    first_auto, second_auto = 2 * kind[0], 2 * kind[1]
+    is_too_large = cls[kind] ** 2 > _MAX_SQUARED_CORRELATION * cls[first_auto] * cls[second_auto]
+    if is_too_large.any():
         raise InputError(
-            f"{name} has a TE, TB and EB at l = {bad[0]} that no sky can have together. Check their signs."
+            f"{name} has {kind.upper()}^2 above {first_auto.upper()} {second_auto.upper()} at "
+            f"l = {np.argmax(is_too_large)}, as no sky can. Check the order of its columns."
+        )
+
+
+def check_possible(cls: Mapping[str, Array], stokes: Stokes, name: str, lmax: int) -> None:
+    """Refuse one channel's spectra unless they are positive semi-definite, with TT and EE above zero up to `lmax`.
+
+    `name` is what messages call the spectra.
+    """
+    for kind, cl in cls.items():
+        if kind[0] == kind[1]:
+            _check_auto_spectrum(cl, kind, name, lmax)
+    for kind in cls:
+        if kind[0] != kind[1]:
+            _check_cross_spectrum(cls, kind, name)
+
+    matrices = stokes.matrix(cls, max(len(cl) for cl in cls.values()))
+    diagonal_products = matrices.diagonal(0, 1, 2).prod(axis=1)
+    correlation_determinants = safe_ratio(np.linalg.det(matrices), diagonal_products)
+    is_impossible = correlation_determinants < _MIN_CORRELATION_DETERMINANT
+    if is_impossible.any():
+        raise InputError(
+            f"{name} has a TE, TB and EB at l = {np.argmax(is_impossible)} that no sky can have together. "
+            "Check their signs."
+        )
+
+
+def refuse_impossible_sky(sky: SkyModel, lmax: int, key: str, remedy: str) -> None:
+    """Refuse the setting `key` if the spectra of all the channels together are not positive semi-definite."""
+    clash = sky.impossibility(lmax)
+    if clash is not None:
+        ell, pairs = clash
+        raise InputError(
+            f"{key}: no sky has these spectra. At l = {ell}, those of {', '.join(pairs)} are not positive "
+            f"semi-definite. {remedy}"
         )

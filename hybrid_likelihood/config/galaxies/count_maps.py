@@ -17,9 +17,14 @@ from ..maps.sky_grid import MapEntry
 from ..noise.noise_maps import in_own_file
 from .depth import load_depth
 
+_SQUARED_WEIGHT_COLUMNS = Wanted([], [["squared weights"]], any_name=True)
 
-def _noise(entry: MapEntry) -> schema.Noise:
-    return (entry.spec.noise and entry.spec.noise.temperature) or schema.Noise()
+
+def _noise_setting(entry: MapEntry) -> schema.Noise:
+    """A tracer's `noise`, which has no keys if it is not given."""
+    if entry.spec.noise is None or entry.spec.noise.temperature is None:
+        return schema.Noise()
+    return entry.spec.noise.temperature
 
 
 def simulation_of(entry: MapEntry) -> Mapping[str, Any]:
@@ -30,19 +35,21 @@ def simulation_of(entry: MapEntry) -> Mapping[str, Any]:
 
 
 def stated_dispersion(entry: MapEntry) -> float | None:
-    return _noise(entry).dispersion
+    """The settings' ratio of a count's variance to its mean, which is sum w^2 / sum w for objects of weights w."""
+    return _noise_setting(entry).dispersion
 
 
 def squared_weights(entry: MapEntry) -> Array | None:
     """The sum of w^2 in each of the grid's pixels, (npix,), if a catalogue or the settings give it."""
-    spec = _noise(entry).squared_weights
+    spec = _noise_setting(entry).squared_weights
     if spec is None:
         return None if entry.sums is None else entry.sums.squares
     with under("squared_weights"):
-        loaded = entry.grid.read(in_own_file(spec, entry), Wanted([], [["squared weights"]], any_name=True), float)
+        loaded = entry.grid.read(in_own_file(spec, entry), _SQUARED_WEIGHT_COLUMNS, float)
         entry.grid.require_as_fine(loaded.header)
-    pixels_in_each = (loaded.header.nside / entry.grid.nside) ** 2
-    return np.asarray(entry.grid.resampled(np.nan_to_num(loaded.values))[0] * pixels_in_each)
+    means = entry.grid.resampled(np.nan_to_num(loaded.values))[0]
+    merged_pixels = (loaded.header.nside / entry.grid.nside) ** 2
+    return np.asarray(means * merged_pixels)
 
 
 def _object_weight(counts: Array, entry: MapEntry) -> float:
@@ -66,7 +73,8 @@ def refuse_unobserved_region(counts: Array, mask: Array, entry: MapEntry, name: 
     grid = entry.grid.pixels
     depth = load_depth(entry)
     selection = mask if depth is None else mask * depth
-    region = empty_region(counts / _object_weight(counts, entry), selection, grid)
+    object_counts = counts / _object_weight(counts, entry)
+    region = empty_region(object_counts, selection, grid)
     if region is not None:
         raise InputError(
             f"{name} leaves out its empty pixels, so its footprint must come from the mask. But the mask keeps regions "

@@ -8,20 +8,24 @@ from ...io.maps.map_columns import Wanted
 from ..maps.sky_grid import MapEntry
 from ..noise.noise_maps import in_own_file
 
+_DEPTH_COLUMNS = Wanted([["hits"]], [["hits"]], any_name=True)
+
 
 def depth_key(entry: MapEntry) -> str:
+    """The key of a map's settings that gives its depth."""
     return "selection" if entry.tracer in ("counts", "density") else "weight"
 
 
 def load_depth(entry: MapEntry) -> Array | None:
     """A map's selection or weight in the grid's pixels, (npix,), with zero where nothing was observed.
 
-    A coarser pixel has the sum of a finer map's counts, and the mean of its shears.
+    A coarser pixel sums a finer map's counts, so its selection is the mean of theirs. It averages the values of any
+    other tracer, whose variances go as 1 / depth, so its depth is the harmonic mean.
     """
     spec = getattr(entry.spec, depth_key(entry), None)
     if spec is None:
         return None
-    loaded = entry.grid.read(in_own_file(spec, entry), Wanted([["hits"]], [["hits"]], any_name=True), np.float32)
+    loaded = entry.grid.read(in_own_file(spec, entry), _DEPTH_COLUMNS, np.float32)
     values = np.nan_to_num(loaded.values)
     if values.min() < 0 or not values.any():
         raise InputError(
@@ -33,4 +37,5 @@ def load_depth(entry: MapEntry) -> Array | None:
     if entry.tracer == "counts":
         return np.asarray(entry.grid.resampled(values)[0], np.float32)
     with np.errstate(divide="ignore"):
-        return np.asarray(1 / entry.grid.resampled(1 / values)[0], np.float32)
+        mean_inverse = entry.grid.resampled(1 / values)[0]
+        return np.asarray(1 / mean_inverse, np.float32)
