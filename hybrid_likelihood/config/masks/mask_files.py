@@ -1,5 +1,6 @@
 """Finding the mask of a field in a file, and telling a mask from a map of the sky."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,76 +13,92 @@ from ...io.units import parse_unit
 from ...remarks import warn
 from .. import schema
 
-_ROUNDING = 1e-3  # smoothing in harmonic space leaves a mask this far outside [0, 1]
-_MOST_RINGING = 0.05  # the same, over the peak of a mask that stays far below 1
-_TEMPERATURE = Wanted([["mask"], ["T"]], [["mask"]], any_name=True)
-_POLARISATION = Wanted([["polarised mask"], ["mask"], ["Q", "U"], ["T"]], [["mask"]], any_name=True)
+BYTE_MASK_SCALE = 255  # a mask that was saved as an image has 0 and 255 in place of 0 and 1
+_MAX_OVERSHOOT = 1e-3  # smoothing in harmonic space leaves a mask this far outside [0, 1]
+_MAX_RINGING = 0.05  # how far it leaves a mask below 0, as a share of the peak of a mask that stays far below 1
+
+_TEMPERATURE_COLUMNS = Wanted([["mask"], ["T"]], [["mask"]], any_name=True)
+_POLARISATION_COLUMNS = Wanted([["polarised mask"], ["mask"], ["Q", "U"], ["T"]], [["mask"]], any_name=True)
 
 
 def mask_columns(spec: schema.Mask, header: Header, spin: int) -> Choice:
-    """The columns whose least value is a field's mask."""
-    return choose_columns(spec, header, _POLARISATION if spin else _TEMPERATURE)
+    """The numbers and kinds of the columns that hold a field's mask. Of two, the lower value in each pixel counts."""
+    return choose_columns(spec, header, _POLARISATION_COLUMNS if spin else _TEMPERATURE_COLUMNS)
 
 
 def mask_fault(values: Array, unit: str) -> str | None:
-    """Why these values cannot be a mask."""
-    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-    if not high > 0 and not low < 0:
+    """Why some values cannot be a mask, in words that follow the file's name. None if they can be."""
+    lowest = np.fmin.reduce(values)
+    highest = np.fmax.reduce(values)
+    if not highest > 0 and not lowest < 0:  # also true if all are NaN
         return "is empty: it has no value above 0"
-    if high == 255 and np.isin(np.nan_to_num(values), (0, 255)).all():
+    if highest == BYTE_MASK_SCALE and np.isin(np.nan_to_num(values), (0, BYTE_MASK_SCALE)).all():
         return None
-    if high > 1 + _ROUNDING or low < -min(_ROUNDING, _MOST_RINGING * high):
-        return f"has values from {low:g} to {high:g}" + ", as a map of the sky would" * bool(low < 0)
-    if parse_unit(unit) and 0 < low < high < 1 - _ROUNDING:
-        return f"has values from {low:g} to {high:g} {unit}, as a map of the sky would"
+
+    value_range = f"has values from {lowest:g} to {highest:g}"
+    if highest > 1 + _MAX_OVERSHOOT or lowest < -min(_MAX_OVERSHOOT, _MAX_RINGING * highest):
+        return f"{value_range}, as a map of the sky would" if lowest < 0 else value_range
+    if parse_unit(unit) and 0 < lowest < highest < 1 - _MAX_OVERSHOOT:
+        return f"{value_range} {unit}, as a map of the sky would"
     return None
 
 
-def _other_masks(spec: schema.Mask, folder: Path, header: Header, numbers: list[int]) -> dict[str, Array]:
-    """Those of these columns that could be masks, and that drop something."""
-    found = {}
-    for k in numbers:
-        column = header.columns[k]
+def _masks_among(numbers: Sequence[int], spec: schema.Mask, folder: Path, header: Header) -> dict[str, Array]:
+    """Of the columns with these numbers, the ones that could be masks and that drop some pixel, by their names."""
+    masks = {}
+    for number in numbers:
+        column = header.columns[number]
         try:
-            values = read_columns(spec, folder, header, ([k], ["mask"]), np.float32).values[0]
+            values = read_columns(spec, folder, header, ([number], ["mask"]), np.float32).values[0]
         except InputError:
             continue
         if not mask_fault(values, column.unit) and not (values > 0).all():
-            found[column.name or str(k)] = values
-    return found
+            masks[column.name or str(number)] = values
+    return masks
 
 
 def _first_fault(loaded: Loaded) -> str | None:
+    """Which of some columns cannot be a mask, and why."""
     for values, column in zip(loaded.values, loaded.header.columns, strict=True):
         fault = mask_fault(values, column.unit)
         if fault:
-            return f"{column.file}{f' (column {column.name})' * bool(column.name)} {fault}"
+            return f"{column.file} (column {column.name}) {fault}" if column.name else f"{column.file} {fault}"
     return None
 
 
+def _remedy(spec: schema.Mask, folder: Path, header: Header, faulty_numbers: Sequence[int]) -> str:
+    other_numbers = [number for number in range(len(header.columns)) if number not in faulty_numbers]
+    names = _masks_among(other_numbers, spec, folder, header)
+    if not names:
+        return "Give 0 for masked pixels, up to 1 for kept ones."
+    return " ".join(f"Its column {name} is a mask: try 'column: {name}'." for name in names)
+
+
 def read_mask(spec: schema.Mask, folder: Path, header: Header, spin: int) -> tuple[Array, Loaded]:
-    """A field's mask from 0 to 1, on the file's own grid, and the columns that gave it."""
-    choice = mask_columns(spec, header, spin)
-    loaded = read_columns(spec, folder, header, choice, np.float32)
-    if (fault := _first_fault(loaded)) and len(choice[0]) > 1 and "T" in (kind_of(c.name) for c in header.columns):
-        warn(f"{fault}, so Q and U get the file's temperature mask.")
-        return read_mask(spec, folder, header, 0)
-    others = [k for k in range(len(header.columns)) if k not in choice[0]]
+    """A field's mask from 0 to 1 in the file's own pixels, and the columns that gave it."""
+    numbers, kinds = mask_columns(spec, header, spin)
+    loaded = read_columns(spec, folder, header, (numbers, kinds), np.float32)
+    fault = _first_fault(loaded)
     if fault:
-        remedies = [
-            f"Its column {name} is a mask: try 'column: {name}'." for name in _other_masks(spec, folder, header, others)
-        ]
-        raise InputError(f"{fault}. {' '.join(remedies) or 'Give 0 for masked pixels, up to 1 for kept ones.'}")
-    values = np.fmax(loaded.values[0] if len(loaded.values) == 1 else loaded.values.min(axis=0), 0)  # NaN is masked
-    return (values / np.float32(255) if values.max() == 255 else np.minimum(values, 1, out=values)), loaded
+        has_temperature = any(kind_of(column.name) == "T" for column in header.columns)
+        if len(numbers) > 1 and has_temperature:
+            warn(f"{fault}, so Q and U get the file's temperature mask.")
+            return read_mask(spec, folder, header, 0)
+        raise InputError(f"{fault}. {_remedy(spec, folder, header, numbers)}")
+
+    mask = loaded.values[0] if len(loaded.values) == 1 else loaded.values.min(axis=0)
+    mask = np.fmax(mask, 0)  # which also masks NaN
+    if mask.max() == BYTE_MASK_SCALE:
+        mask /= np.float32(BYTE_MASK_SCALE)
+    return np.minimum(mask, 1, out=mask), loaded
 
 
 def warn_of_second_mask(spec: schema.Mask, folder: Path, header: Header, loaded: Loaded) -> None:
     """Warn if the temperature column was taken and the column of hits holds another mask, as in some WMAP files."""
     if spec.column is not None or loaded.kinds[0] != "T":
         return
-    hits = [number for number, column in enumerate(header.columns) if kind_of(column.name) == "hits"]
-    for name, values in _other_masks(spec, folder, header, hits).items():
+    hit_columns = [number for number, column in enumerate(header.columns) if kind_of(column.name) == "hits"]
+    for name, values in _masks_among(hit_columns, spec, folder, header).items():
         if not np.array_equal(values, loaded.values[0]):
             warn(
                 f"{header.name} has a mask in {loaded.header.columns[0].name}, which was taken, and another in "

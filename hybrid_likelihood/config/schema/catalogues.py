@@ -1,5 +1,6 @@
 """The keys of a catalogue of objects."""
 
+import math
 import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
@@ -12,9 +13,11 @@ from ...io.units import angle_unit
 from ..sections import Section
 from ..values import Column, Columns, Folder, Frame, listed
 
+_EQUATORIAL_KEYS = {"ra": "lon", "dec": "lat"}
+
 
 def _position_units(value: Any) -> list[str]:
-    """One unit for both columns, or one for each."""
+    """The units of lon and of lat, from one unit for both columns or one for each."""
     units = [angle_unit(str(text)) for text in listed(value)]
     if len(units) not in (1, 2) or None in units:
         raise ValueError(
@@ -26,10 +29,11 @@ def _position_units(value: Any) -> list[str]:
 
 
 def _rule_value(value: Any) -> int | float | str:
-    """A whole number stays one, so that it is compared exactly. Text stays text, though it may spell a number."""
+    """One value of a rule. An integer stays one, so that it is compared exactly, and text stays text."""
     if isinstance(value, np.generic):
         value = value.item()
-    if not isinstance(value, int | float | str) or value != value:
+    is_nan = isinstance(value, float) and math.isnan(value)
+    if is_nan or not isinstance(value, int | float | str):
         raise ValueError(
             f"{value!r:.60} is not a value. Give a number, true, false or a word, or a range as [0.2, 0.4]."
         )
@@ -37,7 +41,7 @@ def _rule_value(value: Any) -> int | float | str:
 
 
 def _rule(value: Any) -> Any:
-    """A value to keep, a range of numbers as a tuple, or a list of words."""
+    """A rule of `select`: a value to keep, a range of numbers as a tuple, or a list of words."""
     if not isinstance(value, list | tuple | np.ndarray):
         return _rule_value(value)
     values = [_rule_value(item) for item in value]
@@ -45,7 +49,8 @@ def _rule(value: Any) -> Any:
         return values
     ends = [parse_number(item) if isinstance(item, str) else item for item in values]
     numbers = [end for end in ends if end is not None]
-    if not len(values) == len(numbers) == 2 or numbers[0] >= numbers[1]:
+    is_two_numbers = len(values) == 2 and len(numbers) == 2
+    if not is_two_numbers or numbers[0] >= numbers[1]:
         raise ValueError(
             f"{values!r:.60} is not a range. Give the lower end first, and the upper end is left out: to keep only 0, "
             "write 0 or [0, 1]."
@@ -72,13 +77,13 @@ class Catalogue(Section):
     def expand(cls, value: Any) -> Any:
         if isinstance(value, str | os.PathLike | list | tuple):
             return {"file": value}
-        if not isinstance(value, Mapping) or not {"ra", "dec"} & {str(key).lower() for key in value}:
-            return value
-        names = {"ra": "lon", "dec": "lat"}
-        return {"coordinates": "equatorial"} | {names.get(str(key).lower(), key): item for key, item in value.items()}
+        if isinstance(value, Mapping) and any(str(key).lower() in _EQUATORIAL_KEYS for key in value):
+            keys = {_EQUATORIAL_KEYS.get(str(key).lower(), key): item for key, item in value.items()}
+            return {"coordinates": "equatorial"} | keys
+        return value
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _columns_come_in_pairs(self) -> Self:
         for first, second in (("lon", "lat"), ("e1", "e2")):
             if (getattr(self, first) is None) != (getattr(self, second) is None):
                 raise ValueError(f"only one of {first} and {second} is named. Name both, or neither.")

@@ -8,28 +8,27 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from ..sections import Section
-from ..values import (
-    Amount,
-    Source,
-    Whole,
-    is_word,
-    lower,
-    refuse_blank,
-)
+from ..values import Amount, Column, Source, is_word, lower, refuse_blank
+
+# Other words for the two things that a beam's table may hold: b_l, or its square w_l.
+_BEAM_FORMS = {"beam": "bl", "amplitude": "bl", "window": "wl", "bl^2": "wl", "bl2": "wl"}
+_GIGAHERTZ = re.compile(r"\s*(?P<number>[\d.]+)\s*(ghz)?\s*", re.I)
 
 
 def _beam_form(value: Any) -> Any:
     word = str(value).strip().lower().replace("_", "")
-    return {"beam": "bl", "amplitude": "bl", "window": "wl", "bl^2": "wl", "bl2": "wl"}.get(word, word)
+    return _BEAM_FORMS.get(word, word)
 
 
 class Beam(Section):
+    """A Gaussian beam, a table of its transfer function, or the word none."""
+
     one_of = ("fwhm_arcmin", "file")
     fwhm_arcmin: Amount | None = None
     file: Source = None
-    column: Whole | str | None = None
+    column: Column | None = None
     holds: Annotated[Literal["bl", "wl"], BeforeValidator(_beam_form)] | None = None
-    hdu: Whole | str | None = None
+    hdu: Column | None = None
 
     @classmethod
     def expand(cls, value: Any) -> Any:
@@ -42,17 +41,19 @@ class Beam(Section):
 
 
 class Frequency(Section):
+    """A frequency in GHz, a table of a bandpass, or both."""
+
     GHz: Annotated[Amount, Field(gt=0, le=1e4)] | None = None
     file: Source = None
-    hdu: Whole | str | None = None
-    column: Whole | str | None = None
+    hdu: Column | None = None
+    column: Column | None = None
     response: Annotated[Literal["radiance", "rj"], BeforeValidator(lower)] | None = None
 
     @classmethod
     def expand(cls, value: Any) -> Any:
-        number = re.fullmatch(r"\s*([\d.]+)\s*(ghz)?\s*", value, re.I) if isinstance(value, str) else None
-        if number:
-            return {"GHz": number[1]}
         if isinstance(value, Mapping):
             return value
-        return {"GHz" if isinstance(value, int | float | np.number) else "file": value}
+        if isinstance(value, int | float | np.number):
+            return {"GHz": value}
+        match = _GIGAHERTZ.fullmatch(value) if isinstance(value, str) else None
+        return {"GHz": match["number"]} if match else {"file": value}
