@@ -16,8 +16,9 @@ from ..remarks import Remarks, collecting
 from . import schema
 from .assembly import Inputs, read_inputs
 from .maps.independence import refuse_repeated_values
+from .maps.plausibility import check_level, check_masking
 from .maps.sky_grid import Entries, MapEntry
-from .maps.sky_maps import check_level, check_masking, read_sky, require_instrument, standing_in
+from .maps.sky_maps import read_sky, require_instrument, standing_in
 from .sections import as_json, parse
 from .values import listed
 

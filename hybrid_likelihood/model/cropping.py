@@ -73,7 +73,7 @@ def _patch_of(grid: PixelGrid, survey: Survey) -> Cropped | None:
 
 
 def cropped(analysis: Analysis) -> Analysis:
-    """The same analysis, with each grid cut down to the patch that its masks keep."""
+    """An analysis with each of its grids cut down to the patch that its masks keep."""
     survey, options = analysis.survey, analysis.options
     if analysis.low_resolution is not None:  # whose noise is averaged from its parent's whole grid
         return analysis

@@ -24,7 +24,7 @@ def load_bandpass(spec: schema.Frequency, folder: Path) -> Bandpass:
 
 
 def in_uk_cmb(unit: str, frequency: schema.Frequency | None, folder: Path) -> float:
-    """The size of a unit."""
+    """The size of a unit in uK_CMB. One that is not of CMB temperature needs the map's frequency."""
     if unit in IN_UK:
         return IN_UK[unit]
     if frequency is None:

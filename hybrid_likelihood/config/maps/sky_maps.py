@@ -11,11 +11,9 @@ from ...errors import InputError, under
 from ...io.maps.map_columns import Wanted
 from ...io.maps.map_file import Header, Loaded, is_simulation, require_good
 from ...io.units import IN_UK, agreed_unit
-from ...model.field import ObservedMap
-from ...model.suspect_maps import mask_notes, refuse_premasked, zero_pixels
-from ...remarks import understood, warn
+from ...model.suspect_maps import zero_pixels
+from ...remarks import understood
 from ...spectra.tracers import CMB
-from ...sphere.pixels.grids import PixelGrid
 from ...sphere.pixels.resample import degrade, upgrade
 from ...sphere.stokes import Stokes
 from .. import schema
@@ -26,9 +24,6 @@ from .alm_maps import require_same_multipoles
 from .frequencies import in_uk_cmb
 from .sky_grid import MapEntry, SkyGrid
 
-_SAMPLE = 20_000
-# A wrong unit is a factor of 1000. Foregrounds and unstated noise can outweigh the polarised CMB by much less.
-_MOST_RATIO = {"T": 100, "Q": 300}
 _MOST_MEAN_DENSITY = 1.05  # 1 + delta will do for delta
 
 
@@ -50,33 +45,46 @@ def require_instrument(spec: schema.Observed) -> None:
         )
 
 
-def read_stokes(spec: schema.MapFile, stokes: Stokes, grid: SkyGrid, owner: schema.MapFile | None = None) -> Loaded:
-    """The Stokes maps at their own resolution, with HEALPix's signs. A template has the convention of its `owner`."""
-    tracer, convention = (getattr(owner or spec, key, None) for key in ("tracer", "shear_convention"))
-    loaded = grid.read(spec, Wanted([list(stokes.name)], [list(stokes.name)], any_name=tracer not in (None, CMB)))
-    grid.require_as_fine(loaded.header)
-    if convention:
-        if (stated := loaded.header.convention) and convention != stated.replace("cosmo", "healpix"):
+def _apply_shear_convention(loaded: Loaded, convention: str) -> None:
+    stated = loaded.header.convention
+    if stated and convention != stated.replace("cosmo", "healpix"):
+        raise InputError(
+            f"shear_convention is {convention}, but {loaded.header.name} says {stated}. Remove one of the two."
+        )
+    if loaded.header.is_file:
+        understood(f"signs of the shear: {convention}")
+    loaded.values[:] *= np.array(SHEAR_SIGNS[convention])[:, None]
+
+
+def _apply_sign_of_u(loaded: Loaded, tracer: str) -> None:
+    header = loaded.header
+    if header.is_file and not header.convention:
+        if tracer == "shear":
             raise InputError(
-                f"shear_convention is {convention}, but {loaded.header.name} says {stated}. Remove one of the two."
-            )
-        if loaded.header.is_file:
-            understood(f"signs of the shear: {convention}")
-        loaded.values[:] *= np.array(SHEAR_SIGNS[convention])[:, None]
-    elif "U" in stokes.name:
-        if tracer == "shear" and loaded.header.is_file and not loaded.header.convention:
-            raise InputError(
-                f"{loaded.header.name} has no POLCCONV, and maps of the shear differ in the signs of its two "
+                f"{header.name} has no POLCCONV, and maps of the shear differ in the signs of its two "
                 "components. Add 'shear_convention': healpix, iau, west_north (GalSim's) or east_north."
             )
-        if loaded.header.lattice and loaded.header.is_file and not loaded.header.convention:
+        if header.lattice:
             raise InputError(
-                f"{loaded.header.name} has no POLCCONV, and CAR maps come with either sign of U. Add "
+                f"{header.name} has no POLCCONV, and CAR maps come with either sign of U. Add "
                 "'polarisation_convention: cosmo' (HEALPix's, and pixell's default) or 'iau'."
             )
-        understood(f"sign of U: {loaded.header.convention or 'not given, so cosmo'}")
-        if loaded.header.convention == "iau":
-            loaded.values[-1] *= -1
+    understood(f"sign of U: {header.convention or 'not given, so cosmo'}")
+    if header.convention == "iau":
+        loaded.values[-1] *= -1
+
+
+def read_stokes(spec: schema.MapFile, stokes: Stokes, grid: SkyGrid, owner: schema.MapFile | None = None) -> Loaded:
+    """The Stokes maps at their own resolution, with HEALPix's signs. A template has the convention of its `owner`."""
+    tracer = getattr(owner or spec, "tracer", CMB)
+    shear_convention = getattr(owner or spec, "shear_convention", None)
+    letters = list(stokes.name)
+    loaded = grid.read(spec, Wanted([letters], [letters], any_name=tracer != CMB))
+    grid.require_as_fine(loaded.header)
+    if shear_convention:
+        _apply_shear_convention(loaded, shear_convention)
+    elif "U" in stokes.name:
+        _apply_sign_of_u(loaded, tracer)
     return loaded
 
 
@@ -86,16 +94,17 @@ def on_grid(loaded: Loaded, stokes: Stokes, masks: Sequence[Array], grid: SkyGri
     if loaded.header.nside > grid.nside:
         values = degrade(values, grid.nside)
         understood(f"averaged down to nside {grid.nside}")
-    for x, (row, column) in enumerate(zip(values, loaded.header.columns, strict=True)):
+    for number, (row, column) in enumerate(zip(values, loaded.header.columns, strict=True)):
         if np.isnan(row.max()):
-            require_good(row, masks[stokes.field_of(x)], grid.pixels, f"{column.file} ({stokes.name[x]})")
+            require_good(row, masks[stokes.field_of(number)], grid.pixels, f"{column.file} ({stokes.name[number]})")
             np.nan_to_num(row, copy=False)
     return values
 
 
-def _convert(loaded: Loaded, entry: MapEntry) -> str:
+def _convert_to_uk(loaded: Loaded, entry: MapEntry) -> str:
     """Bring each file's rows to uK_CMB, and name the units that they had."""
-    columns, units = loaded.header.columns, []
+    columns = loaded.header.columns
+    units = []
     for file in dict.fromkeys(column.file for column in columns):
         with under(file):
             unit = agreed_unit(entry.spec.unit, [column.unit for column in columns if column.file == file])
@@ -104,7 +113,8 @@ def _convert(loaded: Loaded, entry: MapEntry) -> str:
         units.append(unit or "uK")
         with under(file):
             factor = in_uk_cmb(units[-1], entry.spec.frequency, entry.grid.folder)
-        understood(f"unit: {units[-1]}" + f", which is {factor:.6g} uK_CMB" * (unit not in (None, *IN_UK)))
+        size = "" if units[-1] in IN_UK else f", which is {factor:.6g} uK_CMB"
+        understood(f"unit: {units[-1]}{size}")
         for row, column in zip(loaded.values, columns, strict=True):
             if column.file == file and factor != 1:
                 row *= factor
@@ -130,14 +140,17 @@ def missing_pixels(entry: MapEntry, stokes: Stokes) -> Array:
 def _refuse_zeros(loaded: Loaded, stokes: Stokes, masks: Sequence[Array]) -> None:
     for mask, (_, rows) in zip(masks, stokes.spins, strict=True):
         kept = mask > 0 if loaded.header.lattice else upgrade(mask > 0, loaded.header.nside)
-        if (zero := zero_pixels(loaded.values[rows], kept)) is None:
+        is_zero = zero_pixels(loaded.values[rows], kept)
+        if is_zero is None:
             continue
-        # A share s of zeros lowers an amplitude by s, and its error is at least 1 / sqrt(pixels).
-        if (count := np.count_nonzero(zero)) / np.count_nonzero(kept) > 0.1 / np.sqrt(np.count_nonzero(mask)):
+        count = np.count_nonzero(is_zero)
+        share = count / np.count_nonzero(kept)
+        # A share s of zeros lowers an amplitude by s, and the amplitude's error is at least 1 / sqrt(pixels).
+        if share > 0.1 / np.sqrt(np.count_nonzero(mask)):
             raise InputError(
                 f"{loaded.header.name} has {count} pixels outside the mask that are exactly zero in "
-                f"{stokes.name[rows]}, which is {count / np.count_nonzero(kept):.2%} of them. Add 'zeros: mask' to its "
-                "entry if they were not observed, or 'zeros: keep' if they are data."
+                f"{stokes.name[rows]}, which is {share:.2%} of them. Add 'zeros: mask' to its entry if they were not "
+                "observed, or 'zeros: keep' if they are data."
             )
 
 
@@ -145,9 +158,13 @@ def _unmask(loaded: Loaded, entry: MapEntry, stokes: Stokes, masks: Sequence[Arr
     """Divide by the mask that the map was multiplied by."""
     if loaded.header.nside > entry.grid.nside:
         masks = mask_product(entry.masks, stokes, entry.own_grid)
-    for x, row in enumerate(loaded.values):
-        row[:] = safe_ratio(row, masks[stokes.field_of(x)])
+    for number, row in enumerate(loaded.values):
+        row[:] = safe_ratio(row, masks[stokes.field_of(number)])
     understood("divided by the mask")
+
+
+def _is_our_simulation(header: Header) -> bool:
+    return header.is_file and is_simulation(Path(header.columns[0].file))
 
 
 def _check_counts(values: Array, mask: Array, entry: MapEntry, header: Header) -> None:
@@ -155,11 +172,7 @@ def _check_counts(values: Array, mask: Array, entry: MapEntry, header: Header) -
     if entry.tracer not in ("counts", "density"):
         return
     kept = values[0, mask > 0]
-    if (
-        entry.tracer == "counts"
-        and kept.min() < 0
-        and not (header.is_file and is_simulation(Path(header.columns[0].file)))
-    ):
+    if entry.tracer == "counts" and kept.min() < 0 and not _is_our_simulation(header):
         raise InputError(
             f"{header.name} falls to {kept.min():.3g} outside the mask, as no count can. Mask those pixels, or give "
             "'tracer: density' for an overdensity."
@@ -180,7 +193,9 @@ def read_sky(entry: MapEntry, stokes: Stokes, masks: Sequence[Array]) -> tuple[A
             f"{loaded.header.name} has nside {loaded.header.nside}, and the experiment was set up for nside "
             f"{entry.nside}. Name a map of nside {loaded.header.nside} as its 'file', and precompute with that."
         )
-    origin = f"{loaded.header.name}, read in {_convert(loaded, entry)}," if entry.tracer == CMB else loaded.header.name
+    origin = loaded.header.name
+    if entry.tracer == CMB:
+        origin += f", read in {_convert_to_uk(loaded, entry)},"
     if entry.spec.zeros != "keep" and entry.tracer != "counts" and entry.sums is None:
         _refuse_zeros(loaded, stokes, masks)
     if entry.spec.premasked:
@@ -201,49 +216,10 @@ def standing_in(entry: MapEntry, files: Sequence[Path]) -> MapEntry:
     """The entry with other files. Our own simulations say all about themselves, and are not masked."""
     names = [str(file.expanduser().absolute()) for file in files]
     if len(names) == 1 and is_simulation(Path(names[0])):
-        keys = {"file": names[0], "tracer": entry.tracer} | ({} if entry.tracer == "counts" else {"premasked": False})
+        keys: dict[str, object] = {"file": names[0], "tracer": entry.tracer}
+        if entry.tracer != "counts":
+            keys["premasked"] = False
         return replace(entry, spec=schema.Map.model_validate(keys), sums=None)
     if entry.sums is not None:
         raise InputError("it is a catalogue, and other skies must be maps. Give each catalogue its own experiment.")
     return replace(entry, spec=entry.spec.model_copy(update={"file": names if len(names) > 1 else names[0]}))
-
-
-def check_masking(number: int, values: Array, entry: MapEntry, observed: ObservedMap) -> None:
-    """Stop for a map that seems to be masked already, and warn of one that seems wrongly divided by its mask."""
-    if observed.counts is not None or entry.sums is not None:
-        return
-    is_vouched_for = "premasked" in entry.spec.model_fields_set and not entry.spec.premasked
-    if not is_vouched_for:
-        refuse_premasked(number, values, observed.masks, observed.stokes)
-    for note in mask_notes(number, values, observed.masks, observed.stokes):
-        warn(note)
-
-
-def _rms_without_dipole(values: Array, mask: Array, grid: PixelGrid) -> float:
-    step = 1 + 2 * (mask.size // (2 * _SAMPLE))
-    pixels = step * np.flatnonzero(mask[::step] > 0)
-    pixels = pixels if len(pixels) > 100 else np.flatnonzero(mask > 0)
-    design = np.c_[np.ones(len(pixels)), grid.vectors(pixels)]
-    sample = values[pixels].astype(float)
-    return float(np.std(sample - design @ np.linalg.lstsq(design, sample)[0]))
-
-
-def check_level(values: Array, origin: str, one: ObservedMap, signal: Array) -> None:
-    """Refuse a map of the CMB whose rms is about 1000 times off the fiducial's, unless it is that of noise alone.
-
-    `signal` is the fiducial's b_l^2 C_l, as (l, nrows).
-    """
-    if not one.tracer.is_cmb:
-        return
-    lmax, letter = one.signal_lmax, one.stokes.name[0]
-    modes = (2 * np.arange(lmax + 1) + 1) / (4 * np.pi)
-    noise = np.sqrt(modes @ one.noise_level(lmax)[:, 0])
-    expected = np.hypot(np.sqrt(modes @ signal[:, 0]), noise)
-    rms = _rms_without_dipole(values[0], one.masks[0], one.grid)
-    understood(f"rms of {letter}: {rms:.4g} uK, against {expected:.4g} uK from the fiducial and the noise")
-    if not 1 / _MOST_RATIO["T"] < rms / expected < _MOST_RATIO[letter] and not noise / 2 < rms < 2 * noise:
-        raise InputError(
-            f"{origin} has an rms of {rms:.3g} uK in {letter} outside the mask, which is {rms / expected:.3g} "
-            "times the "
-            f"{expected:.3g} uK of the fiducial and the noise. Check its 'unit', its column and the mask."
-        )

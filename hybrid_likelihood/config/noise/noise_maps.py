@@ -28,14 +28,17 @@ def in_own_file(spec: schema.MapFile, entry: MapEntry) -> schema.MapFile:
     if entry.spec.file is None:
         raise InputError("it has no file. Add one.")
     keys = ("file", "hdu", "ordering", "polarisation_convention")
-    return spec.model_copy(update={k: getattr(entry.spec, k) for k in keys if getattr(spec, k) is None})
+    return spec.model_copy(update={key: getattr(entry.spec, key) for key in keys if getattr(spec, key) is None})
 
 
-def is_iau(entry: MapEntry, own: str | None) -> bool:
-    """Whether noise with this convention, or with none, has the IAU's sign of U."""
-    if not own and (convention := getattr(entry.spec, "shear_convention", None)):
-        return bool(np.prod(SHEAR_SIGNS[convention]) < 0)
-    return (own or entry.spec.polarisation_convention or (entry.header and entry.header.convention)) == "iau"
+def is_iau(entry: MapEntry, convention: str | None) -> bool:
+    """Whether a file of noise has the IAU's sign of U. If it states no `convention`, it has that of its map."""
+    if convention:
+        return convention == "iau"
+    shear_convention = getattr(entry.spec, "shear_convention", None)
+    if shear_convention:
+        return bool(np.prod(SHEAR_SIGNS[shear_convention]) < 0)
+    return (entry.spec.polarisation_convention or (entry.header and entry.header.convention)) == "iau"
 
 
 def _note_resampling(what: str, header: Header, entry: MapEntry) -> None:
@@ -57,18 +60,20 @@ def load_hits(spec: schema.MapFile, entry: MapEntry, binned: int, record: Callab
         record("hits", f"planck_like, {grid.frame}")
         return planck_like_hits(grid.nside, grid.frame)
     loaded = grid.read(in_own_file(spec, entry), Wanted([["hits"]], [["hits"]]), np.float32)
-    hits, header = np.nan_to_num(loaded.values, copy=False), loaded.header
+    header = loaded.header
+    hits = np.nan_to_num(loaded.values, copy=False)
     if hits.min() < 0 or not hits.any():
         raise InputError(
             f"the hits of {header.name} run from {hits.min():g} to {hits.max():g}. Give one column of counts, which "
             "cannot be negative or all zero."
         )
-    if (unit := parse_unit(loaded.units[0])) and unit[1] == 2:
+    unit = parse_unit(loaded.units[0])
+    if unit and unit[1] == 2:
         raise InputError(f"the hits of {header.name} are in {loaded.units[0]}. Give such a map as 'variance'.")
     _note_resampling("hits", header, entry)
     record("hits", hits[0])
-    if (density := grid.pixels.density) is not None:  # hits in a pixel of the nominal area
-        hits = hits[0] / density
+    if grid.pixels.density is not None:
+        hits = hits[0] / grid.pixels.density  # in a pixel of the nominal area
         return np.asarray(hits * (grid.pixels.sky_fraction(hits) / grid.pixels.mean(hits)), np.float32)
     hits = grid.resampled(hits, min(header.nside, binned))
     hits = hits / np.float32(hits.sum(dtype=float) / np.count_nonzero(hits))
@@ -93,70 +98,86 @@ def variance_unit(
         return in_uk_cmb(unit or "uK", entry.spec.frequency, entry.grid.folder) ** 2
 
 
-def _wanted(letters: str, is_weight: bool) -> Wanted:
-    """For T, for P alone, or for a setting that covers QU or TQU and may give only temperature's variance."""
+def _wanted_columns(letters: str, holds_inverses: bool) -> Wanted:
+    """The columns for T, for P alone, or for a setting that covers QU or TQU and may give only T's variance."""
     if letters == "T":
-        named, placed = [["TT"]], [["TT"]]
+        by_name = by_place = [["TT"]]
     elif letters == "P":
-        named = placed = [*_POLARISED, ["QQ"]]
+        by_name = by_place = [*_POLARISED, ["QQ"]]
     else:
-        start = ["TT"] if "T" in letters else []
-        placed = [*(start + kinds for kinds in _POLARISED), ["TT"]]
-        named = [*placed, [*start, "QQ"]]
+        temperature = ["TT"] if "T" in letters else []
+        by_place = [*(temperature + kinds for kinds in _POLARISED), ["TT"]]
+        by_name = [*by_place, [*temperature, "QQ"]]
     never_ignored = [] if letters == "T" else _POLARISED[0]
-    if is_weight:  # T's correlations with Q and U change the inverse
-        return Wanted([_EVERY, *named], [_EVERY, *placed], [*never_ignored, "TQ", "TU"])
-    return Wanted(named, placed, never_ignored)
+    if holds_inverses:  # T's correlations with Q and U change the inverse
+        return Wanted([_EVERY, *by_name], [_EVERY, *by_place], [*never_ignored, "TQ", "TU"])
+    return Wanted(by_name, by_place, never_ignored)
 
 
-def _is_inverse(noise: schema.Noise, spec: schema.MapFile, header: Header, letters: str) -> bool:
+def _holds_inverses(noise: schema.Noise, spec: schema.MapFile, header: Header, letters: str) -> bool:
+    """Whether a file holds inverse variances, as the key or a unit says."""
     if noise.inverse_variance is not None or is_inverse(noise.unit or ""):
         return True
-    return any(is_inverse(c.unit) for c in header.columns) and any(
-        is_inverse(header.columns[k].unit) for k in choose_columns(spec, header, _wanted(letters, True))[0]
-    )
+    if not any(is_inverse(column.unit) for column in header.columns):
+        return False
+    numbers, _ = choose_columns(spec, header, _wanted_columns(letters, True))
+    return any(is_inverse(header.columns[number].unit) for number in numbers)
 
 
-def _inverted(rows: dict[str, Array]) -> dict[str, Array]:
-    """The covariance in each pixel, from its inverse. It is infinite where that is singular."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        if "QU" not in rows:
-            return {kind: 1 / row for kind, row in rows.items()}
-        qq, qu, uu, out = rows["QQ"], rows["QU"], rows["UU"], {}
-
-        def over(top: Array, determinant: Array) -> Array:
-            return np.asarray(np.where(determinant == 0, np.inf, top / determinant))
-
-        if "TQ" in rows:  # by Schur complements
-            tt, tq, tu = rows["TT"], rows["TQ"], rows["TU"]
-            explained = np.nan_to_num((uu * tq**2 - 2 * qu * tq * tu + qq * tu**2) / (qq * uu - qu**2), posinf=0)
-            out["TT"], tt = 1 / (tt - explained), np.where(tt == 0, 1, tt)
-            qq, qu, uu = qq - tq**2 / tt, qu - tq * tu / tt, uu - tu**2 / tt
-        elif "TT" in rows:
-            out["TT"] = 1 / rows["TT"]
-        determinant = qq * uu - qu**2
-        return out | {"QQ": over(uu, determinant), "QU": over(-qu, determinant), "UU": over(qq, determinant)}
+def _inverted(inverse: dict[str, Array]) -> dict[str, Array]:
+    """The covariance of T, Q and U in each pixel, from its inverse. It is infinite where that is singular."""
+    if "QU" not in inverse:
+        return {kind: 1 / values for kind, values in inverse.items()}
+    qq, qu, uu = inverse["QQ"], inverse["QU"], inverse["UU"]
+    covariance = {}
+    if "TQ" in inverse:  # each of the two blocks is the inverse of a Schur complement
+        tt, tq, tu = inverse["TT"], inverse["TQ"], inverse["TU"]
+        through_polarisation = (uu * tq**2 - 2 * qu * tq * tu + qq * tu**2) / (qq * uu - qu**2)
+        covariance["TT"] = 1 / (tt - np.nan_to_num(through_polarisation, posinf=0))
+        tt = np.where(tt == 0, 1, tt)
+        qq = qq - tq**2 / tt
+        qu = qu - tq * tu / tt
+        uu = uu - tu**2 / tt
+    elif "TT" in inverse:
+        covariance["TT"] = 1 / inverse["TT"]
+    determinant = qq * uu - qu**2
+    for kind, cofactor in (("QQ", uu), ("QU", -qu), ("UU", qq)):
+        covariance[kind] = np.where(determinant == 0, np.inf, cofactor / determinant)
+    return covariance
 
 
 def _variances(
     noise: schema.Noise, entry: MapEntry, letters: str, spec: schema.MapFile, header: Header
 ) -> dict[str, Array]:
-    inverse, grid = _is_inverse(noise, spec, header, letters), entry.grid
+    """The covariances of the grid's pixels by their kind, such as "QU". They are infinite where an inverse is zero."""
+    grid = entry.grid
+    holds_inverses = _holds_inverses(noise, spec, header, letters)
     grid.check(header)
-    loaded = read_columns(spec, grid.folder, header, choose_columns(spec, header, _wanted(letters, inverse)), float)
-    understood(f"{loaded}; {'inverse variances' if inverse else 'variances'}")
-    if inverse and (plain := [unit for unit in loaded.units if parse_unit(unit) and not is_inverse(unit)]):
-        raise InputError(f"{header.name} is in {plain[0]}, so it holds no inverse variances. Give it as 'variance'.")
-    factor = variance_unit(noise, entry, loaded.units, header.name, header.is_file, (-2 if inverse else 2,))
+    columns = choose_columns(spec, header, _wanted_columns(letters, holds_inverses))
+    loaded = read_columns(spec, grid.folder, header, columns, float)
+    understood(f"{loaded}; {'inverse variances' if holds_inverses else 'variances'}")
+    plain_units = [unit for unit in loaded.units if parse_unit(unit) and not is_inverse(unit)]
+    if holds_inverses and plain_units:
+        raise InputError(
+            f"{header.name} is in {plain_units[0]}, so it holds no inverse variances. Give it as 'variance'."
+        )
+    to_uk2 = variance_unit(noise, entry, loaded.units, header.name, header.is_file, (-2 if holds_inverses else 2,))
     _note_resampling("variances", header, entry)
-    rows = dict(zip(loaded.kinds, grid.aligned(loaded.values, header, 0 if inverse else np.nan), strict=True))
-    rows = _inverted(rows) if inverse else rows
-    signs = {"QU": -1 if is_iau(entry, header.convention) else 1}
-    scale = factor * (grid.nside / header.nside) ** 2 * (grid.pixels.areas / grid.pixels.area)
-    return {kind: grid.resampled(row[None])[0] * (scale * signs.get(kind, 1)) for kind, row in rows.items()}
+
+    values = grid.aligned(loaded.values, header, 0 if holds_inverses else np.nan)
+    by_kind = dict(zip(loaded.kinds, values, strict=True))
+    if holds_inverses:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            by_kind = _inverted(by_kind)
+    # The noise power, which is a pixel's variance times its area, stays the same.
+    scale = to_uk2 * (grid.nside / header.nside) ** 2 * (grid.pixels.areas / grid.pixels.area)
+    variances = {kind: grid.resampled(row[None])[0] * scale for kind, row in by_kind.items()}
+    if "QU" in variances and is_iau(entry, header.convention):
+        variances["QU"] *= -1
+    return variances
 
 
-def _source(noise: schema.Noise, entry: MapEntry) -> tuple[schema.MapFile, Header]:
+def _variance_file(noise: schema.Noise, entry: MapEntry) -> tuple[schema.MapFile, Header]:
     assert noise.by_pixel is not None
     spec = in_own_file(noise.by_pixel, entry)
     return spec, read_header(spec, entry.grid.folder)
@@ -164,17 +185,20 @@ def _source(noise: schema.Noise, entry: MapEntry) -> tuple[schema.MapFile, Heade
 
 def load_variances(noise: schema.Noise, entry: MapEntry, letters: str) -> tuple[dict[str, Array], str]:
     """The variances of the grid's pixels by their kind, with NaN where they are unknown; and their file's name."""
-    spec, header = _source(noise, entry)
-    rows = _variances(noise, entry, letters, spec, header)
-    for row in rows.values():
-        row[np.isinf(row)] = np.nan
-    return rows, header.name
+    spec, header = _variance_file(noise, entry)
+    variances = _variances(noise, entry, letters, spec, header)
+    for values in variances.values():
+        values[np.isinf(values)] = np.nan
+    return variances, header.name
 
 
 def unweighted_pixels(noise: schema.Noise, entry: MapEntry, letters: str, spin: int) -> Array | None:
     """Where a field's inverse variance is zero; None if the noise is not given in that way."""
-    if noise.by_pixel is None or not _is_inverse(noise, *(source := _source(noise, entry)), letters):
+    if noise.by_pixel is None:
         return None
-    rows = _variances(noise, entry, letters, *source)
-    kinds: list[str] = [kind for kind in ("QQ", "UU") if spin and kind in rows] or ["TT"]
-    return np.asarray(np.any([np.isposinf(rows[kind]) for kind in kinds], axis=0))
+    spec, header = _variance_file(noise, entry)
+    if not _holds_inverses(noise, spec, header, letters):
+        return None
+    variances = _variances(noise, entry, letters, spec, header)
+    kinds: list[str] = [kind for kind in ("QQ", "UU") if spin and kind in variances] or ["TT"]
+    return np.asarray(np.any([np.isposinf(variances[kind]) for kind in kinds], axis=0))

@@ -64,24 +64,40 @@ class Observed(MapFile):
 def _channel(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int | float | np.number):
         raise ValueError(f"{value!r:.60} is not a name. Give one such as 143, in quotes if YAML reads it otherwise.")
-    check_name(name := str(value).strip())
+    name = str(value).strip()
+    check_name(name)
     return name
 
 
+def _path_as_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _none_as_absent(value: Any) -> Any:
+    return None if is_word(value, "none") else value
+
+
 class MapFilter(Section):
+    """The linear processing that a map has been through: a function, a matrix, or simulations before and after."""
+
     one_of = ("function", "matrix", "before")
     function: Any = None
-    matrix: Annotated[Any, BeforeValidator(lambda v: os.fspath(v) if isinstance(v, os.PathLike) else v)] = None
+    matrix: Annotated[Any, BeforeValidator(_path_as_text)] = None
     ordering: Ordering | None = None
     before: Folder | None = None
     after: Folder | None = None
 
     @classmethod
     def expand(cls, value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return value
         if not isinstance(value, str | os.PathLike):
-            return value if isinstance(value, Mapping) else {"matrix" if hasattr(value, "tocsr") else "function": value}
-        if ".py:" in (text := os.fspath(value)) or text.lower().endswith(".npz"):
-            return {"function" if ".py:" in text else "matrix": text}
+            return {"matrix": value} if hasattr(value, "tocsr") else {"function": value}
+        text = os.fspath(value)
+        if ".py:" in text:
+            return {"function": text}
+        if text.lower().endswith(".npz"):
+            return {"matrix": text}
         return {side: f"{text}/{side}" for side in ("before", "after")}
 
     @model_validator(mode="after")
@@ -94,7 +110,9 @@ class MapFilter(Section):
 
 
 class Map(Observed):
-    filter: Annotated[MapFilter | None, BeforeValidator(lambda v: None if is_word(v, "none") else v)] = None
+    """An entry of `maps`."""
+
+    filter: Annotated[MapFilter | None, BeforeValidator(_none_as_absent)] = None
     channel: Annotated[str, BeforeValidator(_channel)] | None = None
     mask: Masks = Field(default_factory=list)
     fields: Fields | None = None
@@ -113,15 +131,17 @@ class Map(Observed):
     @model_validator(mode="before")
     @classmethod
     def _noise_has_its_keys(cls, value: Any) -> Any:
-        is_other = isinstance(value, Mapping) and lower(value.get("tracer") or "cmb") != "cmb"
-        if is_other and (isinstance(noise := value.get("noise"), int | float) or is_split(noise)):
+        if not isinstance(value, Mapping) or lower(value.get("tracer") or "cmb") == "cmb":
+            return value
+        noise = value.get("noise")
+        if isinstance(noise, int | float) or is_split(noise):
             raise ValueError(f"noise is {noise!r:.60}. Give one of mean_count, sigma_e, rms, variance or spectrum.")
         return value
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        noises = [own for own in (self.noise.temperature, self.noise.polarisation) if own] if self.noise else []
-        check_keys(self.tracer, self.model_fields_set, {key for own in noises for key in own.model_fields_set})
+        noises = [half for half in (self.noise.temperature, self.noise.polarisation) if half] if self.noise else []
+        check_keys(self.tracer, self.model_fields_set, {key for noise in noises for key in noise.model_fields_set})
         if self.fields and self.tracer != "cmb":
             raise ValueError(f"fields is for the CMB, and the tracer {self.tracer} has its own. Remove it.")
         if self.tracer == "counts" and noises and not noises[0].model_fields_set:
@@ -129,8 +149,11 @@ class Map(Observed):
         has_count = any(noise.mean_count or noise.per_arcmin2 for noise in noises)
         if self.tracer == "density" and not has_count and any(noise.poisson or noise.dispersion for noise in noises):
             raise ValueError("the shot noise of a density needs its number of objects. Add 'mean_count' to 'noise'.")
-        if self.catalogue and (rest := self.model_fields_set & {*MapFile.model_fields, "weight", "premasked", "zeros"}):
-            raise ValueError(f"{min(rest)} is for a map, and this is a catalogue. Remove it, or move it under that.")
+        map_keys = self.model_fields_set & {*MapFile.model_fields, "weight", "premasked", "zeros"}
+        if self.catalogue and map_keys:
+            raise ValueError(
+                f"{min(map_keys)} is for a map, and this is a catalogue. Remove it, or move it under that."
+            )
         if self.catalogue and self.tracer == "shear" and not self.shear_convention:
             raise ValueError(
                 "catalogues differ in the signs of e1 and e2. Add 'shear_convention': west_north (GalSim's), "

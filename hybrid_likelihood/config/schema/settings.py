@@ -28,7 +28,8 @@ from .files import MapFile, Masks
 from .maps import Fields, Map
 from .spectra import Fiducial, PairFiducial
 
-MOST_QML_LMAX, MOST_MAPS = 2000, 32
+MOST_QML_LMAX = 2000
+MOST_MAPS = 32
 
 
 class Qml(Section):
@@ -39,7 +40,9 @@ class Qml(Section):
 
     @classmethod
     def expand(cls, value: Any) -> Any:
-        return {"enabled": False if is_word(value, "none") else value} if isinstance(value, bool | str) else value
+        if is_word(value, "none"):
+            return {"enabled": False}
+        return {"enabled": value} if isinstance(value, bool | str) else value
 
 
 class Weight(MapFile):
@@ -65,7 +68,8 @@ class Weight(MapFile):
                 )
             return {lower(value): True}
         if isinstance(value, Mapping):
-            return {k: True if v is None and k in ("equal", "wmap") else v for k, v in value.items()}
+            bare_names = {key: True for key in ("equal", "wmap") if key in value and value[key] is None}
+            return {**value, **bare_names}
         return super().expand(value)
 
     @model_validator(mode="after")
@@ -100,7 +104,9 @@ def _bins(value: Any) -> Any:
 
 
 def _weights(value: Any) -> Any:
-    return None if is_word(value, "auto") else [] if is_word(value, "none") else listed(value)
+    if is_word(value, "auto"):
+        return None
+    return [] if is_word(value, "none") else listed(value)
 
 
 def _text_keys(value: Any) -> Any:

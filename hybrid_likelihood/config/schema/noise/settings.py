@@ -70,7 +70,8 @@ class Noise(
 
     @model_validator(mode="after")
     def _measured_noise_is_all_the_noise(self) -> Self:
-        term_keys = [key for term in self.terms() for key in term.model_fields if key in self.model_fields_set]
+        keys_of_terms = {key for term in self.terms() for key in term.model_fields}
+        term_keys = sorted(keys_of_terms & self.model_fields_set)
         if self.is_measured and term_keys:
             source = "auto" if self.auto else "simulations"
             raise ValueError(f"{source} measures all the noise. Remove {' and '.join(term_keys)}.")
