@@ -12,7 +12,7 @@ from .version import __version__
 
 _HOMES = {
     "Experiment": "config.experiment",
-    "precompute": "hybrid.precompute",
+    "precompute": "pipeline.precompute",
     "Operators": "hybrid.operators",
     "Estimate": "bandpowers.estimate",
     "SpectrumLikelihood": "likelihood.spectrum",

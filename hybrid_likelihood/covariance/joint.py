@@ -1,8 +1,13 @@
-"""The covariance between any two statistics: exact at low multipoles, and analytic above."""
+"""The covariance between any two statistics in closed form: exact at low multipoles, and analytic above.
+
+In a block over multipoles (l, l'), the exact covariance fills the *corner* where both are low. The analytic model fills
+the rest, and is scaled in the two *strips* where only one of them is low, so that it suits the corner.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import product
-from typing import Any
+from dataclasses import dataclass
+from itertools import combinations, product
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -15,28 +20,38 @@ from ..spectra.channels import Pair
 from ..subnormals import zeroed_below
 from .analytic import AnalyticCovariance, ModelledStatistic, XiMatrices
 from .anisotropy import NoiseAnisotropy
-from .exact import ExactBlock
 from .sources import Sources
 
 _STRIP_LENGTH = 4  # in exact ranges: higher multipoles are not correlated with the exact range
-_STRIP_MARGIN = 0.9
+_STRIP_MARGIN = 0.9  # a strip that must shrink keeps this share of what would just be positive definite
 _ROUNDING = 1e-4  # of an exact correlation matrix in single precision
 
 
-def _binned(values: Array, left: Statistic, s: int, right: Statistic, t: int) -> Array:
-    """(part, l, l') as (part, band, band')."""
+@dataclass(frozen=True, eq=False)
+class CovarianceModel:
+    """All that the blocks of a `JointCovariance` are made from.
+
+    A component with no sources must end within the exact range. One with no corner is analytic throughout.
+    """
+
+    corners: dict[tuple[Name, Name], Array]  # (part, spectrum, l, spectrum', l'), in at least one of the two orders
+    sources: dict[str, list[Sources]]  # the white fields of each component's analytic model
+
+
+class _Strip(NamedTuple):
+    """How one statistic's analytic covariance is scaled, between its exact range and the multipoles above."""
+
+    factors: Array  # (nspectra, l in the exact range)
+    share: float  # below 1 if the factors had to fall to keep the covariance positive definite
+
+
+def _in_bands(values: Array, left: Statistic, s: int, right: Statistic, t: int) -> Array:
+    """Sum a block (part, l, l') between the spectra s and t of two statistics into (part, band, band')."""
     return right.bin(t, left.bin(s, values, axis=1), axis=2)
 
 
-def _scaled(values: Array, scales: tuple[Array, Array]) -> Array:
-    """(part, l, l') with its first rows and columns multiplied, in place."""
-    values[:, : len(scales[0])] *= scales[0][:, None]
-    values[:, :, : len(scales[1])] *= scales[1]
-    return values
-
-
 def _copy(values: Array, out: Array) -> None:
-    """Between arrays (part, rows, rows'). What would be subnormal in a lower precision becomes zero."""
+    """Copy a block (part, rows, rows'). What would be subnormal in a lower precision becomes zero."""
 
     def copy(rows: slice) -> None:
         out[:, rows] = values[:, rows] if out.dtype == values.dtype else zeroed_below(values[:, rows], 0, out.dtype)
@@ -44,139 +59,192 @@ def _copy(values: Array, out: Array) -> None:
     in_strips(copy, out.shape[1:])
 
 
-def _largest_share(without: Array, whole: Array) -> float:
-    """1 if the whole matrix is positive definite; else `_STRIP_MARGIN` of the largest share of the rest that is."""
-    scale = np.outer(*[safe_ratio(np.ones(1), np.sqrt(without.diagonal()))] * 2)
+def _largest_share(without_strips: Array, with_strips: Array) -> float:
+    """The share of the strips with which a covariance is safely positive definite."""
+    inverse_sigma = safe_ratio(np.ones(1), np.sqrt(without_strips.diagonal()))
+    scale = np.outer(inverse_sigma, inverse_sigma)
     ridge = _ROUNDING * np.eye(len(scale))
-    if not scipy.linalg.lapack.dpotrf(whole * scale + ridge)[1]:
+    _, failed_order = scipy.linalg.lapack.dpotrf(with_strips * scale + ridge)
+    if not failed_order:
         return 1.0
-    least = scipy.linalg.eigh((whole - without) * scale, without * scale + ridge, eigvals_only=True)[0]
-    return float(-_STRIP_MARGIN / least)
+    strips = (with_strips - without_strips) * scale
+    least_eigenvalue = scipy.linalg.eigh(strips, without_strips * scale + ridge, eigvals_only=True)[0]
+    return float(-_STRIP_MARGIN / least_eigenvalue)
 
 
-def strip_scale(statistic: Statistic, model: AnalyticCovariance, corner: Array) -> tuple[Array, float]:
-    """The factors, (nspectra, l), on the analytic covariance between the exact range and the multipoles above it.
+def _fit_strip(statistic: Statistic, model: AnalyticCovariance, corner: Array) -> _Strip:
+    """The scaling of a statistic's strips, given its exact corner (spectrum, l, spectrum', l').
 
-    They are the exact standard deviations over the analytic ones, where that is below 1. A very uneven weight
-    correlates distant multipoles, and the whole may still not be positive definite. All factors then fall until it
-    is, to the share that is returned with them.
+    The factors are the exact standard deviations over the analytic ones, where that is below 1. A very uneven weight
+    correlates distant multipoles, and the whole may still not be positive definite. All factors then fall until it is.
     """
-    spectra, exact = range(len(statistic.kinds)), corner.shape[1]
-    length = min(_STRIP_LENGTH * exact, statistic.bands.lmax + 1)
+    spectra = range(len(statistic.kinds))
+    nexact = corner.shape[1]
+    length = min(_STRIP_LENGTH * nexact, statistic.bands.lmax + 1)
     analytic = np.array([[model.block(s, t, 1, length)[0] for t in spectra] for s in spectra]).swapaxes(1, 2)
-    variances = np.einsum("slsl->sl", corner).clip(0), np.einsum("slsl->sl", analytic)[:, :exact]
-    scale = np.sqrt(safe_ratio(*variances)).clip(0, 1)
+    exact_variances = np.einsum("slsl->sl", corner).clip(0)
+    analytic_variances = np.einsum("slsl->sl", analytic)[:, :nexact]
+    factors = np.sqrt(safe_ratio(exact_variances, analytic_variances)).clip(0, 1)
 
-    def binned(share: float) -> Array:
-        factors = np.pad(share * scale, ((0, 0), (0, length - exact)), constant_values=1)
-        values = analytic * factors[:, :, None, None] * factors
-        values[:, :exact, :, :exact] = corner
-        return statistic.bin_both(values)
+    def band_covariance(share: float) -> Array:
+        padded = np.pad(share * factors, ((0, 0), (0, length - nexact)), constant_values=1)
+        covariance = analytic * padded[:, :, None, None] * padded
+        covariance[:, :nexact, :, :nexact] = corner
+        return statistic.bin_both(covariance)
 
-    share = _largest_share(binned(0), binned(1))
-    return share * scale, share
+    share = _largest_share(band_covariance(0), band_covariance(1))
+    return _Strip(share * factors, share)
+
+
+def _scaled_block(
+    model: AnalyticCovariance, s: int, t: int, nparts: int, factors: tuple[Array, Array], length: int | None = None
+) -> Array:
+    """The analytic block (part, l, l') between the spectra s and t, with `factors` on its first rows and columns."""
+    row_factors, column_factors = factors
+    block = model.block(s, t, nparts, length)
+    block[:, : len(row_factors)] *= row_factors[:, None]
+    block[:, :, : len(column_factors)] *= column_factors
+    return block
 
 
 class JointCovariance:
-    """Makes blocks on request, so that the matrix over all components, pairs and multipoles is never held.
-
-    A component with no `sources` must end within the exact range. One that is not in `exact` is analytic throughout.
-    """
+    """Makes blocks on request, so that the matrix over all components, pairs and multipoles is never held."""
 
     def __init__(
         self,
-        components: Sequence[Component],
-        sources: Mapping[str, Sequence[Sources]],
-        exact: Mapping[tuple[str, str], ExactBlock],
+        components: Iterable[Component],
+        means: Mapping[str, Mapping[Pair, Mean]],
+        model: CovarianceModel,
         xi: XiMatrices,
         anisotropy: NoiseAnisotropy,
-        means: Mapping[str, Mapping[Pair, Mean]],
     ) -> None:
-        self._statistics = {(c.name, pair): s for c in components for pair, s in c.statistics.items()}
-        self._models = {
-            (c.name, pair): ModelledStatistic(statistic, c.filters, sources[c.name])
-            for c in components
-            if c.name in sources
-            for pair, statistic in c.statistics.items()
-        }
-        self._exact, self._xi, self._anisotropy, self._means = exact, xi, anisotropy, means
-        self._strips: dict[Name, tuple[Array, float]] = {}
+        self._means = means
+        self._corners = model.corners
+        self._xi = xi
+        self._anisotropy = anisotropy
+        self._statistics: dict[Name, Statistic] = {}
+        self._modelled: dict[Name, ModelledStatistic] = {}
+        self._strips: dict[Name, _Strip] = {}
+        for component in components:
+            sources = model.sources.get(component.name)
+            for pair, statistic in component.statistics.items():
+                self._statistics[component.name, pair] = statistic
+                if sources is not None:
+                    self._modelled[component.name, pair] = ModelledStatistic(statistic, component.filters, sources)
 
-    def _analytic(self, left: Name, right: Name) -> AnalyticCovariance:
-        return AnalyticCovariance(self._models[left], self._models[right], self._xi, self._anisotropy)
+    def analytic(self, left: Name, right: Name) -> AnalyticCovariance:
+        """The analytic model of the covariance between two statistics, at all multipoles."""
+        return AnalyticCovariance(self._modelled[left], self._modelled[right], self._xi, self._anisotropy)
 
-    def _corner(self, left: Name, right: Name, nparts: int) -> Array | None:
-        """The exact block, (part, spectrum, l, spectrum', l'). One part is the sum of all."""
-        if (left[0], right[0]) in self._exact:
-            values = self._exact[left[0], right[0]].between(left[1], right[1])
-        elif (right[0], left[0]) in self._exact:
-            values = self._exact[right[0], left[0]].between(right[1], left[1]).transpose(0, 3, 4, 1, 2)
+    def corner(self, left: Name, right: Name, nparts: int) -> Array | None:
+        """The exact covariance (part, spectrum, l, spectrum', l') between two statistics, if they have one."""
+        if (left, right) in self._corners:
+            corner = self._corners[left, right]
+        elif (right, left) in self._corners:
+            corner = self._corners[right, left].transpose(0, 3, 4, 1, 2)
         else:
             return None
-        values = values[:, :, : self._statistics[left].bands.lmax + 1, :, : self._statistics[right].bands.lmax + 1]
-        return values.sum(axis=0, keepdims=True) if nparts == 1 else values
+        corner = corner[:, :, : self._statistics[left].bands.lmax + 1, :, : self._statistics[right].bands.lmax + 1]
+        return corner.sum(axis=0, keepdims=True) if nparts == 1 else corner
 
-    def _strip(self, name: Name, model: AnalyticCovariance | None = None) -> tuple[Array, float]:
-        """`strip_scale` of a statistic."""
+    def _strip(self, name: Name, model: AnalyticCovariance | None = None) -> _Strip:
+        """The scaling of a statistic's strips. `model` is its analytic covariance, if the caller has that already."""
         if name not in self._strips:
-            statistic, corner = self._statistics[name], self._corner(name, name, 1)
+            statistic = self._statistics[name]
+            corner = self.corner(name, name, 1)
             if corner is None:
-                self._strips[name] = np.ones((len(statistic.kinds), 0)), 1.0
+                self._strips[name] = _Strip(np.ones((len(statistic.kinds), 0)), 1.0)
             else:
-                self._strips[name] = strip_scale(statistic, model or self._analytic(name, name), corner[0])
+                self._strips[name] = _fit_strip(statistic, model or self.analytic(name, name), corner[0])
         return self._strips[name]
 
     def strip_share(self, pair: Pair) -> float:
-        """The least share that `strip_scale` keeps in any component of a pair."""
-        return min((self._strip(name)[1] for name in self._models if name[1] == pair), default=1.0)
+        """The least share of its strips that any component of a pair keeps. Under 1, the two parts disagree."""
+        return min((self._strip(name).share for name in self._modelled if name[1] == pair), default=1.0)
 
-    def _patched(self, left: Name, right: Name, corner: Array | None, out: Array) -> None:
-        """The analytic block with the exact one in its corner. The strips beside that are scaled to its diagonal."""
-        first, second = self._statistics[left], self._statistics[right]
-        model = self._analytic(left, right)
-        down, across = (self._strip(name, model if left == right else None)[0] for name in (left, right))
+    def _fill_with_model(self, left: Name, right: Name, corner: Array | None, out: Array) -> None:
+        """Fill a block with the analytic covariance, its scaled strips and its exact corner."""
+        first = self._statistics[left]
+        second = self._statistics[right]
+        nparts = len(out)
+        model = self.analytic(left, right)
+        row_factors = self._strip(left, model if left == right else None).factors
+        column_factors = self._strip(right).factors
         for s, t in product(range(len(first.kinds)), range(len(second.kinds))):
+            target = out[:, first.block(s), second.block(t)]
             if left == right and s > t:
-                _copy(out[:, first.block(t), first.block(s)].swapaxes(1, 2), out[:, first.block(s), first.block(t)])
+                _copy(out[:, first.block(t), first.block(s)].swapaxes(1, 2), target)
                 continue
-            target, scales = out[:, first.block(s), second.block(t)], (down[s], across[t])
-            own = None if corner is None else corner[:, s, :, t]
-            if not model.is_quicker_in_bands(s, t):
-                values = _scaled(model.block(s, t, len(out)), scales)
-                if own is not None:
-                    values[:, : own.shape[1], : own.shape[2]] = own
-                _copy(_binned(values, first, s, second, t), target)
-                continue
-            _copy(model.in_bands(s, t, len(out), scales), target)
-            if own is not None:
-                replaced = _scaled(model.block(s, t, len(out), max(own.shape[1:])), scales)
-                change = _binned(own - replaced[:, : own.shape[1], : own.shape[2]], first, s, second, t)
-                target[:, : change.shape[1], : change.shape[2]] += change
+
+            factors = row_factors[s], column_factors[t]
+            exact = None if corner is None else corner[:, s, :, t]
+            if model.is_quicker_in_bands(s, t):
+                _copy(model.in_bands(s, t, nparts, factors), target)
+                if exact is not None:
+                    analytic = _scaled_block(model, s, t, nparts, factors, max(exact.shape[1:]))
+                    change = _in_bands(exact - analytic[:, : exact.shape[1], : exact.shape[2]], first, s, second, t)
+                    target[:, : change.shape[1], : change.shape[2]] += change
+            else:
+                block = _scaled_block(model, s, t, nparts, factors)
+                if exact is not None:
+                    block[:, : exact.shape[1], : exact.shape[2]] = exact
+                _copy(_in_bands(block, first, s, second, t), target)
+
+    def _fill_with_corner(self, left: Name, right: Name, corner: Array, out: Array) -> None:
+        """Fill a block's lowest bands with the exact covariance. The correlation with higher bands is left out."""
+        first = self._statistics[left]
+        second = self._statistics[right]
+        for s, t in product(range(len(first.kinds)), range(len(second.kinds))):
+            block = _in_bands(corner[:, s, :, t], first, s, second, t)
+            target = out[:, first.block(s), second.block(t)]
+            target[:, : block.shape[1], : block.shape[2]] = block
 
     def expect(self, blocks: Iterable[tuple[Name, Name]]) -> None:
         """Say which blocks are wanted next, in their order. It saves time, and changes no result."""
-        models = (self._analytic(a, b) for a, b in blocks if a in self._models and b in self._models)
-        self._xi.expect(coupling for model in models for coupling in model.couplings())
+        modelled = [(left, right) for left, right in blocks if left in self._modelled and right in self._modelled]
+        self._xi.expect(coupling for left, right in modelled for coupling in self.analytic(left, right).couplings())
 
     def block(self, left: Name, right: Name, nparts: int = 1, dtype: Any = float) -> Array:
-        """(part, rows, rows'). Without an analytic model, the correlation with rows above the corner is left out."""
-        first, second, corner = self._statistics[left], self._statistics[right], self._corner(left, right, nparts)
-        out = np.zeros((nparts, first.size, second.size), dtype)
-        if left in self._models and right in self._models:
-            self._patched(left, right, corner, out)
+        """The covariance (part, rows, rows') between two statistics. With one part, that is the sum of all three."""
+        corner = self.corner(left, right, nparts)
+        block = np.zeros((nparts, self._statistics[left].size, self._statistics[right].size), dtype)
+        if left in self._modelled and right in self._modelled:
+            self._fill_with_model(left, right, corner, out=block)
         elif corner is not None:
-            for s, t in product(range(len(first.kinds)), range(len(second.kinds))):
-                values = _binned(corner[:, s, :, t], first, s, second, t)
-                out[:, first.block(s), second.block(t)][:, : values.shape[1], : values.shape[2]] = values
-        down, across = (self._means[name][pair].uncertainty for name, pair in (left, right))
-        for draws in down.keys() & across.keys():
-            out[0] += down[draws].T @ across[draws]
-        return out
+            self._fill_with_corner(left, right, corner, out=block)
+
+        # Where a part of both means came from the same random draws, its Monte Carlo error counts as signal.
+        left_errors = self._means[left[0]][left[1]].uncertainty
+        right_errors = self._means[right[0]][right[1]].uncertainty
+        for draws in sorted(left_errors.keys() & right_errors.keys()):
+            block[0] += left_errors[draws].T @ right_errors[draws]
+        return block
 
     def of_pair(
         self, names: Sequence[str], pair: Pair, nparts: int, dtype: Any = float
     ) -> dict[tuple[str, str], Array]:
-        """The blocks between components for one pair, each in the order of `names`. Those of two are in `dtype`."""
-        wanted = [(a, a) for a in names] + [(a, b) for k, a in enumerate(names) for b in names[k + 1 :]]
+        """The covariance of all the estimates of one pair of channels (Efstathiou 2004, equation 43).
+
+        The matrix of equation 43 is the inverse of the one that these blocks make up. They are the covariances of the
+        statistics as they are measured, before deconvolution.
+
+        Parameters
+        ----------
+        names : sequence of str
+            The components.
+        pair : (int, int)
+            The two channels.
+        nparts : int
+            3 for the signal, signal-noise and noise terms apart, or 1 for their sum.
+        dtype : type
+            The precision of the blocks between two different components. The others are in double precision.
+
+        Returns
+        -------
+        dict of (nparts, n_rows_a, n_rows_b) arrays
+            V_ab under the key (a, b), where a does not come after b in `names`. A statistic has a row for each of its
+            spectra and bands.
+        """
+        wanted = [*((name, name) for name in names), *combinations(names, 2)]
         self.expect(((a, pair), (b, pair)) for a, b in wanted)
         return {(a, b): self.block((a, pair), (b, pair), nparts, float if a == b else dtype) for a, b in wanted}

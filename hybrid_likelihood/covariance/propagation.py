@@ -1,6 +1,7 @@
-"""W V W^T: the covariance of linear combinations of statistics (equations 17 and 45)."""
+"""W V W^T: the covariance of linear combinations of statistics (Efstathiou 2004, equations 17 and 45)."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,21 @@ import numpy as np
 from ..arrays import Array, as_slice
 from ..parallel import tiles
 
-Weights = Mapping[str, Array]  # for each component, a matrix from its statistic to band powers
-Blocks = Mapping[tuple[str, str], Array]  # (part, rows, rows') for each two components, in one of their orders
+#: For each component, the matrix (band powers, rows of its statistic) that takes its statistic to band powers.
+Weights = Mapping[str, Array]
+#: The covariance (part, rows, rows') between the statistics of every two components, in one of their two orders.
+#: The parts are the signal, signal-noise and noise terms, or else there is one part, which is their sum.
+Blocks = Mapping[tuple[str, str], Array]
+#: Gives the covariance (rows, rows') between two components with a factor on it, or None to leave it out.
+BlockLookup = Callable[[str, str], tuple[Array, float] | None]
 
 LARGE = 800  # rows, above which single precision pays
 NEGLIGIBLE = 1e-4  # the norm of what may be left out of weights whose rows have a norm of 1
 
 
-def matrix_precision(rows: int, allows_single: bool) -> type[np.floating]:
-    """Of the work on a matrix that need be good only to 1e-4."""
-    return np.float32 if allows_single and rows > LARGE else np.float64
+def matrix_precision(nrows: int, allows_single: bool) -> type[np.floating]:
+    """The precision for work on a matrix that needs to be good only to 1e-4."""
+    return np.float32 if allows_single and nrows > LARGE else np.float64
 
 
 def scaled(matrix: Array, rows: Array, columns: Array, dtype: Any) -> Array:
@@ -25,66 +31,106 @@ def scaled(matrix: Array, rows: Array, columns: Array, dtype: Any) -> Array:
     result = np.empty(matrix.shape, dtype)
 
     def fill(strip: slice) -> None:
-        some = matrix[strip] * columns
-        some *= rows[strip, None]
-        if dtype is np.float32:
-            some += 1.0
-            some -= 1.0
-        result[strip] = some
+        values = matrix[strip] * columns
+        values *= rows[strip, None]
+        if dtype is np.float32:  # rounding takes away whatever is far below 1
+            values += 1.0
+            values -= 1.0
+        result[strip] = values
 
     tiles.in_strips(fill, matrix.shape)
     return result
 
 
+def total_variances(block: Array) -> Array:
+    """The diagonal (rows,) of the sum of the parts of a covariance (part, rows, rows)."""
+    return np.asarray(block.diagonal(0, 1, 2).sum(axis=0))
+
+
+@dataclass(frozen=True, eq=False)
 class ScaledWeights:
-    """Weights scaled to order 1 and cut to the rows that they use. In single precision they are good to 1e-4."""
+    """Weights scaled to order 1, and cut to the rows that they use. In single precision they are good to 1e-4.
 
-    def __init__(self, weights: Weights, blocks: Blocks, single: bool) -> None:
-        self.dtype = matrix_precision(len(next(iter(weights.values()))), single)
-        self.used = {a: as_slice(np.flatnonzero(w.any(axis=0))) for a, w in weights.items() if w.any()}
-        self.sigma = {a: np.sqrt(blocks[a, a].diagonal(0, 1, 2).sum(axis=0))[rows] for a, rows in self.used.items()}
-        cut = {a: weights[a][:, rows] for a, rows in self.used.items()}
-        self.scale = np.sqrt(sum(np.einsum("ij,ij,j->i", w, w, self.sigma[a] ** 2) for a, w in cut.items()))
-        self.matrices = {a: scaled(w, 1 / self.scale, self.sigma[a], self.dtype) for a, w in cut.items()}
-        for matrix in self.matrices.values() if self.dtype is np.float32 else ():
-            tiles.prune(matrix, NEGLIGIBLE)
+    The weights on a component are diag(scale) matrices[name] diag(1 / sigma[name]), on its rows `used[name]`.
+    """
+
+    matrices: dict[str, Array]
+    used: dict[str, Array | slice]
+    sigma: dict[str, Array]  # the standard deviations of the rows that are used
+    scale: Array  # of each band power
+    dtype: type[np.floating]
+
+    @classmethod
+    def of(cls, weights: Weights, blocks: Blocks, allows_single: bool) -> "ScaledWeights":
+        dtype = matrix_precision(len(next(iter(weights.values()))), allows_single)
+        used = {name: as_slice(np.flatnonzero(matrix.any(axis=0))) for name, matrix in weights.items() if matrix.any()}
+        sigma = {name: np.sqrt(total_variances(blocks[name, name]))[rows] for name, rows in used.items()}
+        cut = {name: weights[name][:, rows] for name, rows in used.items()}
+        scale = np.sqrt(sum(np.einsum("ij,ij,j->i", matrix, matrix, sigma[name] ** 2) for name, matrix in cut.items()))
+        matrices = {name: scaled(matrix, 1 / scale, sigma[name], dtype) for name, matrix in cut.items()}
+        if dtype is np.float32:
+            for matrix in matrices.values():
+                tiles.prune(matrix, NEGLIGIBLE)
+        return cls(matrices, used, sigma, scale, dtype)
 
 
-Lookup = Callable[[str, str], tuple[Array, float] | None]  # V_ab with a factor, or None to leave it out
-
-
-def _in_own_scales(left: ScaledWeights, right: ScaledWeights, block: Lookup) -> Array:
-    """The transpose of `sandwich`, before the weights' scales are put back."""
+def _scaled_transpose(left: ScaledWeights, right: ScaledWeights, lookup: BlockLookup) -> Array:
+    """The transpose of `cross_covariance`, before the scales of the band powers are put back."""
     total = None
-    for b, outer in right.matrices.items():
-        inner = None
-        for a, matrix in left.matrices.items():
-            if (found := block(a, b)) is not None:
-                values = found[0][left.used[a]][:, right.used[b]]
-                values = scaled(values, found[1] / left.sigma[a], 1 / right.sigma[b], left.dtype)
-                inner = tiles.product(matrix, values, inner)
-        total = total if inner is None else tiles.product(outer, inner.T, total)
+    for right_name, right_matrix in right.matrices.items():
+        left_product = None
+        for left_name, left_matrix in left.matrices.items():
+            block_and_factor = lookup(left_name, right_name)
+            if block_and_factor is None:
+                continue
+            block, factor = block_and_factor
+            block = block[left.used[left_name]][:, right.used[right_name]]
+            block = scaled(block, factor / left.sigma[left_name], 1 / right.sigma[right_name], left.dtype)
+            left_product = tiles.product(left_matrix, block, left_product)
+        if left_product is not None:
+            total = tiles.product(right_matrix, left_product.T, total)
     assert total is not None
     return total
 
 
-def sandwich(left: ScaledWeights, right: ScaledWeights, block: Lookup) -> Array:
-    """sum_ab W_a V_ab W'_b^T."""
-    return scaled(_in_own_scales(left, right, block), right.scale, left.scale, np.float64).T
+def cross_covariance(left: ScaledWeights, right: ScaledWeights, lookup: BlockLookup) -> Array:
+    """sum_ab W_a V_ab W'_b^T: the covariance (left band powers, right band powers) between two sets of band powers."""
+    return scaled(_scaled_transpose(left, right, lookup), right.scale, left.scale, np.float64).T
+
+
+def _propagate_part(weights: ScaledWeights, blocks: Blocks, part: int, out: Array) -> None:
+    """Fill `out` with one part of `propagate`."""
+    # Each block between two components is held once, so the sum is H + H^T, where H has half of the diagonal blocks.
+    halves = {(a, b): (block[part], 0.5 if a == b else 1.0) for (a, b), block in blocks.items()}
+    half = _scaled_transpose(weights, weights, lambda a, b: halves.get((a, b)))
+
+    def fill(rows: slice) -> None:
+        np.multiply(half[rows] + half[:, rows].T, np.outer(weights.scale[rows], weights.scale), out=out[rows])
+
+    tiles.in_strips(fill, half.shape)
 
 
 def propagate(weights: ScaledWeights, blocks: Blocks) -> Array:
-    """W V W^T for each part, (part, rows, rows)."""
-    out = np.empty((len(next(iter(blocks.values()))), len(scale := weights.scale), len(scale)))
+    """The covariance of band powers, sum_ab W_a V_ab W_b^T (Efstathiou 2004, equations 17 and 45).
 
-    def fill(part: int) -> None:
-        halves = {(a, b): (values[part], 0.5 if a == b else 1.0) for (a, b), values in blocks.items()}
-        half = _in_own_scales(weights, weights, lambda a, b: halves.get((a, b)))
-        tiles.in_strips(
-            lambda rows: np.multiply(half[rows] + half[:, rows].T, np.outer(scale[rows], scale), out=out[part, rows]),
-            half.shape,
-        )
+    With W = M^-1 on one statistic this is equation 17. With the weights of equation 44 it is the inverse of the
+    hybrid's Fisher matrix, equation 45, and unlike that inverse it stays right for weights that are not optimal.
 
-    for part in range(len(out)):
-        fill(part)
-    return out
+    Parameters
+    ----------
+    weights : ScaledWeights
+        W_a, of shape (n_band_powers, n_rows_a), for each component a.
+    blocks : dict of (n_parts, n_rows_a, n_rows_b) arrays
+        V_ab, the covariance between the statistics of the components a and b.
+
+    Returns
+    -------
+    (n_parts, n_band_powers, n_band_powers) array
+        Each part of the covariance, in the square of the band powers' unit.
+    """
+    nparts = len(next(iter(blocks.values())))
+    size = len(weights.scale)
+    covariance = np.empty((nparts, size, size))
+    for part in range(nparts):
+        _propagate_part(weights, blocks, part, out=covariance[part])
+    return covariance

@@ -10,34 +10,44 @@ import scipy.linalg
 from ..arrays import Array, correlation
 from ..spectra.layout import Layout
 
-_ROUNDING = 1e-12  # an eigenvalue of a correlation matrix that is no further below zero shows a singular one
+_ROUNDING = 1e-12  # an eigenvalue of a correlation matrix that is no further below zero shows a singular matrix
+# The lowest multipoles are mended first, since the fault lies there and a small matrix is far quicker.
+_FIRST_ROWS = 1000
+_GROWTH = 4
 
 
-def _reflection(matrix: Array, kept: int) -> Array:
-    """What turns round the negative eigenvalues of a correlation matrix, given its first `kept` rows and after them."""
-    rest = matrix[kept:, kept:]
-    if kept:
-        root = scipy.linalg.cholesky(matrix[:kept, :kept], lower=True)
-        explained = scipy.linalg.solve_triangular(root, matrix[:kept, kept:], lower=True)
-        rest = rest - explained.T @ explained
-    values, vectors = scipy.linalg.eigh(rest, subset_by_value=(-np.inf, 0))
+def _reflection(correlations: Array, nfixed: int) -> Array:
+    """What to add after the first `nfixed` rows, to change the sign of the negative eigenvalues that they leave."""
+    conditional = correlations[nfixed:, nfixed:]
+    if nfixed:
+        root = scipy.linalg.cholesky(correlations[:nfixed, :nfixed], lower=True)
+        explained = scipy.linalg.solve_triangular(root, correlations[:nfixed, nfixed:], lower=True)
+        conditional = conditional - explained.T @ explained
+    values, vectors = scipy.linalg.eigh(conditional, subset_by_value=(-np.inf, 0))
     if not values.min(initial=0) < -_ROUNDING:
         raise np.linalg.LinAlgError("the covariance is singular")
     return np.asarray(-2 * vectors * values @ vectors.T)
 
 
-def repair(covariance: Array, layout: Layout, first: int) -> float:
-    """Mend it in place, from the band `first` on if that is enough. Returns the largest share added to a variance."""
-    order, before = layout.table[layout.table >= 0], covariance.diagonal().copy()
-    if not (before > 0).all():
+def repair(covariance: Array, layout: Layout, first_band: int) -> tuple[Array, float]:
+    """A positive definite covariance, and the largest share that was added to a variance.
+
+    The bands below `first_band` are exact, and are left as they are unless the fault lies among them.
+    """
+    if not (covariance.diagonal() > 0).all():
         raise np.linalg.LinAlgError("a band has no variance")
-    kept, size = int(np.count_nonzero(layout.band < first)), 0
-    while size < len(order):  # the lowest multipoles first, which is where it fails, and far quicker
-        size = min(max(4 * size, 4 * kept, 1000), len(order))
-        rows = order[:size]
-        matrix = correlation(covariance[np.ix_(rows, rows)])
-        if failure := scipy.linalg.lapack.dpotrf(matrix.T, lower=True)[1]:
-            start = kept if failure > kept else 0
-            sigma = np.sqrt(covariance.diagonal()[rows[start:]])
-            covariance[np.ix_(rows[start:], rows[start:])] += _reflection(matrix, start) * np.outer(sigma, sigma)
-    return float((covariance.diagonal() / before).max() - 1)
+    by_multipole = layout.table[layout.table >= 0]
+    nexact = int(np.count_nonzero(layout.band < first_band))
+    repaired = covariance.copy()
+    nrows = 0
+    while nrows < len(by_multipole):
+        nrows = min(max(_GROWTH * nrows, _GROWTH * nexact, _FIRST_ROWS), len(by_multipole))
+        rows = by_multipole[:nrows]
+        correlations = correlation(repaired[np.ix_(rows, rows)])
+        _, failed_order = scipy.linalg.lapack.dpotrf(correlations.T, lower=True)
+        if failed_order:
+            nfixed = nexact if failed_order > nexact else 0
+            changed = rows[nfixed:]
+            sigma = np.sqrt(repaired.diagonal()[changed])
+            repaired[np.ix_(changed, changed)] += _reflection(correlations, nfixed) * np.outer(sigma, sigma)
+    return repaired, float((repaired.diagonal() / covariance.diagonal()).max() - 1)

@@ -1,12 +1,13 @@
-"""The covariance of any statistics, from pairs of simulated skies.
+"""The covariance of any statistics, from pairs of simulations.
 
-For independent skies x and y with the covariance S, V_ab = 2 tr(Q_a S Q_b S) (equation 27) is the mean of
-2 (x^T Q_a y) (x^T Q_b y). So n skies give n (n - 1) / 2 samples, and each sky counts once for every mode of a band.
-Nothing is approximated, and a filter needs no transpose.
+For independent simulations x and y with the covariance S, V_ab = 2 tr(Q_a S Q_b S) (Efstathiou 2004, equation 27) is
+the mean of 2 (x^T Q_a y) (x^T Q_b y). So n simulations give n (n - 1) / 2 samples, and each simulation counts once for
+every mode of a band. Nothing is approximated, and a filter needs no transpose.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from math import isqrt
 from typing import Any
 
@@ -22,192 +23,253 @@ from ..quadratic.stacks import Stacks, between_skies, each_statistic, of_product
 from ..spectra.channels import Pair
 from ..sphere import alm as harmonic
 
-MOST_SKIES = 4096
-_SKY_BYTES, _SAMPLE_BYTES = 3 * 2**30, 2**30  # of the skies that are paired with each other, and of their samples
-_LEAST_BLOCK, USUAL_BLOCK = 8, 100
-_PART_PAIRS = 4000  # that share the covariance out between signal and noise
-
-
-def block_size(numbers: int, rows: int, least_skies: int, least_pairs: float) -> int:
-    """How many skies are paired at once, if one has this many `numbers` in single precision."""
-    wanted = max(USUAL_BLOCK, 2 * least_pairs / least_skies + 1)
-    return int(
-        max(min(wanted, least_skies, _SKY_BYTES / (5 * numbers), (_SAMPLE_BYTES / (2 * rows)) ** 0.5), _LEAST_BLOCK)
-    )
-
-
-def _add_squares(out: Array, samples: Array) -> None:
-    """Add Z Z^T to the upper triangle of an array in Fortran order, in double precision."""
-    for start in range(0, samples.shape[1], 2048):
-        dsyrk(1.0, samples[:, start : start + 2048].astype(float).T, 1.0, out, trans=1, overwrite_c=True)
-
-
-def _whole(upper: Array, factor: float) -> Array:
-    upper += np.triu(upper, 1).T
-    upper *= factor
-    return upper.T
+MOST_SIMULATIONS = 4096
+# A block is a set of simulations that are held at once, and are all paired with each other.
+_LEAST_BLOCK = 8
+USUAL_BLOCK = 100
+_BLOCK_BYTES = 3 * 2**30  # for the simulations of a block
+_SAMPLE_BYTES = 2**30  # for its samples
+# The samples that share the covariance out between signal and noise: so many, or so many for each row.
+_PART_PAIRS = 4000
+_PART_PAIRS_PER_ROW = 5
+_LEAST_PAIRS_PER_ROW = 4  # of the whole covariance, however loose the tolerance is
+_SAMPLES_AT_ONCE = 2048  # that are turned to double precision
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """The relative errors are of each band's error bar, in the component that has it best."""
+    """How many simulations were made, and the errors that they leave. Operators keep it in `metadata["sampling"]`."""
 
-    skies: int
+    skies: int  # the number of simulations
     pairs: int
+    # The relative errors of the bands' error bars, each in the component that has it best.
     rms_error: float
     largest_error: float
-    mean_error: float = (
-        0.0  # at most, of a band power and in its standard deviations; 0 if every mean has a closed form
-    )
+    mean_error: float = 0.0  # of a band power at most, in its standard deviations; 0 if every mean has a closed form
 
 
 @dataclass(frozen=True, eq=False)
 class SampledCovariance:
-    """The covariance between all statistics, and their means."""
+    """The covariance between all statistics, and their means over the simulations."""
 
-    rows: dict[Name, slice]
-    total: Array
-    parts: dict[Pair, Array]  # of each pair's own block, (1 or 3, rows, rows), from fewer skies
-    signal: Array  # the mean of each row, from the signal
-    noise: Array  # and from the noise
+    rows: dict[Name, slice]  # of each statistic; those of one pair of channels adjoin
+    total: Array  # (rows, rows)
+    parts: dict[Pair, Array]  # the three terms of each pair's own block, (3, rows, rows), from fewer simulations
+    signal: Array  # the mean of each row from the signal
+    noise: Array  # the mean of each row from the noise
     sampling: Sampling
 
     def expect(self, blocks: Iterable[tuple[Name, Name]]) -> None:
-        """All blocks are at hand."""
+        """Nothing needs preparing, as all blocks are at hand."""
 
     def block(self, left: Name, right: Name) -> Array:
+        """The covariance (1, rows, rows') between two statistics."""
         return self.total[None, self.rows[left], self.rows[right]]
 
-    def of_pair(
-        self, names: Sequence[str], pair: Pair, nparts: int, dtype: Any = float
-    ) -> dict[tuple[str, str], Array]:
-        """As `JointCovariance.of_pair`, as views in their own precision. The parts sum only roughly to the one part."""
-        start, values = self.rows[names[0], pair].start, self.parts[pair]
-        own = {a: slice(self.rows[a, pair].start - start, self.rows[a, pair].stop - start) for a in names}
-        return {
-            (a, b): self.block((a, pair), (b, pair)) if nparts == 1 else values[:, own[a], own[b]]
-            for k, a in enumerate(names)
-            for b in names[k:]
-        }
+    def of_pair(self, names: Sequence[str], pair: Pair, nparts: int) -> dict[tuple[str, str], Array]:
+        """The blocks of `JointCovariance.of_pair`. Three parts sum only roughly to the better known single one."""
+        wanted = list(combinations_with_replacement(names, 2))
+        if nparts == 1:
+            return {(a, b): self.block((a, pair), (b, pair)) for a, b in wanted}
+        rows = end_to_end({name: self.rows[name, pair].stop - self.rows[name, pair].start for name in names})
+        return {(a, b): self.parts[pair][:, rows[a], rows[b]] for a, b in wanted}
 
 
-@dataclass(eq=False)
+def least_simulations(analysis: Analysis) -> int:
+    """The number of simulations with which the error of a mean is half of the bias that is allowed."""
+    return max(round((2 / analysis.options.most_bias) ** 2), 2 * _LEAST_BLOCK)
+
+
+def block_size(simulation_words: int, sample_words: int, least_count: int, least_pairs: float) -> int:
+    """How many simulations are paired at once.
+
+    One filtered simulation and one sample take these numbers of 4-byte words. There will be at least `least_count`
+    simulations in all, which should give `least_pairs` samples.
+    """
+    wanted = min(max(USUAL_BLOCK, 2 * least_pairs / least_count + 1), least_count)
+    affordable = min(_BLOCK_BYTES / (5 * simulation_words), (_SAMPLE_BYTES / (2 * sample_words)) ** 0.5)
+    return int(max(min(wanted, affordable), _LEAST_BLOCK))
+
+
+class _SumOfSquares:
+    """The sum of z z^T over samples z, in double precision."""
+
+    def __init__(self, nrows: int) -> None:
+        self._upper = np.zeros((nrows, nrows), order="F")
+
+    def add(self, samples: Array) -> None:
+        """Add samples of the shape (rows, count)."""
+        for start in range(0, samples.shape[1], _SAMPLES_AT_ONCE):
+            chunk = samples[:, start : start + _SAMPLES_AT_ONCE].astype(float)
+            dsyrk(1.0, chunk.T, 1.0, self._upper, trans=1, overwrite_c=True)
+
+    def finish(self, factor: float) -> Array:
+        """The whole symmetric sum times a factor, in the same memory. Nothing can be added afterwards."""
+        self._upper += np.triu(self._upper, 1).T
+        self._upper *= factor
+        return self._upper.T
+
+
 class _Sampler:
-    components: Sequence[Component]
-    draws: SkyDraws
-    dtype: Any
-    reported: Mapping[Pair, Array]
-    skies: int = 0
-    pairs: int = 0
-    part_pairs: int = 0
-    _done: float = 0.0
-    scatter: list[Array] = field(default_factory=list)  # each sky's mean square sample, (rows, skies)
+    """Makes simulations block by block, and adds up their samples of the means and the covariance."""
 
-    def __post_init__(self) -> None:
-        self.statistics = each_statistic(self.components)
-        self.rows = end_to_end({name: one.size for name, one in self.statistics.items()})
-        size = sum(one.size for one in self.statistics.values())
-        self.total, self.signal, self.noise = np.zeros((size, size), order="F"), np.zeros(size), np.zeros(size)
-        self.by_pair: dict[Pair, list[Name]] = {}
-        for name in self.statistics:
-            self.by_pair.setdefault(name[1], []).append(name)
-        sizes = {pair: sum(self.statistics[name].size for name in names) for pair, names in self.by_pair.items()}
-        self.parts = {pair: [np.zeros((n, n), order="F") for _ in range(3)] for pair, n in sizes.items()}
-        self._wanted_part_pairs = max(_PART_PAIRS, 5 * max(sizes.values()))
+    def __init__(self, components: Sequence[Component], draws: SkyDraws, dtype: Any) -> None:
+        self._components = components
+        self._draws = draws
+        self._dtype = dtype
+        self._statistics = each_statistic(components)
+        self._rows = end_to_end({name: statistic.size for name, statistic in self._statistics.items()})
+        self._names_by_pair: dict[Pair, list[Name]] = {}
+        for name in self._statistics:
+            self._names_by_pair.setdefault(name[1], []).append(name)
+        pair_sizes = {pair: sum(self._sizes(pair)) for pair in self._names_by_pair}
+
+        self.nrows = sum(pair_sizes.values())
+        self.nband_powers = sum(max(self._sizes(pair)) for pair in self._names_by_pair)
+        self.nsimulations = 0
+        self._npairs = 0
+        self._total = _SumOfSquares(self.nrows)
+        self._signal_sum = np.zeros(self.nrows)
+        self._noise_sum = np.zeros(self.nrows)
+        self._mean_squares: list[Array] = []  # for each block, each simulation's mean square sample, (rows, count)
+        self._npart_pairs = 0
+        self._wanted_part_pairs = max(_PART_PAIRS, _PART_PAIRS_PER_ROW * max(pair_sizes.values()))
+        self._parts = {pair: [_SumOfSquares(size) for _ in range(3)] for pair, size in pair_sizes.items()}
+        self._ndrawn = 0
+
+    def _sizes(self, pair: Pair) -> list[int]:
+        return [self._statistics[name].size for name in self._names_by_pair[pair]]
+
+    def _filtered(self, draws: Iterator[list[Array]], count: int, goal: int) -> Stacks:
+        """Each component's filtered a_lm of `count` draws. Progress is reported towards `goal` simulations."""
+        draws_per_simulation = sum([True, self._draws.has_noise, self._draws.has_leftovers])
+
+        def with_progress() -> Iterator[list[Array]]:
+            for maps in draws:
+                self._ndrawn += 1
+                report("Simulating the covariance", min(self._ndrawn // draws_per_simulation, goal), goal)
+                yield maps
+
+        return stacked(self._components, with_progress(), count, self._dtype)
 
     def _samples(self, names: Iterable[Name], first: Stacks, second: Stacks) -> Array:
-        return np.concatenate([between_skies(self.statistics[n], first[n[0]], second[n[0]]) for n in names])
+        """x^T Q y for some statistics, with x and y from two stacks, as (rows, pairs of simulations)."""
+        samples = [between_skies(self._statistics[name], first[name[0]], second[name[0]]) for name in names]
+        return np.concatenate(samples)
 
-    def _add_means(self, out: Array, stacks: Stacks, *, own_only: bool) -> None:
-        for one in self.components:
-            products = summed_products(stacks[one.name], stacks[one.name])
-            for pair, statistic in one.statistics.items():
-                out[self.rows[one.name, pair]] += of_products(statistic, products, own_only=own_only)
+    def _summed_statistics(self, stacks: Stacks, *, own_only: bool) -> Array:
+        """x^T Q x summed over a stack, (rows,). `own_only` leaves out the products of two different maps."""
+        sums = np.zeros(self.nrows)
+        for component in self._components:
+            products = summed_products(stacks[component.name], stacks[component.name])
+            for pair, statistic in component.statistics.items():
+                sums[self._rows[component.name, pair]] = of_products(statistic, products, own_only=own_only)
+        return sums
 
     def _add_parts(self, signal: Stacks, noise: Stacks) -> None:
         count = next(iter(signal.values())).shape[2]
-        for pair, names in self.by_pair.items():
-            for out, first, second in zip(
-                self.parts[pair], (signal, signal, noise), (signal, noise, noise), strict=True
-            ):
-                samples = self._samples(names, first, second)
-                _add_squares(out, samples if first is second else samples * (1 - 1 / count) ** 0.5)
-        self.part_pairs += count * (count - 1) // 2
+        for pair, names in self._names_by_pair.items():
+            signal_term, cross_term, noise_term = self._parts[pair]
+            signal_term.add(self._samples(names, signal, signal))
+            # Signal and noise make count^2 samples, which are weighted as count (count - 1).
+            cross_term.add(self._samples(names, signal, noise) * (1 - 1 / count) ** 0.5)
+            noise_term.add(self._samples(names, noise, noise))
+        self._npart_pairs += count * (count - 1) // 2
 
-    def _stacked(self, skies: Iterator[list[Array]], count: int, wanted: int) -> Stacks:
-        def counted() -> Iterator[list[Array]]:
-            for maps in skies:
-                self._done += 1 / (1 + self.draws.has_noise + self.draws.has_leftovers)
-                report("Simulating the covariance", min(int(self._done), wanted), wanted)
-                yield maps
+    def _scaled_leftovers(self, stack: Array) -> Array:
+        """What a fitted filter leaves over in the user's simulations, scaled to the fiducial."""
+        lmax = isqrt(stack.shape[-1]) - 1
+        scales = self._draws.leftover_scales(lmax)[:, :, None, harmonic.real_degrees(lmax)]
+        return np.asarray(stack * scales.astype(self._dtype))
 
-        return stacked(self.components, counted(), count, self.dtype)
-
-    def add(self, count: int, wanted: int) -> None:
-        """A further block of skies. The rest is added to their signal in pieces, to save memory."""
-        sky, noises = self._stacked(self.draws.signals(count), count, wanted), self.draws.noises(count)
-        self._add_means(self.signal, sky, own_only=False)
-        leftovers, size = self.draws.leftovers(count), min(USUAL_BLOCK, count)
-        for start in range(0, count, size):
-            piece, own = {name: u[:, :, start : start + size] for name, u in sky.items()}, min(size, count - start)
-            for name, u in self._stacked(leftovers, own, wanted).items() if self.draws.has_leftovers else ():
-                degrees = harmonic.real_degrees(lmax := isqrt(u.shape[-1]) - 1)
-                piece[name] += u * self.draws.leftover_scales(lmax)[:, :, None, degrees].astype(self.dtype)
-            if self.draws.has_noise:
-                self._add_means(self.noise, noise := self._stacked(noises, own, wanted), own_only=True)
-                if self.part_pairs < self._wanted_part_pairs:
+    def _simulate(self, count: int, goal: int) -> Stacks:
+        """A block of filtered simulations. The noise joins the signal in pieces, to save memory."""
+        simulations = self._filtered(self._draws.signals(count), count, goal)
+        self._signal_sum += self._summed_statistics(simulations, own_only=False)
+        noise_draws = self._draws.noises(count)
+        leftover_draws = self._draws.leftovers(count)
+        for start in range(0, count, USUAL_BLOCK):
+            size = min(USUAL_BLOCK, count - start)
+            piece = {name: stack[:, :, start : start + size] for name, stack in simulations.items()}
+            if self._draws.has_leftovers:
+                for name, stack in self._filtered(leftover_draws, size, goal).items():
+                    piece[name] += self._scaled_leftovers(stack)
+            if self._draws.has_noise:
+                noise = self._filtered(noise_draws, size, goal)
+                self._noise_sum += self._summed_statistics(noise, own_only=True)
+                if self._npart_pairs < self._wanted_part_pairs:
                     self._add_parts(piece, noise)
-                for name in sky:
+                for name in piece:
                     piece[name] += noise.pop(name)
-        _add_squares(self.total, samples := self._samples(self.statistics, sky, sky))
-        ends = np.triu_indices(count, 1)
-        squares = (row.astype(float) ** 2 for row in samples)
-        self.scatter.append(
-            np.array([sum(np.bincount(end, row, count) for end in ends) / (count - 1) for row in squares])
+        return simulations
+
+    def add_block(self, count: int, goal: int) -> None:
+        """Make `count` more simulations, and pair each with all the others of them."""
+        simulations = self._simulate(count, goal)
+        samples = self._samples(self._statistics, simulations, simulations)
+        self._total.add(samples)
+
+        first, second = np.triu_indices(count, 1)
+        mean_squares = np.empty((self.nrows, count))
+        for row, row_samples in enumerate(samples):
+            squares = row_samples.astype(float) ** 2
+            mean_squares[row] = (np.bincount(first, squares, count) + np.bincount(second, squares, count)) / (count - 1)
+        self._mean_squares.append(mean_squares)
+        self.nsimulations += count
+        self._npairs += len(first)
+
+    def sampling(self, reported: Mapping[Pair, Array]) -> Sampling:
+        """The Monte Carlo errors so far, over the `reported` bands of each pair."""
+        # A mean over pairs scatters twice as much as a mean over simulations, and an error bar half as much as that.
+        mean_squares = np.hstack(self._mean_squares)
+        row_errors = safe_ratio(mean_squares.std(axis=1), mean_squares.mean(axis=1)) / np.sqrt(self.nsimulations)
+        by_pair = []
+        for pair, names in self._names_by_pair.items():
+            statistics = [self._statistics[name] for name in names]
+            best = np.full((len(statistics[0].kinds), max(len(statistic.bands) for statistic in statistics)), np.inf)
+            for name, statistic in zip(names, statistics, strict=True):
+                nbands = len(statistic.bands)
+                best[:, :nbands] = np.minimum(best[:, :nbands], row_errors[self._rows[name]].reshape(-1, nbands))
+            by_pair.append(best[:, reported[pair]].ravel())
+        errors = np.concatenate(by_pair)
+        return Sampling(self.nsimulations, self._npairs, float(np.sqrt(np.mean(errors**2))), float(errors.max()))
+
+    def finish(self, sampling: Sampling) -> SampledCovariance:
+        part_factor = 2 / max(self._npart_pairs, 1)
+        parts = {pair: np.array([term.finish(part_factor) for term in terms]) for pair, terms in self._parts.items()}
+        return SampledCovariance(
+            rows=self._rows,
+            total=self._total.finish(2 / self._npairs),
+            parts=parts,
+            signal=self._signal_sum / self.nsimulations,
+            noise=self._noise_sum / self.nsimulations,
+            sampling=sampling,
         )
-        self.skies, self.pairs = self.skies + count, self.pairs + len(ends[0])
-
-    def errors(self) -> Array:
-        """A mean over pairs scatters twice as much as a mean over skies, and an error bar half as much as that."""
-        scatter, out = np.hstack(self.scatter), []
-        relative = safe_ratio(scatter.std(axis=1), scatter.mean(axis=1)) / np.sqrt(self.skies)
-        for pair, names in self.by_pair.items():
-            own = [relative[self.rows[name]].reshape(len(self.statistics[name].kinds), -1) for name in names]
-            longest = max(one.shape[1] for one in own)
-            padded = [np.pad(one, ((0, 0), (0, longest - one.shape[1])), constant_values=np.inf) for one in own]
-            out.append(np.min(padded, axis=0)[:, self.reported[pair]].ravel())
-        return np.concatenate(out)
-
-    def result(self) -> SampledCovariance:
-        factor, errors = 2 / max(self.part_pairs, 1), self.errors()
-        parts = {pair: np.array([_whole(part, factor) for part in own]) for pair, own in self.parts.items()}
-        sampling = Sampling(self.skies, self.pairs, float(np.sqrt(np.mean(errors**2))), float(errors.max()))
-        means = self.signal / self.skies, self.noise / self.skies
-        return SampledCovariance(self.rows, _whole(self.total, 2 / self.pairs), parts, *means, sampling)
-
-
-def least_skies(analysis: Analysis) -> int:
-    """So many make the error of a mean half of the bias that is allowed."""
-    return max(round((2 / analysis.options.most_bias) ** 2), 2 * _LEAST_BLOCK)
 
 
 def sample_covariance(
     components: Sequence[Component], analysis: Analysis, reported: Mapping[Pair, Array], signal_lmax: int, dtype: Any
 ) -> SampledCovariance:
-    """From as many skies as bring each `reported` band's error bar, and the covariance's inverse, within tolerance."""
-    sampler = _Sampler(components, draws := SkyDraws(analysis, signal_lmax), dtype, reported)
-    tolerance, wanted = analysis.options.tolerance, least_skies(analysis)
-    estimated = sum(max(sampler.statistics[name].size for name in names) for names in sampler.by_pair.values())
-    least_pairs, width = max(estimated / tolerance, 4 * estimated), np.dtype(dtype).itemsize // 4
-    count = min(
-        block_size(width * stack_size(components), width * len(sampler.total), wanted, least_pairs), draws.most_at_once
-    )
+    """The covariance of the components' statistics, from as many simulations as the tolerance needs.
+
+    The error bar of each `reported` band is then good to the tolerance, and to half of it on average. There are also
+    1 / tolerance samples for each band power, so that the covariance's inverse is as good.
+    """
+    tolerance = analysis.options.tolerance
+    draws = SkyDraws(analysis, signal_lmax)
+    sampler = _Sampler(components, draws, dtype)
+    least_pairs = max(sampler.nband_powers / tolerance, _LEAST_PAIRS_PER_ROW * sampler.nband_powers)
+    words = np.dtype(dtype).itemsize // 4
+    count = block_size(words * stack_size(components), words * sampler.nrows, least_simulations(analysis), least_pairs)
+    count = min(count, draws.most_at_once)
+
+    goal = max(least_simulations(analysis), int(np.ceil(2 * least_pairs / (count - 1))))
     while True:
-        wanted = min(max(wanted, int(np.ceil(2 * least_pairs / (count - 1)))), MOST_SKIES)
-        while sampler.skies < wanted:
-            sampler.add(count, wanted)
-        errors = sampler.errors()
-        excess = max(errors.max() / tolerance, np.sqrt(np.mean(errors**2)) / (tolerance / 2)) ** 2
-        if excess <= 1 or sampler.skies >= MOST_SKIES:
-            return sampler.result()
-        wanted = int(sampler.skies * min(excess, 2)) + 1
+        goal = min(goal, MOST_SIMULATIONS)
+        while sampler.nsimulations < goal:
+            sampler.add_block(count, goal)
+        sampling = sampler.sampling(reported)
+        shortfall = max(sampling.largest_error / tolerance, sampling.rms_error / (tolerance / 2)) ** 2
+        if shortfall <= 1 or sampler.nsimulations >= MOST_SIMULATIONS:
+            return sampler.finish(sampling)
+        goal = int(sampler.nsimulations * min(shortfall, 2)) + 1

@@ -1,184 +1,109 @@
-"""The precompute step: all that does not depend on the sky's values."""
+"""The stages of the precompute, which makes all that does not depend on the values of the maps.
 
-from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any
+| Stage       | Its result                                                           | Where                          |
+|-------------|----------------------------------------------------------------------|--------------------------------|
+| plan        | The bands, the weights' maps and the ranges of multipoles            | plan/                          |
+| filters     | Each component's filter for each map, and statistic for each pair    | filters.py                     |
+| means       | The response and noise bias of each PCL weight                       | means.py                       |
+| covariance  | The covariance of all the statistics, and the rest of the means      | moments.py, sampled_moments.py |
+| combination | Deconvolution, and the hybrid's weights of equation 44               | solution/                      |
+| check       | The covariance, measured by probes and corrected                     | check.py                       |
 
-import numpy as np
+Each stage is a function of the earlier results, and changes none of them. The stages also share `products`, which is
+only a cache of transforms: each gives the same result from an empty one.
+"""
 
-from ..arrays import Array, resized, submatrix
-from ..covariance.joint import JointCovariance
-from ..covariance.propagation import ScaledWeights
-from ..covariance.sampled import SampledCovariance, Sampling
-from ..errors import InputError
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Generic, ParamSpec, Protocol, TypeVar
+
 from ..model.analysis import Analysis
 from ..model.cropping import cropped
-from ..parallel.sharing import divided, divided_if_many
-from ..plan.leaks import against_leaks
+from ..plan.leaks import complete_plan
 from ..plan.memory import check_memory
 from ..plan.plan import Plan, make_plan
-from ..qml.component import NAME as QML
 from ..remarks import collecting, warn
-from ..spectra.channels import Pair
-from ..spectra.tracers import KEY
 from ..sphere.pixels.products import PixelProducts
-from .calibration import Calibration, Calibrator
-from .estimators import PairFinisher
+from .check import check_covariance
+from .estimators import assemble_operators
+from .filters import filters_with_harmonic_qml, filters_with_patch_qml
 from .galaxies.measured_mean import with_mean_scatter
 from .galaxies.tracer_maps import tracer_maps
-from .moments import Moments, find_moments
-from .notes import is_masked, sampling_notes, validity_notes
+from .means import means_of_all_weights, means_with_closed_form
+from .moments import closed_form_moments
 from .operators import Operators
-from .sampled_moments import sample_moments
-from .solution.between_pairs import full_covariance, pair_rows
-from .solution.pair import PairSolution, PairSolver
-from .solution.sampled import SampledPairSolver
+from .record import PrecomputeRecord
+from .results import Combination, Components, CouplingMeans, Moments
+from .sampled_moments import sampled_moments
+from .solution.pair import combine_by_least_squares
+from .solution.sampled import combine_band_by_band
 
-if TYPE_CHECKING:
-    from ..config.experiment import Experiment
-
-Solutions = dict[Pair, PairSolution]
-Repairs = dict[str, float]
-
-
-def precompute(experiment: "Experiment") -> Operators:
-    """Build the QML filter, the coupling matrices, the joint covariance and the hybrid's weights."""
-    metadata = {
-        "settings": experiment.settings,
-        "fingerprints": experiment.fingerprints,
-        "notes": experiment._remarks.notes,
-        **experiment._described,
-    }
-    try:
-        operators = build_operators(experiment.analysis, metadata)
-    except np.linalg.LinAlgError:
-        limit = "the mask" if is_masked(experiment.analysis) else "the pixels"
-        causes = f"some bands hold neither signal nor noise, or {limit} cannot tell them apart"
-        causes += ", or two channels are the same but for too little noise" if len(experiment.channels) > 1 else ""
-        raise InputError(
-            f"The band powers' covariance is singular: {causes}. State the maps' noise, or use wider 'bins' or a "
-            "lower 'lmax'."
-        ) from None
-    return operators
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+Covariance = TypeVar("Covariance")
 
 
-def _settled(analysis: Analysis) -> tuple[Analysis, Plan, PixelProducts]:
-    """The analysis with every choice made, its plan, and its weights' transforms. One that cannot fit is refused."""
-    check_memory(analysis, plan := make_plan(analysis))
-    products = PixelProducts(plan.map_dtype)
-    if (chosen := against_leaks(analysis, plan, products)) is not analysis:
-        check_memory(chosen, plan := make_plan(chosen))
-    return chosen, plan, products
+@dataclass(frozen=True)
+class Method(Generic[Covariance]):
+    """A way to find the means and the covariance, as the four stages that depend on it."""
+
+    filters: Callable[[Analysis, Plan, PixelProducts], Components]
+    means: Callable[[Analysis, Plan, Components, PixelProducts], CouplingMeans]
+    covariance: Callable[[Analysis, Plan, Components, CouplingMeans, PixelProducts], tuple[Moments, Covariance]]
+    combination: Callable[[Analysis, Plan, Moments, Covariance, PixelProducts], Combination]
 
 
-def _solve(
-    analysis: Analysis, plan: Plan, products: PixelProducts
-) -> tuple[Moments, Solutions, Array, Repairs, Sampling | None]:
-    """Each pair's hybrid, from that pair's statistics alone; the covariance over all pairs; and how that was made."""
-    moments, joint = (sample_moments if plan.is_sampled else find_moments)(analysis, plan, products)
-    kind = SampledPairSolver if plan.is_sampled else PairSolver
-
-    def solve(pair: Pair) -> tuple[PairSolution, ScaledWeights, float]:
-        solver = kind(plan, moments, joint, pair, analysis.fiducial.of(pair), analysis.low_resolution is not None)
-        return *solver.solve(), joint.strip_share(pair) if isinstance(joint, JointCovariance) else 1.0
-
-    found = divided(solve, list(plan.pairs), "Combining the estimators")
-    solutions, weights, shares = (dict(zip(plan.pairs, own, strict=True)) for own in zip(*found, strict=True))
-    covariance = full_covariance({pair: one.hybrid for pair, one in solutions.items()}, weights, joint)
-    if isinstance(joint, SampledCovariance):
-        return moments, solutions, covariance, {}, joint.sampling
-    repairs = {"join": 1 - min(shares.values()), "shrinkage": max(one.boost for one in solutions.values()) - 1}
-    return moments, solutions, covariance, repairs, None
+CLOSED_FORM = Method(filters_with_harmonic_qml, means_of_all_weights, closed_form_moments, combine_by_least_squares)
+SAMPLED = Method(filters_with_patch_qml, means_with_closed_form, sampled_moments, combine_band_by_band)
 
 
-def _calibrate(calibrator: Calibrator, solutions: Solutions, covariance: Array) -> tuple[Solutions, Calibration]:
-    """The solutions with the covariances that any repair and the probes leave. It empties those that it is given."""
-    hybrids = {pair: one.hybrid for pair, one in solutions.items()}
-    calibration = calibrator.hybrid(hybrids, covariance)
-    if calibration.probes or calibration.repair:
-        hybrids = {
-            pair: hybrids[pair].with_total(calibration.covariance[rows, rows], calibrator.plan.allows_single)
-            for pair, rows in pair_rows(hybrids).items()
-        }
-    count = calibrator.component_probes(calibration)
-    out = {pair: replace(solutions.pop(pair), hybrid=hybrid) for pair, hybrid in hybrids.items()}
-    probed = [(p, a) for p, one in out.items() for a in one.components if count and a != QML and len(one.shares) > 1]
+class StageRunner(Protocol):
+    """Gives the result of a named stage, by calling it or from an earlier run."""
 
-    def parts(which: tuple[Pair, str]) -> Array:
-        return calibrator.component(*which, out[which[0]].components[which[1]], count).parts
-
-    for (pair, name), own in zip(probed, divided_if_many(parts, probed, "Probing the components"), strict=True):
-        out[pair].components[name] = replace(out[pair].components[name], parts=own)
-    for one in out.values():
-        if len(one.shares) == 1:
-            one.components.update(dict.fromkeys(one.components, one.hybrid))
-    return out, calibration
+    def __call__(
+        self, name: str, stage: Callable[Arguments, Result], /, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Result: ...
 
 
-def _description(
-    analysis: Analysis,
-    plan: Plan,
-    solutions: Solutions,
-    calibration: Calibration,
-    repairs: Repairs,
-    sampling: Sampling | None,
-) -> dict[str, Any]:
-    survey, channels, check = analysis.survey, analysis.fiducial.channels, calibration.check
-    lmax = max(one.hybrid.layout.bands.lmax for one in solutions.values())
-    leak = max(one.leak for one in solutions.values())
-    notes = validity_notes(analysis, plan, lmax=lmax, leak=leak, join=repairs.get("join", 0), calibration=calibration)
-    return {
-        "nside": survey.max_nside,
-        **({"pixels": survey.describe_pixels()} if survey.describe_pixels() != f"nside {survey.max_nside}" else {}),
-        "fsky": min(one.footprint[-1].sky_fraction for one in survey),
-        "splits": {name: len(survey.splits(c)) for c, name in enumerate(channels)},
-        "qml_lmax": plan.qml_lmax,
-        "exact_lmax": 0 if sampling else plan.exact_lmax,
-        **({"sampling": asdict(sampling)} if sampling else {}),
-        **({"bands": plan.band_reason} if plan.band_reason else {}),
-        "probes": calibration.probes,
-        "self_check": check and {**asdict(check), "tolerance": analysis.options.tolerance},
-        "repairs": {name: size for name, size in {**repairs, "variance": calibration.repair}.items() if size},
-        "notes": notes + sampling_notes(analysis, sampling),
-    }
+def run_directly(
+    name: str, stage: Callable[Arguments, Result], /, *args: Arguments.args, **kwargs: Arguments.kwargs
+) -> Result:
+    """The `StageRunner` that keeps nothing."""
+    return stage(*args, **kwargs)
 
 
-def _tracer_description(analysis: Analysis, moments: Moments, solutions: Solutions) -> dict[str, Any]:
-    """Each tracer; and the noise that is taken from each one's own spectrum, as the C_l that gives the same bands."""
-    fiducial, noises = analysis.fiducial, {}
-    for c, (name, tracer) in enumerate(zip(fiducial.channels, fiducial.tracers, strict=True)):
-        if tracer.is_clustering and (c, c) in solutions:
-            hybrid = solutions[c, c].hybrid
-            bias = np.sum([w @ moments.means[a][c, c].noise_bias for a, w in hybrid.weights.items()], axis=0)
-            if analysis.options.auto_spectra or len(analysis.survey.splits(c)) == 1:
-                noises[name] = (hybrid.layout.bands.spread(bias) * hybrid.layout.bands.shape).tolist()
-    named = zip(fiducial.channels, fiducial.tracers, strict=True)
-    return {KEY: {name: one.as_json() for name, one in named if not one.is_cmb}, "shot_noise": noises}
-
-
-def build_operators(analysis: Analysis, metadata: dict[str, Any]) -> Operators:
-    """`precompute`, for an analysis that is already in memory."""
+def build_operators(analysis: Analysis, metadata: Mapping[str, Any], run: StageRunner = run_directly) -> Operators:
+    """The operators of an analysis. Their metadata are `metadata` and the precompute's own record."""
     with collecting() as remarks:
-        analysis, plan, products = _settled(cropped(analysis))
-        moments, solutions, covariance, repairs, sampling = _solve(analysis, plan, products)
-        del products
-        calibrator = Calibrator(analysis, plan, tuple(moments.components.values()))
-        solutions, calibration = _calibrate(calibrator, solutions, covariance)
-        description = _description(analysis, plan, solutions, calibration, repairs, sampling)
-        for note in description["notes"]:
-            warn(note)
-    metadata = {**metadata, **description, "notes": [*metadata.get("notes", []), *remarks.notes]}
-    covariance = calibration.covariance
-    if any(one.counts for one in analysis.survey):
-        solutions, covariance = with_mean_scatter(analysis, solutions, covariance, plan.signal_lmax)
-    if analysis.fiducial.tracers:
-        metadata |= _tracer_description(analysis, moments, solutions)
+        analysis = cropped(analysis)
+        outline = make_plan(analysis)
+        check_memory(analysis, outline)
+        products = PixelProducts(outline.map_dtype)
 
-    pairs, kept = {}, []
-    for pair, rows in pair_rows({pair: one.hybrid for pair, one in solutions.items()}).items():
-        finisher = PairFinisher(pair, plan.pairs[pair], moments, analysis.fiducial, plan.ranges, metadata)
-        pairs[pair], own = finisher.finish(solutions.pop(pair))
-        kept.append(rows.start + own)
-    fiducial = {name: resized(cl, plan.signal_lmax + 1) for name, cl in analysis.fiducial.theory.items()}
-    covariance = submatrix(covariance, np.concatenate(kept))
-    tracers = tracer_maps(analysis, calibrator.components)
-    return Operators.of(calibrator.components, pairs, analysis.fiducial.channels, covariance, fiducial, tracers)
+        plan = run("plan", complete_plan, analysis, outline, products)
+        method: Method[Any] = SAMPLED if plan.is_sampled else CLOSED_FORM
+        filters = run("filters", method.filters, analysis, plan, products)
+        means = run("means", method.means, analysis, plan, filters, products)
+        moments, covariance = run("covariance", method.covariance, analysis, plan, filters, means, products)
+        del filters, means
+        combination = run("combination", method.combination, analysis, plan, moments, covariance, products)
+        del covariance, products
+        combination = run("check", check_covariance, analysis, plan, moments, combination)
+
+        record = PrecomputeRecord.of(analysis, plan, moments, combination)
+        for note in record.notes:
+            warn(note)
+
+    # Only counts and shear need these two steps.
+    combination = with_mean_scatter(analysis, combination, plan.signal_lmax)
+    tracers = run("galaxies", tracer_maps, analysis, tuple(moments.components.values()))
+
+    metadata = {**metadata, **record.as_metadata(), "notes": [*metadata.get("notes", []), *remarks.notes]}
+    return assemble_operators(analysis.fiducial, plan, moments, combination, tracers, metadata)
+
+
+def precompute(experiment: Any) -> Operators:
+    """Hands over to `pipeline.precompute.precompute`."""
+    from ..pipeline import precompute as public
+
+    return public.precompute(experiment)

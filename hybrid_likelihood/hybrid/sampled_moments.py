@@ -1,128 +1,175 @@
-"""The components' means and covariance by simulation: for a patch's QML, pure B, filters and simulated noise."""
+"""The stage "covariance" by simulation: for a patch's QML, pure B, map-maker's filters and simulated noise.
 
-from collections.abc import Mapping
+The same simulations complete the means that have no closed form.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 
-from ..arrays import Array, correlation, resized, safe_ratio
-from ..covariance.sampled import Name, SampledCovariance, sample_covariance
+from ..arrays import Array, correlation, end_to_end, resized, safe_ratio
+from ..covariance.exact import NPARTS
+from ..covariance.sampled import SampledCovariance, sample_covariance
 from ..model.analysis import Analysis
+from ..model.sky import SkyModel
 from ..model.survey import Survey
-from ..parallel.runtime import track
-from ..pcl.pure_response import purify_means
 from ..plan.plan import Plan
-from ..qml.component import patch_component
-from ..quadratic.component import Component, Mean
+from ..plan.weight_maps import transform_weights
+from ..quadratic.component import Component, Mean, Name
 from ..quadratic.drawn_response import drawn_responses
 from ..quadratic.leftovers import corrected, example_statistics
 from ..quadratic.stacks import each_statistic
 from ..quadratic.statistic import Statistic
-from ..spectra.channels import Pair
-from ..spectra.theory import Theory
 from ..sphere.pixels.products import PixelProducts
-from .moments import Moments, pcl_component, pcl_mean
+from .results import Components, CouplingMeans, Moments
 
 _RIDGE = 1e-2  # on the correlations of the statistics whose means are known, so that their small faults do not grow
 
 
-def _signal_mean(response: Array, statistic: Statistic, spectra: Theory) -> Array:
-    """R C."""
-    return np.tensordot(response, [resized(spectra.get(k, np.zeros(1)), response.shape[2]) for k in statistic.kinds], 2)
+def _fiducial_signals(
+    responses: Mapping[Name, Array], statistics: Mapping[Name, Statistic], fiducial: SkyModel
+) -> dict[Name, Array]:
+    """R C for each of some responses (rows, nspectra, l), at the fiducial spectra C."""
+    signals = {}
+    for name, response in responses.items():
+        spectra = fiducial.of(name[1])
+        cl = [resized(spectra.get(kind, np.zeros(1)), response.shape[2]) for kind in statistics[name].kinds]
+        signals[name] = np.tensordot(response, cl, 2)
+    return signals
 
 
-def _has_closed_form(analysis: Analysis, plan: Plan, name: str) -> bool:
-    survey = analysis.survey
-    if any(one.filtering or one.fine_nside for one in survey):
-        return False
-    return not (
-        plan.weights[name].purify and any(one.templates[:, -2:].any() for one in survey if "U" in one.stokes.name)
-    )
+def _responses_of(means: Mapping[Name, Mean]) -> dict[Name, Array]:
+    return {name: mean.response for name, mean in means.items()}
 
 
-def _drawn_means(sampled: SampledCovariance, known: Mapping[Name, Array]) -> Array:
-    """The means of signal and noise, (2, rows), less what their errors share with those of the `known` ones."""
+def _simulated_means(sampled: SampledCovariance, known: Mapping[Name, Array]) -> Array:
+    """The simulations' means of the signal and of the noise, (2, rows).
+
+    The statistics whose means (2, their rows) are `known` serve as control variates: the part of the Monte Carlo
+    error that is correlated with theirs is taken away.
+    """
     means = np.array([sampled.signal, sampled.noise])
-    if not known or len(known) == len(sampled.rows):
+    if not known:
         return means
     rows = np.concatenate([np.arange(len(sampled.total))[sampled.rows[name]] for name in known])
-    block = sampled.total[np.ix_(rows, rows)]
-    sigma, errors = np.sqrt(block.diagonal()), means[:, rows] - np.hstack(list(known.values()))
-    factor = scipy.linalg.cho_factor(correlation(block) + _RIDGE * np.eye(len(rows)), overwrite_a=True)
-    shifts = np.zeros(means.shape)
-    shifts[:, rows] = scipy.linalg.cho_solve(factor, (errors / sigma).T).T / sigma
-    return np.asarray(means - shifts @ sampled.total)
+    errors = means[:, rows] - np.hstack(list(known.values()))
+    covariance = sampled.total[np.ix_(rows, rows)]
+    sigma = np.sqrt(covariance.diagonal())
+    factor = scipy.linalg.cho_factor(correlation(covariance) + _RIDGE * np.eye(len(rows)), overwrite_a=True)
+    coefficients = np.zeros(means.shape)
+    coefficients[:, rows] = scipy.linalg.cho_solve(factor, (errors / sigma).T).T / sigma
+    return np.asarray(means - coefficients @ sampled.total)
 
 
-def _pinned(response: Array, predicted: Array, drawn: Array, variance: Array) -> Mean:
-    """The mean that gives the `drawn` signal and noise at the fiducial, which rest on more skies than the response.
+def _anchored_mean(response: Array, predicted: Array, simulated: Array, variance: Array) -> Mean:
+    """The mean that gives the `simulated` signal and noise (2, rows) at the fiducial, where the response `predicted`
+    another signal from fewer simulations.
 
-    A row is scaled as far as its signal stands above its scatter, and shifted by the rest.
+    A row is scaled as far as its signal stands above its scatter, and is shifted by the rest.
     """
-    change = safe_ratio((drawn[0] - predicted) * predicted, predicted**2 + variance)
-    return Mean(response * (1 + change)[:, None, None], drawn[1] + drawn[0] - predicted * (1 + change))
+    signal, noise = simulated
+    factor = 1 + safe_ratio((signal - predicted) * predicted, predicted**2 + variance)
+    return Mean(response * factor[:, None, None], noise + signal - predicted * factor)
 
 
-def _add_bias_error(sampled: SampledCovariance, components: Mapping[str, Component], survey: Survey) -> None:
-    """A noise bias that is the mean of n simulations has 1 / n of the noise's covariance."""
-    for pair, parts in sampled.parts.items():
-        names = [name for name in sampled.rows if name[1] == pair]
-        own = {term.i for term in components[names[0][0]].statistics[pair].terms if term.i == term.j}
-        if counts := [len(given) for i in own if (given := survey[i].noise_simulations)]:
-            rows = slice(sampled.rows[names[0]].start, sampled.rows[names[-1]].stop)
-            sampled.total[rows, rows] += parts[2] / min(counts)
-            parts[2] *= 1 + 1 / min(counts)
+def _anchored_means(
+    responses: Mapping[Name, Array],
+    known_means: Mapping[Name, Mean],
+    sampled: SampledCovariance,
+    statistics: Mapping[Name, Statistic],
+    fiducial: SkyModel,
+) -> dict[Name, Mean]:
+    """The means of the statistics whose `responses` were simulated, given the means of all the others."""
+    if not responses:
+        return {}
+    known_signals = _fiducial_signals(_responses_of(known_means), statistics, fiducial)
+    known = {name: np.array([known_signals[name], mean.noise_bias]) for name, mean in known_means.items()}
+    simulated = _simulated_means(sampled, known)
+    variances = sampled.total.diagonal()
+    means = {}
+    for name, predicted in _fiducial_signals(responses, statistics, fiducial).items():
+        rows = sampled.rows[name]
+        means[name] = _anchored_mean(responses[name], predicted, simulated[:, rows], variances[rows])
+    return means
 
 
-def sample_moments(analysis: Analysis, plan: Plan, products: PixelProducts) -> tuple[Moments, SampledCovariance]:
-    """A mean is exact wherever it has a closed form."""
-    survey, fiducial, options = analysis.survey, analysis.fiducial, analysis.options
-    components: dict[str, Component] = {}
-    means: dict[str, dict[Pair, Mean]] = {}
-    for name in track(list(plan.weights), "Coupling matrices"):
-        component = pcl_component(analysis, plan, name, products)
-        if _has_closed_form(analysis, plan, name):
-            means[name] = pcl_mean(component, analysis, plan, products)[0]
-            if plan.weights[name].purify:
-                purify_means(means[name], component, survey, plan.signal_lmax)
-        components[name] = component.trimmed()
-    if plan.qml_bands:
-        ranges = {"basis_lmax": plan.exact_lmax, "signal_lmax": plan.signal_lmax}
-        qml = patch_component(survey, fiducial, plan.qml_bands, options.auto_spectra, products, **ranges)
-        components[qml.name] = qml
-
-    dtype, responses = np.float32 if plan.allows_single else np.float64, {}
-    if others := [one for name, one in components.items() if name not in means]:
-        limits = {"signal_lmax": plan.signal_lmax, "tolerance": options.tolerance, "dtype": dtype}
-        responses = drawn_responses(others, survey, fiducial, products, **limits)  # type: ignore[arg-type]
-    reported = {pair: own.reported for pair, own in plan.pairs.items()}
-    sampled = sample_covariance(list(components.values()), analysis, reported, plan.signal_lmax, dtype)
-
-    statistics = each_statistic(list(components.values()))
-
-    def predicted(key: Name, response: Array) -> Array:
-        return _signal_mean(response, statistics[key], fiducial.of(key[1]))
-
-    is_given = any(one.noise_simulations for one in survey)
-    found = {(name, pair): mean for name, by_pair in means.items() for pair, mean in by_pair.items()}
-    found = {key: Mean(m.response, sampled.noise[sampled.rows[key]]) if is_given else m for key, m in found.items()}
-    known = {key: np.array([predicted(key, mean.response), mean.noise_bias]) for key, mean in found.items()}
-    drawn, variance = _drawn_means(sampled, known), sampled.total.diagonal()
-    for key, response in responses.items():
-        found[key] = _pinned(
-            response, predicted(key, response), drawn[:, sampled.rows[key]], variance[sampled.rows[key]]
+def _with_true_filter(
+    analysis: Analysis, components: Sequence[Component], means: Mapping[Name, Mean], sampled: SampledCovariance
+) -> tuple[dict[Name, Mean], SampledCovariance]:
+    """The means with what a fitted filter misses in the user's simulations, and the covariance with that error."""
+    count = analysis.survey.example_count
+    statistics = each_statistic(components)
+    examples = example_statistics(components, analysis.survey, count)
+    signals = _fiducial_signals(_responses_of(means), statistics, analysis.fiducial)
+    errors = np.zeros((count, len(sampled.total)))
+    true_means = {}
+    for name, mean in means.items():
+        true_means[name], errors[:, sampled.rows[name]] = corrected(
+            mean, statistics[name], examples[name], signals[name]
         )
-    if count := survey.example_count:
-        values, errors = example_statistics(list(components.values()), survey, count), np.zeros((count, len(variance)))
-        for key, mean in found.items():
-            found[key], errors[:, sampled.rows[key]] = corrected(
-                mean, statistics[key], values[key], predicted(key, mean.response)
-            )
-        sampled.total[:] += errors.T @ errors
-    if is_given:
-        _add_bias_error(sampled, components, survey)
-    means = {name: {pair: found[name, pair] for pair in one.statistics} for name, one in components.items()}
-    if responses or is_given:
+    return true_means, replace(sampled, total=sampled.total + errors.T @ errors)
+
+
+def _with_noise_bias_error(
+    sampled: SampledCovariance, statistics: Mapping[Name, Statistic], survey: Survey
+) -> SampledCovariance:
+    """The covariance with the error of a noise bias that is the mean of n simulations: 1 / n of the noise's term."""
+    total = sampled.total.copy()
+    parts = dict(sampled.parts)
+    pair_rows = end_to_end({pair: terms.shape[1] for pair, terms in sampled.parts.items()})
+    for pair, rows in pair_rows.items():
+        statistic = next(statistic for name, statistic in statistics.items() if name[1] == pair)
+        biased_maps = [survey[term.i] for term in statistic.terms if term.i == term.j]
+        counts = [len(observed.noise_simulations) for observed in biased_maps if observed.noise_simulations]
+        if counts:
+            total[rows, rows] += parts[pair][2] / min(counts)
+            parts[pair] = parts[pair] * np.array([1, 1, 1 + 1 / min(counts)])[:, None, None]
+    return replace(sampled, total=total, parts=parts)
+
+
+def sampled_moments(
+    analysis: Analysis, plan: Plan, components: Components, coupling: CouplingMeans, products: PixelProducts
+) -> tuple[Moments, SampledCovariance]:
+    """The components with their final means, and the covariance between all their statistics."""
+    survey = analysis.survey
+    transform_weights(analysis, plan, products)
+    components = {name: component.trimmed() for name, component in components.items()}
+    all_components = list(components.values())
+    statistics = each_statistic(all_components)
+    dtype = np.float32 if plan.allows_single else np.float64
+
+    responses = {}
+    without_mean = [component for component in all_components if component.name not in coupling.means]
+    if without_mean:
+        responses = drawn_responses(
+            without_mean,
+            survey,
+            analysis.fiducial,
+            products,
+            signal_lmax=plan.signal_lmax,
+            tolerance=analysis.options.tolerance,
+            dtype=dtype,
+        )
+    reported = {pair: pair_plan.reported for pair, pair_plan in plan.pairs.items()}
+    sampled = sample_covariance(all_components, analysis, reported, plan.signal_lmax, dtype)
+
+    means = {(name, pair): mean for name, by_pair in coupling.means.items() for pair, mean in by_pair.items()}
+    has_noise_simulations = any(observed.noise_simulations for observed in survey)
+    if has_noise_simulations:
+        means = {name: Mean(mean.response, sampled.noise[sampled.rows[name]]) for name, mean in means.items()}
+    means |= _anchored_means(responses, means, sampled, statistics, analysis.fiducial)
+    if survey.example_count:
+        means, sampled = _with_true_filter(analysis, all_components, means, sampled)
+    if has_noise_simulations:
+        sampled = _with_noise_bias_error(sampled, statistics, survey)
+    if responses or has_noise_simulations:
         sampled = replace(sampled, sampling=replace(sampled.sampling, mean_error=sampled.sampling.skies**-0.5))
-    return Moments(components, means, {}, {}, 3 if any(one.has_noise for one in survey) else 1), sampled
+
+    moments = Moments(
+        components=components,
+        means={name: {pair: means[name, pair] for pair in components[name].statistics} for name in components},
+        nparts=NPARTS if any(observed.has_noise for observed in survey) else 1,
+    )
+    return moments, sampled

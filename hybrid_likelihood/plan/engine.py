@@ -1,74 +1,98 @@
-"""Whether an analysis's moments are sampled, and how far the QML then goes."""
+"""Whether the means and the covariance come from simulations, and how far the QML then goes by default."""
 
 from bisect import bisect_right
+from collections.abc import Collection
 
 from ..errors import InputError
-from ..model.analysis import Analysis
+from ..model.analysis import Analysis, WeightChoice
 from ..model.survey import Survey
 from ..sphere.pixels.points import Patch
 from .limits import usable_lmax
+from .masks import largest_mask
+from .sky_properties import has_steep_spectra
 
 DEFAULT_QML_LMAX = 40
 QML_MARGIN = 5  # the QML is solved this far past its last band, from pseudo-a_lm that go as far again
 MOST_EXACT_LMAX = 64  # past this, a patch's QML costs less in its own basis than in that of all the pseudo-a_lm
-_PATCH = 0.5  # of the sky
-_SAMPLED_MODES = 3e6  # of all the maps up to lmax; with more, too few skies fit in memory to be paired
-
-# The points of the default QML. The count falls with the patch, as its transforms reach further in l.
-_MOST_POINTS, _POINTS_AT_A_TENTH = 3750, 2350
-
-
-def qml_margin(comfortable: int) -> int:
-    """How far past the QML's range its bands go."""
-    return max(QML_MARGIN, 2 * comfortable)
+_PATCH_FRACTION = 0.5  # a mask that keeps less of the sky is a patch
+_MOST_SAMPLED_MODES = 3e6  # in all the maps up to lmax; with more, too few simulations fit in memory to be paired
+# The budget of points for the default QML of a patch. It falls with the patch, whose transforms reach further in l.
+_MOST_POINTS = 3750
+_POINTS_ON_A_TENTH = 2350
 
 
-def _needs_sampling(analysis: Analysis) -> str | None:
-    """The setting for which there is no closed form."""
-    if any(one.filtering for one in analysis.survey):
+def qml_margin(min_band_width: int) -> int:
+    """How many multipoles past its range the QML solves for, to absorb the power from above."""
+    return max(QML_MARGIN, 2 * min_band_width)
+
+
+def _setting_without_closed_form(survey: Survey, weights: Collection[WeightChoice]) -> str | None:
+    if any(observed.filtering for observed in survey):
         return "filter"
-    if any(one.noise_simulations for one in analysis.survey):
+    if any(observed.noise_simulations for observed in survey):
         return "noise.simulations"
-    return "A purified weight" if any(choice.purify for choice in analysis.options.weights or ()) else None
+    if any(choice.purify for choice in weights):
+        return "A purified weight"
+    return None
 
 
-def is_sampled(analysis: Analysis, comfortable: int, alone: bool) -> bool:
-    """It is if it must be, or if that lets the QML of a patch go further. `alone` says that there is no PCL."""
-    survey, options = analysis.survey, analysis.options
-    is_dense = analysis.low_resolution is not None or any(one.noise_covariance is not None for one in survey)
-    if setting := _needs_sampling(analysis):
-        if is_dense:
-            raise InputError(f"{setting} does not go with low_resolution maps or a noise covariance. Remove one.")
+def is_sampled(
+    analysis: Analysis, weights: Collection[WeightChoice], qml_lmax: int | None, min_band_width: int
+) -> bool:
+    """Whether simulations give the covariance: where it has no closed form, or where a patch's QML then goes further.
+
+    `qml_lmax` is None if the QML's range is still open.
+    """
+    survey = analysis.survey
+    lmax = analysis.options.lmax
+    has_dense_noise = any(observed.noise_covariance is not None for observed in survey)
+    needs_exact_block = analysis.low_resolution is not None or has_dense_noise
+    setting = _setting_without_closed_form(survey, weights)
+    if setting and needs_exact_block:
+        raise InputError(f"{setting} does not go with low_resolution maps or a noise covariance. Remove one.")
+    if setting:
         return True
-    if is_dense or not options.qml or max(mask.sky_fraction for mask in survey.distinct_masks) >= _PATCH:
+    if needs_exact_block or not analysis.options.qml or largest_mask(survey).sky_fraction >= _PATCH_FRACTION:
         return False
-    # Other tracers have shallow spectra and no faint B, so a QML gains them little above its usual range.
-    usual = DEFAULT_QML_LMAX if analysis.fiducial.tracers and not alone else options.lmax
-    wanted = min(options.qml_lmax or usual, options.lmax)
-    reach = min(min(wanted + qml_margin(comfortable), usable_lmax(survey, wanted)) + QML_MARGIN, survey.signal_lmax)
-    is_affordable = len(survey) * survey.most_rows * options.lmax**2 <= _SAMPLED_MODES
-    return reach > MOST_EXACT_LMAX and (bool(options.qml_lmax) or alone or is_affordable)
 
-
-def _largest_patch(survey: Survey) -> Patch:
-    largest = max(survey.distinct_masks, key=lambda mask: mask.sky_fraction)
-    return Patch(largest.grid, largest.values)
+    is_qml_alone = not weights
+    useful_lmax = lmax if is_qml_alone or has_steep_spectra(analysis.fiducial) else DEFAULT_QML_LMAX
+    reported_lmax = min(qml_lmax or useful_lmax, lmax)
+    solved_lmax = min(reported_lmax + qml_margin(min_band_width), usable_lmax(survey, reported_lmax))
+    basis_lmax = min(solved_lmax + QML_MARGIN, survey.signal_lmax)
+    is_affordable = len(survey) * survey.most_rows * lmax**2 <= _MOST_SAMPLED_MODES
+    return basis_lmax > MOST_EXACT_LMAX and (bool(qml_lmax) or is_qml_alone or is_affordable)
 
 
 def patch_points(survey: Survey, lmax: int) -> int:
-    """How many the QML has in each field, if its pseudo-a_lm end at `lmax`."""
-    return len(_largest_patch(survey).points(lmax))
+    """How many points the QML of a patch has in each field, if its pseudo-a_lm end at `lmax`."""
+    mask = largest_mask(survey)
+    return len(Patch(mask.grid, mask.values).points(lmax))
 
 
-def distinct_filters(survey: Survey) -> int:
-    """How many filters the QML needs."""
-    return sum(not any(one.is_like(other) for other in survey.maps[:i]) for i, one in enumerate(survey))
+def qml_filter_count(survey: Survey) -> int:
+    """How many filters the QML needs. Maps with the same masks, beams and noise share one."""
+    return len({observed.model_key for observed in survey})
 
 
-def patch_qml_lmax(survey: Survey, lmax: int, comfortable: int) -> int:
-    """The default range: as far as a set number of points allows, which several filters share."""
-    fraction, patch = max(mask.sky_fraction for mask in survey.distinct_masks), _largest_patch(survey)
-    budget = min(_MOST_POINTS, _POINTS_AT_A_TENTH * (fraction / 0.1) ** 0.5) / distinct_filters(survey) ** (1 / 3)
-    margin = qml_margin(comfortable) + QML_MARGIN
-    most = min(lmax, int((budget / fraction) ** 0.5) + margin)
-    return bisect_right(range(1, most + 1), budget, key=lambda ell: len(patch.points(ell + margin)))
+def _patch_qml_lmax(survey: Survey, lmax: int, min_band_width: int) -> int:
+    """The last multipole that the budget of points allows. A filter costs the cube of its number of points."""
+    mask = largest_mask(survey)
+    sky_fraction = mask.sky_fraction
+    points_of_one_filter = min(_MOST_POINTS, _POINTS_ON_A_TENTH * (sky_fraction / 0.1) ** 0.5)
+    budget = points_of_one_filter / qml_filter_count(survey) ** (1 / 3)
+    margin = qml_margin(min_band_width) + QML_MARGIN
+    candidates = range(1, min(lmax, int((budget / sky_fraction) ** 0.5) + margin) + 1)
+    patch = Patch(mask.grid, mask.values)
+    return bisect_right(candidates, budget, key=lambda ell: len(patch.points(ell + margin)))
+
+
+def default_qml_lmax(analysis: Analysis, min_band_width: int, sampled: bool) -> int:
+    """The QML's range if none is asked for. It is 0 where the margin of a small patch would cost too much."""
+    survey = analysis.qml_survey
+    lmax = analysis.options.lmax
+    if sampled:
+        return _patch_qml_lmax(survey, lmax, min_band_width)
+    basis_lmax = min(min(DEFAULT_QML_LMAX, lmax) + qml_margin(min_band_width) + QML_MARGIN, survey.signal_lmax)
+    is_affordable = survey.most_rows * basis_lmax**2 <= 3 * MOST_EXACT_LMAX**2  # the largest exact block in TQU
+    return DEFAULT_QML_LMAX if is_affordable or analysis.low_resolution is not None else 0

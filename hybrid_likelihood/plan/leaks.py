@@ -1,144 +1,178 @@
-"""Further weights and a longer QML, where the default ones are measured to lose too much to the masks' leakage."""
+"""Further weights and a longer QML, where the automatic ones are measured to lose too much to the masks' leakage."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
-from ..hybrid.moments import made_weight
 from ..model.analysis import Analysis, WeightChoice
 from ..parallel.runtime import track
 from ..pcl.compensation import Leakage
 from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.products import PixelProducts
-from .engine import DEFAULT_QML_LMAX
-from .plan import Plan
+from .engine import DEFAULT_QML_LMAX, QML_MARGIN
+from .memory import check_memory
+from .plan import Plan, with_estimators
+from .weight_maps import make_weight
 
-_WORTH = 2.5  # a loss is worth more work from this many times the tolerance
+Span = tuple[int, int]  # a first and a last multipole
+
+_LARGE_LOSS = 2.5  # a rise of the errors is worth more work from this many times the tolerance
 _EDGE_SCATTER = 0.03  # of the power that leaks through 2000 holes, as sqrt(2 / 2000)
 _QML_BUDGET = 5700  # modes of one map, whose exact block takes about ten times as long as the default one
+_LEAST_QML_GROWTH = 1.2  # the QML is made longer only if it can grow by this factor
 
 
-@dataclass(frozen=True, eq=False)
-class _Meter:
-    analysis: Analysis
-    plan: Plan
-    products: PixelProducts
+class _LeakingField(NamedTuple):
+    """One field of one channel, which the split that counts most stands for."""
 
-    def made(self, choice: WeightChoice) -> WeightChoice:
-        return made_weight(choice, self.analysis, self.plan, self.products)
+    leakage: Leakage
+    split: int
+    field: int
+    mask: PixelMap
 
-    def _weight(self, choice: WeightChoice, number: int, field: int) -> PixelMap:
-        return PixelMap(self.analysis.survey[number].grid, choice.made[number][field])
-
-    def _leakages(self, span: tuple[int, int], even: bool) -> Iterator[tuple[Leakage, int, int]]:
-        """For each field of each channel: that, the map that counts most, and the field.
-
-        Where moments are sampled, Q and U are left to `purified`.
-        """
-        survey = self.analysis.survey
-        for channel, noises in enumerate(self.plan.noises):
-            for field, (spin, _) in enumerate(survey.of([channel]).stokes.spins):
-                if not (spin and self.plan.is_sampled):
-                    yield noises[field].leakage(span, even), survey.splits(channel)[noises[field].best], field
-
-    def losses(self, choices: Sequence[WeightChoice], span: tuple[int, int], even: bool = False) -> Array:
-        """For each field of each channel, the least `Leakage.loss` of these weights. `even` evens out the noise."""
-        return np.array(
-            [
-                min(
-                    leakage.loss(self._weight(c, i, field), self.analysis.survey[i].masks[field], self.products)
-                    for c in choices
-                )
-                for leakage, i, field in self._leakages(span, even)
-            ]
-        )
-
-    def leaks(self, choices: Sequence[WeightChoice], span: tuple[int, int]) -> bool:
-        """Whether they lose much, and not just to uneven noise, which the hybrid meets by mixing weights."""
-        worth = _WORTH * self.analysis.options.tolerance
-        plain = [choice for choice in choices if choice.kind in ("equal", "apodised")]
-        large = self.losses(plain, span, even=True) > worth
-        return bool(large.any() and (self.losses(choices, span)[large] > worth).any())
-
-    def improved(self, choices: list[WeightChoice], span: tuple[int, int]) -> list[WeightChoice]:
-        """With a compensated weight for some multipoles too, if that gains more than the tolerance."""
-        if not self.leaks(choices, span):
-            return choices
-        new = self.made(WeightChoice("compensated", span=span, lmin=span[0]))
-        gains = (1 + self.losses(choices, span)) / (1 + self.losses([new], span)) - 1
-        return [*choices, new] if gains.max() > self.analysis.options.tolerance else choices
-
-    def purified(self, choices: list[WeightChoice], span: tuple[int, int]) -> list[WeightChoice]:
-        """With a weight for pure B in some multipoles too, if the E that leaks through all the others costs much."""
-        survey = self.analysis.survey
-        for channel, (*_, noise) in enumerate(self.plan.noises):
-            if "U" not in survey.of([channel]).stokes.name:
-                continue
-            leakage, i = noise.e_leakage(span, self.plan.signal_lmax), survey.splits(channel)[noise.best]
-            loss = min(
-                leakage.loss(self._weight(one, i, -1), survey[i].masks[-1], self.products)
-                for one in choices
-                if not one.purify
-            )
-            if loss > _WORTH * self.analysis.options.tolerance:
-                return [*choices, self.made(WeightChoice("pure_b", span=span, purify=True))]
-        return choices
-
-    def scatter(self, choices: Sequence[WeightChoice], span: tuple[int, int]) -> Array:
-        """About what the least leak among the weights adds to the variance of an amplitude, as a share of it."""
-        shares = [
-            min(leakage.share(self._weight(choice, i, field), self.products) for choice in choices)
-            for leakage, i, field in self._leakages(span, even=True)
-        ]
-        return np.asarray((_EDGE_SCATTER * np.array(shares)) ** 2 * (span[1] ** 2 - span[0] ** 2) / 2)
-
-    def steadied(self, choices: list[WeightChoice], span: tuple[int, int]) -> list[WeightChoice]:
-        """With one weight for a whole range too, if a leak that costs each band little would spoil a fit to all."""
-        before = np.sum([self.scatter(choices, own) for own in _octaves(*span)], axis=0)
-        if not (large := before > 2 * _WORTH * self.analysis.options.tolerance).any():
-            return choices
-        new = self.made(WeightChoice("compensated", span=span, lmin=span[0]))
-        after = np.sum([self.scatter([*choices, new], own) for own in _octaves(*span)], axis=0)
-        return [*choices, new] if (after < before / 2)[large].any() else choices
+    def weight_of(self, choice: WeightChoice) -> PixelMap:
+        return PixelMap(self.mask.grid, choice.made[self.split][self.field])
 
 
-def _octaves(first: int, last: int) -> Iterator[tuple[int, int]]:
-    """From the top down. The lowest may be up to half as long again."""
+def _octaves(first: int, last: int) -> Iterator[Span]:
+    """The octaves of a range of multipoles, from the top down. The lowest may be up to half as long again."""
     while last >= first:
         start = last // 2 + 1 if last >= 3 * first else first
         yield start, last
         last = start - 1
 
 
-def _longer_qml(meter: _Meter, choices: list[WeightChoice]) -> int | None:
-    """As far as the budget allows, if even a compensated weight would lose much up to there.
+@dataclass(frozen=True, eq=False)
+class _WeightSearch:
+    """Measures what sets of weights lose to leakage, and adds the weights that mend it."""
 
-    The QML costs the cube of its number of modes for each map, and those go 10 multipoles past its range.
-    """
-    analysis, last = meter.analysis, meter.plan.qml_lmax
-    modes = _QML_BUDGET / len(analysis.survey) ** (1 / 3) / analysis.survey.most_rows
-    affordable = int(modes**0.5) - 11
-    if last is None or analysis.low_resolution is not None or affordable < 1.2 * DEFAULT_QML_LMAX:
-        return None
-    if (span := (last + 1, min(affordable, analysis.options.lmax)))[0] > span[1]:
-        return None
-    return span[1] if meter.leaks(meter.improved(choices, span), span) else None
+    analysis: Analysis
+    plan: Plan
+    products: PixelProducts
+
+    @property
+    def _large_loss(self) -> float:
+        return _LARGE_LOSS * self.analysis.options.tolerance
+
+    def with_maps(self, choice: WeightChoice) -> WeightChoice:
+        return make_weight(choice, self.analysis, self.plan, self.products)[0]
+
+    def _compensated(self, span: Span) -> WeightChoice:
+        return self.with_maps(WeightChoice("compensated", span=span, lmin=span[0]))
+
+    def _fields(self, span: Span, even_noise: bool) -> Iterator[_LeakingField]:
+        """Each field of each channel. Where the covariance is sampled, Q and U are left to `add_pure_b_weight`."""
+        survey = self.analysis.survey
+        for channel, noises in enumerate(self.plan.noises):
+            for field, (spin, _) in enumerate(survey.of([channel]).stokes.spins):
+                if spin == 0 or not self.plan.is_sampled:
+                    split = survey.splits(channel)[noises[field].best]
+                    leakage = noises[field].leakage(span, even_noise)
+                    yield _LeakingField(leakage, split, field, survey[split].footprint[field])
+
+    def _losses(self, choices: Sequence[WeightChoice], span: Span, even_noise: bool = False) -> Array:
+        """For each field of each channel, the share by which leakage raises the errors of the best of some weights."""
+        losses = []
+        for leaking in self._fields(span, even_noise):
+            mask = leaking.mask.values
+            weights = map(leaking.weight_of, choices)
+            losses.append(min(leaking.leakage.loss(weight, mask, self.products) for weight in weights))
+        return np.array(losses)
+
+    def loses_much(self, choices: Sequence[WeightChoice], span: Span) -> bool:
+        """Whether some weights lose much to leakage. Uneven noise does not count: mixing weights deals with that."""
+        plain_choices = [choice for choice in choices if choice.kind in ("equal", "apodised")]
+        is_leaky = self._losses(plain_choices, span, even_noise=True) > self._large_loss
+        return bool(is_leaky.any() and (self._losses(choices, span)[is_leaky] > self._large_loss).any())
+
+    def add_compensated_weight(self, choices: list[WeightChoice], span: Span) -> list[WeightChoice]:
+        """The weights, with a compensated one for some multipoles if that gains more than the tolerance."""
+        if not self.loses_much(choices, span):
+            return choices
+        candidate = self._compensated(span)
+        gains = (1 + self._losses(choices, span)) / (1 + self._losses([candidate], span)) - 1
+        return [*choices, candidate] if gains.max() > self.analysis.options.tolerance else choices
+
+    def add_pure_b_weight(self, choices: list[WeightChoice], span: Span) -> list[WeightChoice]:
+        """The weights, with one for pure B in some multipoles if the E that leaks through all the others costs much."""
+        survey = self.analysis.survey
+        for channel, noises in enumerate(self.plan.noises):
+            if "U" not in survey.of([channel]).stokes.name:
+                continue
+            leakage = noises[-1].e_leakage(span, self.plan.signal_lmax)
+            split = survey.splits(channel)[noises[-1].best]
+            weights = [PixelMap(survey[split].grid, choice.made[split][-1]) for choice in choices if not choice.purify]
+            loss = min(leakage.loss(weight, survey[split].masks[-1], self.products) for weight in weights)
+            if loss > self._large_loss:
+                return [*choices, self.with_maps(WeightChoice("pure_b", span=span, purify=True))]
+        return choices
+
+    def _amplitude_scatter(self, choices: Sequence[WeightChoice], span: Span) -> Array:
+        """For each field of each channel, about the share that the least leak adds to the variance of an amplitude."""
+        by_octave = []
+        for first, last in _octaves(*span):
+            leaks = [
+                min(leaking.leakage.share(leaking.weight_of(choice), self.products) for choice in choices)
+                for leaking in self._fields((first, last), even_noise=True)
+            ]
+            by_octave.append((_EDGE_SCATTER * np.array(leaks)) ** 2 * (last**2 - first**2) / 2)
+        return np.asarray(np.sum(by_octave, axis=0))
+
+    def add_broadband_weight(self, choices: list[WeightChoice], span: Span) -> list[WeightChoice]:
+        """The weights, with one for a whole range if a leak that costs each band little would spoil a fit to all."""
+        scatter = self._amplitude_scatter(choices, span)
+        is_spoiled = scatter > 2 * self._large_loss  # a variance rises twice as much as an error
+        if not is_spoiled.any():
+            return choices
+        extended = [*choices, self._compensated(span)]
+        is_halved = self._amplitude_scatter(extended, span) < scatter / 2
+        return extended if is_halved[is_spoiled].any() else choices
+
+    def longer_qml_lmax(self, choices: list[WeightChoice]) -> int | None:
+        """The furthest range that the QML can afford, if even a compensated weight would lose much up to there."""
+        survey = self.analysis.survey
+        if self.plan.qml_lmax is None or self.plan.is_sampled or self.analysis.low_resolution is not None:
+            return None
+        # For each map the QML costs the cube of its (basis lmax + 1)^2 modes in each row.
+        modes = _QML_BUDGET / len(survey) ** (1 / 3) / survey.most_rows
+        affordable_lmax = int(modes**0.5) - 1 - 2 * QML_MARGIN
+        first = self.plan.qml_lmax + 1
+        last = min(affordable_lmax, self.analysis.options.lmax)
+        if affordable_lmax < _LEAST_QML_GROWTH * DEFAULT_QML_LMAX or first > last:
+            return None
+        with_compensated = self.add_compensated_weight(choices, (first, last))
+        return last if self.loses_much(with_compensated, (first, last)) else None
 
 
-def against_leaks(analysis: Analysis, plan: Plan, products: PixelProducts) -> Analysis:
-    """The analysis with its weights made and its QML's range set. One with the user's own weights is left as it is."""
-    options, meter = analysis.options, _Meter(analysis, plan, products)
-    if options.weights is not None or not plan.weights:
-        return analysis
-    choices = [meter.made(choice) for choice in track(list(plan.weights.values()), "Weights")]
-    qml_lmax = options.qml_lmax or (None if plan.is_sampled else _longer_qml(meter, choices))
-    first = (qml_lmax or plan.qml_lmax or 1) + 1
-    lmin = min(int(own.solved.first[own.reported[0]]) for own in plan.pairs.values())
-    for span in _octaves(max(first, lmin), options.lmax):
-        choices = meter.improved(choices, span)
-        choices = meter.purified(choices, span) if plan.is_sampled else choices
-    if not plan.is_sampled and (first := max(first, plan.exact_lmax + 1, lmin)) < options.lmax:
-        choices = meter.steadied(choices, (first, options.lmax))
-    return replace(analysis, options=replace(options, weights=tuple(choices), qml_lmax=qml_lmax))
+def against_leaks(analysis: Analysis, plan: Plan, products: PixelProducts) -> Plan:
+    """The plan with the further weights and the longer QML that the masks' leakage calls for."""
+    lmax = analysis.options.lmax
+    search = _WeightSearch(analysis, plan, products)
+    choices = [search.with_maps(choice) for choice in track(list(plan.weights.values()), "Weights")]
+    qml_lmax = analysis.options.qml_lmax or search.longer_qml_lmax(choices)
+
+    lmin = min(int(pair_plan.solved.first[pair_plan.reported[0]]) for pair_plan in plan.pairs.values())
+    first_above_qml = max((qml_lmax or plan.qml_lmax or 1) + 1, lmin)
+    for span in _octaves(first_above_qml, lmax):
+        choices = search.add_compensated_weight(choices, span)
+        if plan.is_sampled:
+            choices = search.add_pure_b_weight(choices, span)
+    first_analytic = max(first_above_qml, plan.exact_lmax + 1)
+    if not plan.is_sampled and first_analytic < lmax:
+        choices = search.add_broadband_weight(choices, (first_analytic, lmax))
+    return with_estimators(analysis, plan, choices, qml_lmax)
+
+
+def complete_plan(analysis: Analysis, plan: Plan, products: PixelProducts) -> Plan:
+    """The plan with the maps of its weights. Unless the user chose the weights, it also has what leakage calls for."""
+    if analysis.options.weights is None and plan.weights:
+        plan = against_leaks(analysis, plan, products)
+        check_memory(analysis, plan)
+    weights = {}
+    weight_ends = {}
+    for name in track(list(plan.weights), "Weights"):
+        weights[name], weight_ends[name] = make_weight(plan.weights[name], analysis, plan, products)
+    return replace(plan, weights=weights, weight_ends=weight_ends)

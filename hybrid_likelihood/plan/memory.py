@@ -1,4 +1,8 @@
-"""The memory that a precompute needs, from the sizes of its largest arrays."""
+"""The memory that a precompute needs, from the sizes of its largest arrays.
+
+Every size is in bytes. A factor of 8 is a number in double precision, or half of a complex one: a_lm up to lmax
+take about 8 lmax^2. The other factors count the arrays that a step holds at once.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,205 +10,251 @@ from functools import cached_property
 import numpy as np
 
 from ..covariance.correction.probes import probes_at_once
-from ..covariance.sampled import USUAL_BLOCK, block_size, least_skies
+from ..covariance.sampled import USUAL_BLOCK, block_size, least_simulations
 from ..model.analysis import Analysis
+from ..model.field import ObservedMap
 from ..model.survey import Survey
 from ..parallel.runtime import require_memory, threads
 from ..quadratic.low_response import runs_at_once
 from ..quadratic.splits import allowed_products
-from .engine import distinct_filters, patch_points
+from .engine import patch_points, qml_filter_count
 from .plan import Plan
 
-_WORKSPACE = 2e7  # bytes, for libraries and small arrays
-_XI_BYTES = 2**30
-_PROBED_COPIES = 7  # of the whole covariance, while probes correct it
+_WORKSPACE = 2e7  # for libraries and small arrays
+_SAMPLING_WORKSPACE = 3e8
+_XI_BYTES = 2**30  # for the Xi matrices that are kept between pairs
+_MOST_XI_MATRICES = 512
+# Copies of the covariance over all pairs, while probes correct it and while they only check it.
+_COPIES_TO_CORRECT = 7
+_COPIES_TO_CHECK = 3
 
 
 def kept_xi_matrices(plan: Plan) -> int:
     """How many Xi matrices wait for other pairs, which need the same ones if their masks are the same."""
-    return 0 if len(plan.pairs) == 1 else min(int(_XI_BYTES / (8 * (plan.lmax + 1) ** 2)), 512)
+    if len(plan.pairs) == 1:
+        return 0
+    return min(int(_XI_BYTES / (8 * (plan.lmax + 1) ** 2)), _MOST_XI_MATRICES)
+
+
+def band_power_counts(survey: Survey, plan: Plan) -> list[int]:
+    """How many band powers each pair solves for."""
+    return [len(survey.kinds(pair)) * len(pair_plan.solved) for pair, pair_plan in plan.pairs.items()]
 
 
 @dataclass(frozen=True, eq=False)
 class _Sizes:
-    """Sizes in bytes. They count what maps with the same masks, beams or noise share only once."""
+    """The sizes of a precompute's arrays. What maps with the same masks, beams or noise share is counted once."""
 
-    survey: Survey
+    analysis: Analysis
     plan: Plan
-    auto_spectra: bool
-    is_probed: bool
-    may_correct: bool  # whether probes may correct the covariance, or only check it
-    least_skies: int
-    tolerance: float
 
     @property
-    def _count(self) -> int:
+    def _survey(self) -> Survey:
+        return self.analysis.survey
+
+    @property
+    def _nweights(self) -> int:
         return len(self.plan.weights)
 
     @property
-    def _parts(self) -> int:
-        return 3 if any(one.has_noise for one in self.survey) else 1
-
-    @property
-    def _item(self) -> int:
-        """Of a number in the transforms of weights and probes."""
+    def _map_item(self) -> int:
+        """The size of a number in the transforms of weights and probes."""
         return np.dtype(self.plan.map_dtype).itemsize
 
     @property
-    def _patches(self) -> int:
-        return len(set(self.survey.patches()))
+    def _most_pixels(self) -> int:
+        return max(observed.grid.npix for observed in self._survey)
 
     @property
-    def _rows(self) -> list[int]:
-        return [len(self.survey.kinds(pair)) * len(own.solved) for pair, own in self.plan.pairs.items()]
-
-    @property
-    def _responses(self) -> float:
-        nspectra = [len(self.survey.kinds(pair)) for pair in self.plan.pairs]
-        return float(8.0 * np.dot(self._rows, nspectra) * self.plan.signal_lmax)
+    def _nside(self) -> int:
+        return self._survey.max_nside
 
     @cached_property
-    def _patch_rows(self) -> list[int]:
-        """Of the QML's covariance of each field, in the basis of the patch."""
-        points = patch_points(self.survey, self.plan.exact_lmax) if self.plan.qml_bands else 0
-        return [points * (2 if spin else 1) for spin, _ in self.survey.stokes.spins]
+    def _patches(self) -> list[ObservedMap]:
+        """One map from each group that shares its weights."""
+        return [self._survey[number] for number in set(self._survey.patches())]
+
+    @cached_property
+    def _band_power_counts(self) -> list[int]:
+        return band_power_counts(self._survey, self.plan)
 
     @property
+    def _spectrum_counts(self) -> list[int]:
+        return [len(self._survey.kinds(pair)) for pair in self.plan.pairs]
+
+    @cached_property
+    def _patch_qml_rows(self) -> list[int]:
+        """The order of the QML's covariance of each field, in the basis of the patch."""
+        points = patch_points(self._survey, self.plan.exact_lmax) if self.plan.qml_bands else 0
+        return [2 * points if spin else points for spin, _ in self._survey.stokes.spins]
+
+    def _responses(self) -> float:
+        """The responses of all the weights to every multipole."""
+        rows_times_spectra = np.dot(self._band_power_counts, self._spectrum_counts)
+        return float(8.0 * self._nweights * rows_times_spectra * self.plan.signal_lmax)
+
     def _qml_filters(self) -> float:
-        if not self.plan.qml_bands:
+        plan = self.plan
+        if not plan.qml_bands:
             return 0.0
-        if self.plan.is_sampled:
-            return 4.0 * distinct_filters(self.survey) * sum(rows**2 for rows in self._patch_rows)
-        lmax = max(bands.lmax for bands in self.plan.qml_bands.values())
-        size = (
-            np.dtype(self.plan.low_dtype).itemsize
-            * (self.survey.most_rows * (self.plan.exact_lmax + 1) * (lmax + 1)) ** 2
-        )
-        return float(size * distinct_filters(self.survey))
+        if plan.is_sampled:
+            filter_size = 4 * sum(rows**2 for rows in self._patch_qml_rows)
+        else:
+            lmax = max(bands.lmax for bands in plan.qml_bands.values())
+            entries = (self._survey.most_rows * (plan.exact_lmax + 1) * (lmax + 1)) ** 2
+            filter_size = np.dtype(plan.low_dtype).itemsize * entries
+        return float(filter_size * qml_filter_count(self._survey))
 
-    @property
-    def _weight_spectra(self) -> float:
-        return float(self._item * self._count * self._patches * self.plan.weight_lmax**2)
+    def _weight_transforms(self) -> float:
+        return float(self._map_item * self._nweights * len(self._patches) * self.plan.weight_lmax**2)
 
-    @property
-    def _corners(self) -> float:
-        """The exact covariance, which grows as the square of the number of spectra."""
-        nspectra = sum(len(self.survey.kinds(pair)) for pair in self.plan.pairs)
-        count = len(self.plan.exact_weights)
-        return 12.0 * (count + 1) * (count + 2) * (nspectra * self.plan.exact_lmax) ** 2
-
-    def kept(self) -> float:
-        """Weights, removed modes, responses and QML filters."""
-        survey, plan = self.survey, self.plan
-        templates = survey.most_rows * max(len(one.templates) for one in survey)
-        modes = 8 * plan.lmax**2 * (5 * ("T" in survey.stokes.name) + templates)
-        maps = 4 * max(g.npix for g in survey.grids) * sum(w.kind != "equal" for w in plan.weights.values())
-        return self._patches * (self._count * modes + maps) + self._count * self._responses + self._qml_filters
-
-    def coupling(self) -> float:
-        survey, plan = self.survey, self.plan
-        matrices = 8 * plan.lmax * plan.signal_lmax * (2 if survey.most_rows == 1 else 6)
-        return (
-            self._weight_spectra
-            + self._item * max(g.npix for g in survey.grids)
-            + bool(self._count) * (8 * self._item * survey.max_nside * plan.weight_lmax + matrices)
-        )
-
-    def exact(self) -> float:
-        """Columns of B between every two maps; and sums of their products, as the maps' number to the fourth."""
-        survey, plan, nrows, nmaps = self.survey, self.plan, self.survey.most_rows, len(self.survey)
-        size, basis = np.dtype(plan.low_dtype).itemsize, nrows * (plan.exact_lmax + 1) ** 2
-        width, filters = max(300, nrows * 2 * plan.exact_lmax), len(plan.exact_weights) * self._patches + nmaps
-        rings = (plan.exact_lmax + plan.sky_lmax) * plan.sky_lmax
-        multipliers = (
-            size
-            * plan.exact_lmax
-            * (5 * rings * filters + 8 * plan.exact_lmax**2 * filters**2 * len(survey.stokes.spins) / 2)
-        )
-        columns = size * (rings * 2500 * (1 + (nmaps - 1) / 6) + width * basis * nmaps * (filters + nmaps))
-        splits = [(survey.splits(a), survey.splits(b)) for a, b in plan.pairs]
-        terms = sum(allowed_products(*own, self.auto_spectra).sum() for own in splits) * nrows**2
-        sums = 8.0 * 3 * plan.exact_lmax * ((nrows**2 * nmaps * (nmaps + 1)) ** 2 / 3 + terms**2)
-        at_once = min(threads(), runs_at_once(nmaps))
-        solving = 2 * size * basis**2 * bool(plan.qml_bands)
-        return float(
-            self._weight_spectra
-            + max(solving + at_once * size * rings * 2500, multipliers + at_once * (columns + sums) + self._corners)
-        )
+    def _exact_covariance(self) -> float:
+        """Three parts for every two components, which grow as the square of the number of spectra."""
+        ncomponents = len(self.plan.exact_weights) + 1
+        nblocks = ncomponents * (ncomponents + 1) / 2
+        return 8.0 * 3 * nblocks * (sum(self._spectrum_counts) * self.plan.exact_lmax) ** 2
 
     def _probe(self) -> float:
-        """The maps, filtered a_lm and skies of one probe, and a transform's workspace."""
-        survey, plan, nmaps = self.survey, self.plan, len(self.survey)
-        nchannels = len({one.channel for one in survey})
-        working = max(g.npix for g in survey.grids) * (nmaps + nchannels + 1) + 8 * survey.max_nside * plan.signal_lmax
-        alm = plan.lmax**2 * nmaps * (self._count + 2) + 2 * nchannels * plan.signal_lmax**2
-        return float(survey.most_rows * (self._item * working + 8 * alm) * bool(self._count))
+        """The maps, filtered a_lm and sky of one probe, and a transform's workspace."""
+        if not self._nweights:
+            return 0.0
+        survey = self._survey
+        plan = self.plan
+        nchannels = len(self.analysis.fiducial.channels)
+        pixels = sum(observed.grid.npix for observed in survey) + (nchannels + 1) * self._most_pixels
+        ring_modes = 8 * self._nside * plan.signal_lmax
+        alm = len(survey) * (self._nweights + 2) * plan.lmax**2 + 2 * nchannels * plan.signal_lmax**2
+        return float(survey.most_rows * (self._map_item * (pixels + ring_modes) + 8 * alm))
+
+    def kept(self) -> float:
+        """What lasts through every stage: the weights, the modes that they remove, the responses and QML filters."""
+        survey = self._survey
+        nmodes = survey.most_rows * max(len(observed.templates) for observed in survey)
+        if "T" in survey.stokes.name:
+            nmodes += 5  # the monopole, the three dipoles and the weight itself
+        modes = 8 * self.plan.lmax**2 * nmodes * self._nweights * len(self._patches)
+        nmaps = sum(choice.kind != "equal" for choice in self.plan.weights.values())
+        maps = 4 * nmaps * sum(observed.grid.npix for observed in self._patches)
+        return modes + maps + self._responses() + self._qml_filters()
+
+    def coupling(self) -> float:
+        """The weights' transforms, a further transform's workspace, and the coupling matrices of one weight."""
+        plan = self.plan
+        size = self._weight_transforms() + self._map_item * self._most_pixels
+        if self._nweights:
+            nmatrices = 2 if self._survey.most_rows == 1 else 6
+            size += 8 * self._map_item * self._nside * plan.weight_lmax + 8 * nmatrices * plan.lmax * plan.signal_lmax
+        return size
+
+    def _wick_sums(self) -> float:
+        """The sums of products of B for one run of multipoles, which go as the fourth power of the number of maps."""
+        survey = self._survey
+        auto_spectra = self.analysis.options.auto_spectra
+        map_pairs = [allowed_products(survey.splits(a), survey.splits(b), auto_spectra) for a, b in self.plan.pairs]
+        nterms = sum(allowed.sum() for allowed in map_pairs) * survey.most_rows**2
+        nblocks = survey.most_rows**2 * len(survey) * (len(survey) + 1)
+        return float(8.0 * 3 * self.plan.exact_lmax * (nblocks**2 / 3 + nterms**2))
+
+    def exact(self) -> float:
+        """The QML's inversion; or else the columns of B between every two maps, and the sums of their products."""
+        survey = self._survey
+        lmax = self.plan.exact_lmax
+        nmaps = len(survey)
+        item = np.dtype(self.plan.low_dtype).itemsize
+        nmodes = survey.most_rows * (lmax + 1) ** 2
+        nfilters = len(self.plan.exact_weights) * len(self._patches) + nmaps
+        ring_modes = (lmax + self.plan.sky_lmax) * self.plan.sky_lmax
+        at_once = min(threads(), runs_at_once(nmaps))
+        transform_workspace = 2500 * item * ring_modes
+
+        inversion = at_once * transform_workspace
+        if self.plan.qml_bands:
+            inversion += 2 * item * nmodes**2
+
+        between_filters = 4 * lmax**2 * nfilters**2 * len(survey.stokes.spins)
+        multipliers = item * lmax * (5 * ring_modes * nfilters + between_filters)
+        ncolumns = max(300, 2 * survey.most_rows * lmax)
+        columns = transform_workspace * (1 + (nmaps - 1) / 6) + item * ncolumns * nmodes * nmaps * (nfilters + nmaps)
+        summation = multipliers + at_once * (columns + self._wick_sums()) + self._exact_covariance()
+        return float(self._weight_transforms() + max(inversion, summation))
 
     def estimating(self) -> float:
         """A map's weighted copy in double precision, its Fourier modes on the rings, and every map's a_lm."""
-        survey, lmax = self.survey, self.plan.lmax
-        return float(
-            8
-            * survey.most_rows
-            * (max(g.npix for g in survey.grids) + 10 * survey.max_nside * lmax + len(survey) * lmax**2)
-        )
+        survey = self._survey
+        lmax = self.plan.lmax
+        return float(8 * survey.most_rows * (self._most_pixels + 10 * self._nside * lmax + len(survey) * lmax**2))
 
     def sampling(self) -> float:
-        """The QML's covariance with its factor; or a block of skies, their samples and the sums of those."""
-        survey, plan, count = self.survey, self.plan, self._count + bool(self.plan.qml_bands)
-        numbers, rows = len(survey) * survey.most_rows * count * plan.lmax**2, count * sum(self._rows)
-        width = 1 if plan.allows_single else 2
-        skies = block_size(width * numbers, width * rows, self.least_skies, sum(self._rows) / self.tolerance)
-        block = 4 * width * ((skies + min(skies, USUAL_BLOCK)) * numbers + rows * skies**2) + 16 * rows**2 + 3e8
-        tables = 72.0 * plan.weight_lmax**2 * any(choice.purify for choice in plan.weights.values())
-        return self._weight_spectra + self._probe() + max(20.0 * max(self._patch_rows) ** 2, block, tables)
+        """The QML's covariance with its factor; or a block of simulations, their samples and the sums of those."""
+        survey = self._survey
+        plan = self.plan
+        ncomponents = self._nweights + (1 if plan.qml_bands else 0)
+        numbers = len(survey) * survey.most_rows * ncomponents * plan.lmax**2  # in one filtered simulation
+        nrows = ncomponents * sum(self._band_power_counts)
+        words = 1 if plan.allows_single else 2  # of 4 bytes in each number
+        least_pairs = sum(self._band_power_counts) / self.analysis.options.tolerance
+        count = block_size(words * numbers, words * nrows, least_simulations(self.analysis), least_pairs)
+
+        simulations = 4 * words * (count + min(count, USUAL_BLOCK)) * numbers
+        samples = 4 * words * nrows * count**2
+        block = simulations + samples + 16 * nrows**2 + _SAMPLING_WORKSPACE
+        qml_covariance = 20.0 * max(self._patch_qml_rows) ** 2
+        has_pure_b = any(choice.purify for choice in plan.weights.values())
+        wigner_tables = 72.0 * plan.weight_lmax**2 if has_pure_b else 0.0
+        return self._weight_transforms() + self._probe() + max(qml_covariance, block, wigner_tables)
+
+    def _analytic_covariance(self, nparts: int) -> float:
+        """The transforms of products of weights, and the Xi matrices that are made from them."""
+        if not self._nweights:
+            return 0.0
+        survey = self._survey
+        nuneven = sum(not isinstance(field.noise.variance, float) for observed in survey for field in observed.fields)
+        nmaps = self._nweights * len(self._patches) * len(set(survey[0].footprint))
+        nproducts = (nmaps * (nmaps + 1) + self._nweights * (self._nweights + 1) * nuneven) / 2
+        nkept = min(kept_xi_matrices(self.plan), (nmaps + nuneven) ** 2)
+        nmatrices = nparts + 4 * len(survey.stokes.spins) + nkept
+        return 8 * self.plan.lmax**2 * (nproducts + nmatrices) + 8 * self._most_pixels
 
     def solving(self) -> float:
-        """What each pair leaves behind, beside the blocks of one pair or the matrix over all of them."""
-        survey, plan, count, parts = self.survey, self.plan, self._count, self._parts
-        several, squares = count > 1 or bool(plan.qml_bands), [8.0 * rows**2 for rows in self._rows]
-        uneven = sum(not isinstance(f.noise.variance, float) for one in survey for f in one.fields)
-        weights = count * self._patches * len({id(mask) for mask in survey[0].masks})
-        products = 8 * plan.lmax**2 * (weights * (weights + 1) + count * (count + 1) * uneven) / 2
-        xi = (
-            8
-            * plan.lmax**2
-            * (parts + 4 * len(survey.stokes.spins) + min(kept_xi_matrices(plan), (weights + uneven) ** 2))
-        )
-        shared = self._corners + bool(count) * (products + xi + 8 * max(g.npix for g in survey.grids))
-        left = (count * (2 * parts + 2) + several * (parts + 1.5 * count)) * sum(
-            squares
-        ) + count * self._responses * 1.3
-        between, stacked = parts * count * (count - 1) * self._item / 16, (count / survey.most_rows) ** 2 / 2
-        one_pair = (between + several * (stacked + 3 * count) + 2) * max(squares)
-        whole = 8.0 * sum(self._rows) ** 2
-        probes = self._probe() * min(threads(), probes_at_once(survey)) * self.is_probed
-        copies = _PROBED_COPIES if self.may_correct else 3
-        return left + max(shared + max(one_pair, whole), copies * whole + 2 * count * sum(squares) + probes)
+        """The pairs' solutions, beside the blocks of one pair or the probes of the covariance over all pairs."""
+        survey = self._survey
+        nweights = self._nweights
+        nparts = 3 if any(observed.has_noise for observed in survey) else 1
+        matrix_sizes = [8.0 * count**2 for count in self._band_power_counts]
+        whole_covariance = 8.0 * sum(self._band_power_counts) ** 2
+
+        # These count matrices of a pair's size: those that every pair leaves, and those of the pair in hand.
+        kept_matrices = nweights * (2 * nparts + 2.0)
+        working_matrices = 2 + nparts * nweights * (nweights - 1) * self._map_item / 16
+        if nweights > 1 or self.plan.qml_bands:
+            kept_matrices += nparts + 1.5 * nweights
+            working_matrices += (nweights / survey.most_rows) ** 2 / 2 + 3 * nweights
+        solutions = kept_matrices * sum(matrix_sizes) + 1.3 * self._responses()
+        blocks = max(working_matrices * max(matrix_sizes), whole_covariance)
+        combination = self._exact_covariance() + self._analytic_covariance(nparts) + blocks
+
+        probes = self.analysis.options.probes
+        copies = _COPIES_TO_CHECK if probes in (0, "none") else _COPIES_TO_CORRECT
+        check = copies * whole_covariance + 2 * nweights * sum(matrix_sizes)
+        if probes != "none":
+            check += self._probe() * min(threads(), probes_at_once(survey))
+        return solutions + max(combination, check)
 
 
 def memory_needed(analysis: Analysis, plan: Plan) -> float:
-    """The peak, in bytes, beyond what the experiment already holds."""
-    options = analysis.options
-    sizes = _Sizes(
-        analysis.survey,
-        plan,
-        options.auto_spectra,
-        options.probes != "none",
-        options.probes not in (0, "none"),
-        least_skies(analysis),
-        options.tolerance,
-    )
-    steps = (sizes.sampling(),) if plan.is_sampled else (sizes.exact(), sizes.solving())
-    return float(_WORKSPACE + sizes.kept() + max(sizes.coupling(), sizes.estimating(), *steps))
+    """The peak memory of a precompute in bytes, beyond what the experiment already holds."""
+    sizes = _Sizes(analysis, plan)
+    steps = [sizes.coupling(), sizes.estimating()]
+    steps += [sizes.sampling()] if plan.is_sampled else [sizes.exact(), sizes.solving()]
+    return float(_WORKSPACE + sizes.kept() + max(steps))
 
 
 def check_memory(analysis: Analysis, plan: Plan) -> None:
-    """Refuse a precompute that cannot fit."""
-    count = sum(len(analysis.survey.kinds(pair)) * len(own.solved) for pair, own in plan.pairs.items())
-    job = f"The precompute of {count} band powers"
-    job += "" if plan.qml_lmax is None else f", with the QML to l = {plan.qml_lmax},"
+    """Refuse a precompute that cannot fit in memory."""
+    job = f"The precompute of {sum(band_power_counts(analysis.survey, plan))} band powers"
+    if plan.qml_lmax is not None:
+        job += f", with the QML to l = {plan.qml_lmax},"
     remedy = "Use wider 'bins', fewer 'weights' or a lower 'qml.lmax'"
-    require_memory(
-        memory_needed(analysis, plan), job, remedy + (", or drop pairs under 'ranges'." if len(plan.pairs) > 1 else ".")
-    )
+    if len(plan.pairs) > 1:
+        remedy += ", or drop pairs under 'ranges'"
+    require_memory(memory_needed(analysis, plan), job, f"{remedy}.")

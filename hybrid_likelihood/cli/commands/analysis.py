@@ -34,9 +34,9 @@ def check(
 
 def precompute(experiment_file: ExperimentFile, output: OutputFile = Path("operators.h5")) -> None:
     """Build the operators of a mask, noise, beam and fiducial."""
-    from ...hybrid import precompute as step
     from ...parallel.ranks import launched
     from ...parallel.sharing import shared_among
+    from ...pipeline import precompute as step
 
     with launched() as ranks, shared_among(ranks):
         target = ranks.once(lambda: stored_output(output, "operators"))
@@ -63,9 +63,9 @@ def estimate(
     from ...bandpowers.estimate import with_notes
     from ...fitting.iteration import iterated
     from ...hybrid.operators import Operators, with_settings
-    from ...hybrid.precompute import precompute as build
     from ...parallel.ranks import launched
     from ...parallel.sharing import shared_among
+    from ...pipeline.precompute import precompute as build
     from ...remarks import collecting
     from ...simulation.batch import estimate_files
 

@@ -30,7 +30,7 @@ def _denoised(columns: Array, cosines: Cosines) -> Array:
 def corrected_along(
     whitening: Whitening, first: int | Array, inputs: Array, repeats: int, measure: Callable[[Array], Array]
 ) -> Whitening:
-    """The covariance with the columns Delta U that probes along the `aims` U measure.
+    """The covariance with the columns Delta U that probes along the `template_basis` U measure.
 
     With B = U^T Delta U and the rest Y = Delta U - U B, the least positive Delta that has those columns adds
     Y B^-1 Y^T outside their span (the Nystrom approximation). That is done for the clear eigenvalues of B.

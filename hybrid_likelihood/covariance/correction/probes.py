@@ -76,7 +76,7 @@ def orthonormal(vectors: Array) -> Array:
     return basis
 
 
-def aims(whitening: Whitening, first: int | Array, templates: Array) -> Array:
+def template_basis(whitening: Whitening, first: int | Array, templates: Array) -> Array:
     """Orthonormal whitened vectors, (n, nbands, nspectra), that span the templates from the band `first` on."""
     white = whitening.whiten(templates) * probed_places(whitening, first)
     return orthonormal(white).T.reshape(-1, *white.shape[1:])
@@ -94,7 +94,7 @@ def probe_vectors(
     size = np.where(cosines.is_smooth, np.sqrt(cosines.run_lengths / _PLAIN_RUN).clip(1), 1)[:, None]
     s, z = (cosines.transform(signs * factor, inverse=True).reshape(count, -1) for factor in (size, 1 / size))
     if len(templates):
-        basis = aims(whitening, first, templates).reshape(-1, s.shape[1]).T
+        basis = template_basis(whitening, first, templates).reshape(-1, s.shape[1]).T
         along = rng.choice([-1.0, 1.0], (count, basis.shape[1]))
         factor = max(1, np.sqrt(np.count_nonzero(signs[0]) / max(basis.shape[1], 1)))  # as much power as all the rest
         s += (along * factor - s @ basis) @ basis.T

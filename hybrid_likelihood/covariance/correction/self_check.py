@@ -27,7 +27,7 @@ _SUBJECTS = {
 
 
 @dataclass(frozen=True)
-class Figure:
+class ErrorRatio:
     """A true error over the claimed one, or the mean chi^2 per degree of freedom, with its Monte Carlo error."""
 
     name: str  # a direction's, "bands", "band", "differences" or "chi2"
@@ -55,7 +55,7 @@ class Figure:
 
 @dataclass(frozen=True)
 class SelfCheck:
-    figures: Sequence[Figure]
+    figures: Sequence[ErrorRatio]
     probes: int
 
     def is_within(self, tolerance: float) -> bool:
@@ -77,11 +77,11 @@ class SelfCheck:
             return {one.kind for one in self.off(2 * tolerance)}
         return set()
 
-    def off(self, tolerance: float) -> list[Figure]:
+    def off(self, tolerance: float) -> list[ErrorRatio]:
         """The figures that are significantly far from 1, and by enough to be worth correcting."""
         return [one for one in self.figures if abs(one.ratio - 1) > max(_SIGNIFICANT * one.error, tolerance / 2)]
 
-    def beyond(self, tolerance: float) -> list[Figure]:
+    def beyond(self, tolerance: float) -> list[ErrorRatio]:
         """The figures that are significantly outside a tolerance, the worst first."""
         quantile = -scipy.special.stdtrit(self.probes - 1, _FALSE_ALARMS / 2 / len(self.figures))
         missed = [one for one in self.figures if abs(one.ratio - 1) > tolerance + quantile * one.error]
@@ -99,7 +99,7 @@ def _root(variance: float, error: float) -> tuple[float, float]:
     return ratio, error / (2 * ratio)
 
 
-def _of_fits(probes: Probes, residuals: Array, directions: Sequence[Direction]) -> Iterator[Figure]:
+def _of_fits(probes: Probes, residuals: Array, directions: Sequence[Direction]) -> Iterator[ErrorRatio]:
     """u^T Delta u, for the whitened unit vector u of each least-squares fit of one parameter."""
     for direction, u in zip(
         directions, probes.whitening.whiten(np.array([d.template for d in directions])), strict=True
@@ -107,7 +107,7 @@ def _of_fits(probes: Probes, residuals: Array, directions: Sequence[Direction]) 
         u /= np.linalg.norm(u)
         r, s, z = (np.tensordot(values, u, 2) for values in (residuals, probes.inputs, probes.duals))
         if (share := np.sum(u[probes.is_probed] ** 2)) > 1e-6:
-            yield Figure(*direction[:4], *_root(*_mean(r * z, s * z / share)))
+            yield ErrorRatio(*direction[:4], *_root(*_mean(r * z, s * z / share)))
 
 
 def _spike(excess: Array) -> Iterator[tuple[int, tuple[float, float]]]:
@@ -119,7 +119,7 @@ def _spike(excess: Array) -> Iterator[tuple[int, tuple[float, float]]]:
         yield worst, _root(*_mean(excess[:, worst]))
 
 
-def _of_bands(probes: Probes, residuals: Array) -> Iterator[Figure]:
+def _of_bands(probes: Probes, residuals: Array) -> Iterator[ErrorRatio]:
     """The mean over single bands of each kind, and over the differences between one pair and the next."""
     whitening, layout = probes.whitening, probes.whitening.layout
     r, z, place = whitening.colour(residuals), whitening.colour(probes.duals), np.argsort(whitening.order)
@@ -129,9 +129,9 @@ def _of_bands(probes: Probes, residuals: Array) -> Iterator[Figure]:
             continue
         for own in split_in_ranges(layout, rows):
             excess = r[:, own] * z[:, own] / variance[own]
-            yield Figure("bands", kind, *span_of(layout, own), *_root(*_mean(excess.mean(axis=1))))
+            yield ErrorRatio("bands", kind, *span_of(layout, own), *_root(*_mean(excess.mean(axis=1))))
             for worst, values in _spike(excess):
-                yield Figure("band", kind, *span_of(layout, np.flatnonzero(own)[[worst]]), *values)
+                yield ErrorRatio("band", kind, *span_of(layout, np.flatnonzero(own)[[worst]]), *values)
         tables = [
             layout.table[np.max(probes.first) :, list(both)] for both in pairwise(np.unique(layout.spectrum[rows]))
         ]
@@ -139,7 +139,7 @@ def _of_bands(probes: Probes, residuals: Array) -> Iterator[Figure]:
             a, b = both.T
             claimed = np.array([np.sum((whitening.root[i] - whitening.root[j]) ** 2) for i, j in place[both]])
             excess = ((r[:, a] - r[:, b]) * (z[:, a] - z[:, b]) / claimed).mean(axis=1)
-            yield Figure("differences", kind, *span_of(layout, a), *_root(*_mean(excess)))
+            yield ErrorRatio("differences", kind, *span_of(layout, a), *_root(*_mean(excess)))
 
 
 def self_check(probes: Probes, directions: Sequence[Direction]) -> SelfCheck:
@@ -148,5 +148,5 @@ def self_check(probes: Probes, directions: Sequence[Direction]) -> SelfCheck:
     chi2 = _mean((residuals * probes.duals).sum(axis=(1, 2)) / len(layout))
     figures = [*(_of_fits(probes, residuals, directions) if directions else ()), *_of_bands(probes, residuals)]
     return SelfCheck(
-        [*figures, Figure("chi2", "all", int(layout.bands.first[0]), layout.bands.lmax, *chi2)], len(probes)
+        [*figures, ErrorRatio("chi2", "all", int(layout.bands.first[0]), layout.bands.lmax, *chi2)], len(probes)
     )

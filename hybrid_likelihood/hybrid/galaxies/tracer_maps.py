@@ -42,25 +42,31 @@ class MeasuredNoise:
 
 @dataclass(frozen=True, eq=False)
 class TracerMap:
+    """The further steps for one map."""
+
     channel: int
     name: str  # the channel's, with the number of the split if it has several
-    counts: Counts | None
-    dipole: DipoleFit | None
+    counts: Counts | None  # if the map's counts are to be turned into an overdensity
+    dipole: DipoleFit | None  # if its dipole is reported
     noise: MeasuredNoise | None
 
 
 def tracer_maps(analysis: Analysis, components: Sequence[Component]) -> dict[int, TracerMap]:
-    """For the maps that need one, by their place in a sky."""
-    survey, fiducial, options, out = analysis.survey, analysis.fiducial, analysis.options, {}
-    for i, observed in enumerate(survey):
+    """The further steps of the maps that need any, by each map's place in a sky."""
+    options = analysis.options
+    tracers = {}
+    for number, observed in enumerate(analysis.survey):
         has_dipole = options.keeps_dipole and not observed.tracer.is_cmb and len(observed.stokes) == 1
-        if observed.counts or observed.self_pairs or has_dipole:
-            splits = survey.splits(observed.channel)
-            name = fiducial.channels[observed.channel] + f"[{splits.index(i)}]" * (len(splits) > 1)
-            dipole = fit_dipole(observed, fiducial, options.tolerance) if has_dipole else None
-            noise = MeasuredNoise.of(i, observed, components)
-            out[i] = TracerMap(observed.channel, name, observed.counts, dipole, noise)
-    return out
+        if not (observed.counts or observed.self_pairs or has_dipole):
+            continue
+        name = analysis.fiducial.channels[observed.channel]
+        splits = analysis.survey.splits(observed.channel)
+        if len(splits) > 1:
+            name += f"[{splits.index(number)}]"
+        dipole = fit_dipole(observed, analysis.fiducial, options.tolerance) if has_dipole else None
+        noise = MeasuredNoise.of(number, observed, components)
+        tracers[number] = TracerMap(observed.channel, name, observed.counts, dipole, noise)
+    return tracers
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,15 +100,15 @@ class Fields:
         return float(np.mean(factors or 1))
 
     def dipoles(self, channels: tuple[str, ...]) -> dict[str, Any]:
-        """As JSON."""
+        """The fitted dipoles as JSON, by the maps' names."""
         return {
-            one.name: {
-                "channel": channels[one.channel],
-                "vector": (one.dipole.weights @ self.maps[i][0]).tolist(),
-                "covariance": one.dipole.covariance.tolist(),
+            tracer.name: {
+                "channel": channels[tracer.channel],
+                "vector": (tracer.dipole.weights @ self.maps[i][0]).tolist(),
+                "covariance": tracer.dipole.covariance.tolist(),
             }
-            for i, one in self.tracers.items()
-            if one.dipole
+            for i, tracer in self.tracers.items()
+            if tracer.dipole
         }
 
     def refuse_covered_fractions(self) -> None:
@@ -121,6 +127,7 @@ class Fields:
                 )
 
     def notes(self, most_change: float) -> Iterator[str]:
+        """A note on each map whose mean count is off the model's by more than the share `most_change`."""
         for i, mean in self.means.items():
             if abs(mean - 1) > most_change:
                 yield (

@@ -1,46 +1,46 @@
-"""The hybrid's covariance over all pairs of channels."""
+"""The hybrids of all pairs of channels, and the covariance between them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from itertools import combinations
 
 import numpy as np
 
-from ...arrays import Array, end_to_end
+from ...arrays import Array
 from ...covariance.joint import JointCovariance
-from ...covariance.propagation import ScaledWeights, sandwich
+from ...covariance.pairs import pair_rows
+from ...covariance.propagation import ScaledWeights, cross_covariance
 from ...covariance.sampled import SampledCovariance
 from ...parallel.sharing import divided
 from ...spectra.channels import Pair
-from ...spectra.layout import Layout
-from .pair import Solution
+from ..results import Combination, PairSolution
+
+#: Gives one pair's band powers, and the weights from which their covariance with other pairs follows.
+PairSolver = Callable[[Pair], tuple[PairSolution, ScaledWeights]]
 
 
-def joint_layout(solutions: Mapping[Pair, Solution]) -> Layout:
-    """The pairs' layouts end to end."""
-    return Layout.joined((one.layout, [f"{p} {kind}" for kind in one.layout.spans]) for p, one in solutions.items())
+def combine_pairs(pairs: Sequence[Pair], solve: PairSolver, joint: JointCovariance | SampledCovariance) -> Combination:
+    """Solve each pair from its own statistics, and then find W V W'^T between every two pairs."""
+    solutions = {}
+    weights = {}
+    for pair, result in zip(pairs, divided(solve, pairs, "Combining the estimators"), strict=True):
+        solutions[pair], weights[pair] = result
 
+    rows = pair_rows({pair: solution.hybrid for pair, solution in solutions.items()})
+    size = rows[pairs[-1]].stop
+    covariance = np.empty((size, size))
+    for pair, solution in solutions.items():
+        solution.hybrid.parts.sum(axis=0, out=covariance[rows[pair], rows[pair]])
 
-def pair_rows(solutions: Mapping[Pair, Solution]) -> dict[Pair, slice]:
-    return end_to_end({pair: len(one.layout) for pair, one in solutions.items()})
-
-
-def full_covariance(
-    solutions: Mapping[Pair, Solution],
-    weights: Mapping[Pair, ScaledWeights],
-    joint: JointCovariance | SampledCovariance,
-) -> Array:
-    """W V W'^T between every two pairs, from one block between two components at a time."""
-    rows = pair_rows(solutions)
-    out = np.empty((sum(len(one.layout) for one in solutions.values()),) * 2)
-    for pair, one in solutions.items():
-        one.parts.sum(axis=0, out=out[rows[pair], rows[pair]])
-
-    def between(both: tuple[Pair, Pair]) -> Array:
-        p, q = both
+    def between(two_pairs: tuple[Pair, Pair]) -> Array:
+        """Only one block of V, between two components, is held at a time."""
+        p, q = two_pairs
         joint.expect(((a, p), (b, q)) for b in weights[q].matrices for a in weights[p].matrices)
-        return sandwich(weights[p], weights[q], lambda a, b: (joint.block((a, p), (b, q))[0], 1.0))
+        return cross_covariance(weights[p], weights[q], lambda a, b: (joint.block((a, p), (b, q))[0], 1.0))
 
-    if every := list(combinations(solutions, 2)):
-        for (p, q), block in zip(every, divided(between, every, "Covariance between pairs"), strict=True):
-            out[rows[p], rows[q]], out[rows[q], rows[p]] = block, block.T
-    return out
+    off_diagonal = list(combinations(pairs, 2))
+    if off_diagonal:
+        blocks = divided(between, off_diagonal, "Covariance between pairs")
+        for (p, q), block in zip(off_diagonal, blocks, strict=True):
+            covariance[rows[p], rows[q]] = block
+            covariance[rows[q], rows[p]] = block.T
+    return Combination(solutions, covariance)

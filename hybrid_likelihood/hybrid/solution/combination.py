@@ -1,4 +1,13 @@
-"""The minimum-variance combination of statistics (equations 43 to 45)."""
+"""The minimum-variance combination of several statistics (Efstathiou 2004, equations 43 to 45).
+
+Stack the statistics as q, with the mean R C for the band powers C, and with the covariance V (equation 43, made by
+`covariance.joint.JointCovariance.of_pair`). The hybrid is
+
+    C = (R^T V^-1 R)^-1 R^T V^-1 q        (equation 44, `least_squares_weights`)
+
+and its covariance is equation 45 (`covariance.propagation.propagate`). The paper stacks estimates that are already
+deconvolved, for which R is a stack of identity matrices.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,150 +23,211 @@ from ...spectra.bands import Bands
 from ...subnormals import add_floor, without_negligible
 from .deconvolution import deconvolution, mixed_rows
 
-# The statistics are almost perfectly correlated, so equation 44 would turn small errors of their covariance
-# into large weights of opposite sign. The weights, and only they, are found as if each statistic with an
-# analytic covariance had errors of its own: this share of its variance, and more where its mask leaks.
+# The statistics are almost perfectly correlated, so equation 44 would turn small errors of their covariance into large
+# weights of opposite sign. The weights, and only they, are found as if each statistic with an analytic covariance had
+# errors of its own: this share of its variance, plus the penalty times the square of the share that has leaked.
 SHRINKAGE = 0.02
 LEAK_PENALTY = 10.0
+# Where the exact and the analytic covariance disagree, V may still not be positive definite. The extra variance is then
+# multiplied by the first of these boosts that makes it so: near the join at first, and everywhere if that fails.
+_BOOSTS = [4.0**power for power in range(8)]
+_MOST_LOCAL_BOOST = 16
 # Leaked power comes from few edges, so it also scatters as a whole, by a share that does not fall with the number of
 # modes. The weights allow for this much, independently in each of a few overlapping ranges of multipoles.
-LEAK_SCATTER, _LEAK_RANGES = 0.1, 6
-
-
-def leak_modes(leak: Array, bands: Bands) -> Array:
-    """The smooth changes, (rows, n), by which the leaked power of each row may scatter."""
-    place = np.sqrt(bands.centres)
-    knots = np.linspace(place[0], place[-1] + 1e-9, _LEAK_RANGES)
-    hats = (1 - np.abs(place[:, None] - knots) / (knots[1] - knots[0])).clip(0)
-    return np.asarray(LEAK_SCATTER * leak[:, None] * np.kron(np.eye(len(leak) // len(bands)), hats))
-
-
-@dataclass(frozen=True, eq=False)
-class Contribution:
-    """What one statistic gives to the hybrid: some of its rows, or combinations of them. Each spectrum has as many."""
-
-    rows: Array  # row numbers, or a matrix to apply
-    response: Array  # of those, to each solved band
-    modelled: Array  # `modelled_response`
-    extra_variance: Array  # the share of each one's variance to treat as an error of its own
-    ell: Array
-    modes: Array | None = None  # `leak_modes`
-
-    def select(self, values: Array, own: Array) -> Array:
-        """Some of its rows, from those of the statistic along the last axis but one."""
-        rows = self.rows[own]
-        return np.asarray(values[..., as_slice(rows), :] if rows.ndim == 1 else rows @ values)
-
-    def expand(self, weights: Array, size: int) -> Array:
-        """Weights on its rows, as weights on all the statistic's."""
-        if self.rows.ndim == 2:
-            return np.asarray(weights @ self.rows)
-        out = np.zeros((len(weights), size))
-        out[:, as_slice(self.rows)] = weights
-        return out
-
-    def shrunk(self, covariance: Array, own: Array, boost: float, join: int) -> Array:
-        """The covariance of some rows with the extra variance, and `boost` times more around the multipole `join`."""
-        near_join = self.ell[own] <= 2 * join
-        extra = np.sqrt(self.extra_variance[own] * np.where(near_join | (boost > 16), boost, 1))
-        out = covariance * (1 + np.outer(extra, extra))
-        out[np.diag_indices(len(out))] += SHRINKAGE * (boost - 1) / 4 * covariance.diagonal() * near_join
-        return np.asarray(out if self.modes is None else out + self.modes[own] @ self.modes[own].T)
-
-
-Contributions = Mapping[str, Contribution]
-
-
-@dataclass(frozen=True, eq=False)
-class _Group:
-    """Some rows of each contribution, end to end."""
-
-    contributions: Contributions
-    rows: Mapping[str, Array]
-    blocks: Blocks  # in the contributions' order
-    join: int
-
-    @property
-    def places(self) -> dict[str, slice]:
-        return end_to_end({a: len(own) for a, own in self.rows.items()})
-
-    def _covariance(self, boost: float, dtype: Any) -> tuple[Array, Array]:
-        """The lower triangle of the matrix whose inverse is F in equation 43, as correlations; and its scales."""
-        places, size = self.places, sum(map(len, self.rows.values()))
-        out, scales = np.zeros((size, size), dtype, order="F"), np.empty(size)
-        for a, b in sorted(self.blocks, key=lambda both: both[0] != both[1]):
-            first, second = self.contributions[a], self.contributions[b]
-            values = second.select(first.select(self.blocks[a, b], self.rows[a]).sum(axis=0).T, self.rows[b]).T
-            if a == b:
-                values = first.shrunk(values, self.rows[a], boost, self.join)
-                if not (values.diagonal() > 0).all():
-                    raise np.linalg.LinAlgError("a band has no variance")
-                scales[places[a]] = values.diagonal() ** -0.5
-            out.T[places[a], places[b]] = scaled(values, scales[places[a]], scales[places[b]], dtype)
-        return out, scales
-
-    def _factor(self, single: bool) -> tuple[Array, Array, float]:
-        """Its Cholesky factor and scales, and the boost that it took: above 1 if its two parts disagree at the join."""
-        first = matrix_precision(sum(map(len, self.rows.values())), single)
-        for boost, dtype in dict.fromkeys([(1.0, first), *((4.0**k, np.float64) for k in range(8))]):
-            try:
-                covariance, scales = self._covariance(boost, dtype)
-                add_floor(covariance)
-                factor = scipy.linalg.cholesky(covariance, lower=True, overwrite_a=True, check_finite=False)
-                return factor, scales, boost
-            except np.linalg.LinAlgError:
-                continue
-        raise np.linalg.LinAlgError("the joint covariance is not positive definite")
-
-    def projection(self, columns: Array, single: bool) -> tuple[Array, float]:
-        """P = V^-1 R for the modelled response to some bands, and the boost."""
-        factor, scales, boost = self._factor(single)
-        rows = (one.modelled[as_slice(self.rows[a])][:, as_slice(columns)] for a, one in self.contributions.items())
-        response = np.vstack(list(rows))
-        sizes = np.sqrt(np.einsum("ij,ij,i->j", response, response, scales**2))
-        response = scaled(response, scales, 1 / sizes, factor.dtype.type)
-        add_floor(response)
-        solution = scipy.linalg.cho_solve((factor, True), response, check_finite=False)
-        if solution.dtype == np.float32:  # later products skip the tiles of zeros, which the floor has filled
-            solution = without_negligible(solution)
-        return solution * scales[:, None] * sizes, boost
+LEAK_SCATTER = 0.1
+_LEAK_RANGES = 6
 
 
 def least_squares_weights(
     projections: Mapping[str, Array], responses: Mapping[str, Array], reported: Array
 ) -> dict[str, Array]:
-    """The `reported` rows of (P^T R)^-1 P^T, which is equation 44 for P = V^-1 R. Any P leaves it unbiased."""
-    normal = np.asarray(sum(tiles.product(own.T, responses[a]) for a, own in projections.items()))
-    inverse = deconvolution(normal, np.sqrt(np.abs(normal.diagonal())))[as_slice(reported)]
-    return {a: tiles.product(own, inverse.T).T for a, own in projections.items()}
+    """The hybrid's weights W = (P^T R)^-1 P^T, which for P = V^-1 R is equation 44 of Efstathiou 2004.
+
+    Any P gives W R = 1, so the hybrid is unbiased even where V is only approximate. The stacks P and R are given as
+    one block of rows for each component a.
+
+    Parameters
+    ----------
+    projections : dict of (n_rows_a, n_solved) arrays
+        P = V^-1 R. n_solved is the number of spectra times the number of solved bands.
+    responses : dict of (n_rows_a, n_solved) arrays
+        R, the response of each row to each solved band power.
+    reported : (n_reported,) array of int
+        The solved band powers whose weights are wanted.
+
+    Returns
+    -------
+    dict of (n_reported, n_rows_a) arrays
+        W_a, such that the hybrid is sum_a W_a (q_a - bias_a).
+    """
+    fisher = np.asarray(sum(tiles.product(projections[name].T, responses[name]) for name in projections))
+    inverse_fisher = deconvolution(fisher, np.sqrt(np.abs(fisher.diagonal())))[as_slice(reported)]
+    return {name: tiles.product(projection, inverse_fisher.T).T for name, projection in projections.items()}
+
+
+def leak_modes(leak: Array, bands: Bands) -> Array:
+    """The smooth changes (rows, n_modes) by which the `leak` in each row may scatter: triangles, even in sqrt(l)."""
+    position = np.sqrt(bands.centres)
+    knots = np.linspace(position[0], position[-1] + 1e-9, _LEAK_RANGES)
+    triangles = (1 - np.abs(position[:, None] - knots) / (knots[1] - knots[0])).clip(0)
+    nspectra = len(leak) // len(bands)
+    return np.asarray(LEAK_SCATTER * leak[:, None] * np.kron(np.eye(nspectra), triangles))
+
+
+@dataclass(frozen=True, eq=False)
+class Contribution:
+    """What one statistic gives to the hybrid: n of its rows, or n combinations of them. Each spectrum has as many."""
+
+    rows: Array  # row numbers (n,), or a matrix (n, rows of the statistic) to apply
+    response: Array  # to each solved band power, (n, n_solved)
+    modelled_response: Array  # the response that suits the analytic covariance, (n, n_solved)
+    extra_variance: Array  # the share of each row's variance to treat as an error of its own, (n,)
+    ell: Array  # (n,)
+    leak_modes: Array | None = None  # (n, n_modes)
+
+    def select(self, values: Array, subset: Array) -> Array:
+        """A `subset` of the n rows, from values whose last axis but one runs over the statistic's rows."""
+        rows = self.rows[subset]
+        return np.asarray(values[..., as_slice(rows), :] if rows.ndim == 1 else rows @ values)
+
+    def on_statistic(self, weights: Array, size: int) -> Array:
+        """Weights (any, n) on these rows, as weights (any, size) on all the statistic's rows."""
+        if self.rows.ndim == 2:
+            return np.asarray(weights @ self.rows)
+        expanded = np.zeros((len(weights), size))
+        expanded[:, as_slice(self.rows)] = weights
+        return expanded
+
+    def with_extra_variance(self, covariance: Array, subset: Array, boost: float, exact_lmax: int) -> Array:
+        """The covariance of a `subset` of the rows, as the weights are to see it."""
+        is_near_join = self.ell[subset] <= 2 * exact_lmax
+        is_boosted = is_near_join | (boost > _MOST_LOCAL_BOOST)
+        extra_error = np.sqrt(self.extra_variance[subset] * np.where(is_boosted, boost, 1))
+        widened = covariance * (1 + np.outer(extra_error, extra_error))
+        ridge = np.where(is_near_join, SHRINKAGE * (boost - 1) / 4, 0)
+        widened[np.diag_indices(len(widened))] += ridge * covariance.diagonal()
+        if self.leak_modes is not None:
+            widened += self.leak_modes[subset] @ self.leak_modes[subset].T
+        return np.asarray(widened)
+
+
+@dataclass(frozen=True, eq=False)
+class HybridWeights:
+    """For each component, weights (n_reported, rows of its statistic)."""
+
+    unbiased: dict[str, Array]  # which undo the true response, and are applied to maps
+    modelled: dict[str, Array]  # which undo the modelled response, and give the covariance
+    boost: float = 1.0  # on the shrinkage: above 1 if the exact and the analytic covariance disagree
+
+
+@dataclass(frozen=True, eq=False)
+class _Stack:
+    """A subset of the rows of each contribution, end to end."""
+
+    contributions: Mapping[str, Contribution]
+    subsets: Mapping[str, Array]
+    blocks: Blocks  # in the contributions' order
+    exact_lmax: int
+
+    @property
+    def places(self) -> dict[str, slice]:
+        return end_to_end({name: len(subset) for name, subset in self.subsets.items()})
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.subsets.values()))
+
+    def _block(self, a: str, b: str) -> Array:
+        rows = self.contributions[a].select(self.blocks[a, b], self.subsets[a]).sum(axis=0)
+        return self.contributions[b].select(rows.T, self.subsets[b]).T
+
+    def _correlations(self, boost: float, dtype: Any) -> tuple[Array, Array]:
+        """The lower triangle of V with the extra variance, as a correlation matrix; and 1 / sigma of each row."""
+        places = self.places
+        correlations = np.zeros((self.size, self.size), dtype, order="F")
+        scales = np.empty(self.size)
+        for a, b in sorted(self.blocks, key=lambda names: names[0] != names[1]):  # the diagonal ones give the scales
+            block = self._block(a, b)
+            if a == b:
+                block = self.contributions[a].with_extra_variance(block, self.subsets[a], boost, self.exact_lmax)
+                if not (block.diagonal() > 0).all():
+                    raise np.linalg.LinAlgError("a band has no variance")
+                scales[places[a]] = block.diagonal() ** -0.5
+            correlations.T[places[a], places[b]] = scaled(block, scales[places[a]], scales[places[b]], dtype)
+        return correlations, scales
+
+    def _cholesky(self, allows_single: bool) -> tuple[Array, Array, float]:
+        """The Cholesky factor of the correlations, 1 / sigma of each row, and the boost that it took."""
+        attempts: list[tuple[float, Any]] = [(boost, np.float64) for boost in _BOOSTS]
+        if matrix_precision(self.size, allows_single) is np.float32:
+            attempts.insert(0, (1.0, np.float32))
+        for boost, dtype in attempts:
+            try:
+                correlations, scales = self._correlations(boost, dtype)
+                add_floor(correlations)
+                factor = scipy.linalg.cholesky(correlations, lower=True, overwrite_a=True, check_finite=False)
+            except np.linalg.LinAlgError:
+                continue
+            return factor, scales, boost
+        raise np.linalg.LinAlgError("the joint covariance is not positive definite")
+
+    def projection(self, columns: Array, allows_single: bool) -> tuple[Array, float]:
+        """P = V^-1 R, (size, len(columns)), for the modelled response to some band powers; and the boost."""
+        factor, scales, boost = self._cholesky(allows_single)
+        response = np.vstack(
+            [
+                contribution.modelled_response[as_slice(self.subsets[name])][:, as_slice(columns)]
+                for name, contribution in self.contributions.items()
+            ]
+        )
+        column_norms = np.sqrt(np.einsum("ij,ij,i->j", response, response, scales**2))
+        response = scaled(response, scales, 1 / column_norms, factor.dtype.type)
+        add_floor(response)
+        solution = scipy.linalg.cho_solve((factor, True), response, check_finite=False)
+        if solution.dtype == np.float32:  # later products skip the tiles of zeros, which the floor has filled
+            solution = without_negligible(solution)
+        return solution * scales[:, None] * column_norms, boost
+
+
+def _projections(
+    contributions: Mapping[str, Contribution], blocks: Blocks, exact_lmax: int, kinds: Sequence[str], single: bool
+) -> tuple[dict[str, Array], float]:
+    """P = V^-1 R for each contribution, (n, n_solved); and the largest boost.
+
+    Each group of spectra that a mask mixes is solved by itself, at a twentieth of the cost in TQU.
+    """
+    projections: dict[str, Array] = {
+        name: np.zeros(contribution.response.shape) for name, contribution in contributions.items()
+    }
+    groups = {name: mixed_rows(kinds, len(contribution.ell)) for name, contribution in contributions.items()}
+    nsolved = next(iter(projections.values())).shape[1]
+    boosts = []
+    for group, columns in enumerate(mixed_rows(kinds, nsolved)):
+        stack = _Stack(contributions, {name: rows[group] for name, rows in groups.items()}, blocks, exact_lmax)
+        projection, boost = stack.projection(columns, single)
+        boosts.append(boost)
+        for name, place in stack.places.items():
+            projections[name][np.ix_(stack.subsets[name], columns)] = projection[place]
+    return projections, max(boosts)
 
 
 def hybrid_weights(
-    contributions: Contributions,
+    contributions: Mapping[str, Contribution],
     blocks: Blocks,
     reported: Array,
-    join: int,
+    exact_lmax: int,
     kinds: Sequence[str] = ("tt",),
-    single: bool = False,
-) -> tuple[dict[str, Array], dict[str, Array], float]:
-    """The weights that undo the response; those that undo the modelled one, for the covariance; and the boost.
+    allows_single: bool = False,
+) -> HybridWeights:
+    """The weights of equation 44 on each component's statistic, for the `reported` ones of the solved band powers."""
+    projections, boost = _projections(contributions, blocks, exact_lmax, kinds, allows_single)
 
-    P is found for each group of `mixed_rows` by itself, at a twentieth of the cost in TQU.
-    """
-    projections, boost = {a: np.zeros(one.modelled.shape) for a, one in contributions.items()}, 1.0
-    rows = {a: mixed_rows(kinds, len(one.ell)) for a, one in contributions.items()}
-    nbands = len(next(iter(contributions.values())).modelled.T)
-    for k, columns in enumerate(mixed_rows(kinds, nbands)):
-        group = _Group(contributions, {a: own[k] for a, own in rows.items()}, blocks, join)
-        projection, own_boost = group.projection(columns, single)
-        boost = max(boost, own_boost)
-        for a, place in group.places.items():
-            projections[a][np.ix_(group.rows[a], columns)] = projection[place]
-    del projection
-
-    def on_statistics(responses: Mapping[str, Array]) -> dict[str, Array]:
+    def weights_that_undo(responses: Mapping[str, Array]) -> dict[str, Array]:
         weights = least_squares_weights(projections, responses, reported)
-        return {a: one.expand(weights.pop(a), blocks[a, a].shape[-1]) for a, one in contributions.items()}
+        for name, contribution in contributions.items():
+            weights[name] = contribution.on_statistic(weights[name], blocks[name, name].shape[-1])
+        return weights
 
-    true = on_statistics({a: one.response for a, one in contributions.items()})
-    return true, on_statistics({a: one.modelled for a, one in contributions.items()}), boost
+    true_responses = {name: contribution.response for name, contribution in contributions.items()}
+    modelled_responses = {name: contribution.modelled_response for name, contribution in contributions.items()}
+    return HybridWeights(weights_that_undo(true_responses), weights_that_undo(modelled_responses), boost)

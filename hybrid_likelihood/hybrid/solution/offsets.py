@@ -7,48 +7,84 @@ import numpy as np
 from ...arrays import Array, safe_ratio
 from ...quadratic.statistic import Statistic
 
+_LEAST_EIGENVALUE = 1e-4  # of the modes' information over its mean; modes inside the cut have next to none
 
-def _flattening(x: Array) -> Array:
-    """The mean rise of one mode's -2 ln L under a variance 1 + x times its true one, over x^2."""
-    return np.asarray((np.log1p(x) - x / (1 + x)) / x**2)
+
+def _rise_over_square(change: Array) -> Array:
+    """The mean rise of one mode's -2 ln L under a variance 1 + `change` times its true one, over `change`^2."""
+    return np.asarray((np.log1p(change) - change / (1 + change)) / change**2)
 
 
 def evenness(b_modes: Array) -> Array:
-    """The factor on T_l that makes equal modes match unequal ones, given G = Y^T C^-1 Y between the modes from l = 0.
+    """The factor on the total power T_l that makes modes of equal variance stand for unequal ones.
 
-    They agree in the curvature of ln L at the fiducial, and with this factor also in its mean for a theory that
-    doubles T_l. It is 1 if each mode is seen fully or not at all, and less under uneven noise or where E leaks in.
+    The two sets of modes agree in the curvature of ln L at the fiducial. With this factor they also agree in the mean
+    of ln L for a theory that doubles T_l. The factor is 1 if each mode is seen fully or not at all, and less under
+    uneven noise or where E leaks in.
+
+    Parameters
+    ----------
+    b_modes : (n_ell^2, n_ell^2) array
+        G = Y^T C^-1 Y between the real B modes from l = 0.
+
+    Returns
+    -------
+    (n_ell,) array
     """
     ell = np.arange(round(len(b_modes) ** 0.5))
-    scale = np.repeat(np.sqrt(safe_ratio(2 * ell + 1.0, np.add.reduceat(b_modes.diagonal(), ell**2))), 2 * ell + 1)
-    values, vectors = np.linalg.eigh((b_modes + b_modes.T) / 2 * np.outer(scale, scale))
-    values = values.clip(1e-4)
-    information = np.add.reduceat(vectors**2, ell**2) * values**2
-    change = values * (information @ (1 / values) / information.sum(axis=1))[:, None]
-    rise, trials = np.average(_flattening(change), axis=1, weights=information), np.geomspace(100, 0.01, 1000)
-    return np.asarray(1 / np.interp(rise, _flattening(trials), trials))
+    nmodes = 2 * ell + 1
+    traces = np.add.reduceat(b_modes.diagonal(), ell**2)
+    scale = np.repeat(np.sqrt(safe_ratio(nmodes.astype(float), traces)), nmodes)
+    eigenvalues, eigenvectors = np.linalg.eigh((b_modes + b_modes.T) / 2 * np.outer(scale, scale))
+    eigenvalues = eigenvalues.clip(_LEAST_EIGENVALUE)
+
+    information = np.add.reduceat(eigenvectors**2, ell**2) * eigenvalues**2  # (l, eigenmode)
+    mean_variance = information @ (1 / eigenvalues) / information.sum(axis=1)
+    changes = eigenvalues * mean_variance[:, None]
+    rise = np.average(_rise_over_square(changes), axis=1, weights=information)
+    trial_changes = np.geomspace(100, 0.01, 1000)
+    return np.asarray(1 / np.interp(rise, _rise_over_square(trial_changes), trial_changes))
 
 
-def qml_b_mode_total(statistic: Statistic, response: Array, own_modes: Array, b_modes: Array, signal: Array) -> Array:
+def qml_b_mode_total(statistic: Statistic, response: Array, traces: Array, b_modes: Array, signal: Array) -> Array:
     """C_b + N_b of the QML's BB bands, with any E that its filter lets through counted in N.
 
-    `own_modes`, (nmaps, l), is tr(Y^T C^-1 Y) over the B modes of each multipole. If n of them are seen,
-    each with the variance T_i in map i, that is n / T_i, and a row of the Fisher matrix sums to
-    n / (2 T_i T_j). So the two give n and T. `signal` is each band's C_b.
+    If n modes of a multipole are seen, each with the variance T_i in map i, then the trace of G = Y^T C^-1 Y is
+    n / T_i, and a row of the Fisher matrix sums to n / (2 T_i T_j). So the two give n and T. Where the modes' variances
+    differ, the best of them set the likelihood's skew, so T takes each map's `evenness`.
 
-    Where the modes' variances differ, the best of them set the likelihood's skew, so T takes the `evenness` of each
-    map's `b_modes`.
+    Parameters
+    ----------
+    statistic : Statistic
+        The QML of one channel with itself.
+    response : (n_rows, n_spectra, n_ell) array
+    traces : (n_maps, n_ell) array
+        The trace of G over the B modes of each multipole.
+    b_modes : (n_maps, n_modes, n_modes) array
+        G between the lowest B modes.
+    signal : (n_bands,) array
+        The fiducial's C_b.
+
+    Returns
+    -------
+    (n_bands,) array
     """
-    s = statistic.kinds.index("bb")
-    pairs, traces = statistic.coefficients[s, -1], statistic.bin(s, own_modes.T)
-    weights = pairs * traces[:, :, None] * traces[:, None, :]
-    seen = weights.sum(axis=(1, 2)) / response[statistic.block(s), s].sum(axis=1)
-    even = np.ones_like(own_modes)
-    for row, factors in zip(even, map(evenness, b_modes), strict=True):
-        row[: len(factors)] = factors
-    noise = (seen[:, None] * statistic.bin(s, (even * own_modes).T) / traces**2 - signal[:, None]).clip(0)
-    product = weights @ (signal[:, None, None] + noise[:, :, None] * np.eye(len(pairs)))
-    return np.asarray(np.einsum("bij,bji->b", product, product) / (product @ weights).sum(axis=(1, 2)))
+    spectrum = statistic.kinds.index("bb")
+    band_traces = statistic.bin(spectrum, traces.T)  # (band, map)
+    weights = statistic.coefficients[spectrum, -1] * band_traces[:, :, None] * band_traces[:, None, :]
+    modes_seen = weights.sum(axis=(1, 2)) / response[statistic.block(spectrum), spectrum].sum(axis=1)
+
+    factors = np.ones_like(traces)
+    for number, matrix in enumerate(b_modes):
+        lowest_factors = evenness(matrix)
+        factors[number, : len(lowest_factors)] = lowest_factors
+    totals = modes_seen[:, None] * statistic.bin(spectrum, (factors * traces).T) / band_traces**2
+    noise = (totals - signal[:, None]).clip(0)
+
+    # The splits share the signal, and each has its own noise.
+    covariance = signal[:, None, None] + noise[:, :, None] * np.eye(len(traces))
+    weighted = weights @ covariance
+    return np.asarray(np.einsum("bij,bji->b", weighted, weighted) / (weighted @ weights).sum(axis=(1, 2)))
 
 
 def offsets(
@@ -56,18 +92,37 @@ def offsets(
 ) -> dict[str, Array]:
     """N_b for each auto-spectrum, from the expected band powers and the parts of their covariance.
 
-    For V = k (C + N)^2, the signal and signal-noise terms give (C + N) / C = 2V / (2 V_SS + V_SN).
-    In BB, the E that leaks is in V_SS but acts as noise. So there k is taken from EE, except in
-    the first bands, for which `low_bb_total` gives C + N. If the `leaked_b` of each band is known, it is added to C.
+    For V = k (C + N)^2, the signal and signal-noise terms give (C + N) / C = 2 V / (2 V_SS + V_SN). In BB, the E that
+    leaks is in V_SS but acts as noise. So there k is taken from EE, unless the leak is known.
+
+    Parameters
+    ----------
+    expected : dict of (n_bands,) arrays
+        The fiducial's band powers, by their kind.
+    parts : (1 or 3, n_spectra * n_bands, n_spectra * n_bands) array
+        The signal, signal-noise and noise terms of the covariance.
+    low_bb_total : array
+        C + N in as many of the first bands of BB as the QML gives it for.
+    leaked_b : (n_bands,) array, optional
+        The E that leaks into each band of BB.
+
+    Returns
+    -------
+    dict of (n_bands,) arrays
+        In the unit of the band powers.
     """
     by_spectrum = parts.diagonal(0, 1, 2).reshape(len(parts), len(expected), -1).swapaxes(0, 1)
-    variances = dict(zip(expected, by_spectrum, strict=True))
-    totals: dict[str, Array] = {}
-    signals = {name: np.abs(expected[name]) for name in ("tt", "ee") if name in variances}
-    for name, signal in (signals if leaked_b is None else signals | {"bb": expected["bb"] + leaked_b}).items():
-        growth = variances[name][0] + variances[name][1:2].sum(axis=0) / 2
-        totals[name] = signal * safe_ratio(variances[name].sum(axis=0), growth, 1.0)
-    if "bb" in variances and leaked_b is None:
+    variances = dict(zip(expected, by_spectrum, strict=True))  # each (part, band)
+    signals = {kind: np.abs(expected[kind]) for kind in ("tt", "ee") if kind in expected}
+    if leaked_b is not None:
+        signals["bb"] = expected["bb"] + leaked_b
+
+    totals = {}
+    for kind, signal in signals.items():
+        signal_term = variances[kind][0]
+        cross_term = variances[kind][1] if len(parts) > 1 else 0
+        totals[kind] = signal * safe_ratio(variances[kind].sum(axis=0), signal_term + cross_term / 2, 1.0)
+    if "bb" in expected and leaked_b is None:
         totals["bb"] = totals["ee"] * np.sqrt(variances["bb"].sum(axis=0) / variances["ee"].sum(axis=0))
         totals["bb"][: len(low_bb_total)] = low_bb_total
-    return {name: total - np.minimum(expected[name], total) for name, total in totals.items()}
+    return {kind: total - np.minimum(expected[kind], total) for kind, total in totals.items()}

@@ -1,268 +1,300 @@
-"""From the moments to one pair's band powers: each component's, and the hybrid's."""
+"""The stage "combination" for a covariance in closed form: each component's band powers, and the hybrid's."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...arrays import Array, as_slice, block_rows, resized, safe_ratio, submatrix
 from ...bandpowers.windows import Windows
-from ...covariance.correction.whitening import carried
-from ...covariance.joint import JointCovariance
-from ...covariance.propagation import ScaledWeights, matrix_precision, propagate
-from ...covariance.repair import repair
-from ...covariance.sampled import SampledCovariance
+from ...covariance.joint import CovarianceModel, JointCovariance
+from ...covariance.propagation import Blocks, ScaledWeights, matrix_precision, propagate, total_variances
+from ...model.analysis import Analysis
 from ...plan.plan import Plan
-from ...qml.component import NAME as QML
-from ...quadratic.statistic import Statistic
 from ...spectra.bands import Bands
 from ...spectra.channels import Pair
 from ...spectra.layout import Layout
-from ...spectra.theory import Theory
-from ..moments import Moments
-from .best_rows import Rows, lean_on_best
-from .combination import LEAK_PENALTY, SHRINKAGE, Contribution, hybrid_weights, leak_modes
-from .deconvolution import band_response, deconvolution, modelled_response
+from ...sphere.pixels.products import PixelProducts
+from ..moments import joint_covariance
+from ..results import Combination, Moments, PairSolution, Solution
+from .best_rows import Candidate, lean_on_best
+from .between_pairs import combine_pairs
+from .combination import LEAK_PENALTY, SHRINKAGE, Contribution, HybridWeights, hybrid_weights, leak_modes
+from .deconvolution import deconvolution, modelled_response
+from .statistics import PairStatistics
+
+_PENALTY_RAMP = 12  # the penalty on leaks sets in over this many multipoles below the end of the exact range
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
-    """Band powers as sum_a weights[a] (q_a - bias_a)."""
+class DecoupledComponent:
+    """The inverses of one statistic's response to its own bands, each (rows, rows)."""
 
-    layout: Layout
-    weights: dict[str, Array]
-    parts: Array  # of the covariance, (1 or 3, rows, rows)
-    windows: Windows
-    leaked_b: Array | None = None  # in each row of BB, the leaked E that scatters as if it were B; if it is known
-
-    def with_total(self, total: Array, single: bool = False) -> "Solution":
-        """With its terms moved so that they sum to another covariance. Any repair of their own sum counts as signal."""
-        dtype, parts = matrix_precision(len(total), single), self.parts
-        try:
-            return replace(self, parts=carried(parts, total, self.layout, dtype))
-        except np.linalg.LinAlgError:
-            repair(mended := parts.sum(axis=0), self.layout, 0)
-            parts = np.concatenate([[mended - parts[1:].sum(axis=0)], parts[1:]])
-            return replace(self, parts=carried(parts, total, self.layout, dtype))
+    inverse: Array  # of the true response
+    modelled_inverse: Array  # of the response that suits the analytic covariance
 
 
-@dataclass(frozen=True, eq=False)
-class PairSolution:
-    hybrid: Solution
-    components: dict[str, Solution]  # each alone
-    convolved: dict[str, Solution]
-    shares: dict[str, Array]  # each component's part of each row of the hybrid
-    leak: float  # the largest share of leaked power where the hybrid's covariance is analytic
-    boost: float  # on the shrinkage of the weights
+def _leaked_shares(measured: PairStatistics, name: str, by_map: Array) -> Array:
+    """The share of leaked power in each row of a statistic, from that of each map, (l, nmaps, rows of a_lm)."""
+    statistic = measured.statistics[name]
+    by_end = []
+    for splits, split_shares in zip((statistic.first, statistic.second), statistic.split_shares(), strict=True):
+        by_multipole = np.einsum("lix,i->lx", by_map[:, splits], split_shares)
+        by_end.append(statistic.bands.total(by_multipole) / np.diff(statistic.bands.edges)[:, None])
+    first, second = by_end
+    return np.concatenate([(first[:, x] + second[:, y]) / 2 for x, y in map(statistic.stokes.rows_of, measured.kinds)])
 
 
-@dataclass(frozen=True, eq=False)
-class _Alone:
-    """One statistic, deconvolved by itself."""
-
-    inverse: Array  # of its response to each of its own bands
-    modelled_inverse: Array
-    reported: Array  # the numbers of the bands that it reports
+def _band_responses(measured: PairStatistics, name: str, sigma: Array, exact_lmax: int) -> tuple[Array, Array]:
+    """A PCL weight's true and modelled response to its own bands."""
+    bands = measured.statistics[name].bands
+    response = measured.band_response(name, bands)
+    return response, modelled_response(response, sigma, bands, exact_lmax)
 
 
-@dataclass(frozen=True, eq=False)
-class PairSolver:
-    """Solves for one pair. It holds that pair's covariance between components, and so should not be kept."""
+def _decouple(measured: PairStatistics, name: str, blocks: Blocks, exact_lmax: int) -> DecoupledComponent:
+    """Equation 29 for the QML, and equation 12 for a PCL weight."""
+    sigma = np.sqrt(total_variances(blocks[name, name]))
+    if measured.roles[name].has_fisher_matrix:
+        fisher = measured.band_response(name, measured.statistics[name].bands)
+        inverse = deconvolution(fisher, sigma, measured.kinds)
+        return DecoupledComponent(inverse, inverse)
+    response, modelled = _band_responses(measured, name, sigma, exact_lmax)
+    return DecoupledComponent(
+        inverse=deconvolution(response, sigma, measured.kinds),
+        modelled_inverse=deconvolution(modelled, sigma, measured.kinds, rough=True),
+    )
 
-    plan: Plan
-    moments: Moments
-    covariance: JointCovariance | SampledCovariance
-    pair: Pair
-    fiducial: Theory  # the pair's
-    low_resolution: bool
 
-    @cached_property
-    def _statistics(self) -> dict[str, Statistic]:
-        return {a: self.moments.components[a].statistics[self.pair] for a in self.moments.of_pair(self.pair)}
+def _exact_contribution(measured: PairStatistics, name: str, decoupled: DecoupledComponent) -> Contribution:
+    """The QML's deconvolved bands, without the last ones, which only absorb the power from above."""
+    statistic = measured.statistics[name]
+    used = measured.roles[name].used
+    rows = decoupled.inverse[statistic.rows(used)]
+    response = rows @ measured.band_response(name, measured.plan.solved)
+    ell = np.tile(statistic.bands.centres[used], len(measured.kinds))
+    return Contribution(rows, response, response, np.zeros(len(rows)), ell)
 
-    @cached_property
-    def _responses(self) -> dict[str, Array]:
-        return {a: self.moments.means[a][self.pair].response for a in self._statistics}
 
-    @cached_property
-    def _blocks(self) -> dict[tuple[str, str], Array]:
-        rows = max(one.size for one in self._statistics.values())
-        dtype = matrix_precision(rows, self.plan.map_dtype is np.float32)
-        return self.covariance.of_pair(list(self._statistics), self.pair, self.moments.nparts, dtype)
+def _fiducial_band_powers(measured: PairStatistics) -> Array:
+    """The fiducial's mean over each solved band, (n_solved,)."""
+    solved = measured.plan.solved
+    spectra = [resized(measured.fiducial.get(kind, np.zeros(1)), solved.lmax + 1) for kind in measured.kinds]
+    sums = solved.total(safe_ratio(np.array(spectra), solved.shape), axis=1)
+    return np.asarray(sums / np.diff(solved.edges)).ravel()
 
-    @property
-    def _kinds(self) -> tuple[str, ...]:
-        return next(iter(self._statistics.values())).kinds
 
-    def _layout(self, bands: Bands, numbers: Array) -> Layout:
-        return Layout(bands.select(numbers), dict.fromkeys(self._kinds, range(len(numbers))))
+def _analytic_contribution(
+    measured: PairStatistics, name: str, blocks: Blocks, leak: Array, exact_lmax: int
+) -> Contribution:
+    """A PCL weight's rows as they are measured, in the bands where the hybrid uses it."""
+    solved = measured.plan.solved
+    rows = measured.statistics[name].rows(measured.roles[name].used)
+    ell = np.tile(solved.centres, len(measured.kinds))[rows]
+    extra_variance = np.full(len(rows), SHRINKAGE)
+    if solved.lmax > exact_lmax:
+        analytic_share = np.clip((ell - exact_lmax) / _PENALTY_RAMP + 1, 0, 1)
+        extra_variance += LEAK_PENALTY * analytic_share * leak[rows] ** 2
 
-    def _windows(self, weights: dict[str, Array], solved: Bands, numbers: Array) -> Windows:
-        """W R. The weights undo the response to each solved band, so single multipoles need no product."""
-        nspectra, length = len(self._kinds), self.plan.signal_lmax + 1
-        single = np.flatnonzero(solved.first == solved.last)
-        single = single[single < len(solved) - 1]  # the last band stands for all that lies above it too
-        dense = np.setdiff1d(np.arange(2, length), solved.first[single])
-        unit = np.flatnonzero(np.isin(numbers, single))
-        matrix = sum(w @ self._responses[a].take(dense, axis=2).reshape(w.shape[1], -1) for a, w in weights.items())
-        columns = block_rows(length, solved.first[numbers[unit]], nspectra), block_rows(length, dense, nspectra)
-        return Windows(nspectra, length - 1, block_rows(len(numbers), unit, nspectra), *columns, np.asarray(matrix))
+    response, modelled = _band_responses(measured, name, np.sqrt(total_variances(blocks[name, name])), exact_lmax)
+    band_powers = _fiducial_band_powers(measured)
+    modes = leak_modes(response @ band_powers - modelled @ band_powers, solved)[rows]
+    return Contribution(rows, response[as_slice(rows)], modelled[as_slice(rows)], extra_variance, ell, modes)
 
-    def _solution(self, weights: dict[str, Array], modelled: ScaledWeights, solved: Bands, numbers: Array) -> Solution:
-        windows = self._windows(weights, solved, numbers)
-        return Solution(self._layout(solved, numbers), weights, propagate(modelled, self._blocks), windows)
 
-    def _alone(self, name: str) -> tuple[_Alone, Contribution | None]:
-        """That, and what it gives to the hybrid if there are others."""
-        statistic, own, several = self._statistics[name], self.plan.pairs[self.pair], len(self._statistics) > 1
-        response = band_response(self._responses[name], statistic.bands, self._kinds, self.fiducial)
-        sigma = np.sqrt(self._blocks[name, name].diagonal(0, 1, 2).sum(axis=0))
-        inverse = deconvolution(response, sigma, self._kinds)
-        if name not in self.moments.leaks:
-            return _Alone(inverse, inverse, own.qml_reported), self._exact_contribution(
-                name, inverse
-            ) if several else None
-        modelled = modelled_response(response, sigma, statistic.bands, self.plan.exact_lmax)
-        reported = own.weight_reported(self.plan.weights[name])
-        alone = _Alone(inverse, deconvolution(modelled, sigma, self._kinds, rough=True), reported)
-        return alone, self._analytic_contribution(name, response, modelled) if several else None
+def _bb_candidates(measured: PairStatistics, decoupled: dict[str, DecoupledComponent]) -> dict[str, Candidate]:
+    """The components' own estimates of BB, for those that may take the hybrid's place."""
+    if "bb" not in measured.kinds:
+        return {}
+    spectrum = measured.kinds.index("bb")
+    plan = measured.plan
+    candidates = {}
+    for name, role in measured.roles.items():
+        if role.may_replace_hybrid:
+            rows = spectrum * len(plan.solved) + role.reported
+            places = spectrum * len(plan.reported) + np.searchsorted(plan.reported, role.reported)
+            candidates[name] = Candidate(places, decoupled[name].inverse[rows], decoupled[name].modelled_inverse[rows])
+    return candidates
 
-    def _leak(self, name: str) -> Array:
-        """`leaked_share` for each row: its mean over the band, and over the maps at the two ends of the spectrum."""
-        statistic, leaks = self._statistics[name], self.moments.leaks[name]
-        ends = []
-        for splits, shares in zip((statistic.first, statistic.second), statistic.split_shares(), strict=True):
-            means = np.einsum("lix,i->lx", leaks[:, splits], shares)
-            ends.append(statistic.bands.total(means) / np.diff(statistic.bands.edges)[:, None])
-        return np.concatenate(
-            [(ends[0][:, x] + ends[1][:, y]) / 2 for x, y in map(statistic.stokes.rows_of, self._kinds)]
-        )
 
-    def _analytic_contribution(self, name: str, response: Array, modelled: Array) -> Contribution:
-        """Its rows as they are, in the bands where it is used."""
-        own, exact_lmax = self.plan.pairs[self.pair], self.plan.exact_lmax
-        rows = self._statistics[name].rows(own.weight_bands(self.plan.weights[name], self.low_resolution))
-        ell = np.tile(own.solved.centres, len(self._kinds))[rows]
-        analytic = np.clip((ell - exact_lmax) / 12 + 1, 0, 1) * (own.solved.lmax > exact_lmax)
-        extra = SHRINKAGE + LEAK_PENALTY * analytic * self._leak(name)[rows] ** 2
-        spectra = np.array([resized(self.fiducial.get(kind, np.zeros(1)), own.solved.lmax + 1) for kind in self._kinds])
-        powers = own.solved.total(safe_ratio(spectra, own.solved.shape), axis=1) / np.diff(own.solved.edges)
-        modes = leak_modes(response @ powers.ravel() - modelled @ powers.ravel(), own.solved)[rows]
-        return Contribution(rows, response[as_slice(rows)], modelled[as_slice(rows)], extra, ell, modes)
+def _reported_rows(measured: PairStatistics) -> Array:
+    """The reported ones of the solved band powers."""
+    return block_rows(len(measured.plan.solved), measured.plan.reported, len(measured.kinds))
 
-    def _exact_contribution(self, name: str, inverse: Array) -> Contribution:
-        """Its deconvolved bands, without the last ones, which only absorb the power from above."""
-        own, statistic = self.plan.pairs[self.pair], self._statistics[name]
-        count = len(own.solved) if own.solved is statistic.bands else own.qml_count
-        rows = inverse[statistic.rows(np.arange(count))]
-        response = rows @ band_response(self._responses[name], own.solved, self._kinds, self.fiducial)
-        return Contribution(
-            rows, response, response, np.zeros(len(rows)), np.tile(statistic.bands.centres[:count], len(self._kinds))
-        )
 
-    def _convolving(self, name: str, numbers: Array) -> tuple[Array, Array]:
-        """The rows of a statistic before deconvolution, and their factors: 1, or 1 / sum F of equation 26."""
-        rows = self._statistics[name].rows(numbers)
-        if name != QML:
-            return rows, np.ones(len(rows))
-        response = self._responses[name][rows].reshape(len(self._kinds), len(numbers), len(self._kinds), -1)
-        return rows, safe_ratio(np.ones(1), np.einsum("sbsl->sb", response).ravel())
-
-    def _convolved(self, name: str, numbers: Array) -> Solution:
-        """The pseudo-C_l of equation 7, or y_l / sum F."""
-        statistic, (rows, scale) = self._statistics[name], self._convolving(name, numbers)
-        response, parts = self._responses[name][as_slice(rows)], submatrix(self._blocks[name, name], rows)
-        if name == QML:
-            parts, response = parts * np.outer(scale, scale), response * scale[:, None, None]
-        weights = np.zeros((len(rows), statistic.size))
-        weights[np.arange(len(rows)), rows] = scale
-        return Solution(self._layout(statistic.bands, numbers), {name: weights}, parts, Windows.from_matrix(response))
-
-    def _shares(self, weights: dict[str, Array], reported: Array) -> dict[str, Array]:
-        solved = self.plan.pairs[self.pair].solved
-        return {
-            a: np.einsum(
-                "ij,ji->i",
-                w,
-                band_response(self._responses[a], solved, self._kinds, self.fiducial)[:, as_slice(reported)],
-            )
-            for a, w in weights.items()
-        }
-
-    def _component(self, name: str, alone: _Alone, first: tuple[str, _Alone]) -> tuple[Solution, ScaledWeights]:
-        """A component's own estimate. Below its range, a compensated weight gives way to the `first` weight."""
-        statistic, (base, other) = self._statistics[name], first
-        is_joined = name in self.moments.leaks and len(alone.reported) < len(other.reported)
-        numbers = other.reported if is_joined else alone.reported
-        rows = as_slice(statistic.rows(numbers))
-        own = np.tile(np.isin(numbers, alone.reported), len(self._kinds))[:, None]
-
-        def weights(ours: Array, theirs: Array) -> dict[str, Array]:
-            return {name: ours[rows] * own, base: theirs[rows] * ~own} if is_joined else {name: ours[rows]}
-
-        single = len(self._statistics) > 1 or self.plan.allows_single
-        modelled = ScaledWeights(weights(alone.modelled_inverse, other.modelled_inverse), self._blocks, single)
-        return self._solution(weights(alone.inverse, other.inverse), modelled, statistic.bands, numbers), modelled
-
-    def _b_rows(self, name: str, alone: _Alone) -> Rows | None:
-        """A weight's own BB, if the hybrid may use all that it rests on."""
-        own, choice = self.plan.pairs[self.pair], self.plan.weights.get(name)
-        if choice is None or "bb" not in self._kinds or self.low_resolution or choice.lmax:
-            return None
-        if choice.lmin and choice.kind != "compensated":
-            return None
-        b = self._kinds.index("bb")
-        rows = b * len(own.solved) + alone.reported
-        places = b * len(own.reported) + np.searchsorted(own.reported, alone.reported)
-        return Rows(places, alone.inverse[rows], alone.modelled_inverse[rows])
-
-    def _hybrid(
-        self, alone: dict[str, _Alone], contributions: dict[str, Contribution], reported: Array
-    ) -> tuple[Solution, ScaledWeights, float]:
-        """With the weights for its covariance, and the boost. It empties the contributions."""
-        plan, own = self.plan, self.plan.pairs[self.pair]
-        weights, for_covariance, boost = hybrid_weights(
-            contributions, self._blocks, reported, plan.exact_lmax, self._kinds, plan.allows_single
-        )
-        contributions.clear()
-        b_rows = {name: rows for name, one in alone.items() if (rows := self._b_rows(name, one))}
-        lean_on_best(weights, for_covariance, b_rows, self._blocks)
-        modelled = ScaledWeights(for_covariance, self._blocks, plan.allows_single)
-        del for_covariance
-        return self._solution(weights, modelled, own.solved, own.reported), modelled, boost
-
-    def _components(self, alone: dict[str, _Alone]) -> Iterator[tuple[str, Solution, ScaledWeights]]:
-        """Each one that reports a band. It frees what the next one does not need."""
-        first = next(iter(alone.items()))
-        for a, b in [(a, b) for a, b in self._blocks if a not in (b, first[0])]:
-            del self._blocks[a, b]
-        for name in list(alone):
-            if (one := alone.pop(name)).reported.size:
-                yield name, *self._component(name, one, first)
-            if name != first[0]:
-                del self._blocks[first[0], name]
-
-    def solve(self) -> tuple[PairSolution, ScaledWeights]:
-        """The pair's band powers, and the weights from which its covariance with other pairs follows."""
-        own, alone, contributions = self.plan.pairs[self.pair], {}, dict[str, Contribution]()
-        reported = block_rows(len(own.solved), own.reported, len(self._kinds))
-        for name in self._statistics:
-            alone[name], contribution = self._alone(name)
-            contributions |= {name: contribution} if contribution else {}
-        numbers = {name: one.reported for name, one in alone.items() if one.reported.size}
-        if contributions:
-            hybrid, modelled, boost = self._hybrid(alone, contributions, reported)
-            components = {name: one for name, one, _ in self._components(alone)}
-            shares = self._shares(hybrid.weights, reported)
+def _least_squares_hybrid(
+    measured: PairStatistics,
+    decoupled: dict[str, DecoupledComponent],
+    blocks: Blocks,
+    leaks: dict[str, Array],
+    plan: Plan,
+) -> HybridWeights:
+    contributions = {}
+    for name, role in measured.roles.items():
+        if role.has_fisher_matrix:
+            contributions[name] = _exact_contribution(measured, name, decoupled[name])
         else:
-            ((name, hybrid, modelled),) = self._components(alone)
-            components, shares, boost = {name: hybrid}, {name: np.ones(len(reported))}, 1.0
-        convolved = {}
-        for name, rows in numbers.items():
-            convolved[name] = self._convolved(name, rows)
-            del self._blocks[name, name]
-        leak = sum((self._leak(a)[reported] * np.abs(shares[a]) for a in self.moments.leaks), np.zeros(len(reported)))
-        analytic = hybrid.layout.bands.last[hybrid.layout.band] > self.plan.exact_lmax
-        solution = PairSolution(hybrid, components, convolved, shares, float(leak[analytic].max(initial=0)), boost)
-        return solution, modelled
+            contributions[name] = _analytic_contribution(measured, name, blocks, leaks[name], plan.exact_lmax)
+    reported = _reported_rows(measured)
+    return hybrid_weights(contributions, blocks, reported, plan.exact_lmax, measured.kinds, plan.allows_single)
+
+
+def _windows(measured: PairStatistics, weights: dict[str, Array], solved: Bands, numbers: Array) -> Windows:
+    """The windows W R of the bands `numbers`, for weights that undo the response to each `solved` band.
+
+    A multipole that is a band by itself then feeds its own row alone, and needs no product.
+    """
+    nspectra = len(measured.kinds)
+    length = next(iter(measured.responses.values())).shape[2]
+    # The last band is left out, as it stands for all that lies above it too.
+    single_bands = np.flatnonzero(solved.first[:-1] == solved.last[:-1])
+    other_multipoles = np.setdiff1d(np.arange(2, length), solved.first[single_bands])
+    dense = sum(
+        matrix @ measured.responses[name].take(other_multipoles, axis=2).reshape(matrix.shape[1], -1)
+        for name, matrix in weights.items()
+    )
+    unit_bands = np.flatnonzero(np.isin(numbers, single_bands))
+    return Windows(
+        nspectra=nspectra,
+        lmax=length - 1,
+        unit_rows=block_rows(len(numbers), unit_bands, nspectra),
+        unit_columns=block_rows(length, solved.first[numbers[unit_bands]], nspectra),
+        dense_columns=block_rows(length, other_multipoles, nspectra),
+        dense=np.asarray(dense),
+    )
+
+
+def _solution(
+    measured: PairStatistics,
+    weights: dict[str, Array],
+    modelled: ScaledWeights,
+    blocks: Blocks,
+    solved: Bands,
+    numbers: Array,
+) -> Solution:
+    """The bands `numbers` of the `solved` ones, from their weights."""
+    windows = _windows(measured, weights, solved, numbers)
+    return Solution(measured.layout(solved, numbers), weights, propagate(modelled, blocks), windows)
+
+
+def _hybrid_solution(
+    measured: PairStatistics,
+    decoupled: dict[str, DecoupledComponent],
+    blocks: Blocks,
+    leaks: dict[str, Array],
+    plan: Plan,
+) -> tuple[Solution, ScaledWeights, float]:
+    """The hybrid, the weights from which its covariance follows, and the boost on their shrinkage."""
+    weights = _least_squares_hybrid(measured, decoupled, blocks, leaks, plan)
+    weights = lean_on_best(weights, _bb_candidates(measured, decoupled), blocks)
+    unbiased, boost = weights.unbiased, weights.boost
+    modelled = ScaledWeights.of(weights.modelled, blocks, plan.allows_single)
+    del weights
+    hybrid = _solution(measured, unbiased, modelled, blocks, measured.plan.solved, measured.plan.reported)
+    return hybrid, modelled, boost
+
+
+def _component_solution(
+    measured: PairStatistics, name: str, decoupled: dict[str, DecoupledComponent], blocks: Blocks, allows_single: bool
+) -> tuple[Solution, ScaledWeights]:
+    """One component's own estimate. Below its range, a compensated weight gives way to the first weight."""
+    statistic = measured.statistics[name]
+    role = measured.roles[name]
+    first = measured.names[0]
+    gives_way = not role.has_fisher_matrix and len(role.reported) < len(measured.roles[first].reported)
+    numbers = measured.roles[first].reported if gives_way else role.reported
+    rows = as_slice(statistic.rows(numbers))
+    is_in_range = np.tile(np.isin(numbers, role.reported), len(measured.kinds))[:, None]
+
+    def weights_from(inverse: Array, first_inverse: Array) -> dict[str, Array]:
+        if gives_way:
+            return {name: np.where(is_in_range, inverse[rows], 0), first: np.where(is_in_range, 0, first_inverse[rows])}
+        return {name: inverse[rows]}
+
+    modelled = ScaledWeights.of(
+        weights_from(decoupled[name].modelled_inverse, decoupled[first].modelled_inverse), blocks, allows_single
+    )
+    weights = weights_from(decoupled[name].inverse, decoupled[first].inverse)
+    return _solution(measured, weights, modelled, blocks, statistic.bands, numbers), modelled
+
+
+def _convolved_solution(measured: PairStatistics, name: str, blocks: Blocks) -> Solution:
+    """One component before deconvolution."""
+    statistic = measured.statistics[name]
+    role = measured.roles[name]
+    rows, factors = measured.convolved_rows(name)
+    response = measured.responses[name][as_slice(rows)]
+    parts = submatrix(blocks[name, name], rows)
+    if role.has_fisher_matrix:  # the factors of the others are 1, and they need no copy
+        response = response * factors[:, None, None]
+        parts = parts * np.outer(factors, factors)
+    weights = np.zeros((len(rows), statistic.size))
+    weights[np.arange(len(rows)), rows] = factors
+    layout = measured.layout(statistic.bands, role.reported)
+    return Solution(layout, {name: weights}, parts, Windows.from_matrix(response))
+
+
+def _shares(measured: PairStatistics, hybrid: Solution) -> dict[str, Array]:
+    """Each component's part in each band power of the hybrid: the diagonal of W_a R_a. They sum to 1."""
+    columns = as_slice(_reported_rows(measured))
+    return {
+        name: np.einsum("ij,ji->i", weights, measured.band_response(name, measured.plan.solved)[:, columns])
+        for name, weights in hybrid.weights.items()
+    }
+
+
+def _largest_leak(
+    measured: PairStatistics, layout: Layout, shares: dict[str, Array], leaks: dict[str, Array], exact_lmax: int
+) -> float:
+    """The largest share of leaked power in any band of the hybrid whose covariance is analytic."""
+    leak = np.zeros(len(layout))
+    for name, component_leak in leaks.items():
+        leak += component_leak[_reported_rows(measured)] * np.abs(shares[name])
+    is_analytic = layout.bands.last[layout.band] > exact_lmax
+    return float(leak[is_analytic].max(initial=0))
+
+
+def solve_pair(
+    analysis: Analysis, plan: Plan, moments: Moments, joint: JointCovariance, pair: Pair
+) -> tuple[PairSolution, ScaledWeights]:
+    """One pair's band powers, and the weights from which their covariance with other pairs follows.
+
+    Every matrix here may have thousands of rows, so each is dropped once the later steps do not need it.
+    """
+    measured = PairStatistics.of(pair, plan, moments, analysis.fiducial)
+    first = measured.names[0]
+    nrows = max(statistic.size for statistic in measured.statistics.values())
+    blocks = joint.of_pair(measured.names, pair, moments.nparts, matrix_precision(nrows, plan.map_dtype is np.float32))
+    leaks = {name: _leaked_shares(measured, name, by_map) for name, by_map in moments.leaks.items()}
+    decoupled = {name: _decouple(measured, name, blocks, plan.exact_lmax) for name in measured.names}
+
+    if len(measured.names) == 1:
+        hybrid, modelled = _component_solution(measured, first, decoupled, blocks, plan.allows_single)
+        components = {first: hybrid}
+        shares = {first: np.ones(len(hybrid.layout))}
+        boost = 1.0
+    else:
+        hybrid, modelled, boost = _hybrid_solution(measured, decoupled, blocks, leaks, plan)
+        blocks = {(a, b): block for (a, b), block in blocks.items() if a in (b, first)}
+        components = {}
+        for name, role in measured.roles.items():
+            if role.reported.size:
+                components[name] = _component_solution(measured, name, decoupled, blocks, allows_single=True)[0]
+            if name != first:
+                del decoupled[name], blocks[first, name]
+        shares = _shares(measured, hybrid)
+    del decoupled
+
+    convolved = {}
+    for name in components:
+        convolved[name] = _convolved_solution(measured, name, blocks)
+        del blocks[name, name]
+    leak = _largest_leak(measured, hybrid.layout, shares, leaks, plan.exact_lmax)
+    return PairSolution(hybrid, components, convolved, shares, leak, boost, joint.strip_share(pair)), modelled
+
+
+def combine_by_least_squares(
+    analysis: Analysis, plan: Plan, moments: Moments, model: CovarianceModel, products: PixelProducts
+) -> Combination:
+    """The hybrid of equation 44 for each pair of channels, and the covariance over all pairs."""
+    joint = joint_covariance(analysis, plan, moments, model, products)
+    return combine_pairs(list(plan.pairs), lambda pair: solve_pair(analysis, plan, moments, joint, pair), joint)

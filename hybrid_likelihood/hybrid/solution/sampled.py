@@ -1,10 +1,9 @@
-"""One pair's band powers from sampled moments: each is the best mean of the components' own estimates of it.
+"""The stage "combination" for a sampled covariance: each band power is the best mean of the components' own.
 
 Equation 44 would also mix bands, with large weights of opposite sign that feed on the errors of a sampled response.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.optimize
@@ -12,90 +11,121 @@ import scipy.optimize
 from ...arrays import Array, safe_ratio
 from ...bandpowers.windows import Windows
 from ...covariance.propagation import Blocks, ScaledWeights, propagate
-from ...qml.component import NAME as QML
-from ...spectra.bands import Bands
-from .deconvolution import band_response, deconvolution
-from .pair import PairSolution, PairSolver, Solution
+from ...covariance.sampled import SampledCovariance
+from ...model.analysis import Analysis
+from ...plan.plan import Plan
+from ...spectra.channels import Pair
+from ...spectra.layout import Layout
+from ...sphere.pixels.products import PixelProducts
+from ..results import Combination, Moments, PairSolution, Solution
+from .between_pairs import combine_pairs
+from .deconvolution import deconvolution
+from .statistics import PairStatistics
 
 
 def best_shares(covariance: Array) -> Array:
-    """The weights, none negative and with a sum of 1, that give the least variance."""
+    """The weights (n,), none negative and with a sum of 1, whose mean of n estimates has the least variance."""
     values, vectors = np.linalg.eigh(covariance / covariance.diagonal().min())
     root = np.sqrt(values.clip(0))[:, None] * vectors.T
-    shares = scipy.optimize.nnls(np.vstack([root, np.ones(len(root))]), np.r_[np.zeros(len(root)), 1.0])[0]
+    # The least of |root w|^2 + (sum w - 1)^2 lies along the weights that are wanted.
+    design = np.vstack([root, np.ones(len(root))])
+    target = np.r_[np.zeros(len(root)), 1.0]
+    shares, _ = scipy.optimize.nnls(design, target)
     return np.asarray(shares / shares.sum())
 
 
 @dataclass(frozen=True, eq=False)
-class SampledPairSolver(PairSolver):
-    @cached_property
-    def _totals(self) -> Blocks:
-        return self.covariance.of_pair(list(self._statistics), self.pair, 1)
+class _SampledPair:
+    """The statistics of one pair of channels, with their sampled covariance."""
+
+    measured: PairStatistics
+    totals: Blocks  # in one part, from all the simulations
+    parts: Blocks  # from fewer simulations; or the totals again, without noise
+
+    def _solution(self, weights: dict[str, Array], layout: Layout, leaked_b: Array | None = None) -> Solution:
+        windows = sum(np.tensordot(matrix, self.measured.responses[name], 1) for name, matrix in weights.items())
+        scaled = ScaledWeights.of(weights, self.totals, allows_single=False)
+        parts = propagate(scaled, self.parts)
+        solution = Solution(layout, weights, parts, Windows.from_matrix(np.asarray(windows)), leaked_b)
+        return solution if len(parts) == 1 else solution.with_covariance(propagate(scaled, self.totals)[0])
+
+    def _inverse_response(self, name: str) -> Array:
+        """Equation 12 or 29, as (rows, rows)."""
+        response = self.measured.band_response(name, self.measured.statistics[name].bands)
+        return deconvolution(response, np.sqrt(self.totals[name, name][0].diagonal()))
 
     def _leaked_b(self, name: str) -> Array:
-        """What other spectra add to each row of BB before it is deconvolved, as a BB of flat D_l."""
-        statistic = self._statistics[name]
-        out = np.zeros(statistic.size)
-        if "bb" in self._kinds and "ee" in self.fiducial:
-            rows, response = statistic.block(b := self._kinds.index("bb")), self._responses[name]
-            leaked = response[rows, self._kinds.index("ee")] @ self.fiducial["ee"][: response.shape[2]]
-            out[rows] = safe_ratio(leaked, response[rows, b, : statistic.bands.lmax + 1] @ statistic.bands.shape)
-        return out.clip(0)
+        """What E adds to each row of BB before it is deconvolved, as a BB of flat D_l. Other rows get 0."""
+        measured = self.measured
+        statistic = measured.statistics[name]
+        leaked_b = np.zeros(statistic.size)
+        if "bb" in measured.kinds and "ee" in measured.fiducial:
+            rows = statistic.block(measured.kinds.index("bb"))
+            response = measured.responses[name][rows]
+            from_e = response[:, measured.kinds.index("ee")] @ measured.fiducial["ee"][: response.shape[2]]
+            from_unit_b = response[:, measured.kinds.index("bb"), : statistic.bands.lmax + 1] @ statistic.bands.shape
+            leaked_b[rows] = safe_ratio(from_e, from_unit_b)
+        return leaked_b.clip(0)
 
-    def _from_weights(self, weights: dict[str, Array], bands: Bands, numbers: Array, leaked: Array | None) -> Solution:
-        windows = Windows.from_matrix(
-            np.asarray(sum(np.tensordot(w, self._responses[a], 1) for a, w in weights.items()))
-        )
-        scaled = ScaledWeights(weights, self._totals, single=False)
-        solution = Solution(self._layout(bands, numbers), weights, propagate(scaled, self._blocks), windows, leaked)
-        return solution if self.moments.nparts == 1 else solution.with_total(propagate(scaled, self._totals)[0])
+    def _as_hybrid_rows(self, name: str, values: Array) -> Array:
+        """Values for each row of a statistic, placed in the rows of the hybrid. Those that do not use it get zeros."""
+        reported = self.measured.plan.reported
+        is_used = np.isin(reported, self.measured.roles[name].used)
+        nspectra = len(self.measured.kinds)
+        placed = np.zeros((nspectra * len(reported), *values.shape[1:]))
+        placed[np.tile(is_used, nspectra)] = values[self.measured.statistics[name].rows(reported[is_used])]
+        return placed
 
-    def _convolved(self, name: str, numbers: Array) -> Solution:
-        statistic, (rows, scale) = self._statistics[name], self._convolving(name, numbers)
-        return self._from_weights({name: scale[:, None] * np.eye(statistic.size)[rows]}, statistic.bands, numbers, None)
-
-    def _inverse(self, name: str) -> Array:
-        statistic = self._statistics[name]
-        response = band_response(self._responses[name], statistic.bands, self._kinds, self.fiducial)
-        return deconvolution(response, np.sqrt(self._totals[name, name][0].diagonal()))
-
-    def _in_reported(self, name: str, values: Array) -> Array:
-        """A component's rows as those of the hybrid, with zeros where the hybrid does not use it."""
-        own, statistic = self.plan.pairs[self.pair], self._statistics[name]
-        used = own.qml_reported if name == QML else own.weight_bands(self.plan.weights[name], False)
-        is_used = np.isin(own.reported, used)
-        out = np.zeros((len(self._kinds) * len(is_used), *values.shape[1:]))
-        out[np.tile(is_used, len(self._kinds))] = values[statistic.rows(own.reported[is_used])]
-        return out
-
-    def _local_shares(self, rows: dict[str, Array]) -> dict[str, Array]:
-        names = list(rows)
-        local = np.empty((len(rows[names[0]]), len(names), len(names)))
-        for (a, b), block in self._totals.items():
-            j, k = names.index(a), names.index(b)
-            local[:, j, k] = local[:, k, j] = np.einsum("ij,ij->i", rows[a] @ block[0], rows[b])
-        shares = np.zeros(local.shape[:2])
-        for out, covariance in zip(shares, local, strict=True):
+    def _shares(self, estimates: dict[str, Array]) -> dict[str, Array]:
+        """Each component's share in each band power, given the weights (band powers, rows) of its own estimates."""
+        names = list(estimates)
+        covariances = np.empty((len(estimates[names[0]]), len(names), len(names)))
+        for (a, b), block in self.totals.items():
+            covariance = np.einsum("ij,ij->i", estimates[a] @ block[0], estimates[b])
+            covariances[:, names.index(a), names.index(b)] = covariance
+            covariances[:, names.index(b), names.index(a)] = covariance
+        shares = np.zeros(covariances.shape[:2])
+        for row, covariance in enumerate(covariances):
             used = np.flatnonzero(covariance.diagonal() > 0)
-            out[used] = best_shares(covariance[np.ix_(used, used)])
+            shares[row, used] = best_shares(covariance[np.ix_(used, used)])
         return dict(zip(names, shares.T, strict=True))
 
     def solve(self) -> tuple[PairSolution, ScaledWeights]:
-        own, components, convolved = self.plan.pairs[self.pair], {}, {}
-        inverses, leaks = ({a: step(a) for a in self._statistics} for step in (self._inverse, self._leaked_b))
-        for name, statistic in self._statistics.items():
-            if (numbers := own.qml_reported if name == QML else own.weight_reported(self.plan.weights[name])).size:
-                rows = statistic.rows(numbers)
-                components[name] = self._from_weights(
-                    {name: inverses[name][rows]}, statistic.bands, numbers, leaks[name][rows]
-                )
-                convolved[name] = self._convolved(name, numbers)
-        shares = self._local_shares(used := {a: self._in_reported(a, inverse) for a, inverse in inverses.items()})
-        if len(used) == 1:
-            hybrid = components[name]
+        """The pair's band powers, and the weights from which their covariance with other pairs follows."""
+        measured = self.measured
+        inverses = {name: self._inverse_response(name) for name in measured.names}
+        leaks = {name: self._leaked_b(name) for name in measured.names}
+        components = {}
+        convolved = {}
+        for name, statistic in measured.statistics.items():
+            reported = measured.roles[name].reported
+            if reported.size:
+                layout = measured.layout(statistic.bands, reported)
+                rows, factors = measured.convolved_rows(name)
+                components[name] = self._solution({name: inverses[name][rows]}, layout, leaks[name][rows])
+                convolved[name] = self._solution({name: factors[:, None] * np.eye(statistic.size)[rows]}, layout)
+
+        estimates = {name: self._as_hybrid_rows(name, inverse) for name, inverse in inverses.items()}
+        shares = self._shares(estimates)
+        if len(estimates) == 1:
+            (hybrid,) = components.values()
         else:
-            leaked = np.sum([shares[a] * self._in_reported(a, leak) for a, leak in leaks.items()], axis=0)
-            weights = {a: shares[a][:, None] * matrix for a, matrix in used.items()}
-            hybrid = self._from_weights(weights, own.solved, own.reported, leaked)
-        solution = PairSolution(hybrid, components, convolved, shares, leak=0.0, boost=1.0)
-        return solution, ScaledWeights(hybrid.weights, self._totals, single=False)
+            weights = {name: shares[name][:, None] * estimate for name, estimate in estimates.items()}
+            leaked_b = np.sum([shares[name] * self._as_hybrid_rows(name, leak) for name, leak in leaks.items()], axis=0)
+            hybrid = self._solution(weights, measured.layout(measured.plan.solved, measured.plan.reported), leaked_b)
+        scaled = ScaledWeights.of(hybrid.weights, self.totals, allows_single=False)
+        return PairSolution(hybrid, components, convolved, shares), scaled
+
+
+def combine_band_by_band(
+    analysis: Analysis, plan: Plan, moments: Moments, sampled: SampledCovariance, products: PixelProducts
+) -> Combination:
+    """The hybrid of each pair of channels, and the covariance over all pairs."""
+
+    def solve(pair: Pair) -> tuple[PairSolution, ScaledWeights]:
+        measured = PairStatistics.of(pair, plan, moments, analysis.fiducial)
+        totals = sampled.of_pair(measured.names, pair, 1)
+        parts = sampled.of_pair(measured.names, pair, moments.nparts)
+        return _SampledPair(measured, totals, parts).solve()
+
+    return replace(combine_pairs(list(plan.pairs), solve, sampled), sampling=sampled.sampling)

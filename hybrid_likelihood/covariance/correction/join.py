@@ -1,32 +1,42 @@
 """Where the exact covariance of band powers ends. Below that, probes would only add their noise."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..covariance.correction.probes import SEED, Prober
-from ..covariance.correction.whitening import Whitening
-from ..covariance.propagation import Weights
-from ..parallel.sharing import divided
-from ..plan.plan import Plan
-from ..quadratic.component import Component
-from ..spectra.channels import Pair
-from ..spectra.layout import Layout
-from .solution.between_pairs import pair_rows
-from .solution.pair import Solution
+from ...arrays import Array
+from ...parallel.sharing import divided
+from ...quadratic.component import Component
+from ...spectra.channels import Pair
+from ...spectra.layout import Layout
+from ..pairs import PairEstimator, pair_rows
+from ..propagation import Weights
+from .probes import SEED, Prober
+from .whitening import Whitening
 
 _JOIN_WIDTH = 16  # below the exact range's end by this much, the hybrid owes nothing to the analytic covariance
 
 
-def first_analytic(plan: Plan, layout: Layout) -> int:
+@dataclass(frozen=True)
+class ProbePlan:
+    """What the probes need to know of the precompute's plan."""
+
+    is_analytic: bool  # whether any of the covariance is analytic
+    exact_lmax: int
+    wholly_analytic: frozenset[str]  # the components that have no exact covariance
+    signal_lmax: int
+    map_dtype: type[np.floating]
+
+
+def first_analytic(plan: ProbePlan, layout: Layout) -> int:
     """The first of these bands that may owe something to the analytic covariance, or else their number."""
     if not plan.is_analytic:
         return len(layout.bands)
     return len(layout.bands.within(None, plan.exact_lmax - _JOIN_WIDTH))
 
 
-def may_be_exact(plan: Plan, layout: Layout, band: int) -> bool:
+def may_be_exact(plan: ProbePlan, layout: Layout, band: int) -> bool:
     """Whether a band, which is not the last, lies in the exact range and mostly below the join.
 
     A wide one that starts at the lowest multipoles rests on a few modes, so probes are noisier there than anywhere.
@@ -36,22 +46,24 @@ def may_be_exact(plan: Plan, layout: Layout, band: int) -> bool:
     return bool(is_inside and bands.centres[band] <= plan.exact_lmax - _JOIN_WIDTH)
 
 
-def _in_two(plan: Plan, components: Sequence[Component], pair: Pair, solution: Solution, rows: Array) -> Weights:
+def _in_two(
+    plan: ProbePlan, components: Sequence[Component], pair: Pair, solution: PairEstimator, rows: Array
+) -> Weights:
     """Some rows' weights on the statistics whose covariance is analytic, and under them those on the others."""
     out = {}
     for component in (one for one in components if one.name in solution.weights):
         name, statistic = component.name, component.statistics[pair]
         is_analytic = np.tile(statistic.bands.last > plan.exact_lmax, len(statistic.kinds))
-        is_analytic |= name in plan.weights and name not in plan.exact_weights
+        is_analytic |= name in plan.wholly_analytic
         own = solution.weights[name][rows]
         out[name] = np.vstack([own * is_analytic, own * ~is_analytic])
     return out
 
 
 def analytic_shares(
-    plan: Plan,
+    plan: ProbePlan,
     components: Sequence[Component],
-    solutions: Mapping[Pair, Solution],
+    solutions: Mapping[Pair, PairEstimator],
     whitening: Whitening,
     band: int,
     prober_of: Callable[[Mapping[Pair, Weights]], Prober],

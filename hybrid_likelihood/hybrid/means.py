@@ -1,0 +1,74 @@
+"""The stage "means": the response R and the noise bias b of each PCL weight, from its coupling matrices.
+
+The QML's mean, and the exact response at low multipoles, come from the same sums as the covariance, and so belong to
+the next stage.
+"""
+
+from ..model.analysis import Analysis, WeightChoice
+from ..model.survey import Survey
+from ..parallel.runtime import track
+from ..pcl.projection import add_projection
+from ..pcl.pure_response import purify_means
+from ..pcl.response import pcl_means
+from ..plan.plan import Plan
+from ..plan.weight_maps import transform_weights
+from ..quadratic.component import Component, CoupledPower, Mean
+from ..spectra.channels import Pair
+from ..sphere.pixels.products import PixelProducts
+from .results import Components, CouplingMeans
+
+
+def _weight_means(
+    analysis: Analysis, plan: Plan, component: Component, exact_lmax: int, products: PixelProducts
+) -> tuple[dict[Pair, Mean], CoupledPower]:
+    """The means of one weight. Bands up to `exact_lmax` need less care, as an exact response will replace theirs."""
+    survey = analysis.survey
+    means, coupled_power = pcl_means(component, survey, analysis.fiducial, plan.signal_lmax, products)
+    add_projection(
+        means,
+        component,
+        survey,
+        analysis.fiducial,
+        coupled_power,
+        signal_lmax=plan.signal_lmax,
+        exact_lmax=exact_lmax,
+        options=analysis.options,
+        products=products,
+    )
+    for mean in means.values():
+        mean.response[:, :, :2] = 0  # a theory's monopole and dipole are not used
+    if plan.weights[component.name].purify:
+        purify_means(means, component, survey, plan.signal_lmax)
+    return means, coupled_power
+
+
+def means_of_all_weights(
+    analysis: Analysis, plan: Plan, components: Components, products: PixelProducts
+) -> CouplingMeans:
+    """The means of every weight, for an analysis whose covariance has a closed form."""
+    transform_weights(analysis, plan, products)
+    means = {}
+    coupled_power = {}
+    for name in track(list(plan.weights), "Coupling matrices"):
+        means[name], coupled_power[name] = _weight_means(analysis, plan, components[name], plan.exact_lmax, products)
+    return CouplingMeans(means, coupled_power)
+
+
+def _has_closed_form(survey: Survey, choice: WeightChoice) -> bool:
+    if any(observed.filtering or observed.fine_nside for observed in survey):
+        return False
+    polarised_maps = [observed for observed in survey if "U" in observed.stokes.name]
+    has_polarised_templates = any(observed.templates[:, -2:].any() for observed in polarised_maps)
+    return not (choice.purify and has_polarised_templates)
+
+
+def means_with_closed_form(
+    analysis: Analysis, plan: Plan, components: Components, products: PixelProducts
+) -> CouplingMeans:
+    """The means of the weights that have a closed form, for an analysis whose covariance is sampled."""
+    transform_weights(analysis, plan, products)
+    means = {}
+    for name in track(list(plan.weights), "Coupling matrices"):
+        if _has_closed_form(analysis.survey, plan.weights[name]):
+            means[name], _ = _weight_means(analysis, plan, components[name], 0, products)
+    return CouplingMeans(means, {})

@@ -1,0 +1,1 @@
+"""From an experiment to its operators: the public `precompute`."""
