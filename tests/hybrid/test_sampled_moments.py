@@ -7,57 +7,82 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.hybrid.moments import find_moments
-from hybrid_likelihood.hybrid.sampled_moments import sample_moments
+from hybrid_likelihood.covariance.sampled import USUAL_BLOCK
 from hybrid_likelihood.model.analysis import Analysis, Options, WeightChoice
 from hybrid_likelihood.model.survey import Survey
 from hybrid_likelihood.pcl.projected_power import Projection
-from hybrid_likelihood.plan.plan import make_plan
 from hybrid_likelihood.processing.filtering import Filtering
 from hybrid_likelihood.sphere import alm as harmonic
-from hybrid_likelihood.sphere.pixels.products import PixelProducts
+from tests.hybrid.stages import in_correlation_units, moments_and_covariance, predicted_signal, quadratic_forms, rms
 from tests.oracles import toy
 
-PURE = (WeightChoice("pure_b", span=(4, 7), purify=True), WeightChoice("apodised", 30, purify=True))
+OPTIMISED = WeightChoice("pure_b", span=(4, 7), purify=True)
+APODISED = WeightChoice("apodised", 30, purify=True)
+PARITY = 0.2  # the fiducial's TB and EB correlations
 
 
-def sampled(survey, weights, **options):
-    sky, spectra = toy.sky(survey, parity=0.2)
-    analysis = Analysis(survey, sky, Options(lmax=7, bins=2, weights=weights, **options))
-    return *sample_moments(analysis, make_plan(analysis), PixelProducts()), spectra
+def sampled_moments(survey, weights, **options):
+    sky, _ = toy.sky(survey, parity=PARITY)
+    return moments_and_covariance(Analysis(survey, sky, Options(lmax=7, bins=2, weights=weights, **options)))
 
 
-def mean_of(mean, statistic, sky, pair):
-    return np.tensordot(mean.response, [sky.of(pair)[kind] for kind in statistic.kinds], 2)
+def rows_of(statistic, kinds):
+    return np.repeat([kind in kinds for kind in statistic.kinds], len(statistic.bands))
 
 
 @pytest.mark.parametrize(
-    ("fields", "channels", "noise"),
+    ("fields", "channels", "noise_kinds"),
     [("QU", (0,), "uneven anisotropic spectrum envelope"), ("QU", (0, 1), "even spectrum"), ("TQU", (0,), "uneven")],
 )
-def test_the_mean_of_pure_b_is_exact(fields, channels, noise):
-    survey = toy.survey(4, fields, channels, noise, own_masks=True)
-    moments, *_ = sampled(survey, PURE, qml=False, tolerance=0.2)
-    sky, spectra = toy.sky(survey, tilt=0.4, parity=0.1 * (fields == "QU"))
+def test_the_mean_of_pure_b_is_exact(fields, channels, noise_kinds):
+    survey = toy.survey(4, fields, channels, noise_kinds, own_masks=True)
+    moments, _ = sampled_moments(survey, (OPTIMISED, APODISED), qml=False, tolerance=0.2)
+    sky, spectra = toy.sky(survey, tilt=0.4, parity=0.1 if fields == "QU" else 0)
     signal, noise = toy.pixel_covariances(survey, spectra)
-    for name, component in moments.components.items():
-        for pair, forms in toy.quadratic_forms(component).items():
-            mean, statistic = moments.means[name][pair], component.statistics[pair]
-            rows = np.repeat(["b" in kind and "t" not in kind for kind in statistic.kinds], len(statistic.bands))
-            spectra = [sky.of(pair).get(kind, np.zeros(12)) for kind in statistic.kinds]
-            for ours, matrix in ((np.tensordot(mean.response, spectra, 2), signal), (mean.noise_bias, noise)):
-                theirs = np.tensordot(forms, matrix, 2)[rows]
-                np.testing.assert_allclose(ours[rows], theirs, atol=1e-5 * np.abs(theirs).max())
-            if (rows := np.repeat([set(kind) == {"t", "b"} for kind in statistic.kinds], len(statistic.bands))).any():
-                # TB leaves out the removal of T's monopole and dipole.
-                sigma = np.sqrt(toy.covariance(forms[rows], forms[rows], signal + noise, signal + noise).diagonal())
-                ours = np.tensordot(mean.response, spectra, 2) + mean.noise_bias
-                assert np.abs((ours - np.tensordot(forms, signal + noise, 2))[rows] / sigma).max() < 0.05
+    total = signal + noise
+    for (name, pair), forms in quadratic_forms(moments).items():
+        mean = moments.means[name][pair]
+        statistic = moments.components[name].statistics[pair]
+        signal_mean = predicted_signal(mean, sky, pair)
+        rows = rows_of(statistic, ("bb", "eb", "be"))
+        for predicted, covariance in ((signal_mean, signal), (mean.noise_bias, noise)):
+            truth = np.tensordot(forms[rows], covariance)
+            np.testing.assert_allclose(predicted[rows], truth, atol=1e-5 * np.abs(truth).max())
+
+        if fields == "TQU":  # TB leaves out the removal of T's monopole and dipole
+            rows = rows_of(statistic, ("tb",))
+            sigma = np.sqrt(toy.covariance(forms[rows], forms[rows], total, total).diagonal())
+            errors = (signal_mean + mean.noise_bias)[rows] - np.tensordot(forms[rows], total)
+            assert np.abs(errors / sigma).max() < 0.05
 
 
 def mixing(values):
     """A filter that is not local, isotropic or symmetric, and that mixes Q with U."""
     return values - 0.4 * np.roll(values, 5, axis=1) + 0.3 * values[::-1] * np.linspace(0, 1, values.shape[1])
+
+
+def with_mixing(survey):
+    """The survey of Q and U with that filter on each map, and the filter's matrix over all the maps."""
+    first = survey[0]
+    filtering = Filtering.of(mixing, first.grid, first.stokes, first.masks, 11)
+    filtered = Survey(tuple(replace(observed, filtering=filtering) for observed in survey))
+    matrix = np.array([mixing(unit.reshape(2, -1)).ravel() for unit in np.eye(2 * first.grid.npix)]).T
+    return filtered, np.kron(np.eye(len(survey)), matrix)
+
+
+def variance_terms(forms, signal, noise, count):
+    """The signal, signal-noise and noise terms of each row's variance; and their errors from `count` simulations.
+
+    With A = Q S Q S', a term is 2 tr(A), or twice that if S' is not S. It is a mean over the pairs of simulations, and
+    each simulation x moves it as the quadratic form x^T Q S' Q x, whose variance is 2 tr(A^2).
+    """
+    terms = []
+    errors = []
+    for first, second, multiplicity in ((signal, signal, 1), (signal, noise, 2), (noise, noise, 1)):
+        product = forms @ first @ forms @ second
+        terms.append(2 * multiplicity * np.einsum("rii->r", product))
+        errors.append(np.sqrt(32 * multiplicity * np.einsum("rij,rji->r", product, product) / count))
+    return np.array(terms), np.array(errors)
 
 
 @pytest.mark.parametrize(
@@ -66,61 +91,68 @@ def mixing(values):
 )
 def test_the_sampled_moments_are_right_within_their_errors(fields, channels, is_filtered):
     survey = toy.survey(4, fields, channels, "uneven spectrum envelope", ntemplates=1)
-    size, matrix = len(fields) * 192, np.eye(len(survey) * len(fields) * 192)
+    filter_matrix = np.eye(len(survey) * len(fields) * 192)
     if is_filtered:
-        filtering = Filtering.of(mixing, survey[0].grid, survey.stokes, survey[0].masks, 11)
-        survey = Survey(tuple(replace(one, filtering=filtering) for one in survey))
-        matrix = np.kron(np.eye(len(survey)), np.array([mixing(u.reshape(2, -1)).ravel() for u in np.eye(size)]).T)
-    moments, joint, spectra = sampled(survey, PURE[:1], tolerance=0.04)
-    parts = [matrix @ part @ matrix.T for part in toy.pixel_covariances(survey, spectra)]
-    by_name = {name: toy.quadratic_forms(one) for name, one in moments.components.items()}
-    forms = np.concatenate([by_name[name][pair] for name, pair in joint.rows])
-    true = toy.covariance(forms, forms, sum(parts), sum(parts))
-    sigma, error = np.sqrt(true.diagonal()), joint.sampling.rms_error
+        survey, filter_matrix = with_mixing(survey)
 
-    def rms(covariance):
-        return np.sqrt(np.mean(((covariance - true) / np.outer(sigma, sigma)) ** 2))
+    def pixel_covariances(spectra):
+        return [filter_matrix @ part @ filter_matrix.T for part in toy.pixel_covariances(survey, spectra)]
 
-    assert np.sqrt(np.mean((np.sqrt(joint.total.diagonal()) / sigma - 1) ** 2)) < 1.5 * error
-    assert rms(joint.total) < 1.5 * error < rms(np.diag(true.diagonal())) / 2
-    for own, part in zip(joint.parts[0, 0][::2], parts, strict=True):
-        first = forms[: len(own)]
-        np.testing.assert_allclose(own.diagonal(), toy.covariance(first, first, part, part).diagonal(), rtol=0.6)
+    moments, sampled = sampled_moments(survey, (OPTIMISED,), tolerance=0.04)
+    signal, noise = pixel_covariances(toy.sky(survey, parity=PARITY)[1])
+    forms_by_name = quadratic_forms(moments)
+    forms = np.concatenate([forms_by_name[name] for name in sampled.rows])
+    truth = toy.covariance(forms, forms, signal + noise, signal + noise)
+    sigma = np.sqrt(truth.diagonal())
 
-    for tilt, most in ((0, 4 / np.sqrt(joint.sampling.skies)), (0.3, 0.2)):
-        sky, spectra = toy.sky(survey, tilt, parity=0.2)
-        total = matrix @ sum(toy.pixel_covariances(survey, spectra)) @ matrix.T
-        for (name, pair), rows in joint.rows.items():
-            mean, statistic = moments.means[name][pair], moments.components[name].statistics[pair]
-            ours = mean_of(mean, statistic, sky, pair) + mean.noise_bias
-            np.testing.assert_array_less(np.abs(ours - np.tensordot(forms[rows], total, 2)), most * sigma[rows])
+    allowed = 1.5 * sampled.sampling.rms_error
+    assert rms(np.sqrt(sampled.total.diagonal()) / sigma - 1) < allowed
+    assert rms(in_correlation_units(sampled.total - truth, truth)) < allowed
+    assert rms(in_correlation_units(np.diag(truth.diagonal()) - truth, truth)) > 2 * allowed
+
+    # The three terms of a pair come from the first block of simulations.
+    sampled_terms = sampled.parts[0, 0].diagonal(0, 1, 2)
+    true_terms, errors = variance_terms(forms[: sampled_terms.shape[1]], signal, noise, USUAL_BLOCK)
+    for sampled_term, true_term, error in zip(sampled_terms, true_terms, errors, strict=True):
+        assert np.abs((sampled_term - true_term) / error).max() < 4
+        assert rms((sampled_term - true_term) / error) < 1.3
+        assert rms((1.25 * sampled_term - true_term) / error) > 1.3
+        assert rms((0.8 * sampled_term - true_term) / error) > 1.3
+
+    for tilt, most_bias in ((0, 4 / np.sqrt(sampled.sampling.skies)), (0.3, 0.2)):
+        sky, spectra = toy.sky(survey, tilt, parity=PARITY)
+        total = sum(pixel_covariances(spectra))
+        for (name, pair), rows in sampled.rows.items():
+            mean = moments.means[name][pair]
+            bias = predicted_signal(mean, sky, pair) + mean.noise_bias - np.tensordot(forms[rows], total)
+            np.testing.assert_array_less(np.abs(bias), most_bias * sigma[rows])
 
 
 def test_each_filter_has_its_transpose():
-    survey, rng = toy.survey(4, "TQU", ntemplates=2), np.random.default_rng(0)
-    for component in sampled(survey, PURE, tolerance=0.3)[0].components.values():
-        (one,), values = component.filters, rng.standard_normal((3, 192))
-        u = harmonic.draw_unit(3, one.lmax, rng)
-        forward = np.vdot(harmonic.to_real(one.apply(values)), harmonic.to_real(u))
-        assert forward == pytest.approx(np.vdot(values, one.adjoint(u)), rel=1e-3)
-        assert np.abs(one.apply(survey[0].templates[0])).max() < 1e-6 * np.abs(one.apply(values)).max()
+    survey = toy.survey(4, "TQU", ntemplates=2)
+    moments, _ = sampled_moments(survey, (OPTIMISED, APODISED), tolerance=0.3)
+    rng = np.random.default_rng(0)
+    for component in moments.components.values():
+        (map_filter,) = component.filters
+        values = rng.standard_normal((3, 192))
+        alm = harmonic.draw_unit(3, map_filter.lmax, rng)
+        filtered = map_filter.apply(values)
+        forward = np.vdot(harmonic.to_real(filtered), harmonic.to_real(alm))
+        assert forward == pytest.approx(np.vdot(values, map_filter.adjoint(alm)), rel=1e-3)
+        assert np.abs(map_filter.apply(survey[0].templates[0])).max() < 1e-6 * np.abs(filtered).max()
 
 
 def test_the_lowest_bands_of_a_weight_respond_as_they_do_in_the_exact_block(monkeypatch):
     """Under two polar caps, the monopole and the dipole take much of l = 2 and 3."""
     mask = 1.0 * (np.abs(hp.pix2vec(8, np.arange(768))[2]) > 0.5)
-    made = hl.Experiment.from_dict(
-        {"lmax": 12, "bins": 1, "mask": mask, "maps": [{}], "qml": False, "weights": ["equal"]}
-    )
-    plan = make_plan(made.analysis)
+    settings = {"lmax": 12, "bins": 1, "mask": mask, "maps": [{}], "qml": False, "weights": ["equal"]}
+    analysis = hl.Experiment.from_dict(settings).analysis
 
-    def response(is_sampled):
-        find = sample_moments if is_sampled else find_moments
-        return (
-            find(made.analysis, replace(plan, is_sampled=is_sampled), PixelProducts())[0].means["equal"][0, 0].response
-        )
+    def lowest_response(is_sampled):
+        moments, _ = moments_and_covariance(analysis, is_sampled=is_sampled)
+        return moments.means["equal"][0, 0].response[:4, 0, 2:6]
 
-    exact = response(False)[:4, 0, 2:6]
-    assert np.abs(response(True)[:4, 0, 2:6] - exact).max() < 0.01 * exact.max()
+    exact = lowest_response(is_sampled=False)
+    assert np.abs(lowest_response(is_sampled=True) - exact).max() < 0.01 * exact.max()
     monkeypatch.setattr(Projection, "lost_share", lambda *_: np.zeros(1))
-    assert np.abs(response(True)[:4, 0, 2:6] - exact).max() > 0.05 * exact.max()
+    assert np.abs(lowest_response(is_sampled=True) - exact).max() > 0.05 * exact.max()
