@@ -1,3 +1,5 @@
+"""The layouts of a_lm and the operations on them, against healpy and sums over pixels."""
+
 import healpy
 import numpy as np
 import pytest
@@ -5,39 +7,52 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hybrid_likelihood.sphere import alm as harmonic
-from hybrid_likelihood.sphere.stokes import STOKES
 from tests.oracles.harmonics import spin_harmonic
 
-limits, seeds = st.integers(0, 12), st.integers(0, 2**16)
+LMAX = st.integers(0, 12)
+SEEDS = st.integers(0, 2**16)
+LONG_LMAX = 820  # above the switch to a loop over m
 
 
-def random_alm(lmax, seed, *leading):
-    return harmonic.from_real(np.random.default_rng(seed).standard_normal((*leading, (lmax + 1) ** 2)))
+def random_alm(lmax, seed, *leading_shape):
+    vectors = np.random.default_rng(seed).standard_normal((*leading_shape, (lmax + 1) ** 2))
+    return harmonic.from_real(vectors)
 
 
-@given(limits)
-def test_the_order_is_healpy_s(lmax):
+@given(LMAX)
+def test_the_order_is_that_of_healpy(lmax):
     ell, m = healpy.Alm.getlm(lmax)
     assert harmonic.size(lmax) == len(ell)
     assert harmonic.lmax_of(ell) == lmax
-    np.testing.assert_array_equal([harmonic.degrees(lmax), harmonic.orders(lmax)], [ell, m])
+    np.testing.assert_array_equal(harmonic.degrees(lmax), ell)
+    np.testing.assert_array_equal(harmonic.orders(lmax), m)
     np.testing.assert_array_equal(harmonic.index(ell, m, lmax), np.arange(len(ell)))
 
 
-@given(limits, limits, seeds)
-def test_resizing_equals_healpy_s(old, new, seed):
-    alm = random_alm(old, seed)
-    np.testing.assert_array_equal(harmonic.resize(alm, new), healpy.resize_alm(alm, old, old, new, new))
+@given(LMAX, LMAX, SEEDS)
+def test_resizing_agrees_with_healpy(old_lmax, new_lmax, seed):
+    alm = random_alm(old_lmax, seed)
+    expected = healpy.resize_alm(alm, old_lmax, old_lmax, new_lmax, new_lmax)
+    np.testing.assert_array_equal(harmonic.resize(alm, new_lmax), expected)
 
 
-@given(limits, limits, seeds)
-def test_cross_spectra_equal_healpy_s(first, second, seed):
-    a, b, lmax = random_alm(first, seed), random_alm(second, seed + 1), min(first, second)
-    expected = healpy.alm2cl(harmonic.resize(a, lmax), harmonic.resize(b, lmax))
-    np.testing.assert_allclose(harmonic.cross_spectrum(a, b), expected, atol=1e-13)
+@given(LMAX, LMAX, SEEDS)
+def test_cross_spectra_agree_with_healpy(first_lmax, second_lmax, seed):
+    first = random_alm(first_lmax, seed)
+    second = random_alm(second_lmax, seed + 1)
+    lmax = min(first_lmax, second_lmax)
+    expected = healpy.alm2cl(harmonic.resize(first, lmax), harmonic.resize(second, lmax))
+    np.testing.assert_allclose(harmonic.cross_spectrum(first, second), expected, atol=1e-13)
 
 
-@given(limits, seeds)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_long_cross_spectra_agree_with_healpy_in_double_precision(dtype):
+    first, second = harmonic.draw_unit(2, LONG_LMAX, np.random.default_rng(0), dtype)
+    expected = healpy.alm2cl(first.astype(complex), second.astype(complex))
+    np.testing.assert_allclose(harmonic.cross_spectrum(first, second), expected, atol=1e-13)
+
+
+@given(LMAX, SEEDS)
 def test_the_real_basis_is_orthonormal_and_ordered_by_multipole(lmax, seed):
     vectors = np.random.default_rng(seed).standard_normal((4, 3, (lmax + 1) ** 2))
     alm = harmonic.from_real(vectors)
@@ -48,11 +63,22 @@ def test_the_real_basis_is_orthonormal_and_ordered_by_multipole(lmax, seed):
     np.testing.assert_allclose(healpy.alm2cl(alm[0, 0]), power)
 
 
-@given(limits, seeds)
-def test_mixing_applies_each_multipole_s_matrix(lmax, seed):
-    alm, matrices = random_alm(lmax, seed, 2, 3), np.triu(np.random.default_rng(seed).random((lmax + 1, 3, 3)))
-    expected = np.einsum("axy,nya->nxa", matrices[healpy.Alm.getlm(lmax)[0]], alm)
+@given(LMAX, SEEDS)
+def test_mixing_applies_the_matrix_of_each_multipole(lmax, seed):
+    alm = random_alm(lmax, seed, 2, 3)
+    matrices = np.triu(np.random.default_rng(seed).random((lmax + 1, 3, 3)))
+    ell, _ = healpy.Alm.getlm(lmax)
+    expected = np.einsum("axy,nya->nxa", matrices[ell], alm)
     np.testing.assert_allclose(harmonic.mix(alm, matrices), expected, atol=1e-13)
+
+
+@given(st.integers(1, 4), SEEDS)
+def test_fields_can_be_mixed_to_exactly_unit_power(n_rows, seed):
+    alm = random_alm(9, seed, n_rows)
+    mixed_alm = harmonic.mix(alm, harmonic.to_unit_power(alm))
+    spectra = np.array([[healpy.alm2cl(first, second) for second in mixed_alm] for first in mixed_alm])
+    for ell in range(n_rows // 2 + 1, 10):
+        np.testing.assert_allclose(spectra[..., ell], np.eye(n_rows), atol=1e-9)
 
 
 @pytest.mark.parametrize("lmax", [1, 2, 7])
@@ -60,26 +86,24 @@ def test_products_with_the_monopole_and_dipoles_equal_pixel_sums(lmax):
     theta, phi = healpy.pix2ang(2, np.arange(48))
     weight = np.random.default_rng(1).random(48)
 
-    def sums(values, top):
-        pairs = zip(*(index.tolist() for index in healpy.Alm.getlm(top)), strict=True)
-        return np.array([values @ spin_harmonic(0, ell, m, theta, phi).conj() for ell, m in pairs])
+    def pixel_sums(values, last_ell):
+        modes = np.transpose(healpy.Alm.getlm(last_ell)).tolist()
+        return np.array([values @ spin_harmonic(0, ell, m, theta, phi).conj() for ell, m in modes])
 
-    lowest = [healpy.alm2map(alm, 2) for alm in harmonic.from_real(np.eye(4))]
-    expected = [sums(weight * mode, lmax) for mode in lowest]
-    np.testing.assert_allclose(harmonic.times_lowest_modes(sums(weight, lmax + 1), lmax), expected, atol=1e-12)
-
-
-def test_spectra_fill_symmetric_matrices_and_absent_ones_are_zero():
-    matrices = STOKES["TQU"].matrix({"tt": np.array([1.0]), "te": np.array([2.0, 5]), "eb": np.array([3.0, 0, 9])}, 2)
-    np.testing.assert_array_equal(matrices, [[[1, 2, 0], [2, 0, 3], [0, 3, 0]], [[0, 5, 0], [5, 0, 0], [0, 0, 0]]])
+    lowest_modes = [healpy.alm2map(alm, 2) for alm in harmonic.from_real(np.eye(4))]
+    expected = [pixel_sums(weight * mode, lmax) for mode in lowest_modes]
+    np.testing.assert_allclose(harmonic.times_lowest_modes(pixel_sums(weight, lmax + 1), lmax), expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("lmax", [5, 820])
+@pytest.mark.parametrize("lmax", [5, LONG_LMAX])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_scaling_is_healpy_s_and_keeps_the_precision(lmax, dtype):
+def test_scaling_agrees_with_healpy_and_keeps_the_precision(lmax, dtype):
     rng = np.random.default_rng(0)
-    alm, factors = harmonic.draw_unit(2, lmax, rng, dtype), rng.random((2, lmax + 3))
-    found = harmonic.scale(alm, factors)
-    assert found.dtype == alm.dtype and alm.real.dtype == dtype
-    for own, before, factor in zip(found, alm, factors, strict=True):
-        np.testing.assert_allclose(own, healpy.almxfl(before.astype(complex), factor), rtol=3 * np.finfo(dtype).eps)
+    alm = harmonic.draw_unit(2, lmax, rng, dtype)
+    factors = rng.random((2, lmax + 3))
+    scaled_alm = harmonic.scale(alm, factors)
+    assert alm.real.dtype == dtype
+    assert scaled_alm.dtype == alm.dtype
+    for row in range(2):
+        expected = healpy.almxfl(alm[row].astype(complex), factors[row])
+        np.testing.assert_allclose(scaled_alm[row], expected, rtol=3 * np.finfo(dtype).eps)
