@@ -1,1 +1,1 @@
-"""The exact likelihood of low-resolution maps, which shares no code with the estimators and so can judge them."""
+"""The exact likelihood of low-resolution maps. It shares no code with the estimators, and so can judge them."""

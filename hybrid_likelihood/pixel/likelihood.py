@@ -1,138 +1,132 @@
 """The exact Gaussian likelihood of low-resolution maps, and its Fisher matrix."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from collections.abc import Callable, Iterable
+from functools import partial
+from numbers import Integral
 
 import numpy as np
 
 from ..arrays import Array, resized
+from ..config.experiment import Experiment
 from ..errors import InputError
-from ..model.analysis import Analysis
-from ..model.sky_values import Sky, checked_map, listed_maps
-from ..model.survey import Survey
-from ..spectra.bands import Bands, even_edges
+from ..model.sky_values import Sky
 from ..spectra.theory import Theory
-from .model import PixelModel, log_likelihood
-
-if TYPE_CHECKING:
-    from ..config.experiment import Experiment
-
-Bins: TypeAlias = int | Sequence[int] | None
-
-
-def pixel_survey(analysis: Analysis) -> Survey:
-    """The maps that the pixel likelihood reads: the low-resolution ones, if any."""
-    analysis.fiducial.require_cmb("The pixel likelihood")
-    if len(channels := analysis.fiducial.channels) > 1:
-        raise InputError(
-            f"The pixel likelihood and NRML are for one channel, and the maps have {len(channels)}: "
-            f"{', '.join(channels)}. Give an experiment with the maps of one."
-        )
-    if len(analysis.qml_survey.grids) > 1:
-        raise InputError("The pixel likelihood needs all the maps on one grid. Give them one nside and one frame.")
-    return analysis.qml_survey
-
-
-def pixel_maps(analysis: Analysis, sky: Sky) -> list[Array]:
-    """Their values, each (nrows, npix), from a sky that holds them alone or last."""
-    survey = pixel_survey(analysis)
-    maps = listed_maps(sky, survey.stokes, survey[0].grid)
-    if len(maps) not in (len(survey), len(analysis.maps)):
-        raise InputError(f"The sky holds {len(maps)} maps and the experiment {len(survey)}. Give one for each.")
-    first = len(maps) - len(survey)
-    return [checked_map(maps[k], k + 1, survey.stokes, one.grid, [one.masks]) for k, one in enumerate(survey, first)]
-
-
-def make_bands(bins: Bins, lmin: int, lmax: int) -> Bands:
-    """Single multipoles, bands of one width, or bands with the given edges."""
-    given = np.asarray(1 if bins is None else bins)
-    if given.dtype.kind in "iu":
-        if given.ndim == 0 and given >= 1:
-            return Bands(even_edges(lmin, lmax, int(given)))
-        if given.ndim == 1 and len(given) > 1 and np.diff(np.r_[lmin - 1, given, lmax + 2]).min() > 0:
-            return Bands(given.astype(int))
-    raise InputError(f"bins is {bins!r}. Give a width from 1 up, or rising whole edges from {lmin} to {lmax + 1}.")
-
-
-def band_shapes(bands: Bands, lmax: int) -> Array:
-    """dC_l / dC_b, (bands, lmax + 1)."""
-    return resized(np.array([bands.spread(unit) * bands.shape for unit in np.eye(len(bands))]), lmax + 1)
-
-
-def in_bands(matrix: Array, shapes: Array) -> Array:
-    """A matrix (nspectra, l, nspectra, l') of derivatives by C_l, as a square one of derivatives by C_b."""
-    return np.asarray(np.einsum("al,sltk,bk->satb", shapes, matrix, shapes, optimize=True)).reshape(
-        len(matrix) * len(shapes), -1
-    )
+from .inputs import Bins, make_bands, pixel_maps, pixel_survey
+from .model import PixelModel, band_shapes, in_bands, log_likelihood
 
 
 class PixelLikelihood:
-    """ln L = -(x^T C^-1 x + ln det C) / 2 over the unmasked pixels x, less its value at the fiducial.
+    """The exact likelihood of the unmasked pixels x (Efstathiou 2004, equation 1). Call it with a theory.
 
-    The maps must be of one channel. Each map's monopole, dipole and templates are marginalised.
-    If the experiment has `low_resolution` maps, those are used.
-    A theory sets the multipoles from `lmin` to `lmax`, and the others keep the
-    fiducial; a low `lmax` makes a call much cheaper. By default it sets all that it reaches.
-    `sky` can be left out when only `fisher_matrix` or `for_skies` is wanted.
+    It is ln L = -(x^T C^-1 x + ln det C) / 2, less its value at the fiducial. Each map's monopole, dipole and templates
+    are marginalised.
+
+    Parameters
+    ----------
+    experiment : Experiment
+        Its maps must be of one channel of the CMB, and have at most 25,000 unmasked values in all. Each may have its
+        own pixels and coordinates. If there are `low_resolution` maps, those are used.
+    sky : array or list of arrays, optional
+        The maps in uK. They can be left out if only `fisher_matrix` or `for_skies` is wanted.
+    lmin, lmax : int, optional
+        A theory sets the multipoles from `lmin` to `lmax`, and the others keep the fiducial. A low `lmax` makes a call
+        much cheaper. By default a theory sets every multipole that it reaches.
     """
 
     def __init__(
-        self, experiment: "Experiment", sky: Sky | None = None, *, lmin: int = 2, lmax: int | None = None
+        self, experiment: Experiment, sky: Sky | None = None, *, lmin: int = 2, lmax: int | None = None
     ) -> None:
-        self._analysis = analysis = experiment.analysis
+        analysis = experiment.analysis
         survey = pixel_survey(analysis)
-        self.lmin, self.lmax = lmin, survey.signal_lmax if lmax is None else lmax
-        whole = all(isinstance(ell, int | np.integer) for ell in (self.lmin, self.lmax))
-        if not whole or not 2 <= self.lmin <= self.lmax <= survey.signal_lmax:
+        self.lmin = lmin
+        self.lmax = survey.signal_lmax if lmax is None else lmax
+        are_integers = isinstance(self.lmin, Integral) and isinstance(self.lmax, Integral)
+        if not are_integers or not 2 <= self.lmin <= self.lmax <= survey.signal_lmax:
             raise InputError(
                 f"lmin is {lmin} and lmax is {lmax}. Give whole numbers with 2 <= lmin <= lmax <= "
                 f"{survey.signal_lmax}, the highest multipole of the maps."
             )
-        self._needed = min(analysis.options.lmax, self.lmax) if lmax is None else lmax
+        self._analysis = analysis
+        self._needed_lmax = min(analysis.options.lmax, self.lmax) if lmax is None else lmax
+        self._fiducial = analysis.fiducial.of((0, 0))
+        # The sky is checked first, because building the model takes long.
         maps = None if sky is None else pixel_maps(analysis, sky)
-        self._model = PixelModel.build(survey, analysis.fiducial.of((0, 0)), self.lmin, self.lmax)
+        self._model = PixelModel.build(survey, self._fiducial, self.lmin, self.lmax)
         self._data = None if maps is None else self._model.compress([maps])
 
     def __call__(self, theory: Theory) -> float:
-        """ln L for C_l in uK^2 from l = 0; minus infinity if they give the pixels no valid covariance."""
+        """Compute ln L for a theory.
+
+        Parameters
+        ----------
+        theory : dict of arrays
+            C_l in uK^2 from l = 0, under keys such as "tt". TB and EB are zero unless they are given.
+
+        Returns
+        -------
+        float
+            ln L less its value at the fiducial. It is minus infinity if the pixels get no valid covariance.
+        """
         if self._data is None:
             raise InputError("This pixel likelihood has no sky. Give one when making it, or use 'for_skies'.")
-        return float(self._evaluate(theory, self._data)[0])
+        return float(self._evaluate(self._data, theory)[0])
 
     def for_skies(self, skies: Iterable[Sky]) -> Callable[[Theory], Array]:
-        """A function from a theory to the ln L of each of these skies, at the cost of one factorisation."""
-        maps = [pixel_maps(self._analysis, sky) for sky in skies]
-        if not maps:
+        """Prepare the likelihood of many simulations, which then costs one factorisation for each theory.
+
+        Parameters
+        ----------
+        skies : iterable
+            The maps of each simulation, in uK.
+
+        Returns
+        -------
+        callable
+            Takes a theory, and returns the ln L of each simulation as an array (n_skies,).
+        """
+        maps_by_sky = [pixel_maps(self._analysis, sky) for sky in skies]
+        if not maps_by_sky:
             raise InputError("The list of skies is empty. Give one or more.")
-        data = self._model.compress(maps)
-        return lambda theory: self._evaluate(theory, data)
+        return partial(self._evaluate, self._model.compress(maps_by_sky))
 
     def fisher_matrix(self, theory: Theory | None = None, *, bins: Bins = None) -> Array:
-        """F_ab = tr(C^-1 dC/dC_a C^-1 dC/dC_b) / 2 at a theory, by default the fiducial.
+        """Compute F_ab = tr(C^-1 dC/dC_a C^-1 dC/dC_b) / 2.
 
-        Its inverse is the Cramer-Rao bound, given the multipoles outside the bands. Rows run over the
-        spectra in the order of `Estimate.cl`, and within each over single multipoles from `lmin`, or
-        over `bins` (a width, or edges), in which D_l is flat.
+        Its inverse is the Cramer-Rao bound on the band powers, if the multipoles outside the bands are known.
+
+        Parameters
+        ----------
+        theory : dict of arrays, optional
+            The C_l at which F is taken. The default is the fiducial.
+        bins : int or sequence of int, optional
+            The width of the bands, or their edges. D_l is flat in each. The default is single multipoles from `lmin`.
+
+        Returns
+        -------
+        (n_spectra n_bands, n_spectra n_bands) array
+            F in 1 / uK^4. Its rows hold all the bands of each spectrum in turn, in the order of `Estimate.cl`.
         """
-        model, shapes = self._model, band_shapes(make_bands(bins, self.lmin, self.lmax), self.lmax)
-        if theory is None:
-            whitened = model.response.reshape(len(model.response), -1)
-        elif (root := model.root(self._change(theory))) is None:
-            raise InputError("The theory gives the pixels no valid covariance. Check it for negative power.")
-        else:
-            whitened = model.whitened(root)
-        precision = whitened.T @ whitened
-        return in_bands(model.double_trace(precision, precision), shapes)
+        shapes = band_shapes(make_bands(bins, self.lmin, self.lmax), self.lmax)
+        whitened_response = self._model.response
+        if theory is not None:
+            root = self._model.covariance_root(self._change_from_fiducial(theory))
+            if root is None:
+                raise InputError("The theory gives the pixels no valid covariance. Check it for negative power.")
+            whitened_response = self._model.whitened_response(root)
+        precision = whitened_response.T @ whitened_response
+        return in_bands(self._model.double_trace(precision, precision), shapes)
 
-    def _evaluate(self, theory: Theory, data: Array) -> Array:
-        root = self._model.root(self._change(theory))
-        return np.full(data.shape[1], -np.inf) if root is None else log_likelihood(root, data)
+    def _evaluate(self, data: Array, theory: Theory) -> Array:
+        """Compute ln L for each column of some compressed data."""
+        root = self._model.covariance_root(self._change_from_fiducial(theory))
+        if root is None:
+            return np.full(data.shape[1], -np.inf)
+        return log_likelihood(root, data)
 
-    def _change(self, theory: Theory) -> Theory:
-        """The theory less the fiducial, as far as it reaches. TB and EB are zero unless it has them."""
-        fiducial = self._analysis.fiducial
-        spectra, own = (
-            fiducial.replaced_by(theory, needed_lmax=self._needed, lmax=self.lmax).theory,
-            fiducial.of((0, 0)),
-        )
-        return {name: cl - resized(own.get(name, np.zeros(1)), self.lmax + 1) for name, cl in spectra.items()}
+    def _change_from_fiducial(self, theory: Theory) -> Theory:
+        """Check a user's theory, and subtract the fiducial from it. The change is zero past the theory's end."""
+        sky_model = self._analysis.fiducial.replaced_by(theory, needed_lmax=self._needed_lmax, lmax=self.lmax)
+        change = dict(sky_model.theory)
+        for kind, cl in self._fiducial.items():
+            change[kind] = change[kind] - resized(cl, self.lmax + 1)
+        return change

@@ -1,214 +1,216 @@
 """The Gaussian model of the unmasked pixels, reduced without loss to the modes that a theory can change.
 
-The pixels have the covariance C = C_0 + A (S - S_0) A^T, where A = Y b holds the harmonics of the free
-multipoles and 0 marks the fiducial. Whitening by C_0, removing the templates and keeping the span of
-A leaves z = T x, with the covariance 1 + R (S - S_0) R^T. It shares no code with the estimators,
-so that it can judge them.
+The data vector x has the covariance C = C_0 + A (S - S_0) A^T. Here S is the covariance of the sky's modes in the free
+multipoles, A = Y b takes those modes to the pixels, and 0 marks the fiducial. Whitening by C_0, removing the templates
+and keeping only the span of A leaves the compressed data z = T x, whose covariance is 1 + R (S - S_0) R^T with R = T A.
+
+In the shapes below, n_z is the length of z, n_rows is the number of rows of a_lm, and n_modes is the number of real
+harmonics in the free multipoles of one row. A matrix "between modes" is (n_rows n_modes, n_rows n_modes).
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from ..arrays import Array
+from ..arrays import Array, resized
 from ..errors import InputError
-from ..model.field import ObservedMap
 from ..model.survey import Survey
-from ..parallel.runtime import require_memory, track
+from ..parallel.runtime import require_memory
+from ..spectra.bands import Bands
 from ..spectra.theory import Theory
 from ..sphere import alm as harmonic
 from ..sphere.stokes import Stokes
+from .covariance import UnmaskedPixels, apply_noise, fiducial_root, harmonic_matrix, orthonormal_basis, template_matrix
 
-MOST_VALUES = 25_000  # one factorisation of this size takes minutes
-_LEAST_RECIPROCAL_CONDITION = 1e-13
-
-
-def kept_values(one: ObservedMap) -> Array:
-    """Which entries of a map, (nrows, npix), are data. An apodised pixel counts in full."""
-    return np.array([one.masks[one.stokes.field_of(x)] > 0 for x in range(len(one.stokes))])
+# The longest data vector that is accepted. One factorisation of this size takes minutes.
+_MAX_VALUES = 25_000
 
 
-def _kept(survey: Survey) -> Array:
-    """The same for every map, (nmaps, nrows, npix)."""
-    return np.array([kept_values(one) for one in survey])
-
-
-def _check_size(nside: int, values: int, modes: int) -> None:
-    job, needed = (
-        f"The pixel likelihood of {values} unmasked values at nside {nside}",
-        8 * values * (values + 4 * modes),
-    )
+def _check_size(survey: Survey, lmin: int, lmax: int) -> None:
+    """Refuse a model that would take too long to build, or too much memory."""
+    n_values = len(UnmaskedPixels(survey))
+    n_columns = len(survey.stokes) * ((lmax + 1) ** 2 - lmin**2)
+    # Building holds the covariance and about four matrices of the size of A, in double precision.
+    needed_bytes = 8 * n_values * (n_values + 4 * n_columns)
+    job = f"The pixel likelihood of {n_values} unmasked values at nside {survey.max_nside}"
     remedy = "Use maps of a lower nside (directly, or as 'low_resolution'), or a lower lmax."
-    if values > MOST_VALUES:
-        raise InputError(f"{job} needs about {needed / 2**30:.1f} GiB, and the limit is {MOST_VALUES} values. {remedy}")
-    require_memory(needed, job, remedy)
+    if n_values > _MAX_VALUES:
+        raise InputError(
+            f"{job} needs about {needed_bytes / 2**30:.1f} GiB, and the limit is {_MAX_VALUES} values. {remedy}"
+        )
+    require_memory(needed_bytes, job, remedy)
 
 
-def pixel_covariance(survey: Survey, theory: Theory) -> Array:
-    """C = Y b C_l b Y^T + N between the unmasked values of one channel, ordered by map, Stokes parameter and pixel."""
-    keep, lmax = _kept(survey), survey.signal_lmax
-    places, spectra = np.argwhere(keep), survey.stokes.matrix(theory, lmax + 1)
-    out = np.empty((len(places), len(places)))
-    for k in track(range(len(places)), "Pixel covariance"):
-        number, row, pixel = places[k]
-        unit = np.zeros(keep.shape[1:])
-        unit[row, pixel] = 1
-        maps = np.array(survey.observe([harmonic.mix(survey[number].gather(unit, lmax), spectra)]))
-        maps[number] += survey[number].apply_noise(unit)
-        out[k] = maps[keep]
-    return out
+class _Entry(NamedTuple):
+    """An entry of the sky's matrix of spectra, and the index of the spectrum that fills it. TE fills two entries."""
 
-
-def _harmonics(survey: Survey, lmin: int, lmax: int) -> Array:
-    """A: the unmasked values of each real harmonic, (values, modes), one row of a_lm after another."""
-    keep, nrows, length = _kept(survey), len(survey.stokes), (lmax + 1) ** 2
-    modes = list(product(range(nrows), range(lmin**2, length)))
-    out = np.empty((len(modes), keep.sum()))
-    for row, mode in zip(out, modes, strict=True):
-        unit = np.zeros((nrows, length))
-        unit[mode] = 1
-        row[:] = np.array(survey.observe([harmonic.from_real(unit)]))[keep]
-    return out.T
-
-
-def _templates(one: ObservedMap) -> Array:
-    """A map's monopole, dipoles and templates, as columns over its unmasked values."""
-    templates = one.templates
-    if "t" in one.stokes.harmonics:
-        lowest = np.zeros((4, len(one.stokes), one.grid.npix))
-        lowest[:, :1] = one.grid.synthesis(harmonic.from_real(np.eye(4))[:, None], 0)
-        templates = np.concatenate([lowest, templates])
-    return np.asarray(templates[:, kept_values(one)].T)
-
-
-def _span(columns: Array) -> Array:
-    """An orthonormal basis of the columns, whatever their units."""
-    norms = np.linalg.norm(columns, axis=0)
-    return np.asarray(scipy.linalg.orth(columns[:, norms > 0] / norms[norms > 0])) if norms.any() else columns[:, :0]
-
-
-def _fiducial_root(covariance: Array, templates: Array) -> Array:
-    """The Cholesky factor of C_0 plus some variance in the templates, which their removal undoes. Overwrites C_0."""
-    singular = InputError(
-        "The covariance of the pixels is singular: some modes of the maps hold neither signal nor noise. "
-        "Add a little white noise to the maps and state it under 'noise', or use a lower nside."
-    )
-    sigma = np.sqrt(covariance.diagonal())
-    if not sigma.all():
-        raise singular
-    covariance /= sigma
-    covariance /= sigma[:, None]
-    basis, matrix = _span(templates / sigma[:, None]), covariance.T
-    if basis.size:
-        matrix = scipy.linalg.blas.dgemm(1.0, basis, basis.T, 1.0, matrix, overwrite_c=True)
-    norm = scipy.linalg.lapack.dlange("1", matrix)
-    root, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True, overwrite_a=True)
-    if failed or scipy.linalg.lapack.dpocon(root, norm, uplo="L")[0] < _LEAST_RECIPROCAL_CONDITION:
-        raise singular
-    root *= sigma[:, None]
-    return np.asarray(root)
+    spectrum: int
+    row: int
+    column: int
 
 
 @dataclass(frozen=True, eq=False)
 class PixelModel:
-    """z = T x and its response R to the sky's real harmonics with lmin <= l <= lmax."""
+    """The compressed data of one channel's maps, and their response to the sky.
+
+    Attributes
+    ----------
+    survey
+        The maps.
+    lmin, lmax
+        The free multipoles. The others are held at the fiducial.
+    compression : (n_z, n_values) array
+        T, in 1 / uK.
+    response : (n_z, n_rows n_modes) array
+        R, in 1 / uK.
+    """
 
     survey: Survey
     lmin: int
     lmax: int
-    compression: Array  # T, (size, values)
-    response: Array  # R, (size, nrows, modes)
+    compression: Array
+    response: Array
 
     @classmethod
     def build(cls, survey: Survey, fiducial: Theory, lmin: int, lmax: int) -> "PixelModel":
-        if any(one.filtering or one.noise_simulations for one in survey):
-            raise InputError(
-                "The pixel likelihood has no model of a filter or of simulated noise. Use SpectrumLikelihood."
-            )
-        _check_size(survey.max_nside, int(_kept(survey).sum()), len(survey.stokes) * ((lmax + 1) ** 2 - lmin**2))
-        templates = scipy.linalg.block_diag(*map(_templates, survey))
-        root = _fiducial_root(pixel_covariance(survey, fiducial), templates)
+        """Find the compression of some maps, for theories that differ from the fiducial from `lmin` to `lmax`."""
+        _check_size(survey, lmin, lmax)
+        templates = template_matrix(survey)
+        root = fiducial_root(survey, fiducial, templates)
+        # Each solution overwrites its right-hand side, which is not needed again.
+        options = {"lower": True, "overwrite_b": True, "check_finite": False}
+        template_basis = orthonormal_basis(scipy.linalg.solve_triangular(root, templates, **options))
+        harmonics = scipy.linalg.solve_triangular(root, harmonic_matrix(survey, lmin, lmax), **options)
+        harmonics -= template_basis @ (template_basis.T @ harmonics)
 
-        def solve(columns: Array, trans: str = "N") -> Array:
-            return np.asarray(scipy.linalg.solve_triangular(root, columns, trans, True, False, True, False))
-
-        removed = _span(solve(templates))
-        whitened = solve(_harmonics(survey, lmin, lmax))
-        whitened -= removed @ (removed.T @ whitened)
-        basis, response = scipy.linalg.qr(whitened, overwrite_a=True, mode="economic", check_finite=False)
-        basis -= removed @ (removed.T @ basis)  # where R has no rank, the basis is arbitrary
-        compression = solve(basis, "T").T
-        return cls(survey, lmin, lmax, compression, response.reshape(len(response), len(survey.stokes), -1))
+        basis, response = scipy.linalg.qr(harmonics, overwrite_a=True, mode="economic", check_finite=False)
+        # Where R has no rank, the basis is arbitrary, and so may hold some of the templates.
+        basis -= template_basis @ (template_basis.T @ basis)
+        compression = scipy.linalg.solve_triangular(root, basis, trans="T", **options).T
+        return cls(survey, lmin, lmax, compression, np.ascontiguousarray(response))
 
     @property
     def stokes(self) -> Stokes:
         return self.survey.stokes
 
     @property
-    def degrees(self) -> Array:
-        """The multipole of each mode of one row of a_lm."""
+    def _degrees(self) -> Array:
+        """The multipole of each mode, (n_modes,)."""
         return harmonic.real_degrees(self.lmax)[self.lmin**2 :]
 
     def compress(self, skies: Sequence[Sequence[Array]]) -> Array:
-        """z, (size, nskies), for skies that each hold one (nrows, npix) array a map."""
-        keep = _kept(self.survey)
-        return self.compression @ np.array([np.array(sky)[keep] for sky in skies]).T
+        """Compute z, (n_z, n_skies), for skies that each hold one array (n_rows, npix) for each map."""
+        pixels = UnmaskedPixels(self.survey)
+        vectors = np.array([pixels.to_vector(maps) for maps in skies])
+        return self.compression @ vectors.T
 
-    def root(self, change: Theory) -> Array | None:
-        """The Cholesky factor of 1 + R (S - S_0) R^T, or None if that is not positive definite."""
-        spectra, size = self.stokes.matrix(change, self.lmax + 1)[self.degrees], len(self.response)
-        scaled = np.einsum("kxm,mxy->kym", self.response, spectra)
-        matrix = scaled.reshape(size, -1) @ self.response.reshape(size, -1).T
-        matrix[np.diag_indices(size)] += 1
-        root, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-        return None if failed else np.asarray(root)
+    def covariance_root(self, change: Theory) -> Array | None:
+        """Find the lower Cholesky factor L of the covariance of z, for a theory that is the fiducial plus `change`.
 
-    def whitened(self, root: Array) -> Array:
-        """W = root^-1 R, (size, nrows * modes), so that W^T W = A^T C^-1 A."""
-        return np.asarray(scipy.linalg.solve_triangular(root, self.response.reshape(len(root), -1), lower=True))
+        The result is (n_z, n_z), or None if the covariance is not positive definite.
+        """
+        n_z = len(self.response)
+        change_by_mode = self.stokes.matrix(change, self.lmax + 1)[self._degrees]
+        response_by_row = self.response.reshape(n_z, len(self.stokes), -1)
+        response_times_change = np.einsum("kxm,mxy->kym", response_by_row, change_by_mode).reshape(n_z, -1)
+        covariance = response_times_change @ self.response.T
+        covariance[np.diag_indices(n_z)] += 1
+        root, failure = scipy.linalg.lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
+        return None if failure else np.asarray(root)
 
-    def noise(self) -> Array:
-        """T N T^T."""
-        keep = _kept(self.survey)
-        out, maps = np.empty(self.compression.shape), np.zeros(keep.shape)
-        for k, row in enumerate(self.compression):
-            maps[keep] = row
-            out[k] = np.array([one.apply_noise(values) for one, values in zip(self.survey, maps, strict=True)])[keep]
-        return np.asarray(out @ self.compression.T)
+    def whitened_response(self, root: Array) -> Array:
+        """Compute W = L^-1 R, (n_z, n_rows n_modes), given a `covariance_root` L. Then W^T W = A^T C^-1 A."""
+        return np.asarray(scipy.linalg.solve_triangular(root, self.response, lower=True))
 
-    def _by_degree(self, values: Array, axis: int) -> Array:
-        """Sums over m, along an axis that then runs over l from 0."""
-        sums = np.add.reduceat(values, np.arange(self.lmin, self.lmax + 1) ** 2 - self.lmin**2, axis)
-        return np.insert(sums, [0] * self.lmin, 0, axis)
-
-    def _entries(self) -> list[tuple[int, int, int]]:
-        """(spectrum, X, Y) for each entry of S that a spectrum fills."""
-        pairs = map(self.stokes.rows_of, self.stokes.spectra)
-        return [(s, x, y) for s, pair in enumerate(pairs) for x, y in sorted({pair, pair[::-1]})]
-
-    def _blocks(self, matrix: Array) -> Array:
-        return matrix.reshape(len(self.stokes), len(self.degrees), len(self.stokes), -1)
+    def noise_covariance(self) -> Array:
+        """Compute T N T^T, (n_z, n_z), the part of the covariance of z that is due to the noise."""
+        return np.asarray(apply_noise(self.survey, self.compression) @ self.compression.T)
 
     def trace(self, matrix: Array) -> Array:
-        """tr(G P_a) / 2, as (nspectra, l), for G between modes and P_a = dS / dC_a."""
-        blocks, out = self._blocks(matrix), np.zeros((len(self.stokes.spectra), self.lmax + 1))
-        for s, x, y in self._entries():
-            out[s] += self._by_degree(blocks[x, :, y].diagonal(), 0) / 2
-        return out
+        """Compute tr(G P_a) / 2, where P_a = dS / dC_a, for each multipole of each spectrum a.
+
+        G is a matrix between modes. The result is (n_spectra, lmax + 1), and is zero below `lmin`.
+        """
+        blocks = self._blocks(matrix)
+        traces = np.zeros((len(self.stokes.spectra), self.lmax + 1))
+        for entry in self._entries():
+            diagonal = blocks[entry.row, :, entry.column].diagonal()
+            traces[entry.spectrum] += self._sum_over_m(diagonal, axis=0) / 2
+        return traces
 
     def double_trace(self, first: Array, second: Array) -> Array:
-        """tr(G P_a H P_b) / 2, as (nspectra, l, nspectra, l'), for symmetric G and H between modes."""
-        left, right = self._blocks(first), self._blocks(second)
-        out = np.zeros((len(self.stokes.spectra), self.lmax + 1) * 2)
-        for (s, p, q), (t, u, v) in product(self._entries(), repeat=2):
-            out[s, :, t] += self._by_degree(self._by_degree(left[p, :, v] * right[q, :, u], 1), 0) / 2
-        return out
+        """Compute tr(G P_a H P_b) / 2, where P_a = dS / dC_a, for each multipole of each of two spectra a and b.
+
+        G and H are symmetric matrices between modes. If both are A^T C^-1 A, this is the Fisher matrix. The result is
+        (n_spectra, lmax + 1, n_spectra, lmax + 1), and is zero below `lmin`.
+        """
+        first_blocks = self._blocks(first)
+        second_blocks = self._blocks(second)
+        n_spectra = len(self.stokes.spectra)
+        traces = np.zeros((n_spectra, self.lmax + 1, n_spectra, self.lmax + 1))
+        for a, b in product(self._entries(), repeat=2):
+            products = first_blocks[a.row, :, b.column] * second_blocks[a.column, :, b.row]
+            traces[a.spectrum, :, b.spectrum] += self._sum_over_m(self._sum_over_m(products, axis=1), axis=0) / 2
+        return traces
+
+    def _entries(self) -> list[_Entry]:
+        entries = []
+        for index, kind in enumerate(self.stokes.spectra):
+            row, column = self.stokes.rows_of(kind)
+            entries.append(_Entry(index, row, column))
+            if row != column:
+                entries.append(_Entry(index, column, row))
+        return entries
+
+    def _blocks(self, matrix: Array) -> Array:
+        """View a matrix between modes as (n_rows, n_modes, n_rows, n_modes)."""
+        n_rows = len(self.stokes)
+        return matrix.reshape(n_rows, len(self._degrees), n_rows, -1)
+
+    def _sum_over_m(self, values: Array, axis: int) -> Array:
+        """Sum the modes of each multipole along an axis, which then runs over l from 0."""
+        first_modes = np.arange(self.lmin, self.lmax + 1) ** 2 - self.lmin**2
+        sums = np.add.reduceat(values, first_modes, axis=axis)
+        return np.insert(sums, [0] * self.lmin, 0, axis=axis)
 
 
 def log_likelihood(root: Array, data: Array) -> Array:
-    """ln L - ln L_0 = -(z^T C^-1 z - z^T z + ln det C) / 2 for each column z, given the factor of C."""
-    whitened = scipy.linalg.solve_triangular(root, data, lower=True, check_finite=False)
-    return np.asarray(((data**2).sum(axis=0) - (whitened**2).sum(axis=0)) / 2 - np.log(root.diagonal()).sum())
+    """Compute the Gaussian likelihood of the pixels (Efstathiou 2004, equation 1), relative to the fiducial's.
+
+        ln L - ln L_0 = -(z^T C^-1 z - z^T z + ln det C) / 2
+
+    Parameters
+    ----------
+    root : (n_z, n_z) array
+        The lower Cholesky factor of the covariance C of the compressed data. At the fiducial, C is the identity.
+    data : (n_z, n_skies) array
+        The compressed data z of each sky.
+
+    Returns
+    -------
+    (n_skies,) array
+    """
+    whitened_data = scipy.linalg.solve_triangular(root, data, lower=True, check_finite=False)
+    chi_squared = (whitened_data**2).sum(axis=0)
+    fiducial_chi_squared = (data**2).sum(axis=0)
+    half_log_determinant = np.log(root.diagonal()).sum()
+    return np.asarray((fiducial_chi_squared - chi_squared) / 2 - half_log_determinant)
+
+
+def band_shapes(bands: Bands, lmax: int) -> Array:
+    """Return dC_l / dC_b, (n_bands, lmax + 1), for band powers C_b within each of which D_l is flat."""
+    shapes = np.array([bands.spread(indicator) * bands.shape for indicator in np.eye(len(bands))])
+    return resized(shapes, lmax + 1)
+
+
+def in_bands(matrix: Array, shapes: Array) -> Array:
+    """Turn a `double_trace`, which is a second derivative by C_l, into the second derivative by band powers.
+
+    `shapes` are the `band_shapes`. The result is square, and its rows hold all the bands of each spectrum in turn.
+    """
+    size = len(matrix) * len(shapes)
+    return np.asarray(np.einsum("al,sltk,bk->satb", shapes, matrix, shapes, optimize=True)).reshape(size, size)

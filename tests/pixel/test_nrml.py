@@ -1,3 +1,5 @@
+"""The maximum-likelihood band powers, against closed forms, a general optimiser and dense traces."""
+
 import healpy
 import numpy as np
 import pytest
@@ -6,67 +8,96 @@ import scipy.optimize
 import hybrid_likelihood as hl
 from tests.experiments.small_surveys import DenseModel, draw, plain_survey, spectra, untidy_survey, wrap
 
+EDGES = (2, 7, 9)
+# dC_l / dC_b for a flat D_l in those two bands, whose centres are l = 4 and 7.5.
+SHAPES = np.array(
+    [
+        [0, 0, 20 / 6, 20 / 12, 1, 20 / 30, 20 / 42, 0, 0],
+        [0, 0, 0, 0, 0, 0, 0, 7.5 * 8.5 / 56, 7.5 * 8.5 / 72],
+    ]
+)
+
 
 @pytest.mark.parametrize("amplitude", [0.01, 1, 100])
-def test_on_the_full_sky_it_is_the_sky_s_own_spectrum_from_any_start(amplitude):
+def test_on_the_full_sky_the_estimate_is_the_spectrum_of_the_map_from_any_start(amplitude):
     survey = plain_survey("T", 4, 6, 1e-3)
-    sky = draw(survey, spectra(6, amplitude), np.random.default_rng(1))[0][0]
-    estimate = hl.nrml(wrap(survey, 6), sky)
-    np.testing.assert_allclose(estimate.cl["tt"], healpy.anafast(sky, lmax=6, iter=20)[2:], rtol=1e-3)
+    temperature = draw(survey, spectra(6, amplitude), np.random.default_rng(1))[0][0]
+    estimate = hl.nrml(wrap(survey, 6), temperature)
+    np.testing.assert_allclose(estimate.cl["tt"], healpy.anafast(temperature, lmax=6, iter=20)[2:], rtol=1e-3)
     np.testing.assert_allclose(estimate.errors["tt"], spectra(6)["tt"][2:] / np.sqrt(estimate.ell + 0.5), rtol=1e-4)
 
 
-def test_on_a_cut_sky_it_finds_the_peak_that_a_general_optimiser_does():
+def test_on_a_cut_sky_the_peak_is_that_which_a_general_optimiser_finds():
     survey = plain_survey("T", 4, 8, 100.0, cut=0.2)
-    sky, dense = draw(survey, spectra(8, 1.5), np.random.default_rng(2)), DenseModel(survey)
+    sky = draw(survey, spectra(8, 1.5), np.random.default_rng(2))
+    dense = DenseModel(survey)
+    fiducial_cl = spectra(8)["tt"]
 
-    def cost(logarithms):
-        return -dense.log_likelihood({"tt": np.r_[0, 0, np.exp(logarithms), spectra(8)["tt"][6:]]}, sky)
+    def minus_log_likelihood(log_cl):
+        cl = fiducial_cl.copy()
+        cl[2:6] = np.exp(log_cl)
+        return -dense.log_likelihood({"tt": cl}, sky)
 
-    peak = scipy.optimize.minimize(cost, np.log(spectra(5)["tt"][2:]), jac="3-point")
+    peak = scipy.optimize.minimize(minus_log_likelihood, np.log(fiducial_cl[2:6]), jac="3-point")
     np.testing.assert_allclose(hl.nrml(wrap(survey, 5), sky).cl["tt"], np.exp(peak.x), rtol=1e-4)
 
 
 @pytest.fixture(scope="module")
-def polarised():
-    survey = untidy_survey("TQU", 2, nside=4, lmax=8)
-    sky = draw(survey, spectra(8, 1.3), np.random.default_rng(3))
-    ell = np.arange(9)
-    shapes = np.array([((ell >= 2) & (ell <= 6)) * 20, (ell >= 7) * 7.5 * 8.5]) / np.maximum(ell * (ell + 1), 1)
-    return DenseModel(survey), sky, shapes, hl.nrml(wrap(survey, 8, bins=(2, 7, 9)), sky)
+def survey():
+    """Two TQU maps with every kind of noise."""
+    return untidy_survey("TQU", 2, nside=4, lmax=8)
 
 
-def test_polarised_bands_lie_at_the_peak(polarised):
-    dense, sky, shapes, estimate = polarised
-    start = estimate.predict(spectra(8))
-
-    def height(name, shift):
-        theory = {n: spectra(8).get(n, 0) + (cl - start[n]) @ shapes for n, cl in estimate.cl.items()}
-        return dense.log_likelihood({**theory, name: theory[name] + shift}, sky)
-
-    for name, errors in estimate.errors.items():
-        step = 1e-3 * errors[0] * shapes[0]
-        assert abs(height(name, step) - height(name, -step)) < 1e-7, name
+@pytest.fixture(scope="module")
+def dense(survey):
+    return DenseModel(survey)
 
 
-def test_covariance_terms_and_windows_equal_dense_traces(polarised):
-    dense, _, shapes, estimate = polarised
-    inverse = np.linalg.inv(dense.fisher(spectra(8), shapes))
-    noise = inverse @ dense.fisher(spectra(8), shapes, dense.noise) @ inverse
-    signal = inverse @ dense.fisher(spectra(8), shapes, dense.signal(spectra(8))) @ inverse
-    np.testing.assert_allclose(estimate.covariance, inverse, atol=1e-6)
-    np.testing.assert_allclose(estimate.noise_covariance, noise, atol=1e-6)
-    np.testing.assert_allclose(estimate.signal_covariance, signal, atol=1e-6)
-    flat = {name: [k + 1.0, 2.0] @ shapes for k, name in enumerate(estimate.cl)}
-    np.testing.assert_allclose(list(estimate.predict(flat).values()), [[k + 1, 2] for k in range(6)], atol=1e-8)
+@pytest.fixture(scope="module")
+def sky(survey):
+    return draw(survey, spectra(8, 1.3), np.random.default_rng(3))
+
+
+@pytest.fixture(scope="module")
+def estimate(survey, sky):
+    return hl.nrml(wrap(survey, 8, bins=EDGES), sky)
+
+
+def test_polarised_bands_lie_at_the_peak(dense, sky, estimate):
+    fiducial = spectra(8)
+    fiducial_powers = estimate.predict(fiducial)
+    peak = {kind: fiducial.get(kind, 0) + (cl - fiducial_powers[kind]) @ SHAPES for kind, cl in estimate.cl.items()}
+    for kind, errors in estimate.errors.items():
+        step = 1e-3 * errors[0] * SHAPES[0]
+        above = dense.log_likelihood(peak | {kind: peak[kind] + step}, sky)
+        below = dense.log_likelihood(peak | {kind: peak[kind] - step}, sky)
+        assert abs(above - below) < 1e-7, kind
+
+
+def test_the_covariance_and_its_terms_equal_dense_traces(dense, estimate):
+    fiducial = spectra(8)
+    covariance = np.linalg.inv(dense.fisher(fiducial, SHAPES))
+    noise_term = covariance @ dense.fisher(fiducial, SHAPES, dense.noise) @ covariance
+    signal_term = covariance @ dense.fisher(fiducial, SHAPES, dense.signal(fiducial)) @ covariance
+    np.testing.assert_allclose(estimate.covariance, covariance, atol=1e-6)
+    np.testing.assert_allclose(estimate.noise_covariance, noise_term, atol=1e-6)
+    np.testing.assert_allclose(estimate.signal_covariance, signal_term, atol=1e-6)
+
+
+def test_the_windows_return_the_powers_of_flat_bands(estimate):
+    band_powers = {kind: np.array([number + 1.0, 2.0]) for number, kind in enumerate(estimate.cl)}
+    predictions = estimate.predict({kind: powers @ SHAPES for kind, powers in band_powers.items()})
+    assert len(predictions) == 6
+    for kind, powers in band_powers.items():
+        np.testing.assert_allclose(predictions[kind], powers, atol=1e-8)
 
 
 def test_the_offset_is_the_noise_level_and_survives_a_file(tmp_path):
     survey = plain_survey("T", 8, 5, 900.0)
-    hl.nrml(wrap(survey, 5), draw(survey, spectra(5), np.random.default_rng(4))).save(tmp_path / "nrml.h5")
-    np.testing.assert_allclose(
-        hl.Estimate.load(tmp_path / "nrml.h5").offset["tt"], 900 * survey[0].grid.area, rtol=3e-3
-    )
+    sky = draw(survey, spectra(5), np.random.default_rng(4))
+    hl.nrml(wrap(survey, 5), sky).save(tmp_path / "nrml.h5")
+    offset = hl.Estimate.load(tmp_path / "nrml.h5").offset["tt"]
+    np.testing.assert_allclose(offset, 900 * survey[0].grid.area, rtol=3e-3)
 
 
 def test_bands_that_the_maps_cannot_tell_apart_are_refused():
