@@ -32,9 +32,9 @@ from hybrid_likelihood.store.stored_filters import filter_from_tree, filter_to_t
 pytestmark = pytest.mark.filterwarnings("ignore::hybrid_likelihood.AnalysisWarning")
 
 NSIDE = 32
-HEIGHT = hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[2]
+PIXEL_Z = hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[2]
 ELL = np.arange(3 * NSIDE)
-SHAPE = (ELL > 1) / (1 + ELL / 5)
+SHAPE = np.where(ELL > 1, 1 / (1 + ELL / 5), 0)
 CMB = {"beam": {"fwhm_arcmin": 170}, "noise": {"rms": 30}}
 POLARISED = {"beam": {"fwhm_arcmin": 120}, "noise": {"temperature": {"rms": 300}, "polarisation": {"rms": 3}}}
 DENSITY = {"tracer": "density", "noise": "none", "pixel_window": False}
@@ -50,7 +50,7 @@ BASE = {
 CASES = {
     "the paper's cut": {},
     "the full sky": {"mask": "none"},
-    "a polar cap": {"mask": 1.0 * (HEIGHT > 0.1)},
+    "a polar cap": {"mask": (PIXEL_Z > 0.1).astype(float)},
     "no noise": {"maps": [CMB | {"noise": "none"}]},
     "TQU": {"fields": "TQU", "maps": [POLARISED]},
 }
@@ -80,25 +80,30 @@ def single_throughout(monkeypatch):
 def watch_exact_block(changes, monkeypatch, underflows):
     """Count what the multiplier and the sums of equation 18 meet in one precompute."""
     counts = Counter()
-    apply, block_sums = Multiplier.apply, exact.block_sums
+    apply = Multiplier.apply
+    block_sums = exact.block_sums
 
     def watched_apply(multiplier, vectors, **options):
         before = len(underflows)
         result = apply(multiplier, vectors, **options)
-        counts.update(single=result.dtype == np.float32, numbers=result.size, underflows=len(underflows) - before)
-        counts.update(subnormals=count_subnormals(vectors) + count_subnormals(result))
+        counts["underflows"] += len(underflows) - before
+        counts["subnormals"] += count_subnormals(vectors) + count_subnormals(result)
+        counts["numbers"] += result.size
+        if result.dtype == np.float32:
+            counts["calls in single precision"] += 1
         return result
 
     def watched_sums(blocks, run):
         before = len(underflows)
         sums = block_sums(blocks, run)
-        counts.update(subnormals=count_subnormals(blocks), underflows=len(underflows) - before)
+        counts["underflows"] += len(underflows) - before
+        counts["subnormals"] += count_subnormals(blocks)
         return sums
 
     monkeypatch.setattr(Multiplier, "apply", watched_apply)
     monkeypatch.setattr(exact, "block_sums", watched_sums)
     hl.precompute(hl.Experiment.from_dict(BASE | changes))
-    assert counts["single"] > 0
+    assert counts["calls in single precision"] > 0
     return counts
 
 
@@ -114,18 +119,20 @@ def test_the_exact_block_of_a_faint_tracer_has_next_to_no_subnormals(monkeypatch
     """One number in 1e4 would cost a hundredth of the time. Each call of the multiplier makes about 60 products."""
     counts = watch_exact_block({"maps": [DENSITY], "fiducial": {"00": 1e-10 * SHAPE}}, monkeypatch, underflows)
     assert counts["subnormals"] < 1e-4 * counts["numbers"]
-    assert counts["underflows"] < counts["single"]
+    assert counts["underflows"] < counts["calls in single precision"]
 
 
 @pytest.mark.usefixtures("single_throughout")
 def test_the_covariance_scales_as_the_square_of_the_spectrum():
-    level = 1e-22
-    unit, faint = (
-        hl.precompute(hl.Experiment.from_dict(BASE | {"maps": [DENSITY], "fiducial": {"00": size * SHAPE}})).expected
-        for size in (1e-3, level)
-    )
-    scale = np.outer(unit.errors["00"], unit.errors["00"])
-    np.testing.assert_allclose(faint.covariance * (1e-3 / level) ** 2 / scale, unit.covariance / scale, atol=1e-4)
+    def expected_estimate(amplitude):
+        settings = BASE | {"maps": [DENSITY], "fiducial": {"00": amplitude * SHAPE}}
+        return hl.precompute(hl.Experiment.from_dict(settings)).expected
+
+    bright = expected_estimate(1e-3)
+    faint = expected_estimate(1e-22)
+    rescaled_covariance = faint.covariance * (1e-3 / 1e-22) ** 2
+    scale = np.outer(bright.errors["00"], bright.errors["00"])
+    np.testing.assert_allclose(rescaled_covariance / scale, bright.covariance / scale, atol=1e-4)
 
 
 def test_a_stored_filter_with_subnormals_is_read_without_them():
@@ -143,9 +150,8 @@ def test_a_stored_filter_with_subnormals_is_read_without_them():
 
 def test_the_transform_of_a_symmetric_mask_has_no_subnormals():
     mask = np.float32(np.abs(hp.pix2vec(64, np.arange(12 * 64**2))[2]) > 0.3)
-    single, double = (
-        PixelProducts(dtype=dtype).alm([PixelMap(healpix(64), mask)], 191) for dtype in (np.float32, np.float64)
-    )
+    single = PixelProducts(dtype=np.float32).alm([PixelMap(healpix(64), mask)], 191)
+    double = PixelProducts(dtype=np.float64).alm([PixelMap(healpix(64), mask)], 191)
     assert np.abs(single[single != 0]).min() ** 2 > np.finfo(np.float32).tiny
     np.testing.assert_allclose(single, double, atol=1e-6)
 
