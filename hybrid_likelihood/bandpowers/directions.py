@@ -1,4 +1,7 @@
-"""The changes of a spectrum that parameters make: those whose error bars a chain reports."""
+"""Typical ways in which parameters change a spectrum: its amplitude, its tilt, and its amplitude in a range of l.
+
+A chain reports the errors of such changes, so these are the directions in which the covariance is tested.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -11,66 +14,103 @@ from ..spectra.channels import Spectrum, common_kind
 from ..spectra.layout import Layout
 from ..spectra.theory import key_of
 
-_RANGES = 3
+_RANGE_COUNT = 3  # low, middle and high multipoles
 
 
 class Direction(NamedTuple):
-    """A change of the band powers of one kind of spectrum, in every pair of channels."""
+    """A change of the band powers of one kind of spectrum, made in every pair of channels at once."""
 
     name: str  # "amplitude", "tilt" or "range"
-    kind: str
+    kind: str  # such as "te"
     lmin: int
     lmax: int
-    template: Array  # (rows,)
+    template: Array  # the change of each band power, with the shape (n_rows,)
 
 
 def rows_of_kinds(layout: Layout) -> dict[str, Array]:
-    """Which rows hold each kind of spectrum, with ET as TE."""
-    kinds = np.array([common_kind(name[-2:]) for name in layout.spans])[layout.spectrum]
-    return {kind: kinds == kind for kind in dict.fromkeys(kinds.tolist())}
+    """For each kind of spectrum, a boolean array (n_rows,) that marks its rows in all pairs. ET counts as TE."""
+    kind_of_spectrum = np.array([common_kind(name[-2:]) for name in layout.spans])
+    kind_of_row = kind_of_spectrum[layout.spectrum]
+    return {kind: kind_of_row == kind for kind in dict.fromkeys(kind_of_row.tolist())}
 
 
 def split_in_ranges(layout: Layout, rows: Array) -> list[Array]:
-    """Some rows, divided among a few ranges of multipoles of equal width in sqrt(l)."""
-    root = np.sqrt(layout.bands.centres[layout.band])
-    number = np.searchsorted(np.linspace(root[rows].min(), root[rows].max(), _RANGES + 1)[1:-1], root)
-    return [own for k in range(_RANGES) if (own := rows & (number == k)).any()]
+    """Divide the rows that a boolean array marks among ranges of equal width in sqrt(l). No range is empty."""
+    root_ell = np.sqrt(layout.bands.centres[layout.band])
+    edges = np.linspace(root_ell[rows].min(), root_ell[rows].max(), _RANGE_COUNT + 1)
+    range_of_row = np.searchsorted(edges[1:-1], root_ell)
+    ranges = [rows & (range_of_row == number) for number in range(_RANGE_COUNT)]
+    return [in_range for in_range in ranges if in_range.any()]
 
 
 def span_of(layout: Layout, rows: Array) -> tuple[int, int]:
     """The lowest and the highest multipole in some rows."""
-    return int(layout.bands.first[layout.band[rows].min()]), int(layout.bands.last[layout.band[rows].max()])
+    bands = layout.band[rows]
+    return int(layout.bands.first[bands.min()]), int(layout.bands.last[bands.max()])
 
 
 def shapes_of(sky: SkyModel, spectra: Iterable[Spectrum]) -> list[Array | None]:
-    """The C_l that parameters scale in each spectrum: the common one of the CMB, and each other pair's own."""
-    keys = (one.common_kind if one.is_cmb else key_of(sky.theory, one) for one in spectra)
-    return [sky.theory.get(key or "") for key in keys]
+    """The C_l that parameters scale in each spectrum, or None where the sky has none.
+
+    For the CMB that is the spectrum common to all channels, without foregrounds. Other tracers have each pair's own.
+    """
+    shapes = []
+    for spectrum in spectra:
+        key = spectrum.common_kind if spectrum.is_cmb else key_of(sky.theory, spectrum)
+        shapes.append(None if key is None else sky.theory.get(key))
+    return shapes
+
+
+def _band_means(layout: Layout, shapes: Sequence[Array | None]) -> Array:
+    """The mean of each row's shape over the row's band, and 0 for a spectrum with no shape."""
+    bands = layout.bands
+    spectra = np.zeros((len(shapes), bands.lmax + 1))
+    for index, cl in enumerate(shapes):
+        if cl is not None:
+            spectra[index] = resized(cl, bands.lmax + 1)
+    means = bands.total(spectra, axis=1) / np.diff(bands.edges)
+    return np.asarray(means[layout.spectrum, layout.band])
 
 
 def directions(
     layout: Layout, shapes: Sequence[Array | None], variance: Array, first: int | Array = 0
 ) -> list[Direction]:
-    """For each kind that has `shapes_of`: its amplitude and tilt, and its amplitude in a few ranges from a band on,
-    which each row may have for itself.
+    """The amplitude, the tilt and the amplitudes in a few ranges, for each kind of spectrum that has a shape.
 
-    The tilt pivots where it is nearly independent of the amplitude. A spectrum that is zero is taken as flat in D_l.
+    The tilt is C_l ln(l / l_pivot), with the pivot at which it is nearly independent of the amplitude.
+
+    Parameters
+    ----------
+    layout
+        The rows of the band powers.
+    shapes
+        `shapes_of` the layout's spectra. A shape that is zero is taken as flat in D_l.
+    variance : (n_rows,) array
+        The variance of each band power, which sets the pivot.
+    first : int or (n_rows,) array of int
+        The number of the first band that the ranges cover.
     """
-    bands, out = layout.bands, []
-    log_ell = np.log(bands.centres[layout.band])
-    spectra = np.array([resized(np.zeros(1) if cl is None else cl, bands.lmax + 1) for cl in shapes])
-    powers = (bands.total(spectra, axis=1) / np.diff(bands.edges))[layout.spectrum, layout.band]
-    is_given = np.array([cl is not None for cl in shapes])[layout.spectrum]
+    log_ell = np.log(layout.bands.centres[layout.band])
+    band_means = _band_means(layout, shapes)
+    has_shape = np.array([cl is not None for cl in shapes])[layout.spectrum]
+
+    changes = []
     for kind, rows in rows_of_kinds(layout).items():
-        if not (rows & is_given).any():
+        if not has_shape[rows].any():
             continue
-        if not (template := rows * powers).any():
-            template = rows * np.exp(-2 * log_ell)
-        out.append(Direction("amplitude", kind, *span_of(layout, rows), template))
-        if np.ptp(log_ell[template != 0]):
-            tilt = template * (log_ell - np.average(log_ell, weights=template**2 / variance))
-            out.append(Direction("tilt", kind, *span_of(layout, rows), tilt))
-        if (above := (template != 0) & (layout.band >= first)).any():
-            ranges = split_in_ranges(layout, above)
-            out += [Direction("range", kind, *span_of(layout, own), template * own) for own in ranges]
-    return out
+        amplitude = np.where(rows, band_means, 0)
+        if not amplitude.any():
+            amplitude = np.where(rows, np.exp(-2 * log_ell), 0)
+        changes.append(Direction("amplitude", kind, *span_of(layout, rows), amplitude))
+
+        has_power = amplitude != 0
+        if np.ptp(log_ell[has_power]) > 0:
+            log_pivot = np.average(log_ell, weights=amplitude**2 / variance)
+            changes.append(Direction("tilt", kind, *span_of(layout, rows), amplitude * (log_ell - log_pivot)))
+
+        covered = has_power & (layout.band >= first)
+        if covered.any():
+            for in_range in split_in_ranges(layout, covered):
+                template = np.where(in_range, amplitude, 0)
+                changes.append(Direction("range", kind, *span_of(layout, in_range), template))
+    return changes

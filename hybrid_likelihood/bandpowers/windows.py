@@ -1,4 +1,4 @@
-"""Band-power windows: the linear map from a theory to the expected estimate."""
+"""Band-power windows W: the linear map from a theory's C_l to the expected band powers."""
 
 from dataclasses import dataclass
 
@@ -10,10 +10,22 @@ from ..arrays import Array, columns_of
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """W, of shape (rows, nspectra, lmax + 1), with its last two axes flattened into columns.
+    """The windows of one pair of channels, such that <C_b> = sum_sl W_bsl C_sl over spectra s and multipoles l.
 
-    A multipole that is solved for singly feeds its own row alone, so most columns of an unbinned
-    estimate are unit vectors. Only the others are held as a matrix; the rest are zero.
+    W is held as a matrix whose column for the spectrum s and the multipole l is s (lmax + 1) + l. A multipole that
+    is solved for singly feeds only its own row, so most columns of an unbinned estimate hold a single 1. Only the
+    other columns are stored in full. A column that is in neither list is zero.
+
+    Attributes
+    ----------
+    nspectra, lmax : int
+        The theory that W takes has the shape (nspectra, lmax + 1).
+    unit_rows, unit_columns : (n_units,) arrays of int
+        Where W has a 1 that is alone in its column.
+    dense_columns : (n_dense,) array of int
+        The numbers of the columns that are stored in full, in rising order.
+    dense : (n_rows, n_dense) array
+        The values in those columns.
     """
 
     nspectra: int
@@ -21,52 +33,69 @@ class Windows:
     unit_rows: Array
     unit_columns: Array
     dense_columns: Array
-    dense: Array  # (rows, len(dense_columns))
+    dense: Array
 
     @classmethod
     def from_matrix(cls, matrix: Array) -> "Windows":
-        """From the full array (rows, nspectra, lmax + 1)."""
-        flat, none = matrix.reshape(len(matrix), -1), np.zeros(0, int)
-        used = np.flatnonzero(flat.any(axis=0))
-        return cls(matrix.shape[1], matrix.shape[2] - 1, none, none, used, columns_of(flat, used))
+        """The windows with this full array, of the shape (n_rows, nspectra, lmax + 1)."""
+        nrows, nspectra, length = matrix.shape
+        flat = matrix.reshape(nrows, -1)
+        nonzero_columns = np.flatnonzero(flat.any(axis=0))
+        no_units = np.zeros(0, int)
+        return cls(nspectra, length - 1, no_units, no_units, nonzero_columns, columns_of(flat, nonzero_columns))
 
     def apply(self, spectra: Array) -> Array:
-        """W C for theory spectra of shape (nspectra, lmax + 1)."""
+        """W C: the band powers (n_rows,) that a theory of the shape (nspectra, lmax + 1) gives."""
         flat = spectra.ravel()
-        out = self.dense @ flat[self.dense_columns]
-        out[self.unit_rows] += flat[self.unit_columns]
-        return np.asarray(out)
+        band_powers = self.dense @ flat[self.dense_columns]
+        band_powers[self.unit_rows] += flat[self.unit_columns]
+        return np.asarray(band_powers)
 
     def transposed(self, vector: Array) -> Array:
-        """W^T v, as (nspectra, lmax + 1)."""
-        out = np.zeros(self.nspectra * (self.lmax + 1))
-        out[self.dense_columns] = vector @ self.dense
-        out[self.unit_columns] += vector[self.unit_rows]
-        return out.reshape(self.nspectra, -1)
+        """W^T v, with the shape (nspectra, lmax + 1), for a vector v of the shape (n_rows,)."""
+        flat = np.zeros(self.nspectra * (self.lmax + 1))
+        flat[self.dense_columns] = vector @ self.dense
+        flat[self.unit_columns] += vector[self.unit_rows]
+        return flat.reshape(self.nspectra, -1)
 
     def matrix(self) -> Array:
-        """The full array (rows, nspectra, lmax + 1)."""
-        out = np.zeros((len(self.dense), self.nspectra * (self.lmax + 1)))
-        out[:, self.dense_columns] = self.dense
-        out[self.unit_rows, self.unit_columns] = 1
-        return out.reshape(len(out), self.nspectra, -1)
+        """W as a full array, of the shape (n_rows, nspectra, lmax + 1)."""
+        nrows = len(self.dense)
+        flat = np.zeros((nrows, self.nspectra * (self.lmax + 1)))
+        flat[:, self.dense_columns] = self.dense
+        flat[self.unit_rows, self.unit_columns] = 1
+        return flat.reshape(nrows, self.nspectra, -1)
 
     def rearranged(self, rows: Array, spectra: Array | None = None) -> "Windows":
-        """Some of the rows, in any order; and with `spectra`, the theory's spectra in that order."""
-        place = np.full(len(self.dense), -1)
-        place[rows] = np.arange(len(rows))
-        kept, length = place[self.unit_rows] >= 0, self.lmax + 1
-        moved = np.arange(self.nspectra) if spectra is None else np.argsort(spectra)
-        unit, dense = (moved[c // length] * length + c % length for c in (self.unit_columns[kept], self.dense_columns))
-        order = np.argsort(dense)
+        """The windows whose full array is `matrix()[rows][:, spectra]`.
+
+        `rows` may leave rows out. `spectra` reorders all the spectra, and by default leaves them as they are.
+        """
+        new_row = np.full(len(self.dense), -1)  # by the old row, and -1 for one that is left out
+        new_row[rows] = np.arange(len(rows))
+        new_spectrum = np.arange(self.nspectra) if spectra is None else np.argsort(spectra)
+
+        def new_columns(old_columns: Array) -> Array:
+            spectrum, ell = np.divmod(old_columns, self.lmax + 1)
+            return np.asarray(new_spectrum[spectrum] * (self.lmax + 1) + ell)
+
+        unit_rows = new_row[self.unit_rows]
+        is_kept = unit_rows >= 0
+        dense_columns = new_columns(self.dense_columns)
+        rising = np.argsort(dense_columns)
         return Windows(
-            self.nspectra, self.lmax, place[self.unit_rows][kept], unit, dense[order], self.dense[rows][:, order]
+            nspectra=self.nspectra,
+            lmax=self.lmax,
+            unit_rows=unit_rows[is_kept],
+            unit_columns=new_columns(self.unit_columns[is_kept]),
+            dense_columns=dense_columns[rising],
+            dense=self.dense[rows][:, rising],
         )
 
 
 @dataclass(frozen=True, eq=False)
 class JointWindows:
-    """W of several pairs of channels. A pair sees its own spectra alone, so W is block-diagonal."""
+    """The windows of several pairs of channels. A pair responds only to its own spectra, so W has a block for each."""
 
     blocks: tuple[Windows, ...]
 
@@ -75,11 +104,13 @@ class JointWindows:
         return self.blocks[0].lmax
 
     def apply(self, spectra: Array) -> Array:
-        """W C for the theory spectra of every pair, (nspectra, lmax + 1)."""
-        own = np.split(spectra, np.cumsum([block.nspectra for block in self.blocks])[:-1])
-        return np.concatenate([block.apply(values) for block, values in zip(self.blocks, own, strict=True)])
+        """W C: the band powers (n_rows,) that the spectra of all the pairs give, of the shape (nspectra, lmax + 1)."""
+        ends = np.cumsum([block.nspectra for block in self.blocks])
+        spectra_by_pair = np.split(spectra, ends[:-1])
+        return np.concatenate([block.apply(cl) for block, cl in zip(self.blocks, spectra_by_pair, strict=True)])
 
     def matrix(self) -> Array:
-        """The full array (rows, nspectra, lmax + 1), which is mostly zeros."""
-        flat = scipy.linalg.block_diag(*(block.matrix().reshape(len(block.dense), -1) for block in self.blocks))
+        """W as a full array, of the shape (n_rows, nspectra, lmax + 1). It is mostly zeros."""
+        flat_blocks = [block.matrix().reshape(len(block.dense), -1) for block in self.blocks]
+        flat = scipy.linalg.block_diag(*flat_blocks)
         return np.asarray(flat.reshape(len(flat), -1, self.lmax + 1))
