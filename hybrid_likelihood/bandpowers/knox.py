@@ -9,6 +9,7 @@ from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..spectra.channels import Spectrum
 from ..spectra.layout import Layout
+from ..sphere.pixels.pixel_map import sky_kept_by_any
 
 _LEAST_WEIGHT = 1e-100  # keeps the noise finite at multipoles that the beams remove
 
@@ -46,12 +47,8 @@ def coadded_noise(splits: Survey, lmax: int) -> Array:
 
 def _sky_fractions(splits: Survey) -> list[float]:
     """For each of a channel's T, E and B, the share of the sky that any of the channel's maps keeps."""
-    fractions = []
-    for row in range(len(splits.stokes)):
-        masks = [split.masks[split.stokes.field_of(row)] for split in splits]
-        is_kept = np.any([mask > 0 for mask in masks], axis=0)
-        fractions.append(splits.grid.mean(is_kept))
-    return fractions
+    fields = [splits.stokes.field_of(row) for row in range(len(splits.stokes))]
+    return [sky_kept_by_any([split.footprint[field] for split in splits]) for field in fields]
 
 
 def knox_covariance(survey: Survey, sky: SkyModel, spectra: Sequence[Spectrum], lmax: int) -> Array:

@@ -71,7 +71,21 @@ def test_format_1_s_low_resolution_maps_follow_the_others():
     assert maps == {"equal": [0, 1], "wmap": [0, 1], "qml": [2, 3]}
 
 
-@pytest.mark.parametrize("kind", ["estimate", "operators"])
-def test_format_2_s_redshifts_are_marked_as_lacking_their_edges(kind):
-    new = format_2_to_3.BY_KIND[kind](tree_as_stored(f"format_2/counts_{kind}.h5"))
-    assert [tracer["keeps_edges"] for tracer in new["metadata"]["tracers"].values()] == [False]
+def test_only_redshifts_that_format_2_read_from_a_file_may_have_lost_their_edges():
+    maps = [
+        {"channel": "red", "redshifts": {"file": "nz.txt"}},
+        {"channel": "blue", "redshifts": {"file": "array (5, 2)"}},
+        {"tracer": "counts", "redshifts": {"mean": 0.5, "sigma": 0.1}},
+    ]
+    old = {"metadata": {"settings": {"maps": maps}, "tracers": {"red": {}, "blue": {}, "counts": {}}}}
+    tracers = format_2_to_3.BY_KIND["estimate"](old)["metadata"]["tracers"]
+    assert [tracer["keeps_edges"] for tracer in tracers.values()] == [False, True, True]
+
+
+@pytest.mark.parametrize(("folder", "prefix"), [("format_1", ""), ("format_2", "channels_")])
+def test_the_files_of_one_old_analysis_still_have_the_same_fingerprints(folder, prefix):
+    operators = hl.Operators.load(RELEASED / folder / f"{prefix}operators.h5")
+    estimate = hl.Estimate.load(RELEASED / folder / f"{prefix}estimate.h5")
+    band_powers = hl.BandPowers.load(RELEASED / folder / "band_powers.h5")
+    assert estimate.metadata["fingerprints"] == operators.metadata["fingerprints"]
+    assert band_powers.metadata["fingerprints"] == operators.metadata["fingerprints"]

@@ -1,16 +1,34 @@
-"""Format 2 had no noise measured from catalogues, and kept no histogram's edges among its redshifts."""
+"""Format 2 had one grid for all the maps, no noise measured from catalogues, and no edges of redshift bins."""
 
 from typing import Any
 
+from ..old_fingerprints import fingerprints_from_format_2
 from ..tree import Tree, listed
 
 
 def _metadata(old: dict[str, Any]) -> dict[str, Any]:
-    """The metadata of any kind of file. Format 2 stored a histogram of redshifts as the middles of its bins."""
-    if "tracers" not in old:
-        return old
-    tracers = {channel: {**tracer, "keeps_edges": False} for channel, tracer in old["tracers"].items()}
-    return {**old, "tracers": tracers}
+    """The metadata of any kind of file. Estimates and band powers carry their operators' fingerprints."""
+    metadata = dict(old)
+    if "maps" in old.get("fingerprints", {}):
+        metadata["fingerprints"] = fingerprints_from_format_2(old["fingerprints"])
+    if "tracers" in old:
+        # Format 2 read a file's histogram of redshifts as points at the middles of its bins, and lost the edges.
+        doubtful_channels = _channels_with_redshifts_from_files(old.get("settings", {}))
+        metadata["tracers"] = {
+            channel: {**tracer, "keeps_edges": channel not in doubtful_channels}
+            for channel, tracer in old["tracers"].items()
+        }
+    return metadata
+
+
+def _channels_with_redshifts_from_files(settings: dict[str, Any]) -> set[str]:
+    channels = set()
+    for entry in settings.get("maps", []):
+        redshifts = entry.get("redshifts") or {}
+        source = redshifts.get("file")
+        if source and not source.startswith("array ("):
+            channels.add(str(entry.get("channel", entry.get("tracer"))))
+    return channels
 
 
 def with_new_metadata(old: Tree) -> Tree:
