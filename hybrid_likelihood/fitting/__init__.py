@@ -1,1 +1,1 @@
-"""Fits to an estimate: of a smooth fiducial, and of the nuisance parameters."""
+"""Fits to an estimate: of a smooth fiducial, of a theory's and the nuisance parameters, and of the CMB alone."""

@@ -1,14 +1,16 @@
-"""Iterating the fiducial: fit a smooth spectrum to an estimate, and precompute again with it."""
+"""`refit_fiducial`: fit a smooth spectrum to an estimate, so that the operators can be precomputed again with it."""
 
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, safe_ratio
+from ..arrays import safe_ratio
 from ..bandpowers.estimate import Estimate
 from ..config.experiment import Experiment
 from ..errors import InputError
-from ..foregrounds.model import KEY
+from ..foregrounds.model import KEY as FOREGROUND_MODEL
 from ..foregrounds.settings import by_name
 from ..hybrid.operators import Operators
 from ..hybrid.precompute import precompute
@@ -20,92 +22,146 @@ from .nuisance_fit import NuisanceFit
 from .smooth import smooth_spectrum
 from .smooth_tracers import smooth_tracers
 
-MOST_ITERATIONS = 10
+_MOST_REFITS = 10
 
 
-def _refitted_model(experiment: Experiment, estimate: Estimate) -> dict[str, Any]:
-    """The setting `foreground_model` with its best values, from the differences between channels alone."""
-    stored = experiment._described[KEY]
-    given = {name.lower(): own for name, own in by_name(experiment._setting(KEY), "").items()}
+def _with_user_class(description: Mapping[str, Any], setting: Any, folder: Path) -> dict[str, Any]:
+    """A foreground component's stored description, with its class as the user's `setting` gives it.
+
+    The description holds only the name of a class that was given as an object. A class in a file, such as
+    "dust.py:Dust", gets the file's full path.
+    """
+    component = dict(description)
+    if isinstance(setting, dict):
+        lower_case_setting = {str(key).lower(): value for key, value in setting.items()}
+        if "class" in lower_case_setting:
+            component["class"] = lower_case_setting["class"]
+    user_class = component.get("class")
+    if isinstance(user_class, str) and ".py:" in user_class:
+        component["class"] = str(folder / user_class)
+    return component
+
+
+def _refitted_foreground_model(experiment: Experiment, estimate: Estimate) -> dict[str, Any]:
+    """The setting `foreground_model` with its best values, which come from the differences between channels alone."""
+    settings = by_name(experiment._setting(FOREGROUND_MODEL), "")
+    lower_case_settings = {name.lower(): setting for name, setting in settings.items()}
     model = {
-        name: own | {k: v for k, v in _keys(given[name.lower()]).items() if k == "class"}
-        for name, own in stored.items()
+        name: _with_user_class(description, lower_case_settings[name.lower()], experiment.folder)
+        for name, description in experiment._described[FOREGROUND_MODEL].items()
     }
-    for own in model.values():
-        if isinstance(name := own.get("class"), str) and ".py:" in name:
-            own["class"] = str(experiment.folder / name)
     fit = NuisanceFit(SpectrumLikelihood(estimate, "gaussian", foreground_model=model, calibration=None))
-    for name, value in zip(fit.parameters, fit.best().point.tolist(), strict=True):
-        for own in (own for own in model.values() if name in own):
-            own[name] = own[name] | {"value": value}
-    return model
+    best_values = fit.space.named(fit.best().point)
+
+    refitted_model = {}
+    for name, component in model.items():
+        changes = {key: component[key] | {"value": value} for key, value in best_values.items() if key in component}
+        refitted_model[name] = component | changes
+    return refitted_model
 
 
-def _keys(setting: Any) -> dict[str, Any]:
-    return {str(key).lower(): value for key, value in setting.items()} if isinstance(setting, dict) else {}
+def _with_refitted_cmb(experiment: Experiment, estimate: Estimate) -> Experiment:
+    """An experiment of the CMB alone, with its foreground model and then its fiducial fitted to the estimate."""
+    has_foreground_model = FOREGROUND_MODEL in experiment._described
+    if has_foreground_model:
+        experiment = experiment.replace(foreground_model=_refitted_foreground_model(experiment, estimate))
+
+    conventions = {"holds": "cl", "unit": "uK"}
+    fiducial: dict[str, Any] = dict(conventions)
+    pair_fiducials: dict[str, dict[str, Any]] = {}
+    for name, cl in smooth_spectrum(estimate, experiment.fiducial).items():
+        pair, _, kind = name.rpartition(" ")
+        if pair:
+            pair_fiducials.setdefault(pair, dict(conventions))[kind] = cl
+        else:
+            fiducial[kind] = cl
+    # A foreground model makes each pair's own spectra again from the new fiducial.
+    if has_foreground_model or not pair_fiducials:
+        return experiment.replace(fiducial=fiducial)
+    return experiment.replace(fiducial=fiducial, pair_fiducials=pair_fiducials)
 
 
 def _with_refitted_tracers(experiment: Experiment, estimate: Estimate) -> Experiment:
-    """The CMB's own spectra stay as they are."""
+    """An experiment with large-scale structure, with its spectra fitted to the estimate. The CMB's stay as they are."""
     sky = experiment.analysis.fiducial
-    theory, pairs = smooth_tracers(estimate, experiment.analysis.survey, sky), {}  # type: ignore[var-annotated]
+    theory = smooth_tracers(estimate, experiment.analysis.survey, sky)
+    # The label of one pair's spectrum, such as "a x b 00", has spaces, and a key that all pairs share has none.
+    common_spectra = {name: cl for name, cl in theory.items() if " " not in name}
+    pair_fiducials: dict[str, dict[str, Any]] = {}
     for name, spectrum in sky.spectra.items():
-        if not spectrum.is_cmb or (name in theory and " " in name):
-            pairs.setdefault(" x ".join(spectrum.pair), {"holds": "cl"})[spectrum.kind] = theory[name]
-    common = {name: cl for name, cl in theory.items() if " " not in name}
-    fiducial = common | {"holds": "cl"} if common else None
-    return experiment.replace(fiducial=fiducial, pair_fiducials=pairs if len(sky.channels) > 1 else None)
+        if name in theory and name not in common_spectra:
+            pair_fiducials.setdefault(" x ".join(spectrum.pair), {"holds": "cl"})[spectrum.kind] = theory[name]
+    return experiment.replace(
+        fiducial={**common_spectra, "holds": "cl"} if common_spectra else None,
+        pair_fiducials=pair_fiducials if len(sky.channels) > 1 else None,
+    )
 
 
 def refit_fiducial(experiment: Experiment, estimate: Estimate) -> Experiment:
-    """The experiment with a smooth fit to its estimate as the fiducial, ready to precompute again.
+    """Replace an experiment's fiducial by a smooth fit to its estimate.
 
-    One spectrum is fitted to all pairs of channels. Each of `pair_fiducials` keeps its excess over it. The
-    parameters of a `foreground_model` are fitted first. Other tracers get a fit to each pair, and the CMB beside
-    them stays as it is.
+    For the CMB, one spectrum is fitted to all pairs of channels, and each of `pair_fiducials` keeps its excess over
+    that spectrum. The parameters of a `foreground_model` are fitted first. Other tracers get a fit to each pair of
+    channels, and any CMB beside them stays as it is.
+
+    Parameters
+    ----------
+    experiment
+        The experiment whose fiducial is to change.
+    estimate
+        An estimate of that experiment's maps.
+
+    Returns
+    -------
+    Experiment
+        The experiment with the new fiducial, ready for `precompute`.
     """
     if estimate.fields != experiment.fields:
         raise InputError(
             f"The estimate is of {estimate.fields}, and the experiment of {experiment.fields}. Give its own."
         )
     if tuple(estimate.channels) != tuple(experiment.channels):
-        ours, theirs = (", ".join(one.channels) for one in (estimate, experiment))
-        raise InputError(f"The estimate has the channels {ours}, and the experiment {theirs}. Give its own.")
+        raise InputError(
+            f"The estimate has the channels {', '.join(estimate.channels)}, and the experiment "
+            f"{', '.join(experiment.channels)}. Give its own."
+        )
     if experiment.analysis.fiducial.tracers:
         return _with_refitted_tracers(experiment, estimate)
-    if is_modelled := KEY in experiment._described:
-        experiment = experiment.replace(foreground_model=_refitted_model(experiment, estimate))
-    by_pair: dict[str, dict[str, Array | str]] = {}
-    for name, values in smooth_spectrum(estimate, experiment.fiducial).items():
-        pair, _, kind = name.rpartition(" ")
-        by_pair.setdefault(pair, {"holds": "cl", "unit": "uK"})[kind] = values
-    common = by_pair.pop("")
-    return experiment.replace(fiducial=common, **({"pair_fiducials": by_pair} if by_pair and not is_modelled else {}))
+    return _with_refitted_cmb(experiment, estimate)
 
 
-def _movement(expected: Estimate, fiducial: Theory) -> float:
-    """The largest relative change that a new fiducial would make to an auto-spectrum's error bar."""
+def _change_of_errors(expected: Estimate, fiducial: Theory) -> float:
+    """The largest relative change that a new fiducial would make to an auto-spectrum's error bar.
+
+    Such an error bar is proportional to the band power plus its offset.
+    """
     layout = expected.layout
-    rows = np.array([spectrum.is_auto for spectrum in expected.spectra.values()])[layout.spectrum]
+    is_auto = np.array([spectrum.is_auto for spectrum in expected.spectra.values()])[layout.spectrum]
     change = safe_ratio(expected.mean(fiducial) - expected.vector, expected.vector + layout.join(expected.offset))
-    return float(np.abs(change[rows]).max(initial=0))
+    return float(np.abs(change[is_auto]).max(initial=0))
 
 
 def iterated(experiment: Experiment, operators: Operators, sky: Sky, count: int | None) -> Operators:
-    """The operators after `count` refits, or with None after as many as move the errors by more than the tolerance."""
+    """Refit the fiducial to some maps and precompute again, `count` times, and return the last operators.
+
+    With a count of None, this goes on until another refit would change no error bar by more than the experiment's
+    tolerance. A warning says if it still would at the end.
+    """
     tolerance = experiment.analysis.options.tolerance
-    for done in range((MOST_ITERATIONS if count is None else count) + 1):
+    most_refits = _MOST_REFITS if count is None else count
+    for refit_count in range(most_refits + 1):
         experiment = refit_fiducial(experiment, operators.estimate(sky, check=False))
-        movement = _movement(operators.expected, experiment.fiducial)
-        if done == (MOST_ITERATIONS if count is None else count) or (count is None and movement < tolerance):
+        change = _change_of_errors(operators.expected, experiment.fiducial)
+        has_converged = change < tolerance
+        if refit_count == most_refits or (has_converged and count is None):
             break
         operators = precompute(experiment)
-    if not movement < tolerance:
-        remedy = (
-            "Check the maps' beam and noise, or start from a closer fiducial" if count is None else "Use --iterate auto"
-        )
+    if not has_converged:
+        remedy = "Use --iterate auto"
+        if count is None:
+            remedy = "Check the maps' beam and noise, or start from a closer fiducial"
         warn(
-            f"The fiducial has not converged after {done} refit(s): another would change some errors by "
-            f"{movement:.0%}. {remedy}."
+            f"The fiducial has not converged after {refit_count} refit(s): another would change some errors by "
+            f"{change:.0%}. {remedy}."
         )
     return operators

@@ -9,117 +9,157 @@ import scipy.optimize
 
 from ..arrays import Array
 from ..errors import InputError, under
-from ..foregrounds.parameters import Parameter, with_changes
+from ..foregrounds.parameters import with_changes
 from ..likelihood.spectrum import SpectrumLikelihood
 from ..spectra.theory import Theory
+from .band_power_model import BandPowerModel
 from .free_cmb import FreeCmb
+from .parameter_space import ParameterSpace
 
-_ROUNDS, _SETTLED = 6, 0.02  # in standard deviations
+DIFFERENCE_STEP = 0.1  # of a finite difference, as a share of the parameter's own step
+_CHI2_TOLERANCE = 1e-3  # the minimiser stops when chi^2 falls by about this much in a step
+_MOST_ROUNDS = 6
+_SETTLED_DISTANCE = 0.02  # the length of the last round's move, in standard deviations
 
 
 @dataclass(frozen=True, eq=False)
-class BestFit:
-    point: Array  # of the varied parameters
-    covariance: Array  # with each uniform prior as a Gaussian of the same variance
-    slopes: Array  # of the whitened band powers, (rows, parameters), less what a free CMB takes up
+class NuisanceSolution:
+    """The best values of the varied nuisance parameters.
+
+    Attributes
+    ----------
+    point : (n_parameters,) array
+        The values.
+    covariance : (n_parameters, n_parameters) array
+        Their Fisher covariance, with each uniform prior as a Gaussian of the same variance.
+    slopes : (n_rows, n_parameters) array
+        The derivatives of the whitened band powers by the parameters, less what a free CMB takes up.
+    cmb
+        The linear fit of the CMB's band powers, or None if the fit was to a fixed theory.
+    """
+
+    point: Array
+    covariance: Array
+    slopes: Array
     cmb: FreeCmb | None
 
 
-def fisher_covariance(slopes: Array, parameters: Mapping[str, Parameter]) -> Array:
-    """From the slopes of whitened band powers, with each uniform prior as a Gaussian of the same variance."""
-    fisher = slopes.T @ slopes + np.diag([one.width**-2.0 for one in parameters.values()])
-    scale = np.sqrt(fisher.diagonal()).clip(1e-100)
-    values, vectors = np.linalg.eigh(fisher / np.outer(scale, scale))
-    if values.min(initial=1) < 1e-10:
-        free = [name for name, part in zip(parameters, vectors[:, 0], strict=True) if abs(part) > 0.2]
-        raise InputError(f"These spectra do not constrain {' with '.join(free)}. Give a prior, or fix one.")
-    return np.asarray((vectors / values) @ vectors.T / np.outer(scale, scale))
-
-
 class NuisanceFit:
-    """The chi^2 of a likelihood's nuisance parameters, for a theory or else with the CMB's band powers free.
+    """The chi^2 of a likelihood's nuisance parameters, and its minimum.
 
-    `priors` changes parameters as the settings of a foreground model do.
+    Parameters
+    ----------
+    likelihood
+        It gives the selected band powers and their model.
+    theory
+        The CMB's C_l. Without a theory, the CMB's band powers are free, so only differences between channels count.
+    priors
+        Changes to the parameters, in the form of a foreground model's settings.
+
+    Attributes
+    ----------
+    parameters
+        The parameters that are varied. A point is an array of their values.
+    steps : (n_parameters,) array
+        For each of them, a change that is small against its prior and its value.
     """
 
     def __init__(
         self, likelihood: SpectrumLikelihood, theory: Theory | None = None, priors: Mapping[str, Any] | None = None
     ) -> None:
-        self.likelihood, self.selection, observation = likelihood, likelihood._selection, likelihood._observation
-        self.observation, self._is_free = observation, theory is None
-        self.theory = observation.pairs.plain if theory is None else theory
+        self.likelihood = likelihood
+        self.model = BandPowerModel(likelihood)
+        self._has_free_cmb = theory is None
+        self.theory = self.model.fiducial_cmb if theory is None else theory
         with under("priors"):
-            every = with_changes({name: observation.parameters[name] for name in likelihood.parameters}, priors or {})
-        self._fixed = observation.defaults | {name: one.value for name, one in every.items()}
-        self.parameters: dict[str, Parameter] = {
-            n: one for n, one in every.items() if one.is_varied(likelihood.coverage)
+            all_parameters = with_changes(self.model.parameters, priors or {})
+        self._defaults = self.model.defaults | {name: parameter.value for name, parameter in all_parameters.items()}
+        coverage = likelihood.coverage
+        self.parameters = {
+            name: parameter for name, parameter in all_parameters.items() if parameter.is_varied(coverage)
         }
-        self.start, self.low, self.high, self.mean, self.sigma, self.steps = (
-            np.array([getattr(one, key) for one in self.parameters.values()], float)
-            for key in ("value", "min", "max", "mean", "sigma", "step")
-        )
+        self.space = ParameterSpace(self.parameters)
+        self.steps = np.array([parameter.step for parameter in self.parameters.values()], float)
 
-    def values(self, point: Array) -> dict[str, float]:
-        """Every parameter's."""
-        return self._fixed | dict(zip(self.parameters, point.tolist(), strict=True))
+    def all_values(self, point: Array) -> dict[str, float]:
+        """The value of every nuisance parameter at a point: varied, fixed or marginalised."""
+        return self._defaults | self.space.named(point)
 
-    def given(self, point: Array) -> dict[str, float]:
-        """The same without those that are marginalised, as the likelihood takes them."""
-        values = self.values(point)
+    def likelihood_arguments(self, point: Array) -> dict[str, float]:
+        """The values at a point as the likelihood takes them, without the parameters that it marginalises."""
+        values = self.all_values(point)
         return {name: values[name] for name in self.likelihood.parameters}
 
-    def residual(self, point: Array) -> Array:
-        """The data less the model. It is NaN where that is impossible."""
-        with np.errstate(all="ignore"):
-            expected = self.likelihood._expected(self.theory, self.values(point))
-        return self.selection.data - (np.nan if expected is None else expected)
-
-    def whiten(self, values: Array, cmb: FreeCmb | None) -> Array:
-        white = self.likelihood._quadratic.whiten(values)
-        return white if cmb is None else cmb.remainder(white)
-
     def prior(self, point: Array) -> float:
-        """-2 ln of the prior."""
-        if (point < self.low).any() or (point > self.high).any():
-            return np.inf
-        return float(np.sum(((point - self.mean) / self.sigma) ** 2))
+        """-2 ln of the prior at a point, up to a constant."""
+        return self.space.prior_chi2(point)
+
+    def residual(self, point: Array) -> Array:
+        """The selected band powers less their model at a point. All are NaN if the model is impossible there."""
+        data = self.model.selection.data
+        with np.errstate(all="ignore"):
+            expected = self.model.expected(self.theory, self.all_values(point))
+        if expected is None:
+            return np.full(len(data), np.nan)
+        return np.asarray(data - expected)
+
+    def _whiten(self, band_powers: Array, cmb: FreeCmb | None) -> Array:
+        whitened = self.model.whiten(band_powers)
+        return whitened if cmb is None else cmb.remainder(whitened)
+
+    def whitened_residual(self, point: Array, cmb: FreeCmb | None) -> Array:
+        """The residual in independent numbers of unit variance, less what a free CMB takes up. Its square is chi^2."""
+        return self._whiten(self.residual(point), cmb)
 
     def _slopes(self, point: Array, cmb: FreeCmb | None) -> Array:
-        columns = []
-        for step in np.diag(0.1 * self.steps):
-            up, down = np.minimum(point + step, self.high), np.maximum(point - step, self.low)
-            columns.append((self.residual(down) - self.residual(up)) / (up - down).sum())
-        return self.whiten(np.reshape(columns, (len(point), len(self.selection.rows))).T, cmb)
+        """The derivatives of the whitened model by the parameters, as (n_rows, n_parameters)."""
+        slopes = np.zeros((len(self.model.selection.rows), len(point)))
+        differences = self.space.difference_points(point, DIFFERENCE_STEP * self.steps)
+        for column, (above, below, distance) in enumerate(differences):
+            slopes[:, column] = (self.residual(below) - self.residual(above)) / distance
+        return self._whiten(slopes, cmb)
 
-    def _minimum(self, point: Array, cmb: FreeCmb | None) -> Array:
-        """A pull as weak as its prior is wide keeps a parameter that the data cannot tell at its fiducial value."""
-        is_gaussian = np.isfinite(self.sigma)
-        centre, width = (
-            np.where(is_gaussian, self.mean, self.start),
-            np.where(is_gaussian, self.sigma, self.high - self.low),
-        )
-        found = scipy.optimize.least_squares(
-            lambda x: np.r_[self.whiten(self.residual(x), cmb), (x - centre) / width],
-            point,
-            lambda x: np.vstack([-self._slopes(x, cmb), np.diag(1 / width)]),
-            (self.low, self.high),
-            x_scale="jac",
-            ftol=1e-3 / len(self.selection.rows),
-        )
-        return np.asarray(found.x)
+    def _minimum(self, start: Array, cmb: FreeCmb | None) -> Array:
+        """The point of least chi^2, priors included.
 
-    def best(self) -> BestFit:
-        """The instrument changes how the channels see the CMB, so a free one is set up anew until the fit settles."""
-        if not np.isfinite(self.residual(point := self.start)).all():
+        A parameter with a uniform prior gets a Gaussian one as wide as its whole range. That is too weak to matter
+        where the data constrain the parameter, and keeps it at its fiducial value where they do not.
+        """
+        space = self.space
+        if not len(space):
+            return start
+        has_gaussian_prior = np.isfinite(space.sigma)
+        prior_centre = np.where(has_gaussian_prior, space.mean, space.start)
+        prior_width = np.where(has_gaussian_prior, space.sigma, space.high - space.low)
+
+        def residuals(point: Array) -> Array:
+            return np.concatenate([self.whitened_residual(point, cmb), (point - prior_centre) / prior_width])
+
+        def jacobian(point: Array) -> Array:
+            return np.vstack([-self._slopes(point, cmb), np.diag(1 / prior_width)])
+
+        # SciPy's tolerance is relative to chi^2, which is about the number of band powers.
+        relative_tolerance = _CHI2_TOLERANCE / len(self.model.selection.rows)
+        result = scipy.optimize.least_squares(
+            residuals, start, jacobian, bounds=(space.low, space.high), x_scale="jac", ftol=relative_tolerance
+        )
+        return np.asarray(result.x)
+
+    def best(self) -> NuisanceSolution:
+        """Find the best values of the varied parameters.
+
+        The instrument's parameters change how the channels see the CMB. So a free CMB's linear fit is set up again at
+        each round's best point, until that point settles.
+        """
+        point = self.space.start
+        if not np.isfinite(self.residual(point)).all():
             raise InputError("The theory is impossible, or the nuisance parameters' values are. Check them.")
-        for _ in range(_ROUNDS):
-            cmb = FreeCmb(self.likelihood, self.values(point)) if self._is_free else None
-            point, last = self._minimum(point, cmb) if len(point) else point, point
+        needs_rounds = self._has_free_cmb and self.model.has_instrument_parameters
+        for _ in range(_MOST_ROUNDS if needs_rounds else 1):
+            cmb = FreeCmb(self.model, self.all_values(point)) if self._has_free_cmb else None
+            previous_point = point
+            point = self._minimum(previous_point, cmb)
             slopes = self._slopes(point, cmb)
-            if (
-                cmb is None
-                or not self.observation.instrument.parameters
-                or np.linalg.norm(slopes @ (point - last)) < _SETTLED
-            ):
+            if np.linalg.norm(slopes @ (point - previous_point)) < _SETTLED_DISTANCE:
                 break
-        return BestFit(point, fisher_covariance(slopes, self.parameters), slopes, cmb)
+        return NuisanceSolution(point, self.space.fisher_covariance(slopes), slopes, cmb)

@@ -1,4 +1,4 @@
-"""A smooth spectrum that all pairs of channels share, fitted to an estimate."""
+"""A smooth spectrum of the CMB that all pairs of channels share, fitted to an estimate."""
 
 from collections.abc import Mapping
 
@@ -9,78 +9,127 @@ from ..arrays import Array, resized, safe_ratio
 from ..bandpowers.estimate import Estimate
 from ..spectra.theory import Theory, stacked
 
-# The fit must be too stiff to follow the scatter: a fiducial that did would weight low points
-# more than high ones, and so bias the estimate. The first knots are therefore far apart in modes.
-_SECOND_KNOT, _KNOT_SPACING = 30, 60
-# Priors on ln(C / fiducial), at a knot and from one knot to the next. They act only where noise dominates.
-_LEVEL_PRIOR, _STEP_PRIOR = 2.0, 0.3
+# The fit must be too stiff to follow the scatter: a fiducial that did would weight low points more than high ones,
+# and so bias the estimate. The knots are therefore far apart in modes: at l = 2, at 30, and then about every 60.
+_SECOND_KNOT = 30
+_KNOT_SPACING = 60
+# The widths of Gaussian priors on ln(C_l / fiducial): at a knot, and from one knot to the next. They act only where
+# noise dominates.
+_LEVEL_PRIOR = 2.0
+_STEP_PRIOR = 0.3
+
+_MOST_ITERATIONS = 50
+_SETTLED_STEP = 1e-4  # in ln C_l
+_LONGEST_STEP = 1.0  # in ln C_l, since the exponential makes a longer step overshoot
 
 
 def spline_basis(lmax: int, length: int) -> Array:
-    """Natural cubic splines in sqrt(l), one a knot, (nknots, length). They sum to 1, and are flat above lmax."""
-    knots = np.array([2.0, lmax])
-    if lmax >= 1.5 * _SECOND_KNOT:
-        knots = np.r_[2.0, np.linspace(_SECOND_KNOT, lmax, 1 + max(1, round((lmax - _SECOND_KNOT) / _KNOT_SPACING)))]
+    """Natural cubic splines in sqrt(l), as (n_knots, length). Each is 1 at its own knot and 0 at the others.
+
+    They sum to 1 at every multipole, and are flat above `lmax`.
+    """
     if lmax <= 2:
         return np.ones((1, length))
+    if lmax < 1.5 * _SECOND_KNOT:
+        knots = [2, lmax]
+    else:
+        interval_count = max(1, round((lmax - _SECOND_KNOT) / _KNOT_SPACING))
+        knots = [2, *np.linspace(_SECOND_KNOT, lmax, interval_count + 1)]
     splines = CubicSpline(np.sqrt(knots), np.eye(len(knots)), bc_type="natural")
-    return np.asarray(splines(np.sqrt(np.clip(np.arange(length), 2, lmax))).T)
+    ell = np.arange(length).clip(2, lmax)
+    return np.asarray(splines(np.sqrt(ell)).T)
 
 
-def _scaled(fiducial: Theory, ratios: Mapping[str, Array]) -> dict[str, Array]:
-    """Each pair's C^XY plus the common C^XY times (sqrt(r_XX r_YY) - 1).
+def _basis_and_prior(lmax: int, length: int) -> tuple[Array, Array]:
+    """The functions S_k(l) of the fit, as (n_functions, length), and the inverse covariance of their amplitudes' prior.
 
-    That keeps each pair's excess over the common spectrum. It keeps the TE correlation too, and so the matrix of
-    spectra positive.
+    They are the splines and then a power law, which the splines cannot follow between their first two knots.
     """
-    out = {}
-    for name, values in fiducial.items():
-        x, y = name[-2], name[-1]
-        common = fiducial.get(x + y, fiducial.get(y + x, 0))
-        out[name] = values - common + common * np.sqrt(ratios.get(2 * x, 1) * ratios.get(2 * y, 1))
-    return out
+    splines = spline_basis(lmax, length)
+    power_law = np.log(np.arange(length).clip(2, lmax) / _SECOND_KNOT)
+    basis = np.vstack([splines, power_law])
+    identity = np.eye(len(basis))
+    knot_differences = np.diff(identity[: len(splines)], axis=0)
+    prior_precision = identity / _LEVEL_PRIOR**2 + knot_differences.T @ knot_differences / _STEP_PRIOR**2
+    return basis, prior_precision
 
 
-def _weights(estimate: Estimate, kind: str, fiducial_mean: Array, model_mean: Array) -> Array:
-    """The inverse variance of each row of one kind, rescaled to the model as (C_b + offset_b)^2; zero for other rows.
+def _rescaled(fiducial: Theory, ratios: Mapping[str, Array]) -> dict[str, Array]:
+    """The fiducial with its common auto-spectra times the `ratios` r, which have keys such as "tt".
 
-    Pairs see the same sky, so those in a band share the weight of one.
+    The common C^XY is scaled by sqrt(r^XX r^YY). That keeps the TE correlation, and so the matrix of spectra stays
+    positive. Each pair of channels keeps its excess over the common spectrum.
     """
-    layout, offset = estimate.layout, estimate.layout.join(estimate.offset)
-    used = np.array([spectrum.kind == kind for spectrum in estimate.spectra.values()])[layout.spectrum]
-    variance = estimate.covariance.diagonal() * safe_ratio(model_mean + offset, fiducial_mean + offset, 1.0) ** 2
-    return safe_ratio(used * 1.0, variance * np.bincount(layout.band, used)[layout.band])
+    spectra = {}
+    for name, cl in fiducial.items():
+        first, second = name[-2], name[-1]
+        common_cl = fiducial.get(first + second, fiducial.get(second + first, 0))
+        factor = np.sqrt(ratios.get(2 * first, 1) * ratios.get(2 * second, 1))
+        spectra[name] = cl - common_cl + common_cl * factor
+    return spectra
+
+
+def _weights(estimate: Estimate, kind: str, fiducial_powers: Array, model_powers: Array) -> Array:
+    """The weight of each band power in the fit of one kind of spectrum. Other kinds have none.
+
+    It is the inverse variance, rescaled from the fiducial to the model as (C_b + offset_b)^2. Pairs of channels see
+    the same sky, so those in a band share the weight of one.
+    """
+    layout = estimate.layout
+    offset = layout.join(estimate.offset)
+    rescaling = safe_ratio(model_powers + offset, fiducial_powers + offset, otherwise=1.0)
+    variance = estimate.covariance.diagonal() * rescaling**2
+    is_of_kind = np.array([spectrum.kind == kind for spectrum in estimate.spectra.values()])[layout.spectrum]
+    pairs_in_band = np.bincount(layout.band, weights=is_of_kind)[layout.band]
+    return safe_ratio(is_of_kind.astype(float), variance * pairs_in_band)
 
 
 def _slopes(estimate: Estimate, kind: str, changes: Array) -> Array:
-    """How the band powers move, (nchanges, rows), when every pair's spectrum of a kind changes by (nchanges, l)."""
-    spectra, windows = estimate.spectra.values(), estimate.windows
+    """How the band powers move, (n_changes, n_rows), when every pair's C_l of a kind changes by (n_changes, n_ell)."""
+    windows = estimate.windows
+    spectra = estimate.spectra.values()
     return np.array([windows.apply(stacked({kind: change}, spectra, windows.lmax + 1)) for change in changes])
 
 
 def smooth_spectrum(estimate: Estimate, fiducial: Theory) -> dict[str, Array]:
-    """The theory whose common C_l = fiducial_l exp(sum_k a_k S_k(l)) best fits an estimate.
+    """Fit C_l = fiducial_l exp(sum_k a_k S_k(l)) to an estimate, in each of TT, EE and BB.
 
-    The a_k of TT, EE and BB come from Fisher scoring. The steps are linear in the data, so negative bands do no harm.
+    The a_k come from Fisher scoring. Each step is linear in the data, so negative band powers do no harm. The
+    weights follow the model from step to step, so there is no fixed chi^2 to hand to a minimiser.
+
+    Parameters
+    ----------
+    estimate
+        The band powers of one pair of channels or of several.
+    fiducial
+        The C_l to start from, in uK^2 from l = 0. It may give pairs of channels their own.
+
+    Returns
+    -------
+    dict of arrays
+        The fitted C_l under the fiducial's keys, at least as far as the estimate's windows reach.
     """
-    length = max(estimate.windows.lmax + 1, *(len(values) for values in fiducial.values()))
-    fiducial = {name: resized(np.asarray(values, float), length) for name, values in fiducial.items()}
-    basis = spline_basis(int(estimate.edges[-1] - 1), length)
-    # A power law too, which the splines cannot follow between their first knots.
-    basis = np.vstack([basis, np.log(np.arange(length).clip(2, estimate.edges[-1] - 1) / _SECOND_KNOT)])
-    steps = np.diff(np.eye(len(basis))[:-1], axis=0)
-    prior = np.eye(len(basis)) / _LEVEL_PRIOR**2 + steps.T @ steps / _STEP_PRIOR**2
-    amplitudes = {kind: np.zeros(len(basis)) for kind in ("tt", "ee", "bb") if kind in fiducial}
-    model, fiducial_mean = dict(fiducial), estimate.mean(estimate.fiducial)
-    for _ in range(50):
-        mean, largest = estimate.mean(model), 0.0
-        for kind, a in amplitudes.items():
+    length = max(estimate.windows.lmax + 1, *(len(cl) for cl in fiducial.values()))
+    fiducial = {name: resized(np.asarray(cl, float), length) for name, cl in fiducial.items()}
+    basis, prior_precision = _basis_and_prior(estimate.layout.bands.lmax, length)
+    fiducial_powers = estimate.mean(estimate.fiducial)
+
+    kinds = [kind for kind in ("tt", "ee", "bb") if kind in fiducial]
+    amplitudes = {kind: np.zeros(len(basis)) for kind in kinds}
+    model = dict(fiducial)
+    for _ in range(_MOST_ITERATIONS):
+        model_powers = estimate.mean(model)
+        step_sizes = []
+        for kind in kinds:
             slopes = _slopes(estimate, kind, model[kind] * basis)
-            weighted = slopes * _weights(estimate, kind, fiducial_mean, mean)
-            step = np.linalg.solve(weighted @ slopes.T + prior, weighted @ (estimate.vector - mean) - prior @ a)
-            a += step / max(1.0, np.abs(step).max())  # the exponential makes a long step overshoot
-            largest = max(largest, np.abs(step).max())
-        model = _scaled(fiducial, {kind: np.exp(a @ basis) for kind, a in amplitudes.items()})
-        if largest < 1e-4:
+            weighted_slopes = slopes * _weights(estimate, kind, fiducial_powers, model_powers)
+            fisher = weighted_slopes @ slopes.T + prior_precision
+            score = weighted_slopes @ (estimate.vector - model_powers) - prior_precision @ amplitudes[kind]
+            step = np.linalg.solve(fisher, score)
+            step_size = np.abs(step).max()
+            amplitudes[kind] += step / max(1.0, step_size / _LONGEST_STEP)
+            step_sizes.append(step_size)
+        model = _rescaled(fiducial, {kind: np.exp(amplitudes[kind] @ basis) for kind in kinds})
+        if max(step_sizes, default=0) < _SETTLED_STEP:
             break
     return model

@@ -18,8 +18,9 @@ from ..model.sky import SkyModel
 from ..model.sky_values import Sky, as_sky, listed_maps
 from ..model.survey import Survey
 from ..processing.filtering import MapStream
-from .circular_tests import measured_kinds, report_circular
-from .null_tests import NullTest, channel_tests, excess_kurtosis
+from .nulls.channels import channel_tests
+from .nulls.circular import kinds_with_measured_noise, report_circular
+from .nulls.result import NullTest
 
 Difference = tuple[int, int]  # the numbers of two maps
 
@@ -96,8 +97,9 @@ def _tests_of(name: str, found: Estimate, expected: Estimate, is_auto: bool) -> 
     for kind in found.layout.held:
         rows, bands = found.layout.rows[kind], found.layout.bands_of(kind)
         chi2 = pulls[rows] @ np.linalg.solve(correlation(found.covariance[rows, rows]), pulls[rows])
-        kurtosis = excess_kurtosis(bands, found.metadata["fsky"], is_auto and kind[0] == kind[1])
-        yield NullTest.of(name, kind, bands, chi2, len(bands), kurtosis)
+        is_square = is_auto and kind[0] == kind[1]
+        fsky = found.metadata["fsky"]
+        yield NullTest.from_chi2(name, kind, bands, chi2=chi2, dof=len(bands), fsky=fsky, is_auto=is_square)
 
 
 class SplitTests:
@@ -107,7 +109,7 @@ class SplitTests:
         self._analysis = analysis = experiment.analysis
         survey = analysis.survey
         designs = [own for c in range(len(experiment.channels)) for own in _designs(survey, survey.splits(c))]
-        measured = [measured_kinds(entry) for entry in experiment.settings["maps"]]
+        measured = [kinds_with_measured_noise(entry) for entry in experiment.settings["maps"]]
         self._circular: list[tuple[str, str]] = []  # the name and the spectrum of each such test
         useful = []
         for design in designs:

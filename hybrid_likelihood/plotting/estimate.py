@@ -1,207 +1,194 @@
-"""Plots of an estimate: its spectra against a theory, its components' shares and its correlations."""
+"""The plots of an estimate: its spectra against a theory and its components' shares, and the files that hold them."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from ..arrays import Array, correlation, submatrix
+from ..arrays import Array
 from ..bandpowers.estimate import Estimate
 from ..io import outputs
-from ..spectra.channels import title
-from ..spectra.layout import Layout
+from ..spectra.channels import Spectrum
 from ..spectra.theory import Theory, dl_factor, stacked
+from ..spectra.tracers import CMB
 from .best_fit import Decomposition
-from .figures import PLOT, file_labels, multipole_axis, new_figure, plain, save
+from .correlations import correlation_figure
+from .figures import (
+    BLUE,
+    LAST_LOGARITHMIC_ELL,
+    MULTIPOLE_LABEL,
+    PLOT,
+    RED,
+    file_labels,
+    multipole_axis,
+    new_figure,
+    plain,
+    save,
+)
 
-_POINTS = 40  # about this many error bars above l = 20 stay apart on the page
-_PIXELS = 500  # the correlation matrix is drawn in at most this many rows
-_MOST_NAMES = 24  # along an axis of the correlation matrix
-_DATA, _THEORY = "#1f4e9c", "#d1452c"
+_MOST_ERROR_BARS = 40  # about this many stay apart on the linear part of the multipole axis
+_MOST_PANEL_ROWS = 3
+_UNITS = ("", r" [$\mu$K]", r" [$\mu$K$^2$]")  # of a spectrum, by how many of its two channels are the CMB
 
 
-def display_bins(edges: Array, points: int = _POINTS) -> Array:
-    """The matrix (shown, bands) that averages narrow bands above l = 20, weighting each by its width."""
-    first, low = edges[:-1], int(np.sum(edges[:-1] <= 20))
-    width = (edges[-1] - edges[low]) / points
-    group = np.r_[np.arange(low), low + (first[low:] - edges[low]) // max(np.ceil(width), 1)]
-    weights = (np.unique(group)[:, None] == group) * np.diff(edges)
+def _averaging_matrix(edges: Array) -> Array:
+    """The matrix (n_points, n_bands) that averages narrow bands into the points that are drawn.
+
+    Each band on the logarithmic part of the axis is its own point. Above that, bands are weighted by their widths.
+    """
+    first_multipoles = edges[:-1]
+    low_count = int(np.sum(first_multipoles <= LAST_LOGARITHMIC_ELL))
+    linear_start = edges[low_count]
+    point_width = max(math.ceil((edges[-1] - linear_start) / _MOST_ERROR_BARS), 1)
+    high_points = low_count + (first_multipoles[low_count:] - linear_start) // point_width
+    point_of_band = np.concatenate([np.arange(low_count), high_points])
+    is_in_point = np.unique(point_of_band)[:, None] == point_of_band
+    weights = np.where(is_in_point, np.diff(edges), 0)
     return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
 
-def draw_spectrum(
-    top: Axes, bottom: Axes, estimate: Estimate, name: str, theory: Theory, *, label: str, points: int = _POINTS
-) -> None:
-    """One spectrum with its errors, and below it the residuals from the theory in standard deviations.
+def _drawn_over_cl(spectrum: Spectrum, ell: Array) -> Array:
+    """The factor on C_l in a plot. The CMB is drawn as D_l, which would hide other tracers' large scales."""
+    return dl_factor(ell) if spectrum.is_cmb else ell
 
-    The CMB's is drawn as D_l. That would hide the large scales of other tracers, which get l C_l.
-    """
-    spectrum = estimate.spectra[name]
-    factor = dl_factor if spectrum.is_cmb else np.asarray
-    bands, rows = estimate.layout.bands_of(name), estimate.layout.rows[name]
-    lmax, values, average = bands.lmax, estimate.vector[rows], display_bins(bands.edges, points)
-    to_shown = average * factor(bands.centres)
-    ell, shown = average @ bands.centres, to_shown @ values
-    error = np.sqrt(np.sum(to_shown @ estimate.covariance[rows, rows] * to_shown, axis=1))
-    residual = (shown - to_shown @ estimate.mean(theory)[rows]) / error
 
-    every = np.arange(2, lmax + 1)
-    curve = factor(every) * stacked(theory, [spectrum], lmax + 1)[0, 2:]
-    top.plot(every, curve, color=_THEORY, linewidth=1.2, label=plain(label), zorder=3)
-    top.errorbar(ell, shown, error, fmt="o", color=_DATA, markersize=2.8, linewidth=0.8, label="estimate", zorder=4)
-    # Where the beam ends, the errors grow without bound. They must not flatten the rest.
-    telling = error <= max(np.abs(curve).max(), 3 * np.median(error))
-    low, high = min((shown - error)[telling].min(), curve.min(), 0), max((shown + error)[telling].max(), curve.max())
-    top.set_ylim(low - 0.04 * (high - low), high + 0.06 * (high - low))
-    if len(ell) < len(bands):
-        unbinned = factor(bands.centres) * values
-        top.plot(bands.centres, unbinned, ".", color="0.75", markersize=2, label="before averaging", zorder=1)
-    power = sum(estimate.tracers[channel] == "cmb" for channel in spectrum.pair)
-    unit = ("", r" [$\mu$K]", r" [$\mu$K$^2$]")[power]
+def _spectrum_label(estimate: Estimate, spectrum: Spectrum) -> str:
+    cmb_count = sum(estimate.tracers[channel] == CMB for channel in spectrum.pair)
     symbol = "D" if spectrum.is_cmb else r"\ell\,C"
-    top.set_ylabel(rf"${symbol}_\ell^{{{spectrum.kind.upper()}}}${unit}")
+    return rf"${symbol}_\ell^{{{spectrum.kind.upper()}}}${_UNITS[cmb_count]}"
+
+
+def _vertical_limits(points: Array, errors: Array, curve: Array) -> tuple[float, float]:
+    """Limits that hold zero, the curve and the error bars, but for those that grow without bound as the beam ends."""
+    is_informative = errors <= max(np.abs(curve).max(), 3 * np.median(errors))
+    low = min((points - errors)[is_informative].min(), curve.min(), 0)
+    high = max((points + errors)[is_informative].max(), curve.max())
+    return low - 0.04 * (high - low), high + 0.06 * (high - low)
+
+
+def _draw_pulls(axes: Axes, ell: Array, pulls: Array) -> None:
+    axes.axhspan(-1, 1, color="0.9", linewidth=0)
+    axes.axhline(0, color=RED, linewidth=0.8)
+    axes.plot(ell, pulls, "o", color=BLUE, markersize=2.5)
+    limit = max(3.5, 1.15 * np.abs(pulls).max())
+    axes.set(ylim=(-limit, limit), ylabel=r"$\Delta/\sigma$", xlabel=MULTIPOLE_LABEL)
+
+
+def draw_spectrum(top: Axes, bottom: Axes, estimate: Estimate, name: str, theory: Theory, *, label: str) -> None:
+    """Draw the spectrum with the key `name` against a theory, and below it the residuals in standard deviations."""
+    spectrum = estimate.spectra[name]
+    bands = estimate.layout.bands_of(name)
+    rows = estimate.layout.rows[name]
+    band_powers = estimate.vector[rows]
+
+    averaging = _averaging_matrix(bands.edges)
+    band_factors = _drawn_over_cl(spectrum, bands.centres)
+    to_points = averaging * band_factors
+    point_ell = averaging @ bands.centres
+    points = to_points @ band_powers
+    errors = np.sqrt(np.sum((to_points @ estimate.covariance[rows, rows]) * to_points, axis=1))
+    expected_points = to_points @ estimate.mean(theory)[rows]
+
+    ell = np.arange(2, bands.lmax + 1)
+    (theory_cl,) = stacked(theory, [spectrum], bands.lmax + 1)
+    curve = _drawn_over_cl(spectrum, ell) * theory_cl[ell]
+
+    top.plot(ell, curve, color=RED, linewidth=1.2, label=plain(label), zorder=3)
+    top.errorbar(
+        point_ell, points, errors, fmt="o", color=BLUE, markersize=2.8, linewidth=0.8, label="estimate", zorder=4
+    )
+    top.set_ylim(_vertical_limits(points, errors, curve))
+    if len(points) < len(bands):
+        band_points = band_factors * band_powers
+        top.plot(bands.centres, band_points, ".", color="0.75", markersize=2, label="before averaging", zorder=1)
+    top.set_ylabel(_spectrum_label(estimate, spectrum))
     top.tick_params(labelbottom=False)
-
-    bottom.axhspan(-1, 1, color="0.9", linewidth=0)
-    bottom.axhline(0, color=_THEORY, linewidth=0.8)
-    bottom.plot(ell, residual, "o", color=_DATA, markersize=2.5)
-    limit = max(3.5, 1.15 * np.abs(residual).max())
-    bottom.set(ylim=(-limit, limit), ylabel=r"$\Delta/\sigma$", xlabel=r"multipole $\ell$")
-    for axes in (top, bottom):
-        multipole_axis(axes, lmax)
+    _draw_pulls(bottom, point_ell, (points - expected_points) / errors)
+    multipole_axis(top, bands.lmax)
+    multipole_axis(bottom, bands.lmax)
 
 
-def _grid(estimate: Estimate) -> tuple[int, int]:
-    """Rows and columns of panels, one panel a spectrum."""
-    count = len(estimate.layout.held)
-    ncolumns = -(-count // 3)
-    return -(-count // ncolumns), ncolumns
+def _panel_grid(estimate: Estimate) -> tuple[int, int]:
+    """The numbers of rows and of columns that give each spectrum a panel."""
+    spectrum_count = len(estimate.layout.held)
+    column_count = math.ceil(spectrum_count / _MOST_PANEL_ROWS)
+    return math.ceil(spectrum_count / column_count), column_count
+
+
+def _figure_width(column_count: int) -> float:
+    return 8.5 if column_count == 1 else 6.5 * column_count
 
 
 def spectrum_figure(
     estimate: Estimate, theory: Theory | None = None, *, label: str = "theory", parts: Decomposition | None = None
 ) -> Figure:
-    """Every spectrum of one pair's estimate against a theory, by default its fiducial."""
+    """Every spectrum of one pair of channels against a theory, by default the fiducial.
+
+    With `parts`, each spectrum gets a further panel of the best-fit CMB and foregrounds.
+    """
     if theory is None:
-        theory, label = estimate.fiducial, "fiducial"
-    nrows, ncolumns = _grid(estimate)
-    figure = new_figure(
-        8.5 if ncolumns == 1 else 6.5 * ncolumns, (5 if nrows == 1 else 3.7 * nrows) * (1.6 if parts else 1)
-    )
-    for name, cell in zip(estimate.layout.held, figure.subfigures(nrows, ncolumns, squeeze=False).flat, strict=False):
-        top, *middle, bottom = cell.subplots(3 if parts else 2, height_ratios=[3.2, 2.4, 1] if parts else [3.2, 1])
+        theory = estimate.fiducial
+        label = "fiducial"
+    row_count, column_count = _panel_grid(estimate)
+    height = 5 if row_count == 1 else 3.7 * row_count
+    if parts is not None:
+        height *= 1.6
+    figure = new_figure(_figure_width(column_count), height)
+    cells = figure.subfigures(row_count, column_count, squeeze=False).flat
+    for name, cell in zip(estimate.layout.held, cells, strict=False):
+        if parts is None:
+            top, bottom = cell.subplots(2, height_ratios=[3.2, 1])
+        else:
+            top, middle, bottom = cell.subplots(3, height_ratios=[3.2, 2.4, 1])
+            parts.draw(middle, estimate.spectra[name].label, estimate.layout.bands_of(name).lmax)
         draw_spectrum(top, bottom, estimate, name, theory, label=label)
-        if parts:
-            parts.draw(middle[0], estimate.spectra[name].label, lmax := estimate.layout.bands_of(name).lmax)
-            multipole_axis(middle[0], lmax)
     figure.axes[0].legend(frameon=False)
     return figure
 
 
 def shares_figure(estimate: Estimate) -> Figure:
     """Each component's share of the hybrid, by multipole. The shares sum to 1, and may be negative."""
-    nrows, ncolumns = _grid(estimate)
-    figure = new_figure(8.5 if ncolumns == 1 else 6.5 * ncolumns, 4 if nrows == 1 else 2.8 * nrows)
-    for number, name in enumerate(estimate.layout.held, 1):
-        axes = figure.add_subplot(nrows, ncolumns, number)
+    row_count, column_count = _panel_grid(estimate)
+    figure = new_figure(_figure_width(column_count), 4 if row_count == 1 else 2.8 * row_count)
+    for number, name in enumerate(estimate.layout.held, start=1):
+        axes = figure.add_subplot(row_count, column_count, number)
         for level in (0, 1):
             axes.axhline(level, color="0.85", linewidth=0.7)
-        for component, share in estimate.shares.items():
-            axes.plot(estimate.ell, estimate.layout.split(share)[name], linewidth=1.4, label=plain(component))
-        multipole_axis(axes, estimate.edges[-1] - 1)
-        axes.set(xlabel=r"multipole $\ell$", ylabel=f"share of the hybrid {name.upper()}")
+        for component, shares in estimate.shares.items():
+            axes.plot(estimate.ell, estimate.layout.split(shares)[name], linewidth=1.4, label=plain(component))
+        multipole_axis(axes, estimate.layout.bands.lmax)
+        axes.set(xlabel=MULTIPOLE_LABEL, ylabel=f"share of the hybrid {name.upper()}")
     handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 4), frameon=False)
     return figure
 
 
-def _strongest(matrix: Array, size: int) -> Array:
-    """The element of largest magnitude in each block of size x size: averaging would erase a thin diagonal."""
-    starts = np.arange(0, len(matrix), size)
-    high, low = (f.reduceat(f.reduceat(matrix, starts, axis=0), starts, axis=1) for f in (np.maximum, np.minimum))
-    return np.where(high > -low, high, low)
-
-
-def _draw_matrix(axes: Axes, matrix: Array, heading: str) -> None:
-    size = -(-len(matrix) // _PIXELS)
-    cells = _strongest(matrix, size)
-    end = len(cells) * size - 0.5
-    norm = SymLogNorm(0.01, vmin=-1, vmax=1)
-    axes.imshow(cells, cmap="RdBu_r", norm=norm, origin="lower", extent=(-0.5, end, -0.5, end))
-    axes.set_title(heading, fontsize="medium")
-
-
-def _label_multipoles(axes: Axes, ell: Array) -> None:
-    """Ticks at round multipoles, on axes that count bands."""
-    ticks = np.asarray(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True).tick_values(0, ell[-1]))
-    ticks = np.r_[ell[0], ticks[(ticks > ell[0] + 0.05 * ell[-1]) & (ticks <= ell[-1])]]
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_ticks(np.interp(ticks, ell, np.arange(len(ell))), [f"{tick:g}" for tick in ticks])
-        axis.set_label_text(r"multipole $\ell$")
-
-
-def _label_blocks(axes: Axes, sizes: dict[str, int]) -> None:
-    """Name each block of rows, and rule lines between them."""
-    ends = np.cumsum(list(sizes.values())) - 0.5
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_ticks(ends - np.array(list(sizes.values())) / 2, [plain(name) for name in sizes])
-        axis.set_ticks(ends[:-1], minor=True)
-    axes.grid(which="minor", color="0.4", linewidth=0.5)
-    axes.tick_params(which="both", length=0, labelsize="medium" if len(sizes) <= 6 else "x-small")
-    axes.tick_params("x", labelrotation=90 if max(map(len, sizes)) > 2 else 0)
-
-
-def _block_sizes(estimate: Estimate, shown: Layout) -> dict[str, int]:
-    """The rows of each spectrum; or of each pair, if there are too many spectra to name."""
-    sizes: dict[str, int] = {}
-    for name in shown.held:
-        label = title(name) if len(shown.held) <= _MOST_NAMES else " x ".join(estimate.spectra[name].pair)
-        sizes[label] = sizes.get(label, 0) + len(shown.spans[name])
-    return sizes
-
-
-def correlation_figure(estimate: Estimate) -> Figure:
-    """The correlation matrix of all pairs without its diagonal: all of it, and its first bands enlarged."""
-    matrix, layout = correlation(estimate.covariance), estimate.layout
-    np.fill_diagonal(matrix, 0)
-    nbands, alone = len(layout.bands), len(layout.held) == 1
-    counts, size = [nbands] if nbands <= 60 else [nbands, 60 if alone else 30], 8 if estimate.is_joint else 5.6
-    figure = new_figure(1.2 + size * len(counts), size + 0.2)
-    for count, axes in zip(counts, figure.subplots(1, len(counts), squeeze=False)[0], strict=True):
-        shown = layout.narrowed(dict.fromkeys(layout.held, range(count)))
-        heading = rf"$\ell$ = {estimate.edges[0]} to {estimate.edges[count] - 1}"
-        _draw_matrix(axes, submatrix(matrix, layout.locate(shown)), heading)
-        if alone:
-            _label_multipoles(axes, estimate.ell[shown.band])
-        else:
-            _label_blocks(axes, _block_sizes(estimate, shown))
-    bar = figure.colorbar(figure.axes[0].images[0], ax=figure.axes, shrink=0.85, label="correlation between bands")
-    bar.set_ticks([-1, -0.1, -0.01, 0, 0.01, 0.1, 1], labels=["-1", "-0.1", "-0.01", "0", "0.01", "0.1", "1"])
-    return figure
-
-
 def _plot_name(estimate: Estimate, channels: tuple[str, str], subject: str) -> str:
-    """A pair's plot, as its part of a file name."""
-    return f"{file_labels(list(estimate.pair_rows))[channels]}_{subject}" if estimate.is_joint else subject
+    """The part of a file name for one pair's plot: "spectrum", or among several pairs "100x143_spectrum"."""
+    if not estimate.is_joint:
+        return subject
+    pair_label = file_labels(list(estimate.pair_rows))[channels]
+    return f"{pair_label}_{subject}"
 
 
 def plot_paths(estimate: Estimate, folder: Path, stem: str, suffix: str = "png") -> dict[str, Path]:
-    """The files that `write_plots` writes, by their parts of the name."""
+    """The files that `write_plots` writes, each under the part of its name that follows the stem."""
     names = []
     for channels, pair in estimate.pairs.items():
-        subjects = ("spectrum", "shares") if pair.shares else ("spectrum",)
-        names += [_plot_name(estimate, channels, subject) for subject in subjects]
-    return {name: folder / f"{stem}_{name}.{suffix}" for name in (*names, "correlation")}
+        names.append(_plot_name(estimate, channels, "spectrum"))
+        if pair.shares:
+            names.append(_plot_name(estimate, channels, "shares"))
+    names.append("correlation")
+    return {name: folder / f"{stem}_{name}.{suffix}" for name in names}
 
 
-def _figures(
+def _named_figures(
     estimate: Estimate, theory: Theory | None, label: str, parts: Decomposition | None
 ) -> Iterator[tuple[str, Figure]]:
-    """Each figure with its part of a file name."""
+    """Each figure with its key in `plot_paths`. They are made one pair at a time, to save memory."""
     for channels, pair in estimate.pairs.items():
         figures = {"spectrum": spectrum_figure(pair, theory, label=label, parts=parts)}
         if pair.shares:
@@ -225,8 +212,8 @@ def write_plots(
 ) -> list[Path]:
     """Write STEM_spectrum, STEM_shares (if there are components) and STEM_correlation, and return their paths.
 
-    With channels, each pair has its own STEM_AxB_spectrum and STEM_AxB_shares.
+    With several channels, each pair has its own STEM_AxB_spectrum and STEM_AxB_shares.
     """
     paths = plot_paths(estimate, folder, stem, suffix)
     outputs.check_outputs(dict.fromkeys(paths.values(), PLOT))
-    return [save(figure, paths[name]) for name, figure in _figures(estimate, theory, label, parts)]
+    return [save(figure, paths[name]) for name, figure in _named_figures(estimate, theory, label, parts)]

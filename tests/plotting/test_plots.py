@@ -2,26 +2,27 @@
 
 import numpy as np
 
-from hybrid_likelihood.plotting.estimate import correlation_figure, spectrum_figure
+from hybrid_likelihood.plotting.correlations import correlation_figure
+from hybrid_likelihood.plotting.estimate import spectrum_figure
 from hybrid_likelihood.plotting.figures import file_labels
 from tests.experiments import small
 
 
 def test_a_pair_is_drawn_against_its_own_fiducial():
     figure = spectrum_figure(small.estimate("channels").pair("217", "217"))
-    ell, drawn = figure.axes[0].lines[0].get_data()
-    np.testing.assert_allclose(
-        drawn, ell * (ell + 1) / (2 * np.pi) * small.experiment("channels").fiducial["217 x 217 tt"][ell]
-    )
+    ell, curve = figure.axes[0].lines[0].get_data()
+    fiducial = small.experiment("channels").fiducial["217 x 217 tt"]
+    np.testing.assert_allclose(curve, ell * (ell + 1) / (2 * np.pi) * fiducial[ell])
 
 
 def test_the_correlation_matrix_covers_all_pairs():
     estimate = small.estimate("channels")
-    axes, covariance = correlation_figure(estimate).axes[0], estimate.covariance
+    axes = correlation_figure(estimate).axes[0]
     assert [label.get_text() for label in axes.get_yticklabels()][:2] == ["100 x 100 TT", "100 x 143 TT"]
-    np.testing.assert_allclose(
-        axes.images[0].get_array()[0, 31], covariance[0, 31] / np.sqrt(covariance[0, 0] * covariance[31, 31])
-    )
+    covariance = estimate.covariance
+    second_pair = estimate.layout.rows["100 x 143 tt"].start
+    correlation = covariance[0, second_pair] / np.sqrt(covariance[0, 0] * covariance[second_pair, second_pair])
+    np.testing.assert_allclose(axes.images[0].get_array()[0, second_pair], correlation)
 
 
 def test_file_names_are_safe_and_distinct():

@@ -7,44 +7,45 @@ noise enters the mean of TT, EE and BB alone, so TE, TB and EB remain true tests
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..errors import InputError
-from ..remarks import warn
+from ...errors import InputError
+from ...remarks import warn
 
-_KINDS = {"temperature": ("tt",), "polarisation": ("ee", "bb")}
+_KINDS_BY_FIELD = {"temperature": ("tt",), "polarisation": ("ee", "bb")}
 
 
-def measured_kinds(map_settings: Mapping[str, Any]) -> set[str]:
+def kinds_with_measured_noise(map_settings: Mapping[str, Any]) -> set[str]:
     """The spectra whose noise is `auto` in one entry of `maps`, as `Experiment.settings` gives it."""
     kinds: set[str] = set()
     for entry in (map_settings, map_settings.get("low_resolution") or {}):
         noise = entry.get("noise") or {}
-        for field, field_kinds in _KINDS.items():
-            field_noise = (noise.get(field) or {}) if "polarisation" in noise else noise
-            if field_noise.get("auto"):
+        has_noise_by_field = "polarisation" in noise
+        for field, field_kinds in _KINDS_BY_FIELD.items():
+            field_noise = noise.get(field) if has_noise_by_field else noise
+            if field_noise and field_noise.get("auto"):
                 kinds.update(field_kinds)
     return kinds
 
 
 def measured_across_channels(settings: Mapping[str, Any]) -> dict[str, set[str]]:
-    """For each channel of one map, the spectra whose noise was measured against the other channels."""
+    """For each channel that has only one map, the spectra whose noise was measured against the other channels."""
     entries = settings.get("maps", [])
     channels = [str(entry.get("channel")) for entry in entries]
     return {
-        channel: measured_kinds(entry)
+        channel: kinds_with_measured_noise(entry)
         for channel, entry in zip(channels, entries, strict=True)
         if channels.count(channel) == 1
     }
 
 
 def report_circular(left_out: Sequence[tuple[str, str]], cause: str, remedy: str, *, is_any_left: bool) -> None:
-    """Say which tests, by name and spectrum, are left out as circular. It is an error if no other test is left."""
+    """Warn of the tests, each a name and a kind of spectrum, that are left out. It is an error if no other is left."""
     if not left_out:
         return
-    kinds: dict[str, list[str]] = {}
+    kinds_by_name: dict[str, list[str]] = {}
     for name, kind in left_out:
-        kinds.setdefault(name, []).append(kind.upper())
-    listed = "; ".join(f"{name} in {', '.join(spectra)}" for name, spectra in kinds.items())
+        kinds_by_name.setdefault(name, []).append(kind.upper())
+    listing = "; ".join(f"{name} in {', '.join(kinds)}" for name, kinds in kinds_by_name.items())
     explanation = f"{cause}, so whatever they should find was subtracted as noise. {remedy}"
     if not is_any_left:
-        raise InputError(f"The null tests are all circular ({listed}): {explanation}")
-    warn(f"Some null tests are circular, and are left out ({listed}): {explanation}")
+        raise InputError(f"The null tests are all circular ({listing}): {explanation}")
+    warn(f"Some null tests are circular, and are left out ({listing}): {explanation}")

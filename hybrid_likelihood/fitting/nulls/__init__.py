@@ -1,0 +1,1 @@
+"""Null tests: combinations of channels or of splits in which the sky cancels."""
