@@ -11,8 +11,7 @@ from ..arrays import Array
 from ..config.fiducial.fiducial import camb_parameters, camb_spectra
 from ..errors import InputError
 
-# Each step is large enough to stand above CAMB's numerical noise. Parameters that Planck's best fit
-# leaves out have their standard value.
+# The default step of each parameter's finite difference. Each is large enough to stand above CAMB's numerical noise.
 STEPS = {
     "ombh2": 2e-4,
     "omch2": 2e-3,
@@ -33,48 +32,74 @@ STEPS = {
     "w": 0.05,
     "Alens": 0.05,
 }
-_STANDARD = {"r": 0.0, "nrun": 0.0, "nnu": 3.044, "omk": 0.0, "w": -1.0, "Alens": 1.0}
-# The least value at which CAMB's spectra are smooth in a parameter. For a mass of exactly 0 it changes its treatment
+# The standard values of the parameters that Planck's best fit leaves out.
+_STANDARD_VALUES = {"r": 0.0, "nrun": 0.0, "nnu": 3.044, "omk": 0.0, "w": -1.0, "Alens": 1.0}
+# The least value at which CAMB's spectra are smooth in a parameter. For a mass of exactly 0, CAMB changes its treatment
 # of neutrinos, and TT jumps by 3e-4; 0.001 eV is clear of that, and a twentieth of a step.
-# At tau = 0.001 it leaves reionisation out, and from 0.003 up it is smooth.
-_LEAST_SMOOTH = {"r": 0.0, "mnu": 0.001, "meffsterile": 0.001, "tau": 0.003}
+# At tau = 0.001 CAMB leaves reionisation out, and from 0.003 up its spectra are smooth.
+_LEAST_SMOOTH_VALUES = {"r": 0.0, "mnu": 0.001, "meffsterile": 0.001, "tau": 0.003}
 
 
-def central_value(name: str, changes: Mapping[str, Any]) -> float:
-    """A parameter's value in Planck's best fit with these changes."""
-    value = {**_STANDARD, **camb_parameters(changes)}.get(name)
+def central_value(name: str, cosmology: Mapping[str, Any]) -> float:
+    """A parameter's value in a cosmology, which is given as its changes from Planck's best fit."""
+    parameters = camb_parameters(cosmology)
+    value = parameters.get(name, _STANDARD_VALUES.get(name))
     if isinstance(value, bool) or not isinstance(value, int | float):
-        usual = ", ".join([*camb_parameters(changes), *_STANDARD])
-        raise InputError(f"parameters: '{name}' has no value. Choose from {usual}, or set it under fiducial.camb.")
+        choices = ", ".join([*parameters, *_STANDARD_VALUES])
+        raise InputError(f"parameters: '{name}' has no value. Choose from {choices}, or set it under fiducial.camb.")
     return float(value)
 
 
 @lru_cache(maxsize=64)
-def _spectra(changes: str, lmax: int) -> dict[str, Array]:
-    return camb_spectra(json.loads(changes), lmax)
+def _cached_spectra(cosmology_json: str, lmax: int) -> dict[str, Array]:
+    """CAMB's spectra, kept for the next forecast. The cosmology is JSON because a dict cannot be a cache's key."""
+    return camb_spectra(json.loads(cosmology_json), lmax)
+
+
+def _spectra_at(name: str, value: float, cosmology: Mapping[str, Any], lmax: int) -> dict[str, Array]:
+    """CAMB's spectra for a cosmology with one parameter set to this value."""
+    return _cached_spectra(json.dumps({**cosmology, name: value}, sort_keys=True), lmax)
 
 
 def _stencils(name: str, centre: float, step: float) -> list[Array]:
-    """The sets of values from which a derivative of second order can be taken, from the best to the last resort."""
-    least = _LEAST_SMOOTH.get(name, -np.inf)
+    """The sets of values that give a derivative accurate to second order, from the best to the last resort."""
+    least_value = _LEAST_SMOOTH_VALUES.get(name, -np.inf)
     central = centre + step * np.array([-1, 1])
-    forward = max(centre, least) + step * np.arange(3)
+    forward = max(centre, least_value) + step * np.arange(3)
     backward = centre - step * np.arange(3)
-    return [values for values in (central, forward, backward) if values.min() >= least]
+    return [values for values in (central, forward, backward) if values.min() >= least_value]
 
 
 def _slope_weights(offsets: Array) -> Array:
     """The weights that give the slope at 0 of the polynomial through a function's values at these offsets."""
-    return np.asarray(np.linalg.inv(np.vander(offsets, increasing=True))[1])
+    to_coefficients = np.linalg.inv(np.vander(offsets, increasing=True))
+    return np.asarray(to_coefficients[1])
 
 
-def derivative(name: str, step: float, changes: Mapping[str, Any], lmax: int) -> dict[str, Array]:
-    """dC_l / d name, by a central difference; or by a one-sided one next to a jump or to values that CAMB refuses."""
-    centre = central_value(name, changes)
+def derivative(name: str, step: float, cosmology: Mapping[str, Any], lmax: int) -> dict[str, Array]:
+    """The derivative of CAMB's C_l by one parameter.
+
+    It is a central difference, or a one-sided one next to a jump in the spectra or to values that CAMB refuses.
+
+    Parameters
+    ----------
+    name, step
+        The parameter, and the step of the difference.
+    cosmology
+        Where the derivative is taken, as changes from Planck's best fit.
+    lmax
+        The multipole up to which the spectra must be accurate.
+
+    Returns
+    -------
+    dict of arrays
+        dC_l / d parameter from l = 0, in uK^2, under keys such as "tt".
+    """
+    centre = central_value(name, cosmology)
     refusals = []
     for values in _stencils(name, centre, step):
         try:
-            runs = [_spectra(json.dumps({**changes, name: value}, sort_keys=True), lmax) for value in values.tolist()]
+            runs = [_spectra_at(name, value, cosmology, lmax) for value in values.tolist()]
         except InputError as refusal:
             refusals.append(refusal)
             continue
