@@ -12,7 +12,7 @@ from ..io.interrupts import signals_held
 
 COBAYA_BLOCK = "cobaya.yaml"
 COBAYA_BLOCK_START = "# Merge this into a Cobaya input. Without input_params, CMBlikes ignores the calibration."
-#: by their keys in the .dataset
+# The file of each table, by its key in the .dataset.
 TABLE_NAMES = {
     "bin_window_files": "window_%u.dat",
     "cl_hat_file": "cl_hat.dat",
@@ -22,15 +22,21 @@ TABLE_NAMES = {
     "calibration_param": "calibration.paramnames",
 }
 _STAGING_PREFIX = ".new-tables-"
+# The FOLDER in a line "key = FOLDER/file" or "key = ./FOLDER/file".
+_FOLDER_IN_SETTING = re.compile(r"^[^#=\n]+=[ \t]*(?:\./)?([\w.-]+)/", re.MULTILINE | re.ASCII)
 
 DATASET = outputs.FileKind("a CMBlikes export", outputs.starts_with(r"# hybrid-likelihood \S+: l = "))
 _BLOCK = outputs.FileKind("an export's input for Cobaya", outputs.starts_with(re.escape(COBAYA_BLOCK_START)))
 
 
 def _is_table(path: Path) -> bool:
-    """Tables carry no mark, so they are known by their names and by the input for Cobaya that is among them."""
-    has_our_name = path.name in (COBAYA_BLOCK, *TABLE_NAMES.values()) or re.fullmatch(r"window_\d+\.dat", path.name)
-    return bool(has_our_name) and outputs.is_of_kind(path.with_name(COBAYA_BLOCK), _BLOCK)
+    """Whether a file is one of an export's tables, and so may be replaced.
+
+    Tables carry no mark, so they are known by their names and by the input for Cobaya that is among them.
+    """
+    is_window = re.fullmatch(r"window_\d+\.dat", path.name) is not None
+    has_our_name = is_window or path.name in (COBAYA_BLOCK, *TABLE_NAMES.values())
+    return has_our_name and outputs.is_of_kind(path.with_name(COBAYA_BLOCK), _BLOCK)
 
 
 _TABLE = outputs.FileKind("a table of a CMBlikes export", _is_table)
@@ -42,12 +48,11 @@ def _folders_read_by(dataset: Path) -> set[Path]:
         text = dataset.read_text(encoding="utf-8", errors="replace") if dataset.is_file() else ""
     except OSError:
         return set()
-    names = re.findall(r"^[^#=\n]+=[ \t]*(?:\./)?([\w.-]+)/", text, re.MULTILINE | re.ASCII)
-    return {dataset.parent / name for name in names}
+    return {dataset.parent / name for name in _FOLDER_IN_SETTING.findall(text)}
 
 
 def _may_hold_tables(folder: Path) -> bool:
-    """Whether it is new, empty, or the folder of an export."""
+    """Whether a folder is new, empty, or the folder of an export."""
     if not folder.is_dir():
         return not folder.exists() and not folder.is_symlink()
     contents = [path for path in folder.iterdir() if not path.name.startswith(_STAGING_PREFIX)]
@@ -64,21 +69,28 @@ def _folder_names(dataset: Path) -> Iterator[str]:
 
 def tables_folder(dataset: Path) -> Path:
     """The folder for the tables of a .dataset. It is not the user's, and no .dataset beside this one reads from it."""
-    others = [path for path in dataset.parent.glob("*.dataset") if outputs.resolved(path) != dataset]
-    taken = {folder.name.lower() for other in others for folder in _folders_read_by(other)}
-    folders = (dataset.parent / name for name in _folder_names(dataset) if name.lower() not in taken)
+    other_datasets = [path for path in dataset.parent.glob("*.dataset") if outputs.resolved(path) != dataset]
+    names_in_use = {folder.name.lower() for other in other_datasets for folder in _folders_read_by(other)}
+    folders = (dataset.parent / name for name in _folder_names(dataset) if name.lower() not in names_in_use)
     return next(folder for folder in folders if _may_hold_tables(folder))
 
 
 def _copy_tables(staging: Path, folder: Path) -> None:
     """Put the staged tables in the place of the folder's own."""
-    staged = sorted(staging.iterdir(), key=lambda path: path.name != COBAYA_BLOCK)  # which marks the folder as ours
-    for table in staged:
-        with outputs.writing(folder / table.name, _TABLE) as partial:
-            shutil.copyfile(table, partial)
+    # The input for Cobaya goes first, since it is what marks the folder as an export's.
+    for table in sorted(staging.iterdir(), key=lambda path: path.name != COBAYA_BLOCK):
+        with outputs.writing(folder / table.name, _TABLE) as partial_path:
+            shutil.copyfile(table, partial_path)
     for earlier_table in list(folder.iterdir()):
         if not (staging / earlier_table.name).exists():
             outputs.remove(earlier_table, _TABLE)
+
+
+def _write_pointing_to(dataset: Path, text: str, folder: Path) -> None:
+    """Write the .dataset: its text, and then the paths of the tables in a folder."""
+    relative_folder = folder.relative_to(dataset.parent).as_posix()
+    lines = [f"{key} = {relative_folder}/{name}\n" for key, name in TABLE_NAMES.items()]
+    outputs.write_text(dataset, DATASET, text + "".join(lines))
 
 
 def write_dataset(dataset: Path, folder: Path, write_tables: Callable[[Path], str]) -> None:
@@ -87,24 +99,19 @@ def write_dataset(dataset: Path, folder: Path, write_tables: Callable[[Path], st
     `write_tables` fills the empty folder that it is given, and returns the .dataset's text but for its tables' paths.
     The .dataset points to that folder while the tables are copied from there into `folder`.
     """
-
-    def point_to(tables: Path) -> None:
-        place = tables.relative_to(dataset.parent).as_posix()
-        lines = [f"{key} = {place}/{name}\n" for key, name in TABLE_NAMES.items()]
-        outputs.write_text(dataset, DATASET, text + "".join(lines))
-
     earlier_tables = [path for path in folder.glob("*") if outputs.is_of_kind(path, _TABLE)]
-    outputs.check_outputs({dataset: DATASET} | dict.fromkeys([folder / COBAYA_BLOCK, *earlier_tables], _TABLE))
+    table_files = dict.fromkeys([folder / COBAYA_BLOCK, *earlier_tables], _TABLE)
+    outputs.check_outputs({dataset: DATASET} | table_files)
     with outputs.reporting_faults(dataset):
         staging = Path(tempfile.mkdtemp(dir=folder, prefix=_STAGING_PREFIX))
         is_staging_in_use = False
         try:
             text = write_tables(staging)
             with signals_held():
-                point_to(staging)
+                _write_pointing_to(dataset, text, staging)
                 is_staging_in_use = True
                 _copy_tables(staging, folder)
-                point_to(folder)
+                _write_pointing_to(dataset, text, folder)
                 for leftover in folder.glob(f"{_STAGING_PREFIX}*"):  # with those of any export that was killed
                     shutil.rmtree(leftover)
         finally:

@@ -1,46 +1,101 @@
 """An estimate as the SACC file that MFLike reads: D_l, windows on D_l, and tracers with bandpasses."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError
 from ..likelihood.effects.observation import bandpasses
 from ..likelihood.selection import Selection
-from ..spectra.channels import in_spin_letters
-from ..spectra.theory import dl_factor
+from ..spectra.bandpass import Bandpass
+from ..spectra.theory import dl_factor, stacked
 from .notes import stored_warnings
-from .sacc import import_sacc, own_windows, save_sacc, tracers_of
+from .sacc import (
+    CMB_QUANTITIES,
+    SaccSpectrum,
+    add_data_points,
+    cmb_tracer_name,
+    has_spin_0_second,
+    import_sacc,
+    sacc_spectra,
+    save_sacc,
+    spin_of,
+)
 
+_THEORY_LMIN = 2
 _THEORY_LMAX = 9000  # as far as MFLike asks for spectra by default
 
 
-def write_mflike(selection: Selection, path: Path) -> None:
-    """What other spectra and higher multipoles add at the fiducial is subtracted, and kept in the tag "leakage"."""
-    sacc, estimate, layout = import_sacc(), selection.estimate, selection.layout
-    channels = list(dict.fromkeys(channel for name in selection.spectra for channel in estimate.spectra[name].pair))
-    bands, ell, out = bandpasses(estimate), np.arange(2, min(estimate.windows.lmax, _THEORY_LMAX) + 1), sacc.Sacc()
-    for name in (name for name in channels if name not in bands):
-        raise InputError(f"MFLike needs a frequency for the channel '{name}'. Give its maps one, and estimate again.")
-    if len({len(bands[name].ghz) == 1 for name in channels}) > 1:
+def _selected_bandpasses(selection: Selection) -> dict[str, Bandpass]:
+    """The bandpass of each channel in the selected spectra."""
+    estimate = selection.estimate
+    channels = dict.fromkeys(channel for name in selection.spectra for channel in estimate.spectra[name].pair)
+    stored_bandpasses = bandpasses(estimate)
+    missing = [channel for channel in channels if channel not in stored_bandpasses]
+    if missing:
+        raise InputError(
+            f"MFLike needs a frequency for the channel '{missing[0]}'. Give its maps one, and estimate again."
+        )
+    is_single_frequency = [len(stored_bandpasses[channel].ghz) == 1 for channel in channels]
+    if any(is_single_frequency) and not all(is_single_frequency):
         raise InputError("MFLike cannot mix bandpasses with single frequencies. Give every channel the same form.")
-    for name in channels:
-        ghz, weights = bands[name].ghz, bands[name].weights
-        response = weights / np.convolve(np.diff(ghz), [0.5, 0.5]) if len(ghz) > 1 else weights
-        for spin, quantity in ((0, "cmb_temperature"), (2, "cmb_polarization")):
-            shape = {"nu": ghz, "bandpass": response, "ell": ell, "beam": np.ones(len(ell))}
-            out.add_tracer("NuMap", f"{name}_s{spin}", quantity=quantity, spin=spin, map_unit="uK_CMB", **shape)
-    fiducial = dict(zip(estimate.spectra, selection.fiducial_spectra, strict=True))
-    for name, weights, leakage in own_windows(selection):
-        spectrum, rows = estimate.spectra[name], layout.rows[name]
-        to_dl, beyond = selection.to_dl[rows], slice(ell[-1] + 1, None)
-        leakage = to_dl * (leakage + weights[:, beyond] @ fiducial[name][beyond])
-        window = sacc.BandpowerWindow(ell, (to_dl[:, None] * weights[:, ell] / dl_factor(ell)).T)
-        kind = in_spin_letters(spectrum.kind[::-1] if spectrum.kind[1] == "t" else spectrum.kind)
-        for b, centre in enumerate(layout.bands_of(name).centres):
-            tags = {"ell": float(centre), "window": window, "window_ind": b, "leakage": float(leakage[b])}
-            out.add_data_point(
-                f"cl_{kind}", tracers_of(spectrum), to_dl[b] * selection.data[rows][b] - leakage[b], **tags
-            )
+    return {channel: stored_bandpasses[channel] for channel in channels}
+
+
+def _transmission(bandpass: Bandpass) -> Array:
+    """A bandpass's weights without the widths of the trapezium rule, which MFLike applies itself."""
+    if len(bandpass.ghz) == 1:
+        return bandpass.weights
+    widths = np.convolve(np.diff(bandpass.ghz), [0.5, 0.5])
+    return np.asarray(bandpass.weights / widths)
+
+
+def _add_tracers(content: Any, channel: str, bandpass: Bandpass, lmax: int) -> None:
+    """Add a channel's two tracers to a `sacc.Sacc`. MFLike looks up both, even for a channel that has one field."""
+    ell = np.arange(_THEORY_LMIN, lmax + 1)
+    for spin, quantity in CMB_QUANTITIES.items():
+        content.add_tracer(
+            "NuMap",
+            cmb_tracer_name(channel, spin),
+            quantity=quantity,
+            spin=spin,
+            map_unit="uK_CMB",
+            nu=bandpass.ghz,
+            bandpass=_transmission(bandpass),
+            ell=ell,
+            beam=np.ones(len(ell)),
+        )
+
+
+def _as_dl(bands: SaccSpectrum, fiducial_cl: Array, lmax: int) -> SaccSpectrum:
+    """A spectrum as D_l, with windows on D_l that end at `lmax`. The fiducial above that joins the leakage."""
+    to_dl = dl_factor(bands.ell)
+    leakage = bands.leakage + bands.window[:, lmax + 1 :] @ fiducial_cl[lmax + 1 :]
+    theory_to_dl = dl_factor(np.arange(lmax + 1).clip(_THEORY_LMIN))
+    return replace(
+        bands,
+        band_powers=to_dl * bands.band_powers,
+        window=to_dl[:, None] * bands.window[:, : lmax + 1] / theory_to_dl,
+        leakage=to_dl * leakage,
+    )
+
+
+def write_mflike(selection: Selection, path: Path) -> None:
+    """Write the band powers as D_l in uK^2, with their covariance, their windows and the channels' bandpasses."""
+    estimate = selection.estimate
+    content = import_sacc().Sacc()
+    lmax = min(estimate.windows.lmax, _THEORY_LMAX)
+    for channel, bandpass in _selected_bandpasses(selection).items():
+        _add_tracers(content, channel, bandpass, lmax)
+    for bands in sacc_spectra(selection):
+        spectrum = bands.spectrum
+        (fiducial_cl,) = stacked(estimate.fiducial, [spectrum], estimate.windows.lmax + 1)
+        # MFLike looks for ET under the type of TE, but with the tracers in their own order.
+        kind = spectrum.reversed.kind if has_spin_0_second(spectrum) else spectrum.kind
+        tracer_names = tuple(cmb_tracer_name(channel, spin_of(letter)) for channel, letter in spectrum.ends)
+        add_data_points(content, _as_dl(bands, fiducial_cl, lmax), kind, tracer_names, _THEORY_LMIN)
     covariance = selection.block(estimate.covariance) * np.outer(selection.to_dl, selection.to_dl)
-    save_sacc(out, covariance, stored_warnings(estimate), path)
+    save_sacc(content, covariance, stored_warnings(estimate), path)

@@ -14,16 +14,17 @@ from tests.likelihood.test_theories import SKY
 
 def test_mflike_gives_our_gaussian_chi_squared_with_its_own_foregrounds_and_calibrations(tmp_path):
     estimate = with_wide_bands(binned_channels().draw(1))
-    ours = hl.SpectrumLikelihood(
+    likelihood = hl.SpectrumLikelihood(
         estimate, "gaussian", spectra="tt te ee", foreground_model=MODEL, instrument=INSTRUMENT
     )
-    likelihood, foregrounds = mflike_of(estimate, tmp_path)
+    mflike, foregrounds = mflike_of(estimate, tmp_path)
     dl = {kind: cl * dl_factor(np.arange(len(cl))) for kind, cl in SKY.items()}
     totals = foregrounds.get_foreground_model_totals(**THEIRS, bandint_shift_143=0.4)
-    value = likelihood.loglike(dl, totals, **GAINS | {"cal_217": 1.001, "calE_100": 1.01}) - likelihood.logp_const
-    values = {"shift_143": 0.4, "cal_217": 1.001}
-    assert ours(SKY, **values, pol_eff_100=1 / 1.01) == pytest.approx(value, rel=2e-5, abs=0.005)
-    assert ours(SKY, **values, pol_eff_100=1.01) != pytest.approx(value, rel=2e-5, abs=0.005)
+    their_gains = GAINS | {"cal_217": 1.001, "calE_100": 1.01}
+    their_value = pytest.approx(mflike.loglike(dl, totals, **their_gains) - mflike.logp_const, rel=2e-5, abs=0.005)
+    nuisance = {"shift_143": 0.4, "cal_217": 1.001}
+    assert likelihood(SKY, **nuisance, pol_eff_100=1 / 1.01) == their_value
+    assert likelihood(SKY, **nuisance, pol_eff_100=1.01) != their_value
 
 
 def test_it_needs_every_channel_s_frequency(tmp_path):
