@@ -1,1 +1,1 @@
-"""Error bars judged on simulated skies."""
+"""Tests of an estimator's bias and error bars on simulations."""

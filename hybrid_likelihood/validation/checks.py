@@ -1,139 +1,192 @@
-"""Which figures of simulated band powers are held against what the operators claim for them."""
+"""The checks of simulated band powers against the mean and the covariance that the estimator claims for them."""
 
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import replace
-from itertools import combinations, pairwise
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, correlation
+from ..arrays import Array
 from ..bandpowers.directions import directions, shapes_of
 from ..bandpowers.estimate import Estimate, sky_of
 from ..covariance.correction.whitening import Whitening
 from ..simulation.band_powers import component_key
 from ..spectra.bands import Bands
-from ..spectra.channels import Spectrum, in_spin_letters
-from ..spectra.layout import Layout
+from ..spectra.channels import in_spin_letters
 from ..spectra.theory import Theory
-from .residuals import Residuals, chi2
-from .rows import Measurement, Row, judged
+from ..spectra.tracers import CMB
+from .band_groups import around_join, ranges, sum_ranges
+from .differences import differences_of_pairs
+from .residuals import Residuals, mean_chi2, modes_in_bands
+from .rows import Measurement, Row, set_limits
 
-MINUS = " - "  # joins two labels in the name of their difference
-_FIRST_RANGES = (2, 3, 6, 11, 21, 41, 61, 81, 101, 151, 201, 251)
-_SUM_WIDTH = 50
-_SCATTER_TOLERANCE, _B_SCATTER_TOLERANCE, _DIFFERENCE_TOLERANCE = 0.03, 0.05, 0.05
-_ROUNDING = 1e-12  # of a difference's variance, over the sum of the two variances
-
-
-def _groups(bands: Bands, starts: list[int]) -> list[Array]:
-    """The numbers of the bands whose centres lie in each range."""
-    groups = (np.flatnonzero((bands.centres >= a) & (bands.centres < b)) for a, b in pairwise([*starts, np.inf]))
-    return [group for group in groups if group.size]
-
-
-def ranges(bands: Bands) -> list[Array]:
-    """l = 2, 3-5, 6-10, 11-20, 21-40, and ranges above that widen with l."""
-    starts = list(_FIRST_RANGES)
-    while starts[-1] < bands.lmax:
-        starts.append(starts[-1] + 50 * (1 + starts[-1] // 400))
-    return _groups(bands, [s for s in starts if s <= 41 or s + 10 <= bands.lmax])
+# How far each ratio may truly be from 1. This is the accuracy that docs/simulations.md promises.
+_SCATTER_TOLERANCE = 0.03
+_B_SCATTER_TOLERANCE = 0.05  # for BB, TB and EB
+_SUM_TOLERANCE = 0.05
+_DIFFERENCE_TOLERANCE = 0.05
+_COMPONENT_TOLERANCE = 0.01
+_JOINT_CHI2_TOLERANCE = 0.02
+_TT_CHI2_TOLERANCE = 0.01  # for an estimate of one spectrum of spin 0
 
 
-def _residuals(name: str, bands: Bands, values: Array, covariance: Array, fsky: float) -> Residuals:
-    modes = np.maximum(bands.modes * fsky, 1)
-    return Residuals(name, bands, values / np.sqrt(covariance.diagonal()), correlation(covariance), modes)
+@dataclass(frozen=True, eq=False)
+class _Simulations:
+    """The band powers of some simulations, with the estimate that they are checked against.
+
+    Attributes
+    ----------
+    expected
+        The estimate with the claimed covariance.
+    residuals : (n_simulations, n_rows) array
+        The hybrid's band powers less their expected values.
+    components
+        The band powers of the hybrid's components, under the keys of `BandPowers.components`.
+    knox_variance : (n_rows,) array or None
+        The variance of each band power by Knox's formula.
+    """
+
+    expected: Estimate
+    residuals: Array
+    components: Mapping[str, Array]
+    knox_variance: Array | None
+
+    @property
+    def fsky(self) -> float:
+        return float(self.expected.metadata.get("fsky", 1.0))
 
 
-def _spectrum_checks(
-    one: Residuals, tolerance: float, joins: Collection[int], components: Mapping[str, Array], knox: Array | None
-) -> Iterator[Measurement]:
-    """The checks of one spectrum. Its components and Knox's variances are in units of its claimed errors."""
-    bands, groups = one.bands, ranges(one.bands)
-    yield from map(one.bias, groups)
-    yield one.worst_bias()
-    yield from (one.scatter("scatter", group, tolerance) for group in groups)
-    for join in sorted(ell for ell in joins if bands.edges[0] < ell < bands.lmax):
-        yield one.scatter("join", np.flatnonzero((bands.last > join - 4) & (bands.first <= join + 4)), tolerance)
-    sums = [0, *range(_SUM_WIDTH + 1, bands.lmax - _SUM_WIDTH // 2 + 2, _SUM_WIDTH)]
-    yield from map(one.sum_scatter, _groups(bands, sums))
-    for group in groups:
-        yield from one.best_component(group, components if len(components) > 1 else {})
-        if knox is not None:
-            yield one.knox(group, knox)
+def _joins(expected: Estimate, bands: Bands) -> list[int]:
+    """The multipoles within some bands at which the QML ends, and at which the exact covariance does."""
+    joins = {expected.metadata.get(key) for key in ("qml_lmax", "exact_lmax")}
+    return sorted(ell for ell in joins if ell and bands.edges[0] < ell < bands.lmax)
 
 
 def _on_bands(component: Estimate, vectors: Array, kind: str, bands: Bands) -> Array:
-    """One spectrum of a component, (nskies, nbands), with NaN in the bands that it lacks."""
-    out, layout = np.full((len(vectors), len(bands)), np.nan), component.layout
+    """One spectrum of a component's band powers as (n_simulations, n_bands), with NaN in the bands that it lacks."""
+    band_powers = np.full((len(vectors), len(bands)), np.nan)
+    layout = component.layout
     if kind in layout.held:
-        _, ours, theirs = np.intersect1d(bands.centres, layout.bands_of(kind).centres, return_indices=True)
-        out[:, ours] = vectors[:, layout.rows[kind]][:, theirs]
-    return out
+        component_centres = layout.bands_of(kind).centres
+        _, places, component_places = np.intersect1d(bands.centres, component_centres, return_indices=True)
+        band_powers[:, places] = vectors[:, layout.rows[kind]][:, component_places]
+    return band_powers
 
 
-def _comparable(first: Spectrum, second: Spectrum) -> bool:
-    """Whether two pairs' spectra are of one kind and one sky. A channel's own TE is also its ET."""
-    if not (first.is_cmb and second.is_cmb):
-        return False
-    symmetric = first.first == first.second or second.first == second.second
-    return first.pair != second.pair and (first.kind == second.kind or (symmetric and first.kind == second.kind[::-1]))
+def _components_of_spectrum(simulations: _Simulations, pair: Estimate, name: str) -> dict[str, Array]:
+    """Each component's band powers of one spectrum of a pair of channels, on the hybrid's bands."""
+    expected = simulations.expected
+    spectrum = expected.spectra[name]
+    bands = expected.layout.bands_of(name)
+    band_powers = {}
+    for label, component in pair.components.items():
+        key = component_key(expected, spectrum.pair, label)
+        if key in simulations.components:
+            band_powers[label] = _on_bands(component, simulations.components[key], spectrum.kind, bands)
+    return band_powers
 
 
-def _difference(
-    names: tuple[str, str], layout: Layout, values: Array, covariance: Array, fsky: float
-) -> Residuals | None:
-    """a - b in the bands that both have, with the covariance V_aa + V_bb - V_ab - V_ba.
+def _spectrum_checks(simulations: _Simulations, pair: Estimate, name: str) -> Iterator[Measurement]:
+    """The checks of the spectrum with the key `name`, which belongs to the estimate `pair`."""
+    expected = simulations.expected
+    rows = expected.layout.rows[name]
+    bands = expected.layout.bands_of(name)
+    covariance = expected.covariance[rows, rows]
+    residuals = Residuals.from_covariance(name, bands, simulations.residuals[:, rows], covariance, simulations.fsky)
+    tolerance = _B_SCATTER_TOLERANCE if "b" in expected.spectra[name].kind else _SCATTER_TOLERANCE
+    groups = ranges(bands)
 
-    None if there are no such bands, or if the two are claimed to be one number. A negative variance fails the chi^2.
+    for group in groups:
+        yield residuals.bias(group)
+    yield residuals.worst_bias()
+    for group in groups:
+        yield residuals.scatter("scatter", group, tolerance)
+    for ell in _joins(expected, bands):
+        yield residuals.scatter("join", around_join(bands, ell), tolerance)
+    for group in sum_ranges(bands):
+        yield residuals.scatter_of_sum(group, _SUM_TOLERANCE)
+
+    variance = covariance.diagonal()
+    components = _components_of_spectrum(simulations, pair, name)
+    scaled_components = {label: band_powers / np.sqrt(variance) for label, band_powers in components.items()}
+    for group in groups:
+        ratio = residuals.ratio_to_best_component(group, scaled_components, _COMPONENT_TOLERANCE)
+        if ratio is not None and len(components) > 1:
+            yield ratio
+        if simulations.knox_variance is not None:
+            yield residuals.ratio_to_knox(group, simulations.knox_variance[rows] / variance)
+
+    # With one spectrum, this would repeat the joint chi^2. A variance is off by twice as much as an error is.
+    if len(expected.layout.held) > 1:
+        yield mean_chi2(name, bands, simulations.residuals[:, rows], covariance, residuals.modes, 2 * tolerance)
+
+
+def _fit_checks(simulations: _Simulations) -> Iterator[Measurement]:
+    """The checks of each spectrum's amplitude and tilt.
+
+    These are fitted over all bands and pairs, so small errors that the bands share add up, as they do in a chain.
     """
-    table = layout.table[:, [list(layout.spans).index(name) for name in names]]
-    shared = np.flatnonzero((table >= 0).all(axis=1))
-    a, b = table[shared].T
-    own, between = covariance[np.ix_(a, a)] + covariance[np.ix_(b, b)], covariance[np.ix_(a, b)]
-    matrix = own - between - between.T
-    if not shared.size or (matrix.diagonal() <= _ROUNDING * own.diagonal()).any():
-        return None
-    return _residuals(MINUS.join(names), layout.bands.select(shared), values[:, a] - values[:, b], matrix, fsky)
-
-
-def _difference_checks(expected: Estimate, values: Array, fsky: float) -> Iterator[Measurement]:
-    """The sky cancels in the difference of two pairs, so a wrong covariance between them shows there."""
-    for first, second in combinations(expected.layout.held, 2):
-        if not _comparable(expected.spectra[first], expected.spectra[second]):
-            continue
-        if (one := _difference((first, second), expected.layout, values, expected.covariance, fsky)) is not None:
-            for group in ranges(one.bands):
-                yield one.bias(group, "difference_bias")
-                yield one.scatter("difference", group, _DIFFERENCE_TOLERANCE)
-
-
-def _fit_checks(expected: Estimate, values: Array, fsky: float) -> Iterator[Measurement]:
-    """Each spectrum's amplitude and tilt, fitted over all bands and pairs, where small shared errors add up."""
-    layout, covariance = expected.layout, expected.covariance
-    shapes = shapes_of(sky_of(expected), expected.spectra.values())
-    fits = [one for one in directions(layout, shapes, covariance.diagonal()) if one.name != "range"]
+    expected = simulations.expected
+    layout = expected.layout
     try:
-        whitening = Whitening.of(covariance, layout)
-    except np.linalg.LinAlgError:  # the joint chi^2 reports it
+        whitening = Whitening.of(expected.covariance, layout)
+    except np.linalg.LinAlgError:  # the joint chi^2 reports a covariance that is not positive definite
         return
-    white, first = whitening.whiten(values), np.zeros(1, int)
-    for fit in fits:
-        unit = whitening.whiten(fit.template[None])[0]
-        unit /= np.linalg.norm(unit)
-        modes = 1 / np.sum((unit**2).sum(axis=1) ** 2 / np.maximum(layout.bands.modes * fsky, 1))
-        bands, z = Bands(np.array([fit.lmin, fit.lmax + 1])), np.tensordot(white, unit, 2)[:, None]
-        kind = fit.kind if "cmb" in expected.tracers.values() else in_spin_letters(fit.kind)
-        one = Residuals(kind, bands, z, np.ones((1, 1)), np.array([modes]))
-        yield one.bias(first, f"{fit.name}_bias")
-        yield one.scatter(fit.name, first, _SCATTER_TOLERANCE)
+    whitened = whitening.whiten(simulations.residuals)
+    band_modes = modes_in_bands(layout.bands, simulations.fsky)
+    shapes = shapes_of(sky_of(expected), expected.spectra.values())
+    has_cmb = CMB in expected.tracers.values()
+
+    for direction in directions(layout, shapes, expected.covariance.diagonal()):
+        if direction.name == "range":
+            continue
+        # The template and each simulation's whitened residuals have the shape (n_bands, n_spectra).
+        template = whitening.whiten(direction.template[None])[0]
+        template = template / np.linalg.norm(template)
+        pulls = np.tensordot(whitened, template, axes=2)
+        band_weights = (template**2).sum(axis=1)
+        effective_modes = 1 / np.sum(band_weights**2 / band_modes)
+        # The fitted number is checked as if it were one wide band.
+        fit = Residuals(
+            name=direction.kind if has_cmb else in_spin_letters(direction.kind),
+            bands=Bands(np.array([direction.lmin, direction.lmax + 1])),
+            pulls=pulls[:, None],
+            correlation=np.ones((1, 1)),
+            modes=np.array([effective_modes]),
+        )
+        only_band = np.array([0])
+        yield fit.bias(only_band, f"{direction.name}_bias")
+        yield fit.scatter(direction.name, only_band, _SCATTER_TOLERANCE)
 
 
-def _joint_chi2(expected: Estimate, values: Array, fsky: float) -> Measurement:
-    layout, covariance = expected.layout, expected.covariance
+def _difference_checks(simulations: _Simulations) -> Iterator[Measurement]:
+    """The checks of the differences between pairs of channels. An estimate of one pair has none."""
+    for difference in differences_of_pairs(simulations.expected, simulations.residuals, simulations.fsky):
+        for group in ranges(difference.bands):
+            yield difference.bias(group, "difference_bias")
+            yield difference.scatter("difference", group, _DIFFERENCE_TOLERANCE)
+
+
+def _joint_chi2(simulations: _Simulations) -> Measurement:
+    """The check of the chi^2 of all the spectra together."""
+    expected = simulations.expected
+    layout = expected.layout
     name = "all" if expected.is_joint or len(layout.held) > 1 else layout.held[0]
-    tolerance = 0.01 if expected.fields == "T" and not expected.is_joint else 0.02
-    modes = np.maximum(layout.bands.modes * fsky, 1)[layout.band]
-    return chi2(name, layout.bands, values / np.sqrt(covariance.diagonal()), correlation(covariance), modes, tolerance)
+    is_tt_alone = expected.fields == "T" and not expected.is_joint
+    tolerance = _TT_CHI2_TOLERANCE if is_tt_alone else _JOINT_CHI2_TOLERANCE
+    modes = modes_in_bands(layout.bands, simulations.fsky)[layout.band]
+    return mean_chi2(name, layout.bands, simulations.residuals, expected.covariance, modes, tolerance)
+
+
+def _with_error_of_mean(measurement: Measurement, mean_error: float) -> Measurement:
+    """Add to a bias's error that of the expected values, which a precompute from simulations knows only so well."""
+    row = measurement.row
+    if not row.is_bias:
+        return measurement
+    return replace(measurement, row=replace(row, error=float(np.hypot(row.error, mean_error))))
+
+
+def _judged_only_if_bias(measurement: Measurement) -> Measurement:
+    return measurement if measurement.row.is_bias else replace(measurement, tolerance=None)
 
 
 def assess(
@@ -144,33 +197,41 @@ def assess(
     theory: Theory | None = None,
     knox_variance: Array | None = None,
 ) -> list[Row]:
-    """Every check on band powers (nskies, rows). With a `theory` other than the fiducial, the bias alone is judged.
+    """Run every check on the band powers of some simulations.
 
-    `components` are those of `BandPowers`, and `knox_variance` has a value a row. The joint chi^2 comes last.
+    Parameters
+    ----------
+    expected
+        The estimate whose windows and covariance are checked.
+    vectors : (n_simulations, n_rows) array
+        The band powers of each simulation, in the order of `expected.vector`.
+    components
+        The band powers of the hybrid's components in the same simulations, as in `BandPowers.components`.
+    theory
+        The simulations' true spectra, if they are not the fiducial. The covariance holds only at the fiducial, so
+        with a theory the bias alone is judged.
+    knox_variance : (n_rows,) array
+        The variance of each band power by Knox's formula, to report the errors' ratio to it.
+
+    Returns
+    -------
+    list of Row
+        The statistics with their limits. The last is the chi^2 of all the spectra together.
     """
-    layout, pairs, fsky = expected.layout, expected.pairs, expected.metadata.get("fsky", 1.0)
-    values = vectors - expected.mean(expected.fiducial if theory is None else theory)
-    joins = {ell for key in ("qml_lmax", "exact_lmax") if (ell := expected.metadata.get(key))}
-    found: list[Measurement] = []
-    for name in layout.held:
-        spectrum, rows, bands = expected.spectra[name], layout.rows[name], layout.bands_of(name)
-        one = _residuals(name, bands, values[:, rows], expected.covariance[rows, rows], fsky)
-        variance = expected.covariance.diagonal()[rows]
-        others = {
-            label: _on_bands(component, components[key], spectrum.kind, bands) / np.sqrt(variance)
-            for label, component in pairs[spectrum.pair].components.items()
-            if components and (key := component_key(expected, spectrum.pair, label)) in components
-        }
-        tolerance = _B_SCATTER_TOLERANCE if "b" in spectrum.kind else _SCATTER_TOLERANCE
-        knox = None if knox_variance is None else knox_variance[rows] / variance
-        found += _spectrum_checks(one, tolerance, joins, others, knox)
-        if len(layout.held) > 1:
-            found.append(chi2(name, bands, one.z, one.correlation, one.modes, 2 * tolerance))
-    found += [*_fit_checks(expected, values, fsky), *_difference_checks(expected, values, fsky)]
-    found += [_joint_chi2(expected, values, fsky)]
-    if shared := expected.metadata.get("sampling", {}).get("mean_error"):  # the precompute's own skies add this
-        errors = (float(np.hypot(one.row.error, shared * one.row.is_bias)) for one in found)
-        found = [replace(one, row=replace(one.row, error=error)) for one, error in zip(found, errors, strict=True)]
+    true_spectra = expected.fiducial if theory is None else theory
+    simulations = _Simulations(expected, vectors - expected.mean(true_spectra), components or {}, knox_variance)
+
+    measurements: list[Measurement] = []
+    pairs = expected.pairs
+    for name in expected.layout.held:
+        measurements += _spectrum_checks(simulations, pairs[expected.spectra[name].pair], name)
+    measurements += _fit_checks(simulations)
+    measurements += _difference_checks(simulations)
+    measurements.append(_joint_chi2(simulations))
+
+    mean_error = expected.metadata.get("sampling", {}).get("mean_error")
+    if mean_error:
+        measurements = [_with_error_of_mean(measurement, mean_error) for measurement in measurements]
     if theory is not None:
-        found = [one if one.row.is_bias else replace(one, tolerance=None) for one in found]
-    return judged(found, len(vectors))
+        measurements = [_judged_only_if_bias(measurement) for measurement in measurements]
+    return set_limits(measurements, len(vectors))

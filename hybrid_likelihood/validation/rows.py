@@ -1,4 +1,4 @@
-"""One figure of a validation, and the limits within which it passes."""
+"""The rows of a validation's report, and the limits within which each row passes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,12 +6,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.stats
 
-FALSE_ALARMS = 0.01  # the most often that a right model may fail, over all the checks together
+# The largest probability that a right model fails, over all the checks of one validation together.
+FALSE_ALARM_RATE = 0.01
 
 
 @dataclass(frozen=True)
 class Row:
-    """One figure, with its Monte Carlo error. It passes from `low` to `high`; with neither it is not judged."""
+    """One statistic of the simulations, in one range of multipoles.
+
+    Attributes
+    ----------
+    check
+        Which statistic it is, such as "bias" or "scatter".
+    spectrum
+        The key of a spectrum, two keys joined by " - " for their difference, or "all".
+    lmin, lmax
+        The range of multipoles.
+    value, error
+        The statistic and its Monte Carlo error. A bias should be 0, and every other statistic should be 1.
+    low, high
+        The limits between which the row passes. A row with neither is reported but not judged.
+    detail
+        A remark for the report's table.
+    """
 
     check: str
     spectrum: str
@@ -25,40 +42,67 @@ class Row:
 
     @property
     def is_bias(self) -> bool:
-        """Whether it should be 0. Every other figure is a ratio."""
+        """Whether the value should be 0. Every other value is a ratio, which should be 1."""
         return self.check.endswith("bias")
 
     @property
     def passed(self) -> bool | None:
+        """Whether the value is within its limits, or None if the row is not judged."""
         if self.high is None:
             return None
-        return bool(self.value <= self.high and (self.low is None or self.value >= self.low))
+        is_above_low = self.low is None or self.value >= self.low
+        return bool(is_above_low and self.value <= self.high)
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """A row before its limits, which depend on how many rows there are."""
+    """A row that has no limits yet, because they depend on how many rows the validation has.
+
+    Attributes
+    ----------
+    row
+        The statistic and its error.
+    tolerance
+        How far a ratio may truly be from 1. With None, the row is not judged.
+    skewness
+        The skewness of what one simulation contributes to the statistic.
+    trials
+        The number of statistics of which this one is the worst.
+    has_lower_limit
+        Whether a ratio that is too small fails too.
+    """
 
     row: Row
-    tolerance: float | None  # None is not judged
-    skewness: float = 0.0  # of one sky's number
-    trials: int = 1  # how many figures this one is the worst of
+    tolerance: float | None
+    skewness: float = 0.0
+    trials: int = 1
+    has_lower_limit: bool = True
 
-    def judged(self, quantile: float, count: int) -> Row:
-        """Limits at the tolerance plus `quantile` errors, and further for a skewed mean (Cornish-Fisher)."""
+    def with_limits(self, quantile: float, simulation_count: int) -> Row:
+        """The row, with limits at the tolerance plus `quantile` Monte Carlo errors.
+
+        The mean of a few skewed numbers has a long tail, so the Cornish-Fisher expansion widens the limits.
+        """
         row = self.row
         if self.tolerance is None:
             return row
-        margin = row.error * (quantile + abs(self.skewness) * (2 * quantile**2 + 1) / (6 * np.sqrt(count)))
+        skewness_term = abs(self.skewness) * (2 * quantile**2 + 1) / (6 * np.sqrt(simulation_count))
+        margin = float(row.error * (quantile + skewness_term))
         if row.is_bias:
-            return replace(row, low=-float(margin), high=float(margin))
-        spread = float(np.exp(margin / row.value)) if row.value > 0 else 1.0  # a ratio's error is relative
-        low = None if row.check == "best_component" else (1 - self.tolerance) / spread
-        return replace(row, low=low, high=(1 + self.tolerance) * spread)
+            return replace(row, low=-margin, high=margin)
+        # A ratio's error is relative, so its margin is a factor.
+        factor = float(np.exp(margin / row.value)) if row.value > 0 else 1.0
+        low = (1 - self.tolerance) / factor if self.has_lower_limit else None
+        return replace(row, low=low, high=(1 + self.tolerance) * factor)
 
 
-def judged(measurements: Sequence[Measurement], count: int) -> list[Row]:
-    """The rows of `count` skies, with limits that share the chance of a false alarm equally."""
-    chance = FALSE_ALARMS / sum(one.tolerance is not None for one in measurements)
-    quantiles = scipy.stats.t.isf([chance / one.trials / 2 for one in measurements], count - 1)
-    return [one.judged(quantile, count) for one, quantile in zip(measurements, quantiles, strict=True)]
+def set_limits(measurements: Sequence[Measurement], simulation_count: int) -> list[Row]:
+    """The measurements' rows, with limits that share the rate of false alarms equally (Bonferroni's rule)."""
+    judged_count = sum(measurement.tolerance is not None for measurement in measurements)
+    trials = np.array([measurement.trials for measurement in measurements])
+    probability_in_each_tail = FALSE_ALARM_RATE / judged_count / trials / 2
+    quantiles = scipy.stats.t.isf(probability_in_each_tail, simulation_count - 1)
+    return [
+        measurement.with_limits(quantile, simulation_count)
+        for measurement, quantile in zip(measurements, quantiles, strict=True)
+    ]

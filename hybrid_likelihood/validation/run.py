@@ -1,9 +1,8 @@
-"""Simulate skies through the operators, and judge the error bars by them."""
-
-from typing import TYPE_CHECKING
+"""`validate`: run simulations through the operators, and judge the bias and the error bars by them."""
 
 from ..bandpowers.estimate import Estimate
 from ..bandpowers.knox import knox_variance
+from ..config.experiment import Experiment
 from ..hybrid.operators import Operators
 from ..hybrid.precompute import precompute
 from ..model.analysis import Analysis
@@ -14,29 +13,25 @@ from ..spectra.theory import Theory
 from .checks import assess
 from .report import Report
 
-if TYPE_CHECKING:
-    from ..config.experiment import Experiment
-
-FEWEST_SKIES = 20  # below this, the Monte Carlo errors are themselves too uncertain
+FEWEST_SIMULATIONS = 20  # with fewer, the Monte Carlo errors are themselves too uncertain
 
 
-def judge(analysis: Analysis, expected: Estimate, powers: BandPowers) -> Report:
-    """The report on simulated band powers, given the estimate that the operators expect."""
-    same = powers.metadata["simulation"]["theory"] == "fiducial"
+def judge(analysis: Analysis, expected: Estimate, band_powers: BandPowers) -> Report:
+    """The report on the band powers of some simulations, given the estimate that the operators expect."""
+    at_fiducial = band_powers.metadata["simulation"]["theory"] == "fiducial"
+    spectra = list(expected.spectra.values())
     rows = assess(
         expected,
-        powers.vectors,
-        components=powers.components,
-        theory=None if same else powers.theory,
-        knox_variance=knox_variance(
-            analysis.survey, analysis.fiducial, list(expected.spectra.values()), expected.layout
-        ),
+        band_powers.vectors,
+        components=band_powers.components,
+        theory=None if at_fiducial else band_powers.theory,
+        knox_variance=knox_variance(analysis.survey, analysis.fiducial, spectra, expected.layout),
     )
-    return Report(tuple(rows), powers, expected, at_fiducial=same)
+    return Report(tuple(rows), band_powers, expected, at_fiducial)
 
 
 def validate(
-    experiment: "Experiment",
+    experiment: Experiment,
     operators: Operators | None = None,
     *,
     count: int = 1000,
@@ -46,15 +41,33 @@ def validate(
     stripes: float = 0.0,
     beam_error: float = 0.0,
 ) -> Report:
-    """Test the operators (precomputed here if None) on the first `count` skies of a seed.
+    """Test an estimator's bias and error bars on simulations of its experiment.
 
-    The other options are those of `simulate`. The covariance holds at the fiducial, so with another
-    `theory` the bias alone is judged. A right model fails less than once in 100 runs.
+    Parameters
+    ----------
+    experiment
+        The experiment to simulate.
+    operators
+        The estimator to test. By default it is precomputed here.
+    count, seed
+        The number of simulations, and their seed. They are the first `count` that `simulate` gives for that seed.
+    theory
+        The true C_l, in place of the fiducial. The covariance holds only at the fiducial, so with a theory the bias
+        alone is judged.
+    noise_scale, stripes, beam_error
+        Ways in which the simulations depart from the experiment, as in `simulate`.
+
+    Returns
+    -------
+    Report
+        The checks and the verdict. A right model fails less than once in 100 runs.
     """
-    require_whole("count", count, FEWEST_SKIES)
+    require_whole("count", count, FEWEST_SIMULATIONS)
     simulator = simulator_of(
         experiment, seed, theory=theory, noise_scale=noise_scale, stripes=stripes, beam_error=beam_error
     )
-    operators = precompute(experiment) if operators is None else operators
+    if operators is None:
+        operators = precompute(experiment)
     operators.check(experiment)
-    return judge(experiment.analysis, operators.expected, estimate_simulations(simulator, operators, count))
+    band_powers = estimate_simulations(simulator, operators, count)
+    return judge(experiment.analysis, operators.expected, band_powers)

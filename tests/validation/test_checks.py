@@ -11,7 +11,7 @@ from hybrid_likelihood.validation.checks import assess
 from tests.experiments import small
 
 
-def failed(rows):
+def failed_checks(rows):
     return {row.check for row in rows if row.passed is False}
 
 
@@ -27,25 +27,30 @@ def test_simulated_channels_pass_every_check_of_every_spectrum(name):
 
 
 def test_a_wrong_covariance_between_pairs_shows_in_differences_alone():
-    expected, vectors = small.report().expected, small.report().band_powers.vectors
-    own = scipy.linalg.block_diag(*(pair.covariance for pair in expected.pairs.values()))
-    wrong = replace(expected, covariance=own + 0.9 * (expected.covariance - own))
-    assert failed(assess(wrong, vectors)) == {"difference", "chi2"}
+    expected = small.report().expected
+    vectors = small.report().band_powers.vectors
+    within_pairs = scipy.linalg.block_diag(*(pair.covariance for pair in expected.pairs.values()))
+    between_pairs = expected.covariance - within_pairs
+    wrong = replace(expected, covariance=within_pairs + 0.9 * between_pairs)
+    assert failed_checks(assess(wrong, vectors)) == {"difference", "chi2"}
 
 
 def test_a_difference_is_the_scatter_of_two_columns_over_their_claimed_error():
     report = small.report()
     row = report.select("difference", "100 x 100 tt - 143 x 217 tt")[0]
-    a, b, covariance = 0, 4 * 31, report.expected.covariance
+    a = report.expected.layout.rows["100 x 100 tt"].start
+    b = report.expected.layout.rows["143 x 217 tt"].start
+    covariance = report.expected.covariance
     scatter = np.std(report.band_powers.vectors[:, a] - report.band_powers.vectors[:, b], ddof=1)
     assert (row.lmin, row.lmax) == (2, 2)
     assert row.value == pytest.approx(scatter / np.sqrt(covariance[a, a] + covariance[b, b] - 2 * covariance[a, b]))
 
 
 def test_a_small_bias_in_one_pair_shows_in_its_differences():
-    expected, vectors = small.report().expected, small.report().band_powers.vectors.copy()
+    expected = small.report().expected
+    vectors = small.report().band_powers.vectors.copy()
     vectors[:, expected.layout.rows["143 x 143 tt"]] += 0.03 * expected.cl["143 x 143 tt"]
-    assert "difference_bias" in failed(assess(expected, vectors))
+    assert "difference_bias" in failed_checks(assess(expected, vectors))
 
 
 def test_a_report_has_a_plot_for_each_pair_and_a_short_table(tmp_path):
@@ -53,4 +58,6 @@ def test_a_report_has_a_plot_for_each_pair_and_a_short_table(tmp_path):
     names = [path.stem.removeprefix("validation_") for path in report.save(tmp_path)]
     assert names[2:] == ["100x100", "100x143", "100x217", "143x143", "143x217", "217x217", "differences"]
     assert len(json.loads((tmp_path / "validation.json").read_text())["rows"]) == len(report.rows)
-    assert len(report.digest().splitlines()) < 20 < len(report.rows) == len(report.table().splitlines()) - 2
+    heading_lines = 2
+    assert len(report.table().splitlines()) == heading_lines + len(report.rows)
+    assert len(report.digest().splitlines()) < 20 < len(report.rows)
