@@ -1,6 +1,11 @@
-"""Pictures of what an experiment file names, as it was understood."""
+"""Pictures of an experiment's maps, masks, noise, beams and weights, as they were understood.
 
+Each map is drawn from its own pixels, in the coordinates of the analysis.
+"""
+
+import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,77 +13,142 @@ from matplotlib.figure import Figure
 
 from ..arrays import Array
 from ..model.field import ObservedMap
+from ..spectra.channels import in_spin_letters
 from ..spectra.theory import dl_factor
 from ..sphere.pixels.grids import PixelGrid
 from ..sphere.stokes import Stokes
 from .figures import new_figure, plain
 from .projection import View
 
-_COLUMNS, _PANEL = 3, (4.6, 3.1)
+_MOST_COLUMNS = 3
+_PANEL_WIDTH = 4.6  # in inches
+_PANEL_HEIGHT = 3.1
+_COLOUR_QUANTILES = (0.005, 0.995)  # the ends of a colour scale, so that a few sources do not set it
 
 
-def _panels(count: int, title: str) -> tuple[Figure, Iterator[Axes]]:
-    rows, columns = -(-count // _COLUMNS), min(count, _COLUMNS)
-    figure = new_figure(_PANEL[0] * columns, _PANEL[1] * rows + 0.3)
+@dataclass(frozen=True, eq=False)
+class _Picture:
+    """A map as an image, with NaN where nothing is drawn. Unless it is signed, its colour scale starts at zero."""
+
+    title: str
+    image: Array
+    is_signed: bool = False
+
+    def draw(self, axes: Axes) -> None:
+        values = self.image[np.isfinite(self.image)]
+        low, high = np.quantile(values, _COLOUR_QUANTILES) if values.size else (0, 1)
+        if self.is_signed:
+            image = axes.imshow(self.image, cmap="coolwarm", vmin=low, vmax=high)
+        else:
+            image = axes.imshow(self.image, cmap="viridis", vmin=0, vmax=high or 1)
+        axes.set_title(plain(self.title))
+        axes.set_axis_off()
+        axes.figure.colorbar(image, ax=axes, orientation="horizontal", shrink=0.7, pad=0.03)
+
+
+def _picture_figure(title: str, pictures: Sequence[_Picture], spare_count: int = 0) -> tuple[Figure, list[Axes]]:
+    """A figure with a panel for each picture, and the `spare_count` empty panels that follow those."""
+    panel_count = len(pictures) + spare_count
+    row_count = math.ceil(panel_count / _MOST_COLUMNS)
+    column_count = min(panel_count, _MOST_COLUMNS)
+    figure = new_figure(_PANEL_WIDTH * column_count, _PANEL_HEIGHT * row_count + 0.3)
     figure.suptitle(plain(title))
-    return figure, (figure.add_subplot(rows, columns, k + 1) for k in range(count))
+    panels = [figure.add_subplot(row_count, column_count, number + 1) for number in range(panel_count)]
+    for picture, axes in zip(pictures, panels, strict=False):
+        picture.draw(axes)
+    return figure, panels[len(pictures) :]
 
 
-def _draw_map(axes: Axes, image: Array, title: str, *, is_signed: bool = False) -> None:
-    shown = image[np.isfinite(image)]
-    low, high = np.quantile(shown, [0.005, 0.995]) if shown.size else (0, 1)
-    limits = (low, high) if is_signed else (0, high or 1)
-    drawn = axes.imshow(image, cmap="coolwarm" if is_signed else "viridis", vmin=limits[0], vmax=limits[1])
-    axes.set_title(plain(title))
-    axes.set_axis_off()
-    axes.figure.colorbar(drawn, ax=axes, orientation="horizontal", shrink=0.7, pad=0.03)
+def _field_names(observed: ObservedMap) -> list[str]:
+    return [observed.tracer.field_name(observed.stokes, rows) for _, rows in observed.stokes.spins]
 
 
-def _draw_spectra(transfers: Axes, levels: Axes, one: ObservedMap, signal: Array) -> None:
+def _sky_pictures(observed: ObservedMap, values: Array, view: View) -> Iterator[_Picture]:
+    """Each row of a map's values (n_rows, n_pixels), under its mask."""
+    unit = " [uK]" if observed.tracer.is_cmb else ""
+    for row, name in enumerate(observed.tracer.row_names(observed.stokes)):
+        mask = observed.masks[observed.stokes.field_of(row)]
+        yield _Picture(name + unit, view(values[row], mask), is_signed=True)
+
+
+def _pixel_variance(observed: ObservedMap, field: int, ell: int) -> Array:
+    """The noise variance of one field in each pixel. Uneven coloured noise counts with its level at `ell`."""
+    if observed.noise_covariance is None:
+        nominal_variance = observed.noise.uneven_variance(field, ell)
+    else:
+        nominal_variance = observed.noise.pixel_variance(field)
+    # The noise model holds the variance of a pixel of the grid's nominal area, and CAR pixels differ in size.
+    grid = observed.grid
+    return np.broadcast_to(nominal_variance * grid.area / grid.areas, grid.npix)
+
+
+def _mask_and_noise_pictures(observed: ObservedMap, lmax: int, view: View) -> Iterator[_Picture]:
+    """Each field's mask, and its noise in each pixel if it has any."""
+    unit = "[uK a pixel]" if observed.tracer.is_cmb else "in a pixel"
+    for field, (name, mask) in enumerate(zip(_field_names(observed), observed.masks, strict=True)):
+        yield _Picture(f"Mask of {name}", view(mask))
+        variance = _pixel_variance(observed, field, lmax)
+        if variance.any():
+            yield _Picture(f"Noise rms of {name} {unit}", np.sqrt(view(variance, mask)))
+
+
+def _draw_transfer_functions(axes: Axes, observed: ObservedMap, lmax: int) -> None:
+    ell = np.arange(2, lmax + 1)
+    for name, field in zip(_field_names(observed), observed.fields, strict=True):
+        axes.plot(ell, field.transfer[ell], label=name)
+    axes.set(title="Beam times pixel window", xlabel=r"$\ell$", ylabel=r"$b_\ell$", ylim=(0, None))
+    axes.legend(fontsize="small")
+
+
+def _draw_signal_and_noise(axes: Axes, observed: ObservedMap, signal: Array) -> None:
     lmax = len(signal) - 1
-    ell, noise = np.arange(2, lmax + 1), one.noise_level(lmax)
-    for field, (_, rows) in zip(one.fields, one.stokes.spins, strict=True):
-        transfers.plot(ell, field.transfer[ell], label=one.tracer.field_name(one.stokes, rows))
-    for x, letter in enumerate(one.stokes.harmonics.upper().replace("T", "T" if one.tracer.is_cmb else "0")):
-        for values, style, name in ((signal, "-", "fiducial"), (noise, "--", "noise")):
-            if values[ell, x].any():
-                levels.loglog(ell, dl_factor(ell) * values[ell, x], f"C{x}{style}", label=f"{2 * letter} {name}")
-    transfers.set(title="Beam times pixel window", xlabel=r"$\ell$", ylabel=r"$b_\ell$", ylim=(0, None))
-    levels.set(title="Spectra in the map", xlabel=r"$\ell$", ylabel=r"$D_\ell$" + r" [$\mu$K$^2$]" * one.tracer.is_cmb)
-    levels.tick_params("x", which="minor", labelbottom=False)
-    for axes in (transfers, levels):
-        axes.legend(fontsize="small")
+    ell = np.arange(2, lmax + 1)
+    noise = observed.noise.level(lmax)
+    is_cmb = observed.tracer.is_cmb
+    for row, letter in enumerate(observed.stokes.harmonics):
+        kind = 2 * letter if is_cmb else in_spin_letters(2 * letter)
+        for name, cl, line_style in (("fiducial", signal[ell, row], "-"), ("noise", noise[ell, row], "--")):
+            if cl.any():
+                label = f"{kind.upper()} {name}"
+                axes.loglog(ell, dl_factor(ell) * cl, color=f"C{row}", linestyle=line_style, label=label)
+    unit = r" [$\mu$K$^2$]" if is_cmb else ""
+    axes.set(title="Spectra in the map", xlabel=r"$\ell$", ylabel=r"$D_\ell$" + unit)
+    axes.tick_params("x", which="minor", labelbottom=False)
+    axes.legend(fontsize="small")
 
 
-def map_figure(title: str, one: ObservedMap, values: Array | None, signal: Array) -> Figure:
-    """A map under its mask, with that mask, its noise and its beam. `signal` is its sky's b_l^2 C_l, (l, nrows)."""
-    stokes, view = one.stokes, View.of(one.grid, np.max(one.masks, axis=0))
-    variances = {f: one.uneven_variance(f, len(signal) - 1) for f in range(len(one.fields))}
-    if one.noise_covariance is not None:
-        variances = {f: one.pixel_variance(f) for f in variances}
-    variances = {f: variance for f, variance in variances.items() if np.any(variance)}
-    figure, panels = _panels(
-        (values is not None) * len(stokes) + len(one.fields) + len(variances) + 2, title + view.caption
-    )
-    for x, row in enumerate(() if values is None else values):
-        image = view(row, one.masks[stokes.field_of(x)])
-        _draw_map(next(panels), image, one.tracer.row_names(stokes)[x] + " [uK]" * one.tracer.is_cmb, is_signed=True)
-    for f, (mask, (_, rows)) in enumerate(zip(one.masks, stokes.spins, strict=True)):
-        _draw_map(next(panels), view(mask), f"Mask of {(name := one.tracer.field_name(stokes, rows))}")
-        if f in variances:
-            image = np.sqrt(view(np.broadcast_to(variances[f] * one.grid.area / one.grid.areas, mask.shape), mask))
-            _draw_map(
-                next(panels), image, f"Noise rms of {name}" + (" [uK a pixel]" if one.tracer.is_cmb else " in a pixel")
-            )
-    _draw_spectra(next(panels), next(panels), one, signal)
+def map_figure(title: str, observed: ObservedMap, values: Array | None, signal: Array) -> Figure:
+    """A map under its mask, with that mask, its noise, its beam and its spectra.
+
+    Parameters
+    ----------
+    title
+        The figure's title.
+    observed
+        The model of the map.
+    values : (n_rows, n_pixels) array or None
+        The map itself, if the experiment has one.
+    signal : (lmax + 1, n_rows) array
+        b_l^2 C_l of the fiducial in each row of the map.
+    """
+    lmax = len(signal) - 1
+    view = View.of(observed.grid, np.max(observed.masks, axis=0))
+    pictures = [] if values is None else list(_sky_pictures(observed, values, view))
+    pictures += _mask_and_noise_pictures(observed, lmax, view)
+    figure, (transfer_panel, spectra_panel) = _picture_figure(title + view.caption, pictures, spare_count=2)
+    _draw_transfer_functions(transfer_panel, observed, lmax)
+    _draw_signal_and_noise(spectra_panel, observed, signal)
     return figure
 
 
 def weight_figure(title: str, weights: Mapping[str, Sequence[Array]], stokes: Stokes, grid: PixelGrid) -> Figure:
-    """Each PCL weight of one map, for each field."""
-    view = View.of(grid, np.any([weight != 0 for maps in weights.values() for weight in maps], axis=0))
-    figure, panels = _panels(len(weights) * len(stokes.spins), title + view.caption)
-    for name, maps in weights.items():
-        for weight, (_, rows) in zip(maps, stokes.spins, strict=True):
-            _draw_map(next(panels), view(weight), f"{name}, {stokes.name[rows]}" if len(stokes.spins) > 1 else name)
+    """The pseudo-C_l weights of one map. `weights` holds, under each weight's name, a map for each field."""
+    is_weighted = np.any([weight != 0 for by_field in weights.values() for weight in by_field], axis=0)
+    view = View.of(grid, is_weighted)
+    pictures = []
+    for name, by_field in weights.items():
+        for weight, (_, rows) in zip(by_field, stokes.spins, strict=True):
+            label = f"{name}, {stokes.name[rows]}" if len(stokes.spins) > 1 else name
+            pictures.append(_Picture(label, view(weight)))
+    figure, _ = _picture_figure(title + view.caption, pictures)
     return figure
