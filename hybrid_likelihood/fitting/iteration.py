@@ -13,9 +13,9 @@ from ..errors import InputError
 from ..foregrounds.model import KEY as FOREGROUND_MODEL
 from ..foregrounds.settings import by_name
 from ..hybrid.operators import Operators
-from ..hybrid.precompute import precompute
 from ..likelihood.spectrum import SpectrumLikelihood
 from ..model.sky_values import Sky
+from ..pipeline.precompute import precompute
 from ..remarks import warn
 from ..spectra.theory import Theory
 from .nuisance_fit import NuisanceFit

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..config.fiducial.fiducial import camb_parameters, camb_spectra
+from ..config.fiducial.camb_theory import camb_parameters, camb_spectra
 from ..errors import InputError
 
 # The default step of each parameter's finite difference. Each is large enough to stand above CAMB's numerical noise.

@@ -13,9 +13,9 @@ from ..config.schema import ForecastOptions
 from ..config.sections import parse
 from ..fitting.parameter_space import invert_fisher
 from ..hybrid.operators import Operators
-from ..hybrid.precompute import precompute
 from ..likelihood.selection import Selection, select
 from ..model.analysis import Analysis
+from ..pipeline.precompute import precompute
 from .parameters import ForecastParameters, check_parameters, fiducial_cosmology
 from .result import Forecast
 

@@ -10,7 +10,7 @@ from ..arrays import Array
 from ..bandpowers.estimate import Estimate
 from ..bandpowers.windows import Windows
 from ..config.experiment import Experiment
-from ..config.fiducial.fiducial import camb_parameters
+from ..config.fiducial.camb_theory import camb_parameters
 from ..config.schema import ForecastOptions
 from ..errors import InputError, suggestion
 from ..io.sources import path_of

@@ -4,8 +4,8 @@ from ..bandpowers.estimate import Estimate
 from ..bandpowers.knox import knox_variance
 from ..config.experiment import Experiment
 from ..hybrid.operators import Operators
-from ..hybrid.precompute import precompute
 from ..model.analysis import Analysis
+from ..pipeline.precompute import precompute
 from ..simulation.band_powers import BandPowers
 from ..simulation.batch import estimate_simulations
 from ..simulation.skies import require_whole, simulator_of

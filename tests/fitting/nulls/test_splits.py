@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.fitting.split_tests import SplitTests
+from hybrid_likelihood.fitting.nulls.splits import SplitTests
 from tests.fitting.cases import DUSTY_SETTINGS
 
 
