@@ -1,5 +1,8 @@
 """The commands that lead from maps to an estimate."""
 
+import errno
+import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -7,6 +10,46 @@ from ...errors import InputError
 from .. import console
 from ..options import ExperimentFile, OperatorsFile, OutputFile, OutputFolder, StoredFile, TheoryFile, option
 from ..paths import output_folder, read_experiment, stored_output
+
+WorkFolder = Annotated[
+    str | None,
+    option(
+        "--work-folder",
+        help="Where the precompute keeps its finished stages, to resume from; or 'none'. Default: OUTPUT.work.",
+        metavar="DIR",
+    ),
+]
+
+
+def _work_folder(choice: str | None, output: Path) -> Path | None:
+    """The folder that the option --work-folder stands for."""
+    if choice is not None and choice.lower() == "none":
+        return None
+    folder = Path(f"{output}.work" if choice is None else choice).expanduser()
+    if os.path.lexists(folder) and not folder.is_dir():
+        raise InputError(f"{folder} exists and is not a folder. Move it, or give --work-folder another name or 'none'.")
+    return folder
+
+
+def _is_for_lack_of_space(error: BaseException | None) -> bool:
+    while error is not None:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            return True
+        error = error.__context__
+    return False
+
+
+def _save_making_room(save: Callable[[], None], work_folder: Path | None) -> None:
+    """Save a result. If the disk is full, the work folder gives up its space, so that the run is not lost."""
+    from ...pipeline.work_folder import clear_work_folder
+
+    try:
+        save()
+    except (InputError, OSError) as error:
+        if work_folder is None or not _is_for_lack_of_space(error) or not clear_work_folder(work_folder):
+            raise
+        console.complain(f"Warning: The disk is full, so the stages in {work_folder} were deleted to make room.")
+        save()
 
 
 def demo(output: OutputFolder = Path("hybrid_demo")) -> None:
@@ -32,17 +75,62 @@ def check(
     run_check(experiment_file, output and output_folder(output))
 
 
-def precompute(experiment_file: ExperimentFile, output: OutputFile = Path("operators.h5")) -> None:
+def precompute(
+    experiment_file: ExperimentFile, output: OutputFile = Path("operators.h5"), work_folder: WorkFolder = None
+) -> None:
     """Build the operators of a mask, noise, beam and fiducial."""
     from ...parallel.ranks import launched
     from ...parallel.sharing import shared_among
-    from ...pipeline import precompute as step
+    from ...pipeline.precompute import precompute_on_ranks
 
     with launched() as ranks, shared_among(ranks):
         target = ranks.once(lambda: stored_output(output, "operators"))
-        operators = step.precompute(read_experiment(experiment_file))
-        ranks.once(lambda: operators.save(target))
+        folder = _work_folder(work_folder, output)
+        operators = precompute_on_ranks(read_experiment(experiment_file), folder, ranks)
+        ranks.once(lambda: _save_making_room(lambda: operators.save(target), folder))
     console.wrote(output)
+
+
+def _estimate_many_skies(experiment_file: Path, output: Path, operators_file: Path | None, maps: list[str]) -> None:
+    from ...parallel.ranks import launched
+    from ...simulation.batch import estimate_files
+
+    with launched() as ranks:
+        target = stored_output(output, "band_powers")
+        band_powers = estimate_files(read_experiment(experiment_file), operators_file, maps, target, ranks)
+    console.say(f"Estimated {len(band_powers)} skies.")
+
+
+def _estimate_own_maps(
+    experiment_file: Path, output: Path, operators_file: Path | None, refits: int | None, work_folder: str | None
+) -> None:
+    """`refits` is the number of times that the fiducial is fitted again, or None for as often as it takes."""
+    from ...bandpowers.estimate import with_notes
+    from ...fitting.iteration import iterated
+    from ...hybrid.operators import Operators, with_settings
+    from ...parallel.ranks import launched
+    from ...parallel.sharing import shared_among
+    from ...pipeline.precompute import precompute_on_ranks
+    from ...remarks import collecting
+
+    with launched() as ranks, shared_among(ranks):
+        target = ranks.once(lambda: stored_output(output, "estimate"))
+        experiment = read_experiment(experiment_file)
+        with collecting() as remarks:
+            sky = experiment.read_maps()
+            if operators_file is None:
+                folder = _work_folder(work_folder, output)
+                operators = precompute_on_ranks(experiment, folder, ranks)
+            else:
+                folder = None
+                operators = Operators.load(operators_file)
+            operators.check(experiment)
+            if refits != 0:
+                operators = iterated(experiment, operators, sky, refits)
+            spectra = with_settings(operators, experiment.settings).estimate(sky)
+        ranks.once(lambda: _save_making_room(lambda: with_notes(spectra, remarks.notes).save(target), folder))
+    for name, dipole in spectra.dipoles.items():
+        console.say(f"The dipole of {name} is {dipole}, in {experiment.coordinates} coordinates.")
 
 
 def estimate(
@@ -58,41 +146,18 @@ def estimate(
     iterate: Annotated[
         str, option(help="Refit the fiducial and precompute again: N times, or 'auto' until it settles.", metavar="N")
     ] = "0",
+    work_folder: WorkFolder = None,
 ) -> None:
     """Estimate the spectrum of the experiment's maps, or of many skies."""
-    from ...bandpowers.estimate import with_notes
-    from ...fitting.iteration import iterated
-    from ...hybrid.operators import Operators, with_settings
-    from ...parallel.ranks import launched
-    from ...parallel.sharing import shared_among
-    from ...pipeline.precompute import precompute as build
-    from ...remarks import collecting
-    from ...simulation.batch import estimate_files
-
     if iterate.lower() != "auto" and not iterate.isdecimal():
         raise InputError(f"--iterate is {iterate!r}. Give a whole number from 0 up, or auto.")
-    count = int(iterate) if iterate.isdecimal() else None
+    refits = int(iterate) if iterate.isdecimal() else None
+    if maps and refits != 0:
+        raise InputError("--iterate fits the fiducial to one sky. Leave it out with --maps.")
     if maps:
-        with launched() as ranks:
-            if count != 0:
-                raise InputError("--iterate fits the fiducial to one sky. Leave it out with --maps.")
-            target = stored_output(output, "band_powers")
-            powers = estimate_files(read_experiment(experiment_file), operators, maps, target, ranks)
-        console.say(f"Estimated {len(powers)} skies.")
+        _estimate_many_skies(experiment_file, output, operators, maps)
     else:
-        with launched() as ranks, shared_among(ranks):
-            target = ranks.once(lambda: stored_output(output, "estimate"))
-            experiment = read_experiment(experiment_file)
-            with collecting() as remarks:
-                sky = experiment.read_maps()
-                built = build(experiment) if operators is None else Operators.load(operators)
-                built.check(experiment)
-                if count != 0:
-                    built = iterated(experiment, built, sky, count)
-                spectra = with_settings(built, experiment.settings).estimate(sky)
-            ranks.once(lambda: with_notes(spectra, remarks.notes).save(target))
-        for name, dipole in spectra.dipoles.items():
-            console.say(f"The dipole of {name} is {dipole}, in {experiment.coordinates} coordinates.")
+        _estimate_own_maps(experiment_file, output, operators, refits, work_folder)
     console.wrote(output)
 
 
@@ -114,8 +179,9 @@ def correct(
     from ...simulation.band_powers import BandPowers
 
     target = stored_output(output, "estimate")
-    loaded = Estimate.load(estimate_file)
-    sets = {k: BandPowers.load(path) for k, path in {"skies": skies, "noise": noise, "signal": signal}.items() if path}
-    spectra = read_theory(theory, sky_of(loaded), loaded.edges[-1] - 1)
-    correction.correct(loaded, **sets, theory=spectra, covariance=covariance).save(target)
+    uncorrected = Estimate.load(estimate_file)
+    paths = {"skies": skies, "noise": noise, "signal": signal}
+    simulations = {name: BandPowers.load(path) for name, path in paths.items() if path}
+    spectra = read_theory(theory, sky_of(uncorrected), uncorrected.edges[-1] - 1)
+    correction.correct(uncorrected, **simulations, theory=spectra, covariance=covariance).save(target)
     console.wrote(output)
