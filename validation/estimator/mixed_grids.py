@@ -116,30 +116,34 @@ def quasars_times_lensing(quasars: dict) -> hl.Estimate:
 
 
 def catwise(card: Scorecard) -> None:
-    """The counts are known only by Galactic pixel, so they are spread over equatorial pixels of 1/16 the area.
+    """The counts are known only by Galactic pixel, so the equatorial maps are smoothed by those pixels.
 
-    Those pixels then hold the Galactic pixels' window as their beam.
+    Equatorial pixels of 1/16 the area keep nearly all that the counts say. Pixels of the same size skip some
+    Galactic pixels and repeat others, which changes the noise in each band.
     """
     counts = healpy.reorder(np.load(data_folder() / "catwise/catwise_S21_probably.npy"), n2r=True)
     is_kept = np.isfinite(counts)
     counts = np.nan_to_num(counts)
-    galactic = quasars_times_lensing({"file": counts, "mask": is_kept, "coordinates": "galactic"})
-    turned = {"file": to_equatorial(counts, 256) / 16, "mask": to_equatorial(is_kept, 256), "nside": 256}
-    window = {"beam": pixel_window(64, 191), "pixel_window": False}
-    equatorial = quasars_times_lensing({**turned, **window, "coordinates": "equatorial"})
-    unturned = quasars_times_lensing({"file": counts, "mask": is_kept, "coordinates": "equatorial"})
+
+    def turned(nside: int) -> hl.Estimate:
+        maps = {"file": to_equatorial(counts, nside) * (64 / nside) ** 2, "mask": to_equatorial(is_kept, nside)}
+        beam = {"beam": pixel_window(64, 191) ** 2, "pixel_window": False}  # of averaging, and then of displacing
+        return quasars_times_lensing({**maps, **beam, "noise": {"dispersion": 1}, "coordinates": "equatorial"})
 
     def significance(estimate: hl.Estimate) -> float:
         return float(np.sqrt(estimate.vector @ np.linalg.solve(estimate.covariance, estimate.vector)))
 
+    galactic = quasars_times_lensing({"file": counts, "mask": is_kept, "coordinates": "galactic"})
     errors = np.sqrt(galactic.covariance.diagonal())
+    matched = np.linalg.solve(galactic.covariance, galactic.vector)
     card.note(f"CatWISE x lensing: {significance(galactic):.1f} sigma in Galactic coordinates")
-    card.note(f"  {significance(equatorial):.1f} sigma with the counts in equatorial ones")
-    card.check(
-        "  largest change of a band, in its errors",
-        np.abs((equatorial.vector - galactic.vector) / errors).max(),
-        high=0.3,
-    )
+    for nside, most_change in ((256, 0.3), (64, 1.0)):
+        equatorial = turned(nside)
+        card.note(f"  equatorial counts at nside {nside}:")
+        card.check("    amplitude", matched @ equatorial.vector / (matched @ galactic.vector), 0.97, 1.03)
+        changes = (equatorial.vector - galactic.vector) / errors
+        card.check("    largest change of a band, in its errors", np.abs(changes).max(), high=most_change)
+    unturned = quasars_times_lensing({"file": counts, "mask": is_kept, "coordinates": "equatorial"})
     card.check("  sigma if the Galactic counts are called equatorial", significance(unturned), high=6)
 
 
