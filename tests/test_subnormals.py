@@ -17,6 +17,7 @@ from hybrid_likelihood.covariance.correction.whitening import carried
 from hybrid_likelihood.filters.filter import Filter
 from hybrid_likelihood.filters.weighted import WeightedTransform
 from hybrid_likelihood.hybrid.solution.deconvolution import deconvolution
+from hybrid_likelihood.hybrid.stored.filters import filters_from_trees, filters_to_trees
 from hybrid_likelihood.likelihood import quadratic
 from hybrid_likelihood.plan import precision
 from hybrid_likelihood.spectra.bands import Bands
@@ -27,7 +28,6 @@ from hybrid_likelihood.sphere.pixels.grids import healpix
 from hybrid_likelihood.sphere.pixels.pixel_map import PixelMap
 from hybrid_likelihood.sphere.pixels.products import PixelProducts
 from hybrid_likelihood.sphere.stokes import STOKES
-from hybrid_likelihood.store.stored_filters import filter_from_tree, filter_to_tree
 
 pytestmark = pytest.mark.filterwarnings("ignore::hybrid_likelihood.AnalysisWarning")
 
@@ -142,8 +142,7 @@ def test_a_stored_filter_with_subnormals_is_read_without_them():
     )
     matrix = np.random.default_rng(0).standard_normal((25, 64), np.float32)
     matrix[:, ::2] = 1e-40
-    tree = filter_to_tree(Filter(transform, matrix)) | {"weights": {"0": weight}}
-    read = filter_from_tree(tree, STOKES["T"], {}).matrix
+    read = filters_from_trees(filters_to_trees([Filter(transform, matrix)]))[0].matrix
     assert count_subnormals(read) == 0
     np.testing.assert_allclose(read, matrix, rtol=0, atol=1e-11 * np.abs(matrix).max())
 

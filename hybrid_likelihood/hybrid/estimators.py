@@ -17,9 +17,10 @@ from ..spectra.channels import Pair, in_cmb_letters
 from ..spectra.layout import Layout
 from ..spectra.theory import stacked
 from .galaxies.tracer_maps import TracerMap
-from .operators import LinearEstimator, Operators, PairOperators
+from .operators import Operators
 from .results import Combination, Moments, PairSolution, Solution
 from .solution.offsets import offsets, qml_b_mode_total
+from .solution.pair_operators import LinearEstimator, PairOperators
 
 _NO_BANDS = np.zeros(0)
 

@@ -2,16 +2,19 @@
 
 import hashlib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
+import scipy.linalg
 
 from ..arrays import Array
-from ..bandpowers.estimate import Estimate, is_of_cmb, joined, with_metadata, with_notes
+from ..bandpowers.estimate import Estimate, joined, with_metadata, with_notes
 from ..bandpowers.far import far_notes
 from ..errors import InputError, under
+from ..filters.weighted import WeightedTransform
 from ..model.analysis import TOLERANCE
 from ..model.sky_values import Sky, checked_map, listed_maps
 from ..model.suspect_maps import mask_notes, refuse_premasked, zero_notes
@@ -22,46 +25,26 @@ from ..remarks import warn
 from ..spectra.channels import Pair, find_pair, in_cmb_letters
 from ..spectra.theory import has_labels
 from ..sphere.stokes import Stokes
+from ..store.fingerprints import changed_inputs
 from .galaxies.tracer_maps import Fields, TracerMap
+from .solution.pair_operators import PairOperators
+from .stored.operators import StoredOperators, read_operators, write_operators
 
-if TYPE_CHECKING:
-    from ..config.experiment import Experiment
+_NOTABLE_COUNT_CHANGE = 2.5  # tolerances, by which a map's mean count may differ from its model's without a note
+
+
+class HasFingerprints(Protocol):
+    """An `Experiment`, as far as operators need to know it."""
+
+    @property
+    def fingerprints(self) -> Mapping[str, str]: ...
 
 
 def _field_digests(values: Array, stokes: Stokes) -> list[str]:
-    """A digest of a map's field of spin 0, and one of its field of spin 2, for those that it has."""
+    """A digest of each field of a map, in single precision."""
     with np.errstate(over="ignore"):
         single = np.ascontiguousarray(values, "<f4").reshape(len(stokes), -1)
     return [hashlib.sha256(single[rows].data).hexdigest()[:12] for _, rows in stokes.spins]
-
-
-@dataclass(frozen=True, eq=False)
-class LinearEstimator:
-    """Band powers as sum_a weights[a] (q_a - bias_a), and the estimate that the fiducial gives."""
-
-    weights: dict[str, Array]
-    expected: Estimate
-
-    def __call__(self, values: Mapping[str, Array]) -> Estimate:
-        return self.expected.with_vector(np.asarray(sum(w @ values[a] for a, w in self.weights.items())))
-
-
-@dataclass(frozen=True, eq=False)
-class PairOperators:
-    """From the statistics of one pair of channels to its estimates. Dicts are by the components' names."""
-
-    biases: dict[str, Array]
-    hybrid: LinearEstimator
-    components: dict[str, LinearEstimator]
-    convolved: dict[str, LinearEstimator]
-    fisher: Array | None
-
-    @property
-    def expected(self) -> Estimate:
-        return replace(self.hybrid.expected, components={name: c.expected for name, c in self.components.items()})
-
-    def estimate(self, values: Mapping[str, Array]) -> Estimate:
-        return replace(self.hybrid(values), components={name: c(values) for name, c in self.components.items()})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,38 +53,33 @@ class Operators:
 
     _components: tuple[Component, ...]
     _pairs: dict[Pair, PairOperators]
-    expected: Estimate  # of the fiducial, with no scatter
-    _tracers: dict[int, TracerMap] = field(default_factory=dict)
+    expected: Estimate
+    """The estimate that the fiducial would give with no scatter, with its covariance and windows."""
+    _tracers: dict[int, TracerMap] = field(default_factory=dict)  # for the maps of galaxies, by their numbers
 
     @classmethod
     def of(
         cls,
         components: tuple[Component, ...],
-        pairs: dict[Pair, PairOperators],
+        pairs: Mapping[Pair, PairOperators],
         channels: tuple[str, ...],
-        covariance: Array | None,
+        covariance: Array,
         fiducial: Mapping[str, Array],
         tracers: dict[int, TracerMap],
     ) -> "Operators":
-        """With the covariance over all pairs, and the fiducial of all. One channel needs that only with foregrounds."""
-        if len(channels) == 1 and has_labels(fiducial):
-            alone = pairs[0, 0].hybrid
-            pairs = {
-                (0, 0): replace(
-                    pairs[0, 0], hybrid=replace(alone, expected=replace(alone.expected, fiducial=dict(fiducial)))
-                )
-            }
-        expected = [one.expected for one in pairs.values()]
-        if len(channels) == 1 or covariance is None:
-            return cls(components, pairs, expected[0], tracers)
-        joint = joined(expected, covariance, channels, fiducial, expected[0].metadata)
-        for (pair, one), own in zip(pairs.items(), joint.pairs.values(), strict=True):
-            pairs[pair] = replace(one, hybrid=replace(one.hybrid, expected=replace(own, components={})))
-        return cls(components, pairs, joint, tracers)
+        """Join the operators of each pair of channels. `covariance` and `fiducial` are those of all the pairs."""
+        by_pair = [operators.expected for operators in pairs.values()]
+        if len(channels) > 1:
+            expected = joined(by_pair, covariance, channels, fiducial, by_pair[0].metadata)
+        else:  # with foregrounds, the pair's own fiducial has only their sum with the CMB
+            expected = replace(by_pair[0], fiducial=dict(fiducial)) if has_labels(fiducial) else by_pair[0]
+        parts = zip(pairs.items(), expected.pairs.values(), strict=True)
+        return cls(components, {pair: ops.expecting(part) for (pair, ops), part in parts}, expected, tracers)
 
     def __repr__(self) -> str:
         pixels = self.metadata.get("pixels", f"nside {self.metadata['nside']}")
-        return f"Operators({pixels}; {', '.join(next(iter(self._pairs.values())).components)})"
+        first_pair = next(iter(self._pairs.values()))
+        return f"Operators({pixels}; {', '.join(first_pair.components)})"
 
     @property
     def metadata(self) -> dict[str, Any]:
@@ -110,69 +88,99 @@ class Operators:
 
     @property
     def weight_maps(self) -> dict[str, tuple[Array, ...]]:
-        """Each component's pixel weights for the first map: one for T, and one for Q and U."""
-        firsts = {component.name: component.filters[0].transform for component in self._components}
-        return {
-            name: tuple(one.grid.expand(w).reshape(one.grid.shape) for w in one.weights) for name, one in firsts.items()
-        }
-
-    def _fields(self, sky: Sky) -> Fields:
-        """The maps that some component reads."""
-        first, transforms = self._components[0].filters[0].transform, {}  # type: ignore[var-annotated]
+        """Each component's pixel weights for the first map, in that map's shape: one for T, and one for Q and U."""
+        weight_maps = {}
         for component in self._components:
-            for i, own in zip(component.maps, component.filters, strict=True):
-                transforms.setdefault(i, []).append(own.transform)
-        if len(maps := listed_maps(sky, first.stokes, first.grid)) != max(transforms) + 1:
-            held = f" {first.stokes.name}" * is_of_cmb(self.expected)
+            transform = component.filters[0].transform
+            grid = transform.grid
+            weight_maps[component.name] = tuple(grid.expand(weight).reshape(grid.shape) for weight in transform.weights)
+        return weight_maps
+
+    @cached_property
+    def _transforms(self) -> dict[int, list[WeightedTransform]]:
+        """The weighted transforms of each map, by the map's number. The first has the plainest weight."""
+        transforms: dict[int, list[WeightedTransform]] = {}
+        for component in self._components:
+            for number, map_filter in zip(component.maps, component.filters, strict=True):
+                transforms.setdefault(number, []).append(map_filter.transform)
+        return transforms
+
+    def _listed(self, sky: Sky) -> Sequence[Any]:
+        """The user's maps as a list, which must have one for each map of the experiment."""
+        first = self._components[0].filters[0].transform
+        maps = listed_maps(sky, first.stokes, first.grid)
+        count = max(self._transforms) + 1
+        if len(maps) != count:
+            is_cmb = not self.metadata.get("tracers")
+            names = dict.fromkeys(transforms[0].stokes.name for transforms in self._transforms.values())
+            fields = f" {' and '.join(names)}" if is_cmb else ""
             raise InputError(
-                f"The operators take {max(transforms) + 1}{held} map(s), but the sky holds {len(maps)}. "
+                f"The operators take {count}{fields} map(s), but the sky holds {len(maps)}. "
                 "Give one for each entry of 'maps', as Experiment.read_maps() does."
             )
-        checked = {
-            i: checked_map(maps[i], i, own[0].stokes, own[0].grid, [one.weights for one in own])
-            for i, own in transforms.items()
-        }
+        return maps
+
+    def _fields(self, sky: Sky) -> Fields:
+        """The maps that some component reads, checked, and with counts as overdensities."""
+        maps = self._listed(sky)
+        checked = {}
+        for number, transforms in self._transforms.items():
+            weights = [transform.weights for transform in transforms]
+            checked[number] = checked_map(maps[number], number, transforms[0].stokes, transforms[0].grid, weights)
         return Fields.of(checked, self._tracers)
 
-    def _values(self, fields: Fields) -> dict[Pair, dict[str, Array]]:
-        """Each statistic less its noise bias."""
-        maps, values = fields.maps, {pair: {} for pair in self._pairs}  # type: ignore[var-annotated]
+    def _debiased_statistics(self, fields: Fields) -> dict[Pair, dict[str, Array]]:
+        """q - b of each pair and component."""
+        debiased: dict[Pair, dict[str, Array]] = {pair: {} for pair in self._pairs}
         for component in self._components:
-            for pair, q in component.evaluate(maps).items():
-                factor = fields.noise_factor(pair[0], component.name) if pair[0] == pair[1] else 1
-                values[pair][component.name] = q - factor * self._pairs[pair].biases[component.name]
-        return values
+            for pair, statistic in component.evaluate(fields.maps).items():
+                bias = self._pairs[pair].biases[component.name]
+                if pair[0] == pair[1]:  # the noise of galaxies follows from the objects of these very maps
+                    bias = fields.noise_factor(pair[0], component.name) * bias
+                debiased[pair][component.name] = statistic - bias
+        return debiased
+
+    def _maps_by_channel(self) -> list[list[int]]:
+        """The numbers of each channel's maps."""
+        numbers: list[set[int]] = [set() for _ in self.expected.channels]
+        for component in self._components:
+            for (first, second), statistic in component.statistics.items():
+                numbers[first].update(component.maps[place] for place in statistic.first)
+                numbers[second].update(component.maps[place] for place in statistic.second)
+        return [sorted(channel_maps) for channel_maps in numbers]
 
     def _map_digests(self, sky: Sky) -> dict[str, list[list[str]]]:
         """For each channel, a digest of each field of each map. They show that two estimates are of the same data."""
-        first = self._components[0].filters[0].transform
-        maps = listed_maps(sky, first.stokes, first.grid)
-        stokes_by_place: dict[str, dict[int, Stokes]] = {channel: {} for channel in self.expected.channels}
-        for component in self._components:
-            for pair, statistic in component.statistics.items():
-                for channel, numbers in zip(pair, (statistic.first, statistic.second), strict=True):
-                    places = {component.maps[k]: component.filters[k].transform.stokes for k in numbers}
-                    stokes_by_place[self.expected.channels[channel]].update(places)
+        maps = self._listed(sky)
         return {
-            channel: [_field_digests(maps[i], places[i]) for i in sorted(places)]
-            for channel, places in stokes_by_place.items()
+            channel: [_field_digests(maps[number], self._transforms[number][0].stokes) for number in numbers]
+            for channel, numbers in zip(self.expected.channels, self._maps_by_channel(), strict=True)
         }
 
     def estimate(self, sky: Sky, *, check: bool = True) -> Estimate:
-        """The hybrid spectrum of maps, with each component beside it. The CMB is in uK, and counts are as counted.
+        """Measure the hybrid spectrum of some maps, with each component's spectrum beside it.
 
-        `sky` is (npix,) for spin 0, (2, npix) for QU or shear, or (3, npix) for TQU, or a list of those for several
-        maps, with any low-resolution maps last. CAR maps have (ny, nx) in place of npix. An astropy Quantity is
-        converted to uK.
+        Parameters
+        ----------
+        sky : array, or list of arrays for several maps
+            Each map on its own pixels and in its own coordinates, with any low-resolution maps last. A map is (npix,)
+            for spin 0, (2, npix) for QU or shear, and (3, npix) for TQU. A CAR map has (ny, nx) in the place of npix.
+            The CMB is in uK, and counts are as counted. An astropy Quantity is converted to uK.
+        check : bool
+            Whether to stop for a map that seems to be masked already, and to warn if the sky is far from the fiducial
+            or has gaps of zeros. The warnings are kept in the estimate's notes.
 
-        `check` stops for a map that seems to be masked already. It warns if the sky is far from the fiducial or has
-        gaps of zeros, and keeps those warnings in the estimate's notes.
+        Returns
+        -------
+        Estimate
+            The band powers of every pair of channels, with their covariance and windows.
         """
         fields = self._fields(sky)
-        pairs = [self._pairs[pair].estimate(values) for pair, values in self._values(fields).items()]
+        pairs = [self._pairs[pair].estimate(debiased) for pair, debiased in self._debiased_statistics(fields).items()]
         estimate = self.expected.with_pairs(pairs, self.expected.covariance)
         estimate = with_metadata(estimate, map_digests=self._map_digests(sky))
-        if dipoles := fields.dipoles(self.expected.channels):
+        dipoles = fields.dipoles(self.expected.channels)
+        if dipoles:
             estimate = with_metadata(estimate, dipoles=dipoles)
         notes = [*self._notes_on_maps(fields), *far_notes(estimate, self.expected)] if check else []
         for note in notes:
@@ -180,47 +188,56 @@ class Operators:
         return with_notes(estimate, notes)
 
     def _notes_on_maps(self, fields: Fields) -> Iterator[str]:
-        """Stop for a map that its mask does not describe, and note lesser doubts.
-
-        The first component that reads a map has the plainest weights, which stand in for its masks.
-        """
+        """Stop for a map that its mask does not describe, and note lesser doubts."""
         settings = self.metadata.get("settings", {})
         entries = settings.get("maps", [])
         entries = [*entries, *(entry["low_resolution"] for entry in entries if "low_resolution" in entry)]
         fields.refuse_covered_fractions()
-        yield from fields.notes(2.5 * settings.get("tolerance", TOLERANCE))
-        for i, values in fields.maps.items():
-            if i in fields.means:
+        yield from fields.notes(_NOTABLE_COUNT_CHANGE * settings.get("tolerance", TOLERANCE))
+        for number, values in fields.maps.items():
+            if number in fields.means:  # it holds counts
                 continue
-            first = next(component for component in self._components if i in component.maps)
-            transform = first.filters[first.maps.index(i)].transform
-            entry = entries[i] if entries else {}
+            transform = self._transforms[number][0]  # whose weights stand in for the map's masks
+            entry = entries[number] if entries else {}
             if entry.get("premasked") is not False and "catalogue" not in entry:
-                refuse_premasked(i, values, transform.weights, transform.stokes)
-            for notes in (zero_notes, mask_notes):
-                yield from notes(i, values, transform.weights, transform.stokes)
+                refuse_premasked(number, values, transform.weights, transform.stokes)
+            yield from zero_notes(number, values, transform.weights, transform.stokes)
+            yield from mask_notes(number, values, transform.weights, transform.stokes)
 
-    def _pair(self, pair: str | None, needs: str) -> Pair:
-        channels = self.expected.channels
-        held = {f"{channels[a]} x {channels[b]}": (a, b) for a, b in self._pairs}
-        if pair is None and len(held) == 1:
+    def _pair(self, label: str | None, subject: str) -> Pair:
+        """The pair that a user names, which may be left out if there is only one."""
+        if label is None and len(self._pairs) == 1:
             return next(iter(self._pairs))
-        with under("pair"):
-            name = None if pair is None else " x ".join(find_pair(pair, channels))
-        if name not in held:
-            raise InputError(f"{needs} belongs to one pair of channels. Give pair= one of: {', '.join(held)}.")
-        return held[name]
+        channels = self.expected.channels
+        by_label = {f"{channels[first]} x {channels[second]}": (first, second) for first, second in self._pairs}
+        if label is not None:
+            with under("pair"):
+                label = " x ".join(find_pair(label, channels))
+        if label not in by_label:
+            raise InputError(f"{subject} belongs to one pair of channels. Give pair= one of: {', '.join(by_label)}.")
+        return by_label[label]
 
     def convolved(self, sky: Sky, *, pair: str | None = None) -> dict[str, Estimate]:
         """Each component before deconvolution, less its noise bias, with its covariance and windows.
 
-        For a PCL weight that is the pseudo-C_l of the weighted map, beam included (equation 7).
+        For a PCL weight that is the pseudo-C_l of the weighted map, beam included (Efstathiou 2004, equation 7).
         For the QML it is y_l over the sum of its Fisher matrix's row (equation 26).
-        With several channels, `pair` names two, as in "100 x 143".
+
+        Parameters
+        ----------
+        sky : array, or list of arrays
+            As for `estimate`.
+        pair : str, optional
+            Two channels, as in "100 x 143". It is needed if there are several.
+
+        Returns
+        -------
+        dict of Estimate
+            By the components' names.
         """
         chosen = self._pair(pair, "A convolved spectrum")
-        values = self._values(self._fields(sky))[chosen]
-        return {name: estimator(values) for name, estimator in self._pairs[chosen].convolved.items()}
+        debiased = self._debiased_statistics(self._fields(sky))[chosen]
+        return {name: estimator(debiased) for name, estimator in self._pairs[chosen].convolved.items()}
 
     def _qml(self) -> Component:
         for component in self._components:
@@ -230,42 +247,61 @@ class Operators:
 
     @property
     def fisher_matrix(self) -> Array:
-        """F of equation 25, the response of the QML's y to its bands, over pairs, spectra and then bands.
+        """F of Efstathiou (2004) equation 25: the response of the QML's y to its band powers.
 
-        A pair responds to its own spectra alone, so F has one block for each.
+        Its rows run over pairs, then spectra, then bands. A pair responds to its own spectra alone, so F has one block
+        for each pair.
         """
-        import scipy.linalg
-
-        return np.asarray(scipy.linalg.block_diag(*(self._pairs[pair].fisher for pair in self._qml().statistics)))
+        blocks = [self._pairs[pair].fisher for pair in self._qml().statistics]
+        return np.asarray(scipy.linalg.block_diag(*blocks))
 
     def e_matrix(self, ell: int, spectrum: str = "tt", *, pair: str | None = None) -> Array:
-        """E^l of equation 24b, such that y_l = x^T E^l x, where x is all the QML's maps end to end."""
-        qml = self._qml()
-        return e_matrix(qml.filters, qml.statistics[self._pair(pair, "An E-matrix")], ell, in_cmb_letters(spectrum))
+        """E^l of Efstathiou (2004) equation 24b, such that y_l = x^T E^l x.
 
-    def check(self, experiment: "Experiment") -> None:
-        """Refuse an experiment with another mask, noise, beam, fiducial or setting."""
+        Parameters
+        ----------
+        ell : int
+            A multipole that the QML measures.
+        spectrum : str
+            Such as "tt" or "te".
+        pair : str, optional
+            Two channels, as in "100 x 143". It is needed if there are several.
+
+        Returns
+        -------
+        (nvalues, nvalues) array
+            Over x: every pixel of every row of all the QML's maps, end to end.
+        """
+        qml = self._qml()
+        statistic = qml.statistics[self._pair(pair, "An E-matrix")]
+        return e_matrix(qml.filters, statistic, ell, in_cmb_letters(spectrum))
+
+    def check(self, experiment: HasFingerprints) -> None:
+        """Raise an `InputError` for an experiment with another mask, noise, beam, fiducial or setting."""
         ours, theirs = self.metadata["fingerprints"], experiment.fingerprints
-        changed = [key for key in {**ours, **theirs} if ours.get(key, "") not in (None, theirs.get(key, ""))]
-        if changed:
-            details = "; ".join(f"{k} ({ours.get(k, 'absent')} there, {theirs.get(k, 'absent')} here)" for k in changed)
+        changes = [
+            f"{key} ({ours.get(key, 'absent')} there, {theirs.get(key, 'absent')} here)"
+            for key in changed_inputs(ours, theirs)
+        ]
+        if changes:
             raise InputError(
-                f"The operators were made for another experiment. It differs in: {details}. "
+                f"The operators were made for another experiment. It differs in: {'; '.join(changes)}. "
                 "Run 'hybrid-likelihood precompute' again, or use the experiment file that made them."
             )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an HDF5 file. A failed write leaves any earlier file whole."""
-        from ..store.stored_operators import save_operators
-
-        save_operators(self._components, self._pairs, self.expected, self._tracers, path)
+        expected = self.expected
+        contents = StoredOperators(
+            self._components, self._pairs, expected.channels, expected.covariance, expected.fiducial, self._tracers
+        )
+        write_operators(path, contents, expected.fields, expected.metadata)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Operators":
-        """Read a file written by `save`."""
-        from ..store.stored_operators import load_operators
-
-        return load_operators(path)
+        """Read a file that `save` wrote, in this release or in any earlier one."""
+        with read_operators(path) as contents:
+            return cls.of(*contents)
 
 
 def with_settings(operators: Operators, settings: Mapping[str, Any]) -> Operators:

@@ -57,7 +57,8 @@ def test_q_and_u_stay_along_the_map_s_own_meridians():
 
 @given(st.sampled_from(CHANGES), st.integers(0, 2), st.sampled_from(list(STOKES.values())), st.integers(0, 2**32))
 def test_the_two_transforms_of_a_turned_grid_are_transposes(change, kind, stokes, seed):
-    grid, rng = grids(change)[kind], np.random.default_rng(seed)
+    grid = grids(change)[kind]
+    rng = np.random.default_rng(seed)
     alm = harmonic.draw_unit(len(stokes), LMAX, rng)
     values = rng.standard_normal((len(stokes), grid.npix))
     in_harmonics = harmonic.inner(alm[None], grid.to_alm(values, stokes, LMAX)[None])[0, 0]

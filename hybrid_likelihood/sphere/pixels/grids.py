@@ -61,7 +61,7 @@ class PixelGrid(Grid, ABC):
         return hash(self.key)
 
     def rotated(self, frame_change: FrameChange | None) -> Self:
-        """The same pixels, for an analysis in other coordinates."""
+        """A grid of these pixels for an analysis in other coordinates."""
         return self if frame_change == self.frame_change else replace(self, frame_change=frame_change)
 
     def synthesis(self, alm: Array, spin: int, out: Array | None = None, factors: Sequence[Array] = ()) -> Array:

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ..old_fingerprints import fingerprints_from_format_2
 from ..tree import Tree, listed
+from .fingerprints import fingerprints_from_format_2
 
 
 def _metadata(old: dict[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""The layout of operators in a stored file, which docs/file-format.md describes."""
