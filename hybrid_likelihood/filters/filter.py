@@ -1,4 +1,10 @@
-"""A filter: all that the statistics and their covariance know of an estimator."""
+"""A filter: the linear map from a sky map to the a_lm whose cross-spectra an estimator takes.
+
+The statistics and their covariance know an estimator only through its filters.
+
+Dense matrices act on *columns*: a_lm in the real basis of `sphere.alm`, with the shape ((lmax + 1)^2, nrows,
+n_columns). Columns that are zero above some multipole may stop there.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,85 +20,126 @@ from ..subnormals import flushed
 from .weighted import WeightedTransform
 
 
+@dataclass(frozen=True, eq=False)
+class Filter:
+    """u = Z a: a weighted transform to the pseudo-a_lm a, and then any matrix Z.
+
+    Without Z it is a pseudo-C_l weight. With the Z that makes u = Y^T C^-1 x it is the QML's filter (Efstathiou 2004,
+    equation 24b). Maps that have the same filter object share its work.
+
+    Attributes
+    ----------
+    transform
+        The map from a sky map to a.
+    matrix : ((lmax + 1)^2 nrows, (transform.lmax + 1)^2 nrows) array, optional
+        Z, in the real basis. Along both axes, the row of a_lm (T, E or B) varies fastest.
+    """
+
+    transform: WeightedTransform
+    matrix: Array | None = None
+
+    @property
+    def lmax(self) -> int:
+        """The highest multipole of u."""
+        if self.matrix is None:
+            return self.transform.lmax
+        n_modes = len(self.matrix) // len(self.transform.stokes)
+        return isqrt(n_modes) - 1
+
+    def apply(self, values: Array, dtype: Any = float) -> Array:
+        """Filter a map (nrows, npix) to give u, (nrows, nalm). The transform has the precision of `dtype`."""
+        pseudo_alm = self.transform.apply(values, dtype)
+        return np.asarray(self.finish(pseudo_alm[None])[0])
+
+    def finish(self, alm: Array) -> Array:
+        """Apply Z to a stack of pseudo-a_lm, (n, nrows, nalm), to give a stack of u."""
+        if self.matrix is None:
+            return alm
+        return np.array([_times_matrix(self.matrix, pseudo_alm) for pseudo_alm in alm])
+
+    def adjoint(self, u: Array, dtype: Any = float) -> Array:
+        """Apply the transpose of `apply`, from a_lm (nrows, nalm) to a map (nrows, npix) of the type `dtype`."""
+        alm = u if self.matrix is None else _times_matrix(self.matrix.T, u)
+        return self.transform.adjoint(alm, dtype)
+
+    def basis_lmax(self, lmax: int) -> int:
+        """Return the highest multipole of the pseudo-a_lm on which u up to `lmax` depends."""
+        return lmax if self.matrix is None else self.transform.lmax
+
+    def columns(self, start: int, stop: int, dtype: Any) -> Array:
+        """Return the columns of Z^T for the modes of u from `start` up to `stop` in the real basis.
+
+        Returns
+        -------
+        (n_pseudo_modes, nrows, nrows (stop - start)) array
+            The columns for the first row of u, then those for its second row, and so on.
+        """
+        nrows = len(self.transform.stokes)
+        if self.matrix is None:
+            return unit_columns(start, stop, nrows, dtype)
+        # The axes are the mode of u, the row of u, the mode of a and the row of a.
+        block = self.matrix[start * nrows : stop * nrows].reshape(stop - start, nrows, -1, nrows)
+        transposed = np.ascontiguousarray(block.transpose(2, 3, 1, 0), dtype)
+        return transposed.reshape(len(transposed), nrows, -1)
+
+    def of_columns(self, vectors: Array, lmax: int) -> Array:
+        """Apply Z to columns of pseudo-a_lm, to give columns of u up to `lmax`: ((lmax + 1)^2, nrows, n_columns)."""
+        n_modes = (lmax + 1) ** 2
+        if self.matrix is None:
+            return vectors[:n_modes]
+        _, nrows, n_columns = vectors.shape
+        n_pseudo_modes = self.matrix.shape[1] // nrows
+        flat_vectors = vectors[:n_pseudo_modes].reshape(-1, n_columns)
+        product = self.matrix[: n_modes * nrows] @ flat_vectors
+        return np.asarray(product.reshape(n_modes, nrows, n_columns))
+
+
+def _times_matrix(matrix: Array, alm: Array) -> Array:
+    """Multiply complex a_lm, (nrows, nalm), by a matrix that is laid out as `Filter.matrix` is."""
+    vector = harmonic.to_real(alm).T.ravel().astype(matrix.dtype)
+    product = matrix @ vector
+    return harmonic.from_real(product.reshape(-1, len(alm)).T)
+
+
+def apply_all(filters: Sequence[Filter], maps: Sequence[Array], dtype: Any = float) -> list[Array]:
+    """Pass each map through its filter. An array that comes again with the same filter is transformed only once."""
+    jobs = list(zip(filters, maps, strict=True))
+    filtered_maps: list[Array] = []
+    for map_filter, values in jobs:
+        is_same_job = [other_filter is map_filter and other_values is values for other_filter, other_values in jobs]
+        first_place = is_same_job.index(True)
+        if first_place < len(filtered_maps):
+            filtered_maps.append(filtered_maps[first_place])
+        else:
+            filtered_maps.append(map_filter.apply(values, dtype))
+    return filtered_maps
+
+
 def unit_columns(start: int, stop: int, nrows: int, dtype: Any) -> Array:
-    """The unit vectors of these entries of the real basis, one row of a_lm after another, to the end of their l."""
-    length = (isqrt(stop - 1) + 1) ** 2
-    out = np.zeros((length, nrows, nrows, stop - start), dtype)
-    for x in range(nrows):
-        out[start:stop, x, x] = np.eye(stop - start)
-    return out.reshape(length, nrows, -1)
+    """Return the unit vectors of the modes from `start` up to `stop` in the real basis, for each row of a_lm.
+
+    Returns
+    -------
+    (n_modes, nrows, nrows (stop - start)) array
+        The columns for the first row, then those for the second, and so on. They end with the last mode's multipole.
+    """
+    lmax = isqrt(stop - 1)
+    n_modes = (lmax + 1) ** 2
+    columns = np.zeros((n_modes, nrows, nrows, stop - start), dtype)
+    for row in range(nrows):
+        columns[start:stop, row, row] = np.eye(stop - start)
+    return columns.reshape(n_modes, nrows, -1)
 
 
-def flush_matrix(matrix: Array, nrows: int, dtype: Any) -> None:
-    """Round a filter's matrix Z to the precision `dtype`, in place, and set its negligible entries to zero.
+def flush_matrix(out: Array, nrows: int, dtype: Any) -> None:
+    """Round a filter's matrix Z to the precision `dtype`, and set its negligible entries to zero.
 
-    T, E and B differ in size, so each row of Z is judged separately on each of the `nrows` rows of a_lm.
+    Z is `out`, and is changed in place because it may fill much of the memory. T, E and B differ in size, so each row
+    of Z is judged separately on each of the `nrows` rows of a_lm.
     """
 
     def flush(strip: slice) -> None:
         for row in range(nrows):
-            matrix[strip, row::nrows] = flushed(matrix[strip, row::nrows], dtype, axis=1)
+            out[strip, row::nrows] = flushed(out[strip, row::nrows], dtype, axis=1)
 
-    in_strips(flush, matrix.shape)
-
-
-@dataclass(frozen=True, eq=False)
-class Filter:
-    """u = Z a: a weighted transform, and then any matrix Z on its pseudo-a_lm a.
-
-    Without Z it is a PCL weight, and with Z = Y^T C^-1 the QML. Maps that have one filter share its work.
-    """
-
-    transform: WeightedTransform
-    matrix: Array | None = None  # Z, in the real basis with the row of a_lm varying fastest
-
-    @property
-    def lmax(self) -> int:
-        """Of u."""
-        return self.transform.lmax if self.matrix is None else isqrt(len(self.matrix) // len(self.transform.stokes)) - 1
-
-    def _times(self, matrix: Array, alm: Array) -> Array:
-        vector = harmonic.to_real(alm).T.ravel().astype(matrix.dtype)
-        return harmonic.from_real((matrix @ vector).reshape(-1, len(alm)).T)
-
-    def apply(self, values: Array, dtype: Any = float) -> Array:
-        """u, (nrows, nalm), of a map (nrows, npix)."""
-        return np.asarray(self.finish(self.transform.apply(values, dtype)[None])[0])
-
-    def finish(self, alm: Array) -> Array:
-        """u for a stack of pseudo-a_lm."""
-        return alm if self.matrix is None else np.array([self._times(self.matrix, one) for one in alm])
-
-    def adjoint(self, u: Array, dtype: Any = float) -> Array:
-        """The transpose of `apply`."""
-        return self.transform.adjoint(u if self.matrix is None else self._times(self.matrix.T, u), dtype)
-
-    def basis_lmax(self, lmax: int) -> int:
-        """The highest pseudo-a_lm on which u up to `lmax` depends."""
-        return lmax if self.matrix is None else self.transform.lmax
-
-    def columns(self, start: int, stop: int, dtype: Any) -> Array:
-        """Z^T for these entries of u, as ((basis lmax + 1)^2, nrows, nrows (stop - start))."""
-        nrows = len(self.transform.stokes)
-        if self.matrix is None:
-            return unit_columns(start, stop, nrows, dtype)
-        rows = self.matrix[start * nrows : stop * nrows].reshape(stop - start, nrows, -1, nrows)
-        return np.ascontiguousarray(rows.transpose(2, 3, 1, 0), dtype).reshape(rows.shape[2], nrows, -1)
-
-    def of_columns(self, vectors: Array, lmax: int) -> Array:
-        """u up to `lmax` for columns of pseudo-a_lm, ((lmax + 1)^2, nrows, ncolumns)."""
-        length = (lmax + 1) ** 2
-        if self.matrix is None:
-            return vectors[:length]
-        rows = self.matrix[: length * vectors.shape[1]]
-        flat = vectors[: rows.shape[1] // vectors.shape[1]].reshape(-1, vectors.shape[-1])
-        return np.asarray((rows @ flat).reshape(length, *vectors.shape[1:]))
-
-
-def apply_all(filters: Sequence[Filter], maps: Sequence[Array], dtype: Any = float) -> list[Array]:
-    """u of each map through its own filter. One array through one filter is transformed once."""
-    done: dict[tuple[Filter, int], Array] = {}
-    for one, values in zip(filters, maps, strict=True):
-        if (one, id(values)) not in done:
-            done[one, id(values)] = one.apply(values, dtype)
-    return [done[one, id(values)] for one, values in zip(filters, maps, strict=True)]
+    in_strips(flush, out.shape)

@@ -7,9 +7,7 @@ the next stage.
 from ..model.analysis import Analysis, WeightChoice
 from ..model.survey import Survey
 from ..parallel.runtime import track
-from ..pcl.projection import add_projection
-from ..pcl.pure_response import purify_means
-from ..pcl.response import pcl_means
+from ..pcl.means import weight_means
 from ..plan.plan import Plan
 from ..plan.weight_maps import transform_weights
 from ..quadratic.component import Component, CoupledPower, Mean
@@ -22,14 +20,10 @@ def _weight_means(
     analysis: Analysis, plan: Plan, component: Component, exact_lmax: int, products: PixelProducts
 ) -> tuple[dict[Pair, Mean], CoupledPower]:
     """The means of one weight. Bands up to `exact_lmax` need less care, as an exact response will replace theirs."""
-    survey = analysis.survey
-    means, coupled_power = pcl_means(component, survey, analysis.fiducial, plan.signal_lmax, products)
-    add_projection(
-        means,
+    means, coupled_power = weight_means(
         component,
-        survey,
+        analysis.survey,
         analysis.fiducial,
-        coupled_power,
         signal_lmax=plan.signal_lmax,
         exact_lmax=exact_lmax,
         options=analysis.options,
@@ -37,8 +31,6 @@ def _weight_means(
     )
     for mean in means.values():
         mean.response[:, :, :2] = 0  # a theory's monopole and dipole are not used
-    if plan.weights[component.name].purify:
-        purify_means(means, component, survey, plan.signal_lmax)
     return means, coupled_power
 
 

@@ -1,9 +1,10 @@
-"""The mean of the pseudo-C_l (equations 8 and 46), before any mode is projected out."""
+"""The mean of the pseudo-C_l of plain weights, before any mode is projected out (Efstathiou 2004, equation 46)."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,178 +13,46 @@ from ..filters.weighted import WeightedTransform
 from ..model.field import ObservedMap
 from ..model.sky import SkyModel
 from ..model.survey import Survey
-from ..parallel.tiles import in_strips
 from ..quadratic.component import Component, CoupledPower, Mean
 from ..quadratic.statistic import Statistic, Term
 from ..spectra.channels import Pair
 from ..sphere.coupling.bands import AngleIntegrals
-from ..sphere.coupling.matrices import coupling_matrix
 from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.products import PixelProducts, variance_on
 from ..sphere.stokes import StokesPair
+from .couplings import Couplings, IntegralCouplings, MatrixCouplings, TermFactors, share_of
 
-_ROW_COST = 6  # the time of one band of one term as an integral, in that of a row of 3j symbols
+_ROW_COST = 6  # the time of one band of one term as an integral, over that of one row of the coupling matrix
+_LEAST_OVERLAP = 1e-30  # stands in for the mean of w w' where two weights do not overlap, so that nothing divides by 0
+_SWAP_E_AND_B = str.maketrans("eb", "be")
 
 
-def sources_of(kind: str) -> list[tuple[str, str, int]]:
-    """The theory spectra that a pseudo-spectrum responds to, each with its kind of 3j symbol and its sign."""
+class Source(NamedTuple):
+    """One spectrum of the sky that enters a pseudo-spectrum, through the coupling matrix of `symbol`, with a sign."""
+
+    kind: str
+    symbol: str
+    sign: int
+
+
+def sources_of(kind: str) -> list[Source]:
+    """List the sky's spectra that enter one kind of pseudo-spectrum.
+
+        TT = M00 TT,    TE = M02 TE,    EE = M++ EE + M-- BB,    EB = M++ EB - M-- BE,
+
+    and likewise with E and B swapped.
+    """
+    if kind == "tt":
+        return [Source(kind, "00", 1)]
     if "t" in kind:
-        return [(kind, "00" if kind == "tt" else "02", 1)]
-    return [(kind, "++", 1), (kind.translate(str.maketrans("eb", "be")), "--", 1 if kind[0] == kind[1] else -1)]
+        return [Source(kind, "02", 1)]
+    leak_sign = 1 if kind in ("ee", "bb") else -1
+    return [Source(kind, "++", 1), Source(kind.translate(_SWAP_E_AND_B), "--", leak_sign)]
 
 
-def white_noise_bias(one: ObservedMap, weights: Sequence[PixelMap], products: PixelProducts) -> Array:
-    """N_l = sum_i sigma_i^2 w_i^2 Omega_i^2 / (4 pi), equation 48, for each row of a map."""
-    levels = [
-        products.mean([w, w], variance_on(one.grid, field.noise.variance))
-        for w, field in zip(weights, one.fields, strict=True)
-    ]
-    return np.array([levels[one.stokes.field_of(x)] * one.grid.area for x in range(len(one.stokes))])
-
-
-def _beam_vectors(terms: Sequence[Term], survey: Survey, signal_lmax: int) -> tuple[Array, Array]:
-    """(2l + 1) c_ij(l) and b_i(l') b_j(l') of each term."""
-    beams = [survey[t.i].transfer(signal_lmax)[:, t.x] * survey[t.j].transfer(signal_lmax)[:, t.y] for t in terms]
-    coefficients = np.array([term.coefficient for term in terms])
-    return coefficients * (2 * np.arange(coefficients.shape[1]) + 1), np.array(beams)
-
-
-def beam_factor(terms: Sequence[Term], survey: Survey, signal_lmax: int) -> Array:
-    """(2l + 1) sum_ij c_ij(l) b_i(l') b_j(l') over some terms of one spectrum, as (l, l')."""
-    coefficients, beams = _beam_vectors(terms, survey, signal_lmax)
-    return np.asarray(coefficients.T @ beams)
-
-
-@dataclass(eq=False)
-class _Couplings(ABC):
-    """M(l, l') of equation 9 between the weights of some maps, each made when it is first needed."""
-
-    transforms: Sequence[WeightedTransform]  # of each map
-    signal_lmax: int
-    products: PixelProducts
-
-    def __post_init__(self) -> None:
-        self._made: dict[tuple[object, ...], Array] = {}
-
-    def _between(self, i: int, j: int) -> StokesPair:
-        return StokesPair(self.transforms[i].stokes, self.transforms[j].stokes)
-
-    def weights(self, i: int, j: int, kind: str) -> list[PixelMap]:
-        """The two weights in a spectrum of the maps i and j."""
-        first, second = self._between(i, j).fields_of(kind)
-        return [self.transforms[i].weight_maps[first], self.transforms[j].weight_maps[second]]
-
-    def _of(self, i: int, j: int, kind: str, make: Callable[..., Array], *arguments: object) -> Array:
-        """What `make` gives for the two weights' spectrum."""
-        first, second = sorted(self.weights(i, j, kind))
-        if (key := (first, second, *arguments)) not in self._made:
-            spectrum = self.products.spectrum([first], [second], self.transforms[i].lmax + self.signal_lmax)
-            self._made[key] = make(spectrum, *arguments)
-        return self._made[key]
-
-    @abstractmethod
-    def _times(self, i: int, j: int, kind: str, symbol: str, spectrum: Array) -> Array:
-        """M C."""
-
-    @abstractmethod
-    def response(self, statistic: Statistic, terms: Sequence[Term], symbol: str, survey: Survey) -> Array:
-        """M times `beam_factor`, in bands of l, for some terms that have the same two weights."""
-
-    def coupled(self, i: int, j: int, spectra: Array) -> Array:
-        """M S / <w w'> for the spectra S between the maps i and j, (l, X, Y)."""
-        stokes, out = self._between(i, j), np.zeros((self.transforms[i].lmax + 1, *spectra.shape[1:]))
-        for kind in stokes.cross_spectra:
-            for source, symbol, sign in sources_of(kind):
-                if (values := spectra[:, *stokes.rows_of(source)]).any():
-                    area = max(self.products.mean(self.weights(i, j, kind)), 1e-30)
-                    out[:, *stokes.rows_of(kind)] += self._times(i, j, kind, symbol, sign * values / area)
-        return out
-
-    def noise(self, i: int, one: ObservedMap) -> tuple[list[Array], Array]:
-        """The coupled spectrum of each coloured part of a map's noise, and the pseudo-spectrum of all its noise.
-
-        Each is (l, nrows).
-        """
-        transform = self.transforms[i]
-        total = np.tile(white_noise_bias(one, transform.weight_maps, self.products), (transform.lmax + 1, 1))
-        coupled = []
-        for source in one.noise.coloured:
-            couplings, place = self, i
-            if not source.is_even:
-                couplings, place = replace(self, transforms=[transform.after(source.envelopes, self.products)]), 0
-            coupled.append(couplings.coupled(place, place, source.matrices(self.signal_lmax)).diagonal(0, 1, 2))
-            norms = [self.products.mean(couplings.weights(place, place, 2 * x)) for x in one.stokes.harmonics]
-            total += coupled[-1] * norms
-        return coupled, total
-
-
-class _Matrices(_Couplings):
-    """As matrices of single multipoles."""
-
-    def _matrix(self, i: int, j: int, kind: str, symbol: str) -> Array:
-        return self._of(i, j, kind, coupling_matrix, self.transforms[i].lmax, self.signal_lmax, symbol)
-
-    def _times(self, i: int, j: int, kind: str, symbol: str, spectrum: Array) -> Array:
-        return np.asarray(self._matrix(i, j, kind, symbol) @ spectrum)
-
-    def response(self, statistic: Statistic, terms: Sequence[Term], symbol: str, survey: Survey) -> Array:
-        (s, i, _, j, _, _), (coefficients, beams) = terms[0], _beam_vectors(terms, survey, self.signal_lmax)
-        matrix = self._matrix(i, j, statistic.kinds[s], symbol)[: coefficients.shape[1]]
-        out = np.empty(matrix.shape)
-        in_strips(lambda rows: np.multiply(coefficients.T[rows] @ beams, matrix[rows], out=out[rows]), out.shape)
-        return statistic.bin(s, out)
-
-
-@dataclass(eq=False)
-class _Integrals(_Couplings):
-    """As integrals over angles, which cost less for wide bands."""
-
-    integrals: AngleIntegrals
-
-    def _times(self, i: int, j: int, kind: str, symbol: str, spectrum: Array) -> Array:
-        measure = self._of(i, j, kind, self.integrals.measure)
-        return self.integrals.times(measure, symbol, (2 * np.arange(len(spectrum)) + 1) * spectrum)
-
-    def response(self, statistic: Statistic, terms: Sequence[Term], symbol: str, survey: Survey) -> Array:
-        (s, i, _, j, _, _), (coefficients, beams) = terms[0], _beam_vectors(terms, survey, self.signal_lmax)
-        measure = self._of(i, j, statistic.kinds[s], self.integrals.measure)
-        rows = self.integrals.rows(measure, symbol, coefficients * statistic.band_weights[s], statistic.bands.edges)
-        return np.asarray(np.einsum("btl,tl->bl", rows, beams * (2 * np.arange(beams.shape[1]) + 1)))
-
-
-def _add_response(
-    out: Array, statistic: Statistic, among: set[WeightedTransform], couplings: _Couplings, survey: Survey
-) -> None:
-    """Add M(l, l') times the beams, equation 8, for the terms whose two filters are just those in `among`."""
-    filters, groups = couplings.transforms, {}  # type: ignore[var-annotated]
-    for term in statistic.terms:
-        if {filters[term.i], filters[term.j]} == among:
-            groups.setdefault((term.spectrum, filters[term.i]), []).append(term)
-    for (s, _), terms in groups.items():
-        kinds = statistic.kinds
-        for source, symbol, sign in sources_of(kinds[s]):
-            target = out[statistic.block(s), kinds.index(source if source in kinds else source[::-1])]
-            (np.add if sign > 0 else np.subtract)(
-                target, couplings.response(statistic, terms, symbol, survey), out=target
-            )
-
-
-def _noise_bias(statistic: Statistic, levels: Mapping[int, Array]) -> Array:
-    """The mean of the statistic from noise with each map's pseudo-spectra (l, nrows): equation 47."""
-    out = np.zeros(statistic.band_weights.shape)
-    for s, i, x, j, y, coefficient in statistic.terms:
-        if (i, x) == (j, y):
-            out[s] += coefficient * (2 * np.arange(len(coefficient)) + 1) * levels[i][: len(coefficient), x]
-    return statistic.bin_all(out)
-
-
-def _filter_pairs(
-    filters: Sequence[WeightedTransform],
-) -> Iterator[tuple[set[WeightedTransform], list[tuple[int, int]]]]:
-    """Each set of one or two filters, with the maps i <= j that have them."""
-    maps = list(combinations_with_replacement(range(len(filters)), 2))
-    for among in map(set, combinations_with_replacement(dict.fromkeys(filters), 2)):
-        yield among, [(i, j) for i, j in maps if {filters[i], filters[j]} == among]
+def place_of(kind: str, kinds: Sequence[str]) -> int:
+    """Return the position of a spectrum among a pair's. A channel with itself lists only TE, which serves for ET."""
+    return kinds.index(kind if kind in kinds else kind[::-1])
 
 
 def pcl_means(
@@ -193,22 +62,199 @@ def pcl_means(
     signal_lmax: int,
     products: PixelProducts,
 ) -> tuple[dict[Pair, Mean], CoupledPower]:
-    """Each pair's response and noise bias, and the coupled spectra from which the covariance is modelled."""
+    """Compute the mean of one weight's pseudo-C_l (Efstathiou 2004, equations 8 and 46).
+
+        <pseudo-C_l> = sum_l' M(l, l') b_l' b'_l' C_l' + N_l,
+
+    where b and b' are the two maps' transfer functions. Each pair's statistic then sums this over splits and in bands.
+    `pcl.means.weight_means` adds what the removal of modes and the purification of B change.
+
+    Parameters
+    ----------
+    component
+        The weight's filters, and the statistic of each pair of channels.
+    survey
+        The maps.
+    fiducial
+        The sky for `CoupledPower`. The means do not depend on it.
+    signal_lmax
+        The highest multipole l' of the sky.
+    products
+        The cache of the weights' transforms.
+
+    Returns
+    -------
+    means
+        For each pair, the response, (n_spectra n_bands, n_spectra, signal_lmax + 1), and the noise bias,
+        (n_spectra n_bands,), in the product of the two maps' units.
+    coupled_power
+        The spectra from which the analytic covariance is made.
+    """
     statistics = component.statistics
-    responses = {pair: np.zeros((s.size, len(s.kinds), signal_lmax + 1)) for pair, s in statistics.items()}
-    signal, noise, levels = {}, {}, {}
-    patches, transforms = set(survey.patches()), [f.transform for f in component.filters]
-    lmax, rows = transforms[0].lmax, max(len(s.bands) * len(s.terms) / len(s.kinds) for s in statistics.values())
-    integrals = AngleIntegrals(lmax, signal_lmax, lmax + signal_lmax) if _ROW_COST * rows < lmax else None
-    for among, maps in _filter_pairs(transforms):
-        given = transforms, signal_lmax, products
-        couplings = _Matrices(*given) if integrals is None else _Integrals(*given, integrals)
+    transforms = [map_filter.transform for map_filter in component.filters]
+    new_couplings = _cheaper_couplings(component, signal_lmax, products)
+    map_pairs = _map_pairs_for_covariance(survey)
+
+    responses = {
+        pair: np.zeros((statistic.size, len(statistic.kinds), signal_lmax + 1))
+        for pair, statistic in statistics.items()
+    }
+    coupled_signal = {}
+    coupled_noise = {}
+    pseudo_noise = {}
+    # All the work for two transforms is done together, so that only their coupling matrices are in memory.
+    for transform_pair in map(set, combinations_with_replacement(dict.fromkeys(transforms), 2)):
+        couplings = new_couplings()
         for pair, statistic in statistics.items():
-            _add_response(responses[pair], statistic, among, couplings, survey)
-        for i, j in maps:
-            if i == j or {i, j} <= patches:
-                signal[i, j] = couplings.coupled(i, j, fiducial.seen(survey[i], survey[j], signal_lmax))
-            if i == j:
-                noise[i], levels[i] = couplings.noise(i, survey[i])
-    means = {pair: Mean(responses[pair], _noise_bias(statistic, levels)) for pair, statistic in statistics.items()}
-    return means, CoupledPower(signal, noise, levels)
+            terms = [term for term in statistic.terms if {transforms[term.i], transforms[term.j]} == transform_pair]
+            _add_response(statistic, terms, transforms, couplings, survey, out=responses[pair])
+
+        for first, second in map_pairs:
+            if {transforms[first], transforms[second]} != transform_pair:
+                continue
+            signal = fiducial.seen(survey[first], survey[second], signal_lmax)
+            coupled_signal[first, second] = _coupled(signal, transforms[first], transforms[second], couplings, products)
+            if first == second:
+                coupled_noise[first], pseudo_noise[first] = _noise_spectra(
+                    survey[first], transforms[first], signal_lmax, couplings, new_couplings, products
+                )
+
+    means = {pair: Mean(responses[pair], _noise_bias(statistics[pair], pseudo_noise)) for pair in statistics}
+    return means, CoupledPower(coupled_signal, coupled_noise, pseudo_noise)
+
+
+def white_noise_bias(observed: ObservedMap, weights: Sequence[PixelMap], products: PixelProducts) -> Array:
+    """Compute the mean pseudo-C_l of a map's white noise (Efstathiou 2004, equation 48).
+
+        N = sum_i sigma_i^2 w_i^2 Omega_i^2 / (4 pi).
+
+    Parameters
+    ----------
+    observed
+        The map, whose pixels have the variances sigma_i^2 and the areas Omega_i.
+    weights
+        The weight w of each of its fields.
+    products
+        The cache of the weights' sums.
+
+    Returns
+    -------
+    (nrows,) array
+        N for each row of a_lm, in the square of the map's unit. It is the same at every l.
+    """
+    grid = observed.grid
+    bias = np.empty(len(observed.stokes))
+    for weight, field, (_, rows) in zip(weights, observed.fields, observed.stokes.spins, strict=True):
+        bias[rows] = products.mean([weight, weight], variance_on(grid, field.noise.variance)) * grid.area
+    return bias
+
+
+def _cheaper_couplings(component: Component, signal_lmax: int, products: PixelProducts) -> Callable[[], Couplings]:
+    """Return a maker of empty `Couplings`, of the kind that is quicker for a component's bands."""
+    lmax = component.filters[0].transform.lmax
+    statistics = component.statistics.values()
+    n_integrals = max(len(statistic.bands) * len(statistic.terms) / len(statistic.kinds) for statistic in statistics)
+    if _ROW_COST * n_integrals < lmax:
+        integrals = AngleIntegrals(lmax, signal_lmax, lmax + signal_lmax)
+        return partial(IntegralCouplings, integrals, lmax, signal_lmax, products)
+    return partial(MatrixCouplings, lmax, signal_lmax, products)
+
+
+def _map_pairs_for_covariance(survey: Survey) -> list[tuple[int, int]]:
+    """List each map with itself, and each pair of the maps that stand for a channel's splits under one mask."""
+    representatives = set(survey.patches())
+    all_pairs = combinations_with_replacement(range(len(survey)), 2)
+    return [(first, second) for first, second in all_pairs if first == second or {first, second} <= representatives]
+
+
+def _weights_in(kind: str, first: WeightedTransform, second: WeightedTransform) -> tuple[PixelMap, PixelMap]:
+    """Return the weights of the two fields in one kind of spectrum between two transforms."""
+    first_field, second_field = StokesPair(first.stokes, second.stokes).fields_of(kind)
+    return first.weight_maps[first_field], second.weight_maps[second_field]
+
+
+def _add_response(
+    statistic: Statistic,
+    terms: Sequence[Term],
+    transforms: Sequence[WeightedTransform],
+    couplings: Couplings,
+    survey: Survey,
+    out: Array,
+) -> None:
+    """Add M(l, l') times the beams (equation 8), for some of a statistic's terms, to its response `out`."""
+    signal_lmax = out.shape[-1] - 1
+    groups = defaultdict(list)
+    for term in terms:
+        groups[term.spectrum, transforms[term.i], transforms[term.j]].append(term)
+
+    for (spectrum_number, first, second), group in groups.items():
+        kind = statistic.kinds[spectrum_number]
+        weights = frozenset(_weights_in(kind, first, second))
+        factors = TermFactors.of(group, survey, signal_lmax)
+        for source in sources_of(kind):
+            block = out[statistic.block(spectrum_number), place_of(source.kind, statistic.kinds)]
+            accumulate = np.add if source.sign > 0 else np.subtract  # which spares a temporary of the block's size
+            accumulate(
+                block, couplings.in_bands(weights, source.symbol, factors, statistic, spectrum_number), out=block
+            )
+
+
+def _coupled(
+    spectra: Array, first: WeightedTransform, second: WeightedTransform, couplings: Couplings, products: PixelProducts
+) -> Array:
+    """Compute M S / <w w'> for the spectra S, (signal_lmax + 1, nrows, nrows'), between two transforms' maps.
+
+    <w w'> is the mean over the sphere. The result has the shape (lmax + 1, nrows, nrows').
+    """
+    stokes = StokesPair(first.stokes, second.stokes)
+    coupled_spectra = np.zeros((first.lmax + 1, *spectra.shape[1:]))
+    for kind in stokes.cross_spectra:
+        weights = _weights_in(kind, first, second)
+        first_row, second_row = stokes.rows_of(kind)
+        for source in sources_of(kind):
+            spectrum = spectra[:, *stokes.rows_of(source.kind)]
+            if spectrum.any():
+                overlap = max(products.mean(weights), _LEAST_OVERLAP)
+                pseudo_spectrum = couplings.times(frozenset(weights), source.symbol, source.sign * spectrum / overlap)
+                coupled_spectra[:, first_row, second_row] += pseudo_spectrum
+    return coupled_spectra
+
+
+def _noise_spectra(
+    observed: ObservedMap,
+    transform: WeightedTransform,
+    signal_lmax: int,
+    couplings: Couplings,
+    new_couplings: Callable[[], Couplings],
+    products: PixelProducts,
+) -> tuple[list[Array], Array]:
+    """Compute M N / <w^2> for each coloured part of a map's noise, and the mean pseudo-spectrum of all its noise.
+
+    Each has the shape (lmax + 1, nrows). For an uneven part, w includes the envelope.
+    """
+    stokes = observed.stokes
+    pseudo_noise = np.tile(white_noise_bias(observed, transform.weight_maps, products), (transform.lmax + 1, 1))
+    coupled_parts = []
+    for source in observed.noise.coloured:
+        source_transform = transform
+        source_couplings = couplings
+        if not source.is_even:
+            source_transform = transform.with_envelopes(source.envelopes, products)
+            source_couplings = new_couplings()  # nothing else needs its matrices, so they are not kept
+        spectra = source.matrices(signal_lmax)
+        coupled_spectra = _coupled(spectra, source_transform, source_transform, source_couplings, products)
+        coupled_parts.append(coupled_spectra.diagonal(axis1=1, axis2=2))
+        for weight, (_, rows) in zip(source_transform.weight_maps, stokes.spins, strict=True):
+            pseudo_noise[:, rows] += coupled_parts[-1][:, rows] * products.mean([weight, weight])
+    return coupled_parts, pseudo_noise
+
+
+def _noise_bias(statistic: Statistic, pseudo_noise: Mapping[int, Array]) -> Array:
+    """Sum each map's pseudo-spectra of noise (equation 47), (lmax + 1, nrows), as a statistic sums its terms."""
+    bias = np.zeros(statistic.band_weights.shape)
+    n_ell = statistic.bands.lmax + 1
+    for term in statistic.terms:
+        is_auto_spectrum = term.i == term.j and term.x == term.y
+        if is_auto_spectrum:
+            bias[term.spectrum] += share_of(term) * pseudo_noise[term.i][:n_ell, term.x]
+    return statistic.bin_all(bias)

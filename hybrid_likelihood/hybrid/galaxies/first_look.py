@@ -9,8 +9,8 @@ from ...arrays import Array, safe_ratio
 from ...model.analysis import Analysis, WeightChoice
 from ...model.sky import SkyModel
 from ...pcl.component import pcl_filters, pcl_statistics
-from ...pcl.projection import add_projection, projection_lmax
-from ...pcl.response import pcl_means
+from ...pcl.means import weight_means
+from ...pcl.projection import projection_lmax
 from ...pcl.weights import inverse_variance
 from ...quadratic.component import Component, Mean
 from ...spectra.bands import Bands
@@ -63,13 +63,10 @@ def _pseudo_spectra(analysis: Analysis, products: PixelProducts) -> Component:
 
 def _rough_means(analysis: Analysis, component: Component, products: PixelProducts) -> dict[Pair, Mean]:
     survey = analysis.survey
-    means, coupled_power = pcl_means(component, survey, analysis.fiducial, survey.signal_lmax, products)
-    add_projection(
-        means,
+    means, _ = weight_means(
         component,
         survey,
         analysis.fiducial,
-        coupled_power,
         signal_lmax=survey.signal_lmax,
         exact_lmax=0,
         options=replace(analysis.options, tolerance=_ROUGH_TOLERANCE),
