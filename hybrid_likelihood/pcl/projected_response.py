@@ -125,7 +125,9 @@ def _add_response(
 
         source_number = statistic.kinds.index(source_kind)
         for spectrum_number, spectrum_terms in terms_by_spectrum.items():
-            beam_factor = TermFactors.of(spectrum_terms, survey, source_lmax).matrix(multipoles)
+            # A template can carry T into E and B. That power has been through the beams of the source's own fields.
+            source_terms = [term._replace(x=left_row, y=right_row) for term in spectrum_terms]
+            beam_factor = TermFactors.of(source_terms, survey, source_lmax).matrix(multipoles)
             spectrum_change = change[*stokes.rows_of(statistic.kinds[spectrum_number]), : len(beam_factor)]
             response = np.outer(spectrum_change, column_shares) * beam_factor
             out[statistic.block(spectrum_number), source_number, multipoles] += statistic.bin(spectrum_number, response)
