@@ -14,208 +14,252 @@ from fgspectra import frequency
 from ..arrays import Array
 from ..errors import InputError
 from ..spectra.theory import dl_factor
-from .component import Emitter, Term, Values, View, at, grey_body_slopes
-from .parameters import Parameter
-from .slopes import Slopes
+from .component import Emitter, ModelGradient, ModelPoint, Term, grey_body_derivatives
+from .parameters import Parameter, Values
+from .tables import at_multipoles
 
-_GREY_BODY, _POWER_LAW, _THERMAL_SZ = frequency.ModifiedBlackBody(), frequency.PowerLaw(), frequency.ThermalSZ()
+_GREY_BODY = frequency.ModifiedBlackBody()
+_POWER_LAW = frequency.PowerLaw()
+_THERMAL_SZ = frequency.ThermalSZ()
+_THERMAL_SZ_NULL_GHZ = 217.5  # where the effect turns from a decrement into an increment
 _TT = ("tt",)
 
 
 @cache
-def _packaged(name: str) -> Array:
-    with (resources.files("fgspectra") / "data" / name).open() as file:
+def _fgspectra_template(file_name: str) -> Array:
+    """D_l from l = 0 of a template that comes with fgspectra."""
+    with (resources.files("fgspectra") / "data" / file_name).open() as file:
         ell, dl = np.loadtxt(file, unpack=True)
     return np.interp(np.arange(ell[-1] + 1), ell, dl, left=0)
 
 
-def _amplitude(name: str, value: float, kinds: tuple[str, ...] = _TT, most: float = 100) -> Parameter:
-    return Parameter(value, rf"A_\mathrm{{{name}}}", 0, most, kinds=kinds)
+def _amplitude(label: str, value: float, maximum: float, kinds: tuple[str, ...] = _TT) -> Parameter:
+    return Parameter(value, rf"A_\mathrm{{{label}}}", 0, maximum, kinds=kinds)
 
 
-def _add_amplitude(slopes: Slopes, name: str, kind: str, shape: Array, emitter: Emitter) -> Array:
-    """For the term A a_i a_j shape. Returns the derivative by its D_l."""
-    by_dl = slopes.of_term(slopes.by_kind(kind), slopes.view.values[name] * shape, emitter)
-    slopes.add(name, by_dl @ shape)
+def _grey_body_parameters(tag: str, label: str, amplitude: float) -> dict[str, Parameter]:
+    return {
+        f"A_{tag}": _amplitude(label, amplitude, maximum=100),
+        f"beta_{tag}": Parameter(2.1, rf"\beta_\mathrm{{{label}}}", 1, 4, proposal=0.01, kinds=_TT),
+        f"T_{tag}": Parameter(9.7, rf"T_\mathrm{{{label}}}", 3, 50, fixed=True),
+    }
+
+
+def _add_scaled_term(gradient: ModelGradient, amplitude_name: str, kind: str, shape: Array, emitter: Emitter) -> Array:
+    """Add the derivatives of the term A a_i a_j shape_l, and return the derivative by its D_l = A shape_l."""
+    amplitude = gradient.point.values[amplitude_name]
+    by_dl = gradient.add_term(gradient.by_spectra[kind], amplitude * shape, emitter)
+    gradient.add(amplitude_name, by_dl @ shape)
     return by_dl
 
 
 @dataclass(frozen=True, eq=False)
-class _Poisson:
+class _PoissonSources:
+    """Sources that do not cluster, and so have a flat C_l."""
+
     pivot_GHz: float = 150
     pivot_ell: float = 3000
 
-    def shape(self, view: View) -> Array:
-        return dl_factor(view.ell) / dl_factor(self.pivot_ell)
+    def shape(self, ell: Array) -> Array:
+        """D_l over its value at the pivot."""
+        return dl_factor(ell) / dl_factor(self.pivot_ell)
 
 
-class Radio(_Poisson):
-    """A power law in Rayleigh-Jeans temperature. The sources' angles are random, so EE = BB."""
+class Radio(_PoissonSources):
+    """Radio sources: a power law in Rayleigh-Jeans temperature. Their polarisation angles are random, so EE = BB."""
+
+    name = "radio"
+    _amplitude_names = (("tt", "A_radio"), ("ee", "A_radio_pol"), ("bb", "A_radio_pol"))
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
         return {
-            "A_radio": _amplitude("radio", 3, most=1000),
-            "A_radio_pol": _amplitude("radio,P", 0.01, ("ee", "bb"), 10),
+            "A_radio": _amplitude("radio", 3, maximum=1000),
+            "A_radio_pol": _amplitude("radio,P", 0.01, maximum=10, kinds=("ee", "bb")),
             "beta_radio": Parameter(-2.5, r"\beta_\mathrm{radio}", -3.6, -1.5, proposal=0.02),
         }
 
     def sed(self, ghz: Array, values: Values) -> Array:
         return np.asarray(_POWER_LAW.eval(ghz, values["beta_radio"], self.pivot_GHz))
 
-    def sed_slopes(self, ghz: Array, values: Values, sed: Array) -> dict[str, Array]:
+    def sed_derivatives(self, ghz: Array, values: Values, sed: Array) -> dict[str, Array]:
         return {"beta_radio": sed * np.log(ghz / self.pivot_GHz)}
 
-    def terms(self, view: View) -> Iterator[Term]:
-        between, shape = view.between(self), self.shape(view)
-        yield Term("tt", view.values["A_radio"] * between, shape)
-        yield from (Term(kind, view.values["A_radio_pol"] * between, shape) for kind in ("ee", "bb"))
+    def terms(self, point: ModelPoint) -> Iterator[Term]:
+        between_channels = point.between_channels(self)
+        shape = self.shape(point.ell)
+        for kind, amplitude_name in self._amplitude_names:
+            yield Term(kind, point.values[amplitude_name] * between_channels, shape)
 
-    def add_slopes(self, slopes: Slopes) -> None:
-        shape = self.shape(slopes.view)
-        for name, kind in (("A_radio", "tt"), ("A_radio_pol", "ee"), ("A_radio_pol", "bb")):
-            _add_amplitude(slopes, name, kind, shape, self)
-
-
-def _grey_parameters(name: str, label: str, amplitude: float) -> dict[str, Parameter]:
-    return {
-        f"A_{name}": _amplitude(label, amplitude),
-        f"beta_{name}": Parameter(2.1, rf"\beta_\mathrm{{{label}}}", 1, 4, proposal=0.01, kinds=_TT),
-        f"T_{name}": Parameter(9.7, rf"T_\mathrm{{{label}}}", 3, 50, fixed=True),
-    }
+    def add_gradient(self, gradient: ModelGradient) -> None:
+        shape = self.shape(gradient.point.ell)
+        for kind, amplitude_name in self._amplitude_names:
+            _add_scaled_term(gradient, amplitude_name, kind, shape, self)
 
 
-class DustySources(_Poisson):
-    """A modified black body."""
+class DustySources(_PoissonSources):
+    """The Poisson part of the infrared background: a modified black body."""
+
+    name = "dusty_sources"
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
-        return _grey_parameters("dusty", "dusty", 7)
+        return _grey_body_parameters("dusty", "dusty", amplitude=7)
 
     def sed(self, ghz: Array, values: Values) -> Array:
         return np.asarray(_GREY_BODY.eval(ghz, self.pivot_GHz, values["T_dusty"], values["beta_dusty"]))
 
-    def sed_slopes(self, ghz: Array, values: Values, sed: Array) -> dict[str, Array]:
-        return grey_body_slopes("dusty", ghz, self.pivot_GHz, values, sed)
+    def sed_derivatives(self, ghz: Array, values: Values, sed: Array) -> dict[str, Array]:
+        return grey_body_derivatives("dusty", ghz, self.pivot_GHz, values, sed)
 
-    def terms(self, view: View) -> Iterator[Term]:
-        yield Term("tt", view.values["A_dusty"] * view.between(self), self.shape(view))
+    def terms(self, point: ModelPoint) -> Iterator[Term]:
+        yield Term("tt", point.values["A_dusty"] * point.between_channels(self), self.shape(point.ell))
 
-    def add_slopes(self, slopes: Slopes) -> None:
-        _add_amplitude(slopes, "A_dusty", "tt", self.shape(slopes.view), self)
+    def add_gradient(self, gradient: ModelGradient) -> None:
+        _add_scaled_term(gradient, "A_dusty", "tt", self.shape(gradient.point.ell), self)
 
 
 @dataclass(frozen=True, eq=False)
-class _Templated:
+class _FromTemplate:
+    """A component whose shape in l is a table: the user's `template`, or else fgspectra's `default_file`."""
+
     pivot_ell: float = 3000
     template: Array | None = None  # D_l from l = 0
 
-    packaged = ""
+    template_kind = "tt"
+    default_file = ""
 
     @cached_property
-    def table(self) -> Array:
-        """The template, over its value at the pivot."""
-        table = _packaged(self.packaged) if self.template is None else self.template
-        if not (level := np.interp(self.pivot_ell, np.arange(len(table)), table, right=0)):
+    def _normalised_template(self) -> Array:
+        template = _fgspectra_template(self.default_file) if self.template is None else self.template
+        at_pivot = np.interp(self.pivot_ell, np.arange(len(template)), template, right=0)
+        if not at_pivot:
             raise InputError(
                 f"its template has no power at pivot_ell = {self.pivot_ell:g}. Extend it, or give another pivot_ell."
             )
-        return np.asarray(table / level)
+        return np.asarray(template / at_pivot)
+
+    def shape(self, ell: Array) -> Array:
+        """D_l over its value at the pivot."""
+        return at_multipoles(self._normalised_template, ell)
 
 
 @dataclass(frozen=True, eq=False)
-class Cib(_Templated):
+class Cib(_FromTemplate):
     """The clustered part of the infrared background: a modified black body."""
 
     pivot_GHz: float = 150
-    packaged = "cl_cib_Choi2020.dat"
+
+    name = "cib"
+    default_file = "cl_cib_Choi2020.dat"
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
-        return _grey_parameters("cib", "CIB", 5)
+        return _grey_body_parameters("cib", "CIB", amplitude=5)
 
     def sed(self, ghz: Array, values: Values) -> Array:
         return np.asarray(_GREY_BODY.eval(ghz, self.pivot_GHz, values["T_cib"], values["beta_cib"]))
 
-    def sed_slopes(self, ghz: Array, values: Values, sed: Array) -> dict[str, Array]:
-        return grey_body_slopes("cib", ghz, self.pivot_GHz, values, sed)
+    def sed_derivatives(self, ghz: Array, values: Values, sed: Array) -> dict[str, Array]:
+        return grey_body_derivatives("cib", ghz, self.pivot_GHz, values, sed)
 
-    def terms(self, view: View) -> Iterator[Term]:
-        yield Term("tt", view.values["A_cib"] * view.between(self), at(self.table, view.ell))
+    def terms(self, point: ModelPoint) -> Iterator[Term]:
+        yield Term("tt", point.values["A_cib"] * point.between_channels(self), self.shape(point.ell))
 
-    def add_slopes(self, slopes: Slopes) -> None:
-        _add_amplitude(slopes, "A_cib", "tt", at(self.table, slopes.view.ell), self)
+    def add_gradient(self, gradient: ModelGradient) -> None:
+        _add_scaled_term(gradient, "A_cib", "tt", self.shape(gradient.point.ell), self)
 
 
 @dataclass(frozen=True, eq=False)
-class ThermalSz(_Templated):
-    """With no relativistic correction, and with its template tilted by (l / pivot)^alpha."""
+class ThermalSz(_FromTemplate):
+    """The thermal SZ effect, with no relativistic correction. Its template is tilted by (l / pivot)^alpha_tsz."""
 
     pivot_GHz: float = 150
-    packaged = "cl_tsz_150_bat.dat"
+
+    name = "tsz"
+    default_file = "cl_tsz_150_bat.dat"
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
-        tilt = Parameter(0, r"\alpha_\mathrm{tSZ}", -2, 2, proposal=0.05, fixed=True, kinds=_TT)
-        return {"A_tsz": _amplitude("tSZ", 3.3, most=20), "alpha_tsz": tilt}
+        return {
+            "A_tsz": _amplitude("tSZ", 3.3, maximum=20),
+            "alpha_tsz": Parameter(0, r"\alpha_\mathrm{tSZ}", -2, 2, proposal=0.05, fixed=True, kinds=_TT),
+        }
 
     def sed(self, ghz: Array, values: Values) -> Array:
         return np.asarray(_THERMAL_SZ.eval(ghz, self.pivot_GHz))
 
-    def sed_slopes(self, ghz: Array, values: Values, sed: Array) -> dict[str, Array]:
+    def sed_derivatives(self, ghz: Array, values: Values, sed: Array) -> dict[str, Array]:
         return {}
 
-    def _shape(self, view: View) -> Array:
-        return np.asarray(at(self.table, view.ell) * (view.ell / self.pivot_ell) ** view.values["alpha_tsz"])
+    def _tilted_shape(self, point: ModelPoint) -> Array:
+        tilt = (point.ell / self.pivot_ell) ** point.values["alpha_tsz"]
+        return np.asarray(self.shape(point.ell) * tilt)
 
-    def terms(self, view: View) -> Iterator[Term]:
-        yield Term("tt", view.values["A_tsz"] * view.between(self), self._shape(view))
+    def terms(self, point: ModelPoint) -> Iterator[Term]:
+        yield Term("tt", point.values["A_tsz"] * point.between_channels(self), self._tilted_shape(point))
 
-    def add_slopes(self, slopes: Slopes) -> None:
-        by_dl = _add_amplitude(slopes, "A_tsz", "tt", shape := self._shape(view := slopes.view), self)
-        slopes.add("alpha_tsz", view.values["A_tsz"] * (by_dl * shape) @ np.log(view.ell / self.pivot_ell))
+    def add_gradient(self, gradient: ModelGradient) -> None:
+        point = gradient.point
+        shape = self._tilted_shape(point)
+        by_dl = _add_scaled_term(gradient, "A_tsz", "tt", shape, self)
+        dl_per_tilt = point.values["A_tsz"] * shape * np.log(point.ell / self.pivot_ell)
+        gradient.add("alpha_tsz", by_dl @ dl_per_tilt)
 
 
-class KineticSz(_Templated):
-    """It has the CMB's spectrum."""
+class KineticSz(_FromTemplate):
+    """The kinetic SZ effect, which has the CMB's spectrum."""
 
-    packaged = "cl_ksz_bat.dat"
+    default_file = "cl_ksz_bat.dat"
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
         return {"A_ksz": Parameter(1.6, r"A_\mathrm{kSZ}", 0, 10, proposal=0.2, kinds=_TT)}
 
-    def terms(self, view: View) -> Iterator[Term]:
-        yield Term("tt", np.full((len(view.receivers.channels),) * 2, view.values["A_ksz"]), at(self.table, view.ell))
+    def terms(self, point: ModelPoint) -> Iterator[Term]:
+        yield Term("tt", point.in_every_pair(point.values["A_ksz"]), self.shape(point.ell))
 
-    def add_slopes(self, slopes: Slopes) -> None:
-        slopes.add("A_ksz", np.sum(slopes.by_kind("tt") @ at(self.table, slopes.view.ell)))
+    def add_gradient(self, gradient: ModelGradient) -> None:
+        gradient.add("A_ksz", np.sum(gradient.by_spectra["tt"] @ self.shape(gradient.point.ell)))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SzCib(_Templated):
-    """-xi sqrt(A_tsz A_cib) (f_i g_j + g_i f_j), for the spectral shapes f and g of the two."""
+class SzCib(_FromTemplate):
+    """The correlation of the thermal SZ effect with the infrared background.
+
+    D_l = -xi sqrt(A_tsz A_cib) (f_i g_j + g_i f_j) times the template, where f and g are the amplitudes of the two
+    components in the channels, and f is positive below the SZ null.
+    """
 
     tsz: ThermalSz
     cib: Cib
-    packaged = "cl_sz_x_cib.dat"
+
+    default_file = "cl_sz_x_cib.dat"
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
         return {"xi_tsz_cib": Parameter(0.1, r"\xi_\mathrm{tSZ,CIB}", 0, 1, proposal=0.01, kinds=_TT)}
 
-    def terms(self, view: View) -> Iterator[Term]:
-        values = view.values
-        size = values["xi_tsz_cib"] * np.sqrt(values["A_tsz"] * values["A_cib"])
-        # f is positive below its null only if the pivot is.
-        between = -size * np.sign(217.5 - self.tsz.pivot_GHz) * view.between(self.tsz, self.cib)
-        yield Term("tt", between + between.T, at(self.table, view.ell))
+    def _signed_shape(self, ell: Array) -> Array:
+        """Minus the template. The SZ amplitudes are 1 at their pivot, so a pivot above the null flips the sign."""
+        return np.asarray(-np.sign(_THERMAL_SZ_NULL_GHZ - self.tsz.pivot_GHz) * self.shape(ell))
 
-    def add_slopes(self, slopes: Slopes) -> None:
-        values, gradient = slopes.view.values, slopes.by_kind("tt")
-        shape = -np.sign(217.5 - self.tsz.pivot_GHz) * at(self.table, slopes.view.ell)
-        size = values["xi_tsz_cib"] * (root := np.sqrt(values["A_tsz"] * values["A_cib"]))
-        by_size = slopes.of_term(gradient + gradient.swapaxes(0, 1), size * shape, self.tsz, self.cib) @ shape
-        slopes.add("xi_tsz_cib", by_size * root)
-        for name in ("A_tsz", "A_cib") if size else ():
-            slopes.add(name, by_size * size / (2 * values[name]))
+    def terms(self, point: ModelPoint) -> Iterator[Term]:
+        values = point.values
+        amplitude = values["xi_tsz_cib"] * np.sqrt(values["A_tsz"] * values["A_cib"])
+        sz_with_cib = amplitude * point.between_channels(self.tsz, self.cib)
+        yield Term("tt", sz_with_cib + sz_with_cib.T, self._signed_shape(point.ell))
+
+    def add_gradient(self, gradient: ModelGradient) -> None:
+        values = gradient.point.values
+        geometric_mean = np.sqrt(values["A_tsz"] * values["A_cib"])
+        amplitude = values["xi_tsz_cib"] * geometric_mean
+        shape = self._signed_shape(gradient.point.ell)
+
+        by_tt = gradient.by_spectra["tt"]
+        by_dl = gradient.add_term(by_tt + by_tt.swapaxes(0, 1), amplitude * shape, self.tsz, self.cib)
+        by_amplitude = by_dl @ shape
+        gradient.add("xi_tsz_cib", by_amplitude * geometric_mean)
+        if amplitude:  # the square root has no finite derivative at zero
+            gradient.add("A_tsz", by_amplitude * amplitude / (2 * values["A_tsz"]))
+            gradient.add("A_cib", by_amplitude * amplitude / (2 * values["A_cib"]))

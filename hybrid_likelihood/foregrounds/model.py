@@ -1,8 +1,7 @@
-"""A sum of foreground components, as the spectra between some channels."""
+"""A sum of foreground components, and its spectra between some channels."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +11,16 @@ from ..arrays import Array
 from ..errors import InputError, under
 from ..spectra.channels import KINDS, Spectrum
 from ..spectra.theory import dl_factor
-from .component import Component, Receivers, Term, Values, View
-from .parameters import Parameter, with_changes
-from .settings import BUILT_IN, Options, by_name, read_component
-from .slopes import Slopes
+from .component import Component, ModelGradient, ModelPoint, Term
+from .parameters import Parameter, Values, with_changes
+from .receivers import Receivers
+from .settings import BUILT_IN, ComponentReading, Options, by_name, correlated_components, read_component
 from .user_inputs import with_inputs_loaded
 
 KEY = "foreground_model"
-_OPTIONS = ("pivot_GHz", "pivot_ell", "decorrelation", "template")
-_PROBED = np.unique(np.geomspace(2, 1e4, 60).astype(int))
+_PIVOT_KEYS = ("pivot_GHz", "pivot_ell")
+_SHAPE_KEYS = (*_PIVOT_KEYS, "decorrelation", "template")  # a built-in component's keys, other than its parameters
+_SIGNATURE_MULTIPOLES = np.unique(np.geomspace(2, 1e4, 60).astype(int))
 
 
 def _component_options(setting: Any) -> dict[str, Options]:
@@ -39,122 +39,166 @@ def _component_options(setting: Any) -> dict[str, Options]:
     return options
 
 
+def _with_stored_shape(options: Options, stored: Options) -> Options:
+    """A built-in component's options, with the stored pivots, template and decorrelation where it sets none."""
+    keys = {key.lower() for key in options}
+    return options | {key: value for key, value in stored.items() if key in _SHAPE_KEYS and key.lower() not in keys}
+
+
+def _parameters_of(reading: ComponentReading, stored: Options) -> dict[str, Parameter]:
+    """A component's parameters with their stored settings, if those are for the same pivots, and then the user's."""
+    parameters = reading.component.parameters
+    if all(stored.get(key) == reading.settings.get(key) for key in _PIVOT_KEYS):
+        parameters = with_changes(parameters, {key: value for key, value in stored.items() if key in parameters})
+    other_keys = [key for key in _SHAPE_KEYS if hasattr(reading.component, key)]
+    return with_changes(parameters, reading.parameter_settings, other_keys)
+
+
 @dataclass(frozen=True, eq=False)
 class ForegroundModel:
+    """The components that the setting `foreground_model` lists, and the parameters of them all."""
+
     components: dict[str, Component]
     parameters: dict[str, Parameter]
     settings: dict[str, Any]  # JSON that gives the same model with no file, unless it has a user's class
 
     @classmethod
     def read(
-        cls, setting: Any, channels: Sequence[str], folder: Path, lmax: int, earlier: Mapping[str, Any] | None = None
+        cls, setting: Any, channels: Sequence[str], folder: Path, lmax: int, stored: Mapping[str, Any] | None = None
     ) -> "ForegroundModel":
         """The model of the user's settings, with the files and classes that they name.
 
-        Tables must reach `lmax`. A built-in component starts from its `earlier` settings, which are a stored file's.
+        Tables must reach `lmax`. A component that is also in the `stored` settings of an estimate starts from those.
         """
-        loaded = {}
+        options_by_component = {}
         for name, options in _component_options(setting).items():
             with under(f"{KEY}: {name}"):
-                loaded[name] = with_inputs_loaded(options, folder, lmax)
-        return cls._built(loaded, channels, lmax, earlier or {})
+                options_by_component[name] = with_inputs_loaded(options, folder, lmax)
+        return cls._from_options(options_by_component, channels, lmax, stored or {})
 
     @classmethod
     def from_stored(cls, settings: Any, channels: Sequence[str]) -> "ForegroundModel":
         """The model of a stored file's `settings`. No file or class that they name is ever loaded."""
-        return cls._built(_component_options(settings), channels, 0, {})
+        return cls._from_options(_component_options(settings), channels, lmax=0, stored={})
 
     @classmethod
-    def _built(
-        cls, by_component: Mapping[str, Options], channels: Sequence[str], lmax: int, earlier: Mapping[str, Any]
+    def _from_options(
+        cls, options_by_component: Mapping[str, Options], channels: Sequence[str], lmax: int, stored: Mapping[str, Any]
     ) -> "ForegroundModel":
         components: dict[str, Component] = {}
         parameters: dict[str, Parameter] = {}
         settings = {}
-        for name in sorted(by_component, key=lambda name: name in ("dust_synchrotron", "tsz_cib")):
+        correlations_last = sorted(options_by_component, key=lambda name: bool(correlated_components(name)))
+        for name in correlations_last:
+            options = options_by_component[name]
+            stored_options = stored.get(name, {})
+            if name in BUILT_IN:
+                options = _with_stored_shape(options, stored_options)
             with under(f"{KEY}: {name}"):
-                options = dict(by_component[name])
-                stored = earlier.get(name, {})
-                if name in BUILT_IN:  # the pivots, the template and the decorrelation go with the values
-                    keys = {key.lower() for key in options}
-                    options |= {k: v for k, v in stored.items() if k in _OPTIONS and k.lower() not in keys}
-                components[name], plain = read_component(name, options, components, channels, lmax)
-                own = components[name].parameters
-                if all(stored.get(key) == plain.get(key) for key in ("pivot_GHz", "pivot_ell")):
-                    own = with_changes(own, {key: value for key, value in stored.items() if key in own})
-                own = with_changes(own, options, [key for key in _OPTIONS if hasattr(components[name], key)])
-                if repeated := own.keys() & parameters.keys():
+                reading = read_component(name, options, components, channels, lmax)
+                new_parameters = _parameters_of(reading, stored_options)
+                repeated = new_parameters.keys() & parameters.keys()
+                if repeated:
                     raise InputError(f"another component has a parameter '{min(repeated)}'. Rename one.")
-            parameters |= own
-            settings[name] = plain | {key: parameter.as_setting() for key, parameter in own.items()}
+            components[name] = reading.component
+            parameters |= new_parameters
+            priors = {key: parameter.as_setting() for key, parameter in new_parameters.items()}
+            settings[name] = reading.settings | priors
         return cls(components, parameters, settings)
 
     @property
     def values(self) -> dict[str, float]:
+        """Each parameter's fiducial value."""
         return {name: parameter.value for name, parameter in self.parameters.items()}
 
     def signature(self, receivers: Receivers) -> Array:
-        """Its spectra at a few multipoles, to five digits, which change when a table or a bandpass does."""
-        spectra = [Spectrum(a, b, kind) for a in receivers.channels for b in receivers.channels for kind in KINDS]
-        fraction, exponent = np.frexp(Seen(self, receivers, spectra, _PROBED).fiducial())
-        return np.asarray(np.ldexp(fraction.round(5), exponent))
+        """The model's spectra at a few multipoles, to five digits. They change when a table or a bandpass does."""
+        pairs = [(first, second) for first in receivers.channels for second in receivers.channels]
+        spectra = [Spectrum(*pair, kind) for pair in pairs for kind in KINDS]
+        mantissa, exponent = np.frexp(Seen(self, receivers, spectra, _SIGNATURE_MULTIPOLES).fiducial())
+        return np.asarray(np.ldexp(mantissa.round(5), exponent))
+
+
+class _ByKind(dict[str, Array]):
+    """Rows of spectra, rearranged into (nchannels, nchannels, nell) for each kind of spectrum that is asked for."""
+
+    def __init__(self, rows: Array, row_numbers: Mapping[str, Array]) -> None:
+        super().__init__()
+        self._rows = np.vstack([rows, np.zeros(rows.shape[1])])  # the last row is for elements that feed no spectrum
+        self._row_numbers = row_numbers
+
+    def __missing__(self, kind: str) -> Array:
+        self[kind] = self._rows[self._row_numbers[kind]]
+        return self[kind]
 
 
 class Seen:
-    """A model's C_l in some spectra and at some multipoles. Those below 2 get none."""
+    """A model's C_l in uK^2, in some spectra and at some multipoles. Multipoles below 2 get none."""
 
     def __init__(self, model: ForegroundModel, receivers: Receivers, spectra: Iterable[Spectrum], ell: Array) -> None:
-        self.model, self._receivers, self._ell = model, receivers, np.maximum(ell, 2)
-        self._to_cl = (ell >= 2) / dl_factor(self._ell)
-        listed, channels = list(spectra), list(receivers.channels)
-        # For each kind, where each spectrum lies in a term's flattened matrix; past its end if it is of another kind.
-        self._places = {kind: np.full(len(listed), len(channels) ** 2) for kind in KINDS}
-        for s, spectrum in enumerate(listed):
-            for one in (spectrum.reversed, spectrum):
-                self._places[one.kind][s] = channels.index(one.first) * len(channels) + channels.index(one.second)
-        # The reverse: the spectrum that each element of such a matrix feeds, or one past the last.
-        self._sources = {kind: np.full(len(channels) ** 2 + 1, len(listed)) for kind in KINDS}
-        for kind, places in self._places.items():
-            self._sources[kind][places] = np.arange(len(listed))
-            self._sources[kind] = self._sources[kind][:-1]
+        self.model = model
+        self._receivers = receivers
+        self._ell = np.maximum(ell, 2)
+        self._cl_per_dl = np.where(ell >= 2, 1 / dl_factor(self._ell), 0)
+
+        spectra = list(spectra)
+        channels = list(receivers.channels)
+        nchannels = len(channels)
+        self._nspectra = len(spectra)
+        # For a term of each kind, the element of its flattened matrix that each spectrum takes. An index past the end
+        # of the matrix means none. A TE term also serves ET, with the channels exchanged.
+        self._elements = {kind: np.full(len(spectra), nchannels**2) for kind in KINDS}
+        for row, spectrum in enumerate(spectra):
+            for naming in (spectrum.reversed, spectrum):
+                element = channels.index(naming.first) * nchannels + channels.index(naming.second)
+                self._elements[naming.kind][row] = element
+
+        # The inverse: the spectrum that each element feeds. An index past the last spectrum means none.
+        self._row_numbers = {}
+        for kind, elements in self._elements.items():
+            row_numbers = np.full(nchannels**2 + 1, len(spectra))
+            row_numbers[elements] = np.arange(len(spectra))
+            self._row_numbers[kind] = row_numbers[:-1].reshape(nchannels, nchannels)
 
     def _sum(self, terms: Sequence[Term]) -> Array:
+        """The C_l of some terms together, (nspectra, nell), as one product of matrices."""
         if not terms:
-            return np.zeros((len(self._places["tt"]), len(self._ell)))
-        matrices = np.zeros((len(terms), terms[0].between.size + 1))
-        matrices[:, :-1] = [term.between.ravel() for term in terms]
-        sizes = np.take_along_axis(matrices, np.array([self._places[term.kind] for term in terms]), 1)
-        return np.asarray(sizes.T @ (np.array([term.dl for term in terms]) * self._to_cl))
-
-    def _view(self, values: Values, shifts: Array | None) -> View:
-        return View(self._receivers if shifts is None else self._receivers.shifted(shifts), self._ell, values)
+            return np.zeros((self._nspectra, len(self._ell)))
+        matrices = np.zeros((len(terms), terms[0].between_channels.size + 1))
+        matrices[:, :-1] = [term.between_channels.ravel() for term in terms]
+        elements = np.array([self._elements[term.kind] for term in terms])
+        amplitudes = np.take_along_axis(matrices, elements, axis=1)
+        shapes = np.array([term.dl for term in terms]) * self._cl_per_dl
+        return np.asarray(amplitudes.T @ shapes)
 
     def __call__(self, values: Values, shifts: Array | None = None, only: Collection[str] | None = None) -> Array:
-        """(nspectra, nell), for every parameter's value and the channels' `shifts` in GHz."""
-        view = self._view(values, shifts)
-        components = (one for name, one in self.model.components.items() if only is None or name in only)
-        return self._sum([term for component in components for term in component.terms(view)])
+        """The spectra, (nspectra, nell), of all the components or of `only` some.
 
-    def linearised(self, values: Values, shifts: Array | None) -> tuple[Array, Callable[[Array], Slopes]]:
-        """The same; and the function from a derivative by those spectra to that by the parameters."""
-        view, count = self._view(values, shifts), len(self._receivers.channels)
+        `values` has every parameter's value, and `shifts` each bandpass's shift in GHz.
+        """
+        point = ModelPoint(self._receivers, self._ell, values, shifts)
+        terms: list[Term] = []
+        for name, component in self.model.components.items():
+            if only is None or name in only:
+                terms += component.terms(point)
+        return self._sum(terms)
 
-        def backward(gradient: Array) -> Slopes:
-            rows = np.vstack([gradient * self._to_cl, np.zeros(len(self._ell))])
-            slopes = Slopes(view, cache(lambda kind: rows[self._sources[kind]].reshape(count, count, -1)))
-            for component in self.model.components.values():
-                component.add_slopes(slopes)
-            slopes.finish(shifts is not None)
-            return slopes
-
-        return self._sum([term for one in self.model.components.values() for term in one.terms(view)]), backward
+    def gradient(self, values: Values, shifts: Array | None, by_spectra: Array) -> ModelGradient:
+        """The derivatives of a number by the parameters and shifts, from those by the spectra, (nspectra, nell)."""
+        point = ModelPoint(self._receivers, self._ell, values, shifts)
+        gradient = ModelGradient(point, _ByKind(by_spectra * self._cl_per_dl, self._row_numbers))
+        for component in self.model.components.values():
+            component.add_gradient(gradient)
+        gradient.add_seds()
+        return gradient
 
     def fiducial(self) -> Array:
-        """At the parameters' own values. Any fault of a component shows here."""
+        """The spectra at the parameters' fiducial values. A fault of any component shows here, under its name."""
         total = self._sum([])
         for name in self.model.components:
             with under(f"{KEY}: {name}"), np.errstate(all="ignore"):
-                if not np.isfinite(own := self(self.model.values, only=[name])).all():
+                spectra = self(self.model.values, only=[name])
+                if not np.isfinite(spectra).all():
                     raise InputError("its spectra are not finite at its parameters' values. Check those.")
-            total += own
+            total += spectra
         return total

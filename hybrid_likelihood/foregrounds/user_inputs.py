@@ -16,24 +16,26 @@ from ..io.sources import path_of
 from ..io.tables.bandpass import frequency_curve
 from ..io.tables.table import read_table
 from ..io.user_code import imported
-from .custom import UserClass
+from .custom import LoadedClass
 from .settings import Options, spectral_shape
 from .tables import foreground_table
 
+_CLASS_MEMBERS = ("parameters", "sed", "dl")
 
-def _user_class(setting: Any, folder: Path) -> UserClass:
-    """From a class, its name or an instance."""
-    named = imported("class", setting, folder) if isinstance(setting, str) else setting
-    instance = named() if isinstance(named, type) else named
-    needed = ("parameters", "sed", "dl")
-    lacking = [name for name in needed if not hasattr(instance, name)]
-    if lacking:
-        raise InputError(f"{type(instance).__name__} has no '{lacking[0]}'. Give it each of: {', '.join(needed)}.")
-    return UserClass(instance, setting if isinstance(setting, str) else type(instance).__name__)
+
+def _load_class(setting: Any, folder: Path) -> LoadedClass:
+    """An instance of a user's class, from the class's name, the class itself or an instance."""
+    target = imported("class", setting, folder) if isinstance(setting, str) else setting
+    instance = target() if isinstance(target, type) else target
+    class_name = type(instance).__name__
+    missing = [name for name in _CLASS_MEMBERS if not hasattr(instance, name)]
+    if missing:
+        raise InputError(f"{class_name} has no '{missing[0]}'. Give it each of: {', '.join(_CLASS_MEMBERS)}.")
+    return LoadedClass(instance, setting if isinstance(setting, str) else class_name)
 
 
 def _read_spectral_shape(path: Path) -> Array:
-    """The frequency is found by its name, and is in the unit that the header gives."""
+    """The SED in a file. The column of frequencies is found by its name, and the header gives its unit."""
     table = read_table(path)
     if len(table.without_errors(table.columns_beside(None))) > 2:
         columns = table.listing(range(len(table.names)))
@@ -43,14 +45,14 @@ def _read_spectral_shape(path: Path) -> Array:
 
 def with_inputs_loaded(options: Options, folder: Path, lmax: int) -> Options:
     """A component's settings with arrays in place of files' names, and an object in place of a class."""
-    loaded = dict(options)
+    loaded_options = dict(options)
     for key, value in options.items():
         if key.lower() == "class":
-            loaded[key] = _user_class(value, folder)
+            loaded_options[key] = _load_class(value, folder)
         elif isinstance(value, str | os.PathLike):
             path = path_of(value, folder) if isinstance(value, str) else Path(value)
             if key.lower() in ("table", "template"):
-                loaded[key] = foreground_table(key.lower(), path, lmax)
+                loaded_options[key] = foreground_table(key.lower(), path, lmax)
             elif key.lower() == "sed":
-                loaded[key] = _read_spectral_shape(path)
-    return loaded
+                loaded_options[key] = _read_spectral_shape(path)
+    return loaded_options

@@ -1,6 +1,7 @@
-"""The derivatives of ln L, and the same likelihood as a function that JAX can differentiate."""
+"""The derivatives of ln L, and the likelihood as a function that JAX can differentiate."""
 
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,60 +12,93 @@ from ..spectra.theory import Theory
 
 
 class Gradient(NamedTuple):
-    """ln L with its derivatives. For an impossible theory it is -inf, and they are zero."""
+    """ln L with its derivatives. For an impossible theory ln L is -inf, and the derivatives are zero.
+
+    Attributes
+    ----------
+    value : float
+        ln L.
+    theory : dict of arrays
+        For each key of the theory, d ln L / d C_l from l = 0, in the inverse of that spectrum's unit.
+    parameters : dict of float
+        d ln L / d parameter, for every nuisance parameter.
+    """
 
     value: float
-    theory: dict[str, Array]  # by each C_l of each of the theory's keys
-    parameters: dict[str, float]  # by every nuisance parameter
+    theory: dict[str, Array]
+    parameters: dict[str, float]
 
 
-def for_jax(
-    value: Callable[..., float],
-    gradient: Callable[..., Gradient],
-    without_units: Callable[[Theory], Theory],
-    check: Callable[[Theory], None],
-) -> Callable[..., Any]:
-    """A function of the same arguments, which calls back into NumPy. JAX would drop the unit of an astropy Quantity."""
+def _import_jax() -> Any:
     try:
         import jax
     except ImportError:
         raise InputError("This needs JAX. Run: pip install 'hybrid-likelihood[jax]'") from None
+    return jax
 
-    def callback(function: Callable[..., Any], shapes: Any, *arguments: Any) -> Any:
-        def on_host(theory: Mapping[str, Array], nuisance: Mapping[str, Array]) -> Any:
-            spectra = {key: np.asarray(cl, float) for key, cl in theory.items()}
-            found = function(spectra, {name: float(x) for name, x in nuisance.items()})
-            return jax.tree.map(lambda shape, own: np.asarray(own, shape.dtype), shapes, found)
 
-        return jax.pure_callback(on_host, shapes, *arguments, vmap_method="sequential")
+def _call_numpy(function: Callable[..., Any], result_types: Any, theory: Any, nuisance: Any) -> Any:
+    """Call `function(theory, **nuisance)` on NumPy's values from within JAX, which must know the results' types."""
+    jax = _import_jax()
 
-    def scalar() -> Any:
+    def on_host(theory: Mapping[str, Array], nuisance: Mapping[str, Array]) -> Any:
+        spectra = {key: np.asarray(cl, float) for key, cl in theory.items()}
+        values = {name: float(value) for name, value in nuisance.items()}
+        results = function(spectra, **values)
+        return jax.tree.map(lambda result_type, result: np.asarray(result, result_type.dtype), result_types, results)
+
+    return jax.pure_callback(on_host, result_types, theory, nuisance, vmap_method="sequential")
+
+
+def _with_derivative_rule(log_likelihood: Callable[..., float], gradient: Callable[..., Gradient]) -> Any:
+    """A JAX function of the dicts `theory` and `nuisance`, whose derivative comes from `gradient`."""
+    jax = _import_jax()
+
+    def scalar_type() -> Any:
         return jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(float))
 
-    def with_slopes(theory: dict[str, Array], nuisance: dict[str, float]) -> Any:
-        found = gradient(theory, **nuisance)
-        return found.value, (found.theory, {name: found.parameters[name] for name in nuisance})
+    def value_and_slopes(theory: Theory, /, **nuisance: float) -> Any:
+        result = gradient(theory, **nuisance)
+        return result.value, (result.theory, {name: result.parameters[name] for name in nuisance})
 
     @jax.custom_jvp
-    def log_likelihood(theory: Any, nuisance: Any) -> Any:
-        return callback(lambda spectra, values: value(spectra, **values), scalar(), theory, nuisance)
+    def function(theory: Any, nuisance: Any) -> Any:
+        return _call_numpy(log_likelihood, scalar_type(), theory, nuisance)
 
-    @log_likelihood.defjvp
-    def _along(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tuple(primals))
-        found, slopes = callback(with_slopes, (scalar(), like), *primals)
-        return found, sum(jax.tree.leaves(jax.tree.map(jax.numpy.vdot, slopes, tuple(tangents))))
+    @function.defjvp
+    def _directional_derivative(arguments: Any, tangents: Any) -> tuple[Any, Any]:
+        slope_types = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), tuple(arguments))
+        value, slopes = _call_numpy(value_and_slopes, (scalar_type(), slope_types), *arguments)
+        products = jax.tree.map(jax.numpy.vdot, slopes, tuple(tangents))
+        return value, sum(jax.tree.leaves(products))
+
+    return function
+
+
+def for_jax(
+    log_likelihood: Callable[..., float],
+    gradient: Callable[..., Gradient],
+    without_units: Callable[[Theory], Theory],
+    check_conventions: Callable[[Theory], None],
+) -> Callable[..., Any]:
+    """A function like `log_likelihood` that JAX can differentiate, compile and map. It calls back into NumPy.
+
+    A fault within a callback would reach the user buried in XLA's message, so the arguments are checked before it.
+    `without_units` converts astropy Quantities, whose units JAX would drop.
+    """
+    jax = _import_jax()
+    differentiable = _with_derivative_rule(log_likelihood, gradient)
+
+    @cache
+    def check_names_and_shapes(shapes: tuple[tuple[str, tuple[int, ...]], ...], names: tuple[str, ...]) -> None:
+        log_likelihood({key: np.full(shape, np.nan) for key, shape in shapes}, **dict.fromkeys(names, 1.0))
 
     def function(theory: Mapping[str, Any], /, **nuisance: Any) -> Any:
-        theory = without_units(theory)
-        spectra, values = ({key: jax.numpy.asarray(x, float) for key, x in own.items()} for own in (theory, nuisance))
-        # A fault within a callback would reach the user buried in XLA's, so the names and the lengths are tried here.
-        if (form := (*((key, cl.shape) for key, cl in spectra.items()), *values)) not in tried:
-            value({key: np.full(cl.shape, np.nan) for key, cl in spectra.items()}, **dict.fromkeys(values, 1.0))
-            tried.add(form)
-        # So are the conventions, unless JAX is tracing the spectra and they have no values yet.
-        check({key: np.asarray(cl) for key, cl in spectra.items() if not isinstance(cl, jax.core.Tracer)})
-        return log_likelihood(spectra, values)
+        spectra = {key: jax.numpy.asarray(cl, float) for key, cl in without_units(theory).items()}
+        values = {name: jax.numpy.asarray(value, float) for name, value in nuisance.items()}
+        check_names_and_shapes(tuple((key, cl.shape) for key, cl in spectra.items()), tuple(values))
+        # Spectra that JAX is tracing have no values yet.
+        check_conventions({key: np.asarray(cl) for key, cl in spectra.items() if not isinstance(cl, jax.core.Tracer)})
+        return differentiable(spectra, values)
 
-    tried: set[tuple[Any, ...]] = set()
     return function

@@ -1,23 +1,30 @@
-"""The quadratic form x^T V^-1 x, at the least cost that keeps it accurate."""
+"""The quadratic form x^T V^-1 x, at the least cost that keeps it accurate.
+
+A large triangular solve is limited by memory traffic, so its factor is compressed and held in single precision.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import threadpoolctl
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from ..arrays import Array
 from ..errors import InputError
 from ..subnormals import without_negligible
 
-# A large solve is limited by memory traffic, so its factor is compressed and held in single
-# precision. Its error grows with the result, so one above the limit is computed again in full.
-_LARGE = 1000
-_COMPRESSED_LIMIT = 1e4
-_BLOCK, _NEAR, _RANKS = 192, 32, (16, 48)
-_TOLERANCE = 2e-5  # on what the compression drops from a row of the factor, whose own norm is 1
 LARGEST_ERROR = 1e-4  # the rms that any compression may add to V^-1/2 x. Channels can make V too ill-conditioned.
+_LARGE = 1000  # rows. A smaller covariance is not compressed.
+_LARGEST_COMPRESSED_EXCESS = (
+    1e4  # of chi^2 over its rows. The error grows with chi^2, so a larger one is found in full.
+)
+_BLOCK_ROWS = 192
+_NEAR_COLUMNS = 32  # left of a block on the diagonal. These are not compressed.
+_TRIAL_RANKS = (16, 48)
+_TEST_VECTORS = 8  # random vectors that measure the error of a trial rank
+_TOLERANCE = 2e-5  # on what the compression drops from a row of the factor, whose own norm is 1
 
 
 def not_positive_definite() -> InputError:
@@ -27,27 +34,47 @@ def not_positive_definite() -> InputError:
     )
 
 
-def low_rank(single: Array, tolerance: float) -> list[Array]:
-    """Factors whose product is a matrix from `without_negligible`, with an rms error in a row below `tolerance`.
+class LowRankMatrix(NamedTuple):
+    """A matrix in single precision, as `basis @ coefficients`. With no basis, the coefficients are the matrix."""
 
-    If a few columns do not suffice, the matrix is its own factor. They come from a randomised range finder.
-    """
-    rng = np.random.default_rng(0)
-    for rank in _RANKS:
-        if 2 * rank < min(single.shape):
-            samples = single @ rng.standard_normal((single.shape[1], rank + 8), np.float32)
-            basis = without_negligible(np.linalg.qr(samples[:, :rank].astype(float))[0])
+    basis: Array | None
+    coefficients: Array
+
+    @classmethod
+    def of(cls, matrix: Array, tolerance: float) -> "LowRankMatrix":
+        """A matrix from `without_negligible`, with an rms error in a row below `tolerance`.
+
+        The basis comes from a randomised range finder. If a few columns do not suffice, the matrix is kept whole.
+        """
+        rng = np.random.default_rng(0)
+        for rank in _TRIAL_RANKS:
+            if 2 * rank >= min(matrix.shape):
+                break
+            samples = matrix @ rng.standard_normal((matrix.shape[1], rank + _TEST_VECTORS), np.float32)
+            orthonormal, _ = np.linalg.qr(samples[:, :rank].astype(float))
+            basis = without_negligible(orthonormal)
             tests = samples[:, rank:].astype(float)
-            if np.sqrt(np.mean((tests - basis @ (basis.T @ tests)) ** 2)) < tolerance:
-                return [basis, without_negligible(basis.T @ single)]
-    return [single]
+            missed = tests - basis @ (basis.T @ tests)
+            if np.sqrt(np.mean(missed**2)) < tolerance:
+                return cls(basis, without_negligible(basis.T @ matrix))
+        return cls(None, matrix)
+
+    def times(self, vector: Array) -> Array:
+        product = self.coefficients @ vector
+        return product if self.basis is None else self.basis @ product
+
+    def transposed_times(self, vector: Array) -> Array:
+        in_basis = vector if self.basis is None else vector @ self.basis
+        return in_basis @ self.coefficients
 
 
-def times(factors: list[Array], vector: Array) -> Array:
-    """The product of `low_rank`'s factors and a vector."""
-    for factor in reversed(factors):
-        vector = factor @ vector
-    return vector
+class _FactorBlock(NamedTuple):
+    """Some rows of a lower triangular factor L, prepared for forward substitution."""
+
+    rows: slice
+    near_start: int  # the first column that is not compressed
+    near: Array  # [-D^-1 N, D^-1], for the block D on the diagonal and the columns N from `near_start` up to it
+    far: LowRankMatrix  # the columns before `near_start`
 
 
 class _CompressedFactor:
@@ -55,73 +82,102 @@ class _CompressedFactor:
 
     def __init__(self, factor: Array) -> None:
         self._blocks = []
-        runs = [slice(start, start + _BLOCK) for start in range(0, len(factor), _BLOCK)]
-        inverses = [np.tril(scipy.linalg.lapack.dtrtri(factor[rows, rows], lower=True)[0]) for rows in runs]
-        for rows, inverse in zip(runs, inverses, strict=True):
-            near = max(rows.start - _NEAR, 0)
-            local = without_negligible(np.hstack([-inverse @ factor[rows, near : rows.start], inverse]))
-            self._blocks.append((rows, near, local, low_rank(without_negligible(factor[rows, :near]), _TOLERANCE)))
+        for start in range(0, len(factor), _BLOCK_ROWS):
+            rows = slice(start, start + _BLOCK_ROWS)
+            near_start = max(start - _NEAR_COLUMNS, 0)
+            inverse, _ = lapack.dtrtri(factor[rows, rows], lower=True)
+            inverse = np.tril(inverse)
+            near = without_negligible(np.hstack([-inverse @ factor[rows, near_start:start], inverse]))
+            far = LowRankMatrix.of(without_negligible(factor[rows, :near_start]), _TOLERANCE)
+            self._blocks.append(_FactorBlock(rows, near_start, near, far))
 
     def solve(self, vector: Array) -> Array:
-        out = vector.astype(np.float32)
-        for rows, near, local, far in self._blocks:
-            out[rows] -= times(far, out[:near])
-            out[rows] = local @ out[near : rows.stop]
-        return out.astype(float)
+        """L^-1 v."""
+        solution = vector.astype(np.float32)
+        for rows, near_start, near, far in self._blocks:
+            solution[rows] -= far.times(solution[:near_start])
+            solution[rows] = near @ solution[near_start : rows.stop]
+        return solution.astype(float)
 
     def solve_transposed(self, vector: Array) -> Array:
-        out = vector.astype(np.float32)
-        for rows, near, local, far in reversed(self._blocks):
-            spread = out[rows] @ local
-            out[near : rows.start] += spread[: rows.start - near]
-            out[rows] = spread[rows.start - near :]
-            out[:near] -= times([factor.T for factor in reversed(far)], out[rows])
-        return out.astype(float)
+        """L^-T v."""
+        solution = vector.astype(np.float32)
+        for rows, near_start, near, far in reversed(self._blocks):
+            near_columns = rows.start - near_start
+            product = solution[rows] @ near
+            solution[near_start : rows.start] += product[:near_columns]
+            solution[rows] = product[near_columns:]
+            solution[:near_start] -= far.transposed_times(solution[rows])
+        return solution.astype(float)
 
 
 class QuadraticForm:
-    """x^T (V + U U^T)^-1 x, for a covariance V (n, n) and marginalised modes U (n, k)."""
+    """chi^2 = x^T (V + U U^T)^-1 x.
+
+    Parameters
+    ----------
+    covariance : (n, n) array
+        V, the covariance of the selected band powers.
+    modes : (n, k) array
+        U, whose columns are the one-sigma changes of the band powers that are marginalised.
+    """
 
     def __init__(self, covariance: Array, modes: Array) -> None:
         if not (covariance.diagonal() > 0).all():
             raise not_positive_definite()
-        self.modes, self._scale = modes, 1 / np.sqrt(covariance.diagonal())
-        # The transpose of a symmetric matrix is the matrix itself in LAPACK's order.
-        matrix = np.multiply(covariance.T, self._scale, order="F")
-        matrix *= self._scale[:, None]
-        if modes.size:
-            matrix = blas.dsyrk(1.0, modes * self._scale[:, None], 1.0, matrix, lower=True, overwrite_c=True)
-        self._factor, failure = scipy.linalg.lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
-        if failure or not np.isfinite(self._factor.diagonal()).all():
-            raise not_positive_definite()
-        self._compressed = None
-        if len(matrix) > _LARGE:
-            with threadpoolctl.threadpool_limits(1, "blas"):  # small steps, which more threads only slow down
-                compressed = _CompressedFactor(self._factor)
-            self._compressed = compressed if self._error_of(compressed) < LARGEST_ERROR else None
+        self.modes = modes
+        self._inverse_errors = 1 / np.sqrt(covariance.diagonal())
+        self._factor = self._correlation_factor(covariance)
+        self._compressed = self._compress() if len(covariance) > _LARGE else None
 
-    def _error_of(self, compressed: _CompressedFactor) -> float:
-        """The rms error in whitening a vector that is drawn from the covariance."""
+    def _correlation_factor(self, covariance: Array) -> Array:
+        """The Cholesky factor of V + U U^T in units of the errors. Its upper triangle is not cleared."""
+        # The transpose of a symmetric matrix is the matrix itself in LAPACK's order, so only one copy is made.
+        matrix = np.multiply(covariance.T, self._inverse_errors, order="F")
+        matrix *= self._inverse_errors[:, None]
+        if self.modes.size:
+            scaled_modes = self.modes * self._inverse_errors[:, None]
+            matrix = blas.dsyrk(1.0, scaled_modes, 1.0, matrix, lower=True, overwrite_c=True)
+        factor, failure = lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
+        if failure or not np.isfinite(factor.diagonal()).all():
+            raise not_positive_definite()
+        return np.asarray(factor)
+
+    def _compress(self) -> _CompressedFactor | None:
+        """The compressed factor, unless it fails to whiten a vector that is drawn from the covariance."""
+        with threadpoolctl.threadpool_limits(1, "blas"):  # the steps are small, so more threads only slow them down
+            compressed = _CompressedFactor(self._factor)
         white = np.random.default_rng(0).standard_normal(len(self._factor))
-        return float(np.sqrt(np.mean((compressed.solve(blas.dtrmv(self._factor, white, lower=True)) - white) ** 2)))
+        error = compressed.solve(blas.dtrmv(self._factor, white, lower=True)) - white
+        return compressed if np.sqrt(np.mean(error**2)) < LARGEST_ERROR else None
 
     def whiten(self, values: Array) -> Array:
-        """L^-1 times a vector, or the columns of a matrix, where L L^T is the covariance."""
-        scaled = (values.T * self._scale).T
+        """L^-1 times a vector, or times the columns of a matrix, where L L^T = V + U U^T."""
+        scaled = (values.T * self._inverse_errors).T
         return np.asarray(scipy.linalg.solve_triangular(self._factor, scaled, lower=True, check_finite=False))
 
     def colour_transposed(self, columns: Array) -> Array:
-        """L^T times a matrix."""
-        return np.asarray(blas.dtrmm(1.0, self._factor, columns / self._scale[:, None], lower=True, trans_a=True))
+        """L^T times a matrix, where L L^T = V + U U^T."""
+        scaled = columns / self._inverse_errors[:, None]
+        return np.asarray(blas.dtrmm(1.0, self._factor, scaled, lower=True, trans_a=True))
 
     def linearised(self, vector: Array) -> tuple[float, Callable[[], Array]]:
-        """The form, and a function that gives its gradient."""
-        scaled, compressed = vector * self._scale, self._compressed
-        if compressed is not None and scaled @ scaled < _COMPRESSED_LIMIT + len(scaled):
-            white = compressed.solve(scaled)
-            return float(white @ white), lambda: 2 * self._scale * compressed.solve_transposed(white)
-        white = blas.dtrsv(self._factor, scaled, lower=True)
-        return float(white @ white), lambda: 2 * self._scale * blas.dtrsv(self._factor, white, lower=True, trans=True)
+        """chi^2 of a vector x, and a function that gives its gradient 2 (V + U U^T)^-1 x."""
+        scaled = vector * self._inverse_errors
+        compressed = self._compressed
+        if compressed is not None and not scaled @ scaled < _LARGEST_COMPRESSED_EXCESS + len(scaled):
+            compressed = None
+        white = compressed.solve(scaled) if compressed else blas.dtrsv(self._factor, scaled, lower=True)
+
+        def gradient() -> Array:
+            if compressed:
+                solution = compressed.solve_transposed(white)
+            else:
+                solution = blas.dtrsv(self._factor, white, lower=True, trans=True)
+            return np.asarray(2 * self._inverse_errors * solution)
+
+        return float(white @ white), gradient
 
     def __call__(self, vector: Array) -> float:
-        return self.linearised(vector)[0]
+        chi_squared, _ = self.linearised(vector)
+        return chi_squared

@@ -28,7 +28,7 @@ def _digest(description: Any) -> str:
 
 
 def _digests(estimate: Estimate, name: str) -> list[str]:
-    """One for the spectrum's band powers, and one for each two maps that it was estimated from, if those are known."""
+    """A digest of a spectrum's band powers, and one of each two maps that it came from, if those are known."""
     # The inputs tell apart the forecasts of two experiments, whose band powers may both be the fiducial's.
     band_powers = estimate.vector[estimate.layout.rows[name]].tolist()
     digests = {_digest([band_powers, estimate.metadata.get("fingerprints")])}
@@ -37,13 +37,14 @@ def _digests(estimate: Estimate, name: str) -> list[str]:
     all_maps = list(chain.from_iterable(maps.values()))  # for the CMB that is drawn from all channels
     ends = []
     for channel, letter in estimate.spectra[name].ends:
-        field = 0 if letter == "t" else -1
+        field = 0 if letter == "t" else -1  # a map has a digest for each of its fields: T, and then Q with U
         ends.append([(fields[field], letter) for fields in maps.get(channel, all_maps)])
     digests |= {_digest(sorted(pair)) for pair in product(*ends)}
     return sorted(digests)
 
 
 def held_spectra(selection: Selection) -> list[HeldSpectrum]:
+    """The spectra of a selection, each with its range and its digests."""
     held = []
     for name in selection.spectra:
         bands = selection.layout.bands_of(name)

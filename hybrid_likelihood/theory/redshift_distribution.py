@@ -99,7 +99,8 @@ class RedshiftDistribution:
         z, n = self._resampled
         values = CubicSpline(z, n)(np.linspace(z[-1], z[0], 8 * len(z)))
         is_inside = values > _CAMB_THRESHOLD
-        has_ended = np.logical_or.accumulate(np.logical_or.accumulate(is_inside) & ~is_inside)
+        has_begun = np.logical_or.accumulate(is_inside)
+        has_ended = np.logical_or.accumulate(has_begun & ~is_inside)
         return bool((values[has_ended] > _NEGLIGIBLE).any())
 
     @property
@@ -108,7 +109,7 @@ class RedshiftDistribution:
 
     @cached_property
     def is_sharp(self) -> bool:
-        """Whether it has what CAMB cannot follow: fine structure, a gap, or an edge at z = 0."""
+        """Whether the distribution has what CAMB cannot follow: fine structure, a gap, or an edge at z = 0."""
         n = self._in_cells
         # The first difference holds the curvature of a smooth peak too, which the second removes.
         structure = n - _smoothed(n, _STRUCTURE_WIDTH)
@@ -132,9 +133,9 @@ class RedshiftDistribution:
 
 def edges_around(middles: Array) -> tuple[Array, Array]:
     """The lower and upper edges of bins that touch, from two or more rising middles."""
-    between = (middles[:-1] + middles[1:]) / 2
-    lower = np.r_[2 * middles[0] - between[0], between]
-    upper = np.r_[between, 2 * middles[-1] - between[-1]]
+    inner_edges = (middles[:-1] + middles[1:]) / 2
+    lower = np.r_[2 * middles[0] - inner_edges[0], inner_edges]
+    upper = np.r_[inner_edges, 2 * middles[-1] - inner_edges[-1]]
     return lower.clip(0), upper
 
 
@@ -154,7 +155,8 @@ def histogram_points(lower: Array, upper: Array, middles: Array, heights: Array)
     widths = upper - lower
     gaps = np.flatnonzero(lower[1:] - upper[:-1] > EDGE_ROUNDING * widths[:-1]) + 1
     if gaps.size:
-        gap_lower, gap_upper = upper[gaps - 1], lower[gaps]
+        gap_lower = upper[gaps - 1]
+        gap_upper = lower[gaps]
         return histogram_points(
             np.insert(lower, gaps, gap_lower),
             np.insert(upper, gaps, gap_upper),
@@ -163,16 +165,21 @@ def histogram_points(lower: Array, upper: Array, middles: Array, heights: Array)
         )
     edges = np.r_[lower, upper[-1]]
     integrals = [np.diff(edges) @ heights, np.diff(edges) @ heights**2]
-    z, n, parts = middles, heights, 1
-    while parts < _MOST_POINTS_PER_BIN and not (len(z) > 1 and _has_integrals(z, n, integrals)):
-        parts *= 2
-        z = np.interp((np.arange(parts * len(heights)) + 0.5) / parts, np.arange(len(edges)), edges)
-        n = np.repeat(heights, parts)
+    z = middles
+    n = heights
+    points_per_bin = 1
+    while points_per_bin < _MOST_POINTS_PER_BIN and not _has_integrals(z, n, integrals):
+        points_per_bin *= 2
+        positions = (np.arange(points_per_bin * len(heights)) + 0.5) / points_per_bin  # in units of bins
+        z = np.interp(positions, np.arange(len(edges)), edges)
+        n = np.repeat(heights, points_per_bin)
     return z, n
 
 
 def _has_integrals(z: Array, n: Array, integrals: list[float]) -> bool:
     """Whether the curve through these points has these integrals of dN / dz and of its square."""
+    if len(z) < 2:
+        return False
     fine = np.interp(np.arange(0, len(z) - 0.9, 0.125), np.arange(len(z)), z)  # eight steps between each two points
     values = RedshiftDistribution(z, n).curve(fine)
     of_curve = np.trapezoid([values, values**2], fine)

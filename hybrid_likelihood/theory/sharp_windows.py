@@ -9,8 +9,7 @@ for a radial kernel W at the comoving distance chi. A is a fast Hankel transform
 not use Limber's approximation, so it holds at edges and for thin shells.
 """
 
-from collections.abc import Mapping
-from itertools import product
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,9 +79,11 @@ class _Projector:
         return self._kernel(self._poisson_factor * _CHI * efficiency, np.zeros(len(_CHI)))
 
     def cmb_lensing(self) -> _Kernel:
+        """The convergence of the CMB."""
         return self._lensing((1 - _CHI / self._last_scattering).clip(0))
 
     def kernel(self, distribution: RedshiftDistribution, bias: float | None) -> _Kernel:
+        """The counts of sources that have this bias, or their convergence if they have none."""
         fractions = distribution.fractions(self._edge_z)
         if bias is None:
             behind = np.cumsum(fractions[::-1])[::-1]
@@ -123,17 +124,15 @@ class _Projector:
         return np.asarray(shapes * total)
 
 
-def lost_power(
-    results: Any, sources: Mapping[str, Source], lmax: int, non_linear: bool
-) -> dict[tuple[str, str], Array]:
+def lost_power(results: Any, sources: Sequence[Source], lmax: int, non_linear: bool) -> Array:
     """What must be added to the spectra that CAMB gives for the smoothed distributions.
 
     Parameters
     ----------
     results : camb.CAMBdata
         A flat cosmology, with the matter spectrum at `power_redshifts`.
-    sources : mapping
-        CAMB's windows, by their names.
+    sources : sequence
+        CAMB's windows.
     lmax : int
         The last multipole.
     non_linear : bool
@@ -141,15 +140,15 @@ def lost_power(
 
     Returns
     -------
-    dict of (lmax + 1,) arrays
-        C_l for each two names, among which "P" is the CMB's lensing potential.
+    (nsources + 1, nsources + 1, lmax + 1) array
+        C_l between each two windows, with the CMB's lensing potential as the last.
     """
     from scipy.interpolate import CubicSpline
 
     projector = _Projector(results, non_linear)
-    true = [projector.kernel(source.distribution, source.bias) for source in sources.values()]
-    smoothed = [projector.kernel(source.distribution.for_camb, source.bias) for source in sources.values()]
-    kernels = [*true, *smoothed, projector.cmb_lensing()]
+    true_kernels = [projector.kernel(source.distribution, source.bias) for source in sources]
+    smoothed_kernels = [projector.kernel(source.distribution.for_camb, source.bias) for source in sources]
+    kernels = [*true_kernels, *smoothed_kernels, projector.cmb_lensing()]
 
     count = int(np.log(lmax) / _LOG_ELL_STEP) + 2
     nodes = np.unique(np.geomspace(2, lmax + 1, count).round().astype(int))
@@ -157,10 +156,10 @@ def lost_power(
     for ell in nodes.tolist():
         transforms = projector.transforms(ell, kernels)
         potential = transforms[-1] * 2 / (ell * (ell + 1))
-        with_true = np.vstack([transforms[: len(true)], potential])
-        with_smoothed = np.vstack([transforms[len(true) : -1], potential])
+        with_true = np.vstack([transforms[: len(sources)], potential])
+        with_smoothed = np.vstack([transforms[len(sources) : -1], potential])
         differences.append(_LOG_STEP * (with_true @ with_true.T - with_smoothed @ with_smoothed.T))
 
-    spectra = CubicSpline(np.log(nodes), differences)(np.log(np.arange(lmax + 1).clip(2)))
-    names = list(enumerate([*sources, "P"]))
-    return {(first, second): spectra[:, i, j] for (i, first), (j, second) in product(names, names)}
+    spline = CubicSpline(np.log(nodes), differences)
+    spectra = spline(np.log(np.arange(lmax + 1).clip(2)))
+    return np.moveaxis(spectra, 0, -1)

@@ -7,26 +7,35 @@ import hybrid_likelihood as hl
 
 ELL = np.arange(2, 31)
 ENTRY = {"beam": "none", "pixel_window": False, "noise": {"polarisation": {"uK_arcmin": 2}}}
-KEYS = {"fields": "QU", "nside": 32, "lmax": 30, "signal_lmax": 30, "mask": "none", "maps": [ENTRY], "qml": False}
+SETTINGS = {"fields": "QU", "nside": 32, "lmax": 30, "signal_lmax": 30, "mask": "none", "maps": [ENTRY], "qml": False}
 
 
 @pytest.fixture(scope="module")
-def delensed():
-    made = hl.Experiment.from_dict(KEYS | {"foreground_model": {"lensing": {"A_lens": 0.3}}})
-    return made, hl.precompute(made), hl.Experiment.from_dict(KEYS).fiducial
+def lensed():
+    return hl.Experiment.from_dict(SETTINGS).fiducial
 
 
-def test_a_delensed_forecast_is_the_closed_form(delensed):
-    made, operators, lensed = delensed
-    np.testing.assert_allclose(operators.expected.cl["bb"], 0.3 * lensed["bb"][ELL], rtol=1e-4)
-    ratio = lensed["bb"][ELL] / (0.3 * lensed["bb"][ELL] + np.radians(2 / 60) ** 2)
-    closed = (np.sum((ELL + 0.5) * ratio**2) + 12 / 2**2) ** -0.5  # with the uniform prior
-    found = hl.forecast(made, operators, parameters=["A_lens"], spectra=["bb"])
-    assert found.errors["A_lens"] == pytest.approx(closed, rel=0.003)
+@pytest.fixture(scope="module")
+def delensed_experiment():
+    return hl.Experiment.from_dict(SETTINGS | {"foreground_model": {"lensing": {"A_lens": 0.3}}})
 
 
-def test_the_likelihood_takes_the_lensed_theory(delensed):
-    _, operators, lensed = delensed
+@pytest.fixture(scope="module")
+def operators(delensed_experiment):
+    return hl.precompute(delensed_experiment)
+
+
+def test_a_delensed_forecast_is_the_closed_form(delensed_experiment, operators, lensed):
+    lensing = lensed["bb"][ELL]
+    np.testing.assert_allclose(operators.expected.cl["bb"], 0.3 * lensing, rtol=1e-4)
+    noise = np.radians(2 / 60) ** 2
+    information = np.sum((ELL + 0.5) * (lensing / (0.3 * lensing + noise)) ** 2)
+    prior_variance = 2**2 / 12  # of the uniform prior from 0 to 2
+    forecast = hl.forecast(delensed_experiment, operators, parameters=["A_lens"], spectra=["bb"])
+    assert forecast.errors["A_lens"] == pytest.approx((information + 1 / prior_variance) ** -0.5, rel=0.003)
+
+
+def test_the_likelihood_takes_the_lensed_theory(operators, lensed):
     likelihood = hl.SpectrumLikelihood(operators.expected, "gaussian")
     assert likelihood.parameters["A_lens"] == 0.3
     assert likelihood(lensed) == pytest.approx(0, abs=1e-6)
@@ -35,7 +44,7 @@ def test_the_likelihood_takes_the_lensed_theory(delensed):
     assert likelihood(lensed, A_lens=0.5) < -10
 
 
-def test_a_template_replaces_plancks_lensing(delensed):
-    own = {"lensing": {"A_lens": 0.5, "template": {"bb": np.full(31, 1e-6)}}}
-    found = hl.precompute(hl.Experiment.from_dict(KEYS | {"foreground_model": own})).expected
-    np.testing.assert_allclose(found.cl["bb"], delensed[2]["bb"][ELL] - 5e-7, rtol=1e-4)
+def test_a_template_replaces_plancks_lensing(lensed):
+    model = {"lensing": {"A_lens": 0.5, "template": {"bb": np.full(31, 1e-6)}}}
+    expected = hl.precompute(hl.Experiment.from_dict(SETTINGS | {"foreground_model": model})).expected
+    np.testing.assert_allclose(expected.cl["bb"], lensed["bb"][ELL] - 5e-7, rtol=1e-4)

@@ -49,6 +49,7 @@ def test_a_file_is_opened_only_if_the_user_names_it(tmp_path, monkeypatch, model
     monkeypatch.chdir(tmp_path)
     np.savetxt("table.txt", np.column_stack([np.arange(2, 300), np.ones(298)]))
     hl.SpectrumLikelihood(CHANNELS.expected, foreground_model=model, frequencies=FREQUENCIES)
-    for setting in (None, "ksz") if "ksz" in model else (None,):
+    settings_that_use_stored_model = [None, "ksz"] if "ksz" in model else [None]
+    for setting in settings_that_use_stored_model:
         with pytest.raises(hl.InputError, match=r"has no spectrum|will not do"):
             hl.SpectrumLikelihood(estimate_with(model), foreground_model=setting, frequencies=FREQUENCIES)

@@ -2,6 +2,7 @@
 
 import logging
 import subprocess
+from collections import Counter
 from pathlib import Path
 
 import cobaya
@@ -15,7 +16,11 @@ from cobaya.yaml import yaml_dump_file, yaml_load_file
 import hybrid_likelihood as hl
 from hybrid_likelihood.config.fiducial.fiducial import PLANCK_2018
 from hybrid_likelihood.io.tables.planck_2018 import default_fiducial
+from hybrid_likelihood.likelihood.effects.observation import Observation
+from hybrid_likelihood.likelihood.quadratic import QuadraticForm
 from tests.experiments import small
+from tests.likelihood.oracles import gaussian_log_likelihood
+from tests.likelihood.toy_theories import SKY, Even
 from validation.likelihood.plik_lite import use_local_plik
 
 NAME = "hybrid_likelihood.HybridLikelihood"
@@ -26,9 +31,9 @@ CHAINS = sorted((ROOT / "example_yaml").glob("*_chain.yaml"))
 @pytest.fixture
 def info(tmp_path):
     small.operators().expected.save(tmp_path / "estimate.h5")
-    loaded = yaml_load_file(str(ROOT / "example_yaml/smica_chain.yaml"))
-    loaded["params"]["ns"] = 0.96605
-    return {**loaded, "likelihood": {NAME: {"data_file": str(tmp_path / "estimate.h5")}}, "output": None}
+    example = yaml_load_file(str(ROOT / "example_yaml/smica_chain.yaml"))
+    example["params"]["ns"] = 0.96605
+    return {**example, "likelihood": {NAME: {"data_file": str(tmp_path / "estimate.h5")}}, "output": None}
 
 
 def test_it_gives_the_standalone_value_and_shares_the_calibration(info):
@@ -42,13 +47,12 @@ def test_it_gives_the_standalone_value_and_shares_the_calibration(info):
 def test_the_theory_code_is_asked_for_enough_multipoles_to_be_accurate(info):
     model = cobaya.get_model(info)
     model.loglike({"logA": 3.0448})
-    np.testing.assert_allclose(
-        model.provider.get_Cl(units="FIRASmuK2")["tt"][:300], default_fiducial(299)["tt"], rtol=2e-3
-    )
+    cl = model.provider.get_Cl(units="FIRASmuK2")["tt"]
+    np.testing.assert_allclose(cl[:300], default_fiducial(299)["tt"], rtol=2e-3)
 
 
 def test_the_minimiser_finds_the_fiducial(info):
-    sampler = cobaya.run(info | {"sampler": {"minimize": {"best_of": 1, "seed": 1}}})[1]
+    _, sampler = cobaya.run(info | {"sampler": {"minimize": {"best_of": 1, "seed": 1}}})
     assert sampler.products()["minimum"]["logA"] == pytest.approx(3.0448, abs=0.01)
 
 
@@ -56,7 +60,8 @@ def test_beam_modes_are_sampled_with_unit_priors(info, tmp_path):
     np.savetxt(tmp_path / "modes.txt", np.c_[np.arange(50), np.full((50, 2), 0.01)])
     info["likelihood"][NAME]["beam_modes"] = str(tmp_path / "modes.txt")
     model = cobaya.get_model(info)
-    centre, moved = (model.logposterior({"logA": 3.0448, "beam_mode_1": a, "beam_mode_2": 0}) for a in (0, 2))
+    centre = model.logposterior({"logA": 3.0448, "beam_mode_1": 0, "beam_mode_2": 0})
+    moved = model.logposterior({"logA": 3.0448, "beam_mode_1": 2, "beam_mode_2": 0})
     assert centre.logprior - moved.logprior == pytest.approx(2)
     assert moved.loglike < centre.loglike
 
@@ -70,18 +75,54 @@ def test_a_chain_resumes_only_on_the_same_data(info, tmp_path):
         cobaya.run(info, resume=True)
 
 
+def with_toy_theory(info):
+    return {"likelihood": info["likelihood"], "theory": {"sky": Even}, "params": {"angle": 0}}
+
+
+def test_a_run_loads_the_estimate_and_builds_the_likelihood_once(info, monkeypatch):
+    calls = Counter()
+
+    def count_calls(owner, method):
+        original = getattr(owner, method)
+
+        def counting(*arguments, **keywords):
+            calls[owner.__name__] += 1
+            return original(*arguments, **keywords)
+
+        monkeypatch.setattr(owner, method, counting)
+
+    count_calls(hl.Estimate, "load")
+    count_calls(Observation, "__init__")
+    count_calls(QuadraticForm, "__init__")
+    info["likelihood"][NAME] |= {"instrument": {"calibration": "all"}, "ranges": {"tt": {"lmax": 20}}}
+    cobaya.run(with_toy_theory(info) | {"sampler": {"evaluate": None}})
+    assert calls == {"Estimate": 1, "Observation": 1, "QuadraticForm": 1}
+
+
+def test_what_was_read_for_an_earlier_input_never_stands_in_for_a_changed_file(info, tmp_path):
+    update_info(with_toy_theory(info))
+    small.estimate().save(tmp_path / "estimate.h5")
+    model = cobaya.get_model(with_toy_theory(info))
+    assert model.loglike({}, return_derived=False) == pytest.approx(hl.SpectrumLikelihood(small.estimate())(SKY))
+
+    updated = update_info(with_toy_theory(info))
+    (tmp_path / "estimate.h5").unlink()
+    with pytest.raises(LoggedError, match="is not a file"):
+        cobaya.get_model(updated)
+
+
 def two_instances(info, **options):
-    """One that ends at l = 10, and one with these options."""
+    """A run with one instance that ends at l = 10, and a second with these options."""
     common = {"class": NAME, **info["likelihood"][NAME]}
     return info | {"likelihood": {"low": {**common, "lmax": 10}, "high": {**common, **options}}}
 
 
-@pytest.mark.parametrize(("lmin", "warned"), [(11, False), (8, True)])
-def test_overlapping_multipoles_of_other_data_are_warned_of(info, tmp_path, caplog, lmin, warned):
+@pytest.mark.parametrize(("lmin", "is_warned_of"), [(11, False), (8, True)])
+def test_overlapping_multipoles_of_other_data_are_warned_of(info, tmp_path, caplog, lmin, is_warned_of):
     small.estimate().save(tmp_path / "other.h5")
     with caplog.at_level(logging.WARNING):
         cobaya.get_model(two_instances(info, lmin=lmin, data_file=str(tmp_path / "other.h5")))
-    assert ("also covers TT at l = 8-10" in caplog.text) == warned
+    assert ("also covers TT at l = 8-10" in caplog.text) == is_warned_of
 
 
 def test_the_same_data_stop_a_run_unless_they_are_allowed(info, tmp_path):
@@ -95,8 +136,9 @@ def test_the_same_data_stop_a_run_unless_they_are_allowed(info, tmp_path):
 
 
 def test_the_key_that_allows_the_same_data_may_be_added_on_resuming(info):
-    before, after = (update_info(two_instances(info, **options)) for options in ({}, {"allow_same_data": True}))
-    assert "allow_same_data" not in before["likelihood"]["high"]
+    before = update_info(two_instances(info))
+    after = update_info(two_instances(info, allow_same_data=True))
+    assert before["likelihood"]["high"]["allow_same_data"] is False
     assert is_equal_info(before, after, strict=False)
     assert not is_equal_info(before, update_info(two_instances(info, lmin=8)), strict=False)
 
@@ -120,42 +162,42 @@ def test_cobaya_s_tools_know_it(command, text):
 
 @pytest.mark.long
 def test_a_chain_runs_on_two_ranks(info, tmp_path):
-    yaml_dump_file(
-        str(tmp_path / "run.yaml"),
-        info | {"output": "chain", "sampler": {"mcmc": {"Rminus1_stop": 0.2, "Rminus1_cl_stop": 1, "seed": 1}}},
-    )
-    subprocess.run(
-        ["mpiexec", "-n", "2", "cobaya-run", "run.yaml"], cwd=tmp_path, check=True, timeout=200, capture_output=True
-    )
+    sampler = {"mcmc": {"Rminus1_stop": 0.2, "Rminus1_cl_stop": 1, "seed": 1}}
+    yaml_dump_file(str(tmp_path / "run.yaml"), info | {"output": "chain", "sampler": sampler})
+    command = ["mpiexec", "-n", "2", "cobaya-run", "run.yaml"]
+    subprocess.run(command, cwd=tmp_path, check=True, timeout=200, capture_output=True)
     for rank in (1, 2):
         chain = np.loadtxt(tmp_path / f"chain.{rank}.txt")
         assert abs(np.average(chain[:, 2], weights=chain[:, 0]) - 3.0448) < 0.1
 
 
 def test_channels_take_their_options_and_a_changed_table_is_noticed(info, tmp_path, caplog):
-    estimate, ell = small.estimate("channels"), np.arange(2, 50)
+    def write_dust(dl):
+        np.savetxt(tmp_path / "dust.txt", np.c_[2:50, np.full(48, dl)], header="L TT")
+
+    estimate = small.estimate("channels")
     estimate.save(tmp_path / "estimate.h5")
-    np.savetxt(tmp_path / "dust.txt", np.c_[ell, 30 + 0 * ell], header="L TT")
+    write_dust(30)
     options = {"ranges": {100: {"lmin": 6}}, "pair_foregrounds": {"143 x 143": str(tmp_path / "dust.txt")}}
     info["likelihood"][NAME] |= {**options, "form": "gaussian"}
     with caplog.at_level(logging.INFO):
         model = cobaya.get_model(info)
     assert "theory of 217 x 217 it adds that pair's fiducial minus the common one" in caplog.text
-    value, cmb = model.loglike({"logA": 3.1}, return_derived=False), model.provider.get_Cl(units="FIRASmuK2")["tt"]
+    value = model.loglike({"logA": 3.1}, return_derived=False)
 
-    length = estimate.windows.lmax + 1
-    cmb, ell, fiducial = cmb[:length], np.arange(length), estimate.fiducial
+    ell = np.arange(estimate.windows.lmax + 1)
+    cmb = model.provider.get_Cl(units="FIRASmuK2")["tt"][ell]
     theory = {
         "tt": cmb,
-        "143 x 143 tt": cmb + 60 * np.pi / np.maximum(ell * (ell + 1), 1),
-        "217 x 217 tt": cmb + fiducial["217 x 217 tt"] - fiducial["tt"],
+        "143 x 143 tt": cmb + 30 * 2 * np.pi / np.maximum(ell * (ell + 1), 1),
+        "217 x 217 tt": cmb + estimate.fiducial["217 x 217 tt"] - estimate.fiducial["tt"],
     }
-    used = np.concatenate([estimate.ell >= (6 if "100" in label else 0) for label in estimate.cl])
-    residual = (estimate.vector - estimate.mean(theory))[used]
-    assert value == pytest.approx(-0.5 * residual @ np.linalg.solve(estimate.covariance[np.ix_(used, used)], residual))
+    is_used = np.concatenate([estimate.ell >= (6 if "100" in label else 0) for label in estimate.cl])
+    residual = (estimate.vector - estimate.mean(theory))[is_used]
+    assert value == pytest.approx(gaussian_log_likelihood(residual, estimate.covariance[np.ix_(is_used, is_used)]))
 
     stored = model.info()["likelihood"]
-    np.savetxt(tmp_path / "dust.txt", np.c_[2:50, np.full(48, 31)], header="L TT")
+    write_dust(31)
     with pytest.raises(LoggedError, match="has changed"):
         cobaya.get_model(info | {"likelihood": stored})
 
@@ -171,40 +213,40 @@ def test_the_warnings_of_channels_reach_the_log_and_go_by_kind_of_spectrum(info,
     assert {"te", "ee"} <= model.likelihood["a"].get_requirements()["Cl"].keys() <= {"tt", "te", "ee", "bb"}
 
 
-def test_a_chain_of_the_first_release_keeps_the_options_that_resuming_compares(info):
+def test_an_estimate_of_the_first_release_keeps_its_fingerprint(info):
     info["likelihood"][NAME]["data_file"] = str(ROOT / "tests/released/format_1/estimate.h5")
     options = cobaya.get_model(info).info()["likelihood"][NAME]
     assert options["data_fingerprint"] == "sha256-97349a095c4cf852"
-    assert not options.keys() & {"ranges", "pair_foregrounds"}
 
 
 def largest_chi_squared(likelihood):
     """What Planck's best fit may give. A forecast has no scatter, and the chain of tau lacks only its r = 0.01."""
     if "forecast" in likelihood.data_file:
         return 0.5
-    ours = likelihood.likelihood
-    bands = np.count_nonzero((ours.estimate.ell >= ours.lmin) & (ours.estimate.ell <= ours.lmax))
-    return scipy.stats.chi2.isf(1e-3, bands)
+    standalone = likelihood.likelihood
+    ell = standalone.estimate.ell
+    nbands = np.count_nonzero((ell >= standalone.lmin) & (ell <= standalone.lmax))
+    return scipy.stats.chi2.isf(1e-3, nbands)
 
 
 @pytest.mark.filterwarnings("ignore::hybrid_likelihood.AnalysisWarning")
 def test_the_ground_example_samples_r_with_its_foregrounds_and_lensing(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     settings = yaml_load_file(str(ROOT / "example_yaml/ground_experiment.yaml"))
-    maps = [
-        entry | {"noise": {"polarisation": entry["noise"]["polarisation"] | {"hits": None}}}
-        for entry in settings["maps"]
-    ]
-    small = {"nside": 8, "lmin": 6, "lmax": 15, "signal_lmax": 23, "bins": 5, "weights": [{"pure_b": [6, 15]}]}
-    made = hl.Experiment.from_dict(
-        settings | small | {"mask": {"galactic_cut_deg": 30}, "maps": maps, "tolerance": 0.2}
-    )
-    hl.precompute(made).expected.save("ground.h5")
+    for entry in settings["maps"]:
+        entry["noise"] = {"polarisation": entry["noise"]["polarisation"] | {"hits": None}}
+    settings |= {"nside": 8, "lmin": 6, "lmax": 15, "signal_lmax": 23, "bins": 5, "weights": [{"pure_b": [6, 15]}]}
+    settings |= {"mask": {"galactic_cut_deg": 30}, "tolerance": 0.2}
+    hl.precompute(hl.Experiment.from_dict(settings)).expected.save("ground.h5")
+
     model = cobaya.get_model(yaml_load_file(str(ROOT / "example_yaml/ground_chain.yaml")) | {"output": None})
-    sampled, (likelihood,) = set(model.parameterization.sampled_params()), model.likelihood.values()
-    assert {"r", "A_lens", "A_dust_bb", "beta_dust", "A_sync_bb", "beta_sync"} <= sampled and "A_dust_ee" not in sampled
+    sampled = set(model.parameterization.sampled_params())
+    assert {"r", "A_lens", "A_dust_bb", "beta_dust", "A_sync_bb", "beta_sync"} <= sampled
+    assert "A_dust_ee" not in sampled
+    (likelihood,) = model.likelihood.values()
     point = {name: likelihood.likelihood.parameters.get(name, 0) for name in sampled}
-    assert model.loglike(point)[0] > -0.01 > -0.3 > model.loglike(point | {"r": 0.1})[0]
+    assert model.loglike(point, return_derived=False) > -0.01
+    assert model.loglike(point | {"r": 0.1}, return_derived=False) < -0.3
 
 
 @pytest.mark.parametrize(
@@ -212,17 +254,17 @@ def test_the_ground_example_samples_r_with_its_foregrounds_and_lensing(tmp_path,
 )
 def test_every_example_chain_fits_planck_s_parameters_and_not_wrong_ones(path, request, tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
-    loaded = yaml_load_file(str(path))
+    example = yaml_load_file(str(path))
     if "swap" in path.name:
-        loaded = use_local_plik(loaded, request.getfixturevalue("data"), tmp_path)
-    model = cobaya.get_model(loaded | {"output": None})
+        example = use_local_plik(example, request.getfixturevalue("data"), tmp_path)
+    model = cobaya.get_model(example | {"output": None})
+    ours = {name: instance for name, instance in model.likelihood.items() if isinstance(instance, hl.HybridLikelihood)}
 
-    def fits(changes):
+    def is_good_fit_of_each_instance(changes):
         values = {**PLANCK_2018, "r": 0.01, "A_planck": 1, **changes}
         point = {name: values[name] for name in model.parameterization.sampled_params()}
         results = model.loglikes(point, as_dict=True, return_derived=False)
-        ours = {name: one for name, one in model.likelihood.items() if isinstance(one, hl.HybridLikelihood)}
-        return [0 <= -2 * results[name] < largest_chi_squared(one) for name, one in ours.items()]
+        return [0 <= -2 * results[name] < largest_chi_squared(instance) for name, instance in ours.items()]
 
-    assert all(fits({}))
-    assert not any(fits({"logA": 3.9, "tau": 0.07, "r": 0.03}))
+    assert all(is_good_fit_of_each_instance({}))
+    assert not any(is_good_fit_of_each_instance({"logA": 3.9, "tau": 0.07, "r": 0.03}))

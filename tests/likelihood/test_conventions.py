@@ -103,9 +103,9 @@ def test_a_theory_far_from_the_fiducial_is_taken(log_amplitude, tilt, tensors):
     assert not np.isnan(hl.SpectrumLikelihood(estimate)(theory))
 
 
-@pytest.mark.parametrize("make", [small.estimate, full_sky])
-def test_toy_spectra_with_a_monopole_are_taken(make):
-    likelihood = hl.SpectrumLikelihood(make())
+@pytest.mark.parametrize("make_estimate", [small.estimate, full_sky])
+def test_toy_spectra_with_a_monopole_are_taken(make_estimate):
+    likelihood = hl.SpectrumLikelihood(make_estimate())
     ell = np.arange(48.0)
     for amplitude in 10.0 ** np.arange(-12, 5):
         for base in (ell.clip(1), ell + 0.5, ell + 1, ell + 2, ell + 3, ell + 10):

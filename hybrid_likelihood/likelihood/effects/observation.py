@@ -1,7 +1,6 @@
-"""From the CMB's spectra to those that each pair of channels sees, with every nuisance parameter."""
+"""All the effects between a theory and an estimate, as the likelihood's options ask for them."""
 
-from collections.abc import Callable, Collection, Mapping
-from functools import cached_property, partial
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,190 +9,227 @@ import numpy as np
 from ...arrays import Array
 from ...bandpowers.estimate import Estimate, is_of_cmb, require_cmb
 from ...errors import InputError, suggestion, under
-from ...foregrounds.component import Receivers, Values
-from ...foregrounds.model import KEY, ForegroundModel, Seen
-from ...foregrounds.parameters import Parameter
+from ...foregrounds.model import KEY, ForegroundModel
+from ...foregrounds.parameters import Parameter, Values
+from ...foregrounds.receivers import Receivers
 from ...foregrounds.settings import is_off
-from ...foregrounds.tables import digest
+from ...foregrounds.tables import Table, digest
 from ...spectra.bandpass import Bandpass
 from ...spectra.channels import find_channel
-from .instrument import BIREFRINGENCE, Instrument, Response
-from .nuisance import CALIBRATION, Nuisance
+from ...spectra.theory import Theory
+from ..metadata import EstimateMetadata
+from .beam_modes import BeamModes
+from .effect import Effect, EffectChain, EffectContext
+from .foregrounds import BandpassShift, Foregrounds
+from .instrument import InstrumentEffects, merged_parameters
+from .nuisance import BEAM_PREFIX, CALIBRATION, shared_effects
 from .pair_foregrounds import PairForegrounds, PairTables
-from .tracers import TracerNuisance
+from .templates import FixedSpectra
+from .tracers import measurement_effects
+
+_SLOPE_STEP = 0.01  # of a parameter's `step`, in the central difference of `Observation.slope`
 
 
-def bandpasses(estimate: Estimate, frequencies: Any = None, folder: Path = Path()) -> dict[str, Bandpass]:
-    """Each channel's, as the estimate holds them, unless `frequencies` gives it in the form of a map's `frequency`."""
-    out = {name: Bandpass.from_json(band) for name, band in estimate.metadata.get("bandpasses", {}).items()}
-    if frequencies is None:
-        return out
+def bandpasses(estimate: Estimate) -> dict[str, Bandpass]:
+    """The bandpass of each channel of an estimate that has one."""
+    return EstimateMetadata.of(estimate).bandpasses
+
+
+def _read_frequencies(option: Any, context: EffectContext) -> dict[str, Bandpass]:
+    """The bandpasses that the option `frequencies` gives, each in the form of a map's `frequency`."""
+    if option is None:
+        return {}
+    # Few runs need the readers of an experiment's files, which are slow to import.
     from ...config import schema
     from ...config.maps.frequencies import load_bandpass
     from ...config.sections import parse
 
-    if not isinstance(frequencies, Mapping):
-        raise InputError(f"frequencies is {frequencies!r:.60}. Give each channel's: {{{estimate.channels[0]}: 143}}.")
-    for name, setting in frequencies.items():
+    if not isinstance(option, Mapping):
+        raise InputError(f"frequencies is {option!r:.60}. Give each channel's: {{{context.channels[0]}: 143}}.")
+    by_channel = {}
+    for name, setting in option.items():
         with under(f"frequencies: {name}"):
-            out[find_channel(name, estimate.channels)] = load_bandpass(
-                parse(setting, schema.Frequency), folder
-            ).thinned()
-    return out
+            bandpass = load_bandpass(parse(setting, schema.Frequency), context.folder)
+            by_channel[find_channel(name, context.channels)] = bandpass.thinned()
+    return by_channel
 
 
-def _model(estimate: Estimate, setting: Any, folder: Path, lmax: int) -> ForegroundModel | None:
-    """The one that is asked for, by default the estimate's. A stored file never makes us import anything."""
-    stored = estimate.metadata.get(KEY)
-    if is_off(setting) or not (setting or stored):
+def _read_foreground_model(option: Any, metadata: EstimateMetadata, context: EffectContext) -> ForegroundModel | None:
+    """The model that the option asks for, and by default the estimate's. Only the option can load a file or a class."""
+    stored = metadata.foreground_model
+    if is_off(option) or not (option or stored):
         return None
-    channels = estimate.metadata.get("channels", estimate.channels)
-    if setting is not None:
-        return ForegroundModel.read(setting, channels, folder, lmax, stored)
-    return ForegroundModel.from_stored(stored, channels)
+    if option is None:
+        return ForegroundModel.from_stored(stored, metadata.model_channels)
+    return ForegroundModel.read(option, metadata.model_channels, context.folder, context.lmax, stored)
+
+
+def _refuse_options_of_the_cmb(estimate: Estimate, **options: Any) -> None:
+    for key, setting in options.items():
+        if setting is not None and not is_off(setting):
+            require_cmb(estimate, key)
+
+
+def _digest_of_tables(effects: Iterable[Effect]) -> str:
+    last_stage_first = sorted(effects, key=lambda effect: effect.stage, reverse=True)
+    return digest(table for effect in last_stage_first for table in effect.input_tables)
 
 
 class Observation:
-    """The options are the likelihood's, and `nuisance` those of `Nuisance`. Tables must reach `lmax`."""
+    """The effects between a theory and the spectra that each pair of channels sees, and their parameters.
+
+    `SpectrumLikelihood` describes the options. Tables must reach `lmax`, and files are relative to `folder`.
+
+    Attributes
+    ----------
+    ell : (nell,) array of int
+        The multipoles of the spectra: all from 0 to the end of the windows.
+    chain : EffectChain
+        Every effect, in the order in which they act.
+    pairs : PairForegrounds
+        What each pair adds to the theory at the parameters' default values.
+    foregrounds : Foregrounds or None
+        The effect of the foreground model.
+    instrument : InstrumentEffects
+        The effects under the option `instrument`.
+    parameters, defaults : dict
+        Every nuisance parameter, and its default value.
+    """
 
     def __init__(
         self,
         estimate: Estimate,
         lmax: int,
         *,
-        foreground_model: Any = None,
-        instrument: Any = None,
-        frequencies: Any = None,
-        pair_foregrounds: PairTables = None,
         folder: Path = Path(),
-        **nuisance: Any,
+        foreground_model: Any = None,
+        frequencies: Any = None,
+        instrument: Any = None,
+        pair_foregrounds: PairTables = None,
+        calibration: str | bool | None = CALIBRATION,
+        point_sources: str | bool | None = None,
+        foregrounds: Mapping[str, Table | Theory] | None = None,
+        beam_modes: Table | Array | None = None,
+        beam_prefix: str = BEAM_PREFIX,
     ) -> None:
-        self.estimate, self.ell = estimate, np.arange(estimate.windows.lmax + 1)
-        self.tracers = None if is_of_cmb(estimate) else TracerNuisance(estimate)
-        if self.tracers:
-            calibration = nuisance.pop("calibration", None)
-            given = {"foreground_model": foreground_model, "instrument": instrument, "frequencies": frequencies}
-            given |= {key: nuisance.get(key) for key in ("point_sources", "foregrounds", "beam_modes")}
-            given |= {
-                "pair_foregrounds": pair_foregrounds,
-                "calibration": None if calibration in (CALIBRATION, True) else calibration,
-            }
-            for key in (key for key, value in given.items() if value is not None and not is_off(value)):
-                require_cmb(estimate, key)
-            nuisance["calibration"] = None
-        self.receivers = Receivers(estimate.channels, bandpasses(estimate, frequencies, folder))
-        self.model = model = _model(estimate, foreground_model, folder, lmax)
-        #: the model's spectra at its parameters' own values
-        self.foregrounds = (
-            Seen(model, self.receivers, estimate.spectra.values(), self.ell).fiducial() if model else None
+        self.estimate = estimate
+        self.metadata = EstimateMetadata.of(estimate)
+        self.is_cmb = is_of_cmb(estimate)
+        self.ell = np.arange(estimate.windows.lmax + 1)
+        context = EffectContext(estimate.channels, list(estimate.spectra.values()), self.ell, lmax, folder)
+        if not self.is_cmb:
+            _refuse_options_of_the_cmb(
+                estimate,
+                foreground_model=foreground_model,
+                instrument=instrument,
+                frequencies=frequencies,
+                point_sources=point_sources,
+                foregrounds=foregrounds,
+                beam_modes=beam_modes,
+                pair_foregrounds=pair_foregrounds,
+                calibration=None if calibration in (CALIBRATION, True) else calibration,  # the default is no request
+            )
+            calibration = None
+
+        self._shared_effects = shared_effects(
+            context,
+            calibration=calibration,
+            point_sources=point_sources,
+            foregrounds=foregrounds,
+            beam_modes=beam_modes,
+            beam_prefix=beam_prefix,
         )
-        self.pairs = PairForegrounds(estimate, pair_foregrounds, lmax, self.foregrounds)
-        self.nuisance = Nuisance(lmax, **nuisance)
-        self.instrument = Instrument(instrument, estimate.channels, folder, lmax)
-        if self.instrument.has("bandpass_shift") and model is None:
-            raise InputError(f"instrument: bandpass_shift moves only foregrounds. Add a {KEY}, or remove it.")
-        #: those of the foreground model and the instrument, which come with priors
-        self.declared: dict[str, Parameter] = {}
-        self.parameters = dict(self.nuisance.parameters)
-        for own in (part.parameters for part in (model, self.instrument, self.tracers) if part):
-            if repeated := own.keys() & self.parameters.keys():
-                raise InputError(f"Two nuisance parameters are named '{min(repeated)}'. Rename one.")
-            self.declared |= own
-            self.parameters |= own
+        self.instrument = InstrumentEffects.read(instrument, context)
+        self.foregrounds = self._read_foregrounds(foreground_model, frequencies, context)
+        self._model_effects = [self.foregrounds] if self.foregrounds else []
+        tracer_effects = measurement_effects(self.metadata, context)
+
+        model_spectra = self.foregrounds.model_spectra.fiducial() if self.foregrounds else None
+        fiducial_has_model = self.metadata.foreground_model is not None
+        self.pairs = PairForegrounds(estimate, pair_foregrounds, lmax, model_spectra, fiducial_has_model)
+        pair_effects = [FixedSpectra(self.pairs.fixed_tables)] if self.pairs.fixed_tables.any() else []
+
+        self.chain = EffectChain(
+            [*pair_effects, *self._shared_effects, *self._model_effects, *self.instrument.effects, *tracer_effects]
+        )
+        parts: list[Effect | InstrumentEffects] = [
+            *self._shared_effects,
+            *self._model_effects,
+            self.instrument,
+            *tracer_effects,
+        ]
+        self.parameters = merged_parameters(part.parameters for part in parts)
         self.defaults = {name: float(parameter.value) for name, parameter in self.parameters.items()}
+
+    def _read_foregrounds(self, foreground_model: Any, frequencies: Any, context: EffectContext) -> Foregrounds | None:
+        receivers = Receivers(context.channels, self.metadata.bandpasses | _read_frequencies(frequencies, context))
+        model = _read_foreground_model(foreground_model, self.metadata, context)
+        shifts = next((effect.shifts for effect in self.instrument.effects if isinstance(effect, BandpassShift)), None)
+        if model is not None:
+            return Foregrounds(model, receivers, context.spectra, context.ell, shifts)
+        if shifts is not None:
+            raise InputError(f"instrument: bandpass_shift moves only foregrounds. Add a {KEY}, or remove it.")
+        return None
+
+    @property
+    def beam_names(self) -> list[str]:
+        """The parameters that are amplitudes of beam modes."""
+        beam_effects = [effect for effect in self.chain.effects if isinstance(effect, BeamModes)]
+        return [name for effect in beam_effects for name in effect.parameters]
 
     def varied(self, kinds: Collection[str]) -> dict[str, Parameter]:
         """The parameters that are free when these kinds of spectrum are used."""
         return {name: parameter for name, parameter in self.parameters.items() if parameter.is_varied(kinds)}
 
-    def values(self, given: Values) -> dict[str, float]:
-        """Every parameter's value."""
-        if len(values := {**self.defaults, **given}) > len(self.defaults):
-            name = min(given.keys() - self.defaults.keys())
-            hint = suggestion(name, self.defaults) if self.defaults else "It has none."
-            raise InputError(f"'{name}' is not a nuisance parameter of this likelihood. {hint}")
+    def values(self, changes: Values) -> dict[str, float]:
+        """Every parameter's value: its default, unless `changes` has another."""
+        values = {**self.defaults, **changes}
+        if len(values) > len(self.defaults):
+            unknown = min(changes.keys() - self.defaults.keys())
+            hint = suggestion(unknown, self.defaults) if self.defaults else "It has none."
+            raise InputError(f"'{unknown}' is not a nuisance parameter of this likelihood. {hint}")
         return values
 
     @property
-    def beam_names(self) -> list[str]:
-        return [*self.nuisance.beam_names, *self.instrument.beam_modes]
+    def everywhere(self) -> "ChainOnTotals":
+        """The chain at every multipole, for spectra that already hold each pair's table."""
+        return ChainOnTotals(self.chain, self.pairs.tables, self.foregrounds)
 
-    def slope(self, totals: Array, name: str, values: Values | None = None) -> Array:
-        """The derivative of every spectrum by a parameter, at the default values or at others."""
-        values, parameter = self.values(values or {}), self.parameters[name]
-        low, high = np.clip(values[name] + 0.01 * parameter.step * np.array([-1, 1]), parameter.min, parameter.max)
-        up, down = (self.everywhere(totals, values | {name: x}) for x in (high, low))
-        return np.asarray((up - down) / (high - low))
+    def slope(self, totals: Array, name: str) -> Array:
+        """The derivative of what each pair sees by one parameter, (nspectra, nell), at the default values.
 
-    @cached_property
-    def everywhere(self) -> "Sampled":
-        return Sampled(self, self.ell)
+        `totals` is the sky of each spectrum at those values, as `PairForegrounds.totals` gives it.
+        """
+        parameter = self.parameters[name]
+        step = _SLOPE_STEP * parameter.step
+        low = max(self.defaults[name] - step, parameter.min)
+        high = min(self.defaults[name] + step, parameter.max)
+        theory = totals - self.pairs.tables
+        raised = self.chain.apply(theory, self.defaults | {name: high})
+        lowered = self.chain.apply(theory, self.defaults | {name: low})
+        return np.asarray((raised - lowered) / (high - low))
 
     def fingerprint(self) -> str:
-        """A short digest of all the tables, or nothing if there are none."""
-        tables = [mode for _, mode in self.instrument.beam_modes.values()]
-        tables += [] if self.model is None else [self.model.signature(self.receivers)]
-        return self.nuisance.fingerprint() + self.pairs.fingerprint() + digest(tables)
+        """A short digest of all the user's tables, or an empty string if there are none."""
+        of_shared_effects = _digest_of_tables(self._shared_effects)
+        of_pairs = digest(self.pairs.input_tables)
+        of_channels = _digest_of_tables([*self._model_effects, *self.instrument.effects])
+        return of_shared_effects + of_pairs + of_channels
 
 
-class Sampled:
-    """An observation at some multipoles."""
+class ChainOnTotals:
+    """A chain of effects whose input is the theory plus each pair's `tables`, as `PairForegrounds.totals` gives it."""
 
-    def __init__(self, observation: Observation, ell: Array) -> None:
-        spectra, channels = observation.estimate.spectra.values(), observation.estimate.channels
-        self._observation, self._count = observation, len(channels)
-        self.tables = observation.pairs.tables[:, ell]
-        self.seen = Seen(observation.model, observation.receivers, spectra, ell) if observation.model else None
-        self._modelled = 0 if observation.foregrounds is None else observation.foregrounds[:, ell]
-        self._nuisance = observation.nuisance.on([spectrum.kind for spectrum in spectra], ell)
-        self.response = Response(observation.instrument, channels, spectra, ell)
+    def __init__(self, chain: EffectChain, tables: Array, foregrounds: Foregrounds | None) -> None:
+        self._chain = chain
+        self._foregrounds = foregrounds
+        self.tables = tables
+        self.seen = foregrounds.model_spectra if foregrounds else None
 
     def shifts(self, values: Values) -> Array | None:
-        instrument = self._observation.instrument
-        return instrument.of("bandpass_shift", values) if instrument.has("bandpass_shift") else None
-
-    def _angles(self, values: Values) -> Array | None:
-        """Birefringence, as an angle for each channel."""
-        is_free = BIREFRINGENCE in self._observation.instrument.parameters
-        return np.full(self._count, values[BIREFRINGENCE]) if is_free else None
+        """Each bandpass's shift in GHz, or None if the shifts are not parameters."""
+        return self._foregrounds.shifts_in_ghz(values) if self._foregrounds else None
 
     def __call__(self, totals: Array, values: Values) -> Array:
-        """(nspectra, nell), from each pair's sky at the default values and every parameter's value."""
-        return self.linearised(totals, values)[0]
-
-    def linearised(self, totals: Array, values: Values) -> tuple[Array, Callable[[Array], dict[str, float]]]:
-        """The same; and the function from a derivative by those spectra to those by the parameters."""
-        if (tracers := self._observation.tracers) is not None:
-            return tracers(totals, values), partial(tracers.slopes, totals, values)
-        instrument, angles, sky = self._observation.instrument, self._angles(values), totals
-        if angles is not None and angles.any():
-            sky = self.response.turned(totals - self.tables, angles) + self.tables
-        if self.seen is not None:
-            foregrounds, to_model = self.seen.linearised(values, self.shifts(values))
-            sky = sky + (foregrounds - self._modelled)
-        shared = self._nuisance(sky, values)
-        out = self.response(shared, values) if instrument.parameters else shared
-
-        def backward(gradient: Array) -> dict[str, float]:
-            slopes = self.response.slopes(shared, out, values, gradient) if instrument.parameters else {}
-            gradient = self.response.transposed(gradient, values) if instrument.parameters else gradient
-            slopes |= self._nuisance.slopes(shared, values, gradient)
-            gradient = self._nuisance.scaled(gradient, values)
-            if angles is not None:
-                slopes[BIREFRINGENCE] = float(self.response.angle_slopes(totals - self.tables, angles, gradient).sum())
-            if self.seen is not None:
-                model = to_model(gradient)
-                slopes |= instrument.named("bandpass_shift", model.by_shift)
-                slopes |= {name: slopes.get(name, 0) + slope for name, slope in model.by_name.items()}
-            return slopes
-
-        return out, backward
-
-    def transposed(self, gradient: Array, values: Values) -> Array:
-        """From a derivative by its spectra to that by the totals."""
-        if (tracers := self._observation.tracers) is not None:
-            return tracers.scaled(gradient, values)
-        if self._observation.instrument.parameters:
-            gradient = self.response.transposed(gradient, values)
-        gradient, angles = self._nuisance.scaled(gradient, values), self._angles(values)
-        return gradient if angles is None else self.response.turned(gradient, angles, transpose=True)
+        """What each pair sees, (nspectra, nell), for every parameter's value."""
+        return self._chain.apply(totals - self.tables, values)

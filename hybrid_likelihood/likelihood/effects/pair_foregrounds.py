@@ -1,4 +1,4 @@
-"""The fixed table that each pair of channels adds to the common theory."""
+"""The fixed table that each pair of channels adds to the common theory, and how a user's theory is read beside it."""
 
 from collections.abc import Collection, Mapping
 from typing import Any, TypeAlias
@@ -7,97 +7,149 @@ import numpy as np
 
 from ...arrays import Array
 from ...bandpowers.estimate import Estimate
-from ...errors import InputError, suggestion, under
+from ...errors import InputError, under
 from ...foregrounds.settings import is_off
-from ...foregrounds.tables import digest, foreground_table, with_flat_tail
+from ...foregrounds.tables import foreground_table, require_known_kinds, with_flat_tail
 from ...spectra.channels import KINDS, UNNAMED, Spectrum, find_pair
 from ...spectra.theory import Theory, completed, has_labels, own_key, stacked
 
-PairTables: TypeAlias = Mapping[str, Any] | str | bool | None
+PairTables: TypeAlias = Mapping[str, Any] | str | bool | None  # the option `pair_foregrounds`
+_TablesByPair: TypeAlias = dict[frozenset[str], dict[str, Array]]  # each pair's C_l, by labels such as "100 x 143 te"
 
 
-def _read(estimate: Estimate, given: Mapping[str, Any], lmax: int) -> dict[frozenset[str], dict[str, Array]]:
-    """For each pair that is named, its table's spectra by their labels."""
-    out: dict[frozenset[str], dict[str, Array]] = {}
-    for text, table in given.items():
+def _read_tables(estimate: Estimate, option: PairTables, lmax: int) -> _TablesByPair:
+    if option is None or is_off(option):
+        return {}
+    if not isinstance(option, Mapping):
+        raise InputError(
+            f"pair_foregrounds is {option!r:.60}. Give pairs their tables, as in {{143 x 143: dust.txt}}, or none."
+        )
+    tables: _TablesByPair = {}
+    for text, source in option.items():
         with under("pair_foregrounds"):
             pair = find_pair(text, estimate.channels)
-            if not {pair, pair[::-1]} & estimate.pair_rows.keys():
-                held = ", ".join(map(" x ".join, estimate.pair_rows))
-                raise InputError(f"the estimate does not hold '{text}'. Choose from: {held}.")
-            if frozenset(pair) in out:
+            if pair not in estimate.pair_rows and pair[::-1] not in estimate.pair_rows:
+                choices = ", ".join(f"{first} x {second}" for first, second in estimate.pair_rows)
+                raise InputError(f"the estimate does not hold '{text}'. Choose from: {choices}.")
+            if frozenset(pair) in tables:
                 raise InputError(f"'{text}' names a pair for the second time. Keep one of the two.")
-        spectra = {} if is_off(table) else foreground_table(f"pair_foregrounds: {text}", table, lmax)
-        for kind in spectra.keys() - set(KINDS):
-            raise InputError(f"pair_foregrounds: {text}: '{kind}' is not a spectrum. {suggestion(str(kind), KINDS)}")
-        out[frozenset(pair)] = {Spectrum(*pair, kind).label: cl for kind, cl in spectra.items()}
-    return out
+        key = f"pair_foregrounds: {text}"
+        spectra = {} if is_off(source) else foreground_table(key, source, lmax)
+        require_known_kinds(key, spectra)
+        tables[frozenset(pair)] = {Spectrum(*pair, kind).label: cl for kind, cl in spectra.items()}
+    return tables
 
 
 class PairForegrounds:
-    """Each pair's total is the common theory plus its table.
+    """Each pair's total at the parameters' default values, divided into the theory and a table.
 
-    `given` maps pairs such as "143 x 143" to a table of D_l, a dict of C_l from l = 0, or "none". "none" in its
-    place turns every table off. Tables must reach `lmax`; past their end, the last D_l goes on. They add to the
-    spectra of a foreground model, `modelled`. Without one, a pair that is not named has its fiducial less the common.
+    Parameters
+    ----------
+    option
+        Maps pairs such as "143 x 143" to a table of D_l, a dict of C_l from l = 0, or "none". "none" in its place
+        turns every table off. Without a foreground model, a pair that is not named has its fiducial minus the common
+        one. Past the end of a table, its last D_l goes on.
+    lmax
+        The multipole that the tables and a theory must reach.
+    model_spectra : (nspectra, nell) array or None
+        The spectra of the foreground model at its default values, if there is one.
+    fiducial_has_model
+        Whether a foreground model is part of the estimate's fiducial.
+
+    Attributes
+    ----------
+    plain : dict
+        The fiducial that all pairs of the CMB share, under keys such as "te".
+    common : (nkinds, nell) array
+        The same fiducial, with a row for each kind of spectrum that the estimate has.
+    kind_numbers : (nspectra,) array of int
+        The row of `common` for each spectrum.
+    fixed_tables : (nspectra, nell) array
+        What each spectrum adds to the theory, apart from the foreground model.
+    tables : (nspectra, nell) array
+        `fixed_tables` plus `model_spectra`.
+    from_fiducial : list of str
+        The pairs whose table comes from the estimate's fiducial.
     """
 
-    def __init__(self, estimate: Estimate, given: PairTables, lmax: int, modelled: Array | None = None) -> None:
-        if not (is_off(given) or isinstance(given, Mapping | None)):
-            raise InputError(
-                f"pair_foregrounds is {given!r:.60}. Give pairs their tables, as in {{143 x 143: dust.txt}}, or none."
-            )
-        self._estimate, self._lmax, self._length = estimate, lmax, estimate.windows.lmax + 1
-        self._given = _read(estimate, given, lmax) if isinstance(given, Mapping) else {}
-        spectra = estimate.spectra.values()
+    def __init__(
+        self, estimate: Estimate, option: PairTables, lmax: int, model_spectra: Array | None, fiducial_has_model: bool
+    ) -> None:
+        self._estimate = estimate
+        self._lmax = lmax
+        self._length = estimate.windows.lmax + 1
+        self._user_tables = _read_tables(estimate, option, lmax)
+
+        spectra = list(estimate.spectra.values())
+        fiducial = stacked(estimate.fiducial, spectra, self._length)
         self._kinds = {spectrum.kind: Spectrum(UNNAMED, UNNAMED, spectrum.kind) for spectrum in spectra}
-        #: for each spectrum, the row of `common`
         self.kind_numbers = np.array([list(self._kinds).index(spectrum.kind) for spectrum in spectra])
-        own = stacked(estimate.fiducial, spectra, self._length)
         self.plain = {kind: cl for kind, cl in estimate.fiducial.items() if kind in KINDS}
-        if (
-            modelled is not None
-            and "foreground_model" in estimate.metadata
-            and len(self.plain) == len(estimate.fiducial)
-        ):
-            self.plain = dict(zip(self._kinds, own - modelled, strict=True))  # a pair that was taken from its estimate
-        #: the fiducial that all pairs share, for each kind of spectrum
+        holds_only_totals = not estimate.is_joint and len(self.plain) == len(estimate.fiducial)
+        if holds_only_totals and fiducial_has_model and model_spectra is not None:
+            self.plain = dict(zip(self._kinds, fiducial - model_spectra, strict=True))
         self.common = stacked(self.plain, self._kinds.values(), self._length)
-        tables = np.zeros_like(own) if is_off(given) or modelled is not None else own - self.common[self.kind_numbers]
-        is_cmb, implied = np.array([spectrum.is_cmb for spectrum in spectra]), []
-        tables[~is_cmb] = 0
-        #: of the other tracers, which share nothing
-        self._own = {name: cl for name, cl, shared in zip(estimate.spectra, own, is_cmb, strict=True) if not shared}
-        for table, spectrum in zip(tables, spectra, strict=True):
-            if (named := self._given.get(frozenset(spectrum.pair))) is not None:
-                key = own_key(named, spectrum)
-                table[:] = 0 if key is None else with_flat_tail(named[key], self._length)
-            elif table.any():
-                implied.append(" x ".join(spectrum.pair))
-        #: the pairs whose table comes from the estimate's fiducial
-        self.from_fiducial = list(dict.fromkeys(implied))
-        self.tables = tables if modelled is None else tables + modelled
-        self.fiducial = np.where(is_cmb[:, None], self.common[self.kind_numbers] + self.tables, own)
+        # Other tracers than the CMB share nothing, so each of their spectra has its own fiducial.
+        self._tracer_fiducials = {
+            name: fiducial[row] for row, name in enumerate(estimate.spectra) if not spectra[row].is_cmb
+        }
+
+        takes_fiducials = model_spectra is None and not is_off(option)
+        self.fixed_tables = np.zeros(fiducial.shape)
+        pairs_from_fiducial = []
+        for row, spectrum in enumerate(spectra):
+            if frozenset(spectrum.pair) in self._user_tables:
+                self.fixed_tables[row] = self._user_table(spectrum)
+            elif takes_fiducials and spectrum.is_cmb:
+                self.fixed_tables[row] = fiducial[row] - self.common[self.kind_numbers[row]]
+                if self.fixed_tables[row].any():
+                    pairs_from_fiducial.append(" x ".join(spectrum.pair))
+        self.from_fiducial = list(dict.fromkeys(pairs_from_fiducial))
+        self.tables = self.fixed_tables if model_spectra is None else self.fixed_tables + model_spectra
+
+    def _user_table(self, spectrum: Spectrum) -> Array:
+        """One spectrum of a pair that the option names. It is zero if the pair's table lacks it."""
+        table = self._user_tables[frozenset(spectrum.pair)]
+        key = own_key(table, spectrum)
+        return np.zeros(self._length) if key is None else with_flat_tail(table[key], self._length)
+
+    @property
+    def input_tables(self) -> list[Array]:
+        """The tables that the user gave, in the order of their labels."""
+        tables = {label: cl for spectra in self._user_tables.values() for label, cl in spectra.items()}
+        return [tables[label] for label in sorted(tables)]
 
     def common_of(self, theory: Theory, needed: Collection[str]) -> Array | None:
-        """A theory in the form of `common`, or None if it gives some pair its own. It must have the `needed` kinds."""
-        if not isinstance(theory, Mapping) or has_labels(theory) or self._own:
+        """A theory in the form of `common`, or None if the pairs do not share it. It must have the `needed` kinds."""
+        if not isinstance(theory, Mapping) or has_labels(theory) or self._tracer_fiducials:
             return None
         spectra = completed(theory, self.plain, self._kinds, lmax=self._lmax, length=self._length, needed=needed)
         return np.array(list(spectra.values()))
 
-    def totals(self, theory: Theory, needed: Collection[str]) -> Array:
-        """What each spectrum of the estimate sees. A labelled key of the theory is a total already."""
-        estimate, sizes = self._estimate, {"lmax": self._lmax, "length": self._length}
-        channels = estimate.channels if estimate.is_joint else None
-        spectra = completed(theory, self.plain | self._own, estimate.spectra, **sizes, needed=needed, channels=channels)
-        out = np.array(list(spectra.values()))
-        for row, table, spectrum in zip(out, self.tables, estimate.spectra.values(), strict=True):
-            start = 0 if (key := own_key(theory, spectrum)) is None else len(theory[key])
-            row[start:] += table[start:]
-        return out
+    def theory_spectra(self, theory: Theory, needed: Collection[str]) -> Array:
+        """The theory of each of the estimate's spectra without its table, (nspectra, nell).
 
-    def fingerprint(self) -> str:
-        """A short digest of the tables that were given, or nothing if there are none."""
-        tables = {label: cl for spectra in self._given.values() for label, cl in spectra.items()}
-        return digest([tables[label] for label in sorted(tables)])
+        The theory must give the `needed` spectra. A key such as "100 x 143 te" gives a total, so the pair's table is
+        taken from it.
+        """
+        estimate = self._estimate
+        by_name = completed(
+            theory,
+            self.plain | self._tracer_fiducials,
+            estimate.spectra,
+            lmax=self._lmax,
+            length=self._length,
+            needed=needed,
+            channels=estimate.channels if estimate.is_joint else None,
+        )
+        spectra = np.array(list(by_name.values()))
+        for row, spectrum in enumerate(estimate.spectra.values()):
+            label = own_key(theory, spectrum)
+            if label is not None:
+                end = len(theory[label])
+                spectra[row, :end] -= self.tables[row, :end]
+        return spectra
+
+    def totals(self, theory: Theory, needed: Collection[str]) -> Array:
+        """`theory_spectra` plus `tables`: the sky of each spectrum at the parameters' default values."""
+        return np.asarray(self.theory_spectra(theory, needed) + self.tables)

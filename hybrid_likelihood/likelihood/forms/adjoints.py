@@ -1,4 +1,4 @@
-"""Derivatives of small matrix functions, backward: each takes d y / d output to d y / d input, for any number y."""
+"""Functions of small symmetric matrices, with the steps that take a derivative by their output back to their input."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,46 +7,66 @@ import numpy as np
 
 from ...arrays import Array
 
-_CLOSE = 1e-5  # eigenvalues nearer than this, relatively, count as one
+_DEGENERATE = 1e-5  # eigenvalues whose relative difference is smaller count as one
+
+
+def transposed(matrices: Array) -> Array:
+    """The transpose of each matrix in a stack (..., n, m)."""
+    return matrices.swapaxes(-1, -2)
 
 
 @dataclass(frozen=True)
-class Function:
-    """Of positive numbers, with its derivative."""
+class ScalarFunction:
+    """A function of positive numbers, with its derivative."""
 
     value: Callable[[Array], Array]
-    slope: Callable[[Array], Array]
+    derivative: Callable[[Array], Array]
 
 
-class Decomposed:
-    """A stack of symmetric matrices U D U^T."""
+class Eigendecomposition:
+    """A stack of symmetric matrices (..., n, n), each as U diag(x) U^T."""
 
     def __init__(self, matrices: Array) -> None:
-        self._vectors: Array | None
-        self._values, self._vectors = (matrices[..., 0], None) if matrices.shape[-1] == 1 else np.linalg.eigh(matrices)
+        self._vectors: Array | None = None  # a matrix of one element needs none
+        if matrices.shape[-1] == 1:
+            self._values = matrices[..., 0]
+        else:
+            self._values, self._vectors = np.linalg.eigh(matrices)
 
-    def through(self, function: Function) -> Array:
-        """U f(D) U^T."""
+    def apply(self, function: ScalarFunction) -> Array:
+        """U diag(f(x)) U^T."""
         values = function.value(self._values)[..., None, :]
-        return values if self._vectors is None else (self._vectors * values) @ self._vectors.swapaxes(-1, -2)
+        if self._vectors is None:
+            return values
+        return np.asarray((self._vectors * values) @ transposed(self._vectors))
 
-    def backward(self, function: Function, gradient: Array) -> Array:
-        """For `through`, by the divided differences of f (Daleckii and Krein). The gradient is symmetric."""
-        x, vectors = self._values, self._vectors
-        slopes = function.slope(x)
+    def backward(self, function: ScalarFunction, by_output: Array) -> Array:
+        """The derivative by the matrices, given the symmetric one by the output of `apply`.
+
+        In the basis U, element ij is multiplied by (f(x_i) - f(x_j)) / (x_i - x_j), or by f' where the two are equal.
+        This is the formula of Daleckii and Krein.
+        """
+        x = self._values
+        vectors = self._vectors
+        derivatives = function.derivative(x)
         if vectors is None:
-            return np.asarray(gradient * slopes[..., None])
-        values, gaps = function.value(x), x[..., :, None] - x[..., None, :]
-        differences = (slopes[..., :, None] + slopes[..., None, :]) / 2
-        is_apart = np.abs(gaps) > _CLOSE * np.abs(x[..., None])
-        np.divide(values[..., :, None] - values[..., None, :], gaps, out=differences, where=is_apart)
-        turned = vectors.swapaxes(-1, -2)
-        return np.asarray(vectors @ (differences * (turned @ gradient @ vectors)) @ turned)
+            return np.asarray(by_output * derivatives[..., None])
+        f = function.value(x)
+        gaps = x[..., :, None] - x[..., None, :]
+        is_distinct = np.abs(gaps) > _DEGENERATE * np.abs(x[..., None])
+        quotients = (derivatives[..., :, None] + derivatives[..., None, :]) / 2
+        np.divide(f[..., :, None] - f[..., None, :], gaps, out=quotients, where=is_distinct)
+        in_eigenbasis = transposed(vectors) @ by_output @ vectors
+        return np.asarray(vectors @ (quotients * in_eigenbasis) @ transposed(vectors))
 
 
-def cholesky_backward(root: Array, gradient: Array) -> Array:
-    """For the lower factors L of a stack of matrices. The result is symmetric."""
-    inverse, size = np.linalg.inv(root), root.shape[-1]
-    inner = (root.swapaxes(-1, -2) @ gradient) * (np.tri(size) - np.eye(size) / 2)
-    out = inverse.swapaxes(-1, -2) @ inner @ inverse
-    return np.asarray(out + out.swapaxes(-1, -2)) / 2
+def cholesky_backward(root: Array, by_root: Array) -> Array:
+    """The symmetric derivative by a stack of matrices (..., n, n), given that by their lower Cholesky factors L.
+
+    It is the symmetric part of L^-T P(L^T by_root) L^-1, where P keeps the lower triangle and half the diagonal.
+    """
+    size = root.shape[-1]
+    projection = np.tri(size) - np.eye(size) / 2
+    inverse = np.linalg.inv(root)
+    by_matrices = transposed(inverse) @ (projection * (transposed(root) @ by_root)) @ inverse
+    return np.asarray(by_matrices + transposed(by_matrices)) / 2

@@ -18,13 +18,15 @@ from ...bandpowers.knox import wick
 from ...spectra.channels import UNNAMED, Spectrum
 from ..quadratic import not_positive_definite
 from ..selection import Selection
+from .adjoints import transposed
 from .matrices import BandMatrices
-from .mixing import Step
+from .mixing import MixingStep
 
 # The most that the variances of a band may spread about a Wishart matrix's. A bias, in standard deviations, is about
 # as large as that spread.
 WISHART_TOLERANCE = 0.1
 BIAS_TOLERANCE = 0.1  # in standard deviations
+_DEGENERATE_TEMPLATES = 1e-6  # combinations of templates with less than this share of the information are not fitted
 
 
 def _band_covariances(selection: Selection, run: BandMatrices) -> Array:
@@ -35,32 +37,48 @@ def _band_covariances(selection: Selection, run: BandMatrices) -> Array:
 
 def is_wishart(selection: Selection, run: BandMatrices, level: Array) -> bool:
     """Whether each band's covariance is a multiple of F^xu F^yv + F^xv F^yu, with F the matrix of `level`."""
-    (x, y), root = run.cells, np.linalg.cholesky(run.matrices(level))
-    inverse = np.linalg.inv(wick(root, root, x, y) / np.sqrt(1 + (x == y)))
-    values = np.linalg.eigvalsh(inverse @ _band_covariances(selection, run) @ inverse.swapaxes(1, 2))
-    return bool((values[:, -1] < (1 + WISHART_TOLERANCE) * values[:, 0]).all())
+    x, y = run.cells
+    level_root = np.linalg.cholesky(run.matrices(level))
+    wishart_root = wick(level_root, level_root, x, y) / np.where(x == y, np.sqrt(2), 1)
+    whitening = np.linalg.inv(wishart_root)
+    variances = np.linalg.eigvalsh(whitening @ _band_covariances(selection, run) @ transposed(whitening))
+    return bool((variances[:, -1] < (1 + WISHART_TOLERANCE) * variances[:, 0]).all())
 
 
 def whole_matrix_bias(selection: Selection, run: BandMatrices, level: Array) -> float:
     """How far the transformation of the whole matrix would move a joint fit of `selection.templates`, in its errors.
 
-    To second order X = d - d F^-1 d / 3 for a residual d, and its slope along T is -T - (d F^-1 T + T F^-1 d) / 6.
-    The mean of X^T V^-1 times that slope vanishes for a Wishart matrix.
+    To second order the transformed residual is X = d - d F^-1 d / 3 for a residual d, and its slope along a template
+    T is -T - (d F^-1 T + T F^-1 d) / 6. The mean of X^T V^-1 times that slope is the score that biases the fit. It
+    vanishes for a Wishart matrix.
     """
-    (x, y), covariance, inverse = run.cells, _band_covariances(selection, run), np.linalg.inv(run.matrices(level))
-    units = np.zeros((len(x), len(run.axes), len(run.axes)))
-    units[np.arange(len(x)), x, y] = units[np.arange(len(x)), y, x] = 1
-    square = np.einsum("bst,sij,bjk,tkl->bil", covariance, units, inverse, units, optimize=True)[:, x, y]
-    slopes = np.array([template[run.rows] for template in selection.templates if template[run.rows].any()])
-    weighted = np.linalg.solve(covariance, slopes.transpose(1, 2, 0))
-    diagonals = np.einsum("abs,sij,bji->abi", slopes, units, inverse, optimize=True)
-    score = np.einsum("bs,bsa->a", square, weighted) / 3 - (diagonals[..., x] + diagonals[..., y]).sum(axis=(1, 2)) / 6
-    fisher = np.einsum("abs,bsc->ac", slopes, weighted)
+    # In the sums, b is a band, s and t are spectra, a and c are templates, and i to l are axes of the matrix.
+    x, y = run.cells
+    covariance = _band_covariances(selection, run)
+    inverse_level = np.linalg.inv(run.matrices(level))
+    spectra = np.arange(len(x))
+    unit_matrices = np.zeros((len(x), len(run.axes), len(run.axes)))  # where each spectrum lies in the matrix
+    unit_matrices[spectra, x, y] = unit_matrices[spectra, y, x] = 1
+
+    templates = np.array([template[run.rows] for template in selection.templates if template[run.rows].any()])
+    weighted_templates = np.linalg.solve(covariance, templates.transpose(1, 2, 0))  # V^-1 T
+
+    mean_square = np.einsum(  # the mean of d F^-1 d
+        "bst,sij,bjk,tkl->bil", covariance, unit_matrices, inverse_level, unit_matrices, optimize=True
+    )
+    score_from_residual = np.einsum("bs,bsa->a", mean_square[:, x, y], weighted_templates) / 3
+    diagonals = np.einsum("abs,sij,bji->abi", templates, unit_matrices, inverse_level, optimize=True)  # of T F^-1
+    score_from_slope = (diagonals[..., x] + diagonals[..., y]).sum(axis=(1, 2)) / 6
+
+    fisher = np.einsum("abs,bsc->ac", templates, weighted_templates)
     scale = np.sqrt(fisher.diagonal())
-    return float(np.sqrt(score / scale @ np.linalg.pinv(fisher / np.outer(scale, scale), 1e-6) @ (score / scale)))
+    score = (score_from_residual - score_from_slope) / scale
+    inverse_fisher = np.linalg.pinv(fisher / np.outer(scale, scale), _DEGENERATE_TEMPLATES)
+    return float(np.sqrt(score @ inverse_fisher @ score))
 
 
 def keeps_whole_matrix(selection: Selection, run: BandMatrices, level: Array) -> bool:
+    """Whether the transformation may act on a run's whole matrix over channels, and not on its common sky alone."""
     if is_wishart(selection, run, level):
         return True
     return bool(selection.templates) and whole_matrix_bias(selection, run, level) < BIAS_TOLERANCE
@@ -70,38 +88,61 @@ def keeps_whole_matrix(selection: Selection, run: BandMatrices, level: Array) ->
 class CommonSky:
     """A change of coordinates in each band of a run.
 
-    The common sky takes the rows of the first channel's own spectra. The other rows become differences of unit
-    variance, which are uncorrelated with it and with each other, and which no change of the common sky moves.
+    Each kind of spectrum of the common sky takes the rows of the first pair that has that kind. The other rows become
+    differences of unit variance, which are uncorrelated with the common sky and with each other, and which no change
+    of the common sky moves.
+
+    Attributes
+    ----------
+    step
+        The change of coordinates.
+    run
+        The matrices of the common sky.
+    level : (nbands, nkinds) array
+        The common sky's fiducial plus its offset, in `run.rows`.
     """
 
-    step: Step
-    run: BandMatrices  # of the common sky
-    level: Array  # its fiducial plus offset, in `run.rows`
+    step: MixingStep
+    run: BandMatrices
+    level: Array
 
 
-def _coordinates(covariance: Array, design: Array, places: list[int]) -> Array:
-    """(A^T V^-1 A)^-1 A^T V^-1 in the rows `places`, and whitened differences in the others."""
-    unit = np.eye(len(design))
-    others = np.delete(np.arange(len(design)), places)
-    differences = (unit - design @ unit[places])[others]
+def _split_coordinates(covariance: Array, design: Array, common_rows: list[int]) -> Array:
+    """The matrix of each band that gives (A^T V^-1 A)^-1 A^T V^-1 in `common_rows`, and whitened differences elsewhere.
+
+    V is the `covariance`, (nbands, nspectra, nspectra). A is the `design`, (nspectra, nkinds), which says what kind
+    of the common sky each spectrum measures.
+    """
+    identity = np.eye(len(design))
+    other_rows = np.delete(np.arange(len(design)), common_rows)
+    differences = (identity - design @ identity[common_rows])[other_rows]
     try:
-        white = np.linalg.inv(np.linalg.cholesky(differences @ covariance @ differences.T)) @ differences
+        difference_root = np.linalg.cholesky(differences @ covariance @ differences.T)
+        white_differences = np.linalg.inv(difference_root) @ differences
     except np.linalg.LinAlgError:
         raise not_positive_definite() from None
-    out = np.empty(covariance.shape)
-    out[:, others] = white
-    out[:, places] = unit[places] - covariance[:, places] @ white.swapaxes(1, 2) @ white
-    return out
+    # The best estimate is any one measurement, less the part of its scatter that the differences predict.
+    predicted_scatter = covariance[:, common_rows] @ transposed(white_differences) @ white_differences
+    coordinates = np.empty(covariance.shape)
+    coordinates[:, other_rows] = white_differences
+    coordinates[:, common_rows] = identity[common_rows] - predicted_scatter
+    return coordinates
 
 
 def common_sky(selection: Selection, run: BandMatrices, level: Array) -> CommonSky:
-    """The split of a run, given the fiducial plus offset of every spectrum."""
+    """The split of a run of bands, given the fiducial plus offset of every spectrum."""
     kinds = [spectrum.common_kind for spectrum in run.spectra]
-    places = [kinds.index(kind) for kind in dict.fromkeys(kinds)]
-    design = np.array([[kind == kinds[s] for s in places] for kind in kinds], float)
-    step = Step(run.rows, _coordinates(_band_covariances(selection, run), design, places))
-    own = BandMatrices(run.numbers, tuple(Spectrum(UNNAMED, UNNAMED, kinds[s]) for s in places), run.rows[:, places])
-    # The power of the channels' least-variance sum is (A^T F^-1 A)^-1.
-    letters = np.array([[letter == common for _, common in own.axes] for _, letter in run.axes], float)
-    power = np.linalg.inv(letters.T @ np.linalg.solve(run.matrices(level), letters[None]))
-    return CommonSky(step, own, power[:, own.cells[0], own.cells[1]])
+    common_kinds = list(dict.fromkeys(kinds))
+    common_rows = [kinds.index(kind) for kind in common_kinds]
+    design = np.array([[kind == common_kind for common_kind in common_kinds] for kind in kinds], float)
+    step = MixingStep(run.rows, _split_coordinates(_band_covariances(selection, run), design, common_rows))
+    common_spectra = tuple(Spectrum(UNNAMED, UNNAMED, kind) for kind in common_kinds)
+    common_run = BandMatrices(run.numbers, common_spectra, run.rows[:, common_rows])
+
+    # The power of the channels' least-variance sum is (A^T F^-1 A)^-1, where A says which letter each axis sees.
+    letters = [letter for _, letter in run.axes]
+    common_letters = [letter for _, letter in common_run.axes]
+    sees_letter = np.array([[letter == common for common in common_letters] for letter in letters], float)
+    power = np.linalg.inv(sees_letter.T @ np.linalg.solve(run.matrices(level), sees_letter[None]))
+    x, y = common_run.cells
+    return CommonSky(step, common_run, power[:, x, y])

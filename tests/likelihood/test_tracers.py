@@ -12,6 +12,7 @@ from cobaya.model import get_model
 import hybrid_likelihood as hl
 from hybrid_likelihood.bandpowers.estimate import with_metadata
 from hybrid_likelihood.config.fiducial.fiducial import PLANCK_2018, camb_parameters
+from hybrid_likelihood.theory.sources import SourceModel
 from tests.experiments import galaxies
 from tests.experiments.galaxies import COUNTS, FIDUCIAL, REDSHIFTS, SHEAR, experiment
 
@@ -19,13 +20,16 @@ COSMOLOGY = camb_parameters({"As": 1e-10 * np.exp(PLANCK_2018["logA"])})
 
 
 def test_the_nuisance_parameters_undo_what_they_stand_for():
-    operators, sky = galaxies.operators(), galaxies.sky(np.random.default_rng(0))
+    operators = galaxies.operators()
+    sky = galaxies.sky(np.random.default_rng(0))
     estimate = operators.estimate(sky)
-    blank = [80 * galaxies.SELECTION, 0 * sky[1]]
-    noise, layout = -operators.estimate(blank, check=False).vector, estimate.layout
-    shot = noise * (layout.spectrum == 0)
+    layout = estimate.layout
+    blank_sky = [80 * galaxies.SELECTION, 0 * sky[1]]
+    noise = -operators.estimate(blank_sky, check=False).vector
+    shot_noise = np.where(layout.spectrum == 0, noise, 0)
     gains = np.array([1.1 ** name.count("shear") for name in layout.spans])[layout.spectrum]
-    likelihood = hl.SpectrumLikelihood(estimate.with_vector(operators.expected.vector * gains + 0.3 * shot), "gaussian")
+    biased = estimate.with_vector(operators.expected.vector * gains + 0.3 * shot_noise)
+    likelihood = hl.SpectrumLikelihood(biased, "gaussian")
     assert likelihood.parameters == {"m_shear": 0, "A_shot_counts": 1}
     assert likelihood.spectra == ("counts x counts 00", "counts x shear 0e", "shear x shear ee")
     assert likelihood(FIDUCIAL, m_shear=0.1, A_shot_counts=1.3) > -1e-4
@@ -37,13 +41,20 @@ def test_the_nuisance_parameters_undo_what_they_stand_for():
 )
 @pytest.mark.filterwarnings("ignore:.*Gaussian there")
 def test_the_slope_of_ln_l_has_no_mean_at_the_truth(options):
-    operators, rng, slopes = galaxies.operators(), np.random.default_rng(2), []
-    theories = [{kind: factor * cl for kind, cl in FIDUCIAL.items()} for factor in (0.99, 1.01, 1.19, 1.21)]
+    def slope(likelihood, amplitude):
+        raised = {kind: (amplitude + 0.01) * cl for kind, cl in FIDUCIAL.items()}
+        lowered = {kind: (amplitude - 0.01) * cl for kind, cl in FIDUCIAL.items()}
+        return likelihood(raised) - likelihood(lowered)
+
+    operators = galaxies.operators()
+    rng = np.random.default_rng(2)
+    slopes = []
     for _ in range(300):
         likelihood = hl.SpectrumLikelihood(operators.estimate(galaxies.sky(rng), check=False), **options)
-        slopes.append(np.diff([likelihood(theory) for theory in theories])[::2])
-    right, wrong = np.abs(np.mean(slopes, axis=0) / np.std(slopes, axis=0)) * np.sqrt(len(slopes))
-    assert right < 3.5 < wrong
+        slopes.append([slope(likelihood, 1), slope(likelihood, 1.2)])
+    error_of_mean = np.std(slopes, axis=0) / np.sqrt(len(slopes))
+    at_truth, off_truth = np.abs(np.mean(slopes, axis=0)) / error_of_mean
+    assert at_truth < 3.5 < off_truth
 
 
 def test_what_is_for_the_cmb_alone_is_refused(tmp_path):
@@ -62,37 +73,34 @@ def test_what_is_for_the_cmb_alone_is_refused(tmp_path):
 
 def test_sacc_reads_the_tracers_the_windows_and_the_covariance_back(tmp_path):
     expected = galaxies.operators().expected
-    read = sacc.Sacc.load_fits(str(hl.export(expected, tmp_path / "e.fits")))
-    assert {name: (one.tracer_type, one.quantity) for name, one in read.tracers.items()} == {
+    exported = sacc.Sacc.load_fits(str(hl.export(expected, tmp_path / "e.fits")))
+    assert {name: (tracer.tracer_type, tracer.quantity) for name, tracer in exported.tracers.items()} == {
         "counts": ("NZ", "galaxy_density"),
         "shear": ("NZ", "galaxy_shear"),
     }
-    np.testing.assert_allclose([read.tracers["shear"].z, read.tracers["shear"].nz], REDSHIFTS.T)
+    np.testing.assert_allclose([exported.tracers["shear"].z, exported.tracers["shear"].nz], REDSHIFTS.T)
     for kind, cl in FIDUCIAL.items():
         pair = ["counts" if letter == "0" else "shear" for letter in kind]
-        _, values, covariance, rows = read.get_ell_cl(f"cl_{kind}", *pair, return_cov=True, return_ind=True)
-        np.testing.assert_allclose(cl @ read.get_bandpower_windows(rows).weight, values)
+        _, values, covariance, rows = exported.get_ell_cl(f"cl_{kind}", *pair, return_cov=True, return_ind=True)
+        np.testing.assert_allclose(cl @ exported.get_bandpower_windows(rows).weight, values)
         np.testing.assert_allclose(np.sqrt(covariance.diagonal()), expected.pair(*pair).errors[kind])
 
 
 @pytest.fixture(scope="module")
 def with_cmb():
     maps = [
-        {"beam": {"fwhm_arcmin": 300}},
+        {"beam": {"fwhm_arcmin": 300}, "noise": {"rms": 1}},
         COUNTS | {"redshifts": REDSHIFTS, "bias": 1.7, "magnification": 0.9},
         SHEAR | {"redshifts": REDSHIFTS},
         {"tracer": "convergence", "redshifts": "cmb", "noise": {"rms": 0.01}},
     ]
-    maps[0] |= {"noise": {"rms": 1}}
     return experiment(*maps, fiducial={"camb": {}}, bins=4, lmax=13, qml=False, weights=["equal"])
 
 
 def test_the_theory_is_that_of_camb_s_own_bias_and_magnification(with_cmb):
-    settings, (z, n), ell = (
-        camb.set_params(lmax=223, lens_potential_accuracy=1, **COSMOLOGY),
-        REDSHIFTS.T,
-        np.arange(5, 24),
-    )
+    z, n = REDSHIFTS.T
+    ell = np.arange(5, 24)
+    settings = camb.set_params(lmax=223, lens_potential_accuracy=1, **COSMOLOGY)
     settings.SourceTerms.counts_lensing = True
     settings.SourceWindows = [
         SplinedSourceWindow(z=z, W=n, source_type="counts", bias=1.7, dlog10Ndm=0.9),
@@ -100,20 +108,21 @@ def test_the_theory_is_that_of_camb_s_own_bias_and_magnification(with_cmb):
     ]
     cl = camb.get_results(settings).get_cmb_unlensed_scalar_array_dict(CMB_unit="muK", raw_cl=True)
     to_e = np.sqrt((ell + 2) * (ell - 1) / (ell * (ell + 1)))
-    for name, theirs, allowed in (
+    for name, camb_cl, tolerance in (
         ("counts x counts 00", cl["W1xW1"][ell], 0.02),
         ("counts x shear 0e", to_e * cl["W1xW2"][ell], 0.03),
         ("shear x shear ee", to_e**2 * cl["W2xW2"][ell], 0.01),
         ("cmb x counts 00", cl["TxW1"][ell], 0.05),
         ("counts x convergence 00", ell * (ell + 1) / 2 * cl["PxW1"][ell], 0.03),
     ):
-        np.testing.assert_allclose(with_cmb.fiducial[name][ell], theirs, rtol=allowed)
-        assert theirs.min() > 0
+        np.testing.assert_allclose(with_cmb.fiducial[name][ell], camb_cl, rtol=tolerance)
+        assert camb_cl.min() > 0
 
 
 def test_cobaya_finds_the_fiducial_s_parameters_best(with_cmb, tmp_path):
     expected = hl.precompute(with_cmb).expected
-    hl.correct(expected, covariance=-0.89 * expected.covariance).save(path := tmp_path / "e.h5")
+    path = tmp_path / "e.h5"
+    hl.correct(expected, covariance=-0.89 * expected.covariance).save(path)
     free = {"prior": {"min": -1, "max": 2}}
     model = get_model(
         {
@@ -142,6 +151,27 @@ class CmbLensing(Likelihood):
 def galaxy_block(tmp_path, **options):
     galaxies.operators().expected.save(tmp_path / "galaxies.h5")
     return {"class": "hybrid_likelihood.HybridLikelihood", "data_file": str(tmp_path / "galaxies.h5"), **options}
+
+
+@pytest.mark.long
+def test_the_windows_spectra_are_found_once_for_each_cosmology(tmp_path, monkeypatch):
+    cosmologies = []
+    raw_spectra = SourceModel.raw_spectra
+
+    def record_cosmology(model, results, names, lmax):
+        cosmologies.append((results.Params.InitPower.ns, results.Params.omch2))
+        return raw_spectra(model, results, names, lmax)
+
+    monkeypatch.setattr(SourceModel, "raw_spectra", record_cosmology)
+    free = {name: {"prior": {"min": 0.05, "max": 1.5}} for name in ("ns", "omch2")}
+    likelihood = galaxy_block(tmp_path, spectra="ee", non_linear=False)
+    params = COSMOLOGY | free | {"m_shear": {"prior": {"min": -1, "max": 1}}}
+    model = get_model({"likelihood": {"shear": likelihood}, "theory": {"camb": None}, "params": params})
+    start = {"ns": 0.96, "omch2": 0.12, "m_shear": 0}
+    changes = [{}, {"m_shear": 0.1}, {"ns": 1.1}, {"omch2": 0.14}, {"m_shear": 0.2}]
+    values = [model.loglike(start | change, return_derived=False) for change in changes]
+    assert cosmologies == [(0.96, 0.12), (1.1, 0.12), (0.96, 0.14)]
+    assert len(set(values)) == len(changes)
 
 
 @pytest.mark.parametrize(
@@ -182,7 +212,7 @@ def test_stored_redshifts_that_may_have_lost_a_histogram_s_edges_must_be_named_a
         likelihood = {"hybrid_likelihood": {"data_file": str(tmp_path / "e.h5"), **options}}
         return get_model({"likelihood": likelihood, "theory": {"camb": None}, "params": COSMOLOGY})
 
-    flat = np.linspace(0.425, 0.625, 5), np.ones(5)
+    flat = np.array([np.linspace(0.425, 0.625, 5), np.ones(5)])
     with pytest.raises(LoggedError, match="middles of bins, which changes C_l by 25%"):
         model(*flat, "nz.txt")
     np.savetxt(tmp_path / "nz.txt", np.transpose(flat), header="z_mid n")
@@ -215,6 +245,7 @@ def test_the_galaxies_and_the_cmb_each_keep_their_own_non_linear_setting(tmp_pat
     values, provider = evaluate(ours | {"cmb": CmbLensing}, int(not non_linear))
     assert values["right"] > -0.02
     assert values["wrong"] < -2
-    _, agreeing = evaluate({"wrong": ours["wrong"], "cmb": CmbLensing}, int(not non_linear))
-    np.testing.assert_allclose(provider.get_Cl()["pp"], agreeing.get_Cl()["pp"], rtol=1e-6)
-    assert evaluate({"right": ours["right"]}, 1)[0]["right"] > -0.02
+    _, agreeing_provider = evaluate({"wrong": ours["wrong"], "cmb": CmbLensing}, int(not non_linear))
+    np.testing.assert_allclose(provider.get_Cl()["pp"], agreeing_provider.get_Cl()["pp"], rtol=1e-6)
+    values_without_cmb, _ = evaluate({"right": ours["right"]}, 1)
+    assert values_without_cmb["right"] > -0.02

@@ -1,0 +1,1 @@
+"""From a theory to the expected band powers, quickly enough for a chain."""
