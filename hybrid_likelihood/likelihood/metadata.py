@@ -1,6 +1,5 @@
 """What a likelihood needs of an estimate's metadata, read once into typed values."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,18 +53,7 @@ class EstimateMetadata:
             shot_noise={name: np.array(noise) for name, noise in metadata.get("shot_noise", {}).items() if any(noise)},
             foreground_model=metadata.get(FOREGROUND_MODEL),
             model_channels=tuple(metadata.get("channels", estimate.channels)),
-            uncertain_redshifts=_channels_with_uncertain_redshifts(metadata),
+            uncertain_redshifts=frozenset(
+                channel for channel, tracer in stored_tracers.items() if not tracer.get(KEEPS_EDGES)
+            ),
         )
-
-
-def _channels_with_uncertain_redshifts(metadata: Mapping[str, Any]) -> frozenset[str]:
-    """The channels whose redshifts came from a file, and were stored without the edges of any histogram in it."""
-    without_edges = {name for name, tracer in metadata.get(TRACERS, {}).items() if not tracer.get(KEEPS_EDGES)}
-    if not without_edges:
-        return frozenset()
-    from_files = set()
-    for entry in metadata.get("settings", {}).get("maps", []):
-        source = (entry.get("redshifts") or {}).get("file")
-        if source and not source.startswith("array ("):
-            from_files.add(str(entry.get("channel", entry.get("tracer"))))
-    return frozenset(without_edges & from_files)

@@ -125,3 +125,84 @@ def test_the_gradient_is_that_of_finite_differences(form, t_channel):
     options = {"foreground_model": "dust", "frequencies": FREQUENCIES, "instrument": instrument}
     likelihood = hl.SpectrumLikelihood(estimate, form, spectra=EVERY_KIND, **options)
     assert_gradient_is_right(likelihood, THEORY, tolerance=1e-4)
+
+
+# The tests below take such an estimate from maps, on the full sky, where the likelihood is known exactly.
+NOISE_RMS = {"a": 20, "b": 30, "b polarised": 0.05}
+
+
+@pytest.fixture(scope="module")
+def experiment():
+    noise_of_b = {"temperature": {"rms": NOISE_RMS["b"]}, "polarisation": {"rms": NOISE_RMS["b polarised"]}}
+    maps = [
+        {"channel": "a", "frequency": 100, "fields": "T", "noise": {"rms": NOISE_RMS["a"]}},
+        {"channel": "b", "frequency": 143, "noise": noise_of_b},
+    ]
+    maps = [entry | {"pixel_window": False} for entry in maps]
+    settings = {"fields": "TQU", "nside": 8, "lmax": 8, "signal_lmax": 8, "mask": "none", "maps": maps}
+    settings |= {"qml": False, "weights": ["equal"], "probes": "none"}
+    return hl.Experiment.from_dict(settings | {"foreground_model": [{"dust": {"A_dust_ee": 3, "A_dust_bb": 2}}]})
+
+
+@pytest.fixture(scope="module")
+def operators(experiment):
+    return hl.precompute(experiment)
+
+
+@pytest.fixture(scope="module")
+def estimate_of_maps(experiment, operators, tmp_path_factory):
+    path = tmp_path_factory.mktemp("mixed_fields") / "estimate.h5"
+    operators.estimate(hl.simulate(experiment, seed=1), check=False).save(path)
+    return hl.Estimate.load(path)
+
+
+def common_fiducial(experiment):
+    return {key: cl for key, cl in experiment.fiducial.items() if " " not in key}
+
+
+def band_matrices_over_fields(estimate, cl):
+    """Band powers by the estimate's keys, as matrices (nbands, 4, 4) over the T of a and the T, E and B of b."""
+    fields = [("a", "t"), ("b", "t"), ("b", "e"), ("b", "b")]
+    matrices = np.zeros((len(estimate.ell), 4, 4))
+    for name, band_powers in cl.items():
+        row, column = (fields.index(end) for end in estimate.spectra[name].ends)
+        matrices[:, row, column] = matrices[:, column, row] = band_powers
+    return matrices
+
+
+def test_an_estimate_of_maps_has_the_wishart_likelihood_with_its_foregrounds_and_instrument(
+    experiment, estimate_of_maps
+):
+    estimate = estimate_of_maps
+    assert [list(pair.cl) for pair in estimate.pairs.values()][:2] == [["tt"], ["tt", "te", "tb"]]
+    ell = estimate.ell
+    pixel_area = 4 * np.pi / (12 * 8**2)
+    rms = [NOISE_RMS["a"], NOISE_RMS["b"], NOISE_RMS["b polarised"], NOISE_RMS["b polarised"]]
+    noise = np.diag(pixel_area * np.square(rms))
+
+    values = {"cal_a": 1.1, "cal_b": 0.95, "pol_eff_b": 1.1, "angle_b": 4}
+    response = scipy.linalg.block_diag(1 / 1.1, np.diag([1, 1.1, 1.1]) @ rotation_matrix(4) / 0.95)
+    sky = band_matrices_over_fields(estimate, estimate.predict(experiment.fiducial))
+    data = band_matrices_over_fields(estimate, estimate.cl) + noise
+    ratio = np.linalg.solve(response @ sky @ response.T + noise, data)
+    _, log_determinant = np.linalg.slogdet(ratio)
+    exact = -0.5 * (2 * ell + 1) @ (np.trace(ratio, 0, 1, 2) - log_determinant - 4)
+
+    instrument = ["calibration", "polarisation_efficiency", "polarisation_angle"]
+    likelihood = hl.SpectrumLikelihood(estimate, spectra=EVERY_KIND, instrument=instrument)
+    theory = common_fiducial(experiment)
+    assert likelihood(theory, **values) == pytest.approx(exact, abs=0.1)
+    assert likelihood(theory) != pytest.approx(exact, abs=1)
+    assert_gradient_is_right(likelihood, theory, tolerance=1e-4)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_in_every_form_each_pair_s_expected_estimate_fits_the_fiducial(form, experiment, operators):
+    estimates = list(operators.expected.pairs.values())
+    if form in JOINT_FORMS:
+        estimates.append(operators.expected)
+    theory = common_fiducial(experiment)
+    for estimate in estimates:
+        likelihood = hl.SpectrumLikelihood(estimate, form)
+        assert likelihood(theory) == pytest.approx(0, abs=1e-6)
+        assert likelihood(theory, A_dust_tt=2e6) < -0.01

@@ -201,24 +201,23 @@ def test_two_instances_may_share_an_estimate_but_not_a_spectrum(tmp_path):
 
 
 def test_stored_redshifts_that_may_have_lost_a_histogram_s_edges_must_be_named_again(tmp_path):
-    """Format 2 holds only the middles of bins, and does not say that they are."""
+    """Format 2 holds only the middles of bins, so its migration marks the redshifts that came from a file."""
 
-    def model(z, n, source, **options):
+    def model(z, n, keeps_edges, **options):
         expected = galaxies.operators().expected
         counts = {"kind": "counts", "z": list(z), "n": list(n), "lenses_cmb": False, "bias": 1.4, "magnification": None}
-        tracers = expected.metadata["tracers"] | {"counts": counts}
-        maps = [{"tracer": "counts", "redshifts": {"file": source}}]
-        with_metadata(expected, tracers=tracers, settings={"maps": maps}).save(tmp_path / "e.h5")
+        tracers = expected.metadata["tracers"] | {"counts": counts | {"keeps_edges": keeps_edges}}
+        with_metadata(expected, tracers=tracers).save(tmp_path / "e.h5")
         likelihood = {"hybrid_likelihood": {"data_file": str(tmp_path / "e.h5"), **options}}
         return get_model({"likelihood": likelihood, "theory": {"camb": None}, "params": COSMOLOGY})
 
     flat = np.array([np.linspace(0.425, 0.625, 5), np.ones(5)])
     with pytest.raises(LoggedError, match="middles of bins, which changes C_l by 25%"):
-        model(*flat, "nz.txt")
+        model(*flat, keeps_edges=False)
     np.savetxt(tmp_path / "nz.txt", np.transpose(flat), header="z_mid n")
-    model(*flat, "nz.txt", tracers={"counts": {"redshifts": str(tmp_path / "nz.txt")}})
-    model(*flat, "array (5, 2)")
-    model(*REDSHIFTS.T, "nz.txt")
+    model(*flat, keeps_edges=False, tracers={"counts": {"redshifts": str(tmp_path / "nz.txt")}})
+    model(*flat, keeps_edges=True)
+    model(*REDSHIFTS.T, keeps_edges=False)
 
 
 @pytest.mark.long
