@@ -1,69 +1,106 @@
 """What noise that differs between Q and U, or is correlated between them, adds to the analytic covariance.
 
-With a = ((QQ - UU) / 2, QU) in a pixel, a mode at the angle phi gains the noise a . (cos 4 phi, sin 4 phi) in E, loses
-as much in B, and gets the other component between E and B. Products of two such terms have the mean a . a' / 2 over
-phi. A product of one with the isotropic covariance has none, and is left out.
+Let a = ((QQ - UU) / 2, QU) in a pixel. A mode at the angle phi gains the noise a . (cos 4 phi, sin 4 phi) in E, and
+loses as much in B. The other component of a appears between its E and its B. A product of two such terms has the mean
+a . a' / 2 over phi. A product of one of them with the isotropic covariance has a mean of zero, and is left out.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Sequence
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
 from ..filters.filter import Filter
 from ..model.survey import Survey
-from ..quadratic.statistic import Statistic, Term
+from ..quadratic.statistic import Term
 from ..sphere import alm as harmonic
 from ..sphere.coupling.matrices import xi_matrix
 from ..sphere.pixels.products import PixelProducts, Product
 
-_LMAX = 600  # of the anisotropy times the weights; the whole term is a few per cent of a variance
-_COUPLING = {"ee": (1, 0), "bb": (-1, 0), "eb": (0, 1), "be": (0, 1)}  # to the components along and across a mode
+# The last multipole of the anisotropy times the weights. The whole term is only a few per cent of a variance.
+_LMAX = 600
+# The noise between two rows of a mode's a_lm, as multiples of the components of a along the mode and across it.
+_DIRECTIONS = {"ee": (1, 0), "bb": (-1, 0), "eb": (0, 1), "be": (0, 1)}
 
-Side = tuple[Statistic, int, Sequence[Filter]]  # one spectrum of a statistic, and each map's filter
-End = tuple[int, Product]  # a map, and the product of two of its weights
+
+class WeightedSpectrum(NamedTuple):
+    """One spectrum of a statistic: its kind, such as "eb", its terms, and the filter of each map."""
+
+    kind: str
+    terms: Sequence[Term]
+    filters: Sequence[Filter]
 
 
-@dataclass(frozen=True, eq=False)
+class _WeightedAnisotropy(NamedTuple):
+    """The anisotropy of the map with this number, times the product of two of the map's weights."""
+
+    number: int
+    weights: Product
+
+
+def _sign(left: str, right: str) -> int:
+    """Return 1, -1 or 0: the sign of the term in which the two ends of one kind of spectrum meet another's in order."""
+    first_direction = _DIRECTIONS[left[0] + right[0]]
+    second_direction = _DIRECTIONS[left[1] + right[1]]
+    return int(np.dot(first_direction, second_direction))
+
+
 class NoiseAnisotropy:
-    survey: Survey
-    products: PixelProducts
-    _alm: dict[End, Array] = field(default_factory=dict)
+    """The term that the Q-U anisotropy of a survey's white noise adds to the covariance of its polarised spectra."""
 
-    @property
-    def is_present(self) -> bool:
-        return any(one.fields[-1].noise.anisotropy is not None for one in self.survey)
+    def __init__(self, survey: Survey, products: PixelProducts) -> None:
+        self._survey = survey
+        self._products = products
+        self._anisotropic_maps = {
+            number for number, observed in enumerate(survey) if observed.noise.anisotropy is not None
+        }
+        self._transforms: dict[_WeightedAnisotropy, Array] = {}
 
-    def _end(self, number: int, left: Side, right: Side) -> End:
-        weights = [filters[number].transform.weight_maps[-1] for *_, filters in (left, right)]
-        if (end := (number, self.products.simplified(weights))) not in self._alm:
-            one = self.survey[number]
-            anisotropy = np.asarray(one.fields[-1].noise.anisotropy) * one.grid.area
-            self._alm[end] = self.products.anisotropy_alm(weights, anisotropy, one.grid, min(_LMAX, 3 * one.nside))
-        return end
+    def affects(self, left_kind: str, right_kind: str) -> bool:
+        """Tell whether the covariance between two kinds of spectrum may have such a term."""
+        return bool(self._anisotropic_maps) and "t" not in left_kind + right_kind
 
-    def _terms(self, side: Side) -> Iterator[Term]:
-        for term in side[0].terms:
-            noises = (self.survey[number].fields[-1].noise for number in (term.i, term.j))
-            if term.spectrum == side[1] and all(noise.anisotropy is not None for noise in noises):
-                yield term
+    def _weighted(self, number: int, left: WeightedSpectrum, right: WeightedSpectrum) -> _WeightedAnisotropy:
+        polarisation_weights = [spectrum.filters[number].transform.weight_maps[-1] for spectrum in (left, right)]
+        return _WeightedAnisotropy(number, self._products.simplified(polarisation_weights))
 
-    def add(self, out: Array, left: Side, right: Side) -> None:
-        """Add the term between two spectra to a block (l, l')."""
-        kind, other = left[0].kinds[left[1]], right[0].kinds[right[1]]
-        if "t" in kind + other:
+    def _alm(self, weighted: _WeightedAnisotropy) -> Array:
+        """Return the spin-4 coefficients, (2, nalm), of w w' a Omega. Each is transformed once."""
+        if weighted not in self._transforms:
+            observed = self._survey[weighted.number]
+            anisotropy = np.asarray(observed.noise.anisotropy) * observed.grid.area
+            lmax = min(_LMAX, 3 * observed.nside)
+            alm = self._products.anisotropy_alm(weighted.weights, anisotropy, observed.grid, lmax)
+            self._transforms[weighted] = alm
+        return self._transforms[weighted]
+
+    def _cross_spectrum(self, first: _WeightedAnisotropy, second: _WeightedAnisotropy) -> Array:
+        """Compute the spectrum of a . a' / 2 between two weighted anisotropies."""
+        rows = zip(self._alm(first), self._alm(second), strict=True)
+        return np.asarray(np.mean([harmonic.cross_spectrum(row, other_row) for row, other_row in rows], axis=0))
+
+    def add_covariance(self, left: WeightedSpectrum, right: WeightedSpectrum, out: Array) -> None:
+        """Add the term between two spectra to their covariance `out`, which is indexed by l and l' from 0."""
+        if not self.affects(left.kind, right.kind):
             return
-        factors: dict[tuple[End, End], list[tuple[Array, Array]]] = {}
-        for a, b, step in product(self._terms(left), self._terms(right), (1, -1)):
-            one, two = (_COUPLING[x + y] for x, y in zip(kind, other[::step], strict=True))
-            sign = np.dot(one, two)
-            if sign and (a.i, a.j) == (b.i, b.j)[::step]:
-                ends = self._end(a.i, left, right), self._end(a.j, left, right)
-                factors.setdefault(ends, []).append((sign * a.coefficient[: len(out)], b.coefficient[: out.shape[1]]))
-        rows, columns = (2 * np.arange(length) + 1 for length in out.shape)
-        for (first, second), pairs in factors.items():
-            spectrum = np.mean(list(map(harmonic.cross_spectrum, self._alm[first], self._alm[second])), axis=0)
-            alphas, betas = map(np.array, zip(*pairs, strict=True))
-            out += (alphas * rows).T @ (betas * columns) * xi_matrix(spectrum, len(rows) - 1, len(columns) - 1)
+        nrows, ncolumns = out.shape
+        left_terms = [term for term in left.terms if {term.i, term.j} <= self._anisotropic_maps]
+        direct_sign = _sign(left.kind, right.kind)
+        exchanged_sign = _sign(left.kind, right.kind[::-1])
+
+        # Noise joins only a map with itself, so the two terms must multiply the same two maps, in either order.
+        alphas = defaultdict(list)
+        betas = defaultdict(list)
+        for term, other in product(left_terms, right.terms):
+            for sign, other_maps in ((direct_sign, (other.i, other.j)), (exchanged_sign, (other.j, other.i))):
+                if sign != 0 and (term.i, term.j) == other_maps:
+                    ends = self._weighted(term.i, left, right), self._weighted(term.j, left, right)
+                    alphas[ends].append(sign * term.coefficient[:nrows] * (2 * np.arange(nrows) + 1))
+                    betas[ends].append(other.coefficient[:ncolumns] * (2 * np.arange(ncolumns) + 1))
+
+        for ends in alphas:
+            xi = xi_matrix(self._cross_spectrum(*ends), nrows - 1, ncolumns - 1)
+            out += np.transpose(alphas[ends]) @ np.array(betas[ends]) * xi

@@ -1,226 +1,263 @@
-"""The exact covariance of the statistics at low multipoles (equations 18, 27 and 42a).
+"""The exact covariance of the statistics at low multipoles (Efstathiou 2004, equations 18, 27 and 42a).
 
-It is a sum of products of B, the covariance of the filtered a_lm. B is made a few columns at a time and never
-held whole. Its blocks are shared between all the maps and filters that are alike.
+It is a sum of products of Z B Z'^T, the covariance of the filtered a_lm. Here B is the covariance of the pseudo-a_lm,
+and Z and Z' are the filters' matrices. Z B Z'^T is made for one run of columns at a time, and is never held whole.
+Maps and filters that are alike share it. The same columns give the exact response and noise bias.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, resized
+from ..arrays import Array
 from ..filters.covariance import Columns, PseudoCovariance
 from ..filters.filter import Filter
 from ..filters.low_multipoles import LowMultipoles
+from ..filters.projector import Projector
 from ..parallel.sharing import add_up, do_own_share
 from ..quadratic.component import Component
-from ..quadratic.low_response import LowResponse, filter_columns, orders, runs, runs_at_once
+from ..quadratic.low_response import LowResponse, LowResponseBuilder, exact_lmax
+from ..quadratic.runs import mode_count, runs, runs_at_once
 from ..spectra.channels import Pair
-from ..subnormals import gain
+from .wick import TermTable, block_sums, rows_of_maps, wick_sum
 
 NPARTS = 3  # a covariance is the sum of its signal, signal-noise and noise terms
 
+# B Z'^T for a run, by the part of B and the filter Z'. It is None if that part is zero.
+_HalfFiltered = dict[tuple[PseudoCovariance, Filter], Array | None]
 
-def _nrows(own: Filter) -> int:
-    return len(own.transform.stokes)
 
+class _FilteredCovariance(NamedTuple):
+    """Z B Z'^T: one part of the covariance between the filtered a_lm of two maps."""
 
-def _starts(filters: Sequence[Filter]) -> Array:
-    """Where each one's rows begin, and where the last one's end."""
-    return np.cumsum([0, *map(_nrows, filters)])
+    part: PseudoCovariance
+    left: Filter
+    right: Filter
 
 
 @dataclass(frozen=True, eq=False)
-class _Terms:
-    """The products in all of a component's statistics, with the rows of a_lm numbered map after map."""
-
-    spectra: dict[Pair, slice]  # each pair's among all the spectra
-    first: Array
-    second: Array
-    coefficients: Array  # (l, spectra, terms)
-
-    @classmethod
-    def of(cls, component: Component, lmax: int) -> "_Terms":
-        spectra, terms, count = {}, [], 0
-        for pair, statistic in component.statistics.items():
-            terms += [term._replace(spectrum=count + term.spectrum) for term in statistic.terms]
-            spectra[pair] = slice(count, count := count + len(statistic.kinds))
-        coefficients, starts = np.zeros((lmax + 1, count, len(terms))), _starts(component.filters)
-        for k, term in enumerate(terms):
-            coefficients[:, term.spectrum, k] = resized(term.coefficient, lmax + 1)
-        first, second = np.array([(starts[t.i] + t.x, starts[t.j] + t.y) for t in terms]).T
-        return cls(spectra, first, second, coefficients)
-
-
-def block_sums(b: Array, run: range) -> Array:
-    """sum_mm' B^p[lm, l'm'] B^q[lm, l'm'], as in equation 18, for matrices (p, lm, l'm') whose l' are a run.
-
-    The result is (l, l', p, q), with one more p and q that stands for a matrix of zeros.
-    """
-    lmax = round(b.shape[1] ** 0.5) - 1
-    out = np.zeros((lmax + 1, len(run), len(b) + 1, len(b) + 1))
-    gains = gain(b, axis=(1, 2))
-    for k, ell in enumerate(run):
-        some = np.multiply(b[..., orders(ell, run)], gains.astype(b.dtype), order="C").reshape(len(b), -1)
-        for row in range(2, lmax + 1):
-            piece = some[:, row**2 * (2 * ell + 1) : (row + 1) ** 2 * (2 * ell + 1)]
-            out[row, k, :-1, :-1] = piece @ piece.T
-    out[..., :-1, :-1] /= np.outer(gains, gains)
-    return out
-
-
-def wick_sum(sums: Array, first: Array, second: Array, left: _Terms, right: _Terms, run: range) -> Array:
-    """Cov(q, q') = sum c_ij c_kn (B_ik B_jn + B_in B_jk), as (spectrum, l, spectrum', l').
-
-    `first` and `second` give the number in `sums` of one part of B between any two a_lm.
-    """
-    i, j, k, n = left.first[:, None], left.second[:, None], right.first, right.second
-    flat, size = sums.reshape(*sums.shape[:2], -1), sums.shape[-1]
-    terms = flat.take(first[i, k] * size + second[j, n], axis=2) + flat.take(first[i, n] * size + second[j, k], axis=2)
-    out = left.coefficients[: len(sums), None] @ terms @ right.coefficients[run].swapaxes(1, 2)
-    return np.asarray(out.transpose(2, 0, 3, 1))
-
-
 class ExactBlock:
-    """The covariance of two components over all their pairs. `add_run` fills it."""
+    """The exact covariance between the spectra of two components, for all their pairs of channels.
 
-    def __init__(self, left: LowResponse, right: LowResponse, low: LowMultipoles) -> None:
-        self._symmetric, self._lmax, self._count = left is right, left.lmax, 0
-        self._terms = _Terms.of(left.component, left.lmax), _Terms.of(right.component, right.lmax)
-        self._matrices: dict[tuple[PseudoCovariance, Filter, Filter], Array] = {}  # their numbers, (nrows, nrows')
-        parts: list[Callable[..., PseudoCovariance | None]] = [low.signal]
-        parts += [low.noise] if any(one.has_noise for one in low.maps) else []
-        down, across = _starts(left.component.filters), _starts(right.component.filters)
-        places = np.full((len(parts), down[-1], across[-1]), -1)
-        rows_of, columns_of = (zip(c.filters, c.maps, strict=True) for c in (left.component, right.component))
-        for (p, part), (a, (f, i)), (b, (g, j)) in product(enumerate(parts), enumerate(rows_of), enumerate(columns_of)):
-            if (block := part(f.transform, i, g.transform, j)) is None:
-                continue
-            if (block, f, g) not in self._matrices:
-                self._matrices[block, f, g] = self._count + np.arange(_nrows(f) * _nrows(g)).reshape(_nrows(f), -1)
-                self._count += _nrows(f) * _nrows(g)
-            places[p, down[a] : down[a + 1], across[b] : across[b + 1]] = self._matrices[block, f, g]
-        self._places = np.where(places < 0, self._count, places)
-        shapes = [terms.coefficients.shape[1::-1] for terms in self._terms]
-        self._values = np.zeros((NPARTS, *shapes[0], *shapes[1]))
+    Attributes
+    ----------
+    values : (NPARTS, nspectra, lmax + 1, nspectra', lmax' + 1) array
+        By multipole, before any binning.
+    left_spectra, right_spectra
+        Where each pair's spectra lie along the second axis, and along the fourth.
+    """
 
-    def _rows_lmax(self, run: range) -> int:
-        return run[-1] if self._symmetric else self._lmax  # the rest of a diagonal block follows by symmetry
-
-    def needs(self, run: range) -> list[tuple[PseudoCovariance, Filter, int]]:
-        """Each block of pseudo-a_lm that a run needs, with the filter whose columns it acts on, and its last row."""
-        return [(block, g, f.basis_lmax(self._rows_lmax(run))) for block, f, g in self._matrices]
-
-    def add_run(self, run: range, applied: dict[tuple[PseudoCovariance, Filter], Array | None], dtype: type) -> None:
-        """Fill the columns of a run, given each of `needs` as B Z^T."""
-        lmax, width = self._rows_lmax(run), run.stop**2 - run.start**2
-        b: Array = np.zeros((self._count, (lmax + 1) ** 2, width), dtype)
-        for (block, f, g), numbers in self._matrices.items():
-            if (columns := applied[block, g]) is not None:
-                own = f.of_columns(columns, lmax).reshape(-1, numbers.size, width)
-                b[numbers.min() : numbers.max() + 1] = own.swapaxes(0, 1)
-        sums = block_sums(b, run)
-        for (p, first), (q, second) in product(enumerate(self._places), repeat=2):
-            self._values[p + q, :, : lmax + 1, :, run.start : run.stop] += wick_sum(
-                sums, first, second, *self._terms, run
-            )
-
-    def finish(self) -> None:
-        self._matrices.clear()
-        add_up([self._values])
-        if self._symmetric:
-            upper = np.triu(np.ones((self._lmax + 1,) * 2), 1) + np.eye(self._lmax + 1) / 2
-            half = self._values * upper[:, None, :]
-            self._values = half + half.transpose(0, 3, 4, 1, 2)
+    values: Array
+    left_spectra: dict[Pair, slice]
+    right_spectra: dict[Pair, slice]
 
     def between(self, left: Pair, right: Pair) -> Array:
-        """(part, spectrum, l, spectrum', l') for one pair of each component."""
-        return self._values[:, self._terms[0].spectra[left], :, self._terms[1].spectra[right]]
+        """Return a view, (part, spectrum, l, spectrum', l'), of the block for one pair of each component."""
+        return self.values[:, self.left_spectra[left], :, self.right_spectra[right]]
 
 
-def _apply_blocks(
-    blocks: Sequence[ExactBlock], run: range, columns: dict[Filter, Columns]
-) -> dict[tuple[PseudoCovariance, Filter], Array | None]:
-    """B Z^T for all that some blocks need, each once, and one filter after another so that they share its steps."""
-    needs: dict[Filter, dict[PseudoCovariance, int]] = {own: {} for own in columns}
-    for part, own, lmax in (need for block in blocks for need in block.needs(run)):
-        needs[own][part] = max(lmax, needs[own].get(part, 0))
-    applied: dict[tuple[PseudoCovariance, Filter], Array | None] = {}
-    for own, parts in needs.items():
-        applied |= {(part, own): part.apply(columns[own], lmax) for part, lmax in parts.items()}
-        columns[own].forget()
-    return applied
+class _BlockBuilder:
+    """Works out an `ExactBlock`, one run of the right component's multipoles at a time."""
+
+    def __init__(self, left: Component, right: Component, low: LowMultipoles) -> None:
+        self._is_symmetric = left is right
+        self._dtype = low.dtype
+        self._lmax = exact_lmax(left, low)
+        right_lmax = exact_lmax(right, low)
+        self._left_terms = TermTable.of(left, self._lmax)
+        self._right_terms = TermTable.of(right, right_lmax)
+
+        # Each distinct Z B Z'^T holds one matrix for every row of Z with every row of Z'. The matrices are numbered.
+        self._numbers: dict[_FilteredCovariance, Array] = {}
+        self._nmatrices = 0
+        parts = [low.signal, low.noise] if any(observed.has_noise for observed in low.maps) else [low.signal]
+        left_rows = rows_of_maps(left)
+        right_rows = rows_of_maps(right)
+        # The number of the matrix between any two rows, for signal and noise. -1 stands for a matrix of zeros.
+        numbers = np.full((len(parts), left_rows[-1].stop, right_rows[-1].stop), -1)
+        for kind, i, j in product(range(len(parts)), range(len(left_rows)), range(len(right_rows))):
+            part = parts[kind](left.filters[i].transform, left.maps[i], right.filters[j].transform, right.maps[j])
+            if part is not None:
+                covariance = _FilteredCovariance(part, left.filters[i], right.filters[j])
+                numbers[kind, left_rows[i], right_rows[j]] = self._numbers_of(covariance)
+        self._number_between_rows = np.where(numbers < 0, self._nmatrices, numbers)
+
+        left_count = self._left_terms.coefficients.shape[1]
+        right_count = self._right_terms.coefficients.shape[1]
+        self._values = np.zeros((NPARTS, left_count, self._lmax + 1, right_count, right_lmax + 1))
+
+    def _numbers_of(self, covariance: _FilteredCovariance) -> Array:
+        """Return the numbers, (nrows, nrows'), of the matrices in one Z B Z'^T. A new one gets the next numbers."""
+        if covariance not in self._numbers:
+            nrows = len(covariance.left.transform.stokes)
+            ncolumns = len(covariance.right.transform.stokes)
+            self._numbers[covariance] = self._nmatrices + np.arange(nrows * ncolumns).reshape(nrows, ncolumns)
+            self._nmatrices += nrows * ncolumns
+        return self._numbers[covariance]
+
+    def _last_row(self, run: range) -> int:
+        """Return the last multipole l that a run's columns are worked out to. Symmetry gives the rest."""
+        return run[-1] if self._is_symmetric else self._lmax
+
+    def needs(self, run: range) -> list[tuple[PseudoCovariance, Filter, int]]:
+        """List each B Z'^T that a run needs: the part of B, the filter Z', and the last multipole of the rows."""
+        return [(part, right, left.basis_lmax(self._last_row(run))) for part, left, right in self._numbers]
+
+    def add_run(self, run: range, half_filtered: _HalfFiltered) -> None:
+        """Fill the columns of a run, given all that it `needs`."""
+        lmax = self._last_row(run)
+        matrices = np.zeros((self._nmatrices, (lmax + 1) ** 2, mode_count(run)), self._dtype)
+        for (part, left, right), numbers in self._numbers.items():
+            columns = half_filtered[part, right]
+            if columns is not None:
+                filtered = left.of_columns(columns, lmax).reshape(-1, numbers.size, mode_count(run))
+                matrices[numbers.min() : numbers.max() + 1] = filtered.swapaxes(0, 1)
+
+        sums = block_sums(matrices, run)
+        # The signal is kind 0 and the noise is kind 1, so the sum of two kinds is the number of their product's part.
+        for (kind, first), (other_kind, second) in product(enumerate(self._number_between_rows), repeat=2):
+            covariance = wick_sum(sums, first, second, self._left_terms, self._right_terms, run)
+            self._values[kind + other_kind, :, : lmax + 1, :, run.start : run.stop] += covariance
+
+    def finish(self) -> ExactBlock:
+        """Gather the runs of all the MPI ranks, and return the whole block."""
+        values = self._values
+        add_up([values])
+        if self._is_symmetric:
+            length = self._lmax + 1
+            upper_triangle = np.triu(np.ones((length, length)), 1) + np.eye(length) / 2
+            values *= upper_triangle[:, None, :]
+            values += values.transpose(0, 3, 4, 1, 2).copy()
+        return ExactBlock(values, self._left_terms.spectra, self._right_terms.spectra)
 
 
-def _own_noises(component: Component, low: LowMultipoles) -> dict[int, PseudoCovariance]:
-    """For each map whose own spectrum is used through a matrix: its noise, with no isotropic part above `sky_lmax`."""
-    own = {term.i for statistic in component.statistics.values() for term in statistic.terms if term.i == term.j}
-    filters, maps = component.filters, component.maps
-    transforms = {i: filters[i].transform for i in own if filters[i].matrix is not None}
-    noises = {i: low.noise(t, maps[i], t, maps[i]) for i, t in transforms.items()}
-    cut = {noise: noise.without_tail() for noise in noises.values() if noise is not None}
-    return {i: cut[noise] for i, noise in noises.items() if noise is not None}
+def _biasing_noises(component: Component, low: LowMultipoles) -> dict[int, PseudoCovariance]:
+    """Find the noise covariance that gives each map's exact noise bias, by the map's position in the component.
+
+    Only a map whose spectrum with itself is used has a bias, and only a filter with a matrix lacks a closed form for
+    it. The coloured noise above `low.sky_lmax` is left out, because its mean is simulated.
+    """
+    terms = [term for statistic in component.statistics.values() for term in statistic.terms]
+    noises = {}
+    for position in sorted({term.i for term in terms if term.is_within_one_map}):
+        filter_ = component.filters[position]
+        number = component.maps[position]
+        noise = None if filter_.matrix is None else low.noise(filter_.transform, number, filter_.transform, number)
+        if noise is not None:
+            noises[position] = noise
+    without_tails = {noise: noise.without_tail() for noise in noises.values()}  # so that what was shared stays shared
+    return {position: without_tails[noise] for position, noise in noises.items()}
 
 
-def _add_run(
-    right: LowResponse,
-    blocks: Sequence[ExactBlock],
-    noises: dict[int, PseudoCovariance],
-    low: LowMultipoles,
-    run: range,
-) -> None:
-    """Fill a run of one component's multipoles in its response, in its noise bias and in its blocks."""
-    columns = filter_columns(filters := right.component.filters, run, low)
-    right.add_run(run, columns)
-    applied = _apply_blocks(blocks, run, columns)
-    for block in blocks:
-        block.add_run(run, applied, low.dtype)
-    for i, noise in noises.items():
-        if (key := (noise, filters[i])) not in applied:
-            applied[key] = noise.apply(columns[filters[i]])
-        if (values := applied[key]) is not None:
-            right.add_noise(i, run, columns[filters[i]], values)
+class _ColumnPass:
+    """One pass over the columns Z'^T of a component's filters.
+
+    It gives the component's exact response and noise bias, and its covariance with each of the components `lefts`.
+    """
+
+    def __init__(self, component: Component, lefts: Sequence[Component], low: LowMultipoles) -> None:
+        self._component = component
+        self._low = low
+        self._response = LowResponseBuilder(component, low)
+        self._blocks = {(left.name, component.name): _BlockBuilder(left, component, low) for left in lefts}
+        self._noises = _biasing_noises(component, low)
+
+    def _columns(self, run: range) -> dict[Filter, Columns]:
+        """Return Z'^T of each distinct filter, for the filtered a_lm of a run."""
+        columns = {}
+        for filter_ in dict.fromkeys(self._component.filters):
+            values = filter_.columns(run.start**2, run.stop**2, self._low.dtype)
+            columns[filter_] = Columns(self._low.projector(filter_.transform), values)
+        return columns
+
+    def _last_rows(self, run: range) -> Mapping[Filter, Mapping[PseudoCovariance, int]]:
+        """Find each B Z'^T that any block needs for a run, and the last multipole that it is needed to."""
+        last_rows: dict[Filter, dict[PseudoCovariance, int]] = {filter_: {} for filter_ in self._component.filters}
+        for block in self._blocks.values():
+            for part, filter_, lmax in block.needs(run):
+                last_rows[filter_][part] = max(lmax, last_rows[filter_].get(part, 0))
+        return last_rows
+
+    def _add_run(self, run: range) -> None:
+        columns = self._columns(run)
+        self._response.add_run(run, columns)
+
+        half_filtered: _HalfFiltered = {}
+        for filter_, last_rows in self._last_rows(run).items():
+            for part, lmax in last_rows.items():
+                half_filtered[part, filter_] = part.apply(columns[filter_], lmax)
+            columns[filter_].forget()  # the steps that the parts of one filter have shared
+        for block in self._blocks.values():
+            block.add_run(run, half_filtered)
+
+        for position, noise in self._noises.items():
+            filter_ = self._component.filters[position]
+            if (noise, filter_) not in half_filtered:
+                half_filtered[noise, filter_] = noise.apply(columns[filter_])
+            noise_columns = half_filtered[noise, filter_]
+            if noise_columns is not None:
+                self._response.add_noise(position, run, columns[filter_], noise_columns)
+
+    def results(self) -> tuple[LowResponse, dict[tuple[str, str], ExactBlock]]:
+        """Work through all the runs, divided among any threads and MPI ranks."""
+        all_runs = list(runs(self._response.lmax, self._component.most_rows))
+        label = f"Exact covariance: {self._component.name}"
+        do_own_share(self._add_run, all_runs, label, runs_at_once(len(self._low.maps)))
+        response = self._response.finish()
+        return response, {names: block.finish() for names, block in self._blocks.items()}
 
 
 def _in_cheapest_order(components: Sequence[Component], low: LowMultipoles) -> list[Component]:
-    """Each component acts on the columns of the later ones.
+    """Order the components for speed. The filters of each are applied to the columns of all those after it.
 
-    A matrix Z costs least on its own columns, and so goes last, unless it can act on blocks that a filter with the
-    same weights needs anyway, and there are so many filters that this saves more.
+    A matrix Z costs least on its own columns, and so goes after the plain weights. The exception is a matrix on a
+    single row of a_lm whose weights a plain component has too. It goes first, and acts on the B Z'^T which that
+    component needs anyway.
     """
-    plain = [c for c in components if all(f.matrix is None for f in c.filters)]
-    shared = {low.projector(f.transform) for c in plain for f in c.filters}
 
-    def rank(component: Component) -> int:
+    def projectors(component: Component) -> set[Projector]:
+        return {low.projector(filter_.transform) for filter_ in component.filters}
+
+    plain = [component for component in components if all(filter_.matrix is None for filter_ in component.filters)]
+    plain_projectors = {projector for component in plain for projector in projectors(component)}
+    early = []
+    late = []
+    for component in components:
         if component in plain:
-            return 1
-        return (
-            0
-            if max(map(_nrows, component.filters)) == 1
-            and {low.projector(f.transform) for f in component.filters} <= shared
-            else 2
-        )
-
-    return sorted(components, key=rank)
+            continue
+        if component.most_rows == 1 and projectors(component) <= plain_projectors:
+            early.append(component)
+        else:
+            late.append(component)
+    return [*early, *plain, *late]
 
 
 def exact_moments(
     components: Sequence[Component], low: LowMultipoles
 ) -> tuple[dict[str, LowResponse], dict[tuple[str, str], ExactBlock]]:
-    """Each component's response, and the covariance of every two in one of their orders, by their names."""
-    responses = {c.name: LowResponse.empty(c, low) for c in _in_cheapest_order(components, low)}
-    names = list(responses)
+    """Find the exact response of some components, and the exact covariance between them, up to `low.lmax`.
+
+    Parameters
+    ----------
+    components : sequence of Component
+    low : LowMultipoles
+        The maps that the components read, and the fiducial sky.
+
+    Returns
+    -------
+    responses : dict of LowResponse
+        By the components' names.
+    blocks : dict of ExactBlock
+        For each component with itself, and for every two in one of their two orders, by their names.
+    """
+    ordered = _in_cheapest_order(components, low)
+    responses = {}
     blocks: dict[tuple[str, str], ExactBlock] = {}
-    for name, right in responses.items():
-        own = {(left, name): ExactBlock(responses[left], right, low) for left in names[: names.index(name) + 1]}
-        job = partial(_add_run, right, list(own.values()), _own_noises(right.component, low), low)
-        nrows = max(map(_nrows, right.component.filters))
-        do_own_share(job, list(runs(right.lmax, nrows)), f"Exact covariance: {name}", runs_at_once(len(low.maps)))
-        add_up([*right.by_pair.values(), right.own_modes, right.b_modes, right.noise_traces])
-        for block in own.values():
-            block.finish()
-        blocks |= own
+    for position, component in enumerate(ordered):
+        response, new_blocks = _ColumnPass(component, ordered[: position + 1], low).results()
+        responses[component.name] = response
+        blocks |= new_blocks
     return responses, blocks

@@ -18,9 +18,10 @@ from ..quadratic.component import Component, Mean, Name
 from ..quadratic.statistic import Statistic
 from ..spectra.channels import Pair
 from ..subnormals import zeroed_below
-from .analytic import AnalyticCovariance, ModelledStatistic, XiMatrices
+from .analytic import AnalyticCovariance, ModelledStatistic
 from .anisotropy import NoiseAnisotropy
 from .sources import Sources
+from .xi_matrices import XiMatrices
 
 _STRIP_LENGTH = 4  # in exact ranges: higher multipoles are not correlated with the exact range
 _STRIP_MARGIN = 0.9  # a strip that must shrink keeps this share of what would just be positive definite

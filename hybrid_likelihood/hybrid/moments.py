@@ -3,35 +3,30 @@
 The sums that give the exact covariance give the exact response too, so this stage also completes the means.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
 from ..arrays import Array
-from ..covariance.analytic import XiMatrices, product_lmax
 from ..covariance.anisotropy import NoiseAnisotropy
 from ..covariance.exact import NPARTS, exact_moments
 from ..covariance.joint import CovarianceModel, JointCovariance
 from ..covariance.sources import leaked_share, white_sources
+from ..covariance.xi_matrices import XiMatrices, product_lmax
 from ..model.analysis import Analysis
 from ..plan.memory import kept_xi_matrices
 from ..plan.plan import Plan
 from ..plan.weight_maps import transform_weights
 from ..qml.response import qml_means
-from ..quadratic.component import Component, Mean, Name
-from ..quadratic.folding import use_local_window, with_folded_power
+from ..quadratic.component import Component, Name
+from ..quadratic.folding import with_folded_power, with_local_window
 from ..spectra.channels import Pair
 from ..sphere.pixels.products import PixelProducts
 from .filters import low_multipoles
 from .results import BModeResponse, Components, CouplingMeans, Means, Moments
 
 _Corners = dict[tuple[Name, Name], Array]
-
-
-def _with_copied_responses(means: Mapping[Pair, Mean]) -> dict[Pair, Mean]:
-    return {pair: replace(mean, response=mean.response.copy()) for pair, mean in means.items()}
 
 
 def _exact_errors(component: Component, corners: _Corners) -> dict[Pair, Array]:
@@ -57,9 +52,7 @@ def _exact_block(
 
     means = dict(coupling_means)
     for name in plan.exact_weights:
-        means[name] = _with_copied_responses(means[name])
-        for pair, mean in means[name].items():
-            responses[name].patch(pair, mean.response)
+        means[name] = responses[name].merged_into(means[name])
     b_responses = {}
     for name in without_mean:
         errors = _exact_errors(components[name], corners)
@@ -86,8 +79,7 @@ def _with_pixel_averaging(analysis: Analysis, moments: Moments, joint: JointCova
     means = dict(moments.means)
     allowed_biases = []
     for component in components:
-        means[component.name] = _with_copied_responses(means[component.name])
-        use_local_window(component, means[component.name], analysis.survey)
+        means[component.name] = with_local_window(component, means[component.name], analysis.survey)
         allowed_bias = {}
         for pair in component.statistics:
             name = component.name, pair

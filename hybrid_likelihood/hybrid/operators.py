@@ -18,7 +18,6 @@ from ..filters.weighted import WeightedTransform
 from ..model.analysis import TOLERANCE
 from ..model.sky_values import Sky, checked_map, listed_maps
 from ..model.suspect_maps import mask_notes, refuse_premasked, zero_notes
-from ..qml.component import NAME as QML
 from ..qml.component import e_matrix
 from ..quadratic.component import Component
 from ..remarks import warn
@@ -241,7 +240,7 @@ class Operators:
 
     def _qml(self) -> Component:
         for component in self._components:
-            if component.name == QML:
+            if component.has_fisher_matrix:
                 return component
         raise InputError("These operators have no QML. Precompute them again without 'qml: false'.")
 

@@ -15,7 +15,7 @@ from ..model.analysis import Analysis
 from ..model.field import ObservedMap
 from ..model.survey import Survey
 from ..parallel.runtime import require_memory, threads
-from ..quadratic.low_response import runs_at_once
+from ..quadratic.runs import runs_at_once
 from ..quadratic.splits import allowed_products
 from .engine import patch_points, qml_filter_count
 from .plan import Plan

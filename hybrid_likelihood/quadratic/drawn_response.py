@@ -1,16 +1,17 @@
-"""The response of statistics that has no closed form, from skies with power in one band and one of T, E and B.
+"""The response of statistics that has no closed form, from simulations.
 
-Within such a band the response takes its shape from that of a plain pseudo-spectrum.
+Each simulation has power in one band of the sky's multipoles, and in one of T, E and B. The simulations give the
+response to that whole band. Within the band, the response takes its shape from that of a plain pseudo-spectrum.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, safe_ratio
-from ..filters.patch import PatchFilter
 from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..parallel.runtime import track
@@ -19,57 +20,117 @@ from ..spectra.channels import Pair
 from ..spectra.theory import dl_factor
 from ..sphere import alm as harmonic
 from ..sphere.coupling.matrices import coupling_matrix
+from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.products import PixelProducts
-from .component import Component
+from ..sphere.stokes import Stokes
+from .component import Component, Name
 from .splits import inverse_power
 from .stacks import each_statistic, of_products, stacked, summed_products
 from .statistic import Statistic
 
-_GROWTH = 1.3  # of the bands of the sky above the last one that is solved for
-_LEAST_DRAWS, _MOST_DRAWS, _OUTSIDE_DRAWS = 2, 32, 4
+# Outside the bands that are solved for, each edge of the sky's bands is this many times the one before.
+_BAND_GROWTH = 1.3
+_GROWTH_STEPS = np.arange(-20, 40)  # from the last solved edge; more than the signal's range ever needs above it
+# The number of simulations for each band. Those that are not solved for only leak into the estimate, and get few.
+_LEAST_DRAWS = 2
+_MOST_DRAWS = 32
+_MOST_DRAWS_IF_NOT_SOLVED = 4
+# The shape within a band must be above zero, or it could not be scaled to the simulated response. So the share of the
+# amplitude that processing passes has a floor, and so has the coupling matrix, as a share of its largest element.
 _LEAST_PASSED = 0.02
+_LEAST_COUPLING = 1e-12
+_SEED = 20040308  # fixed, so that the same inputs give the same operators
 
 
-def _groups(statistics: Sequence[Statistic], signal_lmax: int) -> tuple[Bands, Array]:
-    """Bands from l = 2 to the signal's end, and which of them are solved for."""
-    edges = np.unique(np.concatenate([one.bands.edges for one in statistics]))
-    ladder = np.unique(np.r_[np.ceil(edges[-1] * _GROWTH ** np.arange(-20, 40)).astype(int), 2, signal_lmax + 1])
-    outside = ladder[(ladder >= 2) & (ladder <= signal_lmax + 1) & ((ladder < edges[0]) | (ladder > edges[-1]))]
-    groups = Bands(np.union1d(edges, outside))
-    return groups, (groups.first >= edges[0]) & (groups.last < edges[-1])
+def _sky_bands(statistics: Sequence[Statistic], signal_lmax: int) -> tuple[Bands, Array]:
+    """Divide the sky's multipoles from 2 to `signal_lmax` into bands, and tell which of those are solved for."""
+    solved_edges = np.unique(np.concatenate([statistic.bands.edges for statistic in statistics]))
+    lowest = solved_edges[0]
+    highest = solved_edges[-1]
+    growing_edges = np.ceil(highest * _BAND_GROWTH**_GROWTH_STEPS).astype(int)
+    edges = np.unique(np.clip([2, *growing_edges, signal_lmax + 1], 2, signal_lmax + 1))
+    outer_edges = edges[(edges < lowest) | (edges > highest)]
+    bands = Bands(np.union1d(solved_edges, outer_edges))
+    return bands, (bands.first >= lowest) & (bands.last < highest)
 
 
-def _shapes(
+def _draw_counts(bands: Bands, is_solved: Array, survey: Survey, tolerance: float) -> list[int]:
+    """Count the simulations that bring each band's response to itself within the tolerance, as far as is allowed."""
+    sky_fraction = min(mask.sky_fraction for mask in survey.distinct_masks)
+    needed = np.ceil(2 / tolerance**2 / (bands.modes * sky_fraction))
+    most = np.where(is_solved, _MOST_DRAWS, _MOST_DRAWS_IF_NOT_SOLVED)
+    return [int(count) for count in needed.clip(_LEAST_DRAWS, most)]
+
+
+def _draw_band(power: Array, lmin: int, lmax: int, rng: np.random.Generator) -> Array:
+    """Draw a_lm, (nalm,), that have random phases and exactly the spectrum `power` from `lmin` to `lmax`."""
+    amplitudes = np.sqrt(power[: lmax + 1])
+    amplitudes[:lmin] = 0
+    phases = np.sign(harmonic.draw_unit(1, lmax, rng)[0])
+    return harmonic.scale(phases, amplitudes)
+
+
+def _simulations(survey: Survey, draws: Sequence[Array], row: int) -> Iterator[list[Array]]:
+    """Yield the processed maps of skies in which every channel has the same a_lm, in one row of `survey.stokes`."""
+    channel_rows = {observed.channel: observed.stokes.rows_in(survey.stokes) for observed in survey}
+    for draw in draws:
+        alm = np.zeros((len(survey.stokes), draw.shape[-1]), complex)
+        alm[row] = draw
+        sky_alm = [alm[channel_rows[channel]] for channel in range(len(channel_rows))]
+        yield survey.filtered(survey.observe(sky_alm))
+
+
+def _band_responses(component: Component, stacks: Sequence[Array], stokes: Stokes) -> dict[Pair, Array]:
+    """Find each statistic's response, (rows, nspectra), to one band of each spectrum.
+
+    `stacks` holds the filtered simulations of the same a_lm, placed in each row of `stokes` in turn. The products of
+    the stack for X with the stack for Y give the response to the spectrum XY.
+    """
+    count = stacks[0].shape[2]
+    statistics = component.statistics
+    responses = {pair: np.zeros((statistic.size, len(statistic.kinds))) for pair, statistic in statistics.items()}
+    for x, y in product(range(len(stokes)), repeat=2):
+        mean_products = summed_products(stacks[x], stacks[y]) / count
+        kind = stokes.harmonics[x] + stokes.harmonics[y]
+        for pair, statistic in statistics.items():
+            source = kind if kind in statistic.kinds else kind[::-1]  # the ET of one sky is its TE
+            if source in statistic.kinds:
+                responses[pair][:, statistic.kinds.index(source)] += of_products(statistic, mean_products)
+    return responses
+
+
+def _response_shapes(
     component: Component, pair: Pair, survey: Survey, fiducial: SkyModel, signal_lmax: int, products: PixelProducts
 ) -> Array:
-    """(rows, l'), which is positive wherever the beams are."""
-    statistic, out = component.statistics[pair], []
-    lmax, couplings = statistic.bands.lmax, {}
-    for s in range(len(statistic.kinds)):
-        terms = [term for term in statistic.terms if term.spectrum == s]
-        _, i, x, j, y, coefficient = max(terms, key=lambda term: np.abs(term.coefficient).sum())
-        keys, down, across = [], np.abs(coefficient) * (2 * np.arange(lmax + 1) + 1), np.ones(signal_lmax + 1)
-        for k, row in ((i, x), (j, y)):
-            keys.append((component.filters[k].transform.weight_maps[survey[k].stokes.field_of(row)],))
-            across *= np.abs(survey[k].transfer(signal_lmax)[:, row]) * survey[k].passed(signal_lmax)[:, row].clip(
-                _LEAST_PASSED
-            )
-            if isinstance(component.filters[k], PatchFilter):
-                down = down * np.abs(inverse_power(survey[k], fiducial, lmax)[:, row])
-        if (key := (keys[0], keys[1])) not in couplings:
-            matrix = np.abs(coupling_matrix(products.spectrum(*key, lmax + signal_lmax), lmax, signal_lmax))
-            couplings[key] = matrix + 1e-12 * matrix.max()
-        out.append(statistic.bin(s, couplings[key] * down[:, None]) * across)
-    return np.concatenate(out)
+    """Approximate each row's response to the sky's multipoles, (rows, signal_lmax + 1), up to a factor.
 
+    It is the coupling matrix of the weights in each spectrum's largest term, and is positive wherever the beams are.
+    """
+    statistic = component.statistics[pair]
+    lmax = statistic.bands.lmax
 
-def _skies(survey: Survey, units: Sequence[Array], row: int) -> Iterator[list[Array]]:
-    """The maps of skies in which every channel has the same a_lm, in one row."""
-    rows = {one.channel: one.stokes.rows_in(survey.stokes) for one in survey}
-    for unit in units:
-        alm = np.zeros((len(survey.stokes), unit.shape[-1]), complex)
-        alm[row] = unit
-        yield survey.filtered(survey.observe([alm[rows[c]] for c in range(len(rows))]))
+    @cache
+    def positive_coupling(first: PixelMap, second: PixelMap) -> Array:
+        weight_spectrum = products.spectrum([first], [second], lmax + signal_lmax)
+        coupling = np.abs(coupling_matrix(weight_spectrum, lmax, signal_lmax))
+        return np.asarray(coupling + _LEAST_COUPLING * coupling.max())
+
+    shapes = []
+    for spectrum in range(len(statistic.kinds)):
+        terms = [term for term in statistic.terms if term.spectrum == spectrum]
+        largest = max(terms, key=lambda term: np.abs(term.coefficient).sum())
+        row_factors = np.abs(largest.coefficient) * (2 * np.arange(lmax + 1) + 1)
+        sky_factors = np.ones(signal_lmax + 1)
+        weights = []
+        for number, row in ((largest.i, largest.x), (largest.j, largest.y)):
+            observed = survey[number]
+            weights.append(component.filters[number].transform.weight_maps[observed.stokes.field_of(row)])
+            passed_share = observed.passed(signal_lmax)[:, row].clip(_LEAST_PASSED)
+            sky_factors *= np.abs(observed.transfer(signal_lmax)[:, row]) * passed_share
+            if component.has_fisher_matrix:
+                row_factors *= np.abs(inverse_power(observed, fiducial, lmax)[:, row])
+        shapes.append(statistic.bin(spectrum, positive_coupling(*weights) * row_factors[:, None]) * sky_factors)
+    return np.concatenate(shapes)
 
 
 def drawn_responses(
@@ -81,30 +142,51 @@ def drawn_responses(
     signal_lmax: int,
     tolerance: float,
     dtype: Any,
-) -> dict[tuple[str, Pair], Array]:
-    """R of `Mean`. A band gets the draws that bring its own response within the tolerance, up to `_MOST_DRAWS`."""
-    statistics, stokes, rng = each_statistic(components), survey.stokes, np.random.default_rng(20040308)
-    groups, is_solved = _groups(list(statistics.values()), signal_lmax)
-    power = groups.spread(np.ones(len(groups))) / dl_factor(np.arange(signal_lmax + 1).clip(1))
-    wanted = 2 / tolerance**2 / (groups.modes * min(mask.sky_fraction for mask in survey.distinct_masks))
-    counts = np.ceil(wanted).clip(_LEAST_DRAWS, np.where(is_solved, _MOST_DRAWS, _OUTSIDE_DRAWS)).astype(int)
-    totals = {name: np.zeros((one.size, len(one.kinds), len(groups))) for name, one in statistics.items()}
-    for g, count in enumerate(track(counts.tolist(), "Response")):
-        root = np.sqrt(power[: groups.last[g] + 1]) * (np.arange(groups.last[g] + 1) >= groups.first[g])
-        units = [harmonic.scale(np.sign(harmonic.draw_unit(1, len(root) - 1, rng)[0]), root) for _ in range(count)]
-        u = [stacked(components, _skies(survey, units, row), count, dtype) for row in range(len(stokes))]
-        for one, (x, y) in product(components, product(range(len(stokes)), repeat=2)):
-            sums, kind = (
-                summed_products(u[x][one.name], u[y][one.name]) / count,
-                stokes.harmonics[x] + stokes.harmonics[y],
-            )
-            for pair, statistic in one.statistics.items():
-                if (source := kind if kind in statistic.kinds else kind[::-1]) in statistic.kinds:
-                    totals[one.name, pair][:, statistic.kinds.index(source), g] += of_products(statistic, sums)
-    out, group_of = {}, groups.spread(np.arange(len(groups))).astype(int)
-    for one in components:
-        for pair in one.statistics:
-            shapes = _shapes(one, pair, survey, fiducial, signal_lmax, products) * (power > 0)
-            shapes = safe_ratio(shapes, groups.total(shapes * power, axis=1)[:, group_of])
-            out[one.name, pair] = totals[one.name, pair][:, :, group_of] * shapes[:, None]
-    return out
+) -> dict[Name, Array]:
+    """Measure the response R of <q> = R C + b by simulations, for every statistic of some components.
+
+    Parameters
+    ----------
+    components : sequence of Component
+    survey : Survey
+        The maps that the components read, with any processing.
+    fiducial : SkyModel
+    products : PixelProducts
+    signal_lmax : int
+        The last multipole of the sky.
+    tolerance : float
+        The relative error that is aimed at in each band's response to itself.
+    dtype : type
+        The precision in which the filtered simulations are held.
+
+    Returns
+    -------
+    dict of (rows, nspectra, signal_lmax + 1) arrays
+        By the component's name and the pair of channels.
+    """
+    statistics = each_statistic(components)
+    stokes = survey.stokes
+    bands, is_solved = _sky_bands(list(statistics.values()), signal_lmax)
+    power = bands.spread(np.ones(len(bands))) / dl_factor(np.arange(signal_lmax + 1).clip(1))  # D_l = 1 from l = 2
+
+    rng = np.random.default_rng(_SEED)
+    by_band = {name: np.zeros((q.size, len(q.kinds), len(bands))) for name, q in statistics.items()}
+    for band, count in enumerate(track(_draw_counts(bands, is_solved, survey, tolerance), "Response")):
+        draws = [_draw_band(power, bands.first[band], bands.last[band], rng) for _ in range(count)]
+        by_row = [stacked(components, _simulations(survey, draws, row), count, dtype) for row in range(len(stokes))]
+        for component in components:
+            stacks = [row_stacks[component.name] for row_stacks in by_row]
+            for pair, response in _band_responses(component, stacks, stokes).items():
+                by_band[component.name, pair][:, :, band] = response
+
+    band_of_multipole = bands.spread(np.arange(len(bands))).astype(int)
+    responses = {}
+    for component in components:
+        for pair in component.statistics:
+            shapes = _response_shapes(component, pair, survey, fiducial, signal_lmax, products)
+            shapes[:, power == 0] = 0
+            band_totals = bands.total(shapes * power, axis=1)
+            unit_shapes = safe_ratio(shapes, band_totals[:, band_of_multipole])
+            name = component.name, pair
+            responses[name] = by_band[name][:, :, band_of_multipole] * unit_shapes[:, None]
+    return responses

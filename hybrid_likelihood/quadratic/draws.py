@@ -1,4 +1,7 @@
-"""Parts of a mean that have no closed form, from seeded skies that hold nothing else."""
+"""Parts of a mean that have no closed form, from simulations that hold nothing else.
+
+Such simulations scatter far less than whole skies do, so a few of them are enough.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -10,8 +13,10 @@ from ..parallel.runtime import report
 from ..spectra.channels import Pair
 from .component import Component
 
-_LEAST_DRAWS, _MOST_DRAWS = 8, 256
-_SAFETY = 5  # the allowed bias, over the Monte Carlo error of any row
+SAFETY = 5  # the draws go on until the Monte Carlo error of every row is this many times below its allowed bias
+_LEAST_DRAWS = 8  # which measure the scatter that sets how many more are needed
+_MOST_DRAWS = 256  # which bounds the time; the error that is then left goes into the covariance
+_SEED = 20040307  # fixed, so that the same inputs give the same operators
 
 ByPair = Mapping[Pair, Array]
 
@@ -22,25 +27,49 @@ def drawn_statistics(
     allowed: Sequence[ByPair],
     label: str,
 ) -> list[dict[Pair, Array]]:
-    """Each component's statistics on random maps, (n, rows): enough for a mean well within its `allowed` bias."""
-    rng = np.random.default_rng(20040307)  # fixed, so that the same inputs give the same operators
-    values: list[dict[Pair, list[Array]]] = [{pair: [] for pair in one.statistics} for one in components]
-    for done in range(1, _MOST_DRAWS + 1):
-        maps, worst = draw(rng), 0.0
-        for component, own, limits in zip(components, values, allowed, strict=True):
-            u = apply_all(component.filters, maps, maps[0].dtype)
+    """Measure the components' statistics in simulations, until their means are known well enough.
+
+    Parameters
+    ----------
+    components : sequence of Component
+    draw : callable
+        Makes one simulation from a generator of random numbers: a map (nrows, npix) for each of a component's filters.
+    allowed : sequence of mappings of (rows,) arrays
+        For each component and pair of channels, the bias that each row of the statistic may have.
+    label : str
+        What the progress is reported as.
+
+    Returns
+    -------
+    list of dicts of (ndraws, rows) arrays
+        For each component and pair of channels, the statistic in each simulation.
+    """
+    rng = np.random.default_rng(_SEED)
+    samples: list[dict[Pair, list[Array]]] = [{pair: [] for pair in component.statistics} for component in components]
+    for ndraws in range(1, _MOST_DRAWS + 1):
+        maps = draw(rng)
+        worst_scatter = 0.0  # of a single draw, over the allowed bias
+        for component, by_pair, allowed_bias in zip(components, samples, allowed, strict=True):
+            filtered = apply_all(component.filters, maps, maps[0].dtype)
             for pair, statistic in component.statistics.items():
-                own[pair].append(statistic.evaluate(u))
-                worst = max(worst, np.max(safe_ratio(np.std(own[pair], axis=0), limits[pair])))
-        report(label, done, wanted := int(np.clip((_SAFETY * worst) ** 2, max(done, _LEAST_DRAWS), _MOST_DRAWS)))
-        if done == wanted:
+                by_pair[pair].append(statistic.evaluate(filtered))
+                scatter = safe_ratio(np.std(by_pair[pair], axis=0), allowed_bias[pair])
+                worst_scatter = max(worst_scatter, scatter.max())
+
+        needed_draws = int(np.clip((SAFETY * worst_scatter) ** 2, max(ndraws, _LEAST_DRAWS), _MOST_DRAWS))
+        report(label, ndraws, needed_draws)
+        if ndraws == needed_draws:
             break
-    return [{pair: np.array(rows) for pair, rows in own.items()} for own in values]
+    return [{pair: np.array(values) for pair, values in by_pair.items()} for by_pair in samples]
 
 
 def uncertainty(draws: ByPair, pair: Pair, size: int) -> Array:
-    """D of `Mean` for the mean of these draws. It has the same rows for every pair."""
+    """Find the matrix D of `Mean.uncertainty`, (ndraws, size), for the mean of one pair's `drawn_statistics`.
+
+    A pair that was not drawn gets zeros of the same shape, so that the matrices of any two pairs can be multiplied.
+    """
     count = max(map(len, draws.values()), default=0)
     if pair not in draws:
         return np.zeros((count, size))
-    return np.asarray((draws[pair] - draws[pair].mean(axis=0)) / np.sqrt(count * (count - 1)))
+    deviations = draws[pair] - draws[pair].mean(axis=0)
+    return np.asarray(deviations / np.sqrt(count * (count - 1)))

@@ -1,7 +1,12 @@
-"""The exact response of any component at low multipoles, from its filters carried back to the sky."""
+"""The exact response of any component at low multipoles, from its filters carried back to the sky.
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+A filter gives u = Z K b a for the sky's a_lm. Here b is the transfer function, K is the weight's coupling of a_lm
+(Efstathiou 2004, equation 5a), and Z is any further matrix. The response to C_L is a sum of products of two Z K.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from math import isqrt
 
 import numpy as np
 
@@ -9,123 +14,184 @@ from ..arrays import Array
 from ..filters.covariance import Columns
 from ..filters.filter import Filter
 from ..filters.low_multipoles import LowMultipoles
-from ..model.field import ObservedMap
+from ..parallel.sharing import add_up
 from ..spectra.channels import Pair
+from ..sphere import alm as harmonic
 from ..subnormals import gain
-from .component import Component
+from .component import Component, Mean
+from .runs import mode_count, modes_in_run
 from .statistic import Statistic
 
-_COLUMNS, _MOST_AT_ONCE = 192, 8
-_SKEWED_LMAX = 32  # above it, a band has so many modes that its skew hardly matters
-
-
-def runs(lmax: int, nrows: int) -> Iterator[range]:
-    """Runs of multipoles that hold enough columns for fast matrix products."""
-    start = 2
-    for ell in range(2, lmax + 1):
-        if ((ell + 1) ** 2 - start**2) * nrows >= _COLUMNS or ell == lmax:
-            yield range(start, ell + 1)
-            start = ell + 1
-
-
-def runs_at_once(nmaps: int) -> int:
-    """How many may be worked on side by side. The memory of each goes as the square of the number of maps."""
-    return max(_MOST_AT_ONCE // nmaps, 1)
-
-
-def orders(ell: int, run: range) -> slice:
-    """Where the 2l + 1 modes of a multipole lie among those of a run."""
-    return slice(ell**2 - run.start**2, (ell + 1) ** 2 - run.start**2)
-
-
-def filter_columns(filters: Sequence[Filter], run: range, low: LowMultipoles) -> dict[Filter, Columns]:
-    """Z^T of each filter, for the entries of u in a run of multipoles."""
-    start, stop = run.start**2, run.stop**2
-    return {f: Columns(low.projector(f.transform), f.columns(start, stop, low.dtype)) for f in dict.fromkeys(filters)}
+_SKEWED_LMAX = 32  # above this, a band has so many modes that the skew of its likelihood hardly matters
 
 
 def mode_products(first: Array, second: Array) -> Array:
-    """sum_mM A_i[LM, X', lm, X] A_j[LM, Y', lm, Y] for one l, where A = K^T Z^T is (sky modes, X', X, m).
+    """Sum the products of two filters' responses to the sky's modes, for one multipole l of the filtered maps.
 
-    With the beams, this is the coupling matrix of equation 9 or the Fisher matrix of equation 25. The result is
-    (L, X', X, Y', Y).
+        P_L^(X'X, Y'Y) = sum_mM A_i[LM, X', X, lm] A_j[LM, Y', Y, lm],    A = K^T Z^T
+
+    X and Y are rows of the filtered a_lm, and X' and Y' are rows of the sky's. With the transfer functions, P is the
+    coupling matrix of Efstathiou (2004), equation 9, for a PCL weight, and the Fisher matrix of equation 25 for the
+    QML.
+
+    Parameters
+    ----------
+    first, second : ((sky_lmax + 1)^2, nrows, nrows, 2l + 1) arrays
+        A_i and A_j, in the real basis. Their numbers of rows may differ.
+
+    Returns
+    -------
+    (sky_lmax + 1, nrows_i, nrows_i, nrows_j, nrows_j) array
+        Indexed by L, X', X, Y' and Y, in double precision.
     """
-    count, down, across = len(first), first.shape[1], second.shape[1]
-    products = first.reshape(count, down**2, -1) @ second.reshape(count, across**2, -1).swapaxes(1, 2)
-    sums = np.add.reduceat(products, np.arange(round(count**0.5)) ** 2)
-    return sums.reshape(-1, down, down, across, across).astype(float)
+    nmodes = len(first)
+    first_rows = first.shape[1]
+    second_rows = second.shape[1]
+    left = first.reshape(nmodes, first_rows**2, -1)
+    right = second.reshape(nmodes, second_rows**2, -1)
+    by_sky_mode = left @ right.swapaxes(1, 2)
+    by_multipole = np.add.reduceat(by_sky_mode, np.arange(isqrt(nmodes)) ** 2)
+    return by_multipole.reshape(-1, first_rows, first_rows, second_rows, second_rows).astype(float)
 
 
 @dataclass(frozen=True, eq=False)
 class LowResponse:
-    """A component's response up to `lmax`, by multipole, before binning. `add_run` fills it."""
+    """A component's exact response and noise bias for each multipole l up to `lmax`, before any binning.
+
+    Attributes
+    ----------
+    component
+    lmax
+        The last multipole l of the filtered maps.
+    by_pair : dict of (nspectra, l, nspectra, sky_lmax + 1) arrays
+        The response of each pair's spectra to the sky's C_L. l ends at `lmax`, or with the pair's bands.
+    own_modes : (nmaps, lmax + 1) array
+        sum_m du_lm / da_lm in the last row of each map, which is B if the map is polarised.
+    b_modes : (nmaps, nmodes, nmodes) array
+        du_lm / da_LM between the lowest B modes of each map, indexed by LM and lm. Without polarisation, nmodes is 0.
+    noise_traces : (nmaps, nrows, nrows, lmax + 1) array
+        sum_m <u_lm^X u_lm^Y*> of each map's noise, which gives N_ij E^l_ij of Efstathiou (2004), equation 53. It is
+        filled only for filters that have a matrix, and only if the map's spectrum with itself is used.
+    """
 
     component: Component
-    maps: Sequence[ObservedMap]  # of each filter
     lmax: int
-    sky_lmax: int
-    by_pair: dict[Pair, Array]  # (nspectra, l, nspectra, L)
-    own_modes: Array  # sum_m du_lm / da_lm in the last row of each map, (nmaps, l)
-    b_modes: Array  # du_lm / da_LM between the lowest B modes of each map, (nmaps, LM, lm); empty without B
-    noise_traces: Array  # N_ij E^l_ij of equation 53 for a filter with a matrix: sum_m u^X N u^Y, (nmaps, X, Y, l)
+    by_pair: dict[Pair, Array]
+    own_modes: Array
+    b_modes: Array
+    noise_traces: Array
 
-    @classmethod
-    def empty(cls, component: Component, low: LowMultipoles) -> "LowResponse":
-        statistics = component.statistics
-        lmax = min(low.lmax, max(statistic.bands.lmax for statistic in statistics.values()))
-        by_pair = {
-            pair: np.zeros((len(s.kinds), min(lmax, s.bands.lmax) + 1, len(s.kinds), low.sky_lmax + 1))
-            for pair, s in statistics.items()
-        }
-        maps = [low.maps[i] for i in component.maps]
-        count = (min(lmax, _SKEWED_LMAX) + 1) ** 2 if any("b" in one.stokes.harmonics for one in maps) else 0
-        own_modes, b_modes = np.zeros((len(maps), lmax + 1)), np.zeros((len(maps), count, count), np.float32)
-        nrows = max(len(one.stokes) for one in maps)
-        traces = np.zeros((len(maps), nrows, nrows, lmax + 1))
-        return cls(component, maps, lmax, low.sky_lmax, by_pair, own_modes, b_modes, traces)
+    def merged_into(self, means: Mapping[Pair, Mean]) -> dict[Pair, Mean]:
+        """Return the component's means with the exact response in every band that lies wholly below `lmax`."""
+        merged_means = {}
+        for pair, mean in means.items():
+            statistic = self.component.statistics[pair]
+            nbands = len(statistic.bands.within(None, self.lmax))
+            response = mean.response.copy()
+            for spectrum, by_multipole in enumerate(self.by_pair[pair]):
+                exact = statistic.bin(spectrum, by_multipole)
+                rows = response[statistic.block(spectrum)]
+                rows[:nbands, :, 2 : exact.shape[2]] = exact[:nbands, :, 2:]
+            merged_means[pair] = replace(mean, response=response)
+        return merged_means
 
-    def _add_pair(
-        self, out: Array, statistic: Statistic, ell: int, skies: dict[Filter, Array], gains: dict[Filter, float]
-    ) -> None:
-        """`skies` holds each filter's K^T Z^T for one multipole, times its gain."""
-        filters, stokes, products = self.component.filters, statistic.stokes, {}
-        transfers = {i: self.maps[i].transfer(self.sky_lmax) for i in {*statistic.first, *statistic.second}}
-        sources = np.array([stokes.rows_of(kind) for kind in statistic.kinds]).T
-        mirrored = (statistic.first == statistic.second) & (sources[0] != sources[1])  # one sky's ET is its TE
-        for s, i, x, j, y, coefficient in statistic.terms:
-            if (key := (filters[i], filters[j])) not in products:
-                products[key] = mode_products(skies[key[0]], skies[key[1]]) / (gains[key[0]] * gains[key[1]])
-            seen = transfers[i][:, :, None] * products[key][:, :, x, :, y] * transfers[j][:, None, :]
-            turned = mirrored * seen[:, *sources[::-1]] if mirrored.any() else 0
-            out[s, ell] += coefficient[ell] * (seen[:, *sources] + turned).T
 
-    def add_run(self, run: range, columns: dict[Filter, Columns]) -> None:
-        whole = {f: c.sky.reshape(*c.sky.shape[:2], c.sky.shape[1], -1) for f, c in columns.items()}
-        gains = {f: gain(sky).item() for f, sky in whole.items()}
+class LowResponseBuilder:
+    """Works out a `LowResponse`, one run of multipoles at a time.
+
+    Each run fills its own part of the arrays, so threads and MPI ranks may divide the runs among them.
+    """
+
+    def __init__(self, component: Component, low: LowMultipoles) -> None:
+        self._component = component
+        self.lmax = exact_lmax(component, low)
+        maps = [low.maps[number] for number in component.maps]
+        self._transfers = [observed.transfer(low.sky_lmax) for observed in maps]
+
+        self._by_pair = {}
+        for pair, statistic in component.statistics.items():
+            nspectra = len(statistic.kinds)
+            length = min(self.lmax, statistic.bands.lmax) + 1
+            self._by_pair[pair] = np.zeros((nspectra, length, nspectra, low.sky_lmax + 1))
+
+        is_polarised = any("b" in observed.stokes.harmonics for observed in maps)
+        nmodes = (min(self.lmax, _SKEWED_LMAX) + 1) ** 2 if is_polarised else 0
+        self._own_modes = np.zeros((len(maps), self.lmax + 1))
+        self._b_modes = np.zeros((len(maps), nmodes, nmodes), np.float32)
+        self._noise_traces = np.zeros((len(maps), component.most_rows, component.most_rows, self.lmax + 1))
+
+    def _add_last_rows(self, ell: int, couplings: Mapping[Filter, Array]) -> None:
+        """Fill one multipole of `own_modes` and `b_modes`, from each filter's K^T Z^T for that multipole."""
+        modes = slice(ell**2, (ell + 1) ** 2)
+        nmodes = self._b_modes.shape[1]
+        for number, filter_ in enumerate(self._component.filters):
+            coupling = couplings[filter_][:, -1, -1]
+            transfer = self._transfers[number][:, -1]
+            self._own_modes[number, ell] = np.trace(coupling[modes]) * transfer[ell]
+            if modes.stop <= nmodes:
+                sky_degrees = harmonic.real_degrees(isqrt(nmodes) - 1)
+                self._b_modes[number, :, modes] = coupling[:nmodes] * transfer[sky_degrees, None]
+
+    def _response_at(
+        self, ell: int, statistic: Statistic, couplings: Mapping[Filter, Array], gains: Mapping[Filter, float]
+    ) -> Array:
+        """Compute the response, (nspectra, nspectra, sky_lmax + 1), of a statistic's spectra at one multipole.
+
+        `couplings` holds each filter's K^T Z^T for that multipole, multiplied by the filter's entry in `gains`.
+        """
+        first_rows, second_rows = np.array([statistic.stokes.rows_of(kind) for kind in statistic.kinds]).T
+        # Within one channel, the sky's TE is also the spectrum of the first map's E with the second map's T.
+        is_one_channel = statistic.first == statistic.second
+        mirrored = np.flatnonzero(is_one_channel & (first_rows != second_rows))
+
+        response = np.zeros((len(statistic.kinds), len(statistic.kinds), len(self._transfers[0])))
+        products: dict[tuple[Filter, Filter], Array] = {}
+        for term in statistic.terms:
+            first = self._component.filters[term.i]
+            second = self._component.filters[term.j]
+            if (first, second) not in products:
+                amplified_products = mode_products(couplings[first], couplings[second])
+                products[first, second] = amplified_products / (gains[first] * gains[second])
+            unbeamed = products[first, second][:, :, term.x, :, term.y]  # (L, X', Y')
+            by_rows = self._transfers[term.i][:, :, None] * unbeamed * self._transfers[term.j][:, None, :]
+            by_spectrum = by_rows[:, first_rows, second_rows]
+            if mirrored.size:
+                by_spectrum[:, mirrored] += by_rows[:, second_rows[mirrored], first_rows[mirrored]]
+            response[term.spectrum] += term.coefficient[ell] * by_spectrum.T
+        return response
+
+    def add_run(self, run: range, columns: Mapping[Filter, Columns]) -> None:
+        """Fill the response of a run's multipoles, from each filter's columns Z^T for that run."""
+        run_couplings = {}  # K^T Z^T, as (sky's modes, sky's rows, filtered rows, run's modes)
+        for filter_, filter_columns in columns.items():
+            nmodes, nrows, _ = filter_columns.sky.shape
+            run_couplings[filter_] = filter_columns.sky.reshape(nmodes, nrows, nrows, -1)
+        gains = {filter_: gain(coupling).item() for filter_, coupling in run_couplings.items()}
+
         for ell in run:
-            skies = {f: sky[..., orders(ell, run)] for f, sky in whole.items()}
-            for i, (one, own) in enumerate(zip(self.maps, self.component.filters, strict=True)):
-                last, modes, count = skies[own][:, -1, -1], slice(ell**2, (ell + 1) ** 2), self.b_modes.shape[1]
-                transfer = one.transfer(self.sky_lmax)[:, -1]
-                self.own_modes[i, ell] = np.trace(last[modes]) * transfer[ell]
-                if modes.stop <= count:
-                    self.b_modes[i, :, modes] = last[:count] * transfer[np.sqrt(np.arange(count)).astype(int), None]
-            amplified = {f: sky * gains[f] for f, sky in skies.items()}
-            for pair, statistic in self.component.statistics.items():
+            couplings = {filter_: coupling[..., modes_in_run(ell, run)] for filter_, coupling in run_couplings.items()}
+            self._add_last_rows(ell, couplings)
+            amplified = {filter_: coupling * gains[filter_] for filter_, coupling in couplings.items()}
+            for pair, statistic in self._component.statistics.items():
                 if ell <= statistic.bands.lmax:
-                    self._add_pair(self.by_pair[pair], statistic, ell, amplified, gains)
+                    self._by_pair[pair][:, ell] = self._response_at(ell, statistic, amplified, gains)
 
-    def add_noise(self, i: int, run: range, columns: Columns, applied: Array) -> None:
-        """Fill one map's traces, from its columns Z^T and from N Z^T."""
-        shape = (-1, nrows := applied.shape[1], run.stop**2 - run.start**2)
-        diagonal = np.einsum("kxm,kym->xym", columns.values.reshape(shape), applied.reshape(shape))
-        self.noise_traces[i, :nrows, :nrows, run.start : run.stop] = np.add.reduceat(
-            diagonal, np.array(run) ** 2 - run.start**2, axis=2
+    def add_noise(self, number: int, run: range, columns: Columns, noise_columns: Array) -> None:
+        """Fill a run of one map's noise traces, from its filter's columns Z^T and from N Z^T."""
+        nrows = noise_columns.shape[1]
+        shape = (-1, nrows, mode_count(run))
+        by_mode = np.einsum("kxm,kym->xym", columns.values.reshape(shape), noise_columns.reshape(shape))
+        starts = [modes_in_run(ell, run).start for ell in run]
+        self._noise_traces[number, :nrows, :nrows, run.start : run.stop] = np.add.reduceat(by_mode, starts, axis=2)
+
+    def finish(self) -> LowResponse:
+        """Gather the runs of all the MPI ranks, and return the whole response."""
+        add_up([*self._by_pair.values(), self._own_modes, self._b_modes, self._noise_traces])
+        return LowResponse(
+            self._component, self.lmax, self._by_pair, self._own_modes, self._b_modes, self._noise_traces
         )
 
-    def patch(self, pair: Pair, response: Array) -> None:
-        """Put it into a binned response (rows, nspectra, L), for the bands that lie wholly in its range."""
-        statistic = self.component.statistics[pair]
-        count = len(statistic.bands.within(None, self.lmax))
-        for s, values in enumerate(self.by_pair[pair]):
-            response[statistic.block(s)][:count, :, 2 : self.sky_lmax + 1] = statistic.bin(s, values)[:count, :, 2:]
+
+def exact_lmax(component: Component, low: LowMultipoles) -> int:
+    """Find the last multipole at which a component's response and covariance are exact."""
+    return min(low.lmax, max(statistic.bands.lmax for statistic in component.statistics.values()))

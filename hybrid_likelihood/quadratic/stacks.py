@@ -1,99 +1,166 @@
-"""Many skies through the components' filters, and the statistics of each of them and of each two."""
+"""Many simulations through the components' filters, and the statistics within each and between each two.
 
+A *stack* holds one component's filtered a_lm u for some simulations, in the real basis. It has the shape
+(nmaps, nrows, nsimulations, (lmax + 1)^2). A map that has fewer rows than the others ends in rows of zeros.
+"""
+
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
+from math import isqrt
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..arrays import Array
+from ..filters.weighted import WeightedTransform
 from ..sphere import alm as harmonic
 from ..subnormals import flushed, gain
-from .component import Component
+from .component import Component, Name
 from .statistic import Statistic
 
-#: For each component, u of some skies in the real basis: (nmaps, nrows, nskies, (lmax + 1)^2).
-#: A map with fewer rows than others ends in zeros.
-Stacks: TypeAlias = dict[str, Array]
+Stacks: TypeAlias = dict[str, Array]  # each component's stack, by its name
 
-_BATCH_BYTES, _BATCH = 2**27, 32  # a dense filter is much quicker on many skies at once
-
-
-def _most_rows(component: Component) -> int:
-    return max(len(own.transform.stokes) for own in component.filters)
+# A filter with a dense matrix is much quicker on a batch of simulations than on each in turn.
+_LARGEST_BATCH = 32
+_BATCH_BYTES = 2**27
 
 
 def stack_size(components: Sequence[Component]) -> int:
-    """The numbers in one sky's stacks."""
-    return sum(_most_rows(one) * (own.lmax + 1) ** 2 for one in components for own in one.filters)
+    """Count the numbers that one simulation adds to the stacks of some components."""
+    size = 0
+    for component in components:
+        size += component.most_rows * sum((filter_.lmax + 1) ** 2 for filter_ in component.filters)
+    return size
+
+
+def _pseudo_alm(components: Sequence[Component], maps: Sequence[Array]) -> dict[tuple[str, int], Array]:
+    """Transform one simulation for each filter, keyed by the component's name and the filter's position in it.
+
+    Maps that are alike often come as one array. That array goes through each weighted transform only once.
+    """
+    transformed: dict[tuple[WeightedTransform, int], Array] = {}
+    pseudo_alm = {}
+    for component in components:
+        for position, (filter_, number) in enumerate(zip(component.filters, component.maps, strict=True)):
+            first_twin = next((other for other in range(number) if maps[other] is maps[number]), number)
+            key = filter_.transform, first_twin
+            if key not in transformed:
+                transformed[key] = filter_.transform.apply(maps[number])
+            pseudo_alm[component.name, position] = transformed[key]
+    return pseudo_alm
+
+
+def _copy_flushed(u: Array, out: Array) -> None:
+    """Copy a_lm in the real basis, (nsimulations, nrows, nmodes), to the precision of `out`.
+
+    On a patch near a pole, the high orders of each multipole all but vanish. They become zero instead of subnormal.
+    """
+    for ell in range(isqrt(u.shape[-1])):
+        modes = slice(ell**2, (ell + 1) ** 2)
+        out[..., modes] = flushed(u[..., modes], out.dtype, axis=(0, 2))
 
 
 def stacked(components: Sequence[Component], skies: Iterable[Sequence[Array]], count: int, dtype: Any) -> Stacks:
-    """The next `count` skies, each a list of maps. One array through one filter is transformed once."""
-    skies, out = iter(skies), {}
-    for one in components:
-        out[one.name] = np.zeros((len(one.filters), _most_rows(one), count, (one.filters[0].lmax + 1) ** 2), dtype)
-    size = int(np.clip(_BATCH_BYTES // (8 * stack_size(components)), 1, _BATCH))
-    for start in range(0, count, size):
-        pseudo: dict[tuple[str, int], list[Array]] = {}
-        for maps in islice(skies, min(size, count - start)):
-            done: dict[tuple[Any, int], Array] = {}
-            for one in components:
-                for k, (own, i) in enumerate(zip(one.filters, one.maps, strict=True)):
-                    if (key := (own.transform, id(maps[i]))) not in done:
-                        done[key] = own.transform.apply(maps[i])
-                    pseudo.setdefault((one.name, k), []).append(done[key])
-        for one in components:
-            for k, own in enumerate(one.filters):
-                u = harmonic.to_real(own.finish(np.array(pseudo.pop((one.name, k)))))
-                target = out[one.name][k, : u.shape[1], start : start + len(u)].swapaxes(0, 1)
-                for ell in range(own.lmax + 1):  # near a pole, the high orders of each multipole all but vanish
-                    modes = slice(ell**2, (ell + 1) ** 2)
-                    target[..., modes] = flushed(u[..., modes], dtype, axis=(0, 2))
-    return out
+    """Filter the next `count` simulations, each a list of maps, and stack the results in the precision `dtype`."""
+    stacks = {}
+    for component in components:
+        nmodes = (component.filters[0].lmax + 1) ** 2
+        stacks[component.name] = np.zeros((len(component.filters), component.most_rows, count, nmodes), dtype)
+
+    simulations = iter(skies)
+    batch_size = int(np.clip(_BATCH_BYTES // (8 * stack_size(components)), 1, _LARGEST_BATCH))
+    for start in range(0, count, batch_size):
+        batches: dict[tuple[str, int], list[Array]] = defaultdict(list)
+        for maps in islice(simulations, min(batch_size, count - start)):
+            for key, alm in _pseudo_alm(components, maps).items():
+                batches[key].append(alm)
+
+        for component in components:
+            for position, filter_ in enumerate(component.filters):
+                u = harmonic.to_real(filter_.finish(np.array(batches.pop((component.name, position)))))
+                nsimulations, nrows, _ = u.shape
+                target = stacks[component.name][position, :nrows, start : start + nsimulations]
+                _copy_flushed(u, out=target.swapaxes(0, 1))
+    return stacks
 
 
 def summed_products(first: Array, second: Array) -> Array:
-    """sum_m u_i^X u_j^Y, summed over the skies of two stacks, as (l, i, X, j, Y)."""
-    lmax, shape = round(first.shape[-1] ** 0.5) - 1, first.shape[:2]
-    out = np.empty((lmax + 1, *shape, *shape))
-    for ell in range(lmax + 1):
-        left, right = (
-            u[..., ell**2 : (ell + 1) ** 2].astype(float).reshape(np.prod(shape), -1) for u in (first, second)
-        )
-        out[ell] = (left @ right.T).reshape(out.shape[1:])
-    return out
+    """Sum u_i^X(lm) v_j^Y(lm) over m and over the simulations, for the stacks u and v.
+
+    Returns
+    -------
+    (lmax + 1, nmaps, nrows, nmaps, nrows) array
+        Indexed by l, i, X, j and Y, in double precision.
+    """
+    nmaps, nrows, _, nmodes = first.shape
+    products = np.empty((isqrt(nmodes), nmaps, nrows, nmaps, nrows))
+    for ell in range(len(products)):
+        modes = slice(ell**2, (ell + 1) ** 2)
+        left = first[..., modes].astype(float).reshape(nmaps * nrows, -1)
+        right = second[..., modes].astype(float).reshape(nmaps * nrows, -1)
+        products[ell] = (left @ right.T).reshape(products.shape[1:])
+    return products
 
 
 def of_products(statistic: Statistic, products: Array, *, own_only: bool = False) -> Array:
-    """q from `summed_products`; with `own_only`, from those of each map with itself."""
-    values = np.zeros(statistic.band_weights.shape)
-    for s, i, x, j, y, coefficient in statistic.terms:
-        if i == j or not own_only:
-            values[s] += coefficient * products[: len(coefficient), i, x, j, y]
-    return statistic.bin_all(values)
+    """Form a statistic, (rows,), from `summed_products`.
+
+    With `own_only`, the products of two different maps are left out. For noise their mean is zero, so they would only
+    add scatter.
+    """
+    spectra = np.zeros(statistic.band_weights.shape)
+    length = statistic.bands.lmax + 1
+    for term in statistic.terms:
+        if term.is_within_one_map or not own_only:
+            spectra[term.spectrum] += term.coefficient * products[:length, term.i, term.x, term.j, term.y]
+    return statistic.bin_all(spectra)
 
 
 def between_skies(statistic: Statistic, first: Array, second: Array) -> Array:
-    """x^T Q y, (rows, npairs), for each two different skies of one stack, or each sky of one with each of another."""
-    bands, count, degrees = statistic.bands, first.shape[2], harmonic.real_degrees(statistic.bands.lmax)
-    upper = np.triu_indices(count, 1) if first is second else tuple(np.indices((count, count)).reshape(2, -1))
-    out = np.zeros((len(statistic.kinds), len(bands), len(upper[0])), first.dtype)
-    for s, i, x, j, y, coefficient in statistic.terms:
-        factors = (coefficient * statistic.band_weights[s] / 2)[degrees]
-        for b, modes in enumerate(map(slice, bands.first**2, (bands.last + 1) ** 2)):
-            band_gain = gain(factors[modes])
-            band_factors = (factors[modes] * band_gain).astype(first.dtype)
-            half = (first[i, x, :, modes] * band_factors) @ second[j, y, :, modes].T
-            if first is second:
-                half = half + half.T
+    """Compute u^T Q v between pairs of simulations, for each row q = u^T Q u of a statistic.
+
+    Parameters
+    ----------
+    statistic : Statistic
+    first, second : (nmaps, nrows, nsimulations, nmodes) arrays
+        The stacks of u and of v. If they are the same array, the pairs are every two different simulations of it, in
+        the order of `numpy.triu_indices`. Otherwise each simulation of the first is paired with each of the second.
+
+    Returns
+    -------
+    (rows, npairs) array
+        In the precision of the stacks.
+    """
+    bands = statistic.bands
+    count = first.shape[2]
+    is_one_stack = first is second
+    pairs = np.triu_indices(count, 1) if is_one_stack else tuple(np.indices((count, count)).reshape(2, -1))
+    degrees = harmonic.real_degrees(bands.lmax)
+
+    values = np.zeros((len(statistic.kinds), len(bands), len(pairs[0])), first.dtype)
+    for term in statistic.terms:
+        # Q is symmetric, so half of the term is u_i v_j and the other half is u_j v_i.
+        mode_factors = (term.coefficient * statistic.band_weights[term.spectrum] / 2)[degrees]
+        for band in range(len(bands)):
+            modes = slice(bands.edges[band] ** 2, bands.edges[band + 1] ** 2)
+            band_gain = gain(mode_factors[modes])
+            factors = (mode_factors[modes] * band_gain).astype(first.dtype)
+            direct = (first[term.i, term.x, :, modes] * factors) @ second[term.j, term.y, :, modes].T
+            if is_one_stack:
+                exchanged = direct.T
             else:
-                half += (first[j, y, :, modes] * band_factors) @ second[i, x, :, modes].T
-            out[s, b] += half[upper] / band_gain
-    return out.reshape(statistic.size, -1)
+                exchanged = (first[term.j, term.y, :, modes] * factors) @ second[term.i, term.x, :, modes].T
+            values[term.spectrum, band] += (direct + exchanged)[pairs] / band_gain
+    return values.reshape(statistic.size, -1)
 
 
-def each_statistic(components: Sequence[Component]) -> Mapping[tuple[str, tuple[int, int]], Statistic]:
-    """By the component's name and the pair, pair after pair."""
-    pairs = dict.fromkeys(pair for one in components for pair in one.statistics)
-    return {(one.name, pair): one.statistics[pair] for pair in pairs for one in components if pair in one.statistics}
+def each_statistic(components: Sequence[Component]) -> Mapping[Name, Statistic]:
+    """Collect the statistics of some components, with all those of one pair of channels next to each other."""
+    pairs = dict.fromkeys(pair for component in components for pair in component.statistics)
+    statistics = {}
+    for pair in pairs:
+        for component in components:
+            if pair in component.statistics:
+                statistics[component.name, pair] = component.statistics[pair]
+    return statistics

@@ -83,7 +83,7 @@ def test_the_polar_caps_get_their_own_pixel_window(monkeypatch):
         return (np.mean(vectors, axis=0) - expected.vector) @ fit * np.sqrt(count / (shape @ fit))
 
     assert abs(pull(hl.precompute(made))) < 3
-    monkeypatch.setattr("hybrid_likelihood.hybrid.moments.use_local_window", lambda *_: None)
+    monkeypatch.setattr("hybrid_likelihood.hybrid.moments.with_local_window", lambda component, means, survey: means)
     assert pull(hl.precompute(made)) < -3
 
 
