@@ -1,4 +1,7 @@
-"""Splits of one channel combine at minimum variance."""
+"""The splits of one channel are combined with the least variance."""
+
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -9,39 +12,60 @@ import hybrid_likelihood as hl
 from hybrid_likelihood.quadratic.splits import split_coefficients
 from tests.experiments import small
 
-levels = st.lists(st.floats(5, 500), min_size=3, max_size=3)
+ELL = 8
+noise_levels = st.lists(st.floats(5, 500), min_size=3, max_size=3)
+small_steps = st.lists(st.floats(-0.1, 0.1), min_size=3, max_size=3)
 
 
-def coefficients(rms, auto_spectra):
-    maps = [{"beam": {"fwhm_arcmin": 300 + 100 * i}, "noise": {"rms": value}} for i, value in enumerate(rms)]
-    analysis = hl.Experiment.from_dict({"nside": 4, "lmax": 8, "mask": "none", "maps": maps}).analysis
-    survey, splits = analysis.survey, ((0, 1, 2),) * 2
-    masks = [one.masks for one in survey]
-    c = split_coefficients(survey.maps, masks, analysis.fiducial, splits, "tt", lmax=8, auto_spectra=auto_spectra)[8]
-    beam, noise = np.array([one.transfer(8)[8, 0] for one in survey]), np.square(rms) * 4 * np.pi / 192
-    return c, beam, noise, np.outer(beam, beam) * analysis.fiducial.theory["tt"][8] + np.diag(noise)
+class ThreeSplits(NamedTuple):
+    """Three full-sky maps with different beams and even noise, at the multipole ELL."""
+
+    coefficients: np.ndarray
+    beams: np.ndarray
+    noise: np.ndarray
+    covariance: np.ndarray
 
 
-@given(levels)
-def test_with_auto_spectra_it_is_the_spectrum_of_the_inverse_noise_weighted_map(rms):
-    c, beam, noise, _ = coefficients(rms, True)
-    np.testing.assert_allclose(c, np.outer(beam / noise, beam / noise) / (beam / noise).sum() ** 2, atol=2e-3)
+def three_splits(rms, auto_spectra):
+    maps = [{"beam": {"fwhm_arcmin": 300 + 100 * number}, "noise": {"rms": level}} for number, level in enumerate(rms)]
+    analysis = hl.Experiment.from_dict({"nside": 4, "lmax": ELL, "mask": "none", "maps": maps}).analysis
+    survey = analysis.survey
+    masks = [observed.masks for observed in survey]
+    splits = (0, 1, 2)
+    coefficients = split_coefficients(
+        survey.maps, masks, analysis.fiducial, (splits, splits), "tt", lmax=ELL, auto_spectra=auto_spectra
+    )
+    beams = np.array([observed.transfer(ELL)[ELL, 0] for observed in survey])
+    noise = np.square(rms) * 4 * np.pi / 192
+    covariance = np.outer(beams, beams) * analysis.fiducial.theory["tt"][ELL] + np.diag(noise)
+    return ThreeSplits(coefficients[ELL], beams, noise, covariance)
 
 
-@given(levels, st.lists(st.floats(-0.1, 0.1), min_size=3, max_size=3))
-def test_without_them_no_other_sum_of_cross_spectra_has_less_variance(rms, change):
-    c, beam, _, total = coefficients(rms, False)
-
-    def variance(matrix):
-        return np.trace(matrix @ total @ matrix @ total) / (beam @ matrix @ beam) ** 2
-
-    step = np.zeros((3, 3))
-    step[np.triu_indices(3, 1)] = change
-    assert not c.diagonal().any()
-    assert variance(c) <= variance(c + step + step.T) * (1 + 1e-7)
+@given(noise_levels)
+def test_with_auto_spectra_the_sum_is_the_spectrum_of_the_inverse_noise_weighted_map(rms):
+    splits = three_splits(rms, auto_spectra=True)
+    map_weights = splits.beams / splits.noise
+    map_weights /= map_weights.sum()
+    np.testing.assert_allclose(splits.coefficients, np.outer(map_weights, map_weights), atol=2e-3)
 
 
-THIRD = {
+@given(noise_levels, small_steps)
+def test_without_auto_spectra_no_other_sum_of_cross_spectra_has_less_variance(rms, steps):
+    splits = three_splits(rms, auto_spectra=False)
+
+    def variance(coefficients):
+        product = coefficients @ splits.covariance
+        response = splits.beams @ coefficients @ splits.beams
+        return np.trace(product @ product) / response**2
+
+    change = np.zeros((3, 3))
+    change[np.triu_indices(3, 1)] = steps
+    assert not splits.coefficients.diagonal().any()
+    assert variance(splits.coefficients) <= variance(splits.coefficients + change + change.T) * (1 + 1e-7)
+
+
+#: How a third map differs from the first two.
+THIRD_MAPS = {
     "noisier": {"noise": {"rms": 150, "hits": "planck_like"}},
     "far noisier, in another pattern": {"noise": {"variance": np.linspace(1e5, 1e7, 3072)}},
     "with a wider beam": {"beam": {"fwhm_arcmin": 600}},
@@ -49,14 +73,23 @@ THIRD = {
 }
 
 
+def error_bars(maps, auto_spectra):
+    changes = dict(nside=16, lmax=20, qml={"lmax": 12}, maps=maps, auto_spectra=auto_spectra, probes=0)
+    return hl.precompute(small.experiment().replace(**changes)).expected.errors["tt"]
+
+
+@cache
+def error_bars_of_two_maps(auto_spectra):
+    return error_bars([small.ENTRY] * 2, auto_spectra)
+
+
 @pytest.mark.parametrize("auto_spectra", [False, True])
-@pytest.mark.parametrize("third", THIRD)
+@pytest.mark.parametrize("third", THIRD_MAPS)
 def test_a_further_map_raises_no_error_bar(third, auto_spectra):
-    two = small.experiment().replace(
-        nside=16, lmax=20, qml={"lmax": 12}, maps=[small.ENTRY] * 2, auto_spectra=auto_spectra, probes=0
-    )
-    three = two.replace(maps=[small.ENTRY] * 2 + [small.ENTRY | THIRD[third]])
-    before, after = (hl.precompute(made).expected.errors["tt"] for made in (two, three))
-    # The sum is optimal for a band. With a far smaller mask and its auto-spectrum, single l can lose a little.
-    assert (after / before).max() < (1.015 if "mask" in THIRD[third] and auto_spectra else 1.002)
-    assert third != "noisier" or (after / before).min() < 0.9999
+    three_maps = [small.ENTRY, small.ENTRY, small.ENTRY | THIRD_MAPS[third]]
+    ratios = error_bars(three_maps, auto_spectra) / error_bars_of_two_maps(auto_spectra)
+    # The sum is optimal for a band. With a far smaller mask and its auto-spectrum, single multipoles can lose a little.
+    may_lose = third == "with a smaller mask" and auto_spectra
+    assert ratios.max() < (1.015 if may_lose else 1.002)
+    if third == "noisier":
+        assert ratios.min() < 0.9999
