@@ -42,8 +42,8 @@ def _use_threads(count: int | None) -> None:
         set_threads(count)
 
 
-def _print_version(wanted: bool) -> None:
-    if wanted:
+def _print_version(is_requested: bool) -> None:
+    if is_requested:
         print(f"hybrid-likelihood {__version__}")
         raise typer.Exit
 
@@ -63,7 +63,7 @@ def _options(
 
 
 def _register(command: Callable[..., None]) -> None:
-    """Add a command to the app, with ``--threads`` among its options."""
+    """Add a command to the app, with the option --threads, reports of progress and a guard on its inputs."""
 
     @functools.wraps(command)
     def run(*, threads: int | None, **arguments: Any) -> None:
@@ -72,13 +72,16 @@ def _register(command: Callable[..., None]) -> None:
             protect_arguments(arguments)
             command(**arguments)
 
+    # Typer finds a command's options in its signature and annotations.
     signature = inspect.signature(command)
-    option = inspect.Parameter("threads", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Threads)
-    run.__signature__ = signature.replace(parameters=[*signature.parameters.values(), option])  # type: ignore[attr-defined]
+    threads_parameter = inspect.Parameter("threads", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Threads)
+    parameters = [*signature.parameters.values(), threads_parameter]
+    run.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {**command.__annotations__, "threads": Threads}
     app.command()(run)
 
 
+# In the order in which --help lists them.
 for _command in (
     analysis.demo,
     analysis.check,

@@ -12,13 +12,13 @@ from ..errors import InputError
 from ..io.text import _LARGEST_YAML, _Loader, read_text
 
 # Far more than any real input has, and few enough to read in a second or two.
-_MOST_FILES = 50
-_MOST_VALUES = 10**5
+_MAX_FILES = 50
+_MAX_VALUES = 10**5
 
 
 @dataclass(frozen=True)
 class _Tagged:
-    """Stands for a value with a tag, which is not run."""
+    """A placeholder for a value that has a YAML tag. The tag is not run."""
 
     tag: str
 
@@ -31,7 +31,7 @@ class _Defaults:
 
 
 class _CobayaLoader(_Loader):
-    """Our YAML, in which a tag gives a placeholder."""
+    """The package's safe YAML loader, which here gives a placeholder for a tag instead of refusing it."""
 
     def construct_defaults(self, node: yaml.Node) -> _Defaults:
         items = node.value if isinstance(node, yaml.SequenceNode) else [node]
@@ -40,7 +40,7 @@ class _CobayaLoader(_Loader):
         return _Defaults(tuple(item.value for item in items))
 
     def construct_tuple(self, node: yaml.SequenceNode) -> list[Any]:
-        """What PyYAML writes for a tuple, such as a prior's limits, is plain data."""
+        """Read what PyYAML writes for a tuple, such as a prior's limits, as a list."""
         return self.construct_sequence(node, deep=True)
 
     def construct_tagged(self, node: yaml.Node) -> _Tagged:
@@ -52,10 +52,10 @@ _CobayaLoader.add_constructor("tag:yaml.org,2002:python/tuple", _CobayaLoader.co
 _CobayaLoader.add_constructor(None, _CobayaLoader.construct_tagged)  # type: ignore[arg-type]
 
 
-def _merged(first: Any, second: Any) -> Any:
-    """As Cobaya merges defaults: the second wins unless it is empty, and mappings are merged key by key."""
+def _merge(first: Any, second: Any) -> Any:
+    """Merge defaults as Cobaya does: the second wins unless it is empty, and mappings are merged key by key."""
     if isinstance(first, Mapping) and isinstance(second, Mapping):
-        return {**first, **{key: _merged(first.get(key), value) for key, value in second.items()}}
+        return {**first, **{key: _merge(first.get(key), value) for key, value in second.items()}}
     return first if second is None else second
 
 
@@ -65,12 +65,13 @@ def _defaults_file(name: str, folder: Path) -> Path:
     return next(filter(os.path.isfile, candidates), candidates[0])
 
 
-def _with_variable_expanded(text: str, path: Path) -> str:
-    """Cobaya replaces a leading ${NAME} by that environment variable, and ${YAML_ROOT} by the file's stem."""
+def _expand_variable(text: str, path: Path) -> str:
+    """Replace a leading ${NAME} by that environment variable, or ${YAML_ROOT} by the file's stem, as Cobaya does."""
     name, brace, rest = text.removeprefix("${").partition("}")
     if not text.startswith("${") or not brace:
         return text
-    return (os.environ.get(name) or (path.stem if name == "YAML_ROOT" else "")) + rest
+    default = path.stem if name == "YAML_ROOT" else ""
+    return (os.environ.get(name) or default) + rest
 
 
 class _Reader:
@@ -82,32 +83,33 @@ class _Reader:
 
     def read(self, path: Path) -> Any:
         self._file_count += 1
-        if self._file_count > _MOST_FILES:
-            raise InputError(f"its !defaults lead to over {_MOST_FILES} files. Check that none includes itself.")
+        if self._file_count > _MAX_FILES:
+            raise InputError(f"its !defaults lead to over {_MAX_FILES} files. Check that none includes itself.")
         if not os.path.isfile(path):  # noqa: PTH113  (Path.is_file raises on a name that is too long)
             raise InputError(f"{path} is not a file, so it cannot be read as a Cobaya input. Check the path.")
         text = read_text(path, _LARGEST_YAML)
         try:
-            return self._expanded(yaml.load(text, _CobayaLoader), path)
+            return self._expand(yaml.load(text, _CobayaLoader), path)
         except InputError:
             raise
         except (yaml.YAMLError, RecursionError, ValueError, LookupError, TypeError) as error:
             raise InputError(f"{path.name} cannot be read as a Cobaya input: {error}. Check its YAML.") from None
 
-    def _expanded(self, value: Any, path: Path) -> Any:
+    def _expand(self, value: Any, path: Path) -> Any:
+        """A value of the file `path`, with its `!defaults` and its variables filled in."""
         self._value_count += 1
-        if self._value_count > _MOST_VALUES:
-            raise InputError(f"its aliases and !defaults expand to over {_MOST_VALUES} values. Use fewer of them.")
+        if self._value_count > _MAX_VALUES:
+            raise InputError(f"its aliases and !defaults expand to over {_MAX_VALUES} values. Use fewer of them.")
         if isinstance(value, _Defaults):
             merged: Any = {}
             for name in value.names:
-                merged = _merged(merged, self.read(_defaults_file(name, path.parent)))
+                merged = _merge(merged, self.read(_defaults_file(name, path.parent)))
             return merged
         if isinstance(value, Mapping):
-            return {key: self._expanded(item, path) for key, item in value.items()}
+            return {key: self._expand(item, path) for key, item in value.items()}
         if isinstance(value, list):
-            return [self._expanded(item, path) for item in value]
-        return _with_variable_expanded(value, path) if isinstance(value, str) else value
+            return [self._expand(item, path) for item in value]
+        return _expand_variable(value, path) if isinstance(value, str) else value
 
 
 def read_cobaya_input(path: Path) -> Mapping[str, Any]:
@@ -119,6 +121,7 @@ def read_cobaya_input(path: Path) -> Mapping[str, Any]:
 
 
 def _tags(value: Any) -> Iterator[str]:
+    """Every tag within a value, in its keys too."""
     if isinstance(value, _Tagged):
         yield value.tag
     elif isinstance(value, Mapping):

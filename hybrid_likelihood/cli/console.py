@@ -15,10 +15,11 @@ from ..parallel.runtime import progress_log
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
 _SECONDS_BETWEEN_LINES = 15.0
+_INTERRUPTED_STATUS = 130  # as shells report Ctrl-C
 
 
 def is_first_rank() -> bool:
-    """False in the processes of an MPI run that keep quiet. It does not start MPI to find out."""
+    """Whether this process is alone, or is rank 0 of an MPI run. This does not start MPI to find out."""
     return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
 
 
@@ -39,22 +40,28 @@ def wrote(*paths: Path) -> None:
         say(f"Wrote {path}")
 
 
-class _Lines(logging.Handler):
+def _read_progress(record: logging.LogRecord) -> tuple[str, int, int | None]:
+    """A step's label, how much of it is done, and its length if that is known."""
+    return record.getMessage(), getattr(record, "done", 0), getattr(record, "total", None)
+
+
+class _ProgressLines(logging.Handler):
     """Progress for a log file: a line when a step starts, and another now and then while it lasts."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._printed: dict[str, float] = {}
+        self._last_print_times: dict[str, float] = {}
 
     def emit(self, record: logging.LogRecord) -> None:
-        label, done, total = record.getMessage(), getattr(record, "done", 0), getattr(record, "total", None)
+        label, done, total = _read_progress(record)
         now = time.monotonic()
-        if label not in self._printed or now - self._printed[label] >= _SECONDS_BETWEEN_LINES:
-            self._printed[label] = now
+        last_time = self._last_print_times.get(label)
+        if last_time is None or now - last_time >= _SECONDS_BETWEEN_LINES:
+            self._last_print_times[label] = now
             print(f"{label}: {done}/{total}" if done and total else f"{label} ...", file=sys.stderr, flush=True)
 
 
-class _Bars(logging.Handler):
+class _ProgressBars(logging.Handler):
     """Progress for a terminal: a bar for each step under way, which goes when the step ends."""
 
     def __init__(self) -> None:
@@ -73,18 +80,18 @@ class _Bars(logging.Handler):
         )
 
     def emit(self, record: logging.LogRecord) -> None:
-        label, done, total = record.getMessage(), getattr(record, "done", 0), getattr(record, "total", None)
-        current = None
+        label, done, total = _read_progress(record)
+        task_id = None
         for task in self._display.tasks:
             if task.description == label:
-                current = task.id
+                task_id = task.id
             elif task.total is None:  # a step of unknown length ends when another reports
                 self._display.remove_task(task.id)
-        if current is None:
-            current = self._display.add_task(label, total=total)
-        self._display.update(current, completed=done, total=total)
+        if task_id is None:
+            task_id = self._display.add_task(label, total=total)
+        self._display.update(task_id, completed=done, total=total)
         if total is not None and done >= total:
-            self._display.remove_task(current)
+            self._display.remove_task(task_id)
         if self._display.tasks:
             self._display.start()
         else:
@@ -97,14 +104,22 @@ class _Bars(logging.Handler):
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
     if is_first_rank():
-        complain(f"{'Warning' if issubclass(category, AnalysisWarning) else category.__name__}: {message}")
+        heading = "Warning" if issubclass(category, AnalysisWarning) else category.__name__
+        complain(f"{heading}: {message}")
+
+
+def _progress_handler() -> logging.Handler:
+    if not is_first_rank():
+        return logging.NullHandler()
+    return _ProgressBars() if sys.stderr.isatty() else _ProgressLines()
 
 
 @contextmanager
 def reporting() -> Iterator[None]:
     """Show progress and plain warnings while a command runs, and end it cleanly on Ctrl-C."""
-    handler = logging.NullHandler() if not is_first_rank() else _Bars() if sys.stderr.isatty() else _Lines()
-    level, propagate = progress_log.level, progress_log.propagate
+    handler = _progress_handler()
+    old_level = progress_log.level
+    old_propagate = progress_log.propagate
     progress_log.addHandler(handler)
     progress_log.setLevel(logging.INFO)
     progress_log.propagate = False  # Cobaya puts a handler on the root logger, which would print every step
@@ -115,9 +130,9 @@ def reporting() -> Iterator[None]:
             yield
     except KeyboardInterrupt:
         complain("Interrupted. Files that were already written are whole.")
-        raise SystemExit(130) from None
+        raise SystemExit(_INTERRUPTED_STATUS) from None
     finally:
         progress_log.removeHandler(handler)
-        progress_log.setLevel(level)
-        progress_log.propagate = propagate
+        progress_log.setLevel(old_level)
+        progress_log.propagate = old_propagate
         handler.close()

@@ -6,8 +6,9 @@ from typing import Annotated, Any
 import typer
 
 
-def option(*names: str, help: str, **more: Any) -> Any:
-    return typer.Option(*names, help=help, show_default=more.pop("show_default", True), **more)
+def option(*names: str, help: str, show_default: bool = True, **settings: Any) -> Any:
+    """A Typer option, for use in `Annotated`. Without `names`, it is named after its parameter."""
+    return typer.Option(*names, help=help, show_default=show_default, **settings)
 
 
 ExperimentFile = Annotated[Path, typer.Argument(metavar="EXPERIMENT.yaml", help="The experiment file.")]
@@ -17,7 +18,7 @@ OutputFolder = Annotated[Path, option("--output", "-o", help="The folder to writ
 OperatorsFile = Annotated[
     Path | None, option("--operators", help="Stored operators. Default: precompute them.", metavar="FILE.h5")
 ]
-Seed = Annotated[int, option("--seed", min=0, help="The seed of the skies.", metavar="N")]
+Seed = Annotated[int, option("--seed", min=0, help="The seed of the simulations.", metavar="N")]
 TheoryFile = Annotated[Path | None, option("--theory", help="A table of D_l. Default: the fiducial.", metavar="FILE")]
 ChainFile = Annotated[
     Path | None,

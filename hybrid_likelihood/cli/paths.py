@@ -11,10 +11,10 @@ if TYPE_CHECKING:
 
 
 def protect_arguments(arguments: dict[str, Any]) -> None:
-    """Every path on the command line but the output is an input."""
+    """Protect every path on the command line but the output from being overwritten."""
     for name, value in arguments.items():
-        values = value if isinstance(value, list) else [value]
         if name != "output":
+            values = value if isinstance(value, list) else [value]
             outputs.protect(path for path in values if isinstance(path, Path))
 
 

@@ -1,1 +1,1 @@
-"""Simulated skies, many skies through one set of operators, and the corrections that they give."""
+"""Simulated maps, many simulations through one set of operators, and the corrections that they give."""

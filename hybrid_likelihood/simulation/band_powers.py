@@ -1,4 +1,4 @@
-"""The band powers of many skies that went through one set of operators."""
+"""The band powers of many simulations that went through one set of operators."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,7 +19,7 @@ def component_key(estimate: Estimate, pair: tuple[str, str], name: str) -> str:
 
 
 def components_of(estimate: Estimate) -> dict[str, Estimate]:
-    """The components of every pair, under their keys."""
+    """The components of every pair of channels, each under its `component_key`."""
     return {
         component_key(estimate, channels, name): component
         for channels, pair in estimate.pairs.items()
@@ -29,34 +29,60 @@ def components_of(estimate: Estimate) -> dict[str, Estimate]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BandPowers:
-    """One row a sky, each in the order of `Estimate.vector`."""
+    """The band powers C_b of many simulations, with the CMB in uK.
 
-    spectra: tuple[str, ...]  # the keys of `Estimate.cl`
+    Attributes
+    ----------
+    spectra : tuple of str
+        The keys of `Estimate.cl`.
+    edges : (n_bands + 1,) array
+        Band b holds edges[b] <= l < edges[b + 1].
+    names : tuple of str
+        The files of each simulation, or its index.
+    vectors : (n_simulations, n_rows) array
+        The hybrid's band powers, each row in the order of `Estimate.vector`.
+    components : dict of arrays
+        The same for the QML and for each PCL weight, over their own bands. With several channels, the keys are such
+        as "100 x 143 qml".
+    noise_bias : (n_rows,) array
+        What the estimator has subtracted from every simulation.
+    theory : dict of arrays
+        The simulations' true C_l. It is empty if they came from files.
+    metadata : dict
+        The metadata of the operators, and under "simulation" the options of `simulate`.
+    channels : tuple of str
+        The channels' names.
+    spans : dict of ranges
+        The bands of each spectrum that lacks some.
+    """
+
+    spectra: tuple[str, ...]
     edges: Array
-    names: tuple[str, ...]  # each sky's files, or its index
-    vectors: Array  # the hybrid, (nskies, rows)
-    components: dict[str, Array]  # the same for the QML and each weight, over their own bands; see `component_key`
-    noise_bias: Array  # what the estimator has subtracted from every row
-    theory: dict[str, Array]  # the skies' true C_l; empty if they came from files
-    metadata: dict[str, Any]  # the operators', and under "simulation" the options of `simulate`
+    names: tuple[str, ...]
+    vectors: Array
+    components: dict[str, Array]
+    noise_bias: Array
+    theory: dict[str, Array]
+    metadata: dict[str, Any]
     channels: tuple[str, ...] = (UNNAMED,)
-    spans: dict[str, range] = field(default_factory=dict)  # the bands of each spectrum that lacks some
+    spans: dict[str, range] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.vectors)
 
     def __repr__(self) -> str:
-        held = f"channels {', '.join(self.channels)}" if len(self.channels) > 1 else ", ".join(self.spectra)
-        return f"BandPowers({len(self)} skies; {held}; l = {self.edges[0]}-{self.edges[-1] - 1})"
+        contents = f"channels {', '.join(self.channels)}" if len(self.channels) > 1 else ", ".join(self.spectra)
+        return f"BandPowers({len(self)} skies; {contents}; l = {self.edges[0]}-{self.edges[-1] - 1})"
 
     @property
     def layout(self) -> Layout:
-        every = range(len(self.edges) - 1)
-        return Layout(Bands(self.edges), {name: self.spans.get(name, every) for name in self.spectra})
+        """Where each band of each spectrum lies in a row of `vectors`."""
+        all_bands = range(len(self.edges) - 1)
+        return Layout(Bands(self.edges), {name: self.spans.get(name, all_bands) for name in self.spectra})
 
     @property
     def cl(self) -> dict[str, Array]:
-        """Each spectrum as (nskies, nbands), with NaN outside its range."""
+        """Each spectrum as (n_simulations, n_bands), with NaN outside its range."""
         return self.layout.split(self.vectors)
 
     def save(self, path: store.PathLike) -> None:
@@ -75,17 +101,20 @@ class BandPowers:
         with store.read(path, KIND) as stored:
             tree = _from_format_1(stored) if stored["format_version"] == 1 else stored
             return cls(
-                **{key: tree[key] for key in ("edges", "vectors", "noise_bias", "metadata")},
                 spectra=tuple(tree["spectra"]),
+                edges=tree["edges"],
                 names=tuple(tree["names"]),
+                vectors=tree["vectors"],
                 components=store.by_name(tree["components"]),
+                noise_bias=tree["noise_bias"],
                 theory=store.by_name(tree["theory"]),
+                metadata=tree["metadata"],
                 channels=tuple(tree["channels"]),
                 spans={name: range(*ends) for name, ends in tree["spans"].items()},
             )
 
 
 def _from_format_1(tree: store.Tree) -> store.Tree:
-    """Format 1 had one unnamed channel, and every spectrum in every band."""
-    components = store.named({c["name"]: c["vectors"] for c in tree["components"].values()})
+    """A file of format 1 in today's layout. It had one unnamed channel, and every spectrum in every band."""
+    components = store.named({component["name"]: component["vectors"] for component in tree["components"].values()})
     return tree | {"components": components, "theory": store.named(tree["theory"]), "channels": [UNNAMED], "spans": {}}

@@ -1,15 +1,16 @@
-"""Many skies through one set of operators: simulated ones, or the user's files."""
+"""Many simulations through one set of operators: our own, or the user's files."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..bandpowers.estimate import Estimate
+from ..config.experiment import Experiment
 from ..errors import InputError
 from ..hybrid.operators import Operators
 from ..hybrid.precompute import precompute
@@ -20,100 +21,115 @@ from ..model.sky_values import Sky
 from ..parallel.ranks import ALONE, Ranks, launched
 from ..store import hdf5 as store
 from .band_powers import BandPowers, components_of
-from .journal import JOURNAL, Task, run_tasks
+from .journal import JOURNAL, Task
 from .skies import Simulator, require_count
-
-if TYPE_CHECKING:
-    from ..config.experiment import Experiment
+from .tasks import run_tasks
 
 
-def journal_of(output: Path) -> Path:
+def journal_path(output: Path) -> Path:
     """Where an unfinished run keeps its results."""
     return output.with_name(f"{output.name}.resume")
 
 
-def _operators_of(output: Path) -> Path:
+def _operators_path(output: Path) -> Path:
+    """Where an unfinished run keeps the operators that it has precomputed."""
     return output.with_name(f"{output.name}.resume-operators")
 
 
-def check_run_outputs(output: Path, *, precomputes: bool) -> None:
+def remove_resume_files(output: Path) -> None:
+    """Delete what a run kept in order to resume."""
+    outputs.remove(journal_path(output), JOURNAL)
+    outputs.remove(_operators_path(output), store.file_kind("operators"))
+
+
+def _check_run_outputs(output: Path, *, precomputes: bool) -> None:
     """Refuse unless a run may write its band powers here, and beside them what it keeps in order to resume."""
-    files = {output: store.file_kind("band_powers"), journal_of(output): JOURNAL}
+    files = {output: store.file_kind("band_powers"), journal_path(output): JOURNAL}
     if precomputes:
-        files[_operators_of(output)] = store.file_kind("operators")
+        files[_operators_path(output)] = store.file_kind("operators")
     outputs.check_outputs(files)
 
 
-def tidy(output: Path) -> None:
-    """Delete what a run kept in order to resume."""
-    outputs.remove(journal_of(output), JOURNAL)
-    outputs.remove(_operators_of(output), store.file_kind("operators"))
+def _precompute_unless_stored(experiment: Experiment, path: Path) -> None:
+    is_stored = path.exists() and Operators.load(path).metadata["fingerprints"] == experiment.fingerprints
+    if not is_stored:
+        precompute(experiment).save(path)
 
 
-def shared_operators(
-    experiment: "Experiment", operators: Operators | store.PathLike | None, output: Path, ranks: Ranks
+def start_run(
+    experiment: Experiment, operators: Operators | store.PathLike | None, output: Path, ranks: Ranks
 ) -> Operators:
-    """The operators on every rank. Given none, the first rank precomputes them and keeps them until the run ends."""
+    """Check that a run may write its band powers to `output`, and give every rank the experiment's operators.
+
+    If no operators are given, the first rank precomputes them, and keeps them beside `output` until the run ends.
+    """
+    needs_precompute = operators is None
+    ranks.once(lambda: _check_run_outputs(output, precomputes=needs_precompute))
     if operators is None:
-        operators = path = _operators_of(output)
+        operators = _operators_path(output)
+        ranks.once(lambda: _precompute_unless_stored(experiment, _operators_path(output)))
+    if not isinstance(operators, Operators):
+        operators = Operators.load(operators)
+    operators.check(experiment)
+    return operators
 
-        def prepare() -> None:
-            if not path.exists() or Operators.load(path).metadata["fingerprints"] != experiment.fingerprints:
-                precompute(experiment).save(path)
 
-        ranks.once(prepare)
-    loaded = operators if isinstance(operators, Operators) else Operators.load(operators)
-    loaded.check(experiment)
-    return loaded
+def finish_run(band_powers: BandPowers, output: Path, ranks: Ranks) -> None:
+    """Store a run's band powers, and only then delete what it kept in order to resume."""
+    ranks.once(lambda: band_powers.save(output))
+    ranks.once(lambda: remove_resume_files(output))
 
 
 def _vectors(estimate: Estimate) -> list[Array]:
     """The hybrid's band powers, then each component's."""
-    return [one.vector for one in (estimate, *components_of(estimate).values())]
+    return [estimate.vector, *(component.vector for component in components_of(estimate).values())]
 
 
 def _estimate_all(
     operators: Operators,
-    maps: Sequence[ObservedMap],
-    sky: Callable[[int], Sky],
+    map_models: Sequence[ObservedMap],
+    get_maps: Callable[[int], Sky],
     tasks: Sequence[Task],
     *,
     ranks: Ranks,
     journal: Path | None,
     inputs: Mapping[str, Any],
 ) -> BandPowers:
-    """The band powers of sky(k) for each task. A journal serves only the same operators and `inputs`."""
+    """The band powers of get_maps(k) for each task k. A journal serves only the same operators and `inputs`."""
 
-    def row(values: Sky) -> Array:
-        return np.concatenate(_vectors(operators.estimate(values, check=False)))
+    def all_band_powers(maps: Sky) -> Array:
+        return np.concatenate(_vectors(operators.estimate(maps, check=False)))
 
-    def work(k: int) -> Array:
-        if k == len(tasks):  # one more task measures the noise bias, as minus the estimate of an empty sky
-            return row([one.blank() for one in maps])
+    def work(index: int) -> Array:
+        if index == len(tasks):  # one more task measures the noise bias, as minus the estimate of empty maps
+            return all_band_powers([observed.blank() for observed in map_models])
         try:
-            return row(sky(k))
+            return all_band_powers(get_maps(index))
         except InputError as error:
-            raise InputError(str(error) if tasks[k].name in str(error) else f"{tasks[k].name}: {error}") from None
+            if tasks[index].name in str(error):
+                raise
+            raise InputError(f"{tasks[index].name}: {error}") from None
 
     expected = operators.expected
-    ends = np.cumsum([vector.size for vector in _vectors(expected)])
-    rows = run_tasks(
+    vector_ends = np.cumsum([vector.size for vector in _vectors(expected)])
+    results = run_tasks(
         work,
         [*tasks, Task("")],
-        width=int(ends[-1]),
+        width=int(vector_ends[-1]),
         label="Skies",
         ranks=ranks,
         journal=journal,
         inputs={**operators.metadata["fingerprints"], **inputs},
     )
-    vectors, *components = np.split(rows[:-1], ends[:-1], axis=1)
+    simulation_results, empty_result = results[:-1], results[-1]
+    hybrid_vectors, *component_vectors = np.split(simulation_results, vector_ends[:-1], axis=1)
     return BandPowers(
         spectra=tuple(expected.cl),
         edges=expected.edges,
         names=tuple(task.name for task in tasks),
-        vectors=vectors,
-        components=dict(zip(components_of(expected), components, strict=True)),
-        noise_bias=-rows[-1, : ends[0]],
+        vectors=hybrid_vectors,
+        components=dict(zip(components_of(expected), component_vectors, strict=True)),
+        noise_bias=-empty_result[: vector_ends[0]],
         theory={},
         metadata=dict(operators.metadata),
         channels=expected.channels,
@@ -124,66 +140,84 @@ def _estimate_all(
 def estimate_simulations(
     simulator: Simulator, operators: Operators, count: int, *, ranks: Ranks = ALONE, journal: Path | None = None
 ) -> BandPowers:
-    """The band powers of a simulator's first `count` skies, through the operators of its analysis. No map is kept."""
+    """The band powers of a simulator's first `count` simulations. No map is kept."""
     require_count(count)
-    tasks, settings = [Task(f"sky {k}") for k in range(count)], simulator.settings
-    powers = _estimate_all(
+    tasks = [Task(f"sky {index}") for index in range(count)]
+    settings = simulator.settings
+    band_powers = _estimate_all(
         operators, simulator.analysis.maps, simulator, tasks, ranks=ranks, journal=journal, inputs=settings
     )
-    return replace(powers, theory=dict(simulator.sky.theory), metadata=powers.metadata | {"simulation": settings})
+    metadata = band_powers.metadata | {"simulation": settings}
+    return replace(band_powers, theory=dict(simulator.sky.theory), metadata=metadata)
 
 
-def _task(files: tuple[Path, ...]) -> Task:
+def _file_task(files: tuple[Path, ...]) -> Task:
+    """The task of one simulation's files, stamped with their sizes and times."""
     try:
-        stamps = [(status.st_size, status.st_mtime_ns) for status in map(Path.stat, files)]
+        statuses = [file.stat() for file in files]
     except OSError as error:
         raise InputError(f"{error.filename} cannot be read: {error.strerror}. Mend it or remove it.") from None
+    stamps = [(status.st_size, status.st_mtime_ns) for status in statuses]
     return Task(", ".join(map(str, files)), str(stamps))
 
 
 def estimate_files(
-    experiment: "Experiment",
+    experiment: Experiment,
     operators: Operators | store.PathLike | None,
     patterns: Sequence[store.PathLike],
     output: store.PathLike,
     ranks: Ranks,
 ) -> BandPowers:
-    """`estimate_many`, among ranks that are already running."""
+    """Do the work of `estimate_many`, among ranks that are already running."""
     target = outputs.resolved(output)
-    maps = experiment.analysis.maps
-    skies = ranks.once(lambda: find_skies(patterns, len(maps)))
-    tasks = ranks.once(lambda: [_task(files) for files in skies])
-    ranks.once(lambda: check_run_outputs(target, precomputes=operators is None))
-    loaded = shared_operators(experiment, operators, target, ranks)
+    map_models = experiment.analysis.maps
+    file_sets = ranks.once(lambda: find_skies(patterns, len(map_models)))
+    tasks = ranks.once(lambda: [_file_task(files) for files in file_sets])
+    run_operators = start_run(experiment, operators, target, ranks)
     # The operators do not depend on how a map's file is read, but the results do.
-    reading = {f"maps[{i}]": entry for i, entry in enumerate(experiment.settings["maps"])}
-    powers = _estimate_all(
-        loaded,
-        maps,
-        lambda k: experiment.read_maps(skies[k]),
+    map_settings = {f"maps[{index}]": entry for index, entry in enumerate(experiment.settings["maps"])}
+    band_powers = _estimate_all(
+        run_operators,
+        map_models,
+        lambda index: experiment.read_maps(file_sets[index]),
         tasks,
         ranks=ranks,
-        journal=journal_of(target),
-        inputs=reading,
+        journal=journal_path(target),
+        inputs=map_settings,
     )
-    ranks.once(lambda: powers.save(target))
-    ranks.once(lambda: tidy(target))
-    return powers
+    finish_run(band_powers, target, ranks)
+    return band_powers
 
 
 def estimate_many(
-    experiment: "Experiment",
+    experiment: Experiment,
     operators: Operators | store.PathLike | None,
     patterns: Sequence[store.PathLike] | store.PathLike,
     output: store.PathLike,
 ) -> BandPowers:
-    """Estimate every sky in a folder or pattern (one for each map of the experiment), and store the band powers.
+    """Estimate the spectra of many simulations that are stored as files, and store the band powers.
 
-    `operators` may be loaded, a file, or None to precompute. Under mpiexec every rank must call this.
-    A run that was stopped resumes from the journal beside `output`.
+    Under mpiexec every rank must call this, and the ranks share the work. A run that was stopped resumes from a
+    journal that it keeps beside `output`.
+
+    Parameters
+    ----------
+    experiment : Experiment
+        The experiment whose maps the files stand in for.
+    operators : Operators, path or None
+        The experiment's operators, or their file. With None they are precomputed.
+    patterns : path, or list of paths
+        A folder or a pattern of files, for each map of the experiment.
+    output : path
+        The HDF5 file to write.
+
+    Returns
+    -------
+    BandPowers
+        One row for each simulation.
     """
     with launched() as ranks, outputs.guarding_inputs():
         if isinstance(operators, str | os.PathLike):
             outputs.protect([operators])
-        listed = [patterns] if isinstance(patterns, str | os.PathLike) else patterns
-        return estimate_files(experiment, operators, listed, output, ranks)
+        pattern_list = [patterns] if isinstance(patterns, str | os.PathLike) else patterns
+        return estimate_files(experiment, operators, pattern_list, output, ranks)

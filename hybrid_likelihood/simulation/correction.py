@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -14,94 +13,178 @@ from ..covariance.correction.whitening import matching
 from ..errors import InputError
 from ..spectra.theory import Theory
 from .band_powers import BandPowers
-from .extra_covariance import extra_covariance
+from .extra_covariance import read_extra_covariance
 from .noise_level import error_growth, joint_covariance, true_offsets
 from .transfer import transfer_function
 
-_FEWEST = {"skies": 20, "noise": 2, "signal": 2}
+# By the role of a set of simulations. "skies" give a covariance, and the other two only a mean.
+_MIN_SIMULATIONS = {"skies": 20, "noise": 2, "signal": 2}
 
 
-def _check(role: str, powers: BandPowers, estimate: Estimate) -> None:
-    ours, theirs = estimate.metadata.get("fingerprints", {}), powers.metadata.get("fingerprints", {})
-    if changed := [key for key in {**ours, **theirs} if ours.get(key) != theirs.get(key)]:
-        raise InputError(f"{role}: the set differs from the estimate in {', '.join(changed)}. Use the same operators.")
-    if powers.spectra != tuple(estimate.cl) or powers.vectors.shape[1] != len(estimate.layout):
+def _simulated_role(options: Mapping[str, object]) -> str:
+    """The role that suits a set which `simulate` made with these options."""
+    if not options["signal"]:
+        return "noise"
+    return "skies" if options["noise_scale"] else "signal"
+
+
+def _changed_inputs(first: Mapping[str, str | None], second: Mapping[str, str | None]) -> list[str]:
+    """The inputs whose fingerprints differ. None, for one that an older file did not record, matches anything."""
+    changes = []
+    for key in {**first, **second}:
+        values = (first.get(key, ""), second.get(key, ""))
+        if None not in values and values[0] != values[1]:
+            changes.append(key)
+    return changes
+
+
+def _check_set(role: str, simulations: BandPowers, estimate: Estimate) -> None:
+    """Refuse a set of simulations that does not belong to the estimate, or cannot play its role."""
+    changes = _changed_inputs(estimate.metadata.get("fingerprints", {}), simulations.metadata.get("fingerprints", {}))
+    if changes:
+        raise InputError(f"{role}: the set differs from the estimate in {', '.join(changes)}. Use the same operators.")
+    if simulations.spectra != tuple(estimate.cl) or simulations.vectors.shape[1] != len(estimate.layout):
         raise InputError(
-            f"{role}: the set has {powers.vectors.shape[1]} band powers a sky, and the estimate "
+            f"{role}: the set has {simulations.vectors.shape[1]} band powers a sky, and the estimate "
             f"{len(estimate.layout)}. Correct the whole estimate, and take any pair from the result."
         )
-    if len(powers) < _FEWEST[role]:
+    if len(simulations) < _MIN_SIMULATIONS[role]:
         raise InputError(
-            f"{role}: the set has {len(powers)} skies. Give {_FEWEST[role]} or more; a few hundred are best."
+            f"{role}: the set has {len(simulations)} skies. Give {_MIN_SIMULATIONS[role]} or more; a few hundred "
+            "are best."
         )
-    if made := powers.metadata.get("simulation"):
-        found = "noise" if not made["signal"] else "signal" if not made["noise_scale"] else "skies"
-        if found != role:
-            raise InputError(f"{role}: the set was simulated as '{found}'. Give it under that name.")
-        if role == "skies" and made["theory"] != "fiducial":
-            raise InputError("skies: the covariance holds at the fiducial, and this set has another theory. Use none.")
+
+    options = simulations.metadata.get("simulation")
+    if not options:  # the set came from the user's files
+        return
+    if _simulated_role(options) != role:
+        raise InputError(f"{role}: the set was simulated as '{_simulated_role(options)}'. Give it under that name.")
+    if role == "skies" and options["theory"] != "fiducial":
+        raise InputError("skies: the covariance holds at the fiducial, and this set has another theory. Use none.")
 
 
-def _congruent(matrix: Array, part: Array) -> Array:
-    """T V T^T. A vector stands for a diagonal T."""
-    result = part * np.outer(matrix, matrix) if matrix.ndim == 1 else matrix @ part @ matrix.T
-    return np.asarray((result + result.T) / 2)
+def _transform_covariance(transform: Array, covariance: Array) -> Array:
+    """T V T^T, exactly symmetric. A vector stands for a diagonal T."""
+    is_diagonal = transform.ndim == 1
+    product = covariance * np.outer(transform, transform) if is_diagonal else transform @ covariance @ transform.T
+    return np.asarray((product + product.T) / 2)
 
 
-def _transformed(pair: Estimate, matrix: Array) -> Estimate:
-    """A pair's estimate with each term V of its covariance as T V T^T, and each C + N scaled as its error is."""
-    keys = ("covariance", "signal_covariance", "noise_covariance")
-    parts: dict[str, Any] = {key: _congruent(matrix, part) for key in keys if (part := getattr(pair, key)) is not None}
-    moved = replace(pair, **parts)
-    expected, before, after = pair.predict(pair.fiducial), pair.errors, moved.errors
-    offset = {n: ((expected[n] + old) * after[n] / before[n] - expected[n]).clip(0) for n, old in pair.offset.items()}
-    return replace(moved, offset=offset)
+def _transform_pair(pair: Estimate, transform: Array) -> Estimate:
+    """One pair's estimate with each term V of its covariance replaced by T V T^T.
+
+    The offsets N_b follow, so that C_b + N_b changes by the same factor as the band's error.
+    """
+    signal_term, noise_term = pair.signal_covariance, pair.noise_covariance
+    new_pair = replace(
+        pair,
+        covariance=_transform_covariance(transform, pair.covariance),
+        signal_covariance=None if signal_term is None else _transform_covariance(transform, signal_term),
+        noise_covariance=None if noise_term is None else _transform_covariance(transform, noise_term),
+    )
+    fiducial_cls = pair.predict(pair.fiducial)
+    old_errors, new_errors = pair.errors, new_pair.errors
+    offsets = {}
+    for kind, old_offset in pair.offset.items():
+        new_total = (fiducial_cls[kind] + old_offset) * new_errors[kind] / old_errors[kind]
+        offsets[kind] = (new_total - fiducial_cls[kind]).clip(0)
+    return replace(new_pair, offset=offsets)
+
+
+def _pairs_with_rows(estimate: Estimate) -> list[tuple[Estimate, slice]]:
+    """The estimate of each pair of channels, with its rows in the whole estimate."""
+    return list(zip(estimate.pairs.values(), estimate.pair_rows.values(), strict=True))
 
 
 def _with_joint_covariance(estimate: Estimate, covariance: Array, offsets: Mapping[str, Array]) -> Estimate:
-    """Several pairs with a new covariance, which each pair's terms follow, as do the offsets that are not given."""
-    covariance, pairs = (covariance + covariance.T) / 2, []
-    for pair, rows in zip(estimate.pairs.values(), estimate.pair_rows.values(), strict=True):
-        moved = _transformed(pair, matching(pair.covariance, covariance[rows, rows], pair.layout))
+    """An estimate of several pairs with a new covariance, which each pair's terms follow.
+
+    So do the offsets, except those that `offsets` gives by their spectrum's label.
+    """
+    covariance = (covariance + covariance.T) / 2
+    new_pairs = []
+    for pair, rows in _pairs_with_rows(estimate):
+        new_pair = _transform_pair(pair, matching(pair.covariance, covariance[rows, rows], pair.layout))
         bands = estimate.layout.bands.within(int(pair.edges[0]), int(pair.edges[-1] - 1))
-        given = {kind: offsets[one.label][bands] for kind, one in pair.spectra.items() if one.label in offsets}
-        pairs.append(replace(moved, offset=moved.offset | given))
-    return estimate.with_pairs(pairs, covariance)
+        pair_offsets = {
+            kind: offsets[spectrum.label][bands] for kind, spectrum in pair.spectra.items() if spectrum.label in offsets
+        }
+        new_pairs.append(replace(new_pair, offset=new_pair.offset | pair_offsets))
+    return estimate.with_pairs(new_pairs, covariance)
 
 
 def _with_noise_level(estimate: Estimate, bias: Array, transfer: Array) -> Estimate:
-    """The errors for the noise that the corrected band powers hold."""
+    """The estimate with the errors that suit the noise which its corrected band powers hold."""
     offsets = true_offsets(estimate, bias, transfer)
     if estimate.is_joint:
         return _with_joint_covariance(estimate, joint_covariance(estimate, offsets), offsets)
-    return replace(_transformed(estimate, error_growth(estimate, offsets)), offset=offsets)
+    return replace(_transform_pair(estimate, error_growth(estimate, offsets)), offset=offsets)
 
 
-def _with_scatter(estimate: Estimate, vectors: Array) -> Estimate:
-    """The covariance moved to that of the simulations, where they differ significantly."""
-    matrix = recalibrated(estimate.covariance, estimate.layout, vectors, estimate.mean(estimate.fiducial))
+def _with_simulated_scatter(estimate: Estimate, vectors: Array) -> Estimate:
+    """The estimate with its covariance moved to that of simulations (n, n_rows), where they differ significantly."""
+    transform = recalibrated(estimate.covariance, estimate.layout, vectors, estimate.mean(estimate.fiducial))
     if estimate.is_joint:
-        return _with_joint_covariance(estimate, _congruent(matrix, estimate.covariance), {})
-    return _transformed(estimate, matrix)
+        return _with_joint_covariance(estimate, _transform_covariance(transform, estimate.covariance), {})
+    return _transform_pair(estimate, transform)
 
 
-def _with_error_of_noise_mean(estimate: Estimate, count: int) -> Estimate:
-    """The covariance plus that of the mean of `count` noise simulations, which is independent between pairs."""
-    covariance, pairs = estimate.covariance.copy(), []
-    for pair, rows in zip(estimate.pairs.values(), estimate.pair_rows.values(), strict=True):
-        if (noise := pair.noise_covariance) is not None:
-            covariance[rows, rows] += noise / count
-        pairs.append(pair if noise is None else replace(pair, noise_covariance=noise * (1 + 1 / count)))
-    return estimate.with_pairs(pairs, covariance)
+def _with_error_of_noise_mean(estimate: Estimate, n_simulations: int) -> Estimate:
+    """The estimate with the covariance of a mean of noise simulations added. It is independent between pairs."""
+    covariance = estimate.covariance.copy()
+    new_pairs = []
+    for pair, rows in _pairs_with_rows(estimate):
+        if pair.noise_covariance is not None:
+            covariance[rows, rows] += pair.noise_covariance / n_simulations
+            pair = replace(pair, noise_covariance=pair.noise_covariance * (1 + 1 / n_simulations))
+        new_pairs.append(pair)
+    return estimate.with_pairs(new_pairs, covariance)
 
 
-def _with_term(estimate: Estimate, extra: Array) -> Estimate:
-    """The covariance plus a term that counts as signal."""
-    covariance, pairs = estimate.covariance + extra, []
-    for pair, rows in zip(estimate.pairs.values(), estimate.pair_rows.values(), strict=True):
-        signal = None if pair.signal_covariance is None else pair.signal_covariance + extra[rows, rows]
-        pairs.append(replace(pair, signal_covariance=signal, components={}, shares={}))
-    return estimate.with_pairs(pairs, covariance)
+def _with_added_covariance(estimate: Estimate, term: Array) -> Estimate:
+    """The estimate with a term added to its covariance, where it counts as signal."""
+    new_pairs = []
+    for pair, rows in _pairs_with_rows(estimate):
+        if pair.signal_covariance is not None:
+            pair = replace(pair, signal_covariance=pair.signal_covariance + term[rows, rows])
+        new_pairs.append(pair)
+    return with_metadata(estimate.with_pairs(new_pairs, estimate.covariance + term), added_covariance=True)
+
+
+def _without_components(estimate: Estimate) -> Estimate:
+    """The estimate without its QML and PCL components, which are not corrected and would no longer add up to it."""
+    new_pairs = [replace(pair, components={}, shares={}) for pair in estimate.pairs.values()]
+    return estimate.with_pairs(new_pairs, estimate.covariance)
+
+
+def _correct_by_simulations(estimate: Estimate, sets: Mapping[str, BandPowers], theory: Theory | None) -> Estimate:
+    """Correct an estimate by some sets of simulations, each under its role: "skies", "noise" or "signal"."""
+    if "correction" in estimate.metadata:
+        raise InputError("The estimate is already corrected. Start again from the one that 'estimate' wrote.")
+    for role, simulations in sets.items():
+        _check_set(role, simulations, estimate)
+
+    transfer = np.ones(len(estimate.layout))
+    if "signal" in sets:
+        signal = sets["signal"]
+        true_band_powers = estimate.mean(theory or signal.theory or estimate.fiducial)
+        mean_band_powers = signal.vectors.mean(axis=0) + signal.noise_bias  # these maps have no noise to subtract
+        transfer = transfer_function(estimate, mean_band_powers, true_band_powers, len(signal))
+    bias = sets["noise"].vectors.mean(axis=0) if "noise" in sets else np.zeros(len(estimate.layout))
+
+    corrected = _with_noise_level(estimate, bias, transfer)
+    if "skies" in sets:
+        corrected = _with_simulated_scatter(corrected, sets["skies"].vectors / transfer)
+
+    # Whichever set gives the bias, the error of its mean adds to the covariance.
+    if "noise" in sets:
+        corrected = _with_error_of_noise_mean(corrected, len(sets["noise"]))
+    elif "skies" in sets:
+        bias = sets["skies"].vectors.mean(axis=0) - transfer * corrected.mean(corrected.fiducial)
+        corrected = replace(corrected, covariance=corrected.covariance * (1 + 1 / len(sets["skies"])))
+
+    corrected = corrected.with_vector((estimate.vector - bias) / transfer)
+    return with_metadata(corrected, correction={role: len(simulations) for role, simulations in sets.items()})
 
 
 def correct(
@@ -113,42 +196,46 @@ def correct(
     theory: Theory | None = None,
     covariance: Array | str | os.PathLike[str] | None = None,
 ) -> Estimate:
-    """(C_b - bias_b) / transfer_b, with a corrected covariance. Give any of three sets of simulations, or a matrix.
+    """Correct an estimate for effects that its model lacks, by simulations or by a term of the covariance.
 
-    signal: skies without noise, which give each channel's transfer function. `theory` is their true spectrum,
-        if they came from files and it is not the fiducial.
-    noise: noise alone, which gives the bias, and rescales the errors to the true noise level.
-    skies: signal at the fiducial plus noise, which give the covariance, and the bias if there is no `noise`.
-    covariance: a term to add, such as a non-Gaussian one, in the order of `estimate.vector`; or its .npy or text file.
+    The band powers become (C_b - bias_b) / transfer_b, and the covariance is changed to match. Give any of the three
+    sets of simulations, which must have gone through the same operators as the estimate.
+
+    Parameters
+    ----------
+    estimate : Estimate
+        The estimate of the data.
+    skies : BandPowers, optional
+        Simulations of signal at the fiducial plus noise. They give the covariance, and the bias if there is no `noise`.
+    noise : BandPowers, optional
+        Simulations of noise alone. They give the bias, and rescale the errors to the true noise level.
+    signal : BandPowers, optional
+        Simulations of signal alone. They give each channel's transfer function.
+    theory : dict of arrays, optional
+        The true C_l of the `signal` simulations, if they came from files and it is not the fiducial.
+    covariance : (n_rows, n_rows) array or path, optional
+        A term to add, such as a non-Gaussian one, for C_b in the order of `estimate.vector`. A file is .npy or text.
+        It cannot be given with `skies`.
+
+    Returns
+    -------
+    Estimate
+        The corrected estimate, which has no components.
     """
-    sets = {role: powers for role, powers in {"skies": skies, "noise": noise, "signal": signal}.items() if powers}
+    arguments = {"skies": skies, "noise": noise, "signal": signal}
+    sets = {role: simulations for role, simulations in arguments.items() if simulations}
+    if not sets and covariance is None:
+        raise InputError("There is nothing to correct by. Give skies, noise or signal simulations, or a covariance.")
+
+    added_term = None
     if covariance is not None:
         if skies or "added_covariance" in estimate.metadata:
             cause = "the skies give the whole covariance" if skies else "the estimate has such a term already"
             raise InputError(f"covariance: {cause}, so this one would count twice. Use one of the two.")
-        extra = extra_covariance(covariance, estimate)
-        out = correct(estimate, noise=noise, signal=signal, theory=theory) if sets else estimate
-        return with_metadata(_with_term(out, extra), added_covariance=True)
-    if not sets:
-        raise InputError("There is nothing to correct by. Give skies, noise or signal simulations, or a covariance.")
-    if "correction" in estimate.metadata:
-        raise InputError("The estimate is already corrected. Start again from the one that 'estimate' wrote.")
-    for role, powers in sets.items():
-        _check(role, powers, estimate)
-    transfer, bias = np.ones(estimate.vector.size), np.zeros(estimate.vector.size)
-    if signal is not None:
-        truth = estimate.mean(theory or signal.theory or estimate.fiducial)
-        transfer = transfer_function(estimate, signal.vectors.mean(axis=0) + signal.noise_bias, truth, len(signal))
-    if noise is not None:
-        bias = noise.vectors.mean(axis=0)
-    out = _with_noise_level(estimate, bias, transfer)
-    if skies is not None:
-        out = _with_scatter(out, skies.vectors / transfer)
-        if noise is None:
-            bias = skies.vectors.mean(axis=0) - transfer * out.mean(out.fiducial)
-            out = replace(out, covariance=out.covariance * (1 + 1 / len(skies)))  # the error of that mean
-    if noise is not None:
-        out = _with_error_of_noise_mean(out, len(noise))
-    metadata = {**estimate.metadata, "correction": {role: len(powers) for role, powers in sets.items()}}
-    out = replace(out.with_vector((estimate.vector - bias) / transfer), metadata=metadata)
-    return out.with_pairs([replace(pair, components={}, shares={}) for pair in out.pairs.values()], out.covariance)
+        added_term = read_extra_covariance(covariance, estimate)
+
+    if sets:
+        estimate = _correct_by_simulations(estimate, sets, theory)
+    if added_term is not None:
+        estimate = _with_added_covariance(estimate, added_term)
+    return _without_components(estimate)

@@ -11,29 +11,47 @@ from ..errors import InputError
 from ..io.fits_file import read_npy, signature
 from ..io.tables.table import read_table
 
-_ASYMMETRY = 1e-4  # in units of the errors, as a table of few digits leaves it
-_LEAST_SHARE = 0.1  # of its variance, that any direction must keep
+_MAX_ASYMMETRY = 1e-4  # in units of the errors, as a table of few digits leaves it
+_MIN_VARIANCE_SHARE = 0.1  # of its variance, which any combination of band powers must keep
 
 
-def extra_covariance(given: Array | str | os.PathLike[str], estimate: Estimate) -> Array:
-    """The checked matrix, from an array, a NumPy file or a text table."""
-    import scipy.linalg
+def _read_matrix(path: Path) -> Array:
+    return read_npy(path) if signature(path) == "npy" else read_table(path).values
 
-    name, size = "covariance", len(estimate.layout)
-    if isinstance(given, str | os.PathLike):
-        name, path = f"covariance: {given}", Path(given).expanduser()
-        given = read_npy(path) if signature(path) == "npy" else read_table(path).values
-    if (matrix := np.asarray(given)).shape != (size, size) or matrix.dtype.kind not in "fiu":
+
+def _is_positive_definite(matrix: Array) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def read_extra_covariance(source: Array | str | os.PathLike[str], estimate: Estimate) -> Array:
+    """A term for an estimate's covariance, (n_rows, n_rows), from an array, a NumPy file or a text table.
+
+    It must be symmetric. It need not be positive, so long as the sum stays well so.
+    """
+    if isinstance(source, str | os.PathLike):
+        name = f"covariance: {source}"
+        matrix = np.asarray(_read_matrix(Path(source).expanduser()))
+    else:
+        name = "covariance"
+        matrix = np.asarray(source)
+    size = len(estimate.layout)
+    if matrix.shape != (size, size) or matrix.dtype.kind not in "fiu":
         raise InputError(
             f"{name} has the shape {matrix.shape} and type {matrix.dtype}. Give ({size}, {size}) numbers, for C_l in "
             "the order of the estimate's vector."
         )
-    sigma = np.sqrt(estimate.covariance.diagonal())
-    scaled = matrix / np.outer(sigma, sigma)
-    if not np.abs(scaled - scaled.T).max() <= _ASYMMETRY * max(np.abs(scaled).max(), 1):
+
+    errors = np.sqrt(estimate.covariance.diagonal())
+    error_products = np.outer(errors, errors)
+    scaled_term = matrix / error_products
+    asymmetry = np.abs(scaled_term - scaled_term.T).max()
+    if not asymmetry <= _MAX_ASYMMETRY * max(np.abs(scaled_term).max(), 1):
         raise InputError(f"{name} is not symmetric, or not finite. Give the whole matrix.")
-    kept = (1 - _LEAST_SHARE) * estimate.covariance / np.outer(sigma, sigma) + scaled
-    if scipy.linalg.lapack.dpotrf(kept)[1]:
+    if not _is_positive_definite((1 - _MIN_VARIANCE_SHARE) * estimate.covariance / error_products + scaled_term):
         raise InputError(
             f"{name} takes away most of the variance in some direction. Give only the term that is to be added."
         )

@@ -1,33 +1,37 @@
-"""Many independent tasks, shared among ranks, with a journal from which a killed run resumes."""
+"""The journal of a long run of independent tasks, from which the run resumes if it is killed.
+
+The file has one line of JSON that names the run's inputs. Then each finished task has a record of fixed length:
+
+    digest of its name | digest of its stamp | its result, as little-endian doubles | digest of those three
+
+Records are only appended, so a kill can damage only the last one, whose task is then done again.
+"""
 
 import fcntl
 import hashlib
 import json
 import os
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import threadpoolctl
 
 from ..arrays import Array
 from ..errors import InputError
 from ..io import outputs
-from ..parallel.ranks import Ranks
-from ..parallel.runtime import report
 from ..version import __version__
 
-_SECONDS_A_ROUND = 1.0  # the work between meetings of the ranks, and so the most that a kill costs
-_DIGEST = 12
+_DIGEST_BYTES = 12
+_RESULT_TYPE = np.dtype("<f8")
+_has_journal_header = outputs.contains(r'\A\{[^\n]*"values a task": \d+\}\n')
 
 
 def _is_journal(path: Path) -> bool:
-    """One that was killed before its first line is empty."""
-    return path.stat().st_size == 0 or outputs.contains(r'\A\{[^\n]*"values a task": \d+\}\n')(path)
+    """Whether a file is a journal. One that was killed before its first line is empty."""
+    return path.stat().st_size == 0 or _has_journal_header(path)
 
 
 JOURNAL = outputs.FileKind("a journal of hybrid-likelihood", _is_journal)
@@ -35,32 +39,33 @@ JOURNAL = outputs.FileKind("a journal of hybrid-likelihood", _is_journal)
 
 @dataclass(frozen=True)
 class Task:
-    """`name` tells a task from the others; `stamp` changes whenever its own input does."""
+    """One piece of a run. Its `name` tells it from the others, and its `stamp` changes whenever its own input does."""
 
     name: str
     stamp: str = ""
 
 
 def _digest(data: bytes | str) -> bytes:
-    return hashlib.sha256(data if isinstance(data, bytes) else data.encode(errors="backslashreplace")).digest()[
-        :_DIGEST
-    ]
+    if isinstance(data, str):
+        data = data.encode(errors="backslashreplace")
+    return hashlib.sha256(data).digest()[:_DIGEST_BYTES]
 
 
 class Journal:
-    """A line of JSON that names the run's inputs, then a record with a checksum for each finished task.
-
-    Records are only appended, so a kill can damage only the last, which is then done again.
-    """
+    """An open journal, for a run with these `inputs` in which each task gives `width` numbers."""
 
     def __init__(self, path: Path, inputs: Mapping[str, Any], width: int) -> None:
-        self._path, self._length = path, 3 * _DIGEST + 8 * width
-        self._inputs = json.loads(json.dumps({**inputs, "package version": __version__, "values a task": width}))
-        with self._faults():
+        self._path = path
+        self._record_bytes = 3 * _DIGEST_BYTES + width * _RESULT_TYPE.itemsize
+        self._header = json.dumps({**inputs, "package version": __version__, "values a task": width})
+        with self._reporting_faults():
             self._file = outputs.check_output(path, JOURNAL).open("a+b", buffering=0)
 
+    def close(self) -> None:
+        self._file.close()
+
     @contextmanager
-    def _faults(self) -> Iterator[None]:
+    def _reporting_faults(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
@@ -68,114 +73,76 @@ class Journal:
                 f"Cannot write {self._path}: {error.strerror}. Mend that and run again to resume."
             ) from None
 
-    def close(self) -> None:
-        self._file.close()
+    def _write(self, data: bytes) -> None:
+        with self._reporting_faults():
+            while data:
+                written_bytes = self._file.write(data)
+                data = data[written_bytes:]
+            os.fsync(self._file.fileno())
 
-    def _refuse(self, change: str) -> InputError:
-        return InputError(
-            f"{self._path} holds an unfinished run, and {change}. Restore that to resume, or delete the file to "
-            "start anew."
-        )
-
-    def _check(self, header: bytes) -> None:
-        try:
-            earlier = dict(json.loads(header))
-        except (ValueError, TypeError):
-            raise InputError(f"{self._path} is not a journal of hybrid-likelihood. Move it away.") from None
-        if changed := [key for key in {**earlier, **self._inputs} if earlier.get(key) != self._inputs.get(key)]:
-            details = "; ".join(f"{key} ({earlier.get(key)} then, {self._inputs.get(key)} now)" for key in changed)
-            raise self._refuse(f"this one differs from it in: {details}")
-
-    def recover(self, tasks: Sequence[Task]) -> dict[int, Array]:
-        """Claim the journal, and return the results that it already holds for these tasks."""
+    def _lock(self) -> None:
         try:
             fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise InputError(f"Another run is writing {self._path}. Let it end, or choose another output.") from None
         except OSError:
             pass  # some cluster file systems have no locks
-        self._file.seek(0)
-        header, _, body = self._file.read().partition(b"\n")
-        if not body:
-            self._file.truncate(0)
-            self._write(json.dumps(self._inputs).encode() + b"\n")
-            return {}
-        self._check(header)
-        numbers, done = {_digest(task.name): k for k, task in enumerate(tasks)}, {}
-        whole = len(body) - len(body) % self._length
-        for start in range(0, whole, self._length):
-            record, checksum = (
-                body[start : start + self._length - _DIGEST],
-                body[start + self._length - _DIGEST :][:_DIGEST],
-            )
-            if _digest(record) == checksum and (k := numbers.get(record[:_DIGEST])) is not None:
-                if record[_DIGEST : 2 * _DIGEST] != _digest(tasks[k].stamp):
-                    raise self._refuse(f"{tasks[k].name} has changed since")
-                done[k] = np.frombuffer(record[2 * _DIGEST :], "<f8")
-        self._file.truncate(len(header) + 1 + whole)
-        return done
 
-    def _write(self, data: bytes) -> None:
-        with self._faults():
-            while data:
-                data = data[self._file.write(data) :]
-            os.fsync(self._file.fileno())
+    def _cannot_resume(self, change: str) -> InputError:
+        return InputError(
+            f"{self._path} holds an unfinished run, and {change}. Restore that to resume, or delete the file to "
+            "start anew."
+        )
+
+    def _require_same_inputs(self, stored_header: bytes) -> None:
+        try:
+            old_inputs = dict(json.loads(stored_header))
+        except (ValueError, TypeError):
+            raise InputError(f"{self._path} is not a journal of hybrid-likelihood. Move it away.") from None
+        new_inputs = json.loads(self._header)
+        changes = [
+            f"{key} ({old_inputs.get(key)} then, {new_inputs.get(key)} now)"
+            for key in old_inputs | new_inputs
+            if old_inputs.get(key) != new_inputs.get(key)
+        ]
+        if changes:
+            raise self._cannot_resume(f"this one differs from it in: {'; '.join(changes)}")
+
+    def _parse_records(self, records: bytes, tasks: Sequence[Task]) -> dict[int, Array]:
+        """The results in some whole records, by their task's index. Damaged records and other tasks' are left out."""
+        task_indices = {_digest(task.name): index for index, task in enumerate(tasks)}
+        results = {}
+        for start in range(0, len(records), self._record_bytes):
+            record = records[start : start + self._record_bytes]
+            content, checksum = record[:-_DIGEST_BYTES], record[-_DIGEST_BYTES:]
+            name_digest, stamp_digest = content[:_DIGEST_BYTES], content[_DIGEST_BYTES : 2 * _DIGEST_BYTES]
+            if checksum != _digest(content) or name_digest not in task_indices:
+                continue
+            index = task_indices[name_digest]
+            if stamp_digest != _digest(tasks[index].stamp):
+                raise self._cannot_resume(f"{tasks[index].name} has changed since")
+            results[index] = np.frombuffer(content[2 * _DIGEST_BYTES :], _RESULT_TYPE)
+        return results
+
+    def recover(self, tasks: Sequence[Task]) -> dict[int, Array]:
+        """Claim the journal, and return the results that it already holds for these tasks, by their indices."""
+        self._lock()
+        self._file.seek(0)
+        header, newline, records = self._file.read().partition(b"\n")
+        if not records:
+            self._file.truncate(0)
+            self._write(f"{self._header}\n".encode())
+            return {}
+        self._require_same_inputs(header)
+        whole_bytes = len(records) - len(records) % self._record_bytes
+        results = self._parse_records(records[:whole_bytes], tasks)
+        self._file.truncate(len(header) + len(newline) + whole_bytes)
+        return results
 
     def append(self, tasks: Sequence[Task], results: Mapping[int, Array]) -> None:
-        records = (
-            _digest(tasks[k].name) + _digest(tasks[k].stamp) + values.astype("<f8").tobytes()
-            for k, values in results.items()
-        )
-        self._write(b"".join(record + _digest(record) for record in records))
-
-
-def run_tasks(
-    work: Callable[[int], Array],
-    tasks: Sequence[Task],
-    *,
-    width: int,
-    label: str,
-    ranks: Ranks,
-    journal: Path | None = None,
-    inputs: Mapping[str, Any] | None = None,
-) -> Array:
-    """work(k) for each task, as (ntasks, width) on every rank. The caller deletes the journal once it is safe to."""
-    out, finished = np.zeros((len(tasks), width)), np.zeros(len(tasks), bool)
-    with ExitStack() as stack:
-        book, results = None, {}
-        if journal is not None and ranks.rank == 0:
-            book = Journal(journal, inputs or {}, width)
-            stack.callback(book.close)
-            results = book.recover(tasks)
-        results = ranks.exchange(results)[0]
-        if results:
-            report(f"Resuming with {len(results)} of {len(tasks)} done")
-        own = iter([k for k in range(len(tasks)) if k not in results][ranks.rank :: ranks.size])
-        # BLAS sums in an order that follows its thread count, which would tie the last bits to the number of ranks.
-        stack.enter_context(threadpoolctl.threadpool_limits(1, "blas"))
-        while True:
-            for k, values in results.items():
-                out[k], finished[k] = values, True
-            report(label, int(finished.sum()), len(tasks))
-            if finished.all():
-                return out
-            results, fault = _one_round(work, own)
-            results = {k: values for part in ranks.exchange(results) for k, values in part.items()}
-            if book is not None:
-                book.append(tasks, results)
-            if fault is not None:
-                raise fault
-            ranks.exchange(None)
-
-
-def _one_round(work: Callable[[int], Array], numbers: Iterator[int]) -> tuple[dict[int, Array], Exception | None]:
-    """The results of about a second's tasks. A fault is held back until they are in the journal."""
-    results, deadline = {}, time.monotonic() + _SECONDS_A_ROUND
-    for k in numbers:
-        try:
-            results[k] = work(k)
-        except Exception as error:
-            return results, error
-        if time.monotonic() > deadline:
-            break
-    return results, None
+        """Record the results of some of the tasks, given by their indices."""
+        records = []
+        for index, result in results.items():
+            content = _digest(tasks[index].name) + _digest(tasks[index].stamp) + result.astype(_RESULT_TYPE).tobytes()
+            records.append(content + _digest(content))
+        self._write(b"".join(records))

@@ -33,15 +33,31 @@ def ring_spectrum(knee: float, nsamples: int) -> Array:
     return knee / np.maximum(np.arange(nsamples // 2 + 1), 1)
 
 
-def draw_stripes(one: ObservedMap, knee: float, rng: np.random.Generator) -> Array:
-    """One map's stripes, (nrows, npix), drawn independently for each Stokes parameter."""
-    nside = min(one.nside, _FINEST_NSIDE)
-    pixels, norm = pointing(nside)
-    amplitude = np.sqrt(ring_spectrum(knee, pixels.shape[1])).astype(np.float32)
-    maps = np.empty((len(one.stokes), len(norm)))
-    for row in maps:
-        samples = scipy.fft.irfft(scipy.fft.rfft(rng.standard_normal(pixels.shape, np.float32)) * amplitude)
-        row[:] = np.bincount(pixels.ravel(), samples.ravel(), len(norm)) * norm
-    if nside < one.nside:
-        maps = upgrade(maps, one.nside) * (nside / one.nside)
-    return one.times_white_rms(maps)
+def draw_stripes(observed: ObservedMap, knee: float, rng: np.random.Generator) -> Array:
+    """Draw one map's stripes, independently for each Stokes parameter.
+
+    Parameters
+    ----------
+    observed : ObservedMap
+        A HEALPix map. Its white noise sets the stripes' level.
+    knee : float
+        The knee frequency over the spin frequency.
+    rng : numpy.random.Generator
+
+    Returns
+    -------
+    (nrows, npix) array
+        The stripes in uK.
+    """
+    nside = min(observed.nside, _FINEST_NSIDE)
+    sample_pixels, inverse_root_hits = pointing(nside)
+    npix = len(inverse_root_hits)
+    amplitudes = np.sqrt(ring_spectrum(knee, sample_pixels.shape[1])).astype(np.float32)
+    stripes = np.empty((len(observed.stokes), npix))
+    for row in range(len(stripes)):
+        samples = rng.standard_normal(sample_pixels.shape, np.float32)
+        samples = scipy.fft.irfft(scipy.fft.rfft(samples) * amplitudes)
+        stripes[row] = np.bincount(sample_pixels.ravel(), samples.ravel(), npix) * inverse_root_hits
+    if nside < observed.nside:
+        stripes = upgrade(stripes, observed.nside) * (nside / observed.nside)  # relative to a finer pixel's noise
+    return observed.times_white_rms(stripes)

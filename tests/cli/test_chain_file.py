@@ -4,7 +4,7 @@ import pytest
 from cobaya.yaml import yaml_load_file
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.cli.chain_file import options_of
+from hybrid_likelihood.cli.chain_file import read_chain_options
 from hybrid_likelihood.cli.cobaya_yaml import read_cobaya_input
 from tests.oracles.closed_form import Channels
 
@@ -14,13 +14,14 @@ CODE = "!!python/object/apply:os.mkdir [marker]"
 
 @pytest.fixture
 def read(tmp_path, monkeypatch):
+    """A function that reads the options of a Cobaya input's text. No tag in that text may be run."""
     monkeypatch.chdir(tmp_path)
 
-    def options(text):
+    def read_options(text):
         (tmp_path / "chain.yaml").write_text(text)
-        return options_of(tmp_path / "chain.yaml", Channels().expected)
+        return read_chain_options(tmp_path / "chain.yaml", Channels().expected)
 
-    yield options
+    yield read_options
     assert not (tmp_path / "marker").exists()
 
 
@@ -41,7 +42,22 @@ def test_tags_in_other_parts_are_passed_over(read, tmp_path):
     assert read(text) == ({"lmax": 20, "point_sources": "A_ps"}, {"A_ps": {"min": -1, "max": 9}})
 
 
+@pytest.mark.parametrize(
+    ("setting", "prior"),
+    [
+        ("3", {"value": 3, "fixed": True, "min": None, "max": None}),
+        ("{prior: [100, 200]}", {"min": 100, "max": 200, "value": 150}),
+        ("{prior: {dist: norm, loc: 4, scale: 2}}", {"mean": 4, "sigma": 2}),
+        ("{latex: A}", {}),
+    ],
+)
+def test_each_form_of_a_prior_is_converted(read, setting, prior):
+    _, priors = read(BLOCK + f"params: {{A_ps: {setting}}}")
+    assert priors == {"A_ps": prior}
+
+
 def nested_aliases(form):
+    """YAML in which each of 11 levels repeats the one below 9 times, in a list or a merge."""
     lines = [f"a{k}: &a{k} " + form.format(", ".join([f"*a{k - 1}"] * 9)) for k in range(1, 12)]
     return "\n".join(["a0: &a0 {x: 1}", *lines, ""])
 

@@ -1,7 +1,7 @@
 """The commands that need no map: simulations, validation and forecasts."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -21,6 +21,18 @@ from ..options import (
 )
 from ..paths import output_folder, read_experiment, stored_output
 
+if TYPE_CHECKING:
+    from ...config.experiment import Experiment
+    from ...simulation.skies import Simulator
+
+
+def _simulator(experiment: "Experiment", seed: int, theory_file: Path | None, **options: Any) -> "Simulator":
+    from ...config.fiducial.fiducial import read_theory
+    from ...simulation.skies import simulator_of
+
+    theory = read_theory(theory_file, experiment.analysis.fiducial, experiment.lmax)
+    return simulator_of(experiment, seed, theory=theory, **options)
+
 
 def simulate(
     experiment_file: ExperimentFile,
@@ -28,7 +40,7 @@ def simulate(
         Path,
         option("--output", "-o", help="A folder of maps; a .fits file for one; or a .h5 file for band powers alone."),
     ] = Path("skies"),
-    count: Annotated[int, option("--count", "-n", min=1, help="The number of skies.", metavar="N")] = 1,
+    count: Annotated[int, option("--count", "-n", min=1, help="The number of simulations.", metavar="N")] = 1,
     seed: Seed = 0,
     operators: OperatorsFile = None,
     theory: TheoryFile = None,
@@ -38,44 +50,33 @@ def simulate(
     beam_error: BeamError = 0.0,
 ) -> None:
     """Simulate Gaussian skies as the experiment sees them."""
-    from ...config.fiducial.fiducial import read_theory
     from ...parallel.ranks import launched
-    from ...simulation.batch import check_run_outputs, estimate_simulations, journal_of, shared_operators, tidy
-    from ...simulation.map_files import map_units, write_skies
-    from ...simulation.skies import simulator_of
+    from ...simulation.batch import estimate_simulations, finish_run, journal_path, start_run
+    from ...simulation.map_files import write_simulations
 
     with launched() as ranks:
         experiment = read_experiment(experiment_file, simulates_maps=True)
-        spectra = read_theory(theory, experiment.analysis.fiducial, experiment.lmax)
-        effects = {"noise_scale": noise_scale, "stripes": stripes, "beam_error": beam_error}
-        simulator = simulator_of(experiment, seed, theory=spectra, signal=signal, **effects)
+        simulator = _simulator(
+            experiment, seed, theory, signal=signal, noise_scale=noise_scale, stripes=stripes, beam_error=beam_error
+        )
         if output.suffix.lower() in (".h5", ".hdf5"):
             target = stored_output(output, "band_powers")
-            written = [output]
-            ranks.once(lambda: check_run_outputs(target, precomputes=operators is None))
-            loaded = shared_operators(experiment, operators, target, ranks)
-            powers = estimate_simulations(simulator, loaded, count, ranks=ranks, journal=journal_of(target))
-            ranks.once(lambda: powers.save(target))
-            ranks.once(lambda: tidy(target))
+            run_operators = start_run(experiment, operators, target, ranks)
+            journal = journal_path(target)
+            band_powers = estimate_simulations(simulator, run_operators, count, ranks=ranks, journal=journal)
+            finish_run(band_powers, target, ranks)
+            paths = [output]
         elif operators is not None:
             raise InputError(f"--operators is for band powers, and {output} would hold maps. Give a .h5 file with -o.")
         else:
-            written = write_skies(
-                simulator,
-                output.expanduser(),
-                count,
-                ranks,
-                units=map_units(experiment.settings["maps"]),
-                frame=experiment.coordinates,
-                fingerprints=experiment.fingerprints,
-            )
-    console.wrote(*written)
+            paths = write_simulations(experiment, simulator, output.expanduser(), count, ranks)
+    console.wrote(*paths)
 
 
 def validate(
     experiment_file: ExperimentFile,
     output: OutputFolder = Path("validation_results"),
-    count: Annotated[int, option("--count", "-n", min=20, help="The number of skies.", metavar="N")] = 1000,
+    count: Annotated[int, option("--count", "-n", min=20, help="The number of simulations.", metavar="N")] = 1000,
     seed: Seed = 0,
     operators: OperatorsFile = None,
     theory: TheoryFile = None,
@@ -83,11 +84,9 @@ def validate(
     stripes: Stripes = 0.0,
     beam_error: BeamError = 0.0,
 ) -> None:
-    """Test the error bars on simulated skies. Exits with 1 if a check fails."""
-    from ...config.fiducial.fiducial import read_theory
+    """Test the error bars on simulations. Exits with 1 if a check fails."""
     from ...parallel.ranks import launched
-    from ...simulation.batch import check_run_outputs, estimate_simulations, journal_of, shared_operators, tidy
-    from ...simulation.skies import simulator_of
+    from ...simulation.batch import estimate_simulations, journal_path, remove_resume_files, start_run
     from ...validation.plots import figure_names
     from ...validation.report import report_files
     from ...validation.run import judge
@@ -95,16 +94,18 @@ def validate(
     with launched() as ranks:
         experiment = read_experiment(experiment_file)
         folder = output_folder(output)
-        spectra = read_theory(theory, experiment.analysis.fiducial, experiment.lmax)
-        effects = {"noise_scale": noise_scale, "stripes": stripes, "beam_error": beam_error}
-        simulator, target = simulator_of(experiment, seed, theory=spectra, **effects), folder / "band_powers.h5"
-        ranks.once(lambda: check_outputs(report_files(folder, figure_names(experiment.analysis.fiducial))))
-        ranks.once(lambda: check_run_outputs(target, precomputes=operators is None))
-        loaded = shared_operators(experiment, operators, target, ranks)
-        powers = estimate_simulations(simulator, loaded, count, ranks=ranks, journal=journal_of(target))
-        report = judge(experiment.analysis, loaded.expected, powers)
+        simulator = _simulator(
+            experiment, seed, theory, noise_scale=noise_scale, stripes=stripes, beam_error=beam_error
+        )
+        files = report_files(folder, figure_names(experiment.analysis.fiducial))
+        ranks.once(lambda: check_outputs(files))
+
+        target = folder / "band_powers.h5"
+        run_operators = start_run(experiment, operators, target, ranks)
+        band_powers = estimate_simulations(simulator, run_operators, count, ranks=ranks, journal=journal_path(target))
+        report = judge(experiment.analysis, run_operators.expected, band_powers)
         paths = ranks.once(lambda: report.save(folder))
-        ranks.once(lambda: tidy(target))
+        ranks.once(lambda: remove_resume_files(target))
     console.say(report.digest() if report.expected.is_joint else report.table())
     console.wrote(*paths)
     console.say(report.summary)
@@ -112,11 +113,28 @@ def validate(
         raise typer.Exit(1)
 
 
-def _priors(given: list[str]) -> dict[str, str]:
-    for text in given:
-        if "=" not in text:
-            raise InputError(f"--prior is '{text}'. Give a name and a width, such as tau=0.007.")
-    return dict(text.split("=", 1) for text in given)
+def _parse_priors(flags: list[str]) -> dict[str, str]:
+    """The width that each --prior gives, by the parameter's name."""
+    widths = {}
+    for flag in flags:
+        name, equals_sign, width = flag.partition("=")
+        if not equals_sign:
+            raise InputError(f"--prior is '{flag}'. Give a name and a width, such as tau=0.007.")
+        widths[name] = width
+    return widths
+
+
+def _forecast_options(experiment: "Experiment", parameters: str | None, priors: dict[str, str]) -> dict[str, Any]:
+    """What the command line changes in a file's `forecast` section.
+
+    With --parameters, the file's priors on other parameters are dropped.
+    """
+    all_priors = experiment.forecast_options.get("priors", {}) | priors
+    if parameters is None:
+        return {"priors": all_priors}
+    names = parameters.replace(",", " ").split()
+    kept_priors = {name: width for name, width in all_priors.items() if name in names or name in priors}
+    return {"priors": kept_priors, "parameters": names}
 
 
 def forecast(
@@ -131,7 +149,7 @@ def forecast(
     operators: OperatorsFile = None,
 ) -> None:
     """Forecast Fisher errors on parameters, with no map."""
-    from ...forecasting import fisher as forecasts
+    from ...forecasting import fisher
     from ...forecasting.files import forecast_files, write_forecast, write_triangle
     from ...hybrid.operators import Operators
     from ...plotting.figures import PLOT
@@ -141,17 +159,19 @@ def forecast(
         raise InputError("Two experiment files have the same name, and their results would too. Rename one.")
     if operators is not None and len(experiments) > 1:
         raise InputError("--operators belongs to one experiment. Leave it out, or give one file.")
-    priors, folder, results = _priors(prior or []), output_folder(output), {}
-    files = {folder / "triangle.png": PLOT}
-    for stem in experiments:
-        files |= forecast_files(folder, stem)
+    priors = _parse_priors(prior or [])
+    folder = output_folder(output)
+    triangle_path = folder / "triangle.png"
+    files = {triangle_path: PLOT}
+    for name in experiments:
+        files |= forecast_files(folder, name)
     check_outputs(files)
-    for stem, experiment in experiments.items():
-        options = {"priors": experiment.forecast_options.get("priors", {}) | priors}
-        if parameters is not None:
-            names = options["parameters"] = parameters.replace(",", " ").split()
-            options["priors"] = {k: v for k, v in options["priors"].items() if k in names or k in priors}
-        results[stem] = forecasts.forecast(experiment, Operators.load(operators) if operators else None, **options)
-        console.say(f"{stem}\n{results[stem].table()}")
-        console.wrote(*write_forecast(results[stem], folder, stem))
-    console.wrote(write_triangle(results, folder / "triangle.png"))
+
+    stored_operators = None if operators is None else Operators.load(operators)
+    results = {}
+    for name, experiment in experiments.items():
+        options = _forecast_options(experiment, parameters, priors)
+        results[name] = fisher.forecast(experiment, stored_operators, **options)
+        console.say(f"{name}\n{results[name].table()}")
+        console.wrote(*write_forecast(results[name], folder, name))
+    console.wrote(write_triangle(results, triangle_path))

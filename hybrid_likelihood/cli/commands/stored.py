@@ -15,16 +15,21 @@ if TYPE_CHECKING:
     from ...hybrid.operators import Operators
     from ...plotting.best_fit import Decomposition
 
+# Such as "ee=30-500", "100 x 143 tt=-800" or "100 x 217=none".
+_RANGE_FLAG = re.compile(r"\s*(?P<spectra>\S.*?)\s*=\s*(?:none|(?P<lmin>\d{0,9})\s*-\s*(?P<lmax>\d{0,9}))\s*", re.I)
+_EXPORT_SUFFIXES = {"cmblikes": ".dataset", "sacc": ".sacc", "mflike": ".fits"}
 
-def _loaded(path: Path) -> "tuple[Estimate, Operators | None]":
-    """An estimate; or that which operators expect of the fiducial, with those operators."""
+
+def _load(path: Path) -> "tuple[Estimate, Operators | None]":
+    """A stored estimate; or the estimate that stored operators expect of the fiducial, with those operators."""
     from ...bandpowers.estimate import Estimate
     from ...hybrid.operators import Operators
     from ...store import hdf5 as store
 
-    if store.kind_of(path) == "operators":
-        return (operators := Operators.load(path)).expected, operators
-    return Estimate.load(path), None
+    if store.kind_of(path) != "operators":
+        return Estimate.load(path), None
+    operators = Operators.load(path)
+    return operators.expected, operators
 
 
 def info(file: StoredFile) -> None:
@@ -34,18 +39,33 @@ def info(file: StoredFile) -> None:
     console.say(describe(file))
 
 
-def _best_fit(estimate: "Estimate", theory: Any, chain: Path | None) -> "Decomposition":
+def _fit_nuisance_parameters(estimate: "Estimate", theory: Any, chain: Path | None) -> "Decomposition":
+    """Fit and print the nuisance parameters, for a fixed theory or else the fiducial without its foregrounds."""
     from ...fitting.nuisance_fit import NuisanceFit
     from ...likelihood.spectrum import SpectrumLikelihood
     from ...plotting.best_fit import Decomposition
-    from ..chain_file import options_of
+    from ..chain_file import read_chain_options
     from ..summary import parameter_lines
 
-    options, priors = options_of(chain, estimate)
+    options, priors = read_chain_options(chain, estimate)
     likelihood = SpectrumLikelihood(estimate, "gaussian", **options)
-    parts = Decomposition.of(NuisanceFit(likelihood, theory or likelihood._observation.pairs.plain, priors))
-    console.say("\n".join(parameter_lines(parts.values)))
-    return parts
+    fit = NuisanceFit(likelihood, theory or likelihood._observation.pairs.plain, priors)
+    decomposition = Decomposition.of(fit)
+    console.say("\n".join(parameter_lines(decomposition.values)))
+    return decomposition
+
+
+def _draw_weights(operators: "Operators", target: Path) -> Path:
+    """Draw the first map's weight in each component. A QML that works on fewer pixels is left out."""
+    from ...plotting.figures import save
+    from ...plotting.inputs import weight_figure
+
+    transforms = {component.name: component.filters[0].transform for component in operators._components}
+    finest = max(transforms.values(), key=lambda transform: transform.grid.npix)
+    weights = {
+        name: transform.weights for name, transform in transforms.items() if transform.grid.npix == finest.grid.npix
+    }
+    return save(weight_figure("The weights of maps[0]", weights, finest.stokes, finest.grid), target)
 
 
 def plot(
@@ -61,43 +81,38 @@ def plot(
     from ...plotting.estimate import plot_paths, write_plots
     from ...plotting.figures import PLOT, check_format
 
-    suffix, (estimate, operators) = check_format(image_format), _loaded(file)
-    spectra, label = read_theory(theory, sky_of(estimate), estimate.edges[-1] - 1), theory.name if theory else ""
-    folder, parts = output_folder(output), None
+    suffix = check_format(image_format)
+    estimate, operators = _load(file)
+    curves = read_theory(theory, sky_of(estimate), estimate.edges[-1] - 1)
+    label = theory.name if theory else ""
+    folder = output_folder(output)
     paths = plot_paths(estimate, folder, file.stem, suffix)
     if operators is not None:
         paths["weights"] = folder / f"{file.stem}_weights.{suffix}"
     check_outputs(dict.fromkeys(paths.values(), PLOT))
+
+    parts = None
     if chain is not None or "foreground_model" in estimate.metadata:
-        parts = _best_fit(estimate, spectra, chain)
-        spectra, label = parts.total, f"{label or 'fiducial'}, with the best nuisance parameters"
-    console.wrote(*write_plots(estimate, folder, file.stem, theory=spectra, label=label, suffix=suffix, parts=parts))
+        parts = _fit_nuisance_parameters(estimate, curves, chain)
+        curves = parts.total
+        label = f"{label or 'fiducial'}, with the best nuisance parameters"
+    console.wrote(*write_plots(estimate, folder, file.stem, theory=curves, label=label, suffix=suffix, parts=parts))
     if operators is not None:
         console.wrote(_draw_weights(operators, paths["weights"]))
 
 
-def _draw_weights(operators: "Operators", target: Path) -> Path:
-    from ...plotting.figures import save
-    from ...plotting.inputs import weight_figure
-
-    firsts = {one.name: one.filters[0].transform for one in operators._components}
-    main = max(firsts.values(), key=lambda one: one.grid.npix)
-    weights = {name: one.weights for name, one in firsts.items() if one.grid.npix == main.grid.npix}
-    return save(weight_figure("The weights of maps[0]", weights, main.stokes, main.grid), target)
-
-
-def _ranges(given: list[str]) -> dict[str, Any]:
+def _parse_ranges(flags: list[str]) -> dict[str, Any]:
     """The `ranges` setting that some --range flags stand for."""
     ranges: dict[str, Any] = {}
-    for text in given:
-        found = re.fullmatch(r"\s*(\S.*?)\s*=\s*(?:none|(\d{0,9})\s*-\s*(\d{0,9}))\s*", text, re.I)
-        if found is None or found[2] == found[3] == "":
-            raise InputError(f"--range is '{text}'. Write it as 'ee=30-500', '100 x 143 tt=-800' or '100 x 217=none'.")
-        if found[1] in ranges:
-            raise InputError(
-                f"--range names '{found[1]}' twice. Give both of its limits in one, as '{found[1]}=30-500'."
-            )
-        ranges[found[1]] = {key: int(ell) for key, ell in (("lmin", found[2]), ("lmax", found[3])) if ell} or "none"
+    for flag in flags:
+        match = _RANGE_FLAG.fullmatch(flag)
+        if match is None or match["lmin"] == match["lmax"] == "":
+            raise InputError(f"--range is '{flag}'. Write it as 'ee=30-500', '100 x 143 tt=-800' or '100 x 217=none'.")
+        spectra = match["spectra"]
+        if spectra in ranges:
+            raise InputError(f"--range names '{spectra}' twice. Give both of its limits in one, as '{spectra}=30-500'.")
+        limits = {key: int(match[key]) for key in ("lmin", "lmax") if match[key]}
+        ranges[spectra] = limits or "none"
     return ranges
 
 
@@ -125,10 +140,11 @@ def export(
     from ...exports import formats as exports
     from ...exports.cmblikes import cobaya_block_path
 
-    suffix = {"cmblikes": ".dataset", "sacc": ".sacc", "mflike": ".fits"}.get((file_format or "").lower(), ".txt")
-    output = output or Path(file.name).with_suffix(suffix)
-    limits, estimate = _ranges(ranges or []) or None, _loaded(file)[0]
-    exports.export(estimate, output, file_format, lmin=lmin, lmax=lmax, spectra=spectra, ranges=limits)
+    format_name = (file_format or "").lower()
+    output = output or Path(file.name).with_suffix(_EXPORT_SUFFIXES.get(format_name, ".txt"))
+    range_setting = _parse_ranges(ranges) if ranges else None
+    estimate, _ = _load(file)
+    exports.export(estimate, output, file_format, lmin=lmin, lmax=lmax, spectra=spectra, ranges=range_setting)
     console.wrote(output)
-    if output.suffix == ".dataset" and (file_format or "cmblikes").lower() == "cmblikes":
+    if output.suffix == ".dataset" and format_name in ("", "cmblikes"):
         console.say(f"For Cobaya, merge {cobaya_block_path(output)} into the run's input.")

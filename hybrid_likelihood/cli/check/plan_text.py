@@ -1,0 +1,89 @@
+"""The plan of a precompute and its cost, in words."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Literal
+
+from ...covariance.correction.outliers import OUTLIER_PROBES
+from ...hybrid.calibration import FIRST_CHECK, FITS_CHECK, MOST_PROBES
+from ...model.analysis import Analysis, WeightChoice
+from ...parallel.runtime import available_memory, threads
+from ...plan.duration import seconds_needed
+from ...plan.memory import memory_needed
+from ...plan.plan import Plan, make_plan
+from ..summary import describe_band_range
+
+_PROBES_PER_STATED_PROBE = 1.25  # those that correct the covariance, and a quarter as many that check the result
+
+
+def _duration(seconds: float) -> str:
+    """A time to two digits, in the largest unit of which it has at least 1.5."""
+    if seconds >= 1.5 * 3600:
+        value, unit = seconds / 3600, "h"
+    elif seconds >= 1.5 * 60:
+        value, unit = seconds / 60, "min"
+    else:
+        value, unit = seconds, "s"
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:g} {unit}"
+
+
+def _least_probe_count(analysis: Analysis, plan: Plan) -> int:
+    """How many probes of the covariance the precompute is sure to run."""
+    setting = analysis.options.probes
+    if not plan.is_analytic or setting == "none":
+        return 0
+    if isinstance(setting, str):  # "fits"
+        return FITS_CHECK + 2 * OUTLIER_PROBES if len(plan.pairs) > 1 else FITS_CHECK
+    return max(FIRST_CHECK, round(_PROBES_PER_STATED_PROBE * (setting or 0)))
+
+
+def _cost(analysis: Analysis, plan: Plan) -> str:
+    setup_seconds, probe_seconds = seconds_needed(analysis, plan)
+    probe_count = _least_probe_count(analysis, plan)
+    gibibytes = memory_needed(analysis, plan) / 2**30
+    text = f"memory: about {gibibytes:.2g} GiB; time: roughly {_duration(setup_seconds + probe_count * probe_seconds)}"
+
+    setting = analysis.options.probes
+    if probe_count and not isinstance(setting, int):  # the precompute then decides whether it needs more
+        text += f", and {_duration(probe_seconds)} for each further probe"
+        if setting is None:
+            text += f", up to {MOST_PROBES}"
+    return text
+
+
+def _cost_with_leakage_weights(analysis: Analysis, plan: Plan) -> Iterator[str]:
+    """The cost if the precompute adds weights against leakage, which it decides only once it has measured that."""
+    is_pure = plan.is_sampled and "U" in analysis.survey.stokes.name
+    kind: Literal["pure_b", "compensated"] = "pure_b" if is_pure else "compensated"
+    lmax = analysis.options.lmax
+    spans = dict.fromkeys([(max(lmax // 2, 2), lmax), (2, lmax)])
+    added_weights = [WeightChoice(kind, span=span, purify=is_pure) for span in spans]
+    options = replace(analysis.options, weights=(*plan.weights.values(), *added_weights))
+    larger_analysis = replace(analysis, options=options)
+    yield f"if the mask leaks enough to call for two {kind} weights:"
+    yield f"    {_cost(larger_analysis, make_plan(larger_analysis))}"
+
+
+def _bands_line(plan: Plan) -> str:
+    """The bands of the pair of channels that has the most."""
+    bands = max((pair.solved.select(pair.reported) for pair in plan.pairs.values()), key=len)
+    noun = "bands" if len(bands) > 1 else "band"
+    line = f"{len(bands)} {noun} {describe_band_range(bands)}"
+    return f"{line}, for {len(plan.pairs)} pairs of channels" if len(plan.pairs) > 1 else line
+
+
+def plan_lines(analysis: Analysis, plan: Plan, frame: str) -> Iterator[str]:
+    """The lines that tell what a precompute would do, and what that would cost."""
+    yield f"{analysis.survey.contents()} at {analysis.survey.describe_pixels()}, in {frame} coordinates"
+    yield _bands_line(plan)
+    if plan.band_reason:
+        yield f"    chosen {plan.band_reason}"
+    yield f"QML: to l = {plan.qml_lmax}" if plan.qml_lmax else "QML: none"
+    yield f"PCL weights: {', '.join(plan.weights) or 'none'}"
+    if plan.is_sampled:
+        yield "covariance: from simulated skies"
+    yield f"on {threads()} thread(s), with {available_memory() / 2**30:.3g} GiB of memory available:"
+    yield f"    {_cost(analysis, plan)}"
+    if analysis.options.weights is None and plan.weights:
+        yield from _cost_with_leakage_weights(analysis, plan)
