@@ -1,1 +1,1 @@
-"""Files: readers of maps and tables, and the HDF5 store with its migrations."""
+"""Readers of users' maps, tables and settings, and the guard through which every output is written."""

@@ -23,8 +23,15 @@ AXIS = "|".join([MULTIPOLE, FREQUENCY, WAVELENGTH, REDSHIFT, ANGLE, _POSITION])
 
 _MISSING = re.compile(r"|-+|\?|nan|n/?a|null|none|#n/a", re.I)
 _PLAIN_SIGNS = str.maketrans("\u2212\uff0d\uff0b\uff0e", "--+.")  # the typographic minus, and full-width forms
-_FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[dD]([-+]?\d+)|([-+]\d{3}))")
-_SEXAGESIMAL = re.compile(r"([-+]?)(\d{1,3})[ :hd\u00b0] ?([0-5]\d)[ :m'] ?([0-6]\d(?:\.\d*)?)[s\"]?")
+# Fortran writes a D for the E, and leaves the letter out before an exponent of three digits.
+_FORTRAN = re.compile(r"(?P<mantissa>[-+]?(?:\d+\.?\d*|\.\d+))(?:[dD]|(?=[-+]\d{3}$))(?P<exponent>[-+]?\d+)")
+_SEXAGESIMAL = re.compile(
+    r"(?P<sign>[-+]?)(?P<whole>\d{1,3})[ :hd\u00b0] ?"
+    r"(?P<minutes>[0-5]\d)[ :m'] ?"
+    r"(?P<seconds>[0-6]\d(?:\.\d*)?)[s\"]?"
+)
+# A name and then a unit in brackets. Round brackets around l, z or nu give a function's argument, as in n(z).
+_NAME_AND_UNIT = re.compile(r"(?P<name>.*?)\s*(?:\[(?P<in_square>.*)\]|\((?!(?:l|ell|z|nu)\))(?P<in_round>.*)\))")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +54,14 @@ def name_and_unit(heading: str) -> tuple[str, str]:
     """The parts of a heading such as "ra [h]", "nu (GHz)" or "nu/THz". In "n(z)" and "dN/dz" there is no unit."""
     heading = unicodedata.normalize("NFKC", heading.replace("\u00b2", "^2")).strip()
     heading = re.sub(r"^\d+:", "", heading)  # CLASS numbers its columns
-    bracketed = re.fullmatch(r"(.*?)\s*(?:\[(.*)\]|\((?!(?:l|ell|z|nu)\))(.*)\))", heading)
-    if bracketed:
-        return bracketed[1], (bracketed[2] or bracketed[3] or "").strip()
+    match = _NAME_AND_UNIT.fullmatch(heading)
+    if match:
+        unit = match["in_square"] or match["in_round"] or ""
+        return match["name"], unit.strip()
     name, _, unit = heading.partition("/")
-    return (name.strip(), unit.strip()) if is_named(name.strip(), AXIS) else (heading, "")
+    if is_named(name.strip(), AXIS):
+        return name.strip(), unit.strip()
+    return heading, ""
 
 
 def astropy_units(description: str, path: Path) -> dict[str, str]:
@@ -76,8 +86,10 @@ def parse_number(cell: str) -> int | float | None:
     if re.fullmatch(r"[-+]?\d{1,20}", cell):
         return int(cell)
     fortran = _FORTRAN.fullmatch(cell)
+    if fortran:
+        cell = f"{fortran['mantissa']}e{fortran['exponent']}"
     try:
-        return float(f"{fortran[1]}e{fortran[2] or fortran[3]}" if fortran else cell)
+        return float(cell)
     except ValueError:
         return None
 
@@ -87,8 +99,8 @@ def parse_sexagesimal(cell: str) -> float | None:
     parts = _SEXAGESIMAL.fullmatch(cell.strip().replace("\u2212", "-"))
     if parts is None:
         return None
-    size = int(parts[2]) + int(parts[3]) / 60 + float(parts[4]) / 3600
-    return -size if parts[1] == "-" else size
+    size = int(parts["whole"]) + int(parts["minutes"]) / 60 + float(parts["seconds"]) / 3600
+    return -size if parts["sign"] == "-" else size
 
 
 def holds_text(column: np.ma.MaskedArray) -> bool:
@@ -104,12 +116,19 @@ def as_floats(column: np.ma.MaskedArray) -> Array:
     return np.where(np.ma.getmaskarray(column), np.nan, values)
 
 
+def _plain_text(cell: Any) -> str:
+    text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+    return text.strip()
+
+
 def masked_column(values: Any, is_blank: Any = False) -> np.ma.MaskedArray:
-    """A chunk's column. Strings of any type become Python's, without their padding."""
+    """A column for a `Chunk`, masked where `is_blank` says so, and where a cell is NaN or an empty string.
+
+    Strings of any type become Python's, without their padding.
+    """
     values = np.asarray(values)
     if values.dtype.kind not in "biuf":
-        cells = (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell) for cell in values)
-        values = np.array([cell.strip() for cell in cells], object)
+        values = np.array([_plain_text(cell) for cell in values], object)
         is_blank = is_blank | (values == "")
     elif values.dtype.kind == "f":
         is_blank = is_blank | np.isnan(values)
@@ -117,7 +136,7 @@ def masked_column(values: Any, is_blank: Any = False) -> np.ma.MaskedArray:
 
 
 def from_series(series: Any) -> np.ma.MaskedArray:
-    """A chunk's column from a pandas Series. Whole numbers stay exact beside blanks."""
+    """A column for a `Chunk`, from a pandas Series. Whole numbers stay exact beside blanks."""
     dtype = getattr(series.dtype, "numpy_dtype", series.dtype)
     if dtype.kind in "biuf":
         return masked_column(series.to_numpy(dtype, na_value=dtype.type(0)), series.isna().to_numpy())

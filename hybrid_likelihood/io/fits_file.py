@@ -1,4 +1,7 @@
-"""Opening FITS and NumPy files, with plain messages for those that are damaged."""
+"""Opening FITS and NumPy files, with plain messages for those that are damaged.
+
+An "HDU" is one of a FITS file's header-data units: its primary image, or an extension.
+"""
 
 import gzip
 import warnings
@@ -13,25 +16,28 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from .gzipped_fits import unpacked
-from .text import existing_file
+from .text import damaged_file, existing_file, is_gzipped
 
-LARGEST_BINARY = 2**36
+LARGEST_BINARY = 2**36  # bytes
 _MOST_COLUMNS = 999  # by the FITS standard
+_FITS_START = b"SIMPLE"
+_NPY_START = b"\x93NUMPY"
 # What astropy and gzip raise when a header or the data are damaged.
 _SIGNS_OF_DAMAGE = (OSError, EOFError, zlib.error, AssertionError, AttributeError, KeyError, TypeError, ValueError)
 
 
 def signature(path: Path) -> str:
-    """ "fits" (gzipped or not), "npy" or "other", from a file's first bytes."""
-    with existing_file(path, LARGEST_BINARY).open("rb") as file:
-        start = file.read(6)
-    if start.startswith(b"\x1f\x8b"):
+    """A file's format, from its first bytes: "fits" (gzipped or not), "npy" or "other"."""
+    path = existing_file(path, LARGEST_BINARY)
+    if is_gzipped(path):
         try:
             with gzip.open(path) as stream:
-                return "fits" if stream.read(6) == b"SIMPLE" else "other"
+                return "fits" if stream.read(len(_FITS_START)) == _FITS_START else "other"
         except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
-    return "fits" if start == b"SIMPLE" else "npy" if start == b"\x93NUMPY" else "other"
+            raise damaged_file(path, error) from None
+    with path.open("rb") as file:
+        start = file.read(len(_FITS_START))
+    return {_FITS_START: "fits", _NPY_START: "npy"}.get(start, "other")
 
 
 def read_npy(path: Path) -> Array:
@@ -45,63 +51,90 @@ def read_npy(path: Path) -> Array:
     return np.asarray(values)
 
 
-def _name_columns(units: Any) -> None:
+def _name_columns(header: Any) -> None:
     """Call a column that has no name "column_" and its number from 0. FITS allows it, but astropy cannot read it."""
-    for unit in units:
-        for number in range(min(unit.header.get("TFIELDS", 0), _MOST_COLUMNS)):
-            key = f"TTYPE{number + 1}"
-            if not unit.header.get(key):
-                unit.header[key] = f"column_{number}"
+    for number in range(min(header.get("TFIELDS", 0), _MOST_COLUMNS)):
+        key = f"TTYPE{number + 1}"
+        if not header.get(key):
+            header[key] = f"column_{number}"
 
 
 @contextmanager
 def open_fits(path: Path) -> Iterator[Any]:
-    """The file's list of header-data units."""
+    """Give astropy's list of a file's HDUs. Whatever astropy raises within the block is reported as damage."""
     from astropy.io import fits
     from astropy.utils.exceptions import AstropyWarning
 
     if signature(path) != "fits":
         raise InputError(f"{path} is not a FITS file. Give one, as healpy.write_map or pixell.enmap.write_map makes.")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AstropyWarning)
-            with unpacked(path.expanduser()) as plain, fits.open(plain) as units:
-                _name_columns(units)
-                yield units
+        with (
+            warnings.catch_warnings(action="ignore", category=AstropyWarning),
+            unpacked(path.expanduser()) as plain_path,
+            fits.open(plain_path) as hdus,
+        ):
+            for hdu in hdus:
+                _name_columns(hdu.header)
+            yield hdus
     except InputError:
         raise
     except (*_SIGNS_OF_DAMAGE, fits.VerifyError) as error:
-        raise InputError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
+        raise damaged_file(path, error) from None
 
 
-def table_units(units: Any, hdu: int | str | None, path: Path) -> list[Any]:
-    """The tables of a file, or the one that was asked for."""
-    if hdu is not None:
+def table_hdus(hdus: Any, choice: int | str | None, path: Path) -> list[Any]:
+    """The tables of a file, or the one that the user chose by its number or name. The list is never empty."""
+    candidates = hdus
+    if choice is not None:
         try:
-            units = [units[hdu]]
+            candidates = [hdus[choice]]
         except (KeyError, IndexError):
-            names = ", ".join(f"{k} ({unit.name})" for k, unit in enumerate(units))
-            raise InputError(f"{path} has no hdu {hdu!r}. Choose from: {names}.") from None
-    tables = [unit for unit in units if not unit.is_image]
-    if not tables and hdu is not None and not units[0].header.get("NAXIS", 0):
-        raise InputError(f"hdu {hdu!r} of {path} is only a header. Leave 'hdu' out, or choose a later one.")
-    if not tables and any(unit.header.get("NAXIS", 0) for unit in units):
+            names = ", ".join(f"{number} ({hdu.name})" for number, hdu in enumerate(hdus))
+            raise InputError(f"{path} has no hdu {choice!r}. Choose from: {names}.") from None
+
+    tables = [hdu for hdu in candidates if not hdu.is_image]
+    if tables:
+        return tables
+    if any(hdu.header.get("NAXIS", 0) for hdu in candidates):
         raise InputError(f"{path} is a flat FITS image, and a table is needed. Check that it is the right file.")
-    if not tables:
-        raise InputError(f"{path} holds no table; it may be truncated. Copy it again.")
-    return tables
+    if choice is not None:
+        raise InputError(f"hdu {choice!r} of {path} is only a header. Leave 'hdu' out, or choose a later one.")
+    raise InputError(f"{path} holds no table; it may be truncated. Copy it again.")
+
+
+def stored_column(table: Any, number: int) -> Array:
+    """A column of a FITS table as the file holds it, before astropy scales or converts it."""
+    return np.asarray(np.asarray(table.data)[table.data.dtype.names[number]])
+
+
+def undefined_cells(table: Any, number: int) -> Array:
+    """Which cells of a FITS table's column are marked as undefined."""
+    column = table.columns[number]
+    stored = stored_column(table, number)
+    if table.header["XTENSION"] == "TABLE":  # a table of text
+        return np.isin(np.char.strip(stored), [b"", str(column.null).strip().encode()])
+    if column.format.endswith("L"):  # a logical value is the letter T or F, or else a zero byte
+        return np.asarray(stored == 0)
+    if not isinstance(column.null, int):
+        return np.zeros(stored.shape, bool)
+
+    is_null = np.asarray(stored == column.null)
+    values = table.data.field(number)
+    if values.dtype.kind == "u":  # the standard's TNULL is a stored value, but astropy writes it with TZERO added
+        is_null |= values == column.null
+    return is_null
 
 
 def column_number(column: int | str, names: Sequence[str], path: Path | str) -> int:
     """The place of a column that is given by its name, in any letter case, or by its number from 0."""
-    lowered = [name.lower() for name in names]
-    if isinstance(column, str) and column.strip().lower() in lowered:
-        return lowered.index(column.strip().lower())
+    lower_case_names = [name.lower() for name in names]
+    if isinstance(column, str) and column.strip().lower() in lower_case_names:
+        return lower_case_names.index(column.strip().lower())
     if str(column).isdecimal() and int(column) < len(names):
         return int(column)
     raise InputError(f"{path} has no column {column!r}. Choose from: {listing(names)}.")
 
 
 def listing(names: Sequence[str]) -> str:
-    """Columns as a message shows them."""
-    return ", ".join(f"{k} ({name})" if name else str(k) for k, name in enumerate(names))
+    """Columns as a message shows them, such as "0 (TEMPERATURE), 1"."""
+    return ", ".join(f"{number} ({name})" if name else str(number) for number, name in enumerate(names))

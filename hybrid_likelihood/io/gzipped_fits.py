@@ -1,4 +1,8 @@
-"""Unpacking a gzipped FITS file: once in a run, to its end so that its CRC is checked, and within limits."""
+"""Unpacking a gzipped FITS file into a temporary one: once in a run, and within limits.
+
+astropy could open the gzipped file itself, but it would then hold whole tables in memory, unpack them again at each
+opening, and set no limit on their size. The copy is also made to the stream's end, so that gzip checks its CRC.
+"""
 
 import gzip
 import tempfile
@@ -9,28 +13,32 @@ from pathlib import Path
 from typing import IO
 
 from ..errors import InputError
+from .text import is_gzipped
 
-_BLOCK, _CARD = 2880, 80  # bytes, by the FITS standard
-_PIECE = 2**24  # bytes that are unpacked at once
+_BLOCK_BYTES = 2880  # by the FITS standard
+_CARD_BYTES = 80
+_PIECE_BYTES = 2**24  # unpacked at once
 _MOST_HEADER_BLOCKS = 2**12  # in a whole file: 150,000 cards
-# A file may unpack to the larger of these. The first holds a mask of nside 4096 in double precision, and takes a few
-# seconds. Measured values shrink by far less than the second, and a constant by 1000.
-_MOST_BYTES, _MOST_RATIO = 2**31, 20
+# A file may unpack to _MOST_BYTES, or to _MOST_RATIO times its size if that is more. The first holds a mask of nside
+# 4096 in double precision. Measured values shrink by far less than the ratio, and a constant by 1000.
+_MOST_BYTES = 2**31
+_MOST_RATIO = 20
 
 
 def _read_header(stream: gzip.GzipFile, most_blocks: int, path: Path) -> bytes:
-    """The blocks up to the next END card. Empty if the file ends first."""
+    """The blocks up to the next END card, or nothing if the file ends first."""
     blocks = []
     for _ in range(most_blocks):
-        block = stream.read(_BLOCK)
+        block = stream.read(_BLOCK_BYTES)
         if not block:
             return b""
         blocks.append(block)
-        if any(block.startswith(b"END     ", start) for start in range(0, _BLOCK, _CARD)):
+        if any(block.startswith(b"END     ", start) for start in range(0, _BLOCK_BYTES, _CARD_BYTES)):
             return b"".join(blocks)
+    limit_mib = _MOST_HEADER_BLOCKS * _BLOCK_BYTES / 2**20
     raise InputError(
-        f"{path} unpacks to over {_MOST_HEADER_BLOCKS * _BLOCK / 2**20:.0f} MiB that its headers do not declare as "
-        "data, so it is damaged. Copy it again."
+        f"{path} unpacks to over {limit_mib:.0f} MiB that its headers do not declare as data, so it is damaged. "
+        "Copy it again."
     )
 
 
@@ -45,7 +53,7 @@ def _unpack(path: Path, target: IO[bytes]) -> None:
             header = _read_header(stream, _MOST_HEADER_BLOCKS - header_blocks, path)
             if not header:
                 return
-            header_blocks += len(header) // _BLOCK
+            header_blocks += len(header) // _BLOCK_BYTES
             target.write(header)
             data_size = fits.Header.fromstring(header).data_size_padded
             total = target.tell() + data_size
@@ -54,8 +62,8 @@ def _unpack(path: Path, target: IO[bytes]) -> None:
                     f"{path} would unpack to {total / 2**30:.1f} GiB or more, and the limit for a gzipped file of its "
                     f"size is {limit / 2**30:.1f} GiB. If it is the right file, unpack it with gunzip."
                 )
-            for start in range(0, data_size, _PIECE):
-                target.write(stream.read(min(_PIECE, data_size - start)))
+            for start in range(0, data_size, _PIECE_BYTES):
+                target.write(stream.read(min(_PIECE_BYTES, data_size - start)))
 
 
 @lru_cache(maxsize=8)
@@ -77,12 +85,11 @@ def _unpacked_copy(path: Path, version: tuple[int, ...]) -> IO[bytes]:
 
 @contextmanager
 def unpacked(path: Path) -> Iterator[Path]:
-    """The path of a FITS file's plain bytes: its own, or that of an unpacked copy if it is gzipped."""
-    with path.open("rb") as file:
-        is_gzipped = file.read(2) == b"\x1f\x8b"
-    if not is_gzipped:
+    """Give the path of a FITS file, or of an unpacked copy if it is gzipped. The copy lasts for the whole block."""
+    if not is_gzipped(path):
         yield path
         return
     status = path.stat()
-    copy = _unpacked_copy(path.resolve(), (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+    version = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    copy = _unpacked_copy(path.resolve(), version)
     yield Path(copy.name)

@@ -73,7 +73,7 @@ def guarding_inputs() -> Iterator[None]:
 
 
 def _identity(path: PathLike) -> tuple[int, int] | None:
-    """None if there is no such file."""
+    """The device and inode of a file, or None if there is no such file."""
     try:
         status = Path(path).expanduser().stat()
     except (OSError, ValueError, RuntimeError):
@@ -84,8 +84,12 @@ def _identity(path: PathLike) -> tuple[int, int] | None:
 def protect(paths: Iterable[PathLike]) -> None:
     """Count some files among the inputs. A path that names no file is passed over."""
     inputs = _inputs.get()
-    if inputs is not None:
-        inputs.files.update(filter(None, map(_identity, paths)))
+    if inputs is None:
+        return
+    for path in paths:
+        identity = _identity(path)
+        if identity is not None:
+            inputs.files.add(identity)
 
 
 def protect_pattern(pattern: Path) -> None:
@@ -114,7 +118,7 @@ def _is_input(target: Path) -> bool:
 
 
 def is_of_kind(path: Path, kind: FileKind) -> bool:
-    """Whether there is such a file. One that cannot be read is of no kind."""
+    """Whether the path names a file of this kind. A file that cannot be read is of no kind."""
     try:
         return path.is_file() and kind.recognises(path)
     except (OSError, ValueError):
@@ -148,15 +152,21 @@ def _make_folder(target: Path) -> None:
         raise InputError(f"Cannot write {target}: its folder is read-only. Choose another path.")
 
 
+def _summary(refusals: list[str]) -> str:
+    lines = refusals[:_MOST_REFUSALS_SHOWN]
+    if len(refusals) > len(lines):
+        lines.append(f"So it is with {len(refusals) - len(lines)} more.")
+    return "\n".join(lines)
+
+
 def check_outputs(outputs: Mapping[Path, FileKind]) -> None:
     """Refuse unless all these files may be written, and make their folders. Call it before any long work."""
     targets = {resolved(path): kind for path, kind in outputs.items()}
     try:
-        refusals = list(filter(None, (_refusal(target, kind) for target, kind in targets.items())))
-        if len(refusals) > _MOST_REFUSALS_SHOWN:
-            refusals[_MOST_REFUSALS_SHOWN:] = [f"So it is with {len(refusals) - _MOST_REFUSALS_SHOWN} more."]
+        verdicts = [_refusal(target, kind) for target, kind in targets.items()]
+        refusals = [verdict for verdict in verdicts if verdict is not None]
         if refusals:
-            raise InputError("\n".join(refusals))
+            raise InputError(_summary(refusals))
         for target in targets:
             _make_folder(target)
     except OSError as error:
@@ -166,7 +176,7 @@ def check_outputs(outputs: Mapping[Path, FileKind]) -> None:
 
 
 def check_output(path: PathLike, kind: FileKind) -> Path:
-    """`check_outputs` for one file. Returns its absolute path."""
+    """Refuse unless this file may be written, make its folder, and return its absolute path."""
     check_outputs({Path(path): kind})
     return resolved(path)
 
@@ -185,7 +195,7 @@ def reporting_faults(target: Path) -> Iterator[None]:
 
 @contextmanager
 def writing(path: PathLike, kind: FileKind) -> Iterator[Path]:
-    """A temporary path to write, which takes the place of `path` only once it is whole and on disk."""
+    """Give a temporary path to write, which takes the place of `path` only once it is whole and on disk."""
     with signals_held() as deliver_signals:
         target = check_output(path, kind)
         partial = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.partial")

@@ -3,4 +3,8 @@
 
 def printable(line: str) -> str:
     """The text with line breaks and other control characters escaped, so that it cannot drive a terminal either."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in line)
+    return "".join(letter if letter.isprintable() else _escaped(letter) for letter in line)
+
+
+def _escaped(letter: str) -> str:
+    return letter.encode("unicode_escape").decode()

@@ -17,9 +17,9 @@ from ..errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-LARGEST_TEXT = 2**26
-_LARGEST_YAML = 2**20
-_LONGEST_LINE = 2**20
+LARGEST_TEXT = 2**26  # bytes
+_LARGEST_YAML = 2**20  # bytes
+_LONGEST_LINE = 2**20  # characters
 _BLOCK = 2**21  # characters that are read at a time
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 # Measured numbers shrink by less than 20 times, and a repeated line by 300 to 1000.
@@ -34,12 +34,23 @@ def existing_file(path: PathLike, largest: int) -> Path:
         raise InputError(f"{file} is not a file. Check the path: in an experiment file, it is relative to that file.")
     if not os.access(file, os.R_OK):
         raise InputError(f"{file} cannot be read: permission denied. Change its permissions.")
-    if (size := file.stat().st_size) > largest:
+    size = file.stat().st_size
+    if size > largest:
         raise InputError(
             f"{file} holds {size / 2**20:.0f} MiB, and the limit for such a file is {largest / 2**20:.0f} MiB. "
             "Check that it is the right file."
         )
     return file
+
+
+def damaged_file(path: Path, cause: Exception) -> InputError:
+    """The error to raise when a library cannot read a file."""
+    return InputError(f"{path} is truncated or damaged ({cause}). Copy it again.")
+
+
+def is_gzipped(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == b"\x1f\x8b"
 
 
 class _BoundedGzip(gzip.GzipFile):
@@ -62,31 +73,29 @@ class _BoundedGzip(gzip.GzipFile):
 
 
 @contextmanager
-def open_bytes(path: Path) -> Iterator[Any]:
+def _open_bytes(path: Path) -> Iterator[Any]:
     """A file's bytes as a stream. The checksum of a gzipped file is checked when the stream is read to its end."""
     try:
         with path.open("rb") as file:
-            is_gzipped = file.peek(2).startswith(b"\x1f\x8b")
-            yield _BoundedGzip(fileobj=file) if is_gzipped else file
+            yield _BoundedGzip(fileobj=file) if is_gzipped(path) else file
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
+        raise damaged_file(path, error) from None
 
 
 def _encoding(path: Path) -> str:
-    with open_bytes(path) as stream:
+    with _open_bytes(path) as stream:
         start = stream.read(_BLOCK)
-    match = charset_normalizer.from_bytes(
-        start, cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False
-    ).best()
+    matches = charset_normalizer.from_bytes(start, cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False)
+    match = matches.best()
     if match is None:
         raise InputError(f"{path} is not a text file. Check the path.")
     return match.encoding
 
 
 def text_blocks(path: Path, largest: int) -> Generator[str, None, None]:
-    """A file's text in runs of whole lines, with plain line ends and spaces. It may hold `largest` characters."""
+    """A file's text in runs of whole lines, with plain line ends and spaces. The limit is `largest` characters."""
     length = 0
-    with open_bytes(path) as stream, io.TextIOWrapper(stream, _encoding(path), errors="replace") as text:
+    with _open_bytes(path) as stream, io.TextIOWrapper(stream, _encoding(path), errors="replace") as text:
         while True:
             block = text.read(_BLOCK)
             if not block:
@@ -103,6 +112,7 @@ def text_blocks(path: Path, largest: int) -> Generator[str, None, None]:
                     f"{path} unpacks to over {largest / 2**20:.0f} MiB, which is the limit for such a file. "
                     "Check that it is the right file."
                 )
+            # Editors leave non-breaking spaces, byte-order marks and DOS's end-of-file character.
             yield block.replace("\u00a0", " ").replace("\ufeff", "").rstrip("\x1a")
 
 
@@ -111,13 +121,16 @@ def read_text(path: PathLike, largest: int = LARGEST_TEXT) -> str:
     return "".join(text_blocks(existing_file(path, largest), largest))
 
 
-_INT, _FLOAT, _TEXT = (f"tag:yaml.org,2002:{name}" for name in ("int", "float", "str"))
+_INT = "tag:yaml.org,2002:int"
+_FLOAT = "tag:yaml.org,2002:float"
+_TEXT = "tag:yaml.org,2002:str"
 
 
 class _Loader(yaml.SafeLoader):
     """YAML in which 1e-4 is a number, 010 is ten, a date is text, and a key cannot come twice.
 
-    Names keep their spelling: 00 for a spectrum, and 090 or 0.50 as a key or a `channel`.
+    Names keep their spelling: 00 for a spectrum, and 090 or 0.50 as a key or a `channel`. Aliases may not expand
+    without limit.
     """
 
     def __init__(self, text: str) -> None:
@@ -138,8 +151,9 @@ class _Loader(yaml.SafeLoader):
             return 1 + len(node.value)
         if node.end_mark is None:
             raise InputError(f"line {node.start_mark.line + 1}: a value holds an alias of itself. Remove the alias.")
-        children = node.value if isinstance(node, yaml.SequenceNode) else [part for pair in node.value for part in pair]
-        return 1 + sum(self._lengths[child] for child in children)
+        if isinstance(node, yaml.SequenceNode):
+            return 1 + sum(self._lengths[item] for item in node.value)
+        return 1 + sum(self._lengths[key] + self._lengths[value] for key, value in node.value)
 
     def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
         node = super().compose_mapping_node(anchor)
@@ -157,11 +171,15 @@ class _Loader(yaml.SafeLoader):
 
     def _keep_spelling(self, node: yaml.Node) -> None:
         """Make text of a number that would print otherwise than it was written."""
-        if node.tag in (_INT, _FLOAT) and str(self.yaml_constructors[node.tag](self, node)) != node.value:
-            node.tag = _TEXT
+        if node.tag in (_INT, _FLOAT):
+            number = self.yaml_constructors[node.tag](self, node)
+            if str(number) != node.value:
+                node.tag = _TEXT
 
     def construct_decimal(self, node: yaml.ScalarNode) -> int | str:
-        return int(node.value) if re.fullmatch(r"(?!00$)[-+]?\d+(_\d+)*", node.value) else str(node.value)
+        """A whole number in base ten. YAML's other forms, such as 0x1F and 1:30, stay text, as does the spectrum 00."""
+        is_decimal = re.fullmatch(r"[-+]?\d+(_\d+)*", node.value) and node.value != "00"
+        return int(node.value) if is_decimal else str(node.value)
 
 
 _Loader.add_implicit_resolver(_FLOAT, re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+0123456789."))

@@ -3,24 +3,35 @@
 import importlib
 import importlib.util
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from ..errors import InputError
 from .sources import path_of
 
 
+def _run_file(path: Path) -> ModuleType:
+    spec = importlib.util.spec_from_file_location(path.stem, path)
+    assert spec is not None and spec.loader is not None
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
 def imported(key: str, text: str, folder: Path) -> Any:
-    """What "package.module.name" or "file.py:name" names. `key` is "class" or "function"."""
-    place, _, name = text.rpartition(":" if ":" in text else ".")
+    """The object that "package.module.name" or "file.py:name" names. A file's path is relative to `folder`.
+
+    `key` is the setting that gave the text: "class" or "function".
+    """
+    separator = ":" if ":" in text else "."
+    source, _, name = text.rpartition(separator)
     try:
-        if not place.endswith(".py"):
-            return getattr(importlib.import_module(place), name)
-        spec = importlib.util.spec_from_file_location(Path(place).stem, path_of(place, folder))
-        assert spec is not None and spec.loader is not None
-        spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+        is_file = source.endswith(".py")
+        module = _run_file(path_of(source, folder)) if is_file else importlib.import_module(source)
         return getattr(module, name)
     except (ImportError, OSError, AttributeError, ValueError, SyntaxError) as error:
-        word = key.title() if key == "class" else key
+        example = "Class" if key == "class" else key
         raise InputError(
-            f"{key} is '{text}', which cannot be loaded: {error}. Write 'package.module.{word}' or 'file.py:{word}'."
+            f"{key} is '{text}', which cannot be loaded: {error}. "
+            f"Write 'package.module.{example}' or 'file.py:{example}'."
         ) from None

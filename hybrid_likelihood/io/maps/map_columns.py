@@ -1,4 +1,7 @@
-"""Which columns of a map file hold what. A name that is known is never overruled by a column's place."""
+"""Which columns of a map file hold what. A name that is known is never overruled by a column's place.
+
+A column's "kind" is what it holds: one of the keys of `_NAMES`. A "layout" is a list of kinds, such as ["Q", "U"].
+"""
 
 import re
 from collections.abc import Sequence
@@ -8,9 +11,10 @@ from typing import TypeAlias
 from ...errors import InputError
 from ..fits_file import listing
 
-Layout: TypeAlias = Sequence[str]  # kinds of column
-Choice: TypeAlias = tuple[list[int], Layout]
+Layout: TypeAlias = Sequence[str]
+Choice: TypeAlias = tuple[list[int], Layout]  # the numbers of the columns to read, and the kind of each
 
+# The usual names of each kind, in lower case and without spaces, hyphens or underscores.
 _NAMES = {
     "T": r"(i|t|temp|temperature|signal)(stokes)?|stokesi",
     "Q": r"q(stokes|pol|polari[sz]ation)?|stokesq|(e|g|gamma|shear)1",
@@ -31,58 +35,88 @@ _STOKES = ("T", "Q", "U")
 def kind_of(name: str) -> str | None:
     """What a column of this name holds, if the name is a usual one."""
     word = re.sub(r"[\s_-]", "", name.lower())
-    return next((kind for kind, pattern in _NAMES.items() if re.fullmatch(pattern, word)), None)
+    for kind, pattern in _NAMES.items():
+        if re.fullmatch(pattern, word):
+            return kind
+    return None
+
+
+def _may_hold(named_kind: str | None, kind: str) -> bool:
+    """Whether a column that is named for one kind, or for none, may be taken for `kind`.
+
+    healpy names any columns after Stokes parameters by default, so those names bind only maps of the sky.
+    """
+    return named_kind in (None, kind) or (named_kind in _STOKES and kind not in _STOKES)
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """The sets of columns that a reader can use."""
+    """The sets of columns that the reader of a sky map, a mask or a noise map can use.
 
-    named: Sequence[Layout]  # the first whose kinds all have their usual names is taken
-    placed: Sequence[Layout]  # what other columns are taken for, by how many there are
-    never_ignored: Layout = ()  # kinds whose presence rules out a layout that lacks them
-    any_name: bool = False  # whether a file's only column will do, whatever it is called
+    Attributes
+    ----------
+    named
+        Layouts to look for by name. The first whose kinds each have one column is taken.
+    placed
+        What all a file's columns are otherwise taken for, by how many there are.
+    never_ignored
+        Kinds whose presence in a file rules out any layout that lacks them.
+    any_name
+        Whether a file's only column will do, whatever it is called.
+    """
 
-    @property
-    def _options(self) -> str:
-        return " or ".join(f"[{', '.join(layout)}]" for layout in self.placed)
-
-    def _by_name(self, kinds: Sequence[str | None]) -> Choice | None:
-        for layout in self.named:
-            ignored = {kind for kind in kinds if kind in self.never_ignored} - set(layout)
-            if all(kinds.count(kind) == 1 for kind in layout) and not ignored:
-                return [kinds.index(kind) for kind in layout], layout
-        return None
-
-    def _by_place(self, kinds: Sequence[str | None]) -> Layout | None:
-        """healpy names any columns after Stokes parameters by default, so those names bind only maps of the sky."""
-        for layout in self.placed:
-            if len(layout) == len(kinds) and all(
-                kind in (None, own) or (kind in _STOKES and own not in _STOKES)
-                for kind, own in zip(kinds, layout, strict=True)
-            ):
-                return layout
-        return None
+    named: Sequence[Layout]
+    placed: Sequence[Layout]
+    never_ignored: Layout = ()
+    any_name: bool = False
 
     def find(self, names: Sequence[str], file: str) -> Choice:
-        """The places of the columns to read, and what each is."""
+        """The columns to read from a file whose columns have these names, and what each holds."""
         kinds = [kind_of(name) for name in names]
-        if choice := self._by_name(kinds):
-            return choice
-        if layout := self._by_place([None] if self.any_name and len(names) == 1 else kinds):
+        layout = self._layout_by_name(kinds)
+        if layout is not None:
+            return [kinds.index(kind) for kind in layout], layout
+
+        if self.any_name and len(names) == 1:
+            kinds = [None]
+        layout = self._layout_by_place(kinds)
+        if layout is not None:
             return list(range(len(names))), layout
         raise InputError(
             f"{file} has the columns {listing(names)}, and {self._options} is needed. Say which to use with 'column'."
         )
 
     def assign(self, numbers: list[int], names: Sequence[str], file: str) -> Choice:
-        """The same for columns that the user chose. Names matter only where several layouts could be meant."""
-        kinds, fitting = [kind_of(names[k]) for k in numbers], [one for one in self.placed if len(one) == len(numbers)]
-        if fitting and (len(numbers) == 1 or not self.never_ignored):
-            return numbers, next((one for one in self.named if list(one) == kinds), fitting[0])
-        if choice := self._by_name(kinds):
-            return [numbers[k] for k in choice[0]], choice[1]
-        if layout := self._by_place(kinds):
+        """What the columns that the user chose hold. Their names matter only where several layouts could be meant."""
+        kinds = [kind_of(names[number]) for number in numbers]
+        of_same_length = [layout for layout in self.placed if len(layout) == len(numbers)]
+        if of_same_length and (len(numbers) == 1 or not self.never_ignored):
+            named_so = [layout for layout in self.named if list(layout) == kinds]
+            return numbers, (named_so or of_same_length)[0]
+
+        layout = self._layout_by_name(kinds)
+        if layout is not None:
+            return [numbers[kinds.index(kind)] for kind in layout], layout
+        layout = self._layout_by_place(kinds)
+        if layout is not None:
             return numbers, layout
-        chosen = ", ".join(names[k] or str(k) for k in numbers)
-        raise InputError(f"column gives [{chosen}] of {file}. Give the columns of {self._options}.")
+        chosen_names = ", ".join(names[number] or str(number) for number in numbers)
+        raise InputError(f"column gives [{chosen_names}] of {file}. Give the columns of {self._options}.")
+
+    @property
+    def _options(self) -> str:
+        return " or ".join(f"[{', '.join(layout)}]" for layout in self.placed)
+
+    def _layout_by_name(self, kinds: Sequence[str | None]) -> Layout | None:
+        required_kinds = {kind for kind in kinds if kind in self.never_ignored}
+        for layout in self.named:
+            has_each_once = all(kinds.count(kind) == 1 for kind in layout)
+            if has_each_once and required_kinds <= set(layout):
+                return layout
+        return None
+
+    def _layout_by_place(self, kinds: Sequence[str | None]) -> Layout | None:
+        for layout in self.placed:
+            if len(layout) == len(kinds) and all(map(_may_hold, kinds, layout)):
+                return layout
+        return None

@@ -13,6 +13,7 @@ from ...sphere.pixels.values import LARGEST_VALUE, bad_pixels
 from .map_header import Header
 
 _PIXELS_AT_ONCE = 2**20
+_UNCHECKED_BYTES = 2**30  # asking for the free memory takes longer than reading a small map
 
 
 def bad_data(cards: Mapping[str, Any]) -> tuple[float, ...]:
@@ -44,10 +45,20 @@ def with_nans(values: Array, dtype: Any) -> Array:
 
 
 def _missing_rows(count: int, header: Header, dtype: Any) -> Array:
+    """Maps (count, npix) that are NaN in every pixel."""
     size = count * header.pixels.npix * np.dtype(dtype).itemsize
-    if size > 2**30:  # asking for the free memory takes longer than reading a small map
+    if size > _UNCHECKED_BYTES:
         require_memory(size, f"Reading {header.name}", "Degrade it.")
     return np.full((count, header.pixels.npix), np.nan, dtype)
+
+
+def _pieces(count: int) -> list[slice]:
+    """Runs that cover `count` pixels, so that no temporary array is as large as a map."""
+    return [slice(start, min(start + _PIXELS_AT_ONCE, count)) for start in range(0, count, _PIXELS_AT_ONCE)]
+
+
+def _in_ring_order(nested_pixels: Array, nside: int) -> Array:
+    return np.asarray(ducc0.healpix.Healpix_Base(nside, "RING").nest2ring(nested_pixels, nthreads=threads()))
 
 
 def as_rows(columns: Sequence[Array], header: Header, dtype: Any, pixels: Array | None = None) -> Array:
@@ -57,12 +68,10 @@ def as_rows(columns: Sequence[Array], header: Header, dtype: Any, pixels: Array 
     """
     dtype = dtype or np.result_type(np.float32, *(column.dtype for column in columns))
     rows = _missing_rows(len(columns), header, dtype)
-    for start in range(0, columns[0].size, _PIXELS_AT_ONCE):
-        piece = slice(start, min(start + _PIXELS_AT_ONCE, columns[0].size))
+    for piece in _pieces(columns[0].size):
         places = piece if pixels is None else pixels[piece]
         if header.nested:
-            base = ducc0.healpix.Healpix_Base(header.nside, "RING")
-            places = base.nest2ring(np.r_[places], nthreads=threads())
+            places = _in_ring_order(np.r_[places], header.nside)  # np.r_ lists the pixels of a slice
         for row, column in zip(rows, columns, strict=True):
             row[places] = with_nans(column[piece], dtype)
     return rows
@@ -71,9 +80,8 @@ def as_rows(columns: Sequence[Array], header: Header, dtype: Any, pixels: Array 
 def sparse_as_rows(columns: Sequence[SparseMap], header: Header, dtype: Any) -> Array:
     """Sparse maps as rows (ncolumns, npix) for the whole sky, in RING order."""
     rows = _missing_rows(len(columns), header, dtype or float)
-    base = ducc0.healpix.Healpix_Base(header.nside, "RING")
     for row, column in zip(rows, columns, strict=True):
-        for start in range(0, row.size, _PIXELS_AT_ONCE):
-            nested = np.arange(start, min(start + _PIXELS_AT_ONCE, row.size))
-            row[base.nest2ring(nested, nthreads=threads())] = column.values(nested)
+        for piece in _pieces(row.size):
+            nested_pixels = np.arange(piece.start, piece.stop)
+            row[_in_ring_order(nested_pixels, header.nside)] = column.values(nested_pixels)
     return rows

@@ -13,7 +13,7 @@ from ..sources import MapSource
 from .map_header import Column, Header, make_header
 from .map_values import sparse_as_rows
 
-_DEEPEST_ORDER = 29
+_DEEPEST_ORDER = 29  # log2 of the nside at which mocpy gives ranges of pixels
 
 
 def is_moc(cards: Mapping[str, Any]) -> bool:
@@ -26,12 +26,14 @@ def _read_ranges(path: Path) -> PixelRanges:
     except ImportError:
         raise InputError(f"{path} is a MOC, which needs mocpy. Run: pip install 'hybrid-likelihood[moc]'") from None
     try:
-        with unpacked(path) as plain:
-            moc = MOC.load(plain, "fits")
+        with unpacked(path) as plain_path:
+            moc = MOC.load(plain_path, "fits")
     except (OSError, ValueError) as error:
         raise InputError(f"{path} is not a MOC of the sky that mocpy can read ({error}). Write it again.") from None
     order = int(moc.max_order)
-    starts, stops = moc.to_depth29_ranges.reshape(-1, 2).T.astype(int) // 4 ** (_DEEPEST_ORDER - order)
+    deepest_ranges = moc.to_depth29_ranges.reshape(-1, 2).astype(int)
+    deepest_pixels_in_one = 4 ** (_DEEPEST_ORDER - order)
+    starts, stops = deepest_ranges.T // deepest_pixels_in_one
     return PixelRanges(2**order, starts, stops)
 
 
@@ -47,13 +49,13 @@ class MocFile:
         # mocpy takes a truncated file for a smaller MOC, whereas astropy fails on its data.
         if not len(table.data):
             raise InputError(f"{path} is an empty MOC. Give the footprint to keep.")
-        self.ranges = _read_ranges(path)
+        self._ranges = _read_ranges(path)
         cards = {"COORDSYS": "C", **cards, "ORDERING": "nested"}
-        header = make_header(spec, [Column(str(path), 0)], self.ranges.nside, cards)
+        header = make_header(spec, [Column(str(path), 0)], self._ranges.nside, cards)
         self.header = replace(header, sparse_format="MOC")
 
     def sparse(self, number: int) -> PixelRanges:
-        return self.ranges
+        return self._ranges
 
-    def read(self, numbers: Sequence[int], pixels: Header, dtype: Any) -> Array:
-        return sparse_as_rows([self.ranges] * len(numbers), self.header, dtype)
+    def read(self, numbers: Sequence[int], target: Header, dtype: Any) -> Array:
+        return sparse_as_rows([self._ranges] * len(numbers), self.header, dtype)

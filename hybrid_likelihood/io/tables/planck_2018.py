@@ -1,4 +1,4 @@
-"""The stored spectra of Planck's best fit."""
+"""The spectra of Planck's best fit of 2018, which are the default fiducial."""
 
 from functools import cache
 from pathlib import Path
@@ -8,10 +8,12 @@ import numpy as np
 from ...arrays import Array, safe_ratio
 from ...spectra.theory import dl_factor
 
+_TAIL_SLOPE = -8  # of C_l past the table's end
+
 
 @cache
 def planck_table() -> dict[str, Array]:
-    """Lensed C_l in uK^2, with no tensors."""
+    """The lensed TT, TE, EE and BB, as C_l in uK^2 from l = 0, with no tensors."""
     rows = np.loadtxt(Path(__file__).with_suffix(".txt"))  # not by read_table, since pandas is slow to import
     dl = np.pad(rows[:, 1:].T, ((0, 0), (2, 0)))  # the rows start at l = 2
     factor = dl_factor(np.arange(dl.shape[1]))
@@ -20,5 +22,8 @@ def planck_table() -> dict[str, Array]:
 
 def default_fiducial(lmax: int) -> dict[str, Array]:
     """The table up to `lmax`. Past its end the spectra fall as l^-8."""
-    ell, end = np.arange(lmax + 1), len(planck_table()["tt"]) - 1
-    return {name: cl[np.minimum(ell, end)] * np.maximum(ell / end, 1) ** -8 for name, cl in planck_table().items()}
+    table = planck_table()
+    table_lmax = len(table["tt"]) - 1
+    ell = np.arange(lmax + 1)
+    tail = np.maximum(ell / table_lmax, 1) ** _TAIL_SLOPE
+    return {name: cl[np.minimum(ell, table_lmax)] * tail for name, cl in table.items()}

@@ -21,21 +21,23 @@ SPECTRA = ("tt", "te", "ee", "bb")
 PARITY_ODD = ("tb", "eb")  # zero unless they are given
 _HEALPIX_NAMES = {"temperature": "tt", "gradient": "ee", "curl": "bb", "g-t": "te", "c-t": "tb", "c-g": "eb"}
 _IN_UK = {**IN_UK, "dimensionless": T_CMB_UK}
+# CLASS's own format holds D_l / T_CMB^2, whose TT peaks near 8e-10. In uK^2 it would be far above this.
+_LARGEST_DIMENSIONLESS = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Spectra:
-    """C_l in uK^2 from l = 0. The flags tell which conventions were taken by default, and so deserve a check."""
+    """The spectra of a table or of arrays, and which conventions were taken by default and so deserve a check."""
 
     name: str
-    cl: dict[str, Array]
+    cl: dict[str, Array]  # C_l in uK^2, from l = 0
     assumed_form: str | None = None  # "dl" or "cl"
     assumed_unit: bool = False
     is_file: bool = True
 
 
 def _spectrum_name(name: str) -> str | None:
-    """Such as "te" for a column named TE, TxE, Dl_TE or TE_cl."""
+    """The spectrum that a column is named for, if any: "te" for TE, TxE, Dl_TE or TE_cl."""
     name = name.strip().lower()
     parts = re.fullmatch(r"(?:[cdn]_?(?:l|ell)?[_^ ]?)?([teb])x?([teb])(?:_?[cdn]_?l)?", name)
     return parts[1] + parts[2] if parts else _HEALPIX_NAMES.get(name)
@@ -45,11 +47,13 @@ def _by_sign(table: Table, columns: list[int], wanted: Sequence[str]) -> dict[st
     """The spectra of a table without names. Layouts differ only in the place of TE, which alone changes sign."""
     if set(wanted) <= {"tt"} or len(columns) == 1:
         return {"tt": columns[0]}
-    rest = columns[1:4]
-    signed = [k for k in rest if (table.values[:, k] < 0).any()]
-    others = [k for k in rest if k not in signed]
-    if len(signed) == 1 and len(others) == 2 and np.subtract(*np.median(table.values[:, others], axis=0)) > 0:
-        return {"tt": columns[0], "te": signed[0], "ee": others[0], "bb": others[1]}
+    polarised = columns[1:4]
+    signed = [column for column in polarised if (table.values[:, column] < 0).any()]
+    positive = [column for column in polarised if column not in signed]
+    if len(signed) == 1 and len(positive) == 2:
+        ee_median, bb_median = np.median(table.values[:, positive], axis=0)
+        if ee_median > bb_median:
+            return {"tt": columns[0], "te": signed[0], "ee": positive[0], "bb": positive[1]}
     raise InputError(
         f"{table.name} does not name its spectra, and their order is unclear. Add a header such as '# L TT TE EE BB'."
     )
@@ -79,22 +83,27 @@ def require_distinct(table: Table, kinds: dict[int, str]) -> None:
             )
 
 
-def _columns(table: Table, stated: list[str] | None, wanted: Sequence[str]) -> dict[str, int]:
-    """Each spectrum's column. `stated` names the columns in place of the header."""
-    names = {column: _spectrum_name((stated or table.names)[column]) for column in table.data_columns}
-    kinds = {column: name for column, name in names.items() if name}
+def _spectrum_columns(table: Table, stated_names: list[str] | None, wanted: Sequence[str]) -> dict[str, int]:
+    """Each spectrum's column. The user's `stated_names` take the place of the header's."""
+    names = stated_names or table.names
+    kinds = {}
+    for column in table.data_columns:
+        kind = _spectrum_name(names[column])
+        if kind is not None:
+            kinds[column] = kind
     require_distinct(table, kinds)
-    spectra = {name: column for column, name in kinds.items()}
-    for name in ("te", *PARITY_ODD):
-        if name[::-1] in spectra and name not in spectra:
-            spectra[name] = spectra.pop(name[::-1])
-    if not table.data_columns or (stated and not spectra):
-        raise InputError(f"{table.name} has no spectrum among {listing(stated or table.names)}. Name one TT.")
-    return spectra or _unnamed_spectra(table, wanted)
+
+    columns = {kind: column for column, kind in kinds.items()}
+    for kind in ("te", *PARITY_ODD):
+        if kind not in columns and kind[::-1] in columns:  # ET serves as TE
+            columns[kind] = columns.pop(kind[::-1])
+    if not table.data_columns or (stated_names and not columns):
+        raise InputError(f"{table.name} has no spectrum among {listing(names)}. Name one TT.")
+    return columns or _unnamed_spectra(table, wanted)
 
 
 def _stated_form(table: Table, columns: Sequence[int]) -> str | None:
-    """What the names of the columns say that they hold."""
+    """The form "dl" if the columns are named so, and otherwise None. A table by l with a column C_l is refused."""
     names = [table.names[column] for column in columns]
     named_dl = [name for name in names if re.search(r"^d_?(l|ell)|^\w\w_?d_?l$", name, re.I)]
     named_cl = [name for name in names if re.search(r"^[cn]_?(l|ell)|^\w\w_?[cn]_?l$", name, re.I)]
@@ -106,34 +115,55 @@ def _stated_form(table: Table, columns: Sequence[int]) -> str | None:
     return "dl" if named_dl else None
 
 
+def _factor_to_uk2(table: Table, unit: str | None) -> float:
+    """What takes the table's values to uK^2. `unit` is the temperature in whose square they are, if it is known."""
+    if unit is None:
+        is_class_format = "dimensionless total" in table.preamble
+        if is_class_format and np.nanmax(table.values[:, 1]) < _LARGEST_DIMENSIONLESS:
+            return T_CMB_UK**2
+        return 1.0
+    if unit not in _IN_UK:
+        raise InputError(f"{table.name} is in {unit} squared. Convert it to CMB temperature.")
+    return _IN_UK[unit] ** 2
+
+
 def from_table(table: Table, spec: TableForm, wanted: Sequence[str]) -> Spectra:
-    """The spectra that a table holds. `wanted` matters only where its columns have no names."""
+    """The spectra that a table holds.
+
+    Parameters
+    ----------
+    table
+        One row for each multipole.
+    spec
+        What the user says of the table's columns, its form (C_l or D_l) and its unit.
+    wanted
+        The spectra that are needed, such as "te". They matter only if the columns have no names.
+    """
     if spec.columns and len(spec.columns) != len(table.names):
         raise InputError(
             f"columns has {len(spec.columns)} names, and {table.name} {len(table.names)} columns. Name all."
         )
     if table.is_text and table.multipole_column is None:
         raise InputError(f"{table.name} has no column of multipoles. Put l in its first column.")
-    columns = _columns(table, spec.columns, wanted)
-    form = spec.holds or _stated_form(table, list(columns.values()))
-    usual = "cl" if table.multipole_column is None else "dl"  # HEALPix files and plain arrays hold C_l
-    unit = agreed_unit(spec.unit, [table.units[k] for k in columns.values()], (2,))
-    if (unit or "uK") not in _IN_UK:
-        raise InputError(f"{table.name} is in {unit} squared. Convert it to CMB temperature.")
-    factor = _IN_UK[unit or "uK"] ** 2
-    if unit is None and "dimensionless total" in table.preamble and np.nanmax(table.values[:, 1]) < 1e-6:
-        factor = T_CMB_UK**2  # CLASS's own format
+
+    columns = _spectrum_columns(table, spec.columns, wanted)
+    stated_form = spec.holds or _stated_form(table, list(columns.values()))
+    usual_form = "cl" if table.multipole_column is None else "dl"  # HEALPix files and plain arrays hold C_l
+    holds_dl = (stated_form or usual_form) == "dl"
+    unit = agreed_unit(spec.unit, [table.units[column] for column in columns.values()], powers=(2,))
+    factor = _factor_to_uk2(table, unit)
+
     cl = {}
-    for name, k in columns.items():
-        values = table.by_multipole(k) * factor
+    for kind, column in columns.items():
+        values = table.by_multipole(column) * factor
         values[:2] = 0
-        cl[name] = safe_ratio(values, dl_factor(np.arange(len(values)))) if (form or usual) == "dl" else values
-    named = "".join(f"column {k} as {name.upper()}, " for name, k in columns.items() if len(table.names) > 1)
-    understood(
-        f"{Path(table.name).name}: {len(table.values)} rows; {named}"
-        f"{'D_l' if (form or usual) == 'dl' else 'C_l'} in units of {factor:.6g} uK^2, to l = {len(values) - 1}"
-    )
-    return Spectra(table.name, cl, None if form else usual, unit is None)
+        cl[kind] = safe_ratio(values, dl_factor(np.arange(len(values)))) if holds_dl else values
+
+    uses = [f"column {column} as {kind.upper()}" for kind, column in columns.items()] if len(table.names) > 1 else []
+    form = "D_l" if holds_dl else "C_l"
+    reading = ", ".join([*uses, f"{form} in units of {factor:.6g} uK^2", f"to l = {len(values) - 1}"])
+    understood(f"{Path(table.name).name}: {len(table.values)} rows; {reading}")
+    return Spectra(table.name, cl, assumed_form=None if stated_form else usual_form, assumed_unit=unit is None)
 
 
 def read_spectra(path: PathLike, wanted: Sequence[str] = SPECTRA) -> dict[str, Array]:

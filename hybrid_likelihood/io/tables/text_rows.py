@@ -1,4 +1,7 @@
-"""The rows of a text table of any size, read by pandas a block at a time."""
+"""The rows of a text table of any size, read by pandas a block at a time.
+
+pandas would pad a short row, and would cut a cell at a comment's mark. So each line is checked before pandas sees it.
+"""
 
 import io
 import re
@@ -11,43 +14,69 @@ import numpy as np
 from ...errors import InputError
 from ..cells import Chunk, astropy_units, from_series
 from ..text import text_blocks
-from .text_layout import SPACES, find_layout, is_row, is_skipped, split_cells, without_trailing_comment
+from .text_cells import SPACES, is_row, is_skipped, split_cells, with_decimal_points, without_trailing_comment
+from .text_layout import Layout, find_layout
 
 _MOST_COLUMNS = 10_000
+_MEASURED_LINES = 1000  # the first lines, in which that limit is checked
+
+
+def _layout_of(lines: list[str], path: Path) -> Layout:
+    """The layout of a file that starts with these lines. A file that holds no table is refused."""
+    most_separators = max(len(re.findall(r"[\s,;|]+", line)) for line in lines[:_MEASURED_LINES])
+    if most_separators > _MOST_COLUMNS:
+        raise InputError(f"{path} has a line of over {_MOST_COLUMNS} cells. Give one row on each line.")
+    layout = find_layout(lines)
+    if layout is None:
+        raise InputError(f"{path} is neither a FITS table nor text with a table: it has no rows of numbers. Check it.")
+    return layout
+
+
+def _quoted(cell: str) -> str:
+    return '"' + cell.replace('"', '""') + '"'
 
 
 class TextRows:
-    """Every line from the first row on is a row, a comment or empty. Anything else is an error."""
+    """A text table. Every line from the first row on is a row, a comment or empty; anything else is an error.
+
+    Attributes
+    ----------
+    names, units
+        Of each column, and "" where the header gives none.
+    preamble
+        The lines above the first row.
+    commented_rows
+        How many rows `chunks` has found to be commented out.
+    """
 
     def __init__(self, path: Path, largest: int) -> None:
-        self.path = path
-        self.commented_rows = 0  # as counted by `chunks`
-        self._largest = largest
         with closing(text_blocks(path, largest)) as blocks:
-            start = next(blocks, "")
-        if start.lstrip().startswith(("<?xml", "<VOTABLE")):
+            first_block = next(blocks, "")
+        if first_block.lstrip().startswith(("<?xml", "<VOTABLE")):
             raise InputError(f"{path} is XML, such as a VOTable. Save the table as FITS or as tab-separated values.")
-        lines = start.split("\n")
-        if max(len(re.findall(r"[\s,;|]+", line)) for line in lines[:1000]) > _MOST_COLUMNS:
-            raise InputError(f"{path} has a line of over {_MOST_COLUMNS} cells. Give one row on each line.")
-        layout = find_layout(lines)
-        if layout is None:
-            raise InputError(
-                f"{path} is neither a FITS table nor text with a table: it has no rows of numbers. Check it."
-            )
-        self.layout = layout
-        not_separator = r"\S" if layout.separator == SPACES else f"[^{layout.separator}]"
-        self._quoted_cell = re.compile(f'"(?<!{not_separator}")[^"]*"(?!{not_separator})')
-        self.names = layout.names
-        self.units = layout.units
-        self.preamble = "\n".join(lines[: layout.first_row])
-        if start.startswith("# %ECSV"):
-            description = "\n".join(line[2:] for line in lines[1 : layout.first_row] if line.startswith("# "))
-            units = astropy_units(description, path)
+        lines = first_block.split("\n")
+
+        self.path = path
+        self.layout = _layout_of(lines, path)
+        self.names = self.layout.names
+        self.units = self.layout.units
+        self.preamble = "\n".join(lines[: self.layout.first_row])
+        self.commented_rows = 0
+        if first_block.startswith("# %ECSV"):
+            yaml_lines = [line.removeprefix("# ") for line in lines[1 : self.layout.first_row] if line.startswith("# ")]
+            units = astropy_units("\n".join(yaml_lines), path)
             self.units = [units.get(name, "") for name in self.names]
 
+        self._largest = largest
+        # A cell that is wholly within double quotes.
+        not_separator = r"\S" if self.layout.separator == SPACES else f"[^{self.layout.separator}]"
+        self._quoted_cell = re.compile(f'"(?<!{not_separator}")[^"]*"(?!{not_separator})')
+
     def _check_comment(self, line: str, number: int) -> None:
-        """Where rows start with a name, "#12,10.5,20.5" may be a comment or a row. Before a number, # is a comment."""
+        """Count a comment that has the cells of a row, or refuse it if it could be one.
+
+        Where rows start with a name, "#12,10.5,20.5" may be either. Before a number, # always starts a comment.
+        """
         cells = split_cells(line, self.layout.separator)
         if len(cells) != len(self.names) or not is_row(cells, self.layout.is_numeric):
             return
@@ -73,14 +102,16 @@ class TextRows:
         count = len(self.names)
         line = without_trailing_comment(line, separator)
         cells = split_cells(line, separator)
-        is_short = len(cells) < count and (separator == SPACES or any(self.layout.is_numeric[len(cells) :]))
-        if is_short or any(cells[count:]):
+        lacks_numbers = any(self.layout.is_numeric[len(cells) :])
+        is_short = len(cells) < count and (separator == SPACES or lacks_numbers)
+        is_long = any(cells[count:])
+        if is_short or is_long:
             raise InputError(
                 f"{self.path} cannot be read as a table: line {number}: it has {len(cells)} values, and the table has "
                 f"{count} columns. Give every row the same columns, on one line."
             )
-        quoted_cells = ['"' + cell.replace('"', '""') + '"' for cell in cells[:count]]
-        return separator.join(quoted_cells + ['""'] * (count - len(cells)))
+        padded_cells = cells[:count] + [""] * (count - len(cells))
+        return separator.join(_quoted(cell) for cell in padded_cells)
 
     def _rows(self, lines: list[str], first_number: int) -> dict[int, str]:
         """The rows among some lines, by the numbers of their lines."""
@@ -106,7 +137,7 @@ class TextRows:
         self.commented_rows = 0
         for block in text_blocks(self.path, self._largest):
             if self.layout.has_decimal_commas:
-                block = re.sub(r"(?<=\d),(?=\d)", ".", block)
+                block = with_decimal_points(block)
             lines = block.removesuffix("\n").split("\n")
             rows = self._rows(lines, next_number)
             next_number += len(lines)
