@@ -298,7 +298,7 @@ class Estimate:
     def fingerprint(self) -> str:
         """A short digest that changes whenever the numbers that a likelihood uses do.
 
-        Chains record it, so the same estimate must give the same digest in every release.
+        It is part of the digest that Cobaya records for a chain, so it must be the same in every release.
         """
         arrays = [self.edges, self.vector, self.covariance.sum(axis=0), self.covariance.diagonal()]
         arrays += [windows_of(pair).dense.sum(axis=1) for pair in self._pairs or [self]]

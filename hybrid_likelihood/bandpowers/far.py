@@ -12,8 +12,8 @@ from ..arrays import Array
 from ..spectra.channels import title
 from .estimate import Estimate, is_of_cmb
 
-# A warning needs both: a relative change of the error bars that matters, and this many standard deviations, so that
-# chance does not raise one in any of the many octaves that are tested.
+# A warning needs a relative change of the error bars above the first, at more standard deviations than the second.
+# With these, none of the validation's correct simulations is called far (docs/validation.md).
 _LARGE_CHANGE = 0.3
 _SIGNIFICANCE = 5.0
 

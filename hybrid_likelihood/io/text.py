@@ -86,6 +86,9 @@ def _encoding(path: Path) -> str:
     with _open_bytes(path) as stream:
         start = stream.read(_BLOCK)
     matches = charset_normalizer.from_bytes(start, cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False)
+    # The library ranks by how much a text looks like prose, so it can take a table's UTF-8 for the Windows code page.
+    if b"\0" not in start and any("utf_8" in match.could_be_from_charset for match in matches):
+        return "utf_8"
     match = matches.best()
     if match is None:
         raise InputError(f"{path} is not a text file. Check the path.")

@@ -115,3 +115,9 @@ def test_a_number_in_a_volume_or_in_a_bin_is_not_dndz(header, message, tmp_path)
     redshifts = {"file": table, "column": "nbar"} if "nbar" in header else table
     with pytest.raises(hl.InputError, match=message):
         galaxies.experiment(galaxies.COUNTS | {"redshifts": redshifts})
+
+
+def test_a_typographic_minus_in_a_short_utf_8_table_is_a_minus(tmp_path):
+    content = "ell,TT,TE\n2,1025.5,2.61\n3,963.25,\u22122.93\n4,912.75,2.75\n5,874.5,2.35\n"
+    (tmp_path / "cl.csv").write_text(content, encoding="utf-8")
+    assert read_table(tmp_path / "cl.csv").values[:, 2].tolist() == [2.61, -2.93, 2.75, 2.35]
