@@ -8,6 +8,7 @@ from tests.experiments import car_maps
 
 
 def directions(nside):
+    """Return x, y and z of the pixels' centres."""
     return hp.pix2vec(nside, np.arange(12 * nside**2))
 
 
@@ -42,9 +43,11 @@ def polarised_entry(fwhm_arcmin, rms, noise_keys=None, **keys):
 
 
 def car_mask(step_deg, shape, radius_deg):
+    """A cap in the middle of a CAR patch."""
     cards = car_maps.header(step_deg, 90.0, -75.0)
     longitudes, latitudes = car_maps.angles(cards, shape)
-    centre = longitudes[shape[0] // 2, shape[1] // 2], latitudes[shape[0] // 2, shape[1] // 2]
+    middle = (shape[0] // 2, shape[1] // 2)
+    centre = (longitudes[middle], latitudes[middle])
     return car_maps.enmap(car_maps.cap(longitudes, latitudes, centre, radius_deg), cards)
 
 
@@ -72,8 +75,9 @@ GALAXIES = TINY | {"maps": [COUNTS, SHEAR], "fiducial": {"00": 1e-3 * SHAPE, "0e
 
 
 def with_measured_noise():
-    skies = hl.simulate(hl.Experiment.from_dict(T | {"maps": [entry(240, 40)] * 2}), seed=5)
-    return T | {"maps": [{"file": sky, "beam": {"fwhm_arcmin": 240}, "noise": "auto"} for sky in skies]}
+    splits = hl.Experiment.from_dict(T | {"maps": [entry(240, 40)] * 2})
+    maps = [{"file": sky, "beam": {"fwhm_arcmin": 240}, "noise": "auto"} for sky in hl.simulate(splits, seed=5)]
+    return T | {"maps": maps}
 
 
 def with_fitted_fiducial():

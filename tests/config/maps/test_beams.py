@@ -16,16 +16,26 @@ BEAM = np.exp(-(ELL**2) / 900)
 
 
 def transfers(beam, **keys):
-    return [field.transfer for field in first_map({"beam": beam, "pixel_window": False}, **keys).fields]
+    """Return the beam b_l that each field gets from this setting: one for T, and one for Q and U."""
+    observed = first_map({"beam": beam, "pixel_window": False}, **keys)
+    return [field.transfer for field in observed.fields]
+
+
+def write_csv(path, header, columns):
+    """Write a table whose first column is the multipole."""
+    np.savetxt(path, np.column_stack([ELL, *columns]), delimiter=",", header=header, comments="")
+    return path
 
 
 def test_planck_s_window_is_read_as_the_square_of_a_beam(data):
-    folder, keys = data / "planck_instrument", dict(fields="TQU", nside=512, lmax=1000, mask="none")
-    path = folder / "Wl_R3.01_plikmask_143hm1x143hm2.fits"
-    ours, beams = transfers(path, **keys), transfers(folder / "Bl_TEB_R3.01_fullsky_143x143.fits", **keys)
-    for own, beam, kind in zip(ours, beams, ("TT", "EE"), strict=True):
-        np.testing.assert_allclose(own[:1001] ** 2, fits.getdata(path, kind)[f"{kind}_2_{kind}"][0][:1001], 1e-6)
-        assert own[1000] == pytest.approx(beam[1000], rel=0.01)
+    keys = dict(fields="TQU", nside=512, lmax=1000, mask="none")
+    window_file = data / "planck_instrument/Wl_R3.01_plikmask_143hm1x143hm2.fits"
+    from_window = transfers(window_file, **keys)
+    from_beam = transfers(data / "planck_instrument/Bl_TEB_R3.01_fullsky_143x143.fits", **keys)
+    for transfer, beam, kind in zip(from_window, from_beam, ("TT", "EE"), strict=True):
+        window = fits.getdata(window_file, kind)[f"{kind}_2_{kind}"][0]
+        np.testing.assert_allclose(transfer[:1001] ** 2, window[:1001], rtol=1e-6)
+        assert transfer[1000] == pytest.approx(beam[1000], rel=0.01)
 
 
 def test_any_table_can_say_what_it_holds(tmp_path):
@@ -48,26 +58,33 @@ def test_a_table_that_may_hold_either_is_refused_until_it_says(tmp_path, name, h
 
 
 def test_an_instrument_model_lists_its_beams(data):
-    lfi, hfi = (data / "planck_instrument" / name for name in ("LFI_RIMO_R3.31.fits", "HFI_RIMO_R3.00.fits"))
+    lfi = data / "planck_instrument/LFI_RIMO_R3.31.fits"
+    hfi = data / "planck_instrument/HFI_RIMO_R3.00.fits"
     with pytest.raises(hl.InputError, match="Choose one with 'hdu', from: BEAMWF_030X030, BEAMWF_044"):
         transfers(lfi)
     with pytest.raises(hl.InputError, match="holds no beams"):
         transfers(hfi)
-    ours = transfers({"file": lfi, "hdu": "BEAMWF_070X070"})[0]
-    assert np.array_equal(ours, fits.getdata(lfi, "BEAMWF_070X070")["BL"][: len(ours)])
+
+    (transfer,) = transfers({"file": lfi, "hdu": "BEAMWF_070X070"})
+    published = fits.getdata(lfi, "BEAMWF_070X070")["BL"]
+    assert np.array_equal(transfer, published[: len(transfer)])
 
 
 def test_a_file_is_called_damaged_only_when_it_is(tmp_path):
-    table = fits.BinTableHDU.from_columns(
-        [fits.Column("FLAG", "1A", array=["F"] * 400), fits.Column("BL", "D", array=np.ones(400))]
-    )
-    table.writeto(tmp_path / "b.fits")
-    assert (transfers(tmp_path / "b.fits")[0] == 1).all()
-    (tmp_path / "b.txt.gz").write_bytes(gzip.compress("".join(f"{ell} 1\n" for ell in ELL).encode()))
-    assert (transfers(tmp_path / "b.txt.gz")[0] == 1).all()
-    (tmp_path / "cut.fits").write_bytes((tmp_path / "b.fits").read_bytes()[:6500])
+    whole = tmp_path / "b.fits"
+    columns = [fits.Column("FLAG", "1A", array=["F"] * 400), fits.Column("BL", "D", array=np.ones(400))]
+    fits.BinTableHDU.from_columns(columns).writeto(whole)
+    assert (transfers(whole)[0] == 1).all()
+
+    gzipped = tmp_path / "b.txt.gz"
+    text = "".join(f"{ell} 1\n" for ell in ELL)
+    gzipped.write_bytes(gzip.compress(text.encode()))
+    assert (transfers(gzipped)[0] == 1).all()
+
+    truncated = tmp_path / "cut.fits"
+    truncated.write_bytes(whole.read_bytes()[:6500])
     with pytest.raises(hl.InputError, match="truncated or damaged"):
-        transfers(tmp_path / "cut.fits")
+        transfers(truncated)
 
 
 NARROW = BEAM**0.5
@@ -94,8 +111,9 @@ def test_each_field_takes_the_column_that_is_named_for_it(tmp_path, header, colu
     [("ell,beam^2", [BEAM**2], {}), ("l,b1,b2", [NARROW, BEAM], {"column": "b2"}), ("", [ELL / 1e4, BEAM], {})],
 )
 def test_a_square_is_told_from_a_detector_and_an_error_from_a_beam(tmp_path, header, columns, keys):
-    np.savetxt(tmp_path / "b.csv", np.column_stack([ELL, *columns]), delimiter=",", header=header, comments="")
-    np.testing.assert_allclose(transfers({"file": tmp_path / "b.csv", **keys})[0][:20], BEAM[:20])
+    path = write_csv(tmp_path / "b.csv", header, columns)
+    (transfer,) = transfers({"file": path, **keys})
+    np.testing.assert_allclose(transfer[:20], BEAM[:20])
 
 
 @pytest.mark.parametrize(
@@ -110,9 +128,9 @@ def test_a_square_is_told_from_a_detector_and_an_error_from_a_beam(tmp_path, hea
     ],
 )
 def test_a_beam_is_not_guessed(tmp_path, header, columns, message):
-    np.savetxt(tmp_path / "b.csv", np.column_stack([ELL, *columns]), delimiter=",", header=header, comments="")
+    path = write_csv(tmp_path / "b.csv", header, columns)
     with pytest.raises(hl.InputError, match=message):
-        transfers(tmp_path / "b.csv")
+        transfers(path)
 
 
 def test_act_s_file_is_both_a_beam_and_its_modes(data):

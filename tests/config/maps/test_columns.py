@@ -21,39 +21,45 @@ def masks(mask, fields="TQU"):
 
 @pytest.mark.parametrize("fields", ["QU", "TQU"])
 def test_stokes_maps_may_come_in_separate_files_of_any_unit_and_ordering(tmp_path, fields):
-    files = [
-        write(tmp_path / "i.fits", T / 1e6, column_units="K_CMB"),
-        write(tmp_path / "q.fits", hp.reorder(Q, r2n=True) / 1e3, nest=True, column_units="mK"),
-        write(tmp_path / "u.fits", -U, column_units="uK", extra_header=[("POLCCONV", "IAU")]),
-    ][-len(fields) :]
-    np.testing.assert_allclose(experiment({"file": files}, fields=fields).read_maps(), SKY[-len(fields) :])
+    files = {
+        "T": write(tmp_path / "i.fits", T / 1e6, column_units="K_CMB"),
+        "Q": write(tmp_path / "q.fits", hp.reorder(Q, r2n=True) / 1e3, nest=True, column_units="mK"),
+        "U": write(tmp_path / "u.fits", -U, column_units="uK", extra_header=[("POLCCONV", "IAU")]),
+    }
+    entry = {"file": [files[letter] for letter in fields]}
+    np.testing.assert_allclose(experiment(entry, fields=fields).read_maps(), SKY[-len(fields) :])
 
 
 def test_names_win_over_the_order_of_files_and_a_column_serves_for_each(tmp_path):
-    u, q = (
-        write(tmp_path / f"{n}.fits", [HITS, v], column_names=["N_OBS", f"Stokes {n}"])
-        for n, v in {"U": U, "Q": Q}.items()
-    )
-    t = write(tmp_path / "t.fits", T)
-    assert np.array_equal(experiment({"file": [u, q], "unit": "uK"}, fields="QU").read_maps(), SKY[1:])
-    assert np.array_equal(experiment({"file": [q, u], "unit": "uK", "column": 1}, fields="QU").read_maps(), SKY[1:])
-    both = write(tmp_path / "qu.fits", [Q, U])
-    made = experiment({"file": [t, both], "unit": "uK"}, fields="TQU")
-    assert np.array_equal(made.read_maps(), SKY)
-    assert np.array_equal(made.read_maps([[write(tmp_path / "t2.fits", 2 * T), both]])[0], 2 * T)
+    q_file = write(tmp_path / "Q.fits", [HITS, Q], column_names=["N_OBS", "Stokes Q"])
+    u_file = write(tmp_path / "U.fits", [HITS, U], column_names=["N_OBS", "Stokes U"])
+    by_name = experiment({"file": [u_file, q_file], "unit": "uK"}, fields="QU")
+    by_column = experiment({"file": [q_file, u_file], "unit": "uK", "column": 1}, fields="QU")
+    assert np.array_equal(by_name.read_maps(), [Q, U])
+    assert np.array_equal(by_column.read_maps(), [Q, U])
+
+
+def test_t_may_have_one_file_and_q_and_u_another(tmp_path):
+    t_file = write(tmp_path / "t.fits", T)
+    qu_file = write(tmp_path / "qu.fits", [Q, U])
+    two_files = experiment({"file": [t_file, qu_file], "unit": "uK"}, fields="TQU")
+    assert np.array_equal(two_files.read_maps(), SKY)
+
+    other_t_file = write(tmp_path / "t2.fits", 2 * T)
+    assert np.array_equal(two_files.read_maps([[other_t_file, qu_file]])[0], 2 * T)
 
 
 def test_files_that_do_not_belong_together_are_refused(tmp_path):
-    q, u = write(tmp_path / "q.fits", Q, coord="G", column_units="uK"), write(tmp_path / "u.fits", U)
-    cases = {
-        "one file twice": [q, q],
-        "galactic in .*q.fits and equatorial in": [q, write(tmp_path / "c.fits", U, coord="C")],
-        "differ in their nside": [q, write(tmp_path / "n.fits", U[:192])],
-        "u.fits does not give its unit": [q, u],
+    q_file = write(tmp_path / "q.fits", Q, coord="G", column_units="uK")
+    u_file_by_message = {
+        "one file twice": q_file,
+        "galactic in .*q.fits and equatorial in": write(tmp_path / "c.fits", U, coord="C"),
+        "differ in their nside": write(tmp_path / "n.fits", U[:192]),
+        "u.fits does not give its unit": write(tmp_path / "u.fits", U),
     }
-    for message, files in cases.items():
+    for message, u_file in u_file_by_message.items():
         with pytest.raises(hl.InputError, match=message):
-            experiment({"file": files}, fields="QU").read_maps()
+            experiment({"file": [q_file, u_file]}, fields="QU").read_maps()
 
 
 def test_a_known_name_is_never_overruled_by_its_place(tmp_path):
@@ -84,13 +90,15 @@ def test_columns_are_found_in_any_order(names):
 
 
 def test_q_and_u_get_their_own_mask_columns(tmp_path):
-    other = MASK * (np.arange(NPIX) % 3 > 0)
-    path = write(tmp_path / "m.fits", [MASK, NARROW, other])
-    assert np.array_equal(masks(path), [MASK, NARROW * other])
-    assert np.array_equal(masks(path, "QU"), [NARROW * other])
+    u_mask = MASK * (np.arange(NPIX) % 3 > 0)
+    path = write(tmp_path / "m.fits", [MASK, NARROW, u_mask])
+    assert np.array_equal(masks(path), [MASK, NARROW * u_mask])
+    assert np.array_equal(masks(path, "QU"), [NARROW * u_mask])
     assert np.array_equal(masks({"file": path, "column": 0}), [MASK, MASK])
+
+    empty = np.zeros(NPIX)
     with pytest.warns(hl.AnalysisWarning, match="Q and U get the file's temperature mask"):
-        assert np.array_equal(masks(write(tmp_path / "z.fits", [MASK, 0 * MASK, 0 * MASK])), [MASK, MASK])
+        assert np.array_equal(masks(write(tmp_path / "z.fits", [MASK, empty, empty])), [MASK, MASK])
 
 
 def test_a_full_smica_file_gives_its_masks(tmp_path):
@@ -122,10 +130,10 @@ def test_masks_in_a_list_multiply(tmp_path):
 
 
 def test_skycoord_turns_a_mask_as_coordsys_does(tmp_path):
-    wmap = write(tmp_path / "w.fits", MASK, extra_header=[("SKYCOORD", "Galactic")])
+    skycoord_file = write(tmp_path / "w.fits", MASK, extra_header=[("SKYCOORD", "Galactic")])
+    coordsys_file = write(tmp_path / "p.fits", MASK, coord="G")
     with pytest.warns(hl.AnalysisWarning, match="turned"):
-        ours, usual = (
-            first_map({}, mask=m, coordinates="C") for m in (wmap, write(tmp_path / "p.fits", MASK, coord="G"))
-        )
-    assert np.array_equal(ours.masks, usual.masks)
-    assert not np.array_equal(ours.masks[0], MASK)
+        by_skycoord = first_map({}, mask=skycoord_file, coordinates="C")
+        by_coordsys = first_map({}, mask=coordsys_file, coordinates="C")
+    assert np.array_equal(by_skycoord.masks, by_coordsys.masks)
+    assert not np.array_equal(by_skycoord.masks[0], MASK)

@@ -3,6 +3,7 @@
 import gzip
 import tracemalloc
 from pathlib import Path
+from unittest.mock import Mock
 
 import healpy as hp
 import numpy as np
@@ -24,11 +25,21 @@ IS_NULL = np.arange(NPIX) % 7 == 0
 WITH_NANS = np.where(IS_NULL, np.nan, COUNTS)
 
 
-def read(file, **keys):
-    spec = MapFile(file=str(file), **keys)
+def read(file):
+    """Read a file's only map, with NaN in its missing pixels."""
+    spec = MapFile(file=str(file))
     header = read_header(spec, Path())
     choice = choose_columns(spec, header, Wanted([], [["T"]], any_name=True))
     return read_columns(spec, Path(), header, choice).values[0]
+
+
+def write_with_replaced_card(path, key, card):
+    """Write a map, and overwrite the header's card for `key` with other bytes."""
+    write(path, SKY[0])
+    content = path.read_bytes()
+    start = content.index(key)
+    path.write_bytes(content[:start] + card.ljust(fits.Card.length) + content[start + fits.Card.length :])
+    return path
 
 
 def write_table(path, columns, **cards):
@@ -54,8 +65,10 @@ def write_table(path, columns, **cards):
 )
 @pytest.mark.parametrize("row_length", [1, 16])
 def test_a_table_s_nulls_are_missing_pixels(tmp_path, stored, null, cards, row_length):
-    column = np.where(IS_NULL, null, stored).astype(stored.dtype).reshape(-1, row_length).squeeze()
-    np.testing.assert_array_equal(read(write_table(tmp_path / "m.fits", {"N": column}, **cards)), WITH_NANS)
+    values = np.where(IS_NULL, null, stored).astype(stored.dtype)
+    column = values.reshape(-1, row_length).squeeze()
+    path = write_table(tmp_path / "m.fits", {"N": column}, **cards)
+    np.testing.assert_array_equal(read(path), WITH_NANS)
 
 
 def test_the_nulls_of_an_ascii_table_are_missing_pixels(tmp_path):
@@ -75,7 +88,8 @@ def test_the_nulls_of_an_ascii_table_are_missing_pixels(tmp_path):
     ],
 )
 def test_an_image_s_blanks_are_missing_pixels(tmp_path, shift, null, cards):
-    image = fits.PrimaryHDU(np.where(IS_NULL, null, COUNTS + shift).astype("i2").reshape(24, -1), car_maps.header())
+    stored = np.where(IS_NULL, null, COUNTS + shift).astype("i2")
+    image = fits.PrimaryHDU(stored.reshape(24, -1), car_maps.header())
     image.header.update(cards)
     image.writeto(tmp_path / "m.fits")
     np.testing.assert_array_equal(read(tmp_path / "m.fits"), WITH_NANS)
@@ -110,21 +124,17 @@ def test_a_repeated_pixel_is_refused(tmp_path):
 
 @pytest.mark.parametrize("card", [b"", b"TTYPE1  = ''"])
 def test_a_column_with_no_name_is_read(tmp_path, card):
-    content = Path(write(tmp_path / "m.fits", SKY[0])).read_bytes()
-    start = content.index(b"TTYPE1")
-    (tmp_path / "m.fits").write_bytes(content[:start] + card.ljust(80) + content[start + 80 :])
-    assert np.array_equal(read(tmp_path / "m.fits"), SKY[0])
-    with open_fits(tmp_path / "m.fits") as units:
+    path = write_with_replaced_card(tmp_path / "m.fits", b"TTYPE1", card)
+    assert np.array_equal(read(path), SKY[0])
+    with open_fits(path) as units:
         assert np.array_equal(units[1].data["column_0"], SKY[0])
 
 
 @pytest.mark.parametrize(("key", "card"), [(b"XTENSION", b""), (b"TTYPE1", b"TTYPE1  = 3"), (b"TFORM1", b"")])
 def test_a_damaged_header_is_refused(tmp_path, key, card):
-    content = Path(write(tmp_path / "m.fits", SKY[0])).read_bytes()
-    start = content.index(key)
-    (tmp_path / "m.fits").write_bytes(content[:start] + card.ljust(80) + content[start + 80 :])
+    path = write_with_replaced_card(tmp_path / "m.fits", key, card)
     with pytest.raises(hl.InputError, match="damaged"):
-        read(tmp_path / "m.fits")
+        read(path)
 
 
 @pytest.mark.parametrize(
@@ -136,14 +146,15 @@ def test_the_frequency_is_taken_where_a_card_plainly_states_it(tmp_path, card, e
 
 
 def test_a_gzipped_file_is_unpacked_once_and_refused_if_its_crc_fails(tmp_path, monkeypatch):
-    unpack, calls = gzipped_fits._unpack, []
-    monkeypatch.setattr(gzipped_fits, "_unpack", lambda *args: calls.append(unpack(*args)))
-    packed = bytearray(gzip.compress(Path(write(tmp_path / "m.fits", SKY[0])).read_bytes(), 0))
+    unpack = Mock(wraps=gzipped_fits._unpack)
+    monkeypatch.setattr(gzipped_fits, "_unpack", unpack)
+    content = Path(write(tmp_path / "m.fits", SKY[0])).read_bytes()
+    packed = bytearray(gzip.compress(content, compresslevel=0))
     path = tmp_path / "m.fits.gz"
     path.write_bytes(packed)
     assert np.array_equal(read(path), SKY[0])
     assert np.array_equal(read(path), SKY[0])
-    assert len(calls) == 1
+    assert unpack.call_count == 1
 
     packed[8000] ^= 1  # within the values, which level 0 stores as they are
     path.write_bytes(packed)
@@ -168,10 +179,11 @@ def headers(nside, rows):
     ids=["honest", "too many rows", "more than it declares", "a header with no end"],
 )
 def test_a_gzipped_file_that_is_huge_when_unpacked_is_refused_in_little_memory(tmp_path, start, message):
-    (tmp_path / "m.fits.gz").write_bytes(gzip.compress(start) + gzip.compress(bytes(2**22)) * 3072)
+    twelve_gib_of_zeros = gzip.compress(bytes(2**22)) * 3072
+    (tmp_path / "m.fits.gz").write_bytes(gzip.compress(start) + twelve_gib_of_zeros)
     tracemalloc.start()
     with pytest.raises(hl.InputError, match=message):
         read(tmp_path / "m.fits.gz")
-    peak = tracemalloc.get_traced_memory()[1]
+    _, peak_bytes = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert peak < 50e6
+    assert peak_bytes < 50e6

@@ -8,13 +8,21 @@ from astropy.io import fits
 import hybrid_likelihood as hl
 from tests.config.files import MASK, NPIX, NSIDE, SKY, experiment, first_map, variances, write
 
-T, KEEP = SKY[0], MASK > 0
+T = SKY[0]
+KEEP = MASK > 0
 
 
 def under_mask(value):
+    """Return the temperature map with this value in its masked pixels."""
     return np.where(KEEP, T, value)
 
 
+def mask_of(**keys):
+    """Return the mask that an experiment with these settings uses."""
+    return experiment(**keys).analysis.survey.masks[0]
+
+
+#: Each case's values, healpy's options for writing them, and the map's settings.
 MAPS = {
     "nested": (hp.reorder(T, r2n=True), dict(nest=True), dict(unit="uK")),
     "float32": (T, dict(dtype=np.float32), dict(unit="uk")),
@@ -44,11 +52,12 @@ def test_a_map_is_read_as_the_clean_one(tmp_path, case, name):
 
 
 def test_arrays_of_any_byte_order_are_in_microkelvin_and_are_not_changed():
-    given = under_mask(np.nan).astype(">f4")
-    np.testing.assert_array_equal(experiment({"file": given}).read_maps(), under_mask(0))
-    assert np.isnan(given).any()
+    big_endian = under_mask(np.nan).astype(">f4")
+    np.testing.assert_array_equal(experiment({"file": big_endian}).read_maps(), under_mask(0))
+    assert np.isnan(big_endian).any()
 
 
+#: Maps that are refused, by the words of the message. Each has the three parts of a case in MAPS.
 BAD_MAPS = {
     "does not give its unit": (T, {}, {}),
     "read in mK, has an rms": (T, {}, dict(unit="mK")),
@@ -93,6 +102,7 @@ def test_an_iau_file_has_its_u_reversed(tmp_path, fields):
     np.testing.assert_array_equal(experiment({"file": path}, fields=fields).read_maps(), SKY[-len(fields) :])
 
 
+#: Each case's values, and healpy's options for writing them.
 MASKS = {
     "uint8": (MASK, dict(dtype=np.uint8)),
     "255": (255 * MASK, dict(dtype=np.uint8)),
@@ -113,20 +123,26 @@ def test_a_mask_is_read_as_the_clean_one(tmp_path, case):
 
 
 def test_masks_at_another_resolution_never_unmask_anything():
-    fine = hp.ud_grade(0.5 * MASK, 2 * NSIDE)
-    fine[0] = 0
-    assert np.array_equal(experiment(mask=fine).analysis.survey.masks[0], 0.5 * MASK * (np.arange(NPIX) > 0))
-    assert np.array_equal(experiment(nside=16).analysis.survey.masks[0], hp.ud_grade(MASK, 16))
+    fine_mask = hp.ud_grade(0.5 * MASK, 2 * NSIDE)
+    fine_mask[0] = 0
+    expected = 0.5 * MASK
+    expected[0] = 0
+    assert np.array_equal(mask_of(mask=fine_mask), expected)
+    assert np.array_equal(mask_of(nside=16), hp.ud_grade(MASK, 16))
 
 
 def test_a_mask_in_other_coordinates_is_turned(tmp_path):
-    cut = experiment(nside=32, mask={"galactic_cut_deg": 20}).analysis.survey.masks[0]
-    path = write(tmp_path / "mask.fits", cut, coord="G")
+    galactic = mask_of(nside=32, mask={"galactic_cut_deg": 20})
+    equatorial = mask_of(nside=32, mask={"galactic_cut_deg": 20}, coordinates="C")
+    galactic_centre = hp.ang2pix(32, 266.4, -28.9, lonlat=True)
+    assert equatorial[galactic_centre] == 0
+
+    path = write(tmp_path / "mask.fits", galactic, coord="G")
     with pytest.warns(hl.AnalysisWarning, match="turned"):
-        turned = experiment(nside=32, mask=path, coordinates="Equatorial").analysis.survey.masks[0]
-    exact = experiment(nside=32, mask={"galactic_cut_deg": 20}, coordinates="C").analysis.survey.masks[0]
-    assert np.mean(turned != exact) < 0.02 < 0.3 < np.mean(cut != exact)
-    assert exact[hp.ang2pix(32, 266.4, -28.9, lonlat=True)] == 0  # the Galactic centre
+        rotated = mask_of(nside=32, mask=path, coordinates="Equatorial")
+    assert np.mean(rotated != equatorial) < 0.02
+    assert np.mean(galactic != equatorial) > 0.3
+
     with pytest.raises(hl.InputError, match="do not give theirs"):
         experiment({"file": write(tmp_path / "m.fits", T)}, mask=write(tmp_path / "e.fits", MASK, coord="E"))
 
@@ -141,12 +157,15 @@ def test_a_bad_mask_is_named(mask, message):
 
 def test_hits_and_variances_come_from_the_map_s_own_file(tmp_path):
     hits = np.arange(1.0, NPIX + 1)
-    names, units = ["TEMPERATURE", "N_OBS", "II_COV"], ["mK", "counts", "(mK_CMB)^2"]
+    variance = 9 * hits.mean() / hits
     path = write(
-        tmp_path / "m.fits", [T / 1e3, hits, 9e-6 * hits.mean() / hits], column_names=names, column_units=units
+        tmp_path / "m.fits",
+        [T / 1e3, hits, variance / 1e6],
+        column_names=["TEMPERATURE", "N_OBS", "II_COV"],
+        column_units=["mK", "counts", "(mK_CMB)^2"],
     )
     for noise in ({"rms": 3, "hits": {"column": "N_OBS"}}, {"rms": 3, "hits": path}, {"variance": {"column": 2}}):
-        np.testing.assert_allclose(variances({"file": path, "noise": noise})[0], 9 * hits.mean() / hits, 1e-6)
+        np.testing.assert_allclose(variances({"file": path, "noise": noise})[0], variance, rtol=1e-6)
 
 
 def test_a_variance_without_a_unit_is_refused_unless_the_map_is_in_microkelvin(tmp_path):

@@ -24,16 +24,18 @@ def experiment(values, mask=CUT, **keys):
 
 @pytest.mark.parametrize("nside", [NSIDE, 2 * NSIDE])
 def test_zeros_outside_the_mask_are_refused_masked_or_kept(nside):
-    values, count = hp.ud_grade(SKY * ~GAP, nside), GAP.sum()
-    with pytest.raises(
-        hl.InputError, match=f"has {count * (nside // NSIDE) ** 2} pixels outside the mask that are exactly zero"
-    ):
+    with_gap = np.where(GAP, 0, SKY)
+    values = hp.ud_grade(with_gap, nside)
+    zeros_in_file = GAP.sum() * (nside // NSIDE) ** 2
+    with pytest.raises(hl.InputError, match=f"has {zeros_in_file} pixels outside the mask that are exactly zero"):
         experiment(values).read_maps()
-    with pytest.warns(hl.AnalysisWarning, match=f"{count} pixels outside the mask are exactly zero. They are masked"):
+
+    warning = f"{GAP.sum()} pixels outside the mask are exactly zero. They are masked"
+    with pytest.warns(hl.AnalysisWarning, match=warning):
         masked = experiment(values, zeros="mask")
-    assert np.array_equal(masked.analysis.survey.masks[0], CUT * ~GAP)
-    for made in (masked, experiment(values, zeros="keep")):
-        np.testing.assert_allclose(made.read_maps(), SKY * ~GAP)
+    assert np.array_equal(masked.analysis.survey.masks[0], np.where(GAP, 0, CUT))
+    np.testing.assert_allclose(masked.read_maps(), with_gap)
+    np.testing.assert_allclose(experiment(values, zeros="keep").read_maps(), with_gap)
 
 
 def test_the_zeros_of_a_rounded_map_are_data():
@@ -63,9 +65,10 @@ def test_a_premasked_map_is_refused_and_read_back(nside):
 
 
 def test_only_premasked_skies_are_suspected():
-    made = experiment(None, TAPERED)
-    skies, stokes = [hl.simulate(made, seed=seed)[None] for seed in range(200)], made.analysis.survey.stokes
-    for sky in skies:
+    tapered = experiment(None, TAPERED)
+    stokes = tapered.analysis.survey.stokes
+    for seed in range(200):
+        sky = np.atleast_2d(hl.simulate(tapered, seed=seed))
         refuse_premasked(0, sky, [TAPERED], stokes)
         assert not list(mask_notes(0, sky, [TAPERED], stokes))
         with pytest.raises(hl.InputError, match="masked twice"):
