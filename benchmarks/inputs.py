@@ -1,5 +1,7 @@
 """The inputs that we and the peers share."""
 
+from typing import Any
+
 import ducc0
 import numpy as np
 
@@ -9,46 +11,74 @@ from hybrid_likelihood.config.masks.masks import galactic_cut
 from hybrid_likelihood.noise.scan import planck_like_hits
 from hybrid_likelihood.sphere.pixels.grids import healpix
 
-#: So that one map and six get the same weights, QML and probes
-FIXED_WORK = {"hybrid": True, "weights": ["equal", {"apodised_deg": 0.5}, {"inverse_variance": 0.5}], "probes": 0}
+Settings = dict[str, Any]
+
+UK_ARCMIN = 45
+N_HOLES = 500
+HOLE_RADIUS_DEG = 0.3
+#: Weights that are stated, and not chosen, so that one map and six maps do the same work for each pair.
+FIXED_WEIGHTS = ["equal", {"apodised_deg": 0.5}, {"inverse_variance": 0.5}]
+#: Each channel's beam width and noise rms, over those of the single map.
+CHANNEL_FACTORS = {"100": (1.3, 1.5), "143": (1.0, 1.0), "217": (0.8, 1.4)}
 
 
 def holed_mask(nside: int, cut_deg: float = 10, seed: int = 0) -> Array:
-    """A Galactic cut, and 500 holes of radius 0.3 degrees."""
-    mask, rng = galactic_cut(healpix(nside), cut_deg), np.random.default_rng(seed)
-    base = ducc0.healpix.Healpix_Base(nside, "RING")
-    for centre in np.c_[np.arccos(rng.uniform(-1, 1, 500)), rng.uniform(0, 2 * np.pi, 500)]:
-        for start, stop in base.query_disc(centre, np.radians(0.3)):
+    """Return a Galactic cut with holes at random places."""
+    rng = np.random.default_rng(seed)
+    colatitudes = np.arccos(rng.uniform(-1, 1, N_HOLES))
+    longitudes = rng.uniform(0, 2 * np.pi, N_HOLES)
+    mask = galactic_cut(healpix(nside), cut_deg)
+    pixels = ducc0.healpix.Healpix_Base(nside, "RING")
+    for centre in np.column_stack([colatitudes, longitudes]):
+        for start, stop in pixels.query_disc(centre, np.radians(HOLE_RADIUS_DEG)):
             mask[start:stop] = 0
     return mask
 
 
-def settings(nside: int, lmax: int, *, hybrid: bool, **more) -> dict:
-    """The hybrid has the default settings and uneven noise. Otherwise, as NaMaster does, it has one weight, even
-    noise and an analytic covariance that nothing checks."""
-    noise = {"uK_arcmin": 45, **({"hits": planck_like_hits(nside)} if hybrid else {})}
-    maps = [{"beam": {"fwhm_arcmin": 5 * 2048 / nside}, "noise": noise}]
-    estimator = {} if hybrid else {"weights": ["equal"], "qml": False, "probes": "none"}
-    return {"lmax": lmax, "mask": holed_mask(nside), "maps": maps, "bins": 1, **estimator, **more}
+def _fwhm_arcmin(nside: int) -> float:
+    """Return a beam that is as many pixels wide as 5 arcmin are at nside 2048."""
+    return 5 * 2048 / nside
 
 
-def channel_settings(nside: int, lmax: int, *, own_masks: bool, **more) -> dict:
-    """The hybrid of `FIXED_WORK` for three channels of two splits, each channel with its own beam and noise."""
-    keys, maps = settings(nside, lmax, **FIXED_WORK), []
-    for k, (name, width, level) in enumerate((("100", 1.3, 1.5), ("143", 1.0, 1.0), ("217", 0.8, 1.4))):
-        entry = {
-            "channel": name,
-            "mask": holed_mask(nside, 10 + 5 * k, k) if own_masks else keys["mask"],
-            "beam": {"fwhm_arcmin": width * keys["maps"][0]["beam"]["fwhm_arcmin"]},
-            "noise": {"uK_arcmin": 45 * level * 2**0.5, "hits": planck_like_hits(nside)},
-        }
-        maps += [entry] * 2
-    return {**keys, "mask": "none", "maps": maps, **more}
+def _one_map(nside: int, lmax: int, noise: Settings) -> Settings:
+    entry = {"beam": {"fwhm_arcmin": _fwhm_arcmin(nside)}, "noise": noise}
+    return {"lmax": lmax, "mask": holed_mask(nside), "maps": [entry], "bins": 1}
 
 
-def paper_settings() -> dict:
-    """The last example of Efstathiou (2004): a 0.2 degree beam, and 2e-5 T0 of noise in a 0.1 degree pixel."""
-    noise = {"uK_arcmin": 2e-5 * 2.7255e6 * 6, "hits": "planck_like"}
+def hybrid_settings(nside: int, lmax: int, **more: Any) -> Settings:
+    """Return one map with uneven noise, for the default estimator."""
+    return _one_map(nside, lmax, {"uK_arcmin": UK_ARCMIN, "hits": planck_like_hits(nside)}) | more
+
+
+def one_weight_settings(nside: int, lmax: int, **more: Any) -> Settings:
+    """Return one map with even noise, for NaMaster's estimator: one weight, and an unchecked analytic covariance."""
+    estimator = {"weights": ["equal"], "qml": False, "probes": "none"}
+    return _one_map(nside, lmax, {"uK_arcmin": UK_ARCMIN}) | estimator | more
+
+
+def fixed_weight_settings(nside: int, lmax: int) -> Settings:
+    """Return one map, for a hybrid with FIXED_WEIGHTS whose covariance is checked but not corrected."""
+    return hybrid_settings(nside, lmax, weights=FIXED_WEIGHTS, probes=0)
+
+
+def channel_settings(nside: int, lmax: int, *, separate_masks: bool, **more: Any) -> Settings:
+    """Return three channels of two splits, each with its own beam and noise, for the hybrid with FIXED_WEIGHTS."""
+    single_map = fixed_weight_settings(nside, lmax)
+    maps = []
+    for index, (name, (beam_factor, noise_factor)) in enumerate(CHANNEL_FACTORS.items()):
+        mask = holed_mask(nside, cut_deg=10 + 5 * index, seed=index) if separate_masks else single_map["mask"]
+        beam = {"fwhm_arcmin": beam_factor * _fwhm_arcmin(nside)}
+        split_noise = {"uK_arcmin": UK_ARCMIN * noise_factor * 2**0.5, "hits": planck_like_hits(nside)}
+        split = {"channel": name, "mask": mask, "beam": beam, "noise": split_noise}
+        maps += [split, split]
+    return single_map | {"mask": "none", "maps": maps} | more
+
+
+def paper_settings() -> Settings:
+    """Return the last example of Efstathiou (2004): a 0.2 degree beam, and 2e-5 T0 of noise in a 0.1 degree pixel."""
+    t_cmb_uk = 2.7255e6
+    pixel_arcmin = 6
+    noise = {"uK_arcmin": 2e-5 * t_cmb_uk * pixel_arcmin, "hits": "planck_like"}
     return {
         "nside": 512,
         "lmax": 1000,
@@ -58,5 +88,6 @@ def paper_settings() -> dict:
     }
 
 
-def sky(given: dict, seed: int = 1) -> Array:
-    return hl.simulate(hl.Experiment.from_dict(given), seed=seed)
+def simulate(settings: Settings, seed: int = 1) -> Any:
+    """Return the maps of one simulation: an array for one map, and a list for several."""
+    return hl.simulate(hl.Experiment.from_dict(settings), seed=seed)

@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import hybrid_likelihood as hl
-from benchmarks import inputs
+from benchmarks.inputs import FIXED_WEIGHTS, Settings
 from benchmarks.timing import best_of
 from hybrid_likelihood.model.survey import Survey
 from hybrid_likelihood.plan.duration import seconds_needed
@@ -18,41 +18,47 @@ from hybrid_likelihood.plan.plan import make_plan
 from hybrid_likelihood.sphere.pixels.grids import healpix
 
 
-def _channels(count: int, fwhm_arcmin: float, noise: dict, own_masks: bool = True) -> list[dict]:
-    """Of two splits each."""
-    entries = [
-        {
-            "channel": str(k),
-            "mask": {"galactic_cut_deg": 10 + 3 * k * own_masks},
-            "beam": {"fwhm_arcmin": fwhm_arcmin * (1 + k / 5)},
-            "noise": noise,
-        }
-        for k in range(count)
-    ]
-    return [entry for entry in entries for _ in range(2)]
+def _split_maps(n_channels: int, fwhm_arcmin: float, noise: Settings, separate_masks: bool) -> list[Settings]:
+    """Return the settings of two splits for each channel. Each channel has a wider beam than the one before."""
+    maps = []
+    for index in range(n_channels):
+        cut_deg = 10 + 3 * index if separate_masks else 10
+        beam = {"fwhm_arcmin": fwhm_arcmin * (1 + index / 5)}
+        split = {"channel": str(index), "mask": {"galactic_cut_deg": cut_deg}, "beam": beam, "noise": noise}
+        maps += [split, split]
+    return maps
 
 
 def seconds_on(ranks: int) -> float:
-    """The `precompute` command for three channels in T at nside 256, with one thread a rank."""
-    maps = _channels(3, 40, {"uK_arcmin": 300, "hits": "planck_like"})
-    settings = {"nside": 256, "lmax": 500, "mask": "none", "maps": maps, "qml": {"lmax": 25}, "probes": 8}
+    """Time the `precompute` command for three channels in T at nside 256, with one thread for each MPI rank."""
+    settings = {
+        "nside": 256,
+        "lmax": 500,
+        "mask": "none",
+        "maps": _split_maps(3, 40, {"uK_arcmin": 300, "hits": "planck_like"}, separate_masks=True),
+        "qml": {"lmax": 25},
+        "probes": 8,
+        "weights": ["equal", {"apodised_deg": 2}],
+    }
     command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "hybrid_likelihood", "precompute", "e.yaml"]
-    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    command += ["--work-folder", "none"]  # or the second run would only read back the stages of the first
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "e.yaml").write_text(json.dumps(settings | {"weights": ["equal", {"apodised_deg": 2}]}))
-        return best_of(
-            2, lambda: subprocess.run(command, cwd=folder, env=os.environ | threads, check=True, capture_output=True)
-        )
+        Path(folder, "e.yaml").write_text(json.dumps(settings))
+        return best_of(2, lambda: subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True))
 
 
-def foreseen(own_masks: bool) -> tuple[float, float, float]:
-    """The seconds without probes, those of a probe, and the bytes, for six channels in TQU at nside 4096.
+def foreseen_cost(separate_masks: bool, nside: int = 4096, lmax: int = 4000) -> tuple[float, float, float]:
+    """Return the seconds without probes, the seconds of a probe, and the bytes, for six channels in TQU.
 
-    The maps would not fit here. So the plan, which depends on lmax alone, is made at nside 2048.
+    The maps would not fit in memory here. So the plan, which depends on lmax alone, is made at half the nside.
     """
-    settings = {"fields": "TQU", "nside": 2048, "lmax": 4000, "bins": 30, "mask": "none"}
-    settings |= {"maps": _channels(6, 2, {"uK_arcmin": 50}, own_masks), "weights": inputs.FIXED_WORK["weights"]}
-    plan = make_plan(analysis := hl.Experiment.from_dict(settings).analysis)
-    maps = tuple(replace(one, grid=healpix(4096)) for one in analysis.survey)
-    analysis = replace(analysis, survey=Survey(maps))
-    return *seconds_needed(analysis, plan), memory_needed(analysis, plan)
+    maps = _split_maps(6, 2, {"uK_arcmin": 50}, separate_masks)
+    settings = {"fields": "TQU", "nside": nside // 2, "lmax": lmax, "bins": 30, "mask": "none", "maps": maps}
+    analysis = hl.Experiment.from_dict(settings | {"weights": FIXED_WEIGHTS}).analysis
+    plan = make_plan(analysis)
+
+    full_size_maps = tuple(replace(observed, grid=healpix(nside)) for observed in analysis.survey)
+    full_size = replace(analysis, survey=Survey(full_size_maps))
+    setup_seconds, probe_seconds = seconds_needed(full_size, plan)
+    return setup_seconds, probe_seconds, memory_needed(full_size, plan)

@@ -5,20 +5,40 @@ import os
 import resource
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 from hybrid_likelihood.parallel.runtime import SHORT_SPIN
 
-_MOST_REPEATS, _ENOUGH_SECONDS, _ONCE_SECONDS = 5, 30, 240
+MAX_RUNS = 5
+#: A job is run again until its runs have taken so long together.
+ENOUGH_SECONDS = 30
+#: A job that takes so long has averaged over the drift of the machine's speed, and is run only once.
+SINGLE_RUN_SECONDS = 240
+#: Short jobs that are compared take turns of so many calls.
+CALLS_PER_TURN = 10
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The cost of a job that was run one or more times."""
+
+    seconds: float  # of the quickest run
+    slowest_seconds: float
+    peak_bytes: int  # of the process, after the first run
 
 
 def peak_bytes() -> int:
+    """Return the most memory that this process has held."""
     return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def best_of(count: int, job: Callable[[], object]) -> float:
+    """Return the seconds of the quickest of `count` runs."""
     times = []
     for _ in range(count):
         start = time.perf_counter()
@@ -27,30 +47,38 @@ def best_of(count: int, job: Callable[[], object]) -> float:
     return min(times)
 
 
-def in_turn(count: int, *jobs: Callable[[], object]) -> list[float]:
-    """Each one's best time. They take turns in tens, so that a drift of the machine's speed reaches all alike."""
-    rounds = [[best_of(10, job) for job in jobs] for _ in range(count // 10)]
-    return [min(own) for own in zip(*rounds, strict=True)]
+def best_in_turn(count: int, jobs: Mapping[str, Callable[[], object]]) -> dict[str, float]:
+    """Return each job's best seconds in `count` runs. The jobs take turns, so that a drift reaches all alike."""
+    times: dict[str, list[float]] = {name: [] for name in jobs}
+    for _ in range(count // CALLS_PER_TURN):
+        for name, job in jobs.items():
+            times[name].append(best_of(CALLS_PER_TURN, job))
+    return {name: min(seconds) for name, seconds in times.items()}
 
 
-def repeated(job: Callable[[], dict], warm_up: Callable[[], object]) -> dict:
-    """The result of the quickest of two to five runs, with its `seconds`, those of the `slowest`, and the `peak`.
+def _has_enough_runs(times: list[float]) -> bool:
+    if len(times) < 2:
+        return sum(times) >= SINGLE_RUN_SECONDS
+    return sum(times) >= ENOUGH_SECONDS or len(times) == MAX_RUNS
 
-    A job of several minutes has averaged over the machine's drift, and runs once.
-    """
-    with warnings.catch_warnings(action="ignore"):  # they would be about the tiny run, and read as the job's
+
+def time_repeatedly(job: Callable[[], Result], warm_up: Callable[[], object]) -> tuple[Timing, Result]:
+    """Run a small job once, and then the real job up to five times. Return its cost and its quickest run's result."""
+    with warnings.catch_warnings(action="ignore"):  # they would be about the small job, and read as the real one's
         warm_up()
-    runs: list[dict] = []
-    while len(runs) < _MOST_REPEATS:
-        if sum(run["seconds"] for run in runs) >= (_ONCE_SECONDS if len(runs) < 2 else _ENOUGH_SECONDS):
-            break
+    results = []
+    times: list[float] = []
+    peaks = []
+    while not _has_enough_runs(times):
         start = time.perf_counter()
-        runs.append(job() | {"seconds": time.perf_counter() - start, "peak": peak_bytes()})
-    runs_by_time = sorted(runs, key=lambda run: run["seconds"])
-    return runs_by_time[0] | {"slowest": runs_by_time[-1]["seconds"], "peak": runs[0]["peak"]}
+        results.append(job())
+        times.append(time.perf_counter() - start)
+        peaks.append(peak_bytes())
+    quickest = times.index(min(times))
+    return Timing(times[quickest], max(times), peaks[0]), results[quickest]
 
 
-def apart(job: Callable[..., Any], *arguments: Any) -> Any:
+def in_new_process(job: Callable[..., Result], *arguments: Any) -> Result:
     """Run a job in a fresh process, so that its peak memory is its own. Ours and the peers' get one BLAS setting."""
     os.environ.setdefault(*SHORT_SPIN)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
