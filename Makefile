@@ -7,7 +7,8 @@ BIN := $(VENV)/bin
 # Tests and validations start mpiexec and cobaya-run by name.
 RUN = PATH="$(CURDIR)/$(BIN):$$PATH"
 # Modules of validation/ that can be run; the others are their helpers.
-VALIDATIONS := $(basename $(notdir $(shell grep -l '^if __name__ == "__main__"' validation/*/*.py)))
+VALIDATION_FILES := $(shell grep -l '^if __name__ == "__main__"' validation/*/*.py)
+VALIDATIONS := $(basename $(notdir $(VALIDATION_FILES)))
 
 .PHONY: help demo docs test test-long test-oldest class lint validation paper bench data-products clean
 
@@ -76,8 +77,9 @@ $(OLDEST)/.test: pyproject.toml
 class: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet classy
 
-validation-%: $(VENV)/.dev
-	$(RUN) $(BIN)/python -m $(subst /,.,$(basename $(wildcard validation/*/$*.py)))
+# validation-NAME runs the module validation.FOLDER.NAME, in whichever folder it lies.
+$(addprefix validation-,$(VALIDATIONS)): validation-%: $(VENV)/.dev
+	$(RUN) $(BIN)/python -m $(subst /,.,$(basename $(filter %/$*.py,$(VALIDATION_FILES))))
 
 # A missed target does not stop the others.
 validation:

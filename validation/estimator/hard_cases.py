@@ -2,146 +2,184 @@
 
 import sys
 import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 import healpy
 import numpy as np
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.fitting.iteration import iterated
-from hybrid_likelihood.forecasting.derivatives import STEPS, derivative
 from hybrid_likelihood.sphere.pixels.window import pixel_window
-from hybrid_likelihood.validation.checks import assess
-from validation.estimator.channels import holes
-from validation.tools.cases import data_folder, experiment, holed_cap, operators_for, planck_mask
-from validation.tools.scorecard import Scorecard
-
-LCDM = ("ombh2", "omch2", "H0", "tau", "logA", "ns")
-
-
-def real_hits(nside: int) -> np.ndarray:
-    """Those of one of Planck's 143 GHz detectors."""
-    return healpy.ud_grade(healpy.read_map(min(data_folder().glob("planck_instrument/polmoments_*_hits.fits"))), nside)
+from hybrid_likelihood.validation.checks import Row, assess
+from validation.tools import cases
+from validation.tools.cases import holed_cap, holed_planck_mask, operators_for, planck_mask, read_at_nside, real_hits
+from validation.tools.cosmology import LCDM, lcdm_slopes
+from validation.tools.scorecard import Scorecard, chosen_names
+from validation.tools.statistics import band_power_vectors, chi2_per_dof, simulations, standard_deviations
 
 
-def holed_planck_mask(nside: int, count: int = 1000, radius_deg: float = 0.25) -> np.ndarray:
-    return healpy.ud_grade(healpy.read_map(planck_mask()), nside) * holes(nside, count, 0, radius_deg)
-
-
-def source_holes(fields: str, lmax: int) -> hl.Experiment:
-    noise = {"rms": 3, "hits": real_hits(512)}
-    noise = noise if fields == "T" else {"polarisation": noise}
-    return experiment(holed_planck_mask(512), noise, nside=512, lmax=lmax, fwhm_arcmin=20, fields=fields)
-
-
-def summarise(card: Scorecard, name: str, rows, metadata) -> None:
-    check = metadata["self_check"] or {"probes": 0}
-    card.note(f"{name}: {metadata['probes']} probes, and {check['probes']} to check")
+def summarise(card: Scorecard, name: str, rows: Sequence[Row], metadata: Mapping[str, Any]) -> None:
+    """Report the checks of a set of simulations. The last row is their chi^2."""
+    self_check = metadata["self_check"] or {"probes": 0}
+    card.note(f"{name}: {metadata['probes']} probes, and {self_check['probes']} to check")
     for row in rows:
         if row.check in ("amplitude", "tilt", "amplitude_bias"):
             card.note(f"  {row.spectrum.upper()} {row.check}: {row.value:.3f} +- {row.error:.3f}")
-    scatter = [row.value for row in rows if row.check == "scatter" and row.lmin > 10]
-    card.note(f"  bands above l = 10: {min(scatter):.3f}-{max(scatter):.3f}")
-    card.check("  chi^2 / dof", rows[-1].value, 0.98 - 3 * rows[-1].error, 1.02 + 3 * rows[-1].error)
-    failed = [f"{r.check} {r.spectrum} {r.lmin}-{r.lmax}: {r.value:.3f}" for r in rows if r.passed is False]
-    card.require(f"  failed checks: {failed}", not failed)
+    scatters = [row.value for row in rows if row.check == "scatter" and row.lmin > 10]
+    card.note(f"  bands above l = 10: {min(scatters):.3f}-{max(scatters):.3f}")
+    chi2 = rows[-1]
+    card.check("  chi^2 / dof", chi2.value, 0.98 - 3 * chi2.error, 1.02 + 3 * chi2.error)
+    failed_rows = [row for row in rows if row.passed is False]
+    failures = [f"{row.check} {row.spectrum} {row.lmin}-{row.lmax}: {row.value:.3f}" for row in failed_rows]
+    card.require(f"  failed checks: {failures}", not failures)
 
 
-def lcdm_slopes(expected: hl.Estimate) -> np.ndarray:
-    """The derivatives of the band powers, (parameters, rows)."""
-    return np.array([expected.mean(derivative(name, STEPS[name], {}, expected.windows.lmax)) for name in LCDM])
-
-
-def lcdm(card: Scorecard, expected: hl.Estimate, vectors: np.ndarray) -> None:
-    """The scatter of the six parameters' best fits, with the spectrum linear in them, over their claimed widths."""
+def check_lcdm_fits(card: Scorecard, expected: hl.Estimate, vectors: np.ndarray) -> None:
+    """Check the scatter of the six parameters' best fits against their claimed widths, for a linearised spectrum."""
     slopes = lcdm_slopes(expected)
-    weighted = np.linalg.solve(expected.covariance, slopes.T)
-    covariance = np.linalg.inv(slopes @ weighted)
-    pulls = (vectors - expected.vector) @ weighted @ covariance / np.sqrt(covariance.diagonal())
-    for name, own in zip(LCDM, pulls.T, strict=True):
-        card.check(f"  {name}: bias {own.mean():.2f} widths; scatter over the width", own.std(), 0.95, 1.05)
+    weighted_slopes = np.linalg.solve(expected.covariance, slopes.T)
+    parameter_covariance = np.linalg.inv(slopes @ weighted_slopes)
+    shifts = (vectors - expected.vector) @ weighted_slopes @ parameter_covariance
+    all_pulls = shifts / standard_deviations(parameter_covariance)
+    for name, pulls in zip(LCDM, all_pulls.T, strict=True):
+        card.check(f"  {name}: bias {pulls.mean():.2f} widths; scatter over the width", pulls.std(), 0.95, 1.05)
 
 
-def simulated(card: Scorecard, name: str, made: hl.Experiment, count: int) -> None:
-    start, operators = time.perf_counter(), operators_for(name, made)
+def check_our_simulations(card: Scorecard, name: str, experiment: hl.Experiment, count: int) -> None:
+    """Judge an experiment on the package's own simulations."""
+    start = time.perf_counter()
+    operators = operators_for(name, experiment)
     card.note(f"Precomputed or loaded in {time.perf_counter() - start:.0f} s")
-    report = hl.validate(made, operators, count=count, seed=1)
+    report = hl.validate(experiment, operators, count=count, seed=1)
     summarise(card, name, report.rows, operators.metadata)
     if name == "holes_T":
-        lcdm(card, operators.expected, report.band_powers.vectors)
+        check_lcdm_fits(card, operators.expected, report.band_powers.vectors)
 
 
-def independent(card: Scorecard, name: str, operators: hl.Operators, draw, count: int, truth=None) -> None:
-    """On skies that healpy makes. With a `truth`, about the mean that it predicts."""
-    expected = operators.expected
-    vectors = np.array([operators.estimate(draw(), check=False).vector for _ in range(count)])
-    shift = 0 if truth is None else expected.mean(truth) - expected.vector
-    summarise(card, name, assess(expected, vectors - shift), operators.metadata)
+def check_healpy_simulations(card: Scorecard, name: str, operators: hl.Operators, maps: Iterable[Any]) -> None:
+    """Judge the operators on maps that were made without the package."""
+    vectors = band_power_vectors(operators, maps)
+    summarise(card, name, assess(operators.expected, vectors), operators.metadata)
 
 
-def smoothed_noise(card: Scorecard, name: str, nside: int = 256, count: int = 600) -> None:
-    """Two half missions with `noise: auto`, whose uneven white noise was smoothed by the beam."""
-    fwhm_arcmin, hits, top, rng = 7680 / nside, real_hits(nside), 3 * nside - 1, np.random.default_rng(1)
-    keys = {"nside": nside, "lmax": 2 * nside - 12, "mask": healpy.ud_grade(healpy.read_map(planck_mask()), nside)}
-    beam = healpy.gauss_beam(np.radians(fwhm_arcmin / 60), top)
-    cl = hl.Experiment.from_dict({**keys, "maps": [{}]}).fiducial["tt"] * (beam * pixel_window(nside, top)) ** 2
+def smoothed_noise(card: Scorecard, nside: int = 256, count: int = 600) -> None:
+    """Check two half missions with `noise: auto`, whose uneven white noise was smoothed by the beam."""
+    rng = np.random.default_rng(1)
+    fwhm_arcmin = 30 * 256 / nside
+    signal_lmax = 3 * nside - 1
+    hits = real_hits(nside)
+    noise_rms = 100 * np.sqrt(hits.mean() / hits)
+    settings = {"nside": nside, "lmax": 2 * nside - 12, "mask": read_at_nside(planck_mask(), nside)}
+    beam = healpy.gauss_beam(np.radians(fwhm_arcmin / 60), signal_lmax)
+    fiducial = hl.Experiment.from_dict({**settings, "maps": [{}]}).fiducial
+    cl = fiducial["tt"] * (beam * pixel_window(nside, signal_lmax)) ** 2
 
-    def draw():
-        sky, rms = healpy.synalm(cl), 100 * np.sqrt(hits.mean() / hits)
-        noises = (healpy.map2alm(rms * rng.standard_normal(hits.size), iter=0) for _ in range(2))
-        return [healpy.alm2map(sky + healpy.almxfl(noise, beam), nside) for noise in noises]
+    def draw_half_missions() -> list[np.ndarray]:
+        signal_alm = healpy.synalm(cl)
+        maps = []
+        for _ in range(2):
+            noise_alm = healpy.map2alm(noise_rms * rng.standard_normal(hits.size), iter=0)
+            maps.append(healpy.alm2map(signal_alm + healpy.almxfl(noise_alm, beam), nside))
+        return maps
 
     entry = {"beam": {"fwhm_arcmin": fwhm_arcmin}, "noise": {"auto": True, "hits": hits}}
-    made = hl.Experiment.from_dict({**keys, "maps": [{**entry, "file": sky} for sky in draw()]})
-    independent(card, name, hl.precompute(made), draw, count)
+    entries = [{**entry, "file": half_mission} for half_mission in draw_half_missions()]
+    operators = hl.precompute(hl.Experiment.from_dict({**settings, "maps": entries}))
+    check_healpy_simulations(card, "smoothed_noise", operators, (draw_half_missions() for _ in range(count)))
 
 
-def averaged_down(card: Scorecard, name: str, count: int = 1000) -> None:
-    """A beamless map of nside 128, averaged down to 32, with the setting that the warning of aliasing names."""
-    keys = {"lmax": 64, "mask": {"galactic_cut_deg": 10}, "maps": [{}]}
-    cl = hl.Experiment.from_dict({**keys, "nside": 128}).fiducial["tt"] * pixel_window(128, 383) ** 2
-    operators = hl.precompute(hl.Experiment.from_dict({**keys, "nside": 32, "averaged_from": 128}))
-    independent(card, name, operators, lambda: healpy.ud_grade(healpy.synfast(cl, 128), 32), count)
+def averaged_down(card: Scorecard, count: int = 1000) -> None:
+    """Check a beamless map that was averaged from nside 128 to 32, with the setting that describes its aliasing."""
+    fine_nside = 128
+    nside = 32
+    settings = {"lmax": 64, "mask": {"galactic_cut_deg": 10}, "maps": [{}]}
+    fiducial = hl.Experiment.from_dict({**settings, "nside": fine_nside}).fiducial
+    cl = fiducial["tt"] * pixel_window(fine_nside, 3 * fine_nside - 1) ** 2
+    operators = hl.precompute(hl.Experiment.from_dict({**settings, "nside": nside, "averaged_from": fine_nside}))
+    maps = (healpy.ud_grade(healpy.synfast(cl, fine_nside), nside) for _ in range(count))
+    check_healpy_simulations(card, "averaged_down", operators, maps)
 
 
-def steep_sky(card: Scorecard, name: str, count: int = 1000) -> None:
-    """A sky that falls as l^-3.5, iterated from the default fiducial on one realisation."""
-    made, ell = experiment(10, "none", nside=64, lmax=128, fwhm_arcmin=120), np.arange(192.0)
-    truth = {"tt": np.r_[0, 0, 1e5 * ell[2:] ** -3.5]}
-    operators = iterated(made, hl.precompute(made), hl.simulate(made, seed=2, theory=truth), None)
-    skies = (hl.simulate(made, seed=3, index=k, theory=truth) for k in range(count))
-    residuals = [operators.estimate(sky, check=False).vector - operators.expected.mean(truth) for sky in skies]
-    chi2 = np.mean(np.linalg.solve(operators.expected.covariance, np.transpose(residuals)).T * residuals)
+def steep_sky(card: Scorecard, count: int = 1000) -> None:
+    """Check a sky that falls as l^-3.5, after iterating from the default fiducial on one realisation."""
+    experiment = cases.experiment(10, "none", nside=64, lmax=128, fwhm_arcmin=120)
+    cl = np.zeros(3 * 64)
+    cl[2:] = 1e5 * np.arange(2.0, len(cl)) ** -3.5
+    truth = {"tt": cl}
+    sky = hl.simulate(experiment, seed=2, theory=truth)
+    operators = iterated(experiment, hl.precompute(experiment), sky, None)
+
+    expected = operators.expected
+    vectors = band_power_vectors(operators, simulations(experiment, count, seed=3, theory=truth))
+    chi2 = chi2_per_dof(vectors - expected.mean(truth), expected.covariance)
     # The fiducial is fitted to one sky, so each of its few knots is itself uncertain by some 5%.
-    card.check(f"{name}: chi^2 / dof", chi2, 0.85, 1.15)
+    card.check("steep_sky: chi^2 / dof", chi2, 0.85, 1.15)
 
 
-def speckled(nside: int = 1024) -> hl.Experiment:
+def source_holes(fields: str, lmax: int) -> hl.Experiment:
+    """Return an experiment with Planck's mask, a thousand small holes, and real hit counts."""
+    noise: dict[str, Any] = {"rms": 3, "hits": real_hits(512)}
+    if fields != "T":
+        noise = {"polarisation": noise}
+    return cases.experiment(holed_planck_mask(512), noise, nside=512, lmax=lmax, fwhm_arcmin=20, fields=fields)
+
+
+def wide_beam() -> hl.Experiment:
+    return cases.experiment("none", "none", nside=32, lmax=64, fwhm_arcmin=450)
+
+
+def small_cap(**more: Any) -> hl.Experiment:
+    mask = holed_cap(256, fsky=0.01, holes=0)
+    return cases.experiment(mask, {"rms": 3}, nside=256, lmax=512, fwhm_arcmin=30, **more)
+
+
+def speckled_weight(nside: int = 1024) -> hl.Experiment:
+    """Return an experiment with a white sky, whose weight is random from pixel to pixel."""
     weight = np.random.default_rng(0).uniform(0.1, 1, 12 * nside**2)
-    keys = {"qml": False, "weights": [{"file": weight}], "fiducial": {"tt": np.ones(3 * nside)}, "bins": 10}
-    return experiment(10, "none", nside=nside, lmax=600, fwhm_arcmin=0, signal_lmax=3 * nside - 1, **keys)
+    return cases.experiment(
+        10,
+        "none",
+        nside=nside,
+        lmax=600,
+        fwhm_arcmin=0,
+        signal_lmax=3 * nside - 1,
+        qml=False,
+        weights=[{"file": weight}],
+        fiducial={"tt": np.ones(3 * nside)},
+        bins=10,
+    )
 
 
-def small_cap(**more) -> hl.Experiment:
-    return experiment(holed_cap(256, 0.01, 0), {"rms": 3}, nside=256, lmax=512, fwhm_arcmin=30, **more)
-
-
-SIMULATED = {
+#: The cases that `hl.validate` can judge: a function that makes the experiment, and the number of simulations.
+PLAIN_CASES: dict[str, tuple[Callable[[], hl.Experiment], int]] = {
     "holes_T": (lambda: source_holes("T", 1000), 1000),
     "holes_QU": (lambda: source_holes("QU", 700), 400),
-    "wide_beam": (lambda: experiment("none", "none", nside=32, lmax=64, fwhm_arcmin=450), 2000),
+    "wide_beam": (wide_beam, 2000),
     "small_cap": (small_cap, 1000),
     "small_cap_one_weight": (lambda: small_cap(qml=False, weights=["equal"]), 1000),
-    "speckled_weight": (speckled, 60),
+    "speckled_weight": (speckled_weight, 60),
 }
-OTHERS = {part.__name__: part for part in (smoothed_noise, averaged_down, steep_sky)}
+#: The cases that make their own simulations.
+SPECIAL_CASES: dict[str, Callable[[Scorecard], None]] = {
+    "smoothed_noise": smoothed_noise,
+    "averaged_down": averaged_down,
+    "steep_sky": steep_sky,
+}
+
+
+def main() -> None:
+    names = chosen_names([*PLAIN_CASES, *SPECIAL_CASES])
+    card = Scorecard("_".join(["hard_cases", *sys.argv[1:]]))
+    for name in names:
+        cases.seed_healpy(1)
+        if name in PLAIN_CASES:
+            make_experiment, count = PLAIN_CASES[name]
+            check_our_simulations(card, name, make_experiment(), count)
+        else:
+            SPECIAL_CASES[name](card)
+    card.finish()
+
 
 if __name__ == "__main__":
-    chosen = sys.argv[1:] or [*SIMULATED, *OTHERS]
-    scorecard = Scorecard("_".join(["hard_cases", *sys.argv[1:]]))
-    for case in chosen:
-        np.random.seed(1)  # noqa: NPY002  (healpy draws its skies from it)
-        if case in SIMULATED:
-            simulated(scorecard, case, SIMULATED[case][0](), SIMULATED[case][1])
-        else:
-            OTHERS[case](scorecard, case)
-    scorecard.finish()
+    main()

@@ -9,63 +9,88 @@ import hybrid_likelihood as hl
 from hybrid_likelihood.simulation.batch import estimate_simulations
 from hybrid_likelihood.simulation.skies import simulator_of
 from hybrid_likelihood.simulation.stripes import pointing, ring_spectrum
-from validation.tools.cases import NOISY, experiment, operators_for
+from validation.tools import cases
+from validation.tools.cases import NOISY, operators_for
 from validation.tools.scorecard import Scorecard
+from validation.tools.statistics import band_power_vectors, chi2_per_dof, simulations
 
-KNEE, SKIES, TRAINING = 3.0, 1000, 300
-WHITE = {"uK_arcmin": 50, "hits": "planck_like"}
+#: The knee of the 1/f noise, as the option `stripes` of a simulation takes it.
+KNEE = 3.0
+N_SIMULATIONS = 1000
+#: The number of further simulations from which the correction is found.
+N_TRAINING = 300
+WHITE_NOISE = {"uK_arcmin": 50, "hits": "planck_like"}
+#: The edges of the ranges of multipoles that are reported for each spectrum.
+EDGES = {"tt": [2, 11, 41, 101, 201], "ee": [2, 6, 11, 31]}
 
 
-def describe(
-    card: Scorecard, label: str, claimed: hl.Estimate, vectors: np.ndarray, name: str, edges: list[int]
-) -> None:
-    """The mean bias of a multipole and its scatter, over the claimed error, in each range; and chi^2."""
-    residuals = vectors - claimed.mean(claimed.fiducial)
-    z = claimed.layout.split(residuals)[name] / claimed.errors[name]
-    parts = [z[:, a - 2 : b - 2] for a, b in pairwise(edges)]
-    chi2 = np.mean(residuals * np.linalg.solve(claimed.covariance, residuals.T).T)
+def describe(card: Scorecard, label: str, model: hl.Estimate, vectors: np.ndarray, spectrum: str) -> None:
+    """Note the mean bias and the scatter of a multipole in each range, over the model's error; and the chi^2."""
+    residuals = vectors - model.mean(model.fiducial)
+    pulls = model.layout.split(residuals)[spectrum] / model.errors[spectrum]
+    edges = EDGES[spectrum]
+    pulls_by_range = [pulls[:, first - 2 : stop - 2] for first, stop in pairwise(edges)]
+    biases = [part.mean() for part in pulls_by_range]
+    scatters = [np.sqrt(part.var(axis=0).mean()) for part in pulls_by_range]
     card.note(
-        f"{label}, {name} from l = {edges}: bias {np.round([p.mean() for p in parts], 3)}, "
-        f"scatter {np.round([np.sqrt(p.var(axis=0).mean()) for p in parts], 3)}, chi^2 / dof {chi2:.3f}"
+        f"{label}, {spectrum} from l = {edges}: bias {np.round(biases, 3)}, "
+        f"scatter {np.round(scatters, 3)}, chi^2 / dof {chi2_per_dof(residuals, model.covariance):.3f}"
     )
 
 
-def uncorrected_and_corrected(card: Scorecard, key: str, made: hl.Experiment, name: str, edges: list[int]) -> None:
-    operators = operators_for(key, made)
+def with_white_noise_model(card: Scorecard, name: str, experiment: hl.Experiment, spectrum: str) -> None:
+    """Analyse striped simulations as if their noise were white, without and with `hl.correct`."""
+    operators = operators_for(name, experiment)
     expected = operators.expected
 
-    def powers(seed, count, **options):
-        return estimate_simulations(simulator_of(made, seed, stripes=KNEE, **options), operators, count)
+    def striped_band_powers(seed: int, count: int, signal: bool = True) -> hl.BandPowers:
+        simulator = simulator_of(experiment, seed, stripes=KNEE, signal=signal)
+        return estimate_simulations(simulator, operators, count)
 
-    vectors = powers(1, SKIES).vectors
-    describe(card, "white-noise model", expected, vectors, name, edges)
-    corrected = hl.correct(expected, skies=powers(2, TRAINING), noise=powers(3, TRAINING, signal=False))
-    describe(card, "corrected", corrected, vectors + corrected.vector - expected.vector, name, edges)
+    vectors = striped_band_powers(seed=1, count=N_SIMULATIONS).vectors
+    describe(card, "white-noise model", expected, vectors, spectrum)
 
-
-def stripe_covariance(made: hl.Experiment) -> np.ndarray:
-    """Of one Stokes map: each ring's circulant covariance, binned into pixels."""
-    pixels, norm = pointing(made.nside)
-    ring = scipy.linalg.circulant(np.fft.irfft(ring_spectrum(KNEE, pixels.shape[1])))
-    out = np.zeros((len(norm), len(norm)))
-    for seen in pixels:
-        np.add.at(out, np.ix_(seen, seen), ring)
-    scale = norm * np.sqrt(made.analysis.survey[0].fields[0].noise.variance)
-    return out * np.outer(scale, scale)
+    signal_and_noise = striped_band_powers(seed=2, count=N_TRAINING)
+    noise_only = striped_band_powers(seed=3, count=N_TRAINING, signal=False)
+    corrected = hl.correct(expected, skies=signal_and_noise, noise=noise_only)
+    describe(card, "corrected", corrected, vectors + corrected.vector - expected.vector, spectrum)
 
 
-def with_full_matrix(card: Scorecard, made: hl.Experiment, name: str, edges: list[int]) -> None:
-    """The QML alone, on the same skies, with the stripes' exact covariance."""
-    noise = {"polarisation": {**WHITE, "covariance": np.kron(np.eye(2), stripe_covariance(made))}}
-    operators = hl.precompute(made.replace(maps=[{"beam": made.settings["maps"][0]["beam"], "noise": noise}]))
-    skies = (hl.simulate(made, seed=1, index=k, stripes=KNEE) for k in range(SKIES))
-    vectors = np.array([operators.estimate(sky, check=False).vector for sky in skies])
-    describe(card, "full noise matrix", operators.expected, vectors, name, edges)
+def stripe_covariance(experiment: hl.Experiment) -> np.ndarray:
+    """Return the stripes' covariance in one Stokes map, (npix, npix): each ring's circulant one, binned into pixels."""
+    ring_pixels, normalisation = pointing(experiment.nside)
+    ring_correlation = np.fft.irfft(ring_spectrum(KNEE, ring_pixels.shape[1]))
+    ring_covariance = scipy.linalg.circulant(ring_correlation)
+    npix = len(normalisation)
+    covariance = np.zeros((npix, npix))
+    for pixels in ring_pixels:
+        np.add.at(covariance, np.ix_(pixels, pixels), ring_covariance)
+
+    (observed,) = experiment.analysis.survey
+    scale = normalisation * np.sqrt(observed.fields[0].noise.variance)
+    return covariance * np.outer(scale, scale)
+
+
+def with_full_matrix(card: Scorecard, experiment: hl.Experiment, spectrum: str) -> None:
+    """Analyse the same simulations of Q and U by the QML alone, with the stripes' exact covariance."""
+    qu_covariance = np.kron(np.eye(2), stripe_covariance(experiment))
+    entry = {
+        "beam": experiment.settings["maps"][0]["beam"],
+        "noise": {"polarisation": {**WHITE_NOISE, "covariance": qu_covariance}},
+    }
+    operators = hl.precompute(experiment.replace(maps=[entry]))
+    vectors = band_power_vectors(operators, simulations(experiment, N_SIMULATIONS, seed=1, stripes=KNEE))
+    describe(card, "full noise matrix", operators.expected, vectors, spectrum)
+
+
+def main() -> None:
+    card = Scorecard("stripes")
+    with_white_noise_model(card, "a", cases.experiment(10, NOISY), "tt")
+    polarised = cases.experiment(10, {"polarisation": WHITE_NOISE}, nside=16, lmax=30, fwhm_arcmin=300, fields="QU")
+    with_white_noise_model(card, "stripes", polarised, "ee")
+    with_full_matrix(card, polarised, "ee")
+    card.finish()
 
 
 if __name__ == "__main__":
-    scorecard = Scorecard("stripes")
-    uncorrected_and_corrected(scorecard, "a", experiment(10, NOISY), "tt", [2, 11, 41, 101, 201])
-    polarised = experiment(10, {"polarisation": WHITE}, nside=16, lmax=30, fwhm_arcmin=300, fields="QU")
-    uncorrected_and_corrected(scorecard, "stripes", polarised, "ee", [2, 6, 11, 31])
-    with_full_matrix(scorecard, polarised, "ee", [2, 6, 11, 31])
+    main()

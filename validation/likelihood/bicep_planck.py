@@ -1,10 +1,12 @@
 """The joint analysis of BICEP2/Keck and Planck (2015, Phys. Rev. Lett. 114, 101301), with our model and likelihood.
 
-Its fiducial case is BB of 150, 217 and 353 GHz in five bands, with dust alone.
+Its fiducial case is BB of 150, 217 and 353 GHz in five bands, with dust alone. Its files hold D_b, which is turned
+into C_b with the factor l (l + 1) / 2 pi of each band's centre.
 """
 
 from itertools import combinations_with_replacement
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -13,78 +15,161 @@ from scipy.interpolate import CubicSpline
 import hybrid_likelihood as hl
 from hybrid_likelihood.bandpowers.estimate import joined
 from hybrid_likelihood.bandpowers.windows import Windows
-from hybrid_likelihood.config.fiducial.fiducial import camb_spectra
+from hybrid_likelihood.config.fiducial.camb_theory import camb_spectra
 from hybrid_likelihood.spectra.theory import dl_factor
 from validation.tools.cases import data_folder
 from validation.tools.scorecard import Scorecard
+from validation.tools.statistics import band_centres
 
-STEM, CHANNELS, BANDS = "BKPlanck_detset_comb", ("B2K", "P217", "P353"), 5
-EDGES = np.arange(BANDS + 1) * 35 + 20
-# Planck 2013's best fit, with which the analysis made its lensing and its tensors.
+#: The start of the data files' names.
+STEM = "BKPlanck_detset_comb"
+CHANNELS = ("B2K", "P217", "P353")
+PAIRS = list(combinations_with_replacement(CHANNELS, 2))
+N_BANDS = 5
+EDGES = 20 + 35 * np.arange(N_BANDS + 1)
+DL_TO_CL = 1 / dl_factor(band_centres(EDGES))
+WINDOW_LMAX = 600
+
+#: Planck 2013's best fit, with which the analysis made its lensing and its tensors.
 COSMOLOGY = {"H0": 67.04, "ombh2": 0.022032, "omch2": 0.12038, "tau": 0.0925, "ns": 0.9619, "As": 2.215e-9}
 DUST = {"dust": {"A_dust_bb": 3.6, "alpha_dust_bb": {"value": -0.42, "fixed": True}}}
+#: The Gaussian prior on the dust's spectral index.
+BETA_MEAN = 1.59
+BETA_SIGMA = 0.11
 
 
-def frequencies(folder: Path) -> dict:
+class Interval(NamedTuple):
+    """A posterior's peak, and the distances from the peak to the ends of an interval."""
+
+    peak: float
+    above: float
+    below: float
+
+
+def frequencies(folder: Path) -> dict[str, dict[str, str]]:
+    """Return the settings of the channels' bandpasses."""
     return {name: {"file": str(folder / f"bandpass_{name}.txt")} for name in CHANNELS}
 
 
+def read_spectrum_names(folder: Path) -> list[str]:
+    """Return the names of all spectra of the data set, in the order of its files' columns."""
+    lines = (folder / f"{STEM}_dust.dataset").read_text().splitlines()
+    line = next(line for line in lines if line.startswith("covmat_cl"))
+    _key, _equals, *names = line.split()
+    return names
+
+
+def read_band_powers(folder: Path, name: str, columns: list[int]) -> np.ndarray:
+    """Return C_b of our pairs from one file, with shape (n_pairs, n_bands)."""
+    dl = np.loadtxt(folder / f"{STEM}_{name}.dat")[:N_BANDS, 1:]
+    return dl[:, columns].T * DL_TO_CL
+
+
+def read_covariance(folder: Path, columns: list[int], n_spectra: int) -> np.ndarray:
+    """Return the covariance of our pairs' C_b. The file's rows go band by band, and ours go pair by pair."""
+    rows = [band * n_spectra + column for column in columns for band in range(N_BANDS)]
+    dl_covariance = np.loadtxt(folder / f"{STEM}_covmat_dust.dat")[np.ix_(rows, rows)]
+    scale = np.tile(DL_TO_CL, len(columns))
+    return dl_covariance * np.outer(scale, scale)
+
+
+def read_windows(folder: Path, columns: list[int]) -> np.ndarray:
+    """Return the windows that take C_l to C_b, with shape (n_pairs, n_bands, WINDOW_LMAX + 1)."""
+    windows = np.zeros((len(columns), N_BANDS, WINDOW_LMAX + 1))
+    for band in range(N_BANDS):
+        table = np.loadtxt(folder / f"windows/{STEM}_bpwf_bin{band + 1}.txt")
+        ell = table[:, 0].astype(int)
+        dl_windows = table[:, 1:][:, columns].T
+        windows[:, band, ell] = dl_windows * dl_factor(ell) * DL_TO_CL[band]
+    return windows
+
+
 def estimate(folder: Path) -> hl.Estimate:
-    """The published band powers, windows and covariance, with C_b = D_b over l (l + 1) / 2 pi at each band's centre."""
-    text = (folder / f"{STEM}_dust.dataset").read_text()
-    order = next(line for line in text.splitlines() if line.startswith("covmat_cl")).split()[2:]
-    pairs, to_cl = list(combinations_with_replacement(CHANNELS, 2)), 1 / dl_factor((EDGES[:-1] + EDGES[1:] - 1) / 2)
-    columns = [order.index(f"{a}_Bx{b}_B") for a, b in pairs]
-    data, noise, fiducial = (
-        np.loadtxt(folder / f"{STEM}_{name}.dat")[:BANDS, 1:][:, columns].T * to_cl
-        for name in ("cl_hat", "noise", "fiducial_dust")
-    )
-    rows, scale = (np.c_[columns] + len(order) * np.arange(BANDS)).ravel(), np.tile(to_cl, len(pairs))
-    covariance = np.loadtxt(folder / f"{STEM}_covmat_dust.dat")[np.ix_(rows, rows)] * np.outer(scale, scale)
-    windows = np.zeros((len(pairs), BANDS, 1, 601))
-    for b in range(BANDS):
-        table = np.loadtxt(folder / f"windows/{STEM}_bpwf_bin{b + 1}.txt")
-        windows[:, b, 0, table[:, 0].astype(int)] = table[:, 1:][:, columns].T * dl_factor(table[:, 0]) * to_cl[b]
-    estimates, totals = [], {}
-    for p, (a, b) in enumerate(pairs):
-        totals[f"{a} x {b} bb"] = own = np.linalg.lstsq(windows[p, :, 0], fiducial[p])[0]  # any with those band powers
-        parts = ("QU", EDGES, {"bb": data[p]}, np.eye(BANDS), None, None, Windows.from_matrix(windows[p]))
-        estimates.append(hl.Estimate(*parts, {"bb": own}, {"bb": noise[p]}, channels=tuple(dict.fromkeys((a, b)))))
-    return joined(estimates, covariance, CHANNELS, {"bb": np.zeros(601), **totals}, {})
+    """Return the published band powers, windows and covariance as an estimate."""
+    names = read_spectrum_names(folder)
+    columns = [names.index(f"{a}_Bx{b}_B") for a, b in PAIRS]
+    measured = read_band_powers(folder, "cl_hat", columns)
+    noise = read_band_powers(folder, "noise", columns)
+    fiducial_band_powers = read_band_powers(folder, "fiducial_dust", columns)
+    windows = read_windows(folder, columns)
+
+    pair_estimates = []
+    fiducial = {"bb": np.zeros(WINDOW_LMAX + 1)}
+    for index, (a, b) in enumerate(PAIRS):
+        # Only the fiducial's band powers are published. Any spectrum that has those band powers will do.
+        pair_fiducial, *_ = np.linalg.lstsq(windows[index], fiducial_band_powers[index])
+        fiducial[f"{a} x {b} bb"] = pair_fiducial
+        pair_estimate = hl.Estimate(
+            fields="QU",
+            edges=EDGES,
+            cl={"bb": measured[index]},
+            covariance=np.eye(N_BANDS),  # the joint covariance replaces it
+            signal_covariance=None,
+            noise_covariance=None,
+            windows=Windows.from_matrix(windows[index][:, None, :]),
+            fiducial={"bb": pair_fiducial},
+            offset={"bb": noise[index]},
+            channels=(a,) if a == b else (a, b),
+        )
+        pair_estimates.append(pair_estimate)
+    return joined(pair_estimates, read_covariance(folder, columns, len(names)), CHANNELS, fiducial, {})
 
 
-def posterior(likelihood, lensing: np.ndarray, tensor: np.ndarray, points: int = 41) -> dict[str, float]:
-    """The 95% limit on r, and the dust amplitude's peak with the shortest interval that holds 68%."""
-    r, dust, beta = np.linspace(0, 0.3, points), np.linspace(0, 8, points), 1.59 + 0.11 * np.linspace(-4, 4, 9)
-    logs = np.array(
-        [[[likelihood({"bb": lensing + x * tensor}, A_dust_bb=a, beta_dust=b) for b in beta] for a in dust] for x in r]
-    )
-    density = np.exp(logs - logs.max() - 0.5 * ((beta - 1.59) / 0.11) ** 2).sum(axis=2)
-    below = cumulative_trapezoid(np.trapezoid(density, dust, axis=1), r, initial=0)
-    fine = np.linspace(0, 8, 4001)
-    curve = CubicSpline(dust, np.trapezoid(density, r, axis=0))(fine)
-    order = np.argsort(-curve)
-    inside, peak = fine[order[: np.searchsorted(np.cumsum(curve[order]), 0.683 * curve.sum())]], fine[order[0]]
-    limit = np.interp(0.95 * below[-1], below, r)
-    return {"r": limit, "dust": peak, "above": inside.max() - peak, "below": peak - inside.min()}
+def lensing_and_tensor_bb() -> tuple[np.ndarray, np.ndarray]:
+    """Return lensing's BB, and that of tensors with r = 1 and no tilt."""
+    lensing = camb_spectra(COSMOLOGY, WINDOW_LMAX)["bb"]
+    with_tensors = camb_spectra(COSMOLOGY | {"r": 0.1, "nt": 0}, WINDOW_LMAX)["bb"]
+    return lensing, (with_tensors - lensing) / 0.1
 
 
-def theory() -> tuple[np.ndarray, np.ndarray]:
-    """Lensing's BB, and that of r = 1 with no tilt."""
-    lensing = camb_spectra(COSMOLOGY, 600)["bb"]
-    return lensing, (camb_spectra(COSMOLOGY | {"r": 0.1, "nt": 0}, 600)["bb"] - lensing) / 0.1
+def posterior_density(likelihood: hl.SpectrumLikelihood, ratios: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+    """Return the unnormalised posterior on a grid of r and of the dust's amplitude, with its index marginalised."""
+    lensing, tensor = lensing_and_tensor_bb()
+    beta_deviations = np.linspace(-4, 4, 9)
+    betas = BETA_MEAN + BETA_SIGMA * beta_deviations
+    log_likelihood = np.empty((len(ratios), len(amplitudes), len(betas)))
+    for i, j, k in np.ndindex(log_likelihood.shape):
+        theory = {"bb": lensing + ratios[i] * tensor}
+        log_likelihood[i, j, k] = likelihood(theory, A_dust_bb=float(amplitudes[j]), beta_dust=float(betas[k]))
+    log_prior = -0.5 * beta_deviations**2
+    return np.exp(log_likelihood - log_likelihood.max() + log_prior).sum(axis=2)
+
+
+def upper_limit(axis: np.ndarray, density: np.ndarray) -> float:
+    """Return the value below which 95% of the posterior lies."""
+    cumulative = cumulative_trapezoid(density, axis, initial=0)
+    return float(np.interp(0.95 * cumulative[-1], cumulative, axis))
+
+
+def shortest_interval(axis: np.ndarray, density: np.ndarray) -> Interval:
+    """Return the posterior's peak, with the shortest interval that holds 68.3%."""
+    fine_axis = np.linspace(axis[0], axis[-1], 4001)
+    fine_density = CubicSpline(axis, density)(fine_axis)
+    highest_first = np.argsort(-fine_density)
+    n_inside = np.searchsorted(np.cumsum(fine_density[highest_first]), 0.683 * fine_density.sum())
+    inside = fine_axis[highest_first[:n_inside]]
+    peak = inside[0]
+    return Interval(peak, above=inside.max() - peak, below=peak - inside.min())
+
+
+def main() -> None:
+    card = Scorecard("bicep_planck")
+    folder = data_folder() / "bkplanck"
+    likelihood = hl.SpectrumLikelihood(estimate(folder), foreground_model=DUST, frequencies=frequencies(folder))
+    ratios = np.linspace(0, 0.3, 41)
+    amplitudes = np.linspace(0, 8, 41)
+    density = posterior_density(likelihood, ratios, amplitudes)
+
+    r_limit = upper_limit(ratios, np.trapezoid(density, amplitudes, axis=1))
+    card.check("The 95% limit on r", r_limit, 0.115, 0.125)
+
+    dust = shortest_interval(amplitudes, np.trapezoid(density, ratios, axis=0))
+    published = Interval(peak=3.3, above=0.9, below=0.8)
+    labels = ("The dust amplitude", "The dust amplitude, error above", "The dust amplitude, error below")
+    for label, value, published_value in zip(labels, dust, published, strict=True):
+        card.check(label, value, published_value - 0.05, published_value + 0.05)
+    card.finish()
 
 
 if __name__ == "__main__":
-    card, folder = Scorecard("bicep_planck"), data_folder() / "bkplanck"
-    ours = hl.SpectrumLikelihood(estimate(folder), foreground_model=DUST, frequencies=frequencies(folder))
-    found = posterior(ours, *theory())
-    card.check("The 95% limit on r", found["r"], 0.115, 0.125)
-    for name, published in (("dust", 3.3), ("above", 0.9), ("below", 0.8)):
-        card.check(
-            f"The dust amplitude{'' if name == 'dust' else f', error {name}'}",
-            found[name],
-            published - 0.05,
-            published + 0.05,
-        )
-    card.finish()
+    main()

@@ -5,9 +5,8 @@ from collections.abc import Callable
 from functools import partial
 from itertools import combinations
 from pathlib import Path
+from typing import Any
 
-import cobaya
-import healpy
 import numpy as np
 import scipy.optimize
 from getdist import MCSamples
@@ -16,151 +15,141 @@ import hybrid_likelihood as hl
 from hybrid_likelihood.fitting.nuisance_fit import NuisanceFit
 from hybrid_likelihood.forecasting.derivatives import central_value
 from hybrid_likelihood.foregrounds.parameters import Parameter
-from validation.estimator.hard_cases import LCDM, holed_planck_mask
-from validation.tools.cases import OUTPUT, data_folder, operators_for
+from validation.likelihood import planck_like
+from validation.likelihood.planck_like import FAR_FOREGROUNDS, NEAR_FOREGROUNDS, TRUE_COSMOLOGY, Foregrounds
+from validation.tools.cases import OUTPUT, operators_for
+from validation.tools.cosmology import LCDM, LIKELIHOOD, run_chain
 from validation.tools.scorecard import Scorecard, run_parts
+from validation.tools.statistics import standard_deviations
 from validation.tools.taylor_theory import Expansion, check_expansion, theory_class
 
-UK_ARCMIN = {"100": (77, 118), "143": (33, 70), "217": (47, 105)}  # in T, and in Q and U
-FWHM_ARCMIN = {"100": 9.66, "143": 7.22, "217": 4.9}
 TAU_PRIOR = 0.007
-STEP = 0.15  # of derivatives, in standard deviations: ln L is rounded to about 1e-4
-OPTIONS = {"spectra": ["tt", "te", "ee"], "instrument": {"calibration": ["100", "217"]}}
+#: The step of the finite differences, in standard deviations. It is long because ln L is rounded to about 1e-4.
+STEP = 0.15
+LIKELIHOOD_OPTIONS: dict[str, Any] = {"spectra": ["tt", "te", "ee"], "instrument": {"calibration": ["100", "217"]}}
 
-# The skies differ from the fiducial in all of these.
-COSMOLOGY = {"ombh2": 0.02225, "omch2": 0.1185, "H0": 68.0, "tau": 0.058, "logA": 3.05, "ns": 0.97}
-CALIBRATIONS = {"cal_100": 1.004, "cal_217": 0.994}
-FOREGROUNDS = {
-    "dust": {"A_dust_tt": 1.8e4, "A_dust_ee": 330, "rho_dust_te": 0.3, "beta_dust": 1.55},
-    "radio": {"A_radio": 48},
-    "dusty_sources": {"A_dusty": 8},
-    "cib": {"A_cib": 6},
-}
-# These are about one standard deviation of a small sky from the fiducial, which is where an iteration leaves it.
-NEAR = {
-    "dust": {"A_dust_tt": 1.93e4, "A_dust_ee": 309, "rho_dust_te": 0.337, "beta_dust": 1.58},
-    "radio": {"A_radio": 48},
-}
-FIXED = {"radio": ("beta_radio", "A_radio_pol"), "dusty_sources": ("beta_dusty",), "cib": ("beta_cib",)}
+Cost = Callable[[np.ndarray], float]
 
 
-def planck_like(
-    nside: int, lmax: int, components: tuple[str, ...], true: dict | None = None, **more: str
-) -> hl.Experiment:
-    """Below nside 1024 the beams are Gaussian, and as much wider as the pixels are. Only those of 100 and 143 GHz,
-    and the hits of two 143 GHz detectors, are among the test data. `true` gives the foregrounds of the skies."""
-    folder, maps = data_folder() / "planck_instrument", []
-    hits = [healpy.ud_grade(healpy.read_map(path), nside) for path in sorted(folder.glob("polmoments_*_hits.fits"))]
-    for (channel, levels), own in zip(UK_ARCMIN.items(), (hits[0], hits[0] + hits[1], hits[1]), strict=True):
-        table = folder / f"Bl_TEB_R3.01_fullsky_{channel}x{channel}.fits"
-        gaussian = {"fwhm_arcmin": FWHM_ARCMIN[channel] * max(1024 / nside, 1)}
-        bandpass = {"file": str(folder / "HFI_RIMO_R3.00.fits"), "hdu": f"BANDPASS_F{channel}"}
-        noise = [{"uK_arcmin": level, "hits": own} for level in levels]
-        maps.append(
-            {
-                "channel": channel,
-                "frequency": bandpass,
-                "beam": {"file": str(table)} if nside >= 1024 and table.exists() else gaussian,
-                "noise": dict(zip(("temperature", "polarisation"), noise, strict=True)),
-            }
-        )
-    model = {name: {key: {"fixed": True} for key in FIXED.get(name, ())} for name in components}
-    model["radio"]["A_radio"] = {"value": 40, "min": -1e4, "max": 1e4}
-    settings = {
-        "fields": "TQU",
-        "nside": nside,
-        "lmax": lmax,
-        "signal_lmax": min(3 * nside - 1, 2048),
-        "bins": [2, 8, 16, *range(32, lmax - 14, 30), lmax + 1],
-        "qml": {"lmax": 15},
-        "weights": [{"apodised_deg": 0.5}],
-        "mask": holed_planck_mask(nside, 500, 0.25),
-        "maps": maps,
-        "fiducial": {"camb": COSMOLOGY if true else {}},
-        "foreground_model": [{name: own | (true[name] if true else {})} for name, own in model.items()],
-    }
-    return hl.Experiment.from_dict(settings | more)
+def gradient(cost: Cost, point: np.ndarray) -> np.ndarray:
+    """Return the first derivatives, by central differences."""
+    steps = STEP * np.eye(len(point))
+    return np.array([cost(point + step) - cost(point - step) for step in steps]) / (2 * STEP)
 
 
-def sky(truth: hl.Experiment, index: int) -> list[np.ndarray]:
-    signals, noises = (
-        hl.simulate(truth, seed=1, index=index, **own) for own in ({"noise_scale": 0}, {"signal": False})
-    )
-    return [s / CALIBRATIONS.get(f"cal_{c}", 1) + n for c, s, n in zip(UK_ARCMIN, signals, noises, strict=True)]
+def hessian(cost: Cost, point: np.ndarray) -> np.ndarray:
+    """Return the matrix of second derivatives, by central differences along the axes and their diagonals."""
+    steps = STEP * np.eye(len(point))
+    central_cost = cost(point)
+
+    def curvature_along(step: np.ndarray) -> float:
+        return (cost(point + step) + cost(point - step) - 2 * central_cost) / STEP**2
+
+    matrix = np.diag([curvature_along(step) for step in steps])
+    for a, b in combinations(range(len(point)), 2):
+        matrix[a, b] = (curvature_along(steps[a] + steps[b]) - matrix[a, a] - matrix[b, b]) / 2
+        matrix[b, a] = matrix[a, b]
+    return matrix
 
 
-def gradient(function: Callable[[np.ndarray], float], x: np.ndarray) -> np.ndarray:
-    return np.array([function(x + step) - function(x - step) for step in STEP * np.eye(len(x))]) / (2 * STEP)
-
-
-def hessian(function: Callable[[np.ndarray], float], x: np.ndarray) -> np.ndarray:
-    steps, value = STEP * np.eye(len(x)), function(x)
-
-    def along(step: np.ndarray) -> float:
-        return (function(x + step) + function(x - step) - 2 * value) / STEP**2
-
-    out = np.diag([along(step) for step in steps])
-    for a, b in combinations(range(len(x)), 2):
-        out[a, b] = out[b, a] = (along(steps[a] + steps[b]) - out[a, a] - out[b, b]) / 2
-    return out
+def find_peak(cost: Cost, n_parameters: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the minimum of -ln(posterior) and the Hessian there. The parameters must be whitened."""
+    start = np.zeros(n_parameters)
+    fit = scipy.optimize.minimize(cost, start, jac=partial(gradient, cost), method="BFGS", options={"gtol": 0.02})
+    curvature = hessian(cost, fit.x)
+    eigenvalues = np.linalg.eigvalsh(curvature)
+    if not eigenvalues[0] > 0:
+        print(f"A peak has the curvatures {eigenvalues[:3]}, so it takes the Fisher widths.")
+        curvature = np.eye(n_parameters)
+    distance = np.sqrt(fit.jac @ np.linalg.solve(curvature, fit.jac))
+    if not distance < 0.1:
+        raise RuntimeError(f"A fit stopped {distance:.2f} sigma from its peak.")
+    return fit.x, curvature
 
 
 class Posterior:
-    """LCDM and the nuisance parameters of one experiment, with their Fisher covariance."""
+    """The posterior of LCDM and the nuisance parameters of one experiment.
 
-    def __init__(self, made: hl.Experiment, operators: hl.Operators) -> None:
-        forecast = hl.forecast(made, operators, parameters=list(LCDM), priors={"tau": TAU_PRIOR}, **OPTIONS)
-        cosmology = [list(forecast.values).index(name) for name in LCDM]
-        self.theory = Expansion(COSMOLOGY, forecast.covariance[np.ix_(cosmology, cosmology)], made.lmax)
-        self.priors = {name: Parameter(central_value(name, {}), min=0, max=2 * COSMOLOGY[name]) for name in LCDM}
-        self.priors["tau"] = Parameter(COSMOLOGY["tau"], mean=COSMOLOGY["tau"], sigma=TAU_PRIOR)
-        self.priors |= NuisanceFit(hl.SpectrumLikelihood(operators.expected, **OPTIONS)).parameters
+    Attributes
+    ----------
+    theory : Expansion
+        A fast stand-in for CAMB near the true cosmology.
+    priors : dict of Parameter
+        The parameters that are varied.
+    covariance : (n_parameters, n_parameters) array
+        The Fisher covariance of the parameters, in the order of `priors`.
+    """
+
+    def __init__(self, experiment: hl.Experiment, operators: hl.Operators) -> None:
+        forecast = hl.forecast(
+            experiment, operators, parameters=list(LCDM), priors={"tau": TAU_PRIOR}, **LIKELIHOOD_OPTIONS
+        )
+
+        def covariance_of(names: list[str]) -> np.ndarray:
+            indices = [list(forecast.values).index(name) for name in names]
+            return forecast.covariance[np.ix_(indices, indices)]
+
+        self.theory = Expansion(TRUE_COSMOLOGY, covariance_of(list(LCDM)), experiment.lmax)
+        self.priors = {name: Parameter(central_value(name, {}), min=0, max=2 * TRUE_COSMOLOGY[name]) for name in LCDM}
+        self.priors["tau"] = Parameter(TRUE_COSMOLOGY["tau"], mean=TRUE_COSMOLOGY["tau"], sigma=TAU_PRIOR)
+        self.priors |= NuisanceFit(hl.SpectrumLikelihood(operators.expected, **LIKELIHOOD_OPTIONS)).parameters
         self.priors.pop("A_planck", None)
-        order = [list(forecast.values).index(name) for name in self.priors]
-        self.covariance = forecast.covariance[np.ix_(order, order)]
+        self.covariance = covariance_of(list(self.priors))
 
-    def truth(self, foregrounds: dict) -> dict[str, float]:
-        given = COSMOLOGY | CALIBRATIONS | {key: x for own in foregrounds.values() for key, x in own.items()}
-        return {name: given.get(name, one.value) for name, one in self.priors.items()}
+    def truth(self, foregrounds: Foregrounds) -> dict[str, float]:
+        """Return the true value of each varied parameter, in simulations with these foregrounds."""
+        true_values = planck_like.true_values(foregrounds)
+        return {name: true_values.get(name, prior.value) for name, prior in self.priors.items()}
 
     def pulls(self, estimate: hl.Estimate, truth: dict[str, float], rng: np.random.Generator) -> np.ndarray:
-        """The peak less the truth, over the widths from the curvature there. Gaussian priors measure the truth anew."""
-        likelihood, root = hl.SpectrumLikelihood(estimate, **OPTIONS), np.linalg.cholesky(self.covariance)
-        point, sigma = np.array(list(truth.values())), np.array([one.sigma for one in self.priors.values()])
-        centre = point + np.where(np.isfinite(sigma), sigma, 0) * rng.standard_normal(len(point))
+        """Return the posterior's peak less the truth, over the widths that the curvature at the peak gives.
 
-        def cost(white: np.ndarray) -> float:
-            values = dict(zip(truth, (x := point + root @ white).tolist(), strict=True))
+        A Gaussian prior stands for an outside measurement, so its centre is drawn anew about the truth.
+        """
+        likelihood = hl.SpectrumLikelihood(estimate, **LIKELIHOOD_OPTIONS)
+        root = np.linalg.cholesky(self.covariance)
+        true_point = np.array(list(truth.values()))
+        prior_sigmas = np.array([prior.sigma for prior in self.priors.values()])
+        prior_errors = np.where(np.isfinite(prior_sigmas), prior_sigmas, 0) * rng.standard_normal(len(truth))
+        prior_centres = true_point + prior_errors
+
+        def cost(whitened_offset: np.ndarray) -> float:
+            point = true_point + root @ whitened_offset
+            values = dict(zip(truth, point.tolist(), strict=True))
             nuisance = {name: value for name, value in values.items() if name not in LCDM}
-            return float(np.sum(((x - centre) / sigma) ** 2) / 2 - likelihood(self.theory(values), **nuisance))
+            prior_chi2 = np.sum(((point - prior_centres) / prior_sigmas) ** 2)
+            return float(prior_chi2 / 2 - likelihood(self.theory(values), **nuisance))
 
-        slope = partial(gradient, cost)
-        found = scipy.optimize.minimize(cost, 0 * point, jac=slope, method="BFGS", options={"gtol": 0.02})
-        if not np.linalg.eigvalsh(curvature := hessian(cost, found.x))[0] > 0:
-            print(f"A peak has the curvatures {np.linalg.eigvalsh(curvature)[:3]}, so it takes the Fisher widths.")
-            curvature = np.eye(len(point))
-        if not (distance := np.sqrt(found.jac @ np.linalg.solve(curvature, found.jac))) < 0.1:
-            raise RuntimeError(f"A fit stopped {distance:.2f} sigma from its peak.")
-        return root @ found.x / np.sqrt((root @ np.linalg.solve(curvature, root.T)).diagonal())
+        peak, curvature = find_peak(cost, len(truth))
+        covariance_at_peak = root @ np.linalg.solve(curvature, root.T)
+        return root @ peak / standard_deviations(covariance_at_peak)
 
-    def chain(self, card: Scorecard, path: Path, options: dict, r_minus_1: float) -> MCSamples:
-        params = {name: self.priors[name].for_cobaya() | {"ref": self.priors[name].value} for name in LCDM}
-        mcmc = {"covmat": self.covariance, "covmat_params": list(self.priors), "Rminus1_stop": r_minus_1, "seed": 1}
-        info = {
-            "likelihood": {"hybrid_likelihood.HybridLikelihood": {"data_file": str(path), **options}},
-            "theory": {"taylor": theory_class(self.theory)},
-            "params": params,
-            "sampler": {"mcmc": mcmc | {"Rminus1_cl_stop": 0.5, "oversample_power": 0}},
+    def sample(self, card: Scorecard, path: Path, options: dict[str, Any], r_minus_1_stop: float) -> MCSamples:
+        """Run a chain on a stored estimate, with these options of the likelihood, and check that it converged."""
+        mcmc = {
+            "covmat": self.covariance,
+            "covmat_params": list(self.priors),
+            "Rminus1_stop": r_minus_1_stop,
+            "Rminus1_cl_stop": 0.5,
+            "oversample_power": 0,
+            "seed": 1,
         }
-        start, sampler = time.perf_counter(), cobaya.run(info, debug=30)[1]
-        samples = sampler.samples(skip_samples=0.1, to_getdist=True)
-        label = f"{path.name}: {samples.numrows} samples in {time.perf_counter() - start:.0f} s, R - 1"
-        card.check(label, sampler.Rminus1_last, high=0.05)
+        info = {
+            "likelihood": {LIKELIHOOD: {"data_file": str(path), **options}},
+            "theory": {"taylor": theory_class(self.theory)},
+            "params": {name: self.priors[name].for_cobaya() | {"ref": self.priors[name].value} for name in LCDM},
+            "sampler": {"mcmc": mcmc},
+        }
+        start = time.perf_counter()
+        samples, r_minus_1 = run_chain(info, burn_in=0.1)
+        seconds = time.perf_counter() - start
+        card.check(f"{path.name}: {samples.numrows} samples in {seconds:.0f} s, R - 1", r_minus_1, high=0.05)
         return samples
 
 
-def precomputed(card: Scorecard, name: str, made: hl.Experiment) -> hl.Operators:
-    start, operators = time.perf_counter(), operators_for(name, made)
+def precompute_and_report(card: Scorecard, experiment: hl.Experiment) -> hl.Operators:
+    start = time.perf_counter()
+    operators = operators_for(f"frequencies_{experiment.nside}", experiment)
     card.note(f"{operators}: precomputed or loaded in {time.perf_counter() - start:.0f} s")
     card.note(f"  {operators.metadata['probes']} probes; warnings: {operators.metadata['notes']}")
     ratios = [figure["ratio"] for figure in operators.metadata["self_check"]["figures"]]
@@ -168,45 +157,64 @@ def precomputed(card: Scorecard, name: str, made: hl.Experiment) -> hl.Operators
     return operators
 
 
-def chain(card: Scorecard, nside: int = 1024, lmax: int = 1500) -> None:
-    """One sky to a converged chain, and to another on its CMB-only estimate."""
-    made = planck_like(nside, lmax, tuple(FOREGROUNDS), probes="fits")
-    paths = [OUTPUT / f"{name}.h5" for name in ("frequencies", "cmb_only")]
-    operators = precomputed(card, f"frequencies_{nside}", made)
-    estimate = operators.estimate(sky(planck_like(nside, lmax, tuple(FOREGROUNDS), FOREGROUNDS), 0))
-    estimate.save(paths[0])
-    hl.cmb_only(estimate, **OPTIONS).save(paths[1])
-    posterior = Posterior(made, operators)
-    whole = posterior.chain(card, paths[0], OPTIONS, 0.02)
-    for name, value in posterior.truth(FOREGROUNDS).items():
-        mean, width = whole.mean(name), whole.std(name)
-        card.check(f"  {name} = {mean:.5g} +- {width:.2g}, from {value:g} in sigma", (mean - value) / width, -3, 3)
-    check_expansion(card, posterior.theory, hl.SpectrumLikelihood(estimate, **OPTIONS), whole)
-    alone = posterior.chain(card, paths[1], {}, 0.002)
+def compare_chains(card: Scorecard, full: MCSamples, cmb_only: MCSamples) -> None:
+    """Check that the CMB-only estimate gives the same cosmology as the full one."""
     for name in LCDM:
-        error = np.sqrt(sum(1 / one.getEffectiveSamples(one.index[name]) for one in (whole, alone)))
-        label = f"  {name}: {alone.std(name) / whole.std(name):.3f} times as wide; its shift in sigma, +- {error:.3f},"
-        card.check(label, (alone.mean(name) - whole.mean(name)) / whole.std(name), -0.1, 0.1)
+        effective_samples = [samples.getEffectiveSamples(samples.index[name]) for samples in (full, cmb_only)]
+        sampling_error = np.sqrt(sum(1 / count for count in effective_samples))
+        width_ratio = cmb_only.std(name) / full.std(name)
+        shift = (cmb_only.mean(name) - full.mean(name)) / full.std(name)
+        label = f"  {name}: {width_ratio:.3f} times as wide; its shift in sigma, +- {sampling_error:.3f},"
+        card.check(label, shift, -0.1, 0.1)
+
+
+def chain(card: Scorecard, nside: int = 1024, lmax: int = 1500) -> None:
+    """Take one simulation to a converged chain, and to another chain on its CMB-only estimate."""
+    experiment = planck_like.fiducial_experiment(nside, lmax, list(FAR_FOREGROUNDS), probes="fits")
+    operators = precompute_and_report(card, experiment)
+    maps = planck_like.simulate_maps(planck_like.true_experiment(nside, lmax, FAR_FOREGROUNDS), index=0)
+    estimate = operators.estimate(maps)
+    full_path = OUTPUT / "frequencies.h5"
+    cmb_only_path = OUTPUT / "cmb_only.h5"
+    estimate.save(full_path)
+    hl.cmb_only(estimate, **LIKELIHOOD_OPTIONS).save(cmb_only_path)
+
+    posterior = Posterior(experiment, operators)
+    samples = posterior.sample(card, full_path, LIKELIHOOD_OPTIONS, r_minus_1_stop=0.02)
+    for name, true_value in posterior.truth(FAR_FOREGROUNDS).items():
+        mean = samples.mean(name)
+        width = samples.std(name)
+        label = f"  {name} = {mean:.5g} +- {width:.2g}, from {true_value:g} in sigma"
+        card.check(label, (mean - true_value) / width, -3, 3)
+    check_expansion(card, posterior.theory, hl.SpectrumLikelihood(estimate, **LIKELIHOOD_OPTIONS), samples)
+    compare_chains(card, samples, posterior.sample(card, cmb_only_path, {}, r_minus_1_stop=0.002))
 
 
 def skies(card: Scorecard, nside: int = 128, lmax: int = 256) -> None:
-    """Best fits of the default likelihood, with the components that these multipoles can tell apart."""
-    made = planck_like(nside, lmax, tuple(NEAR))
-    operators = precomputed(card, f"frequencies_{nside}", made)
-    posterior = Posterior(made, operators)
+    """Check the best fits of many simulations, with the foregrounds that these multipoles can tell apart."""
+    foreground_names = list(NEAR_FOREGROUNDS)
+    experiment = planck_like.fiducial_experiment(nside, lmax, foreground_names)
+    operators = precompute_and_report(card, experiment)
+    posterior = Posterior(experiment, operators)
 
-    def pulls(foregrounds: dict, count: int) -> dict[str, np.ndarray]:
-        true, rng = planck_like(nside, lmax, tuple(NEAR), foregrounds), np.random.default_rng(1)
-        estimates = (operators.estimate(sky(true, index), check=False) for index in range(count))
-        values = [posterior.pulls(estimate, posterior.truth(foregrounds), rng) for estimate in estimates]
-        return dict(zip(posterior.priors, np.transpose(values), strict=True))
+    def pulls_by_parameter(foregrounds: Foregrounds, count: int) -> dict[str, np.ndarray]:
+        rng = np.random.default_rng(1)
+        truth = planck_like.true_experiment(nside, lmax, {name: foregrounds[name] for name in foreground_names})
+        pulls = []
+        for index in range(count):
+            estimate = operators.estimate(planck_like.simulate_maps(truth, index), check=False)
+            pulls.append(posterior.pulls(estimate, posterior.truth(foregrounds), rng))
+        return dict(zip(posterior.priors, np.transpose(pulls), strict=True))
 
-    for name, own in pulls(NEAR, count := 600).items():
-        card.check(f"  {name}: bias over the width, +- {count**-0.5:.3f},", own.mean(), -0.15, 0.15)
-        card.check(f"    scatter over the width, +- {(2 * count) ** -0.5:.3f},", own.std(), 0.9, 1.1)
-    card.note("With dust far from the fiducial's, over 200 skies:")
-    for name, own in pulls(FOREGROUNDS, 200).items():
-        card.note(f"  {name}: bias {own.mean():.2f}, scatter {own.std():.2f}")
+    count = 600
+    for name, pulls in pulls_by_parameter(NEAR_FOREGROUNDS, count).items():
+        card.check(f"  {name}: bias over the width, +- {1 / np.sqrt(count):.3f},", pulls.mean(), -0.15, 0.15)
+        card.check(f"    scatter over the width, +- {1 / np.sqrt(2 * count):.3f},", pulls.std(), 0.9, 1.1)
+
+    count = 200
+    card.note(f"With dust far from the fiducial's, over {count} skies:")
+    for name, pulls in pulls_by_parameter(FAR_FOREGROUNDS, count).items():
+        card.note(f"  {name}: bias {pulls.mean():.2f}, scatter {pulls.std():.2f}")
 
 
 if __name__ == "__main__":
