@@ -5,7 +5,7 @@ import pytest
 
 import hybrid_likelihood as hl
 from tests.experiments import small
-from tests.exports.readers import cmblikes_chi2, read_dataset
+from tests.exports.readers import chi2_changes, cmblikes_chi2, read_dataset
 from tests.oracles.closed_form import Channels
 from validation.tools.cases import tilted
 
@@ -34,8 +34,7 @@ def test_cmblikes_gives_our_chi_squared(tmp_path, name, options):
     likelihood = hl.SpectrumLikelihood(estimate, **options)
     cmb = {kind: cl for kind, cl in small.experiment(name).fiducial.items() if " " not in kind}
     theories = [tilted(cmb, 1, 0), tilted(cmb, 1.2, 0.1), tilted(cmb, 0.8, -0.1)]
-    our_changes = np.diff([-2 * likelihood(theory) for theory in theories])
-    their_changes = np.diff([cmblikes_chi2(dataset, theory) for theory in theories])
+    our_changes, their_changes = chi2_changes(dataset, likelihood, theories)
     assert np.abs([our_changes, their_changes]).min() > 0.03
     np.testing.assert_allclose(our_changes, their_changes, atol=0.01)
 

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 import scipy.linalg
 
+import hybrid_likelihood as hl
 from hybrid_likelihood.validation.checks import assess
-from tests.experiments import small
+from tests.experiments import mixed_grids, small
 
 
 def failed_checks(rows):
@@ -61,3 +62,18 @@ def test_a_report_has_a_plot_for_each_pair_and_a_short_table(tmp_path):
     heading_lines = 2
     assert len(report.table().splitlines()) == heading_lines + len(report.rows)
     assert len(report.digest().splitlines()) < 20 < len(report.rows)
+
+
+def test_channels_with_different_fields_are_checked_in_the_spectra_that_they_have():
+    report = hl.validate(mixed_grids.experiment("fields"), mixed_grids.operators("fields"), count=40)
+    assert report.failures == []
+    assert {row.spectrum for row in report.select("scatter")} == set(report.expected.cl)
+    assert {row.spectrum for row in report.select("difference")} == {
+        "t x t tt - t x tqu tt",
+        "t x t tt - tqu x tqu tt",
+        "t x tqu tt - tqu x tqu tt",
+        "t x tqu te - tqu x tqu te",
+        "t x tqu tb - tqu x tqu tb",
+    }
+    too_bright = assess(report.expected, 1.3 * report.band_powers.vectors)
+    assert "bias" in failed_checks(too_bright)
