@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..likelihood.effects.observation import bandpasses
+from ..likelihood.metadata import EstimateMetadata
 from ..likelihood.selection import Selection
 from ..spectra.bandpass import Bandpass
 from ..spectra.theory import dl_factor, stacked
@@ -33,7 +33,7 @@ def _selected_bandpasses(selection: Selection) -> dict[str, Bandpass]:
     """The bandpass of each channel in the selected spectra."""
     estimate = selection.estimate
     channels = dict.fromkeys(channel for name in selection.spectra for channel in estimate.spectra[name].pair)
-    stored_bandpasses = bandpasses(estimate)
+    stored_bandpasses = EstimateMetadata.of(estimate).bandpasses
     missing = [channel for channel in channels if channel not in stored_bandpasses]
     if missing:
         raise InputError(
@@ -54,7 +54,7 @@ def _transmission(bandpass: Bandpass) -> Array:
 
 
 def _add_tracers(content: Any, channel: str, bandpass: Bandpass, lmax: int) -> None:
-    """Add a channel's two tracers to a `sacc.Sacc`. MFLike looks up both, even for a channel that has one field."""
+    """Add a channel's two tracers to a `sacc.Sacc`. MFLike reads the bandpass from that of spin 0, even without T."""
     ell = np.arange(_THEORY_LMIN, lmax + 1)
     for spin, quantity in CMB_QUANTITIES.items():
         content.add_tracer(

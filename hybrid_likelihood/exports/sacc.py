@@ -15,7 +15,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..io import outputs
-from ..likelihood.effects.tracers import tracers_of
+from ..likelihood.metadata import EstimateMetadata
 from ..likelihood.selection import Selection
 from ..spectra.channels import Spectrum, in_spin_letters
 from ..spectra.tracers import Tracer
@@ -176,7 +176,7 @@ def write_sacc(selection: Selection, path: Path) -> None:
     """Write the band powers as C_l with the CMB in uK, with their covariance and their windows."""
     estimate = selection.estimate
     content = import_sacc().Sacc()
-    tracers = tracers_of(estimate)
+    tracers = EstimateMetadata.of(estimate).tracers
     for name, (channel, spin) in sorted(_fields_by_tracer_name(selection, tracers).items()):
         _add_tracer(content, name, tracers[channel], spin, estimate.windows.lmax)
     for bands in sacc_spectra(selection):

@@ -9,9 +9,14 @@ import numpy as np
 
 from ..arrays import Array
 from ..foregrounds.parameters import Parameter
-from ..likelihood.effects.instrument import BIREFRINGENCE
+from ..likelihood.effects.effect import EffectChain
 from ..likelihood.spectrum import SpectrumLikelihood
 from ..spectra.theory import Theory
+
+
+def _response(chain: EffectChain, spectra: Array, values: Mapping[str, float]) -> Array:
+    """What some spectra (n_spectra, lmax + 1) contribute to the output of a chain, without what its effects add."""
+    return np.asarray(chain.apply(spectra, values) - chain.apply(np.zeros_like(spectra), values))
 
 
 class BandPowerModel:
@@ -70,12 +75,11 @@ class BandPowerModel:
 
         It goes through the instrument and then through each pair's windows.
         """
-        observe = self._observation.everywhere
-        foregrounds = self._observation.pairs.tables
-        unit_cmb = np.zeros_like(foregrounds)
-        unit_cmb[[spectrum.common_kind == kind for spectrum in self.selection.estimate.spectra.values()]] = 1
-        # The instrument is linear in the sky and does not mix multipoles, so one difference gives every gain.
-        gains = observe(foregrounds + unit_cmb, values) - observe(foregrounds, values)
+        spectra = self.selection.estimate.spectra.values()
+        unit_cmb = np.zeros_like(self.selection.fiducial_spectra)
+        unit_cmb[[spectrum.common_kind == kind for spectrum in spectra]] = 1
+        # No effect mixes multipoles, so one spectrum of ones gives the gain at every multipole.
+        gains = _response(self._observation.chain, unit_cmb, values)
 
         window = np.zeros((len(self.selection.rows), gains.shape[1]))
         for pair in self.selection.pairs:
@@ -94,15 +98,12 @@ class BandPowerModel:
         parts
             "CMB", and then each component of the foreground model by its name.
         """
-        observe = self._observation.everywhere
-        total = observe(self._observation.pairs.totals(theory, ()), values)
-        without_cmb = observe(observe.tables, values)
-        parts = {"CMB": total - without_cmb}
-        foreground_spectra = observe.seen
-        if foreground_spectra is not None:
-            # A change of the sky would be taken for CMB, and rotated by any birefringence.
-            unrotated = {**values, BIREFRINGENCE: 0}
-            for name in foreground_spectra.model.components:
-                component = foreground_spectra(values, observe.shifts(values), only=[name])
-                parts[name] = without_cmb - observe(observe.tables - component, unrotated)
-        return total, parts
+        chain = self._observation.chain
+        cmb = self._observation.pairs.theory_spectra(theory, needed=())
+        parts = {"CMB": _response(chain, cmb, values)}
+        foregrounds = self._observation.foregrounds
+        if foregrounds is not None:
+            later_effects = EffectChain(effect for effect in chain.effects if effect.stage > foregrounds.stage)
+            for name, component in foregrounds.components(values).items():
+                parts[name] = _response(later_effects, component, values)
+        return chain.apply(cmb, values), parts

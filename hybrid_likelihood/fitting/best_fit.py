@@ -104,7 +104,7 @@ class _Posterior:
             spectra_above = self.spectra(above)
             spectra_below = self.spectra(below)
             for key, cl in spectra.items():
-                # The length of CAMB's spectra can change with the parameters.
+                # A theory may give spectra of different lengths at different points.
                 length = min(len(cl), len(spectra_above[key]), len(spectra_below[key]))
                 slopes[key][number, :length] = (spectra_above[key][:length] - spectra_below[key][:length]) / distance
         return _LinearTheory(centre, spectra, slopes)

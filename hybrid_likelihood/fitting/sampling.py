@@ -103,8 +103,7 @@ def sample_posterior(
     thinning = math.ceil(round_steps / _STORED_STEPS_PER_ROUND)
 
     for round_number in track(range(1, _MOST_ROUNDS + 1), "Sampling the nuisance parameters"):
-        # emcee's check of the walkers would refuse the strongest degeneracies between foregrounds.
-        state = sampler.run_mcmc(state, _STORED_STEPS_PER_ROUND, thin_by=thinning, skip_initial_state_check=True)
+        state = sampler.run_mcmc(state, _STORED_STEPS_PER_ROUND, thin_by=thinning)
         chain = sampler.get_chain(discard=sampler.iteration // 2)
         stride = max(len(chain) * walker_count // _RETURNED_SAMPLES, 1)
         chain = chain[::stride]

@@ -16,6 +16,7 @@ from ..hybrid.operators import Operators
 from ..likelihood.selection import Selection, select
 from ..model.analysis import Analysis
 from ..pipeline.precompute import precompute
+from ..qml.component import NAME as QML
 from .parameters import ForecastParameters, check_parameters, fiducial_cosmology
 from .result import Forecast
 
@@ -132,7 +133,7 @@ def forecast(experiment: Experiment, operators: Operators | None = None, **optio
     pcl_fishers = {
         name: fisher_matrix(select_bands(component), derivatives) + prior_fisher
         for name, component in expected.components.items()
-        if name != "qml"
+        if name != QML
     }
     # The best weight is the one that leaves the parameters the smallest volume.
     best_weight = max(pcl_fishers, key=lambda name: np.linalg.slogdet(pcl_fishers[name]).logabsdet, default=None)
