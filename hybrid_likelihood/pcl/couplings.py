@@ -4,15 +4,17 @@ A *symbol* names the product of Wigner 3j symbols in M, as `sphere.coupling.matr
 """
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..arrays import Array
+from ..content import content_key
 from ..model.survey import Survey
 from ..parallel.tiles import in_strips
 from ..quadratic.statistic import Statistic, Term
+from ..reuse import reused
 from ..sphere.coupling.bands import AngleIntegrals
 from ..sphere.coupling.matrices import coupling_matrix
 from ..sphere.pixels.pixel_map import PixelMap
@@ -79,7 +81,9 @@ class MatrixCouplings:
         @cache
         def matrix(weights: WeightPair, symbol: str) -> Array:
             weight_spectrum = _weight_spectrum(weights, lmax + signal_lmax, products)
-            return coupling_matrix(weight_spectrum, lmax, signal_lmax, symbol)
+            description = f"coupling {symbol} of {content_key(weight_spectrum)} to l = {lmax}, l' = {signal_lmax}"
+            make = partial(coupling_matrix, weight_spectrum, lmax, signal_lmax, symbol)
+            return reused(description, lmax * signal_lmax, make)
 
         self._matrix = matrix
 

@@ -10,7 +10,6 @@ import ducc0
 import numpy as np
 import scipy
 
-from ..arrays import Array
 from ..content import content_key
 from ..model.analysis import Analysis
 from ..model.field import ObservedMap
@@ -37,11 +36,6 @@ def code_key(package: Path) -> str:
 CODE_KEY = code_key(Path(__file__).parents[1])
 
 
-def _array_key(values: Array) -> str:
-    """A new view is always read afresh, even if the array has had a `content_key` and has been changed since."""
-    return content_key(values.view())
-
-
 def _filter_outputs(observed: ObservedMap) -> tuple[Any, ...]:
     """What a map-maker's filter does to one random map. Two different linear filters give different outputs."""
     filtering = observed.filtering
@@ -58,7 +52,7 @@ def _filter_outputs(observed: ObservedMap) -> tuple[Any, ...]:
 def _by_content(part: Any) -> Any:
     """A part of an analysis, with any function in it replaced by what the function gives."""
     if isinstance(part, MapStream):
-        return [_array_key(part[number]) for number in range(len(part))]
+        return [content_key(np.array(part[number])) for number in range(len(part))]
     if isinstance(part, ObservedMap) and part.filtering is not None:
         return replace(part, filtering=None), _filter_outputs(part)
     return part
@@ -70,4 +64,4 @@ def input_key(analysis: Analysis) -> str:
     It raises `UnknownObjectError` if a part of the analysis cannot be told by its content.
     """
     nodes, arrays = flatten(analysis, stand_in=_by_content)
-    return digest_of(CODE_KEY, nodes, [_array_key(array) for array in arrays])
+    return digest_of(CODE_KEY, nodes, [content_key(array) for array in arrays])

@@ -1,4 +1,4 @@
-"""Tiny experiments for the tests of the work folder, and a precompute that kills itself in a stage."""
+"""For the tests of the work folder: tiny experiments, a comparison, and a precompute that kills itself."""
 
 import os
 import signal
@@ -41,6 +41,25 @@ CASES = {
 def experiment(settings):
     with warnings.catch_warnings(action="ignore"):
         return hl.Experiment.from_dict(settings)
+
+
+def results_of(operators, sky):
+    """The hybrid and each component of every pair."""
+    estimate = operators.estimate(sky, check=False)
+    results = [estimate]
+    for pair in estimate.pairs.values():
+        results += pair.components.values()
+    return results
+
+
+def assert_same_operators(operators, reference, sky, atol=1e-9):
+    for result, expected in zip(results_of(operators, sky), results_of(reference, sky), strict=True):
+        sigma = np.sqrt(expected.covariance.diagonal())
+        np.testing.assert_allclose((result.vector - expected.vector) / sigma, 0, atol=atol)
+        np.testing.assert_allclose((result.covariance - expected.covariance) / np.outer(sigma, sigma), 0, atol=atol)
+    np.testing.assert_allclose(operators.expected.vector, reference.expected.vector, rtol=1e-6, atol=1e-30)
+    for key in ("notes", "probes", "qml_lmax", "fingerprints"):
+        assert operators.metadata[key] == reference.metadata[key]
 
 
 def watch_stages(patch, on_start):

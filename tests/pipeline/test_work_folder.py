@@ -14,7 +14,16 @@ from hybrid_likelihood.hybrid.precompute import build_operators
 from hybrid_likelihood.pipeline import work_folder
 from hybrid_likelihood.pipeline.flattening import flatten
 from tests.pins import cases as pinned
-from tests.pipeline.cases import CASES, STAGES, TINY, TT, experiment, precompute_until_killed, watch_stages
+from tests.pipeline.cases import (
+    CASES,
+    STAGES,
+    TINY,
+    TT,
+    assert_same_operators,
+    experiment,
+    precompute_until_killed,
+    watch_stages,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::hybrid_likelihood.AnalysisWarning")
 
@@ -25,25 +34,6 @@ def stages_run(monkeypatch):
     names = []
     watch_stages(monkeypatch.setattr, names.append)
     return names
-
-
-def results_of(operators, sky):
-    """The hybrid and each component of every pair."""
-    estimate = operators.estimate(sky, check=False)
-    results = [estimate]
-    for pair in estimate.pairs.values():
-        results += pair.components.values()
-    return results
-
-
-def assert_same_operators(operators, reference, sky, atol=1e-9):
-    for result, expected in zip(results_of(operators, sky), results_of(reference, sky), strict=True):
-        sigma = np.sqrt(expected.covariance.diagonal())
-        np.testing.assert_allclose((result.vector - expected.vector) / sigma, 0, atol=atol)
-        np.testing.assert_allclose((result.covariance - expected.covariance) / np.outer(sigma, sigma), 0, atol=atol)
-    np.testing.assert_allclose(operators.expected.vector, reference.expected.vector, rtol=1e-6, atol=1e-30)
-    for key in ("notes", "probes", "qml_lmax", "fingerprints"):
-        assert operators.metadata[key] == reference.metadata[key]
 
 
 def file_of(stage, folder):

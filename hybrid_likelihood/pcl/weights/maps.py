@@ -10,6 +10,7 @@ from ...errors import InputError
 from ...model.analysis import WeightChoice
 from ...model.survey import Survey
 from ...parallel.runtime import track
+from ...reuse import reused
 from ...sphere.pixels.apodise import apodise
 from ...sphere.pixels.pixel_map import PixelMap
 from ...sphere.pixels.values import Distinct, sample, sample_step
@@ -113,7 +114,8 @@ def weight_maps(choice: WeightChoice, survey: Survey, noises: Noises, tolerance:
 
     @cache
     def apodised(mask: PixelMap, radius_deg: float) -> Array:
-        return finished(apodise(mask.values, radius_deg, mask.grid))
+        description = f"{mask.key} apodised by {radius_deg!r} degrees"
+        return finished(reused(description, mask.grid.npix, lambda: apodise(mask.values, radius_deg, mask.grid)))
 
     @cache
     def tuned_to_channel(mask: PixelMap, channel: int, field: int) -> Array:

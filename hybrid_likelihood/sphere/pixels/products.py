@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array, complex_type, resized
+from ...reuse import is_kept, reused
 from ...subnormals import flush
 from .. import alm as harmonic
 from ..grid import band_limited
@@ -21,6 +22,8 @@ Variance = PixelMap | float  # of each pixel; a number if it is the same in all
 _PIXELS_IN_CACHE = 2**17  # that are worked on at a time, so that they stay in the processor's cache
 _SPOT_CHECK_STEP = 97  # a prime, so that a few pixels spread over the whole map
 _SAME_PATTERN = 1e-6  # the rounding of two variance maps in single precision that differ only by a factor
+# A transform that is kept for later precomputes goes further by this share, as other fiducials shift its range.
+_HEADROOM = 0.03
 
 
 def variance_on(grid: PixelGrid, variance: Array | float) -> Variance:
@@ -114,8 +117,15 @@ class PixelProducts:
         if product in self._alm and harmonic.lmax_of(self._alm[product]) >= lmax:
             return
         grid = finest(factor.grid for factor in product)
-        first, *others = _on_grid(product, grid)
-        self._alm[product] = self._transform(grid, first[None], others, 0, lmax)[0]
+
+        def transform() -> Array:
+            first, *others = _on_grid(product, grid)
+            headroom = int(_HEADROOM * lmax) if is_kept(grid.npix) else 0
+            return np.asarray(self._transform(grid, first[None], others, 0, lmax + headroom)[0])
+
+        description = f"a_lm in {np.dtype(self.dtype)} of {[factor.key for factor in product]}"
+        alm = reused(description, grid.npix, transform, is_enough=lambda kept: harmonic.lmax_of(kept) >= lmax)
+        self._alm[product] = harmonic.resize(alm, lmax)
 
     def _stored_alm(self, product: Product, lmax: int) -> Array:
         """The product's a_lm in the cache's own precision."""
