@@ -98,8 +98,7 @@ class BandPowers:
     @classmethod
     def load(cls, path: store.PathLike) -> "BandPowers":
         """Read a file written by `save`."""
-        with store.read(path, KIND) as stored:
-            tree = _from_format_1(stored) if stored["format_version"] == 1 else stored
+        with store.read(path, KIND) as tree:
             return cls(
                 spectra=tuple(tree["spectra"]),
                 edges=tree["edges"],
@@ -112,9 +111,3 @@ class BandPowers:
                 channels=tuple(tree["channels"]),
                 spans={name: range(*ends) for name, ends in tree["spans"].items()},
             )
-
-
-def _from_format_1(tree: store.Tree) -> store.Tree:
-    """A file of format 1 in today's layout. It had one unnamed channel, and every spectrum in every band."""
-    components = store.named({component["name"]: component["vectors"] for component in tree["components"].values()})
-    return tree | {"components": components, "theory": store.named(tree["theory"]), "channels": [UNNAMED], "spans": {}}

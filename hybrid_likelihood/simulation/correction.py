@@ -12,6 +12,7 @@ from ..covariance.correction.recalibrate import recalibrated
 from ..covariance.correction.whitening import matching
 from ..errors import InputError
 from ..spectra.theory import Theory
+from ..store.fingerprints import changed_inputs
 from .band_powers import BandPowers
 from .extra_covariance import read_extra_covariance
 from .noise_level import error_growth, joint_covariance, true_offsets
@@ -28,19 +29,9 @@ def _simulated_role(options: Mapping[str, object]) -> str:
     return "skies" if options["noise_scale"] else "signal"
 
 
-def _changed_inputs(first: Mapping[str, str | None], second: Mapping[str, str | None]) -> list[str]:
-    """The inputs whose fingerprints differ. None, for one that an older file did not record, matches anything."""
-    changes = []
-    for key in {**first, **second}:
-        values = (first.get(key, ""), second.get(key, ""))
-        if None not in values and values[0] != values[1]:
-            changes.append(key)
-    return changes
-
-
 def _check_set(role: str, simulations: BandPowers, estimate: Estimate) -> None:
     """Refuse a set of simulations that does not belong to the estimate, or cannot play its role."""
-    changes = _changed_inputs(estimate.metadata.get("fingerprints", {}), simulations.metadata.get("fingerprints", {}))
+    changes = changed_inputs(estimate.metadata.get("fingerprints", {}), simulations.metadata.get("fingerprints", {}))
     if changes:
         raise InputError(f"{role}: the set differs from the estimate in {', '.join(changes)}. Use the same operators.")
     if simulations.spectra != tuple(estimate.cl) or simulations.vectors.shape[1] != len(estimate.layout):
