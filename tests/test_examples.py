@@ -19,41 +19,64 @@ from hybrid_likelihood.validation.checks import assess
 ROOT = Path(__file__).parents[1]
 
 
-EXPERIMENTS = [
-    pytest.param(path, id=path.stem, marks=[pytest.mark.long] * path.name.startswith(("catwise", "galaxies")))
-    for path in sorted((ROOT / "example_yaml").glob("*_experiment.yaml"))
-]
+def example_case(path):
+    is_long = path.name.startswith(("catwise", "galaxies"))
+    return pytest.param(path, id=path.stem, marks=[pytest.mark.long] if is_long else [])
 
 
-@pytest.mark.parametrize("path", EXPERIMENTS)
+def assert_errors_are_right(experiment):
+    """Validate an experiment, and check that errors 10% too small or a bias of 0.15 sigma would have failed."""
+    report = hl.validate(experiment, count=600)
+    assert report.failures == []
+    expected = report.expected
+    vectors = report.band_powers.vectors
+    checks_of_small_errors = assess(replace(expected, covariance=expected.covariance / 1.1**2), vectors)
+    assert checks_of_small_errors[-1].passed is False
+    checks_of_bias = assess(expected, vectors + 0.15 * np.sqrt(expected.covariance.diagonal()))
+    assert any(row.passed is False for row in checks_of_bias if row.check == "bias")
+
+
+@pytest.mark.parametrize("path", [example_case(path) for path in sorted(ROOT.glob("example_yaml/*_experiment.yaml"))])
 def test_every_example_experiment_loads_and_runs_at_a_small_size(path, request):
     settings = read_yaml(path)
-    is_real = ("file" in settings["maps"][0] and "galaxies" not in path.name) or "ground" in path.name
-    folder = request.getfixturevalue("data") if is_real else path.parent
+    has_real_maps = "file" in settings["maps"][0] and "galaxies" not in path.name
+    needs_real_data = has_real_maps or "ground" in path.name
+    folder = request.getfixturevalue("data") if needs_real_data else path.parent
     experiment = hl.Experiment.from_dict(settings, folder=folder)
     assert max(plan.solved.lmax for plan in make_plan(experiment.analysis).pairs.values()) >= settings["lmax"]
     assert set(experiment.forecast_options) == set(settings.get("forecast", {}))
-    if "nside" in settings:  # those of real maps are run at full size beside the published spectra
-        small = experiment.replace(signal_lmax=None, nside=8, lmax=12, qml=True, bins="auto", weights="auto", probes=0)
-        report = hl.validate(small, count=600)
-        expected, vectors = report.expected, report.band_powers.vectors
-        assert report.failures == []
-        too_small = assess(replace(expected, covariance=expected.covariance / 1.1**2), vectors)
-        shifted = assess(expected, vectors + 0.15 * np.sqrt(expected.covariance.diagonal()))
-        assert too_small[-1].passed is False
-        assert any(row.passed is False for row in shifted if row.check == "bias")
+    if "nside" in settings:  # the examples of real maps are run at full size beside the published spectra
+        small = {"signal_lmax": None, "nside": 8, "lmax": 12, "qml": True, "bins": "auto", "weights": "auto"}
+        assert_errors_are_right(experiment.replace(**small, probes=0))
 
 
-def test_the_demo_runs_from_a_built_wheel_in_another_folder(tmp_path):
-    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        assert "hybrid_likelihood/likelihood/HybridLikelihood.bibtex" in wheel.namelist()
+@pytest.fixture(scope="module")
+def wheel_path(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder], cwd=ROOT, check=True)
+    return next(folder.glob("*.whl"))
+
+
+def test_the_wheel_holds_every_module_and_data_file(wheel_path):
+    suffixes = (".py", ".yaml", ".txt", ".bibtex", ".typed")
+    sources = [path for path in (ROOT / "hybrid_likelihood").rglob("*") if path.suffix in suffixes]
+    with zipfile.ZipFile(wheel_path) as wheel:
+        names = {name for name in wheel.namelist() if name.startswith("hybrid_likelihood/")}
+    assert "hybrid_likelihood/likelihood/HybridLikelihood.bibtex" in names
+    assert names == {path.relative_to(ROOT).as_posix() for path in sources}
+
+
+@pytest.mark.long
+def test_the_demo_runs_from_a_built_wheel_in_another_folder(wheel_path, tmp_path):
+    with zipfile.ZipFile(wheel_path) as wheel:
         wheel.extractall(tmp_path / "site")
     script = "import hybrid_likelihood.cli as cli; print(cli.__file__); cli.main(['demo'])"
     environment = {"PYTHONPATH": str(tmp_path / "site"), "HOME": str(tmp_path), "OMP_NUM_THREADS": "1"}
     output = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True)
     assert output.startswith(str(tmp_path / "site"))
-    assert [abs(float(shift)) < 3.5 for shift in re.findall(r"\((\S+) sigma\)", output)] == [True, True]
+    shifts_in_sigma = [float(shift) for shift in re.findall(r"\((\S+) sigma\)", output)]
+    assert len(shifts_in_sigma) == 2
+    assert np.abs(shifts_in_sigma).max() < 3.5
     assert len(list((tmp_path / "hybrid_demo").glob("*.png"))) == 4
 
 
@@ -65,8 +88,7 @@ def test_the_site_builds_with_no_broken_link_and_documents_every_public_name(tmp
 
 def test_the_manual_names_every_setting_and_public_name():
     text = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md") if path.name != "api.md")
-    sections = [
-        value for value in vars(schema).values() if isinstance(value, type) and issubclass(value, schema.Section)
-    ]
+    classes = [value for value in vars(schema).values() if isinstance(value, type)]
+    sections = [section for section in classes if issubclass(section, schema.Section)]
     names = {key for section in sections for key in section.model_fields} | set(hl.__all__)
     assert {name for name in names if not re.search(rf"\b{name}\b", text)} == {"__version__", "enabled"}

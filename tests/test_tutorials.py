@@ -1,6 +1,7 @@
 """The tutorials' code, as it stands in the manual."""
 
 import re
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +16,15 @@ def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "data_products").symlink_to(ROOT / "data_products")
 
-    def names_of(page):
-        blocks = re.findall(r"^```python\n(.*?)^```", (ROOT / f"docs/tutorials/{page}.md").read_text(), re.S | re.M)
-        exec(compile("\n".join(blocks), page, "exec"), names := {})
-        return names
+    def run_page(page):
+        """Run a page's blocks of Python as one script, and return its variables."""
+        text = (ROOT / f"docs/tutorials/{page}.md").read_text()
+        blocks = re.findall(r"^```python\n(.*?)^```", text, re.S | re.M)
+        variables = {}
+        exec(compile("\n".join(blocks), page, "exec"), variables)
+        return variables
 
-    return names_of
+    return run_page
 
 
 @pytest.mark.parametrize("page", TRUTHS)
@@ -32,29 +36,40 @@ def test_the_fit_finds_the_simulated_sky(page, run):
 
 def test_the_forecast_is_near_knox_s(run):
     forecast = run("forecast")["forecast"]
-    assert [0.9 < forecast.errors[name] / knox < 1.1 for name, knox in forecast.knox_errors.items()] == [True, True]
+    assert len(forecast.knox_errors) == 2
+    for name, knox_error in forecast.knox_errors.items():
+        assert 0.9 < forecast.errors[name] / knox_error < 1.1
+
+
+def posterior_moments(log_posterior, fit):
+    """The mean and the standard deviation of each of three parameters, by Gauss-Hermite quadrature around a fit."""
+    nodes, node_weights = np.polynomial.hermite_e.hermegauss(5)
+    white_points = np.array(list(product(nodes, repeat=3)))
+    quadrature_weights = np.prod(list(product(node_weights, repeat=3)), axis=1)
+    points = list(fit.values.values()) + white_points @ np.linalg.cholesky(fit.covariance).T
+    log_values = np.array([log_posterior(*point) for point in points])
+    log_gaussian = -(white_points**2).sum(axis=1) / 2  # which the quadrature's weights already hold
+    weights = quadrature_weights * np.exp(log_values - log_values.max() - log_gaussian)
+    mean = np.average(points, axis=0, weights=weights)
+    return mean, np.sqrt(np.average((points - mean) ** 2, axis=0, weights=weights))
 
 
 def test_nuts_gives_the_posterior_that_values_on_a_grid_give(run):
     import jax
 
     try:
-        names = run("gradients")
+        variables = run("gradients")
     finally:
         jax.config.update("jax_enable_x64", False)
-    fit, samples, cl = names["fit"], np.array(names["samples"]), names["fiducial"]
-    nodes, weights = np.polynomial.hermite_e.hermegauss(5)
-    white = np.array(np.meshgrid(nodes, nodes, nodes, indexing="ij")).reshape(3, -1).T
-    points = list(fit.values.values()) + white @ np.linalg.cholesky(fit.covariance).T
-    shape = np.arange(len(cl)).clip(1) / 150
-    logs = [
-        names["likelihood"]({"tt": a * cl * shape**t}, A_planck=c) - ((c - 1) / 0.0025) ** 2 / 2 for a, t, c in points
-    ]
-    weights = np.einsum("i,j,k", weights, weights, weights).ravel() * np.exp(
-        logs - np.max(logs) + (white**2).sum(axis=1) / 2
-    )
-    mean = np.average(points, axis=0, weights=weights)
-    sigma = np.sqrt(np.average((points - mean) ** 2, axis=0, weights=weights))
+    cl = variables["fiducial"]
+    ell_over_pivot = np.arange(len(cl)).clip(1) / 150
+
+    def log_posterior(amplitude, tilt, calibration):
+        log_prior = -(((calibration - 1) / 0.0025) ** 2) / 2
+        return log_prior + variables["likelihood"]({"tt": amplitude * cl * ell_over_pivot**tilt}, A_planck=calibration)
+
+    mean, sigma = posterior_moments(log_posterior, variables["fit"])
+    samples = np.array(variables["samples"])
     error = np.sqrt(2 / len(samples))  # of a mean, with half of the samples taken as independent
     assert np.abs((samples.mean(axis=0) - mean) / sigma).max() < 3 * error < 0.3
     assert np.abs(samples.std(axis=0) / sigma - 1).max() < 3 * error / np.sqrt(2)

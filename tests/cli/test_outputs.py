@@ -1,6 +1,7 @@
 """No command replaces an input or a file that it did not write, and each replaces its own earlier output."""
 
 import shutil
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -21,14 +22,23 @@ def write_experiment(name, **keys):
     Path(name).write_text(yaml.safe_dump(SETTINGS | keys))
 
 
+@pytest.fixture(scope="module")
+def template_folder(tmp_path_factory):
+    """A tiny e.yaml, with its sky.fits and operators.h5."""
+    path = tmp_path_factory.mktemp("template")
+    with chdir(path):
+        write_experiment("e.yaml")
+        with pytest.raises(SystemExit):
+            main(["simulate", "e.yaml", "-o", "sky.fits"])
+        hl.precompute(hl.Experiment.from_yaml("e.yaml")).save("operators.h5")
+    return path
+
+
 @pytest.fixture
-def folder(tmp_path, monkeypatch):
-    """A current folder that holds a tiny e.yaml, with its sky.fits and operators.h5."""
+def folder(template_folder, tmp_path, monkeypatch):
+    """A current folder that holds a copy of those files."""
+    shutil.copytree(template_folder, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-    write_experiment("e.yaml")
-    with pytest.raises(SystemExit):
-        main(["simulate", "e.yaml", "-o", "sky.fits"])
-    hl.precompute(hl.Experiment.from_yaml("e.yaml")).save("operators.h5")
     return tmp_path
 
 
@@ -37,8 +47,9 @@ def contents():
 
 
 def assert_refused(run, line, message):
+    """Check that a command fails with a message, and changes no file."""
     before = contents()
-    assert message in run(line, 1)
+    assert message in run(line, status=1)
     assert contents() == before
 
 
@@ -57,8 +68,8 @@ def assert_refused(run, line, message):
         "export operators.h5 -o out/bands.fits",
     ],
 )
-def test_a_command_replaces_its_own_files_and_none_of_the_user_s(run, monkeypatch, line):
-    monkeypatch.setattr("hybrid_likelihood.plotting.figures.Figure.savefig", save_blank)
+@pytest.mark.usefixtures("blank_plots")
+def test_a_command_replaces_its_own_files_and_none_of_the_user_s(run, line):
     run(line)
     run(line)
     for path in sorted(Path("out").iterdir()):
@@ -66,11 +77,6 @@ def test_a_command_replaces_its_own_files_and_none_of_the_user_s(run, monkeypatc
         path.parent.mkdir()
         path.write_text("# x y\n1 2\n3 4\n")
         assert_refused(run, line, f"{path} exists and is not")
-
-
-def save_blank(figure, *arguments, savefig=Figure.savefig, **options):
-    """What is drawn does not matter here, and takes most of the time."""
-    savefig(Figure((1, 1)), *arguments, **options)
 
 
 @pytest.mark.parametrize("suffix", FORMATS)
@@ -161,9 +167,9 @@ def test_the_maps_of_one_sky_hold_one_signal(run):
 
 def test_a_map_that_was_made_from_a_simulation_is_the_user_s(run):
     run("simulate e.yaml -o first.fits")
-    with fits.open("first.fits") as units:
-        units[1].data.field(0)[0] += 1
-        units.writeto("mine.fits")
+    with fits.open("first.fits") as hdus:
+        hdus[1].data.field(0)[0] += 1
+        hdus.writeto("mine.fits")
     assert_refused(run, "simulate e.yaml -o mine.fits", "is not a simulation")
     run("simulate e.yaml -o first.fits")
 

@@ -1,13 +1,16 @@
 """Counts and shear through the commands."""
 
 import numpy as np
+import pytest
 import yaml
 
 import hybrid_likelihood as hl
 from tests.experiments import galaxies
 
 
-def test_from_simulated_files_to_plots_with_no_word_of_a_temperature(folder, run):
+@pytest.fixture
+def galaxy_files(folder):
+    """g.yaml, with the fiducial cl.txt; and fitted.yaml, which is the same with no fiducial."""
     np.savetxt("cl.txt", np.transpose([galaxies.ELL, *galaxies.FIDUCIAL.values()]), header="l cl_00 cl_0e cl_ee")
     maps = [
         {"tracer": "counts", "file": "sky_0.fits", "noise": {"mean_count": 80}, "templates": ["ecliptic_latitude"]},
@@ -17,6 +20,10 @@ def test_from_simulated_files_to_plots_with_no_word_of_a_temperature(folder, run
     settings |= {"dipole": "keep", "coordinates": "galactic"}
     (folder / "g.yaml").write_text(yaml.safe_dump(settings | {"fiducial": "cl.txt"}))
     (folder / "fitted.yaml").write_text(yaml.safe_dump(settings))
+
+
+@pytest.mark.usefixtures("galaxy_files")
+def test_from_simulated_files_to_plots_with_no_word_of_a_temperature(folder, run):
     lines = [
         "simulate g.yaml -o sky.fits --seed 3",
         "simulate g.yaml -o skies -n 2",
@@ -30,15 +37,21 @@ def test_from_simulated_files_to_plots_with_no_word_of_a_temperature(folder, run
         "export g.h5 -o g.txt --range 00=3-8",
     ]
     text = "".join(map(run, lines)) + (folder / "g.txt").read_text()
-    assert "The dipole of counts is" in text and "uK" not in text and "TT" not in text
-    made, estimate = hl.Experiment.from_yaml("g.yaml"), hl.Estimate.load("g.h5")
+    assert "The dipole of counts is" in text
+    assert "uK" not in text
+    assert "TT" not in text
+
+    experiment = hl.Experiment.from_yaml("g.yaml")
     operators = hl.Operators.load("g_operators.h5")
-    np.testing.assert_allclose(estimate.vector, operators.estimate(hl.simulate(made, seed=3)).vector)
-    np.testing.assert_allclose(
-        hl.BandPowers.load("many.h5").vectors[1], operators.estimate(hl.simulate(made, seed=0, index=1)).vector
-    )
+    estimate = hl.Estimate.load("g.h5")
+    np.testing.assert_allclose(estimate.vector, operators.estimate(hl.simulate(experiment, seed=3)).vector)
+    second_estimate = operators.estimate(hl.simulate(experiment, seed=0, index=1))
+    np.testing.assert_allclose(hl.BandPowers.load("many.h5").vectors[1], second_estimate.vector)
     shifts = (hl.Estimate.load("fitted.h5").vector - estimate.vector) / np.sqrt(estimate.covariance.diagonal())
     assert np.sqrt(np.mean(shifts**2)) < 0.2
+
     estimate.pair("counts", "shear").save("pair.h5")
     run("plot pair.h5 --theory cl.txt --format svg")
-    assert r"\ell\,C_\ell^{0E}" in (picture := (folder / "pair_spectrum.svg").read_text()) and r"\mu" not in picture
+    picture = (folder / "pair_spectrum.svg").read_text()
+    assert r"\ell\,C_\ell^{0E}" in picture
+    assert r"\mu" not in picture

@@ -19,13 +19,13 @@ STATED = {"unit": "uK", "beam": "none", "noise": {"rms": 1}}
 @pytest.mark.parametrize("key", ["beam", "noise"])
 def test_a_file_of_the_cmb_states_its_beam_and_its_noise(key, tmp_path):
     path = write(tmp_path / "sky.fits", SKY[0])
-    lacking = {name: value for name, value in STATED.items() if name != key}
+    incomplete = {name: value for name, value in STATED.items() if name != key}
     with pytest.raises(hl.InputError, match=rf"maps\[0\]: '{key}' is missing.*'{key}: none'"):
-        experiment(maps=[lacking | {"file": path}])
+        experiment(maps=[incomplete | {"file": path}])
     with pytest.raises(hl.InputError, match=f"'{key}' is missing"):
-        experiment(lacking).read_maps([path])
-    assert np.array_equal(experiment(maps=[lacking | {"file": path, key: "none"}]).read_maps(), SKY[0])
-    assert np.array_equal(experiment(lacking | {"file": SKY[0]}).read_maps(), SKY[0])
+        experiment(incomplete).read_maps([path])
+    assert np.array_equal(experiment(maps=[incomplete | {"file": path, key: "none"}]).read_maps(), SKY[0])
+    assert np.array_equal(experiment(incomplete | {"file": SKY[0]}).read_maps(), SKY[0])
 
 
 @pytest.mark.parametrize("entry", [{"beam": {"fwhm_arcmin": None}}, {"noise": {"rms": None}}])
@@ -44,13 +44,13 @@ def test_a_fiducial_that_starts_at_the_quadrupole_is_refused():
 
 def test_a_file_of_the_shear_states_its_noise_and_its_signs(tmp_path):
     bare = write(tmp_path / "bare.fits", SKY[1:])
-    headed = write(tmp_path / "headed.fits", SKY[1:], extra_header=[("POLCCONV", "IAU")])
+    with_convention = write(tmp_path / "with_convention.fits", SKY[1:], extra_header=[("POLCCONV", "IAU")])
     entry = {"tracer": "shear", "noise": {"rms": 0.1}}
     with pytest.raises(hl.InputError, match="'noise' is missing"):
-        galaxies.experiment({"tracer": "shear", "file": headed})
+        galaxies.experiment({"tracer": "shear", "file": with_convention})
     with pytest.raises(hl.InputError, match=r"has no POLCCONV.*'shear_convention'"):
         galaxies.experiment(entry | {"file": bare})
-    for keys in ({"file": headed}, {"file": bare, "shear_convention": "iau"}):
+    for keys in ({"file": with_convention}, {"file": bare, "shear_convention": "iau"}):
         assert np.array_equal(galaxies.experiment(entry | keys).read_maps(), SKY[1:] * [[1], [-1]])
 
 
@@ -87,16 +87,16 @@ def test_one_noisy_map_is_not_two(channels, tmp_path):
     (tmp_path / "link.fits").symlink_to(path)
     shutil.copy(path, tmp_path / "copy.fits")
 
-    def twice(second, **keys):
+    def two_maps(second, **keys):
         files = path, tmp_path / second
         entries = [{"file": file, "channel": name} for file, name in zip(files, channels, strict=True)]
         return experiment(maps=[STATED | entry | keys for entry in entries])
 
     with pytest.raises(hl.InputError, match=r"maps\[0\] and maps\[1\] both read"):
-        twice("link.fits")
+        two_maps("link.fits")
     with pytest.raises(hl.InputError, match="hold the same values"):
-        twice("copy.fits").read_maps()
-    assert len(twice("link.fits", noise="none").read_maps()) == 2
+        two_maps("copy.fits").read_maps()
+    assert len(two_maps("link.fits", noise="none").read_maps()) == 2
 
 
 def test_two_columns_of_one_file_are_two_maps(tmp_path):
@@ -111,16 +111,17 @@ def test_a_map_that_seems_masked_goes_on_with_stored_operators_once_it_is_vouche
     entry = small.ENTRY | {"unit": "uK", "file": write("sky.fits", taper * hl.simulate(small.experiment(), seed=1))}
     settings = {"lmax": 20, "bins": 6, "qml": False, "probes": "none", "mask": write("mask.fits", taper)}
 
-    def run(*arguments, **keys):
-        (tmp_path / "e.yaml").write_text(yaml.safe_dump(settings | {"maps": [entry | keys]}))
-        with pytest.raises(SystemExit) as exit:
-            main([arguments[0], "e.yaml", *arguments[1:]])
-        return exit.value.code
+    def exit_status(command, *options, **map_keys):
+        (tmp_path / "e.yaml").write_text(yaml.safe_dump(settings | {"maps": [entry | map_keys]}))
+        with pytest.raises(SystemExit) as stopped:
+            main([command, "e.yaml", *options])
+        return stopped.value.code
 
-    assert run("precompute") == 0
-    assert run("check") == run("estimate", "--operators", "operators.h5") == 1
+    assert exit_status("precompute") == 0
+    assert exit_status("check") == 1
+    assert exit_status("estimate", "--operators", "operators.h5") == 1
     assert "'premasked: false'" in capsys.readouterr().err
-    assert run("estimate", "--operators", "operators.h5", premasked=False) == 0
+    assert exit_status("estimate", "--operators", "operators.h5", premasked=False) == 0
 
 
 def test_a_quantity_is_read_in_its_unit():

@@ -19,10 +19,10 @@ def test_a_file_as_people_type_it_runs_from_another_folder(tmp_path, monkeypatch
     )
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.chdir(tmp_path)
-    read = hl.Experiment.from_yaml("run/e.yaml")
+    loaded = hl.Experiment.from_yaml("run/e.yaml")
     monkeypatch.chdir("/")
-    np.testing.assert_allclose(read.read_maps(), SKY[0])
-    assert read.fingerprints == experiment({"noise": {"rms": 0.0001}}).fingerprints
+    np.testing.assert_allclose(loaded.read_maps(), SKY[0])
+    assert loaded.fingerprints == experiment({"noise": {"rms": 0.0001}}).fingerprints
 
 
 @pytest.mark.parametrize(
@@ -95,7 +95,8 @@ def test_noise_levels_follow_their_conventions():
 
 
 def test_a_pixel_s_polarised_covariance_is_drawn_with_the_sign_of_its_file(tmp_path):
-    rows, names = np.outer([1, 5, 1.5, 2], np.ones(NPIX)), ["II_COV", "QQ_COV", "QU_COV", "UU_COV"]
+    names = ["II_COV", "QQ_COV", "QU_COV", "UU_COV"]
+    rows = np.outer([1, 5, 1.5, 2], np.ones(NPIX))
     path = write(tmp_path / "v.fits", rows, column_names=names, extra_header=[("POLCCONV", "IAU")])
     noisy = experiment({"noise": {"variance": path}}, fields="TQU")
     draws = np.hstack([hl.simulate(noisy, seed=1, index=k, signal=False) for k in range(20)])

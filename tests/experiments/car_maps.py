@@ -12,10 +12,23 @@ class Enmap(np.ndarray):
 
 
 def header(step=2.0, lon=20.0, lat=-50.0, flip=(-1, 1), **more):
-    """The first pixel is at (lon, lat)."""
-    cards = {"CTYPE1": "RA---CAR", "CTYPE2": "DEC--CAR", "CDELT1": flip[0] * step, "CDELT2": flip[1] * step}
-    cards |= {"CRVAL1": lon + flip[0] * 180 - flip[0] * step / 2, "CRPIX1": 180 / step + 0.5}
-    return fits.Header(cards | {"CRVAL2": 0.0, "CRPIX2": 1 - lat / (flip[1] * step)} | more)
+    """The WCS cards of pixels of `step` degrees, the first of which is at (lon, lat).
+
+    `flip` gives the directions in which the longitude and the latitude run.
+    """
+    lon_step = flip[0] * step
+    lat_step = flip[1] * step
+    cards = {
+        "CTYPE1": "RA---CAR",
+        "CTYPE2": "DEC--CAR",
+        "CDELT1": lon_step,
+        "CDELT2": lat_step,
+        "CRVAL1": lon + flip[0] * 180 - lon_step / 2,
+        "CRPIX1": 180 / step + 0.5,
+        "CRVAL2": 0.0,
+        "CRPIX2": 1 - lat / lat_step,
+    }
+    return fits.Header(cards | more)
 
 
 def angles(cards, shape):
@@ -24,9 +37,9 @@ def angles(cards, shape):
 
 
 def enmap(values, cards):
-    out = np.array(values, float).view(Enmap)
-    out.wcs = WCS(cards)
-    return out
+    array = np.array(values, float).view(Enmap)
+    array.wcs = WCS(cards)
+    return array
 
 
 def write(path, values, cards, **more):
@@ -35,16 +48,16 @@ def write(path, values, cards, **more):
 
 
 def sampled(alm, lon, lat):
-    """T, Q and U of a_lm (3, nalm)."""
-    places = np.stack([np.radians(90 - lat).ravel(), np.radians(lon % 360).ravel()], axis=1)
-    options = {"lmax": hp.Alm.getlmax(alm.shape[1]), "loc": places, "epsilon": 1e-10}
-    parts = [ducc0.sht.synthesis_general(alm=own, spin=spin, **options) for own, spin in ((alm[:1], 0), (alm[1:], 2))]
-    return np.concatenate(parts).reshape(3, *lon.shape)
+    """T, Q and U of a_lm (3, nalm), at positions in degrees."""
+    positions = np.stack([np.radians(90 - lat).ravel(), np.radians(lon % 360).ravel()], axis=1)
+    options = {"lmax": hp.Alm.getlmax(alm.shape[1]), "loc": positions, "epsilon": 1e-10}
+    temperature = ducc0.sht.synthesis_general(alm=alm[:1], spin=0, **options)
+    polarisation = ducc0.sht.synthesis_general(alm=alm[1:], spin=2, **options)
+    return np.concatenate([temperature, polarisation]).reshape(3, *lon.shape)
 
 
 def cap(lon, lat, centre, radius_deg):
-    """A mask that falls smoothly to zero."""
-    cosine = hp.ang2vec(lon.ravel(), lat.ravel(), lonlat=True) @ hp.ang2vec(*centre, lonlat=True)
-    return (
-        np.cos(np.pi / 2 * np.minimum(np.degrees(np.arccos(cosine)) / radius_deg, 1)).reshape(lon.shape).round(9) ** 2
-    )
+    """A mask that falls smoothly from 1 at a centre (lon, lat) to 0 at a radius."""
+    cosines = hp.ang2vec(lon.ravel(), lat.ravel(), lonlat=True) @ hp.ang2vec(*centre, lonlat=True)
+    relative_radii = np.minimum(np.degrees(np.arccos(cosines)) / radius_deg, 1)
+    return np.cos(np.pi / 2 * relative_radii).reshape(lon.shape).round(9) ** 2

@@ -25,6 +25,7 @@ ELL = np.arange(64)
 
 
 def channel(name, cut_deg, fwhm_arcmin, rms):
+    """The entry of a map with a Galactic cut of its own and uneven noise."""
     noise = {"rms": rms, "hits": "planck_like"}
     return {
         "channel": name,
@@ -54,7 +55,11 @@ CHANNELS = {
     "channels TQU": {
         **CHANGES["TQU"],
         "mask": "none",
-        "maps": [polarised(channel(*row)) for row in (("100", 6, 540, 24), ("143", 12, 480, 20), ("143", 12, 480, 28))],
+        "maps": [
+            polarised(channel("100", 6, 540, 24)),
+            polarised(channel("143", 12, 480, 20)),
+            polarised(channel("143", 12, 480, 28)),
+        ],
         "qml": {"lmax": 6},
     },
 }
@@ -67,8 +72,12 @@ def experiment(name="T"):
     if name in CHANGES:
         return hl.Experiment.from_dict(SETTINGS | CHANGES[name])
     clean = hl.Experiment.from_dict(SETTINGS | CHANNELS[name])
-    dusty = {k: cl + FOREGROUND.get(k, 0 * ELL)[: len(cl)] * (cl != 0) for k, cl in clean.fiducial.items()}
-    return clean.replace(pair_fiducials={" x ".join(clean.channels[-1:] * 2): dusty})
+    dusty_cls = {}
+    for kind, cl in clean.fiducial.items():
+        foreground = FOREGROUND[kind][: len(cl)] if kind in FOREGROUND else 0
+        dusty_cls[kind] = np.where(cl != 0, cl + foreground, 0)
+    last_channel = clean.channels[-1]
+    return clean.replace(pair_fiducials={f"{last_channel} x {last_channel}": dusty_cls})
 
 
 @cache

@@ -1,6 +1,7 @@
-"""Simulated skies against healpy's spectra, and corrections derived from them."""
+"""Simulations against healpy's spectra, and corrections derived from them."""
 
 from dataclasses import replace
+from functools import cache
 
 import healpy as hp
 import numpy as np
@@ -14,24 +15,25 @@ from tests.experiments import small
 
 
 @pytest.mark.parametrize("beam_error", [0, 0.2])
-def test_skies_have_the_theory_s_spectra(beam_error):
-    made = small.experiment().replace(
-        fields="TQU", signal_lmax=32, maps=[{"beam": {"fwhm_arcmin": 300}, "pixel_window": False}]
-    )
-    count, ell, cl = 100, np.arange(2, 33), made.fiducial
-    seen = np.mean(
-        [hp.anafast(hl.simulate(made, seed=1, index=k, beam_error=beam_error), lmax=32) for k in range(count)], axis=0
-    )
+def test_simulations_have_the_theory_s_spectra(beam_error):
+    entry = {"beam": {"fwhm_arcmin": 300}, "pixel_window": False}
+    experiment = small.experiment().replace(fields="TQU", signal_lmax=32, maps=[entry])
+    count = 100
+    simulations = [hl.simulate(experiment, seed=1, index=index, beam_error=beam_error) for index in range(count)]
+    measured_tt, measured_ee, _, measured_te, _, _ = np.mean([hp.anafast(maps, lmax=32) for maps in simulations], 0)
+    tt, ee, te = (experiment.fiducial[kind] for kind in ("tt", "ee", "te"))
+    mode_counts = count * (2 * np.arange(33) + 1)
+    variances = np.array([2 * tt**2, 2 * ee**2, tt * ee + te**2]) / mode_counts
 
-    def chi2(fwhm_deg):
-        t, e, _, te = hp.gauss_beam(np.radians(fwhm_deg), 32, pol=True).T
-        variances = np.array([2 * cl["tt"] ** 2, 2 * cl["ee"] ** 2, cl["tt"] * cl["ee"] + cl["te"] ** 2])[:, 2:] / (
-            2 * ell + 1
+    def reduced_chi2(fwhm_deg):
+        t_beam, e_beam, _, te_beam = hp.gauss_beam(np.radians(fwhm_deg), 32, pol=True).T
+        residuals = np.array(
+            [measured_tt / t_beam**2 - tt, measured_ee / e_beam**2 - ee, measured_te / te_beam**2 - te]
         )
-        residuals = np.array([seen[0] / t**2 - cl["tt"], seen[1] / e**2 - cl["ee"], seen[3] / te**2 - cl["te"]])[:, 2:]
-        return np.mean(count * residuals**2 / variances)
+        return np.mean(residuals[:, 2:] ** 2 / variances[:, 2:])
 
-    assert chi2(5 * (1 + beam_error)) < 1 + 4 * np.sqrt(2 / 93) < chi2(5.5)
+    limit = 1 + 4 * np.sqrt(2 / variances[:, 2:].size)
+    assert reduced_chi2(5 * (1 + beam_error)) < limit < reduced_chi2(5.5)
 
 
 def test_a_sky_depends_on_its_seed_and_index_alone_and_is_signal_plus_noise():
@@ -43,39 +45,58 @@ def test_a_sky_depends_on_its_seed_and_index_alone_and_is_signal_plus_noise():
     assert not np.allclose(sky(), sky(seed=2))
 
 
-def powers(seed, count, **options):
+@cache
+def simulated_band_powers(seed, count, **options):
     return estimate_simulations(simulator_of(small.experiment(), seed, **options), small.operators(), count)
 
 
 @pytest.mark.parametrize("roles", [("skies",), ("skies", "noise", "signal")])
 def test_a_correction_removes_stripes_and_a_beam_error(roles):
-    effects, count = {"stripes": 20.0, "beam_error": 0.1}, 150
+    effects = {"stripes": 20.0, "beam_error": 0.1}
     recipes = {
         "skies": effects,
         "noise": {"stripes": 20.0, "signal": False},
         "signal": {"beam_error": 0.1, "noise_scale": 0},
     }
-    sets = {role: powers(k, 1000, **recipes[role]) for k, role in enumerate(roles)}
-    expected, fresh = small.operators().expected, powers(9, count, **effects).vectors
+    sets = {role: simulated_band_powers(seed, 1000, **recipes[role]) for seed, role in enumerate(roles)}
+    expected = small.operators().expected
+    fresh = simulated_band_powers(9, 150, **effects).vectors
     corrected = [hl.correct(expected.with_vector(vector), **sets) for vector in fresh]
     assert {"bias", "chi2"} <= {row.check for row in assess(expected, fresh) if row.passed is False}
-    assert not [row for row in assess(corrected[0], np.array([one.vector for one in corrected])) if row.passed is False]
+    corrected_vectors = np.array([estimate.vector for estimate in corrected])
+    assert not [row for row in assess(corrected[0], corrected_vectors) if row.passed is False]
 
 
 def test_a_correction_finds_a_gain_that_varies_between_skies():
-    """It doubles the variance of the amplitude, and adds a few percent to that of any band."""
-    expected, rng, count = small.operators().expected, np.random.default_rng(3), 400
+    """The gain doubles the variance of the amplitude, and adds a few percent to that of any band."""
+    expected = small.operators().expected
+    count = 400
     weights = np.linalg.solve(expected.covariance, expected.vector)
     weights /= weights @ expected.vector
     variance = weights @ expected.covariance @ weights
     truth = expected.covariance + variance * np.outer(expected.vector, expected.vector)
-    skies = replace(powers(0, count), vectors=rng.multivariate_normal(expected.vector, truth, count, method="cholesky"))
-    claimed = weights @ hl.correct(expected, skies=skies).covariance @ weights
-    assert abs(claimed / (2 * variance) - 1) < 3 * np.sqrt(2 / count) < abs(variance / (2 * variance) - 1)
+    vectors = np.random.default_rng(3).multivariate_normal(expected.vector, truth, count, method="cholesky")
+    skies = replace(simulated_band_powers(0, 1), vectors=vectors)
+    corrected_variance = weights @ hl.correct(expected, skies=skies).covariance @ weights
+    true_variance = pytest.approx(2 * variance, rel=3 * np.sqrt(2 / count))
+    assert corrected_variance == true_variance
+    assert variance != true_variance
+
+
+def test_an_input_that_an_older_file_did_not_record_matches_any():
+    noise = simulated_band_powers(0, 20, signal=False)
+
+    def with_mask_fingerprint(value):
+        return replace(noise, metadata={"fingerprints": noise.metadata["fingerprints"] | {"mask": value}})
+
+    corrected = hl.correct(small.estimate(), noise=with_mask_fingerprint(None))
+    np.testing.assert_array_equal(corrected.vector, small.estimate().vector - noise.vectors.mean(axis=0))
+    with pytest.raises(hl.InputError, match="differs from the estimate in mask"):
+        hl.correct(small.estimate(), noise=with_mask_fingerprint("another"))
 
 
 def test_sets_that_do_not_belong_are_refused():
-    noise = powers(0, 20, signal=False)
+    noise = simulated_band_powers(0, 20, signal=False)
     with pytest.raises(hl.InputError, match="simulated as 'noise'"):
         hl.correct(small.estimate(), skies=noise)
     with pytest.raises(hl.InputError, match="differs from the estimate in"):

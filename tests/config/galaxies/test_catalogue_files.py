@@ -38,14 +38,15 @@ def assert_rows(positions, rows=slice(None)):
 
 
 def write(table, path):
-    """In the format that the name asks for, by astropy or h5py."""
+    """Write a table in the format that the name asks for, by astropy or h5py."""
     if path.name == "columns.h5":
         with h5py.File(path, "w") as file:
             for name, column in table.columns.items():
                 file[f"catalog/{name}"] = np.array(column, "S" if column.dtype.kind == "U" else None)
                 file[f"catalog/{name}"].attrs["units"] = str(column.unit or "")
     else:
-        table.write(path, **({"path": "objects", "serialize_meta": True} if path.suffix == ".h5" else {}))
+        options = {"path": "objects", "serialize_meta": True} if path.suffix == ".h5" else {}
+        table.write(path, **options)
     return path
 
 
@@ -55,10 +56,16 @@ FORMATS = ["c.fits", "c.fits.gz", "c.ecsv", "c.parquet", "compound.h5", "columns
 @pytest.mark.parametrize("name", FORMATS)
 def test_every_format_gives_its_units_and_exact_cuts(tmp_path, monkeypatch, name):
     monkeypatch.setattr(catalogue_file, "_CHUNK_ROWS", 3)
-    columns = {"name": ["NGC 1", "M#2", "a, b", "NGC 1"], "RA": RA / 15, "DEC": DEC * 60}
     largest = 2**64 - 1 if pd.__version__ >= "3" else 2**64 - 2  # in text, pandas 2 takes the first for a blank
-    columns |= {"id": np.array([2**63, 2**63 + 1, largest, 0], np.uint64), "good": [True, False, False, True]}
-    columns |= {"big": 2**53 + np.arange(4), "z": np.float32([0.1, 0.2, 0.3, 0.1])}
+    columns = {
+        "name": ["NGC 1", "M#2", "a, b", "NGC 1"],
+        "RA": RA / 15,
+        "DEC": DEC * 60,
+        "id": np.array([2**63, 2**63 + 1, largest, 0], np.uint64),
+        "good": [True, False, False, True],
+        "big": 2**53 + np.arange(4),
+        "z": np.float32([0.1, 0.2, 0.3, 0.1]),
+    }
     path = write(Table(columns, units={"RA": "h", "DEC": "arcmin"}), tmp_path / name)
     assert_rows(read(path))
     for select, rows in [
@@ -82,7 +89,8 @@ def test_a_blank_is_cut_only_on_request(tmp_path, name, values):
     if ".fits" in name and values[0] is True:  # astropy cannot write an undefined logical value
         table.write(tmp_path / "plain.fits")
         content = bytearray((tmp_path / "plain.fits").read_bytes())
-        content[2 * 2880 + 17 + 16] = 0
+        header_bytes, row_bytes, position_bytes = 2 * 2880, 17, 16
+        content[header_bytes + row_bytes + position_bytes] = 0  # the flag of the second row
         path.write_bytes(content)
     else:
         write(table, path)
@@ -95,11 +103,16 @@ def test_a_blank_is_cut_only_on_request(tmp_path, name, values):
 
 def test_fits_bits_scales_and_columns_without_names(tmp_path):
     bits = np.array([[0, 0, 0], [0, 0, 1], [1, 0, 0], [0, 0, 0]], bool)
-    columns = [fits.Column("RA", "J", array=4 * RA), fits.Column("DEC", "D", array=DEC)]
-    columns += [fits.Column("one", "X", array=bits[:, :1]), fits.Column("three", "3X", array=bits)]
-    columns += [fits.Column("list", "PJ()", array=[[1], [1, 2], [3], [4]]), fits.Column("NAMELESS", "I", array=RA)]
-    unit = fits.BinTableHDU.from_columns(columns)
-    unit.writeto(tmp_path / "c.fits")
+    columns = [
+        fits.Column("RA", "J", array=4 * RA),
+        fits.Column("DEC", "D", array=DEC),
+        fits.Column("one", "X", array=bits[:, :1]),
+        fits.Column("three", "3X", array=bits),
+        fits.Column("list", "PJ()", array=[[1], [1, 2], [3], [4]]),
+        fits.Column("NAMELESS", "I", array=RA),
+    ]
+    fits.BinTableHDU.from_columns(columns).writeto(tmp_path / "c.fits")
+    # The last column's name gives way to a scale for the first.
     content = (tmp_path / "c.fits").read_bytes().replace(b"TTYPE6  = 'NAMELESS'", b"TSCAL1  =       0.25")
     (tmp_path / "c.fits").write_bytes(content)
     assert_rows(read(tmp_path / "c.fits", select={"one": 0}), [0, 1, 3])
@@ -127,6 +140,7 @@ def test_a_damaged_fits_header_is_named(tmp_path, old, new):
 
 
 def lines(header, row):
+    """A text table. In the pattern of a row, {0} stands for "ra,dec" and {1} for the row's number."""
     return "\n".join([header, *(row.format(position, number) for number, position in enumerate(POSITIONS))])
 
 
@@ -199,10 +213,14 @@ def test_no_name_makes_a_row_vanish(tmp_path_factory, names, separator, place):
     frame = pd.DataFrame({"ra": RA, "dec": DEC})
     frame.insert(place, "name", names)
     frame.to_csv(path, sep=separator, index=False)
+    # At the start of a line or after a tab, such a name could begin a comment. The file may then be refused.
+    has_comment_mark = any(name.strip().startswith(("#", "%", "!", "//")) for name in names)
+    may_be_comment = has_comment_mark and (place == 0 or (place == 1 and separator == "\t"))
     try:
         assert_rows(read(path))
-    except hl.InputError as error:
-        assert place == 0 and any(name.strip().startswith(("#", "%", "!", "//")) for name in names), error
+    except hl.InputError:
+        if not may_be_comment:
+            raise
 
 
 def test_text_is_the_same_in_small_blocks(tmp_path, monkeypatch):

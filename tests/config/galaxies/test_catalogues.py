@@ -19,24 +19,38 @@ from tests.experiments.galaxies import FIDUCIAL, experiment
 
 
 def objects(count, seed=0):
+    """A catalogue of unclustered galaxies with random shapes, weights and redshifts."""
     rng = np.random.default_rng(seed)
-    columns = {"RA": rng.uniform(0, 360, count), "DEC": np.degrees(np.arcsin(rng.uniform(-1, 1, count)))}
-    columns |= {"e1": rng.normal(0, 0.3, count), "e2": rng.normal(0, 0.3, count)}
-    return Table(columns | {"weight": rng.uniform(0.2, 2, count), "z": rng.uniform(0, 1, count)})
+    columns = {
+        "RA": rng.uniform(0, 360, count),
+        "DEC": np.degrees(np.arcsin(rng.uniform(-1, 1, count))),
+        "e1": rng.normal(0, 0.3, count),
+        "e2": rng.normal(0, 0.3, count),
+        "weight": rng.uniform(0.2, 2, count),
+        "z": rng.uniform(0, 1, count),
+    }
+    return Table(columns)
 
 
-def made(path, tracer="counts", entry=None, **keys):
-    entry = {"tracer": tracer, "catalogue": {"file": str(path), **keys}, "pixel_window": False, **(entry or {})}
-    return experiment(entry, mask="none")
+def saved(table, folder):
+    table.write(folder / "c.fits")
+    return folder / "c.fits"
+
+
+def catalogue_experiment(path, tracer="counts", map_keys=None, **catalogue_keys):
+    """The experiment of one catalogue, on the full sky."""
+    catalogue = {"file": str(path), **catalogue_keys}
+    return experiment({"tracer": tracer, "catalogue": catalogue, "pixel_window": False} | (map_keys or {}), mask="none")
 
 
 SHEAR = {"shear_convention": "healpix"}
 
 
 @pytest.mark.parametrize("name", ["c.fits", "c.fits.gz", "c.csv", "c.csv.gz", "c.txt", "semicolons.csv"])
-def test_it_is_binned_as_healpy_would(name, tmp_path, monkeypatch):
+def test_a_catalogue_is_binned_as_healpy_would(name, tmp_path, monkeypatch):
     monkeypatch.setattr(catalogue_file, "_CHUNK_ROWS", 3001)
-    rows, path = objects(20_000), tmp_path / name
+    path = tmp_path / name
+    rows = objects(20_000)
     rows["name"] = "a"
     plain = tmp_path / name.removesuffix(".gz")
     rows.write(plain, **({"format": "ascii.commented_header"} if name == "c.txt" else {}))
@@ -45,8 +59,10 @@ def test_it_is_binned_as_healpy_would(name, tmp_path, monkeypatch):
     elif path != plain:
         path.write_bytes(gzip.compress(plain.read_bytes(), 1))
     rows = rows[rows["z"] < 0.7]
-    pixels, w = hp.ang2pix(8, rows["RA"], rows["DEC"], lonlat=True), np.array(rows["weight"])
-    counts, shear = (made(path, *own, select={"z": [0, 0.7]}) for own in (("counts",), ("shear", SHEAR)))
+    pixels = hp.ang2pix(8, rows["RA"], rows["DEC"], lonlat=True)
+    w = np.array(rows["weight"])
+    counts = catalogue_experiment(path, "counts", select={"z": [0, 0.7]})
+    shear = catalogue_experiment(path, "shear", SHEAR, select={"z": [0, 0.7]})
     total = np.bincount(pixels, w)
     assert counts.coordinates == "equatorial"
     np.testing.assert_allclose(counts.read_maps(), total)
@@ -56,12 +72,12 @@ def test_it_is_binned_as_healpy_would(name, tmp_path, monkeypatch):
     np.testing.assert_allclose(variance, 0.09 * np.bincount(pixels, w**2) / total**2, rtol=4 / np.sqrt(len(w)))
 
 
-def test_its_memory_does_not_grow_with_its_rows(tmp_path, monkeypatch):
+def test_memory_does_not_grow_with_the_number_of_rows(tmp_path, monkeypatch):
     monkeypatch.setattr(catalogue_file, "_CHUNK_ROWS", 4000)
-    objects(400_000).write(path := tmp_path / "c.fits")
-    made(path, "shear", SHEAR)
+    path = saved(objects(400_000), tmp_path)
+    catalogue_experiment(path, "shear", SHEAR)  # so that no import is counted
     tracemalloc.start()
-    made(path, "shear", SHEAR)
+    catalogue_experiment(path, "shear", SHEAR)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < path.stat().st_size / 8
@@ -74,18 +90,23 @@ AXES = {"iau": (0, 1), "healpix": (180, -1), "west_north": (270, 1), "east_north
 @pytest.mark.parametrize("frame", ["equatorial", "galactic"])
 @pytest.mark.parametrize("convention", AXES)
 def test_shapes_that_lie_around_a_mass_have_its_sign_in_e(convention, frame, tmp_path):
-    rows, mass = objects(40_000), SkyCoord(40, 35, unit="deg")
-    places, (axis, sense) = SkyCoord(rows["RA"], rows["DEC"], unit="deg"), AXES[convention]
-    angle = sense * np.radians(places.position_angle(mass).deg + 90 - axis)
-    size = 0.1 * np.sin(distance := places.separation(mass).rad) ** 2 * np.exp(-2 * distance**2)
-    rows["e1"], rows["e2"] = size * np.cos(2 * angle), size * np.sin(2 * angle)
-    rows.write(path := tmp_path / "c.fits")
+    rows = objects(40_000)
+    mass = SkyCoord(40, 35, unit="deg")
+    positions = SkyCoord(rows["RA"], rows["DEC"], unit="deg")
+    axis, sense = AXES[convention]
+    tangential_angle = sense * np.radians(positions.position_angle(mass).deg + 90 - axis)
+    distance = positions.separation(mass).rad
+    ellipticity = 0.1 * np.sin(distance) ** 2 * np.exp(-2 * distance**2)
+    rows["e1"] = ellipticity * np.cos(2 * tangential_angle)
+    rows["e2"] = ellipticity * np.sin(2 * tangential_angle)
+    path = saved(rows, tmp_path)
     entry = {"tracer": "shear", "catalogue": str(path), "shear_convention": convention, "pixel_window": False}
     shear = experiment(entry, mask="none", coordinates=frame).read_maps()
     _, e, b = hp.map2alm([0 * shear[0], *shear], lmax=8)
     centre = (mass.galactic if frame == "galactic" else mass).cartesian.xyz.value
-    peak = hp.alm2map(e, 8)
-    assert np.dot(hp.pix2vec(8, peak.argmax()), centre) > 0.99 and peak.max() > -2 * peak.min()
+    e_map = hp.alm2map(e, 8)
+    assert np.dot(hp.pix2vec(8, e_map.argmax()), centre) > 0.99
+    assert e_map.max() > -2 * e_map.min()
     assert hp.alm2cl(b).sum() < 1e-3 * hp.alm2cl(e).sum()
 
 
@@ -93,35 +114,33 @@ def test_shapes_that_lie_around_a_mass_have_its_sign_in_e(convention, frame, tmp
 def test_a_rotation_and_its_inverse_give_the_shapes_back(seed):
     rng = np.random.default_rng(seed)
     matrix = hp.Rotator(rot=rng.uniform(0, 180, 3)).mat
-    lon, lat, shapes = rng.uniform(0, 6, 20), rng.uniform(-1.5, 1.5, 20), rng.standard_normal(40).view(complex)
-    vectors, moved = turned(lon, lat, shapes, matrix)
-    np.testing.assert_allclose(turned(*np.radians(hp.vec2ang(vectors, lonlat=True)), moved, matrix.T)[1], shapes)
+    lon = rng.uniform(0, 6, 20)
+    lat = rng.uniform(-1.5, 1.5, 20)
+    shapes = rng.standard_normal(40).view(complex)
+    vectors, rotated_shapes = turned(lon, lat, shapes, matrix)
+    rotated_lon, rotated_lat = np.radians(hp.vec2ang(vectors, lonlat=True))
+    _, restored_shapes = turned(rotated_lon, rotated_lat, rotated_shapes, matrix.T)
+    np.testing.assert_allclose(restored_shapes, shapes)
 
 
 def test_the_shape_noise_leaves_out_the_shear_that_a_pixel_shares():
-    rng, grid, count = np.random.default_rng(0), healpix(4), 100_000
-    pixels, shear = rng.integers(0, grid.npix, count), 0.2 * rng.standard_normal(2 * grid.npix).view(complex)
+    rng = np.random.default_rng(0)
+    grid = healpix(4)
+    count = 100_000
+    pixels = rng.integers(0, grid.npix, count)
+    shear = 0.2 * rng.standard_normal(2 * grid.npix).view(complex)
+    weights = rng.uniform(1, 3, count)
+    ellipticities = shear[pixels] + 0.3 * rng.standard_normal(2 * count).view(complex)
     sums = PixelSums.empty(grid, True)
-    sums.add(
-        grid.vectors(pixels),
-        rng.uniform(1, 3, count),
-        shear[pixels] + 0.3 * rng.standard_normal(2 * count).view(complex),
-    )
+    sums.add(grid.vectors(pixels), weights, ellipticities)
     assert sums.sigma_e(np.ones(grid.npix, bool)) == pytest.approx(0.3, rel=4 / np.sqrt(count))
 
 
-def test_its_pixels_are_taken_to_average_the_sky(tmp_path):
-    objects(100_000).write(path := tmp_path / "c.fits")
-    one = hl.Experiment.from_dict(
-        {
-            "nside": 8,
-            "lmax": 20,
-            "mask": "none",
-            "fiducial": FIDUCIAL,
-            "maps": [{"tracer": "counts", "catalogue": path}],
-        }
-    ).analysis.survey[0]
-    assert (one.fine_nside, one.signal_lmax) == (32, 95)
+def test_a_catalogue_s_pixels_are_taken_to_average_the_sky(tmp_path):
+    entry = {"tracer": "counts", "catalogue": saved(objects(100_000), tmp_path)}
+    settings = {"nside": 8, "lmax": 20, "mask": "none", "fiducial": FIDUCIAL, "maps": [entry]}
+    observed = hl.Experiment.from_dict(settings).analysis.survey[0]
+    assert (observed.fine_nside, observed.signal_lmax) == (32, 95)
 
 
 @pytest.mark.parametrize(
@@ -141,13 +160,14 @@ def test_its_pixels_are_taken_to_average_the_sky(tmp_path):
     ],
 )
 def test_a_bad_catalogue_is_refused(text, keys, message, tmp_path):
-    (path := tmp_path / "c.csv").write_text(text)
+    path = tmp_path / "c.csv"
+    path.write_text(text)
     with pytest.raises(hl.InputError, match=rf"maps\[0\].catalogue: .*{message}"):
-        made(path, **keys)
+        catalogue_experiment(path, **keys)
 
 
 def test_a_truncated_table_is_refused(tmp_path):
-    objects(5000).write(path := tmp_path / "c.fits")
+    path = saved(objects(5000), tmp_path)
     path.write_bytes(path.read_bytes()[:100_000])
     with pytest.raises(hl.InputError, match="truncated"):
-        made(path)
+        catalogue_experiment(path)

@@ -1,5 +1,6 @@
 """Unclustered objects and randomly turned shapes, whose spectra are zero however they were selected and weighted."""
 
+import re
 import warnings
 
 import healpy as hp
@@ -14,24 +15,35 @@ from hybrid_likelihood.galaxies import shared_objects
 from hybrid_likelihood.galaxies.pooling import ratio_map
 from hybrid_likelihood.sphere.pixels.apodise import apodise
 from hybrid_likelihood.sphere.pixels.grids import healpix
+from tests.experiments.galaxies import unit_alm
 
 NSIDE, LMAX = 16, 31
 NPIX = 12 * NSIDE**2
 X, Y, Z = hp.pix2vec(NSIDE, np.arange(NPIX))
 CUT = 1.0 * (np.abs(Z) > 0.25)
 FAINT = np.full(3 * NSIDE, 1e-10)
-SETTINGS = {"nside": NSIDE, "lmax": LMAX, "bins": 10, "qml": False, "probes": "none", "coordinates": "equatorial"}
-SETTINGS |= {"fiducial": {"00": FAINT, "ee": FAINT}, "signal_lmax": 3 * NSIDE - 1, "weights": ["equal"], "mask": CUT}
+SETTINGS = {
+    "nside": NSIDE,
+    "lmax": LMAX,
+    "signal_lmax": 3 * NSIDE - 1,
+    "coordinates": "equatorial",
+    "mask": CUT,
+    "fiducial": {"00": FAINT, "ee": FAINT},
+    "bins": 10,
+    "qml": False,
+    "weights": ["equal"],
+    "probes": "none",
+}
 
 
 def experiment(*maps, **keys):
     return hl.Experiment.from_dict(SETTINGS | {"maps": [{"tracer": "counts"} | entry for entry in maps]} | keys)
 
 
-def deviation(made, spectrum="00"):
-    """The mean of the band powers, in its standard deviations."""
+def deviation(galaxy_survey, spectrum="00"):
+    """The inverse-variance mean of the band powers of an experiment's own map, in standard deviations."""
     with warnings.catch_warnings(action="ignore"):
-        estimate = hl.precompute(made).estimate(made.read_maps(), check=False)
+        estimate = hl.precompute(galaxy_survey).estimate(galaxy_survey.read_maps(), check=False)
     weights = estimate.errors[spectrum] ** -2.0
     return weights @ estimate.cl[spectrum] / np.sqrt(weights.sum())
 
@@ -60,8 +72,8 @@ def holes():
     return mask
 
 
-def expected_counts(made):
-    counts = made.analysis.survey[0].counts
+def expected_counts(galaxy_survey):
+    counts = galaxy_survey.analysis.survey[0].counts
     return counts.expected * (counts.mask > 0)
 
 
@@ -71,26 +83,27 @@ def test_the_covered_fraction_of_a_pixel_is_its_selection_once(holes, is_finer, 
     rows = objects(600_000)
     fraction = hp.ud_grade(holes, NSIDE)
     entry = {"catalogue": saved(rows[holes[pixels(rows, 128)] > 0], tmp_path)}
-    entry |= {"selection": fraction} if has_selection else {}
-    made = experiment(entry, mask={"file": holes, "threshold": 0.5} if is_finer else fraction)
+    if has_selection:
+        entry["selection"] = fraction
+    galaxy_survey = experiment(entry, mask={"file": holes, "threshold": 0.5} if is_finer else fraction)
     kept = fraction >= 0.5 if is_finer else fraction > 0
-    np.testing.assert_allclose(expected_counts(made), len(rows) / NPIX * fraction * kept, rtol=0.01)
-    assert abs(deviation(made)) < 3.5
+    np.testing.assert_allclose(expected_counts(galaxy_survey), len(rows) / NPIX * fraction * kept, rtol=0.01)
+    assert abs(deviation(galaxy_survey)) < 3.5
 
 
 def test_objects_in_the_holes_of_a_finer_mask_are_cut(holes, tmp_path):
     rows = objects(200_000)
-    made = experiment({"catalogue": saved(rows, tmp_path)}, mask={"file": holes, "threshold": 0.5})
-    assert np.array_equal(made.read_maps(), np.bincount(pixels(rows), holes[pixels(rows, 128)], NPIX))
-    assert abs(deviation(made)) < 3.5
+    galaxy_survey = experiment({"catalogue": saved(rows, tmp_path)}, mask={"file": holes, "threshold": 0.5})
+    assert np.array_equal(galaxy_survey.read_maps(), np.bincount(pixels(rows), holes[pixels(rows, 128)], NPIX))
+    assert abs(deviation(galaxy_survey)) < 3.5
 
 
 def test_a_taper_is_a_weight_even_beside_a_covered_fraction(holes):
     fraction = hp.ud_grade(holes, NSIDE)
     taper = apodise(CUT, 25)
     counts = np.random.default_rng(0).poisson(100 * fraction)
-    made = experiment({"file": counts}, mask=[taper, fraction])
-    np.testing.assert_allclose(expected_counts(made), 100 * fraction * (taper > 0), rtol=0.01)
+    galaxy_survey = experiment({"file": counts}, mask=[taper, fraction])
+    np.testing.assert_allclose(expected_counts(galaxy_survey), 100 * fraction * (taper > 0), rtol=0.01)
     with pytest.raises(hl.InputError, match=r"neither proportional to the mask .* Give the map a 'selection'"):
         experiment({"file": np.random.default_rng(0).poisson(100 * (1 + taper))}, mask=taper)
 
@@ -102,8 +115,8 @@ def test_a_covered_fraction_that_a_taper_multiplies_is_refused():
     counts = rng.poisson(1000 * fraction)
     with pytest.raises(hl.InputError, match="neither proportional to the mask"):
         experiment({"file": counts}, mask=fraction * taper)
-    made = experiment({"file": counts, "selection": fraction}, mask=fraction * taper)
-    np.testing.assert_allclose(expected_counts(made), 1000 * fraction * (taper > 0), rtol=0.01)
+    galaxy_survey = experiment({"file": counts, "selection": fraction}, mask=fraction * taper)
+    np.testing.assert_allclose(expected_counts(galaxy_survey), 1000 * fraction * (taper > 0), rtol=0.01)
 
 
 def test_an_edge_that_two_finer_masks_share_counts_once(holes):
@@ -111,9 +124,9 @@ def test_an_edge_that_two_finer_masks_share_counts_once(holes):
     other[np.random.default_rng(0).integers(0, holes.size, 9000)] = 0
     fraction = hp.ud_grade(holes * other, NSIDE)
     entry = {"file": np.round(1e5 * fraction)}
-    made = experiment(entry, mask=[{"file": mask, "threshold": 0.5} for mask in (holes, other)])
-    kept = made.analysis.survey[0].masks[0] > 0
-    np.testing.assert_allclose(expected_counts(made), 1e5 * fraction * kept, rtol=1e-4)
+    galaxy_survey = experiment(entry, mask=[{"file": mask, "threshold": 0.5} for mask in (holes, other)])
+    kept = galaxy_survey.analysis.survey[0].masks[0] > 0
+    np.testing.assert_allclose(expected_counts(galaxy_survey), 1e5 * fraction * kept, rtol=1e-4)
 
 
 def test_operators_that_took_a_covered_fraction_for_a_weight_refuse_its_counts(holes):
@@ -133,10 +146,10 @@ def partial_map(counts, folder):
 @pytest.mark.parametrize("mean", [0.1, 1, 4])
 def test_the_pixels_that_a_partial_map_leaves_out_are_empty_inside_the_mask(mean, tmp_path):
     counts = np.random.default_rng(0).poisson(mean, NPIX) * CUT
-    made = experiment({"file": partial_map(counts, tmp_path)})
-    assert np.array_equal(made.read_maps(), counts)
-    assert np.array_equal(made.analysis.survey[0].masks[0], CUT)
-    assert abs(deviation(made)) < 3.5
+    galaxy_survey = experiment({"file": partial_map(counts, tmp_path)})
+    assert np.array_equal(galaxy_survey.read_maps(), counts)
+    assert np.array_equal(galaxy_survey.analysis.survey[0].masks[0], CUT)
+    assert abs(deviation(galaxy_survey)) < 3.5
 
 
 def test_a_partial_map_gives_its_own_footprint_only_if_no_pixel_could_be_empty(tmp_path):
@@ -145,8 +158,8 @@ def test_a_partial_map_gives_its_own_footprint_only_if_no_pixel_could_be_empty(t
         experiment({"file": partial_map(rng.poisson(1, NPIX) * CUT, tmp_path)}, mask="none")
     for counts in (rng.poisson(50, NPIX), rng.poisson(1, NPIX)):  # the second lists its zeros
         with pytest.warns(hl.AnalysisWarning, match="have no value"):
-            made = experiment({"file": np.where(CUT, counts, np.nan)}, mask="none")
-        assert np.array_equal(made.analysis.survey[0].masks[0], CUT)
+            galaxy_survey = experiment({"file": np.where(CUT, counts, np.nan)}, mask="none")
+        assert np.array_equal(galaxy_survey.analysis.survey[0].masks[0], CUT)
 
 
 COMPLETENESS = np.where(X > 0, 1, 0.15) * (1 - 0.5 * Y**2)
@@ -162,11 +175,12 @@ def test_shot_noise_follows_weights_that_vary_over_the_sky(as_maps, tmp_path):
     entry = {"file": sums, "noise": {"squared_weights": squares}} if as_maps else {"catalogue": saved(rows, tmp_path)}
     entry = {"noise": "poisson"} | entry
     keys = {"weights": [{"file": 1.1 + X}]}
-    made = experiment(entry, **keys)
-    variance = made.analysis.survey[0].fields[0].noise.variance
-    ratio = (variance / (13 / 12 / COMPLETENESS * NPIX / 200_000))[CUT > 0]
-    assert np.median(ratio) == pytest.approx(1, abs=0.03)
-    assert abs(deviation(made)) < 3.5
+    galaxy_survey = experiment(entry, **keys)
+    variance = galaxy_survey.analysis.survey[0].fields[0].noise.variance
+    mean_square = 13 / 12  # of a number that is uniform from 0.5 to 1.5
+    true_variance = mean_square / COMPLETENESS * NPIX / 200_000
+    assert np.median((variance / true_variance)[CUT > 0]) == pytest.approx(1, abs=0.03)
+    assert abs(deviation(galaxy_survey)) < 3.5
     uniform = {"file": sums, "noise": {"dispersion": squares @ CUT / (sums @ CUT)}}
     assert deviation(experiment(uniform, **keys)) < -5
 
@@ -199,25 +213,28 @@ def test_the_noise_that_is_subtracted_is_each_objects_product_with_itself(tracer
     rows["weight"] = rng.lognormal(0, 1, len(rows))
     rows["e1"], rows["e2"] = rng.normal(0, 0.3, (2, len(rows)))
     entry = {"tracer": tracer, "catalogue": saved(rows, tmp_path)}
-    entry |= {"shear_convention": "healpix"} if tracer == "shear" else {}
-    made = experiment(entry, mask="none", weights=[{"file": weight}])
-    hl.precompute(made).save(tmp_path / "operators.h5")
+    if tracer == "shear":
+        entry["shear_convention"] = "healpix"
+    galaxy_survey = experiment(entry, mask="none", weights=[{"file": weight}])
+    hl.precompute(galaxy_survey).save(tmp_path / "operators.h5")
     operators = hl.Operators.load(tmp_path / "operators.h5")
-    sky = made.read_maps()
+    weight = next(iter(operators.weight_maps.values()))[0]  # as the estimator has normalised it
+    sky = galaxy_survey.read_maps()
     sums = np.bincount(pixels(rows), rows["weight"], NPIX)
     if tracer == "counts":
-        field, terms = sky / sky.mean() - 1, (rows["weight"] / sums.mean()) ** 2
+        kind = "00"
+        squares = (rows["weight"] / sums.mean()) ** 2
+        pseudo_cl = hp.anafast(weight * (sky / sky.mean() - 1), lmax=LMAX, iter=0)
     else:
-        field, terms = sky, (rows["weight"] / sums[pixels(rows)]) ** 2 * (rows["e1"] ** 2 + rows["e2"] ** 2) / 2
-    weight = next(iter(operators.weight_maps.values()))[0]
-    self_pairs = terms @ weight[pixels(rows)] ** 2 * 4 * np.pi / NPIX**2
-    maps = weight * field if tracer == "counts" else [0 * weight, *(weight * field)]
-    pseudo_cl = np.atleast_2d(hp.anafast(maps, lmax=LMAX, iter=0))[0 if tracer == "counts" else 2]
+        kind = "bb"
+        squares = (rows["weight"] / sums[pixels(rows)]) ** 2 * (rows["e1"] ** 2 + rows["e2"] ** 2) / 2
+        pseudo_cl = hp.anafast([np.zeros(NPIX), *(weight * sky)], lmax=LMAX, iter=0)[2]
+    self_pairs = squares @ weight[pixels(rows)] ** 2 * 4 * np.pi / NPIX**2
     last_band = pseudo_cl[22:].mean()
 
     def subtracted(values):
         component = next(iter(operators.convolved(values).values()))
-        return last_band - component.cl["00" if tracer == "counts" else "bb"][-1]
+        return last_band - component.cl[kind][-1]
 
     assert subtracted(sky) == pytest.approx(self_pairs, rel=0.01)
     assert subtracted(sky * (1 + 1e-5)) != pytest.approx(self_pairs, rel=0.02)
@@ -227,9 +244,9 @@ def test_the_noise_that_is_subtracted_is_each_objects_product_with_itself(tracer
 def test_a_ratio_that_is_uniform_but_for_chance_stays_one_number(seed, mean):
     rng = np.random.default_rng(seed)
     grid = healpix(8)
-    places = rng.integers(0, grid.npix, int(mean * grid.npix))
-    weights = rng.lognormal(0, 0.5, len(places))
-    sums, squares = (np.bincount(places, weights**power, grid.npix) for power in (1, 2))
+    object_pixels = rng.integers(0, grid.npix, int(mean * grid.npix))
+    weights = rng.lognormal(0, 0.5, len(object_pixels))
+    sums, squares = (np.bincount(object_pixels, weights**power, grid.npix) for power in (1, 2))
     ratio = ratio_map(squares, sums, rng.uniform(size=grid.npix), grid, np.ones(grid.npix, bool))
     assert ratio == pytest.approx(squares.sum() / sums.sum())
 
@@ -245,7 +262,8 @@ def test_samples_that_share_objects_are_refused(sample_size, tmp_path, monkeypat
     far = {"channel": "far", "catalogue": saved(rows[rows["z"] >= 0.4], tmp_path, "far.fits")}
     with pytest.raises(hl.InputError, match=r"maps\[0\] and maps\[1\] share about (\d+) of their 30000") as caught:
         experiment(near, far)
-    assert int(str(caught.value).split()[5]) == pytest.approx(10_000, rel=4 / np.sqrt(sample_size / 3) + 1e-4)
+    shared_count = int(re.search(r"share about (\d+)", str(caught.value))[1])
+    assert shared_count == pytest.approx(10_000, rel=4 / np.sqrt(sample_size / 3) + 1e-4)
     with pytest.raises(hl.InputError, match=r"far\.fits repeats about"):
         experiment({"catalogue": [path, far["catalogue"]]})
     apart = {"channel": "far", "catalogue": {"file": path, "select": {"z": [0.6, 1]}}}
@@ -270,13 +288,11 @@ def test_a_file_of_counts_is_taken_as_binned():
     entry = {"tracer": "counts", "file": np.full(12 * nside**2, 1e6)}
     binned = hl.precompute(hl.Experiment.from_dict(settings | {"maps": [entry]}))
     smooth = hl.precompute(hl.Experiment.from_dict(settings | {"maps": [entry], "signal_lmax": 3 * nside - 1}))
-    size = hp.Alm.getsize(12 * nside - 1)
     ratios = []
     for _ in range(60):
-        alm = (rng.standard_normal(size) + 1j * rng.standard_normal(size)) / np.sqrt(2)
-        alm[: 12 * nside] = np.sqrt(2) * alm[: 12 * nside].real
-        counts = 1e6 * (1 + hp.ud_grade(hp.alm2map(hp.almxfl(alm, np.sqrt(cl)), 8 * nside), nside))
+        alm = hp.almxfl(unit_alm(rng, len(cl) - 1), np.sqrt(cl))
+        counts = 1e6 * (1 + hp.ud_grade(hp.alm2map(alm, 8 * nside), nside))
         bands = [operators.estimate(counts, check=False).vector[-1] for operators in (binned, smooth)]
         ratios.append(np.array(bands) / binned.expected.vector[-1])
-    errors = (np.mean(ratios, axis=0) - 1) / (np.std(ratios, axis=0) / np.sqrt(len(ratios)))
-    assert abs(errors[0]) < 3.5 < errors[1]
+    binned_pull, smooth_pull = (np.mean(ratios, axis=0) - 1) / (np.std(ratios, axis=0) / np.sqrt(len(ratios)))
+    assert abs(binned_pull) < 3.5 < smooth_pull

@@ -25,8 +25,9 @@ SKY = galaxies.sky(np.random.default_rng(0))
 
 
 def variance(entry, **keys):
-    one = experiment(entry, **keys).analysis.survey[0]
-    return np.where(one.masks[0] > 0, one.fields[0].noise.variance, np.nan)
+    """The variance of a map's noise in each pixel, with NaN under the mask."""
+    observed = experiment(entry, **keys).analysis.survey[0]
+    return np.where(observed.masks[0] > 0, observed.fields[0].noise.variance, np.nan)
 
 
 @pytest.mark.parametrize(
@@ -50,38 +51,38 @@ def test_the_noise_is_what_its_keys_say(entry, expected):
 
 def test_finer_counts_add_up_and_finer_shears_average():
     rng = np.random.default_rng(0)
-    counts, weight, keys = rng.poisson(5, 4 * X.size), rng.uniform(1, 9, 4 * X.size), {"signal_lmax": None}
+    counts = rng.poisson(5, 4 * X.size)
+    weight = rng.uniform(1, 9, 4 * X.size)
+    keys = {"signal_lmax": None}
     entry = {"tracer": "counts", "file": counts, "noise": {"mean_count": 5}}
     np.testing.assert_allclose(experiment(entry, **keys).read_maps(), hp.ud_grade(counts * 4.0, 8))
     assert np.nanmax(variance(entry, **keys)) == pytest.approx(1 / 20)
-    found = variance(SHEAR | {"file": rng.standard_normal((2, weight.size)), "weight": weight}, **keys)
-    np.testing.assert_allclose(found[MASK > 0], hp.ud_grade(0.25**2 / weight, 8)[MASK > 0] / 4, rtol=1e-5)
+    shear_variance = variance(SHEAR | {"file": rng.standard_normal((2, weight.size)), "weight": weight}, **keys)
+    np.testing.assert_allclose(shear_variance[MASK > 0], hp.ud_grade(0.25**2 / weight, 8)[MASK > 0] / 4, rtol=1e-5)
 
 
 def test_pixels_with_no_value_are_masked_with_a_warning():
     with pytest.warns(hl.AnalysisWarning, match="3 pixels outside the mask have no value"):
-        made = experiment(COUNTS | {"file": np.r_[np.full(3, np.nan), SKY[0][3:]]})
-    assert not made.analysis.survey[0].masks[0][:3].any()
+        galaxy_survey = experiment(COUNTS | {"file": np.r_[np.full(3, np.nan), SKY[0][3:]]})
+    assert not galaxy_survey.analysis.survey[0].masks[0][:3].any()
 
 
 @pytest.mark.parametrize(("convention", "signs"), [("iau", [1, -1]), ("GalSim", [-1, 1]), ("east_north", [-1, -1])])
 def test_a_map_of_the_shear_and_its_templates_have_its_convention(convention, signs):
-    made = experiment(SHEAR | {"file": SKY[1], "shear_convention": convention, "templates": [SKY[1]]})
-    np.testing.assert_array_equal(made.read_maps(), SKY[1] * np.c_[signs])
-    np.testing.assert_array_equal(made.analysis.survey[0].templates[0], SKY[1] * np.c_[signs])
+    galaxy_survey = experiment(SHEAR | {"file": SKY[1], "shear_convention": convention, "templates": [SKY[1]]})
+    np.testing.assert_array_equal(galaxy_survey.read_maps(), SKY[1] * np.c_[signs])
+    np.testing.assert_array_equal(galaxy_survey.analysis.survey[0].templates[0], SKY[1] * np.c_[signs])
 
 
 def test_among_unlike_tracers_the_shared_templates_are_the_counts():
     survey = experiment(COUNTS | {"templates": [X**3]}, SHEAR, templates=[X**2]).analysis.survey
-    assert [len(one.templates) for one in survey] == [2, 0]
+    assert [len(observed.templates) for observed in survey] == [2, 0]
 
 
 def test_a_table_of_spectra_says_what_it_holds(tmp_path):
-    table = np.transpose([ELL, *FIDUCIAL.values()])[2:]
-    np.savetxt(tmp_path / "cl.txt", table, header="l cl_00 cl_0e cl_ee")
-    np.savetxt(
-        tmp_path / "plain.txt", table * np.c_[ELL**0, *[ELL * (ELL + 1) / 2 / np.pi] * 3][2:], header="l 00 0e ee"
-    )
+    dls = [ELL * (ELL + 1) / (2 * np.pi) * cl for cl in FIDUCIAL.values()]
+    np.savetxt(tmp_path / "cl.txt", np.transpose([ELL, *FIDUCIAL.values()])[2:], header="l cl_00 cl_0e cl_ee")
+    np.savetxt(tmp_path / "plain.txt", np.transpose([ELL, *dls])[2:], header="l 00 0e ee")
     expected = experiment().fiducial
     for fiducial in (str(tmp_path / "cl.txt"), {"file": tmp_path / "plain.txt", "holds": "dl"}, expected):
         for name, cl in experiment(fiducial=fiducial).fiducial.items():
@@ -92,9 +93,8 @@ def test_a_table_of_spectra_says_what_it_holds(tmp_path):
 
 def test_redshifts_may_be_a_histogram_with_several_bins(tmp_path):
     z, n = REDSHIFTS.T
-    np.savetxt(
-        path := tmp_path / "nz.txt", np.c_[z - 0.025, z + 0.025, n[::-1] ** 2, n], header="z_low z_high bin1 bin2"
-    )
+    path = tmp_path / "nz.txt"
+    np.savetxt(path, np.c_[z - 0.025, z + 0.025, n[::-1] ** 2, n], header="z_low z_high bin1 bin2")
     tracer = experiment(COUNTS | {"redshifts": {"file": path, "column": "bin2"}}).analysis.fiducial.tracers[0]
     np.testing.assert_allclose([tracer.z, tracer.n], REDSHIFTS.T)
     with pytest.raises(hl.InputError, match="choose a 'column'"):

@@ -36,19 +36,21 @@ def grid(nside=NSIDE, frame="equatorial", lattice=None):
     return SkyGrid(nside, frame, True, Path(), nside, lattice)
 
 
-def mask_on(on, **keys):
-    return mask_product(TypeAdapter(Masks).validate_python(keys), STOKES["T"], on)[0]
+def mask_on(sky_grid, **keys):
+    return mask_product(TypeAdapter(Masks).validate_python(keys), STOKES["T"], sky_grid)[0]
 
 
-def coverage_on(on, **keys):
-    return mask_coverages(TypeAdapter(Masks).validate_python(keys), on)[0]
+def coverage_on(sky_grid, **keys):
+    return mask_coverages(TypeAdapter(Masks).validate_python(keys), sky_grid)[0]
 
 
 def averaged(nested, nside=NSIDE):
+    """healpy's mean of a NESTED map over RING pixels."""
     return hp.ud_grade(nested * 1.0, nside, order_in="NEST", order_out="RING")
 
 
 def write_sparse(path, values, nside=FINE, pixels=None, coverage=4, **options):
+    """Write a HealSparse map with these values in some NESTED pixels, by default those of IS_KEPT."""
     pixels = np.flatnonzero(IS_KEPT) if pixels is None else pixels
     sparse = healsparse.HealSparseMap.make_empty(coverage, nside, values.dtype, **options)
     for half in np.array_split(np.arange(len(pixels)), 2)[::-1]:  # so that the blocks are stored out of order
@@ -80,6 +82,7 @@ def gzipped(file):
     return f"{file}.gz"
 
 
+#: For each format, the mask that it holds, and a function that writes it and returns the file.
 FORMATS = {
     "float": (VALUES, lambda path: write_sparse(path, VALUES[IS_KEPT].astype("f4"))),
     "records": (VALUES, write_records),
@@ -156,19 +159,19 @@ def test_a_moc_is_averaged_over_car_pixels(tmp_path):
     lattice = Lattice(ny=3, nx=2, lat=75, dlat=-30, lon=10, dlon=-30)
     low, edge, high = np.sin(np.radians([30, 40, 60]))
     expected = np.repeat([1, (high - edge) / (high - low), 0], 2)
-    on = grid(lattice.nside, lattice=lattice)
-    np.testing.assert_allclose(coverage_on(on, file=file).fraction, expected, atol=0.02)
-    assert mask_on(on, file=file, threshold=0.5).tolist() == [1, 1, 1, 1, 0, 0]
+    car_grid = grid(lattice.nside, lattice=lattice)
+    np.testing.assert_allclose(coverage_on(car_grid, file=file).fraction, expected, atol=0.02)
+    assert mask_on(car_grid, file=file, threshold=0.5).tolist() == [1, 1, 1, 1, 0, 0]
 
 
 def test_healsparse_serves_as_a_map_and_as_a_template(tmp_path):
     file = write_sparse(tmp_path / "map.hsp", 50 * VALUES[IS_KEPT])
     entry = {"file": file, "tracer": "convergence", "noise": {"rms": 1}, "templates": [file]}
     spectra = {"fiducial": {"00": np.ones(200)}}
-    made = experiment(entry, mask=averaged(IS_KEPT) == 1, coordinates="equatorial", **spectra)
-    inside = made.analysis.survey.masks[0] > 0
-    np.testing.assert_allclose(made.read_maps()[inside], 50 * averaged(VALUES)[inside])
-    np.testing.assert_allclose(made.analysis.survey[0].templates[0, 0, inside], 50 * averaged(VALUES)[inside])
+    lensing = experiment(entry, mask=averaged(IS_KEPT) == 1, coordinates="equatorial", **spectra)
+    inside = lensing.analysis.survey.masks[0] > 0
+    np.testing.assert_allclose(lensing.read_maps()[inside], 50 * averaged(VALUES)[inside])
+    np.testing.assert_allclose(lensing.analysis.survey[0].templates[0, 0, inside], 50 * averaged(VALUES)[inside])
 
 
 def test_what_is_no_mask_or_has_no_known_coordinates_is_refused(tmp_path):
