@@ -7,7 +7,7 @@ from typing import Any
 
 from ..bandpowers.estimate import Estimate
 from ..errors import InputError, under
-from ..likelihood.cobaya import LIMITS, NUISANCE
+from ..likelihood.cobaya_inputs import LIMITS, NUISANCE
 from ..likelihood.effects.observation import Observation
 from .cobaya_yaml import read_cobaya_input, require_plain
 

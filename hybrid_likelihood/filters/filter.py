@@ -39,6 +39,11 @@ class Filter:
     matrix: Array | None = None
 
     @property
+    def is_inverse_covariance(self) -> bool:
+        """Whether the filter weights a map by its inverse covariance, as the QML's does."""
+        return self.matrix is not None
+
+    @property
     def lmax(self) -> int:
         """The highest multipole of u."""
         if self.matrix is None:

@@ -88,6 +88,10 @@ class PatchFilter(Filter):
     beam: Array
 
     @property
+    def is_inverse_covariance(self) -> bool:
+        return True
+
+    @property
     def lmax(self) -> int:
         return self.beam.shape[1] - 1
 

@@ -16,6 +16,7 @@ from ..qml.component import fisher_matrix
 from ..spectra.channels import Pair, in_cmb_letters
 from ..spectra.layout import Layout
 from ..spectra.theory import stacked
+from ..sphere.stokes import union
 from .galaxies.tracer_maps import TracerMap
 from .operators import Operators
 from .results import Combination, Moments, PairSolution, Solution
@@ -73,6 +74,12 @@ class _PairAssembler:
         leaked_b = None if solution.leaked_b is None else solution.layout.split(solution.leaked_b).get("bb")
         return offsets(band_powers, solution.parts, bb_totals, leaked_b)
 
+    def _fields(self) -> str:
+        """The fields of the pair's channels of the CMB, or those of the whole analysis if it has none."""
+        sky = self.fiducial
+        cmb_fields = [sky.stokes_of(channel) for channel in self.pair if sky.tracer(channel).is_cmb]
+        return union(cmb_fields or [sky.stokes]).name
+
     def _expected(self, solution: Solution, bb_totals: Array) -> Estimate:
         """The estimate of the fiducial sky, with no scatter."""
         length = solution.windows.lmax + 1
@@ -80,7 +87,7 @@ class _PairAssembler:
         band_powers = self._band_powers(solution, fiducial)
         has_noise = len(solution.parts) > 1
         return Estimate(
-            fields=self.fiducial.stokes.name,
+            fields=self._fields(),
             edges=solution.layout.bands.edges,
             cl=self._by_key(band_powers),
             covariance=solution.parts.sum(axis=0) if has_noise else solution.parts[0],

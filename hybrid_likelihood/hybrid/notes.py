@@ -65,7 +65,7 @@ def _aliased_share(observed: ObservedMap, fiducial: SkyModel, lmax: int) -> floa
 def _aliasing(analysis: Analysis, grid: PixelGrid, lmax: int) -> Iterator[str]:
     """A note on the maps of one grid, if their aliasing would bias a fit."""
     if lmax >= 3 * grid.nside:  # the spectra of such a coarse map end sooner
-        lmax = 2 * grid.nside
+        lmax = max(analysis.lmax_of(observed.channel) for observed in analysis.survey if observed.grid == grid)
     maps = [observed for observed in analysis.survey if observed.grid == grid and observed.fine_nside is None]
     share = max((_aliased_share(observed, analysis.fiducial, lmax) for observed in maps), default=0)
     amplitude_error = 2 / lmax  # about, on a masked sky

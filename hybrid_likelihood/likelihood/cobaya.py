@@ -15,13 +15,11 @@ from ..spectra.theory import Theory
 from ..theory.camb_sources import CambSources
 from ..version import __version__
 from . import overlap
-from .cobaya_inputs import LIMITS, NUISANCE, Inputs, read_and_keep, recorded_warnings, take_or_read
+from .cobaya_inputs import Inputs, read_and_keep, recorded_warnings, take_or_read
 from .effects.galaxy_bias import GalaxyBias
 from .same_data import held_by_export, held_spectra, in_common
 from .spectrum import SpectrumLikelihood
 from .theory_range import requested_lmax
-
-__all__ = ["LIMITS", "NUISANCE", "HybridLikelihood"]
 
 _SOURCE_MARGIN = 1.2  # CAMB's source windows are asked for this many times the last multipole that matters
 

@@ -111,6 +111,12 @@ class Analysis:
         """All the maps of one observation, in the order in which a sky lists them."""
         return (*self.survey, *(self.low_resolution or ()))
 
+    def lmax_of(self, channel: int) -> int:
+        """The last multipole that is wanted of any spectrum of a channel."""
+        name = self.fiducial.channels[channel]
+        spectra = [spectrum for spectrum in self.fiducial.spectra.values() if name in spectrum.pair]
+        return max(self.options.ranges.of(spectrum, self.options.lmax)[1] for spectrum in spectra)
+
     @cached_property
     def shared_noises(self) -> dict[int, SharedNoise]:
         """The noise that each map with a parent shares with that parent, by the map's number."""

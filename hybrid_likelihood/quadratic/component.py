@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 
 from ..arrays import Array
 from ..filters.filter import Filter, apply_all
-from ..filters.patch import PatchFilter
 from ..spectra.channels import Pair
 from .statistic import Statistic
 
@@ -36,7 +35,7 @@ class Component:
     @property
     def has_fisher_matrix(self) -> bool:
         """Whether the filters weight the maps by their inverse covariance, so that the response is a Fisher matrix."""
-        return all(filter_.matrix is not None or isinstance(filter_, PatchFilter) for filter_ in self.filters)
+        return all(filter_.is_inverse_covariance for filter_ in self.filters)
 
     @property
     def most_rows(self) -> int:

@@ -20,6 +20,7 @@ from ..model.field import ObservedMap
 from ..model.sky_values import Sky
 from ..parallel.ranks import ALONE, Ranks, launched
 from ..store import hdf5 as store
+from ..store.fingerprints import changed_inputs
 from .band_powers import BandPowers, components_of
 from .journal import JOURNAL, Task
 from .skies import Simulator, require_count
@@ -51,7 +52,7 @@ def _check_run_outputs(output: Path, *, precomputes: bool) -> None:
 
 
 def _precompute_unless_stored(experiment: Experiment, path: Path) -> None:
-    is_stored = path.exists() and Operators.load(path).metadata["fingerprints"] == experiment.fingerprints
+    is_stored = path.exists() and not changed_inputs(Operators.load(path).metadata["fingerprints"], experiment.fingerprints)
     if not is_stored:
         precompute(experiment).save(path)
 

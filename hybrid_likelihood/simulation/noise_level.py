@@ -17,9 +17,8 @@ _MIN_ERROR_FACTOR = 0.1  # no error is scaled down further, so that the covarian
 
 
 def _split_count(estimate: Estimate, channel: str) -> int:
-    if "splits" in estimate.metadata:
-        return int(estimate.metadata["splits"][channel])
-    return int(estimate.metadata.get("fingerprints", {}).get("maps", 1))  # format 1, which had one channel
+    """The number of a channel's maps. An estimate that no precompute made does not say, and counts as one map."""
+    return int(estimate.metadata.get("splits", {}).get(channel, 1))
 
 
 def true_offsets(estimate: Estimate, bias: Array, transfer: Array) -> dict[str, Array]:

@@ -9,7 +9,7 @@ import hybrid_likelihood as hl
 from benchmarks.multi_frequency import GAINS, INSTRUMENT, MODEL, THEIRS, mflike_of, with_wide_bands
 from hybrid_likelihood.spectra.theory import dl_factor
 from tests.experiments.synthetic import binned_channels
-from tests.likelihood.test_theories import SKY
+from tests.likelihood.toy_theories import SKY
 
 
 def test_mflike_gives_our_gaussian_chi_squared_with_its_own_foregrounds_and_calibrations(tmp_path):

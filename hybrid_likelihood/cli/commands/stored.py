@@ -41,6 +41,7 @@ def info(file: StoredFile) -> None:
 
 def _fit_nuisance_parameters(estimate: "Estimate", theory: Any, chain: Path | None) -> "Decomposition":
     """Fit and print the nuisance parameters, for a fixed theory or else the fiducial without its foregrounds."""
+    from ...fitting.band_power_model import BandPowerModel
     from ...fitting.nuisance_fit import NuisanceFit
     from ...likelihood.spectrum import SpectrumLikelihood
     from ...plotting.best_fit import Decomposition
@@ -49,7 +50,7 @@ def _fit_nuisance_parameters(estimate: "Estimate", theory: Any, chain: Path | No
 
     options, priors = read_chain_options(chain, estimate)
     likelihood = SpectrumLikelihood(estimate, "gaussian", **options)
-    fit = NuisanceFit(likelihood, theory or likelihood._observation.pairs.plain, priors)
+    fit = NuisanceFit(likelihood, theory or BandPowerModel(likelihood).fiducial_cmb, priors)
     decomposition = Decomposition.of(fit)
     console.say("\n".join(parameter_lines(decomposition.values)))
     return decomposition

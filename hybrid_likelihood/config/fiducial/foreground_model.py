@@ -9,8 +9,8 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, under
-from ...foregrounds.component import Receivers
 from ...foregrounds.model import KEY, ForegroundModel, Seen
+from ...foregrounds.receivers import Receivers
 from ...foregrounds.settings import is_off
 from ...model.sky import SkyModel
 from ...remarks import understood

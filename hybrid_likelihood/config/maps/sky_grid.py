@@ -21,6 +21,7 @@ from ...sphere.pixels.grids import PixelGrid, healpix
 from ...sphere.pixels.resample import resample
 from ...sphere.stokes import STOKES, Stokes
 from .. import schema
+from ..schema.tracers import SHEAR_SIGNS
 from ..sections import Split
 
 
@@ -200,3 +201,23 @@ class MapEntry:
 
 
 Entries = dict[str, MapEntry]  # by the key that messages give, such as "maps[0]"
+
+
+def in_own_file(spec: schema.MapFile, entry: MapEntry) -> schema.MapFile:
+    """A column with no file lies in the map's own file."""
+    if spec.file is not None:
+        return spec
+    if entry.spec.file is None:
+        raise InputError("it has no file. Add one.")
+    keys = ("file", "hdu", "ordering", "polarisation_convention")
+    return spec.model_copy(update={key: getattr(entry.spec, key) for key in keys if getattr(spec, key) is None})
+
+
+def is_iau(entry: MapEntry, convention: str | None) -> bool:
+    """Whether a file of noise has the IAU's sign of U. If it states no `convention`, it has that of its map."""
+    if convention:
+        return convention == "iau"
+    shear_convention = getattr(entry.spec, "shear_convention", None)
+    if shear_convention:
+        return bool(np.prod(SHEAR_SIGNS[shear_convention]) < 0)
+    return (entry.spec.polarisation_convention or (entry.header and entry.header.convention)) == "iau"

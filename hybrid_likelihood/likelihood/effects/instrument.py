@@ -1,11 +1,8 @@
 """The effects that a user lists under the option `instrument`."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from ...errors import InputError, under
 from ...foregrounds.parameters import Parameter, with_changes
@@ -65,15 +62,3 @@ class InstrumentEffects:
             parameters = merged_parameters(effect.parameters for effect in effects)
             parameter_settings = {key: setting for key, setting in settings.items() if key not in EFFECTS}
             return cls(effects, with_changes(parameters, parameter_settings, others=EFFECTS))
-
-
-class Instrument:
-    """The beam modes that the option `instrument` gives, read with no estimate: a channel's number and a mode each."""
-
-    def __init__(self, option: Any, channels: Sequence[str], folder: Path, lmax: int) -> None:
-        context = EffectContext(channels, [], np.arange(lmax + 1), lmax, folder)
-        self.beam_modes = {}
-        for effect in InstrumentEffects.read(option, context).effects:
-            if isinstance(effect, BeamModes):
-                owners = effect.has_mode.argmax(axis=0)
-                self.beam_modes = dict(zip(effect.parameters, zip(owners, effect.tables, strict=True), strict=True))

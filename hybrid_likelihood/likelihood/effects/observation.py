@@ -30,11 +30,6 @@ from .tracers import measurement_effects
 _SLOPE_STEP = 0.01  # of a parameter's `step`, in the central difference of `Observation.slope`
 
 
-def bandpasses(estimate: Estimate) -> dict[str, Bandpass]:
-    """The bandpass of each channel of an estimate that has one."""
-    return EstimateMetadata.of(estimate).bandpasses
-
-
 def _read_frequencies(option: Any, context: EffectContext) -> dict[str, Bandpass]:
     """The bandpasses that the option `frequencies` gives, each in the form of a map's `frequency`."""
     if option is None:
@@ -190,15 +185,10 @@ class Observation:
             raise InputError(f"'{unknown}' is not a nuisance parameter of this likelihood. {hint}")
         return values
 
-    @property
-    def everywhere(self) -> "ChainOnTotals":
-        """The chain at every multipole, for spectra that already hold each pair's table."""
-        return ChainOnTotals(self.chain, self.pairs.tables, self.foregrounds)
-
     def slope(self, totals: Array, name: str) -> Array:
         """The derivative of what each pair sees by one parameter, (nspectra, nell), at the default values.
 
-        `totals` is the sky of each spectrum at those values, as `PairForegrounds.totals` gives it.
+        `totals` is the sky of each spectrum at those values: the theory plus `pairs.tables`.
         """
         parameter = self.parameters[name]
         step = _SLOPE_STEP * parameter.step
@@ -215,21 +205,3 @@ class Observation:
         of_pairs = digest(self.pairs.input_tables)
         of_channels = _digest_of_tables([*self._model_effects, *self.instrument.effects])
         return of_shared_effects + of_pairs + of_channels
-
-
-class ChainOnTotals:
-    """A chain of effects whose input is the theory plus each pair's `tables`, as `PairForegrounds.totals` gives it."""
-
-    def __init__(self, chain: EffectChain, tables: Array, foregrounds: Foregrounds | None) -> None:
-        self._chain = chain
-        self._foregrounds = foregrounds
-        self.tables = tables
-        self.seen = foregrounds.model_spectra if foregrounds else None
-
-    def shifts(self, values: Values) -> Array | None:
-        """Each bandpass's shift in GHz, or None if the shifts are not parameters."""
-        return self._foregrounds.shifts_in_ghz(values) if self._foregrounds else None
-
-    def __call__(self, totals: Array, values: Values) -> Array:
-        """What each pair sees, (nspectra, nell), for every parameter's value."""
-        return self._chain.apply(totals - self.tables, values)

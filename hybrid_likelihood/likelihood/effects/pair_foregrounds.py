@@ -149,7 +149,3 @@ class PairForegrounds:
                 end = len(theory[label])
                 spectra[row, :end] -= self.tables[row, :end]
         return spectra
-
-    def totals(self, theory: Theory, needed: Collection[str]) -> Array:
-        """`theory_spectra` plus `tables`: the sky of each spectrum at the parameters' default values."""
-        return np.asarray(self.theory_spectra(theory, needed) + self.tables)

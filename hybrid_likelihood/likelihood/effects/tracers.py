@@ -120,8 +120,3 @@ class ChannelTracers:
                     f"points of a curve or the middles of bins, which changes C_l by {ambiguity:.0%}. Name their file "
                     f"again, with 'tracers: {{{channel}: {{redshifts: FILE}}}}', or precompute and estimate anew."
                 )
-
-
-def tracers_of(estimate: Estimate) -> dict[str, Tracer]:
-    """What each channel of an estimate traces."""
-    return EstimateMetadata.of(estimate).tracers

@@ -85,4 +85,18 @@ def _component(statistic: Tree) -> Tree:
     }
 
 
-BY_KIND = {"estimate": estimate, "band_powers": band_powers, "operators": operators}
+def _with_splits(old: Tree) -> Tree:
+    """Format 1 gave the number of its channel's maps only among the fingerprints."""
+    count = int(old["metadata"].get("fingerprints", {}).get("maps", 1))
+    return {**old, "metadata": {"splits": {_CHANNELS[0]: count}, **old["metadata"]}}
+
+
+def estimate_file(old: Tree) -> Tree:
+    return estimate(_with_splits(old))
+
+
+def operators_file(old: Tree) -> Tree:
+    return operators(_with_splits(old))
+
+
+BY_KIND = {"estimate": estimate_file, "band_powers": band_powers, "operators": operators_file}

@@ -7,8 +7,8 @@ import pytest
 from astropy.io import fits
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.likelihood.effects.instrument import Instrument
-from hybrid_likelihood.likelihood.effects.nuisance import read_beam_modes
+from hybrid_likelihood.likelihood.effects.beam_modes import BeamModes, read_beam_modes
+from hybrid_likelihood.likelihood.effects.effect import EffectContext
 from tests.config.files import LMAX, first_map
 
 ELL = np.arange(40)
@@ -139,10 +139,11 @@ def test_act_s_file_is_both_a_beam_and_its_modes(data):
     for transfer in transfers(path, fields="TQU"):
         np.testing.assert_allclose(transfer[:20], beam[:20] / beam[0])
     shared = read_beam_modes(path, 3000)
-    by_channel = Instrument({"beam_modes": {"f090": path.name}}, ["f090"], path.parent, 3000).beam_modes
+    context = EffectContext(["f090"], [], np.arange(3001), 3000, path.parent)
+    by_channel = BeamModes.from_setting({"f090": path.name}, context).input_tables
     assert len(errors) == 10
     np.testing.assert_allclose(shared, errors / beam)
-    np.testing.assert_allclose([mode for _, mode in by_channel.values()], errors / beam)
+    np.testing.assert_allclose(by_channel, errors / beam)
 
 
 def test_beam_modes_are_fractions(tmp_path):
