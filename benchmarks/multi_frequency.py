@@ -37,7 +37,7 @@ _MFLIKE_DUST = {
 _MFLIKE_TSZ_AND_CIB = {"a_tSZ": 3.3, "a_c": 1, "beta_c": 2.1, "xi": 0.1, "T_d": 9.7}
 _MFLIKE_UNUSED = ("a_kSZ", "a_p", "a_s", "a_psee", "a_pste", "alpha_tSZ", "alpha_p", "alpha_s", "beta_p", "beta_s")
 #: The foregrounds of MODEL in the terms of MFLike, and its calibrations when they change nothing.
-THEIRS = _MFLIKE_DUST | _MFLIKE_TSZ_AND_CIB | dict.fromkeys(_MFLIKE_UNUSED, 0)
+MFLIKE_FOREGROUNDS = _MFLIKE_DUST | _MFLIKE_TSZ_AND_CIB | dict.fromkeys(_MFLIKE_UNUSED, 0)
 GAINS = {f"{prefix}_{channel}": 1 for prefix in ("cal", "calE") for channel in FREQUENCIES}
 
 
@@ -117,7 +117,7 @@ def compare() -> Comparison:
         peer, peer_foregrounds = mflike_of(estimate, Path(folder))
 
     def peer_log_likelihood(**bandpass_shifts: float) -> float:
-        foregrounds = peer_foregrounds.get_foreground_model_totals(**THEIRS, **bandpass_shifts)
+        foregrounds = peer_foregrounds.get_foreground_model_totals(**MFLIKE_FOREGROUNDS, **bandpass_shifts)
         return peer.loglike(theory_dl, foregrounds, **GAINS)
 
     def call_peer() -> None:

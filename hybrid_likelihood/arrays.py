@@ -30,7 +30,7 @@ def symmetric_function(matrices: Array, function: Callable[[Array], Array]) -> A
     return (eigenvectors * function(eigenvalues)[..., None, :]) @ eigenvectors.swapaxes(-1, -2)
 
 
-def triangular_root(matrices: Array) -> Array:
+def semidefinite_cholesky(matrices: Array) -> Array:
     """Find the Cholesky factors of covariance matrices that may be singular, which LAPACK would refuse.
 
     Parameters
@@ -91,7 +91,7 @@ def block_rows(count: int, numbers: Array, nblocks: int) -> Array:
     return np.add.outer(block_starts, numbers).ravel()
 
 
-def end_to_end(lengths: Mapping[Key, int]) -> dict[Key, slice]:
+def consecutive_slices(lengths: Mapping[Key, int]) -> dict[Key, slice]:
     """Lay pieces of the given lengths one after another, and return the slice that each piece fills."""
     slices = {}
     start = 0
@@ -117,7 +117,7 @@ def submatrix(matrix: Array, rows: Array) -> Array:
     return matrix[..., rows[:, None], rows]
 
 
-def columns_of(matrix: Array, numbers: Array) -> Array:
+def take_columns(matrix: Array, numbers: Array) -> Array:
     """Select some rising indices along the last axis. The result may be a view."""
     index = as_slice(numbers)
     if isinstance(index, slice):

@@ -12,7 +12,7 @@ from .errors import AnalysisWarning, current_keys
 
 @dataclass(eq=False)
 class Remarks:
-    """The remarks made within a `collecting` block, which fills them in as it runs.
+    """The remarks made within a `collect_remarks` block, which fills them in as it runs.
 
     Attributes
     ----------
@@ -35,7 +35,7 @@ _open_collectors: ContextVar[tuple[_Collector, ...]] = ContextVar("open_collecto
 
 
 @contextmanager
-def collecting() -> Iterator[Remarks]:
+def collect_remarks() -> Iterator[Remarks]:
     """Collect the remarks that are made within the block. Any enclosing block collects them too."""
     collector = _Collector(Remarks(), len(current_keys()))
     token = _open_collectors.set((*_open_collectors.get(), collector))
@@ -46,7 +46,7 @@ def collecting() -> Iterator[Remarks]:
 
 
 def warn(message: str) -> None:
-    """Issue an `AnalysisWarning` and record it. A message that an open `collecting` block holds is not issued again."""
+    """Issue an `AnalysisWarning` and record it. An open `collect_remarks` block issues each message once."""
     note_lists = [collector.remarks.notes for collector in _open_collectors.get()]
     is_repeat = any(message in notes for notes in note_lists)
     if not is_repeat:
@@ -56,7 +56,7 @@ def warn(message: str) -> None:
             notes.append(message)
 
 
-def understood(text: str) -> None:
+def record_reading(text: str) -> None:
     """Record how the setting that is being read was understood. The open `errors.under` blocks name the setting."""
     for collector in _open_collectors.get():
         key = ".".join(current_keys()[collector.outer_key_count :])

@@ -4,10 +4,10 @@ Many processors take a hundred times longer over an operation that meets or make
 hold fewer digits. They have three causes, and each has its remedy here.
 
 - A symmetry, such as that of a mask about the pole, makes most entries of a matrix zero but for rounding. The product
-  of a few such entries is subnormal. `flushed` makes them exactly zero.
+  of a few such entries is subnormal. `flush_to_zero` makes them exactly zero.
 - The unit makes all entries small, as with the C_l of shear. `gain` gives a power of two that makes them large.
   Multiplying by the gain, and dividing the result by it, changes no digit.
-- The inverse of a banded matrix falls exponentially away from its diagonal. `add_floor` ends that fall.
+- The inverse of a banded matrix falls exponentially away from its diagonal. `add_floor_in_place` ends that fall.
 """
 
 from typing import Any, TypeAlias
@@ -26,7 +26,7 @@ _NEGLIGIBLE_ROUNDINGS = 1e-5
 _LARGE_EXPONENT = 40
 # Beside entries of order 1 this is far below the rounding, and yet a product of two such numbers is normal.
 _FLOOR = 1e-15
-# `flush` works on this many entries at a time, so that they stay in the processor's cache.
+# `flush_to_zero_in_place` works on this many entries at a time, so that they stay in the processor's cache.
 _ENTRIES_AT_ONCE = 2**16
 
 
@@ -49,7 +49,7 @@ def zeroed_below(values: Array, threshold: Array | float, dtype: Any) -> Array:
     return np.where(np.abs(values) < cutoff, 0, values).astype(dtype, copy=False)
 
 
-def flushed(values: Array, dtype: Any, axis: Axis = None) -> Array:
+def flush_to_zero(values: Array, dtype: Any, axis: Axis = None) -> Array:
     """Copy real values to the precision `dtype`, with zeros for those that are `negligible` beside the largest.
 
     The largest value is sought along `axis`, so the entries along that axis should share one unit.
@@ -58,8 +58,8 @@ def flushed(values: Array, dtype: Any, axis: Axis = None) -> Array:
     return zeroed_below(values, threshold, dtype)
 
 
-def flush(values: Array, axis: Axis = None) -> None:
-    """Set the negligible entries of a large array to zero in place, where the copy of `flushed` would cost too much.
+def flush_to_zero_in_place(values: Array, axis: Axis = None) -> None:
+    """Set the negligible entries of a large array to zero, where the copy of `flush_to_zero` would cost too much.
 
     The largest value is sought along `axis`, which must include the first axis.
     """
@@ -79,7 +79,7 @@ def without_negligible(matrix: Array) -> Array:
     return zeroed_below(matrix, negligible(np.float32), np.float32)
 
 
-def add_floor(matrix: Array) -> None:
+def add_floor_in_place(matrix: Array) -> None:
     """Add a tiny constant, in place, to a matrix of order 1 that is about to be factorised or solved for.
 
     A matrix in double precision needs no floor, and is left as it is.

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hybrid_likelihood.arrays import cubic_interpolation, submatrix, triangular_root
+from hybrid_likelihood.arrays import cubic_interpolation, semidefinite_cholesky, submatrix
 
 SEEDS = st.integers(0, 2**16)
 
@@ -13,7 +13,7 @@ SEEDS = st.integers(0, 2**16)
 def test_the_triangular_root_reproduces_a_matrix_of_any_rank(size, rank, seed):
     factors = np.random.default_rng(seed).standard_normal((3, size, rank))
     matrices = factors @ factors.swapaxes(1, 2)
-    roots = triangular_root(matrices)
+    roots = semidefinite_cholesky(matrices)
     np.testing.assert_array_equal(np.triu(roots, 1), 0)
     np.testing.assert_allclose(roots @ roots.swapaxes(1, 2), matrices, atol=1e-6)
 

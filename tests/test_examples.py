@@ -87,7 +87,8 @@ def test_the_site_builds_with_no_broken_link_and_documents_every_public_name(tmp
 
 
 def test_the_manual_names_every_setting_and_public_name():
-    text = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md") if path.name != "api.md")
+    reference_pages = [path for path in (ROOT / "docs").rglob("*.md") if path.parent.name != "tutorials"]
+    text = "".join(path.read_text() for path in reference_pages if path.name != "api.md")
     classes = [value for value in vars(schema).values() if isinstance(value, type)]
     sections = [section for section in classes if issubclass(section, schema.Section)]
     names = {key for section in sections for key in section.model_fields} | set(hl.__all__)

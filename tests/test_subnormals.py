@@ -13,7 +13,7 @@ import threadpoolctl
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.covariance import exact, propagation
-from hybrid_likelihood.covariance.correction.whitening import carried
+from hybrid_likelihood.covariance.correction.whitening import rescale_covariance_terms
 from hybrid_likelihood.filters.filter import Filter
 from hybrid_likelihood.filters.weighted import WeightedTransform
 from hybrid_likelihood.hybrid.solution.deconvolution import deconvolution
@@ -177,13 +177,15 @@ def test_the_inverse_of_a_banded_response_stays_clear_of_subnormals():
 
 def test_terms_that_are_carried_to_another_banded_covariance_stay_clear_of_subnormals():
     layout = Layout(Bands(np.arange(2, 103)), {"tt": range(100)})
-    terms = carried(np.multiply.outer([0.5, 0.3, 0.2], banded(100)), banded(100, 0.12), layout, np.float32)
+    terms = rescale_covariance_terms(
+        np.multiply.outer([0.5, 0.3, 0.2], banded(100)), banded(100, 0.12), layout, np.float32
+    )
     assert count_subnormals(terms) == 0
     np.testing.assert_allclose(terms, np.multiply.outer([0.5, 0.3, 0.2], banded(100, 0.12)), atol=1e-6)
 
 
 def test_the_likelihood_of_a_banded_covariance_does_not_underflow(monkeypatch, underflows):
-    monkeypatch.setattr(quadratic, "_LARGE", 0)
+    monkeypatch.setattr(quadratic, "LEAST_COMPRESSED_ROWS", 0)
     covariance = banded(500, 0.3)
     residual = np.random.default_rng(0).standard_normal(500)
     form = quadratic.QuadraticForm(covariance, np.zeros((500, 0)))

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, end_to_end
+from ..arrays import Array, consecutive_slices
 from ..errors import InputError, under
 from ..model.sky import SkyModel
 from ..spectra.bands import Bands
 from ..spectra.channels import UNNAMED, Spectrum, find_channel
 from ..spectra.layout import Layout
 from ..spectra.ranges import Ranges
-from ..spectra.theory import Theory, completed
+from ..spectra.theory import Theory, complete_theory
 from ..spectra.theory_checks import ConventionCheck
-from ..spectra.tracers import CMB, KEY, Tracer
+from ..spectra.tracers import CMB, TRACERS_KEY, Tracer
 from ..sphere.stokes import STOKES, union
 from ..store import hdf5 as store
 from .dipole import Dipole
@@ -120,7 +120,7 @@ class Estimate:
     @property
     def tracers(self) -> dict[str, str]:
         """What each channel traces: "cmb", "counts", "density", "convergence" or "shear"."""
-        stored = self.metadata.get(KEY, {})
+        stored = self.metadata.get(TRACERS_KEY, {})
         return {name: stored[name]["kind"] if name in stored else CMB for name in self.channels}
 
     @property
@@ -217,7 +217,7 @@ class Estimate:
         """A copy of the estimate with these in place of `pairs`, and with this covariance over all of them."""
         if not self.is_joint:
             return replace(pairs[0], covariance=covariance)
-        return joined(pairs, covariance, self.channels, self.fiducial, self.metadata)
+        return join_pairs(pairs, covariance, self.channels, self.fiducial, self.metadata)
 
     @cached_property
     def _check_conventions(self) -> ConventionCheck:
@@ -225,7 +225,7 @@ class Estimate:
 
     def mean(self, theory: Theory) -> Array:
         """The expected value of `vector` under a theory. See `predict`."""
-        spectra = completed(
+        spectra = complete_theory(
             theory,
             self.fiducial,
             self.spectra,
@@ -358,7 +358,7 @@ def require_cmb(estimate: Estimate, what: str) -> None:
 
 def sky_of(estimate: Estimate) -> SkyModel:
     """The estimate's fiducial sky, with each channel's tracer and fields."""
-    stored = estimate.metadata.get(KEY, {})
+    stored = estimate.metadata.get(TRACERS_KEY, {})
     tracers = tuple(Tracer.from_json(stored[name]) if name in stored else Tracer() for name in estimate.channels)
     stokes = STOKES[estimate.fields]
     channel_fields = tuple(STOKES[fields] for fields in estimate.channel_fields.values())
@@ -396,7 +396,7 @@ def with_notes(estimate: Estimate, notes: Sequence[str]) -> Estimate:
     return with_metadata(estimate, notes=list(dict.fromkeys(all_notes)))
 
 
-def within(pair: Estimate, ranges: Ranges) -> tuple[Estimate | None, Array]:
+def cut_to_ranges(pair: Estimate, ranges: Ranges) -> tuple[Estimate | None, Array]:
     """Cut an estimate of one pair to each spectrum's range of multipoles.
 
     Returns the cut estimate, which is None if no band is left, and the numbers of the rows that it keeps.
@@ -469,7 +469,7 @@ def _partial_spans(layout: Layout) -> dict[str, range]:
 # Several pairs
 
 
-def joined(
+def join_pairs(
     pairs: Sequence[Estimate],
     covariance: Array,
     channels: tuple[str, ...],
@@ -523,7 +523,7 @@ def joined(
 
 
 def _rows_of_pairs(pairs: Sequence[Estimate]) -> dict[tuple[str, str], slice]:
-    return end_to_end({_channel_pair(pair): len(pair.layout) for pair in pairs})
+    return consecutive_slices({_channel_pair(pair): len(pair.layout) for pair in pairs})
 
 
 def _with_own_fields(pair: Estimate) -> Estimate:
@@ -559,9 +559,9 @@ def from_tree(tree: Mapping[str, Any]) -> Estimate:
     metadata = tree["metadata"]
     if "pairs" not in tree:
         return pair_from_tree(tree, metadata)
-    covariance = tree["covariance"]  # `joined` gives each pair its block
+    covariance = tree["covariance"]  # `join_pairs` gives each pair its block
     pairs = [pair_from_tree(pair, metadata, covariance) for pair in tree["pairs"].values()]
-    return joined(pairs, covariance, tuple(tree["channels"]), store.by_name(tree["fiducial"]), metadata)
+    return join_pairs(pairs, covariance, tuple(tree["channels"]), store.by_name(tree["fiducial"]), metadata)
 
 
 def pair_to_tree(pair: Estimate, with_covariance: bool = True) -> store.Tree:

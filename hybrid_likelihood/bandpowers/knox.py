@@ -40,7 +40,7 @@ def coadded_noise(splits: Survey, lmax: int) -> Array:
 
     The shape is (lmax + 1, n_fields), over the channel's T, E and B.
     """
-    weights = [safe_ratio(split.transfer(lmax) ** 2, split.noise_level(lmax), np.inf) for split in splits]
+    weights = [safe_ratio(split.transfer(lmax) ** 2, split.noise.level(lmax), np.inf) for split in splits]
     total_weight = np.sum(weights, axis=0)
     return np.asarray(1 / total_weight.clip(_LEAST_WEIGHT))
 

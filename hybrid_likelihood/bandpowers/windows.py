@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from ..arrays import Array, columns_of
+from ..arrays import Array, take_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Windows:
         flat = matrix.reshape(nrows, -1)
         nonzero_columns = np.flatnonzero(flat.any(axis=0))
         no_units = np.zeros(0, int)
-        return cls(nspectra, length - 1, no_units, no_units, nonzero_columns, columns_of(flat, nonzero_columns))
+        return cls(nspectra, length - 1, no_units, no_units, nonzero_columns, take_columns(flat, nonzero_columns))
 
     def apply(self, spectra: Array) -> Array:
         """W C: the band powers (n_rows,) that a theory of the shape (nspectra, lmax + 1) gives."""

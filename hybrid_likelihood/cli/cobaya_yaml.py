@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 
 from ..errors import InputError
-from ..io.text import _LARGEST_YAML, _Loader, read_text
+from ..io.text import LARGEST_YAML, SettingsLoader, read_text
 
 # Far more than any real input has, and few enough to read in a second or two.
 _MAX_FILES = 50
@@ -30,7 +30,7 @@ class _Defaults:
     names: tuple[str, ...]
 
 
-class _CobayaLoader(_Loader):
+class _CobayaLoader(SettingsLoader):
     """The package's safe YAML loader, which here gives a placeholder for a tag instead of refusing it."""
 
     def construct_defaults(self, node: yaml.Node) -> _Defaults:
@@ -87,7 +87,7 @@ class _Reader:
             raise InputError(f"its !defaults lead to over {_MAX_FILES} files. Check that none includes itself.")
         if not os.path.isfile(path):  # noqa: PTH113  (Path.is_file raises on a name that is too long)
             raise InputError(f"{path} is not a file, so it cannot be read as a Cobaya input. Check the path.")
-        text = read_text(path, _LARGEST_YAML)
+        text = read_text(path, LARGEST_YAML)
         try:
             return self._expand(yaml.load(text, _CobayaLoader), path)
         except InputError:

@@ -19,10 +19,10 @@ from .fiducial.foreground_model import with_foregrounds
 from .fingerprints import Record
 from .galaxies.catalogues import with_catalogues
 from .galaxies.tracers import channel_tracers
+from .grids.choice import analysis_frame, find_grids
+from .grids.sky_grid import Entries
 from .maps.channels import channel_fields, find_channels
-from .maps.grid_choice import analysis_frame, find_grids
 from .maps.independence import refuse_repeated_files, refuse_unlike_splits
-from .maps.sky_grid import Entries
 from .sections import as_json
 from .survey.averaging import Averaging, find_averaging, with_averaging
 from .survey.fiducial import is_left_to_fit, with_stated_spectra

@@ -5,8 +5,8 @@ from ..parallel.runtime import require_memory
 from ..remarks import warn
 from ..spectra.tracers import CMB
 from . import schema
-from .maps.grid_choice import require_frames_of_shared_files
-from .maps.sky_grid import Entries
+from .grids.choice import require_frames_of_shared_files
+from .grids.sky_grid import Entries
 from .maps.sky_maps import require_instrument
 
 _BYTES = 4  # of a value in single precision

@@ -12,15 +12,15 @@ from ..io.maps.map_file import is_simulation
 from ..io.text import PathLike, read_yaml
 from ..model.analysis import Analysis
 from ..model.sky_values import as_sky
-from ..remarks import Remarks, collecting
+from ..remarks import Remarks, collect_remarks
 from . import schema
 from .assembly import Inputs, read_inputs
+from .grids.sky_grid import Entries, MapEntry
 from .maps.independence import refuse_repeated_values
 from .maps.plausibility import check_level, check_masking
-from .maps.sky_grid import Entries, MapEntry
 from .maps.sky_maps import read_sky, require_instrument, standing_in
 from .sections import as_json, parse
-from .values import listed
+from .values import as_list
 
 
 def _with_files(entry: MapEntry, files: list[Path]) -> MapEntry:
@@ -70,7 +70,7 @@ class Experiment:
     def _read(cls, settings: Mapping[str, Any], folder: PathLike, *, is_quick: bool) -> "Experiment":
         """A quick experiment has only a rough level for `noise: auto`, and is not for a precompute."""
         checked = parse(settings, schema.Settings)
-        with collecting() as remarks:
+        with collect_remarks() as remarks:
             inputs = read_inputs(checked, Path(folder).expanduser().absolute(), is_quick=is_quick)
         return cls(dict(settings), checked, inputs, remarks)
 
@@ -178,7 +178,7 @@ class Experiment:
             observed = maps[number]
             with under(key):
                 if files is not None:
-                    entry = _with_files(entry, [Path(file) for file in listed(files[number])])
+                    entry = _with_files(entry, [Path(file) for file in as_list(files[number])])
                 values, origin = read_sky(entry, observed.stokes, observed.masks)
                 signal = self.analysis.fiducial.signal_level(observed, observed.signal_lmax)
                 check_level(values, origin, observed, signal)

@@ -9,11 +9,11 @@ from ..arrays import Array
 from ..errors import InputError, under
 from ..model.field import ObservedMap
 from ..model.suspect_maps import zero_notes
-from ..remarks import understood, warn
+from ..remarks import record_reading, warn
 from ..sphere.pixels.values import sample
 from .experiment import Experiment
+from .grids.sky_grid import MapEntry
 from .maps.plausibility import check_level, check_masking
-from .maps.sky_grid import MapEntry
 from .maps.sky_maps import read_sky
 
 _ARCMIN_PER_RADIAN = 60 * 180 / np.pi
@@ -59,9 +59,9 @@ def _noise_text(observed: ObservedMap, field: int, lmax: int) -> str:
 def _describe_model(observed: ObservedMap, lmax: int) -> None:
     for field, (_, rows) in enumerate(observed.stokes.spins):
         name = observed.tracer.field_name(observed.stokes, rows)
-        understood(f"{name}: {_mask_text(observed, field)}")
+        record_reading(f"{name}: {_mask_text(observed, field)}")
         with under("noise"):
-            understood(f"{name}: {_noise_text(observed, field, lmax)}")
+            record_reading(f"{name}: {_noise_text(observed, field, lmax)}")
 
 
 def _inspect(experiment: Experiment, number: int, key: str, entry: MapEntry) -> Inspected:
@@ -71,7 +71,9 @@ def _inspect(experiment: Experiment, number: int, key: str, entry: MapEntry) -> 
         with under(key):
             _describe_model(observed, min(experiment.lmax, observed.signal_lmax))
             if entry.header is None:
-                understood("no file is named" if entry.spec.file is None else f"{entry.spec.file} does not exist yet")
+                record_reading(
+                    "no file is named" if entry.spec.file is None else f"{entry.spec.file} does not exist yet"
+                )
                 return Inspected(key, observed, None, None)
             values, origin = read_sky(entry, observed.stokes, observed.masks)
             if observed.counts is None:  # whose zeros are data

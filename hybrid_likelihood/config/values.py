@@ -17,17 +17,17 @@ from ..io.units import IN_UK, is_inverse, unit_name
 from ..sphere.frames import frame_name
 from ..sphere.pixels.values import LARGEST_VALUE
 
-MOST_LMAX = 8192
+MAX_LMAX = 8192
 
 
-def lower(value: Any) -> Any:
+def lower_case(value: Any) -> Any:
     """Text in lower case, without the space around it. Any other value is unchanged."""
     return value.strip().lower() if isinstance(value, str) else value
 
 
 def is_word(value: Any, word: str) -> bool:
     """Whether a value is this word, in any letter case."""
-    return isinstance(value, str) and lower(value) == word
+    return isinstance(value, str) and lower_case(value) == word
 
 
 def auto_as_none(value: Any) -> Any:
@@ -35,7 +35,7 @@ def auto_as_none(value: Any) -> Any:
     return None if is_word(value, "auto") else value
 
 
-def listed(value: Any) -> Any:
+def as_list(value: Any) -> Any:
     """A list, for a setting that may be one item or several."""
     return list(value) if isinstance(value, list | tuple) else [value]
 
@@ -125,29 +125,29 @@ def _frame(value: Any) -> Any:
 
 
 def _ordering(value: Any) -> Any:
-    return "nested" if is_word(value, "nest") else lower(value)
+    return "nested" if is_word(value, "nest") else lower_case(value)
 
 
 # Numbers
-Whole = Annotated[int, BeforeValidator(_plain_number)]
-Signed = Annotated[
+Integer = Annotated[int, BeforeValidator(_plain_number)]
+RealNumber = Annotated[
     float, BeforeValidator(_plain_number), Field(allow_inf_nan=False), AfterValidator(_fits_single_precision)
 ]
-Amount = Annotated[
+NonNegative = Annotated[
     float, BeforeValidator(_plain_number), Field(ge=0, allow_inf_nan=False), AfterValidator(_fits_single_precision)
 ]
-Positive = Annotated[Amount, Field(gt=0)]
-Share = Annotated[Amount, Field(gt=0, le=1)]
-Multipole = Annotated[Whole, Field(ge=2, le=MOST_LMAX)]
-SignalLmax = Annotated[Whole, Field(ge=2, le=4 * MOST_NSIDE)]
-Nside = Annotated[Whole, Field(ge=1, le=MOST_NSIDE)]
+Positive = Annotated[NonNegative, Field(gt=0)]
+Share = Annotated[NonNegative, Field(gt=0, le=1)]
+Multipole = Annotated[Integer, Field(ge=2, le=MAX_LMAX)]
+SignalLmax = Annotated[Integer, Field(ge=2, le=4 * MOST_NSIDE)]
+Nside = Annotated[Integer, Field(ge=1, le=MOST_NSIDE)]
 
 # Where data are
 Source = Annotated[Any, BeforeValidator(_file_or_array)]
 Sources = Annotated[Any, BeforeValidator(_files_or_array)]
-Folder = Annotated[str, BeforeValidator(_path_as_text)]  # or a file, or a pattern of files
-Column = Whole | str
-Columns = Annotated[list[Whole | str], BeforeValidator(listed), Field(min_length=1)]
+PathText = Annotated[str, BeforeValidator(_path_as_text)]  # or a file, or a pattern of files
+Column = Integer | str
+Columns = Annotated[list[Integer | str], BeforeValidator(as_list), Field(min_length=1)]
 
 # What they mean
 Unit = Annotated[str | None, BeforeValidator(_unit)]

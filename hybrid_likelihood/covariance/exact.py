@@ -17,7 +17,7 @@ from ..filters.covariance import Columns, PseudoCovariance
 from ..filters.filter import Filter
 from ..filters.low_multipoles import LowMultipoles
 from ..filters.projector import Projector
-from ..parallel.sharing import add_up, do_own_share
+from ..parallel.sharing import run_share_of_rank, sum_over_ranks_in_place
 from ..quadratic.component import Component
 from ..quadratic.low_response import LowResponse, LowResponseBuilder, exact_lmax
 from ..quadratic.runs import mode_count, runs, runs_at_once
@@ -125,7 +125,7 @@ class _BlockBuilder:
     def finish(self) -> ExactBlock:
         """Gather the runs of all the MPI ranks, and return the whole block."""
         values = self._values
-        add_up([values])
+        sum_over_ranks_in_place([values])
         if self._is_symmetric:
             length = self._lmax + 1
             upper_triangle = np.triu(np.ones((length, length)), 1) + np.eye(length) / 2
@@ -205,7 +205,7 @@ class _ColumnPass:
         """Work through all the runs, divided among any threads and MPI ranks."""
         all_runs = list(runs(self._response.lmax, self._component.most_rows))
         label = f"Exact covariance: {self._component.name}"
-        do_own_share(self._add_run, all_runs, label, runs_at_once(len(self._low.maps)))
+        run_share_of_rank(self._add_run, all_runs, label, runs_at_once(len(self._low.maps)))
         response = self._response.finish()
         return response, {names: block.finish() for names, block in self._blocks.items()}
 

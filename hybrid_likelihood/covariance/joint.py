@@ -14,7 +14,7 @@ import scipy.linalg
 
 from ..arrays import Array, safe_ratio
 from ..parallel.tiles import in_strips
-from ..quadratic.component import Component, Mean, Name
+from ..quadratic.component import Component, Mean, StatisticName
 from ..quadratic.statistic import Statistic
 from ..spectra.channels import Pair
 from ..subnormals import zeroed_below
@@ -35,7 +35,9 @@ class CovarianceModel:
     A component with no sources must end within the exact range. One with no corner is analytic throughout.
     """
 
-    corners: dict[tuple[Name, Name], Array]  # (part, spectrum, l, spectrum', l'), in at least one of the two orders
+    corners: dict[
+        tuple[StatisticName, StatisticName], Array
+    ]  # (part, spectrum, l, spectrum', l'), in at least one of the two orders
     sources: dict[str, list[Sources]]  # the white fields of each component's analytic model
 
 
@@ -123,9 +125,9 @@ class JointCovariance:
         self._corners = model.corners
         self._xi = xi
         self._anisotropy = anisotropy
-        self._statistics: dict[Name, Statistic] = {}
-        self._modelled: dict[Name, ModelledStatistic] = {}
-        self._strips: dict[Name, _Strip] = {}
+        self._statistics: dict[StatisticName, Statistic] = {}
+        self._modelled: dict[StatisticName, ModelledStatistic] = {}
+        self._strips: dict[StatisticName, _Strip] = {}
         for component in components:
             sources = model.sources.get(component.name)
             for pair, statistic in component.statistics.items():
@@ -133,11 +135,11 @@ class JointCovariance:
                 if sources is not None:
                     self._modelled[component.name, pair] = ModelledStatistic(statistic, component.filters, sources)
 
-    def analytic(self, left: Name, right: Name) -> AnalyticCovariance:
+    def analytic(self, left: StatisticName, right: StatisticName) -> AnalyticCovariance:
         """The analytic model of the covariance between two statistics, at all multipoles."""
         return AnalyticCovariance(self._modelled[left], self._modelled[right], self._xi, self._anisotropy)
 
-    def corner(self, left: Name, right: Name, nparts: int) -> Array | None:
+    def corner(self, left: StatisticName, right: StatisticName, nparts: int) -> Array | None:
         """The exact covariance (part, spectrum, l, spectrum', l') between two statistics, if they have one."""
         if (left, right) in self._corners:
             corner = self._corners[left, right]
@@ -148,7 +150,7 @@ class JointCovariance:
         corner = corner[:, :, : self._statistics[left].bands.lmax + 1, :, : self._statistics[right].bands.lmax + 1]
         return corner.sum(axis=0, keepdims=True) if nparts == 1 else corner
 
-    def _strip(self, name: Name, model: AnalyticCovariance | None = None) -> _Strip:
+    def _strip(self, name: StatisticName, model: AnalyticCovariance | None = None) -> _Strip:
         """The scaling of a statistic's strips. `model` is its analytic covariance, if the caller has that already."""
         if name not in self._strips:
             statistic = self._statistics[name]
@@ -163,7 +165,7 @@ class JointCovariance:
         """The least share of its strips that any component of a pair keeps. Under 1, the two parts disagree."""
         return min((self._strip(name).share for name in self._modelled if name[1] == pair), default=1.0)
 
-    def _fill_with_model(self, left: Name, right: Name, corner: Array | None, out: Array) -> None:
+    def _fill_with_model(self, left: StatisticName, right: StatisticName, corner: Array | None, out: Array) -> None:
         """Fill a block with the analytic covariance, its scaled strips and its exact corner."""
         first = self._statistics[left]
         second = self._statistics[right]
@@ -191,7 +193,7 @@ class JointCovariance:
                     block[:, : exact.shape[1], : exact.shape[2]] = exact
                 _copy(_in_bands(block, first, s, second, t), target)
 
-    def _fill_with_corner(self, left: Name, right: Name, corner: Array, out: Array) -> None:
+    def _fill_with_corner(self, left: StatisticName, right: StatisticName, corner: Array, out: Array) -> None:
         """Fill a block's lowest bands with the exact covariance. The correlation with higher bands is left out."""
         first = self._statistics[left]
         second = self._statistics[right]
@@ -200,12 +202,12 @@ class JointCovariance:
             target = out[:, first.block(s), second.block(t)]
             target[:, : block.shape[1], : block.shape[2]] = block
 
-    def expect(self, blocks: Iterable[tuple[Name, Name]]) -> None:
+    def expect(self, blocks: Iterable[tuple[StatisticName, StatisticName]]) -> None:
         """Say which blocks are wanted next, in their order. It saves time, and changes no result."""
         modelled = [(left, right) for left, right in blocks if left in self._modelled and right in self._modelled]
         self._xi.expect(coupling for left, right in modelled for coupling in self.analytic(left, right).couplings())
 
-    def block(self, left: Name, right: Name, nparts: int = 1, dtype: Any = float) -> Array:
+    def block(self, left: StatisticName, right: StatisticName, nparts: int = 1, dtype: Any = float) -> Array:
         """The covariance (part, rows, rows') between two statistics. With one part, that is the sum of all three."""
         corner = self.corner(left, right, nparts)
         block = np.zeros((nparts, self._statistics[left].size, self._statistics[right].size), dtype)

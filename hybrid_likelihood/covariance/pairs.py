@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Protocol
 
-from ..arrays import Array, end_to_end
+from ..arrays import Array, consecutive_slices
 from ..spectra.channels import Pair
 from ..spectra.layout import Layout
 
@@ -29,4 +29,4 @@ def joint_layout(estimators: Mapping[Pair, PairEstimator]) -> Layout:
 
 def pair_rows(estimators: Mapping[Pair, PairEstimator]) -> dict[Pair, slice]:
     """The rows of each pair in `joint_layout`."""
-    return end_to_end({pair: len(estimator.layout) for pair, estimator in estimators.items()})
+    return consecutive_slices({pair: len(estimator.layout) for pair, estimator in estimators.items()})

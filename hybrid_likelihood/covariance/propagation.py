@@ -70,7 +70,7 @@ class ScaledWeights:
         matrices = {name: scaled(matrix, 1 / scale, sigma[name], dtype) for name, matrix in cut.items()}
         if dtype is np.float32:
             for matrix in matrices.values():
-                tiles.prune(matrix, NEGLIGIBLE)
+                tiles.prune_in_place(matrix, NEGLIGIBLE)
         return cls(matrices, used, sigma, scale, dtype)
 
 

@@ -14,12 +14,20 @@ from typing import Any
 import numpy as np
 from scipy.linalg.blas import dsyrk
 
-from ..arrays import Array, end_to_end, safe_ratio
+from ..arrays import Array, consecutive_slices, safe_ratio
 from ..model.analysis import Analysis
 from ..model.draws import SkyDraws
 from ..parallel.runtime import report
-from ..quadratic.component import Component, Name
-from ..quadratic.stacks import Stacks, between_skies, each_statistic, of_products, stack_size, stacked, summed_products
+from ..quadratic.component import Component, StatisticName
+from ..quadratic.stacks import (
+    Stacks,
+    between_simulations,
+    each_statistic,
+    stack_simulations,
+    stack_size,
+    statistic_of_products,
+    summed_products,
+)
 from ..spectra.channels import Pair
 from ..sphere import alm as harmonic
 
@@ -52,17 +60,17 @@ class Sampling:
 class SampledCovariance:
     """The covariance between all statistics, and their means over the simulations."""
 
-    rows: dict[Name, slice]  # of each statistic; those of one pair of channels adjoin
+    rows: dict[StatisticName, slice]  # of each statistic; those of one pair of channels adjoin
     total: Array  # (rows, rows)
     parts: dict[Pair, Array]  # the three terms of each pair's own block, (3, rows, rows), from fewer simulations
     signal: Array  # the mean of each row from the signal
     noise: Array  # the mean of each row from the noise
     sampling: Sampling
 
-    def expect(self, blocks: Iterable[tuple[Name, Name]]) -> None:
+    def expect(self, blocks: Iterable[tuple[StatisticName, StatisticName]]) -> None:
         """Nothing needs preparing, as all blocks are at hand."""
 
-    def block(self, left: Name, right: Name) -> Array:
+    def block(self, left: StatisticName, right: StatisticName) -> Array:
         """The covariance (1, rows, rows') between two statistics."""
         return self.total[None, self.rows[left], self.rows[right]]
 
@@ -71,7 +79,7 @@ class SampledCovariance:
         wanted = list(combinations_with_replacement(names, 2))
         if nparts == 1:
             return {(a, b): self.block((a, pair), (b, pair)) for a, b in wanted}
-        rows = end_to_end({name: self.rows[name, pair].stop - self.rows[name, pair].start for name in names})
+        rows = consecutive_slices({name: self.rows[name, pair].stop - self.rows[name, pair].start for name in names})
         return {(a, b): self.parts[pair][:, rows[a], rows[b]] for a, b in wanted}
 
 
@@ -118,8 +126,8 @@ class _Sampler:
         self._draws = draws
         self._dtype = dtype
         self._statistics = each_statistic(components)
-        self._rows = end_to_end({name: statistic.size for name, statistic in self._statistics.items()})
-        self._names_by_pair: dict[Pair, list[Name]] = {}
+        self._rows = consecutive_slices({name: statistic.size for name, statistic in self._statistics.items()})
+        self._names_by_pair: dict[Pair, list[StatisticName]] = {}
         for name in self._statistics:
             self._names_by_pair.setdefault(name[1], []).append(name)
         pair_sizes = {pair: sum(self._sizes(pair)) for pair in self._names_by_pair}
@@ -150,20 +158,22 @@ class _Sampler:
                 report("Simulating the covariance", min(self._ndrawn // draws_per_simulation, goal), goal)
                 yield maps
 
-        return stacked(self._components, with_progress(), count, self._dtype)
+        return stack_simulations(self._components, with_progress(), count, self._dtype)
 
-    def _samples(self, names: Iterable[Name], first: Stacks, second: Stacks) -> Array:
+    def _samples(self, names: Iterable[StatisticName], first: Stacks, second: Stacks) -> Array:
         """x^T Q y for some statistics, with x and y from two stacks, as (rows, pairs of simulations)."""
-        samples = [between_skies(self._statistics[name], first[name[0]], second[name[0]]) for name in names]
+        samples = [between_simulations(self._statistics[name], first[name[0]], second[name[0]]) for name in names]
         return np.concatenate(samples)
 
-    def _summed_statistics(self, stacks: Stacks, *, own_only: bool) -> Array:
-        """x^T Q x summed over a stack, (rows,). `own_only` leaves out the products of two different maps."""
+    def _summed_statistics(self, stacks: Stacks, *, within_maps_only: bool) -> Array:
+        """x^T Q x summed over a stack, (rows,). `within_maps_only` leaves out the products of two different maps."""
         sums = np.zeros(self.nrows)
         for component in self._components:
             products = summed_products(stacks[component.name], stacks[component.name])
             for pair, statistic in component.statistics.items():
-                sums[self._rows[component.name, pair]] = of_products(statistic, products, own_only=own_only)
+                sums[self._rows[component.name, pair]] = statistic_of_products(
+                    statistic, products, within_maps_only=within_maps_only
+                )
         return sums
 
     def _add_parts(self, signal: Stacks, noise: Stacks) -> None:
@@ -185,7 +195,7 @@ class _Sampler:
     def _simulate(self, count: int, goal: int) -> Stacks:
         """A block of filtered simulations. The noise joins the signal in pieces, to save memory."""
         simulations = self._filtered(self._draws.signals(count), count, goal)
-        self._signal_sum += self._summed_statistics(simulations, own_only=False)
+        self._signal_sum += self._summed_statistics(simulations, within_maps_only=False)
         noise_draws = self._draws.noises(count)
         leftover_draws = self._draws.leftovers(count)
         for start in range(0, count, USUAL_BLOCK):
@@ -196,7 +206,7 @@ class _Sampler:
                     piece[name] += self._scaled_leftovers(stack)
             if self._draws.has_noise:
                 noise = self._filtered(noise_draws, size, goal)
-                self._noise_sum += self._summed_statistics(noise, own_only=True)
+                self._noise_sum += self._summed_statistics(noise, within_maps_only=True)
                 if self._npart_pairs < self._wanted_part_pairs:
                     self._add_parts(piece, noise)
                 for name in piece:

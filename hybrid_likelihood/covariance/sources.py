@@ -17,7 +17,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ..arrays import Array, safe_ratio, symmetric_function, triangular_root
+from ..arrays import Array, safe_ratio, semidefinite_cholesky, symmetric_function
 from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..quadratic.component import CoupledPower
@@ -108,7 +108,7 @@ def _root(correlation: Array) -> Array:
     Each patch's own block is kept exactly. Correlations between patches that no sky could have are cut back.
     """
     length, npatches, nrows = correlation.shape[:3]
-    patch_roots = triangular_root(np.einsum("lpxpy->lpxy", correlation))
+    patch_roots = semidefinite_cholesky(np.einsum("lpxpy->lpxy", correlation))
     if npatches == 1:
         return patch_roots
 

@@ -8,7 +8,7 @@ from math import isqrt
 
 import numpy as np
 
-from ..arrays import Array, end_to_end, resized
+from ..arrays import Array, consecutive_slices, resized
 from ..quadratic.component import Component
 from ..quadratic.runs import modes_in_run
 from ..spectra.channels import Pair
@@ -18,7 +18,7 @@ from ..subnormals import gain
 def rows_of_maps(component: Component) -> list[slice]:
     """Return where each map's rows lie among the rows of all a component's maps."""
     row_counts = {number: len(filter_.transform.stokes) for number, filter_ in enumerate(component.filters)}
-    return list(end_to_end(row_counts).values())
+    return list(consecutive_slices(row_counts).values())
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class TermTable:
         """Tabulate a component's terms up to `lmax`."""
         statistics = component.statistics
         spectrum_counts = {pair: len(statistic.kinds) for pair, statistic in statistics.items()}
-        spectra = end_to_end(spectrum_counts)
+        spectra = consecutive_slices(spectrum_counts)
         terms = [(pair, term) for pair, statistic in statistics.items() for term in statistic.terms]
 
         rows = rows_of_maps(component)

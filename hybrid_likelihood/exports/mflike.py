@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..likelihood.metadata import EstimateMetadata
 from ..likelihood.selection import Selection
 from ..spectra.bandpass import Bandpass
-from ..spectra.theory import dl_factor, stacked
+from ..spectra.theory import dl_factor, stack_spectra
 from .notes import stored_warnings
 from .sacc import (
     CMB_QUANTITIES,
@@ -92,7 +92,7 @@ def write_mflike(selection: Selection, path: Path) -> None:
         _add_tracers(content, channel, bandpass, lmax)
     for bands in sacc_spectra(selection):
         spectrum = bands.spectrum
-        (fiducial_cl,) = stacked(estimate.fiducial, [spectrum], estimate.windows.lmax + 1)
+        (fiducial_cl,) = stack_spectra(estimate.fiducial, [spectrum], estimate.windows.lmax + 1)
         # MFLike looks for ET under the type of TE, but with the tracers in their own order.
         kind = spectrum.reversed.kind if has_spin_0_second(spectrum) else spectrum.kind
         tracer_names = tuple(cmb_tracer_name(channel, spin_of(letter)) for channel, letter in spectrum.ends)

@@ -11,7 +11,7 @@ from ..content import content_key
 from ..noise.map_noise import MapNoise
 from ..sphere import alm as harmonic
 from ..sphere.pixels.products import PixelProducts
-from ..subnormals import flushed
+from ..subnormals import flush_to_zero
 from .local_covariance import LocalCovariance
 from .projector import Projector, RingModes
 
@@ -142,5 +142,5 @@ class PseudoCovariance:
         """S for each of the sky's modes, ((sky_lmax + 1)^2, nrows, nrows'), or None if it is zero for them all."""
         sky_lmax = self.left.sky_lmax
         spectra = np.zeros((sky_lmax + 1, *self.spectra.shape[1:]), self.left.dtype)
-        spectra[: len(self.spectra)] = flushed(self.spectra[: sky_lmax + 1], self.left.dtype, axis=0)
+        spectra[: len(self.spectra)] = flush_to_zero(self.spectra[: sky_lmax + 1], self.left.dtype, axis=0)
         return spectra[harmonic.real_degrees(sky_lmax)] if spectra.any() else None

@@ -16,7 +16,7 @@ import numpy as np
 from ..arrays import Array
 from ..parallel.tiles import in_strips
 from ..sphere import alm as harmonic
-from ..subnormals import flushed
+from ..subnormals import flush_to_zero
 from .weighted import WeightedTransform
 
 
@@ -145,6 +145,6 @@ def flush_matrix(out: Array, nrows: int, dtype: Any) -> None:
 
     def flush(strip: slice) -> None:
         for row in range(nrows):
-            out[strip, row::nrows] = flushed(out[strip, row::nrows], dtype, axis=1)
+            out[strip, row::nrows] = flush_to_zero(out[strip, row::nrows], dtype, axis=1)
 
     in_strips(flush, out.shape)

@@ -15,7 +15,7 @@ from ..sphere import alm as harmonic
 from ..sphere.coupling.multiplier import Multiplier
 from ..sphere.pixels.products import PixelProducts, variance_on
 from ..sphere.stokes import Stokes, StokesPair
-from ..subnormals import flushed
+from ..subnormals import flush_to_zero
 from .edges import TAIL_LMAX, edge_variance
 from .projector import Projector, RingModes, add_combinations, dot_columns
 
@@ -174,8 +174,8 @@ class LocalCovariance:
 
         dtype = self.left.dtype
         return _ModeRemoval(
-            left_columns=np.concatenate([self.left.fit, flushed(left_columns, dtype, axis=0)], axis=2),
-            right_columns=flushed(right_columns, dtype, axis=0),
+            left_columns=np.concatenate([self.left.fit, flush_to_zero(left_columns, dtype, axis=0)], axis=2),
+            right_columns=flush_to_zero(right_columns, dtype, axis=0),
             overlap_covariance=overlap_covariance,
         )
 

@@ -13,7 +13,7 @@ from ..sphere import alm as harmonic
 from ..sphere.coupling.multiplier import Multiplier
 from ..sphere.pixels.grids import pseudo_alm
 from ..sphere.pixels.products import PixelProducts
-from ..subnormals import flush, flushed
+from ..subnormals import flush_to_zero, flush_to_zero_in_place
 from .weighted import WeightedTransform
 
 RingModes = dict[Any, Array]  # the cache that `Multiplier.apply` keeps of some columns' Fourier modes on its rings
@@ -71,8 +71,8 @@ class Projector:
         weight_alm = [products.alm([weight], lmax + sky_lmax) for weight in transform.weight_maps]
         self._multiplier = Multiplier(transform.stokes, weight_alm, lmax, sky_lmax, dtype=dtype)
         subtracted_modes = real_columns(transform.subtracted_modes(lmax), lmax)
-        self.fit = flushed(subtracted_modes @ transform.inverse_gram, dtype, axis=0)
-        self._sky_modes = flushed(real_columns(transform.modes, sky_lmax), dtype, axis=0)
+        self.fit = flush_to_zero(subtracted_modes @ transform.inverse_gram, dtype, axis=0)
+        self._sky_modes = flush_to_zero(real_columns(transform.modes, sky_lmax), dtype, axis=0)
 
     def from_sky(self, vectors: Array, lmax: int | None = None, rings: RingModes | None = None) -> Array:
         """Compute P v for columns v of the sky's a_lm, up to `lmax` if that is given."""
@@ -89,7 +89,7 @@ class Projector:
         if self.dtype is np.float32:
             # The result goes through K again, where its faintest entries would become subnormal and slow.
             for _, rows in self.transform.stokes.spins:
-                flush(product[:, rows], axis=(0, 1))
+                flush_to_zero_in_place(product[:, rows], axis=(0, 1))
         return product
 
     def plain_pseudo_alm(self, maps: Array) -> Array:

@@ -98,7 +98,7 @@ class WeightedTransform:
         weight_alm = None
         if n_lowest:
             weight_alm = products.alm([PixelMap(grid, weights[0])], modes_lmax + 1)
-            harmonic.times_lowest_modes(weight_alm, modes_lmax, out=modes[:n_lowest, 0])
+            harmonic.times_monopole_and_dipoles(weight_alm, modes_lmax, out=modes[:n_lowest, 0])
             # A map's overlaps with the monopole and the dipoles are its pseudo-a_lm with l <= 1.
             gram[:, :n_lowest] = harmonic.to_real(modes[:, 0], lmax=1)
             gram[:n_lowest] = gram[:, :n_lowest].T.copy()

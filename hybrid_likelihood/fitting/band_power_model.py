@@ -33,7 +33,7 @@ class BandPowerModel:
     @property
     def fiducial_cmb(self) -> dict[str, Array]:
         """The fiducial C_l that all pairs of channels share, without their foregrounds."""
-        return self._observation.pairs.plain
+        return self._observation.pairs.common_fiducial
 
     @property
     def parameters(self) -> dict[str, Parameter]:

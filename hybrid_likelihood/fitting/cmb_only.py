@@ -16,10 +16,10 @@ from ..errors import InputError
 from ..foregrounds.lensing import AMPLITUDE as LENSING_AMPLITUDE
 from ..likelihood.selection import Selection
 from ..likelihood.spectrum import SpectrumLikelihood
-from ..remarks import collecting, warn
+from ..remarks import collect_remarks, warn
 from ..spectra.channels import UNNAMED, Spectrum
 from ..spectra.layout import Layout
-from ..spectra.theory import stacked
+from ..spectra.theory import stack_spectra
 from .free_cmb import FreeCmb
 from .nuisance_fit import NuisanceFit, NuisanceSolution
 from .sampling import WANTED_ERROR, sample_posterior
@@ -118,7 +118,7 @@ def _marginalised_estimate(fit: NuisanceFit, cmb: FreeCmb, samples: Array) -> Es
 
     fiducial = dict(fit.model.fiducial_cmb)
     spectra = [Spectrum(UNNAMED, UNNAMED, kind) for kind in cmb.layout.spans]
-    fiducial_powers = windows.apply(stacked(fiducial, spectra, windows.lmax + 1))
+    fiducial_powers = windows.apply(stack_spectra(fiducial, spectra, windows.lmax + 1))
     offsets = _offsets(fit.model.selection, cmb.layout, fiducial_powers, np.sqrt(covariance.diagonal()))
 
     layout = _without_unused_bands(cmb.layout)
@@ -160,7 +160,7 @@ def cmb_only(estimate: Estimate, *, priors: Mapping[str, Any] | None = None, **o
         require_cmb(estimate, "cmb_only")
         if len(estimate.pair_rows) < 2:
             raise InputError("The estimate has one pair of channels, which cannot tell foregrounds. Give several.")
-    with collecting() as remarks:
+    with collect_remarks() as remarks:
         likelihood = SpectrumLikelihood(estimate, **{**options, "form": "gaussian"})
         if _KINDS_WITH_CMB.isdisjoint(likelihood.coverage):
             raise InputError("Only TB and EB are selected, in which the CMB has no power. Add other spectra.")

@@ -11,7 +11,7 @@ from ..bandpowers.estimate import Estimate
 from ..config.experiment import Experiment
 from ..errors import InputError
 from ..foregrounds.model import KEY as FOREGROUND_MODEL
-from ..foregrounds.settings import by_name
+from ..foregrounds.settings import entries_by_name
 from ..hybrid.operators import Operators
 from ..likelihood.spectrum import SpectrumLikelihood
 from ..model.sky_values import Sky
@@ -44,7 +44,7 @@ def _with_user_class(description: Mapping[str, Any], setting: Any, folder: Path)
 
 def _refitted_foreground_model(experiment: Experiment, estimate: Estimate) -> dict[str, Any]:
     """The setting `foreground_model` with its best values, which come from the differences between channels alone."""
-    settings = by_name(experiment._setting(FOREGROUND_MODEL), "")
+    settings = entries_by_name(experiment._setting(FOREGROUND_MODEL), "")
     lower_case_settings = {name.lower(): setting for name, setting in settings.items()}
     model = {
         name: _with_user_class(description, lower_case_settings[name.lower()], experiment.folder)
@@ -141,7 +141,7 @@ def _change_of_errors(expected: Estimate, fiducial: Theory) -> float:
     return float(np.abs(change[is_auto]).max(initial=0))
 
 
-def iterated(experiment: Experiment, operators: Operators, sky: Sky, count: int | None) -> Operators:
+def iterate_fiducial(experiment: Experiment, operators: Operators, sky: Sky, count: int | None) -> Operators:
     """Refit the fiducial to some maps and precompute again, `count` times, and return the last operators.
 
     With a count of None, this goes on until another refit would change no error bar by more than the experiment's

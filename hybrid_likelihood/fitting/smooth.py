@@ -7,7 +7,7 @@ from scipy.interpolate import CubicSpline
 
 from ..arrays import Array, resized, safe_ratio
 from ..bandpowers.estimate import Estimate
-from ..spectra.theory import Theory, stacked
+from ..spectra.theory import Theory, stack_spectra
 
 # The fit must be too stiff to follow the scatter: a fiducial that did would weight low points more than high ones,
 # and so bias the estimate. The knots are therefore far apart in modes: at l = 2, at 30, and then about every 60.
@@ -88,7 +88,7 @@ def _slopes(estimate: Estimate, kind: str, changes: Array) -> Array:
     """How the band powers move, (n_changes, n_rows), when every pair's C_l of a kind changes by (n_changes, n_ell)."""
     windows = estimate.windows
     spectra = estimate.spectra.values()
-    return np.array([windows.apply(stacked({kind: change}, spectra, windows.lmax + 1)) for change in changes])
+    return np.array([windows.apply(stack_spectra({kind: change}, spectra, windows.lmax + 1)) for change in changes])
 
 
 def smooth_spectrum(estimate: Estimate, fiducial: Theory) -> dict[str, Array]:

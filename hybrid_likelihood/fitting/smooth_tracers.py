@@ -6,14 +6,14 @@ import numpy as np
 
 from ..arrays import Array, resized, safe_ratio
 from ..bandpowers.estimate import Estimate, windows_of
-from ..hybrid.galaxies.power_fit import Measured, capped_noises, fitted_sky, is_fitted
+from ..hybrid.galaxies.power_fit import MeasuredSpectrum, capped_noises, fitted_sky, is_fitted
 from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..spectra.channels import Spectrum
-from ..spectra.theory import stacked
+from ..spectra.theory import stack_spectra
 
 
-def _measured(estimate: Estimate, survey: Survey, sky: SkyModel, spectrum: Spectrum) -> Measured:
+def _measured(estimate: Estimate, survey: Survey, sky: SkyModel, spectrum: Spectrum) -> MeasuredSpectrum:
     """One spectrum's band powers, with a model of their variance that agrees with the estimate's at the fiducial."""
     length = survey.signal_lmax + 1
     pair = estimate.pair(*spectrum.pair)
@@ -22,9 +22,9 @@ def _measured(estimate: Estimate, survey: Survey, sky: SkyModel, spectrum: Spect
     window = resized(windows_of(pair).matrix()[rows, source], length)
     first, second = (sky.channels.index(channel) for channel in spectrum.pair)
     noises = capped_noises(survey, [first, second], estimate.layout.bands.lmax)
-    unscaled = Measured(pair.vector[rows], window, noises, scale=np.ones(len(window)))
+    unscaled = MeasuredSpectrum(pair.vector[rows], window, noises, scale=np.ones(len(window)))
 
-    (fiducial_cl,) = stacked(sky.theory, [spectrum], length)
+    (fiducial_cl,) = stack_spectra(sky.theory, [spectrum], length)
     first_auto = sky.between(first, first, length - 1)[:, 0, 0]
     second_auto = sky.between(second, second, length - 1)[:, 0, 0]
     unscaled_variance = unscaled.variance(fiducial_cl, (first_auto, second_auto), spectrum.is_auto)

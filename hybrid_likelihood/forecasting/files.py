@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..io import outputs
-from ..plotting.figures import save
+from ..plotting.figures import save_figure
 from ..store import hdf5 as store
 from .result import Forecast
 from .triangle import triangle_figure
@@ -65,4 +65,4 @@ def write_triangle(results: Mapping[str, Forecast], path: store.PathLike) -> Pat
     names = [name for name in first_result.values if all(name in result.values for result in results.values())]
     if not names:
         raise InputError("The forecasts have no parameter in common, so they cannot share a plot. Run them apart.")
-    return save(triangle_figure(results, names), path)
+    return save_figure(triangle_figure(results, names), path)

@@ -19,7 +19,7 @@ from ..likelihood.selection import Selection
 from ..parallel.runtime import track
 from ..remarks import warn
 from ..spectra.channels import KINDS
-from ..spectra.theory import stacked
+from ..spectra.theory import stack_spectra
 from .derivatives import STEPS, central_value, derivative
 
 # The six parameters of LCDM, with the alternatives that a fiducial may set in place of H0, tau and logA.
@@ -114,7 +114,7 @@ class ForecastParameters:
         step = self._steps[name] * self._options.step_scale
         common_derivative = derivative(name, step, self._cosmology, selection.lmax)
         estimate = selection.estimate
-        return stacked(common_derivative, estimate.spectra.values(), estimate.windows.lmax + 1)
+        return stack_spectra(common_derivative, estimate.spectra.values(), estimate.windows.lmax + 1)
 
     def derivatives(self, selection: Selection) -> Array:
         """dC_l / d parameter in all the estimate's spectra, as (n_parameters, n_spectra, windows.lmax + 1).

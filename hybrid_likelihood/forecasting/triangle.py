@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..arrays import Array
-from ..plotting.figures import plain
+from ..plotting.figures import escape_label
 from .result import Forecast
 
 _LABELS = {
@@ -95,7 +95,7 @@ def _label_axes(axes: Axes, names: Sequence[str], lows: Array, widths: Array) ->
     x_ticks: dict[float, str] = {}
     y_ticks: dict[float, str] = {}
     for number, name in enumerate(names):
-        label = _LABELS.get(name, plain(name))
+        label = _LABELS.get(name, escape_label(name))
         column, row_bottom = _corner(number, number, count)
         ticks = _ticks(lows[number], widths[number])
         x_ticks |= {column + position: text for position, text in ticks.items()}
@@ -120,7 +120,7 @@ def triangle_figure(results: Mapping[str, Forecast], names: Sequence[str]) -> Fi
     axes = figure.add_axes((0, 0, 1, 1))
     for number, (label, (values, covariance)) in enumerate(moments.items()):
         centres = (values - lows) / widths
-        _draw_forecast(axes, centres, covariance / np.outer(widths, widths), f"C{number}", plain(label))
+        _draw_forecast(axes, centres, covariance / np.outer(widths, widths), f"C{number}", escape_label(label))
     _draw_frames(axes, len(names))
     _label_axes(axes, names, lows, widths)
     axes.legend(loc="upper right", frameon=False)

@@ -14,7 +14,7 @@ from ..spectra.theory import dl_factor
 from .component import Component, ModelGradient, ModelPoint, Term
 from .parameters import Parameter, Values, with_changes
 from .receivers import Receivers
-from .settings import BUILT_IN, ComponentReading, Options, by_name, correlated_components, read_component
+from .settings import BUILT_IN, ComponentReading, Options, correlated_components, entries_by_name, read_component
 from .user_inputs import with_inputs_loaded
 
 KEY = "foreground_model"
@@ -26,7 +26,7 @@ _SIGNATURE_MULTIPOLES = np.unique(np.geomspace(2, 1e4, 60).astype(int))
 def _component_options(setting: Any) -> dict[str, Options]:
     """Each component's keys, from any of the forms that the setting may take."""
     with under(KEY):
-        entries = by_name(setting, "[dust, synchrotron] or {dust: {A_dust_bb: 4}}")
+        entries = entries_by_name(setting, "[dust, synchrotron] or {dust: {A_dust_bb: 4}}")
     options = {}
     for spelled_name, entry in entries.items():
         name = spelled_name.lower() if spelled_name.lower() in BUILT_IN else spelled_name
@@ -115,7 +115,7 @@ class ForegroundModel:
         """The model's spectra at a few multipoles, to five digits. They change when a table or a bandpass does."""
         pairs = [(first, second) for first in receivers.channels for second in receivers.channels]
         spectra = [Spectrum(*pair, kind) for pair in pairs for kind in KINDS]
-        mantissa, exponent = np.frexp(Seen(self, receivers, spectra, _SIGNATURE_MULTIPOLES).fiducial())
+        mantissa, exponent = np.frexp(ForegroundSpectra(self, receivers, spectra, _SIGNATURE_MULTIPOLES).fiducial())
         return np.asarray(np.ldexp(mantissa.round(5), exponent))
 
 
@@ -132,7 +132,7 @@ class _ByKind(dict[str, Array]):
         return self[kind]
 
 
-class Seen:
+class ForegroundSpectra:
     """A model's C_l in uK^2, in some spectra and at some multipoles. Multipoles below 2 get none."""
 
     def __init__(self, model: ForegroundModel, receivers: Receivers, spectra: Iterable[Spectrum], ell: Array) -> None:

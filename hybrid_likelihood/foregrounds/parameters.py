@@ -137,7 +137,7 @@ class Parameter:
         return parameter
 
 
-def number(key: str, value: Any, *, is_positive: bool = False) -> float:
+def read_number(key: str, value: Any, *, is_positive: bool = False) -> float:
     """The value of the setting `key`, which must be a finite number."""
     if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
         raise InputError(f"{key} is {value!r:.60}. Give a number.")
@@ -155,7 +155,7 @@ def _read_attribute(key: str, value: Any) -> Any:
         return value
     if value is None and key in _WITHOUT_LIMIT:
         return _WITHOUT_LIMIT[key]
-    return number(key, value, is_positive=key in ("sigma", "proposal"))
+    return read_number(key, value, is_positive=key in ("sigma", "proposal"))
 
 
 def _read_changes(setting: Mapping[Any, Any]) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from .custom import LoadedClass, TableWithFactors, TableWithSed, UserClass
 from .extragalactic import Cib, DustySources, KineticSz, Radio, SzCib, ThermalSz
 from .galactic import DECORRELATIONS, Dust, DustSynchrotron, Synchrotron
 from .lensing import Lensing
-from .parameters import number
+from .parameters import read_number
 from .tables import checked_spectra, require_known_kinds
 
 Options: TypeAlias = dict[str, Any]  # the keys of one component
@@ -50,7 +50,7 @@ def is_off(value: object) -> bool:
     return value is False or (isinstance(value, str) and value.strip().lower() == "none")
 
 
-def by_name(setting: Any, example: str) -> dict[str, Any]:
+def entries_by_name(setting: Any, example: str) -> dict[str, Any]:
     """A setting that is a name, a mapping, or a list of names and mappings, as one mapping. A bare name has None."""
     entries: dict[str, Any] = {}
     items = setting if isinstance(setting, list | tuple) else [setting]
@@ -112,7 +112,7 @@ def _read_built_in(name: str, options: Options, components: Mapping[str, Compone
     settings, parameter_settings = _split_options(options, keys)
     for key in ("pivot_GHz", "pivot_ell"):
         if key in settings:
-            settings[key] = number(key, settings[key], is_positive=True)
+            settings[key] = read_number(key, settings[key], is_positive=True)
     if "decorrelation" in settings:
         settings["decorrelation"] = _read_decorrelation(settings["decorrelation"])
 
@@ -146,12 +146,12 @@ def _read_channel_amplitudes(setting: Any, channels: Sequence[str]) -> dict[str,
     if not isinstance(setting, Mapping):
         raise InputError(f"channels is {setting!r:.60}. Give each its amplitude, as in {{{channels[0]}: 1}}.")
     with under("channels"):
-        return {find_channel(name, channels): number(name, amplitude) for name, amplitude in setting.items()}
+        return {find_channel(name, channels): read_number(name, amplitude) for name, amplitude in setting.items()}
 
 
 def _read_table_with_sed(name: str, dl: dict[str, Array], settings: Options) -> TableWithSed:
     sed_table = spectral_shape(settings["sed"])
-    pivot = number("pivot_GHz", settings["pivot_GHz"], is_positive=True)
+    pivot = read_number("pivot_GHz", settings["pivot_GHz"], is_positive=True)
     if not np.interp(pivot, sed_table[:, 0], sed_table[:, 1], left=0, right=0):
         raise InputError(f"its sed is zero at pivot_GHz = {pivot:g}. Give the frequency at which the table holds.")
     return TableWithSed(name, dl, sed_table, pivot)

@@ -13,7 +13,9 @@ from .pooling import ratio_map
 _MIN_GALAXIES_PER_GROUP = 1000
 
 
-def turned(lon: Array, lat: Array, shapes: Array | None, rotation: Array | None) -> tuple[Array, Array | None]:
+def rotate_catalogue(
+    lon: Array, lat: Array, shapes: Array | None, rotation: Array | None
+) -> tuple[Array, Array | None]:
     """Take the positions and shapes of some objects to other coordinates.
 
     Parameters

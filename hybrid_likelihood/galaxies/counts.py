@@ -36,7 +36,7 @@ class Counts:
         return safe_ratio(np.where(self.mask > 0, 1.0, 0.0), self.expected)
 
     @cached_property
-    def averaging(self) -> Array:
+    def mean_weights(self) -> Array:
         """The weight, (npix,) with a sum of 1, with which each pixel's overdensity enters the measured mean."""
         weights = np.multiply(self.mask, self.expected, dtype=float)
         return np.asarray(weights / weights.sum())
@@ -68,7 +68,7 @@ class Counts:
         """
         is_kept = self.mask > 0
         ratios = values * self._inverse_expected
-        mean_ratio = float(ratios[0] @ self.averaging)
+        mean_ratio = float(ratios[0] @ self.mean_weights)
         is_often_negative = np.count_nonzero(ratios < 0) > _MAX_NEGATIVE_SHARE * np.count_nonzero(is_kept)
         if not mean_ratio > 0 or is_often_negative:
             contents = "many negative values" if values[0, is_kept].any() else "no objects"

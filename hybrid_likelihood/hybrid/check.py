@@ -7,7 +7,7 @@ from ..covariance.correction.corrector import CovarianceCorrector
 from ..covariance.correction.join import ProbePlan
 from ..covariance.pairs import pair_rows
 from ..model.analysis import Analysis
-from ..parallel.sharing import divided_if_many
+from ..parallel.sharing import map_over_ranks_if_many
 from ..plan.plan import Plan
 from ..spectra.channels import Pair
 from .galaxies.description import in_tracer_letters
@@ -37,7 +37,7 @@ def _corrected_components(
         return None if covariance is None else solution.with_covariance(covariance, plan.allows_single).parts
 
     corrected = {}
-    results = divided_if_many(corrected_parts, candidates, "Probing the components")
+    results = map_over_ranks_if_many(corrected_parts, candidates, "Probing the components")
     for (pair, name), parts in zip(candidates, results, strict=True):
         if parts is not None:
             corrected[pair, name] = replace(combination.solutions[pair].components[name], parts=parts)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, as_slice, resized, submatrix
-from ..bandpowers.estimate import Estimate, within
+from ..bandpowers.estimate import Estimate, cut_to_ranges
 from ..covariance.pairs import pair_rows
 from ..model.sky import SkyModel
 from ..plan.plan import Plan
@@ -15,7 +15,7 @@ from ..plan.sky_properties import sees_one_sky
 from ..qml.component import fisher_matrix
 from ..spectra.channels import Pair, in_cmb_letters
 from ..spectra.layout import Layout
-from ..spectra.theory import stacked
+from ..spectra.theory import stack_spectra
 from ..sphere.stokes import union
 from .galaxies.tracer_maps import TracerMap
 from .operators import Operators
@@ -62,7 +62,7 @@ class _PairAssembler:
 
     def _band_powers(self, solution: Solution, theory: Mapping[str, Array]) -> dict[str, Array]:
         """The mean band powers of a theory, by their kind."""
-        spectra = stacked(theory, self.fiducial.spectra_of(self.pair).values(), solution.windows.lmax + 1)
+        spectra = stack_spectra(theory, self.fiducial.spectra_of(self.pair).values(), solution.windows.lmax + 1)
         return solution.layout.split(solution.windows.apply(spectra))
 
     def _offsets(self, solution: Solution, band_powers: Mapping[str, Array], bb_totals: Array) -> dict[str, Array]:
@@ -102,7 +102,7 @@ class _PairAssembler:
 
     def _estimator(self, solution: Solution, expected: Estimate) -> LinearEstimator | None:
         """The estimator of the bands within each spectrum's range, or None if there are none."""
-        kept, rows = within(expected, self.plan.ranges)
+        kept, rows = cut_to_ranges(expected, self.plan.ranges)
         if kept is None:
             return None
         return LinearEstimator({name: matrix[as_slice(rows)] for name, matrix in solution.weights.items()}, kept)

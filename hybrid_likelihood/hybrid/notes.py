@@ -14,7 +14,7 @@ from ..model.sky import SkyModel
 from ..plan.masks import has_masked_sky
 from ..plan.plan import Plan
 from ..plan.sky_properties import is_seen_through_beams
-from ..processing.filtering import LEAST_PASSED
+from ..processing.filtering import MIN_TRANSFER
 from ..sphere.pixels.car import Car
 from ..sphere.pixels.grids import PixelGrid
 from .results import Combination
@@ -43,7 +43,7 @@ def _filtered_bands(plan: Plan, channels: tuple[str, ...]) -> Iterator[str]:
     for ranges, pairs in pairs_by_ranges.items():
         whose = f" of {', '.join(pairs)}" if len(pairs) < len(plan.pairs) else ""
         yield (
-            f"The filter leaves under {LEAST_PASSED:.0%} of the amplitude, so the bands{whose} at "
+            f"The filter leaves under {MIN_TRANSFER:.0%} of the amplitude, so the bands{whose} at "
             f"l = {ranges} are dropped."
         )
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import Array
-from ..bandpowers.estimate import Estimate, joined, with_metadata, with_notes
+from ..bandpowers.estimate import Estimate, join_pairs, with_metadata, with_notes
 from ..bandpowers.far import far_notes
 from ..errors import InputError, under
 from ..filters.weighted import WeightedTransform
@@ -25,7 +25,7 @@ from ..spectra.channels import Pair, find_pair, in_cmb_letters
 from ..spectra.theory import has_labels
 from ..sphere.stokes import Stokes
 from ..store.fingerprints import changed_inputs
-from .galaxies.tracer_maps import Fields, TracerMap
+from .galaxies.tracer_maps import SkyFields, TracerMap
 from .solution.pair_operators import PairOperators
 from .stored.operators import StoredOperators, read_operators, write_operators
 
@@ -69,7 +69,7 @@ class Operators:
         """Join the operators of each pair of channels. `covariance` and `fiducial` are those of all the pairs."""
         by_pair = [operators.expected for operators in pairs.values()]
         if len(channels) > 1:
-            expected = joined(by_pair, covariance, channels, fiducial, by_pair[0].metadata)
+            expected = join_pairs(by_pair, covariance, channels, fiducial, by_pair[0].metadata)
         else:  # with foregrounds, the pair's own fiducial has only their sum with the CMB
             expected = replace(by_pair[0], fiducial=dict(fiducial)) if has_labels(fiducial) else by_pair[0]
         parts = zip(pairs.items(), expected.pairs.values(), strict=True)
@@ -119,16 +119,16 @@ class Operators:
             )
         return maps
 
-    def _fields(self, sky: Sky) -> Fields:
+    def _fields(self, sky: Sky) -> SkyFields:
         """The maps that some component reads, checked, and with counts as overdensities."""
         maps = self._listed(sky)
         checked = {}
         for number, transforms in self._transforms.items():
             weights = [transform.weights for transform in transforms]
             checked[number] = checked_map(maps[number], number, transforms[0].stokes, transforms[0].grid, weights)
-        return Fields.of(checked, self._tracers)
+        return SkyFields.of(checked, self._tracers)
 
-    def _debiased_statistics(self, fields: Fields) -> dict[Pair, dict[str, Array]]:
+    def _debiased_statistics(self, fields: SkyFields) -> dict[Pair, dict[str, Array]]:
         """q - b of each pair and component."""
         debiased: dict[Pair, dict[str, Array]] = {pair: {} for pair in self._pairs}
         for component in self._components:
@@ -186,7 +186,7 @@ class Operators:
             warn(note)
         return with_notes(estimate, notes)
 
-    def _notes_on_maps(self, fields: Fields) -> Iterator[str]:
+    def _notes_on_maps(self, fields: SkyFields) -> Iterator[str]:
         """Stop for a map that its mask does not describe, and note lesser doubts."""
         settings = self.metadata.get("settings", {})
         entries = settings.get("maps", [])

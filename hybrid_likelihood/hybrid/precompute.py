@@ -5,7 +5,7 @@
 | plan        | The bands, the weights' maps and the ranges of multipoles            | plan/                          |
 | filters     | Each component's filter for each map, and statistic for each pair    | filters.py                     |
 | means       | The response and noise bias of each PCL weight                       | means.py                       |
-| covariance  | The covariance of all the statistics, and the rest of the means      | moments.py, sampled_moments.py |
+| covariance  | The covariance of all the statistics, and the rest of the means      | *_moments.py                   |
 | combination | Deconvolution, and the hybrid's weights of equation 44               | solution/                      |
 | check       | The covariance, measured by probes and corrected                     | check.py                       |
 
@@ -22,15 +22,15 @@ from ..model.cropping import cropped
 from ..plan.leaks import complete_plan
 from ..plan.memory import check_memory
 from ..plan.plan import Plan, make_plan
-from ..remarks import collecting, warn
+from ..remarks import collect_remarks, warn
 from ..sphere.pixels.products import PixelProducts
 from .check import check_covariance
+from .closed_form_moments import closed_form_moments
 from .estimators import assemble_operators
 from .filters import filters_with_harmonic_qml, filters_with_patch_qml
 from .galaxies.measured_mean import with_mean_scatter
 from .galaxies.tracer_maps import tracer_maps
 from .means import means_of_all_weights, means_with_closed_form
-from .moments import closed_form_moments
 from .operators import Operators
 from .record import PrecomputeRecord
 from .results import Combination, Components, CouplingMeans, Moments
@@ -74,7 +74,7 @@ def run_directly(
 
 def build_operators(analysis: Analysis, metadata: Mapping[str, Any], run: StageRunner = run_directly) -> Operators:
     """The operators of an analysis. Their metadata are `metadata` and the precompute's own record."""
-    with collecting() as remarks:
+    with collect_remarks() as remarks:
         analysis = cropped(analysis)
         outline = make_plan(analysis)
         check_memory(analysis, outline)
@@ -100,10 +100,3 @@ def build_operators(analysis: Analysis, metadata: Mapping[str, Any], run: StageR
 
     metadata = {**metadata, **record.as_metadata(), "notes": [*metadata.get("notes", []), *remarks.notes]}
     return assemble_operators(analysis.fiducial, plan, moments, combination, tracers, metadata)
-
-
-def precompute(experiment: Any) -> Operators:
-    """Hands over to `pipeline.precompute.precompute`."""
-    from ..pipeline import precompute as public
-
-    return public.precompute(experiment)

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..bandpowers.windows import Windows
 from ..covariance.correction.self_check import SelfCheck
-from ..covariance.correction.whitening import carried
+from ..covariance.correction.whitening import rescale_covariance_terms
 from ..covariance.propagation import matrix_precision
 from ..covariance.repair import repair
 from ..covariance.sampled import Sampling
@@ -61,11 +61,11 @@ class Solution:
         """The solution with its parts rescaled to sum to `total`. Any repair of their own sum counts as signal."""
         dtype = matrix_precision(len(total), allows_single)
         try:
-            parts = carried(self.parts, total, self.layout, dtype)
+            parts = rescale_covariance_terms(self.parts, total, self.layout, dtype)
         except np.linalg.LinAlgError:
             repaired, _ = repair(self.parts.sum(axis=0), self.layout, 0)
             signal = repaired - self.parts[1:].sum(axis=0)
-            parts = carried(np.concatenate([[signal], self.parts[1:]]), total, self.layout, dtype)
+            parts = rescale_covariance_terms(np.concatenate([[signal], self.parts[1:]]), total, self.layout, dtype)
         return replace(self, parts=parts)
 
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from ..arrays import Array, correlation, end_to_end, resized, safe_ratio
+from ..arrays import Array, consecutive_slices, correlation, resized, safe_ratio
 from ..covariance.exact import NPARTS
 from ..covariance.sampled import SampledCovariance, sample_covariance
 from ..model.analysis import Analysis
@@ -17,9 +17,9 @@ from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..plan.plan import Plan
 from ..plan.weight_maps import transform_weights
-from ..quadratic.component import Component, Mean, Name
+from ..quadratic.component import Component, Mean, StatisticName
 from ..quadratic.drawn_response import drawn_responses
-from ..quadratic.leftovers import corrected, example_statistics
+from ..quadratic.leftovers import correct_fitted_response, example_statistics
 from ..quadratic.stacks import each_statistic
 from ..quadratic.statistic import Statistic
 from ..sphere.pixels.products import PixelProducts
@@ -29,8 +29,8 @@ _RIDGE = 1e-2  # on the correlations of the statistics whose means are known, so
 
 
 def _fiducial_signals(
-    responses: Mapping[Name, Array], statistics: Mapping[Name, Statistic], fiducial: SkyModel
-) -> dict[Name, Array]:
+    responses: Mapping[StatisticName, Array], statistics: Mapping[StatisticName, Statistic], fiducial: SkyModel
+) -> dict[StatisticName, Array]:
     """R C for each of some responses (rows, nspectra, l), at the fiducial spectra C."""
     signals = {}
     for name, response in responses.items():
@@ -40,11 +40,11 @@ def _fiducial_signals(
     return signals
 
 
-def _responses_of(means: Mapping[Name, Mean]) -> dict[Name, Array]:
+def _responses_of(means: Mapping[StatisticName, Mean]) -> dict[StatisticName, Array]:
     return {name: mean.response for name, mean in means.items()}
 
 
-def _simulated_means(sampled: SampledCovariance, known: Mapping[Name, Array]) -> Array:
+def _simulated_means(sampled: SampledCovariance, known: Mapping[StatisticName, Array]) -> Array:
     """The simulations' means of the signal and of the noise, (2, rows).
 
     The statistics whose means (2, their rows) are `known` serve as control variates: the part of the Monte Carlo
@@ -75,12 +75,12 @@ def _anchored_mean(response: Array, predicted: Array, simulated: Array, variance
 
 
 def _anchored_means(
-    responses: Mapping[Name, Array],
-    known_means: Mapping[Name, Mean],
+    responses: Mapping[StatisticName, Array],
+    known_means: Mapping[StatisticName, Mean],
     sampled: SampledCovariance,
-    statistics: Mapping[Name, Statistic],
+    statistics: Mapping[StatisticName, Statistic],
     fiducial: SkyModel,
-) -> dict[Name, Mean]:
+) -> dict[StatisticName, Mean]:
     """The means of the statistics whose `responses` were simulated, given the means of all the others."""
     if not responses:
         return {}
@@ -96,8 +96,8 @@ def _anchored_means(
 
 
 def _with_true_filter(
-    analysis: Analysis, components: Sequence[Component], means: Mapping[Name, Mean], sampled: SampledCovariance
-) -> tuple[dict[Name, Mean], SampledCovariance]:
+    analysis: Analysis, components: Sequence[Component], means: Mapping[StatisticName, Mean], sampled: SampledCovariance
+) -> tuple[dict[StatisticName, Mean], SampledCovariance]:
     """The means with what a fitted filter misses in the user's simulations, and the covariance with that error."""
     count = analysis.survey.example_count
     statistics = each_statistic(components)
@@ -106,19 +106,19 @@ def _with_true_filter(
     errors = np.zeros((count, len(sampled.total)))
     true_means = {}
     for name, mean in means.items():
-        true_means[name], errors[:, sampled.rows[name]] = corrected(
+        true_means[name], errors[:, sampled.rows[name]] = correct_fitted_response(
             mean, statistics[name], examples[name], signals[name]
         )
     return true_means, replace(sampled, total=sampled.total + errors.T @ errors)
 
 
 def _with_noise_bias_error(
-    sampled: SampledCovariance, statistics: Mapping[Name, Statistic], survey: Survey
+    sampled: SampledCovariance, statistics: Mapping[StatisticName, Statistic], survey: Survey
 ) -> SampledCovariance:
     """The covariance with the error of a noise bias that is the mean of n simulations: 1 / n of the noise's term."""
     total = sampled.total.copy()
     parts = dict(sampled.parts)
-    pair_rows = end_to_end({pair: terms.shape[1] for pair, terms in sampled.parts.items()})
+    pair_rows = consecutive_slices({pair: terms.shape[1] for pair, terms in sampled.parts.items()})
     for pair, rows in pair_rows.items():
         statistic = next(statistic for name, statistic in statistics.items() if name[1] == pair)
         biased_maps = [survey[term.i] for term in statistic.terms if term.i == term.j]

@@ -18,7 +18,7 @@ from ..errors import InputError
 PathLike: TypeAlias = str | os.PathLike[str]
 
 LARGEST_TEXT = 2**26  # bytes
-_LARGEST_YAML = 2**20  # bytes
+LARGEST_YAML = 2**20  # bytes
 _LONGEST_LINE = 2**20  # characters
 _BLOCK = 2**21  # characters that are read at a time
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
@@ -129,7 +129,7 @@ _FLOAT = "tag:yaml.org,2002:float"
 _TEXT = "tag:yaml.org,2002:str"
 
 
-class _Loader(yaml.SafeLoader):
+class SettingsLoader(yaml.SafeLoader):
     """YAML in which 1e-4 is a number, 010 is ten, a date is text, and a key cannot come twice.
 
     Names keep their spelling: 00 for a spectrum, and 090 or 0.50 as a key or a `channel`. Aliases may not expand
@@ -145,7 +145,7 @@ class _Loader(yaml.SafeLoader):
         assert node is not None
         if node not in self._lengths:
             self._lengths[node] = self._written_length(node)
-        if self._lengths[node] > 2 * _LARGEST_YAML:
+        if self._lengths[node] > 2 * LARGEST_YAML:
             raise InputError(f"line {node.start_mark.line + 1}: its aliases expand to over 2 MiB. Use fewer of them.")
         return node
 
@@ -185,16 +185,16 @@ class _Loader(yaml.SafeLoader):
         return int(node.value) if is_decimal else str(node.value)
 
 
-_Loader.add_implicit_resolver(_FLOAT, re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+0123456789."))
-_Loader.add_constructor(_INT, _Loader.construct_decimal)
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node.value)
+SettingsLoader.add_implicit_resolver(_FLOAT, re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+0123456789."))
+SettingsLoader.add_constructor(_INT, SettingsLoader.construct_decimal)
+SettingsLoader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node.value)
 
 
 def read_yaml(path: PathLike) -> dict[str, Any]:
     """The mapping that a YAML file holds."""
-    text = read_text(path, _LARGEST_YAML)
+    text = read_text(path, LARGEST_YAML)
     try:
-        content = yaml.load(text, _Loader)
+        content = yaml.load(text, SettingsLoader)
     except InputError as error:
         raise InputError(f"{path}, {error}") from None
     except (yaml.YAMLError, RecursionError, ValueError, LookupError, TypeError) as error:  # the last three from tags

@@ -10,7 +10,7 @@ from ..bandpowers.estimate import Estimate
 from ..foregrounds.model import KEY as FOREGROUND_MODEL
 from ..spectra.bandpass import Bandpass
 from ..spectra.tracers import KEEPS_EDGES, Tracer
-from ..spectra.tracers import KEY as TRACERS
+from ..spectra.tracers import TRACERS_KEY as TRACERS
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..subnormals import without_negligible
 
 LARGEST_ERROR = 1e-4  # the rms that any compression may add to V^-1/2 x. Channels can make V too ill-conditioned.
-_LARGE = 1000  # rows. A smaller covariance is not compressed.
+LEAST_COMPRESSED_ROWS = 1000  # rows. A smaller covariance is not compressed.
 _LARGEST_COMPRESSED_EXCESS = (
     1e4  # of chi^2 over its rows. The error grows with chi^2, so a larger one is found in full.
 )
@@ -128,7 +128,7 @@ class QuadraticForm:
         self.modes = modes
         self._inverse_errors = 1 / np.sqrt(covariance.diagonal())
         self._factor = self._correlation_factor(covariance)
-        self._compressed = self._compress() if len(covariance) > _LARGE else None
+        self._compressed = self._compress() if len(covariance) > LEAST_COMPRESSED_ROWS else None
 
     def _correlation_factor(self, covariance: Array) -> Array:
         """The Cholesky factor of V + U U^T in units of the errors. Its upper triangle is not cleared."""

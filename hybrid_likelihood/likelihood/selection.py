@@ -15,7 +15,7 @@ from ..spectra.bands import Bands
 from ..spectra.channels import KINDS, SACC_KINDS, Selector, Spectrum, in_spin_letters
 from ..spectra.layout import Layout
 from ..spectra.ranges import Ranges, multipole
-from ..spectra.theory import dl_factor, stacked
+from ..spectra.theory import dl_factor, stack_spectra
 
 SpectraOption: TypeAlias = str | int | Sequence[str | int] | None
 RangesOption: TypeAlias = Mapping[Any, Any] | None
@@ -195,7 +195,7 @@ class Selection:
     def fiducial_spectra(self) -> Array:
         """Each pair's own fiducial, as `expected` takes it."""
         estimate = self.estimate
-        return stacked(estimate.fiducial, estimate.spectra.values(), estimate.windows.lmax + 1)
+        return stack_spectra(estimate.fiducial, estimate.spectra.values(), estimate.windows.lmax + 1)
 
     @cached_property
     def fiducial(self) -> Array:

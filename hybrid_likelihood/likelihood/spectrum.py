@@ -207,7 +207,7 @@ class SpectrumLikelihood:
         with_templates = replace(selection, templates=_fitted_templates(selection, observation))
         self._form = FORMS[self.form](with_templates, self._quadratic)
 
-        fiducial = estimate.fiducial | observation.pairs.plain
+        fiducial = estimate.fiducial | observation.pairs.common_fiducial
         self._check_conventions = ConventionCheck(fiducial, estimate.spectra.values(), self.lmax)
         self._theory_key_of_each_spectrum = lru_cache(maxsize=4)(partial(keys_of, spectra=estimate.spectra.values()))
 

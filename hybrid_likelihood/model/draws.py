@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays import Array, resized, safe_ratio
-from ..processing.fitted_filter import smoothed
+from ..processing.fitted_filter import smooth_spectra
 from .analysis import Analysis
 
 _SEED = 20040309  # fixed, so that the same inputs give the same operators
@@ -74,7 +74,7 @@ class SkyDraws:
         for number, observed in enumerate(self._survey):
             assert observed.filtering and observed.filtering.examples
             signal = self._fiducial.signal_level(observed, observed.signal_lmax)[:, observed.stokes.leading_rows]
-            fiducial_power = resized(smoothed(signal.T), lmax + 1)
+            fiducial_power = resized(smooth_spectra(signal.T), lmax + 1)
             their_power = resized(observed.filtering.examples.power.T, lmax + 1)
             scales[number, : len(observed.stokes)] = np.sqrt(safe_ratio(fiducial_power, their_power))
         return scales

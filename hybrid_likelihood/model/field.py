@@ -167,11 +167,11 @@ class ObservedMap:
         """b_l of each row, as (lmax + 1, nrows)."""
         return np.array([resized(self.fields[field].transfer, lmax + 1) for field in self._field_of_each_row()]).T
 
-    def passed(self, lmax: int) -> Array:
+    def filter_transfer_function(self, lmax: int) -> Array:
         """The share of the sky's amplitude that any processing leaves, as (lmax + 1, nrows)."""
         if self.filtering is None:
             return np.ones((lmax + 1, len(self.stokes)))
-        return self.filtering.passed.take(np.arange(lmax + 1), axis=0, mode="clip")
+        return self.filtering.transfer_function.take(np.arange(lmax + 1), axis=0, mode="clip")
 
     def _sampling(self, lmax: int) -> tuple[PixelGrid, Array]:
         """The grid whose points sample the sky, and the transfer function, (nrows, lmax + 1), of what they sample."""
@@ -191,7 +191,7 @@ class ObservedMap:
         values = grid.to_maps(harmonic.scale(harmonic.resize(alm, lmax), transfer), self.stokes, dtype)
         return values if self.fine_nside is None else degrade(values, self.nside)
 
-    def gather(self, values: Array, lmax: int) -> Array:
+    def observe_adjoint(self, values: Array, lmax: int) -> Array:
         """The transpose of `observe`: from a map (nrows, npix) to a_lm (nrows, nalm) up to `lmax`."""
         last = min(lmax, self.signal_lmax)
         grid, transfer = self._sampling(last)
@@ -202,4 +202,4 @@ class ObservedMap:
 
     def stored_noise(self, noise: Array) -> Array:
         """A draw of the noise as the stored map would hold it, which is after any processing."""
-        return noise if self.filtering is None or self.is_noise_measured else self.filtering.of_noise(noise)
+        return noise if self.filtering is None or self.is_noise_measured else self.filtering.apply_to_noise(noise)

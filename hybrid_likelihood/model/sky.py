@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, end_to_end, resized, safe_ratio, triangular_root
+from ..arrays import Array, consecutive_slices, resized, safe_ratio, semidefinite_cholesky
 from ..errors import InputError
 from ..spectra.channels import Pair, Spectrum, in_cmb_letters, pairs_of
-from ..spectra.theory import Theory, completed, key_of, require_finite
+from ..spectra.theory import Theory, complete_theory, key_of, require_finite
 from ..spectra.theory_checks import ConventionCheck
 from ..spectra.tracers import Tracer
 from ..sphere import alm as harmonic
@@ -68,7 +68,7 @@ class SkyModel:
     def rows(self) -> list[slice]:
         """The rows of each channel in `matrix`."""
         row_counts = {channel: len(self.stokes_of(channel)) for channel in range(len(self.channels))}
-        return list(end_to_end(row_counts).values())
+        return list(consecutive_slices(row_counts).values())
 
     @property
     def ends(self) -> list[tuple[str, str]]:
@@ -130,7 +130,7 @@ class SkyModel:
 
     def total_level(self, observed: ObservedMap, lmax: int) -> Array:
         """b_l^2 C_l + N_l in each row of a map, with the shape (lmax + 1, nrows)."""
-        return np.asarray(self.signal_level(observed, lmax) + observed.noise_level(lmax))
+        return np.asarray(self.signal_level(observed, lmax) + observed.noise.level(lmax))
 
     def only(self, lmin: int, lmax: int) -> "SkyModel":
         """The sky with no power outside the multipoles from `lmin` to `lmax`."""
@@ -139,7 +139,7 @@ class SkyModel:
 
     def replaced_by(self, theory: Theory, *, needed_lmax: int, lmax: int) -> "SkyModel":
         """The sky of a user's theory, to `lmax`. The theory must reach `needed_lmax`; this sky fills in above it."""
-        spectra = completed(
+        spectra = complete_theory(
             theory, self.theory, self.spectra, lmax=needed_lmax, length=lmax + 1, needed=None, channels=self.channels
         )
         require_finite(spectra)
@@ -177,9 +177,9 @@ class SkyModel:
         theory's, so they are not Gaussian.
         """
         unit_alm = harmonic.draw_unit(self.rows[-1].stop, lmax, rng, dtype)
-        root = triangular_root(self.matrix(lmax))
+        root = semidefinite_cholesky(self.matrix(lmax))
         if fixed_power:
-            root = root @ harmonic.to_unit_power(unit_alm)
+            root = root @ harmonic.whitening_matrices(unit_alm)
         alm = harmonic.mix(unit_alm, root)
         return [alm[rows] for rows in self.rows]
 

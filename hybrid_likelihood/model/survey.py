@@ -130,7 +130,7 @@ class Survey:
                 processed.append(values if observed.filtering is None else observed.filtering.apply(values))
         return processed
 
-    def gather(self, maps: Sequence[Array], rows: Sequence[slice], lmax: int) -> list[Array]:
+    def observe_adjoint(self, maps: Sequence[Array], rows: Sequence[slice], lmax: int) -> list[Array]:
         """The transpose of `observe`: each channel's a_lm up to `lmax`. `rows` is `SkyModel.rows`."""
         # Maps that see the sky alike are added up first, so that they share a transform.
         sums: dict[object, Array] = {}
@@ -142,5 +142,5 @@ class Survey:
         sky_alm = [np.zeros((span.stop - span.start, harmonic.size(lmax)), dtype) for span in rows]
         models: dict[object, ObservedMap] = {observed.signal_key: observed for observed in self}
         for signal_key, values in sums.items():
-            sky_alm[models[signal_key].channel] += models[signal_key].gather(values, lmax)
+            sky_alm[models[signal_key].channel] += models[signal_key].observe_adjoint(values, lmax)
         return sky_alm

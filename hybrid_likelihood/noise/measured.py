@@ -168,7 +168,7 @@ class _Bands:
 
     def power(self, first: Array, second: Array) -> Array:
         """Estimate the cross-spectrum in each band from two weighted fields' a_lm, (nrows, nalm), over all rows."""
-        products = [harmonic.dot_by_degree(*rows) for rows in zip(first, second, strict=True)]
+        products = [harmonic.cross_power_sum(*rows) for rows in zip(first, second, strict=True)]
         return self._per_mode(np.mean(products, axis=0)) / self.mean_squared_weight
 
     def _per_mode(self, sums_over_m: Array) -> Array:

@@ -103,7 +103,7 @@ class Ranks:
 
 
 #: The one process of a run without MPI.
-ALONE = Ranks()
+SINGLE_PROCESS = Ranks()
 
 
 @contextmanager
@@ -188,7 +188,7 @@ def _sharing_faults(ranks: Ranks) -> Iterator[None]:
 
 
 @contextmanager
-def launched() -> Iterator[Ranks]:
+def launched_ranks() -> Iterator[Ranks]:
     """Give the ranks that were started together, each with its share of the cores. Every rank must enter the block.
 
     A fault on any rank ends the block on all. The first rank then raises an `InputError` with the cause, and the others
@@ -196,7 +196,7 @@ def launched() -> Iterator[Ranks]:
     """
     comm = _world_communicator()
     if comm is None:
-        yield ALONE
+        yield SINGLE_PROCESS
         return
     ranks = Ranks(comm, node_threads=runtime.threads())
     try:

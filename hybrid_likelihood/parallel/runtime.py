@@ -150,7 +150,9 @@ def in_threads(job: Callable[[Item], Result], items: Sequence[Item], most: int |
         pool.shutdown(cancel_futures=True)
 
 
-def side_by_side(job: Callable[[Item], Result], items: Sequence[Item], label: str, most: int) -> Iterator[Result]:
+def in_threads_with_progress(
+    job: Callable[[Item], Result], items: Sequence[Item], label: str, most: int
+) -> Iterator[Result]:
     """Run long jobs as `in_threads` does, but report their progress under `label` and share out BLAS's threads too.
 
     The first item runs before the others, with all the threads, and so can fill the caches that the others read.

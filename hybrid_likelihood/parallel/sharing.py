@@ -10,13 +10,13 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from ..arrays import Array
-from .ranks import ALONE, Ranks
-from .runtime import side_by_side, track
+from .ranks import SINGLE_PROCESS, Ranks
+from .runtime import in_threads_with_progress, track
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_sharing_ranks: ContextVar[Ranks] = ContextVar("sharing_ranks", default=ALONE)
+_sharing_ranks: ContextVar[Ranks] = ContextVar("sharing_ranks", default=SINGLE_PROCESS)
 
 
 @contextmanager
@@ -29,7 +29,9 @@ def shared_among(ranks: Ranks) -> Iterator[None]:
         _sharing_ranks.reset(token)
 
 
-def divided(job: Callable[[Item], Result], items: Sequence[Item], label: str, at_once: int = 1) -> Iterator[Result]:
+def map_over_ranks(
+    job: Callable[[Item], Result], items: Sequence[Item], label: str, at_once: int = 1
+) -> Iterator[Result]:
     """Run a job on each item, with the items dealt out to the ranks, and yield every result in order on every rank.
 
     A result must not depend on which other items its rank has had. Progress is reported under `label`. Without MPI,
@@ -37,38 +39,39 @@ def divided(job: Callable[[Item], Result], items: Sequence[Item], label: str, at
     """
     ranks = _sharing_ranks.get()
     if ranks.size == 1:
-        yield from side_by_side(job, items, label, at_once)
+        yield from in_threads_with_progress(job, items, label, at_once)
         return
     for start in track(range(0, len(items), ranks.size), label):
         batch = items[start : start + ranks.size]
         result: Any = None
         if ranks.rank < len(batch):
             # The other ranks are busy with their own items, so the loops within this job are not divided.
-            with shared_among(ALONE):
+            with shared_among(SINGLE_PROCESS):
                 result = job(batch[ranks.rank])
         results = ranks.exchange(result, step=(label, start, len(items)))
         yield from results[: len(batch)]
 
 
-def divided_if_many(job: Callable[[Item], Result], items: Sequence[Item], label: str) -> Iterator[Result]:
-    """Run a loop as `divided` does if every rank gets an item. Otherwise the ranks share the loops within each job."""
+def map_over_ranks_if_many(job: Callable[[Item], Result], items: Sequence[Item], label: str) -> Iterator[Result]:
+    """Run `map_over_ranks` if every rank gets an item. Otherwise the ranks share the loops within each job."""
     n_ranks = _sharing_ranks.get().size
     if 1 < n_ranks <= len(items):
-        return divided(job, items, label)
+        return map_over_ranks(job, items, label)
     return map(job, items)
 
 
-def do_own_share(job: Callable[[Item], None], items: Sequence[Item], label: str, at_once: int) -> None:
+def run_share_of_rank(job: Callable[[Item], None], items: Sequence[Item], label: str, at_once: int) -> None:
     """Run a job on only this rank's share of the items, up to `at_once` of them in threads.
 
-    This is for jobs that each fill their own part of some arrays of zeros. `add_up` then completes the arrays.
+    This is for jobs that each fill their own part of some arrays of zeros. `sum_over_ranks_in_place` then completes
+    the arrays.
     """
     ranks = _sharing_ranks.get()
     share = items[ranks.rank :: ranks.size]
-    list(side_by_side(job, share, label, at_once))
+    list(in_threads_with_progress(job, share, label, at_once))
 
 
-def add_up(arrays: Iterable[Array]) -> None:
+def sum_over_ranks_in_place(arrays: Iterable[Array]) -> None:
     """Replace the values of each array, in place, by their sum over the ranks."""
     ranks = _sharing_ranks.get()
     if ranks.size == 1:

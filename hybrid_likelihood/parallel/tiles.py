@@ -68,7 +68,7 @@ def _elements(tiles: slice) -> slice:
     return slice(_TILE_SIDE * tiles.start, _TILE_SIDE * tiles.stop)
 
 
-def prune(matrix: Array, negligible: float) -> None:
+def prune_in_place(matrix: Array, negligible: float) -> None:
     """Set the smallest tiles to zero, in place, while the Frobenius norm of all that goes is below `negligible`."""
     squared_norms = _squared_tile_norms(matrix)
     smallest_first = np.argsort(squared_norms, axis=None)

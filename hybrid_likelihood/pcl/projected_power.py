@@ -87,7 +87,7 @@ class Projection:
             return power
         for combination in symmetric_function(self.transform.inverse_gram, np.sqrt):
             mode = np.tensordot(combination, self.source_modes, axes=1)
-            power += [harmonic.dot_by_degree(row_alm, row_alm) for row_alm in mode]
+            power += [harmonic.cross_power_sum(row_alm, row_alm) for row_alm in mode]
         return power
 
     def lost_share(self, products: PixelProducts) -> Array:
@@ -181,7 +181,7 @@ def _pixel_noise_change(projection: Projection, observed: ObservedMap, products:
         weight = transform.weight_maps[0]
         variance = variance_on(grid, observed.fields[0].noise.variance)
         variance_alm = products.alm_with_variance([weight, weight], variance, projection.lmax + 1)
-        cross[:n_lowest, 0] = harmonic.times_lowest_modes(variance_alm * grid.area, projection.lmax)
+        cross[:n_lowest, 0] = harmonic.times_monopole_and_dipoles(variance_alm * grid.area, projection.lmax)
         # The overlaps with the monopole and the dipoles are the pseudo-a_lm with l <= 1.
         overlap_covariance[:, :n_lowest] = harmonic.to_real(cross[:, 0], lmax=1)
         overlap_covariance[:n_lowest] = overlap_covariance[:, :n_lowest].T.copy()
@@ -234,7 +234,7 @@ def _summed_products(modes: Array, partners: Array) -> Array:
     sums = np.zeros((modes.shape[1], partners.shape[1], harmonic.lmax_of(modes) + 1))
     for row, partner_row in product(_nonzero_rows(modes), _nonzero_rows(partners)):
         for mode, partner in zip(modes[:, row], partners[:, partner_row], strict=True):
-            sums[row, partner_row] += harmonic.dot_by_degree(mode, partner)
+            sums[row, partner_row] += harmonic.cross_power_sum(mode, partner)
     return sums
 
 

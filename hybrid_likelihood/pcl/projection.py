@@ -71,7 +71,9 @@ def choose_projections(
 
     def serves_temperature(projection: Projection) -> bool:
         transform = projection.transform
-        return not transform.n_lowest_modes or _error(projection, spectra[transform], products) < allowed_error
+        return (
+            not transform.n_lowest_modes or _temperature_error(projection, spectra[transform], products) < allowed_error
+        )
 
     lmax = FIRST_LMAX
     if survey.has_templates or full_lmax < _LEAST_SAVING * FIRST_LMAX:
@@ -113,7 +115,7 @@ def _effective_sky_fraction(weight: PixelMap, products: PixelProducts) -> float:
     return products.mean([weight] * 2) ** 2 / products.mean([weight] * 4)
 
 
-def _error(projection: Projection, spectra: _FiducialSpectra, products: PixelProducts) -> float:
+def _temperature_error(projection: Projection, spectra: _FiducialSpectra, products: PixelProducts) -> float:
     """Estimate the most that a projection's limits in TT may move any parameter, in standard deviations.
 
     That is sqrt(chi^2) of the error in the pseudo-spectrum, which has two parts. One is the difference between two

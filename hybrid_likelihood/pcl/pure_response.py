@@ -20,7 +20,7 @@ from ..quadratic.component import Component, Mean
 from ..quadratic.statistic import Statistic, Term
 from ..spectra.channels import Pair
 from ..sphere import alm as harmonic
-from ..sphere.coupling.spin_terms import NWEIGHTS, Angles, spin_terms
+from ..sphere.coupling.spin_terms import N_WEIGHT_FIELDS, WignerQuadrature, spin_terms
 from .couplings import TermFactors, share_of
 from .response import place_of
 
@@ -29,7 +29,7 @@ def write_pure_rows(component: Component, survey: Survey, signal_lmax: int, out:
     """Overwrite the response and the noise bias of every spectrum that has a B, in each pair's mean, `out`."""
     transforms = [map_filter.transform for map_filter in component.filters]
     lmax = transforms[0].lmax
-    angles = Angles(lmax + signal_lmax)
+    angles = WignerQuadrature(lmax + signal_lmax)
 
     @cache
     def weights_of(transform: WeightedTransform) -> Array:
@@ -68,7 +68,7 @@ def _add_response(
     weight_spectra: Array,
     survey: Survey,
     lmax: int,
-    angles: Angles,
+    angles: WignerQuadrature,
     out: Array,
 ) -> None:
     """Add the couplings times the beams, for some terms with the same two transforms, to a response `out`."""
@@ -102,7 +102,7 @@ def weight_fields(transform: WeightedTransform, lmax: int, envelope: Array | Non
         The weight of T, W_0, the gradient and curl parts of W_1, and those of W_2. Any that the map lacks are zero.
     """
     grid = transform.grid
-    alm = np.zeros((NWEIGHTS, harmonic.size(lmax)), complex)
+    alm = np.zeros((N_WEIGHT_FIELDS, harmonic.size(lmax)), complex)
     if "t" in transform.stokes.harmonics:
         alm[:1] = grid.adjoint(np.multiply(transform.weights[0][None], grid.areas, dtype=float), 0, lmax)
     if isinstance(transform, PureTransform):
@@ -118,7 +118,9 @@ def _cross_spectra(first_fields: Array, second_fields: Array) -> Array:
     return np.array([[harmonic.cross_spectrum(first, second) for second in second_fields] for first in first_fields])
 
 
-def pure_couplings(weight_spectra: Array, kind: str, lmax: int, signal_lmax: int, angles: Angles) -> dict[str, Array]:
+def pure_couplings(
+    weight_spectra: Array, kind: str, lmax: int, signal_lmax: int, angles: WignerQuadrature
+) -> dict[str, Array]:
     """Compute the coupling matrices from the sky's spectra to one kind of pseudo-spectrum, with B purified.
 
     Take one term of each pseudo-a_lm, with the spins r and r' in the sky's fields, and s and s' in those fields times
@@ -178,7 +180,9 @@ def pure_couplings(weight_spectra: Array, kind: str, lmax: int, signal_lmax: int
     return dict(couplings)
 
 
-def _noise_spectra(transform: PureTransform, noise: Noise, signal_lmax: int, angles: Angles) -> dict[str, Array]:
+def _noise_spectra(
+    transform: PureTransform, noise: Noise, signal_lmax: int, angles: WignerQuadrature
+) -> dict[str, Array]:
     """Compute the mean pseudo-spectra "eb" and "bb" of the noise in Q and U, each (lmax + 1,).
 
     White noise gives no EB, and BB = sum_k f_k(l)^2 sum_i sigma_i^2 |W_k|^2 Omega_i^2 / (4 pi).

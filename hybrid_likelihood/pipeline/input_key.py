@@ -42,11 +42,11 @@ def _filter_outputs(observed: ObservedMap) -> tuple[Any, ...]:
     assert filtering is not None
     shape = len(observed.stokes), observed.grid.npix
     outputs = [
-        apply(np.random.default_rng(0).standard_normal(shape)) for apply in (filtering.apply, filtering.of_noise)
+        apply(np.random.default_rng(0).standard_normal(shape)) for apply in (filtering.apply, filtering.apply_to_noise)
     ]
     examples = filtering.examples
     simulations = examples and (examples.before, examples.after, examples.power)
-    return outputs, filtering.passed, simulations
+    return outputs, filtering.transfer_function, simulations
 
 
 def _by_content(part: Any) -> Any:

@@ -9,7 +9,7 @@ from ..config.experiment import Experiment
 from ..errors import InputError
 from ..hybrid.operators import Operators
 from ..hybrid.precompute import build_operators
-from ..parallel.ranks import ALONE, Ranks
+from ..parallel.ranks import SINGLE_PROCESS, Ranks
 from ..plan.masks import has_masked_sky
 from .work_folder import working_in
 
@@ -57,4 +57,4 @@ def precompute(experiment: Experiment, *, work_folder: str | os.PathLike[str] | 
         All that turns maps into an estimate. One set serves the data and every simulation of it.
     """
     folder = None if work_folder is None else Path(work_folder).expanduser()
-    return precompute_on_ranks(experiment, folder, ALONE)
+    return precompute_on_ranks(experiment, folder, SINGLE_PROCESS)

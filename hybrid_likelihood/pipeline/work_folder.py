@@ -21,9 +21,9 @@ from ..arrays import Array
 from ..errors import AnalysisWarning
 from ..hybrid.precompute import StageRunner, run_directly
 from ..model.analysis import Analysis
-from ..parallel.ranks import ALONE, Ranks
+from ..parallel.ranks import SINGLE_PROCESS, Ranks
 from ..parallel.runtime import report
-from ..remarks import collecting, warn
+from ..remarks import collect_remarks, warn
 from ..reuse import reusing
 from .checkpoint_file import read_checkpoint, write_checkpoint
 from .flattening import Flattened, UnknownObjectError, flatten, rebuild
@@ -163,7 +163,7 @@ class WorkFolder:
         arguments = [*args, *kwargs.values()]
         saved = self._load_stage(name, arguments)
         if saved is None:
-            with collecting() as remarks:
+            with collect_remarks() as remarks:
                 result = stage(*args, **kwargs)
             saved = _SavedStage(result, remarks.notes, secrets.token_hex(16))
             self._save_stage(name, saved, arguments)
@@ -176,7 +176,7 @@ class WorkFolder:
 
 
 @contextmanager
-def working_in(folder: Path | None, analysis: Analysis, ranks: Ranks = ALONE) -> Iterator[StageRunner]:
+def working_in(folder: Path | None, analysis: Analysis, ranks: Ranks = SINGLE_PROCESS) -> Iterator[StageRunner]:
     """What runs the stages of this analysis, and keeps their results in the folder if there is one."""
     key = None
     if folder is not None:

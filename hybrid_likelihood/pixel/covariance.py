@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
-from ..arrays import Array, end_to_end
+from ..arrays import Array, consecutive_slices
 from ..errors import InputError
 from ..model.field import ObservedMap
 from ..model.survey import Survey
@@ -46,7 +46,7 @@ class UnmaskedPixels:
     def __init__(self, survey: Survey) -> None:
         self.flags = [_unmasked_flags(observed) for observed in survey]
         counts = {number: int(flags.sum()) for number, flags in enumerate(self.flags)}
-        self.spans = list(end_to_end(counts).values())
+        self.spans = list(consecutive_slices(counts).values())
 
     def __len__(self) -> int:
         return self.spans[-1].stop
@@ -92,7 +92,7 @@ def pixel_covariance(survey: Survey, theory: Theory) -> Array:
         observed = survey[number]
         unit_map = np.zeros(pixels.flags[number].shape)
         unit_map[row, pixel] = 1
-        sky_alm = harmonic.mix(observed.gather(unit_map, lmax), spectra)
+        sky_alm = harmonic.mix(observed.observe_adjoint(unit_map, lmax), spectra)
         covariance[index] = pixels.to_vector(survey.observe([sky_alm]))
         # The noise of each map is independent of that of the others.
         covariance[index, pixels.spans[number]] += observed.noise.apply(unit_map)[pixels.flags[number]]

@@ -8,7 +8,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..model.analysis import Options
 from ..model.survey import Survey
-from ..processing.filtering import LEAST_PASSED
+from ..processing.filtering import MIN_TRANSFER
 from ..spectra.bands import Bands, even_edges
 from .masks import BandWidths, least_mode_fraction
 
@@ -85,8 +85,8 @@ def unfiltered_bands(survey: Survey, bands: Bands) -> range:
     modes = 2 * np.arange(bands.lmax + 1) + 1
     is_left = np.ones(len(bands), bool)
     for observed in survey:
-        modes_left = bands.total(observed.passed(bands.lmax) * modes[:, None]).min(axis=1)
-        is_left &= modes_left >= LEAST_PASSED * bands.modes
+        modes_left = bands.total(observed.filter_transfer_function(bands.lmax) * modes[:, None]).min(axis=1)
+        is_left &= modes_left >= MIN_TRANSFER * bands.modes
     starts_and_stops = np.flatnonzero(np.diff(is_left, prepend=False, append=False)).reshape(-1, 2)
     runs = [range(start, stop) for start, stop in starts_and_stops.tolist()]
     return max(runs, key=len, default=range(0))

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..model.analysis import Analysis, WeightChoice
 from ..parallel.runtime import track
-from ..pcl.compensation import Leakage
+from ..pcl.weights.compensation import Leakage
 from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.products import PixelProducts
 from .engine import DEFAULT_QML_LMAX, QML_MARGIN

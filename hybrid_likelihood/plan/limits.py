@@ -4,7 +4,7 @@ import numpy as np
 
 from ..model.sky import SkyModel
 from ..model.survey import Survey
-from ..processing.filtering import LEAST_PASSED
+from ..processing.filtering import MIN_TRANSFER
 
 _FAINT_BEAM = 1e-2  # a beam that has fallen to this share of its value at lmax leaves too little to solve for
 # A mask with many holes moves about this share of the power over this many multipoles.
@@ -21,8 +21,8 @@ def usable_lmax(survey: Survey, lmax: int) -> int:
     """The last multipole above `lmax` at which the beams and filters still pass enough signal to solve for."""
     last_resolved = resolved_lmax(survey)
     beams = np.abs(np.hstack([observed.transfer(last_resolved)[lmax:] for observed in survey]))
-    filter_transfers = np.hstack([observed.passed(last_resolved)[lmax:] for observed in survey])
-    is_faint = (beams < _FAINT_BEAM * beams[:1]) | (filter_transfers < LEAST_PASSED)
+    filter_transfers = np.hstack([observed.filter_transfer_function(last_resolved)[lmax:] for observed in survey])
+    is_faint = (beams < _FAINT_BEAM * beams[:1]) | (filter_transfers < MIN_TRANSFER)
     faint_steps = np.flatnonzero(is_faint.any(axis=1))
     if faint_steps.size:
         return lmax + max(int(faint_steps[0]) - 1, 0)

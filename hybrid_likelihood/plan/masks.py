@@ -14,7 +14,7 @@ from ..spectra.channels import Pair
 from ..sphere.pixels.grids import healpix
 from ..sphere.pixels.pixel_map import PixelMap, common_grid
 from ..sphere.pixels.products import PixelProducts
-from ..sphere.pixels.values import Distinct, sample_step
+from ..sphere.pixels.values import DistinctMaps, sample_step
 
 # The band widths follow from a mask's correlation function in steps of one degree, which needs no finer pixels.
 _COARSE_NSIDE = 256
@@ -79,7 +79,7 @@ def band_widths(analysis: Analysis, pairs: Sequence[Pair]) -> BandWidths:
     if grid.nside > _COARSE_NSIDE:
         grid = healpix(_COARSE_NSIDE)
     masks = {mask: mask.on(grid) for mask in survey.distinct_masks}
-    overlaps = Distinct()
+    overlaps = DistinctMaps()
     for pair in pairs:
         for overlap in _overlaps(analysis, pair, masks):
             overlaps.add(overlap)

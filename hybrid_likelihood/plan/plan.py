@@ -7,7 +7,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.analysis import Analysis, WeightChoice
-from ..pcl.weights import ChannelNoise, Noises, automatic_weights, weight_name
+from ..pcl.weights.automatic import automatic_weights
+from ..pcl.weights.channel_noise import ChannelNoise, Noises
+from ..pcl.weights.maps import weight_name
 from ..qml.component import NAME as QML
 from ..spectra.bands import Bands
 from ..spectra.channels import Pair

@@ -2,8 +2,8 @@
 
 from ..model.analysis import Analysis, WeightChoice
 from ..model.survey import Survey
-from ..pcl.weight_range import Truncation
-from ..pcl.weights import with_maps
+from ..pcl.weights.maps import with_maps
+from ..pcl.weights.truncation import Truncation
 from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.products import PixelProducts
 from .plan import Plan

@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 from ..arrays import Array
 from ..fitting.nuisance_fit import NuisanceFit
 from ..spectra.theory import dl_factor
-from .figures import multipole_axis, plain
+from .figures import escape_label, multipole_axis
 
 _FAINTEST_SHARE = 1e-4  # a part is drawn down to this share of the total's peak
 
 
 @dataclass(frozen=True, eq=False)
-class Decomposition:
+class BestFitParts:
     """The best-fit spectra as the instrument sees them. Each is C_l from l = 0, under a label such as "100 x 143 tt".
 
     Attributes
@@ -32,7 +32,7 @@ class Decomposition:
     values: dict[str, tuple[float, float]]
 
     @classmethod
-    def of(cls, fit: NuisanceFit) -> "Decomposition":
+    def of(cls, fit: NuisanceFit) -> "BestFitParts":
         """Fit the nuisance parameters, and split the best-fit spectra into their parts."""
         best = fit.best()
         values = fit.all_values(best.point)
@@ -53,7 +53,7 @@ class Decomposition:
         for (name, spectra), colour in zip(self.parts.items(), colours, strict=False):
             dl = dl_factor(ell) * spectra[label][ell]
             if np.abs(dl).max() > _FAINTEST_SHARE * peak:
-                axes.semilogy(ell, np.where(dl > 0, dl, np.nan), color=colour, linewidth=1, label=plain(name))
+                axes.semilogy(ell, np.where(dl > 0, dl, np.nan), color=colour, linewidth=1, label=escape_label(name))
                 axes.semilogy(ell, np.where(dl < 0, -dl, np.nan), "--", color=colour, linewidth=1)
         if axes.lines:
             axes.set_ylim(_FAINTEST_SHARE * peak, 3 * peak)

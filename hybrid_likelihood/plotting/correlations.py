@@ -12,7 +12,7 @@ from ..arrays import Array, correlation, submatrix
 from ..bandpowers.estimate import Estimate
 from ..spectra.channels import title
 from ..spectra.layout import Layout
-from .figures import MULTIPOLE_LABEL, new_figure, plain
+from .figures import MULTIPOLE_LABEL, escape_label, new_figure
 
 _MOST_PIXELS = 500  # along a side of the drawn matrix
 _MOST_NAMES = 24  # along an axis
@@ -64,7 +64,7 @@ def _label_blocks(axes: Axes, sizes_by_name: dict[str, int]) -> None:
     sizes = np.array(list(sizes_by_name.values()))
     ends = np.cumsum(sizes) - 0.5
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_ticks(ends - sizes / 2, [plain(name) for name in sizes_by_name])
+        axis.set_ticks(ends - sizes / 2, [escape_label(name) for name in sizes_by_name])
         axis.set_ticks(ends[:-1], minor=True)
     axes.grid(which="minor", color="0.4", linewidth=0.5)
     axes.tick_params(which="both", length=0, labelsize="medium" if len(sizes) <= 6 else "x-small")

@@ -12,9 +12,9 @@ from ..arrays import Array
 from ..bandpowers.estimate import Estimate
 from ..io import outputs
 from ..spectra.channels import Spectrum
-from ..spectra.theory import Theory, dl_factor, stacked
+from ..spectra.theory import Theory, dl_factor, stack_spectra
 from ..spectra.tracers import CMB
-from .best_fit import Decomposition
+from .best_fit import BestFitParts
 from .correlations import correlation_figure
 from .figures import (
     BLUE,
@@ -22,11 +22,11 @@ from .figures import (
     MULTIPOLE_LABEL,
     PLOT,
     RED,
+    escape_label,
     file_labels,
     multipole_axis,
     new_figure,
-    plain,
-    save,
+    save_figure,
 )
 
 _MOST_ERROR_BARS = 40  # about this many stay apart on the linear part of the multipole axis
@@ -93,10 +93,10 @@ def draw_spectrum(top: Axes, bottom: Axes, estimate: Estimate, name: str, theory
     expected_points = to_points @ estimate.mean(theory)[rows]
 
     ell = np.arange(2, bands.lmax + 1)
-    (theory_cl,) = stacked(theory, [spectrum], bands.lmax + 1)
+    (theory_cl,) = stack_spectra(theory, [spectrum], bands.lmax + 1)
     curve = _drawn_over_cl(spectrum, ell) * theory_cl[ell]
 
-    top.plot(ell, curve, color=RED, linewidth=1.2, label=plain(label), zorder=3)
+    top.plot(ell, curve, color=RED, linewidth=1.2, label=escape_label(label), zorder=3)
     top.errorbar(
         point_ell, points, errors, fmt="o", color=BLUE, markersize=2.8, linewidth=0.8, label="estimate", zorder=4
     )
@@ -123,7 +123,7 @@ def _figure_width(column_count: int) -> float:
 
 
 def spectrum_figure(
-    estimate: Estimate, theory: Theory | None = None, *, label: str = "theory", parts: Decomposition | None = None
+    estimate: Estimate, theory: Theory | None = None, *, label: str = "theory", parts: BestFitParts | None = None
 ) -> Figure:
     """Every spectrum of one pair of channels against a theory, by default the fiducial.
 
@@ -158,7 +158,7 @@ def shares_figure(estimate: Estimate) -> Figure:
         for level in (0, 1):
             axes.axhline(level, color="0.85", linewidth=0.7)
         for component, shares in estimate.shares.items():
-            axes.plot(estimate.ell, estimate.layout.split(shares)[name], linewidth=1.4, label=plain(component))
+            axes.plot(estimate.ell, estimate.layout.split(shares)[name], linewidth=1.4, label=escape_label(component))
         multipole_axis(axes, estimate.layout.bands.lmax)
         axes.set(xlabel=MULTIPOLE_LABEL, ylabel=f"share of the hybrid {name.upper()}")
     handles, labels = figure.axes[0].get_legend_handles_labels()
@@ -186,7 +186,7 @@ def plot_paths(estimate: Estimate, folder: Path, stem: str, suffix: str = "png")
 
 
 def _named_figures(
-    estimate: Estimate, theory: Theory | None, label: str, parts: Decomposition | None
+    estimate: Estimate, theory: Theory | None, label: str, parts: BestFitParts | None
 ) -> Iterator[tuple[str, Figure]]:
     """Each figure with its key in `plot_paths`. They are made one pair at a time, to save memory."""
     for channels, pair in estimate.pairs.items():
@@ -195,7 +195,7 @@ def _named_figures(
             figures["shares"] = shares_figure(pair)
         for subject, figure in figures.items():
             if estimate.is_joint:
-                figure.suptitle(plain(" x ".join(channels)))
+                figure.suptitle(escape_label(" x ".join(channels)))
             yield _plot_name(estimate, channels, subject), figure
     yield "correlation", correlation_figure(estimate)
 
@@ -208,7 +208,7 @@ def write_plots(
     theory: Theory | None = None,
     label: str = "theory",
     suffix: str = "png",
-    parts: Decomposition | None = None,
+    parts: BestFitParts | None = None,
 ) -> list[Path]:
     """Write STEM_spectrum, STEM_shares (if there are components) and STEM_correlation, and return their paths.
 
@@ -216,4 +216,4 @@ def write_plots(
     """
     paths = plot_paths(estimate, folder, stem, suffix)
     outputs.check_outputs(dict.fromkeys(paths.values(), PLOT))
-    return [save(figure, paths[name]) for name, figure in _named_figures(estimate, theory, label, parts)]
+    return [save_figure(figure, paths[name]) for name, figure in _named_figures(estimate, theory, label, parts)]

@@ -33,7 +33,7 @@ def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def plain(text: str) -> str:
+def escape_label(text: str) -> str:
     """A user's text as a label: a dollar sign starts no formula, and a leading underscore hides no legend entry."""
     label = text.replace("$", r"\$")
     return f" {label}" if label.startswith("_") else label
@@ -83,7 +83,7 @@ def check_format(suffix: str) -> str:
     return name
 
 
-def save(figure: Figure, path: outputs.PathLike, *, dpi: int = 130) -> Path:
+def save_figure(figure: Figure, path: outputs.PathLike, *, dpi: int = 130) -> Path:
     """Write the figure in the format of the path's suffix. A failed write leaves any earlier file whole."""
     image_format = check_format(Path(path).suffix)
     with outputs.writing(path, PLOT) as partial_path:

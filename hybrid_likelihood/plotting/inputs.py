@@ -17,7 +17,7 @@ from ..spectra.channels import in_spin_letters
 from ..spectra.theory import dl_factor
 from ..sphere.pixels.grids import PixelGrid
 from ..sphere.stokes import Stokes
-from .figures import new_figure, plain
+from .figures import escape_label, new_figure
 from .projection import View
 
 _MOST_COLUMNS = 3
@@ -41,7 +41,7 @@ class _Picture:
             image = axes.imshow(self.image, cmap="coolwarm", vmin=low, vmax=high)
         else:
             image = axes.imshow(self.image, cmap="viridis", vmin=0, vmax=high or 1)
-        axes.set_title(plain(self.title))
+        axes.set_title(escape_label(self.title))
         axes.set_axis_off()
         axes.figure.colorbar(image, ax=axes, orientation="horizontal", shrink=0.7, pad=0.03)
 
@@ -52,7 +52,7 @@ def _picture_figure(title: str, pictures: Sequence[_Picture], spare_count: int =
     row_count = math.ceil(panel_count / _MOST_COLUMNS)
     column_count = min(panel_count, _MOST_COLUMNS)
     figure = new_figure(_PANEL_WIDTH * column_count, _PANEL_HEIGHT * row_count + 0.3)
-    figure.suptitle(plain(title))
+    figure.suptitle(escape_label(title))
     panels = [figure.add_subplot(row_count, column_count, number + 1) for number in range(panel_count)]
     for picture, axes in zip(pictures, panels, strict=False):
         picture.draw(axes)

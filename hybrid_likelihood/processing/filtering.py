@@ -11,7 +11,7 @@ from ..sphere.pixels.grids import PixelGrid, pseudo_alm
 from ..sphere.stokes import Stokes
 
 #: A band of which the filter leaves less than this share of the amplitude counts as removed.
-LEAST_PASSED = 0.15
+MIN_TRANSFER = 0.15
 
 # The transfer function is measured on enough simulations to give 2000 modes at l = 100, within these limits.
 _WANTED_MODES = 2000
@@ -48,7 +48,7 @@ class MapStream:
 
 
 @dataclass(frozen=True, eq=False)
-class Examples:
+class FilterSimulations:
     """The simulations to which a filter was fitted, and what else the fit gave.
 
     Attributes
@@ -81,7 +81,7 @@ def _transfer_function(
 
     def cross_power(maps: Array, sky_alm: Array) -> Array:
         masked_alm = pseudo_alm(maps, grid, stokes, masks, lmax)
-        return np.array([harmonic.dot_by_degree(masked_alm[row], sky_alm[row]) for row in range(len(stokes))])
+        return np.array([harmonic.cross_power_sum(masked_alm[row], sky_alm[row]) for row in range(len(stokes))])
 
     filtered_power = np.zeros((len(stokes), lmax + 1))
     unfiltered_power = np.zeros((len(stokes), lmax + 1))
@@ -104,15 +104,15 @@ class Filtering:
     ----------
     apply
         Filters a sky: it takes and returns maps (n_rows, npix) on the whole grid.
-    passed : (lmax + 1, n_rows) array
+    transfer_function : (lmax + 1, n_rows) array
         The transfer function: the share of the amplitude that each multipole keeps under the mask.
     examples
         The simulations to which the filter was fitted, or None if it is known exactly.
     """
 
     apply: Callable[[Array], Array]
-    passed: Array
-    examples: Examples | None = None
+    transfer_function: Array
+    examples: FilterSimulations | None = None
 
     @classmethod
     def of(
@@ -122,12 +122,12 @@ class Filtering:
         stokes: Stokes,
         masks: tuple[Array, ...],
         lmax: int,
-        examples: Examples | None = None,
+        examples: FilterSimulations | None = None,
     ) -> "Filtering":
         """Describe the filter `apply`, with its transfer function measured up to `lmax` under each field's mask."""
         return cls(apply, _transfer_function(apply, grid, stokes, masks, lmax), examples)
 
-    def of_noise(self, values: Array) -> Array:
+    def apply_to_noise(self, values: Array) -> Array:
         """Filter maps of noise, (n_rows, npix)."""
         if self.examples is None:
             return self.apply(values)

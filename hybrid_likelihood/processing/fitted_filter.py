@@ -13,7 +13,7 @@ from ..sphere import alm as harmonic
 from ..sphere.pixels.apodise import apodise
 from ..sphere.pixels.grids import PixelGrid, pseudo_alm
 from ..sphere.stokes import Stokes
-from .filtering import Examples, Filtering, MapStream
+from .filtering import Filtering, FilterSimulations, MapStream
 
 # The masks are tapered over 400 degrees / nside, which is about seven pixels, but over no more than 20 degrees.
 _TAPER_DEG_TIMES_NSIDE = 400
@@ -31,7 +31,7 @@ _MAX_POWER_BOOST = 4
 _SMOOTHING_WIDTH = 9
 
 
-def smoothed(spectra: Array) -> Array:
+def smooth_spectra(spectra: Array) -> Array:
     """Average spectra (..., n_ell) over a few neighbouring multipoles."""
     boxcar = np.full(_SMOOTHING_WIDTH, 1 / _SMOOTHING_WIDTH)
     return np.asarray(scipy.ndimage.convolve1d(spectra, boxcar))
@@ -41,7 +41,7 @@ def _smoothed_spectra(powers: Array) -> Array:
     """Average |a_lm|^2, (n_rows, n_alm), over m and over neighbouring l, to give (n_rows, lmax + 1)."""
     sums = np.array([harmonic.sum_over_orders(row) for row in powers])
     mode_counts = 2 * np.arange(sums.shape[1]) + 1
-    return smoothed(sums / mode_counts)
+    return smooth_spectra(sums / mode_counts)
 
 
 def _apply_factors(maps: Array, grid: PixelGrid, stokes: Stokes, factors: Array) -> Array:
@@ -140,5 +140,5 @@ def fit_filter(
     input_spectra = _smoothed_spectra(sums.input_power) / mean_squared_weights[:, None] / len(before)
     apply_to_noise = partial(_apply_factors, grid=grid, stokes=stokes, factors=noise_factors)
     apply_to_sky = partial(_apply_factors, grid=grid, stokes=stokes, factors=sky_factors)
-    examples = Examples(before, after, input_spectra[e_for_b].T, apply_to_noise)
+    examples = FilterSimulations(before, after, input_spectra[e_for_b].T, apply_to_noise)
     return Filtering.of(apply_to_sky, grid, stokes, masks, lmax, examples)

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Array, end_to_end, safe_ratio
+from ..arrays import Array, consecutive_slices, safe_ratio
 from ..errors import InputError
 from ..filters.filter import Filter
 from ..filters.low_multipoles import LowMultipoles
@@ -194,7 +194,7 @@ def e_matrix(filters: Sequence[Filter], statistic: Statistic, ell: int, kind: st
     npix = max(filter_.transform.grid.whole.npix for filter_ in filters)
     require_memory(_E_MATRIX_BYTES * size**2, f"An E-matrix of {npix} pixels", "Use a lower nside.")
 
-    places = end_to_end(dict(enumerate(value_counts)))
+    places = consecutive_slices(dict(enumerate(value_counts)))
     half = np.zeros((size, size))
     for term in statistic.terms:
         if statistic.kinds[term.spectrum] == kind:

@@ -14,7 +14,7 @@ from ..filters.covariance import Columns, PseudoCovariance
 from ..filters.filter import Filter, flush_matrix, unit_columns
 from ..filters.low_multipoles import LowMultipoles
 from ..filters.weighted import WeightedTransform
-from ..parallel.runtime import side_by_side
+from ..parallel.runtime import in_threads_with_progress
 from ..quadratic.runs import runs_at_once
 from ..sphere import alm as harmonic
 from .cholesky import regularised_cholesky
@@ -74,7 +74,7 @@ def _covariance_and_coupling(parts: Sequence[PseudoCovariance], lmax: int) -> tu
                 covariance[start:stop, :, : len(part_columns)] += part_rows
         coupling[:, :, start:stop] = columns.sky[:nsky_modes].reshape(nsky_modes, nrows, nrows, -1).swapaxes(2, 3)
 
-    list(side_by_side(fill_modes_from, range(0, nmodes, step), "QML filter", runs_at_once(1)))
+    list(in_threads_with_progress(fill_modes_from, range(0, nmodes, step), "QML filter", runs_at_once(1)))
     return covariance.reshape(nmodes * nrows, -1), coupling
 
 

@@ -21,7 +21,7 @@ from ..parallel.runtime import track
 from ..sphere import alm as harmonic
 from ..sphere.grid import Grid, multiply
 from ..sphere.pixels.pixel_map import PixelMap
-from ..sphere.pixels.points import Patch, angles_of, rolled_lmax, rolled_off, strip, strip_rings
+from ..sphere.pixels.points import Patch, rings_and_longitudes, rolled_lmax, rolled_off, strip, strip_rings
 from ..sphere.pixels.products import PixelProducts, variance_on
 from ..sphere.stokes import STOKES
 
@@ -77,7 +77,7 @@ class PatchCovariance:
         """Write out C = Y B Y^T, where Y sums pseudo-a_lm at the points. It runs over rows, and then over points."""
         basis = self.basis
         nrows = 2 if basis.spin else 1
-        ring_of_point, longitudes = angles_of(basis.points)
+        ring_of_point, longitudes = rings_and_longitudes(basis.points)
         npoints = len(longitudes)
         orders = harmonic.orders(basis.lmax)
 

@@ -112,7 +112,7 @@ class SmallScales:
         weight = self._component.filters[number].transform.weight_maps[field]
         if (weight, lmax) not in self._weight_powers:
             alm = self._low.products.alm([weight], lmax)
-            self._weight_powers[weight, lmax] = harmonic.dot_by_degree(alm, alm)
+            self._weight_powers[weight, lmax] = harmonic.cross_power_sum(alm, alm)
         return self._weight_powers[weight, lmax]
 
     def _edge_shape(self, spectrum: _Spectrum, lmax: int) -> Array:

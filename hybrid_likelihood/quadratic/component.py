@@ -8,7 +8,7 @@ from ..filters.filter import Filter, apply_all
 from ..spectra.channels import Pair
 from .statistic import Statistic
 
-Name = tuple[str, Pair]  # what identifies a statistic: the name of its component, and its pair of channels
+StatisticName = tuple[str, Pair]  # what identifies a statistic: the name of its component, and its pair of channels
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,9 +23,9 @@ from ..sphere.coupling.matrices import coupling_matrix
 from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.products import PixelProducts
 from ..sphere.stokes import Stokes
-from .component import Component, Name
+from .component import Component, StatisticName
 from .splits import inverse_power
-from .stacks import each_statistic, of_products, stacked, summed_products
+from .stacks import each_statistic, stack_simulations, statistic_of_products, summed_products
 from .statistic import Statistic
 
 # Outside the bands that are solved for, each edge of the sky's bands is this many times the one before.
@@ -95,7 +95,7 @@ def _band_responses(component: Component, stacks: Sequence[Array], stokes: Stoke
         for pair, statistic in statistics.items():
             source = kind if kind in statistic.kinds else kind[::-1]  # the ET of one sky is its TE
             if source in statistic.kinds:
-                responses[pair][:, statistic.kinds.index(source)] += of_products(statistic, mean_products)
+                responses[pair][:, statistic.kinds.index(source)] += statistic_of_products(statistic, mean_products)
     return responses
 
 
@@ -125,7 +125,7 @@ def _response_shapes(
         for number, row in ((largest.i, largest.x), (largest.j, largest.y)):
             observed = survey[number]
             weights.append(component.filters[number].transform.weight_maps[observed.stokes.field_of(row)])
-            passed_share = observed.passed(signal_lmax)[:, row].clip(_LEAST_PASSED)
+            passed_share = observed.filter_transfer_function(signal_lmax)[:, row].clip(_LEAST_PASSED)
             sky_factors *= np.abs(observed.transfer(signal_lmax)[:, row]) * passed_share
             if component.has_fisher_matrix:
                 row_factors *= np.abs(inverse_power(observed, fiducial, lmax)[:, row])
@@ -142,7 +142,7 @@ def drawn_responses(
     signal_lmax: int,
     tolerance: float,
     dtype: Any,
-) -> dict[Name, Array]:
+) -> dict[StatisticName, Array]:
     """Measure the response R of <q> = R C + b by simulations, for every statistic of some components.
 
     Parameters
@@ -173,7 +173,9 @@ def drawn_responses(
     by_band = {name: np.zeros((q.size, len(q.kinds), len(bands))) for name, q in statistics.items()}
     for band, count in enumerate(track(_draw_counts(bands, is_solved, survey, tolerance), "Response")):
         draws = [_draw_band(power, bands.first[band], bands.last[band], rng) for _ in range(count)]
-        by_row = [stacked(components, _simulations(survey, draws, row), count, dtype) for row in range(len(stokes))]
+        by_row = [
+            stack_simulations(components, _simulations(survey, draws, row), count, dtype) for row in range(len(stokes))
+        ]
         for component in components:
             stacks = [row_stacks[component.name] for row_stacks in by_row]
             for pair, response in _band_responses(component, stacks, stokes).items():

@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Array, safe_ratio
 from ..model.survey import Survey
 from ..parallel.runtime import track
-from .component import Component, Mean, Name
+from .component import Component, Mean, StatisticName
 from .statistic import Statistic
 
 # The spectrum whose power causes a change in each auto-spectrum. A change in BB is taken to be E that has leaked.
@@ -28,7 +28,7 @@ def _example_maps(survey: Survey, example: int) -> Iterator[dict[int, Array]]:
     yield {number: examples.after[example] for number, (_, examples) in enumerate(fits)}
 
 
-def example_statistics(components: Sequence[Component], survey: Survey, count: int) -> dict[Name, Array]:
+def example_statistics(components: Sequence[Component], survey: Survey, count: int) -> dict[StatisticName, Array]:
     """Measure every statistic in the first `count` example simulations.
 
     Returns
@@ -49,7 +49,7 @@ def example_statistics(components: Sequence[Component], survey: Survey, count: i
     return values
 
 
-def corrected(mean: Mean, statistic: Statistic, values: Array, signal: Array) -> tuple[Mean, Array]:
+def correct_fitted_response(mean: Mean, statistic: Statistic, values: Array, signal: Array) -> tuple[Mean, Array]:
     """Correct a response for what the fitted processing misses.
 
     In each band, the true processing changes an auto-spectrum by some share of the spectrum that causes the change.

@@ -14,7 +14,7 @@ from ..arrays import Array
 from ..filters.covariance import Columns
 from ..filters.filter import Filter
 from ..filters.low_multipoles import LowMultipoles
-from ..parallel.sharing import add_up
+from ..parallel.sharing import sum_over_ranks_in_place
 from ..spectra.channels import Pair
 from ..sphere import alm as harmonic
 from ..subnormals import gain
@@ -65,7 +65,7 @@ class LowResponse:
         The last multipole l of the filtered maps.
     by_pair : dict of (nspectra, l, nspectra, sky_lmax + 1) arrays
         The response of each pair's spectra to the sky's C_L. l ends at `lmax`, or with the pair's bands.
-    own_modes : (nmaps, lmax + 1) array
+    last_row_traces : (nmaps, lmax + 1) array
         sum_m du_lm / da_lm in the last row of each map, which is B if the map is polarised.
     b_modes : (nmaps, nmodes, nmodes) array
         du_lm / da_LM between the lowest B modes of each map, indexed by LM and lm. Without polarisation, nmodes is 0.
@@ -77,7 +77,7 @@ class LowResponse:
     component: Component
     lmax: int
     by_pair: dict[Pair, Array]
-    own_modes: Array
+    last_row_traces: Array
     b_modes: Array
     noise_traces: Array
 
@@ -121,7 +121,7 @@ class LowResponseBuilder:
         self._noise_traces = np.zeros((len(maps), component.most_rows, component.most_rows, self.lmax + 1))
 
     def _add_last_rows(self, ell: int, couplings: Mapping[Filter, Array]) -> None:
-        """Fill one multipole of `own_modes` and `b_modes`, from each filter's K^T Z^T for that multipole."""
+        """Fill one multipole of `last_row_traces` and `b_modes`, from each filter's K^T Z^T for that multipole."""
         modes = slice(ell**2, (ell + 1) ** 2)
         nmodes = self._b_modes.shape[1]
         for number, filter_ in enumerate(self._component.filters):
@@ -186,7 +186,7 @@ class LowResponseBuilder:
 
     def finish(self) -> LowResponse:
         """Gather the runs of all the MPI ranks, and return the whole response."""
-        add_up([*self._by_pair.values(), self._own_modes, self._b_modes, self._noise_traces])
+        sum_over_ranks_in_place([*self._by_pair.values(), self._own_modes, self._b_modes, self._noise_traces])
         return LowResponse(
             self._component, self.lmax, self._by_pair, self._own_modes, self._b_modes, self._noise_traces
         )

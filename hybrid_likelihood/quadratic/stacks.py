@@ -15,8 +15,8 @@ import numpy as np
 from ..arrays import Array
 from ..filters.weighted import WeightedTransform
 from ..sphere import alm as harmonic
-from ..subnormals import flushed, gain
-from .component import Component, Name
+from ..subnormals import flush_to_zero, gain
+from .component import Component, StatisticName
 from .statistic import Statistic
 
 Stacks: TypeAlias = dict[str, Array]  # each component's stack, by its name
@@ -58,10 +58,12 @@ def _copy_flushed(u: Array, out: Array) -> None:
     """
     for ell in range(isqrt(u.shape[-1])):
         modes = slice(ell**2, (ell + 1) ** 2)
-        out[..., modes] = flushed(u[..., modes], out.dtype, axis=(0, 2))
+        out[..., modes] = flush_to_zero(u[..., modes], out.dtype, axis=(0, 2))
 
 
-def stacked(components: Sequence[Component], skies: Iterable[Sequence[Array]], count: int, dtype: Any) -> Stacks:
+def stack_simulations(
+    components: Sequence[Component], skies: Iterable[Sequence[Array]], count: int, dtype: Any
+) -> Stacks:
     """Filter the next `count` simulations, each a list of maps, and stack the results in the precision `dtype`."""
     stacks = {}
     for component in components:
@@ -103,21 +105,21 @@ def summed_products(first: Array, second: Array) -> Array:
     return products
 
 
-def of_products(statistic: Statistic, products: Array, *, own_only: bool = False) -> Array:
+def statistic_of_products(statistic: Statistic, products: Array, *, within_maps_only: bool = False) -> Array:
     """Form a statistic, (rows,), from `summed_products`.
 
-    With `own_only`, the products of two different maps are left out. For noise their mean is zero, so they would only
-    add scatter.
+    With `within_maps_only`, the products of two different maps are left out. For noise their mean is zero, so they
+    would only add scatter.
     """
     spectra = np.zeros(statistic.band_weights.shape)
     length = statistic.bands.lmax + 1
     for term in statistic.terms:
-        if term.is_within_one_map or not own_only:
+        if term.is_within_one_map or not within_maps_only:
             spectra[term.spectrum] += term.coefficient * products[:length, term.i, term.x, term.j, term.y]
     return statistic.bin_all(spectra)
 
 
-def between_skies(statistic: Statistic, first: Array, second: Array) -> Array:
+def between_simulations(statistic: Statistic, first: Array, second: Array) -> Array:
     """Compute u^T Q v between pairs of simulations, for each row q = u^T Q u of a statistic.
 
     Parameters
@@ -155,7 +157,7 @@ def between_skies(statistic: Statistic, first: Array, second: Array) -> Array:
     return values.reshape(statistic.size, -1)
 
 
-def each_statistic(components: Sequence[Component]) -> Mapping[Name, Statistic]:
+def each_statistic(components: Sequence[Component]) -> Mapping[StatisticName, Statistic]:
     """Collect the statistics of some components, with all those of one pair of channels next to each other."""
     pairs = dict.fromkeys(pair for component in components for pair in component.statistics)
     statistics = {}

@@ -170,9 +170,9 @@ class Statistic:
         v = u if other is None else other
         spectra = np.zeros(self.band_weights.shape)
         for term in self.terms:
-            sums = harmonic.dot_by_degree(u[term.i][term.x], v[term.j][term.y])
+            sums = harmonic.cross_power_sum(u[term.i][term.x], v[term.j][term.y])
             if other is not None and not term.is_square:
-                exchanged_sums = harmonic.dot_by_degree(v[term.i][term.x], u[term.j][term.y])
+                exchanged_sums = harmonic.cross_power_sum(v[term.i][term.x], u[term.j][term.y])
                 sums = (sums + exchanged_sums) / 2
             spectra[term.spectrum] += term.coefficient * sums[: self.bands.lmax + 1]
         return self.bands.total(spectra * self.band_weights, axis=1).ravel()

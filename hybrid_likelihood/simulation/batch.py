@@ -13,17 +13,17 @@ from ..bandpowers.estimate import Estimate
 from ..config.experiment import Experiment
 from ..errors import InputError
 from ..hybrid.operators import Operators
-from ..hybrid.precompute import precompute
 from ..io import outputs
-from ..io.maps.sky_files import find_skies
+from ..io.maps.sky_files import find_simulations
 from ..model.field import ObservedMap
 from ..model.sky_values import Sky
-from ..parallel.ranks import ALONE, Ranks, launched
+from ..parallel.ranks import SINGLE_PROCESS, Ranks, launched_ranks
+from ..pipeline.precompute import precompute
 from ..store import hdf5 as store
 from ..store.fingerprints import changed_inputs
 from .band_powers import BandPowers, components_of
 from .journal import JOURNAL, Task
-from .skies import Simulator, require_count
+from .simulator import Simulator, require_count
 from .tasks import run_tasks
 
 
@@ -52,7 +52,9 @@ def _check_run_outputs(output: Path, *, precomputes: bool) -> None:
 
 
 def _precompute_unless_stored(experiment: Experiment, path: Path) -> None:
-    is_stored = path.exists() and not changed_inputs(Operators.load(path).metadata["fingerprints"], experiment.fingerprints)
+    is_stored = path.exists() and not changed_inputs(
+        Operators.load(path).metadata["fingerprints"], experiment.fingerprints
+    )
     if not is_stored:
         precompute(experiment).save(path)
 
@@ -139,7 +141,12 @@ def _estimate_all(
 
 
 def estimate_simulations(
-    simulator: Simulator, operators: Operators, count: int, *, ranks: Ranks = ALONE, journal: Path | None = None
+    simulator: Simulator,
+    operators: Operators,
+    count: int,
+    *,
+    ranks: Ranks = SINGLE_PROCESS,
+    journal: Path | None = None,
 ) -> BandPowers:
     """The band powers of a simulator's first `count` simulations. No map is kept."""
     require_count(count)
@@ -172,7 +179,7 @@ def estimate_files(
     """Do the work of `estimate_many`, among ranks that are already running."""
     target = outputs.resolved(output)
     map_models = experiment.analysis.maps
-    file_sets = ranks.once(lambda: find_skies(patterns, len(map_models)))
+    file_sets = ranks.once(lambda: find_simulations(patterns, len(map_models)))
     tasks = ranks.once(lambda: [_file_task(files) for files in file_sets])
     run_operators = start_run(experiment, operators, target, ranks)
     # The operators do not depend on how a map's file is read, but the results do.
@@ -217,7 +224,7 @@ def estimate_many(
     BandPowers
         One row for each simulation.
     """
-    with launched() as ranks, outputs.guarding_inputs():
+    with launched_ranks() as ranks, outputs.guarding_inputs():
         if isinstance(operators, str | os.PathLike):
             outputs.protect([operators])
         pattern_list = [patterns] if isinstance(patterns, str | os.PathLike) else patterns

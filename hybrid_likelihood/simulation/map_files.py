@@ -22,7 +22,7 @@ from ..remarks import warn
 from ..sphere.frames import LETTERS
 from ..sphere.pixels.car import Car
 from .journal import JOURNAL, Task
-from .skies import Simulator, require_count
+from .simulator import Simulator, require_count
 from .tasks import run_tasks
 
 

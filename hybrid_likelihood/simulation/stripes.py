@@ -60,4 +60,4 @@ def draw_stripes(observed: ObservedMap, knee: float, rng: np.random.Generator) -
         stripes[row] = np.bincount(sample_pixels.ravel(), samples.ravel(), npix) * inverse_root_hits
     if nside < observed.nside:
         stripes = upgrade(stripes, observed.nside) * (nside / observed.nside)  # relative to a finer pixel's noise
-    return observed.times_white_rms(stripes)
+    return observed.noise.times_white_rms(stripes)

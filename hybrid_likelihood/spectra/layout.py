@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, end_to_end
+from ..arrays import Array, consecutive_slices
 from .bands import Bands
 
 
@@ -42,7 +42,7 @@ class Layout:
     @cached_property
     def rows(self) -> dict[str, slice]:
         """The rows of each spectrum."""
-        return end_to_end({name: len(span) for name, span in self.spans.items()})
+        return consecutive_slices({name: len(span) for name, span in self.spans.items()})
 
     @cached_property
     def band(self) -> Array:

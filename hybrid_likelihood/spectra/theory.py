@@ -40,7 +40,7 @@ def _first_present(theory: Collection[str], keys: Collection[str]) -> str | None
     return next((key for key in keys if key in theory), None)
 
 
-def own_key(theory: Collection[str], spectrum: Spectrum) -> str | None:
+def pair_key(theory: Collection[str], spectrum: Spectrum) -> str | None:
     """Return the label under which a theory gives a spectrum for its pair of channels, or None if there is none.
 
     The channels may be named in either order. If the pair has no ET, its TE serves, and likewise for BT and BE.
@@ -54,7 +54,7 @@ def own_key(theory: Collection[str], spectrum: Spectrum) -> str | None:
 
 def key_of(theory: Collection[str], spectrum: Spectrum) -> str | None:
     """Return the key that gives a spectrum: the pair's label if the theory has it, or else the plain key, or None."""
-    return own_key(theory, spectrum) or _first_present(theory, [spectrum.kind, spectrum.kind[::-1]])
+    return pair_key(theory, spectrum) or _first_present(theory, [spectrum.kind, spectrum.kind[::-1]])
 
 
 def keys_of(theory: Collection[str], spectra: Collection[Spectrum]) -> list[str | None]:
@@ -66,7 +66,7 @@ def keys_of(theory: Collection[str], spectra: Collection[Spectrum]) -> list[str 
     keys = []
     for spectrum in spectra:
         needs_label = has_cmb and not spectrum.is_cmb
-        keys.append(own_key(theory, spectrum) if needs_label else key_of(theory, spectrum))
+        keys.append(pair_key(theory, spectrum) if needs_label else key_of(theory, spectrum))
     return keys
 
 
@@ -121,7 +121,7 @@ def _spectrum_or_zeros(theory: Theory, spectrum: Spectrum, length: int) -> Array
     return resized(theory[key], length)
 
 
-def stacked(theory: Theory, spectra: Collection[Spectrum], length: int) -> Array:
+def stack_spectra(theory: Theory, spectra: Collection[Spectrum], length: int) -> Array:
     """Look up spectra in a theory that needs no checks, as (n_spectra, length). Whatever the theory lacks is zero."""
     return np.array([_spectrum_or_zeros(theory, spectrum, length) for spectrum in spectra])
 
@@ -152,7 +152,7 @@ def _checked_array(theory: Theory, key: str, lmax: int) -> Array:
     return cl
 
 
-def completed(
+def complete_theory(
     theory: Theory,
     fiducial: Theory,
     spectra: Mapping[str, Spectrum],
@@ -196,7 +196,7 @@ def completed(
         _check_labels(theory, channels)
     theory = without_units(theory, spectra.values())
     keys = keys_of(theory, spectra.values())
-    fiducial_spectra = stacked(fiducial, spectra.values(), length)
+    fiducial_spectra = stack_spectra(fiducial, spectra.values(), length)
 
     full_spectra = dict(zip(spectra, fiducial_spectra, strict=True))
     for (name, spectrum), key in zip(spectra.items(), keys, strict=True):

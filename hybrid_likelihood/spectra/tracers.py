@@ -10,7 +10,7 @@ from ..sphere.stokes import STOKES, Stokes
 
 CMB = "cmb"
 #: The key of the tracers in an estimate's metadata.
-KEY = "tracers"
+TRACERS_KEY = "tracers"
 #: A flag in a stored tracer, which says that its redshifts keep the edges of any histogram. Without the flag, they may
 #: be the middles of the histogram's bins.
 KEEPS_EDGES = "keeps_edges"

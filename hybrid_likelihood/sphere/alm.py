@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, complex_type, symmetric_function
-from ..subnormals import flushed
+from ..subnormals import flush_to_zero
 
 # From this lmax up, a loop over m is quicker than temporary arrays of all the coefficients.
 _LOOP_OVER_M_FROM_LMAX = 800
@@ -93,7 +93,7 @@ def scale(alm: Array, factor: Array) -> Array:
     factor = factor[..., : lmax + 1]
     if alm.dtype == np.complex64:
         # The tail of a wide beam would make the products subnormal.
-        factor = flushed(factor, np.float32, axis=-1)
+        factor = flush_to_zero(factor, np.float32, axis=-1)
     factor = factor.astype(alm.dtype)
     if lmax < _LOOP_OVER_M_FROM_LMAX:
         return np.asarray(alm * factor.take(degrees(lmax), axis=-1))
@@ -144,7 +144,7 @@ def sum_over_orders(products: Array) -> Array:
     return 2 * sums_from_m_zero - products[: lmax + 1]
 
 
-def dot_by_degree(a: Array, b: Array) -> Array:
+def cross_power_sum(a: Array, b: Array) -> Array:
     """Sum a_lm conj(b_lm) over m from -l to l, which gives 2l + 1 times the cross-spectrum.
 
     Parameters
@@ -190,7 +190,7 @@ def cross_spectrum(a: Array, b: Array) -> Array:
     """
     lmax = min(lmax_of(a), lmax_of(b))
     mode_counts = 2 * np.arange(lmax + 1) + 1
-    return dot_by_degree(resize(a, lmax), resize(b, lmax)) / mode_counts
+    return cross_power_sum(resize(a, lmax), resize(b, lmax)) / mode_counts
 
 
 def inner(a: Array, b: Array) -> Array:
@@ -264,7 +264,7 @@ def from_real(vector: Array) -> Array:
     return parts.view(complex)
 
 
-def times_lowest_modes(alm: Array, lmax: int, out: Array | None = None) -> Array:
+def times_monopole_and_dipoles(alm: Array, lmax: int, out: Array | None = None) -> Array:
     """Multiply a scalar field by the monopole and by each of the three dipoles, without a transform.
 
     A dipole links (l, m) only to l - 1 and l + 1. With N_l = sqrt(3 / (4 pi |4 l^2 - 1|)), write
@@ -338,7 +338,7 @@ def draw_unit(nrows: int, lmax: int, rng: np.random.Generator, dtype: Any = floa
     return alm
 
 
-def to_unit_power(alm: Array) -> Array:
+def whitening_matrices(alm: Array) -> Array:
     """Find the matrices with which `mix` makes the measured spectra of some fields exactly the identity matrix.
 
     Parameters

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from ..arrays import Array
 from ..bandpowers.estimate import Estimate
 from ..model.sky import SkyModel
-from ..plotting.figures import BLUE, GREEN, MULTIPOLE_LABEL, RED, file_labels, multipole_axis, new_figure, plain
+from ..plotting.figures import BLUE, GREEN, MULTIPOLE_LABEL, RED, escape_label, file_labels, multipole_axis, new_figure
 from ..spectra.channels import common_kind
 from .band_groups import SUM_WIDTH
 from .differences import shown_name
@@ -68,7 +68,7 @@ def _spectra_figure(names: Sequence[str], rows: Sequence[Row], expected: Estimat
         spectrum_rows = [row for row in rows if row.spectrum == name]
         ell = layout.bands_of(name).centres
         _draw_spectrum(panels, spectrum_rows, ell, pulls[:, layout.rows[name]], layout.bands.lmax)
-        panels[0].set_title(f"{plain(shown_name(name))}, {len(pulls)} skies")
+        panels[0].set_title(f"{escape_label(shown_name(name))}, {len(pulls)} skies")
     for axes in panel_sets[0]:
         axes.legend(frameon=False, ncols=3, fontsize="small")
     figure.supxlabel(MULTIPOLE_LABEL, fontsize="medium")
@@ -82,7 +82,7 @@ def _draw_differences(axes: Axes, rows_by_name: dict[str, list[Row]]) -> None:
         ell = [(row.lmin + row.lmax) / 2 for row in rows]
         values = [row.value for row in rows]
         if any(row.passed is False for row in rows):
-            axes.plot(ell, values, ".-", linewidth=0.8, label=plain(shown_name(name)))
+            axes.plot(ell, values, ".-", linewidth=0.8, label=escape_label(shown_name(name)))
             failure_count += 1
         else:
             axes.plot(ell, values, ".-", linewidth=0.8, color="0.6")

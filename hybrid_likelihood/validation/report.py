@@ -168,7 +168,7 @@ class Report:
     def save(self, folder: store.PathLike) -> list[Path]:
         """Write validation.json, band_powers.h5 and the plots in a folder, and return their paths."""
         # Matplotlib is slow to import, and a report that is not saved does not need it.
-        from ..plotting.figures import save
+        from ..plotting.figures import save_figure
         from .plots import report_figures
 
         residuals = self.band_powers.vectors - self.expected.mean(self.band_powers.theory)
@@ -179,7 +179,7 @@ class Report:
         outputs.write_text(json_path, _JSON_REPORT, json.dumps(self.to_dict(), indent=1) + "\n")
         self.band_powers.save(band_powers_path)
         for figure, path in zip(figures.values(), plot_paths, strict=True):
-            save(figure, path)
+            save_figure(figure, path)
         return list(files)
 
 

@@ -8,7 +8,7 @@ from ..model.analysis import Analysis
 from ..pipeline.precompute import precompute
 from ..simulation.band_powers import BandPowers
 from ..simulation.batch import estimate_simulations
-from ..simulation.skies import require_whole, simulator_of
+from ..simulation.simulator import require_whole, simulator_of
 from ..spectra.theory import Theory
 from .checks import assess
 from .report import Report
@@ -16,7 +16,7 @@ from .report import Report
 FEWEST_SIMULATIONS = 20  # with fewer, the Monte Carlo errors are themselves too uncertain
 
 
-def judge(analysis: Analysis, expected: Estimate, band_powers: BandPowers) -> Report:
+def make_report(analysis: Analysis, expected: Estimate, band_powers: BandPowers) -> Report:
     """The report on the band powers of some simulations, given the estimate that the operators expect."""
     at_fiducial = band_powers.metadata["simulation"]["theory"] == "fiducial"
     spectra = list(expected.spectra.values())
@@ -70,4 +70,4 @@ def validate(
         operators = precompute(experiment)
     operators.check(experiment)
     band_powers = estimate_simulations(simulator, operators, count)
-    return judge(experiment.analysis, operators.expected, band_powers)
+    return make_report(experiment.analysis, operators.expected, band_powers)

@@ -6,7 +6,7 @@ Every band power and every entry of the covariance is a different number, so tha
 import numpy as np
 
 from hybrid_likelihood import Estimate
-from hybrid_likelihood.bandpowers.estimate import joined
+from hybrid_likelihood.bandpowers.estimate import join_pairs
 from hybrid_likelihood.bandpowers.windows import Windows
 
 LMAX = 7
@@ -52,4 +52,4 @@ def mixed_estimate():
     pairs = [pair_estimate(channels, kinds, rng) for channels, kinds in KINDS.items()]
     nrows = sum(len(pair.vector) for pair in pairs)
     root = rng.standard_normal((nrows, nrows))
-    return joined(pairs, root @ root.T, tuple(FIELDS), FIDUCIAL, {})
+    return join_pairs(pairs, root @ root.T, tuple(FIELDS), FIDUCIAL, {})

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.cli import main
-from hybrid_likelihood.plotting.figures import FORMATS, save
+from hybrid_likelihood.plotting.figures import FORMATS, save_figure
 
 MAP = {"file": "sky.fits", "beam": "none", "noise": {"rms": 5}}
 SETTINGS = {"nside": 4, "lmax": 7, "signal_lmax": 7, "mask": "none", "qml": False, "probes": "none", "maps": [MAP]}
@@ -82,10 +82,10 @@ def test_a_command_replaces_its_own_files_and_none_of_the_user_s(run, line):
 @pytest.mark.parametrize("suffix", FORMATS)
 def test_our_plots_are_told_from_the_user_s(tmp_path, suffix):
     for _ in range(2):
-        save(Figure(), tmp_path / f"ours.{suffix}")
+        save_figure(Figure(), tmp_path / f"ours.{suffix}")
     Figure().savefig(tmp_path / f"theirs.{suffix}")
     with pytest.raises(hl.InputError, match="is not marked as a plot of hybrid-likelihood"):
-        save(Figure(), tmp_path / f"theirs.{suffix}")
+        save_figure(Figure(), tmp_path / f"theirs.{suffix}")
 
 
 @pytest.mark.parametrize(

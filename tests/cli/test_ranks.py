@@ -13,7 +13,7 @@ import pytest
 import hybrid_likelihood as hl
 from hybrid_likelihood.parallel.ranks import thread_share
 from hybrid_likelihood.simulation.batch import estimate_simulations
-from hybrid_likelihood.simulation.skies import simulator_of
+from hybrid_likelihood.simulation.simulator import simulator_of
 from tests.experiments import small
 
 # Runs each of its arguments as a command line. Starting the ranks takes longer than the commands, so they share it.

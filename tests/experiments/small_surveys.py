@@ -67,7 +67,7 @@ def untidy_survey(name, nmaps, nside=2, lmax=5):
 def draw(survey, theory, rng):
     """Each map of one simulation, with its noise."""
     signals = survey.observe(sky_model(survey, theory).draw(survey.signal_lmax, rng))
-    return [signal + observed.draw_noise(rng) for observed, signal in zip(survey, signals, strict=True)]
+    return [signal + observed.noise.draw(rng) for observed, signal in zip(survey, signals, strict=True)]
 
 
 def _field_of_each_row(observed):

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.bandpowers.estimate import joined
+from hybrid_likelihood.bandpowers.estimate import join_pairs
 from hybrid_likelihood.bandpowers.windows import Windows
 from hybrid_likelihood.spectra.channels import pairs_of
 from hybrid_likelihood.spectra.theory import dl_factor
@@ -96,5 +96,5 @@ def binned_channels(fields="TQU", lmax=1229, width=80):
     edges = np.arange(30, lmax + 2, width)
     pairs = [_pair_estimate(sky, pair, edges, 2 + number / 5) for number, pair in enumerate(pairs_of(len(maps)))]
     covariance = _full_sky_covariance(sky, edges)
-    expected = joined(pairs, covariance, sky.channels, sky.theory, dict(experiment._described))
+    expected = join_pairs(pairs, covariance, sky.channels, sky.theory, dict(experiment._described))
     return Synthetic(experiment, expected, np.linalg.cholesky(covariance))

@@ -10,7 +10,7 @@ from hybrid_likelihood.filters.patch import PatchBasis, PatchFilter
 from hybrid_likelihood.filters.pure import PureTransform
 from hybrid_likelihood.sphere import alm as harmonic
 from hybrid_likelihood.sphere.pixels.points import nyquist_points, strip
-from tests.filters.pixel_sums import GRIDS, LMAX, assert_close, flat_alm, random_map, transform_matrix, transform_of
+from tests.oracles.pixel_sums import GRIDS, LMAX, assert_close, flat_alm, random_map, transform_matrix, transform_of
 
 FILTERED_LMAX = 3
 

@@ -12,9 +12,8 @@ from hybrid_likelihood.model.sky import SkyModel
 from hybrid_likelihood.sphere import alm as harmonic
 from hybrid_likelihood.sphere.pixels.products import PixelProducts
 from hybrid_likelihood.sphere.stokes import STOKES
-from tests.filters import pixel_sums
-from tests.filters.pixel_sums import GRIDS, LMAX, SIGNAL_LMAX, assert_close, random_map, transform_matrix, transform_of
-from tests.oracles import toy
+from tests.oracles import pixel_sums, toy
+from tests.oracles.pixel_sums import GRIDS, LMAX, SIGNAL_LMAX, assert_close, random_map, transform_matrix, transform_of
 
 
 def low_multipoles(maps):

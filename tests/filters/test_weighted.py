@@ -8,7 +8,7 @@ import pytest
 
 from hybrid_likelihood import InputError
 from hybrid_likelihood.sphere.pixels.products import PixelProducts
-from tests.filters.pixel_sums import GRIDS, LMAX, assert_close, flat_alm, random_map, transform_matrix, transform_of
+from tests.oracles.pixel_sums import GRIDS, LMAX, assert_close, flat_alm, random_map, transform_matrix, transform_of
 
 
 @pytest.mark.parametrize("grid_name", GRIDS)

@@ -14,7 +14,7 @@ from mflike import BandpowerForeground
 import hybrid_likelihood as hl
 from hybrid_likelihood.config import schema
 from hybrid_likelihood.config.maps.frequencies import load_bandpass
-from hybrid_likelihood.foregrounds.model import ForegroundModel, Seen
+from hybrid_likelihood.foregrounds.model import ForegroundModel, ForegroundSpectra
 from hybrid_likelihood.foregrounds.receivers import Receivers
 from hybrid_likelihood.foregrounds.settings import BUILT_IN
 from hybrid_likelihood.spectra.bandpass import Bandpass, cmb_over_rayleigh_jeans
@@ -31,7 +31,7 @@ def dl(setting, bandpasses=SINGLE, ell=ELL, shifts=None, folder=Path(), **values
     channels = list(bandpasses)
     model = ForegroundModel.read(setting, channels, folder, 100)
     keys = list(product(channels, channels, KINDS))
-    model_spectra = Seen(model, Receivers(channels, bandpasses), [Spectrum(*key) for key in keys], ell)
+    model_spectra = ForegroundSpectra(model, Receivers(channels, bandpasses), [Spectrum(*key) for key in keys], ell)
     model_spectra.fiducial()  # which names the component of any fault
     return dict(zip(keys, model_spectra(model.values | values, shifts) * dl_factor(ell), strict=True))
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybrid_likelihood.hybrid.moments import joint_covariance
+from hybrid_likelihood.hybrid.closed_form_moments import joint_covariance
 from hybrid_likelihood.hybrid.precompute import CLOSED_FORM, SAMPLED
 from hybrid_likelihood.plan.leaks import complete_plan
 from hybrid_likelihood.plan.plan import make_plan
-from hybrid_likelihood.spectra.theory import stacked
+from hybrid_likelihood.spectra.theory import stack_spectra
 from hybrid_likelihood.sphere.pixels.products import PixelProducts
 from tests.oracles import toy
 
@@ -38,7 +38,7 @@ def quadratic_forms(moments):
 
 def predicted_signal(mean, sky, pair):
     """R C for the spectra of a sky model."""
-    spectra = stacked(sky.theory, sky.spectra_of(pair).values(), mean.response.shape[2])
+    spectra = stack_spectra(sky.theory, sky.spectra_of(pair).values(), mean.response.shape[2])
     return np.tensordot(mean.response, spectra)
 
 

@@ -101,7 +101,7 @@ def test_te_takes_the_shortest_projection_only_where_that_moves_no_fit(monkeypat
     settings = {"nside": 32, "lmax": 60, "fwhm_arcmin": 200, "fields": "TQU", **ONE_WEIGHT}
     experiment = cases.experiment(cases.holed_cap(32, 0.1, 0), {"rms": 0.1}, **settings)
     monkeypatch.setattr(projection, "FIRST_LMAX", 16)
-    monkeypatch.setattr(projection, "_error", lambda *_: np.inf)  # TT is followed in full
+    monkeypatch.setattr(projection, "_temperature_error", lambda *_: np.inf)  # TT is followed in full
 
     def mean_in_sigma(tolerance):
         mean, sigma = mean_and_error(experiment.analysis, "te", tolerance)
@@ -142,7 +142,7 @@ def test_the_transpose_of_an_averaged_map_s_observation():
     rng = np.random.default_rng(0)
     alm = harmonic.draw_unit(3, 23, rng)
     values = rng.standard_normal((3, 192))
-    backward = harmonic.inner(alm[None], observed.gather(values, 23)[None])[0, 0]
+    backward = harmonic.inner(alm[None], observed.observe_adjoint(values, 23)[None])[0, 0]
     assert np.vdot(observed.observe(alm), values) == pytest.approx(backward)
 
 
@@ -173,7 +173,7 @@ def test_iteration_runs_until_the_fiducial_settles_and_says_when_it_has_not():
     sky = hl.simulate(experiment, seed=2, theory={"tt": truth})
     start = hl.precompute(experiment)
     with pytest.warns(hl.AnalysisWarning, match="not converged after 0 refit.*--iterate auto"):
-        iteration.iterated(experiment, start, sky, 0)
-    fitted = iteration.iterated(experiment, start, sky, None).expected.fiducial["tt"]
+        iteration.iterate_fiducial(experiment, start, sky, 0)
+    fitted = iteration.iterate_fiducial(experiment, start, sky, None).expected.fiducial["tt"]
     assert np.abs(np.log(fitted[5:30] / truth[5:30])).max() < 3 * np.sqrt(2 / 50)
     assert np.abs(np.log(experiment.fiducial["tt"][5:30] / truth[5:30])).max() > 1

@@ -91,11 +91,11 @@ def test_steps_that_run_side_by_side_give_what_one_thread_does(monkeypatch):
 
 def test_jobs_side_by_side_share_the_threads_keep_their_order_and_pass_on_a_fault(monkeypatch):
     monkeypatch.setattr(runtime, "_threads", 4)
-    results = runtime.side_by_side(lambda number: (number, runtime.threads()), range(4), "", 2)
+    results = runtime.in_threads_with_progress(lambda number: (number, runtime.threads()), range(4), "", 2)
     assert list(results) == [(0, 4), (1, 2), (2, 2), (3, 2)]
     assert runtime.threads() == 4
     with pytest.raises(ZeroDivisionError):
-        runtime.side_by_side(lambda number: 1 / (number - 2), range(9), "", 2)
+        runtime.in_threads_with_progress(lambda number: 1 / (number - 2), range(9), "", 2)
 
 
 def test_components_are_corrected_by_the_fewest_probes_that_they_can_get(monkeypatch):

@@ -82,7 +82,7 @@ def test_a_fiducial_that_ends_above_lmax_goes_on_with_planck_s_shape():
 def test_a_noise_table_holds_d_l(tmp_path):
     noise = {"noise": {"spectrum": tmp_path / "nl.txt"}}
     np.savetxt(tmp_path / "nl.txt", np.c_[ELL, 3 * ELL * (ELL + 1) / (2 * np.pi)])
-    np.testing.assert_allclose(first_map(noise, fields="TQU").noise_spectrum(23)[2:], np.tile([3, 6, 6], (22, 1)))
+    np.testing.assert_allclose(first_map(noise, fields="TQU").noise.spectrum(23)[2:], np.tile([3, 6, 6], (22, 1)))
     np.savetxt(tmp_path / "nl.txt", np.c_[ELL, 3 + 0 * ELL])
     with pytest.raises(hl.InputError, match="does not rise"):
         first_map(noise)

@@ -14,7 +14,7 @@ from cobaya.log import LoggedError
 from cobaya.yaml import yaml_dump_file, yaml_load_file
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.config.fiducial.fiducial import PLANCK_2018
+from hybrid_likelihood.config.fiducial.camb_theory import PLANCK_2018
 from hybrid_likelihood.io.tables.planck_2018 import default_fiducial
 from hybrid_likelihood.likelihood.effects.observation import Observation
 from hybrid_likelihood.likelihood.quadratic import QuadraticForm

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.bandpowers.estimate import joined
+from hybrid_likelihood.bandpowers.estimate import join_pairs
 from hybrid_likelihood.bandpowers.windows import Windows
 from hybrid_likelihood.likelihood.forms import common_sky
 from hybrid_likelihood.likelihood.forms.forms import FORMS, JOINT_FORMS
@@ -49,7 +49,7 @@ def without_polarisation(estimate, channel):
         )
     rows = np.repeat([is_kept(spectrum) for spectrum in estimate.spectra.values()], len(estimate.ell))
     fiducial = {key: cl for key, cl in estimate.fiducial.items() if not key.startswith(f"{channel} x {channel}")}
-    return joined(pairs, estimate.covariance[np.ix_(rows, rows)], estimate.channels, fiducial, {})
+    return join_pairs(pairs, estimate.covariance[np.ix_(rows, rows)], estimate.channels, fiducial, {})
 
 
 @with_either_channel_unpolarised

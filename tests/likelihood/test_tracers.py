@@ -11,7 +11,7 @@ from cobaya.model import get_model
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.bandpowers.estimate import with_metadata
-from hybrid_likelihood.config.fiducial.fiducial import PLANCK_2018, camb_parameters
+from hybrid_likelihood.config.fiducial.camb_theory import PLANCK_2018, camb_parameters
 from hybrid_likelihood.theory.sources import SourceModel
 from tests.experiments import galaxies
 from tests.experiments.galaxies import COUNTS, FIDUCIAL, REDSHIFTS, SHEAR, experiment

@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.stats
 
 from hybrid_likelihood import Estimate
-from hybrid_likelihood.bandpowers.estimate import joined
+from hybrid_likelihood.bandpowers.estimate import join_pairs
 from hybrid_likelihood.bandpowers.windows import Windows
 from hybrid_likelihood.sphere.stokes import STOKES
 
@@ -173,7 +173,7 @@ class Channels:
         estimates = [self._pair_estimate(first, second) for first, second in self.pairs]
         last = self.names[-1]
         dusty_spectra = {f"{last} x {last} {kind}": estimates[-1].fiducial[kind] for kind in self.dust}
-        return joined(estimates, self._covariance(), self.names, self.common | dusty_spectra, {})
+        return join_pairs(estimates, self._covariance(), self.names, self.common | dusty_spectra, {})
 
     def _pair_estimate(self, first, second):
         kinds = self.pairs[first, second]

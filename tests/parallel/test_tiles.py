@@ -47,6 +47,6 @@ def test_pruning_drops_no_more_than_it_may(memory_order):
     distance = np.abs(np.subtract.outer(np.arange(700), np.arange(600)))
     matrix = np.exp(-distance / 20)
     pruned_matrix = matrix.copy(order=memory_order)
-    tiles.prune(pruned_matrix, 1e-3)
+    tiles.prune_in_place(pruned_matrix, 1e-3)
     assert 1e-4 < np.linalg.norm(pruned_matrix - matrix) < 1e-3
     assert np.mean(pruned_matrix == 0) > 0.3

@@ -16,8 +16,8 @@ from hybrid_likelihood.spectra.bands import Bands
 from hybrid_likelihood.spectra.channels import pairs_of
 from hybrid_likelihood.sphere.pixels.products import PixelProducts
 from hybrid_likelihood.sphere.stokes import STOKES, StokesPair
-from tests.filters import pixel_sums
-from tests.filters.pixel_sums import GRIDS, LMAX, SIGNAL_LMAX, assert_close, flat_alm, random_map, transform_matrix
+from tests.oracles import pixel_sums
+from tests.oracles.pixel_sums import GRIDS, LMAX, SIGNAL_LMAX, assert_close, flat_alm, random_map, transform_matrix
 
 ELL = np.arange(SIGNAL_LMAX + 1)
 TT = np.where(ELL >= 2, 8 / (ELL + 1), 0)

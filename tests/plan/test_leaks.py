@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.hybrid.solution.combination import Contribution, hybrid_weights, leak_modes
-from hybrid_likelihood.pcl.compensation import Leakage, compensated, leak_kernel
+from hybrid_likelihood.pcl.weights.compensation import Leakage, compensated_weight, leak_kernel
 from hybrid_likelihood.plan.leaks import complete_plan
 from hybrid_likelihood.plan.plan import make_plan
 from hybrid_likelihood.spectra.bands import Bands
@@ -56,7 +56,7 @@ def test_the_weight_solves_the_dense_problem_and_keeps_to_a_soft_mask():
     kept = np.flatnonzero(mask)
     variance = 100 * np.linspace(3, 1, 192)
     leakage = Leakage.of(toy.theory(11)["tt"][:, None] ** 2, variance, 200.0, 4 * np.pi / 192, (7, 9))
-    weight = compensated(mask, healpix(4), leakage, 1e-9)
+    weight = compensated_weight(mask, healpix(4), leakage, 1e-9)
 
     directions = np.array(hp.pix2vec(4, kept))
     ell = np.arange(len(leakage.excess))

@@ -20,7 +20,7 @@ def test_a_filter_that_scales_each_field_has_that_transfer_function_under_any_ma
     mask[:300] = 0
     factors = np.array([[0.9], [0.4], [0.4]])
     filtering = Filtering.of(lambda maps: factors * maps, GRID, STOKES["TQU"], (mask, mask), LMAX)
-    np.testing.assert_allclose(filtering.passed[2:], np.tile(factors.T, (LMAX - 1, 1)))
+    np.testing.assert_allclose(filtering.transfer_function[2:], np.tile(factors.T, (LMAX - 1, 1)))
 
 
 def test_a_cut_in_m_is_learned_from_simulations_and_applies_to_a_new_sky():

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hybrid_likelihood.quadratic.stacks import between_skies, of_products, summed_products
+from hybrid_likelihood.quadratic.stacks import between_simulations, statistic_of_products, summed_products
 from hybrid_likelihood.quadratic.statistic import Statistic
 from hybrid_likelihood.spectra.bands import Bands
 from hybrid_likelihood.sphere import alm as harmonic
@@ -72,6 +72,8 @@ def test_the_statistics_within_and_between_stacked_simulations(second):
     stack = as_stack(u)
     within_stack = u @ forms @ u.T
 
-    assert_close(of_products(statistic, summed_products(stack, stack)), np.trace(within_stack, axis1=1, axis2=2))
-    assert_close(between_skies(statistic, stack, stack), within_stack[:, [0, 0, 1], [1, 2, 2]])
-    assert_close(between_skies(statistic, stack, as_stack(v)), (u @ forms @ v.T).reshape(statistic.size, -1))
+    assert_close(
+        statistic_of_products(statistic, summed_products(stack, stack)), np.trace(within_stack, axis1=1, axis2=2)
+    )
+    assert_close(between_simulations(statistic, stack, stack), within_stack[:, [0, 0, 1], [1, 2, 2]])
+    assert_close(between_simulations(statistic, stack, as_stack(v)), (u @ forms @ v.T).reshape(statistic.size, -1))

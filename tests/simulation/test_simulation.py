@@ -9,7 +9,7 @@ import pytest
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.simulation.batch import estimate_simulations
-from hybrid_likelihood.simulation.skies import simulator_of
+from hybrid_likelihood.simulation.simulator import simulator_of
 from hybrid_likelihood.validation.checks import assess
 from tests.experiments import small
 

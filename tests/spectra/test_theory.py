@@ -5,7 +5,7 @@ import pytest
 
 from hybrid_likelihood import InputError
 from hybrid_likelihood.spectra.channels import Spectrum
-from hybrid_likelihood.spectra.theory import completed
+from hybrid_likelihood.spectra.theory import complete_theory
 
 
 def flat(value, length=6):
@@ -15,7 +15,7 @@ def flat(value, length=6):
 def complete(theory, fiducial, spectrum, *other_spectra):
     """Return the completed C_l of one spectrum, as a list."""
     spectra = {entry.label: entry for entry in (spectrum, *other_spectra)}
-    return completed(theory, fiducial, spectra, lmax=3, length=6)[spectrum.label].tolist()
+    return complete_theory(theory, fiducial, spectra, lmax=3, length=6)[spectrum.label].tolist()
 
 
 def test_the_fiducial_fills_in_below_and_above_the_theory():

@@ -75,7 +75,7 @@ def test_mixing_applies_the_matrix_of_each_multipole(lmax, seed):
 @given(st.integers(1, 4), SEEDS)
 def test_fields_can_be_mixed_to_exactly_unit_power(n_rows, seed):
     alm = random_alm(9, seed, n_rows)
-    mixed_alm = harmonic.mix(alm, harmonic.to_unit_power(alm))
+    mixed_alm = harmonic.mix(alm, harmonic.whitening_matrices(alm))
     spectra = np.array([[healpy.alm2cl(first, second) for second in mixed_alm] for first in mixed_alm])
     for ell in range(n_rows // 2 + 1, 10):
         np.testing.assert_allclose(spectra[..., ell], np.eye(n_rows), atol=1e-9)
@@ -92,7 +92,9 @@ def test_products_with_the_monopole_and_dipoles_equal_pixel_sums(lmax):
 
     lowest_modes = [healpy.alm2map(alm, 2) for alm in harmonic.from_real(np.eye(4))]
     expected = [pixel_sums(weight * mode, lmax) for mode in lowest_modes]
-    np.testing.assert_allclose(harmonic.times_lowest_modes(pixel_sums(weight, lmax + 1), lmax), expected, atol=1e-12)
+    np.testing.assert_allclose(
+        harmonic.times_monopole_and_dipoles(pixel_sums(weight, lmax + 1), lmax), expected, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("lmax", [5, LONG_LMAX])

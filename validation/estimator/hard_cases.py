@@ -9,7 +9,7 @@ import healpy
 import numpy as np
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.fitting.iteration import iterated
+from hybrid_likelihood.fitting.iteration import iterate_fiducial
 from hybrid_likelihood.sphere.pixels.window import pixel_window
 from hybrid_likelihood.validation.checks import Row, assess
 from validation.tools import cases
@@ -108,7 +108,7 @@ def steep_sky(card: Scorecard, count: int = 1000) -> None:
     cl[2:] = 1e5 * np.arange(2.0, len(cl)) ** -3.5
     truth = {"tt": cl}
     sky = hl.simulate(experiment, seed=2, theory=truth)
-    operators = iterated(experiment, hl.precompute(experiment), sky, None)
+    operators = iterate_fiducial(experiment, hl.precompute(experiment), sky, None)
 
     expected = operators.expected
     vectors = band_power_vectors(operators, simulations(experiment, count, seed=3, theory=truth))

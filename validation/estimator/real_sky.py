@@ -14,7 +14,7 @@ import numpy as np
 import hybrid_likelihood as hl
 from hybrid_likelihood.config.fiducial.camb_theory import PLANCK_2018
 from hybrid_likelihood.plotting.estimate import spectrum_figure
-from hybrid_likelihood.plotting.figures import multipole_axis, new_figure, save
+from hybrid_likelihood.plotting.figures import multipole_axis, new_figure, save_figure
 from hybrid_likelihood.spectra.theory import dl_factor
 from validation.tools.cases import EXAMPLES, OUTPUT, data_folder, example, redraw
 from validation.tools.cosmology import example_chain, run_chain
@@ -133,7 +133,7 @@ def check_wmap_spectra(card: Scorecard, data: Path) -> None:
     card.check("UNSEEN-masked files, largest change in sigma", np.abs(changes).max(), high=1e-3)
 
     polarised = measure(wmap(data, "TQU", qml={"lmax": 16}, probes=0))
-    save(spectrum_figure(polarised), OUTPUT / "wmap_tqu.png")
+    save_figure(spectrum_figure(polarised), OUTPUT / "wmap_tqu.png")
     changes = (polarised.cl["tt"] - estimate.cl["tt"]) / errors
     card.check("WMAP in I, Q and U: TT against that of I alone, rms in sigma", rms(changes), high=0.5)
 

@@ -7,7 +7,7 @@ import scipy.linalg
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.simulation.batch import estimate_simulations
-from hybrid_likelihood.simulation.skies import simulator_of
+from hybrid_likelihood.simulation.simulator import simulator_of
 from hybrid_likelihood.simulation.stripes import pointing, ring_spectrum
 from validation.tools import cases
 from validation.tools.cases import NOISY, operators_for

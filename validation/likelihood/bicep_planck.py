@@ -13,7 +13,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.bandpowers.estimate import joined
+from hybrid_likelihood.bandpowers.estimate import join_pairs
 from hybrid_likelihood.bandpowers.windows import Windows
 from hybrid_likelihood.config.fiducial.camb_theory import camb_spectra
 from hybrid_likelihood.spectra.theory import dl_factor
@@ -112,7 +112,7 @@ def estimate(folder: Path) -> hl.Estimate:
             channels=(a,) if a == b else (a, b),
         )
         pair_estimates.append(pair_estimate)
-    return joined(pair_estimates, read_covariance(folder, columns, len(names)), CHANNELS, fiducial, {})
+    return join_pairs(pair_estimates, read_covariance(folder, columns, len(names)), CHANNELS, fiducial, {})
 
 
 def lensing_and_tensor_bb() -> tuple[np.ndarray, np.ndarray]:

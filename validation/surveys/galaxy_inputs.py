@@ -147,7 +147,7 @@ def templates(card: Scorecard, nside: int = 256, count: int = 500) -> None:
     assert observed.counts is not None
     template_sum = template_maps.sum(axis=0)
     contamination = 0.1 * template_sum / template_sum.std()
-    contamination -= contamination @ observed.counts.averaging
+    contamination -= contamination @ observed.counts.mean_weights
 
     def draw_counts() -> np.ndarray:
         (delta,) = gaussian_fields(experiment, rng)

@@ -40,7 +40,7 @@ def fisher_samples(experiment: hl.Experiment, template: np.ndarray, count: int) 
         return (observed.observe(alm) * inverse_rms).ravel()
 
     def to_alm(values: np.ndarray) -> np.ndarray:
-        return observed.gather(values.reshape(2, -1) * inverse_rms, lmax)
+        return observed.observe_adjoint(values.reshape(2, -1) * inverse_rms, lmax)
 
     def apply_covariance(values: np.ndarray) -> np.ndarray:
         return values + to_map(harmonic.scale(to_alm(values), signal_cl))

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.io.text import read_yaml
-from hybrid_likelihood.plotting.figures import save
+from hybrid_likelihood.plotting.figures import save_figure
 
 OUTPUT = Path("output/validation")
 EXAMPLES = Path(__file__).parents[2] / "example_yaml"
@@ -144,4 +144,4 @@ def redraw(figure: Figure, name: str, dpi: int) -> None:
     """Replace one of the manual's figures, whether or not it carries the mark of this package's plots."""
     path = Path(f"docs/figures/{name}.png")
     path.unlink(missing_ok=True)
-    save(figure, path, dpi=dpi)
+    save_figure(figure, path, dpi=dpi)

@@ -11,7 +11,7 @@ from ...config.experiment import Experiment
 from ...config.inspection import Inspected
 from ...io import outputs
 from ...model.analysis import Analysis
-from ...pcl.weights import weight_maps
+from ...pcl.weights.maps import weight_maps
 from ...plan.plan import Plan
 
 _PICTURE_NAME = re.compile(r"check_(maps_\d+(_low_resolution)?|weights_\d+)\.png")
@@ -27,14 +27,14 @@ def check_picture_folder(folder: Path) -> None:
 
 def draw_map(inspected: Inspected, experiment: Experiment, folder: Path) -> Path:
     """Draw a map with its mask, noise and beam, and return the picture's path."""
-    from ...plotting.figures import save
+    from ...plotting.figures import save_figure
     from ...plotting.inputs import map_figure
 
     observed = inspected.model
     signal = experiment.analysis.fiducial.signal_level(observed, min(experiment.lmax, observed.signal_lmax))
     figure = map_figure(f"{inspected.key}, in {experiment.coordinates} coordinates", observed, inspected.values, signal)
     key_words = re.findall(r"[a-z0-9]+", inspected.key)
-    return save(figure, folder / f"check_{'_'.join(key_words)}.png")
+    return save_figure(figure, folder / f"check_{'_'.join(key_words)}.png")
 
 
 def draw_weights(analysis: Analysis, plan: Plan, folder: Path) -> Iterator[Path]:
@@ -42,7 +42,7 @@ def draw_weights(analysis: Analysis, plan: Plan, folder: Path) -> Iterator[Path]
 
     Weights that are solved for a range of multipoles take long to make, and are left out.
     """
-    from ...plotting.figures import save
+    from ...plotting.figures import save_figure
     from ...plotting.inputs import weight_figure
 
     survey = analysis.survey
@@ -57,4 +57,4 @@ def draw_weights(analysis: Analysis, plan: Plan, folder: Path) -> Iterator[Path]
         map_weights = {name: weights[number] for name, weights in weights_by_name.items()}
         observed = survey[number]
         figure = weight_figure(f"The weights of maps[{number}]", map_weights, observed.stokes, observed.grid)
-        yield save(figure, folder / f"check_weights_{number}.png")
+        yield save_figure(figure, folder / f"check_weights_{number}.png")

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal
 
+from ...covariance.correction.corrector import FIRST_CHECK, FITS_CHECK, MOST_PROBES
 from ...covariance.correction.outliers import OUTLIER_PROBES
-from ...hybrid.calibration import FIRST_CHECK, FITS_CHECK, MOST_PROBES
 from ...model.analysis import Analysis, WeightChoice
 from ...parallel.runtime import available_memory, threads
 from ...plan.duration import seconds_needed

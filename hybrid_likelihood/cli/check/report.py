@@ -16,7 +16,7 @@ from ...io.text import read_yaml
 from ...model.cropping import cropped
 from ...plan.memory import check_memory
 from ...plan.plan import make_plan
-from ...remarks import collecting, warn
+from ...remarks import collect_remarks, warn
 from .. import console
 from .pictures import check_picture_folder, draw_map, draw_weights
 from .plan_text import plan_lines
@@ -77,7 +77,7 @@ def run_check(path: Path, picture_folder: Path | None) -> None:
     if picture_folder is not None:
         check_picture_folder(picture_folder)
     checker = _Checker(picture_folder)
-    with under(path), collecting() as remarks, warnings.catch_warnings():
+    with under(path), collect_remarks() as remarks, warnings.catch_warnings():
         warnings.simplefilter("ignore", AnalysisWarning)  # they are listed at the end
         checker.check(settings, path.expanduser().parent)
 

@@ -79,11 +79,11 @@ def precompute(
     experiment_file: ExperimentFile, output: OutputFile = Path("operators.h5"), work_folder: WorkFolder = None
 ) -> None:
     """Build the operators of a mask, noise, beam and fiducial."""
-    from ...parallel.ranks import launched
+    from ...parallel.ranks import launched_ranks
     from ...parallel.sharing import shared_among
     from ...pipeline.precompute import precompute_on_ranks
 
-    with launched() as ranks, shared_among(ranks):
+    with launched_ranks() as ranks, shared_among(ranks):
         target = ranks.once(lambda: stored_output(output, "operators"))
         folder = _work_folder(work_folder, output)
         operators = precompute_on_ranks(read_experiment(experiment_file), folder, ranks)
@@ -92,10 +92,10 @@ def precompute(
 
 
 def _estimate_many_skies(experiment_file: Path, output: Path, operators_file: Path | None, maps: list[str]) -> None:
-    from ...parallel.ranks import launched
+    from ...parallel.ranks import launched_ranks
     from ...simulation.batch import estimate_files
 
-    with launched() as ranks:
+    with launched_ranks() as ranks:
         target = stored_output(output, "band_powers")
         band_powers = estimate_files(read_experiment(experiment_file), operators_file, maps, target, ranks)
     console.say(f"Estimated {len(band_powers)} skies.")
@@ -106,17 +106,17 @@ def _estimate_own_maps(
 ) -> None:
     """`refits` is the number of times that the fiducial is fitted again, or None for as often as it takes."""
     from ...bandpowers.estimate import with_notes
-    from ...fitting.iteration import iterated
+    from ...fitting.iteration import iterate_fiducial
     from ...hybrid.operators import Operators, with_settings
-    from ...parallel.ranks import launched
+    from ...parallel.ranks import launched_ranks
     from ...parallel.sharing import shared_among
     from ...pipeline.precompute import precompute_on_ranks
-    from ...remarks import collecting
+    from ...remarks import collect_remarks
 
-    with launched() as ranks, shared_among(ranks):
+    with launched_ranks() as ranks, shared_among(ranks):
         target = ranks.once(lambda: stored_output(output, "estimate"))
         experiment = read_experiment(experiment_file)
-        with collecting() as remarks:
+        with collect_remarks() as remarks:
             sky = experiment.read_maps()
             if operators_file is None:
                 folder = _work_folder(work_folder, output)
@@ -126,7 +126,7 @@ def _estimate_own_maps(
                 operators = Operators.load(operators_file)
             operators.check(experiment)
             if refits != 0:
-                operators = iterated(experiment, operators, sky, refits)
+                operators = iterate_fiducial(experiment, operators, sky, refits)
             spectra = with_settings(operators, experiment.settings).estimate(sky)
         ranks.once(lambda: _save_making_room(lambda: with_notes(spectra, remarks.notes).save(target), folder))
     for name, dipole in spectra.dipoles.items():

@@ -37,7 +37,7 @@ def marginalise(file: StoredFile, output: OutputFile = Path("cmb_only.h5"), chai
 def _run_null_tests(file: Path, chain: Path | None) -> Sequence["NullTest"]:
     from ...bandpowers.estimate import Estimate
     from ...config.experiment import Experiment
-    from ...fitting.split_tests import null_tests
+    from ...fitting.null_tests import null_tests
     from ..chain_file import read_chain_options
 
     if file.suffix.lower() in (".yaml", ".yml"):

@@ -10,14 +10,14 @@ from typing import Any
 from ...config.experiment import Experiment
 from ...config.fiducial.camb_theory import PLANCK_2018
 from ...errors import InputError
-from ...hybrid.precompute import precompute
 from ...io import outputs
-from ...parallel.ranks import ALONE
+from ...parallel.ranks import SINGLE_PROCESS
 from ...parallel.runtime import report
+from ...pipeline.precompute import precompute
 from ...plotting.estimate import write_plots
-from ...plotting.figures import PLOT, save
+from ...plotting.figures import PLOT, save_figure
 from ...simulation.map_files import SIMULATED_MAP, write_simulations
-from ...simulation.skies import simulator_of
+from ...simulation.simulator import simulator_of
 from ...store import hdf5 as store
 
 _SEED = 2004
@@ -94,7 +94,7 @@ def _plot_posterior(samples: Any, path: Path) -> Path:
     true_values = {name: PLANCK_2018[name] for name in _SAMPLED_PARAMETERS}
     plotter = plots.get_subplot_plotter(width_inch=5)
     plotter.triangle_plot(samples, list(_SAMPLED_PARAMETERS), filled=True, markers=true_values)
-    return save(plotter.fig, path)
+    return save_figure(plotter.fig, path)
 
 
 def run_demo(folder: Path) -> tuple[dict[str, tuple[float, float, float]], list[Path]]:
@@ -109,7 +109,7 @@ def run_demo(folder: Path) -> tuple[dict[str, tuple[float, float, float]], list[
     _check_folder(folder)
     _copy_inputs(folder)
     experiment = Experiment.from_yaml(folder / "demo_experiment.yaml")
-    write_simulations(experiment, simulator_of(experiment, _SEED), folder / "sky.fits", 1, ALONE)
+    write_simulations(experiment, simulator_of(experiment, _SEED), folder / "sky.fits", 1, SINGLE_PROCESS)
     operators = precompute(experiment)
     estimate = operators.estimate(experiment.read_maps())
     estimate.save(folder / "estimate.h5")

@@ -23,12 +23,12 @@ from ..paths import output_folder, read_experiment, stored_output
 
 if TYPE_CHECKING:
     from ...config.experiment import Experiment
-    from ...simulation.skies import Simulator
+    from ...simulation.simulator import Simulator
 
 
 def _simulator(experiment: "Experiment", seed: int, theory_file: Path | None, **options: Any) -> "Simulator":
     from ...config.fiducial.fiducial import read_theory
-    from ...simulation.skies import simulator_of
+    from ...simulation.simulator import simulator_of
 
     theory = read_theory(theory_file, experiment.analysis.fiducial, experiment.lmax)
     return simulator_of(experiment, seed, theory=theory, **options)
@@ -50,11 +50,11 @@ def simulate(
     beam_error: BeamError = 0.0,
 ) -> None:
     """Simulate Gaussian skies as the experiment sees them."""
-    from ...parallel.ranks import launched
+    from ...parallel.ranks import launched_ranks
     from ...simulation.batch import estimate_simulations, finish_run, journal_path, start_run
     from ...simulation.map_files import write_simulations
 
-    with launched() as ranks:
+    with launched_ranks() as ranks:
         experiment = read_experiment(experiment_file, simulates_maps=True)
         simulator = _simulator(
             experiment, seed, theory, signal=signal, noise_scale=noise_scale, stripes=stripes, beam_error=beam_error
@@ -85,13 +85,13 @@ def validate(
     beam_error: BeamError = 0.0,
 ) -> None:
     """Test the error bars on simulations. Exits with 1 if a check fails."""
-    from ...parallel.ranks import launched
+    from ...parallel.ranks import launched_ranks
     from ...simulation.batch import estimate_simulations, journal_path, remove_resume_files, start_run
     from ...validation.plots import figure_names
     from ...validation.report import report_files
-    from ...validation.run import judge
+    from ...validation.run import make_report
 
-    with launched() as ranks:
+    with launched_ranks() as ranks:
         experiment = read_experiment(experiment_file)
         folder = output_folder(output)
         simulator = _simulator(
@@ -103,7 +103,7 @@ def validate(
         target = folder / "band_powers.h5"
         run_operators = start_run(experiment, operators, target, ranks)
         band_powers = estimate_simulations(simulator, run_operators, count, ranks=ranks, journal=journal_path(target))
-        report = judge(experiment.analysis, run_operators.expected, band_powers)
+        report = make_report(experiment.analysis, run_operators.expected, band_powers)
         paths = ranks.once(lambda: report.save(folder))
         ranks.once(lambda: remove_resume_files(target))
     console.say(report.digest() if report.expected.is_joint else report.table())

@@ -13,7 +13,7 @@ from ..paths import output_folder
 if TYPE_CHECKING:
     from ...bandpowers.estimate import Estimate
     from ...hybrid.operators import Operators
-    from ...plotting.best_fit import Decomposition
+    from ...plotting.best_fit import BestFitParts
 
 # Such as "ee=30-500", "100 x 143 tt=-800" or "100 x 217=none".
 _RANGE_FLAG = re.compile(r"\s*(?P<spectra>\S.*?)\s*=\s*(?:none|(?P<lmin>\d{0,9})\s*-\s*(?P<lmax>\d{0,9}))\s*", re.I)
@@ -39,26 +39,26 @@ def info(file: StoredFile) -> None:
     console.say(describe(file))
 
 
-def _fit_nuisance_parameters(estimate: "Estimate", theory: Any, chain: Path | None) -> "Decomposition":
+def _fit_nuisance_parameters(estimate: "Estimate", theory: Any, chain: Path | None) -> "BestFitParts":
     """Fit and print the nuisance parameters, for a fixed theory or else the fiducial without its foregrounds."""
     from ...fitting.band_power_model import BandPowerModel
     from ...fitting.nuisance_fit import NuisanceFit
     from ...likelihood.spectrum import SpectrumLikelihood
-    from ...plotting.best_fit import Decomposition
+    from ...plotting.best_fit import BestFitParts
     from ..chain_file import read_chain_options
     from ..summary import parameter_lines
 
     options, priors = read_chain_options(chain, estimate)
     likelihood = SpectrumLikelihood(estimate, "gaussian", **options)
     fit = NuisanceFit(likelihood, theory or BandPowerModel(likelihood).fiducial_cmb, priors)
-    decomposition = Decomposition.of(fit)
+    decomposition = BestFitParts.of(fit)
     console.say("\n".join(parameter_lines(decomposition.values)))
     return decomposition
 
 
 def _draw_weights(operators: "Operators", target: Path) -> Path:
     """Draw the first map's weight in each component. A QML that works on fewer pixels is left out."""
-    from ...plotting.figures import save
+    from ...plotting.figures import save_figure
     from ...plotting.inputs import weight_figure
 
     transforms = {component.name: component.filters[0].transform for component in operators._components}
@@ -66,7 +66,7 @@ def _draw_weights(operators: "Operators", target: Path) -> Path:
     weights = {
         name: transform.weights for name, transform in transforms.items() if transform.grid.npix == finest.grid.npix
     }
-    return save(weight_figure("The weights of maps[0]", weights, finest.stokes, finest.grid), target)
+    return save_figure(weight_figure("The weights of maps[0]", weights, finest.stokes, finest.grid), target)
 
 
 def plot(

@@ -11,7 +11,7 @@ from ...errors import InputError, under
 from ...io.tables.planck_2018 import default_fiducial
 from ...io.tables.spectra import PARITY_ODD, SPECTRA, Spectra, read_spectra, require_lmax
 from ...model.sky import SkyModel
-from ...remarks import understood
+from ...remarks import record_reading
 from ...spectra.channels import Spectrum, find_pair
 from ...spectra.theory import dl_factor
 from ...spectra.theory_checks import refuse_late_start
@@ -19,9 +19,6 @@ from ...sphere.stokes import Stokes, StokesPair, union
 from .. import schema
 from ..fingerprints import Record
 from ..sections import as_json
-from .camb_theory import PLANCK_2018 as PLANCK_2018
-from .camb_theory import camb_parameters as camb_parameters
-from .camb_theory import camb_results as camb_results
 from .camb_theory import camb_spectra
 from .continuation import continue_like_common, continue_like_planck
 from .fiducial_checks import check_conventions, check_possible, refuse_impossible_sky
@@ -95,7 +92,7 @@ def load_fiducial(
         cls = continue_like_planck(cls, signal_lmax)
     check_possible(cls, stokes, spectra.name, lmax)
     levels = [f"{kind.upper()} {cl[lmax] * dl_factor(lmax):.4g}" for kind, cl in cls.items()]
-    understood(f"{spectra.name}: D_l at l = {lmax} is {', '.join(levels)} uK^2")
+    record_reading(f"{spectra.name}: D_l at l = {lmax} is {', '.join(levels)} uK^2")
     return cls
 
 

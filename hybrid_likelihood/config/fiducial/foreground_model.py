@@ -9,14 +9,14 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, under
-from ...foregrounds.model import KEY, ForegroundModel, Seen
+from ...foregrounds.model import KEY, ForegroundModel, ForegroundSpectra
 from ...foregrounds.receivers import Receivers
 from ...foregrounds.settings import is_off
 from ...model.sky import SkyModel
-from ...remarks import understood
+from ...remarks import record_reading
 from ...spectra.bandpass import Bandpass
 from ...spectra.channels import Spectrum
-from ...spectra.theory import dl_factor, stacked
+from ...spectra.theory import dl_factor, stack_spectra
 from .. import schema
 from ..fingerprints import Record
 from ..maps.frequencies import load_bandpass
@@ -46,7 +46,7 @@ def channel_bandpasses(maps: Sequence[schema.Map], channels: Sequence[str], fold
 
 def _with_added_spectra(sky: SkyModel, spectra: Sequence[Spectrum], foreground_cls: Array) -> SkyModel:
     """The sky with foregrounds (n_spectra, length) added. A kind of spectrum that has none stays common to all."""
-    total_cls = stacked(sky.theory, spectra, foreground_cls.shape[1]) + foreground_cls
+    total_cls = stack_spectra(sky.theory, spectra, foreground_cls.shape[1]) + foreground_cls
     changed_kinds = {spectrum.common_kind for spectrum, cl in zip(spectra, foreground_cls, strict=True) if cl.any()}
     theory = dict(sky.theory)
     for spectrum, total_cl in zip(spectra, total_cls, strict=True):
@@ -65,7 +65,7 @@ def _report_levels(spectra: Sequence[Spectrum], foreground_cls: Array, lmax: int
     for spectrum, cl in zip(spectra, foreground_cls, strict=True):
         if spectrum.is_auto and cl[1:].any():
             levels = [f"{cl[ell] * dl_factor(ell):.4g} at l = {ell}" for ell in multipoles]
-            understood(f"the foregrounds' D_l of {spectrum.label}, in uK^2: {', '.join(levels)}")
+            record_reading(f"the foregrounds' D_l of {spectrum.label}, in uK^2: {', '.join(levels)}")
 
 
 def with_foregrounds(
@@ -93,7 +93,7 @@ def with_foregrounds(
     spectra = list(sky.spectra.values())
     signal_lmax = len(next(iter(sky.theory.values()))) - 1
     receivers = Receivers(sky.channels, bandpasses)
-    foreground_cls = Seen(model, receivers, spectra, np.arange(signal_lmax + 1)).fiducial()
+    foreground_cls = ForegroundSpectra(model, receivers, spectra, np.arange(signal_lmax + 1)).fiducial()
 
     sky = _with_added_spectra(sky, spectra, foreground_cls)
     refuse_impossible_sky(sky, signal_lmax, KEY, "Lower the correlations, and check the tables.")

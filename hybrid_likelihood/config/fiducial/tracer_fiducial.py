@@ -13,9 +13,9 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError, under
 from ...model.sky import SkyModel
-from ...remarks import understood
+from ...remarks import record_reading
 from ...spectra.channels import KINDS, Spectrum, find_pair
-from ...spectra.theory import key_of, own_key
+from ...spectra.theory import key_of, pair_key
 from ...spectra.tracers import Tracer
 from ...theory.sources import SourceModel
 from .. import schema
@@ -115,7 +115,7 @@ def _from_fiducial(settings: schema.Settings, sky: SkyModel, signal_lmax: int, f
     cls = {}
     for spectrum in spectra:
         # A plain key such as "00" serves every pair of tracers, but a pair with the CMB needs its own label.
-        find_key = key_of if cmb_channels.isdisjoint(spectrum.pair) else own_key
+        find_key = key_of if cmb_channels.isdisjoint(spectrum.pair) else pair_key
         key = find_key(stated_cls, spectrum)
         if key is not None:
             cls[spectrum.label] = stated_cls[key]
@@ -206,7 +206,7 @@ def _all_spectra(stated_cls: Mapping[str, Array], sky: SkyModel, lmax: int, sign
 
     unstated = [spectrum.label for spectrum in spectra if spectrum.label not in stated_cls and not spectrum.is_null]
     if unstated:
-        understood(f"taken as zero: {', '.join(unstated)}")
+        record_reading(f"taken as zero: {', '.join(unstated)}")
     return cls
 
 
@@ -234,7 +234,7 @@ def with_tracer_spectra(
     return sky
 
 
-def blank_spectra(sky: SkyModel, signal_lmax: int) -> SkyModel:
+def with_zero_tracer_spectra(sky: SkyModel, signal_lmax: int) -> SkyModel:
     """The sky with zero for every tracer spectrum, for a fit to the maps to fill in."""
     zeros = {key: np.zeros(signal_lmax + 1) for key in _tracer_spectra(sky)}
     return replace(sky, theory={**sky.theory, **zeros})

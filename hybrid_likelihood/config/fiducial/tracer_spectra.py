@@ -13,7 +13,7 @@ from ...io.sources import path_of
 from ...io.tables.spectra import require_distinct, require_lmax
 from ...io.tables.table import Table, array_table, read_table
 from ...io.units import is_blank
-from ...remarks import understood, warn
+from ...remarks import record_reading, warn
 from ...spectra.channels import KINDS
 from ...spectra.theory import dl_factor
 from .. import schema
@@ -99,7 +99,7 @@ def _from_table(table: Table, spec: schema.SpectrumFile, default_kind: str, lmax
 
     last_ell = max(len(cl) for cl in cls.values()) - 1
     contents = f"{', '.join(cls)} as {form[0].upper()}_l, to l = {last_ell}"
-    understood(f"{Path(table.name).name}: {len(table.values)} rows; {contents}")
+    record_reading(f"{Path(table.name).name}: {len(table.values)} rows; {contents}")
     return cls
 
 

@@ -14,9 +14,9 @@ from ...io.sources import path_of
 from ...io.tables.catalogue_file import open_rows
 from ...io.tables.text_rows import TextRows
 from ...io.units import IN_RADIANS
-from ...remarks import understood
+from ...remarks import record_reading
 from ..schema.catalogues import Catalogue
-from ..values import listed
+from ..values import as_list
 from .catalogue_columns import CatalogueColumns, find_column
 from .catalogue_cuts import apply_rule, missing_cells
 
@@ -173,11 +173,13 @@ def _refuse_doubtful_degrees(columns: CatalogueColumns, extremes: Array) -> None
 
 def _report_reading(columns: CatalogueColumns, tally: _Tally) -> None:
     name = columns.file.path.name
-    understood(f"{name}: {tally.total} rows: {tally}")
+    record_reading(f"{name}: {tally.total} rows: {tally}")
     if isinstance(columns.file, TextRows) and columns.file.commented_rows:
-        understood(f"{name}: {columns.file.commented_rows} further row(s) are commented out")
+        record_reading(f"{name}: {columns.file.commented_rows} further row(s) are commented out")
     uses = [f"{columns.label(number)} as {quantity}" for quantity, number in columns.numbers.items()]
-    understood(f"{', '.join(uses)}; {columns.frame} coordinates, in {columns.unit('lon')} and {columns.unit('lat')}")
+    record_reading(
+        f"{', '.join(uses)}; {columns.frame} coordinates, in {columns.unit('lon')} and {columns.unit('lat')}"
+    )
 
 
 def _selected_rows(columns: CatalogueColumns, spec: Catalogue) -> Iterator[dict[str, Array]]:
@@ -222,7 +224,7 @@ class CatalogueRows:
     @classmethod
     def of(cls, spec: Catalogue, folder: Path, has_shapes: bool) -> "CatalogueRows":
         """Open the files, and check that they agree in their coordinates and in having weights."""
-        paths = [path_of(name, folder) for name in listed(spec.file)]
+        paths = [path_of(name, folder) for name in as_list(spec.file)]
         parts = [CatalogueColumns.of(open_rows(path, spec.hdu), spec, has_shapes) for path in paths]
         earlier_paths = set()
         for path, part in zip(paths, parts, strict=True):

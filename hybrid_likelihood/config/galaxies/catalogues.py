@@ -9,12 +9,12 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, under
-from ...galaxies.binning import PixelSums, turned
+from ...galaxies.binning import PixelSums, rotate_catalogue
 from ...galaxies.shared_objects import PositionSample, shared_count
-from ...remarks import understood
+from ...remarks import record_reading
 from ...sphere.frames import rotation
 from .. import schema
-from ..maps.sky_grid import Entries, MapEntry, known_header
+from ..grids.sky_grid import Entries, MapEntry, known_header
 from ..masks.coverage import Coverage, mask_coverages
 from ..schema.tracers import SHEAR_SIGNS
 from .catalogue_rows import CatalogueRows
@@ -70,7 +70,9 @@ class _Binner:
         positions = PositionSample()
         masked_count = 0
         for rows in file.chunks():
-            vectors, shapes = turned(rows["lon"], rows["lat"], _ellipticities(rows, self._entry), to_map_frame)
+            vectors, shapes = rotate_catalogue(
+                rows["lon"], rows["lat"], _ellipticities(rows, self._entry), to_map_frame
+            )
             is_kept = np.ones(len(vectors), bool)
             for mask in self._masks_with_holes:
                 is_kept &= mask.contains(vectors)
@@ -79,7 +81,7 @@ class _Binner:
             self.sums.add(vectors, weights, shapes)
             positions.add(vectors[weights > 0])
         if self._masks_with_holes:
-            understood(f"{Path(file.name).name}: the mask cuts {masked_count} of the rows that are used")
+            record_reading(f"{Path(file.name).name}: the mask cuts {masked_count} of the rows that are used")
         return positions
 
 
@@ -102,7 +104,7 @@ def _bin_catalogue(catalogue: CatalogueRows, entry: MapEntry, max_bias: float) -
     if not binner.sums.weights.any():
         raise InputError(f"{catalogue.name} has no selected row with a weight above 0. Check it, and 'select'.")
     if entry.tracer == "shear":
-        understood(f"signs of the shear: {_shear_convention(entry)}")
+        record_reading(f"signs of the shear: {_shear_convention(entry)}")
     return _BinnedCatalogue(binner.sums, positions)
 
 

@@ -10,13 +10,13 @@ from ...galaxies.counts import Counts
 from ...galaxies.pooling import ratio_map
 from ...galaxies.selection import followed_fractions, trend_with_holes, trend_with_mask
 from ...galaxies.self_pairs import SelfPairs, digest_of
-from ...remarks import understood
+from ...remarks import record_reading
 from ...sphere.pixels.values import LARGEST_VALUE
 from ...sphere.stokes import STOKES
-from ..maps.sky_grid import MapEntry
+from ..grids.sky_grid import MapEntry
+from ..maps.count_maps import simulation_header, squared_weights, stated_dispersion
 from ..maps.sky_maps import read_sky
 from ..masks.coverage import Coverage, joint_fraction, mask_coverages
-from .count_maps import simulation_of, squared_weights, stated_dispersion
 
 # The counts' trend with a mask is 0 if that mask is a weight, and 1 if it is a covered fraction. Real edges leave a
 # small trend of their own, so only one that is a quarter of the way to the other reading fits neither.
@@ -68,9 +68,9 @@ def _with_covered_fractions(selection: Array, counts: Array, kept: Array, entry:
                 "of it, as for a taper. Give the map a 'selection' to which its expected counts are proportional."
             )
         if name in followed_names:
-            understood(f"the counts follow the mask {name}, so its covered fraction is part of the selection")
+            record_reading(f"the counts follow the mask {name}, so its covered fraction is part of the selection")
         else:
-            understood(f"the counts do not follow the mask {name}, so it is only a weight")
+            record_reading(f"the counts do not follow the mask {name}, so it is only a weight")
     return selection
 
 
@@ -88,7 +88,7 @@ def _dispersion(counts: Array, selection: Array, kept: Array, entry: MapEntry) -
         return ratio_map(squares, counts, selection, entry.grid.pixels, kept)
 
     is_fractional = kept & (np.abs(counts - counts.round()) > _ROUNDING)
-    if is_fractional.any() and not simulation_of(entry):
+    if is_fractional.any() and not simulation_header(entry):
         raise InputError(
             f"the counts are not whole numbers (one is {counts[is_fractional][0]:.6g}), so their noise is not "
             "Poisson's. For weighted objects, give a map of each pixel's sum of w^2, as in "
@@ -150,7 +150,7 @@ def load_counts(
     kept_dispersion = np.broadcast_to(dispersion, mask.shape)[kept]
     dispersion_range = range_text(kept_dispersion, digits=4)
     variance_note = "" if dispersion_range == "1" else f", with {dispersion_range} times Poisson's variance"
-    understood(f"{mean_count:.5g} objects in a pixel of selection 1{variance_note}")
+    record_reading(f"{mean_count:.5g} objects in a pixel of selection 1{variance_note}")
     record("mean_count", f"{mean_count:.6g} {kept_dispersion.mean():.6g}")
     if np.ndim(dispersion):
         record("dispersion", dispersion)

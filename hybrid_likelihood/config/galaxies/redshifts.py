@@ -9,7 +9,7 @@ from ...arrays import Array
 from ...errors import InputError
 from ...io.sources import path_of
 from ...io.tables.table import Table, array_table, read_table
-from ...remarks import understood
+from ...remarks import record_reading
 from ...spectra.tracers import Tracer
 from ...theory.redshift_distribution import EDGE_ROUNDING, edges_around, histogram_points
 from ..schema.redshifts import Redshifts
@@ -111,7 +111,7 @@ def with_redshifts(tracer: Tracer, spec: Redshifts, folder: Path) -> Tracer:
     tracer = replace(tracer, z=tuple(z.tolist()), n=tuple(dn_dz.tolist()), lenses_cmb=False)
 
     roles = [f"{role} from column {table.names[number] or number}" for role, number in redshift_columns.items()]
-    understood(
+    record_reading(
         f"{Path(table.name).name}: column {table.names[column] or column}; mean z = {tracer.mean_redshift:.3g}; "
         f"{', '.join(roles)}"
     )

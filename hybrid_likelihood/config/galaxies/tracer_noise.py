@@ -9,13 +9,13 @@ from ...errors import InputError
 from ...galaxies.counts import Counts
 from ...galaxies.self_pairs import SelfPairs, digest_of
 from ...model.field import Noise
-from ...remarks import understood
+from ...remarks import record_reading
 from ...sphere.pixels.grids import PixelGrid
 from .. import schema
 from ..fiducial.continuation import continue_as_constant
 from ..fiducial.tracer_spectra import load_tracer_spectra
+from ..maps.count_maps import stated_dispersion
 from ..noise.noise import NoiseReader, noise_spec
-from .count_maps import stated_dispersion
 from .counts import count_self_pairs, load_counts, range_text
 
 _ARCMIN2_PER_STERADIAN = (60 * 180 / np.pi) ** 2
@@ -91,7 +91,7 @@ class TracerNoiseReader(NoiseReader):
         elif self.entry.sums is not None:
             variance = self.entry.sums.shape_variance(mask > 0)
             sigma_e = np.sqrt(np.broadcast_to(variance, mask.shape)[mask > 0])
-            understood(f"sigma_e is measured as {range_text(sigma_e, digits=5)}")
+            record_reading(f"sigma_e is measured as {range_text(sigma_e, digits=5)}")
             return variance
         elif self.depth is not None:
             raise InputError(

@@ -6,7 +6,7 @@ from ...errors import InputError
 from ...io.maps.map_file import Header
 from ...model.field import ObservedMap
 from ...noise.forms import ColouredNoise, Noise
-from .sky_grid import MapEntry
+from ..grids.sky_grid import MapEntry
 
 
 def _as_coloured(noise: Noise, nrows: int, lmax: int, pixel_area: float) -> Noise:

@@ -12,12 +12,12 @@ from ...io.sources import path_of
 from ...io.tables.beam_table import act_beam, beam_column, is_window
 from ...io.tables.spectra import require_lmax
 from ...io.tables.table import Table, array_table, one_of_tables, read_tables
-from ...remarks import understood
+from ...remarks import record_reading
 from ...spectra.tracers import CMB
 from ...sphere.pixels.window import pixel_window
 from .. import schema
 from ..fingerprints import Record
-from .sky_grid import MapEntry
+from ..grids.sky_grid import MapEntry
 
 _FAINTEST_TRANSFER = 1e-7  # below which single precision holds no signal
 _PEAK_RANGE = (0.5, 1.5)  # of b_l at low l
@@ -75,7 +75,7 @@ def _amplitudes(spec: schema.Beam, table: Table, spin: int) -> Array:
         reading += f", divided by b_0 = {beam[0]:.6g}"
         beam = beam / beam[0]
     place = Path(table.name).name + (f", hdu {table.extension}" if table.extension else "")
-    understood(f"{place}: {len(table.values)} rows; column {table.names[column] or column} as {reading}")
+    record_reading(f"{place}: {len(table.values)} rows; column {table.names[column] or column} as {reading}")
     return beam
 
 
@@ -132,7 +132,7 @@ def load_transfer(key: str, entry: MapEntry, spin: int, mask: Array, *, lmax: in
         beam = load_beam(spec, spin, lmax, top, entry.grid.folder)
         _require_signal(beam, lmax)
         cmb_name = "QU" if spin else "T"
-        understood(
+        record_reading(
             f"{cmb_name if entry.tracer == CMB else entry.tracer}: FWHM {_width_arcmin(beam):.4g} arcmin, "
             f"b_l = {beam[lmax]:.3g} at l = {lmax}; {'times the' if has_window else 'no'} pixel window"
         )

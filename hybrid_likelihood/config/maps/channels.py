@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ...errors import InputError, under
-from ...remarks import understood
+from ...remarks import record_reading
 from ...sphere.stokes import Stokes
 from .. import schema
 from .frequencies import load_bandpass
@@ -26,7 +26,9 @@ def find_channels(maps: Sequence[schema.Map], folder: Path) -> tuple[tuple[str, 
         if spec.frequency is not None:
             with under(f"maps[{number}].frequency"):
                 band = load_bandpass(spec.frequency, folder)
-                understood(f"{band.centre_ghz:.5g} GHz, {'over a bandpass' if band.ghz.size > 1 else 'with no width'}")
+                record_reading(
+                    f"{band.centre_ghz:.5g} GHz, {'over a bandpass' if band.ghz.size > 1 else 'with no width'}"
+                )
     return channels, [channels.index(name) for name in names]
 
 

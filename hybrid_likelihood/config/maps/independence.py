@@ -10,9 +10,9 @@ from ...errors import InputError, under
 from ...io.maps.map_file import sources_of
 from ...io.sources import path_of
 from ...sphere.pixels.values import are_equal
+from ..grids.sky_grid import MapEntry
 from ..sections import as_json
 from .frequencies import load_bandpass
-from .sky_grid import MapEntry
 
 # The detectors of one band differ in frequency by a few percent, and neighbouring bands by over ten.
 _SAME_BAND = 0.05

@@ -12,20 +12,19 @@ import scipy.sparse
 from ...arrays import Array
 from ...errors import InputError, under
 from ...io.fits_file import LARGEST_BINARY
-from ...io.maps.sky_files import find_skies
+from ...io.maps.sky_files import find_simulations
 from ...io.sources import path_of
 from ...io.text import existing_file
 from ...io.user_code import imported
 from ...model.sky_values import as_sky
 from ...processing.filtering import Filtering, MapStream
 from ...processing.fitted_filter import fit_filter
-from ...remarks import understood, warn
+from ...remarks import record_reading, warn
 from ...sphere import alm as harmonic
 from ...sphere.pixels.grids import PixelGrid, healpix
 from ...sphere.stokes import Stokes
 from .. import schema
-from ..noise.noise_maps import is_iau
-from .sky_grid import MapEntry, SkyGrid
+from ..grids.sky_grid import MapEntry, SkyGrid, is_iau
 from .sky_maps import read_sky, standing_in
 
 LEAST_SIMULATIONS = 10
@@ -36,12 +35,12 @@ Linear = Callable[[Array], Array]
 
 def map_streams(patterns: list[str], entry: MapEntry, stokes: Stokes, masks: tuple[Array, ...]) -> list[MapStream]:
     """The files of some folders, paired by their numbers. They are read as the entry's own map is."""
-    skies = find_skies([path_of(pattern, entry.grid.folder) for pattern in patterns], len(patterns))
+    skies = find_simulations([path_of(pattern, entry.grid.folder) for pattern in patterns], len(patterns))
     if len(skies) < LEAST_SIMULATIONS:
         raise InputError(
             f"'{patterns[0]}' holds {len(skies)} map(s). Give at least {LEAST_SIMULATIONS}, and better 100."
         )
-    understood(f"{len(skies)} simulations, from {skies[0][0].name} to {skies[-1][0].name}")
+    record_reading(f"{len(skies)} simulations, from {skies[0][0].name} to {skies[-1][0].name}")
 
     def stream(files: list[Path], reader: MapEntry) -> MapStream:
         def read(number: int) -> Array:

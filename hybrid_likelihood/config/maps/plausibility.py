@@ -6,9 +6,9 @@ from ...arrays import Array
 from ...errors import InputError
 from ...model.field import ObservedMap
 from ...model.suspect_maps import mask_notes, refuse_premasked
-from ...remarks import understood, warn
+from ...remarks import record_reading, warn
 from ...sphere.pixels.grids import PixelGrid
-from .sky_grid import MapEntry
+from ..grids.sky_grid import MapEntry
 
 _SAMPLED_PIXELS = 20_000  # which give an rms to far better than the factors that matter here
 _FEWEST_PIXELS = 100  # of that sample outside the mask; with fewer, every kept pixel is taken
@@ -51,7 +51,7 @@ def check_level(values: Array, origin: str, observed: ObservedMap, signal: Array
     noise_rms = np.sqrt(variance_per_cl @ observed.noise.level(observed.signal_lmax)[:, 0])
     expected = np.hypot(np.sqrt(variance_per_cl @ signal[:, 0]), noise_rms)
     rms = _rms_without_dipole(values[0], observed.masks[0], observed.grid)
-    understood(f"rms of {letter}: {rms:.4g} uK, against {expected:.4g} uK from the fiducial and the noise")
+    record_reading(f"rms of {letter}: {rms:.4g} uK, against {expected:.4g} uK from the fiducial and the noise")
 
     is_noise_alone = noise_rms / 2 < rms < 2 * noise_rms
     if not _LEAST_RATIO < rms / expected < _MOST_RATIO[letter] and not is_noise_alone:

@@ -8,21 +8,21 @@ import numpy as np
 
 from ...arrays import Array, safe_ratio
 from ...errors import InputError, under
-from ...io.maps.map_columns import Wanted
-from ...io.maps.map_file import Header, Loaded, is_simulation, require_good
+from ...io.maps.map_columns import WantedColumns
+from ...io.maps.map_file import Header, LoadedMap, is_simulation, require_good
 from ...io.units import IN_UK, agreed_unit
 from ...model.suspect_maps import zero_pixels
-from ...remarks import understood
+from ...remarks import record_reading
 from ...spectra.tracers import CMB
 from ...sphere.pixels.resample import degrade, upgrade
 from ...sphere.stokes import Stokes
 from .. import schema
-from ..galaxies.count_maps import has_unlisted_zeros, refuse_unobserved_region
+from ..grids.sky_grid import MapEntry, SkyGrid
 from ..masks.masks import mask_product
 from ..schema.tracers import SHEAR_SIGNS
 from .alm_maps import require_same_multipoles
+from .count_maps import has_unlisted_zeros, refuse_unobserved_region
 from .frequencies import in_uk_cmb
-from .sky_grid import MapEntry, SkyGrid
 
 _MOST_MEAN_DENSITY = 1.05  # 1 + delta will do for delta
 
@@ -45,18 +45,18 @@ def require_instrument(spec: schema.Observed) -> None:
         )
 
 
-def _apply_shear_convention(loaded: Loaded, convention: str) -> None:
+def _apply_shear_convention(loaded: LoadedMap, convention: str) -> None:
     stated = loaded.header.convention
     if stated and convention != stated.replace("cosmo", "healpix"):
         raise InputError(
             f"shear_convention is {convention}, but {loaded.header.name} says {stated}. Remove one of the two."
         )
     if loaded.header.is_file:
-        understood(f"signs of the shear: {convention}")
+        record_reading(f"signs of the shear: {convention}")
     loaded.values[:] *= np.array(SHEAR_SIGNS[convention])[:, None]
 
 
-def _apply_sign_of_u(loaded: Loaded, tracer: str) -> None:
+def _apply_sign_of_u(loaded: LoadedMap, tracer: str) -> None:
     header = loaded.header
     if header.is_file and not header.convention:
         if tracer == "shear":
@@ -69,17 +69,17 @@ def _apply_sign_of_u(loaded: Loaded, tracer: str) -> None:
                 f"{header.name} has no POLCCONV, and CAR maps come with either sign of U. Add "
                 "'polarisation_convention: cosmo' (HEALPix's, and pixell's default) or 'iau'."
             )
-    understood(f"sign of U: {header.convention or 'not given, so cosmo'}")
+    record_reading(f"sign of U: {header.convention or 'not given, so cosmo'}")
     if header.convention == "iau":
         loaded.values[-1] *= -1
 
 
-def read_stokes(spec: schema.MapFile, stokes: Stokes, grid: SkyGrid, owner: schema.MapFile | None = None) -> Loaded:
+def read_stokes(spec: schema.MapFile, stokes: Stokes, grid: SkyGrid, owner: schema.MapFile | None = None) -> LoadedMap:
     """The Stokes maps at their own resolution, with HEALPix's signs. A template has the convention of its `owner`."""
     tracer = getattr(owner or spec, "tracer", CMB)
     shear_convention = getattr(owner or spec, "shear_convention", None)
     letters = list(stokes.name)
-    loaded = grid.read(spec, Wanted([letters], [letters], any_name=tracer != CMB))
+    loaded = grid.read(spec, WantedColumns([letters], [letters], any_name=tracer != CMB))
     grid.require_as_fine(loaded.header)
     if shear_convention:
         _apply_shear_convention(loaded, shear_convention)
@@ -88,12 +88,12 @@ def read_stokes(spec: schema.MapFile, stokes: Stokes, grid: SkyGrid, owner: sche
     return loaded
 
 
-def on_grid(loaded: Loaded, stokes: Stokes, masks: Sequence[Array], grid: SkyGrid) -> Array:
+def on_grid(loaded: LoadedMap, stokes: Stokes, masks: Sequence[Array], grid: SkyGrid) -> Array:
     """Stokes maps averaged into the grid's pixels. Those that are bad, and masked, are zero."""
     values = loaded.values
     if loaded.header.nside > grid.nside:
         values = degrade(values, grid.nside)
-        understood(f"averaged down to nside {grid.nside}")
+        record_reading(f"averaged down to nside {grid.nside}")
     for number, (row, column) in enumerate(zip(values, loaded.header.columns, strict=True)):
         if np.isnan(row.max()):
             require_good(row, masks[stokes.field_of(number)], grid.pixels, f"{column.file} ({stokes.name[number]})")
@@ -101,7 +101,7 @@ def on_grid(loaded: Loaded, stokes: Stokes, masks: Sequence[Array], grid: SkyGri
     return values
 
 
-def _convert_to_uk(loaded: Loaded, entry: MapEntry) -> str:
+def _convert_to_uk(loaded: LoadedMap, entry: MapEntry) -> str:
     """Bring each file's rows to uK_CMB, and name the units that they had."""
     columns = loaded.header.columns
     units = []
@@ -114,7 +114,7 @@ def _convert_to_uk(loaded: Loaded, entry: MapEntry) -> str:
         with under(file):
             factor = in_uk_cmb(units[-1], entry.spec.frequency, entry.grid.folder)
         size = "" if units[-1] in IN_UK else f", which is {factor:.6g} uK_CMB"
-        understood(f"unit: {units[-1]}{size}")
+        record_reading(f"unit: {units[-1]}{size}")
         for row, column in zip(loaded.values, columns, strict=True):
             if column.file == file and factor != 1:
                 row *= factor
@@ -137,7 +137,7 @@ def missing_pixels(entry: MapEntry, stokes: Stokes) -> Array:
     return np.asarray(entry.grid.resampled(is_missing[None])[0] > 0)
 
 
-def _refuse_zeros(loaded: Loaded, stokes: Stokes, masks: Sequence[Array]) -> None:
+def _refuse_zeros(loaded: LoadedMap, stokes: Stokes, masks: Sequence[Array]) -> None:
     for mask, (_, rows) in zip(masks, stokes.spins, strict=True):
         kept = mask > 0 if loaded.header.lattice else upgrade(mask > 0, loaded.header.nside)
         is_zero = zero_pixels(loaded.values[rows], kept)
@@ -154,13 +154,13 @@ def _refuse_zeros(loaded: Loaded, stokes: Stokes, masks: Sequence[Array]) -> Non
             )
 
 
-def _unmask(loaded: Loaded, entry: MapEntry, stokes: Stokes, masks: Sequence[Array]) -> None:
+def _unmask(loaded: LoadedMap, entry: MapEntry, stokes: Stokes, masks: Sequence[Array]) -> None:
     """Divide by the mask that the map was multiplied by."""
     if loaded.header.nside > entry.grid.nside:
         masks = mask_product(entry.masks, stokes, entry.own_grid)
     for number, row in enumerate(loaded.values):
         row[:] = safe_ratio(row, masks[stokes.field_of(number)])
-    understood("divided by the mask")
+    record_reading("divided by the mask")
 
 
 def _is_our_simulation(header: Header) -> bool:

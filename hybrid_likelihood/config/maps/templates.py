@@ -13,7 +13,7 @@ from ...sphere.frames import rotation
 from ...sphere.stokes import Stokes
 from .. import schema
 from ..fingerprints import Record
-from .sky_grid import MapEntry, SkyGrid
+from ..grids.sky_grid import MapEntry, SkyGrid
 from .sky_maps import on_grid, read_stokes
 
 

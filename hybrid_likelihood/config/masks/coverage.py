@@ -11,7 +11,7 @@ from ...io.maps.map_file import Header, read_header
 from ...sphere.frames import rotation
 from ...sphere.pixels.resample import area_mean, resample
 from .. import schema
-from ..maps.sky_grid import SkyGrid
+from ..grids.sky_grid import SkyGrid
 from ..sections import Split
 from .mask_files import read_mask
 from .sparse_masks import SparseMask

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...io.maps.map_columns import Choice, Wanted, kind_of
-from ...io.maps.map_file import Header, Loaded, choose_columns, read_columns
+from ...io.maps.map_columns import Choice, WantedColumns, kind_of
+from ...io.maps.map_file import Header, LoadedMap, choose_columns, read_columns
 from ...io.units import parse_unit
 from ...remarks import warn
 from .. import schema
@@ -17,8 +17,8 @@ BYTE_MASK_SCALE = 255  # a mask that was saved as an image has 0 and 255 in plac
 _MAX_OVERSHOOT = 1e-3  # smoothing in harmonic space leaves a mask this far outside [0, 1]
 _MAX_RINGING = 0.05  # how far it leaves a mask below 0, as a share of the peak of a mask that stays far below 1
 
-_TEMPERATURE_COLUMNS = Wanted([["mask"], ["T"]], [["mask"]], any_name=True)
-_POLARISATION_COLUMNS = Wanted([["polarised mask"], ["mask"], ["Q", "U"], ["T"]], [["mask"]], any_name=True)
+_TEMPERATURE_COLUMNS = WantedColumns([["mask"], ["T"]], [["mask"]], any_name=True)
+_POLARISATION_COLUMNS = WantedColumns([["polarised mask"], ["mask"], ["Q", "U"], ["T"]], [["mask"]], any_name=True)
 
 
 def mask_columns(spec: schema.Mask, header: Header, spin: int) -> Choice:
@@ -57,7 +57,7 @@ def _masks_among(numbers: Sequence[int], spec: schema.Mask, folder: Path, header
     return masks
 
 
-def _first_fault(loaded: Loaded) -> str | None:
+def _first_fault(loaded: LoadedMap) -> str | None:
     """Which of some columns cannot be a mask, and why."""
     for values, column in zip(loaded.values, loaded.header.columns, strict=True):
         fault = mask_fault(values, column.unit)
@@ -74,7 +74,7 @@ def _remedy(spec: schema.Mask, folder: Path, header: Header, faulty_numbers: Seq
     return " ".join(f"Its column {name} is a mask: try 'column: {name}'." for name in names)
 
 
-def read_mask(spec: schema.Mask, folder: Path, header: Header, spin: int) -> tuple[Array, Loaded]:
+def read_mask(spec: schema.Mask, folder: Path, header: Header, spin: int) -> tuple[Array, LoadedMap]:
     """A field's mask from 0 to 1 in the file's own pixels, and the columns that gave it."""
     numbers, kinds = mask_columns(spec, header, spin)
     loaded = read_columns(spec, folder, header, (numbers, kinds), np.float32)
@@ -93,7 +93,7 @@ def read_mask(spec: schema.Mask, folder: Path, header: Header, spin: int) -> tup
     return np.minimum(mask, 1, out=mask), loaded
 
 
-def warn_of_second_mask(spec: schema.Mask, folder: Path, header: Header, loaded: Loaded) -> None:
+def warn_of_second_mask(spec: schema.Mask, folder: Path, header: Header, loaded: LoadedMap) -> None:
     """Warn if the temperature column was taken and the column of hits holds another mask, as in some WMAP files."""
     if spec.column is not None or loaded.kinds[0] != "T":
         return

@@ -11,14 +11,14 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError, under
 from ...io.maps.map_file import Header, read_header
-from ...remarks import understood, warn
+from ...remarks import record_reading, warn
 from ...sphere.frames import rotation
 from ...sphere.pixels.grids import Healpix, PixelGrid, healpix
 from ...sphere.pixels.resample import degrade, upgrade
 from ...sphere.stokes import Stokes
 from .. import schema
 from ..fingerprints import Record
-from ..maps.sky_grid import SkyGrid
+from ..grids.sky_grid import SkyGrid
 from ..sections import Split
 from .mask_files import mask_columns, read_mask, warn_of_second_mask
 from .sparse_masks import SparseMask
@@ -63,7 +63,7 @@ def resampled_mask(mask: Array, nside: int, threshold: float = 1.0) -> Array:
 
 def _report_sky_fractions(subject: str, fine_fraction: float, coarse_fraction: float, remedy: str) -> None:
     text = f"{subject} keeps {coarse_fraction:.1%} of the sky, of the {fine_fraction:.1%} that it kept in finer pixels"
-    understood(text)
+    record_reading(text)
     if coarse_fraction < (1 - _NOTABLE_LOSS) * fine_fraction:
         warn(f"{text[0].upper()}{text[1:]}. {remedy}")
 
@@ -121,9 +121,9 @@ def _from_sparse_file(spec: schema.Mask, header: Header, spin: int, grid: SkyGri
     """A mask from a HealSparse or MOC file. Its threshold applies as in `_from_dense_file`."""
     grid.require_stated_frame(header)
     sparse_mask = SparseMask(spec, header, spin, grid)
-    understood(sparse_mask.description)
+    record_reading(sparse_mask.description)
     if _needs_reprojection(header, grid):
-        understood(f"averaged over the maps' pixels, in their {grid.frame} coordinates")
+        record_reading(f"averaged over the maps' pixels, in their {grid.frame} coordinates")
 
     pixels = grid.pixels if grid.lattice else healpix(grid.finest)
     mean, open_share = sparse_mask.pixel_averages(pixels)
@@ -142,7 +142,7 @@ def _from_dense_file(spec: schema.Mask, header: Header, spin: int, grid: SkyGrid
     """
     file_mask, loaded = read_mask(spec, grid.folder, header, spin)
     warn_of_second_mask(spec, grid.folder, header, loaded)
-    understood(str(loaded))
+    record_reading(str(loaded))
     if _needs_reprojection(header, grid):
         file_mask = _reproject(file_mask, header, grid)
     else:

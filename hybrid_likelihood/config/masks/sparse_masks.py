@@ -14,7 +14,7 @@ from ...sphere.pixels.grids import Healpix, PixelGrid
 from ...sphere.pixels.resample import area_mean, upgrade
 from ...sphere.pixels.sparse import Averager
 from .. import schema
-from ..maps.sky_grid import SkyGrid
+from ..grids.sky_grid import SkyGrid
 from .mask_files import BYTE_MASK_SCALE, mask_columns, mask_fault
 
 # Pixels that lie across the mask's are sampled at points. This many over the whole grid take a few seconds.

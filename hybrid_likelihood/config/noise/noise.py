@@ -9,7 +9,7 @@ from ...arrays import Array, resized
 from ...errors import InputError
 from ...galaxies.counts import Counts
 from ...galaxies.self_pairs import SelfPairs
-from ...io.maps.map_columns import Wanted
+from ...io.maps.map_columns import WantedColumns
 from ...io.maps.map_file import require_good
 from ...io.tables.spectra import require_lmax
 from ...noise.forms import Noise
@@ -18,11 +18,11 @@ from ...sphere.pixels.grids import PixelGrid
 from ...sphere.stokes import Stokes
 from .. import schema
 from ..fiducial.spectra import load_spectra
+from ..grids.sky_grid import MapEntry, in_own_file, is_iau
 from ..maps.beams import averaging_window
-from ..maps.sky_grid import MapEntry
 from ..sections import as_json
 from .noise_covariance import load_covariance
-from .noise_maps import in_own_file, is_iau, load_hits, load_variances, unweighted_pixels, variance_unit
+from .noise_maps import load_hits, load_variances, unweighted_pixels, variance_unit
 
 _ROUNDING = 1e-6  # of variances in single precision
 # N_l that was misread as D_l falls as l^-2. Real noise spectra are taken to fall more slowly than this power.
@@ -257,7 +257,7 @@ class _FieldReader:
 
     def read_map(self, file: schema.MapFile) -> Array:
         entry = self.reader.entry
-        loaded = entry.grid.read(in_own_file(file, entry), Wanted([], [["weight"]], any_name=True), np.float32)
+        loaded = entry.grid.read(in_own_file(file, entry), WantedColumns([], [["weight"]], any_name=True), np.float32)
         values = entry.grid.resampled(loaded.values)[0]
         require_good(values, self.mask, self.grid, loaded.header.name)
         values = np.nan_to_num(values)

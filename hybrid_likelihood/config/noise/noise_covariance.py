@@ -11,7 +11,7 @@ from ...io.maps.map_file import Header
 from ...io.sources import path_of
 from ...sphere.stokes import Stokes
 from .. import schema
-from ..maps.sky_grid import SkyGrid
+from ..grids.sky_grid import SkyGrid
 
 MOST_ROWS = 3 * 12 * 32**2  # T, Q and U at nside 32, which takes 10 GiB
 # Both are shares of the largest variance, and allow for a matrix that was saved in single precision.

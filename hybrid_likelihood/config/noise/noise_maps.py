@@ -6,16 +6,15 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, under
-from ...io.maps.map_columns import Wanted
+from ...io.maps.map_columns import WantedColumns
 from ...io.maps.map_file import Header, choose_columns, read_columns, read_header
 from ...io.units import agreed_unit, is_inverse, parse_unit, unit_name
 from ...noise.scan import planck_like_hits
-from ...remarks import understood, warn
+from ...remarks import record_reading, warn
 from ...spectra.tracers import CMB
 from .. import schema
+from ..grids.sky_grid import MapEntry, in_own_file, is_iau, is_planck_like
 from ..maps.frequencies import in_uk_cmb
-from ..maps.sky_grid import MapEntry, in_own_file, is_iau, is_planck_like
-from ..schema.tracers import SHEAR_SIGNS
 
 _POLARISED = [["QQ", "QU", "UU"], ["QQ", "UU"]]
 _EVERY = ["TT", "TQ", "TU", "QQ", "QU", "UU"]
@@ -39,7 +38,7 @@ def load_hits(spec: schema.MapFile, entry: MapEntry, binned: int, record: Callab
         grid.require_healpix("planck_like")
         record("hits", f"planck_like, {grid.frame}")
         return planck_like_hits(grid.nside, grid.frame)
-    loaded = grid.read(in_own_file(spec, entry), Wanted([["hits"]], [["hits"]]), np.float32)
+    loaded = grid.read(in_own_file(spec, entry), WantedColumns([["hits"]], [["hits"]]), np.float32)
     header = loaded.header
     hits = np.nan_to_num(loaded.values, copy=False)
     if hits.min() < 0 or not hits.any():
@@ -73,12 +72,12 @@ def variance_unit(
         unit = agreed_unit(unit_name(noise.unit or "", (1, *powers)), in_headers, powers)
     if unit is None and is_file and entry.spec.unit != "uK" and (entry.spec.unit or entry.spec.file is not None):
         raise InputError(f"{name} does not give the unit of its variances. Add 'unit: K', 'mK' or 'uK' to 'noise'.")
-    understood(f"unit: {unit or 'uK'}")
+    record_reading(f"unit: {unit or 'uK'}")
     with under(name):
         return in_uk_cmb(unit or "uK", entry.spec.frequency, entry.grid.folder) ** 2
 
 
-def _wanted_columns(letters: str, holds_inverses: bool) -> Wanted:
+def _wanted_columns(letters: str, holds_inverses: bool) -> WantedColumns:
     """The columns for T, for P alone, or for a setting that covers QU or TQU and may give only T's variance."""
     if letters == "T":
         by_name = by_place = [["TT"]]
@@ -90,8 +89,8 @@ def _wanted_columns(letters: str, holds_inverses: bool) -> Wanted:
         by_name = [*by_place, [*temperature, "QQ"]]
     never_ignored = [] if letters == "T" else _POLARISED[0]
     if holds_inverses:  # T's correlations with Q and U change the inverse
-        return Wanted([_EVERY, *by_name], [_EVERY, *by_place], [*never_ignored, "TQ", "TU"])
-    return Wanted(by_name, by_place, never_ignored)
+        return WantedColumns([_EVERY, *by_name], [_EVERY, *by_place], [*never_ignored, "TQ", "TU"])
+    return WantedColumns(by_name, by_place, never_ignored)
 
 
 def _holds_inverses(noise: schema.Noise, spec: schema.MapFile, header: Header, letters: str) -> bool:
@@ -135,7 +134,7 @@ def _variances(
     grid.check(header)
     columns = choose_columns(spec, header, _wanted_columns(letters, holds_inverses))
     loaded = read_columns(spec, grid.folder, header, columns, float)
-    understood(f"{loaded}; {'inverse variances' if holds_inverses else 'variances'}")
+    record_reading(f"{loaded}; {'inverse variances' if holds_inverses else 'variances'}")
     plain_units = [unit for unit in loaded.units if parse_unit(unit) and not is_inverse(unit)]
     if holds_inverses and plain_units:
         raise InputError(

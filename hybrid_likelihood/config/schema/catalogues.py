@@ -11,14 +11,14 @@ from pydantic import BeforeValidator, Field, model_validator
 from ...io.cells import parse_number
 from ...io.units import angle_unit
 from ..sections import Section
-from ..values import Column, Columns, Folder, Frame, listed
+from ..values import Column, Columns, Frame, PathText, as_list
 
 _EQUATORIAL_KEYS = {"ra": "lon", "dec": "lat"}
 
 
 def _position_units(value: Any) -> list[str]:
     """The units of lon and of lat, from one unit for both columns or one for each."""
-    units = [angle_unit(str(text)) for text in listed(value)]
+    units = [angle_unit(str(text)) for text in as_list(value)]
     if len(units) not in (1, 2) or None in units:
         raise ValueError(
             f"{value!r:.60} will not do. Give deg, rad, hours, arcmin or arcsec, or two as in [hours, deg]."
@@ -61,7 +61,7 @@ def _rule(value: Any) -> Any:
 class Catalogue(Section):
     """A table of objects. Columns with the usual names need not be named."""
 
-    file: Folder | Annotated[list[Folder], Field(min_length=1)]
+    file: PathText | Annotated[list[PathText], Field(min_length=1)]
     hdu: Column | None = None
     lon: Column | None = None
     lat: Column | None = None

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from ..sections import Section, Split, is_split
-from ..values import Amount, Column, Columns, Frame, Ordering, Share, Sources, is_file_list, is_word, lower
+from ..values import Column, Columns, Frame, NonNegative, Ordering, Share, Sources, is_file_list, is_word, lower_case
 
 
 class MapFile(Section):
@@ -20,7 +20,7 @@ class MapFile(Section):
     hdu: Column | None = None
     ordering: Ordering | None = None
     coordinates: Frame | None = None
-    polarisation_convention: Annotated[Literal["cosmo", "iau"], BeforeValidator(lower)] | None = None
+    polarisation_convention: Annotated[Literal["cosmo", "iau"], BeforeValidator(lower_case)] | None = None
 
     @classmethod
     def expand(cls, value: Any) -> Any:
@@ -31,7 +31,7 @@ class Mask(MapFile):
     """One factor of a mask: a file, a Galactic cut, or the word none."""
 
     one_of = ("file", "galactic_cut_deg")
-    galactic_cut_deg: Annotated[Amount, Field(lt=90)] | None = None
+    galactic_cut_deg: Annotated[NonNegative, Field(lt=90)] | None = None
     threshold: Share = 1.0  # of a pixel's area, which a finer mask must keep for the pixel to be kept
 
     @classmethod

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from ..sections import Section
-from ..values import Amount, Column, Source, is_word, lower, refuse_blank
+from ..values import Column, NonNegative, Source, is_word, lower_case, refuse_blank
 
 # Other words for the two things that a beam's table may hold: b_l, or its square w_l.
 _BEAM_FORMS = {"beam": "bl", "amplitude": "bl", "window": "wl", "bl^2": "wl", "bl2": "wl"}
@@ -24,7 +24,7 @@ class Beam(Section):
     """A Gaussian beam, a table of its transfer function, or the word none."""
 
     one_of = ("fwhm_arcmin", "file")
-    fwhm_arcmin: Amount | None = None
+    fwhm_arcmin: NonNegative | None = None
     file: Source = None
     column: Column | None = None
     holds: Annotated[Literal["bl", "wl"], BeforeValidator(_beam_form)] | None = None
@@ -43,11 +43,11 @@ class Beam(Section):
 class Frequency(Section):
     """A frequency in GHz, a table of a bandpass, or both."""
 
-    GHz: Annotated[Amount, Field(gt=0, le=1e4)] | None = None
+    GHz: Annotated[NonNegative, Field(gt=0, le=1e4)] | None = None
     file: Source = None
     hdu: Column | None = None
     column: Column | None = None
-    response: Annotated[Literal["radiance", "rj"], BeforeValidator(lower)] | None = None
+    response: Annotated[Literal["radiance", "rj"], BeforeValidator(lower_case)] | None = None
 
     @classmethod
     def expand(cls, value: Any) -> Any:

@@ -10,17 +10,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from ...io.units import unit_name
 from ...spectra.channels import check_name
 from ..sections import Section, Split, is_split
-from ..values import (
-    Folder,
-    Nside,
-    Ordering,
-    SignalLmax,
-    Signed,
-    Unit,
-    is_word,
-    listed,
-    lower,
-)
+from ..values import Nside, Ordering, PathText, RealNumber, SignalLmax, Unit, as_list, is_word, lower_case
 from .catalogues import Catalogue
 from .files import MapFile, Masks
 from .instrument import Beam, Frequency
@@ -47,7 +37,7 @@ class Observed(MapFile):
     noise: Split[Noise] | None = None
     frequency: Frequency | None = None
     premasked: bool = False
-    zeros: Annotated[Literal["mask", "keep"], BeforeValidator(lower)] | None = None
+    zeros: Annotated[Literal["mask", "keep"], BeforeValidator(lower_case)] | None = None
 
     @classmethod
     def expand(cls, value: Any) -> Any:
@@ -84,8 +74,8 @@ class MapFilter(Section):
     function: Any = None
     matrix: Annotated[Any, BeforeValidator(_path_as_text)] = None
     ordering: Ordering | None = None
-    before: Folder | None = None
-    after: Folder | None = None
+    before: PathText | None = None
+    after: PathText | None = None
 
     @classmethod
     def expand(cls, value: Any) -> Any:
@@ -118,20 +108,20 @@ class Map(Observed):
     fields: Fields | None = None
     averaged_from: Nside | None = None
     low_resolution: Observed | None = None
-    templates: Annotated[list[MapFile], BeforeValidator(listed)] = Field(default_factory=list)
+    templates: Annotated[list[MapFile], BeforeValidator(as_list)] = Field(default_factory=list)
     tracer: TracerName = "cmb"
     catalogue: Catalogue | None = None
     selection: MapFile | None = None
     weight: MapFile | None = None
     shear_convention: ShearConvention | None = None
     redshifts: Redshifts | None = None
-    bias: Signed | None = None
-    magnification: Signed | None = None
+    bias: RealNumber | None = None
+    magnification: RealNumber | None = None
 
     @model_validator(mode="before")
     @classmethod
     def _noise_has_its_keys(cls, value: Any) -> Any:
-        if not isinstance(value, Mapping) or lower(value.get("tracer") or "cmb") == "cmb":
+        if not isinstance(value, Mapping) or lower_case(value.get("tracer") or "cmb") == "cmb":
             return value
         noise = value.get("noise")
         if isinstance(noise, int | float) or is_split(noise):

@@ -9,20 +9,20 @@ from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError, model
 from ...model.analysis import TOLERANCE, ProbeChoice
 from ..sections import Section
 from ..values import (
-    MOST_LMAX,
-    Amount,
+    MAX_LMAX,
     Frame,
+    Integer,
     Multipole,
+    NonNegative,
     Nside,
     Positive,
     Share,
     SignalLmax,
     Source,
-    Whole,
+    as_list,
     auto_as_none,
     is_word,
-    listed,
-    lower,
+    lower_case,
 )
 from .files import MapFile, Masks
 from .maps import Fields, Map
@@ -33,7 +33,7 @@ MOST_MAPS = 32
 
 
 class Qml(Section):
-    lmax: Annotated[Whole, Field(ge=2, le=MOST_QML_LMAX)] | None = None
+    lmax: Annotated[Integer, Field(ge=2, le=MOST_QML_LMAX)] | None = None
     mask: Masks = Field(default_factory=list)
     mask_threshold: Share = 0.9
     enabled: bool = True
@@ -49,8 +49,8 @@ class Weight(MapFile):
     one_of = ("equal", "wmap", "apodised_deg", "inverse_variance", "compensated", "pure_b", "file")
     equal: bool = False
     wmap: bool = False
-    apodised_deg: Annotated[Amount, Field(gt=0, le=90)] | None = None
-    inverse_variance: Amount | None = None
+    apodised_deg: Annotated[NonNegative, Field(gt=0, le=90)] | None = None
+    inverse_variance: NonNegative | None = None
     compensated: tuple[Multipole, Multipole] | None = None
     pure_b: tuple[Multipole, Multipole] | None = None
     purify: bool = False
@@ -61,12 +61,12 @@ class Weight(MapFile):
     @classmethod
     def expand(cls, value: Any) -> Any:
         if isinstance(value, str) and "." not in value:
-            if lower(value) not in ("equal", "wmap"):
+            if lower_case(value) not in ("equal", "wmap"):
                 raise ValueError(
                     f"'{value}' is not a weight. Give equal, wmap, {{apodised_deg: 2}}, {{inverse_variance: 0.5}} "
                     "or a file."
                 )
-            return {lower(value): True}
+            return {lower_case(value): True}
         if isinstance(value, Mapping):
             bare_names = {key: True for key in ("equal", "wmap") if key in value and value[key] is None}
             return {**value, **bare_names}
@@ -92,21 +92,21 @@ def _bins(value: Any) -> Any:
     except (TypeError, ValueError, OverflowError):
         numbers = np.array(np.nan)
     are_whole = not isinstance(value, bool) and (numbers == numbers.round()).all()
-    if are_whole and (np.abs(numbers) <= MOST_LMAX + 1).all():
+    if are_whole and (np.abs(numbers) <= MAX_LMAX + 1).all():
         if numbers.ndim == 0 and numbers >= 1:
             return int(numbers)
         if numbers.ndim == 1 and len(numbers) > 1 and np.diff(np.r_[1, numbers]).min() > 0:
             return tuple(int(edge) for edge in numbers)
     raise ValueError(
         f"{value!r:.80} will not do. Give auto, a whole width from 1 up, or rising whole edges from 2 up, with none "
-        f"above {MOST_LMAX + 1}."
+        f"above {MAX_LMAX + 1}."
     )
 
 
 def _weights(value: Any) -> Any:
     if is_word(value, "auto"):
         return None
-    return [] if is_word(value, "none") else listed(value)
+    return [] if is_word(value, "none") else as_list(value)
 
 
 def _text_keys(value: Any) -> Any:
@@ -117,11 +117,11 @@ RangeTable = Annotated[dict[str, Any], BeforeValidator(_text_keys)]
 
 
 class ForecastOptions(Section):
-    parameters: Annotated[list[str], BeforeValidator(listed)] | None = None
+    parameters: Annotated[list[str], BeforeValidator(as_list)] | None = None
     priors: dict[str, Positive] = Field(default_factory=dict)
     steps: dict[str, Positive] = Field(default_factory=dict)
     step_scale: Positive = 1.0
-    spectra: Annotated[list[str], BeforeValidator(listed)] | None = None
+    spectra: Annotated[list[str], BeforeValidator(as_list)] | None = None
     lmin: Multipole | None = None
     lmax: Multipole | None = None
     ranges: RangeTable | None = None
@@ -132,10 +132,10 @@ class ForecastOptions(Section):
 
 
 def _probes(value: Any) -> Any:
-    if lower(value) in (None, "auto", "fits", "none"):
-        return auto_as_none(lower(value))
+    if lower_case(value) in (None, "auto", "fits", "none"):
+        return auto_as_none(lower_case(value))
     try:
-        return TypeAdapter(Annotated[Whole, Field(ge=0, le=100_000)]).validate_python(value)
+        return TypeAdapter(Annotated[Integer, Field(ge=0, le=100_000)]).validate_python(value)
     except ValidationError:
         raise ValueError(
             f"{value!r:.60} is not known. Give auto, fits, none, or a whole number from 0 to 100000."
@@ -161,13 +161,13 @@ class Settings(Section):
     pair_fiducials: Annotated[dict[str, PairFiducial], BeforeValidator(_text_keys)] = Field(default_factory=dict)
     fiducial: Fiducial | None = None
     foreground_model: Any = None
-    maps: Annotated[list[Map], BeforeValidator(listed), Field(min_length=1, max_length=MOST_MAPS)]
-    templates: Annotated[list[MapFile], BeforeValidator(listed)] = Field(default_factory=list)
-    dipole: Annotated[Literal["keep", "remove"], BeforeValidator(lower)] = "remove"
+    maps: Annotated[list[Map], BeforeValidator(as_list), Field(min_length=1, max_length=MOST_MAPS)]
+    templates: Annotated[list[MapFile], BeforeValidator(as_list)] = Field(default_factory=list)
+    dipole: Annotated[Literal["keep", "remove"], BeforeValidator(lower_case)] = "remove"
     qml: Qml | None = None
     weights: Annotated[list[Weight] | None, BeforeValidator(_weights)] = None
     bins: Annotated[Any, BeforeValidator(_bins)] = None
     auto_spectra: bool = False
     probes: Annotated[ProbeChoice, BeforeValidator(_probes)] = None
-    tolerance: Annotated[Amount, Field(ge=0.001, le=0.5)] = TOLERANCE
+    tolerance: Annotated[NonNegative, Field(ge=0.001, le=0.5)] = TOLERANCE
     forecast: ForecastOptions | None = None

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field
 
 from ...spectra.channels import SACC_KINDS
 from ..sections import Section
-from ..values import Column, Source, SpectrumUnit, listed
+from ..values import Column, Source, SpectrumUnit, as_list
 
 _REVERSED_KINDS = ("et", "bt", "be")  # which differ from TE, TB and EB only between two channels
 # What Cobaya's dicts of spectra hold besides, so that one of them can be given as it is.
@@ -30,7 +30,7 @@ class SpectrumFile(Section):
 
     file: Source = None
     column: Column | None = None
-    columns: Annotated[list[str], BeforeValidator(listed)] | None = None
+    columns: Annotated[list[str], BeforeValidator(as_list)] | None = None
     holds: Annotated[Literal["dl", "cl"], BeforeValidator(_spectrum_form)] | None = None
     unit: SpectrumUnit = None
     hdu: Column | None = None

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator
 
-from ..values import lower
+from ..values import lower_case
 
 #: The signs that take each convention's two components to HEALPix's Q and U.
 SHEAR_SIGNS = {"healpix": (1, 1), "iau": (1, -1), "west_north": (-1, 1), "east_north": (-1, -1)}
@@ -14,11 +14,11 @@ _CONVENTION_ALIASES = {"cosmo": "healpix", "galsim": "west_north"}
 def _shear_convention(value: Any) -> Any:
     if not isinstance(value, str):
         return value
-    name = lower(value)
+    name = lower_case(value)
     return _CONVENTION_ALIASES.get(name, name)
 
 
-TracerName = Annotated[Literal["cmb", "counts", "density", "convergence", "shear"], BeforeValidator(lower)]
+TracerName = Annotated[Literal["cmb", "counts", "density", "convergence", "shear"], BeforeValidator(lower_case)]
 ShearConvention = Annotated[Literal["healpix", "iau", "west_north", "east_north"], BeforeValidator(_shear_convention)]
 
 _CMB = ("cmb",)

@@ -12,8 +12,8 @@ from ...model.sky import SkyModel
 from ...model.survey import Survey
 from ...sphere.pixels.window import window_change
 from .. import schema
-from ..galaxies.count_maps import simulation_of
-from ..maps.sky_grid import Entries, MapEntry
+from ..grids.sky_grid import Entries, MapEntry
+from ..maps.count_maps import simulation_header
 
 _POINTS_PER_SIDE = 4  # sixteen points resolve a pixel well enough
 
@@ -42,7 +42,7 @@ def _holds_binned_objects(entry: MapEntry, is_band_limited: bool) -> bool:
         return True
     if entry.tracer != "counts" or entry.spec.file is None or is_band_limited:
         return False
-    cards = simulation_of(entry)
+    cards = simulation_header(entry)
     return not cards or cards.get("AVERAGED") is True
 
 

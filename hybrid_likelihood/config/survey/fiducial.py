@@ -9,7 +9,7 @@ from ...errors import InputError, under
 from ...model.sky import SkyModel
 from .. import schema
 from ..fiducial.fiducial import load_fiducial, with_pair_fiducials
-from ..fiducial.tracer_fiducial import blank_spectra, has_tracer_spectra, tracer_pairs, with_tracer_spectra
+from ..fiducial.tracer_fiducial import has_tracer_spectra, tracer_pairs, with_tracer_spectra, with_zero_tracer_spectra
 from ..fingerprints import Record
 from ..sections import as_json
 
@@ -47,5 +47,5 @@ def with_stated_spectra(sky: SkyModel, settings: schema.Settings, lmax: int, fol
     """The channels' sky with its spectra up to `lmax`. Any that are left to a fit are zero."""
     sky = _with_cmb_spectra(sky, settings, lmax, folder, record)
     if is_left_to_fit(settings, sky):
-        return blank_spectra(sky, lmax)
+        return with_zero_tracer_spectra(sky, lmax)
     return with_tracer_spectra(sky, settings, lmax, folder, record) if sky.tracers else sky

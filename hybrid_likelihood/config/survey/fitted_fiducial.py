@@ -9,9 +9,9 @@ from ...hybrid.galaxies.power_fit import is_fitted
 from ...model.analysis import Analysis
 from ...model.sky import SkyModel
 from ...model.survey import Survey
-from ...remarks import understood
+from ...remarks import record_reading
 from ..fingerprints import Record
-from ..maps.sky_grid import Entries
+from ..grids.sky_grid import Entries
 from ..maps.sky_maps import read_sky
 
 
@@ -45,5 +45,5 @@ def fit_fiducial(analysis: Analysis, fields: list[Array]) -> SkyModel:
         for name, spectrum in sky.spectra.items():
             if spectrum.is_auto and is_fitted(sky, name):
                 values = [f"{sky.theory[name][ell]:.3g} at l = {ell}" for ell in (min(10, lmax // 2 + 1), lmax)]
-                understood(f"fitted to the maps: C_l of {name} is {', '.join(values)}")
+                record_reading(f"fitted to the maps: C_l of {name} is {', '.join(values)}")
     return sky

@@ -15,9 +15,9 @@ from ...sphere.pixels.resample import degrade
 from ...sphere.stokes import Stokes
 from .. import schema
 from ..fingerprints import Record
-from ..maps.grid_choice import find_grids
+from ..grids.choice import find_grids
+from ..grids.sky_grid import Entries, MapEntry, SkyGrid
 from ..maps.independence import refuse_repeated_files
-from ..maps.sky_grid import Entries, MapEntry, SkyGrid
 from ..maps.sky_maps import require_instrument
 from ..masks.masks import load_masks, report_loss, resampled_mask
 from .multipoles import signal_lmax

@@ -7,8 +7,8 @@ from ...errors import under
 from ...sphere.stokes import Stokes
 from .. import schema
 from ..fingerprints import Record
-from ..galaxies.depth import depth_key, load_depth
-from ..maps.sky_grid import Entries, SkyGrid
+from ..grids.sky_grid import Entries, SkyGrid
+from ..maps.depth import depth_key, load_depth
 from ..masks.masks import load_masks
 
 

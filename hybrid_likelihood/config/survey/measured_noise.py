@@ -11,11 +11,11 @@ from ...errors import InputError, under
 from ...model.field import ObservedMap
 from ...noise.forms import Noise
 from ...noise.measured import measure_noise, rough_noise
-from ...remarks import understood, warn
+from ...remarks import record_reading, warn
 from ...spectra.tracers import CMB
 from ..fingerprints import Record
+from ..grids.sky_grid import Entries, MapEntry
 from ..maps.map_filters import map_streams
-from ..maps.sky_grid import Entries, MapEntry
 from ..maps.sky_maps import read_sky
 from ..noise.noise import noise_spec
 
@@ -96,7 +96,9 @@ def with_measured_noise(
             partner_maps = {partner: maps[partner] for partner in partners}
             measurements[partners, field] = _measure(partner_maps, values, hits, field, is_quick)
         with under(f"{key}.noise"):
-            understood(f"to be measured from {', '.join(partners)}; the level here is from their pixels' differences")
+            record_reading(
+                f"to be measured from {', '.join(partners)}; the level here is from their pixels' differences"
+            )
         return measurements[partners, field][key]
 
     measured = {}

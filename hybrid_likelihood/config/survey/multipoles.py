@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from ...errors import InputError, under
 from ...model.sky import SkyModel
-from ...remarks import understood
+from ...remarks import record_reading
 from ...spectra.ranges import Ranges
 from .. import schema
-from ..maps.sky_grid import SkyGrid
+from ..grids.sky_grid import SkyGrid
 
 
 def _capacity(grid: SkyGrid) -> int:
@@ -55,7 +55,7 @@ def find_ranges(settings: schema.Settings, sky: SkyModel, channel_grids: Sequenc
             raise _too_high(f"ranges: {spectrum.label} is to reach l = {last}", grid, remedy)
         further_limits[spectrum.label] = {"lmax": 2 * grid.nside}
         with under("ranges"):
-            understood(f"the spectra of {coarser} end at l = {2 * grid.nside}, as suits {grid.pixels.describe()}")
+            record_reading(f"the spectra of {coarser} end at l = {2 * grid.nside}, as suits {grid.pixels.describe()}")
     return Ranges((*stated.limits, *Ranges.parse(further_limits, sky.channels, kinds).limits))
 
 

@@ -10,10 +10,9 @@ from ...model.survey import Survey
 from ...processing.filtering import Filtering
 from .. import schema
 from ..fingerprints import Record
+from ..grids.sky_grid import Entries, MapEntry, is_iau
 from ..maps.map_filters import load_filter
-from ..maps.sky_grid import Entries, MapEntry
 from ..noise.noise import noise_spec
-from ..noise.noise_maps import is_iau
 
 
 def _is_noise_measured(key: str, entry: MapEntry, observed: ObservedMap) -> bool:

@@ -13,13 +13,13 @@ from ...model.survey import Survey
 from ...noise.forms import Noise
 from ...spectra.tracers import CMB, Tracer
 from ...sphere.frames import FrameChange
-from ...sphere.pixels.values import LARGEST_VALUE, Distinct
+from ...sphere.pixels.values import LARGEST_VALUE, DistinctMaps
 from ...sphere.stokes import Stokes
 from ..fingerprints import Record
 from ..galaxies.tracer_noise import TracerNoiseReader, shot_noise
+from ..grids.sky_grid import MapEntry
 from ..maps.alm_maps import band_limited
 from ..maps.beams import load_transfer
-from ..maps.sky_grid import MapEntry
 from ..maps.sky_maps import missing_pixels, zero_gaps
 from ..masks.masks import without_unobserved
 from ..noise.noise import NoiseReader
@@ -92,7 +92,7 @@ def _observed_masks(requests: Mapping[str, MapRequest], gaps: Mapping[str, list[
     for key, request in requests.items():
         groups.setdefault((request.channel, request.entry.grid), []).append(key)
 
-    distinct = Distinct()
+    distinct = DistinctMaps()
     masks: dict[str, list[Array]] = {key: [] for key in requests}
     for keys in groups.values():
         for field in range(len(requests[keys[0]].masks)):
@@ -112,7 +112,7 @@ def _require_finite_noise(noise: Noise, mask: Array) -> None:
         )
 
 
-def _sharing_arrays(noise: Noise, distinct: Distinct) -> Noise:
+def _sharing_arrays(noise: Noise, distinct: DistinctMaps) -> Noise:
     """The noise with each of its maps replaced by an equal one that is already in memory, if there is one."""
     variance = distinct.add(noise.variance) if isinstance(noise.variance, np.ndarray) else noise.variance
     coloured = [
@@ -127,7 +127,7 @@ def _stated_model(
     reader: NoiseReader,
     masks: tuple[Array, ...],
     hits: list[Array | None],
-    distinct: Distinct,
+    distinct: DistinctMaps,
     record: Record,
 ) -> ObservedMap:
     """A map in its own coordinates, with its beam and its stated noise."""
@@ -180,7 +180,7 @@ def read_survey(requests: Mapping[str, MapRequest], frame: str, record: Record, 
     masks = _observed_masks(requests, gaps)
 
     maps = {}
-    noise_maps = Distinct()
+    noise_maps = DistinctMaps()
     for key, request in requests.items():
         observed = _stated_model(key, request, readers[key], tuple(masks[key]), hits[key], noise_maps, record)
         # Maps on one grid are compared multipole by multipole, as when their noise is measured.

@@ -10,10 +10,10 @@ from ...arrays import Array
 from ...errors import InputError, under
 from ...model.field import ObservedMap
 from ...model.survey import Survey
-from ...sphere.pixels.values import Distinct
+from ...sphere.pixels.values import DistinctMaps
 from .. import schema
 from ..fingerprints import Record
-from ..maps.sky_grid import Entries, MapEntry
+from ..grids.sky_grid import Entries, MapEntry
 from ..maps.templates import count_columns, load_templates
 
 
@@ -58,7 +58,7 @@ def _top_level_templates(
 def with_templates(survey: Survey, settings: schema.Settings, entries: Entries, record: Record) -> Survey:
     """Each map with the top-level templates that it takes, and then its own. Equal sets are one array."""
     top_level = _top_level_templates(settings, survey, list(entries.values()), record)
-    distinct = Distinct()
+    distinct = DistinctMaps()
     maps = []
     for number, (key, entry) in enumerate(entries.items()):
         observed, specs = survey[number], settings.maps[number].templates

@@ -7,14 +7,14 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, under
-from ...io.maps.map_columns import Wanted
+from ...io.maps.map_columns import WantedColumns
 from ...io.maps.map_file import require_good
 from ...model.analysis import WeightChoice
 from ...model.field import ObservedMap
 from ...model.survey import Survey
 from .. import schema
 from ..fingerprints import Record
-from ..maps.sky_grid import Entries, SkyGrid
+from ..grids.sky_grid import Entries, SkyGrid
 from ..sections import as_json
 from .templates import kept_by_any
 
@@ -41,7 +41,7 @@ def _weights_on_grid(
     """
     spins = sorted({spin for observed in maps for spin, _ in observed.stokes.spins})
     with under(key):
-        loaded = grid.read(spec, Wanted([], [["weight"], ["weight"] * nfields], any_name=True), np.float32)
+        loaded = grid.read(spec, WantedColumns([], [["weight"], ["weight"] * nfields], any_name=True), np.float32)
         columns = grid.resampled(loaded.values)
         for spin, mask in zip(spins, kept_by_any(maps), strict=True):
             column = columns[-1 if spin else 0]

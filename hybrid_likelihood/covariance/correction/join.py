@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array
-from ...parallel.sharing import divided
+from ...parallel.sharing import map_over_ranks
 from ...quadratic.component import Component
 from ...spectra.channels import Pair
 from ...spectra.layout import Layout
@@ -81,7 +81,9 @@ def analytic_shares(
     signs[0, band] = rng.choice([-1.0, 1.0], signs.shape[2])
     coefficients[is_analytic] = whitening.coefficients(signs)[0, wanted]
     prober, parts = prober_of(weights), np.zeros((2, len(layout)))
-    (column,) = divided(lambda own: prober.column(own, prober.draw(rng)), [coefficients], "Probing the first band")
+    (column,) = map_over_ranks(
+        lambda own: prober.column(own, prober.draw(rng)), [coefficients], "Probing the first band"
+    )
     parts[:, wanted] = column[is_analytic], column[~is_analytic]
     own, cross = np.abs(whitening.whiten(parts)[:, band])
     return np.asarray(own + 2 * cross)

@@ -15,7 +15,7 @@ import numpy as np
 from ...arrays import Array
 from ...model.analysis import Analysis
 from ...model.survey import Survey
-from ...parallel.sharing import divided
+from ...parallel.sharing import map_over_ranks
 from ...quadratic.component import Component
 from ...spectra.channels import Pair
 from ..propagation import Weights
@@ -168,7 +168,7 @@ class Prober:
 
     def _covariance_times(self, maps: dict[int, Array]) -> dict[int, Array]:
         """S times some maps, which it uses up."""
-        sky = self._survey.gather(list(maps.values()), self._fiducial.rows, self._lmax)
+        sky = self._survey.observe_adjoint(list(maps.values()), self._fiducial.rows, self._lmax)
         self._noise.apply_in_place(maps)
         sky = self._fiducial.apply(sky)
         return self._observed(sky, maps)
@@ -192,5 +192,7 @@ class Prober:
         shared = self.draw(rng) if one_sky else None
         probes = list(zip(whitening.coefficients(inputs), rng.spawn(len(inputs)), strict=True))
         at_once = probes_at_once(self._survey)
-        columns = list(divided(lambda own: self.column(own[0], shared or self.draw(own[1])), probes, label, at_once))
+        columns = list(
+            map_over_ranks(lambda own: self.column(own[0], shared or self.draw(own[1])), probes, label, at_once)
+        )
         return np.asarray(whitening.whiten(np.array(columns), inputs) - inputs)

@@ -10,7 +10,7 @@ from scipy.linalg import blas, lapack
 
 from ...arrays import Array, submatrix
 from ...spectra.layout import Layout
-from ...subnormals import add_floor
+from ...subnormals import add_floor_in_place
 from ..propagation import scaled
 
 
@@ -85,7 +85,7 @@ def matching(old: Array, new: Array, layout: Layout) -> Array:
     return Whitening.of(old, layout).towards(Whitening.of(new, layout))
 
 
-def carried(parts: Array, total: Array, layout: Layout, dtype: Any) -> Array:
+def rescale_covariance_terms(parts: Array, total: Array, layout: Layout, dtype: Any) -> Array:
     """T V T^T for the signal, signal-noise and noise terms of a covariance, with the T of `matching`.
 
     They sum to `total` exactly, whatever the precision of the products.
@@ -96,7 +96,7 @@ def carried(parts: Array, total: Array, layout: Layout, dtype: Any) -> Array:
     order, sigma = before.order, np.sqrt(total.diagonal())[before.order]
     old, new = (scaled(one.root.T, np.ones(len(order)), 1 / sigma, dtype).T for one in (before, after))
     del before, after
-    add_floor(old)
+    add_floor_in_place(old)
     solve, times = blas.get_blas_funcs(("trsm", "trmm"), dtype=dtype)
     change, out, back = (
         solve(1.0, old, new, side=1, lower=True, overwrite_b=True),

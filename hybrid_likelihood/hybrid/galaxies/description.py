@@ -10,7 +10,7 @@ from ...covariance.correction.self_check import SelfCheck
 from ...model.analysis import Analysis
 from ...model.survey import Survey
 from ...spectra.channels import in_spin_letters
-from ...spectra.tracers import KEY, Tracer
+from ...spectra.tracers import TRACERS_KEY, Tracer
 from ..results import Combination, Moments, Solution
 
 
@@ -52,6 +52,6 @@ class TracerRecord:
 
     def as_metadata(self) -> dict[str, Any]:
         return {
-            KEY: {name: tracer.as_json() for name, tracer in self.tracers.items()},
+            TRACERS_KEY: {name: tracer.as_json() for name, tracer in self.tracers.items()},
             "shot_noise": {name: cl.tolist() for name, cl in self.shot_noise.items()},
         }

@@ -79,7 +79,7 @@ def fit_dipole(observed: ObservedMap, fiducial: SkyModel, tolerance: float) -> D
     inverse_gram = np.linalg.inv(weighted_maps @ fitted_maps.T)
 
     def covariance_times(values: Array) -> Array:
-        sky = harmonic.scale(observed.gather(values[None], lmax), spectrum)
+        sky = harmonic.scale(observed.observe_adjoint(values[None], lmax), spectrum)
         return np.asarray(observed.observe(sky)[0] + observed.noise.apply(values[None])[0])
 
     def precondition(gradient: Array) -> Array:

@@ -11,14 +11,14 @@ from ...model.sky import SkyModel
 from ...pcl.component import pcl_filters, pcl_statistics
 from ...pcl.means import weight_means
 from ...pcl.projection import projection_lmax
-from ...pcl.weights import inverse_variance
+from ...pcl.weights.maps import inverse_variance
 from ...quadratic.component import Component, Mean
 from ...spectra.bands import Bands
 from ...spectra.channels import Pair, in_cmb_letters, pairs_of
 from ...spectra.theory import field_variance
 from ...sphere.pixels.products import PixelProducts
 from ...sphere.pixels.values import sample
-from .power_fit import Measured, capped_noises, fitted_sky, is_fitted, typical_shape
+from .power_fit import MeasuredSpectrum, capped_noises, fitted_sky, is_fitted, typical_shape
 
 _BAND_GROWTH = 1.2  # the ratio of a band's edges
 _ROUGH_TOLERANCE = 0.2  # of the effect of the modes that are projected out
@@ -102,7 +102,7 @@ def smooth_fiducial(analysis: Analysis, maps: Sequence[Array]) -> SkyModel:
         spectrum = next(iter(sky.spectra_of(pair).values()))  # the first has no B
         number = statistic.kinds.index(in_cmb_letters(spectrum.kind))
         rows = statistic.block(number)
-        measured[spectrum.label if len(sky.channels) > 1 else spectrum.kind] = Measured(
+        measured[spectrum.label if len(sky.channels) > 1 else spectrum.kind] = MeasuredSpectrum(
             values=(values[pair] - means[pair].noise_bias)[rows],
             response=means[pair].response[rows, number],
             noises=capped_noises(analysis.survey, pair, analysis.options.lmax),

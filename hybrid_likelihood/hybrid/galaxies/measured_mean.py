@@ -13,7 +13,7 @@ from ...arrays import Array
 from ...model.analysis import Analysis
 from ...model.sky import SkyModel
 from ...spectra.channels import Pair
-from ...spectra.theory import stacked
+from ...spectra.theory import stack_spectra
 from ...sphere import alm as harmonic
 from ..results import Combination, Solution
 
@@ -24,7 +24,7 @@ def mean_covariance(analysis: Analysis, lmax: int) -> Array:
     averaging_alm = {}  # m is the product of these with the sky's a_lm
     for channel in range(nchannels):
         by_split = [
-            observed.gather(observed.counts.averaging[None], lmax)[0]
+            observed.observe_adjoint(observed.counts.mean_weights[None], lmax)[0]
             for observed in analysis.survey.of([channel])
             if observed.counts
         ]
@@ -34,13 +34,13 @@ def mean_covariance(analysis: Analysis, lmax: int) -> Array:
     covariance = np.zeros((nchannels, nchannels))
     for a, b in product(averaging_alm, repeat=2):
         spectrum = analysis.fiducial.between(a, b, lmax)[:, 0, 0]
-        covariance[a, b] = harmonic.dot_by_degree(averaging_alm[a], averaging_alm[b]) @ spectrum
+        covariance[a, b] = harmonic.cross_power_sum(averaging_alm[a], averaging_alm[b]) @ spectrum
     return covariance
 
 
 def _slopes(fiducial: SkyModel, pair: Pair, solution: Solution) -> Array:
     """-dC_b / dm, (band powers, nchannels)."""
-    spectra = stacked(fiducial.theory, fiducial.spectra_of(pair).values(), solution.windows.lmax + 1)
+    spectra = stack_spectra(fiducial.theory, fiducial.spectra_of(pair).values(), solution.windows.lmax + 1)
     times_in_pair = np.bincount(pair, minlength=len(fiducial.channels))
     return np.outer(solution.windows.apply(spectra), times_in_pair)
 

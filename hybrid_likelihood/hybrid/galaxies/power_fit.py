@@ -28,7 +28,7 @@ _REWEIGHTINGS = 3  # of a cross-spectrum, whose variance depends on its fit
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
+class MeasuredSpectrum:
     """One spectrum in bands. Its mean is response @ C_l, and its variance scale (T_a T_b + mean^2) with T = C + N."""
 
     values: Array  # (nbands,)
@@ -79,7 +79,7 @@ def _prior_on_differences(nknots: int, order: int, width: float) -> Array:
     return np.asarray(differences.T @ differences)
 
 
-def fit_auto(measured: Measured, lmax: int) -> Array:
+def fit_auto(measured: MeasuredSpectrum, lmax: int) -> Array:
     """A smooth auto-spectrum, by Fisher scoring. Its steps are linear in the data, so negative bands do no harm."""
     length = measured.response.shape[1]
     shape = typical_shape(length)
@@ -107,7 +107,7 @@ def fit_auto(measured: Measured, lmax: int) -> Array:
     return np.r_[cl[: lmax + 1], cl[lmax + 1 :].clip(None, last_fitted)]
 
 
-def fit_correlation(measured: Measured, autos: tuple[Array, Array], lmax: int) -> Array:
+def fit_correlation(measured: MeasuredSpectrum, autos: tuple[Array, Array], lmax: int) -> Array:
     """The smooth correlation coefficient at each l of a cross-spectrum, whose two fields have the spectra `autos`."""
     basis = _spline_basis(lmax, measured.response.shape[1], extrapolate=False)
     nknots = len(basis)
@@ -129,7 +129,7 @@ def is_fitted(sky: SkyModel, name: str) -> bool:
     return "b" not in spectrum.kind and not has_cmb
 
 
-def fitted_sky(sky: SkyModel, measured: Mapping[str, Measured], lmax: int) -> SkyModel:
+def fitted_sky(sky: SkyModel, measured: Mapping[str, MeasuredSpectrum], lmax: int) -> SkyModel:
     """The sky with a fit to the `measured` ones of its `spectra`. The tracers' other correlations become zero."""
     length = len(next(iter(sky.theory.values())))
     spectra = sky.spectra

@@ -70,7 +70,7 @@ def tracer_maps(analysis: Analysis, components: Sequence[Component]) -> dict[int
 
 
 @dataclass(frozen=True, eq=False)
-class Fields:
+class SkyFields:
     """A sky's maps, by their places, with counts turned into overdensities."""
 
     maps: dict[int, Array]
@@ -79,7 +79,7 @@ class Fields:
     tracers: dict[int, TracerMap]
 
     @classmethod
-    def of(cls, maps: dict[int, Array], tracers: dict[int, TracerMap]) -> "Fields":
+    def of(cls, maps: dict[int, Array], tracers: dict[int, TracerMap]) -> "SkyFields":
         fields = dict(maps)
         means = {}
         excesses = {}

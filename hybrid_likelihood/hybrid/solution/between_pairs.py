@@ -10,7 +10,7 @@ from ...covariance.joint import JointCovariance
 from ...covariance.pairs import pair_rows
 from ...covariance.propagation import ScaledWeights, cross_covariance
 from ...covariance.sampled import SampledCovariance
-from ...parallel.sharing import divided
+from ...parallel.sharing import map_over_ranks
 from ...spectra.channels import Pair
 from ..results import Combination, PairSolution
 
@@ -22,7 +22,7 @@ def combine_pairs(pairs: Sequence[Pair], solve: PairSolver, joint: JointCovarian
     """Solve each pair from its own statistics, and then find W V W'^T between every two pairs."""
     solutions = {}
     weights = {}
-    for pair, result in zip(pairs, divided(solve, pairs, "Combining the estimators"), strict=True):
+    for pair, result in zip(pairs, map_over_ranks(solve, pairs, "Combining the estimators"), strict=True):
         solutions[pair], weights[pair] = result
 
     rows = pair_rows({pair: solution.hybrid for pair, solution in solutions.items()})
@@ -39,7 +39,7 @@ def combine_pairs(pairs: Sequence[Pair], solve: PairSolver, joint: JointCovarian
 
     off_diagonal = list(combinations(pairs, 2))
     if off_diagonal:
-        blocks = divided(between, off_diagonal, "Covariance between pairs")
+        blocks = map_over_ranks(between, off_diagonal, "Covariance between pairs")
         for (p, q), block in zip(off_diagonal, blocks, strict=True):
             covariance[rows[p], rows[q]] = block
             covariance[rows[q], rows[p]] = block.T

@@ -16,11 +16,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ...arrays import Array, as_slice, end_to_end
+from ...arrays import Array, as_slice, consecutive_slices
 from ...covariance.propagation import Blocks, matrix_precision, scaled
 from ...parallel import tiles
 from ...spectra.bands import Bands
-from ...subnormals import add_floor, without_negligible
+from ...subnormals import add_floor_in_place, without_negligible
 from .deconvolution import deconvolution, mixed_rows
 
 # The statistics are almost perfectly correlated, so equation 44 would turn small errors of their covariance into large
@@ -131,7 +131,7 @@ class _Stack:
 
     @property
     def places(self) -> dict[str, slice]:
-        return end_to_end({name: len(subset) for name, subset in self.subsets.items()})
+        return consecutive_slices({name: len(subset) for name, subset in self.subsets.items()})
 
     @property
     def size(self) -> int:
@@ -164,7 +164,7 @@ class _Stack:
         for boost, dtype in attempts:
             try:
                 correlations, scales = self._correlations(boost, dtype)
-                add_floor(correlations)
+                add_floor_in_place(correlations)
                 factor = scipy.linalg.cholesky(correlations, lower=True, overwrite_a=True, check_finite=False)
             except np.linalg.LinAlgError:
                 continue
@@ -182,7 +182,7 @@ class _Stack:
         )
         column_norms = np.sqrt(np.einsum("ij,ij,i->j", response, response, scales**2))
         response = scaled(response, scales, 1 / column_norms, factor.dtype.type)
-        add_floor(response)
+        add_floor_in_place(response)
         solution = scipy.linalg.cho_solve((factor, True), response, check_finite=False)
         if solution.dtype == np.float32:  # later products skip the tiles of zeros, which the floor has filled
             solution = without_negligible(solution)

@@ -10,7 +10,7 @@ from ...covariance.propagation import LARGE, matrix_precision, scaled
 from ...parallel import tiles
 from ...spectra.bands import Bands
 from ...spectra.theory import Theory
-from ...subnormals import add_floor
+from ...subnormals import add_floor_in_place
 
 _COMPARABLE_POWER = 1.4  # the modelled response keeps all the leakage from bands up to this many times stronger
 _ROWS_AT_ONCE = 16  # so that no second large matrix is made
@@ -59,7 +59,7 @@ def mixed_rows(kinds: Sequence[str], nrows: int) -> list[Array]:
 
 
 def _invert_in_place(matrix: Array) -> Array:
-    add_floor(matrix)
+    add_floor_in_place(matrix)
     return np.asarray(scipy.linalg.inv(matrix.T, overwrite_a=True, check_finite=False).T)
 
 

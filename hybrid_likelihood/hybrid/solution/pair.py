@@ -14,7 +14,7 @@ from ...spectra.bands import Bands
 from ...spectra.channels import Pair
 from ...spectra.layout import Layout
 from ...sphere.pixels.products import PixelProducts
-from ..moments import joint_covariance
+from ..closed_form_moments import joint_covariance
 from ..results import Combination, Moments, PairSolution, Solution
 from .best_rows import Candidate, lean_on_best
 from .between_pairs import combine_pairs

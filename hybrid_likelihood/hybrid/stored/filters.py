@@ -91,7 +91,7 @@ def filters_to_trees(filters: Sequence[Filter]) -> list[Tree]:
 
 def _with_lowest_modes(template_modes: Array, weight_alm: Array) -> Array:
     modes = np.zeros((LOWEST_MODES + len(template_modes), *template_modes.shape[1:]), complex)
-    harmonic.times_lowest_modes(weight_alm, harmonic.lmax_of(template_modes), modes[:LOWEST_MODES, 0])
+    harmonic.times_monopole_and_dipoles(weight_alm, harmonic.lmax_of(template_modes), modes[:LOWEST_MODES, 0])
     modes[LOWEST_MODES:] = template_modes
     return modes
 

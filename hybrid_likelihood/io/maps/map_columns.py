@@ -50,7 +50,7 @@ def _may_hold(named_kind: str | None, kind: str) -> bool:
 
 
 @dataclass(frozen=True)
-class Wanted:
+class WantedColumns:
     """The sets of columns that the reader of a sky map, a mask or a noise map can use.
 
     Attributes

@@ -23,7 +23,7 @@ from .alm_file import AlmFile, is_alm
 from .healpix_table import HealpixTable
 from .healsparse_file import HealSparseFile, is_healsparse
 from .image_file import array_image, fits_image
-from .map_columns import Choice, Layout, Wanted, kind_of
+from .map_columns import Choice, Layout, WantedColumns, kind_of
 from .map_header import Column, Header, joined_header, make_header
 from .map_values import as_rows
 from .moc_file import MocFile, is_moc
@@ -32,7 +32,7 @@ SIMULATED = "hybrid-likelihood simulate"  # the ORIGIN card of our own simulatio
 
 
 @dataclass(frozen=True, eq=False)
-class Loaded:
+class LoadedMap:
     """Some columns of a map, as they were read."""
 
     header: Header  # whose columns are those that were read
@@ -150,7 +150,7 @@ def _stated_columns(stated: Sequence[int | str], header: Header) -> list[int]:
     return numbers
 
 
-def choose_columns(spec: MapSource, header: Header, wanted: Wanted) -> Choice:
+def choose_columns(spec: MapSource, header: Header, wanted: WantedColumns) -> Choice:
     """The columns to read, and what each holds. They are those that the settings name, or else those that fit."""
     names = _telling_names(header)
     if spec.column is None:
@@ -158,7 +158,7 @@ def choose_columns(spec: MapSource, header: Header, wanted: Wanted) -> Choice:
     return wanted.assign(_stated_columns(spec.column, header), names, header.name)
 
 
-def read_columns(spec: MapSource, folder: Path, header: Header, choice: Choice, dtype: Any = None) -> Loaded:
+def read_columns(spec: MapSource, folder: Path, header: Header, choice: Choice, dtype: Any = None) -> LoadedMap:
     """Some of the columns that `read_header` found, for the whole sky. By default they keep the file's precision."""
     header.require_whole_sky()
     numbers, kinds = choice
@@ -173,7 +173,7 @@ def read_columns(spec: MapSource, folder: Path, header: Header, choice: Choice, 
                 parts.append(reader.read([columns[place].number for place in places], header, dtype))
             order += places
     values = parts[0] if len(parts) == 1 else np.concatenate(parts)[np.argsort(order)]
-    return Loaded(replace(header, columns=columns), values, kinds)
+    return LoadedMap(replace(header, columns=columns), values, kinds)
 
 
 def read_sparse(spec: MapSource, folder: Path, number: int) -> SparseMap:

@@ -79,7 +79,7 @@ def _require_proper_pairing(files_by_map: list[list[Path]]) -> None:
             used_files.add(path.resolve())
 
 
-def find_skies(patterns: Sequence[outputs.PathLike], nmaps: int) -> list[tuple[Path, ...]]:
+def find_simulations(patterns: Sequence[outputs.PathLike], nmaps: int) -> list[tuple[Path, ...]]:
     """The files of each simulation, which from then on count as inputs of the running command.
 
     `patterns` has a folder or a pattern for each of a simulation's `nmaps` maps. Their matches are paired in the order

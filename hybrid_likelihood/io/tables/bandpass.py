@@ -9,7 +9,7 @@ from scipy import constants
 
 from ...arrays import Array
 from ...errors import InputError
-from ...remarks import understood
+from ...remarks import record_reading
 from ...spectra.bandpass import Bandpass
 from ..cells import FREQUENCY, WAVELENGTH
 from ..fits_file import column_number
@@ -207,7 +207,7 @@ def bandpass_of(table: Table, response: str | None, nominal_ghz: float | None, c
     _require_centre(table.name, band.centre_ghz, nominal_ghz)
 
     setting = convention if response else f"{convention}, by default"
-    understood(
+    record_reading(
         f"{Path(table.name).name}: {len(table.values)} rows, centred on {band.centre_ghz:.5g} GHz, as the response to "
         f"a source of {_SOURCES[convention]} (response: {setting})"
     )

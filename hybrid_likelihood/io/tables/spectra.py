@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Array, safe_ratio
 from ...errors import InputError
-from ...remarks import understood
+from ...remarks import record_reading
 from ...spectra.theory import dl_factor
 from ..fits_file import listing
 from ..sources import TableForm
@@ -162,7 +162,7 @@ def from_table(table: Table, spec: TableForm, wanted: Sequence[str]) -> Spectra:
     uses = [f"column {column} as {kind.upper()}" for kind, column in columns.items()] if len(table.names) > 1 else []
     form = "D_l" if holds_dl else "C_l"
     reading = ", ".join([*uses, f"{form} in units of {factor:.6g} uK^2", f"to l = {len(values) - 1}"])
-    understood(f"{Path(table.name).name}: {len(table.values)} rows; {reading}")
+    record_reading(f"{Path(table.name).name}: {len(table.values)} rows; {reading}")
     return Spectra(table.name, cl, assumed_form=None if stated_form else usual_form, assumed_unit=unit is None)
 
 

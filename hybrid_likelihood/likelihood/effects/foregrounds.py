@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ...foregrounds.model import ForegroundModel, Seen
+from ...foregrounds.model import ForegroundModel, ForegroundSpectra
 from ...foregrounds.parameters import Parameter, Values
 from ...foregrounds.receivers import Receivers
 from ...spectra.channels import Spectrum
@@ -61,8 +61,8 @@ class Foregrounds(AdditiveEffect):
     shifts: ChannelParameters | None = None
 
     @cached_property
-    def model_spectra(self) -> Seen:
-        return Seen(self.model, self.receivers, self.spectra, self.ell)
+    def model_spectra(self) -> ForegroundSpectra:
+        return ForegroundSpectra(self.model, self.receivers, self.spectra, self.ell)
 
     @property
     def parameters(self) -> dict[str, Parameter]:

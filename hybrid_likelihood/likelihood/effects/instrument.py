@@ -6,7 +6,7 @@ from typing import Any
 
 from ...errors import InputError, under
 from ...foregrounds.parameters import Parameter, with_changes
-from ...foregrounds.settings import by_name, is_off
+from ...foregrounds.settings import entries_by_name, is_off
 from .beam_modes import BeamModes
 from .effect import Effect, EffectContext
 from .foregrounds import BandpassShift
@@ -49,7 +49,7 @@ class InstrumentEffects:
         if option is None or is_off(option):
             return cls([], {})
         with under("instrument"):
-            entries = by_name(option, "[calibration, birefringence]")
+            entries = entries_by_name(option, "[calibration, birefringence]")
             settings = {key.lower().replace("ization", "isation"): setting for key, setting in entries.items()}
             effects = []
             for name in EFFECTS:

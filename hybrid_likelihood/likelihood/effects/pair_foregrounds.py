@@ -11,7 +11,7 @@ from ...errors import InputError, under
 from ...foregrounds.settings import is_off
 from ...foregrounds.tables import foreground_table, require_known_kinds, with_flat_tail
 from ...spectra.channels import KINDS, UNNAMED, Spectrum, find_pair
-from ...spectra.theory import Theory, completed, has_labels, own_key, stacked
+from ...spectra.theory import Theory, complete_theory, has_labels, pair_key, stack_spectra
 
 PairTables: TypeAlias = Mapping[str, Any] | str | bool | None  # the option `pair_foregrounds`
 _TablesByPair: TypeAlias = dict[frozenset[str], dict[str, Array]]  # each pair's C_l, by labels such as "100 x 143 te"
@@ -58,7 +58,7 @@ class PairForegrounds:
 
     Attributes
     ----------
-    plain : dict
+    common_fiducial : dict
         The fiducial that all pairs of the CMB share, under keys such as "te".
     common : (nkinds, nell) array
         The same fiducial, with a row for each kind of spectrum that the estimate has.
@@ -81,14 +81,14 @@ class PairForegrounds:
         self._user_tables = _read_tables(estimate, option, lmax)
 
         spectra = list(estimate.spectra.values())
-        fiducial = stacked(estimate.fiducial, spectra, self._length)
+        fiducial = stack_spectra(estimate.fiducial, spectra, self._length)
         self._kinds = {spectrum.kind: Spectrum(UNNAMED, UNNAMED, spectrum.kind) for spectrum in spectra}
         self.kind_numbers = np.array([list(self._kinds).index(spectrum.kind) for spectrum in spectra])
-        self.plain = {kind: cl for kind, cl in estimate.fiducial.items() if kind in KINDS}
-        holds_only_totals = not estimate.is_joint and len(self.plain) == len(estimate.fiducial)
+        self.common_fiducial = {kind: cl for kind, cl in estimate.fiducial.items() if kind in KINDS}
+        holds_only_totals = not estimate.is_joint and len(self.common_fiducial) == len(estimate.fiducial)
         if holds_only_totals and fiducial_has_model and model_spectra is not None:
-            self.plain = dict(zip(self._kinds, fiducial - model_spectra, strict=True))
-        self.common = stacked(self.plain, self._kinds.values(), self._length)
+            self.common_fiducial = dict(zip(self._kinds, fiducial - model_spectra, strict=True))
+        self.common = stack_spectra(self.common_fiducial, self._kinds.values(), self._length)
         # Other tracers than the CMB share nothing, so each of their spectra has its own fiducial.
         self._tracer_fiducials = {
             name: fiducial[row] for row, name in enumerate(estimate.spectra) if not spectra[row].is_cmb
@@ -110,7 +110,7 @@ class PairForegrounds:
     def _user_table(self, spectrum: Spectrum) -> Array:
         """One spectrum of a pair that the option names. It is zero if the pair's table lacks it."""
         table = self._user_tables[frozenset(spectrum.pair)]
-        key = own_key(table, spectrum)
+        key = pair_key(table, spectrum)
         return np.zeros(self._length) if key is None else with_flat_tail(table[key], self._length)
 
     @property
@@ -123,7 +123,9 @@ class PairForegrounds:
         """A theory in the form of `common`, or None if the pairs do not share it. It must have the `needed` kinds."""
         if not isinstance(theory, Mapping) or has_labels(theory) or self._tracer_fiducials:
             return None
-        spectra = completed(theory, self.plain, self._kinds, lmax=self._lmax, length=self._length, needed=needed)
+        spectra = complete_theory(
+            theory, self.common_fiducial, self._kinds, lmax=self._lmax, length=self._length, needed=needed
+        )
         return np.array(list(spectra.values()))
 
     def theory_spectra(self, theory: Theory, needed: Collection[str]) -> Array:
@@ -133,9 +135,9 @@ class PairForegrounds:
         taken from it.
         """
         estimate = self._estimate
-        by_name = completed(
+        by_name = complete_theory(
             theory,
-            self.plain | self._tracer_fiducials,
+            self.common_fiducial | self._tracer_fiducials,
             estimate.spectra,
             lmax=self._lmax,
             length=self._length,
@@ -144,7 +146,7 @@ class PairForegrounds:
         )
         spectra = np.array(list(by_name.values()))
         for row, spectrum in enumerate(estimate.spectra.values()):
-            label = own_key(theory, spectrum)
+            label = pair_key(theory, spectrum)
             if label is not None:
                 end = len(theory[label])
                 spectra[row, :end] -= self.tables[row, :end]

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...bandpowers.estimate import Estimate
 from ...errors import InputError, suggestion, under
-from ...foregrounds.parameters import Parameter, number
+from ...foregrounds.parameters import Parameter, read_number
 from ...spectra.channels import find_channel
 from ...spectra.tracers import Tracer
 from ...theory.redshift_distribution import RedshiftDistribution, edges_around
@@ -62,9 +61,9 @@ def _changed(tracer: Tracer, setting: Any) -> Tracer:
         if key == "redshifts":
             tracer = _with_redshifts(tracer, value)
         elif key == "bias":
-            tracer = replace(tracer, bias=number(key, value))
+            tracer = replace(tracer, bias=read_number(key, value))
         else:
-            tracer = replace(tracer, magnification=number(key, value))
+            tracer = replace(tracer, magnification=read_number(key, value))
     return tracer
 
 

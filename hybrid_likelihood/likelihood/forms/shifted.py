@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 from ...arrays import Array, symmetric_function
 from ...errors import AnalysisWarning, InputError
 from ...spectra.channels import Spectrum
-from ...spectra.theory import stacked
+from ...spectra.theory import stack_spectra
 from ..quadratic import not_positive_definite
 from ..selection import Selection
 from .common_sky import common_sky, keeps_whole_matrix
@@ -71,7 +71,7 @@ def _through_one_window(selection: Selection, run: BandMatrices) -> Array:
 
         channels = spectrum.pair if spectrum.kind == reference.kind else spectrum.pair[::-1]  # ET is seen as TE
         sources = [Spectrum(*channels, source.kind) for source in pair.spectra.values()]
-        fiducial = stacked(estimate.fiducial, sources, estimate.windows.lmax + 1)
+        fiducial = stack_spectra(estimate.fiducial, sources, estimate.windows.lmax + 1)
         band_powers = pair.windows.apply(fiducial)[pair.index]
         columns.append(band_powers[run.rows[:, reference_number] - pair.rows.start])
     return np.transpose(columns)

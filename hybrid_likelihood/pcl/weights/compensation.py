@@ -159,7 +159,7 @@ def mode_shares(span: tuple[int, int]) -> Array:
     return np.asarray(mode_counts / mode_counts.sum())
 
 
-def compensated(mask: Array, grid: PixelGrid, leakage: Leakage, tolerance: float) -> Array:
+def compensated_weight(mask: Array, grid: PixelGrid, leakage: Leakage, tolerance: float) -> Array:
     """Find the weight with the least Q(w) / <w>^2, to within a share `tolerance`.
 
     Returns

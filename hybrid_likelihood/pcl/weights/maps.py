@@ -13,10 +13,10 @@ from ...parallel.runtime import track
 from ...reuse import reused
 from ...sphere.pixels.apodise import apodise
 from ...sphere.pixels.pixel_map import PixelMap
-from ...sphere.pixels.values import Distinct, sample, sample_step
-from ...subnormals import flushed
+from ...sphere.pixels.values import DistinctMaps, sample, sample_step
+from ...subnormals import flush_to_zero
 from .channel_noise import Noises, typical_variance
-from .compensation import compensated
+from .compensation import compensated_weight
 from .pure import derivatives
 
 _SAME_WEIGHT = 1e-5  # weights that agree to this share in every pixel differ only by rounding, and become one array
@@ -104,7 +104,7 @@ def weight_maps(choice: WeightChoice, survey: Survey, noises: Noises, tolerance:
     A weight depends only on the mask and the channel, so a channel's splits under one mask share it. Equal weights are
     one array.
     """
-    distinct_weights = Distinct()
+    distinct_weights = DistinctMaps()
 
     def finished(weight: Array) -> Array:
         weight = distinct_weights.add(_without_faint_tail(weight), _SAME_WEIGHT)
@@ -121,7 +121,7 @@ def weight_maps(choice: WeightChoice, survey: Survey, noises: Noises, tolerance:
     def tuned_to_channel(mask: PixelMap, channel: int, field: int) -> Array:
         if choice.kind == "compensated":
             leakage = noises[channel][field].on(mask.grid).leakage(choice.span)
-            return finished(compensated(mask.values, mask.grid, leakage, tolerance))
+            return finished(compensated_weight(mask.values, mask.grid, leakage, tolerance))
         epsilon = _regulariser(choice, channel)
         if epsilon is None:
             return finished(mask.values)
@@ -156,9 +156,9 @@ def _regulariser(choice: WeightChoice, channel: int) -> float | None:
 def _without_faint_tail(weight: Array) -> Array:
     """Return the weight itself, or a copy that is zero where a taper is so faint that its square would be subnormal."""
     some_pixels = weight[:: sample_step(weight.size)]
-    if np.array_equal(flushed(some_pixels, np.float32), some_pixels):
+    if np.array_equal(flush_to_zero(some_pixels, np.float32), some_pixels):
         return weight
-    return flushed(weight, np.float32)
+    return flush_to_zero(weight, np.float32)
 
 
 def _with_derivatives(choice: WeightChoice, survey: Survey) -> WeightChoice:

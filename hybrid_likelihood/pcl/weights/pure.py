@@ -14,7 +14,7 @@ import numpy as np
 from ...arrays import Array, safe_ratio
 from ...filters.pure import spin_factors
 from ...sphere import alm as harmonic
-from ...sphere.coupling.spin_terms import Angles, spin_terms
+from ...sphere.coupling.spin_terms import WignerQuadrature, spin_terms
 from ...sphere.pixels.grids import PixelGrid
 from ...sphere.pixels.pixel_map import PixelMap
 from ...sphere.pixels.products import PixelProducts
@@ -88,7 +88,7 @@ def e_to_b_kernel(power: Array, shares: Array) -> Array:
     -------
     (n_ell_sky + n_ell - 1, 5, 5) array
     """
-    angles = Angles(len(power) + len(shares) - 2)
+    angles = WignerQuadrature(len(power) + len(shares) - 2)
     factors = spin_factors(len(shares) - 1)
     kernel = np.zeros((angles.lmax + 1, _NROWS, _NROWS))
     for first, second in product(spin_terms("b"), repeat=2):
@@ -160,7 +160,7 @@ class ELeakage:
         """
         grid = weight.grid
         alm = products.alm([weight], len(self.kernel) - 1)
-        leaked_term = harmonic.dot_by_degree(alm, alm) @ self.kernel[:, 0, 0] / (4 * np.pi)
+        leaked_term = harmonic.cross_power_sum(alm, alm) @ self.kernel[:, 0, 0] / (4 * np.pi)
         local_term = grid.mean(self.level * weight.values**2)
         error = (local_term + leaked_term) / grid.mean(weight.values) ** 2
         return float(error * grid.mean((mask > 0) / self.level) - 1)

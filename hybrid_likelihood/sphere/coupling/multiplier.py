@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...arrays import Array
-from ...subnormals import flushed, gain
+from ...subnormals import flush_to_zero, gain
 from ..grid import band_limited
 from ..stokes import Stokes
 from .ring_modes import from_ring_modes, legendre_tables, to_ring_modes
@@ -169,7 +169,7 @@ class Multiplier:
             self._weights.append(_FieldWeight(spin, rows, field_gain, scalar_matrices, anisotropy_matrices))
 
     def _matrices(self, weight_alm: Array, spin: int) -> Array:
-        return flushed(_convolution_matrices(weight_alm, spin, self.left, self.right), self.dtype)
+        return flush_to_zero(_convolution_matrices(weight_alm, spin, self.left, self.right), self.dtype)
 
     def apply(
         self, vectors: Array, *, transpose: bool = False, lmax: int | None = None, rings: dict[Any, Array] | None = None

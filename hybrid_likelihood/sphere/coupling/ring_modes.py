@@ -17,7 +17,7 @@ import ducc0
 import numpy as np
 
 from ...arrays import Array
-from ...subnormals import flushed
+from ...subnormals import flush_to_zero
 from .. import alm as harmonic
 
 
@@ -42,7 +42,7 @@ def legendre_tables(lmax: int, n_rings: int, spin: int, dtype: Any) -> Array:
         tables[:, :, ell, 0] = modes[0].real.T
         if spin:
             tables[:, :, ell, 1] = modes[1].imag.T
-    return flushed(tables, dtype)
+    return flush_to_zero(tables, dtype)
 
 
 @lru_cache(maxsize=1024)

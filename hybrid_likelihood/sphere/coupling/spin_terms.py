@@ -19,7 +19,7 @@ from ...arrays import Array
 from .matrices import wigner_d
 
 #: A map's weights are six real fields: the weight of T, W_0, the gradient and curl parts of W_1, and those of W_2.
-NWEIGHTS = 6
+N_WEIGHT_FIELDS = 6
 _TEMPERATURE_WEIGHT = 0
 _SCALAR_WEIGHT = 1
 
@@ -58,7 +58,7 @@ class SpinTerm(NamedTuple):
 
 def _polarisation_weight(spin: int) -> Array:
     """Express W_k for a spin of k, or its conjugate for a spin of -k, as a combination of the six real fields."""
-    combination = np.zeros(NWEIGHTS, complex)
+    combination = np.zeros(N_WEIGHT_FIELDS, complex)
     k = abs(spin)
     gradient_and_curl = slice(2 * k, 2 * k + 2)
     if spin == 0:
@@ -76,7 +76,7 @@ def spin_terms(letter: str) -> list[SpinTerm]:
     Only B is purified, so only B has terms with W_1 and W_2.
     """
     if letter == "t":
-        weight = np.zeros(NWEIGHTS, complex)
+        weight = np.zeros(N_WEIGHT_FIELDS, complex)
         weight[_TEMPERATURE_WEIGHT] = 1
         return [SpinTerm(coefficient=1, k=0, sky_spin=0, sky=np.array([1, 0, 0j]), weight_spin=0, weight=weight)]
 
@@ -105,7 +105,7 @@ def spin_terms(letter: str) -> list[SpinTerm]:
     return terms
 
 
-class Angles:
+class WignerQuadrature:
     """A Gauss-Legendre rule over the separation theta, with Wigner's d functions at its lmax + 1 angles.
 
     The rule is exact for a product of d functions whose degrees add up to 2 `lmax` or less.

@@ -38,7 +38,7 @@ def nyquist_points(lmax: int) -> Grid:
     return Grid(rings, int(nphi.sum()), 0.0)
 
 
-def angles_of(points: Grid) -> tuple[Array, Array]:
+def rings_and_longitudes(points: Grid) -> tuple[Array, Array]:
     """Return the index of each point's ring, and each point's longitude in radians. Both are (n_points,)."""
     ring_starts = points.rings["ringstart"].astype(int)
     positions = np.arange(points.npix) if points.placed is None else points.placed
@@ -61,7 +61,7 @@ class Patch:
     def points(self, lmax: int) -> Array:
         """Return the rising indices of the `nyquist_points` that lie on the patch or just outside it."""
         whole_sky = nyquist_points(lmax)
-        ring, longitude = angles_of(whole_sky)
+        ring, longitude = rings_and_longitudes(whole_sky)
         vectors = _unit_vectors(whole_sky.rings["theta"][ring], longitude)
         margin = _MARGIN_IN_SPACINGS * np.pi / (lmax + 1)
         distances, _ = self._edge_tree.query(vectors, distance_upper_bound=margin)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arrays import Array, complex_type, resized
 from ...reuse import is_kept, reused
-from ...subnormals import flush
+from ...subnormals import flush_to_zero_in_place
 from .. import alm as harmonic
 from ..grid import band_limited
 from .grids import PixelGrid
@@ -109,7 +109,7 @@ class PixelProducts:
         alm = np.empty((len(maps), harmonic.size(lmax)), complex_type(self.dtype))
         grid.adjoint(maps, spin, lmax, alm, factors)
         if self.dtype is np.float32:  # of a map that is symmetric about the pole, most orders m all but vanish
-            flush(alm.view(np.float32).reshape(-1))
+            flush_to_zero_in_place(alm.view(np.float32).reshape(-1))
         alm *= grid.area
         return alm
 

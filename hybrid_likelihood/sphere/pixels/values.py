@@ -61,7 +61,7 @@ def are_equal(first: Array, second: Array, rtol: float = 0.0) -> bool:
     return np.allclose(first, second, rtol=rtol, atol=0)
 
 
-class Distinct(list[Array]):
+class DistinctMaps(list[Array]):
     """A list of maps without repeats. Equal maps become one array, and so share their memory and their transforms."""
 
     def add(self, values: Array, rtol: float = 0.0) -> Array:

@@ -19,7 +19,7 @@ from hybrid_likelihood.config.schema.catalogues import Catalogue
 from hybrid_likelihood.config.sections import parse
 from hybrid_likelihood.io import text
 from hybrid_likelihood.io.tables import catalogue_file
-from hybrid_likelihood.remarks import collecting
+from hybrid_likelihood.remarks import collect_remarks
 
 RA = np.array([15.0, 100.5, 200.25, 300.0])
 DEC = np.array([-0.5, 20.25, 60.5, -45.0])
@@ -94,7 +94,7 @@ def test_a_blank_is_cut_only_on_request(tmp_path, name, values):
         path.write_bytes(content)
     else:
         write(table, path)
-    with collecting() as remarks, pytest.raises(hl.InputError, match=r"row 2: flag is .*'drop_missing: \[flag\]'"):
+    with collect_remarks() as remarks, pytest.raises(hl.InputError, match=r"row 2: flag is .*'drop_missing: \[flag\]'"):
         read(path, select={"flag": 1})
     assert remarks.readings[""][0] == f"{name}: 4 rows: 2 used, 1 cut by your rules, 1 faulty"
     assert_rows(read(path, select={"flag": 1}, drop_missing="flag"), [0, 3])

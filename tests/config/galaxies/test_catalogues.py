@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.galaxies.binning import PixelSums, turned
+from hybrid_likelihood.galaxies.binning import PixelSums, rotate_catalogue
 from hybrid_likelihood.io.tables import catalogue_file
 from hybrid_likelihood.sphere.pixels.grids import healpix
 from tests.experiments.galaxies import FIDUCIAL, experiment
@@ -117,9 +117,9 @@ def test_a_rotation_and_its_inverse_give_the_shapes_back(seed):
     lon = rng.uniform(0, 6, 20)
     lat = rng.uniform(-1.5, 1.5, 20)
     shapes = rng.standard_normal(40).view(complex)
-    vectors, rotated_shapes = turned(lon, lat, shapes, matrix)
+    vectors, rotated_shapes = rotate_catalogue(lon, lat, shapes, matrix)
     rotated_lon, rotated_lat = np.radians(hp.vec2ang(vectors, lonlat=True))
-    _, restored_shapes = turned(rotated_lon, rotated_lat, rotated_shapes, matrix.T)
+    _, restored_shapes = rotate_catalogue(rotated_lon, rotated_lat, rotated_shapes, matrix.T)
     np.testing.assert_allclose(restored_shapes, shapes)
 
 

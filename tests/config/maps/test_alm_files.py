@@ -7,8 +7,8 @@ from astropy.io import fits
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.config import schema
-from hybrid_likelihood.config.maps.grid_choice import find_grids
-from hybrid_likelihood.config.maps.sky_grid import SkyGrid
+from hybrid_likelihood.config.grids.choice import find_grids
+from hybrid_likelihood.config.grids.sky_grid import SkyGrid
 from hybrid_likelihood.config.maps.sky_maps import read_sky, read_stokes, standing_in
 from hybrid_likelihood.config.schema.files import MapFile
 from hybrid_likelihood.sphere.pixels.car import Lattice

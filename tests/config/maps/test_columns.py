@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.io.maps.map_columns import Wanted
+from hybrid_likelihood.io.maps.map_columns import WantedColumns
 from tests.config.files import MASK, NPIX, SKY, experiment, first_map, write
 
 T, Q, U = SKY
@@ -85,7 +85,7 @@ def test_healpy_s_default_names_do_not_bind_variances(tmp_path):
 
 @given(st.permutations(["I_STOKES", "Q_Polarization", "stokes u", "HITS", "QQ_COV", "anything"]))
 def test_columns_are_found_in_any_order(names):
-    numbers, _ = Wanted([["T", "Q", "U"]], [["T", "Q", "U"]]).find(names, "")
+    numbers, _ = WantedColumns([["T", "Q", "U"]], [["T", "Q", "U"]]).find(names, "")
     assert [names[k] for k in numbers] == ["I_STOKES", "Q_Polarization", "stokes u"]
 
 

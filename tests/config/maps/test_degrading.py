@@ -98,7 +98,9 @@ def test_the_polar_caps_get_their_own_pixel_window(monkeypatch):
     simulations = [hp.ud_grade(hp.synfast(cl, 128, lmax=255), 32) for _ in range(100)]
     assert abs(damping_bias(hl.precompute(caps), simulations)) < 3
 
-    monkeypatch.setattr("hybrid_likelihood.hybrid.moments.with_local_window", lambda component, means, survey: means)
+    monkeypatch.setattr(
+        "hybrid_likelihood.hybrid.closed_form_moments.with_local_window", lambda component, means, survey: means
+    )
     assert damping_bias(hl.precompute(caps), simulations) < -3
 
 

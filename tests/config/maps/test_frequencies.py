@@ -9,7 +9,7 @@ from hybrid_likelihood.config import schema
 from hybrid_likelihood.config.maps.frequencies import load_bandpass
 from hybrid_likelihood.config.maps.sky_maps import read_sky
 from hybrid_likelihood.io.units import parse_unit
-from hybrid_likelihood.remarks import collecting
+from hybrid_likelihood.remarks import collect_remarks
 from tests.config.files import SKY, experiment, write
 
 GHZ = np.linspace(120, 170, 26)
@@ -145,7 +145,7 @@ def test_the_convention_and_the_centre_of_act_s_passband_are_reported(data, resp
     ghz, transmission, _ = np.loadtxt(path).T
     weights = transmission * ghz**power
     centre = np.trapezoid(weights * ghz, ghz) / np.trapezoid(weights, ghz)
-    with collecting() as remarks:
+    with collect_remarks() as remarks:
         experiment({"frequency": {"file": path, "response": response}})
     reading = remarks.readings["maps[0].frequency"][0]
     assert f"centred on {centre:.5g} GHz" in reading

@@ -15,7 +15,7 @@ import hybrid_likelihood as hl
 from hybrid_likelihood.config.schema.files import MapFile
 from hybrid_likelihood.io import gzipped_fits
 from hybrid_likelihood.io.fits_file import open_fits
-from hybrid_likelihood.io.maps.map_columns import Wanted
+from hybrid_likelihood.io.maps.map_columns import WantedColumns
 from hybrid_likelihood.io.maps.map_file import choose_columns, read_columns, read_header
 from tests.config.files import MASK, NPIX, NSIDE, SKY, first_map, write
 from tests.experiments import car_maps
@@ -29,7 +29,7 @@ def read(file):
     """Read a file's only map, with NaN in its missing pixels."""
     spec = MapFile(file=str(file))
     header = read_header(spec, Path())
-    choice = choose_columns(spec, header, Wanted([], [["T"]], any_name=True))
+    choice = choose_columns(spec, header, WantedColumns([], [["T"]], any_name=True))
     return read_columns(spec, Path(), header, choice).values[0]
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from pydantic import TypeAdapter
 
-from hybrid_likelihood.config.maps.sky_grid import SkyGrid
+from hybrid_likelihood.config.grids.sky_grid import SkyGrid
 from hybrid_likelihood.config.masks.coverage import mask_coverages
 from hybrid_likelihood.config.schema.files import Masks
-from hybrid_likelihood.remarks import collecting
+from hybrid_likelihood.remarks import collect_remarks
 from hybrid_likelihood.sphere.pixels.car import Lattice
 
 NSIDE = 8
@@ -18,7 +18,7 @@ GRID = SkyGrid(NSIDE, "galactic", True, Path(), NSIDE)
 
 
 def coverages(mask, grid=GRID):
-    with collecting() as remarks:
+    with collect_remarks() as remarks:
         result = mask_coverages(TypeAdapter(Masks).validate_python(mask), grid)
     assert not remarks.notes
     assert not remarks.readings

@@ -13,7 +13,7 @@ from astropy.table import Table
 from pydantic import TypeAdapter
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.config.maps.sky_grid import SkyGrid
+from hybrid_likelihood.config.grids.sky_grid import SkyGrid
 from hybrid_likelihood.config.masks.coverage import mask_coverages
 from hybrid_likelihood.config.masks.masks import mask_product
 from hybrid_likelihood.config.schema.files import Masks

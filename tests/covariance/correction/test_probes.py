@@ -11,7 +11,7 @@ from hybrid_likelihood.covariance.correction.probes import Prober, Probes, probe
 from hybrid_likelihood.covariance.correction.recalibrate import probed, probed_along, recalibrated
 from hybrid_likelihood.covariance.correction.self_check import self_check
 from hybrid_likelihood.covariance.correction.shrinkage import shrunk
-from hybrid_likelihood.covariance.correction.whitening import Whitening, carried
+from hybrid_likelihood.covariance.correction.whitening import Whitening, rescale_covariance_terms
 from hybrid_likelihood.model.analysis import Analysis, Options, WeightChoice
 from hybrid_likelihood.spectra.bands import Bands
 from hybrid_likelihood.spectra.layout import Layout
@@ -220,7 +220,7 @@ def test_the_terms_of_a_covariance_follow_its_cholesky_factor(dtype, error):
     new_root = np.linalg.cholesky(by_multipole @ total @ by_multipole.T)
     change = by_multipole.T @ new_root @ np.linalg.inv(old_root) @ by_multipole
 
-    rescaled = carried(np.array(parts), total, layout, dtype)
+    rescaled = rescale_covariance_terms(np.array(parts), total, layout, dtype)
     np.testing.assert_allclose(rescaled, change @ parts @ change.T, atol=error)
     np.testing.assert_allclose(rescaled.sum(axis=0), total, atol=1e-14)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.bandpowers.estimate import within
+from hybrid_likelihood.bandpowers.estimate import cut_to_ranges
 from hybrid_likelihood.likelihood.forms import common_sky, shifted
 from hybrid_likelihood.likelihood.forms.forms import FORMS, JOINT_FORMS
 from hybrid_likelihood.spectra.ranges import Ranges
@@ -43,13 +43,13 @@ def test_on_the_full_sky_the_common_sky_alone_gives_the_same_posterior(fields, s
     assert likelihood(THEORY) != pytest.approx(exact, rel=1e-3)
 
 
-def cut_to_ranges(estimate, ranges):
+def ragged_estimate(estimate, ranges):
     """An estimate that holds only these ranges of its TT spectra."""
     limits = Ranges.parse(ranges, estimate.channels, ["tt"])
     pairs = []
     rows = []
     for channels, pair in estimate.pairs.items():
-        cut_pair, kept_rows = within(pair, limits)
+        cut_pair, kept_rows = cut_to_ranges(pair, limits)
         pairs.append(cut_pair)
         rows.extend(kept_rows + estimate.pair_rows[channels].start)
     return estimate.with_pairs(pairs, estimate.covariance[np.ix_(rows, rows)])
@@ -66,7 +66,7 @@ def test_with_ragged_ranges_each_band_is_the_wishart_likelihood_of_the_channels_
     estimate = channels.estimate(2)
     assert hl.SpectrumLikelihood(estimate, ranges=ranges)(THEORY) == pytest.approx(exact, rel=1e-6)
 
-    ragged = cut_to_ranges(estimate, ranges)
+    ragged = ragged_estimate(estimate, ranges)
     assert np.isnan(ragged.cl["100 x 143 tt"]).any()
     assert hl.SpectrumLikelihood(ragged)(THEORY) == pytest.approx(exact, rel=1e-6)
 

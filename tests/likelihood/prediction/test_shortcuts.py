@@ -84,12 +84,12 @@ def test_the_compressed_and_interpolated_gradient_is_the_plain_one(monkeypatch):
     estimate = binned_channels().draw(1)
     theory = off_fiducial(estimate)
     values = {"cal_100": 1.002, "A_dust_tt": 6e3, "shift_217": 0.3}
-    monkeypatch.setattr(quadratic, "_LARGE", 100)
+    monkeypatch.setattr(quadratic, "LEAST_COMPRESSED_ROWS", 100)
     likelihood = hl.SpectrumLikelihood(estimate, instrument=INSTRUMENT)
     assert likelihood._predictor.coarse and likelihood._quadratic._compressed
     quick = likelihood.gradient(theory, **values)
 
-    monkeypatch.setattr(quadratic, "_LARGE", np.inf)
+    monkeypatch.setattr(quadratic, "LEAST_COMPRESSED_ROWS", np.inf)
     monkeypatch.setattr(coarse, "LEAST_WINDOW_SIZE", np.inf)
     monkeypatch.setattr(compressed, "LEAST_WINDOW_SIZE", np.inf)
     plain = hl.SpectrumLikelihood(estimate, instrument=INSTRUMENT).gradient(theory, **values)

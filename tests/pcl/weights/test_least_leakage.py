@@ -7,15 +7,15 @@ from hypothesis import strategies as st
 
 from hybrid_likelihood.filters.pure import PureTransform
 from hybrid_likelihood.filters.weighted import WeightedTransform
-from hybrid_likelihood.pcl.weights.compensation import Leakage, compensated
+from hybrid_likelihood.pcl.weights.compensation import Leakage, compensated_weight
 from hybrid_likelihood.pcl.weights.least_leakage import least_leaking_weights
 from hybrid_likelihood.pcl.weights.pure import ELeakage, derivatives, e_to_b_kernel
 from hybrid_likelihood.sphere import alm as harmonic
 from hybrid_likelihood.sphere.pixels.grids import healpix
 from hybrid_likelihood.sphere.pixels.products import PixelProducts
 from hybrid_likelihood.sphere.stokes import STOKES
-from tests.filters import pixel_sums
-from tests.filters.pixel_sums import GRIDS, LMAX, SIGNAL_LMAX, assert_close, random_map, transform_of
+from tests.oracles import pixel_sums
+from tests.oracles.pixel_sums import GRIDS, LMAX, SIGNAL_LMAX, assert_close, random_map, transform_of
 
 
 @pytest.mark.parametrize("tolerance", [0.1, 1e-3])
@@ -59,7 +59,7 @@ def test_a_compensated_weight_solves_the_dense_system(grid_name):
     )
     expected = np.zeros(grid.npix)
     expected[is_kept] = np.linalg.solve(system, np.ones(len(system)))
-    assert_close(compensated(field.mask, grid, leakage, tolerance=1e-10), expected / expected.max(), share=1e-4)
+    assert_close(compensated_weight(field.mask, grid, leakage, tolerance=1e-10), expected / expected.max(), share=1e-4)
 
 
 @pytest.mark.parametrize("grid_name", GRIDS)

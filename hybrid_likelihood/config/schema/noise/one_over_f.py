@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import model_validator
 
 from ....noise.forms import ColouredNoise, Noise
-from ...values import Multipole, Positive, Signed
+from ...values import Multipole, Positive, RealNumber
 from .term import NoiseTerm, NoisyField
 
 _STEEPEST_SLOPE = -8
@@ -16,7 +16,7 @@ class OneOverF(NoiseTerm):
     """N_l = N_white (max(l, flat_below) / knee)^slope, as uneven over the sky as the white noise is."""
 
     knee: Positive | None = None
-    slope: Signed | None = None
+    slope: RealNumber | None = None
     flat_below: Multipole | None = None
 
     @model_validator(mode="after")

@@ -7,14 +7,14 @@ from pydantic import Field
 
 from ....errors import InputError
 from ....noise.forms import Noise
-from ...values import Signed
+from ...values import RealNumber
 from .term import NoiseTerm, NoisyField
 
 
 class QUCorrelation(NoiseTerm):
     """QU = r sqrt(QQ UU) in every pixel, for a correlation coefficient r."""
 
-    qu_correlation: Annotated[Signed, Field(gt=-1, lt=1)] | None = None
+    qu_correlation: Annotated[RealNumber, Field(gt=-1, lt=1)] | None = None
 
     def field_noise(self, field: NoisyField, earlier: Noise) -> Noise:
         if not self.qu_correlation or not field.spin:

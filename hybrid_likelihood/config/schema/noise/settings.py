@@ -4,7 +4,7 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
-from ...values import Folder, NoiseUnit, Positive, is_word, refuse_blank
+from ...values import NoiseUnit, PathText, Positive, is_word, refuse_blank
 from ..files import MapFile
 from . import dense, one_over_f, qu_correlation, spectrum, variance_map, white
 from .term import NoiseTerm
@@ -26,7 +26,7 @@ class Noise(
     unit: NoiseUnit = None
     # The noise may be measured in the maps, or be given as simulations.
     auto: bool = False
-    simulations: Folder | None = None
+    simulations: PathText | None = None
     # That of galaxies follows from their number.
     poisson: bool = False
     mean_count: Positive | None = None

@@ -5,15 +5,15 @@ import numpy as np
 from ....errors import InputError
 from ....noise.forms import Noise, variance_by_hits
 from ....sphere.pixels.car import Car
-from ...values import Amount
+from ...values import NonNegative
 from .term import NoiseTerm, NoisyField
 
 
 class WhiteLevel(NoiseTerm):
     """sigma_i^2 = sigma^2 / hits_i, where sigma is the rms of a pixel with the mean hit count."""
 
-    rms: Amount | None = None  # in a pixel of the map's file
-    uK_arcmin: Amount | None = None
+    rms: NonNegative | None = None  # in a pixel of the map's file
+    uK_arcmin: NonNegative | None = None
 
     def _pixel_rms(self, field: NoisyField) -> float:
         if self.rms and isinstance(field.grid, Car):

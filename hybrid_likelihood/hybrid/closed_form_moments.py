@@ -19,14 +19,14 @@ from ..plan.memory import kept_xi_matrices
 from ..plan.plan import Plan
 from ..plan.weight_maps import transform_weights
 from ..qml.response import qml_means
-from ..quadratic.component import Component, Name
+from ..quadratic.component import Component, StatisticName
 from ..quadratic.folding import with_folded_power, with_local_window
 from ..spectra.channels import Pair
 from ..sphere.pixels.products import PixelProducts
 from .filters import low_multipoles
 from .results import BModeResponse, Components, CouplingMeans, Means, Moments
 
-_Corners = dict[tuple[Name, Name], Array]
+_Corners = dict[tuple[StatisticName, StatisticName], Array]
 
 
 def _exact_errors(component: Component, corners: _Corners) -> dict[Pair, Array]:
@@ -58,7 +58,7 @@ def _exact_block(
         errors = _exact_errors(components[name], corners)
         allowed_bias = {pair: analysis.options.most_bias * sigma for pair, sigma in errors.items()}
         means[name] = qml_means(components[name], responses[name], low, allowed_bias)
-        b_responses[name] = BModeResponse(responses[name].own_modes, responses[name].b_modes)
+        b_responses[name] = BModeResponse(responses[name].last_row_traces, responses[name].b_modes)
     return corners, means, b_responses
 
 

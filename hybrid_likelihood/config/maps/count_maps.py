@@ -9,15 +9,14 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError, under
 from ...galaxies.selection import empty_region, leaves_out_empty_pixels
-from ...io.maps.map_columns import Wanted
-from ...io.maps.map_file import Loaded, simulation_cards
-from ...remarks import understood
+from ...io.maps.map_columns import WantedColumns
+from ...io.maps.map_file import LoadedMap, simulation_cards
+from ...remarks import record_reading
 from .. import schema
-from ..maps.sky_grid import MapEntry
-from ..noise.noise_maps import in_own_file
+from ..grids.sky_grid import MapEntry, in_own_file
 from .depth import load_depth
 
-_SQUARED_WEIGHT_COLUMNS = Wanted([], [["squared weights"]], any_name=True)
+_SQUARED_WEIGHT_COLUMNS = WantedColumns([], [["squared weights"]], any_name=True)
 
 
 def _noise_setting(entry: MapEntry) -> schema.Noise:
@@ -27,7 +26,7 @@ def _noise_setting(entry: MapEntry) -> schema.Noise:
     return entry.spec.noise.temperature
 
 
-def simulation_of(entry: MapEntry) -> Mapping[str, Any]:
+def simulation_header(entry: MapEntry) -> Mapping[str, Any]:
     """The header of the entry's file, if `simulate` wrote it. It is empty otherwise."""
     if entry.header is None or not entry.header.is_file:
         return {}
@@ -60,7 +59,7 @@ def _object_weight(counts: Array, entry: MapEntry) -> float:
     return float(squares.sum() / np.nansum(counts))
 
 
-def has_unlisted_zeros(loaded: Loaded, entry: MapEntry) -> bool:
+def has_unlisted_zeros(loaded: LoadedMap, entry: MapEntry) -> bool:
     """Whether the missing pixels of a map stand for counts of zero, and not for unobserved sky."""
     counts = loaded.values[0]
     if entry.tracer != "counts" or not np.isnan(counts).any():
@@ -81,4 +80,4 @@ def refuse_unobserved_region(counts: Array, mask: Array, entry: MapEntry, name: 
             f"with no object at all, such as the {len(region)} around {grid.name_pixels(region[:1])}. Give the "
             "survey's footprint as the 'mask'."
         )
-    understood("the pixels that it leaves out hold no objects")
+    record_reading("the pixels that it leaves out hold no objects")

@@ -11,10 +11,10 @@ from ...arrays import Array
 from ...errors import InputError
 from ...galaxies.binning import PixelSums
 from ...io.maps.healsparse_file import HEALSPARSE
-from ...io.maps.map_columns import Wanted
-from ...io.maps.map_file import Header, Loaded, choose_columns, read_columns, read_header, sources_of
+from ...io.maps.map_columns import WantedColumns
+from ...io.maps.map_file import Header, LoadedMap, choose_columns, read_columns, read_header, sources_of
 from ...io.sources import path_of
-from ...remarks import understood
+from ...remarks import record_reading
 from ...spectra.tracers import CMB, Tracer
 from ...sphere.pixels.car import Lattice, car
 from ...sphere.pixels.grids import PixelGrid, healpix
@@ -144,14 +144,14 @@ class SkyGrid:
                 "the top level or in the map's own entry, or give a finer map."
             )
 
-    def read(self, spec: schema.MapFile, wanted: Wanted, dtype: Any = None) -> Loaded:
+    def read(self, spec: schema.MapFile, wanted: WantedColumns, dtype: Any = None) -> LoadedMap:
         """A map at its own resolution, or a_lm on the grid's pixels."""
         if spec.file is None:
             raise InputError("it has no file. Add one.")
         header = read_header(spec, self.folder).on_pixels(self.nside, self.lattice)
         self.check(header)
         loaded = read_columns(spec, self.folder, header, choose_columns(spec, header, wanted), dtype)
-        understood(str(loaded))
+        record_reading(str(loaded))
         return replace(loaded, values=self.aligned(loaded.values, loaded.header))
 
 

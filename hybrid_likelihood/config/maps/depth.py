@@ -4,11 +4,10 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...io.maps.map_columns import Wanted
-from ..maps.sky_grid import MapEntry
-from ..noise.noise_maps import in_own_file
+from ...io.maps.map_columns import WantedColumns
+from ..grids.sky_grid import MapEntry, in_own_file
 
-_DEPTH_COLUMNS = Wanted([["hits"]], [["hits"]], any_name=True)
+_DEPTH_COLUMNS = WantedColumns([["hits"]], [["hits"]], any_name=True)
 
 
 def depth_key(entry: MapEntry) -> str:

@@ -1,0 +1,1 @@
+"""The pixels and coordinates of each map."""

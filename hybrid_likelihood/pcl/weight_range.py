@@ -1,3 +1,0 @@
-"""Forwards to `pcl.weights.truncation`."""
-
-from .weights.truncation import Truncation as Truncation
