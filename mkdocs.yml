@@ -26,22 +26,22 @@ nav:
       - tutorials/forecast.md
       - tutorials/gradients.md
   - Uses:
-      - real-data.md
-      - channels.md
-      - foregrounds.md
-      - ground.md
-      - galaxies.md
-      - likelihood.md
-      - simulations.md
-      - forecasts.md
+      - guides/real-data.md
+      - guides/channels.md
+      - guides/foregrounds.md
+      - guides/ground.md
+      - guides/galaxies.md
+      - guides/likelihood.md
+      - guides/simulations.md
+      - guides/forecasts.md
   - Reference:
-      - commands.md
-      - settings.md
-      - inputs.md
-      - tables.md
-      - conventions.md
-      - file-format.md
-      - api.md
+      - reference/commands.md
+      - reference/settings.md
+      - reference/inputs.md
+      - reference/tables.md
+      - reference/conventions.md
+      - reference/file-format.md
+      - reference/api.md
   - Background:
       - method.md
       - validation.md

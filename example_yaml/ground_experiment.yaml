@@ -1,5 +1,5 @@
 # B modes from the ground: the six bands of the Simons Observatory's small-aperture survey (arXiv:1808.07445, baseline).
-# Put the survey's mask and hits in so_sat/ beside this file (docs/ground.md), and give each map its file.
+# Put the survey's mask and hits in so_sat/ beside this file (docs/guides/ground.md), and give each map its file.
 fields: QU
 coordinates: equatorial
 lmin: 30

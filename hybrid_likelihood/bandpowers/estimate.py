@@ -537,7 +537,7 @@ def _with_own_fields(pair: Estimate) -> Estimate:
     return replace(pair, fields=fields, components=components)
 
 
-# The stored file, which docs/file-format.md describes
+# The stored file, which docs/reference/file-format.md describes
 
 
 def to_tree(estimate: Estimate) -> store.Tree:

@@ -19,7 +19,7 @@ from .differences import differences_of_pairs
 from .residuals import Residuals, mean_chi2, modes_in_bands
 from .rows import Measurement, Row, set_limits
 
-# How far each ratio may truly be from 1. This is the accuracy that docs/simulations.md promises.
+# How far each ratio may truly be from 1. This is the accuracy that docs/guides/simulations.md promises.
 _SCATTER_TOLERANCE = 0.03
 _B_SCATTER_TOLERANCE = 0.05  # for BB, TB and EB
 _SUM_TOLERANCE = 0.05

@@ -36,7 +36,7 @@ FWHM_ARCMIN = 5
 UK_ARCMIN = {"temperature": 47, "polarisation": 99}
 N_PROBES = 4
 N_SIMULATIONS = 4
-MANUAL = Path(__file__).parents[2] / "docs/real-data.md"
+MANUAL = Path(__file__).parents[2] / "docs/guides/real-data.md"
 FOLDER = OUTPUT / "planck_size"
 
 

@@ -1,1 +1,1 @@
-"""The layout of operators in a stored file, which docs/file-format.md describes."""
+"""The layout of operators in a stored file, which docs/reference/file-format.md describes."""
