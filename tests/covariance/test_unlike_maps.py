@@ -6,12 +6,18 @@ from itertools import product
 import numpy as np
 import pytest
 
-from hybrid_likelihood.covariance.correction.probes import Prober
 from hybrid_likelihood.model.analysis import Analysis, Options, WeightChoice
 from hybrid_likelihood.model.sky import SkyModel
 from hybrid_likelihood.model.survey import Survey
 from hybrid_likelihood.spectra.tracers import Tracer
-from tests.hybrid.stages import in_correlation_units, mean_errors, moments_and_covariance, quadratic_forms, rms
+from tests.hybrid.stages import (
+    in_correlation_units,
+    mean_errors,
+    moments_and_covariance,
+    probe_pulls,
+    quadratic_forms,
+    rms,
+)
 from tests.oracles import toy
 
 WEIGHTS = (WeightChoice("inverse_variance", 0.2),)
@@ -81,17 +87,9 @@ def test_above_the_exact_block_the_means_and_the_probes_are_right():
     moments, _ = moments_and_covariance(analysis, exact_lmax=2)
     forms = quadratic_forms(moments)
     assert case.largest_bias(moments, forms, tilt=0) < 0.02
-
-    (component,) = moments.components.values()
-    weights = {pair: {component.name: np.eye(statistic.size)} for pair, statistic in component.statistics.items()}
-    prober = Prober([component], weights, analysis, 11)
     truth = case.true_covariance(forms.values())
-    rng = np.random.default_rng(0)
-    vector = rng.standard_normal(len(truth)) / np.sqrt(truth.diagonal())
-    columns = np.array([prober.column(vector, prober.draw(rng)) for _ in range(300)])
-    errors = columns.std(axis=0) / np.sqrt(len(columns))
-    assert np.abs((columns.mean(axis=0) - truth @ vector) / errors).max() < 4
-    assert np.abs((columns.mean(axis=0) - 1.3 * truth @ vector) / errors).max() > 4
+    from_truth, from_too_large = probe_pulls(analysis, moments, truth, factors=(1, 1.3))
+    assert from_truth < 4 < from_too_large
 
 
 def test_the_sampled_moments_are_right_within_their_errors():

@@ -7,7 +7,7 @@ import hybrid_likelihood as hl
 from hybrid_likelihood.bandpowers.directions import directions
 from hybrid_likelihood.covariance.correction.aimed import corrected_along
 from hybrid_likelihood.covariance.correction.outliers import may_have_outliers, without_outliers
-from hybrid_likelihood.covariance.correction.probes import Prober, Probes, probe_vectors, template_basis
+from hybrid_likelihood.covariance.correction.probes import Probes, probe_vectors, template_basis
 from hybrid_likelihood.covariance.correction.recalibrate import probed, probed_along, recalibrated
 from hybrid_likelihood.covariance.correction.self_check import self_check
 from hybrid_likelihood.covariance.correction.shrinkage import shrunk
@@ -16,7 +16,7 @@ from hybrid_likelihood.model.analysis import Analysis, Options, WeightChoice
 from hybrid_likelihood.spectra.bands import Bands
 from hybrid_likelihood.spectra.layout import Layout
 from tests.experiments import small
-from tests.hybrid.stages import in_correlation_units, moments_and_covariance, quadratic_forms
+from tests.hybrid.stages import in_correlation_units, moments_and_covariance, probe_pulls, quadratic_forms
 from tests.oracles import toy
 
 LAYOUT = Layout(Bands(np.arange(2, 203)), {"tt": range(200)})
@@ -59,16 +59,8 @@ def test_probes_average_to_the_dense_covariance():
     forms = np.concatenate(list(quadratic_forms(moments).values()))
     total = sum(toy.pixel_covariances(survey, spectra))
     truth = toy.covariance(forms, forms, total, total)
-
-    component = moments.components["equal"]
-    weights = {pair: {"equal": np.eye(statistic.size)} for pair, statistic in component.statistics.items()}
-    prober = Prober([component], weights, analysis, 11)
-    rng = np.random.default_rng(0)
-    vector = rng.standard_normal(len(truth)) / np.sqrt(truth.diagonal())
-    columns = np.array([prober.column(vector, prober.draw(rng)) for _ in range(300)])
-    errors = columns.std(axis=0) / np.sqrt(len(columns))
-    assert np.abs((columns.mean(axis=0) - truth @ vector) / errors).max() < 4
-    assert np.abs((columns.mean(axis=0) - 1.2 * truth @ vector) / errors).max() > 4
+    from_truth, from_too_large = probe_pulls(analysis, moments, truth, factors=(1, 1.2))
+    assert from_truth < 4 < from_too_large
 
 
 def test_probes_that_start_later_in_one_spectrum_still_correct_the_other_and_their_correlation():
