@@ -9,7 +9,7 @@ plugins:
       handlers:
         python:
           options:
-            docstring_style: null
+            docstring_style: numpy
             heading_level: 3
             merge_init_into_class: true
             show_bases: false
@@ -44,6 +44,7 @@ nav:
       - reference/api.md
   - Background:
       - method.md
+      - limits.md
       - validation.md
       - performance.md
       - architecture.md

@@ -9,6 +9,8 @@
 | combination | Deconvolution, and the hybrid's weights of equation 44               | solution/                      |
 | check       | The covariance, measured by probes and corrected                     | check.py                       |
 
+Maps of galaxies need one further stage, which prepares their mean counts and dipoles (galaxies/tracer_maps.py).
+
 Each stage is a function of the earlier results, and changes none of them. The stages also share `products`, which is
 only a cache of transforms: each gives the same result from an empty one.
 """

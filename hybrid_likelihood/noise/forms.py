@@ -23,7 +23,8 @@ class ColouredNoise:
     Attributes
     ----------
     spectrum : (1 or 2, lmax + 1) array
-        N_l from l = 0, with no beam: one row for spin 0, and those of E and B for spin 2.
+        N_l from l = 0, with no beam and in uK^2 sr for the CMB, as C_l is and D_l is not. There is one row for spin 0,
+        and those of E and B for spin 2.
     pattern : (npix,) array, optional
         The factor on the noise's variance in each pixel. None is 1 everywhere.
     """

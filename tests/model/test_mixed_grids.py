@@ -39,7 +39,8 @@ def observe(experiment, number, alm, rng, turn=True):
 
 def pulls(name, count, turn=True):
     """(estimate - expected) / error of each simulation and band power, and the mean chi^2 for each band power."""
-    experiment, operators = mixed_grids.experiment(name), mixed_grids.operators(name)
+    experiment = mixed_grids.experiment(name)
+    operators = mixed_grids.operators(name)
     rng = np.random.default_rng(5)
     residuals = []
     for _ in range(count):
@@ -87,7 +88,8 @@ def test_each_pair_has_the_spectra_of_its_own_fields():
 
 @pytest.mark.parametrize("name", ["car", "frames", "fields"])
 def test_stored_operators_give_the_same_estimate(name, tmp_path):
-    experiment, operators = mixed_grids.experiment(name), mixed_grids.operators(name)
+    experiment = mixed_grids.experiment(name)
+    operators = mixed_grids.operators(name)
     operators.save(tmp_path / "operators.h5")
     stored = hl.Operators.load(tmp_path / "operators.h5")
     stored.check(experiment)

@@ -31,7 +31,7 @@ class TracerNoiseReader(NoiseReader):
     depth: Array | None = None  # the map's selection or weight, from `load_depth`
 
     @property
-    def _setting(self) -> schema.Noise | None:
+    def _setting(self) -> schema.NoiseSettings | None:
         spin, _ = self.stokes.spins[0]
         setting, _ = noise_spec(self.entry.spec, spin)
         return setting

@@ -19,10 +19,10 @@ from .depth import load_depth
 _SQUARED_WEIGHT_COLUMNS = WantedColumns([], [["squared weights"]], any_name=True)
 
 
-def _noise_setting(entry: MapEntry) -> schema.Noise:
+def _noise_setting(entry: MapEntry) -> schema.NoiseSettings:
     """A tracer's `noise`, which has no keys if it is not given."""
     if entry.spec.noise is None or entry.spec.noise.temperature is None:
-        return schema.Noise()
+        return schema.NoiseSettings()
     return entry.spec.noise.temperature
 
 

@@ -1,7 +1,7 @@
 """A map's noise model: the sum of the terms that its settings describe."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -29,7 +29,7 @@ _ROUNDING = 1e-6  # of variances in single precision
 _STEEPEST_FALL = 1.7
 
 
-def noise_spec(spec: schema.Observed, spin: int) -> tuple[schema.Noise | None, bool]:
+def noise_spec(spec: schema.Observed, spin: int) -> tuple[schema.NoiseSettings | None, bool]:
     """The setting that governs one field, and whether that setting describes temperature."""
     if spec.noise is None:
         return None, False
@@ -195,7 +195,7 @@ class _MapReader:
     """The `NoisyMap` that the terms are given."""
 
     reader: NoiseReader
-    settings: schema.Noise
+    settings: schema.NoiseSettings
     masks: tuple[Array, ...]
     spans_all_fields: bool
 
@@ -227,7 +227,6 @@ class _FieldReader:
     hits: Array | None
     lmax: int
     needed_lmax: int  # which a table must reach
-    _recorded: list[str] = field(default_factory=list)  # the names that the terms have recorded so far
 
     @property
     def nrows(self) -> int:
@@ -271,32 +270,28 @@ class _FieldReader:
         return self.reader._spectrum(file, self.rows, self._is_of_temperature, self.needed_lmax, self.lmax)
 
     def record(self, name: str, value: object) -> None:
-        self._recorded.append(name)
         self.reader.record(name, value)
-
-    def _record_keys(self, settings: schema.Noise, keys: list[str]) -> None:
-        """Record a term's plain settings. A file is recorded by what was read from it, and not by its name."""
-        for key in keys:
-            value = getattr(settings, key)
-            if value is not None and not isinstance(value, schema.MapFile | schema.SpectrumFile):
-                self.reader.record(key, as_json(value))
 
     def sum_of_terms(self) -> Noise:
         settings, _ = noise_spec(self.reader.entry.spec, self.spin)
         total = Noise()
         if settings is None:
             return total
-        keys_in_use = []
+        keys_in_use: dict[str, object] = {}
         for term in settings.terms():
-            already_recorded = len(self._recorded)
             noise = term.field_noise(settings, self, total)
-            if noise.is_zero:
-                continue
-            if len(self._recorded) == already_recorded:
-                self._record_keys(settings, list(term.model_fields))
-            keys_in_use.append(next(iter(term.model_fields)))
-            total += noise
+            if not noise.is_zero:
+                keys_in_use |= _plain_settings(settings, term.model_fields)
+                total += noise
         # The same numbers may be meant for another field, or be doubled for Q and U.
-        is_scaled = bool(keys_in_use) and self.spin and self._is_of_temperature
-        self.reader.record(f"terms.{self.rows}", keys_in_use + (["from temperature"] if is_scaled else []))
+        if keys_in_use and self.spin and self._is_of_temperature:
+            keys_in_use["from temperature"] = True
+        self.record(f"terms.{self.rows}", keys_in_use)
         return total
+
+
+def _plain_settings(settings: schema.NoiseSettings, keys: Iterable[str]) -> dict[str, object]:
+    """Those of some keys that are given, as JSON. A file is recorded by what was read from it, and not by its name."""
+    values = {key: getattr(settings, key) for key in keys if key in settings.model_fields_set}
+    is_file = {key: isinstance(value, schema.MapFile | schema.SpectrumFile) for key, value in values.items()}
+    return {key: "file" if is_file[key] else as_json(value) for key, value in values.items()}

@@ -63,7 +63,12 @@ def load_hits(spec: schema.MapFile, entry: MapEntry, binned: int, record: Callab
 
 
 def variance_unit(
-    noise: schema.Noise, entry: MapEntry, in_headers: Sequence[str], name: str, is_file: bool, powers: Sequence[int]
+    noise: schema.NoiseSettings,
+    entry: MapEntry,
+    in_headers: Sequence[str],
+    name: str,
+    is_file: bool,
+    powers: Sequence[int],
 ) -> float:
     """The factor that takes a variance to uK_CMB^2. Other tracers have no unit."""
     if entry.tracer != CMB:
@@ -93,7 +98,7 @@ def _wanted_columns(letters: str, holds_inverses: bool) -> WantedColumns:
     return WantedColumns(by_name, by_place, never_ignored)
 
 
-def _holds_inverses(noise: schema.Noise, spec: schema.MapFile, header: Header, letters: str) -> bool:
+def _holds_inverses(noise: schema.NoiseSettings, spec: schema.MapFile, header: Header, letters: str) -> bool:
     """Whether a file holds inverse variances, as the key or a unit says."""
     if noise.inverse_variance is not None or is_inverse(noise.unit or ""):
         return True
@@ -126,7 +131,7 @@ def _inverted(inverse: dict[str, Array]) -> dict[str, Array]:
 
 
 def _variances(
-    noise: schema.Noise, entry: MapEntry, letters: str, spec: schema.MapFile, header: Header
+    noise: schema.NoiseSettings, entry: MapEntry, letters: str, spec: schema.MapFile, header: Header
 ) -> dict[str, Array]:
     """The covariances of the grid's pixels by their kind, such as "QU". They are infinite where an inverse is zero."""
     grid = entry.grid
@@ -156,13 +161,13 @@ def _variances(
     return variances
 
 
-def _variance_file(noise: schema.Noise, entry: MapEntry) -> tuple[schema.MapFile, Header]:
+def _variance_file(noise: schema.NoiseSettings, entry: MapEntry) -> tuple[schema.MapFile, Header]:
     assert noise.by_pixel is not None
     spec = in_own_file(noise.by_pixel, entry)
     return spec, read_header(spec, entry.grid.folder)
 
 
-def load_variances(noise: schema.Noise, entry: MapEntry, letters: str) -> tuple[dict[str, Array], str]:
+def load_variances(noise: schema.NoiseSettings, entry: MapEntry, letters: str) -> tuple[dict[str, Array], str]:
     """The variances of the grid's pixels by their kind, with NaN where they are unknown; and their file's name."""
     spec, header = _variance_file(noise, entry)
     variances = _variances(noise, entry, letters, spec, header)
@@ -171,7 +176,7 @@ def load_variances(noise: schema.Noise, entry: MapEntry, letters: str) -> tuple[
     return variances, header.name
 
 
-def unweighted_pixels(noise: schema.Noise, entry: MapEntry, letters: str, spin: int) -> Array | None:
+def unweighted_pixels(noise: schema.NoiseSettings, entry: MapEntry, letters: str, spin: int) -> Array | None:
     """Where a field's inverse variance is zero; None if the noise is not given in that way."""
     if noise.by_pixel is None:
         return None

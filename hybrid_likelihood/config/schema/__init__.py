@@ -3,7 +3,7 @@
 from ..sections import Section
 from .files import MapFile, Mask
 from .instrument import Beam, Frequency
-from .maps import Map, MapFilter, Noise, Observed
+from .maps import Map, MapFilter, NoiseSettings, Observed
 from .settings import ForecastOptions, Qml, Settings, Weight
 from .spectra import Fiducial, PairFiducial, SpectrumFile
 
@@ -16,7 +16,7 @@ __all__ = [
     "MapFile",
     "MapFilter",
     "Mask",
-    "Noise",
+    "NoiseSettings",
     "Observed",
     "PairFiducial",
     "Qml",

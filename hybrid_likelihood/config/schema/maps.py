@@ -14,7 +14,7 @@ from ..values import Nside, Ordering, PathText, RealNumber, SignalLmax, Unit, as
 from .catalogues import Catalogue
 from .files import MapFile, Masks
 from .instrument import Beam, Frequency
-from .noise.settings import Noise
+from .noise.settings import NoiseSettings
 from .redshifts import Redshifts
 from .tracers import ShearConvention, TracerName, check_keys
 
@@ -34,7 +34,7 @@ class Observed(MapFile):
     unit: Unit = None
     beam: Split[Beam] | None = None
     pixel_window: bool = True
-    noise: Split[Noise] | None = None
+    noise: Split[NoiseSettings] | None = None
     frequency: Frequency | None = None
     premasked: bool = False
     zeros: Annotated[Literal["mask", "keep"], BeforeValidator(lower_case)] | None = None
@@ -134,6 +134,8 @@ class Map(Observed):
         check_keys(self.tracer, self.model_fields_set, {key for noise in noises for key in noise.model_fields_set})
         if self.fields and self.tracer != "cmb":
             raise ValueError(f"fields is for the CMB, and the tracer {self.tracer} has its own. Remove it.")
+        if self.tracer == "counts" and noises and noises[0].term_keys:
+            raise ValueError(f"{min(noises[0].term_keys)} is not for counts, whose noise is Poisson's. Remove it.")
         if self.tracer == "counts" and noises and not noises[0].model_fields_set:
             raise ValueError("noise is none, and counts have Poisson's. Remove it, or give 'tracer: density'.")
         has_count = any(noise.mean_count or noise.per_arcmin2 for noise in noises)

@@ -29,7 +29,8 @@ from .deconvolution import deconvolution, mixed_rows
 SHRINKAGE = 0.02
 LEAK_PENALTY = 10.0
 # Where the exact and the analytic covariance disagree, V may still not be positive definite. The extra variance is then
-# multiplied by the first of these boosts that makes it so: near the join at first, and everywhere if that fails.
+# multiplied by the first of these boosts that makes it so: at first near the join, where the exact covariance gives way
+# to the analytic one, and everywhere if that fails.
 _BOOSTS = [4.0**power for power in range(8)]
 _MOST_LOCAL_BOOST = 16
 # Leaked power comes from few edges, so it also scatters as a whole, by a share that does not fall with the number of
@@ -39,17 +40,21 @@ _LEAK_RANGES = 6
 
 
 def least_squares_weights(
-    projections: Mapping[str, Array], responses: Mapping[str, Array], reported: Array
+    weighted_responses: Mapping[str, Array], responses: Mapping[str, Array], reported: Array
 ) -> dict[str, Array]:
     """The hybrid's weights W = (P^T R)^-1 P^T, which for P = V^-1 R is equation 44 of Efstathiou 2004.
 
     Any P gives W R = 1, so the hybrid is unbiased even where V is only approximate. The stacks P and R are given as
-    one block of rows for each component a.
+    one block of rows for each component a. A row is one band of one spectrum of that component's statistic.
+
+    The P that is passed comes from a regularised V and from `deconvolution.modelled_response`. The function is called
+    twice: with the true R for the weights of the estimate, and with the modelled R for those of its covariance.
 
     Parameters
     ----------
-    projections : dict of (n_rows_a, n_solved) arrays
-        P = V^-1 R. n_solved is the number of spectra times the number of solved bands.
+    weighted_responses : dict of (n_rows_a, n_solved) arrays
+        P = V^-1 R. n_solved is the number of spectra times the number of solved bands, which are the reported
+        bands and some around them that absorb power from outside.
     responses : dict of (n_rows_a, n_solved) arrays
         R, the response of each row to each solved band power.
     reported : (n_reported,) array of int
@@ -60,9 +65,9 @@ def least_squares_weights(
     dict of (n_reported, n_rows_a) arrays
         W_a, such that the hybrid is sum_a W_a (q_a - bias_a).
     """
-    fisher = np.asarray(sum(tiles.product(projections[name].T, responses[name]) for name in projections))
+    fisher = np.asarray(sum(tiles.product(weighted_responses[name].T, responses[name]) for name in weighted_responses))
     inverse_fisher = deconvolution(fisher, np.sqrt(np.abs(fisher.diagonal())))[as_slice(reported)]
-    return {name: tiles.product(projection, inverse_fisher.T).T for name, projection in projections.items()}
+    return {name: tiles.product(weighted, inverse_fisher.T).T for name, weighted in weighted_responses.items()}
 
 
 def leak_modes(leak: Array, bands: Bands) -> Array:
@@ -80,7 +85,7 @@ class Contribution:
 
     rows: Array  # row numbers (n,), or a matrix (n, rows of the statistic) to apply
     response: Array  # to each solved band power, (n, n_solved)
-    modelled_response: Array  # the response that suits the analytic covariance, (n, n_solved)
+    modelled_response: Array  # without the leakage from much stronger bands, (n, n_solved)
     extra_variance: Array  # the share of each row's variance to treat as an error of its own, (n,)
     ell: Array  # (n,)
     leak_modes: Array | None = None  # (n, n_modes)
@@ -196,19 +201,19 @@ def _projections(
 
     Each group of spectra that a mask mixes is solved by itself, at a twentieth of the cost in TQU.
     """
-    projections: dict[str, Array] = {
+    weighted_responses: dict[str, Array] = {
         name: np.zeros(contribution.response.shape) for name, contribution in contributions.items()
     }
     groups = {name: mixed_rows(kinds, len(contribution.ell)) for name, contribution in contributions.items()}
-    nsolved = next(iter(projections.values())).shape[1]
+    nsolved = next(iter(weighted_responses.values())).shape[1]
     boosts = []
     for group, columns in enumerate(mixed_rows(kinds, nsolved)):
         stack = _Stack(contributions, {name: rows[group] for name, rows in groups.items()}, blocks, exact_lmax)
         projection, boost = stack.projection(columns, single)
         boosts.append(boost)
         for name, place in stack.places.items():
-            projections[name][np.ix_(stack.subsets[name], columns)] = projection[place]
-    return projections, max(boosts)
+            weighted_responses[name][np.ix_(stack.subsets[name], columns)] = projection[place]
+    return weighted_responses, max(boosts)
 
 
 def hybrid_weights(
@@ -220,10 +225,10 @@ def hybrid_weights(
     allows_single: bool = False,
 ) -> HybridWeights:
     """The weights of equation 44 on each component's statistic, for the `reported` ones of the solved band powers."""
-    projections, boost = _projections(contributions, blocks, exact_lmax, kinds, allows_single)
+    weighted_responses, boost = _projections(contributions, blocks, exact_lmax, kinds, allows_single)
 
     def weights_that_undo(responses: Mapping[str, Array]) -> dict[str, Array]:
-        weights = least_squares_weights(projections, responses, reported)
+        weights = least_squares_weights(weighted_responses, responses, reported)
         for name, contribution in contributions.items():
             weights[name] = contribution.on_statistic(weights[name], blocks[name, name].shape[-1])
         return weights

@@ -61,7 +61,7 @@ class PairOperators:
         return replace(self.hybrid.expected, components=components)
 
     def expecting(self, expected: Estimate) -> "PairOperators":
-        """The same operators, with another description of what their hybrid gives for the fiducial."""
+        """A copy whose hybrid has another description of what it gives for the fiducial."""
         return replace(self, hybrid=replace(self.hybrid, expected=replace(expected, components={})))
 
     def estimate(self, debiased: Mapping[str, Array]) -> Estimate:

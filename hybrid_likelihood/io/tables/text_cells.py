@@ -44,7 +44,9 @@ def without_trailing_comment(line: str, separator: str) -> str:
         if separator == SPACES:
             return before
         last_cell = before.rpartition(separator)[2]
-        if is_number(last_cell) and ("#" in mark[0] or separator not in after):
+        starts_cell = separator in mark[0]  # as it does after a tab, in a file of tabs
+        may_hold_separators = "#" in mark[0] and not starts_cell
+        if is_number(last_cell) and (may_hold_separators or separator not in after):
             return before
     return line
 

@@ -213,9 +213,9 @@ def test_no_name_makes_a_row_vanish(tmp_path_factory, names, separator, place):
     frame = pd.DataFrame({"ra": RA, "dec": DEC})
     frame.insert(place, "name", names)
     frame.to_csv(path, sep=separator, index=False)
-    # At the start of a line or after a tab, such a name could begin a comment. The file may then be refused.
+    # At the start of a line, such a name could begin a comment. The file may then be refused.
     has_comment_mark = any(name.strip().startswith(("#", "%", "!", "//")) for name in names)
-    may_be_comment = has_comment_mark and (place == 0 or (place == 1 and separator == "\t"))
+    may_be_comment = has_comment_mark and place == 0
     try:
         assert_rows(read(path))
     except hl.InputError:

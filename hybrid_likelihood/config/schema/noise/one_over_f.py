@@ -38,9 +38,10 @@ class OneOverF(NoiseTerm):
         ell = np.arange(field.lmax + 1)
         shape = (np.maximum(ell, self.flat_below or 2) / self.knee) ** self.slope
         shape[:2] = 0
-        if field.file_nside > field.grid.nside:
+        if field.file_nside > field.grid.nside:  # averaging into larger pixels smooths the noise
             shape *= field.averaging_window() ** 2
 
+        # The white noise already has any factor for Q and U.
         mean_variance, pattern = earlier.variance, None
         if isinstance(earlier.variance, np.ndarray):
             mean_variance = float(np.mean(earlier.variance, where=field.mask > 0))

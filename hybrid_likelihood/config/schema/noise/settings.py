@@ -10,7 +10,7 @@ from . import dense, one_over_f, qu_correlation, spectrum, variance_map, white
 from .term import NoiseTerm
 
 
-class Noise(
+class NoiseSettings(
     # Each base is one additive term. They are summed in this order.
     white.WhiteLevel,
     variance_map.VarianceMap,
@@ -52,6 +52,11 @@ class Noise(
         return {} if is_word(value, "none") else value
 
     @property
+    def term_keys(self) -> set[str]:
+        """The keys of additive terms that are given."""
+        return {key for term in self.terms() for key in term.model_fields} & self.model_fields_set
+
+    @property
     def is_measured(self) -> bool:
         return self.auto or self.simulations is not None
 
@@ -61,8 +66,8 @@ class Noise(
 
     @model_validator(mode="after")
     def _shared_keys_have_a_use(self) -> Self:
-        shapes_spectrum = self.spectrum is not None and self.by_pixel is None
-        if self.hits is not None and not (self._has_level or self.is_measured or shapes_spectrum):
+        can_follow_hits = bool(self.term_keys - {"covariance"}) and self.by_pixel is None
+        if self.hits is not None and not (can_follow_hits or self.is_measured):
             raise ValueError("hits needs a level. Add rms, uK_arcmin, spectrum or 'auto: true'.")
         if self.unit is not None and self.by_pixel is None and self.covariance is None:
             raise ValueError("unit is that of a variance or covariance file, and rms is always in uK. Remove it.")
@@ -70,11 +75,9 @@ class Noise(
 
     @model_validator(mode="after")
     def _measured_noise_is_all_the_noise(self) -> Self:
-        keys_of_terms = {key for term in self.terms() for key in term.model_fields}
-        term_keys = sorted(keys_of_terms & self.model_fields_set)
-        if self.is_measured and term_keys:
+        if self.is_measured and self.term_keys:
             source = "auto" if self.auto else "simulations"
-            raise ValueError(f"{source} measures all the noise. Remove {' and '.join(term_keys)}.")
+            raise ValueError(f"{source} measures all the noise. Remove {' and '.join(sorted(self.term_keys))}.")
         return self
 
     @model_validator(mode="after")

@@ -1,7 +1,8 @@
 """The interface of a noise term: one additive part of a map's noise.
 
-To add a term, write a subclass of `NoiseTerm` in a file of its own, and name it among the bases of `settings.Noise`.
-The estimators, the simulations and the stored operators' check then all know of it.
+To add a term, write a subclass of `NoiseTerm` in a file of its own, and name it among the bases of `NoiseSettings`.
+The estimators, the simulations and the stored operators' check then all know of it. Maps of counts have Poisson noise
+alone, and refuse every term.
 """
 
 from typing import Protocol
@@ -62,10 +63,10 @@ class NoisyField(Protocol):
         """The white noise that the `variance` or `inverse_variance` file gives."""
 
     def read_spectrum(self, file: SpectrumFile) -> Array:
-        """A table's N_l, (nrows, lmax + 1), in the square of the map's unit."""
+        """A table's N_l, (nrows, lmax + 1), in uK^2 sr for the CMB."""
 
     def record(self, name: str, value: object) -> None:
-        """Note a setting or an array, so that operators which were made with another are refused."""
+        """Note a further value that the noise depends on, so that operators made with another are refused."""
 
 
 class NoisyMap(Protocol):
@@ -78,8 +79,11 @@ class NoisyMap(Protocol):
 class NoiseTerm(Section):
     """One additive part of the noise. Its attributes are its keys under `noise`, and each needs a default.
 
-    A term overrides one of the two methods, and gives no noise when its keys are absent. Maps and tables that it reads
-    through the field are recorded for it. So are its keys, unless it records something itself.
+    A term overrides one of the two methods, and gives no noise when its keys are absent. Its keys are recorded for it,
+    and so are the maps and tables that it reads through the field.
+
+    A term with an amplitude of its own multiplies its variance by `field.variance_factor()`, since Q and U have twice
+    the variance of T. If the map is averaged down, a spectrum is also multiplied by `field.averaging_window() ** 2`.
     """
 
     def field_noise(self, field: NoisyField, earlier: Noise) -> Noise:
