@@ -36,6 +36,7 @@ def assert_errors_are_right(experiment):
     assert any(row.passed is False for row in checks_of_bias if row.check == "bias")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("path", [example_case(path) for path in sorted(ROOT.glob("example_yaml/*_experiment.yaml"))])
 def test_every_example_experiment_loads_and_runs_at_a_small_size(path, request):
     settings = read_yaml(path)
@@ -82,7 +83,7 @@ def test_the_demo_runs_from_a_built_wheel_in_another_folder(wheel_path, tmp_path
 
 def test_the_site_builds_with_no_broken_link_and_documents_every_public_name(tmp_path):
     subprocess.run([sys.executable, "-m", "mkdocs", "build", "--strict", "-q", "-d", tmp_path], cwd=ROOT, check=True)
-    headings = re.findall(r'<h3 id="hybrid_likelihood[\w.]*\.(\w+)"', (tmp_path / "api.html").read_text())
+    headings = re.findall(r'<h3 id="hybrid_likelihood[\w.]*\.(\w+)"', (tmp_path / "reference/api.html").read_text())
     assert {*headings, "__version__"} == set(hl.__all__)
 
 

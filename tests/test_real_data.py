@@ -20,6 +20,7 @@ def largest_difference_from_planck(estimate, data):
     return np.abs(band_differences).max()
 
 
+@pytest.mark.long
 def test_smica_matches_planck_s_spectrum_and_the_shipped_estimate(data):
     estimate = measure(example("smica", data).replace(probes=0))
     rms_in_sigma, _ = against_published(estimate, planck_table(data), EDGES)
@@ -43,6 +44,7 @@ def test_the_cross_spectrum_of_two_splits_matches_planck_s(data):
     assert largest_difference_from_planck(estimate, data) < 0.025
 
 
+@pytest.mark.long
 def test_two_channels_with_different_masks_match_planck_s_spectrum(data):
     with pytest.warns(hl.AnalysisWarning, match="only map"):
         estimate = measure(example("channels", data).replace(**QUICK))

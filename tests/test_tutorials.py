@@ -27,6 +27,7 @@ def run(tmp_path, monkeypatch):
     return run_page
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", TRUTHS)
 def test_the_fit_finds_the_simulated_sky(page, run):
     fit = run(page)["fit"]
@@ -34,6 +35,7 @@ def test_the_fit_finds_the_simulated_sky(page, run):
         assert abs(fit.values[name] - truth) < 3 * fit.errors[name] < max(truth, 0.3)
 
 
+@pytest.mark.long
 def test_the_forecast_is_near_knox_s(run):
     forecast = run("forecast")["forecast"]
     assert len(forecast.knox_errors) == 2

@@ -34,6 +34,7 @@ def rms_error_ratio(corrected, expected_errors):
     return np.sqrt(np.mean((np.sqrt(corrected.covariance.diagonal()) / expected_errors - 1) ** 2))
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("blank_plots")
 def test_every_command_takes_channels_with_ragged_ranges(run, channels):
     run("simulate c.yaml -o sky.fits --seed 1")
@@ -123,6 +124,7 @@ def test_many_maps_give_the_band_powers_of_their_simulation_and_a_correction(run
     assert "20 skies simulations" in run("info corrected.h5")
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("blank_plots")
 def test_forecasts_overlay_and_give_cobaya_a_proposal(run, folder):
     (folder / "f.yaml").write_text((folder / "e.yaml").read_text().replace("rms: 40", "rms: 100"))

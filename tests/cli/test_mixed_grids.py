@@ -73,6 +73,7 @@ def test_check_describes_and_draws_each_map_on_its_own_pixels(run, folder):
     assert pictures == {f"check_{kind}_{number}" for kind in ("maps", "weights") for number in range(3)}
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("blank_plots")
 def test_from_simulated_files_to_a_validated_estimate(run):
     run("simulate e.yaml -o sky.fits --seed 2")

@@ -46,6 +46,7 @@ def truncated(path):
     path.write_bytes(content)
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("folder")
 def test_simulate_and_validate_do_not_depend_on_the_number_of_ranks():
     lines = ["simulate e.yaml -n 3 -o sims", "validate e.yaml -n 41 -o v --operators operators.h5"]
@@ -59,6 +60,7 @@ def test_simulate_and_validate_do_not_depend_on_the_number_of_ranks():
         np.testing.assert_allclose(hp.read_map(f"sims/sky_{index:05d}.fits"), simulation)
 
 
+@pytest.mark.long
 def test_a_bad_map_ends_every_rank_with_its_cause_and_the_run_resumes(run, folder):
     settings = small.SETTINGS | {"nside": 8, "lmax": 8, "qml": {"lmax": 4}, "probes": "none"}
     (folder / "tiny.yaml").write_text(json.dumps(settings))
@@ -97,6 +99,7 @@ def assert_same_estimate(first, second):
     assert np.abs((first.covariance - second.covariance) / np.outer(sigma, sigma)).max() < 1e-6
 
 
+@pytest.mark.long
 def test_a_precompute_is_the_same_on_any_number_of_ranks(tmp_path, monkeypatch):
     """Four ranks divide neither the 6 pairs nor their 15 covariances evenly, and outnumber the 3 probes that check."""
     monkeypatch.chdir(tmp_path)

@@ -22,6 +22,7 @@ def galaxy_files(folder):
     (folder / "fitted.yaml").write_text(yaml.safe_dump(settings))
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("galaxy_files")
 def test_from_simulated_files_to_plots_with_no_word_of_a_temperature(folder, run):
     lines = [

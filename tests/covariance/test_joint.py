@@ -194,11 +194,11 @@ def test_sums_over_bands_give_the_same_estimate_as_whole_matrices(monkeypatch):
         with monkeypatch.context() as patch, pytest.warns(hl.AnalysisWarning, match="unchecked"):
             patch.setattr("hybrid_likelihood.pcl.response._ROW_COST", row_cost)
             patch.setattr("hybrid_likelihood.covariance.analytic._MATRIX_COST", matrix_cost)
-            patch.delattr(f"hybrid_likelihood.pcl.response.{unused}")
+            patch.delattr(f"hybrid_likelihood.pcl.{unused}")
             return hl.precompute(experiment).estimate(sky)
 
-    by_bands = estimate(0, 1e9, unused="coupling_matrix")
-    by_matrices = estimate(1e9, -1e9, unused="AngleIntegrals")
+    by_bands = estimate(0, 1e9, unused="couplings.coupling_matrix")
+    by_matrices = estimate(1e9, -1e9, unused="response.AngleIntegrals")
     covariance = by_bands.covariance
     assert np.abs((by_bands.vector - by_matrices.vector) / np.sqrt(covariance.diagonal())).max() < 1e-6
     assert 0 < np.abs(in_correlation_units(covariance - by_matrices.covariance, covariance)).max() < 1e-6

@@ -92,6 +92,7 @@ def test_above_the_exact_block_the_means_and_the_probes_are_right():
     assert from_truth < 4 < from_too_large
 
 
+@pytest.mark.long
 def test_the_sampled_moments_are_right_within_their_errors():
     case = MixedSurvey(4, ("density", "shear"), (2, 0))
     analysis = case.analysis(weights=(WeightChoice("apodised", 30, purify=True),), tolerance=0.04)

@@ -17,6 +17,7 @@ def first_two_amplitudes(estimate, baseline, templates):
     return amplitudes[:2], np.sqrt(covariance.diagonal())[:2]
 
 
+@pytest.mark.long
 def test_it_gives_the_posterior_of_the_whole_likelihood(tmp_path):
     channels = binned_channels("T")
     mean = mean_band_powers(channels, scaled_cmb(channels, 1.02, 0.01), A_dust_tt=6e3, A_radio=40)

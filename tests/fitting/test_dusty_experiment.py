@@ -65,6 +65,7 @@ def test_a_foreground_model_and_pair_fiducials_exclude_each_other():
         hl.Experiment.from_dict(DUSTY_SETTINGS | {"pair_fiducials": pair_fiducials})
 
 
+@pytest.mark.long
 def test_the_commands_take_the_options_and_priors_of_a_chain(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     map_143, map_353 = hl.simulate(dusty_experiment(), seed=1)

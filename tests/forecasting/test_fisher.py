@@ -52,6 +52,7 @@ def test_two_channels_on_the_full_sky_give_the_closed_form(ranges, lmax_of_b):
     assert "PCL only" not in result.table()
 
 
+@pytest.mark.long
 def test_a_mask_costs_and_the_hybrid_wins_some_back():
     result = hl.forecast(small.experiment(), small.operators(), parameters=["ns"])
     with_half_steps = hl.forecast(small.experiment(), small.operators(), parameters=["ns"], step_scale=0.5)

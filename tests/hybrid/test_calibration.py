@@ -36,6 +36,7 @@ def failed_checks(expected, vectors):
     return {row.check for row in assess(expected, vectors) if row.passed is False}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", [*CASES, *small.CHANGES])
 def test_the_errors_are_those_of_simulations(case):
     if case in CASES:

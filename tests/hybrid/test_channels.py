@@ -91,6 +91,7 @@ def test_ranges_cut_the_estimate_and_survive_a_file(tmp_path):
         estimate.pair("100", "100")
 
 
+@pytest.mark.long
 def test_a_channel_with_a_wide_beam_stops_early_and_is_still_calibrated():
     maps = [small.channel("wide", 10, 1800, 5), small.channel("fine", 15, 200, 40)]
     with pytest.raises(hl.InputError, match="under 'ranges'"):

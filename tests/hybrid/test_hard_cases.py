@@ -36,6 +36,7 @@ def mean_and_error(analysis, kind, tolerance, **plan_changes):
     return mean, np.sqrt(joint.block(name, name)[0].diagonal())
 
 
+@pytest.mark.long
 def test_probes_calibrate_holes_under_a_steep_beam_where_the_analytic_covariance_fails_and_warns():
     mask = holes(32, 30, 0, 3)
     experiment = cases.experiment(mask, {"rms": 1}, nside=32, lmax=80, fwhm_arcmin=280, bins=4, **ONE_WEIGHT)
@@ -54,6 +55,7 @@ def test_probes_calibrate_holes_under_a_steep_beam_where_the_analytic_covariance
         experiment.replace(probes="few")
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::hybrid_likelihood.AnalysisWarning")
 def test_probes_for_fits_first_remove_what_the_differences_of_channels_lay_bare(monkeypatch):
     maps = [{"channel": str(fwhm), "beam": {"fwhm_arcmin": fwhm}, "noise": {"rms": 0.3}} for fwhm in (280, 200)]

@@ -85,9 +85,10 @@ def variance_terms(forms, signal, noise, count):
     return np.array(terms), np.array(errors)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("fields", "channels", "is_filtered"),
-    [("TQU", (0,), False), pytest.param("QU", (0, 1), True, marks=pytest.mark.long)],
+    [("TQU", (0,), False), ("QU", (0, 1), True)],
 )
 def test_the_sampled_moments_are_right_within_their_errors(fields, channels, is_filtered):
     survey = toy.survey(4, fields, channels, "uneven spectrum envelope", ntemplates=1)

@@ -30,6 +30,7 @@ def errors_of(estimate):
     return np.sqrt(estimate.covariance.diagonal())
 
 
+@pytest.mark.long
 def test_single_precision_changes_no_band_power_or_error(monkeypatch):
     """With over 800 rows, and with the maps taken as large, every such step is taken, up to the probes."""
     experiment = polarised_experiment(64, 136, 60, probes=4)
@@ -76,6 +77,7 @@ def test_a_response_is_inverted_however_many_rows_join_its_groups(joining_bands)
     np.testing.assert_allclose(deconvolution(matrix, rng.uniform(1, 2, 840), KINDS) @ matrix, np.eye(840), atol=1e-12)
 
 
+@pytest.mark.long
 def test_steps_that_run_side_by_side_give_what_one_thread_does(monkeypatch):
     experiment = polarised_experiment(16, 36, 240, probes=4, qml={"lmax": 10})
 

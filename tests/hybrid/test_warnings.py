@@ -17,6 +17,7 @@ def notes_of(settings):
         return hl.precompute(hl.Experiment.from_dict(settings)).metadata["notes"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("radius_deg", [15, 37])
 def test_right_skies_on_a_cap_are_seldom_called_far_and_wrong_ones_are(radius_deg):
     mask = np.isin(np.arange(12 * 32**2), hp.query_disc(32, [0.6, 0, 0.8], np.radians(radius_deg)))

@@ -66,6 +66,7 @@ def test_beam_modes_are_sampled_with_unit_priors(info, tmp_path):
     assert moved.loglike < centre.loglike
 
 
+@pytest.mark.long
 def test_a_chain_resumes_only_on_the_same_data(info, tmp_path):
     info |= {"output": str(tmp_path / "chain"), "sampler": {"mcmc": {"max_samples": 10, "seed": 1}}}
     cobaya.run(info)
@@ -171,6 +172,7 @@ def test_a_chain_runs_on_two_ranks(info, tmp_path):
         assert abs(np.average(chain[:, 2], weights=chain[:, 0]) - 3.0448) < 0.1
 
 
+@pytest.mark.long
 def test_channels_take_their_options_and_a_changed_table_is_noticed(info, tmp_path, caplog):
     def write_dust(dl):
         np.savetxt(tmp_path / "dust.txt", np.c_[2:50, np.full(48, dl)], header="L TT")
@@ -202,6 +204,7 @@ def test_channels_take_their_options_and_a_changed_table_is_noticed(info, tmp_pa
         cobaya.get_model(info | {"likelihood": stored})
 
 
+@pytest.mark.long
 def test_the_warnings_of_channels_reach_the_log_and_go_by_kind_of_spectrum(info, tmp_path, caplog):
     small.estimate("channels TQU").save(tmp_path / "estimate.h5")
     common = {"class": NAME, **info["likelihood"][NAME]}
@@ -229,6 +232,7 @@ def largest_chi_squared(likelihood):
     return scipy.stats.chi2.isf(1e-3, nbands)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::hybrid_likelihood.AnalysisWarning")
 def test_the_ground_example_samples_r_with_its_foregrounds_and_lensing(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

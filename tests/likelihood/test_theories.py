@@ -83,6 +83,7 @@ def test_the_range_of_planck_s_low_l_likelihood_is_read():
     assert not overlap.shared_ranges({"tt": (2, 9)}, overlap.coverage(planck))
 
 
+@pytest.mark.long
 def test_class_gives_camb_s_likelihood(tmp_path):
     pytest.importorskip("classy", reason="CLASS is not installed: pip install classy")
     amplitude = {"prior": {"min": 1e-9, "max": 4e-9}}

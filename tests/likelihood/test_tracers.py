@@ -119,6 +119,7 @@ def test_the_theory_is_that_of_camb_s_own_bias_and_magnification(with_cmb):
         assert camb_cl.min() > 0
 
 
+@pytest.mark.long
 def test_cobaya_finds_the_fiducial_s_parameters_best(with_cmb, tmp_path):
     expected = hl.precompute(with_cmb).expected
     path = tmp_path / "e.h5"

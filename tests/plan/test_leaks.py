@@ -68,6 +68,7 @@ def test_the_weight_solves_the_dense_problem_and_keeps_to_a_soft_mask():
     assert np.abs(weight[kept] - plain_weight / plain_weight.max()).max() > 0.2
 
 
+@pytest.mark.long
 def test_a_compensated_weight_closes_half_the_gap_to_the_bound_with_errors_that_are_right():
     experiment = holed_experiment(qml={"lmax": 10})
     bound = np.sqrt(np.linalg.inv(hl.PixelLikelihood(experiment, lmax=36).fisher_matrix()).diagonal())[:29]

@@ -50,6 +50,7 @@ def simulated_band_powers(seed, count, **options):
     return estimate_simulations(simulator_of(small.experiment(), seed, **options), small.operators(), count)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("roles", [("skies",), ("skies", "noise", "signal")])
 def test_a_correction_removes_stripes_and_a_beam_error(roles):
     effects = {"stripes": 20.0, "beam_error": 0.1}

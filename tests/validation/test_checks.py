@@ -16,6 +16,7 @@ def failed_checks(rows):
     return {row.check for row in rows if row.passed is False}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", small.CHANNELS)
 def test_simulated_channels_pass_every_check_of_every_spectrum(name):
     report = small.report(name)

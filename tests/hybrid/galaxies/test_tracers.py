@@ -26,6 +26,7 @@ def failures(expected, estimates):
     return [row for row in assess(expected, vectors) if row.passed is False]
 
 
+@pytest.mark.long
 def test_counts_and_shear_have_their_claimed_means_and_errors():
     true_dipole = np.array([0.03, -0.02, 0.01])
     estimates = estimates_of(galaxies.operators(), extra=true_dipole @ [X, Y, Z])

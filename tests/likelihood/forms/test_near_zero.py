@@ -12,6 +12,7 @@ from validation.tools import cases
 from validation.tools.posterior_grid import moments
 
 
+@pytest.mark.long
 def test_a_sky_with_no_noise_and_no_bb_has_an_ordinary_chi_squared(monkeypatch):
     lensed = cases.experiment(
         15, "none", nside=16, lmax=24, fwhm_arcmin=300, fields="QU", qml={"lmax": 8}, signal_lmax=24

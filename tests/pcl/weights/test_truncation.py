@@ -63,6 +63,7 @@ def test_the_share_above_a_multipole_is_that_of_a_hemisphere():
     assert truncation.lost_share(north, 60, PixelProducts()) == pytest.approx(1 / (np.pi * 60.5), rel=0.05)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("fields", "rms"), [("T", 30), ("TQU", 3)])
 def test_stopping_early_moves_no_parameter(fields, rms, monkeypatch):
     experiment = experiment_with(holes(NSIDE, 10, 0, 3), fields, rms)
