@@ -503,7 +503,7 @@ def join_pairs(
     members = []
     for pair, rows in zip(pairs, _rows_of_pairs(pairs).values(), strict=True):
         member = replace(pair, covariance=covariance[rows, rows], metadata=metadata)
-        members.append(_with_own_fields(member))
+        members.append(with_own_fields(member))
 
     return Estimate(
         fields=_union_of([member.fields for member in members]),
@@ -526,7 +526,7 @@ def _rows_of_pairs(pairs: Sequence[Estimate]) -> dict[tuple[str, str], slice]:
     return consecutive_slices({_channel_pair(pair): len(pair.layout) for pair in pairs})
 
 
-def _with_own_fields(pair: Estimate) -> Estimate:
+def with_own_fields(pair: Estimate) -> Estimate:
     """A pair whose `fields` are those of its own channels of the CMB. Other pairs of the analysis may have more."""
     tracers = pair.tracers
     cmb_fields = [fields for channel, fields in pair.channel_fields.items() if tracers[channel] == CMB]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, as_slice, resized, submatrix
-from ..bandpowers.estimate import Estimate, cut_to_ranges
+from ..bandpowers.estimate import Estimate, cut_to_ranges, with_own_fields
 from ..covariance.pairs import pair_rows
 from ..model.sky import SkyModel
 from ..plan.plan import Plan
@@ -16,7 +16,6 @@ from ..qml.component import fisher_matrix
 from ..spectra.channels import Pair, in_cmb_letters
 from ..spectra.layout import Layout
 from ..spectra.theory import stack_spectra
-from ..sphere.stokes import union
 from .galaxies.tracer_maps import TracerMap
 from .operators import Operators
 from .results import Combination, Moments, PairSolution, Solution
@@ -74,20 +73,14 @@ class _PairAssembler:
         leaked_b = None if solution.leaked_b is None else solution.layout.split(solution.leaked_b).get("bb")
         return offsets(band_powers, solution.parts, bb_totals, leaked_b)
 
-    def _fields(self) -> str:
-        """The fields of the pair's channels of the CMB, or those of the whole analysis if it has none."""
-        sky = self.fiducial
-        cmb_fields = [sky.stokes_of(channel) for channel in self.pair if sky.tracer(channel).is_cmb]
-        return union(cmb_fields or [sky.stokes]).name
-
     def _expected(self, solution: Solution, bb_totals: Array) -> Estimate:
         """The estimate of the fiducial sky, with no scatter."""
         length = solution.windows.lmax + 1
         fiducial = self._by_key({kind: resized(cl, length) for kind, cl in self.fiducial.of(self.pair).items()})
         band_powers = self._band_powers(solution, fiducial)
         has_noise = len(solution.parts) > 1
-        return Estimate(
-            fields=self._fields(),
+        expected = Estimate(
+            fields=self.fiducial.stokes.name,
             edges=solution.layout.bands.edges,
             cl=self._by_key(band_powers),
             covariance=solution.parts.sum(axis=0) if has_noise else solution.parts[0],
@@ -99,6 +92,7 @@ class _PairAssembler:
             metadata=self.metadata,
             channels=tuple(self.fiducial.channels[channel] for channel in dict.fromkeys(self.pair)),
         )
+        return with_own_fields(expected)
 
     def _estimator(self, solution: Solution, expected: Estimate) -> LinearEstimator | None:
         """The estimator of the bands within each spectrum's range, or None if there are none."""

@@ -91,14 +91,13 @@ class Plan:
         return max((pair_plan.qml_lmax for pair_plan in self.pairs.values() if pair_plan.qml_lmax), default=None)
 
 
-def _channel_noises(analysis: Analysis, ranges: Ranges) -> Noises:
+def _channel_noises(analysis: Analysis) -> Noises:
     """The noise of each field of each channel, as its splits combine at the channel's last multipole."""
     fiducial = analysis.fiducial
     options = analysis.options
     noises = []
-    for channel, name in enumerate(fiducial.channels):
-        spectra = [spectrum for spectrum in fiducial.spectra.values() if name in spectrum.pair]
-        lmax = max(ranges.of(spectrum, options.lmax)[1] for spectrum in spectra)
+    for channel in range(len(fiducial.channels)):
+        lmax = analysis.lmax_of(channel)
         splits = analysis.survey.of([channel])
         fields = range(len(splits.stokes.spins))
         noises.append([ChannelNoise(splits, field, fiducial, lmax, options.auto_spectra) for field in fields])
@@ -216,7 +215,7 @@ def make_plan(analysis: Analysis) -> Plan:
     options = analysis.options
     first_edge = options.bins[0] if isinstance(options.bins, tuple) else 2
     ranges = options.ranges.within(max(options.lmin, first_edge), None)
-    noises = _channel_noises(analysis, ranges)
+    noises = _channel_noises(analysis)
     choices = _first_weights(analysis, noises)
 
     single_multipoles = Bands(np.arange(2, options.lmax + 2))

@@ -291,7 +291,9 @@ class _FieldReader:
 
 
 def _plain_settings(settings: schema.NoiseSettings, keys: Iterable[str]) -> dict[str, object]:
-    """Those of some keys that are given, as JSON. A file is recorded by what was read from it, and not by its name."""
-    values = {key: getattr(settings, key) for key in keys if key in settings.model_fields_set}
-    is_file = {key: isinstance(value, schema.MapFile | schema.SpectrumFile) for key, value in values.items()}
-    return {key: "file" if is_file[key] else as_json(value) for key, value in values.items()}
+    """The values of the `keys` that the user gave, as JSON. A file is recorded by its contents, and not by its name."""
+    values: dict[str, object] = {}
+    for key in settings.model_fields_set.intersection(keys):
+        value = getattr(settings, key)
+        values[key] = "file" if isinstance(value, schema.MapFile | schema.SpectrumFile) else as_json(value)
+    return values

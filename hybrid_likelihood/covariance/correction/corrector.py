@@ -46,7 +46,8 @@ class _Probing:
     def __init__(
         self, corrector: "CovarianceCorrector", solutions: Mapping[Pair, PairEstimator], covariance: Array, label: str
     ):
-        analysis, plan, layout = corrector.analysis, corrector.plan, joint_layout(solutions)
+        analysis, plan = corrector.analysis, corrector.plan
+        layout = joint_layout(solutions)
         first, self.used, self.repair = first_analytic(plan, layout), 0, 0.0
         try:
             self.whitening = Whitening.of(covariance, layout)
@@ -58,10 +59,10 @@ class _Probing:
         if analysis.options.probes != "none" and may_be_exact(plan, layout, first):
             given = plan, corrector.components, solutions, self.whitening, first, corrector.prober
             self.first += analytic_shares(*given) < analysis.options.tolerance
-        spectra = (one for pair in solutions for one in analysis.fiducial.spectra_of(pair).values())
+        spectra = (spectrum for pair in solutions for spectrum in analysis.fiducial.spectra_of(pair).values())
         shapes = shapes_of(analysis.fiducial, spectra)
         self._directions = directions(layout, shapes, covariance.diagonal(), self.first[layout.spectrum])
-        prober = corrector.prober({pair: one.weights for pair, one in solutions.items()})
+        prober = corrector.prober({pair: solution.weights for pair, solution in solutions.items()})
         self._templates = np.array([one.template for one in self._directions])
         self._rng = np.random.default_rng(SEED)
         self._measure = lambda inputs: prober.residuals(self.whitening, inputs, self._rng, label)
@@ -130,9 +131,8 @@ class _Probing:
         return True
 
     def _aims(self, kinds: set[str]) -> Array:
-        return template_basis(
-            self.whitening, self.first, self._templates[[one.kind in kinds for one in self._directions]]
-        )
+        is_wanted = [direction.kind in kinds for direction in self._directions]
+        return template_basis(self.whitening, self.first, self._templates[is_wanted])
 
     def _correct_along(self, inputs: Array, repeats: int, check: SelfCheck) -> None:
         self.whitening = corrected_along(self.whitening, self.first, inputs, repeats, self._measure_aimed)

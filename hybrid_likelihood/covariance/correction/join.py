@@ -82,7 +82,7 @@ def analytic_shares(
     coefficients[is_analytic] = whitening.coefficients(signs)[0, wanted]
     prober, parts = prober_of(weights), np.zeros((2, len(layout)))
     (column,) = map_over_ranks(
-        lambda own: prober.column(own, prober.draw(rng)), [coefficients], "Probing the first band"
+        lambda vector: prober.column(vector, prober.draw(rng)), [coefficients], "Probing the first band"
     )
     parts[:, wanted] = column[is_analytic], column[~is_analytic]
     own, cross = np.abs(whitening.whiten(parts)[:, band])

@@ -192,7 +192,10 @@ class Prober:
         shared = self.draw(rng) if one_sky else None
         probes = list(zip(whitening.coefficients(inputs), rng.spawn(len(inputs)), strict=True))
         at_once = probes_at_once(self._survey)
-        columns = list(
-            map_over_ranks(lambda own: self.column(own[0], shared or self.draw(own[1])), probes, label, at_once)
-        )
+
+        def column_of(probe: tuple[Array, np.random.Generator]) -> Array:
+            coefficients, probe_rng = probe
+            return self.column(coefficients, shared or self.draw(probe_rng))
+
+        columns = list(map_over_ranks(column_of, probes, label, at_once))
         return np.asarray(whitening.whiten(np.array(columns), inputs) - inputs)

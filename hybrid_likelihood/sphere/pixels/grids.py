@@ -141,13 +141,13 @@ class PixelGrid(Grid, ABC):
     def _local_rim(self, keep: Array) -> Array:
         """`rim`, in the pixels' own coordinates."""
 
-    def from_local(self, vectors: Array) -> Array:
+    def _to_analysis_frame(self, vectors: Array) -> Array:
         """Vectors (..., 3) in the pixels' own coordinates, in those of the analysis."""
         return vectors if self.frame_change is None else vectors @ self.frame_change.matrix.T
 
     def vectors(self, pixels: Array) -> Array:
         """The unit vectors, (n, 3), of some pixels' centres."""
-        return self.from_local(self._local_vectors(pixels))
+        return self._to_analysis_frame(self._local_vectors(pixels))
 
     def locate(self, vectors: Array) -> Array:
         """The pixel in each direction (n, 3), or -1 off the grid."""
@@ -155,7 +155,7 @@ class PixelGrid(Grid, ABC):
 
     def rim(self, keep: Array) -> Array:
         """The unit vectors, (n, 3), of the pixels on the grid or off it that are not kept and touch one that is."""
-        return self.from_local(self._local_rim(keep))
+        return self._to_analysis_frame(self._local_rim(keep))
 
     def vector_chunks(self) -> Iterator[Array]:
         """The unit vectors of all the pixels in order, a million at a time."""
