@@ -56,6 +56,7 @@ def posterior_moments(log_posterior, fit):
     return mean, np.sqrt(np.average((points - mean) ** 2, axis=0, weights=weights))
 
 
+@pytest.mark.long
 def test_nuts_gives_the_posterior_that_values_on_a_grid_give(run):
     import jax
 

@@ -10,6 +10,7 @@ from tests.oracles.closed_form import Channels
 from validation.tools.cases import tilted
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "options"),
     [

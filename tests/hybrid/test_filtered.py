@@ -74,6 +74,7 @@ def verdict(operators, maps, user_simulations=np.inf):
     return scipy.stats.chi2.sf(chi2, len(mean)), np.sqrt(variance_ratios.mean())
 
 
+@pytest.mark.long
 def test_a_filter_that_mixes_e_into_b_leaves_no_bias():
     maps = [by_rings(sky) for sky in unfiltered_simulations(SIMULATIONS)]
     probability, error_ratio = verdict(hl.precompute(experiment({"filter": by_rings})), maps)

@@ -52,6 +52,7 @@ def pulls(name, count, turn=True):
     return np.array(residuals) / np.sqrt(covariance.diagonal()), chi2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", mixed_grids.SETTINGS)
 def test_the_estimate_is_unbiased_and_its_covariance_is_right(name):
     band_pulls, chi2 = pulls(name, SIMULATIONS)

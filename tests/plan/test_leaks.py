@@ -137,6 +137,7 @@ def test_the_weights_keep_the_scatter_of_leaked_power_out_of_a_fitted_amplitude(
     assert true_over_claimed_error(None) > 1.5
 
 
+@pytest.mark.long
 def test_a_large_map_with_holes_is_calibrated():
     """Only large maps take single precision, sampled masks and a continued projection."""
     changes = {"qml": False, "weights": [{"apodised_deg": 0.7}], "bins": 1}

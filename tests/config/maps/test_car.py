@@ -100,6 +100,7 @@ def test_what_cannot_be_transformed_is_refused(tmp_path, cards, keys, entry, wor
         experiment({"file": path, **entry}, **keys)
 
 
+@pytest.mark.long
 def test_one_band_limited_sky_gives_one_spectrum_on_both_grids(tmp_path):
     keys = dict(signal_lmax=25, lmax=25, lmin=6, bins=10, qml={"lmax": 15}, weights=["equal"], probes=0)
     entry = {"pixel_window": False, "noise": {"uK_arcmin": 0.5}}

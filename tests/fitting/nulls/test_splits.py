@@ -9,6 +9,7 @@ from tests.experiments.mixed_grids import entry, polarised_noise
 from tests.fitting.cases import DUSTY_SETTINGS
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("beam_widths", [(400, 440), (400, 400, 400, 400)])
 def test_differences_of_splits_are_null_unless_a_gain_is_off(beam_widths):
     maps = [

@@ -67,6 +67,7 @@ def test_the_shot_noise_follows_the_mean_that_the_map_has():
         operators.estimate(galaxies.sky(np.random.default_rng(0), mean_count=20))
 
 
+@pytest.mark.long
 def test_measuring_the_mean_adds_its_scatter_to_the_covariance():
     """One band of many modes, under a cap that has few of the strong large-scale ones."""
     z = hp.pix2vec(16, np.arange(3072))[2]

@@ -16,6 +16,7 @@ TT_DUST = {"tt": DUST["tt"]}
 THEORY = toy_theory(30, 1.3, 0.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("form", JOINT_FORMS)
 @pytest.mark.parametrize("case", small.CHANNELS)
 def test_the_expected_estimate_fits_both_the_common_theory_and_the_fiducial(case, form):
