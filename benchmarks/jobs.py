@@ -22,10 +22,9 @@ from benchmarks import inputs, peers
 from benchmarks.inputs import Settings
 from benchmarks.timing import Timing, best_in_turn, best_of, time_repeatedly
 from hybrid_likelihood.arrays import Array
+from hybrid_likelihood.hybrid.outline import Outline
 from hybrid_likelihood.model.analysis import WeightChoice
 from hybrid_likelihood.parallel.runtime import progress_log
-from hybrid_likelihood.plan.duration import seconds_needed
-from hybrid_likelihood.plan.memory import memory_needed
 from hybrid_likelihood.plan.plan import make_plan
 from hybrid_likelihood.spectra.theory import dl_factor
 from hybrid_likelihood.sphere.pixels.grids import healpix
@@ -117,15 +116,15 @@ def _warm_up_settings(settings: Settings) -> Settings:
 def _foreseen_cost(experiment: hl.Experiment, operators: hl.Operators, n_probes: int) -> tuple[float, float]:
     """Return the bytes and the seconds that `check` would foresee for the weights that were in the end used."""
     analysis = experiment.analysis
-    weights = list(make_plan(analysis).weights.values())
+    weights = list(Outline.of(analysis).plan.weights.values())
     for name in operators.expected.components:
         if name.startswith("compensated"):
             first, last = map(int, name.split("_")[1:])
             weights.append(WeightChoice("compensated", span=(first, last), lmin=first))
     analysis = replace(analysis, options=replace(analysis.options, weights=tuple(weights)))
-    plan = make_plan(analysis)
-    setup_seconds, probe_seconds = seconds_needed(analysis, plan)
-    return memory_needed(analysis, plan), setup_seconds + n_probes * probe_seconds
+    outline = Outline.of(analysis)
+    setup_seconds, probe_seconds = outline.seconds_needed()
+    return outline.memory_needed(), setup_seconds + n_probes * probe_seconds
 
 
 def _time_next_map(pipeline: _Pipeline, experiment: hl.Experiment) -> dict[str, float]:

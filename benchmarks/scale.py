@@ -11,10 +11,9 @@ from pathlib import Path
 import hybrid_likelihood as hl
 from benchmarks.inputs import FIXED_WEIGHTS, Settings
 from benchmarks.timing import best_of
+from hybrid_likelihood.hybrid.outline import Outline
+from hybrid_likelihood.model.analysis import Analysis
 from hybrid_likelihood.model.survey import Survey
-from hybrid_likelihood.plan.duration import seconds_needed
-from hybrid_likelihood.plan.memory import memory_needed
-from hybrid_likelihood.plan.plan import make_plan
 from hybrid_likelihood.sphere.pixels.grids import healpix
 
 
@@ -48,6 +47,12 @@ def seconds_on(ranks: int) -> float:
         return best_of(2, lambda: subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True))
 
 
+def _at_nside(analysis: Analysis, nside: int) -> Analysis:
+    """Return an analysis that serves only to count the operations at another nside."""
+    maps = tuple(replace(observed, grid=healpix(nside)) for observed in analysis.survey)
+    return replace(analysis, survey=Survey(maps))
+
+
 def foreseen_cost(separate_masks: bool, nside: int = 4096, lmax: int = 4000) -> tuple[float, float, float]:
     """Return the seconds without probes, the seconds of a probe, and the bytes, for six channels in TQU.
 
@@ -55,10 +60,11 @@ def foreseen_cost(separate_masks: bool, nside: int = 4096, lmax: int = 4000) -> 
     """
     maps = _split_maps(6, 2, {"uK_arcmin": 50}, separate_masks)
     settings = {"fields": "TQU", "nside": nside // 2, "lmax": lmax, "bins": 30, "mask": "none", "maps": maps}
-    analysis = hl.Experiment.from_dict(settings | {"weights": FIXED_WEIGHTS}).analysis
-    plan = make_plan(analysis)
+    outline = Outline.of(hl.Experiment.from_dict(settings | {"weights": FIXED_WEIGHTS}).analysis)
 
-    full_size_maps = tuple(replace(observed, grid=healpix(nside)) for observed in analysis.survey)
-    full_size = replace(analysis, survey=Survey(full_size_maps))
-    setup_seconds, probe_seconds = seconds_needed(full_size, plan)
-    return setup_seconds, probe_seconds, memory_needed(full_size, plan)
+    full_size = replace(outline, analysis=_at_nside(outline.analysis, nside))
+    if outline.sharing is not None and outline.terms is not None:
+        reduced = _at_nside(outline.sharing.reduced, nside)
+        sharing = replace(outline.sharing, reduced=reduced)
+        full_size = replace(full_size, sharing=sharing, terms=replace(outline.terms, reduced=reduced))
+    return *full_size.seconds_needed(), full_size.memory_needed()

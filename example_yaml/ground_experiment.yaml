@@ -8,9 +8,6 @@ signal_lmax: 383   # the example's maps are made from a_lm
 bins: 10
 ranges: {eb: none}
 mask: so_sat/mask_apodized_r7.fits
-# Real foregrounds are uneven. One weight, and no QML, makes every pair see the same ones.
-qml: false
-weights: [{pure_b: [30, 259]}]
 maps:
   - channel: "27"
     frequency: 27

@@ -12,8 +12,8 @@ import pytest
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.config import schema
+from hybrid_likelihood.hybrid.outline import Outline
 from hybrid_likelihood.io.text import read_yaml
-from hybrid_likelihood.plan.plan import make_plan
 from hybrid_likelihood.validation.checks import assess
 
 ROOT = Path(__file__).parents[1]
@@ -40,11 +40,11 @@ def assert_errors_are_right(experiment):
 @pytest.mark.parametrize("path", [example_case(path) for path in sorted(ROOT.glob("example_yaml/*_experiment.yaml"))])
 def test_every_example_experiment_loads_and_runs_at_a_small_size(path, request):
     settings = read_yaml(path)
-    has_real_maps = "file" in settings["maps"][0] and "galaxies" not in path.name
+    has_real_maps = "file" in settings["maps"][0] and not path.name.startswith(("galaxies", "litebird"))
     needs_real_data = has_real_maps or "ground" in path.name
     folder = request.getfixturevalue("data") if needs_real_data else path.parent
     experiment = hl.Experiment.from_dict(settings, folder=folder)
-    assert max(plan.solved.lmax for plan in make_plan(experiment.analysis).pairs.values()) >= settings["lmax"]
+    assert Outline.of(experiment.analysis).plan.lmax >= settings["lmax"]
     assert set(experiment.forecast_options) == set(settings.get("forecast", {}))
     if "nside" in settings:  # the examples of real maps are run at full size beside the published spectra
         small = {"signal_lmax": None, "nside": 8, "lmax": 12, "qml": True, "bins": "auto", "weights": "auto"}
@@ -82,7 +82,7 @@ def test_the_demo_runs_from_a_built_wheel_in_another_folder(wheel_path, tmp_path
 
 
 def test_the_site_builds_with_no_broken_link_and_documents_every_public_name(tmp_path):
-    subprocess.run([sys.executable, "-m", "mkdocs", "build", "--strict", "-q", "-d", tmp_path], cwd=ROOT, check=True)
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "--strict", "-d", tmp_path], cwd=ROOT, check=True)
     headings = re.findall(r'<h3 id="hybrid_likelihood[\w.]*\.(\w+)"', (tmp_path / "reference/api.html").read_text())
     assert {*headings, "__version__"} == set(hl.__all__)
 

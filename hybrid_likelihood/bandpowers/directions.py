@@ -20,8 +20,8 @@ _RANGE_COUNT = 3  # low, middle and high multipoles
 class Direction(NamedTuple):
     """A change of the band powers of one kind of spectrum, made in every pair of channels at once."""
 
-    name: str  # "amplitude", "tilt" or "range"
-    kind: str  # such as "te"
+    name: str  # "amplitude", "tilt", "range" or "calibration"
+    kind: str  # such as "te". A calibration changes "all".
     lmin: int
     lmax: int
     template: Array  # the change of each band power, with the shape (n_rows,)
@@ -113,4 +113,21 @@ def directions(
             for in_range in split_in_ranges(layout, covered):
                 template = np.where(in_range, amplitude, 0)
                 changes.append(Direction("range", kind, *span_of(layout, in_range), template))
+    return changes
+
+
+def calibration_directions(
+    layout: Layout, spectra: Sequence[Spectrum], shapes: Sequence[Array | None]
+) -> list[Direction]:
+    """The change that a calibration of each channel of the CMB makes, if the layout's `spectra` can tell them apart."""
+    pairs = {spectrum.pair for spectrum in spectra if spectrum.is_cmb}
+    if len(pairs) < 2:
+        return []
+    band_means = _band_means(layout, shapes)
+    changes = []
+    for channel in sorted({channel for pair in pairs for channel in pair}):
+        counts = np.array([spectrum.pair.count(channel) if spectrum.is_cmb else 0 for spectrum in spectra])
+        template = counts[layout.spectrum] * band_means
+        if template.any():
+            changes.append(Direction("calibration", "all", *span_of(layout, template != 0), template))
     return changes

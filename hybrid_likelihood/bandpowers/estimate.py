@@ -9,25 +9,31 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, consecutive_slices
+from ..arrays import Array, consecutive_slices, submatrix
 from ..errors import InputError, under
 from ..model.sky import SkyModel
 from ..spectra.bands import Bands
-from ..spectra.channels import UNNAMED, Spectrum, find_channel
+from ..spectra.channels import UNNAMED, Pair, Spectrum, find_channel
 from ..spectra.layout import Layout
 from ..spectra.ranges import Ranges
-from ..spectra.theory import Theory, complete_theory
+from ..spectra.theory import Theory, complete_theory, resized_theory
 from ..spectra.theory_checks import ConventionCheck
 from ..spectra.tracers import CMB, TRACERS_KEY, Tracer
 from ..sphere.stokes import STOKES, union
 from ..store import hdf5 as store
+from .deferred import deferrable
 from .dipole import Dipole
+from .shared.factored import FactoredCovariance, FactoredWindows
+from .shared.factored_estimate import FactoredBands, FactoredEstimate
+from .shared.source_covariance import NOISE, SIGNAL
 from .smoothing import Smoothing
 from .windows import JointWindows, Windows
 
 KIND = "estimate"  # of the stored file
+_DEFERRABLE = ("covariance", "signal_covariance", "noise_covariance", "windows")
 
 
+@deferrable(*_DEFERRABLE)
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
     """Band powers C_b of one pair of channels or of several, with all that a likelihood needs.
@@ -50,7 +56,8 @@ class Estimate:
     cl : dict of (n_bands,) arrays
         The band powers of each spectrum, as C_l at the band's centre.
     covariance : (n_rows, n_rows) array
-        The covariance of `vector`, if the sky is the fiducial.
+        The covariance of `vector`, if the sky is the fiducial. If all the channels share a footprint, it is held in a
+        far smaller form, and this array is made when it is first read.
     signal_covariance, noise_covariance : (n_rows, n_rows) array or None
         Two of the covariance's three terms. The rest is the signal-noise term. Both are None if there is no noise.
     windows : Windows or JointWindows
@@ -69,6 +76,8 @@ class Estimate:
         The channels' names.
     spans : dict of range
         The bands of each spectrum that does not have them all.
+    first_fiducial : dict of arrays
+        The fiducial of the precompute, if the covariance has since been refitted to the data. Otherwise it is empty.
     """
 
     fields: str
@@ -85,6 +94,7 @@ class Estimate:
     metadata: dict[str, Any] = field(default_factory=dict)
     channels: tuple[str, ...] = (UNNAMED,)
     spans: dict[str, range] = field(default_factory=dict)
+    first_fiducial: dict[str, Array] = field(default_factory=dict)
     # Each pair of a joint estimate. `pairs` replaces their band powers and covariances by those of the whole.
     _pairs: tuple["Estimate", ...] = ()
 
@@ -151,7 +161,7 @@ class Estimate:
     @property
     def errors(self) -> dict[str, Array]:
         """The standard deviation of each band of `cl`, if the sky is the fiducial."""
-        return self.layout.split(np.sqrt(self.covariance.diagonal()))
+        return self.layout.split(np.sqrt(variances(self)))
 
     @cached_property
     def pair_rows(self) -> dict[tuple[str, str], slice]:
@@ -166,7 +176,8 @@ class Estimate:
         vector = self.vector
         pairs = {}
         for pair, (names, rows) in zip(self._pairs, self.pair_rows.items(), strict=True):
-            pairs[names] = replace(pair, cl=pair.layout.split(vector[rows]), covariance=self.covariance[rows, rows])
+            covariance = _covariance_of_pair(vars(self)["covariance"], pair, rows)
+            pairs[names] = changed(pair, cl=pair.layout.split(vector[rows]), covariance=covariance)
         return pairs
 
     def pair(self, first: str, second: str) -> "Estimate":
@@ -211,13 +222,16 @@ class Estimate:
             raise InputError(f"The vector is in {unit}. Give plain C_l, with the CMB in uK.")
         if np.size(vector) != len(self.layout):
             raise InputError(f"The vector has {np.size(vector)} values. Give {len(self.layout)}, as in `vector`.")
-        return replace(self, cl=self.layout.split(np.ravel(vector)))
+        return changed(self, cl=self.layout.split(np.ravel(vector)))
 
-    def with_pairs(self, pairs: Sequence["Estimate"], covariance: Array) -> "Estimate":
-        """A copy of the estimate with these in place of `pairs`, and with this covariance over all of them."""
+    def with_pairs(self, pairs: Sequence["Estimate"], covariance: Array | None = None) -> "Estimate":
+        """A copy of the estimate with these in place of `pairs`, and with any other covariance over all of them."""
+        if covariance is None:
+            covariance = vars(self)["covariance"]
         if not self.is_joint:
-            return replace(pairs[0], covariance=covariance)
-        return join_pairs(pairs, covariance, self.channels, self.fiducial, self.metadata)
+            return changed(pairs[0], covariance=covariance)
+        joined = join_pairs(pairs, covariance, self.channels, self.fiducial, self.metadata)
+        return changed(joined, first_fiducial=self.first_fiducial)
 
     @cached_property
     def _check_conventions(self) -> ConventionCheck:
@@ -300,7 +314,9 @@ class Estimate:
 
         It is part of the digest that Cobaya records for a chain, so it must be the same in every release.
         """
-        arrays = [self.edges, self.vector, self.covariance.sum(axis=0), self.covariance.diagonal()]
+        factored = factored_covariance(self)
+        sums = self.covariance.sum(axis=0) if factored is None else factored.estimator.sources.tensors.sum(axis=1)
+        arrays = [self.edges, self.vector, sums, variances(self)]
         arrays += [windows_of(pair).dense.sum(axis=1) for pair in self._pairs or [self]]
         arrays += [*self.offset.values(), *self.fiducial.values()]
         digest = hashlib.sha256()
@@ -378,14 +394,45 @@ def windows_of(pair: Estimate) -> Windows:
     return pair.windows
 
 
+# The covariance, without making a dense one where it is factored
+
+
+def factored_covariance(estimate: Estimate) -> FactoredCovariance | None:
+    """The estimate's covariance in its factored form, if it has that."""
+    covariance = vars(estimate)["covariance"]
+    return covariance if isinstance(covariance, FactoredCovariance) else None
+
+
+def variances(estimate: Estimate) -> Array:
+    """The diagonal of the covariance, (n_rows,)."""
+    factored = factored_covariance(estimate)
+    return estimate.covariance.diagonal() if factored is None else factored.variances
+
+
+def covariance_block(estimate: Estimate, rows: Array, columns: Array | None = None) -> Array:
+    """Some rows and columns of the covariance. With no `columns`, the rows must rise, and the result may be a view."""
+    factored = factored_covariance(estimate)
+    if factored is not None:
+        return factored.block(rows, rows if columns is None else columns)
+    if columns is None:
+        return submatrix(estimate.covariance, rows)
+    return np.asarray(estimate.covariance[np.ix_(rows, columns)])
+
+
 # Changed copies
+
+
+def changed(estimate: Estimate, **changes: Any) -> Estimate:
+    """`dataclasses.replace`, which leaves unmade whatever is made only when it is read."""
+    unread = {name: vars(estimate)[name] for name in _DEFERRABLE}
+    return replace(estimate, **(unread | changes))
 
 
 def with_metadata(estimate: Estimate, **entries: Any) -> Estimate:
     """A copy of the estimate with these entries added to its metadata, and to that of its pairs."""
     metadata = {**estimate.metadata, **entries}
-    pairs = tuple(replace(pair, metadata=metadata) for pair in estimate._pairs)
-    return replace(estimate, metadata=metadata, _pairs=pairs)
+    pairs = tuple(changed(pair, metadata=metadata) for pair in estimate._pairs)
+    return changed(estimate, metadata=metadata, _pairs=pairs)
 
 
 def with_notes(estimate: Estimate, notes: Sequence[str]) -> Estimate:
@@ -409,16 +456,7 @@ def cut_to_ranges(pair: Estimate, ranges: Ranges) -> tuple[Estimate | None, Arra
         return None, rows
     if len(rows) == len(layout):
         return pair, rows
-
-    # Drop the bands at either end that no spectrum has, and number the others from 0.
-    first_band = int(narrowed.band.min())
-    last_band = int(narrowed.band.max())
-    bands = layout.bands.select(range(first_band, last_band + 1))
-    spans = {
-        name: range(span.start - first_band, span.stop - first_band) if span else span
-        for name, span in narrowed.spans.items()
-    }
-    return _with_rows(pair, rows, Layout(bands, spans)), rows
+    return _with_rows(pair, rows, narrowed.trimmed()), rows
 
 
 def _with_channels_exchanged(pair: Estimate) -> Estimate:
@@ -471,7 +509,7 @@ def _partial_spans(layout: Layout) -> dict[str, range]:
 
 def join_pairs(
     pairs: Sequence[Estimate],
-    covariance: Array,
+    covariance: Any,
     channels: tuple[str, ...],
     fiducial: Mapping[str, Array],
     metadata: dict[str, Any],
@@ -482,7 +520,7 @@ def join_pairs(
     ----------
     pairs
         The estimate of each pair. Each one's bands are a run of one common set. Their own covariances are ignored.
-    covariance : (n_rows, n_rows) array
+    covariance : (n_rows, n_rows) array or FactoredCovariance
         Over the rows of all the pairs, end to end.
     channels
         The names of all the channels.
@@ -502,7 +540,7 @@ def join_pairs(
 
     members = []
     for pair, rows in zip(pairs, _rows_of_pairs(pairs).values(), strict=True):
-        member = replace(pair, covariance=covariance[rows, rows], metadata=metadata)
+        member = changed(pair, covariance=_covariance_of_pair(covariance, pair, rows), metadata=metadata)
         members.append(with_own_fields(member))
 
     return Estimate(
@@ -522,6 +560,13 @@ def join_pairs(
     )
 
 
+def _covariance_of_pair(joint_covariance: Any, pair: Estimate, rows: slice) -> Any:
+    """A pair's block of the covariance over all pairs. If that is factored, the pair has its own factored one."""
+    if isinstance(joint_covariance, FactoredCovariance):
+        return vars(pair)["covariance"]
+    return joint_covariance[rows, rows]
+
+
 def _rows_of_pairs(pairs: Sequence[Estimate]) -> dict[tuple[str, str], slice]:
     return consecutive_slices({_channel_pair(pair): len(pair.layout) for pair in pairs})
 
@@ -533,35 +578,112 @@ def with_own_fields(pair: Estimate) -> Estimate:
     fields = _union_of(cmb_fields or [pair.fields])
     if fields == pair.fields:
         return pair
-    components = {name: replace(component, fields=fields) for name, component in pair.components.items()}
-    return replace(pair, fields=fields, components=components)
+    components = {name: changed(component, fields=fields) for name, component in pair.components.items()}
+    return changed(pair, fields=fields, components=components)
+
+
+# Channels that all share one footprint
+
+
+def factored_pairs(bands: FactoredBands, sky: SkyModel, metadata: dict[str, Any]) -> dict[Pair, Estimate]:
+    """The estimate of each pair, whose covariance and windows are made when they are read."""
+    estimator = bands.estimator
+    length = estimator.rebinning.windows.lmax + 1
+    has_noise = estimator.sources.is_noise.any()
+    estimates = {}
+    for pair, rows in consecutive_slices({pair: len(rows) for pair, rows in estimator.layouts.items()}).items():
+        layout = estimator.layouts[pair].trimmed()
+        deferred: dict[str, Any] = {
+            "covariance": FactoredCovariance(estimator, (pair,)),
+            "signal_covariance": FactoredCovariance(estimator, (pair,), SIGNAL) if has_noise else None,
+            "noise_covariance": FactoredCovariance(estimator, (pair,), NOISE) if has_noise else None,
+            "windows": FactoredWindows(estimator, pair),
+        }
+        estimates[pair] = Estimate(
+            fields=sky.stokes_of(pair[0]).name,
+            edges=layout.bands.edges,
+            cl=layout.split(bands.vector[rows]),
+            fiducial=resized_theory(sky.of(pair), length),
+            offset={kind: offset for kind, offset in layout.split(bands.offset[rows]).items() if kind[0] == kind[1]},
+            metadata=metadata,
+            channels=tuple(sky.channels[channel] for channel in dict.fromkeys(pair)),
+            spans=_partial_spans(layout),
+            **deferred,
+        )
+    return estimates
+
+
+def _factored_bands(pairs: Sequence[Estimate]) -> FactoredBands:
+    """The inverse of `factored_pairs`."""
+    factored = factored_covariance(pairs[0])
+    assert factored is not None
+    vector = np.concatenate([pair.vector for pair in pairs])
+    offset = np.concatenate([pair.layout.join(pair.offset) for pair in pairs])
+    return FactoredBands(factored.estimator, vector, offset)
+
+
+def join_factored(factored: FactoredEstimate, metadata: dict[str, Any]) -> Estimate:
+    """The estimate of all the pairs, with its covariance still factored."""
+    sky = factored.sky
+    hybrids = factored_pairs(factored.hybrid, sky, metadata)
+    by_component = {name: factored_pairs(bands, sky, metadata) for name, bands in factored.components.items()}
+    pairs = []
+    for (pair, hybrid), rows in zip(hybrids.items(), _rows_of_pairs([*hybrids.values()]).values(), strict=True):
+        components = {name: estimates[pair] for name, estimates in by_component.items() if pair in estimates}
+        shares = {name: share[rows] for name, share in factored.shares.items()}
+        pairs.append(changed(hybrid, components=components, shares=shares))
+    covariance = FactoredCovariance(factored.hybrid.estimator, tuple(hybrids))
+    return join_pairs(pairs, covariance, sky.channels, sky.theory, metadata)
+
+
+def factors_of(estimate: Estimate) -> FactoredEstimate:
+    """The inverse of `join_factored`."""
+    pairs = list(estimate.pairs.values())
+    components = {}
+    for name in dict.fromkeys(name for pair in pairs for name in pair.components):
+        components[name] = _factored_bands([pair.components[name] for pair in pairs if name in pair.components])
+    shares = {name: np.concatenate([pair.shares[name] for pair in pairs]) for name in pairs[0].shares}
+    return FactoredEstimate(_factored_bands(pairs), components, shares, sky_of(estimate))
 
 
 # The stored file, which docs/reference/file-format.md describes
 
 
-def to_tree(estimate: Estimate) -> store.Tree:
-    """An estimate of one pair or of several, as it is stored."""
-    metadata = store.Json(estimate.metadata)
+def _contents_to_tree(estimate: Estimate) -> store.Tree:
     if not estimate.is_joint:
-        return {**pair_to_tree(estimate), "metadata": metadata}
+        return pair_to_tree(estimate)
+    if factored_covariance(estimate) is not None:
+        return {"factored": factors_of(estimate).to_tree()}
     return {
         "channels": estimate.channels,
         "covariance": estimate.covariance,
         "fiducial": store.named(estimate.fiducial),
         "pairs": store.listed(pair_to_tree(pair, with_covariance=False) for pair in estimate.pairs.values()),
-        "metadata": metadata,
     }
 
 
-def from_tree(tree: Mapping[str, Any]) -> Estimate:
-    """The estimate that `to_tree` stored."""
+def to_tree(estimate: Estimate) -> store.Tree:
+    """An estimate of one pair or of several, as it is stored."""
+    tree = {**_contents_to_tree(estimate), "metadata": store.Json(estimate.metadata)}
+    if estimate.first_fiducial:
+        tree["first_fiducial"] = store.named(estimate.first_fiducial)
+    return tree
+
+
+def _contents_from_tree(tree: Mapping[str, Any]) -> Estimate:
     metadata = tree["metadata"]
+    if "factored" in tree:
+        return join_factored(FactoredEstimate.from_tree(tree["factored"]), metadata)
     if "pairs" not in tree:
         return pair_from_tree(tree, metadata)
     covariance = tree["covariance"]  # `join_pairs` gives each pair its block
     pairs = [pair_from_tree(pair, metadata, covariance) for pair in tree["pairs"].values()]
     return join_pairs(pairs, covariance, tuple(tree["channels"]), store.by_name(tree["fiducial"]), metadata)
+
+
+def from_tree(tree: Mapping[str, Any]) -> Estimate:
+    """The estimate that `to_tree` stored."""
+    return changed(_contents_from_tree(tree), first_fiducial=store.by_name(tree.get("first_fiducial", {})))
 
 
 def pair_to_tree(pair: Estimate, with_covariance: bool = True) -> store.Tree:

@@ -7,6 +7,8 @@ import scipy.linalg
 
 from ..arrays import Array, take_columns
 
+_ROUNDING = 1e-12
+
 
 @dataclass(frozen=True, eq=False)
 class Windows:
@@ -43,6 +45,18 @@ class Windows:
         nonzero_columns = np.flatnonzero(flat.any(axis=0))
         no_units = np.zeros(0, int)
         return cls(nspectra, length - 1, no_units, no_units, nonzero_columns, take_columns(flat, nonzero_columns))
+
+    @classmethod
+    def with_unit_columns(cls, matrix: Array) -> "Windows":
+        """`from_matrix`, with any column that holds a single 1 stored as such."""
+        nrows, nspectra, length = matrix.shape
+        flat = matrix.reshape(nrows, -1)
+        counts = np.count_nonzero(flat, axis=0)
+        is_unit = (counts == 1) & (np.abs(flat.sum(axis=0) - 1) < _ROUNDING)
+        unit_columns = np.flatnonzero(is_unit)
+        dense_columns = np.flatnonzero((counts > 0) & ~is_unit)
+        unit_rows = flat[:, unit_columns].argmax(axis=0)
+        return cls(nspectra, length - 1, unit_rows, unit_columns, dense_columns, flat[:, dense_columns])
 
     def apply(self, spectra: Array) -> Array:
         """W C: the band powers (n_rows,) that a theory of the shape (nspectra, lmax + 1) gives."""

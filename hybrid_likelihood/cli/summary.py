@@ -12,6 +12,8 @@ import numpy as np
 from ..bandpowers.estimate import Estimate
 from ..hybrid.operators import Operators
 from ..io.printable import printable
+from ..likelihood.factored.blocks import chi_squared_of
+from ..likelihood.selection import select
 from ..simulation import band_powers
 from ..spectra.bands import Bands
 from ..spectra.channels import UNNAMED
@@ -138,6 +140,12 @@ def _describe_components(estimate: Estimate) -> str:
     )
 
 
+def describe_refit(metadata: Mapping[str, Any]) -> str:
+    """What the refit of a covariance did."""
+    refit = metadata["refit"]
+    return f"the errors are {refit['least']:.3g} to {refit['largest']:.3g} times those at the experiment's fiducial"
+
+
 def _history_lines(metadata: Mapping[str, Any]) -> dict[str, str]:
     """What has been done to an estimate since it was made."""
     lines = {}
@@ -146,6 +154,8 @@ def _history_lines(metadata: Mapping[str, Any]) -> dict[str, str]:
     if "correction" in metadata:
         sets = [f"{count} {role} simulations" for role, count in metadata["correction"].items()]
         lines["Corrected by"] = ", ".join(sets)
+    if "refit" in metadata:
+        lines["Refitted"] = describe_refit(metadata)
     if "added_covariance" in metadata:
         lines["Added"] = "the user's own term of the covariance"
     return lines
@@ -174,7 +184,7 @@ def _estimate_lines(estimate: Estimate) -> dict[str, str]:
 
 def _describe_fit_to_fiducial(estimate: Estimate) -> str:
     residual = estimate.vector - estimate.mean(estimate.fiducial)
-    chi2 = residual @ np.linalg.solve(estimate.covariance, residual)
+    chi2 = chi_squared_of(select(estimate, with_null=True))(residual)
     return f"chi^2 = {chi2:.1f} for {len(residual)} band powers"
 
 

@@ -5,7 +5,7 @@ and Z and Z' are the filters' matrices. Z B Z'^T is made for one run of columns 
 Maps and filters that are alike share it. The same columns give the exact response and noise bias.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from ..filters.covariance import Columns, PseudoCovariance
 from ..filters.filter import Filter
 from ..filters.low_multipoles import LowMultipoles
 from ..filters.projector import Projector
+from ..filters.weighted import WeightedTransform
 from ..parallel.sharing import run_share_of_rank, sum_over_ranks_in_place
 from ..quadratic.component import Component
 from ..quadratic.low_response import LowResponse, LowResponseBuilder, exact_lmax
@@ -28,6 +29,31 @@ NPARTS = 3  # a covariance is the sum of its signal, signal-noise and noise term
 
 # B Z'^T for a run, by the part of B and the filter Z'. It is None if that part is zero.
 _HalfFiltered = dict[tuple[PseudoCovariance, Filter], Array | None]
+
+
+class Parts(NamedTuple):
+    """The parts into which the maps' covariance B is divided, and which of their products are wanted.
+
+    Attributes
+    ----------
+    covariances
+        Each gives one part of B, from the transform and the number of one map and those of another.
+    places
+        For the numbers of two parts of B, the part of the statistics' covariance that their product adds to.
+    has_independent_ends
+        Whether the two factors of each statistic are taken from two independent realisations of the maps.
+    """
+
+    covariances: Sequence[Callable[[WeightedTransform, int, WeightedTransform, int], PseudoCovariance | None]]
+    places: Mapping[tuple[int, int], int]
+    has_independent_ends: bool = False
+
+    @classmethod
+    def of_signal_and_noise(cls, low: LowMultipoles) -> "Parts":
+        """The signal, signal-noise and noise terms. Each term's number is that of the noises in it."""
+        if not any(observed.has_noise for observed in low.maps):
+            return cls([low.signal], {(0, 0): 0})
+        return cls([low.signal, low.noise], {(0, 0): 0, (0, 1): 1, (1, 0): 1, (1, 1): 2})
 
 
 class _FilteredCovariance(NamedTuple):
@@ -44,7 +70,7 @@ class ExactBlock:
 
     Attributes
     ----------
-    values : (NPARTS, nspectra, lmax + 1, nspectra', lmax' + 1) array
+    values : (nparts, nspectra, lmax + 1, nspectra', lmax' + 1) array
         By multipole, before any binning.
     left_spectra, right_spectra
         Where each pair's spectra lie along the second axis, and along the fourth.
@@ -62,7 +88,8 @@ class ExactBlock:
 class _BlockBuilder:
     """Works out an `ExactBlock`, one run of the right component's multipoles at a time."""
 
-    def __init__(self, left: Component, right: Component, low: LowMultipoles) -> None:
+    def __init__(self, left: Component, right: Component, low: LowMultipoles, parts: Parts) -> None:
+        self._parts = parts
         self._is_symmetric = left is right
         self._dtype = low.dtype
         self._lmax = exact_lmax(left, low)
@@ -73,13 +100,13 @@ class _BlockBuilder:
         # Each distinct Z B Z'^T holds one matrix for every row of Z with every row of Z'. The matrices are numbered.
         self._numbers: dict[_FilteredCovariance, Array] = {}
         self._nmatrices = 0
-        parts = [low.signal, low.noise] if any(observed.has_noise for observed in low.maps) else [low.signal]
+        covariances = parts.covariances
         left_rows = rows_of_maps(left)
         right_rows = rows_of_maps(right)
-        # The number of the matrix between any two rows, for signal and noise. -1 stands for a matrix of zeros.
-        numbers = np.full((len(parts), left_rows[-1].stop, right_rows[-1].stop), -1)
-        for kind, i, j in product(range(len(parts)), range(len(left_rows)), range(len(right_rows))):
-            part = parts[kind](left.filters[i].transform, left.maps[i], right.filters[j].transform, right.maps[j])
+        # The number of the matrix between any two rows, in each part of B. -1 stands for a matrix of zeros.
+        numbers = np.full((len(covariances), left_rows[-1].stop, right_rows[-1].stop), -1)
+        for kind, i, j in product(range(len(covariances)), range(len(left_rows)), range(len(right_rows))):
+            part = covariances[kind](left.filters[i].transform, left.maps[i], right.filters[j].transform, right.maps[j])
             if part is not None:
                 covariance = _FilteredCovariance(part, left.filters[i], right.filters[j])
                 numbers[kind, left_rows[i], right_rows[j]] = self._numbers_of(covariance)
@@ -87,7 +114,8 @@ class _BlockBuilder:
 
         left_count = self._left_terms.coefficients.shape[1]
         right_count = self._right_terms.coefficients.shape[1]
-        self._values = np.zeros((NPARTS, left_count, self._lmax + 1, right_count, right_lmax + 1))
+        nparts = max(parts.places.values()) + 1
+        self._values = np.zeros((nparts, left_count, self._lmax + 1, right_count, right_lmax + 1))
 
     def _numbers_of(self, covariance: _FilteredCovariance) -> Array:
         """Return the numbers, (nrows, nrows'), of the matrices in one Z B Z'^T. A new one gets the next numbers."""
@@ -117,10 +145,11 @@ class _BlockBuilder:
                 matrices[numbers.min() : numbers.max() + 1] = filtered.swapaxes(0, 1)
 
         sums = block_sums(matrices, run)
-        # The signal is kind 0 and the noise is kind 1, so the sum of two kinds is the number of their product's part.
-        for (kind, first), (other_kind, second) in product(enumerate(self._number_between_rows), repeat=2):
-            covariance = wick_sum(sums, first, second, self._left_terms, self._right_terms, run)
-            self._values[kind + other_kind, :, : lmax + 1, :, run.start : run.stop] += covariance
+        terms = self._left_terms, self._right_terms
+        for kinds, place in self._parts.places.items():
+            first, second = self._number_between_rows[list(kinds)]
+            covariance = wick_sum(sums, first, second, *terms, run, self._parts.has_independent_ends)
+            self._values[place, :, : lmax + 1, :, run.start : run.stop] += covariance
 
     def finish(self) -> ExactBlock:
         """Gather the runs of all the MPI ranks, and return the whole block."""
@@ -158,11 +187,11 @@ class _ColumnPass:
     It gives the component's exact response and noise bias, and its covariance with each of the components `lefts`.
     """
 
-    def __init__(self, component: Component, lefts: Sequence[Component], low: LowMultipoles) -> None:
+    def __init__(self, component: Component, lefts: Sequence[Component], low: LowMultipoles, parts: Parts) -> None:
         self._component = component
         self._low = low
         self._response = LowResponseBuilder(component, low)
-        self._blocks = {(left.name, component.name): _BlockBuilder(left, component, low) for left in lefts}
+        self._blocks = {(left.name, component.name): _BlockBuilder(left, component, low, parts) for left in lefts}
         self._noises = _biasing_noises(component, low)
 
     def _columns(self, run: range) -> dict[Filter, Columns]:
@@ -235,8 +264,14 @@ def _in_cheapest_order(components: Sequence[Component], low: LowMultipoles) -> l
     return [*early, *plain, *late]
 
 
+def exact_response(component: Component, low: LowMultipoles) -> LowResponse:
+    """Find a component's exact response and noise bias, without any covariance."""
+    response, _ = _ColumnPass(component, [], low, Parts.of_signal_and_noise(low)).results()
+    return response
+
+
 def exact_moments(
-    components: Sequence[Component], low: LowMultipoles
+    components: Sequence[Component], low: LowMultipoles, parts: Parts | None = None
 ) -> tuple[dict[str, LowResponse], dict[tuple[str, str], ExactBlock]]:
     """Find the exact response of some components, and the exact covariance between them, up to `low.lmax`.
 
@@ -245,6 +280,8 @@ def exact_moments(
     components : sequence of Component
     low : LowMultipoles
         The maps that the components read, and the fiducial sky.
+    parts : Parts, optional
+        By default the covariance has its signal, signal-noise and noise terms apart.
 
     Returns
     -------
@@ -254,10 +291,11 @@ def exact_moments(
         For each component with itself, and for every two in one of their two orders, by their names.
     """
     ordered = _in_cheapest_order(components, low)
+    parts = parts or Parts.of_signal_and_noise(low)
     responses = {}
     blocks: dict[tuple[str, str], ExactBlock] = {}
     for position, component in enumerate(ordered):
-        response, new_blocks = _ColumnPass(component, ordered[: position + 1], low).results()
+        response, new_blocks = _ColumnPass(component, ordered[: position + 1], low, parts).results()
         responses[component.name] = response
         blocks |= new_blocks
     return responses, blocks

@@ -73,6 +73,14 @@ class ScaledWeights:
                 tiles.prune_in_place(matrix, NEGLIGIBLE)
         return cls(matrices, used, sigma, scale, dtype)
 
+    def unscaled(self, sizes: Mapping[str, int]) -> dict[str, Array]:
+        """The weights themselves, given the number of rows of each statistic."""
+        weights = {}
+        for name, matrix in self.matrices.items():
+            weights[name] = np.zeros((len(matrix), sizes[name]))
+            weights[name][:, self.used[name]] = self.scale[:, None] * matrix / self.sigma[name]
+        return weights
+
 
 def _scaled_transpose(left: ScaledWeights, right: ScaledWeights, lookup: BlockLookup) -> Array:
     """The transpose of `cross_covariance`, before the scales of the band powers are put back."""

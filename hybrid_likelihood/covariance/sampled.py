@@ -12,6 +12,7 @@ from math import isqrt
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from scipy.linalg.blas import dsyrk
 
 from ..arrays import Array, consecutive_slices, safe_ratio
@@ -42,6 +43,7 @@ _PART_PAIRS = 4000
 _PART_PAIRS_PER_ROW = 5
 _LEAST_PAIRS_PER_ROW = 4  # of the whole covariance, however loose the tolerance is
 _SAMPLES_AT_ONCE = 2048  # that are turned to double precision
+_RIDGE = 1e-2  # on the correlations of the statistics whose means are known, so that their small faults do not grow
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,21 @@ class SampledCovariance:
         return {(a, b): self.parts[pair][:, rows[a], rows[b]] for a, b in wanted}
 
 
+def with_control_variates(means: Array, covariance: Array, rows: Array, known: Array) -> Array:
+    """Improve the means of simulations, (n, all rows), by the `known` means, (n, len(rows)), of some of the rows.
+
+    The part of the Monte Carlo error that is correlated with the error in those rows is taken away.
+    """
+    errors = means[:, rows] - known
+    known_covariance = covariance[np.ix_(rows, rows)]
+    inverse_sigma = safe_ratio(np.ones(1), np.sqrt(known_covariance.diagonal()))
+    correlations = known_covariance * np.outer(inverse_sigma, inverse_sigma)
+    factor = scipy.linalg.cho_factor(correlations + _RIDGE * np.eye(len(rows)), overwrite_a=True)
+    coefficients = np.zeros(means.shape)
+    coefficients[:, rows] = scipy.linalg.cho_solve(factor, (errors * inverse_sigma).T).T * inverse_sigma
+    return np.asarray(means - coefficients @ covariance)
+
+
 def least_simulations(analysis: Analysis) -> int:
     """The number of simulations with which the error of a mean is half of the bias that is allowed."""
     return max(round((2 / analysis.options.most_bias) ** 2), 2 * _LEAST_BLOCK)
@@ -99,7 +116,7 @@ def block_size(simulation_words: int, sample_words: int, least_count: int, least
     return int(max(min(wanted, affordable), _LEAST_BLOCK))
 
 
-class _SumOfSquares:
+class SumOfSquares:
     """The sum of z z^T over samples z, in double precision."""
 
     def __init__(self, nrows: int) -> None:
@@ -136,13 +153,13 @@ class _Sampler:
         self.nband_powers = sum(max(self._sizes(pair)) for pair in self._names_by_pair)
         self.nsimulations = 0
         self._npairs = 0
-        self._total = _SumOfSquares(self.nrows)
+        self._total = SumOfSquares(self.nrows)
         self._signal_sum = np.zeros(self.nrows)
         self._noise_sum = np.zeros(self.nrows)
         self._mean_squares: list[Array] = []  # for each block, each simulation's mean square sample, (rows, count)
         self._npart_pairs = 0
         self._wanted_part_pairs = max(_PART_PAIRS, _PART_PAIRS_PER_ROW * max(pair_sizes.values()))
-        self._parts = {pair: [_SumOfSquares(size) for _ in range(3)] for pair, size in pair_sizes.items()}
+        self._parts = {pair: [SumOfSquares(size) for _ in range(3)] for pair, size in pair_sizes.items()}
         self._ndrawn = 0
 
     def _sizes(self, pair: Pair) -> list[int]:

@@ -89,7 +89,15 @@ def block_sums(matrices: Array, run: range) -> Array:
     return sums
 
 
-def wick_sum(sums: Array, first: Array, second: Array, left: TermTable, right: TermTable, run: range) -> Array:
+def wick_sum(
+    sums: Array,
+    first: Array,
+    second: Array,
+    left: TermTable,
+    right: TermTable,
+    run: range,
+    has_independent_ends: bool = False,
+) -> Array:
     """Find the covariance between the spectra of two components (Efstathiou 2004, equations 18, 27 and 42a).
 
         Cov(q_l, q'_l') = sum c_ij(l) c'_kn(l') sum_mm' (B_ik B'_jn + B_in B'_jk)
@@ -106,6 +114,8 @@ def wick_sum(sums: Array, first: Array, second: Array, left: TermTable, right: T
     left, right : TermTable
     run : range
         The multipoles l'.
+    has_independent_ends : bool
+        Whether i and k are rows of one realisation and j and n of another, which leaves only the first product.
 
     Returns
     -------
@@ -118,7 +128,8 @@ def wick_sum(sums: Array, first: Array, second: Array, left: TermTable, right: T
     size = sums.shape[-1]
     flat_sums = sums.reshape(*sums.shape[:2], size * size)  # `take` on this is quicker than two indices
     by_terms = flat_sums.take(first[i, k] * size + second[j, n], axis=2)
-    by_terms += flat_sums.take(first[i, n] * size + second[j, k], axis=2)
+    if not has_independent_ends:
+        by_terms += flat_sums.take(first[i, n] * size + second[j, k], axis=2)
 
     left_coefficients = left.coefficients[: len(sums), None]  # (l, 1, spectrum, term)
     right_coefficients = right.coefficients[run].swapaxes(1, 2)  # (l', term, spectrum)

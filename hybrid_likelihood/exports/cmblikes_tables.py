@@ -107,7 +107,7 @@ def write_tables(selection: Selection, matrices: BandMatrices, folder: Path) -> 
     noise_path = folder / TABLE_NAMES["cl_noise_file"]
     _write_band_powers(noise_path, (noise * scale)[rows], names, number_format, added_to_differences=1.0)
 
-    covariance = bands.mixing.propagate(selection.block(estimate.covariance)) * np.outer(scale, scale)
+    covariance = bands.mixing.propagate(selection.covariance()) * np.outer(scale, scale)
     band_by_band = rows.ravel()
     covariance_path = folder / TABLE_NAMES["covmat_fiducial"]
     np.savetxt(covariance_path, covariance[np.ix_(band_by_band, band_by_band)], fmt=number_format)

@@ -97,5 +97,5 @@ def write_mflike(selection: Selection, path: Path) -> None:
         kind = spectrum.reversed.kind if has_spin_0_second(spectrum) else spectrum.kind
         tracer_names = tuple(cmb_tracer_name(channel, spin_of(letter)) for channel, letter in spectrum.ends)
         add_data_points(content, _as_dl(bands, fiducial_cl, lmax), kind, tracer_names, _THEORY_LMIN)
-    covariance = selection.block(estimate.covariance) * np.outer(selection.to_dl, selection.to_dl)
+    covariance = selection.covariance() * np.outer(selection.to_dl, selection.to_dl)
     save_sacc(content, covariance, stored_warnings(estimate), path)

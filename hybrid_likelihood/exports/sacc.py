@@ -184,4 +184,4 @@ def write_sacc(selection: Selection, path: Path) -> None:
         spectrum = bands.spectrum.reversed if has_spin_0_second(bands.spectrum) else bands.spectrum
         tracer_names = tuple(_tracer_name(channel, letter, tracers) for channel, letter in spectrum.ends)
         add_data_points(content, bands, spectrum.kind, tracer_names, lmin=0)
-    save_sacc(content, selection.block(estimate.covariance), stored_warnings(estimate), path)
+    save_sacc(content, selection.covariance(), stored_warnings(estimate), path)

@@ -29,6 +29,8 @@ class BandPowerModel:
         self._likelihood = likelihood
         self._observation = likelihood._observation
         self.selection = likelihood._selection
+        #: The nuisance parameters that the likelihood fitted for its covariance, if the data are far from the fiducial.
+        self.fitted_values = likelihood._fitted_values
 
     @property
     def fiducial_cmb(self) -> dict[str, Array]:

@@ -14,11 +14,11 @@ import scipy.optimize
 from ..arrays import Array
 from ..errors import InputError, under
 from ..foregrounds.parameters import Parameter
+from ..likelihood.refit.parameter_space import DIFFERENCE_STEP, ParameterSpace
 from ..likelihood.spectrum import SpectrumLikelihood
 from ..remarks import warn
 from ..spectra.theory import Theory
-from .nuisance_fit import DIFFERENCE_STEP, NuisanceFit
-from .parameter_space import ParameterSpace
+from .nuisance_fit import NuisanceFit
 
 _MOST_ROUNDS = 12
 _SETTLED_DISTANCE = 0.05  # the length of the last round's move in the theory's parameters, in standard deviations
@@ -81,6 +81,7 @@ class _Posterior:
         self._theory = theory
         self._theory_space = ParameterSpace(parameters)
         self.space = ParameterSpace(parameters | fit.parameters)
+        self.start = np.concatenate([self._theory_space.start, fit.start])
         self.theory_part = slice(0, len(parameters))
         self.nuisance_part = slice(len(parameters), None)
 
@@ -177,7 +178,7 @@ class _Posterior:
 
 def _find_peak(posterior: _Posterior, theory_steps: Array) -> tuple[Array, Array]:
     """The peak of a posterior and the covariance there, starting with these steps for the theory's derivatives."""
-    point = posterior.space.start
+    point = posterior.start
     if not len(point):
         return point, np.zeros((0, 0))
     theory_part = posterior.theory_part

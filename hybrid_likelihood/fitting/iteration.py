@@ -13,13 +13,13 @@ from ..errors import InputError
 from ..foregrounds.model import KEY as FOREGROUND_MODEL
 from ..foregrounds.settings import entries_by_name
 from ..hybrid.operators import Operators
+from ..likelihood.refit.smooth import smooth_spectrum
 from ..likelihood.spectrum import SpectrumLikelihood
 from ..model.sky_values import Sky
 from ..pipeline.precompute import precompute
 from ..remarks import warn
 from ..spectra.theory import Theory
 from .nuisance_fit import NuisanceFit
-from .smooth import smooth_spectrum
 from .smooth_tracers import smooth_tracers
 
 _MOST_REFITS = 10
@@ -50,7 +50,8 @@ def _refitted_foreground_model(experiment: Experiment, estimate: Estimate) -> di
         name: _with_user_class(description, lower_case_settings[name.lower()], experiment.folder)
         for name, description in experiment._described[FOREGROUND_MODEL].items()
     }
-    fit = NuisanceFit(SpectrumLikelihood(estimate, "gaussian", foreground_model=model, calibration=None))
+    likelihood = SpectrumLikelihood(estimate, "gaussian", foreground_model=model, calibration=None)
+    fit = NuisanceFit(likelihood._at_the_data())
     best_values = fit.space.named(fit.best().point)
 
     refitted_model = {}

@@ -2,22 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.optimize
 
 from ..arrays import Array
 from ..errors import InputError, under
 from ..foregrounds.parameters import with_changes
+from ..likelihood.refit.parameter_space import DIFFERENCE_STEP, ParameterSpace
 from ..likelihood.spectrum import SpectrumLikelihood
 from ..spectra.theory import Theory
 from .band_power_model import BandPowerModel
 from .free_cmb import FreeCmb
-from .parameter_space import ParameterSpace
 
-DIFFERENCE_STEP = 0.1  # of a finite difference, as a share of the parameter's own step
-_CHI2_TOLERANCE = 1e-3  # the minimiser stops when chi^2 falls by about this much in a step
 _MOST_ROUNDS = 6
 _SETTLED_DISTANCE = 0.02  # the length of the last round's move, in standard deviations
 
@@ -60,6 +58,8 @@ class NuisanceFit:
     ----------
     parameters
         The parameters that are varied. A point is an array of their values.
+    start : (n_parameters,) array
+        The point from which a search starts.
     steps : (n_parameters,) array
         For each of them, a change that is small against its prior and its value.
     """
@@ -79,6 +79,8 @@ class NuisanceFit:
             name: parameter for name, parameter in all_parameters.items() if parameter.is_varied(coverage)
         }
         self.space = ParameterSpace(self.parameters)
+        values = [self.model.fitted_values.get(name, parameter.value) for name, parameter in self.parameters.items()]
+        self.start = np.clip(values, self.space.low, self.space.high)
         self.steps = np.array([parameter.step for parameter in self.parameters.values()], float)
 
     def all_values(self, point: Array) -> dict[str, float]:
@@ -119,46 +121,21 @@ class NuisanceFit:
             slopes[:, column] = (self.residual(below) - self.residual(above)) / distance
         return self._whiten(slopes, cmb)
 
-    def _minimum(self, start: Array, cmb: FreeCmb | None) -> Array:
-        """The point of least chi^2, priors included.
-
-        A parameter with a uniform prior gets a Gaussian one as wide as its whole range. That is too weak to matter
-        where the data constrain the parameter, and keeps it at its fiducial value where they do not.
-        """
-        space = self.space
-        if not len(space):
-            return start
-        has_gaussian_prior = np.isfinite(space.sigma)
-        prior_centre = np.where(has_gaussian_prior, space.mean, space.start)
-        prior_width = np.where(has_gaussian_prior, space.sigma, space.high - space.low)
-
-        def residuals(point: Array) -> Array:
-            return np.concatenate([self.whitened_residual(point, cmb), (point - prior_centre) / prior_width])
-
-        def jacobian(point: Array) -> Array:
-            return np.vstack([-self._slopes(point, cmb), np.diag(1 / prior_width)])
-
-        # SciPy's tolerance is relative to chi^2, which is about the number of band powers.
-        relative_tolerance = _CHI2_TOLERANCE / len(self.model.selection.rows)
-        result = scipy.optimize.least_squares(
-            residuals, start, jacobian, bounds=(space.low, space.high), x_scale="jac", ftol=relative_tolerance
-        )
-        return np.asarray(result.x)
-
     def best(self) -> NuisanceSolution:
         """Find the best values of the varied parameters.
 
         The instrument's parameters change how the channels see the CMB. So a free CMB's linear fit is set up again at
         each round's best point, until that point settles.
         """
-        point = self.space.start
+        point = self.start
         if not np.isfinite(self.residual(point)).all():
             raise InputError("The theory is impossible, or the nuisance parameters' values are. Check them.")
         needs_rounds = self._has_free_cmb and self.model.has_instrument_parameters
         for _ in range(_MOST_ROUNDS if needs_rounds else 1):
             cmb = FreeCmb(self.model, self.all_values(point)) if self._has_free_cmb else None
             previous_point = point
-            point = self._minimum(previous_point, cmb)
+            residual = partial(self.whitened_residual, cmb=cmb)
+            point = self.space.least_squares(residual, partial(self._slopes, cmb=cmb), previous_point)
             slopes = self._slopes(point, cmb)
             if np.linalg.norm(slopes @ (point - previous_point)) < _SETTLED_DISTANCE:
                 break

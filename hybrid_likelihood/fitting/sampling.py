@@ -12,8 +12,8 @@ import emcee
 import numpy as np
 
 from ..arrays import Array
+from ..likelihood.refit.parameter_space import ParameterSpace
 from ..parallel.runtime import track
-from .parameter_space import ParameterSpace
 
 WANTED_ERROR = 0.07  # of each parameter's mean, in its standard deviations
 

@@ -4,15 +4,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from ..arrays import Array, correlation, resized, safe_ratio
+from ..arrays import Array, resized, safe_ratio
 from ..bandpowers.knox import knox_covariance
 from ..config.experiment import Experiment
 from ..config.schema import ForecastOptions
 from ..config.sections import parse
-from ..fitting.parameter_space import invert_fisher
 from ..hybrid.operators import Operators
+from ..likelihood.factored.blocks import chi_squared_of
+from ..likelihood.refit.parameter_space import invert_fisher
 from ..likelihood.selection import Selection, select
 from ..model.analysis import Analysis
 from ..pipeline.precompute import precompute
@@ -43,8 +43,7 @@ def fisher_matrix(selection: Selection, derivatives: Array) -> Array:
     estimate = selection.estimate
     derivatives = resized(derivatives, estimate.windows.lmax + 1)
     slopes = np.array([selection.expected(by_parameter) for by_parameter in derivatives])
-    cholesky = scipy.linalg.cholesky(correlation(selection.block(estimate.covariance)), lower=True)
-    whitened_slopes = scipy.linalg.solve_triangular(cholesky, (slopes / selection.errors).T, lower=True)
+    whitened_slopes = chi_squared_of(selection).whiten(slopes.T)
     return np.asarray(whitened_slopes.T @ whitened_slopes)
 
 

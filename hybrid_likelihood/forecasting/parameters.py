@@ -1,13 +1,12 @@
 """The parameters of a forecast: which they are, their priors, and how they change the spectra."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-from ..bandpowers.estimate import Estimate
+from ..bandpowers.estimate import Estimate, changed
 from ..bandpowers.windows import Windows
 from ..config.experiment import Experiment
 from ..config.fiducial.camb_theory import camb_parameters
@@ -44,7 +43,7 @@ def _observation(options: ForecastOptions, experiment: Experiment, estimate: Est
         return path_of(table, experiment.folder) if isinstance(table, str) else table
 
     return Observation(
-        replace(estimate, metadata=experiment._described),
+        changed(estimate, metadata=experiment._described),
         options.lmax or experiment.lmax,
         folder=experiment.folder,
         foreground_model=experiment._setting("foreground_model"),

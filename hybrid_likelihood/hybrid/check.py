@@ -14,10 +14,9 @@ from .galaxies.description import in_tracer_letters
 from .results import Combination, Moments, Solution
 
 
-def _corrector(analysis: Analysis, plan: Plan, moments: Moments) -> CovarianceCorrector:
+def probe_plan(plan: Plan) -> ProbePlan:
     wholly_analytic = frozenset(plan.weights).difference(plan.exact_weights)
-    probe_plan = ProbePlan(plan.is_analytic, plan.exact_lmax, wholly_analytic, plan.signal_lmax, plan.map_dtype)
-    return CovarianceCorrector(analysis, probe_plan, tuple(moments.components.values()))
+    return ProbePlan(plan.is_analytic, plan.exact_lmax, wholly_analytic, plan.signal_lmax, plan.map_dtype)
 
 
 def _corrected_components(
@@ -46,7 +45,7 @@ def _corrected_components(
 
 def check_covariance(analysis: Analysis, plan: Plan, moments: Moments, combination: Combination) -> Combination:
     """The combination with the covariances that any repair and the probes leave, and with the probes' verdict."""
-    corrector = _corrector(analysis, plan, moments)
+    corrector = CovarianceCorrector(analysis, probe_plan(plan), tuple(moments.components.values()))
     correction = corrector.hybrid(combination.hybrids, combination.covariance)
     nprobes = corrector.component_probes(correction, len(plan.pairs))
     corrected_components = _corrected_components(corrector, plan, combination, nprobes)

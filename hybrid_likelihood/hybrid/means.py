@@ -46,7 +46,8 @@ def means_of_all_weights(
     return CouplingMeans(means, coupled_power)
 
 
-def _has_closed_form(survey: Survey, choice: WeightChoice) -> bool:
+def has_closed_form(survey: Survey, choice: WeightChoice) -> bool:
+    """Whether a weight's mean follows from coupling matrices, where the covariance is sampled."""
     if any(observed.filtering or observed.fine_nside for observed in survey):
         return False
     polarised_maps = [observed for observed in survey if "U" in observed.stokes.name]
@@ -61,6 +62,6 @@ def means_with_closed_form(
     transform_weights(analysis, plan, products)
     means = {}
     for name in track(list(plan.weights), "Coupling matrices"):
-        if _has_closed_form(analysis.survey, plan.weights[name]):
+        if has_closed_form(analysis.survey, plan.weights[name]):
             means[name], _ = _weight_means(analysis, plan, components[name], 0, products)
     return CouplingMeans(means, {})

@@ -13,6 +13,7 @@ from ..model.field import ObservedMap
 from ..model.sky import SkyModel
 from ..plan.masks import has_masked_sky
 from ..plan.plan import Plan
+from ..plan.shared.sharing import Sharing
 from ..plan.sky_properties import is_seen_through_beams
 from ..processing.filtering import MIN_TRANSFER
 from ..sphere.pixels.car import Car
@@ -22,6 +23,7 @@ from .results import Combination
 # A note is given above these.
 _MOST_LEAK = 0.9  # the share of a band's power that has leaked into it
 _MOST_ALIASING = 0.5  # as the bias of an amplitude, in its standard deviations
+_BRIGHT_FOREGROUNDS = 100  # over a channel's CMB and noise. A share of 1% that does not cancel then doubles its error.
 _MOST_JOIN_REPAIR = 5  # in tolerances
 _MOST_SAMPLING_ERROR = 1.5  # in tolerances
 
@@ -96,6 +98,25 @@ def plan_notes(analysis: Analysis, plan: Plan, lmax: int) -> list[str]:
         for grid in analysis.survey.grids:
             notes += _aliasing(analysis, grid, lmax)
     return notes
+
+
+def unshared_foreground_notes(analysis: Analysis, sharing: Sharing | None) -> list[str]:
+    """A note if a channel with bright foregrounds does not share its estimator with all the others."""
+    fiducial = analysis.fiducial
+    if not is_seen_through_beams(fiducial) or len(fiducial.channels if sharing is None else sharing.groups) == 1:
+        return []
+    lmax = analysis.options.lmax
+    for observed in analysis.survey:
+        cmb = observed.stokes.matrix(fiducial.theory, lmax + 1).diagonal(0, 1, 2) * observed.transfer(lmax) ** 2
+        without_foregrounds = cmb + observed.noise.level(lmax)
+        ratio = safe_ratio(fiducial.total_level(observed, lmax), without_foregrounds)[max(analysis.options.lmin, 2) :]
+        if ratio.max() > _BRIGHT_FOREGROUNDS and cmb.any():
+            return [
+                f"The foregrounds of {fiducial.channels[observed.channel]} are up to {ratio.max():.0f} times its "
+                "CMB and noise. They do not cancel exactly between channels whose masks, pixels, templates or filters "
+                "differ, which can raise the CMB's errors many times. Give all channels the same ones."
+            ]
+    return []
 
 
 def _missed_tolerance(check: SelfCheck, options: Options) -> Iterator[str]:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import Array
-from ..bandpowers.estimate import Estimate, join_pairs, with_metadata, with_notes
+from ..bandpowers.estimate import Estimate, join_factored, join_pairs, with_metadata, with_notes
 from ..bandpowers.far import far_notes
 from ..errors import InputError, under
 from ..filters.weighted import WeightedTransform
@@ -26,8 +26,9 @@ from ..spectra.theory import has_labels
 from ..sphere.stokes import Stokes
 from ..store.fingerprints import changed_inputs
 from .galaxies.tracer_maps import SkyFields, TracerMap
+from .solution.factored_operators import FactoredOperators
 from .solution.pair_operators import PairOperators
-from .stored.operators import StoredOperators, read_operators, write_operators
+from .stored.operators import StoredOperators, read_operators, write_factored_operators, write_operators
 
 _NOTABLE_COUNT_CHANGE = 2.5  # tolerances, by which a map's mean count may differ from its model's without a note
 
@@ -55,6 +56,12 @@ class Operators:
     expected: Estimate
     """The estimate that the fiducial would give with no scatter, with its covariance and windows."""
     _tracers: dict[int, TracerMap] = field(default_factory=dict)  # for the maps of galaxies, by their numbers
+    _factored: FactoredOperators | None = None  # what the rest is made from, if all the channels share a footprint
+
+    @classmethod
+    def of_one_footprint(cls, factored: FactoredOperators, metadata: dict[str, Any]) -> "Operators":
+        expected = join_factored(factored.expected, metadata)
+        return cls(factored.components, factored.by_pair(expected), expected, _factored=factored)
 
     @classmethod
     def of(
@@ -176,7 +183,7 @@ class Operators:
         """
         fields = self._fields(sky)
         pairs = [self._pairs[pair].estimate(debiased) for pair, debiased in self._debiased_statistics(fields).items()]
-        estimate = self.expected.with_pairs(pairs, self.expected.covariance)
+        estimate = self.expected.with_pairs(pairs)
         estimate = with_metadata(estimate, map_digests=self._map_digests(sky))
         dipoles = fields.dipoles(self.expected.channels)
         if dipoles:
@@ -291,6 +298,9 @@ class Operators:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an HDF5 file. A failed write leaves any earlier file whole."""
         expected = self.expected
+        if self._factored is not None:
+            write_factored_operators(path, self._factored, expected.metadata)
+            return
         contents = StoredOperators(
             self._components, self._pairs, expected.channels, expected.covariance, expected.fiducial, self._tracers
         )
@@ -299,7 +309,9 @@ class Operators:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Operators":
         """Read a file that `save` wrote, in this release or in any earlier one."""
-        with read_operators(path) as contents:
+        with read_operators(path) as (contents, metadata):
+            if isinstance(contents, FactoredOperators):
+                return cls.of_one_footprint(contents, metadata)
             return cls.of(*contents)
 
 

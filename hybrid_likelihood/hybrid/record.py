@@ -6,9 +6,11 @@ from typing import Any
 from ..covariance.correction.self_check import SelfCheck
 from ..covariance.sampled import Sampling
 from ..model.analysis import Analysis
+from ..plan.masks import mask_overlaps
 from ..plan.plan import Plan
+from ..plan.shared.sharing import Sharing
 from .galaxies.description import TracerRecord
-from .notes import result_notes
+from .notes import result_notes, unshared_foreground_notes
 from .results import Combination, Moments
 
 
@@ -20,6 +22,8 @@ class PrecomputeRecord:
     pixels: str | None  # the maps' grids, unless that nside says all
     fsky: float  # the least of any map
     splits: dict[str, int]  # how many maps each channel has
+    footprints: list[list[str]]  # each set of channels that share their estimator
+    overlaps: list[list[float]] | None  # `mask_overlaps`, if the masks differ
     qml_lmax: int | None
     exact_lmax: int  # 0 if the covariance is sampled
     band_reason: str | None
@@ -32,9 +36,13 @@ class PrecomputeRecord:
     tracers: TracerRecord | None
 
     @classmethod
-    def of(cls, analysis: Analysis, plan: Plan, moments: Moments, combination: Combination) -> "PrecomputeRecord":
+    def of(
+        cls, analysis: Analysis, plan: Plan, moments: Moments, combination: Combination, sharing: Sharing | None
+    ) -> "PrecomputeRecord":
         survey = analysis.survey
         pixels = survey.describe_pixels()
+        channels = analysis.fiducial.channels
+        groups = () if sharing is None else sharing.groups
         repairs = {
             "join": combination.join_repair,
             "shrinkage": max(solution.shrinkage_boost for solution in combination.solutions.values()) - 1,
@@ -44,7 +52,9 @@ class PrecomputeRecord:
             nside=survey.max_nside,
             pixels=None if pixels == f"nside {survey.max_nside}" else pixels,
             fsky=min(observed.footprint[-1].sky_fraction for observed in survey),
-            splits={name: len(survey.splits(channel)) for channel, name in enumerate(analysis.fiducial.channels)},
+            splits={name: len(survey.splits(channel)) for channel, name in enumerate(channels)},
+            footprints=[[channels[channel] for channel in group] for group in groups if len(group) > 1],
+            overlaps=mask_overlaps(analysis).tolist() if len(survey.distinct_masks) > 1 else None,
             qml_lmax=plan.qml_lmax,
             exact_lmax=0 if plan.is_sampled else plan.exact_lmax,
             band_reason=plan.band_reason,
@@ -53,7 +63,7 @@ class PrecomputeRecord:
             self_check=combination.self_check,
             tolerance=analysis.options.tolerance,
             repairs={name: size for name, size in repairs.items() if size},
-            notes=result_notes(analysis, plan, combination),
+            notes=result_notes(analysis, plan, combination) + unshared_foreground_notes(analysis, sharing),
             tracers=TracerRecord.of(analysis, moments, combination),
         )
 
@@ -72,6 +82,10 @@ class PrecomputeRecord:
         }
         if self.pixels:
             metadata["pixels"] = self.pixels
+        if self.footprints:
+            metadata["footprints"] = self.footprints
+        if self.overlaps:
+            metadata["overlaps"] = self.overlaps
         if self.sampling:
             metadata["sampling"] = asdict(self.sampling)
         if self.band_reason:

@@ -56,6 +56,13 @@ class Solution:
     parts: Array  # of the covariance, (1 or 3, band powers, band powers)
     windows: Windows
     leaked_b: Array | None = None  # in each row of BB, the leaked E that scatters as if it were B; if it is known
+    modelled: dict[str, Array] | None = None  # the weights that suit the analytic covariance, for a stand-in
+    offsets: dict[str, Array] | None = None  # by kind, where they do not follow from `parts`
+
+    @property
+    def covariance_weights(self) -> dict[str, Array]:
+        """The weights through which the statistics' covariance is to be carried."""
+        return self.weights if self.modelled is None else self.modelled
 
     def with_covariance(self, total: Array, allows_single: bool = False) -> "Solution":
         """The solution with its parts rescaled to sum to `total`. Any repair of their own sum counts as signal."""

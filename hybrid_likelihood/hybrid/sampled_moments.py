@@ -7,11 +7,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg
 
-from ..arrays import Array, consecutive_slices, correlation, resized, safe_ratio
+from ..arrays import Array, consecutive_slices, safe_ratio
 from ..covariance.exact import NPARTS
-from ..covariance.sampled import SampledCovariance, sample_covariance
+from ..covariance.sampled import SampledCovariance, sample_covariance, with_control_variates
 from ..model.analysis import Analysis
 from ..model.sky import SkyModel
 from ..model.survey import Survey
@@ -22,10 +21,9 @@ from ..quadratic.drawn_response import drawn_responses
 from ..quadratic.leftovers import correct_fitted_response, example_statistics
 from ..quadratic.stacks import each_statistic
 from ..quadratic.statistic import Statistic
+from ..spectra.theory import stack_kinds
 from ..sphere.pixels.products import PixelProducts
 from .results import Components, CouplingMeans, Moments
-
-_RIDGE = 1e-2  # on the correlations of the statistics whose means are known, so that their small faults do not grow
 
 
 def _fiducial_signals(
@@ -34,8 +32,7 @@ def _fiducial_signals(
     """R C for each of some responses (rows, nspectra, l), at the fiducial spectra C."""
     signals = {}
     for name, response in responses.items():
-        spectra = fiducial.of(name[1])
-        cl = [resized(spectra.get(kind, np.zeros(1)), response.shape[2]) for kind in statistics[name].kinds]
+        cl = stack_kinds(fiducial.of(name[1]), statistics[name].kinds, response.shape[2])
         signals[name] = np.tensordot(response, cl, 2)
     return signals
 
@@ -45,22 +42,12 @@ def _responses_of(means: Mapping[StatisticName, Mean]) -> dict[StatisticName, Ar
 
 
 def _simulated_means(sampled: SampledCovariance, known: Mapping[StatisticName, Array]) -> Array:
-    """The simulations' means of the signal and of the noise, (2, rows).
-
-    The statistics whose means (2, their rows) are `known` serve as control variates: the part of the Monte Carlo
-    error that is correlated with theirs is taken away.
-    """
+    """The simulations' means of the signal and of the noise, (2, rows), given the `known` ones of some statistics."""
     means = np.array([sampled.signal, sampled.noise])
     if not known:
         return means
     rows = np.concatenate([np.arange(len(sampled.total))[sampled.rows[name]] for name in known])
-    errors = means[:, rows] - np.hstack(list(known.values()))
-    covariance = sampled.total[np.ix_(rows, rows)]
-    sigma = np.sqrt(covariance.diagonal())
-    factor = scipy.linalg.cho_factor(correlation(covariance) + _RIDGE * np.eye(len(rows)), overwrite_a=True)
-    coefficients = np.zeros(means.shape)
-    coefficients[:, rows] = scipy.linalg.cho_solve(factor, (errors / sigma).T).T / sigma
-    return np.asarray(means - coefficients @ sampled.total)
+    return with_control_variates(means, sampled.total, rows, np.hstack(list(known.values())))
 
 
 def _anchored_mean(response: Array, predicted: Array, simulated: Array, variance: Array) -> Mean:

@@ -4,7 +4,7 @@ A large triangular solve is limited by memory traffic, so its factor is compress
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.linalg
@@ -32,6 +32,23 @@ def not_positive_definite() -> InputError:
         "The covariance of the selected bands is not positive definite. Channels with one mask and almost no noise "
         "repeat each other: keep one of their pairs, with spectra or ranges. Otherwise, make the estimate anew."
     )
+
+
+class ChiSquared(Protocol):
+    """chi^2 = x^T (V + U U^T)^-1 x, for the covariance V of some band powers and the marginalised `modes` U."""
+
+    modes: Array
+
+    def whiten(self, values: Array) -> Array:
+        """L^-1 times a vector, or times the columns of a matrix, where L L^T = V + U U^T."""
+
+    def colour_transposed(self, columns: Array) -> Array:
+        """L^T times a matrix."""
+
+    def linearised(self, vector: Array) -> tuple[float, Callable[[], Array]]:
+        """chi^2 of a vector x, and a function that gives its gradient 2 (V + U U^T)^-1 x."""
+
+    def __call__(self, vector: Array) -> float: ...
 
 
 class LowRankMatrix(NamedTuple):
@@ -112,7 +129,7 @@ class _CompressedFactor:
 
 
 class QuadraticForm:
-    """chi^2 = x^T (V + U U^T)^-1 x.
+    """`ChiSquared` by the Cholesky factor of a dense matrix.
 
     Parameters
     ----------

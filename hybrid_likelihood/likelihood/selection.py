@@ -6,9 +6,10 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse
 
 from ..arrays import Array, as_slice, submatrix
-from ..bandpowers.estimate import Estimate, windows_of
+from ..bandpowers.estimate import Estimate, covariance_block, factored_covariance, variances, windows_of
 from ..bandpowers.windows import Windows
 from ..errors import InputError, suggestion, under
 from ..spectra.bands import Bands
@@ -141,6 +142,31 @@ class Selection:
         """The selected rows and columns of a covariance. The result may share the covariance's memory."""
         return submatrix(matrix, self.rows)
 
+    def covariance(self) -> Array:
+        """The covariance of the selected rows as a dense matrix, which may share the estimate's memory."""
+        return covariance_block(self.estimate, self.rows)
+
+    def covariance_of(self, weights: Array, rows: Array | slice = slice(None)) -> Array:
+        """W V W^T for some combinations W, (n, len(rows)), of the selected `rows`. Each must be within a few bands."""
+        is_used = weights.any(axis=0)
+        used_rows = self.rows[rows][is_used]
+        factored = factored_covariance(self.estimate)
+        if factored is not None:
+            return factored.of_combinations(weights[:, is_used], used_rows)
+        if np.count_nonzero(weights) > len(used_rows):
+            return np.asarray(
+                weights[:, is_used] @ covariance_block(self.estimate, used_rows, used_rows) @ weights[:, is_used].T
+            )
+        numbers, places = np.nonzero(weights)
+        shape = len(weights), len(self.estimate.layout)
+        sparse = scipy.sparse.csr_array((weights[numbers, places], (numbers, self.rows[rows][places])), shape=shape)
+        return np.asarray(sparse @ (sparse @ self.estimate.covariance).T)
+
+    def shares_footprint(self, spectra: Iterable[Spectrum]) -> bool:
+        """Whether the channels of some spectra have one estimator between them."""
+        channels = {channel for spectrum in spectra for channel in spectrum.pair}
+        return any(channels <= set(group) for group in self.estimate.metadata.get("footprints", []))
+
     @cached_property
     def data(self) -> Array:
         """The selected band powers."""
@@ -154,7 +180,7 @@ class Selection:
     @cached_property
     def errors(self) -> Array:
         """The standard deviation of each band at the fiducial."""
-        return np.sqrt(self.estimate.covariance.diagonal()[self.rows])
+        return np.sqrt(variances(self.estimate)[self.rows])
 
     @cached_property
     def pairs(self) -> list[SelectedPair]:

@@ -20,12 +20,13 @@ from .effects.nuisance import BEAM_PREFIX, CALIBRATION
 from .effects.observation import Observation
 from .effects.pair_foregrounds import PairTables
 from .effects.rotation import Rotation
+from .factored.blocks import chi_squared_of
 from .forms.forms import FORMS, JOINT_FORMS
 from .forms.parity import OddRescaling
 from .gradient import Gradient, for_jax
 from .prediction.coarse import Prediction
 from .prediction.predictor import BandPredictor
-from .quadratic import QuadraticForm
+from .refit.at_the_data import at_the_data
 from .selection import RangesOption, Selection, SpectraOption, select
 
 _NEGLIGIBLE_TAIL = 0.02  # in standard deviations, for a theory that is 100% off the fiducial there
@@ -188,6 +189,9 @@ class SpectrumLikelihood:
         self.spectra = selection.spectra
         self.lmin = selection.lmin
         self.lmax = selection.lmax
+        self._fitted_values: dict[str, float] = {}  # from which a search for the best fit should start
+        if self.form != "gaussian":
+            selection, self._fitted_values = at_the_data(selection, observation)
         self._selection = selection
         self._observation = observation
 
@@ -195,7 +199,7 @@ class SpectrumLikelihood:
         modes = np.zeros((len(selection.rows), len(self._marginalised)))
         for column, name in enumerate(self._marginalised):
             modes[:, column] = selection.expected(observation.slope(selection.fiducial_spectra, name))
-        self._quadratic = QuadraticForm(selection.block(estimate.covariance), modes)
+        self._quadratic = chi_squared_of(selection, modes)
 
         has_rotation = any(isinstance(effect, Rotation) for effect in observation.chain.effects)
         if has_rotation and not {"tb", "eb"} & self.coverage.keys():
@@ -210,6 +214,13 @@ class SpectrumLikelihood:
         fiducial = estimate.fiducial | observation.pairs.common_fiducial
         self._check_conventions = ConventionCheck(fiducial, estimate.spectra.values(), self.lmax)
         self._theory_key_of_each_spectrum = lru_cache(maxsize=4)(partial(keys_of, spectra=estimate.spectra.values()))
+
+    def _at_the_data(self) -> "SpectrumLikelihood":
+        """This Gaussian likelihood with the covariance that the other forms would take."""
+        selection, values = at_the_data(self._selection, self._observation)
+        likelihood = self._from_parts(selection, self._observation, self.form, bool(self._marginalised))
+        likelihood._fitted_values = values
+        return likelihood
 
     def __repr__(self) -> str:
         contents = ", ".join(dict.fromkeys(self._selection.kinds.values()))

@@ -15,7 +15,8 @@ _UNLIMITED = 2**31
 class SkyDraws:
     """The simulations from which means and covariances are found, each as a list of every map's (nrows, npix).
 
-    Only the mean of x x^T matters, so the signal is drawn with no cosmic variance.
+    Only the mean of x x^T matters, so the signal is drawn with no cosmic variance. Draws whose `stream` differs are
+    independent.
 
     Attributes
     ----------
@@ -25,11 +26,11 @@ class SkyDraws:
         The most that can be drawn without taking one of the user's simulations twice.
     """
 
-    def __init__(self, analysis: Analysis, signal_lmax: int) -> None:
+    def __init__(self, analysis: Analysis, signal_lmax: int, stream: int = 0) -> None:
         self._survey = analysis.survey
         self._fiducial = analysis.fiducial
         self._lmax = signal_lmax
-        self._rng = np.random.default_rng(_SEED)
+        self._rng = np.random.default_rng(_SEED + stream)
         self._unused: dict[int | None, Array] = {}  # the user's simulations of one map's noise, or of the processing
         self.has_noise = any(observed.has_noise for observed in self._survey)
         self.has_leftovers = bool(self._survey.example_count)

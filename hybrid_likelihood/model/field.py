@@ -81,6 +81,9 @@ class ObservedMap:
         The noise of the stored map, if it is known from the map's own objects.
     parent
         For a low-resolution map, the number of the map whose white noise it holds the averages of.
+    is_stand_in
+        Whether the map stands in for several channels of one footprint. Its estimator is then applied between any two
+        of them, so it must tell TE from ET.
     """
 
     channel: int
@@ -97,6 +100,7 @@ class ObservedMap:
     counts: Counts | None = None
     self_pairs: SelfPairs | None = None
     parent: int | None = None
+    is_stand_in: bool = False
 
     @property
     def nside(self) -> int:

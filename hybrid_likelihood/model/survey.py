@@ -43,6 +43,10 @@ class Survey:
     def has_templates(self) -> bool:
         return any(len(observed.templates) for observed in self)
 
+    @property
+    def has_stand_ins(self) -> bool:
+        return any(observed.is_stand_in for observed in self)
+
     def contents(self) -> str:
         """The CMB's fields and the other tracers, as messages give them."""
         names = [observed.stokes.name if observed.tracer.is_cmb else observed.tracer.kind for observed in self]
@@ -59,7 +63,8 @@ class Survey:
 
     def kinds(self, pair: Pair) -> tuple[str, ...]:
         """The spectra of a pair of channels, such as "te"."""
-        return self.between(pair).kinds(pair[0] == pair[1])
+        is_one_sky = pair[0] == pair[1] and not self[self.splits(pair[0])[0]].is_stand_in
+        return self.between(pair).kinds(is_one_sky)
 
     @property
     def grids(self) -> list[PixelGrid]:

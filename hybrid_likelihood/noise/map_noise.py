@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, resized
+from ..arrays import Array, resized, safe_ratio
 from ..content import value_key
 from ..sphere import alm as harmonic
 from ..sphere.grid import multiply
@@ -176,6 +176,20 @@ class MapNoise:
         total = np.tile(self._mean_variance * self.grid.area, (lmax + 1, 1))
         for source, mean_pattern in zip(self.coloured, self._mean_patterns, strict=True):
             total += mean_pattern * source.spectrum(lmax)
+        return total
+
+    def _harmonic_means(self, maps: Sequence[Array | float]) -> Array:
+        """`_mean_outside_masks`, for the harmonic mean."""
+        inverses = [safe_ratio(np.ones(1), np.atleast_1d(values)) for values in maps]
+        means = self._mean_outside_masks([float(values[0]) if values.size == 1 else values for values in inverses])
+        return safe_ratio(np.ones(1), means)
+
+    def typical_level(self, lmax: int) -> Array:
+        """`level` at the mean hit count. Unlike the mean, it is not set by shallow pixels, which get little weight."""
+        variances = self._harmonic_means([self.pixel_variance(field) for field in range(len(self.fields))])
+        total = np.tile(variances * self.grid.area, (lmax + 1, 1))
+        for source in self.coloured:
+            total += self._harmonic_means(source.patterns) * source.spectrum(lmax)
         return total
 
     def apply_in_pixels(self, maps: Array) -> Array:

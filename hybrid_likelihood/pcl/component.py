@@ -88,6 +88,7 @@ def pseudo_cl(
     """
     lmax = bands.lmax
     stokes = survey.between(pair)
+    kinds = survey.kinds(pair)
     first_splits = survey.splits(pair[0])
     second_splits = survey.splits(pair[1])
     mode_counts = 2 * np.arange(lmax + 1) + 1
@@ -98,7 +99,7 @@ def pseudo_cl(
 
     coefficients = []
     band_weights = []
-    for kind in survey.kinds(pair):
+    for kind in kinds:
         shares = split_coefficients(
             survey.maps, weights, fiducial, (first_splits, second_splits), kind, lmax=lmax, auto_spectra=auto_spectra
         )
@@ -110,7 +111,7 @@ def pseudo_cl(
         )
         weight = weight_per_mode * mode_counts * bands.shape
         band_weights.append(safe_ratio(weight, bands.spread(bands.total(weight))))
-    return Statistic(stokes, first_splits, second_splits, np.array(coefficients), bands, np.array(band_weights))
+    return Statistic(stokes, kinds, first_splits, second_splits, np.array(coefficients), bands, np.array(band_weights))
 
 
 def pcl_statistics(

@@ -119,7 +119,7 @@ def _add_response(
 
         spectra = np.zeros((source_lmax + 1, len(stokes.first), len(stokes.second)))
         spectra[multipoles, left_row, right_row] = shape
-        if statistic.first == statistic.second:  # within one channel, ET is TE
+        if statistic.serves_for_reverse(source_kind):
             spectra[multipoles, right_row, left_row] = shape
         change = isotropic_change(left, right, spectra)
 

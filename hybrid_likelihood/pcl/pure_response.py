@@ -58,7 +58,7 @@ def write_pure_rows(component: Component, survey: Survey, signal_lmax: int, out:
         for term in terms_with_b:
             kind = statistic.kinds[term.spectrum]
             if term.i == term.j and "t" not in kind:
-                bias = share_of(term) * noise_spectra_of(term.i)[kind][: len(term.coefficient)]
+                bias = share_of(term) * noise_spectra_of(term.i)[kind.replace("be", "eb")][: len(term.coefficient)]
                 mean.noise_bias[statistic.block(term.spectrum)] += statistic.bin(term.spectrum, bias)
 
 

@@ -37,7 +37,7 @@ def signal_lmax(splits: Survey, fiducial: SkyModel, lmax: int, most_bias: float)
     standard deviations.
     """
     end = splits.signal_lmax
-    if any(observed.noise.coloured or observed.filtering for observed in splits):
+    if any(observed.noise.coloured or observed.filtering or observed.is_stand_in for observed in splits):
         return end
 
     allowed_share = most_bias * np.sqrt(2) / lmax

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, safe_ratio
 from ..errors import InputError
 from ..model.analysis import Analysis
 from ..model.survey import Survey
@@ -45,6 +45,22 @@ def least_mode_fraction(survey: Survey) -> float:
         squares = mask.values[::step].astype(float) ** 2
         fractions.append(mask.grid.mean(squares, step) ** 2 / (mask.grid.mean(squares**2, step) or 1))
     return min(fractions)
+
+
+def mask_overlaps(analysis: Analysis) -> Array:
+    """<w w'> / sqrt(<w^2> <w'^2>) between the masks of each T, E and B of each channel, as in `SkyModel.ends`."""
+    survey = analysis.survey
+    grid = common_grid(survey.distinct_masks)
+    step = sample_step(grid.npix)
+    values = {mask: mask.on(grid, step).astype(float) for mask in survey.distinct_masks}
+    masks = []
+    for channel in range(len(analysis.fiducial.channels)):
+        splits = survey.of([channel])
+        for row in range(len(splits.stokes)):
+            masks.append(np.max([values[split.footprint[splits.stokes.field_of(row)]] for split in splits], axis=0))
+    products = np.array(masks) @ np.transpose(masks)
+    norms = np.sqrt(products.diagonal())
+    return safe_ratio(products, np.outer(norms, norms), otherwise=1.0)
 
 
 def _overlaps(analysis: Analysis, pair: Pair, masks: Mapping[PixelMap, Array]) -> list[Array]:

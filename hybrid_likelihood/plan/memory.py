@@ -29,11 +29,14 @@ _COPIES_TO_CORRECT = 7
 _COPIES_TO_CHECK = 3
 
 
+def xi_capacity(plan: Plan) -> int:
+    """How many Xi matrices there is room for."""
+    return min(int(_XI_BYTES / (8 * (plan.lmax + 1) ** 2)), _MOST_XI_MATRICES)
+
+
 def kept_xi_matrices(plan: Plan) -> int:
     """How many Xi matrices wait for other pairs, which need the same ones if their masks are the same."""
-    if len(plan.pairs) == 1:
-        return 0
-    return min(int(_XI_BYTES / (8 * (plan.lmax + 1) ** 2)), _MOST_XI_MATRICES)
+    return 0 if len(plan.pairs) == 1 else xi_capacity(plan)
 
 
 def band_power_counts(survey: Survey, plan: Plan) -> list[int]:

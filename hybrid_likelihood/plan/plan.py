@@ -19,10 +19,16 @@ from .engine import QML_MARGIN, default_qml_lmax, is_sampled
 from .limits import signal_lmax
 from .masks import band_widths
 from .pairs import PairPlan, QmlRange, plan_pair, wanted_bands
-from .precision import allows_single_precision, channel_contrast, low_precision, map_precision
+from .precision import (
+    LEAST_CONTRAST,
+    allows_single_precision,
+    channel_contrast,
+    indistinct_channels,
+    low_precision,
+    map_precision,
+)
 
 _EXACT_LMAX = 40  # of the exact covariance, when there is no QML to set it
-_LEAST_CONTRAST = 1e-15  # below this `channel_contrast`, double precision cannot tell the pairs apart
 # The exact covariance follows the sky mode by mode up to a multiple of its own range, and a few multipoles more.
 # The rest of the signal reaches it only through the masks' edges, and is taken as white noise there.
 _SKY_REACH_IN_T = 1.5
@@ -43,11 +49,11 @@ class Plan:
     exact_lmax: int  # of the QML's pseudo-a_lm and of the exact covariance
     sky_lmax: int  # the sky's multipoles up to here enter the exact covariance one by one
     signal_lmax: int  # the signal is taken as zero above
-    allows_single: bool  # whether any step may be in single precision
-    low_dtype: type[np.floating]  # of the exact covariance
-    map_dtype: type[np.floating]  # of the transforms of weights and probes
     is_sampled: bool  # whether simulations give the covariance, with the QML in the basis of the patch
     is_qml_too_costly: bool  # whether the default gave the QML up for that reason
+    allows_single: bool = False  # whether any step may be in single precision
+    low_dtype: type[np.floating] = np.float64  # of the exact covariance
+    map_dtype: type[np.floating] = np.float64  # of the transforms of weights and probes
     weight_ends: dict[str, int] = field(default_factory=dict)  # where each weight's spectrum is cut, once it has maps
 
     @property
@@ -91,7 +97,7 @@ class Plan:
         return max((pair_plan.qml_lmax for pair_plan in self.pairs.values() if pair_plan.qml_lmax), default=None)
 
 
-def _channel_noises(analysis: Analysis) -> Noises:
+def channel_noises(analysis: Analysis) -> Noises:
     """The noise of each field of each channel, as its splits combine at the channel's last multipole."""
     fiducial = analysis.fiducial
     options = analysis.options
@@ -161,6 +167,20 @@ def _sky_lmax(analysis: Analysis, exact_lmax: int, last_signal: int) -> int:
     return last_signal if last_signal < _WHOLE_SKY_REACH * sky_lmax else sky_lmax
 
 
+def with_precision_of(analysis: Analysis, plan: Plan) -> Plan:
+    """The plan with the precisions that an analysis's maps allow. Channels that are too alike for any are refused."""
+    maps = analysis.maps
+    fiducial = analysis.fiducial
+    contrast = channel_contrast(analysis.survey, fiducial, analysis.options.lmax)
+    if len(plan.pairs) > 1 and contrast < LEAST_CONTRAST:
+        raise indistinct_channels()
+    if not allows_single_precision(maps, fiducial, plan.lmax, contrast):
+        return replace(plan, allows_single=False, low_dtype=np.float64, map_dtype=np.float64)
+    low_dtype = low_precision(maps, fiducial, plan.exact_lmax)
+    map_dtype = map_precision(maps, fiducial, plan.lmax, plan.exact_lmax)
+    return replace(plan, allows_single=True, low_dtype=low_dtype, map_dtype=map_dtype)
+
+
 def _plan_estimators(
     analysis: Analysis,
     band_choice: BandChoice,
@@ -182,15 +202,7 @@ def _plan_estimators(
     exact_lmax = _exact_lmax(analysis, pairs)
     last_signal = _signal_lmax(analysis, pairs, exact_lmax)
 
-    contrast = channel_contrast(analysis.survey, fiducial, analysis.options.lmax)
-    if len(pairs) > 1 and contrast < _LEAST_CONTRAST:
-        raise InputError(
-            "The covariance between pairs is singular: two channels are the same but for too little noise. State "
-            "the maps' noise, or make them splits of one channel."
-        )
-    lmax = max(pair_plan.solved.lmax for pair_plan in pairs.values())
-    allows_single = allows_single_precision(analysis.maps, fiducial, lmax, contrast)
-    return Plan(
+    plan = Plan(
         pairs=pairs,
         band_choice=band_choice,
         ranges=ranges,
@@ -199,12 +211,21 @@ def _plan_estimators(
         exact_lmax=exact_lmax,
         sky_lmax=0 if sampled else _sky_lmax(analysis, exact_lmax, last_signal),
         signal_lmax=last_signal,
-        allows_single=allows_single,
-        low_dtype=low_precision(analysis.maps, fiducial, exact_lmax) if allows_single else np.float64,
-        map_dtype=map_precision(analysis.maps, fiducial, lmax, exact_lmax) if allows_single else np.float64,
         is_sampled=sampled,
         is_qml_too_costly=is_qml_range_open and not default,
     )
+    return with_precision_of(analysis, plan)
+
+
+def plan_bands(analysis: Analysis) -> tuple[BandChoice, Ranges]:
+    """The bands that all pairs share, and the range that is reported of each spectrum."""
+    options = analysis.options
+    first_edge = options.bins[0] if isinstance(options.bins, tuple) else 2
+    ranges = options.ranges.within(max(options.lmin, first_edge), None)
+    single_multipoles = Bands(np.arange(2, options.lmax + 2))
+    pairs = list(wanted_bands(analysis.fiducial, ranges, single_multipoles))
+    band_choice = choose_bands(analysis.survey, options, band_widths(analysis, pairs))
+    return band_choice, ranges.within(band_choice.lmin, None)
 
 
 def make_plan(analysis: Analysis) -> Plan:
@@ -212,17 +233,10 @@ def make_plan(analysis: Analysis) -> Plan:
 
     The weights have no maps yet. `plan.leaks.complete_plan` makes those, and measures how much they leak.
     """
-    options = analysis.options
-    first_edge = options.bins[0] if isinstance(options.bins, tuple) else 2
-    ranges = options.ranges.within(max(options.lmin, first_edge), None)
-    noises = _channel_noises(analysis)
+    noises = channel_noises(analysis)
     choices = _first_weights(analysis, noises)
-
-    single_multipoles = Bands(np.arange(2, options.lmax + 2))
-    pairs = list(wanted_bands(analysis.fiducial, ranges, single_multipoles))
-    band_choice = choose_bands(analysis.survey, options, band_widths(analysis, pairs))
-    ranges = ranges.within(band_choice.lmin, None)
-    return _plan_estimators(analysis, band_choice, ranges, noises, choices, options.qml_lmax)
+    band_choice, ranges = plan_bands(analysis)
+    return _plan_estimators(analysis, band_choice, ranges, noises, choices, analysis.options.qml_lmax)
 
 
 def with_estimators(analysis: Analysis, plan: Plan, choices: Sequence[WeightChoice], qml_lmax: int | None) -> Plan:

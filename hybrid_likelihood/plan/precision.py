@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array, safe_ratio
+from ..errors import InputError
 from ..model.field import ObservedMap
 from ..model.sky import SkyModel
 from ..model.survey import Survey
@@ -21,6 +22,14 @@ _MAP_RANGE = 1e9  # a transform's rounding is white noise with 1e-13 of the grea
 _LEAST_POWER = 1e-12
 _MOST_POWER = 1e12
 _SINGLE_CONTRAST = 1e-4  # the least `channel_contrast` that is ten times the rounding of single precision
+LEAST_CONTRAST = 1e-15  # below this, a dense covariance in double precision cannot tell the pairs apart
+
+
+def indistinct_channels() -> InputError:
+    return InputError(
+        "The covariance between pairs is singular: two channels are the same but for too little noise. State "
+        "the maps' noise, or make them splits of one channel."
+    )
 
 
 def _field_powers(maps: Sequence[ObservedMap], fiducial: SkyModel, lmax: int) -> list[Array]:

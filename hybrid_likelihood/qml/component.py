@@ -72,7 +72,7 @@ def quadratic_estimator(survey: Survey, fiducial: SkyModel, pair: Pair, bands: B
         is_auto_spectrum = pair[0] == pair[1] and x == y
         coefficients.append(shares / 2 if is_auto_spectrum else shares)
     band_weights = np.tile(bands.shape, (len(coefficients), 1))
-    return Statistic(stokes, first, second, np.array(coefficients), bands, band_weights)
+    return Statistic(stokes, survey.kinds(pair), first, second, np.array(coefficients), bands, band_weights)
 
 
 def _component(

@@ -51,6 +51,20 @@ def _simulate_small_scale_noise(
     return drawn_statistics([biased_part], draw, [allowed], "Leakage of small-scale noise")[0]
 
 
+def qml_noise_biases(
+    component: Component, exact: LowResponse, low: LowMultipoles, allowed: Mapping[Pair, Array]
+) -> dict[Pair, tuple[Array, Array]]:
+    """Find each pair's noise bias, (rows,), and the matrix of `Mean.uncertainty` for it. See `qml_means`."""
+    noise_draws = _simulate_small_scale_noise(component, low, allowed)
+    biases = {}
+    for pair, statistic in component.statistics.items():
+        noise_bias = _exact_noise_bias(statistic, exact)
+        if pair in noise_draws:
+            noise_bias += noise_draws[pair].mean(axis=0)
+        biases[pair] = noise_bias, uncertainty(noise_draws, pair, statistic.size)
+    return biases
+
+
 def qml_means(
     component: Component, exact: LowResponse, low: LowMultipoles, allowed: Mapping[Pair, Array]
 ) -> dict[Pair, Mean]:
@@ -74,7 +88,7 @@ def qml_means(
         For each pair of channels, with a response up to `low.signal_lmax`.
     """
     signal_leaks = SmallScales(component, low, allowed).leaks()
-    noise_draws = _simulate_small_scale_noise(component, low, allowed)
+    noise_biases = qml_noise_biases(component, exact, low, allowed)
     means = {}
     for pair, statistic in component.statistics.items():
         response = resized(statistic.bin_all(exact.by_pair[pair]), low.signal_lmax + 1)
@@ -83,9 +97,6 @@ def qml_means(
             leak.add_response(pair, out=response)
             errors.append(leak.uncertainty(pair))
 
-        noise_bias = _exact_noise_bias(statistic, exact)
-        if pair in noise_draws:
-            noise_bias += noise_draws[pair].mean(axis=0)
-        errors.append(uncertainty(noise_draws, pair, statistic.size))
-        means[pair] = Mean(response, noise_bias, {component.name: np.vstack(errors)})
+        noise_bias, noise_error = noise_biases[pair]
+        means[pair] = Mean(response, noise_bias, {component.name: np.vstack([*errors, noise_error])})
     return means

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, resized, safe_ratio
+from ..arrays import Array, safe_ratio
 from ..filters.edges import TAIL_LMAX
 from ..filters.low_multipoles import LowMultipoles
 from ..model.sky import SkyModel
@@ -20,6 +20,7 @@ from ..quadratic.component import Component
 from ..quadratic.draws import SAFETY, drawn_statistics, uncertainty
 from ..quadratic.statistic import Statistic
 from ..spectra.channels import Pair
+from ..spectra.theory import stack_kinds
 from ..sphere import alm as harmonic
 from ..sphere.pixels.pixel_map import PixelMap
 
@@ -41,8 +42,7 @@ def _sources(kind: str) -> tuple[str, ...]:
 def _source_power(sky: SkyModel, spectrum: _Spectrum, lmax: int) -> Array:
     """Sum the C_l, (lmax + 1,), that leak into a spectrum. One that the sky lacks counts as zero."""
     pair, kind = spectrum
-    cl = sky.of(pair)
-    return np.sum([resized(cl.get(source, np.zeros(1)), lmax + 1) for source in _sources(kind)], axis=0)
+    return np.asarray(stack_kinds(sky.of(pair), _sources(kind), lmax + 1).sum(axis=0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,11 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array, resized
+from ..arrays import Array
 from ..model.sky import SkyModel
 from ..model.survey import Survey
 from ..spectra.channels import Pair
-from ..spectra.theory import Theory
+from ..spectra.theory import Theory, stack_kinds
 from ..sphere.pixels.window import window_change
 from .component import Component, Mean
 from .draws import ByPair, drawn_statistics, uncertainty
@@ -72,8 +72,7 @@ def _part_folded_from(component: Component, survey: Survey, lmin: int) -> Compon
 
 def _predicted_signal(mean: Mean, statistic: Statistic, spectra: Theory) -> Array:
     """Compute R C, (rows,). A spectrum that is absent counts as zero."""
-    length = mean.response.shape[2]
-    cl = np.array([resized(spectra.get(kind, np.zeros(1)), length) for kind in statistic.kinds])
+    cl = stack_kinds(spectra, statistic.kinds, mean.response.shape[2])
     return np.tensordot(mean.response, cl, 2)
 
 

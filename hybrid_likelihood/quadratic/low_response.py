@@ -141,8 +141,7 @@ class LowResponseBuilder:
         """
         first_rows, second_rows = np.array([statistic.stokes.rows_of(kind) for kind in statistic.kinds]).T
         # Within one channel, the sky's TE is also the spectrum of the first map's E with the second map's T.
-        is_one_channel = statistic.first == statistic.second
-        mirrored = np.flatnonzero(is_one_channel & (first_rows != second_rows))
+        mirrored = np.flatnonzero([statistic.serves_for_reverse(kind) for kind in statistic.kinds])
 
         response = np.zeros((len(statistic.kinds), len(statistic.kinds), len(self._transfers[0])))
         products: dict[tuple[Filter, Filter], Array] = {}

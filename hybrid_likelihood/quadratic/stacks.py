@@ -157,6 +157,35 @@ def between_simulations(statistic: Statistic, first: Array, second: Array) -> Ar
     return values.reshape(statistic.size, -1)
 
 
+def between_independent_maps(statistic: Statistic, first: Array, second: Array) -> Array:
+    """Compute a statistic of one map with its two factors taken from different simulations.
+
+    Parameters
+    ----------
+    statistic : Statistic
+    first, second : (nrows, nsimulations, nmodes) arrays
+        One map each of a stack, for the first factor and for the second.
+
+    Returns
+    -------
+    (rows, nsimulations (nsimulations - 1)) array
+        For every simulation of the first with every other simulation of the second, in the precision of the stacks.
+    """
+    bands = statistic.bands
+    is_other = ~np.eye(first.shape[1], dtype=bool)
+    degrees = harmonic.real_degrees(bands.lmax)
+    values = np.zeros((len(statistic.kinds), len(bands), np.count_nonzero(is_other)), first.dtype)
+    for term in statistic.terms:
+        mode_factors = (term.coefficient * statistic.band_weights[term.spectrum])[degrees]
+        for band in range(len(bands)):
+            modes = slice(bands.edges[band] ** 2, bands.edges[band + 1] ** 2)
+            band_gain = gain(mode_factors[modes])
+            factors = (mode_factors[modes] * band_gain).astype(first.dtype)
+            products = (first[term.x, :, modes] * factors) @ second[term.y, :, modes].T
+            values[term.spectrum, band] += products[is_other] / band_gain
+    return values.reshape(statistic.size, -1)
+
+
 def each_statistic(components: Sequence[Component]) -> Mapping[StatisticName, Statistic]:
     """Collect the statistics of some components, with all those of one pair of channels next to each other."""
     pairs = dict.fromkeys(pair for component in components for pair in component.statistics)

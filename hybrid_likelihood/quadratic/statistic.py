@@ -62,6 +62,8 @@ class Statistic:
     ----------
     stokes
         The fields of the two channels.
+    kinds
+        The spectra, such as "te", in the order of the rows.
     first, second
         The numbers i and the numbers j, which are positions in the component's filters.
     coefficients : (nspectra, bands.lmax + 1, len(first), len(second)) array
@@ -72,16 +74,16 @@ class Statistic:
     """
 
     stokes: StokesPair
+    kinds: tuple[str, ...]
     first: tuple[int, ...]
     second: tuple[int, ...]
     coefficients: Array
     bands: Bands
     band_weights: Array
 
-    @property
-    def kinds(self) -> tuple[str, ...]:
-        """The spectra, such as "te", in the order of the rows."""
-        return self.stokes.kinds(self.first == self.second)
+    def serves_for_reverse(self, kind: str) -> bool:
+        """Tell whether a spectrum such as TE is the sky's ET too, as it is within one channel."""
+        return self.first == self.second and kind[::-1] not in self.kinds
 
     @property
     def size(self) -> int:

@@ -11,6 +11,7 @@ from ..bandpowers.estimate import Estimate, with_metadata
 from ..covariance.correction.recalibrate import recalibrated
 from ..covariance.correction.whitening import matching
 from ..errors import InputError
+from ..likelihood.refit.rescaling import at_fiducial
 from ..spectra.theory import Theory
 from ..store.fingerprints import changed_inputs
 from .band_powers import BandPowers
@@ -225,7 +226,10 @@ def correct(
             raise InputError(f"covariance: {cause}, so this one would count twice. Use one of the two.")
         added_term = read_extra_covariance(covariance, estimate)
 
-    if sets:
+    if sets and estimate.first_fiducial:  # the simulations are of the precompute's fiducial
+        corrected = _correct_by_simulations(at_fiducial(estimate, estimate.first_fiducial), sets, theory)
+        estimate = at_fiducial(corrected, estimate.fiducial)
+    elif sets:
         estimate = _correct_by_simulations(estimate, sets, theory)
     if added_term is not None:
         estimate = _with_added_covariance(estimate, added_term)

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array, safe_ratio
 from ..bandpowers.estimate import Estimate
 from ..errors import InputError
-from ..fitting.smooth import spline_basis
+from ..likelihood.refit.smooth import spline_basis
 from ..spectra.channels import Spectrum, title
 
 _STEP_PRIOR = 0.3  # on a curve's change from one knot to the next, which acts only where the simulations say nothing

@@ -97,6 +97,16 @@ class Layout:
             overlaps[name] = range(start, stop) if start < stop else range(0)
         return Layout(self.bands, overlaps)
 
+    def trimmed(self) -> "Layout":
+        """Drop the bands at either end that no spectrum has, and number the others from 0."""
+        first_band = int(self.band.min())
+        bands = self.bands.select(range(first_band, int(self.band.max()) + 1))
+        spans = {
+            name: range(span.start - first_band, span.stop - first_band) if span else span
+            for name, span in self.spans.items()
+        }
+        return Layout(bands, spans)
+
     def locate(self, part: "Layout") -> Array:
         """Find the row in this layout of each row of `part`, a layout that has only some of the spectra or bands."""
         band_offset = np.searchsorted(self.bands.edges, part.bands.edges[0])

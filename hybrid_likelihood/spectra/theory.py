@@ -121,6 +121,17 @@ def _spectrum_or_zeros(theory: Theory, spectrum: Spectrum, length: int) -> Array
     return resized(theory[key], length)
 
 
+def resized_theory(theory: Theory, length: int) -> dict[str, Array]:
+    """Cut every spectrum of a theory, or pad it with zeros, to one length."""
+    return {name: resized(cl, length) for name, cl in theory.items()}
+
+
+def stack_kinds(spectra: Theory, kinds: Collection[str], length: int) -> Array:
+    """Look up kinds in the spectra of one pair, as (n_kinds, length). TE serves for an absent ET, and else 0 does."""
+    keys = [_first_present(spectra, [kind, kind[::-1]]) for kind in kinds]
+    return np.array([np.zeros(length) if key is None else resized(spectra[key], length) for key in keys])
+
+
 def stack_spectra(theory: Theory, spectra: Collection[Spectrum], length: int) -> Array:
     """Look up spectra in a theory that needs no checks, as (n_spectra, length). Whatever the theory lacks is zero."""
     return np.array([_spectrum_or_zeros(theory, spectrum, length) for spectrum in spectra])

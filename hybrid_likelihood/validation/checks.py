@@ -9,6 +9,8 @@ from ..arrays import Array
 from ..bandpowers.directions import directions, shapes_of
 from ..bandpowers.estimate import Estimate, sky_of
 from ..covariance.correction.whitening import Whitening
+from ..likelihood.refit.departure import cleaned_spectra
+from ..likelihood.selection import select
 from ..simulation.band_powers import component_key
 from ..spectra.bands import Bands
 from ..spectra.channels import in_spin_letters
@@ -108,16 +110,37 @@ def _spectrum_checks(simulations: _Simulations, pair: Estimate, name: str) -> It
     variance = covariance.diagonal()
     components = _components_of_spectrum(simulations, pair, name)
     scaled_components = {label: band_powers / np.sqrt(variance) for label, band_powers in components.items()}
+    # A shared estimator is the best one for the cleaned map, and need not be so for one pair's foregrounds.
+    is_shared = any(set(pair.channels) & set(footprint) for footprint in expected.metadata.get("footprints", []))
     for group in groups:
         ratio = residuals.ratio_to_best_component(group, scaled_components, _COMPONENT_TOLERANCE)
         if ratio is not None and len(components) > 1:
-            yield ratio
+            yield replace(ratio, tolerance=None) if is_shared else ratio
         if simulations.knox_variance is not None:
             yield residuals.ratio_to_knox(group, simulations.knox_variance[rows] / variance)
 
     # With one spectrum, this would repeat the joint chi^2. A variance is off by twice as much as an error is.
     if len(expected.layout.held) > 1:
         yield mean_chi2(name, bands, simulations.residuals[:, rows], covariance, residuals.modes, 2 * tolerance)
+
+
+def _cleaned_checks(simulations: _Simulations) -> Iterator[Measurement]:
+    """The checks of the cleaned map's TT, EE and BB, in which the foregrounds of channels with one footprint cancel."""
+    expected = simulations.expected
+    if "footprints" not in expected.metadata:
+        return
+    selection = select(expected, with_null=True)
+    for letter in "teb":
+        tolerance = _B_SCATTER_TOLERANCE if letter == "b" else _SCATTER_TOLERANCE
+        for run, spectrum, _ in cleaned_spectra(selection, letter):
+            weights = spectrum.columns(len(selection.rows))
+            bands = selection.layout.bands.select(run.numbers)
+            cleaned = simulations.residuals[:, selection.rows] @ weights
+            covariance = selection.covariance_of(weights.T)
+            residuals = Residuals.from_covariance(f"cleaned {2 * letter}", bands, cleaned, covariance, simulations.fsky)
+            for group in ranges(bands):
+                yield residuals.bias(group)
+                yield residuals.scatter("scatter", group, tolerance)
 
 
 def _fit_checks(simulations: _Simulations) -> Iterator[Measurement]:
@@ -225,6 +248,7 @@ def assess(
     pairs = expected.pairs
     for name in expected.layout.held:
         measurements += _spectrum_checks(simulations, pairs[expected.spectra[name].pair], name)
+    measurements += _cleaned_checks(simulations)
     measurements += _fit_checks(simulations)
     measurements += _difference_checks(simulations)
     measurements.append(_joint_chi2(simulations))

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from hybrid_likelihood.fitting.parameter_space import ParameterSpace
 from hybrid_likelihood.fitting.sampling import sample_posterior
 from hybrid_likelihood.foregrounds.parameters import Parameter
+from hybrid_likelihood.likelihood.refit.parameter_space import ParameterSpace
 
 
 def test_it_finds_the_moments_of_a_cut_and_curved_density():

@@ -118,7 +118,7 @@ def test_equal_masks_and_weights_share_their_filters():
     operators = hl.precompute(hl.Experiment.from_dict({**QUICK, "mask": "none", "maps": maps}))
     filter_counts = {component.name: len(set(component.filters)) for component in operators._components}
     assert filter_counts["equal"] == 1
-    assert filter_counts["qml"] == 2
+    assert filter_counts["qml"] == 1
 
 
 ELL = np.arange(24.0)

@@ -254,7 +254,9 @@ def test_the_ground_example_samples_r_with_its_foregrounds_and_lensing(tmp_path,
 
 
 @pytest.mark.parametrize(
-    "path", [path for path in CHAINS if not path.name.startswith(("ground", "galaxies"))], ids=lambda path: path.stem
+    "path",
+    [path for path in CHAINS if not path.name.startswith(("ground", "galaxies", "litebird"))],
+    ids=lambda path: path.stem,
 )
 def test_every_example_chain_fits_planck_s_parameters_and_not_wrong_ones(path, request, tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)

@@ -13,8 +13,9 @@ import yaml
 import hybrid_likelihood as hl
 from hybrid_likelihood.cli import main
 from hybrid_likelihood.io import outputs
-from tests.pipeline.cases import STAGES
 
+#: The stages of two channels that share a footprint.
+STAGES = ["plan", "filters", "means", "covariance", "combination", "terms", "check"]
 MAPS = [{"channel": name, "beam": {"fwhm_arcmin": 600}, "noise": {"rms": rms}} for name, rms in (("a", 20), ("b", 30))]
 SETTINGS = {"nside": 8, "lmax": 16, "mask": {"galactic_cut_deg": 12}, "maps": MAPS, "qml": {"lmax": 4}, "probes": 4}
 SETTINGS |= {"weights": ["equal"]}

@@ -83,7 +83,8 @@ def test_every_kind_of_experiment_is_kept_and_read_back(case, tmp_path, stages_r
     same_experiment = experiment(pinned.settings_of(case))
     sky = hl.simulate(same_experiment, seed=1)
     assert_same_operators(hl.precompute(same_experiment, work_folder=tmp_path), first, sky, atol=1e-6)
-    assert stages_run == ["combination", "check", "galaxies"]
+    is_factored = "footprints" in first.metadata
+    assert stages_run == (["combination", "terms", "check"] if is_factored else ["combination", "check", "galaxies"])
 
     stages_run.clear()
     assert_same_operators(hl.precompute(same_experiment, work_folder=tmp_path), first, sky, atol=1e-6)

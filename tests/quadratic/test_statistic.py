@@ -34,7 +34,8 @@ def random_statistic(second, rng):
         weights = coefficients[spectrum, :, i, position] * band_weights[spectrum]
         forms[spectrum, band, i, x, modes, second[position], y, modes] = weights[DEGREES[modes]]
     forms = forms.reshape(-1, np.prod(SHAPE), np.prod(SHAPE))
-    return Statistic(stokes, (0, 1), second, coefficients, BANDS, band_weights), (forms + forms.swapaxes(1, 2)) / 2
+    statistic = Statistic(stokes, stokes.kinds(second == (0, 1)), (0, 1), second, coefficients, BANDS, band_weights)
+    return statistic, (forms + forms.swapaxes(1, 2)) / 2
 
 
 def as_alm(vector):

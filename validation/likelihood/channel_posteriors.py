@@ -1,91 +1,111 @@
-"""Amplitude posteriors from channels with different masks, over many simulations."""
+"""Best fits of an amplitude and two calibrations, from three channels of two splits with a mask each.
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+Each fit is compared with the linear least-squares fit to the same simulation, which has no bias and shares nearly all
+the scatter. Their difference gives the bias, far more precisely than either mean. The linear fit is also quick, so its
+scatter over many more simulations corrects that of the best fits for the chance of their sample.
+"""
+
+from typing import Any
 
 import numpy as np
+import scipy.optimize
 
 import hybrid_likelihood as hl
-from validation.tools.cases import Spectra, operators_for
-from validation.tools.posterior_grid import moments, with_floor
-from validation.tools.scorecard import Scorecard, run_parts
-from validation.tools.statistics import simulations
+from validation.tools.cases import Spectra, operators_for, tilted
+from validation.tools.scorecard import Scorecard, run_cases
+from validation.tools.statistics import simulations, standard_deviations
 
-N_SIMULATIONS = 300
+N_SIMULATIONS = 6000
+N_BEST_FITS = 300
+CUTS_DEG = {"100": 8, "143": 12, "217": 16}
 FWHM_ARCMIN = {"100": 400, "143": 340, "217": 300}
 #: Each channel's noise rms over the first channel's.
 NOISE_FACTORS = {"100": 1, "143": 1.2, "217": 1.6}
+INSTRUMENT = {"calibration": ["100", "217"], "cal_100": {"sigma": 10}, "cal_217": {"sigma": 10}}
+PARAMETERS = "amplitude", "cal_100", "cal_217"
+#: Each case has its fields, its lmax, the first channel's noise rms in T and in Q and U, and the sky's true amplitude.
+CASES = {
+    "T_noisy": ("T", 32, 25, None, 1.0),
+    "T_clean": ("T", 32, 2, None, 1.0),
+    "T_clean_high": ("T", 32, 2, None, 1.2),
+    "TQU_noisy": ("TQU", 24, 25, 0.1, 1.0),
+    "TQU_clean": ("TQU", 24, 2, 0.02, 1.0),
+}
 
 
-class AmplitudeFigures(NamedTuple):
-    """How well the posteriors of ln(amplitude) describe simulations of the fiducial."""
-
-    bias: float  # the mean of the posterior means, over the posterior width
-    scatter: float  # the scatter of the posterior means, over the posterior width
-    chi2_per_row: float  # the mean of -2 ln L at the truth, over the number of band powers
-
-
-def amplitude_figures(expected: hl.Estimate, estimates: Iterable[hl.Estimate]) -> AmplitudeFigures:
-    """Find each estimate's posterior for the amplitude of the theory that all channels share, and sum them up."""
-    shared_theory = {kind: cl for kind, cl in expected.fiducial.items() if " " not in kind}
-
-    def scaled_theory(log_amplitude: float) -> Spectra:
-        return {kind: np.exp(log_amplitude) * cl for kind, cl in shared_theory.items()}
-
-    # The Gaussian ln L of the expected estimate is -(step / error)^2 / 2, which gives the grid's scale.
-    gaussian = hl.SpectrumLikelihood(expected, form="gaussian")
-    step = 1e-3
-    fisher_error = step / np.sqrt(-2 * gaussian(scaled_theory(step)))
-    axis = np.linspace(-7, 7, 9) * fisher_error
-    truth_index = len(axis) // 2
-    n_rows = sum(np.isfinite(expected.cl[name]).sum() for name in gaussian.spectra)
-
-    results = []
-    for estimate in estimates:
-        likelihood = hl.SpectrumLikelihood(estimate)
-        log_likelihood = np.array([likelihood(scaled_theory(log_amplitude)) for log_amplitude in axis])
-        mean, width = moments([axis], with_floor(log_likelihood))[:, 0]
-        results.append((mean, width, -2 * log_likelihood[truth_index] / n_rows))
-    means, widths, chi2_per_row = np.transpose(results)
-    return AmplitudeFigures(means.mean() / widths.mean(), means.std() / widths.mean(), chi2_per_row.mean())
+def three_channels(fields: str, lmax: int, t_rms: float, qu_rms: float | None) -> hl.Experiment:
+    maps = []
+    for channel, cut_deg in CUTS_DEG.items():
+        split_factor = NOISE_FACTORS[channel] * np.sqrt(2)
+        noise: dict[str, Any] = {"rms": split_factor * t_rms, "hits": "planck_like"}
+        if qu_rms is not None:
+            noise = {"temperature": noise, "polarisation": noise | {"rms": split_factor * qu_rms}}
+        beam = {"fwhm_arcmin": FWHM_ARCMIN[channel]}
+        maps += 2 * [{"channel": channel, "mask": {"galactic_cut_deg": cut_deg}, "beam": beam, "noise": noise}]
+    settings = {"nside": 16, "lmax": lmax, "signal_lmax": 47, "fields": fields, "mask": "none", "maps": maps}
+    return hl.Experiment.from_dict(settings | {"qml": {"lmax": 8}})
 
 
-def white_noise(channel: str, first_channel_rms: float) -> dict[str, Any]:
-    return {"rms": NOISE_FACTORS[channel] * first_channel_rms, "hits": "planck_like"}
+def linear_fitter(expected: hl.Estimate, amplitude: float) -> np.ndarray:
+    """Return the matrix (3, n_rows) that takes a residual about the truth to the least-squares shifts of PARAMETERS."""
+    spectra = list(expected.spectra.values())
+    counts = np.array([[spectrum.pair.count(channel) for spectrum in spectra] for channel in ("100", "217")])
+    slopes = np.vstack([expected.vector, -amplitude * counts[:, expected.layout.spectrum] * expected.vector])
+    is_used = ~np.array([spectrum.is_null for spectrum in spectra])[expected.layout.spectrum]
+    weighted = np.zeros(slopes.shape)
+    weighted[:, is_used] = np.linalg.solve(expected.covariance[np.ix_(is_used, is_used)], slopes[:, is_used].T).T
+    return np.linalg.solve(weighted @ slopes.T, weighted)
 
 
-def map_entry(channel: str, cut_deg: float, noise: dict[str, Any]) -> dict[str, Any]:
-    beam = {"fwhm_arcmin": FWHM_ARCMIN[channel]}
-    return {"channel": channel, "mask": {"galactic_cut_deg": cut_deg}, "beam": beam, "noise": noise}
+def peak_and_errors(likelihood: hl.SpectrumLikelihood, fiducial: Spectra, start: np.ndarray, root: np.ndarray) -> Any:
+    """Return the likelihood's peak in PARAMETERS, and the errors that its curvature there gives.
+
+    `root` is a Cholesky factor of the covariance that the parameters are expected to have.
+    """
+
+    def cost(whitened_offset: np.ndarray) -> tuple[float, np.ndarray]:
+        amplitude, cal_100, cal_217 = start + root @ whitened_offset
+        result = likelihood.gradient(tilted(fiducial, amplitude, 0), cal_100=cal_100, cal_217=cal_217)
+        by_amplitude = sum(by_cl @ fiducial[kind] for kind, by_cl in result.theory.items())
+        return -result.value, -np.array([by_amplitude, *map(result.parameters.get, PARAMETERS[1:])]) @ root
+
+    fit = scipy.optimize.minimize(cost, np.zeros(3), jac=True, method="BFGS", options={"gtol": 0.003})
+    curvature = scipy.optimize.approx_fprime(fit.x, lambda offset: cost(offset)[1], 0.01)
+    return start + root @ fit.x, standard_deviations(root @ np.linalg.solve(curvature, root.T))
 
 
-def check_posteriors(card: Scorecard, fields: str, regime: str, maps: list[dict[str, Any]], lmax: int) -> None:
-    settings = {"nside": 16, "lmax": lmax, "fields": fields, "mask": "none", "maps": maps, "qml": {"lmax": 8}}
-    experiment = hl.Experiment.from_dict(settings)
-    operators = operators_for(f"channels_{fields}_{regime}", experiment)
-    estimates = [operators.estimate(sky, check=False) for sky in simulations(experiment, N_SIMULATIONS, seed=7)]
-    figures = amplitude_figures(operators.expected, estimates)
-    card.check(f"{fields}, {regime}: bias over the width", figures.bias, -0.2, 0.2)
-    card.check("  scatter over the width", figures.scatter, 0.88, 1.12)
-    card.check("  -2 ln L for each row", figures.chi2_per_row, 0.9, 1.15)
+def run(card: Scorecard, name: str) -> None:
+    *instrument, true_amplitude = CASES[name]
+    experiment = three_channels(*instrument)
+    operators = operators_for(f"channels_{name.removesuffix('_high')}", experiment)
+    expected = operators.expected
+    truth = np.array([true_amplitude, 1, 1])
+    fitter = linear_fitter(expected, true_amplitude)
+    root = np.linalg.cholesky(fitter @ expected.covariance @ fitter.T)
 
+    linear_shifts = []
+    best_fits = []
+    for sky in simulations(experiment, N_SIMULATIONS, seed=7, theory=tilted(experiment.fiducial, true_amplitude, 0)):
+        estimate = operators.estimate(sky, check=False)
+        linear_shifts.append(fitter @ (estimate.vector - true_amplitude * expected.vector))
+        if len(best_fits) < N_BEST_FITS:
+            likelihood = hl.SpectrumLikelihood(estimate, instrument=INSTRUMENT, calibration=None)
+            best_fits.append(peak_and_errors(likelihood, experiment.fiducial, truth, root))
+    peaks, errors = np.swapaxes(best_fits, 0, 1)
+    shifts = peaks - truth
+    matching_shifts = linear_shifts[:N_BEST_FITS]
 
-def temperature(card: Scorecard) -> None:
-    cuts_deg = {"100": 8, "143": 12, "217": 16}
-    for regime, rms in (("noisy", 100), ("signal-dominated", 2)):
-        maps = [map_entry(channel, cut_deg, white_noise(channel, rms)) for channel, cut_deg in cuts_deg.items()]
-        check_posteriors(card, "T", regime, maps, lmax=32)
-
-
-def polarisation(card: Scorecard) -> None:
-    cuts_deg = {"100": 8, "143": 14}
-    for regime, t_rms, qu_rms in (("noisy", 100, 0.5), ("signal-dominated", 2, 0.02)):
-        maps = []
-        for channel, cut_deg in cuts_deg.items():
-            noise = {"temperature": white_noise(channel, t_rms), "polarisation": white_noise(channel, qu_rms)}
-            maps.append(map_entry(channel, cut_deg, noise))
-        check_posteriors(card, "TQU", regime, maps, lmax=24)
+    differences = (shifts - matching_shifts) / errors.mean(axis=0)
+    scatters = np.std(shifts / errors, axis=0) * np.std(linear_shifts, axis=0) / np.std(matching_shifts, axis=0)
+    scatter_errors = np.sqrt(0.5 / N_SIMULATIONS + differences.var(axis=0) / N_BEST_FITS)
+    card.note(f"{name}: {operators.metadata['probes']} probes; {operators.metadata['notes']}")
+    for number, parameter in enumerate(PARAMETERS):
+        bias_error = differences[:, number].std() / np.sqrt(N_BEST_FITS)
+        card.check(
+            f"  {parameter}: bias over the width, +- {bias_error:.3f},", differences[:, number].mean(), -0.05, 0.05
+        )
+        card.check(f"    scatter over the width, +- {scatter_errors[number]:.3f},", scatters[number], 0.97, 1.03)
 
 
 if __name__ == "__main__":
-    run_parts("channel_posteriors", temperature, polarisation)
+    run_cases("channel_posteriors", run, CASES)

@@ -9,10 +9,9 @@ from pathlib import Path
 
 from ...config.experiment import Experiment
 from ...config.inspection import Inspected
+from ...hybrid.outline import Outline
 from ...io import outputs
-from ...model.analysis import Analysis
 from ...pcl.weights.maps import weight_maps
-from ...plan.plan import Plan
 
 _PICTURE_NAME = re.compile(r"check_(maps_\d+(_low_resolution)?|weights_\d+)\.png")
 
@@ -37,7 +36,7 @@ def draw_map(inspected: Inspected, experiment: Experiment, folder: Path) -> Path
     return save_figure(figure, folder / f"check_{'_'.join(key_words)}.png")
 
 
-def draw_weights(analysis: Analysis, plan: Plan, folder: Path) -> Iterator[Path]:
+def draw_weights(outline: Outline, folder: Path) -> Iterator[Path]:
     """Draw the PCL weights of each map that does not share an earlier map's, and yield the pictures' paths.
 
     Weights that are solved for a range of multipoles take long to make, and are left out.
@@ -45,6 +44,8 @@ def draw_weights(analysis: Analysis, plan: Plan, folder: Path) -> Iterator[Path]
     from ...plotting.figures import save_figure
     from ...plotting.inputs import weight_figure
 
+    analysis = outline.designed
+    plan = outline.design_plan
     survey = analysis.survey
     weights_by_name = {}
     for name, choice in plan.weights.items():
@@ -56,5 +57,6 @@ def draw_weights(analysis: Analysis, plan: Plan, folder: Path) -> Iterator[Path]
     for number in sorted(set(survey.patches())):
         map_weights = {name: weights[number] for name, weights in weights_by_name.items()}
         observed = survey[number]
-        figure = weight_figure(f"The weights of maps[{number}]", map_weights, observed.stokes, observed.grid)
-        yield save_figure(figure, folder / f"check_weights_{number}.png")
+        first_map = number if outline.sharing is None else outline.sharing.reduced_maps.index(number)
+        figure = weight_figure(f"The weights of maps[{first_map}]", map_weights, observed.stokes, observed.grid)
+        yield save_figure(figure, folder / f"check_weights_{first_map}.png")

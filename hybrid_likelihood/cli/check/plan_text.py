@@ -6,11 +6,10 @@ from typing import Literal
 
 from ...covariance.correction.corrector import FIRST_CHECK, FITS_CHECK, MOST_PROBES
 from ...covariance.correction.outliers import OUTLIER_PROBES
+from ...hybrid.outline import Outline
 from ...model.analysis import Analysis, WeightChoice
 from ...parallel.runtime import available_memory, threads
-from ...plan.duration import seconds_needed
-from ...plan.memory import memory_needed
-from ...plan.plan import Plan, make_plan
+from ...plan.plan import Plan
 from ..summary import describe_band_range
 
 _PROBES_PER_STATED_PROBE = 1.25  # those that correct the covariance, and a quarter as many that check the result
@@ -38,10 +37,11 @@ def _least_probe_count(analysis: Analysis, plan: Plan) -> int:
     return max(FIRST_CHECK, round(_PROBES_PER_STATED_PROBE * (setting or 0)))
 
 
-def _cost(analysis: Analysis, plan: Plan) -> str:
-    setup_seconds, probe_seconds = seconds_needed(analysis, plan)
-    probe_count = _least_probe_count(analysis, plan)
-    gibibytes = memory_needed(analysis, plan) / 2**30
+def _cost(outline: Outline) -> str:
+    analysis = outline.analysis
+    setup_seconds, probe_seconds = outline.seconds_needed()
+    probe_count = outline.checked_covariances * _least_probe_count(analysis, outline.plan)
+    gibibytes = outline.memory_needed() / 2**30
     text = f"memory: about {gibibytes:.2g} GiB; time: roughly {_duration(setup_seconds + probe_count * probe_seconds)}"
 
     setting = analysis.options.probes
@@ -52,8 +52,10 @@ def _cost(analysis: Analysis, plan: Plan) -> str:
     return text
 
 
-def _cost_with_leakage_weights(analysis: Analysis, plan: Plan) -> Iterator[str]:
+def _cost_with_leakage_weights(outline: Outline) -> Iterator[str]:
     """The cost if the precompute adds weights against leakage, which it decides only once it has measured that."""
+    analysis = outline.analysis
+    plan = outline.plan
     is_pure = plan.is_sampled and "U" in analysis.survey.stokes.name
     kind: Literal["pure_b", "compensated"] = "pure_b" if is_pure else "compensated"
     lmax = analysis.options.lmax
@@ -62,28 +64,42 @@ def _cost_with_leakage_weights(analysis: Analysis, plan: Plan) -> Iterator[str]:
     options = replace(analysis.options, weights=(*plan.weights.values(), *added_weights))
     larger_analysis = replace(analysis, options=options)
     yield f"if the mask leaks enough to call for two {kind} weights:"
-    yield f"    {_cost(larger_analysis, make_plan(larger_analysis))}"
+    yield f"    {_cost(Outline.of(larger_analysis))}"
 
 
-def _bands_line(plan: Plan) -> str:
+def _bands_line(outline: Outline) -> str:
     """The bands of the pair of channels that has the most."""
-    bands = max((pair.solved.select(pair.reported) for pair in plan.pairs.values()), key=len)
+    plan = outline.plan
+    widest = max((pair.solved.select(pair.reported) for pair in plan.pairs.values()), key=len)
+    all_bands = plan.band_choice.bands  # a shared estimator is solved in narrower ones
+    bands = widest if outline.sharing is None else all_bands.select(all_bands.within(widest.first[0], widest.lmax))
     noun = "bands" if len(bands) > 1 else "band"
     line = f"{len(bands)} {noun} {describe_band_range(bands)}"
     return f"{line}, for {len(plan.pairs)} pairs of channels" if len(plan.pairs) > 1 else line
 
 
-def plan_lines(analysis: Analysis, plan: Plan, frame: str) -> Iterator[str]:
+def _sharing_lines(outline: Outline) -> Iterator[str]:
+    names = outline.analysis.fiducial.channels
+    for footprint in outline.sharing.footprints.values() if outline.sharing else ():
+        yield f"one estimator for the channels {', '.join(names[channel] for channel in footprint.channels)}"
+    if outline.terms is not None:
+        yield f"    with {len(outline.terms.sky)} term(s) of the sky and {len(outline.terms.noise)} of the noise"
+
+
+def plan_lines(outline: Outline, frame: str) -> Iterator[str]:
     """The lines that tell what a precompute would do, and what that would cost."""
+    analysis = outline.analysis
+    plan = outline.plan
     yield f"{analysis.survey.contents()} at {analysis.survey.describe_pixels()}, in {frame} coordinates"
-    yield _bands_line(plan)
+    yield _bands_line(outline)
     if plan.band_reason:
         yield f"    chosen {plan.band_reason}"
+    yield from _sharing_lines(outline)
     yield f"QML: to l = {plan.qml_lmax}" if plan.qml_lmax else "QML: none"
     yield f"PCL weights: {', '.join(plan.weights) or 'none'}"
     if plan.is_sampled:
         yield "covariance: from simulated skies"
     yield f"on {threads()} thread(s), with {available_memory() / 2**30:.3g} GiB of memory available:"
-    yield f"    {_cost(analysis, plan)}"
+    yield f"    {_cost(outline)}"
     if analysis.options.weights is None and plan.weights:
-        yield from _cost_with_leakage_weights(analysis, plan)
+        yield from _cost_with_leakage_weights(outline)

@@ -10,12 +10,11 @@ from typing import Any
 from ...config.experiment import Experiment
 from ...config.inspection import inspect_maps
 from ...errors import AnalysisWarning, InputError, under
-from ...hybrid.notes import plan_notes
+from ...hybrid.notes import plan_notes, unshared_foreground_notes
+from ...hybrid.outline import Outline
 from ...io.printable import printable
 from ...io.text import read_yaml
 from ...model.cropping import cropped
-from ...plan.memory import check_memory
-from ...plan.plan import make_plan
 from ...remarks import collect_remarks, warn
 from .. import console
 from .pictures import check_picture_folder, draw_map, draw_weights
@@ -47,14 +46,14 @@ class _Checker:
                 self.pictures.append(draw_map(inspected, experiment, self.picture_folder))
 
     def _check_plan(self, experiment: Experiment) -> None:
-        analysis = cropped(experiment.analysis)
-        plan = make_plan(analysis)
-        self.plan_lines = list(plan_lines(analysis, plan, experiment.coordinates))
-        for note in plan_notes(analysis, plan, experiment.lmax):
+        outline = Outline.of(cropped(experiment.analysis))
+        self.plan_lines = list(plan_lines(outline, experiment.coordinates))
+        notes = plan_notes(outline.analysis, outline.plan, experiment.lmax)
+        for note in notes + unshared_foreground_notes(outline.analysis, outline.sharing):
             warn(note)
         if self.picture_folder:
-            self.pictures.extend(draw_weights(analysis, plan, self.picture_folder))
-        check_memory(analysis, plan)
+            self.pictures.extend(draw_weights(outline, self.picture_folder))
+        outline.check_memory()
 
 
 def _natural_order(key: str) -> list[str]:

@@ -102,16 +102,23 @@ def _estimate_many_skies(experiment_file: Path, output: Path, operators_file: Pa
 
 
 def _estimate_own_maps(
-    experiment_file: Path, output: Path, operators_file: Path | None, refits: int | None, work_folder: str | None
+    experiment_file: Path,
+    output: Path,
+    operators_file: Path | None,
+    refits: int | None,
+    work_folder: str | None,
+    follows_data: bool,
 ) -> None:
     """`refits` is the number of times that the fiducial is fitted again, or None for as often as it takes."""
     from ...bandpowers.estimate import with_notes
+    from ...fitting.follow_data import with_refitted_covariance
     from ...fitting.iteration import iterate_fiducial
     from ...hybrid.operators import Operators, with_settings
     from ...parallel.ranks import launched_ranks
     from ...parallel.sharing import shared_among
     from ...pipeline.precompute import precompute_on_ranks
     from ...remarks import collect_remarks
+    from ..summary import describe_refit
 
     with launched_ranks() as ranks, shared_among(ranks):
         target = ranks.once(lambda: stored_output(output, "estimate"))
@@ -128,7 +135,13 @@ def _estimate_own_maps(
             if refits != 0:
                 operators = iterate_fiducial(experiment, operators, sky, refits)
             spectra = with_settings(operators, experiment.settings).estimate(sky)
+            if follows_data:
+                spectra = with_refitted_covariance(experiment, spectra)
         ranks.once(lambda: _save_making_room(lambda: with_notes(spectra, remarks.notes).save(target), folder))
+    if "refit" in spectra.metadata:
+        console.say(
+            f"The data differ from the fiducial, so the covariance was refitted: {describe_refit(spectra.metadata)}."
+        )
     for name, dipole in spectra.dipoles.items():
         console.say(f"The dipole of {name} is {dipole}, in {experiment.coordinates} coordinates.")
 
@@ -146,6 +159,9 @@ def estimate(
     iterate: Annotated[
         str, option(help="Refit the fiducial and precompute again: N times, or 'auto' until it settles.", metavar="N")
     ] = "0",
+    keep_fiducial: Annotated[
+        bool, option("--keep-fiducial", help="Keep the fiducial's covariance, however far the data are from it.")
+    ] = False,
     work_folder: WorkFolder = None,
 ) -> None:
     """Estimate the spectrum of the experiment's maps, or of many skies."""
@@ -157,7 +173,7 @@ def estimate(
     if maps:
         _estimate_many_skies(experiment_file, output, operators, maps)
     else:
-        _estimate_own_maps(experiment_file, output, operators, refits, work_folder)
+        _estimate_own_maps(experiment_file, output, operators, refits, work_folder, follows_data=not keep_fiducial)
     console.wrote(output)
 
 

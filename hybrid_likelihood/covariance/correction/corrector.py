@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array
-from ...bandpowers.directions import directions, shapes_of
+from ...bandpowers.directions import calibration_directions, directions, shapes_of
 from ...model.analysis import Analysis
 from ...quadratic.component import Component
 from ...spectra.channels import Pair
@@ -44,7 +44,12 @@ class _Probing:
     """The probes of one covariance, which changes as they correct it."""
 
     def __init__(
-        self, corrector: "CovarianceCorrector", solutions: Mapping[Pair, PairEstimator], covariance: Array, label: str
+        self,
+        corrector: "CovarianceCorrector",
+        solutions: Mapping[Pair, PairEstimator],
+        covariance: Array,
+        label: str,
+        known: Array | None = None,
     ):
         analysis, plan = corrector.analysis, corrector.plan
         layout = joint_layout(solutions)
@@ -59,10 +64,11 @@ class _Probing:
         if analysis.options.probes != "none" and may_be_exact(plan, layout, first):
             given = plan, corrector.components, solutions, self.whitening, first, corrector.prober
             self.first += analytic_shares(*given) < analysis.options.tolerance
-        spectra = (spectrum for pair in solutions for spectrum in analysis.fiducial.spectra_of(pair).values())
+        spectra = [spectrum for pair in solutions for spectrum in analysis.fiducial.spectra_of(pair).values()]
         shapes = shapes_of(analysis.fiducial, spectra)
         self._directions = directions(layout, shapes, covariance.diagonal(), self.first[layout.spectrum])
-        prober = corrector.prober({pair: solution.weights for pair, solution in solutions.items()})
+        self._directions += calibration_directions(layout, spectra, shapes)
+        prober = corrector.prober({pair: solution.weights for pair, solution in solutions.items()}, known)
         self._templates = np.array([one.template for one in self._directions])
         self._rng = np.random.default_rng(SEED)
         self._measure = lambda inputs: prober.residuals(self.whitening, inputs, self._rng, label)
@@ -195,16 +201,21 @@ class CovarianceCorrector:
     plan: ProbePlan
     components: tuple[Component, ...]
 
-    def prober(self, weights: Mapping[Pair, Weights]) -> Prober:
-        return Prober(self.components, weights, self.analysis, self.plan.signal_lmax, self.plan.map_dtype)
+    def prober(self, weights: Mapping[Pair, Weights], known: Array | None = None) -> Prober:
+        return Prober(self.components, weights, self.analysis, self.plan.signal_lmax, self.plan.map_dtype, known)
 
-    def hybrid(self, solutions: Mapping[Pair, PairEstimator], covariance: Array) -> Correction:
-        """The covariance over all pairs: repaired if need be, corrected, and checked."""
+    def hybrid(
+        self, solutions: Mapping[Pair, PairEstimator], covariance: Array, known: Array | None = None
+    ) -> Correction:
+        """The covariance over all pairs: repaired if need be, corrected, and checked.
+
+        `known` is a part of it that does not come from the analysis's maps, and is taken as it is.
+        """
         layout, options = joint_layout(solutions), self.analysis.options
         if first_analytic(self.plan, layout) == len(layout.bands):
             Whitening.of(covariance, layout)  # refuses a singular one
             return Correction(covariance)
-        probing = _Probing(self, solutions, covariance, "Probing the covariance")
+        probing = _Probing(self, solutions, covariance, "Probing the covariance", known)
         if probing.repaired is not None:
             covariance = probing.repaired
         if options.probes == "none":

@@ -117,7 +117,9 @@ class Prober:
         analysis: Analysis,
         signal_lmax: int,
         dtype: Any = float,
+        known: Array | None = None,
     ) -> None:
+        self._known = known  # a further covariance of the band powers, which needs no probing
         self._dtype = dtype  # of the maps
         self._components = [c for c in components if any(c.name in own for own in weights.values())]
         self._weights, self._fiducial, self._lmax = weights, analysis.fiducial, signal_lmax
@@ -175,7 +177,7 @@ class Prober:
 
     def column(self, coefficients: Array, drawn: Filtered) -> Array:
         """An unbiased estimate of V a."""
-        out = np.zeros(len(coefficients))
+        out = np.zeros(len(coefficients)) if self._known is None else self._known @ coefficients
         for component, u in self._filtered(self._covariance_times(self._gradient(coefficients, drawn))):
             for rows, (pair, weights) in zip(np.split(out, self._ends), self._weights.items(), strict=True):
                 if (name := component.name) in weights:

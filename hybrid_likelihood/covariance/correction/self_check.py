@@ -39,7 +39,7 @@ class ErrorRatio:
 
     @property
     def is_of_fit(self) -> bool:
-        return self.name in ("amplitude", "tilt", "range")
+        return self.name in ("amplitude", "tilt", "range", "calibration")
 
     def is_within(self, tolerance: float) -> bool:
         """Whether it is inside the tolerance by its error, or is 1 as far as a smaller error can tell."""
@@ -50,6 +50,8 @@ class ErrorRatio:
         value, where = f"{self.ratio:.3f} +- {self.error:.3f}", f"{self.kind.upper()} at l = {self.lmin}-{self.lmax}"
         if self.name == "chi2":
             return f"The mean chi^2 per degree of freedom is {value}"
+        if self.name == "calibration":
+            return f"The true error of a channel's calibration is {value} times the claimed one"
         return f"The true error of {_SUBJECTS[self.name]} {where} is {value} times the claimed one"
 
 

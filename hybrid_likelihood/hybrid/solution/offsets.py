@@ -88,7 +88,7 @@ def qml_b_mode_total(statistic: Statistic, response: Array, traces: Array, b_mod
 
 
 def offsets(
-    expected: Mapping[str, Array], parts: Array, low_bb_total: Array, leaked_b: Array | None = None
+    expected: Mapping[str, Array], part_variances: Array, low_bb_total: Array, leaked_b: Array | None = None
 ) -> dict[str, Array]:
     """N_b for each auto-spectrum, from the expected band powers and the parts of their covariance.
 
@@ -99,8 +99,8 @@ def offsets(
     ----------
     expected : dict of (n_bands,) arrays
         The fiducial's band powers, by their kind.
-    parts : (1 or 3, n_spectra * n_bands, n_spectra * n_bands) array
-        The signal, signal-noise and noise terms of the covariance.
+    part_variances : (1 or 3, n_spectra * n_bands) array
+        The signal, signal-noise and noise terms of the covariance's diagonal.
     low_bb_total : array
         C + N in as many of the first bands of BB as the QML gives it for.
     leaked_b : (n_bands,) array, optional
@@ -111,7 +111,7 @@ def offsets(
     dict of (n_bands,) arrays
         In the unit of the band powers.
     """
-    by_spectrum = parts.diagonal(0, 1, 2).reshape(len(parts), len(expected), -1).swapaxes(0, 1)
+    by_spectrum = part_variances.reshape(len(part_variances), len(expected), -1).swapaxes(0, 1)
     variances = dict(zip(expected, by_spectrum, strict=True))  # each (part, band)
     signals = {kind: np.abs(expected[kind]) for kind in ("tt", "ee") if kind in expected}
     if leaked_b is not None:
@@ -120,7 +120,7 @@ def offsets(
     totals = {}
     for kind, signal in signals.items():
         signal_term = variances[kind][0]
-        cross_term = variances[kind][1] if len(parts) > 1 else 0
+        cross_term = variances[kind][1] if len(part_variances) > 1 else 0
         totals[kind] = signal * safe_ratio(variances[kind].sum(axis=0), signal_term + cross_term / 2, 1.0)
     if "bb" in expected and leaked_b is None:
         totals["bb"] = totals["ee"] * np.sqrt(variances["bb"].sum(axis=0) / variances["ee"].sum(axis=0))

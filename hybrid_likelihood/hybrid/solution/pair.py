@@ -1,10 +1,10 @@
 """The stage "combination" for a covariance in closed form: each component's band powers, and the hybrid's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Array, as_slice, block_rows, resized, safe_ratio, submatrix
+from ...arrays import Array, as_slice, block_rows, safe_ratio, submatrix
 from ...bandpowers.windows import Windows
 from ...covariance.joint import CovarianceModel, JointCovariance
 from ...covariance.propagation import Blocks, ScaledWeights, matrix_precision, propagate, total_variances
@@ -13,6 +13,7 @@ from ...plan.plan import Plan
 from ...spectra.bands import Bands
 from ...spectra.channels import Pair
 from ...spectra.layout import Layout
+from ...spectra.theory import stack_kinds
 from ...sphere.pixels.products import PixelProducts
 from ..closed_form_moments import joint_covariance
 from ..results import Combination, Moments, PairSolution, Solution
@@ -78,8 +79,8 @@ def _exact_contribution(measured: PairStatistics, name: str, decoupled: Decouple
 def _fiducial_band_powers(measured: PairStatistics) -> Array:
     """The fiducial's mean over each solved band, (n_solved,)."""
     solved = measured.plan.solved
-    spectra = [resized(measured.fiducial.get(kind, np.zeros(1)), solved.lmax + 1) for kind in measured.kinds]
-    sums = solved.total(safe_ratio(np.array(spectra), solved.shape), axis=1)
+    spectra = stack_kinds(measured.fiducial, measured.kinds, solved.lmax + 1)
+    sums = solved.total(safe_ratio(spectra, solved.shape), axis=1)
     return np.asarray(sums / np.diff(solved.edges)).ravel()
 
 
@@ -173,7 +174,11 @@ def _solution(
 ) -> Solution:
     """The bands `numbers` of the `solved` ones, from their weights."""
     windows = _windows(measured, weights, solved, numbers)
-    return Solution(measured.layout(solved, numbers), weights, propagate(modelled, blocks), windows)
+    solution = Solution(measured.layout(solved, numbers), weights, propagate(modelled, blocks), windows)
+    if not measured.is_shared:
+        return solution
+    sizes = {name: statistic.size for name, statistic in measured.statistics.items()}
+    return replace(solution, modelled=modelled.unscaled(sizes))
 
 
 def _hybrid_solution(
@@ -260,10 +265,11 @@ def solve_pair(
 
     Every matrix here may have thousands of rows, so each is dropped once the later steps do not need it.
     """
-    measured = PairStatistics.of(pair, plan, moments, analysis.fiducial)
+    measured = PairStatistics.of(pair, plan, moments, analysis)
     first = measured.names[0]
     nrows = max(statistic.size for statistic in measured.statistics.values())
     blocks = joint.of_pair(measured.names, pair, moments.nparts, matrix_precision(nrows, plan.map_dtype is np.float32))
+    blocks = measured.as_between_two_maps(blocks)
     leaks = {name: _leaked_shares(measured, name, by_map) for name, by_map in moments.leaks.items()}
     decoupled = {name: _decouple(measured, name, blocks, plan.exact_lmax) for name in measured.names}
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ...arrays import Array
-from ...bandpowers.estimate import Estimate
+from ...bandpowers.estimate import Estimate, changed
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,12 +17,12 @@ class LinearEstimator:
     Attributes
     ----------
     weights
-        W_a, (band powers, rows of q_a), by the component's name.
+        W_a, (band powers, rows of q_a), by the component's name. Each is an array, or else acts on a vector by `@`.
     expected
         The estimate that the fiducial gives, with its covariance and windows.
     """
 
-    weights: dict[str, Array]
+    weights: Mapping[str, Any]
     expected: Estimate
 
     def __call__(self, debiased: Mapping[str, Array]) -> Estimate:
@@ -58,13 +59,13 @@ class PairOperators:
     def expected(self) -> Estimate:
         """The estimate that the fiducial gives, with each component's beside it."""
         components = {name: estimator.expected for name, estimator in self.components.items()}
-        return replace(self.hybrid.expected, components=components)
+        return changed(self.hybrid.expected, components=components)
 
     def expecting(self, expected: Estimate) -> "PairOperators":
         """A copy whose hybrid has another description of what it gives for the fiducial."""
-        return replace(self, hybrid=replace(self.hybrid, expected=replace(expected, components={})))
+        return replace(self, hybrid=replace(self.hybrid, expected=changed(expected, components={})))
 
     def estimate(self, debiased: Mapping[str, Array]) -> Estimate:
         """The hybrid from each component's q - b, with each component's own estimate beside it."""
         components = {name: estimator(debiased) for name, estimator in self.components.items()}
-        return replace(self.hybrid(debiased), components=components)
+        return changed(self.hybrid(debiased), components=components)

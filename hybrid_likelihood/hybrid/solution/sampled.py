@@ -123,9 +123,9 @@ def combine_band_by_band(
     """The hybrid of each pair of channels, and the covariance over all pairs."""
 
     def solve(pair: Pair) -> tuple[PairSolution, ScaledWeights]:
-        measured = PairStatistics.of(pair, plan, moments, analysis.fiducial)
-        totals = sampled.of_pair(measured.names, pair, 1)
-        parts = sampled.of_pair(measured.names, pair, moments.nparts)
+        measured = PairStatistics.of(pair, plan, moments, analysis)
+        totals = measured.as_between_two_maps(sampled.of_pair(measured.names, pair, 1))
+        parts = measured.as_between_two_maps(sampled.of_pair(measured.names, pair, moments.nparts))
         return _SampledPair(measured, totals, parts).solve()
 
     return replace(combine_pairs(list(plan.pairs), solve, sampled), sampling=sampled.sampling)

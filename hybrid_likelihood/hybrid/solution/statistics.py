@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array, safe_ratio
-from ...model.sky import SkyModel
+from ...model.analysis import Analysis
 from ...plan.pairs import ComponentRole, PairPlan
 from ...plan.plan import Plan
 from ...quadratic.statistic import Statistic
@@ -25,13 +25,14 @@ class PairStatistics:
     statistics: dict[str, Statistic]
     responses: dict[str, Array]  # to each multipole, (rows, nspectra, l)
     fiducial: Theory  # the pair's spectra, by their kind
+    is_shared: bool  # whether the analysis has stand-ins, so that its estimators will serve other channels
 
     @classmethod
-    def of(cls, pair: Pair, plan: Plan, moments: Moments, fiducial: SkyModel) -> "PairStatistics":
+    def of(cls, pair: Pair, plan: Plan, moments: Moments, analysis: Analysis) -> "PairStatistics":
         names = plan.pairs[pair].roles
         statistics = {name: moments.components[name].statistics[pair] for name in names}
         responses = {name: moments.means[name][pair].response for name in names}
-        return cls(plan.pairs[pair], statistics, responses, fiducial.of(pair))
+        return cls(plan.pairs[pair], statistics, responses, analysis.fiducial.of(pair), analysis.survey.has_stand_ins)
 
     @property
     def names(self) -> list[str]:
@@ -45,6 +46,22 @@ class PairStatistics:
     def kinds(self) -> tuple[str, ...]:
         """The pair's kinds of spectrum, such as "te"."""
         return next(iter(self.statistics.values())).kinds
+
+    def as_between_two_maps(self, blocks: dict[tuple[str, str], Array]) -> dict[tuple[str, str], Array]:
+        """The blocks (part, rows, rows') of the covariance that the weights are to be found for.
+
+        They are the given ones, unless the pair is a stand-in with itself. The TE of one map is its ET, so their
+        difference has no variance. Between two channels it has about as much as their sum, and is given that.
+        """
+        statistic = next(iter(self.statistics.values()))
+        signs = [np.sign("teb".index(kind[1]) - "teb".index(kind[0])) for kind in self.kinds]
+        if statistic.first != statistic.second or min(signs) >= 0:
+            return blocks
+        row_signs = {name: np.repeat(signs, len(statistic.bands)) for name, statistic in self.statistics.items()}
+        return {
+            (a, b): block * (1 + np.outer(row_signs[a], row_signs[b])).astype(block.dtype)
+            for (a, b), block in blocks.items()
+        }
 
     def layout(self, bands: Bands, numbers: Array) -> Layout:
         """The layout of some of these bands in every spectrum."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from ...arrays import Array
 from ...bandpowers.estimate import pair_from_tree, pair_to_tree
+from ...bandpowers.shared.factored_estimate import FactoredBands, FactoredEstimate
 from ...galaxies.counts import Counts
 from ...quadratic.component import Component
 from ...quadratic.statistic import Statistic
@@ -16,6 +17,7 @@ from ...store import hdf5
 from ...store.tree import Json, Tree, by_name, listed, named
 from ..galaxies.dipole_fit import DipoleFit
 from ..galaxies.tracer_maps import MeasuredNoise, TracerMap
+from ..solution.factored_operators import FactoredOperators
 from ..solution.pair_operators import LinearEstimator, PairOperators
 from .filters import filters_from_trees, filters_to_trees
 
@@ -66,8 +68,9 @@ def _component_from_tree(tree: Tree) -> Component:
         second = tuple(stored["second"])
         stokes = StokesPair(filters[first[0]].transform.stokes, filters[second[0]].transform.stokes)
         bands = Bands(stored["edges"])
+        kinds = stokes.kinds(first == second)
         statistics[_pair_of(stored)] = Statistic(
-            stokes, first, second, stored["coefficients"], bands, stored["band_weights"]
+            stokes, kinds, first, second, stored["coefficients"], bands, stored["band_weights"]
         )
     return Component(tree["name"], tuple(tree["maps"]), filters, statistics)
 
@@ -142,18 +145,59 @@ def write_operators(path: hdf5.PathLike, contents: StoredOperators, fields: str,
     hdf5.write(path, KIND, tree)
 
 
+def write_factored_operators(path: hdf5.PathLike, operators: FactoredOperators, metadata: dict[str, Any]) -> None:
+    def by_component(weights: Mapping[str, Mapping[str, Array]]) -> Tree:
+        return named({name: named(matrices) for name, matrices in weights.items()})
+
+    tree = {
+        "metadata": Json(metadata),
+        "components": listed(_component_to_tree(component) for component in operators.components),
+        "factored": operators.expected.to_tree(),
+        "convolved": named({name: bands.to_tree() for name, bands in operators.convolved.items()}),
+        "hybrid_weights": named(operators.hybrid_weights),
+        "component_weights": by_component(operators.component_weights),
+        "convolved_weights": by_component(operators.convolved_weights),
+        "pairs": listed(
+            {"pair": pair, "biases": named(biases), "fisher": operators.fishers.get(pair)}
+            for pair, biases in operators.biases.items()
+        ),
+    }
+    hdf5.write(path, KIND, tree)
+
+
+def _factored_from_tree(tree: Tree, components: tuple[Component, ...]) -> FactoredOperators:
+    def by_component(stored: Tree) -> dict[str, dict[str, Array]]:
+        return {name: by_name(matrices) for name, matrices in by_name(stored).items()}
+
+    pairs = {_pair_of(stored): stored for stored in tree["pairs"].values()}
+    return FactoredOperators(
+        components=components,
+        expected=FactoredEstimate.from_tree(tree["factored"]),
+        convolved={name: FactoredBands.from_tree(bands) for name, bands in by_name(tree["convolved"]).items()},
+        hybrid_weights=by_name(tree["hybrid_weights"]),
+        component_weights=by_component(tree["component_weights"]),
+        convolved_weights=by_component(tree["convolved_weights"]),
+        biases={pair: by_name(stored["biases"]) for pair, stored in pairs.items()},
+        fishers={pair: stored["fisher"] for pair, stored in pairs.items() if stored["fisher"] is not None},
+    )
+
+
+def _dense_from_tree(tree: Tree, components: tuple[Component, ...]) -> StoredOperators:
+    metadata, covariance = tree["metadata"], tree["covariance"]
+    return StoredOperators(
+        components=components,
+        pairs={_pair_of(stored): _pair_from_tree(stored, metadata, covariance) for stored in tree["pairs"].values()},
+        channels=tuple(tree["channels"]),
+        covariance=covariance,
+        fiducial=by_name(tree["fiducial"]),
+        tracers={int(number): _tracer_from_tree(stored) for number, stored in tree["tracers"].items()},
+    )
+
+
 @contextmanager
-def read_operators(path: hdf5.PathLike) -> Iterator[StoredOperators]:
-    """A file's contents. Within the block, a part that does not fit the rest is reported as damage to the file."""
+def read_operators(path: hdf5.PathLike) -> Iterator[tuple[StoredOperators | FactoredOperators, dict[str, Any]]]:
+    """A file's contents and metadata. Within the block, a part that does not fit the rest is reported as damage."""
     with hdf5.read(path, KIND) as tree:
-        metadata, covariance = tree["metadata"], tree["covariance"]
-        yield StoredOperators(
-            components=tuple(_component_from_tree(stored) for stored in tree["components"].values()),
-            pairs={
-                _pair_of(stored): _pair_from_tree(stored, metadata, covariance) for stored in tree["pairs"].values()
-            },
-            channels=tuple(tree["channels"]),
-            covariance=covariance,
-            fiducial=by_name(tree["fiducial"]),
-            tracers={int(number): _tracer_from_tree(stored) for number, stored in tree["tracers"].items()},
-        )
+        components = tuple(_component_from_tree(stored) for stored in tree["components"].values())
+        from_tree = _factored_from_tree if "factored" in tree else _dense_from_tree
+        yield from_tree(tree, components), tree["metadata"]

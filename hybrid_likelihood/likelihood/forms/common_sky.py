@@ -6,7 +6,8 @@ noise. The transformation then acts on the common sky alone, and the differences
 ways give the same dependence on the common sky, since its best estimate is a sufficient statistic there.
 
 Foregrounds show in the differences, and their posteriors are skewed too. So where they are fitted, the whole matrix is
-kept if the bias that it would bring is small.
+kept if the bias that it would bring is small. That does not hold for channels that share an estimator. It is made for
+their cleaned map, so the foregrounds in it scatter unlike that map, and the whole matrix would add noise to every fit.
 """
 
 from dataclasses import dataclass
@@ -15,37 +16,57 @@ import numpy as np
 
 from ...arrays import Array
 from ...bandpowers.knox import wick
+from ...bandpowers.row_mixing import MixingStep
 from ...spectra.channels import UNNAMED, Spectrum
 from ..quadratic import not_positive_definite
 from ..selection import Selection
 from .adjoints import transposed
+from .cleaned import is_cleanable
 from .matrices import BandMatrices
-from .mixing import MixingStep
 
-# The most that the variances of a band may spread about a Wishart matrix's. A bias, in standard deviations, is about
-# as large as that spread.
+# The most that the variances of a band may spread about a Wishart matrix's, for two channels. A bias, in standard
+# deviations, is then about as large as that spread. It grows with the number of channels.
 WISHART_TOLERANCE = 0.1
 BIAS_TOLERANCE = 0.1  # in standard deviations
 _DEGENERATE_TEMPLATES = 1e-6  # combinations of templates with less than this share of the information are not fitted
 
 
-def _band_covariances(selection: Selection, run: BandMatrices) -> Array:
-    """The covariance between the spectra of each band, (nbands, nspectra, nspectra)."""
-    rows = selection.rows[run.rows]
-    return np.asarray(selection.estimate.covariance[rows[:, :, None], rows[:, None, :]])
+class BandScatter:
+    """The covariance between the spectra of each band of a run, beside that of a Wishart matrix with the same level.
+
+    Attributes
+    ----------
+    whitening : (nbands, nspectra, nspectra) array
+        The matrix that would give the spectra of that Wishart matrix equal variances and no correlations.
+    covariance : (nbands, nspectra, nspectra) array
+        The true covariance after that matrix. However bright a foreground is, it is well conditioned.
+    """
+
+    def __init__(self, selection: Selection, run: BandMatrices, level: Array) -> None:
+        x, y = run.cells
+        inverse_root = np.linalg.inv(np.linalg.cholesky(run.matrices(level)))
+        self.whitening = (
+            wick(inverse_root, inverse_root, x, y) / np.where(x == y, 2, 1) / np.where(x == y, np.sqrt(2), 1)[:, None]
+        )
+        by_band = zip(self.whitening, run.rows, strict=True)
+        self.covariance = np.array([selection.covariance_of(whitening, rows) for whitening, rows in by_band])
+        self._nchannels = len({channel for channel, _ in run.axes})
+
+    @property
+    def is_wishart(self) -> bool:
+        """Whether each band's covariance is a multiple of F^xu F^yv + F^xv F^yu, with F the matrix of the level."""
+        variances = np.linalg.eigvalsh(self.covariance)
+        tolerance = WISHART_TOLERANCE * (2 / self._nchannels) ** 2
+        return bool((variances[:, -1] < (1 + tolerance) * variances[:, 0]).all())
+
+    @property
+    def of_spectra(self) -> Array:
+        """The covariance of the spectra as they are."""
+        colouring = np.linalg.inv(self.whitening)
+        return np.asarray(colouring @ self.covariance @ transposed(colouring))
 
 
-def is_wishart(selection: Selection, run: BandMatrices, level: Array) -> bool:
-    """Whether each band's covariance is a multiple of F^xu F^yv + F^xv F^yu, with F the matrix of `level`."""
-    x, y = run.cells
-    level_root = np.linalg.cholesky(run.matrices(level))
-    wishart_root = wick(level_root, level_root, x, y) / np.where(x == y, np.sqrt(2), 1)
-    whitening = np.linalg.inv(wishart_root)
-    variances = np.linalg.eigvalsh(whitening @ _band_covariances(selection, run) @ transposed(whitening))
-    return bool((variances[:, -1] < (1 + WISHART_TOLERANCE) * variances[:, 0]).all())
-
-
-def whole_matrix_bias(selection: Selection, run: BandMatrices, level: Array) -> float:
+def whole_matrix_bias(selection: Selection, run: BandMatrices, level: Array, scatter: BandScatter) -> float:
     """How far the transformation of the whole matrix would move a joint fit of `selection.templates`, in its errors.
 
     To second order the transformed residual is X = d - d F^-1 d / 3 for a residual d, and its slope along a template
@@ -54,7 +75,7 @@ def whole_matrix_bias(selection: Selection, run: BandMatrices, level: Array) -> 
     """
     # In the sums, b is a band, s and t are spectra, a and c are templates, and i to l are axes of the matrix.
     x, y = run.cells
-    covariance = _band_covariances(selection, run)
+    covariance = scatter.of_spectra
     inverse_level = np.linalg.inv(run.matrices(level))
     spectra = np.arange(len(x))
     unit_matrices = np.zeros((len(x), len(run.axes), len(run.axes)))  # where each spectrum lies in the matrix
@@ -77,11 +98,13 @@ def whole_matrix_bias(selection: Selection, run: BandMatrices, level: Array) -> 
     return float(np.sqrt(score @ inverse_fisher @ score))
 
 
-def keeps_whole_matrix(selection: Selection, run: BandMatrices, level: Array) -> bool:
+def keeps_whole_matrix(selection: Selection, run: BandMatrices, level: Array, scatter: BandScatter) -> bool:
     """Whether the transformation may act on a run's whole matrix over channels, and not on its common sky alone."""
-    if is_wishart(selection, run, level):
+    if scatter.is_wishart:
         return True
-    return bool(selection.templates) and whole_matrix_bias(selection, run, level) < BIAS_TOLERANCE
+    if is_cleanable(selection, run):
+        return False
+    return bool(selection.templates) and whole_matrix_bias(selection, run, level, scatter) < BIAS_TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,35 +130,32 @@ class CommonSky:
     level: Array
 
 
-def _split_coordinates(covariance: Array, design: Array, common_rows: list[int]) -> Array:
+def _split_coordinates(scatter: BandScatter, design: Array, common_rows: list[int]) -> Array:
     """The matrix of each band that gives (A^T V^-1 A)^-1 A^T V^-1 in `common_rows`, and whitened differences elsewhere.
 
-    V is the `covariance`, (nbands, nspectra, nspectra). A is the `design`, (nspectra, nkinds), which says what kind
-    of the common sky each spectrum measures.
+    V is the band's covariance. A is the `design`, (nspectra, nkinds), which says what kind of the common sky each
+    spectrum measures.
     """
-    identity = np.eye(len(design))
-    other_rows = np.delete(np.arange(len(design)), common_rows)
-    differences = (identity - design @ identity[common_rows])[other_rows]
     try:
-        difference_root = np.linalg.cholesky(differences @ covariance @ differences.T)
-        white_differences = np.linalg.inv(difference_root) @ differences
+        whitening = np.linalg.solve(np.linalg.cholesky(scatter.covariance), scatter.whitening)
     except np.linalg.LinAlgError:
         raise not_positive_definite() from None
-    # The best estimate is any one measurement, less the part of its scatter that the differences predict.
-    predicted_scatter = covariance[:, common_rows] @ transposed(white_differences) @ white_differences
-    coordinates = np.empty(covariance.shape)
-    coordinates[:, other_rows] = white_differences
-    coordinates[:, common_rows] = identity[common_rows] - predicted_scatter
+    nkinds = len(common_rows)
+    basis, triangle = np.linalg.qr(whitening @ design, mode="complete")
+    rotated = transposed(basis) @ whitening
+    coordinates = np.empty(whitening.shape)
+    coordinates[:, common_rows] = np.linalg.solve(triangle[:, :nkinds], rotated[:, :nkinds])
+    coordinates[:, np.delete(np.arange(len(design)), common_rows)] = rotated[:, nkinds:]
     return coordinates
 
 
-def common_sky(selection: Selection, run: BandMatrices, level: Array) -> CommonSky:
+def common_sky(run: BandMatrices, level: Array, scatter: BandScatter) -> CommonSky:
     """The split of a run of bands, given the fiducial plus offset of every spectrum."""
     kinds = [spectrum.common_kind for spectrum in run.spectra]
     common_kinds = list(dict.fromkeys(kinds))
     common_rows = [kinds.index(kind) for kind in common_kinds]
     design = np.array([[kind == common_kind for common_kind in common_kinds] for kind in kinds], float)
-    step = MixingStep(run.rows, _split_coordinates(_band_covariances(selection, run), design, common_rows))
+    step = MixingStep(run.rows, _split_coordinates(scatter, design, common_rows))
     common_spectra = tuple(Spectrum(UNNAMED, UNNAMED, kind) for kind in common_kinds)
     common_run = BandMatrices(run.numbers, common_spectra, run.rows[:, common_rows])
 

@@ -5,7 +5,7 @@ from functools import partial
 from typing import TypeAlias
 
 from ...arrays import Array
-from ..quadratic import QuadraticForm
+from ..quadratic import ChiSquared
 from ..selection import Selection
 from .rescaled import Rescaled
 from .transformed import DEVIANCE, LINEAR, LOGARITHM, Transformed
@@ -15,12 +15,12 @@ from .transformed import DEVIANCE, LINEAR, LOGARITHM, Transformed
 Form: TypeAlias = Callable[[Array], tuple[float, Callable[[], Array]]]
 
 
-def gaussian(selection: Selection, quadratic: QuadraticForm) -> Form:
+def gaussian(selection: Selection, quadratic: ChiSquared) -> Form:
     """-2 ln L = (D - C)^T V^-1 (D - C), with the covariance V of the fiducial."""
     return lambda expected: quadratic.linearised(expected - selection.data)
 
 
-FORMS: dict[str, Callable[[Selection, QuadraticForm], Form]] = {
+FORMS: dict[str, Callable[[Selection, ChiSquared], Form]] = {
     "hamimeche_lewis": partial(Transformed, terms=[(1.0, DEVIANCE)], mixed=True),
     "rescaled": Rescaled,
     "gaussian": gaussian,

@@ -93,6 +93,10 @@ class BandMatrices:
         x, y = self.cells
         return np.asarray(self.averaging.diagonal() * np.where(x == y, 1, 2))
 
+    def _averaged(self, values: Array) -> Array:
+        """Values (nbands, ninside) times `averaging`, which with many channels is a large identity matrix."""
+        return values @ self.averaging if self.has_one_pair else values
+
     def part(self, numbers: range) -> "BandMatrices":
         """The run of only some of these bands."""
         return BandMatrices(numbers, self.spectra, self.rows[np.array(numbers) - self.numbers.start])
@@ -105,7 +109,7 @@ class BandMatrices:
 
     def matrices(self, vector: Array) -> Array:
         """The matrices (nbands, naxes, naxes) of a vector of the selection. A spectrum that is not selected is zero."""
-        return self._symmetric_matrices(vector[self.inside_rows] @ self.averaging)
+        return self._symmetric_matrices(self._averaged(vector[self.inside_rows]))
 
     def matrices_backward(self, by_matrices: Array) -> Array:
         """The derivative by a vector's `inside_rows`, given that by its `matrices`."""
@@ -119,11 +123,11 @@ class BandMatrices:
         """
         x, y = self.cells
         values = vector[self.inside_rows]
-        return np.asarray(matrices[:, x, y] + (values - values @ self.averaging))
+        return np.asarray(matrices[:, x, y] + (values - self._averaged(values)))
 
     def elements_backward(self, by_elements: Array) -> tuple[Array, Array]:
         """From the derivative by `elements`: the symmetric one by its matrices, and that by its vector's rows."""
-        by_means = by_elements @ self.averaging
+        by_means = self._averaged(by_elements)
         return self._symmetric_matrices(by_means / self._weight_in_each_cell), by_elements - by_means
 
     def full_sky_covariance(self, first: Array, second: Array) -> Array:

@@ -8,86 +8,24 @@ A level is a vector of the fiducial plus its offset, which sets the scale of eac
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from ...arrays import Array
+from ...bandpowers.row_mixing import Mixing, MixingStep
 from ..quadratic import not_positive_definite
 from ..selection import Selection
-from .adjoints import transposed
+from .cleaned import TrackedSpectrum, is_cleanable, tracked_spectra
 from .matrices import BandMatrices
 
 MIXED_BANDS = 256  # only the lowest bands are mixed, since the others are nearly Gaussian anyway
 _MOST_BANDS_TOGETHER = 128
 
 
-@dataclass(frozen=True, eq=False)
-class MixingStep:
-    """A matrix that acts within each of some groups of rows."""
-
-    rows: Array  # (ngroups, size)
-    weights: Array  # (size, size) for all the groups, or (ngroups, size, size)
-
-
-@dataclass(frozen=True, eq=False)
-class Mixing:
-    """A matrix M on the vectors of a selection: its steps, in turn. It leaves the rows of no step as they are."""
-
-    steps: tuple[MixingStep, ...] = ()
-
-    @cached_property
-    def inverse(self) -> "Mixing":
-        return Mixing(tuple(MixingStep(step.rows, np.linalg.inv(step.weights)) for step in reversed(self.steps)))
-
-    @cached_property
-    def transposed(self) -> "Mixing":
-        return Mixing(tuple(MixingStep(step.rows, transposed(step.weights)) for step in reversed(self.steps)))
-
-    def apply(self, values: Array) -> Array:
-        """M times an array, along its first axis."""
-        columns = np.array(values, order="C").reshape(len(values), -1)
-        for step in self.steps:
-            columns[step.rows] = step.weights @ columns[step.rows]
-        return columns.reshape(values.shape)
-
-    def propagate(self, covariance: Array) -> Array:
-        """M V M^T."""
-        return self.apply(self.apply(covariance).T)
-
-    def covariance_of(self, selection: Selection, rows: Array) -> Array:
-        """M V M^T between a few rows, for the estimate's covariance V."""
-        unit_vectors = np.zeros((len(selection.rows), len(rows)))
-        unit_vectors[rows, np.arange(len(rows))] = 1
-        weights = self.transposed.apply(unit_vectors)
-        sources = np.flatnonzero(weights.any(axis=1))
-        in_estimate = selection.rows[sources]
-        covariance = selection.estimate.covariance[np.ix_(in_estimate, in_estimate)]
-        return np.asarray(weights[sources].T @ covariance @ weights[sources])
-
-
-def _covariance_after_split(selection: Selection, split: Mixing, rows: Array) -> Array:
-    """`split.covariance_of` some rows of one run of bands, but much quicker.
-
-    Each step of `split` must have one matrix for each band, and no two steps may share a row.
-    """
-    sources = rows[:, None]  # the rows that each mixed row is made of, (nrows, nsources)
-    weights = np.ones((len(rows), 1))
-    for step in split.steps:
-        if np.isin(rows[0], step.rows):
-            position_in_step = np.empty(len(selection.rows), int)
-            position_in_step[step.rows.ravel()] = np.arange(step.rows.size)
-            bands, spectra = np.divmod(position_in_step[rows], step.rows.shape[1])
-            sources = step.rows[bands]
-            weights = step.weights[bands, spectra]
-
-    in_estimate = selection.rows[sources]
-    half_mixed = np.empty((len(rows), *sources.shape))
-    for row in range(len(rows)):
-        covariance = selection.estimate.covariance[np.ix_(in_estimate[row], in_estimate.ravel())]
-        half_mixed[row] = (weights[row] @ covariance).reshape(sources.shape)
-    return np.asarray(np.einsum("abs,bs->ab", half_mixed, weights))
+def mixed_covariance(selection: Selection, mixing: Mixing, spectra: Sequence[TrackedSpectrum]) -> Array:
+    """The covariance of some spectra, end to end, that are taken from the vector after a mixing."""
+    columns = np.hstack([spectrum.columns(len(selection.rows)) for spectrum in spectra])
+    return selection.covariance_of(mixing.transposed.apply(columns).T)
 
 
 def _decorrelating_weights(covariance: Array, level: Array) -> Array:
@@ -101,13 +39,14 @@ def _decorrelating_weights(covariance: Array, level: Array) -> Array:
     return np.asarray(weights * (level / (weights @ level))[:, None])
 
 
-def _shared_weights(selection: Selection, split: Mixing, level: Array, auto_rows: Array) -> Array:
-    """The weights for the mean fractional covariance of some channels' auto-spectra, (nchannels, size) rows."""
-    mean_level = np.exp(np.log(level[auto_rows]).mean(axis=0))
+def _shared_weights(selection: Selection, split: Mixing, level: Array, run: BandMatrices, letters: str) -> Array:
+    """The weights for the bands of one or two letters, for the mean fractional covariance of the run's skies."""
+    skies = list(zip(*(tracked_spectra(selection, run, level, letter) for letter in letters), strict=True))
+    levels = np.array([np.concatenate([spectrum.of(level) for spectrum in spectra]) for spectra in skies])
+    mean_level = np.exp(np.log(levels).mean(axis=0))
     covariances = []
-    for rows in auto_rows:
-        scale = mean_level / level[rows]
-        covariances.append(_covariance_after_split(selection, split, rows) * np.outer(scale, scale))
+    for spectra, scale in zip(skies, mean_level / levels, strict=True):
+        covariances.append(mixed_covariance(selection, split, spectra) * np.outer(scale, scale))
     return _decorrelating_weights(np.mean(covariances, axis=0), mean_level)
 
 
@@ -119,15 +58,16 @@ def _steps_of_run(selection: Selection, split: Mixing, level: Array, run: BandMa
     pairs = {kind: [run.spectra[number].pair for number in numbers] for kind, numbers in spectra_by_kind.items()}
     rows = {kind: run.rows[:, numbers].T for kind, numbers in spectra_by_kind.items()}  # each (npairs, nbands)
 
-    groups = [["tt"], ["ee", "bb"]] if pairs.get("ee") == pairs.get("bb") else [["tt"], ["ee"], ["bb"]]
+    # Weights between E and B suit a sky whose E is far above its B. The foregrounds and noise of channels are not so.
+    mixes_e_with_b = pairs.get("ee") == pairs.get("bb") and not is_cleanable(selection, run)
+    groups = [["tt"], ["ee", "bb"]] if mixes_e_with_b else [["tt"], ["ee"], ["bb"]]
     nbands = len(run.numbers)
     weights_by_letter = {}
     for kinds in groups:
         if kinds[0] not in rows:
             continue
         group_rows = np.hstack([rows[kind] for kind in kinds])
-        is_auto = np.array([run.has_one_pair or first == second for first, second in pairs[kinds[0]]])
-        weights = _shared_weights(selection, split, level, group_rows[is_auto])
+        weights = _shared_weights(selection, split, level, run, "".join(kind[0] for kind in kinds))
         yield MixingStep(group_rows, weights)
         for position, kind in enumerate(kinds):
             block = slice(position * nbands, (position + 1) * nbands)

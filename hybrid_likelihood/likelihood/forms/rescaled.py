@@ -8,11 +8,11 @@ import scipy.linalg
 from scipy.linalg import blas, lapack
 
 from ...arrays import Array
-from ..quadratic import QuadraticForm
+from ...bandpowers.row_mixing import Mixing, MixingStep
+from ..quadratic import ChiSquared
 from ..selection import Selection
 from .adjoints import cholesky_backward, transposed
 from .matrices import BandMatrices, band_matrices
-from .mixing import Mixing, MixingStep
 from .shifted import fiducial_level
 
 _FLOOR = 1e-12  # of an auto-spectrum's level. It is added to the signal and the noise, so that neither is singular.
@@ -79,11 +79,11 @@ class Rescaled:
         Only its marginalised modes are used. They are added to V(C).
     """
 
-    def __init__(self, selection: Selection, quadratic: QuadraticForm) -> None:
+    def __init__(self, selection: Selection, quadratic: ChiSquared) -> None:
         estimate = selection.estimate
         runs = [run for run in band_matrices(selection) if run.axes]
         level = fiducial_level(selection, runs)
-        total = selection.block(estimate.covariance)
+        total = selection.covariance()
         self._data = selection.data
         self._fixed_covariance = quadratic.modes @ quadratic.modes.T
         self._fiducial_pivots = np.linalg.cholesky(total + self._fixed_covariance).diagonal()

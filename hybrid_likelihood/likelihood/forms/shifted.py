@@ -5,21 +5,24 @@ A level is a vector of the fiducial plus its offset, which sets the scale of eac
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from ...arrays import Array, symmetric_function
+from ...bandpowers.row_mixing import Mixing
 from ...errors import AnalysisWarning, InputError
 from ...spectra.channels import Spectrum
 from ...spectra.theory import stack_spectra
 from ..quadratic import not_positive_definite
 from ..selection import Selection
-from .common_sky import common_sky, keeps_whole_matrix
+from .adjoints import transposed
+from .cleaned import TrackedSpectrum, is_cleanable, tracked_spectra
+from .common_sky import BandScatter, common_sky, keeps_whole_matrix
 from .matrices import BandMatrices, band_matrices
-from .mixing import MIXED_BANDS, Mixing, decorrelating_mixing
+from .mixing import MIXED_BANDS, decorrelating_mixing, mixed_covariance
 
 _LEAST_RATIO = 1e-6  # of the data to the fiducial in any direction, so that its logarithm is finite
 _LEAST_NOISE = 1e-8  # of each channel's signal: channels without noise would make a singular matrix
@@ -77,6 +80,17 @@ def _through_one_window(selection: Selection, run: BandMatrices) -> Array:
     return np.transpose(columns)
 
 
+def _through_no_window(selection: Selection, run: BandMatrices) -> Array:
+    """The fiducials of a run's matrix, (nbands, ninside), as their plain means over each band.
+
+    A window that is made for the cleaned map has negative lobes, which can outweigh a steep foreground's own band.
+    """
+    bands = selection.layout.bands.select(run.numbers)
+    spectra = [run.spectra[number] for number in run.inside]
+    fiducial = stack_spectra(selection.estimate.fiducial, spectra, bands.lmax + 1)
+    return np.asarray(bands.total(fiducial.T) / np.diff(bands.edges)[:, None])
+
+
 def _require_positive_level(selection: Selection, run: BandMatrices, level: Array) -> None:
     failures = [band for band, matrix in enumerate(run.matrices(level)) if not _is_positive_definite(matrix)]
     if failures:
@@ -88,60 +102,70 @@ def _require_positive_level(selection: Selection, run: BandMatrices, level: Arra
         )
 
 
+def _with_offsets(selection: Selection, run: BandMatrices, fiducial: Array) -> Array:
+    """A run's fiducial, (nbands, ninside), plus the offsets on the diagonal of its matrices."""
+    x, y = run.cells
+    offset = selection.offset[run.inside_rows]
+    if not run.has_one_pair:
+        offset = np.maximum(offset, _LEAST_NOISE * fiducial)
+    return np.asarray(fiducial + offset * (x == y))
+
+
 def fiducial_level(selection: Selection, runs: Sequence[BandMatrices]) -> Array:
     """The fiducial plus the offsets on the diagonal of each matrix, which must then be positive definite."""
     if not (selection.errors > 0).all():
         raise not_positive_definite()
     level = selection.fiducial.copy()
     for run in runs:
-        if run.is_cmb and not run.has_one_pair:
-            level[run.inside_rows] = _through_one_window(selection, run)
-        x, y = run.cells
-        diagonal_rows = run.inside_rows[:, x == y]
-        offset = selection.offset[diagonal_rows]
-        if not run.has_one_pair:
-            offset = np.maximum(offset, _LEAST_NOISE * level[diagonal_rows])
-        level[diagonal_rows] += offset
+        level[run.inside_rows] = _with_offsets(selection, run, selection.fiducial[run.inside_rows])
+        if is_cleanable(selection, run):
+            if not all(map(_is_positive_definite, run.matrices(level))):
+                level[run.inside_rows] = _with_offsets(selection, run, _through_no_window(selection, run))
+        elif run.is_cmb and not run.has_one_pair:
+            level[run.inside_rows] = _with_offsets(selection, run, _through_one_window(selection, run))
         _require_positive_level(selection, run, level)
     return level
 
 
-def _offset_for_positive_data(runs: Sequence[BandMatrices], data: Array, fiducial: Array) -> Array:
-    """The further offset that takes each negative eigenvalue of F^-1/2 D F^-1/2 to its absolute value.
+def _shortfall(data: Array, fiducial: Array) -> Array:
+    """What takes each negative eigenvalue of F^-1/2 D F^-1/2 to its absolute value, for stacks of matrices.
 
     Nothing is added in other directions, so a full-sky likelihood stays exact.
     """
 
-    def shortfall(eigenvalues: Array) -> Array:
+    def of_eigenvalues(eigenvalues: Array) -> Array:
         return np.asarray(np.maximum(np.abs(eigenvalues), _LEAST_RATIO) - eigenvalues)
 
-    offset = np.zeros(len(data))
-    for run in runs:
-        root = symmetric_function(run.matrices(fiducial), np.sqrt)
-        inverse_root = np.linalg.inv(root)
-        ratio = inverse_root @ run.matrices(data) @ inverse_root
-        offset[run.inside_rows] = run.elements(root @ symmetric_function(ratio, shortfall) @ root, offset)
-    return offset
+    root = np.linalg.cholesky(fiducial)
+    ratio = np.linalg.solve(root, transposed(np.linalg.solve(root, data)))
+    return np.asarray(root @ symmetric_function(ratio, of_eigenvalues) @ transposed(root))
 
 
-def _above_leaks(selection: Selection, runs: Sequence[BandMatrices], mixing: Mixing, level: Array) -> Array:
-    """The level of the mixed bands, raised in BB to 2 sigma (sigma / s - 1), where s is the error given all others.
+def with_data(bands: ShiftedBands, band_powers: Array) -> ShiftedBands:
+    """The bands with these data, and with a further offset that makes the data positive where they are transformed."""
+    bands = replace(bands, data=bands.mixing.apply(band_powers) + bands.offset)
+    offset = np.zeros(len(bands.data))
+    for run in bands.runs:
+        shortfall = _shortfall(run.matrices(bands.data), run.matrices(bands.fiducial))
+        offset[run.inside_rows] = run.elements(shortfall, offset)
+    return replace(bands, data=bands.data + offset, fiducial=bands.fiducial + offset, offset=bands.offset + offset)
 
-    With no noise and little BB, a few leaked E modes make all the scatter. The bands then move together, and the
-    transformation's second-order term, sigma^2 / 3 level, would push them apart by many times s. This level
-    holds that term to about s / 6, and leaves independent bands as they are.
+
+def _above_leaks(selection: Selection, spectra: Sequence[TrackedSpectrum], mixing: Mixing, level: Array) -> Array:
+    """The level of the mixed bands, raised in some spectra to 2 sigma (sigma / s - 1).
+
+    Here s is a band's error given all the other bands. With no noise and little BB, a few leaked E modes make all the
+    scatter. The bands then move together, and the transformation's second-order term, sigma^2 / 3 level, would push
+    them apart by many times s. This level holds that term to about s / 6, and leaves independent bands as they are.
     """
     raised_level = level.copy()
-    for run in runs:
-        for number, x, y in zip(run.inside, *run.cells, strict=True):
-            _, letter = run.axes[x]
-            if x != y or letter != "b":
-                continue
-            rows = run.rows[:MIXED_BANDS, number]
-            covariance = mixing.covariance_of(selection, rows)
-            sigma = np.sqrt(covariance.diagonal())
-            sigma_over_s = np.sqrt(np.linalg.inv(covariance / np.outer(sigma, sigma)).diagonal())
-            raised_level[rows] = np.maximum(level[rows], 2 * sigma * (sigma_over_s - 1))
+    for whole_spectrum in spectra:
+        spectrum = whole_spectrum.first(MIXED_BANDS)
+        covariance = mixed_covariance(selection, mixing, [spectrum])
+        sigma = np.sqrt(covariance.diagonal())
+        sigma_over_s = np.sqrt(np.linalg.inv(covariance / np.outer(sigma, sigma)).diagonal())
+        shortfall = 2 * sigma * (sigma_over_s - 1) - spectrum.of(level)
+        raised_level[spectrum.rows] += shortfall.clip(0)[:, None]
     return raised_level
 
 
@@ -163,7 +187,7 @@ def _lowest_unbiased_bands(selection: Selection, run: BandMatrices, level: Array
     nbands = len(run.numbers) // 2
     while nbands:
         part = run.part(run.numbers[:nbands])
-        if keeps_whole_matrix(selection, part, level):
+        if keeps_whole_matrix(selection, part, level, BandScatter(selection, part, level)):
             return part
         nbands //= 2
     return None
@@ -178,15 +202,16 @@ class _Split(NamedTuple):
 
 
 def _split_where_needed(selection: Selection, runs: Sequence[BandMatrices], level: Array) -> _Split:
-    """Put the common sky in place of any matrix over channels whose transformation would be biased."""
+    """Choose how each matrix over channels is transformed, so that no fit is biased."""
     transformed_runs = []
     steps = []
     split_level = level.copy()
     for run in runs:
-        if run.has_one_pair or keeps_whole_matrix(selection, run, level):
+        scatter = None if run.has_one_pair else BandScatter(selection, run, level)
+        if scatter is None or keeps_whole_matrix(selection, run, level, scatter):
             transformed_runs.append(run)
         elif run.is_cmb:
-            sky = common_sky(selection, run, level)
+            sky = common_sky(run, level, scatter)
             split_level[run.rows] = 0
             split_level[sky.run.rows] = sky.level
             transformed_runs.append(sky.run)
@@ -210,8 +235,8 @@ def shifted_bands(selection: Selection, *, mixed: bool) -> ShiftedBands:
     averaging = decorrelating_mixing(selection, split.mixing, split.runs, split.level) if mixed else Mixing()
     mixing = Mixing(split.mixing.steps + averaging.steps)
 
-    fiducial = _above_leaks(selection, split.runs, mixing, averaging.apply(split.level))
+    level = averaging.apply(split.level)
+    spectra = [spectrum for run in split.runs for spectrum in tracked_spectra(selection, run, level, "b")]
+    fiducial = _above_leaks(selection, spectra, mixing, level)
     offset = fiducial - mixing.apply(selection.fiducial)
-    data = mixing.apply(selection.data) + offset
-    extra_offset = _offset_for_positive_data(split.runs, data, fiducial)
-    return ShiftedBands(split.runs, mixing, data + extra_offset, fiducial + extra_offset, offset + extra_offset)
+    return with_data(ShiftedBands(split.runs, mixing, fiducial, fiducial, offset), selection.data)

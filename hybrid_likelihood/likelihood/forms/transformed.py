@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array, symmetric_function
-from ..quadratic import QuadraticForm
+from ..quadratic import ChiSquared
 from ..selection import Selection
 from .adjoints import Eigendecomposition, ScalarFunction, transposed
 from .matrices import BandMatrices
-from .shifted import shifted_bands
+from .shifted import ShiftedBands, shifted_bands
 
 _SERIES_WITHIN = 1e-5  # of x = 1, where the closed form of g'(x) is 0 / 0
 
@@ -98,14 +98,17 @@ class Transformed:
     def __init__(
         self,
         selection: Selection,
-        quadratic: QuadraticForm,
+        quadratic: ChiSquared,
         *,
         terms: Sequence[tuple[float, ScalarFunction]],
         mixed: bool = False,
     ) -> None:
         self._quadratic = quadratic
         self._terms = terms
-        self._bands = shifted_bands(selection, mixed=mixed)
+        self._use(shifted_bands(selection, mixed=mixed))
+
+    def _use(self, bands: ShiftedBands) -> None:
+        self._bands = bands
         self._runs = []
         for run in self._bands.runs:
             fiducial_root = symmetric_function(run.matrices(self._bands.fiducial), np.sqrt)

@@ -16,7 +16,7 @@ from ...foregrounds.parameters import Values
 from ...subnormals import negligible, zeroed_below
 from ..effects.effect import SpectraGradient
 from ..effects.observation import Observation
-from ..quadratic import QuadraticForm
+from ..quadratic import ChiSquared
 from ..selection import SelectedPair, Selection
 
 LEAST_WINDOW_SIZE = 200_000  # entries. Smaller windows are applied at every multipole.
@@ -194,9 +194,7 @@ def _trial_values(observation: Observation) -> dict[str, float]:
     return values
 
 
-def coarse_predictor(
-    selection: Selection, observation: Observation, quadratic: QuadraticForm
-) -> CoarsePredictor | None:
+def coarse_predictor(selection: Selection, observation: Observation, quadratic: ChiSquared) -> CoarsePredictor | None:
     """The coarsest predictor that is accurate on a trial theory with every parameter moved, if any saves work."""
     has_costly_effects = selection.estimate.is_joint or observation.foregrounds or observation.instrument.effects
     if selection.window_size < LEAST_WINDOW_SIZE or not observation.is_cmb or not has_costly_effects:

@@ -5,7 +5,7 @@ import numpy as np
 from ...arrays import Array
 from ...parallel.tiles import in_strips
 from ...subnormals import without_negligible
-from ..quadratic import LARGEST_ERROR, LowRankMatrix, QuadraticForm
+from ..quadratic import LARGEST_ERROR, ChiSquared, LowRankMatrix
 from ..selection import SelectedPair, Selection
 
 LEAST_WINDOW_SIZE = 200_000  # entries. Smaller windows are applied as they are.
@@ -84,7 +84,7 @@ class CompressedWindows:
         return spectra
 
 
-def quickest_windows(selection: Selection, quadratic: QuadraticForm) -> CompressedWindows | Selection:
+def quickest_windows(selection: Selection, quadratic: ChiSquared) -> CompressedWindows | Selection:
     """Compressed windows if they are large, and if their error on a rough trial theory is negligible in chi^2.
 
     Otherwise the selection itself, which applies them exactly.

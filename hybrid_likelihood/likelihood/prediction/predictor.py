@@ -5,14 +5,18 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Array
+from ...bandpowers.estimate import factored_covariance
 from ...foregrounds.parameters import Values
 from ...spectra.theory import Theory
 from ..effects.effect import SpectraGradient
 from ..effects.observation import Observation
-from ..quadratic import QuadraticForm
+from ..factored.windows import SharedWindows
+from ..quadratic import ChiSquared
 from ..selection import Selection
 from .coarse import Prediction, coarse_predictor
 from .compressed import CompressedWindows, quickest_windows
+
+_FEW_PAIRS = 10  # up to this many, each pair's own windows are as quick as one product for all
 
 
 def _non_negative_spectra(selection: Selection) -> list[int]:
@@ -29,7 +33,7 @@ def _non_negative_spectra(selection: Selection) -> list[int]:
 class BandPredictor:
     """The selected band powers that a theory and the nuisance parameters predict, by the quickest accurate way."""
 
-    def __init__(self, selection: Selection, observation: Observation, quadratic: QuadraticForm) -> None:
+    def __init__(self, selection: Selection, observation: Observation, quadratic: ChiSquared) -> None:
         self._selection = selection
         self._observation = observation
         self._quadratic = quadratic
@@ -46,8 +50,11 @@ class BandPredictor:
         self._least_theory = -np.maximum(tables, 0)
 
     @cached_property
-    def windows(self) -> CompressedWindows | Selection:
+    def windows(self) -> CompressedWindows | SharedWindows | Selection:
         """The windows at every multipole. A likelihood with a coarse predictor may never need them."""
+        factored = factored_covariance(self._selection.estimate)
+        if factored is not None and len(factored.pairs) > _FEW_PAIRS:
+            return SharedWindows(factored, self._selection.rows)
         return quickest_windows(self._selection, self._quadratic)
 
     def __call__(self, theory: Theory, values: Values) -> Prediction | None:

@@ -11,9 +11,9 @@ from hybrid_likelihood.likelihood.forms import common_sky, shifted
 from hybrid_likelihood.likelihood.forms.forms import FORMS, JOINT_FORMS
 from hybrid_likelihood.spectra.ranges import Ranges
 from tests.experiments.synthetic import FREQUENCIES
+from tests.likelihood.forms.amplitude_posteriors import amplitude_figures
 from tests.likelihood.oracles import EVERY_KIND, UNEQUAL_MASKS, gaussian_log_likelihood, wishart_log_likelihood
 from tests.oracles.closed_form import Channels, toy_theory
-from validation.likelihood.channel_posteriors import amplitude_figures
 
 DUST = {kind: 0.3 * cl for kind, cl in toy_theory(30, 1, -0.4).items() if kind != "te"}
 TT_DUST = {"tt": DUST["tt"]}

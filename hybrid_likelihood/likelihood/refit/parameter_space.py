@@ -1,13 +1,16 @@
 """The parameters of a fit as one vector, with their priors, finite differences and Fisher errors."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
+import scipy.optimize
 
-from ..arrays import Array
-from ..errors import InputError
-from ..foregrounds.parameters import Parameter
+from ...arrays import Array
+from ...errors import InputError
+from ...foregrounds.parameters import Parameter
 
+DIFFERENCE_STEP = 0.1  # of a finite difference, as a share of the parameter's own step
+_CHI2_TOLERANCE = 1e-3  # the minimiser stops when chi^2 falls by about this much in a step
 # A combination of parameters is unconstrained if its eigenvalue is below this, in the Fisher matrix scaled to a unit
 # diagonal. The message then names the parameters whose parts in the unit eigenvector are above _LEAST_NAMED_PART.
 _LEAST_EIGENVALUE = 1e-10
@@ -74,6 +77,35 @@ class ParameterSpace:
             above = np.minimum(point + step, self.high)
             below = np.maximum(point - step, self.low)
             yield above, below, float((above - below).sum())
+
+    def least_squares(
+        self, residual: Callable[[Array], Array], slopes: Callable[[Array], Array], start: Array
+    ) -> Array:
+        """The point of least chi^2, priors included.
+
+        The two functions give the whitened data less the model, (n_rows,), and the whitened model's derivatives,
+        (n_rows, n_parameters). A parameter with a uniform prior gets a Gaussian one as wide as its whole range. That is
+        too weak to matter where the data constrain the parameter, and keeps it at its fiducial value where they do not.
+        """
+        if not len(self):
+            return start
+        has_gaussian_prior = np.isfinite(self.sigma)
+        prior_centre = np.where(has_gaussian_prior, self.mean, self.start)
+        prior_width = np.where(has_gaussian_prior, self.sigma, self.high - self.low)
+
+        def residuals(point: Array) -> Array:
+            return np.concatenate([residual(point), (point - prior_centre) / prior_width])
+
+        def jacobian(point: Array) -> Array:
+            return np.vstack([-slopes(point), np.diag(1 / prior_width)])
+
+        # SciPy's tolerance is relative to chi^2, which is about the number of band powers.
+        relative_tolerance = _CHI2_TOLERANCE / len(residual(start))
+        with np.errstate(over="ignore", invalid="ignore"):  # a trial step that overflows is tried again, shorter
+            result = scipy.optimize.least_squares(
+                residuals, start, jacobian, bounds=(self.low, self.high), x_scale="jac", ftol=relative_tolerance
+            )
+        return np.asarray(result.x)
 
     def fisher_covariance(self, slopes: Array) -> Array:
         """The parameters' covariance (J^T J + P)^-1, where P is the priors' inverse variance.

@@ -1,13 +1,17 @@
 """A smooth spectrum of the CMB that all pairs of channels share, fitted to an estimate."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 from scipy.interpolate import CubicSpline
 
-from ..arrays import Array, resized, safe_ratio
-from ..bandpowers.estimate import Estimate
-from ..spectra.theory import Theory, stack_spectra
+from ...arrays import Array, resized, safe_ratio
+from ...bandpowers.estimate import Estimate, variances
+from ...spectra.theory import Theory, stack_spectra
+from ..selection import select
+from .departure import cleaned_spectra
 
 # The fit must be too stiff to follow the scatter: a fiducial that did would weight low points more than high ones,
 # and so bias the estimate. The knots are therefore far apart in modes: at l = 2, at 30, and then about every 60.
@@ -69,26 +73,52 @@ def _rescaled(fiducial: Theory, ratios: Mapping[str, Array]) -> dict[str, Array]
     return spectra
 
 
-def _weights(estimate: Estimate, kind: str, fiducial_powers: Array, model_powers: Array) -> Array:
-    """The weight of each band power in the fit of one kind of spectrum. Other kinds have none.
+class _Points(NamedTuple):
+    """The measurements of one kind of spectrum that the fit uses, as sums of the estimate's rows."""
 
-    It is the inverse variance, rescaled from the fiducial to the model as (C_b + offset_b)^2. Pairs of channels see
-    the same sky, so those in a band share the weight of one.
+    sums: scipy.sparse.csr_array  # (n_points, n_rows)
+    variances: Array  # at the estimate's fiducial
+    levels: Array  # the signal plus the noise there
+    fiducial_powers: Array  # of the estimate's rows
+
+    def weights(self, model_powers: Array) -> Array:
+        """The inverse variances, rescaled from the fiducial to a model as the square of the signal plus the noise."""
+        model_levels = self.levels + self.sums @ (model_powers - self.fiducial_powers)
+        return safe_ratio(np.ones(1), self.variances * safe_ratio(model_levels, self.levels, otherwise=1.0) ** 2)
+
+
+def _points(estimate: Estimate, kind: str) -> _Points:
+    """The cleaned map's spectrum where the channels share a footprint, and every pair's spectrum elsewhere.
+
+    Pairs of channels see the same sky, so those in a band share the weight of one.
     """
-    layout = estimate.layout
-    offset = layout.join(estimate.offset)
-    rescaling = safe_ratio(model_powers + offset, fiducial_powers + offset, otherwise=1.0)
-    variance = estimate.covariance.diagonal() * rescaling**2
-    is_of_kind = np.array([spectrum.kind == kind for spectrum in estimate.spectra.values()])[layout.spectrum]
-    pairs_in_band = np.bincount(layout.band, weights=is_of_kind)[layout.band]
-    return safe_ratio(is_of_kind.astype(float), variance * pairs_in_band)
+    selection = select(estimate, with_null=True)
+    layout = selection.layout
+    nrows = len(layout)
+    is_of_kind = np.array([estimate.spectra[name].kind == kind for name in layout.spans])[layout.spectrum]
+    sums = []
+    point_variances = []
+    levels = []
+    for _, spectrum, level in cleaned_spectra(selection, kind[0]):
+        weights = spectrum.columns(nrows).T
+        sums.append(scipy.sparse.csr_array(weights))
+        point_variances.append(selection.covariance_of(weights).diagonal())
+        levels.append(level)
+        is_of_kind[spectrum.rows] = False
+
+    rows = np.flatnonzero(is_of_kind)
+    pairs_in_band = np.bincount(layout.band, weights=is_of_kind)[layout.band[rows]]
+    sums.append(scipy.sparse.eye_array(nrows, format="csr")[rows])
+    point_variances.append(variances(estimate)[rows] * pairs_in_band)
+    levels.append((selection.fiducial + selection.offset)[rows])
+    all_sums = scipy.sparse.vstack(sums, format="csr")
+    return _Points(all_sums, np.concatenate(point_variances), np.concatenate(levels), selection.fiducial)
 
 
-def _slopes(estimate: Estimate, kind: str, changes: Array) -> Array:
-    """How the band powers move, (n_changes, n_rows), when every pair's C_l of a kind changes by (n_changes, n_ell)."""
+def _band_powers(estimate: Estimate, theory: Theory) -> Array:
+    """`estimate.mean`, with no check of conventions: a fit to data that are far off may look like D_l."""
     windows = estimate.windows
-    spectra = estimate.spectra.values()
-    return np.array([windows.apply(stack_spectra({kind: change}, spectra, windows.lmax + 1)) for change in changes])
+    return windows.apply(stack_spectra(theory, estimate.spectra.values(), windows.lmax + 1))
 
 
 def smooth_spectrum(estimate: Estimate, fiducial: Theory) -> dict[str, Array]:
@@ -112,19 +142,21 @@ def smooth_spectrum(estimate: Estimate, fiducial: Theory) -> dict[str, Array]:
     length = max(estimate.windows.lmax + 1, *(len(cl) for cl in fiducial.values()))
     fiducial = {name: resized(np.asarray(cl, float), length) for name, cl in fiducial.items()}
     basis, prior_precision = _basis_and_prior(estimate.layout.bands.lmax, length)
-    fiducial_powers = estimate.mean(estimate.fiducial)
 
     kinds = [kind for kind in ("tt", "ee", "bb") if kind in fiducial]
     amplitudes = {kind: np.zeros(len(basis)) for kind in kinds}
+    points = {kind: _points(estimate, kind) for kind in kinds}
     model = dict(fiducial)
     for _ in range(_MOST_ITERATIONS):
-        model_powers = estimate.mean(model)
+        model_powers = _band_powers(estimate, model)
         step_sizes = []
         for kind in kinds:
-            slopes = _slopes(estimate, kind, model[kind] * basis)
-            weighted_slopes = slopes * _weights(estimate, kind, fiducial_powers, model_powers)
+            changes = np.array([_band_powers(estimate, {kind: change}) for change in model[kind] * basis])
+            slopes = changes @ points[kind].sums.T
+            weighted_slopes = slopes * points[kind].weights(model_powers)
             fisher = weighted_slopes @ slopes.T + prior_precision
-            score = weighted_slopes @ (estimate.vector - model_powers) - prior_precision @ amplitudes[kind]
+            residual = points[kind].sums @ (estimate.vector - model_powers)
+            score = weighted_slopes @ residual - prior_precision @ amplitudes[kind]
             step = np.linalg.solve(fisher, score)
             step_size = np.abs(step).max()
             amplitudes[kind] += step / max(1.0, step_size / _LONGEST_STEP)

@@ -1,0 +1,135 @@
+"""The stage "terms" by simulation, where the stand-in's own covariance needed simulations."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ....arrays import Array, consecutive_slices
+from ....bandpowers.shared.source_covariance import term_pairs
+from ....covariance.sampled import SumOfSquares, block_size, with_control_variates
+from ....model.draws import SkyDraws
+from ....parallel.runtime import report
+from ....plan.weight_maps import transform_weights
+from ....quadratic.component import Component
+from ....quadratic.stacks import (
+    Stacks,
+    between_independent_maps,
+    stack_simulations,
+    stack_size,
+    statistic_of_products,
+    summed_products,
+)
+from ....spectra.theory import stack_kinds
+from ....sphere.pixels.products import PixelProducts
+from ...means import has_closed_form, means_with_closed_form
+from ..design import Design
+from .tensors import TermMoments, empty_tensors, propagated, rebinned_weights
+from .terms import STAND_IN, Terms, for_maps
+
+
+class _TermSampler:
+    """Simulates each term, and adds up the samples of its mean and of the covariance of every two."""
+
+    def __init__(self, design: Design, terms: Terms) -> None:
+        self._terms = terms
+        self._components: Sequence[Component] = list(design.moments.components.values())
+        self._dtype = np.float32 if design.plan.allows_single else np.float64
+        self._draws = [
+            SkyDraws(terms.analysis([number]), design.plan.signal_lmax, stream=number + 1)
+            for number in range(len(terms))
+        ]
+        self.rows = consecutive_slices({c.name: c.statistics[STAND_IN].size for c in self._components})
+        self.nrows = sum(component.statistics[STAND_IN].size for component in self._components)
+        self._squares = [SumOfSquares(self.nrows) for _ in term_pairs(len(terms))]
+        self._sums = np.zeros((len(terms), self.nrows))
+        self.nsimulations = 0
+        self._nsamples = 0
+
+    def block_size(self, nsimulations: int) -> int:
+        words = np.dtype(self._dtype).itemsize // 4
+        return block_size(
+            words * len(self._terms) * stack_size(self._components), 2 * words * self.nrows, nsimulations, 0
+        )
+
+    def _simulate(self, number: int, count: int) -> Stacks:
+        draws = self._draws[number]
+        maps = draws.noises(count) if self._terms.is_noise[number] else draws.signals(count)
+        stacks = stack_simulations(self._components, maps, count, self._dtype)
+        for component in self._components:
+            products = summed_products(stacks[component.name], stacks[component.name])
+            self._sums[number, self.rows[component.name]] += statistic_of_products(
+                component.statistics[STAND_IN], products
+            )
+        return stacks
+
+    def add_block(self, count: int) -> None:
+        """Make `count` more simulations of each term, and pair each with all the others."""
+        stacks = [self._simulate(number, count) for number in range(len(self._terms))]
+        for squares, (g, h) in zip(self._squares, term_pairs(len(self._terms)), strict=True):
+            samples = [
+                between_independent_maps(
+                    component.statistics[STAND_IN], stacks[g][component.name][0], stacks[h][component.name][0]
+                )
+                for component in self._components
+            ]
+            squares.add(np.concatenate(samples))
+        self.nsimulations += count
+        self._nsamples += count * (count - 1)
+
+    def finish(self) -> tuple[Array, list[Array]]:
+        """The mean of each term, (nterms, rows), and the covariance (rows, rows) for each of `term_pairs`."""
+        return self._sums / self.nsimulations, [squares.finish(1 / self._nsamples) for squares in self._squares]
+
+
+def _predicted_means(design: Design, terms: Terms, number: int, products: PixelProducts) -> dict[str, Array]:
+    """A term's mean in each component as the response gives it, or for a noise in closed form where there is one."""
+    analysis = terms.analysis([number])
+    if terms.is_noise[number]:
+        components = {name: for_maps(component, 1, [STAND_IN]) for name, component in design.filters.items()}
+        means = means_with_closed_form(analysis, replace(design.plan, weight_ends={}), components, products).means
+        return {name: by_pair[STAND_IN].noise_bias for name, by_pair in means.items()}
+    predicted = {}
+    for name, component in design.moments.components.items():
+        response = design.moments.means[name][STAND_IN].response
+        spectra = stack_kinds(analysis.fiducial.of(STAND_IN), component.statistics[STAND_IN].kinds, response.shape[2])
+        predicted[name] = np.tensordot(response, spectra, 2)
+    return predicted
+
+
+def sampled_terms(design: Design, terms: Terms, products: PixelProducts) -> TermMoments:
+    """`closed_form_terms` from as many simulations of each term as the stand-in needed."""
+    assert design.combination.sampling is not None
+    goal = design.combination.sampling.skies
+    sampler = _TermSampler(design, terms)
+    count = sampler.block_size(goal)
+    while sampler.nsimulations < goal:
+        report("Simulating the terms", sampler.nsimulations, goal)
+        sampler.add_block(count)
+    report("Simulating the terms", goal, goal)
+    means, covariances = sampler.finish()
+    rows = sampler.rows
+
+    tensors = empty_tensors(design, len(terms))
+    for place, covariance in enumerate(covariances):
+        blocks = {(a, b): covariance[rows[a], rows[b]] for a, b in combinations_with_replacement(rows, 2)}
+        for stack, estimator in zip(tensors, design.estimators[STAND_IN], strict=True):
+            stack[place] = propagated(rebinned_weights(estimator, estimator.solution.weights), blocks)
+
+    transform_weights(terms.reduced, design.plan, products)
+    known_names = [
+        name for name, choice in design.plan.weights.items() if has_closed_form(terms.reduced.survey, choice)
+    ]
+    shifts: dict[str, dict[int, Array]] = {name: {} for name in rows}
+    for number, mean in enumerate(means):
+        predicted = _predicted_means(design, terms, number, products)
+        if known_names:
+            known_rows = np.r_[*(rows[name] for name in known_names)]
+            covariance = covariances[term_pairs(len(terms)).index((number, number))]
+            known = np.concatenate([predicted[name] for name in known_names])
+            (mean,) = with_control_variates(mean[None], covariance, known_rows, known[None])
+        for name in rows:
+            true_mean = predicted[name] if name in known_names else mean[rows[name]]
+            shifts[name][number] = true_mean if terms.is_noise[number] else true_mean - predicted[name]
+    return TermMoments(tensors, shifts)

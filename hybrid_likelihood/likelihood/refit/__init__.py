@@ -1,0 +1,1 @@
+"""An estimate whose covariance follows its own data, without another precompute."""
