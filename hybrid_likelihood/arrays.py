@@ -82,6 +82,14 @@ def correlation(covariance: Array) -> Array:
     return covariance / sigma[:, None] / sigma
 
 
+def rows_of_blocks(count: int, blocks: Array | list[int]) -> Array:
+    """Return the indices of all the rows of some blocks, in the order given, where each block has `count` rows.
+
+    For example, blocks 2 and 0 of two rows each are [4, 5, 0, 1].
+    """
+    return np.ravel(count * np.asarray(blocks)[:, None] + np.arange(count))
+
+
 def block_rows(count: int, numbers: Array, nblocks: int) -> Array:
     """Return the indices of the rows `numbers` within each of `nblocks` consecutive blocks of `count` rows.
 

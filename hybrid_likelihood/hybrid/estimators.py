@@ -42,7 +42,7 @@ class _PairAssembler:
         return {keys[kind]: value for kind, value in by_kind.items()}
 
     def _expected(self, solution: Solution, names: Collection[str]) -> Estimate:
-        """The estimate of the fiducial sky, with no scatter. `names` is for `PairOffsets.of`."""
+        """The estimate of the fiducial sky, with no scatter. `names` are the components that it rests on."""
         length = solution.windows.lmax + 1
         fiducial = self._by_key(resized_theory(self.fiducial.of(self.pair), length))
         offsets = PairOffsets(self.pair, self.fiducial, self.moments, self.plan)

@@ -28,7 +28,7 @@ class Outline:
     terms
         The terms of its covariance, if all its channels share one estimator and their covariance can be factored.
     design_plan
-        The first plan of `designed`.
+        The plan for which the estimators are designed, before any leakage is measured.
     """
 
     analysis: Analysis

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from ...arrays import Array, safe_ratio
+from ...arrays import Array, rows_of_blocks, safe_ratio
 from ...spectra.bands import Bands
 from ...spectra.layout import Layout
 from ...spectra.theory import dl_factor
@@ -109,7 +109,7 @@ class Rebinning:
 
     def rows_of(self, view: PairView) -> Array:
         """The rows of `layout` that give a pair's kinds of spectrum."""
-        return np.asarray(view.places[:, None] * len(self.bands) + np.arange(len(self.bands))).ravel()
+        return rows_of_blocks(len(self.bands), view.places)
 
     def of_pair(self, view: PairView) -> scipy.sparse.csr_array:
         """The matrix from the estimator's rows to the rows of a pair, in all the pair's kinds and all the bands."""

@@ -5,12 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Array, block_rows
+from ...arrays import Array, rows_of_blocks
 from ...bandpowers.shared.channel_beams import ChannelBeams, PairView
 from ...bandpowers.shared.rebinning import Rebinning, covered_bands
 from ...model.analysis import Analysis
 from ...plan.plan import Plan, with_precision_of
 from ...plan.shared.sharing import Sharing
+from ...plan.shared.stand_in import held_above
 from ...quadratic.component import Component
 from ...quadratic.statistic import Statistic
 from ...spectra.channels import Pair
@@ -86,25 +87,20 @@ class Design:
         """The beams of each group of several channels."""
         return {group: footprint.channel_beams() for group, footprint in self.sharing.footprints.items()}
 
-    def _place(self, channel: int) -> tuple[int, int]:
-        """A channel's group, and its position there."""
-        group = self.sharing.group_of[channel]
-        return group, self.sharing.groups[group].index(channel)
-
     def _beam(self, channel: int, letter: str) -> Array:
         """A channel's beam over its stand-in's, (l,). A channel that is alone in its group has 1."""
-        group, position = self._place(channel)
+        group, position = self.sharing.place(channel)
         length = self.plan.signal_lmax + 1
         if group not in self.beams:
             return np.ones(length)
-        return self.beams[group].of_channel(position, letter).take(np.arange(length), mode="clip")
+        return held_above(self.beams[group].of_channel(position, letter), length)
 
     def view(self, pair: Pair) -> PairView:
         """How a pair of channels looks to its stand-ins' estimator."""
         reduced_pair, is_exchanged = self.sharing.reduced_pair(pair)
         kinds = self.sharing.reduced.survey.kinds(reduced_pair)
         first, second = pair[::-1] if is_exchanged else pair
-        group, position = self._place(first)
+        group, position = self.sharing.place(first)
         if first == second and group in self.beams:
             beams = self.beams[group].of_pair(position, position, kinds)
             beams = beams.take(np.arange(self.plan.signal_lmax + 1), axis=1, mode="clip")
@@ -114,7 +110,7 @@ class Design:
 
     def _split_weights(self, channel: int) -> Array:
         """The weight of each of a channel's maps in each map of its group in the reduced analysis."""
-        group, position = self._place(channel)
+        group, position = self.sharing.place(channel)
         if group in self.sharing.footprints:
             return np.asarray(self.sharing.footprints[group].products[position].sum(axis=1)[None])
         return np.eye(len(self.analysis.survey.splits(channel)))
@@ -127,7 +123,7 @@ class Design:
         coefficients = stand_in.coefficients[view.places]
         if is_exchanged:
             coefficients = coefficients.swapaxes(2, 3)
-        group, position = self._place(pair[0])
+        group, position = self.sharing.place(pair[0])
         if pair[0] == pair[1] and group in self.sharing.footprints:
             coefficients = coefficients * self.sharing.footprints[group].products[position]
         else:
@@ -156,8 +152,7 @@ class Design:
         view = self.view(pair)
         stand_in_response = self.moments.means[name][reduced_pair].response
         nbands = len(stand_in_response) // len(view.sources)
-        rows = block_rows(nbands, np.arange(nbands), len(view.sources)).reshape(-1, nbands)[view.places].ravel()
-        return view.response(stand_in_response[rows])
+        return view.response(stand_in_response[rows_of_blocks(nbands, view.places)])
 
     @cached_property
     def channel_plan(self) -> Plan:

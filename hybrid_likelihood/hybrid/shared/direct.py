@@ -69,8 +69,7 @@ class _PairSolver:
     def _own_offsets(self, pair: Pair, estimator: SharedEstimator) -> dict[str, Array] | None:
         if pair[0] != pair[1] or estimator not in self._offsets:
             return None
-        sharing = self._design.sharing
-        position = sharing.groups[sharing.group_of[pair[0]]].index(pair[0])
+        _, position = self._design.sharing.place(pair[0])
         return {kind: offsets[position] for kind, offsets in self._offsets[estimator].items()}
 
     def _solution(

@@ -64,6 +64,11 @@ class Sharing:
         """The position in `groups` of each channel."""
         return {channel: number for number, group in enumerate(self.groups) for channel in group}
 
+    def place(self, channel: int) -> tuple[int, int]:
+        """A channel's group, and its position there."""
+        group = self.group_of[channel]
+        return group, self.groups[group].index(channel)
+
     def reduced_pair(self, pair: Pair) -> tuple[Pair, bool]:
         """The pair of groups whose estimator serves a pair of channels, and whether its two ends are exchanged."""
         first, second = (self.group_of[channel] for channel in pair)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from ....arrays import Array, safe_ratio
+from ....arrays import Array, rows_of_blocks, safe_ratio
 from ....bandpowers.shared.source_covariance import term_pairs
 from ....covariance.correction.corrector import CovarianceCorrector
 from ....covariance.correction.self_check import SelfCheck
@@ -57,7 +57,7 @@ def _rest(tensors: Array, relative: Array, two_terms: tuple[int, int], hybrid: S
     nbands = len(hybrid.rebinning.bands)
     first_letters = [letters.index(kind[0]) for kind in kinds]
     second_letters = [letters.index(kind[1]) for kind in kinds]
-    exchanged = np.arange(len(kinds) * nbands).reshape(-1, nbands)[[kinds.index(kind[::-1]) for kind in kinds]].ravel()
+    exchanged = rows_of_blocks(nbands, [kinds.index(kind[::-1]) for kind in kinds])
     first, second = relative[list(two_terms)]
 
     rest = np.zeros(tensors.shape[1:])

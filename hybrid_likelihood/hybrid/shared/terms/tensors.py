@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....arrays import Array, block_rows
+from ....arrays import Array, rows_of_blocks
 from ....bandpowers.shared.source_covariance import exchanged_cells, term_pairs
 from ....covariance.correction.self_check import SelfCheck
 from ..design import Design, SharedEstimator
@@ -66,8 +66,7 @@ def cell_rows(estimator: SharedEstimator, letters: str) -> Array:
     """For each cell (X, Y, band) of a `SourceCovariance`, the row of the estimator's bands."""
     rebinning = estimator.rebinning
     places = [rebinning.kinds.index(first + second) for first in letters for second in letters]
-    nbands = len(rebinning.bands)
-    return block_rows(nbands, np.arange(nbands), len(places)).reshape(-1, nbands)[places].ravel()
+    return rows_of_blocks(len(rebinning.bands), places)
 
 
 def in_cells(tensors: Array, estimator: SharedEstimator, letters: str, nterms: int) -> Array:
