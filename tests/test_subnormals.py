@@ -13,7 +13,7 @@ import threadpoolctl
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.covariance import exact, propagation
-from hybrid_likelihood.covariance.correction.whitening import rescale_covariance_terms
+from hybrid_likelihood.covariance.whitening import rescale_covariance_terms
 from hybrid_likelihood.filters.filter import Filter
 from hybrid_likelihood.filters.weighted import WeightedTransform
 from hybrid_likelihood.hybrid.solution.deconvolution import deconvolution

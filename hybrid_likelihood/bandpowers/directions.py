@@ -73,7 +73,7 @@ def _band_means(layout: Layout, shapes: Sequence[Array | None]) -> Array:
 
 
 def directions(
-    layout: Layout, shapes: Sequence[Array | None], variance: Array, first: int | Array = 0
+    layout: Layout, shapes: Sequence[Array | None], variance: Array, is_covered: Array | bool = True
 ) -> list[Direction]:
     """The amplitude, the tilt and the amplitudes in a few ranges, for each kind of spectrum that has a shape.
 
@@ -87,8 +87,8 @@ def directions(
         `shapes_of` the layout's spectra. A shape that is zero is taken as flat in D_l.
     variance : (n_rows,) array
         The variance of each band power, which sets the pivot.
-    first : int or (n_rows,) array of int
-        The number of the first band that the ranges cover.
+    is_covered : (n_rows,) boolean array, optional
+        The rows that the ranges cover.
     """
     log_ell = np.log(layout.bands.centres[layout.band])
     band_means = _band_means(layout, shapes)
@@ -108,7 +108,7 @@ def directions(
             log_pivot = np.average(log_ell, weights=amplitude**2 / variance)
             changes.append(Direction("tilt", kind, *span_of(layout, rows), amplitude * (log_ell - log_pivot)))
 
-        covered = has_power & (layout.band >= first)
+        covered = has_power & is_covered
         if covered.any():
             for in_range in split_in_ranges(layout, covered):
                 template = np.where(in_range, amplitude, 0)

@@ -137,6 +137,7 @@ def _options(
         weights=weights,
         auto_spectra=settings.auto_spectra,
         probes=settings.probes,
+        probe_components=settings.probe_components,
         is_band_limited=all(ends),
         keeps_dipole=settings.dipole == "keep",
         tolerance=settings.tolerance,
@@ -160,6 +161,8 @@ def _record_options(settings: schema.Settings, options: Options, record: Record)
     }
     for key, value in values.items():
         record.add(key, "auto" if value is None else value)
+    if options.probe_components:
+        record.add("probe_components", True)
 
 
 def _record_maps(entries: Entries, analysis: Analysis, averagings: dict[str, Averaging], record: Record) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays import safe_ratio
-from ..covariance.correction.corrector import MOST_PROBES
+from ..covariance.correction.constants import MOST_PROBES
 from ..covariance.correction.self_check import SelfCheck
 from ..covariance.sampled import Sampling
 from ..model.analysis import Analysis, Options
@@ -120,19 +120,19 @@ def unshared_foreground_notes(analysis: Analysis, sharing: Sharing | None) -> li
 
 
 def _missed_tolerance(check: SelfCheck, options: Options) -> Iterator[str]:
-    """A note if an error is outside the tolerance beyond doubt, or probably is and no number of probes was given."""
+    """A note if an error is outside the tolerance beyond doubt, or probably is."""
     certain = check.beyond(options.tolerance)
-    probable = check.off(2 * options.tolerance)
+    possible = [figure for figure in check.figures if abs(figure.ratio - 1) > options.tolerance + 2 * figure.error]
     if certain:
         verdict = "misses"
         worst = certain[0]
-    elif probable and not isinstance(options.probes, int):
+    elif possible:
         verdict = "could not be shown to meet"
-        worst = max(probable, key=lambda figure: abs(figure.ratio - 1))
+        worst = max(possible, key=lambda figure: abs(figure.ratio - 1))
     else:
         return
 
-    if isinstance(options.probes, str) or (options.probes is not None and options.probes < MOST_PROBES):
+    if isinstance(options.probes, int) and options.probes < MOST_PROBES:
         remedy = "Set 'probes: auto'"
     elif options.weights:
         remedy = "Set 'weights: auto', or use wider 'bins'"

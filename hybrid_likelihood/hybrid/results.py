@@ -7,10 +7,10 @@ import numpy as np
 from ..arrays import Array
 from ..bandpowers.windows import Windows
 from ..covariance.correction.self_check import SelfCheck
-from ..covariance.correction.whitening import rescale_covariance_terms
 from ..covariance.propagation import matrix_precision
 from ..covariance.repair import repair
 from ..covariance.sampled import Sampling
+from ..covariance.whitening import rescale_covariance_terms
 from ..quadratic.component import Component, CoupledPower, Mean
 from ..spectra.channels import Pair
 from ..spectra.layout import Layout
@@ -58,6 +58,8 @@ class Solution:
     leaked_b: Array | None = None  # in each row of BB, the leaked E that scatters as if it were B; if it is known
     modelled: dict[str, Array] | None = None  # the weights that suit the analytic covariance, for a stand-in
     offsets: dict[str, Array] | None = None  # by kind, where they do not follow from `parts`
+    # By kind and multipole, about the share of a band's variance that is analytic. None if all is sampled.
+    analytic_shares: dict[str, Array] | None = None
 
     @property
     def covariance_weights(self) -> dict[str, Array]:

@@ -17,7 +17,7 @@ TOLERANCE = 0.02  # the default for the relative error of an error bar
 BIAS_PER_TOLERANCE = 5  # so that by default a fit may be biased by 0.1 standard deviations
 _LEAST_SHARE = 0.9  # of the parent's averaged noise variance, below which the two noise models disagree
 
-ProbeChoice: TypeAlias = int | Literal["fits", "none"] | None  # None is "auto"
+ProbeChoice: TypeAlias = int | Literal["none"] | None  # None is "auto"
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +71,7 @@ class Options:
     weights: tuple[WeightChoice, ...] | None = None  # empty for the QML alone
     auto_spectra: bool = False  # in a channel of several maps, whether their auto-spectra are used too
     probes: ProbeChoice = None  # the test vectors of the stochastic check of the covariance
+    probe_components: bool = False  # whether each component's own covariance is checked and corrected too
     is_band_limited: bool = False  # whether the user has said where the maps' signal ends
     keeps_dipole: bool = False  # whether the dipoles of the tracers of spin 0 are reported
     tolerance: float = TOLERANCE  # on the relative error of an error bar

@@ -72,6 +72,11 @@ class Survey:
         return list(dict.fromkeys(observed.grid for observed in self))
 
     @property
+    def value_count(self) -> int:
+        """The number of pixel values in all the maps."""
+        return sum(len(observed.stokes) * observed.grid.npix for observed in self)
+
+    @property
     def min_nside(self) -> int:
         return min(observed.nside for observed in self)
 

@@ -16,6 +16,8 @@ from .runtime import in_threads_with_progress, track
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_VALUES_AT_ONCE = 2**25  # pixel values
+
 _sharing_ranks: ContextVar[Ranks] = ContextVar("sharing_ranks", default=SINGLE_PROCESS)
 
 
@@ -27,6 +29,11 @@ def shared_among(ranks: Ranks) -> Iterator[None]:
         yield
     finally:
         _sharing_ranks.reset(token)
+
+
+def maps_at_once(value_count: int) -> int:
+    """How many sets of maps of this size may be worked on side by side. A large set keeps all threads busy."""
+    return max(_VALUES_AT_ONCE // value_count, 1)
 
 
 def map_over_ranks(

@@ -36,6 +36,12 @@ def _setting_without_closed_form(survey: Survey, weights: Collection[WeightChoic
     return None
 
 
+def are_simulations_affordable(analysis: Analysis) -> bool:
+    """Whether enough simulations fit in memory at once to be paired."""
+    survey = analysis.survey
+    return len(survey) * survey.most_rows * analysis.options.lmax**2 <= _MOST_SAMPLED_MODES
+
+
 def is_sampled(
     analysis: Analysis, weights: Collection[WeightChoice], qml_lmax: int | None, min_band_width: int
 ) -> bool:
@@ -60,8 +66,7 @@ def is_sampled(
     reported_lmax = min(qml_lmax or useful_lmax, lmax)
     solved_lmax = min(reported_lmax + qml_margin(min_band_width), usable_lmax(survey, reported_lmax))
     basis_lmax = min(solved_lmax + QML_MARGIN, survey.signal_lmax)
-    is_affordable = len(survey) * survey.most_rows * lmax**2 <= _MOST_SAMPLED_MODES
-    return basis_lmax > MOST_EXACT_LMAX and (bool(qml_lmax) or is_qml_alone or is_affordable)
+    return basis_lmax > MOST_EXACT_LMAX and (bool(qml_lmax) or is_qml_alone or are_simulations_affordable(analysis))
 
 
 def patch_points(survey: Survey, lmax: int) -> int:

@@ -9,12 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..covariance.correction.probes import probes_at_once
 from ..covariance.sampled import USUAL_BLOCK, block_size, least_simulations
 from ..model.analysis import Analysis
 from ..model.field import ObservedMap
 from ..model.survey import Survey
 from ..parallel.runtime import require_memory, threads
+from ..parallel.sharing import maps_at_once
 from ..quadratic.runs import runs_at_once
 from ..quadratic.splits import allowed_products
 from .engine import patch_points, qml_filter_count
@@ -240,7 +240,7 @@ class _Sizes:
         copies = _COPIES_TO_CHECK if probes in (0, "none") else _COPIES_TO_CORRECT
         check = copies * whole_covariance + 2 * nweights * sum(matrix_sizes)
         if probes != "none":
-            check += self._probe() * min(threads(), probes_at_once(survey))
+            check += self._probe() * min(threads(), maps_at_once(survey.value_count))
         return solutions + max(combination, check)
 
 

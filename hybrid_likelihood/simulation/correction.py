@@ -8,8 +8,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..bandpowers.estimate import Estimate, with_metadata
-from ..covariance.correction.recalibrate import recalibrated
-from ..covariance.correction.whitening import matching
+from ..covariance.correction.corrector import corrected_by_simulations
+from ..covariance.whitening import matching
 from ..errors import InputError
 from ..likelihood.refit.rescaling import at_fiducial
 from ..spectra.theory import Theory
@@ -115,7 +115,8 @@ def _with_noise_level(estimate: Estimate, bias: Array, transfer: Array) -> Estim
 
 def _with_simulated_scatter(estimate: Estimate, vectors: Array) -> Estimate:
     """The estimate with its covariance moved to that of simulations (n, n_rows), where they differ significantly."""
-    transform = recalibrated(estimate.covariance, estimate.layout, vectors, estimate.mean(estimate.fiducial))
+    mean = estimate.mean(estimate.fiducial)
+    transform = corrected_by_simulations(estimate.covariance, estimate.layout, vectors, mean)
     if estimate.is_joint:
         return _with_joint_covariance(estimate, _transform_covariance(transform, estimate.covariance), {})
     return _transform_pair(estimate, transform)

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array
 from ..bandpowers.directions import directions, shapes_of
 from ..bandpowers.estimate import Estimate, sky_of
-from ..covariance.correction.whitening import Whitening
+from ..covariance.whitening import Whitening
 from ..likelihood.refit.departure import cleaned_spectra
 from ..likelihood.selection import select
 from ..simulation.band_powers import component_key
@@ -162,11 +162,10 @@ def _fit_checks(simulations: _Simulations) -> Iterator[Measurement]:
     for direction in directions(layout, shapes, expected.covariance.diagonal()):
         if direction.name == "range":
             continue
-        # The template and each simulation's whitened residuals have the shape (n_bands, n_spectra).
         template = whitening.whiten(direction.template[None])[0]
         template = template / np.linalg.norm(template)
-        pulls = np.tensordot(whitened, template, axes=2)
-        band_weights = (template**2).sum(axis=1)
+        pulls = whitened @ template
+        band_weights = np.bincount(layout.band, template**2, len(layout.bands))
         effective_modes = 1 / np.sum(band_weights**2 / band_modes)
         # The fitted number is checked as if it were one wide band.
         fit = Residuals(

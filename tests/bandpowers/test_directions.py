@@ -33,6 +33,6 @@ def test_te_and_et_change_together_and_a_spectrum_with_no_shape_does_not_change(
 
 
 def test_a_spectrum_of_zeros_is_taken_as_flat_and_the_ranges_start_where_asked():
-    amplitude, _, lowest_range, *_ = directions(layout_of("bb"), [0 * CL], np.ones(len(ELL)), first=10)
+    amplitude, _, lowest_range, *_ = directions(layout_of("bb"), [0 * CL], np.ones(len(ELL)), is_covered=ELL[10] <= ELL)
     np.testing.assert_allclose(amplitude.template, 1 / ELL**2)
     assert lowest_range.lmin == ELL[10]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybrid_likelihood.covariance.correction.probes import Prober
+from hybrid_likelihood.covariance.correction.prober import Prober
 from hybrid_likelihood.hybrid.closed_form_moments import joint_covariance
 from hybrid_likelihood.hybrid.precompute import CLOSED_FORM, SAMPLED
 from hybrid_likelihood.plan.leaks import complete_plan
@@ -58,10 +58,10 @@ def probe_pulls(analysis, moments, truth, factors):
     """For each factor, the largest pull of the mean of 300 probes from that factor times the true covariance."""
     (component,) = moments.components.values()
     weights = {pair: {component.name: np.eye(statistic.size)} for pair, statistic in component.statistics.items()}
-    prober = Prober([component], weights, analysis, analysis.survey.signal_lmax)
+    prober = Prober(analysis, [component], weights, analysis.survey.signal_lmax, float)
     rng = np.random.default_rng(0)
     vector = rng.standard_normal(len(truth)) / np.sqrt(truth.diagonal())
-    columns = np.array([prober.column(vector, prober.draw(rng)) for _ in range(300)])
+    columns = np.array([prober.probe(vector, rng) for _ in range(300)])
     errors = columns.std(axis=0) / np.sqrt(len(columns))
     return [np.abs((columns.mean(axis=0) - factor * truth @ vector) / errors).max() for factor in factors]
 

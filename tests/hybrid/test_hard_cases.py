@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.covariance.correction import corrector
 from hybrid_likelihood.fitting import iteration
 from hybrid_likelihood.pcl import projection
 from hybrid_likelihood.sphere import alm as harmonic
@@ -48,23 +47,21 @@ def test_probes_calibrate_holes_under_a_steep_beam_where_the_analytic_covariance
     assert "amplitude" in failed_checks(analytic, report.band_powers.vectors)
     assert not any("misses" in note for note in operators.metadata["notes"])  # with some seeds, one band stays in doubt
 
-    for_fits = hl.precompute(experiment.replace(probes="fits"))
-    assert 0 < for_fits.metadata["probes"] < operators.metadata["probes"]
-    assert "amplitude" not in failed_checks(for_fits, report.band_powers.vectors)
+    with pytest.raises(hl.InputError, match="'fits' is no longer a choice"):
+        experiment.replace(probes="fits")
     with pytest.raises(hl.InputError, match="probes: 'few' is not known"):
         experiment.replace(probes="few")
 
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::hybrid_likelihood.AnalysisWarning")
-def test_probes_for_fits_first_remove_what_the_differences_of_channels_lay_bare(monkeypatch):
+def test_the_check_mends_what_the_differences_of_channels_lay_bare():
     maps = [{"channel": str(fwhm), "beam": {"fwhm_arcmin": fwhm}, "noise": {"rms": 0.3}} for fwhm in (280, 200)]
-    settings = {"nside": 32, "lmax": 80, "bins": 4, "mask": holes(32, 30, 0, 3), "maps": maps, "probes": "fits"}
+    settings = {"nside": 32, "lmax": 80, "bins": 4, "mask": holes(32, 30, 0, 3), "maps": maps}
     experiment = hl.Experiment.from_dict(settings | ONE_WEIGHT)
     report = hl.validate(experiment, hl.precompute(experiment), count=300, seed=1)
     assert report.passed, report.failures
-    monkeypatch.setattr(corrector, "_MOST_FOR_OUTLIERS", 0)
-    assert "chi2" in failed_checks(hl.precompute(experiment), report.band_powers.vectors)
+    assert "chi2" in failed_checks(hl.precompute(experiment.replace(probes=0)), report.band_powers.vectors)
 
 
 def test_the_default_weights_cancel_the_error_of_pixel_sums_under_a_wide_beam(monkeypatch):
@@ -76,7 +73,8 @@ def test_the_default_weights_cancel_the_error_of_pixel_sums_under_a_wide_beam(mo
     expected = operators.expected
     np.testing.assert_allclose(expected.errors["tt"], expected.cl["tt"] / np.sqrt(expected.ell + 0.5), rtol=0.06)
 
-    monkeypatch.setattr(corrector, "MOST_PROBES", 36)
+    monkeypatch.setattr("hybrid_likelihood.hybrid.check.MOST_SAMPLED_ROWS", 0)
+    monkeypatch.setattr("hybrid_likelihood.hybrid.check.MOST_PROBES", 6)
     with_one_weight = experiment.replace(**ONE_WEIGHT)
     with pytest.warns(hl.AnalysisWarning, match="tolerance.*'weights: auto'"):
         operators = hl.precompute(with_one_weight)

@@ -5,8 +5,6 @@ import pytest
 import scipy.linalg
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.covariance.correction.corrector import Correction, CovarianceCorrector
-from hybrid_likelihood.covariance.correction.self_check import SelfCheck
 from hybrid_likelihood.hybrid.solution import combination
 from hybrid_likelihood.hybrid.solution.deconvolution import deconvolution
 from hybrid_likelihood.parallel import runtime
@@ -100,14 +98,11 @@ def test_jobs_side_by_side_share_the_threads_keep_their_order_and_pass_on_a_faul
         runtime.in_threads_with_progress(lambda number: 1 / (number - 2), range(9), "", 2)
 
 
-def test_components_are_corrected_by_the_fewest_probes_that_they_can_get(monkeypatch):
-    """The hybrid is said to have taken just enough probes for its components to get any."""
+def test_a_component_that_is_probed_on_request_has_the_errors_of_its_simulations():
     maps = [{"beam": {"fwhm_arcmin": 280}, "noise": {"rms": 1}}]
     settings = {"lmax": 80, "bins": 4, "mask": holes(32, 30, 0, 3), "maps": maps, "qml": {"lmax": 6}}
     experiment = hl.Experiment.from_dict(settings | {"weights": ["equal"]})
-    monkeypatch.setattr(CovarianceCorrector, "hybrid", lambda _, __, matrix: Correction(matrix, 16, SelfCheck([], 8)))
-    monkeypatch.setattr(SelfCheck, "beyond", lambda *_: [])
-    operators = hl.precompute(experiment)
+    operators = hl.precompute(experiment.replace(probe_components=True))
     corrected = operators.expected.components["equal"]
     analytic = hl.precompute(experiment.replace(probes="none")).expected.components["equal"]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.bandpowers.far import far_notes
-from hybrid_likelihood.covariance.correction.whitening import Whitening
+from hybrid_likelihood.covariance.whitening import Whitening
 from hybrid_likelihood.sphere.pixels.window import pixel_window
 from validation.tools import cases
 from validation.tools.cases import holed_planck_mask, holes, pixel_directions, real_hits

@@ -22,7 +22,7 @@ from hybrid_likelihood.bandpowers.directions import Direction, directions, shape
 from hybrid_likelihood.bandpowers.estimate import sky_of
 from hybrid_likelihood.covariance.correction.probes import Prober, Probes, probe_vectors
 from hybrid_likelihood.covariance.correction.self_check import self_check
-from hybrid_likelihood.covariance.correction.whitening import Whitening
+from hybrid_likelihood.covariance.whitening import Whitening
 from hybrid_likelihood.sphere.pixels.window import pixel_window
 from validation.tools.cases import OUTPUT, holed_planck_mask, real_hits, seed_healpy
 from validation.tools.cosmology import LCDM, lcdm_slopes

@@ -170,7 +170,7 @@ def compare_chains(card: Scorecard, full: MCSamples, cmb_only: MCSamples) -> Non
 
 def chain(card: Scorecard, nside: int = 1024, lmax: int = 1500) -> None:
     """Take one simulation to a converged chain, and to another chain on its CMB-only estimate."""
-    experiment = planck_like.fiducial_experiment(nside, lmax, list(FAR_FOREGROUNDS), probes="fits")
+    experiment = planck_like.fiducial_experiment(nside, lmax, list(FAR_FOREGROUNDS))
     operators = precompute_and_report(card, experiment)
     maps = planck_like.simulate_maps(planck_like.true_experiment(nside, lmax, FAR_FOREGROUNDS), index=0)
     estimate = operators.estimate(maps)

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal
 
-from ...covariance.correction.corrector import FIRST_CHECK, FITS_CHECK, MOST_PROBES
-from ...covariance.correction.outliers import OUTLIER_PROBES
+from ...covariance.correction.constants import LEAST_PROBES, MOST_PROBES
 from ...hybrid.outline import Outline
 from ...model.analysis import Analysis, WeightChoice
 from ...parallel.runtime import available_memory, threads
@@ -32,9 +31,7 @@ def _least_probe_count(analysis: Analysis, plan: Plan) -> int:
     setting = analysis.options.probes
     if not plan.is_analytic or setting == "none":
         return 0
-    if isinstance(setting, str):  # "fits"
-        return FITS_CHECK + 2 * OUTLIER_PROBES if len(plan.pairs) > 1 else FITS_CHECK
-    return max(FIRST_CHECK, round(_PROBES_PER_STATED_PROBE * (setting or 0)))
+    return max(LEAST_PROBES, round(_PROBES_PER_STATED_PROBE * (setting or 0)))
 
 
 def _cost(outline: Outline) -> str:

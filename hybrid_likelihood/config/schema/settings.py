@@ -132,14 +132,14 @@ class ForecastOptions(Section):
 
 
 def _probes(value: Any) -> Any:
-    if lower_case(value) in (None, "auto", "fits", "none"):
+    if lower_case(value) == "fits":
+        raise ValueError("'fits' is no longer a choice, since the default is now as quick. Remove this key.")
+    if lower_case(value) in (None, "auto", "none"):
         return auto_as_none(lower_case(value))
     try:
         return TypeAdapter(Annotated[Integer, Field(ge=0, le=100_000)]).validate_python(value)
     except ValidationError:
-        raise ValueError(
-            f"{value!r:.60} is not known. Give auto, fits, none, or a whole number from 0 to 100000."
-        ) from None
+        raise ValueError(f"{value!r:.60} is not known. Give auto, none, or a whole number from 0 to 100000.") from None
 
 
 def _lmin(value: Any) -> Any:
@@ -169,5 +169,6 @@ class Settings(Section):
     bins: Annotated[Any, BeforeValidator(_bins)] = None
     auto_spectra: bool = False
     probes: Annotated[ProbeChoice, BeforeValidator(_probes)] = None
+    probe_components: bool = False
     tolerance: Annotated[NonNegative, Field(ge=0.001, le=0.5)] = TOLERANCE
     forecast: ForecastOptions | None = None

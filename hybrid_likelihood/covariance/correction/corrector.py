@@ -1,252 +1,136 @@
-"""Probing an analysis until its covariance is within the tolerance."""
+"""Measure the error of a covariance, correct it, and check again, until it is within the tolerance."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...arrays import Array
-from ...bandpowers.directions import calibration_directions, directions, shapes_of
-from ...model.analysis import Analysis
-from ...quadratic.component import Component
-from ...spectra.channels import Pair
-from ..pairs import PairEstimator, joint_layout
-from ..propagation import Weights
-from ..repair import repair
-from .aimed import corrected_along
-from .join import ProbePlan, analytic_shares, first_analytic, may_be_exact
-from .outliers import OUTLIER_PROBES, may_have_outliers, without_outliers
-from .probes import SEED, Prober, Probes, probe_vectors, template_basis
-from .recalibrate import probed, probed_along
+from ...bandpowers.directions import Direction, rows_of_kinds
+from ...spectra.layout import Layout
+from ..whitening import Whitening
+from .constants import (
+    FAR_OFF,
+    GROWTH,
+    LEAST_KEPT,
+    LEAST_PROBES,
+    PASSES,
+    PATIENCE,
+    PROBES_PER_MODE,
+    SEED,
+    SIMULATED_MODES,
+    STANDS_OUT,
+)
+from .modes import add_columns, add_elements, smooth_modes
+from .neighbours import add_neighbours
+from .samples import Samples, orthonormal, probe_vectors, whitened_probes
 from .self_check import SelfCheck, self_check
-from .whitening import Whitening
-
-MOST_PROBES = 1024  # that an analysis gets unless the user asks for more
-FIRST_CHECK, _LEAST_CHECK = 3, 8  # probes: the fewest that can pass a covariance, and the fewest that can fail it
-_MOST_CHECK, _FAR = 128, 10  # probes to settle a figure that seems off by this many times the tolerance
-FITS_CHECK = 5  # probes that look for the fits that are off, when nothing else is to be corrected
-_MOST_FOR_OUTLIERS = 128  # probes
-_ROUND = 32  # the fewest random probes that make a correction, or half as many if it is plainly needed
-_COMPONENT_PROBES = 64  # at most, for each component; pairs of channels share them
 
 
 @dataclass(frozen=True, eq=False)
-class Correction:
-    """What was done to a covariance, and how it then checked."""
+class Corrector:
+    """Probes and corrects the covariance of some band powers.
 
-    covariance: Array
-    probes: int = 0  # that corrected it
-    check: SelfCheck | None = None  # by further probes; none if it is exact
-    repair: float = 0.0
+    Attributes
+    ----------
+    prober
+        Gives noisy values of V_true a, for coefficients a of the shape (count, n_rows).
+    fits
+        The directions that parameters feel.
+    is_probed : (n_rows,) boolean array
+        The whitened rows whose covariance is not exact.
+    """
 
+    prober: Callable[[Array, np.random.Generator], Array]
+    fits: Sequence[Direction]
+    is_probed: Array
+    tolerance: float
 
-class _Probing:
-    """The probes of one covariance, which changes as they correct it."""
+    def _fit_modes(self, whitening: Whitening, kind: str | None = None) -> Array:
+        templates = [fit.template for fit in self.fits if kind in (None, fit.kind)]
+        return orthonormal(whitening.whiten(np.reshape(templates, (-1, len(self.is_probed)))) * self.is_probed)
 
-    def __init__(
-        self,
-        corrector: "CovarianceCorrector",
-        solutions: Mapping[Pair, PairEstimator],
-        covariance: Array,
-        label: str,
-        known: Array | None = None,
-    ):
-        analysis, plan = corrector.analysis, corrector.plan
-        layout = joint_layout(solutions)
-        first, self.used, self.repair = first_analytic(plan, layout), 0, 0.0
-        try:
-            self.whitening = Whitening.of(covariance, layout)
-        except np.linalg.LinAlgError:
-            covariance, self.repair = repair(covariance, layout, first)
-            self.whitening = Whitening.of(covariance, layout)
-        self.repaired = covariance if self.repair else None
-        self.first = np.full(len(layout.spans), first)  # the first probed band of each spectrum
-        if analysis.options.probes != "none" and may_be_exact(plan, layout, first):
-            given = plan, corrector.components, solutions, self.whitening, first, corrector.prober
-            self.first += analytic_shares(*given) < analysis.options.tolerance
-        spectra = [spectrum for pair in solutions for spectrum in analysis.fiducial.spectra_of(pair).values()]
-        shapes = shapes_of(analysis.fiducial, spectra)
-        self._directions = directions(layout, shapes, covariance.diagonal(), self.first[layout.spectrum])
-        self._directions += calibration_directions(layout, spectra, shapes)
-        prober = corrector.prober({pair: solution.weights for pair, solution in solutions.items()}, known)
-        self._templates = np.array([one.template for one in self._directions])
-        self._rng = np.random.default_rng(SEED)
-        self._measure = lambda inputs: prober.residuals(self.whitening, inputs, self._rng, label)
-        self._measure_aimed = lambda inputs: prober.residuals(self.whitening, inputs, self._rng, label, one_sky=True)
+    def _draw(self, whitening: Whitening, count: int, rng: np.random.Generator) -> Array:
+        inputs, duals = probe_vectors(self._fit_modes(whitening), self.is_probed, count, rng)
+        coefficients = whitening.coefficients(inputs)
+        return np.array([coefficients, whitening.colour(duals), self.prober(coefficients, rng)])
 
-    def draw(self, count: int) -> Probes:
-        inputs, duals = probe_vectors(self.whitening, self.first, self._templates, count, self._rng)
-        return Probes(self.whitening, self.first, inputs, duals, self._measure(inputs))
+    def _error(self, samples: Samples, whitening: Whitening) -> Array:
+        """Estimate Delta part by part. What one part has explained is no longer noise to the others."""
+        layout = whitening.layout
+        delta = np.zeros((len(layout), len(layout)))
+        smooth = smooth_modes(layout, self.is_probed, len(samples) // PROBES_PER_MODE)
 
-    def check(self, probes: Probes) -> SelfCheck:
-        return self_check(probes, self._directions)
+        def residuals() -> Array:
+            return samples.residuals - samples.inputs @ delta
 
-    def _adopt(self, whitening: Whitening, probes: Probes) -> None:
-        self.whitening, self.used = whitening, self.used + len(probes)
+        for _ in range(PASSES):
+            for kind in dict.fromkeys(fit.kind for fit in self.fits):
+                add_columns(residuals(), samples, self._fit_modes(whitening, kind), delta)
+            add_neighbours(residuals() * samples.sides, samples.duals, layout, delta)
+            _, sizes, modes = np.linalg.svd(residuals() * self.is_probed, full_matrices=False)
+            add_columns(residuals(), samples, modes[sizes > STANDS_OUT * np.median(sizes)], delta)
+            add_elements(residuals(), samples.duals, smooth, delta)
+            add_elements(residuals(), samples.duals, self._fit_modes(whitening), delta)
+        return delta
 
-    def _removes_outliers(self, probes: Probes) -> bool:
-        if not may_have_outliers(probes):
-            return False
-        found = without_outliers(probes, self._measure)
-        self.used += OUTLIER_PROBES
-        if found is not None:
-            self._adopt(found, probes)
-        return found is not None
+    def run(self, whitening: Whitening, budget: int, stops_early: bool) -> tuple[Whitening, int, SelfCheck]:
+        """Probe in rounds. Each round first checks the covariance, and then all the probes so far correct it.
 
-    def correct_with(self, count: int) -> None:
-        """Outliers first, with up to half the probes; then rounds that double."""
-        while self.used + 2 * OUTLIER_PROBES <= count / 2 and self._removes_outliers(self.draw(OUTLIER_PROBES)):
-            pass
-        while (left := count - self.used) > 0:
-            size = max(_ROUND, self.used)
-            probes = self.draw(size if left >= 1.5 * size else left)
-            self._adopt(probed(probes, self._templates), probes)
-
-    def correct_if_off(self, count: int, tolerance: float) -> None:
-        """One round, after any outliers. Probes that find nothing amiss would only add their noise."""
-        first = self.draw(OUTLIER_PROBES)
-        if self.check(first).off(_FAR * tolerance) and self._removes_outliers(first):
-            first = self.draw(OUTLIER_PROBES)
-        probes = first + self.draw(count - len(first)) if count > len(first) else first
-        if self.check(probes).off(tolerance):
-            self._adopt(probed(probes, self._templates), probes)
-
-    def verdict(self, count: int, tolerance: float) -> SelfCheck:
-        """A check by `count` probes, or by more while a figure seems off and is too noisy to be sure of."""
-        probes = self.draw(count)
-        while not (check := self.check(probes)).beyond(tolerance):
-            is_far = any(abs(one.ratio - 1) > _FAR * tolerance for one in check.figures)
-            if len(probes) >= (_MOST_CHECK if is_far else _LEAST_CHECK if check.off(4 * tolerance) else 0):
-                break
-            probes += self.draw(len(probes))
-        return check
-
-    def _mends_fits(self, check: SelfCheck, tolerance: float, attempt: int) -> bool:
-        """If only the errors of some fits are off, correct them by aimed probes, unless a round would take no more.
-
-        After any other correction, what is left is too small for them unless single probes are precise.
+        It stops after `budget` probes and a last check, or with `stops_early` as soon as a check passes. The results
+        are the corrected covariance, the number of probes that corrected it, and its check.
         """
-        is_measurable = not self.used or check.is_precise(tolerance, check.probes)
-        if not is_measurable or not (kinds := check.kinds_with_only_fits_off(tolerance)):
-            return False
-        inputs = self._aims(kinds)
-        repeats = max(check.probes // len(inputs), 1) * 2**attempt
-        if check.probes + repeats * len(inputs) >= _ROUND:
-            return False
-        self._correct_along(inputs, repeats, check)
-        return True
+        rng = np.random.default_rng(SEED)
+        probes = np.zeros((3, 0, len(self.is_probed)))
+        ndrawn = 0
+        nused = 0
+        while True:
+            is_spent = ndrawn >= budget
+            count = max(budget // 4, ndrawn - budget) if is_spent else min(int(GROWTH * ndrawn), budget - ndrawn)
+            count = max(count, LEAST_PROBES)
+            probes = np.concatenate([probes, self._draw(whitening, count, rng)], axis=1)
+            ndrawn += count
 
-    def _aims(self, kinds: set[str]) -> Array:
-        is_wanted = [direction.kind in kinds for direction in self._directions]
-        return template_basis(self.whitening, self.first, self._templates[is_wanted])
-
-    def _correct_along(self, inputs: Array, repeats: int, check: SelfCheck) -> None:
-        self.whitening = corrected_along(self.whitening, self.first, inputs, repeats, self._measure_aimed)
-        self.used += check.probes + repeats * len(inputs)
-
-    def after_outliers(self, tolerance: float) -> Probes:
-        """Remove outliers until no figure is far off. Returns `FITS_CHECK` probes, or more, of what is left.
-
-        Differences of channels cancel the sky, and so lay bare the few ways in which its leaked power scatters.
-        """
-        probes = self.draw(FITS_CHECK)
-        while self.used < _MOST_FOR_OUTLIERS and (not self.used or self.check(probes).off(_FAR * tolerance)):
-            if not self._removes_outliers(probes := probes + self.draw(OUTLIER_PROBES - len(probes))):
-                break
-            probes = self.draw(FITS_CHECK)
-        return probes
-
-    def correct_fits(self, probes: Probes, tolerance: float) -> SelfCheck:
-        """One aimed probe along each fit of the spectra in which `probes` find one off, and a check of the result.
-
-        One that is still far off then gets four more.
-        """
-        check = self.check(probes)
-        for repeats, limit in ((1, 2 * tolerance), (4, _FAR * tolerance)):
-            if not (kinds := {one.kind for one in check.off(limit) if one.is_of_fit}):
-                break
-            self._correct_along(self._aims(kinds), repeats, check)
-            check = self.verdict(FIRST_CHECK, tolerance)
-        return check
-
-    def correct_until(self, tolerance: float) -> SelfCheck:
-        """Each set of probes first checks the covariance. It grows until that passes, or until it can correct it.
-
-        Outliers go first. The last corrections, once nothing else is off, are along the fitted directions alone.
-        """
-        probes, has_outliers, rounds, mended = self.draw(FIRST_CHECK), True, 0, 0
-        while not (check := self.check(probes)).is_within(tolerance):
-            if (left := MOST_PROBES - self.used - len(probes)) < _ROUND:
-                break
-            off, before = check.off(tolerance) if left >= len(probes) else [], self.whitening
-            if is_quick := self._mends_fits(check, tolerance, mended):
-                mended += 1
-            elif off and has_outliers and len(probes) >= OUTLIER_PROBES:
-                has_outliers = self._removes_outliers(probes) and self.used < _MOST_FOR_OUTLIERS
-            is_enough = len(probes) >= (_ROUND / 2 if check.is_plainly_off(tolerance) else _ROUND * 1.5**rounds)
-            if off and is_enough and self.whitening is before:
-                in_full = not rounds or (not all(figure.is_of_fit for figure in off) and left > MOST_PROBES / 2)
-                self._adopt((probed if in_full else probed_along)(probes, self._templates), probes)
-                rounds += 1
-            if self.whitening is before:
-                probes += self.draw(min(max(len(probes) // 3, 2), left))
-            else:
-                probes = self.draw(FIRST_CHECK if is_quick else _LEAST_CHECK)
-        return check
+            # All the probes give the most precise check. Those that had no part in a correction can overrule it.
+            samples = whitened_probes(whitening, probes, self.is_probed)
+            check = self_check(samples[nused - ndrawn :], whitening, self.fits, self.tolerance)
+            if not check.beyond(self.tolerance):
+                check = self_check(samples, whitening, self.fits, self.tolerance)
+            is_far_off = any(
+                abs(figure.ratio - 1) - figure.error > FAR_OFF * self.tolerance for figure in check.figures
+            )
+            is_undecided = is_far_off and not check.beyond(self.tolerance) and ndrawn < budget + PATIENCE
+            if (is_spent and not is_undecided) or (stops_early and check.is_within(self.tolerance)):
+                return whitening, nused, check
+            if not is_spent and len(samples) > LEAST_PROBES:
+                whitening = whitening.corrected(self._error(samples, whitening), LEAST_KEPT)
+                nused = ndrawn
+                if is_far_off:
+                    probes = probes[:, -count:]
 
 
-@dataclass(frozen=True, eq=False)
-class CovarianceCorrector:
-    analysis: Analysis
-    plan: ProbePlan
-    components: tuple[Component, ...]
+def corrected_by_simulations(covariance: Array, layout: Layout, vectors: Array, mean: Array) -> Array:
+    """Find T such that T V T^T is the covariance of simulations (count, n_rows), where they depart clearly from V.
 
-    def prober(self, weights: Mapping[Pair, Weights], known: Array | None = None) -> Prober:
-        return Prober(self.components, weights, self.analysis, self.plan.signal_lmax, self.plan.map_dtype, known)
+    A gain that varies between skies, and most non-Gaussian terms, scale the spectra's `mean` as a whole. So its
+    amplitudes and its tilt are taken out while the nearby bands are measured, and are then corrected by themselves.
+    """
+    count = len(vectors)
+    deviations = (vectors - vectors.mean(axis=0)) * np.sqrt(count / (count - 1))
+    shapes = [1, np.log(layout.bands.centres[layout.band]), *rows_of_kinds(layout).values()]
+    templates = np.array([mean * shape for shape in shapes])
+    least_kept = np.sqrt(2 / count)  # the error of a sample's variance
 
-    def hybrid(
-        self, solutions: Mapping[Pair, PairEstimator], covariance: Array, known: Array | None = None
-    ) -> Correction:
-        """The covariance over all pairs: repaired if need be, corrected, and checked.
+    def along(whitening: Whitening, modes: Array) -> Whitening:
+        whitened = whitening.whiten(deviations)
+        delta = np.zeros(covariance.shape)
+        add_elements(whitened, whitened, modes, delta, expected=1)
+        return whitening.corrected(delta, least_kept)
 
-        `known` is a part of it that does not come from the analysis's maps, and is taken as it is.
-        """
-        layout, options = joint_layout(solutions), self.analysis.options
-        if first_analytic(self.plan, layout) == len(layout.bands):
-            Whitening.of(covariance, layout)  # refuses a singular one
-            return Correction(covariance)
-        probing = _Probing(self, solutions, covariance, "Probing the covariance", known)
-        if probing.repaired is not None:
-            covariance = probing.repaired
-        if options.probes == "none":
-            return Correction(covariance, repair=probing.repair)
-        if options.probes is None:
-            check = probing.correct_until(options.tolerance)
-        elif options.probes == "fits":
-            first = probing.after_outliers(options.tolerance) if len(solutions) > 1 else probing.draw(FITS_CHECK)
-            check = probing.correct_fits(first, options.tolerance)
-        else:
-            probing.correct_with(options.probes)
-            check = probing.verdict(max(FIRST_CHECK, options.probes // 4), options.tolerance)
-        covariance = probing.whitening.covariance() if probing.used else covariance
-        return Correction(covariance, probing.used, check, probing.repair)
-
-    def component_probes(self, hybrid: Correction, npairs: int) -> int:
-        """Each component gets half the probes that the hybrid took, unless those were few."""
-        if (asked := self.analysis.options.probes) is not None:
-            return 0 if isinstance(asked, str) else asked // 2
-        taken = hybrid.probes + (hybrid.check.probes if hybrid.check else 0)
-        most = _COMPONENT_PROBES // min(npairs, 2)
-        return max(min(taken // 2, most), OUTLIER_PROBES) if taken + hybrid.probes >= _ROUND else 0
-
-    def component(self, pair: Pair, name: str, estimator: PairEstimator, parts: Array, count: int) -> Array | None:
-        """The covariance of one component of a pair after this many probes, or None if they leave it as it is."""
-        if first_analytic(self.plan, estimator.layout) == len(estimator.layout.bands):
-            return None
-        options = self.analysis.options
-        probing = _Probing(self, {pair: estimator}, parts.sum(axis=0), f"Probing the covariance: {name}")
-        if options.probes is None:
-            probing.correct_if_off(count, options.tolerance)
-        else:
-            probing.correct_with(count)
-        return probing.whitening.covariance() if probing.used else None
+    start = Whitening.of(covariance, layout)
+    without_fits = along(start, orthonormal(start.whiten(templates))).whiten(deviations)
+    delta = np.zeros(covariance.shape)
+    add_neighbours(without_fits, without_fits, layout, delta, expected=1)
+    whitening = start.corrected(delta, least_kept)
+    whitening = along(whitening, orthonormal(whitening.whiten(templates)))
+    return start.towards(along(whitening, smooth_modes(layout, np.ones(len(layout), bool), SIMULATED_MODES)))

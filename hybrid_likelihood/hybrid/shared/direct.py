@@ -84,6 +84,7 @@ class _PairSolver:
             parts=np.zeros(0),
             windows=estimator.rebinning.windows_of(view),
             offsets=self._own_offsets(pair, estimator),
+            analytic_shares=estimator.solution.analytic_shares,
         )
         modelled = _pair_weights(estimator.solution.covariance_weights, estimator, view)
         scaled = ScaledWeights.of(modelled, totals or parts, self._design.channel_plan.allows_single)

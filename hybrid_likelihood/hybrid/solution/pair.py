@@ -164,6 +164,19 @@ def _windows(measured: PairStatistics, weights: dict[str, Array], solved: Bands,
     )
 
 
+def _analytic_shares(
+    measured: PairStatistics, weights: ScaledWeights, layout: Layout, parts: Array
+) -> dict[str, Array]:
+    """`Solution.analytic_shares`. The components are taken as wholly correlated, so this errs on the high side."""
+    analytic_errors = np.zeros(len(layout))
+    for name, matrix in weights.matrices.items():
+        statistic = measured.statistics[name]
+        is_analytic = np.tile(statistic.bands.last > measured.exact_ends[name], len(measured.kinds))
+        analytic_errors += weights.scale * np.linalg.norm(matrix[:, is_analytic[weights.used[name]]], axis=1)
+    shares = safe_ratio(analytic_errors**2, total_variances(parts))
+    return {kind: layout.bands.spread(values) for kind, values in layout.split(shares).items()}
+
+
 def _solution(
     measured: PairStatistics,
     weights: dict[str, Array],
@@ -174,7 +187,10 @@ def _solution(
 ) -> Solution:
     """The bands `numbers` of the `solved` ones, from their weights."""
     windows = _windows(measured, weights, solved, numbers)
-    solution = Solution(measured.layout(solved, numbers), weights, propagate(modelled, blocks), windows)
+    layout = measured.layout(solved, numbers)
+    parts = propagate(modelled, blocks)
+    analytic_shares = _analytic_shares(measured, modelled, layout, parts)
+    solution = Solution(layout, weights, parts, windows, analytic_shares=analytic_shares)
     if not measured.is_shared:
         return solution
     sizes = {name: statistic.size for name, statistic in measured.statistics.items()}

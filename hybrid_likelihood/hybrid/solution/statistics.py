@@ -25,6 +25,7 @@ class PairStatistics:
     statistics: dict[str, Statistic]
     responses: dict[str, Array]  # to each multipole, (rows, nspectra, l)
     fiducial: Theory  # the pair's spectra, by their kind
+    exact_ends: dict[str, int]  # the last multipole of each component's exact covariance
     is_shared: bool  # whether the analysis has stand-ins, so that its estimators will serve other channels
 
     @classmethod
@@ -32,7 +33,10 @@ class PairStatistics:
         names = plan.pairs[pair].roles
         statistics = {name: moments.components[name].statistics[pair] for name in names}
         responses = {name: moments.means[name][pair].response for name in names}
-        return cls(plan.pairs[pair], statistics, responses, analysis.fiducial.of(pair), analysis.survey.has_stand_ins)
+        wholly_analytic = set(plan.weights).difference(plan.exact_weights)
+        exact_ends = {name: 0 if name in wholly_analytic else plan.exact_lmax for name in names}
+        fiducial = analysis.fiducial.of(pair)
+        return cls(plan.pairs[pair], statistics, responses, fiducial, exact_ends, analysis.survey.has_stand_ins)
 
     @property
     def names(self) -> list[str]:

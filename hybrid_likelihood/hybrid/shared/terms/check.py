@@ -11,9 +11,8 @@ import scipy.linalg
 
 from ....arrays import Array, rows_of_blocks, safe_ratio
 from ....bandpowers.shared.source_covariance import term_pairs
-from ....covariance.correction.corrector import CovarianceCorrector
 from ....covariance.correction.self_check import SelfCheck
-from ...check import probe_plan
+from ...check import CovarianceChecker
 from ..design import Design, SharedEstimator
 from .amplitudes import AmplitudeFinder
 from .closed_form import BETWEEN_TERMS
@@ -99,9 +98,9 @@ def check_terms(design: Design, terms: Terms, moments: TermMoments) -> TermMomen
         is_of_foregrounds = all(map(terms.is_foreground, two_terms))
         tolerance = analysis.options.tolerance * (_FOREGROUND_TOLERANCES if is_of_foregrounds else 1)
         analysis = replace(analysis, options=replace(analysis.options, tolerance=tolerance))
-        corrector = CovarianceCorrector(analysis, probe_plan(design.plan), components)
-        correction = corrector.hybrid({BETWEEN_TERMS: solution}, tensors[place] + rest, known=rest)
-        if correction.probes or correction.repair:
+        checker = CovarianceChecker(analysis, design.plan, components, {BETWEEN_TERMS: solution}, known=rest)
+        correction = checker.run(tensors[place] + rest)
+        if correction.is_changed:
             tensors[place] = _positive_part(correction.covariance - rest, correction.covariance)
         nprobes += correction.probes
         check = correction.check

@@ -5,13 +5,11 @@ import pytest
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.bandpowers.directions import directions
-from hybrid_likelihood.covariance.correction.aimed import corrected_along
-from hybrid_likelihood.covariance.correction.outliers import may_have_outliers, without_outliers
-from hybrid_likelihood.covariance.correction.probes import Probes, probe_vectors, template_basis
-from hybrid_likelihood.covariance.correction.recalibrate import probed, probed_along, recalibrated
+from hybrid_likelihood.covariance.correction.corrector import Corrector, corrected_by_simulations
+from hybrid_likelihood.covariance.correction.samples import Samples, orthonormal, probe_vectors
 from hybrid_likelihood.covariance.correction.self_check import self_check
 from hybrid_likelihood.covariance.correction.shrinkage import shrunk
-from hybrid_likelihood.covariance.correction.whitening import Whitening, rescale_covariance_terms
+from hybrid_likelihood.covariance.whitening import Whitening, rescale_covariance_terms
 from hybrid_likelihood.model.analysis import Analysis, Options, WeightChoice
 from hybrid_likelihood.spectra.bands import Bands
 from hybrid_likelihood.spectra.layout import Layout
@@ -28,21 +26,19 @@ FAINT_MODE = 0.012 * (ELL / 200) ** 2  # too faint to see in any one element of 
 COHERENT = MODEL + np.outer(FAINT_MODE, FAINT_MODE)
 
 
-def exact_residuals(whitening, truth, inputs):
-    """Delta s, where I + Delta is the whitened truth."""
-    return whitening.whiten(whitening.coefficients(inputs) @ truth) - inputs
+def corrected(truth, budget, model=MODEL, layout=LAYOUT, fits=FITS, is_probed=None, stops_early=False):
+    """The covariance that noisy probes of `truth` leave, the number of those probes, and its check."""
+    root = np.linalg.cholesky(truth)
 
+    def prober(coefficients, rng):
+        whitened = coefficients @ root
+        return (whitened * (1 + 0.1 * rng.standard_normal(whitened.shape))) @ root.T
 
-def noisy_residuals(whitening, truth, inputs, rng):
-    """Delta s with the noise of a probe."""
-    return exact_residuals(whitening, truth, inputs) + 0.1 * rng.standard_normal(inputs.shape)
-
-
-def probes_of(truth, count, model=MODEL):
-    whitening = Whitening.of(model, LAYOUT)
-    rng = np.random.default_rng(1)
-    inputs, duals = probe_vectors(whitening, 0, TEMPLATES, count, rng)
-    return Probes(whitening, 0, inputs, duals, noisy_residuals(whitening, truth, inputs, rng))
+    is_probed = np.ones(len(layout), bool) if is_probed is None else is_probed
+    whitening, count, check = Corrector(prober, fits, is_probed, 0.02).run(
+        Whitening.of(model, layout), budget, stops_early
+    )
+    return whitening.covariance(), count, check
 
 
 def fitted_error_ratio(model, truth, template=TEMPLATES[0]):
@@ -63,24 +59,17 @@ def test_probes_average_to_the_dense_covariance():
     assert from_truth < 4 < from_too_large
 
 
-def test_probes_that_start_later_in_one_spectrum_still_correct_the_other_and_their_correlation():
+def test_an_exact_row_keeps_its_variance_while_its_correlation_with_a_probed_one_is_corrected():
     layout = Layout(Bands(np.arange(2, 7)), {"ee": range(4), "bb": range(4)})
-    first_bands = np.array([0, 1])
-    whitening = Whitening.of(np.eye(8), layout)
     truth = np.eye(8)
-    truth[0, 0] = 1.4
+    truth[4, 4] = 1.4
     truth[0, 4] = truth[4, 0] = 0.3
-    no_templates = np.zeros((0, 8))
-    rng = np.random.default_rng(1)
-    inputs, duals = probe_vectors(whitening, first_bands, no_templates, 2000, rng)
-    probes = Probes(whitening, first_bands, inputs, duals, noisy_residuals(whitening, truth, inputs, rng))
-
-    assert inputs[:, 0, 0].all()
-    assert not inputs[:, 0, 1].any()
-    assert probed(probes, no_templates).covariance() == pytest.approx(truth, abs=4 * 0.4 / 2000**0.5)
-    figures = self_check(probes, []).figures
-    starts = {kind: min(figure.lmin for figure in figures if figure.kind == kind) for kind in layout.spans}
-    assert starts == {"ee": 2, "bb": 3}
+    is_probed = np.arange(8) > 0
+    covariance, _, check = corrected(truth, 300, np.eye(8), layout, [], is_probed)
+    assert covariance[0, 0] == pytest.approx(1, abs=1e-12)
+    assert covariance == pytest.approx(truth, abs=0.03)
+    starts = {kind: min(figure.lmin for figure in check.figures if figure.kind == kind) for kind in layout.spans}
+    assert starts == {"ee": 3, "bb": 2}
 
 
 def test_a_low_resolution_map_s_noise_is_drawn_and_applied_with_its_parent_s():
@@ -102,34 +91,38 @@ def test_a_low_resolution_map_s_noise_is_drawn_and_applied_with_its_parent_s():
     assert abs(drawn_variance / variance - 1) < 4 * np.sqrt(2 / count) < variance / if_independent - 1
 
 
-def test_the_check_measures_a_coherent_error_that_single_bands_hide_and_passes_a_right_model():
-    check = self_check(probes_of(COHERENT, 32), FITS)
+def test_the_check_measures_a_coherent_error_that_single_bands_hide():
+    whitening = Whitening.of(MODEL, LAYOUT)
+    is_probed = np.ones(200, bool)
+    inputs, duals = probe_vectors(orthonormal(whitening.whiten(TEMPLATES)), is_probed, 32, np.random.default_rng(1))
+    outputs = whitening.whiten(whitening.coefficients(inputs) @ COHERENT)
+    check = self_check(Samples(inputs, duals, outputs, is_probed), whitening, FITS, 0.02)
     amplitude = check.figures[0]
     true_ratio = fitted_error_ratio(MODEL, COHERENT)
+    assert amplitude in check.beyond(0.02)
     assert true_ratio > 1.2
     assert amplitude.ratio == pytest.approx(true_ratio, abs=4 * amplitude.error)
-    assert {figure.name for figure in check.beyond(0.02)} <= {"amplitude", "tilt", "range"}
-    assert amplitude in check.beyond(0.02)
+    assert all(abs(figure.ratio - 1) < 0.05 for figure in check.figures if figure.name == "bands")
     assert not check.is_within(0.02)
-    assert self_check(probes_of(MODEL, 8), FITS).is_within(0.02)
 
 
-@pytest.mark.parametrize("correct", [probed, probed_along])
-def test_a_correction_mends_a_fitted_amplitude_and_leaves_a_right_model_alone(correct):
-    model = MODEL
-    for _ in range(2):
-        model = correct(probes_of(COHERENT, 48, model), TEMPLATES).covariance()
-    assert fitted_error_ratio(model, COHERENT) == pytest.approx(1, abs=0.02)
-    right_model = correct(probes_of(MODEL, 48), TEMPLATES).covariance()
-    assert np.abs(np.linalg.eigvalsh(in_correlation_units(right_model, MODEL)) - 1).max() < 0.05
+def test_a_right_model_passes_at_once_and_many_probes_leave_it_alone():
+    _, count, check = corrected(MODEL, 768, stops_early=True)
+    assert count == 0
+    assert check.probes <= 6
+    covariance, count, _ = corrected(MODEL, 48)
+    assert count == 48
+    assert np.abs(np.linalg.eigvalsh(in_correlation_units(covariance, MODEL)) - 1).max() < 0.05
 
 
-@pytest.mark.parametrize("truth", [1.3 * MODEL, 0.8 * MODEL + 0.3 * COHERENT])
-def test_an_error_that_all_bands_share_is_added_to_the_fits_once(truth):
-    model = probed(probes_of(truth, 16), TEMPLATES).covariance()
+@pytest.mark.parametrize("truth", [COHERENT, 1.3 * MODEL, 0.8 * MODEL + 0.3 * COHERENT])
+def test_a_few_probes_mend_the_errors_of_fits(truth):
+    covariance, count, check = corrected(truth, 768, stops_early=True)
     assert fitted_error_ratio(MODEL, truth) > 1.02
+    assert count < 20
+    assert check.is_within(0.02)
     for template in TEMPLATES:
-        assert abs(fitted_error_ratio(model, truth, template) - 1) < 0.02
+        assert abs(fitted_error_ratio(covariance, truth, template) - 1) < 0.02
 
 
 @pytest.mark.parametrize("factor", [0.7, 1.3])
@@ -137,60 +130,41 @@ def test_simulations_too_add_an_error_that_all_bands_share_to_the_fits_once(fact
     count = 1000
     truth = factor * MODEL
     vectors = np.random.default_rng(0).multivariate_normal(np.zeros(200), truth, count, method="cholesky")
-    change = recalibrated(MODEL, LAYOUT, vectors, np.ones(200))
+    change = corrected_by_simulations(MODEL, LAYOUT, vectors, np.ones(200))
     for template in TEMPLATES:
         before = fitted_error_ratio(MODEL, truth, template)
         after = fitted_error_ratio(change @ MODEL @ change.T, truth, template)
         assert abs(after - 1) < 2 / np.sqrt(2 * count) < abs(before - 1)
 
 
-def test_aimed_probes_mend_a_smooth_error_in_the_fitted_directions_and_beside_them():
+def test_a_smooth_error_is_mended_beside_the_fitted_directions_too():
     leak = 0.016 * (ELL / 200) * (1 + np.cos(ELL / 12)) / 2
     truth = MODEL + np.outer(leak, leak)
-    whitening = Whitening.of(MODEL, LAYOUT)
-    rng = np.random.default_rng(3)
-
-    def measure(vectors):
-        return exact_residuals(whitening, truth, vectors) + 0.1 * vectors * rng.standard_normal(vectors.shape)
-
-    inputs = template_basis(whitening, 0, TEMPLATES)
-    model = corrected_along(whitening, 0, inputs, 1, measure).covariance()
-    assert len(inputs) == 4
+    covariance, _, _ = corrected(truth, 768, stops_early=True)
     for template in (TEMPLATES[0], np.cos(ELL / 12)):
         assert fitted_error_ratio(MODEL, truth, template) > 1.06
-        assert fitted_error_ratio(model, truth, template) == pytest.approx(1, abs=0.02)
-
-
-@pytest.mark.parametrize(
-    ("truth", "kinds"),
-    [(COHERENT, set()), (0.6 * MODEL + 0.4 * COHERENT, {"tt"}), (1.2 * MODEL, set())],
-    ids=["too far off", "only the fits are off", "the bands are off too"],
-)
-def test_probes_are_aimed_only_where_the_fits_alone_are_slightly_off(truth, kinds):
-    assert self_check(probes_of(truth, 32), FITS).kinds_with_only_fits_off(0.02) == kinds
+        assert fitted_error_ratio(covariance, truth, template) == pytest.approx(1, abs=0.02)
 
 
 def test_one_band_that_is_far_off_is_named_and_mended():
     truth = MODEL * np.where(ELL == 77, 0.55, 1)
-    probes = probes_of(truth, 96)
-    assert [(figure.name, figure.lmin) for figure in self_check(probes, FITS).beyond(0.02)] == [("band", 77)]
-    assert np.abs(probed(probes, TEMPLATES).covariance().diagonal() / truth.diagonal() - 1).max() < 0.15
+    whitening = Whitening.of(MODEL, LAYOUT)
+    is_probed = np.ones(200, bool)
+    rng = np.random.default_rng(0)
+    inputs, duals = probe_vectors(np.zeros((0, 200)), is_probed, 96, rng)
+    outputs = inputs * truth.diagonal() / MODEL.diagonal() + 0.1 * rng.standard_normal(inputs.shape)
+    check = self_check(Samples(inputs, duals, outputs, is_probed), whitening, [], 0.02)
+    assert [(figure.name, figure.lmin) for figure in check.beyond(0.02)] == [("band", 77)]
+    covariance, _, _ = corrected(truth, 96)
+    assert np.abs(covariance.diagonal() / truth.diagonal() - 1).max() < 0.15
 
 
 def test_an_outlier_is_found_whatever_its_shape():
-    rng = np.random.default_rng(2)
-    outlier = rng.standard_normal(200) * np.sqrt(MODEL.diagonal() / 10)
+    outlier = np.random.default_rng(2).standard_normal(200) * np.sqrt(MODEL.diagonal() / 10)
     truth = MODEL + np.outer(outlier, outlier)
-    probes = probes_of(truth, 16)
-    whitening = probes.whitening
-    model = without_outliers(probes, lambda inputs: noisy_residuals(whitening, truth, inputs, rng)).covariance()
+    covariance, _, _ = corrected(truth, 64)
     assert outlier @ (outlier / MODEL.diagonal()) > 10
-    assert np.linalg.eigvals(np.linalg.solve(model, truth)).real.max() < 1.3
-    assert may_have_outliers(probes)
-
-    clean_probes = probes_of(MODEL, 16)
-    assert not may_have_outliers(clean_probes)
-    assert without_outliers(clean_probes, lambda inputs: noisy_residuals(whitening, MODEL, inputs, rng)) is None
+    assert np.linalg.eigvals(np.linalg.solve(covariance, truth)).real.max() < 1.3
 
 
 def test_shrinkage_drops_noise_and_keeps_what_stands_out():
