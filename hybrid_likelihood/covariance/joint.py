@@ -20,6 +20,7 @@ from ..spectra.channels import Pair
 from ..subnormals import zeroed_below
 from .analytic import AnalyticCovariance, ModelledStatistic
 from .anisotropy import NoiseAnisotropy
+from .edge_scatter import EdgeScatter
 from .sources import Sources
 from .xi_matrices import XiMatrices
 
@@ -120,7 +121,9 @@ class JointCovariance:
         model: CovarianceModel,
         xi: XiMatrices,
         anisotropy: NoiseAnisotropy,
+        edge_scatter: EdgeScatter | None = None,
     ) -> None:
+        self._edge_scatter = edge_scatter
         self._means = means
         self._corners = model.corners
         self._xi = xi
@@ -213,6 +216,8 @@ class JointCovariance:
         block = np.zeros((nparts, self._statistics[left].size, self._statistics[right].size), dtype)
         if left in self._modelled and right in self._modelled:
             self._fill_with_model(left, right, corner, out=block)
+            if self._edge_scatter is not None:
+                self._edge_scatter.add_covariance(left, right, out=block[0])
         elif corner is not None:
             self._fill_with_corner(left, right, corner, out=block)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..covariance.anisotropy import NoiseAnisotropy
+from ..covariance.edge_scatter import EdgeScatter
 from ..covariance.exact import NPARTS, exact_moments
 from ..covariance.joint import CovarianceModel, JointCovariance
 from ..covariance.sources import leaked_share, white_sources
@@ -69,7 +70,10 @@ def joint_covariance(
     transform_weights(analysis, plan, products, product_lmax(plan.lmax))
     xi = XiMatrices(products, plan.lmax, kept_xi_matrices(plan))
     anisotropy = NoiseAnisotropy(analysis.survey, products)
-    return JointCovariance(moments.components.values(), moments.means, model, xi, anisotropy)
+    edge_scatter = EdgeScatter(
+        analysis, moments.components, moments.means, products, exact_lmax=plan.exact_lmax, signal_lmax=plan.signal_lmax
+    )
+    return JointCovariance(moments.components.values(), moments.means, model, xi, anisotropy, edge_scatter)
 
 
 def _with_pixel_averaging(analysis: Analysis, moments: Moments, joint: JointCovariance) -> Moments:

@@ -6,7 +6,7 @@ among the range's multipoles by the power that the removed modes have in them. A
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise, product
 
 import numpy as np
@@ -34,7 +34,7 @@ _ODD_PARITY = ("tb", "bt", "eb", "be")  # no fiducial has these, so their respon
 
 def add_projection(
     component: Component,
-    projections: Projections,
+    projections: Sequence[Projections],
     survey: Survey,
     fiducial: SkyModel,
     exact_lmax: int,
@@ -47,16 +47,14 @@ def add_projection(
     Above `exact_lmax`, a band that loses more than half of `tolerance` of its power is a range of l' by itself.
     """
     for pair, statistic in component.statistics.items():
-        temperature_kinds = [kind for kind in statistic.kinds if kind == "tt"]
-        polarised_kinds = [kind for kind in statistic.kinds if kind != "tt" and kind not in _ODD_PARITY]
-        for by_map, kinds in (projections.temperature, temperature_kinds), (projections.polarisation, polarised_kinds):
-            groups = defaultdict(list)
-            for term in statistic.terms:
-                groups[by_map[term.i], by_map[term.j]].append(term)
-            for (left, right), terms in groups.items():
-                ranges = _source_ranges(statistic.bands, left, right, exact_lmax, tolerance / 2, products)
-                _add_response(statistic, terms, left, right, kinds, ranges, survey, fiducial, out=out[pair].response)
-        _add_noise_bias(statistic, projections.temperature, survey, products, out=out[pair].noise_bias)
+        groups = defaultdict(list)
+        for term in statistic.terms:
+            groups[projections[term.i], projections[term.j]].append(term)
+        for (left, right), terms in groups.items():
+            ranges = _source_ranges(statistic.bands, left.short, right.short, exact_lmax, tolerance / 2, products)
+            _add_response(statistic, terms, left, right, ranges, survey, fiducial, out=out[pair].response)
+        long_projections = [projection.long for projection in projections]
+        _add_noise_bias(statistic, long_projections, survey, products, out=out[pair].noise_bias)
     mode_spectrum.cache_clear()
 
 
@@ -90,29 +88,31 @@ def _assumed_shape(statistic: Statistic, kind: str, survey: Survey, fiducial: Sk
 def _add_response(
     statistic: Statistic,
     terms: Sequence[Term],
-    left: Projection,
-    right: Projection,
-    source_kinds: Sequence[str],
+    left: Projections,
+    right: Projections,
     ranges: Sequence[slice],
     survey: Survey,
     fiducial: SkyModel,
     out: Array,
 ) -> None:
-    """Add to a response, `out`, its change for some kinds of the sky's spectra, in the terms of two projections."""
-    if not source_kinds:
-        return
+    """Add to a response, `out`, its change in the terms of two maps' projections."""
     stokes = statistic.stokes
-    source_lmax = left.source_lmax
+    source_lmax = left.long.source_lmax
+    source_kinds = [kind for kind in statistic.kinds if kind not in _ODD_PARITY]
     terms_by_spectrum = defaultdict(list)
     for term in terms:
         terms_by_spectrum[term.spectrum].append(term)
 
-    def add_source(source: tuple[str, slice]) -> None:
-        """Each source writes to its own columns of the response, so several can run at once."""
-        source_kind, multipoles = source
+    def short_change(spectra: Array) -> Array:
+        return isotropic_change(left.short, right.short, spectra[: left.short.source_lmax + 1])
+
+    def further_change(spectra: Array) -> Array:
+        return isotropic_change(left.long, right.long, spectra) - short_change(spectra)
+
+    def add_source(source_kind: str, multipoles: slice, find_change: Callable[[Array], Array]) -> None:
         left_row, right_row = stokes.rows_of(source_kind)
         shape = _assumed_shape(statistic, source_kind, survey, fiducial, source_lmax)[multipoles]
-        mode_power = (left.mode_power[left_row] + right.mode_power[right_row])[multipoles]
+        mode_power = (left.long.mode_power[left_row] + right.long.mode_power[right_row])[multipoles]
         if mode_power @ shape == 0:
             return
         column_shares = mode_power / (mode_power @ shape)  # so that the response times the shape is the whole change
@@ -121,7 +121,7 @@ def _add_response(
         spectra[multipoles, left_row, right_row] = shape
         if statistic.serves_for_reverse(source_kind):
             spectra[multipoles, right_row, left_row] = shape
-        change = isotropic_change(left, right, spectra)
+        change = find_change(spectra)
 
         source_number = statistic.kinds.index(source_kind)
         for spectrum_number, spectrum_terms in terms_by_spectrum.items():
@@ -132,9 +132,13 @@ def _add_response(
             response = np.outer(spectrum_change, column_shares) * beam_factor
             out[statistic.block(spectrum_number), source_number, multipoles] += statistic.bin(spectrum_number, response)
 
+    # Each of these sources writes to its own columns of the response, so several can run at once.
     sources = list(product(source_kinds, ranges))
-    sources_at_once = max(_POINTS_AT_ONCE // left.grid.npix, 1)
-    list(in_threads(add_source, sources, sources_at_once))
+    sources_at_once = max(_POINTS_AT_ONCE // left.short.grid.npix, 1)
+    list(in_threads(lambda source: add_source(*source, short_change), sources, sources_at_once))
+    if left.long is not left.short:
+        for source_kind in source_kinds:
+            add_source(source_kind, slice(2, source_lmax + 1), further_change)
 
 
 def _add_noise_bias(

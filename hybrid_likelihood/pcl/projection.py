@@ -1,6 +1,7 @@
 """How far in l the removal of the monopole, dipole and templates must be followed in the mean pseudo-spectra.
 
-The work costs many transforms, so they take the least range of multipoles whose estimated error is small enough.
+The work costs many transforms. So the response to each range of the sky's multipoles is found over a short range of l.
+Only its sum over the fiducial is followed further, until the estimated error is small enough.
 """
 
 from collections.abc import Sequence
@@ -24,10 +25,10 @@ _CHECK_FROM = 0.75  # a continuation is checked against a second one that starts
 
 
 class Projections(NamedTuple):
-    """Each map's projection for TT and for the noise, and for the spectra that have E or B, which may stop sooner."""
+    """One map's projection over the short range, and over the range that its mean needs. They may be one object."""
 
-    temperature: list[Projection]
-    polarisation: list[Projection]
+    short: Projection
+    long: Projection
 
 
 class _FiducialSpectra(NamedTuple):
@@ -52,11 +53,11 @@ def choose_projections(
     signal_lmax: int,
     most_bias: float,
     products: PixelProducts,
-) -> Projections:
+) -> list[Projections]:
     """Find the least ranges that serve all the maps, given each map's transform.
 
     What the ranges leave out may move a fitted parameter by `most_bias` standard deviations. Templates can have power
-    at any multipole, so they are always followed in full. Maps with one transform get one `Projection`.
+    at any multipole, so they are always followed in full. Maps with one transform get equal results.
     """
     allowed_error = most_bias / _SAFETY
     full_lmax = transforms[0].lmax
@@ -69,34 +70,19 @@ def choose_projections(
     def projections_to(lmax: int) -> dict[WeightedTransform, Projection]:
         return {transform: Projection.of(transform, lmax, signal_lmax, products) for transform in spectra}
 
-    def serves_temperature(projection: Projection) -> bool:
+    def is_enough(projection: Projection) -> bool:
         transform = projection.transform
-        return (
-            not transform.n_lowest_modes or _temperature_error(projection, spectra[transform], products) < allowed_error
-        )
+        return not transform.n_lowest_modes or _error(projection, spectra[transform], products) < allowed_error
 
     lmax = FIRST_LMAX
     if survey.has_templates or full_lmax < _LEAST_SAVING * FIRST_LMAX:
         lmax = full_lmax
-    shortest = projections_to(lmax)
-    temperature = shortest
-    while lmax < full_lmax and not all(map(serves_temperature, temperature.values())):
+    short = projections_to(lmax)
+    long = short
+    while lmax < full_lmax and not all(map(is_enough, long.values())):
         lmax *= 2
-        temperature = projections_to(lmax)
-
-    # The check of the shortest range needs T and E in every map.
-    polarisation = temperature
-    if temperature is not shortest and all(transform.stokes.name == "TQU" for transform in transforms):
-        errors = (
-            _polarised_error(shortest[transform], temperature[transform], spectra[transform], products)
-            for transform in spectra
-        )
-        if all(error < allowed_error for error in errors):
-            polarisation = shortest
-    return Projections(
-        temperature=[temperature[transform] for transform in transforms],
-        polarisation=[polarisation[transform] for transform in transforms],
-    )
+        long = projections_to(lmax)
+    return [Projections(short[transform], long[transform]) for transform in transforms]
 
 
 def _pseudo_spectra(
@@ -115,45 +101,45 @@ def _effective_sky_fraction(weight: PixelMap, products: PixelProducts) -> float:
     return products.mean([weight] * 2) ** 2 / products.mean([weight] * 4)
 
 
-def _temperature_error(projection: Projection, spectra: _FiducialSpectra, products: PixelProducts) -> float:
+def _large_scale_scatter(
+    projection: Projection, signal: Array, change: Array, sky_fraction: float, products: PixelProducts
+) -> Array:
+    """Estimate how much the power that the large scales leak scatters as a whole, at each l: (lmax + 1,).
+
+    A smooth field of the variance V leaks V W_l through a weight whose spectrum is W_l. The scatter is at least the
+    cosmic variance of V. `signal` is the large scales' spectrum, and `change` is what the removal does to their leak.
+    """
+    weight = projection.transform.weight_maps[0]
+    mode_counts = 2 * np.arange(len(signal)) + 1
+    variance = mode_counts @ signal / (4 * np.pi)
+    variance_error = np.sqrt(2 * mode_counts @ signal**2 / sky_fraction) / (4 * np.pi)
+    leak = variance * products.spectrum([weight], [weight], len(change) - 1) + change
+    return np.asarray(leak.clip(0) * safe_ratio(variance_error, variance))
+
+
+def _error(projection: Projection, spectra: _FiducialSpectra, products: PixelProducts) -> float:
     """Estimate the most that a projection's limits in TT may move any parameter, in standard deviations.
 
-    That is sqrt(chi^2) of the error in the pseudo-spectrum, which has two parts. One is the difference between two
-    continuations. The other is the power that the removed modes take from the sky above `source_lmax`.
+    That is sqrt(chi^2) of the error in the pseudo-spectrum, which has two parts. One is the power that the removed
+    modes take from the sky above `source_lmax`. The other is the difference between two continuations. It has the
+    shape of a leak, and so counts for less where the leak itself scatters by many standard deviations.
     """
     transform = projection.transform
     weight = transform.weight_maps[0]
     ell = np.arange(transform.lmax + 1)
+    sky_fraction = _effective_sky_fraction(weight, products)
+
+    def in_sigma(power: Array, lmin: int) -> float:
+        relative_power = safe_ratio(power, spectra.pseudo[:, 0]) * (ell >= lmin)
+        return float(np.sqrt(relative_power**2 @ (ell + 0.5) * sky_fraction))
+
     shape = mode_spectrum(transform, transform)
-
-    change = isotropic_change(projection, projection, spectra.signal[: projection.source_lmax + 1])[0, 0]
-    earlier_continuation = continuation(change, shape, int(_CHECK_FROM * projection.lmax))
-    error = np.where(ell > projection.lmax, change - earlier_continuation, 0)
-
     lost_power = shape * resized(spectra.signal[:, 0, 0], len(ell)) * products.mean([weight])
-    error += np.where(ell > projection.source_lmax, lost_power, 0)
 
-    mode_counts = (2 * ell + 1) * _effective_sky_fraction(weight, products)
-    chi2 = safe_ratio(error, spectra.pseudo[:, 0]) ** 2 @ mode_counts / 2
-    return float(np.sqrt(chi2))
-
-
-def _polarised_error(short: Projection, long: Projection, spectra: _FiducialSpectra, products: PixelProducts) -> float:
-    """Estimate the most that TE and TB may move a parameter, in standard deviations, if `short` stands in for `long`.
-
-    As the worst case, T and E are taken to be fully correlated.
-    """
-    largest_te = np.sqrt(spectra.signal[:, 0, 0] * spectra.signal[:, 1, 1])
-    source = np.zeros_like(spectra.signal)
-    source[:, 0, 1] = largest_te
-    source[:, 1, 0] = largest_te
-    short_change = isotropic_change(short, short, source[: short.source_lmax + 1])
-    long_change = isotropic_change(long, long, source[: long.source_lmax + 1])
-
-    # These have one column for TE and one for TB.
-    error = (short_change - long_change)[0, 1:].T
-    variance_per_mode = spectra.pseudo[:, :1] * spectra.pseudo[:, 1:]
-    sky_fraction = _effective_sky_fraction(long.transform.weight_maps[0], products)
-    mode_counts = (2 * np.arange(len(error)) + 1) * sky_fraction
-    chi2 = safe_ratio(error**2, variance_per_mode).sum(axis=1) @ mode_counts
-    return float(np.sqrt(chi2))
+    large_scales = spectra.signal[: projection.source_lmax + 1]
+    change = isotropic_change(projection, projection, large_scales)[0, 0]
+    difference = change - continuation(change, shape, int(_CHECK_FROM * projection.lmax))
+    scatter = _large_scale_scatter(projection, large_scales[:, 0, 0], change, sky_fraction, products)
+    continued_from = projection.lmax + 1
+    continuation_error = in_sigma(difference, continued_from) / np.hypot(1, in_sigma(scatter, continued_from))
+    return in_sigma(lost_power, projection.source_lmax + 1) + float(continuation_error)

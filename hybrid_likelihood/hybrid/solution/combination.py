@@ -19,7 +19,6 @@ import scipy.linalg
 from ...arrays import Array, as_slice, consecutive_slices
 from ...covariance.propagation import Blocks, matrix_precision, scaled
 from ...parallel import tiles
-from ...spectra.bands import Bands
 from ...subnormals import add_floor_in_place, without_negligible
 from .deconvolution import deconvolution, mixed_rows
 
@@ -33,10 +32,6 @@ LEAK_PENALTY = 10.0
 # to the analytic one, and everywhere if that fails.
 _BOOSTS = [4.0**power for power in range(8)]
 _MOST_LOCAL_BOOST = 16
-# Leaked power comes from few edges, so it also scatters as a whole, by a share that does not fall with the number of
-# modes. The weights allow for this much, independently in each of a few overlapping ranges of multipoles.
-LEAK_SCATTER = 0.1
-_LEAK_RANGES = 6
 
 
 def least_squares_weights(
@@ -70,15 +65,6 @@ def least_squares_weights(
     return {name: tiles.product(weighted, inverse_fisher.T).T for name, weighted in weighted_responses.items()}
 
 
-def leak_modes(leak: Array, bands: Bands) -> Array:
-    """The smooth changes (rows, n_modes) by which the `leak` in each row may scatter: triangles, even in sqrt(l)."""
-    position = np.sqrt(bands.centres)
-    knots = np.linspace(position[0], position[-1] + 1e-9, _LEAK_RANGES)
-    triangles = (1 - np.abs(position[:, None] - knots) / (knots[1] - knots[0])).clip(0)
-    nspectra = len(leak) // len(bands)
-    return np.asarray(LEAK_SCATTER * leak[:, None] * np.kron(np.eye(nspectra), triangles))
-
-
 @dataclass(frozen=True, eq=False)
 class Contribution:
     """What one statistic gives to the hybrid: n of its rows, or n combinations of them. Each spectrum has as many."""
@@ -88,7 +74,6 @@ class Contribution:
     modelled_response: Array  # without the leakage from much stronger bands, (n, n_solved)
     extra_variance: Array  # the share of each row's variance to treat as an error of its own, (n,)
     ell: Array  # (n,)
-    leak_modes: Array | None = None  # (n, n_modes)
 
     def select(self, values: Array, subset: Array) -> Array:
         """A `subset` of the n rows, from values whose last axis but one runs over the statistic's rows."""
@@ -111,8 +96,6 @@ class Contribution:
         widened = covariance * (1 + np.outer(extra_error, extra_error))
         ridge = np.where(is_near_join, SHRINKAGE * (boost - 1) / 4, 0)
         widened[np.diag_indices(len(widened))] += ridge * covariance.diagonal()
-        if self.leak_modes is not None:
-            widened += self.leak_modes[subset] @ self.leak_modes[subset].T
         return np.asarray(widened)
 
 

@@ -6,13 +6,13 @@ import numpy as np
 import scipy.linalg
 
 from ...arrays import Array, resized, safe_ratio
+from ...covariance.edge_scatter import comparable_share
 from ...covariance.propagation import LARGE, matrix_precision, scaled
 from ...parallel import tiles
 from ...spectra.bands import Bands
 from ...spectra.theory import Theory
 from ...subnormals import add_floor_in_place
 
-_COMPARABLE_POWER = 1.4  # the modelled response keeps all the leakage from bands up to this many times stronger
 _ROWS_AT_ONCE = 16  # so that no second large matrix is made
 
 
@@ -143,7 +143,7 @@ def modelled_response(response: Array, sigma: Array, bands: Bands, exact_lmax: i
     modelled = np.empty(response.shape)
 
     def fill(rows: slice) -> None:
-        kept_share = np.minimum(_COMPARABLE_POWER * power[rows, None] / power, 1) ** 2
+        kept_share = comparable_share(power[rows, None], power)
         kept_share[is_exact[rows]] = 1
         np.multiply(kept_share, response[rows], out=modelled[rows])
 

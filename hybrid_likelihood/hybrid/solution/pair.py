@@ -13,13 +13,12 @@ from ...plan.plan import Plan
 from ...spectra.bands import Bands
 from ...spectra.channels import Pair
 from ...spectra.layout import Layout
-from ...spectra.theory import stack_kinds
 from ...sphere.pixels.products import PixelProducts
 from ..closed_form_moments import joint_covariance
 from ..results import Combination, Moments, PairSolution, Solution
 from .best_rows import Candidate, lean_on_best
 from .between_pairs import combine_pairs
-from .combination import LEAK_PENALTY, SHRINKAGE, Contribution, HybridWeights, hybrid_weights, leak_modes
+from .combination import LEAK_PENALTY, SHRINKAGE, Contribution, HybridWeights, hybrid_weights
 from .deconvolution import deconvolution, modelled_response
 from .statistics import PairStatistics
 
@@ -76,14 +75,6 @@ def _exact_contribution(measured: PairStatistics, name: str, decoupled: Decouple
     return Contribution(rows, response, response, np.zeros(len(rows)), ell)
 
 
-def _fiducial_band_powers(measured: PairStatistics) -> Array:
-    """The fiducial's mean over each solved band, (n_solved,)."""
-    solved = measured.plan.solved
-    spectra = stack_kinds(measured.fiducial, measured.kinds, solved.lmax + 1)
-    sums = solved.total(safe_ratio(spectra, solved.shape), axis=1)
-    return np.asarray(sums / np.diff(solved.edges)).ravel()
-
-
 def _analytic_contribution(
     measured: PairStatistics, name: str, blocks: Blocks, leak: Array, exact_lmax: int
 ) -> Contribution:
@@ -97,9 +88,7 @@ def _analytic_contribution(
         extra_variance += LEAK_PENALTY * analytic_share * leak[rows] ** 2
 
     response, modelled = _band_responses(measured, name, np.sqrt(total_variances(blocks[name, name])), exact_lmax)
-    band_powers = _fiducial_band_powers(measured)
-    modes = leak_modes(response @ band_powers - modelled @ band_powers, solved)[rows]
-    return Contribution(rows, response[as_slice(rows)], modelled[as_slice(rows)], extra_variance, ell, modes)
+    return Contribution(rows, response[as_slice(rows)], modelled[as_slice(rows)], extra_variance, ell)
 
 
 def _bb_candidates(measured: PairStatistics, decoupled: dict[str, DecoupledComponent]) -> dict[str, Candidate]:
