@@ -37,7 +37,7 @@ _LEAST_EDGE_SHARE = 1e-4  # of a weight's power is taken as spread evenly, so th
 
 
 def comparable_share(own_power: Array, source_power: Array) -> Array:
-    """The share of the response to a source that does not count as a leak. It is 1 unless the source is far stronger."""
+    """The share of the response to a source that does not count as a leak. It is 1 for a source of like power."""
     return np.asarray(np.minimum(safe_ratio(COMPARABLE_POWER * own_power, source_power, 1.0), 1) ** 2)
 
 
@@ -156,8 +156,8 @@ class EdgeScatter:
         self._leaks[name] = _Leak(
             power=self._leaked_power(name, statistic, sky_power),
             sources=(sources + sources.swapaxes(1, 2)) / 2,
-            edges=_with_unit_mean(sum(map(self._edges_of, weights))),
-            mask=_with_unit_mean(sum(self._products.alm([mask], self._edge_lmax) for mask in masks)),
+            edges=_with_unit_mean(np.sum([self._edges_of(weight) for weight in weights], axis=0)),
+            mask=_with_unit_mean(np.sum([self._products.alm([mask], self._edge_lmax) for mask in masks], axis=0)),
             measured_share=np.minimum(ranges.modes / band_modes, 1),
             shape=safe_ratio(variances, ranges.spread(ranges.total(variances))),
         )
@@ -172,9 +172,8 @@ class EdgeScatter:
         for left_alm, left_factors in (left.edges, ones), (left.mask, -left.measured_share):
             for right_alm, right_factors in (right.edges, ones), (right.mask, -right.measured_share):
                 measure = self._integrals.measure(harmonic.cross_spectrum(left_alm, right_alm))
-                xi += self._integrals.between(measure, "00", shapes, range_edges) * np.outer(
-                    left_factors, right_factors
-                )
+                factors = np.outer(left_factors, right_factors)
+                xi += factors * self._integrals.between(measure, "00", shapes, range_edges)
         return np.asarray(2 * xi * np.einsum("rkq,skq->rs", left.sources, right.sources))
 
     def add_covariance(self, left: StatisticName, right: StatisticName, out: Array) -> None:

@@ -24,6 +24,9 @@ from .edge_scatter import EdgeScatter
 from .sources import Sources
 from .xi_matrices import XiMatrices
 
+#: The exact covariance (part, spectrum, l, spectrum', l') between two statistics, in at least one of their two orders.
+Corners = dict[tuple[StatisticName, StatisticName], Array]
+
 _STRIP_LENGTH = 4  # in exact ranges: higher multipoles are not correlated with the exact range
 _STRIP_MARGIN = 0.9  # a strip that must shrink keeps this share of what would just be positive definite
 _ROUNDING = 1e-4  # of an exact correlation matrix in single precision
@@ -36,9 +39,7 @@ class CovarianceModel:
     A component with no sources must end within the exact range. One with no corner is analytic throughout.
     """
 
-    corners: dict[
-        tuple[StatisticName, StatisticName], Array
-    ]  # (part, spectrum, l, spectrum', l'), in at least one of the two orders
+    corners: Corners
     sources: dict[str, list[Sources]]  # the white fields of each component's analytic model
 
 

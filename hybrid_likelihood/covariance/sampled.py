@@ -5,7 +5,7 @@ the mean of 2 (x^T Q_a y) (x^T Q_b y). So n simulations give n (n - 1) / 2 sampl
 every mode of a band. Nothing is approximated, and a filter needs no transpose.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from math import isqrt
@@ -43,6 +43,7 @@ _PART_PAIRS = 4000
 _PART_PAIRS_PER_ROW = 5
 _LEAST_PAIRS_PER_ROW = 4  # of the whole covariance, however loose the tolerance is
 _SAMPLES_AT_ONCE = 2048  # that are turned to double precision
+_LEAST_EIGENVALUE = 1e-10  # of a sampled correlation matrix, over its largest; smaller ones are rounding errors
 _RIDGE = 1e-2  # on the correlations of the statistics whose means are known, so that their small faults do not grow
 
 
@@ -98,6 +99,20 @@ def with_control_variates(means: Array, covariance: Array, rows: Array, known: A
     coefficients = np.zeros(means.shape)
     coefficients[:, rows] = scipy.linalg.cho_solve(factor, (errors * inverse_sigma).T).T * inverse_sigma
     return np.asarray(means - coefficients @ covariance)
+
+
+def with_known_block(covariance: Array, rows: Array, known: Array) -> Array:
+    """Improve a sampled covariance by the `known` covariance, (len(rows), len(rows)), of some of its rows.
+
+    The other rows keep their regression on those rows, and the covariance that the regression leaves. So the result is
+    positive semi-definite.
+    """
+    sampled = covariance[np.ix_(rows, rows)]
+    inverse_sigma = safe_ratio(np.ones(1), np.sqrt(sampled.diagonal()))
+    scale = np.outer(inverse_sigma, inverse_sigma)
+    slopes = covariance[:, rows] @ (scipy.linalg.pinvh(sampled * scale, rtol=_LEAST_EIGENVALUE) * scale)
+    slopes[rows] = np.eye(len(rows))
+    return np.asarray(covariance + slopes @ (known - sampled) @ slopes.T)
 
 
 def least_simulations(analysis: Analysis) -> int:
@@ -245,11 +260,14 @@ class _Sampler:
         self.nsimulations += count
         self._npairs += len(first)
 
-    def sampling(self, reported: Mapping[Pair, Array]) -> Sampling:
-        """The Monte Carlo errors so far, over the `reported` bands of each pair."""
+    def sampling(self, reported: Mapping[Pair, Array | slice], exact: Collection[str]) -> Sampling:
+        """The Monte Carlo errors so far, over the `reported` bands of each pair. The `exact` components have none."""
         # A mean over pairs scatters twice as much as a mean over simulations, and an error bar half as much as that.
         mean_squares = np.hstack(self._mean_squares)
         row_errors = safe_ratio(mean_squares.std(axis=1), mean_squares.mean(axis=1)) / np.sqrt(self.nsimulations)
+        for name, rows in self._rows.items():
+            if name[0] in exact:
+                row_errors[rows] = 0
         by_pair = []
         for pair, names in self._names_by_pair.items():
             statistics = [self._statistics[name] for name in names]
@@ -275,12 +293,18 @@ class _Sampler:
 
 
 def sample_covariance(
-    components: Sequence[Component], analysis: Analysis, reported: Mapping[Pair, Array], signal_lmax: int, dtype: Any
+    components: Sequence[Component],
+    analysis: Analysis,
+    reported: Mapping[Pair, Array | slice],
+    signal_lmax: int,
+    dtype: Any,
+    exact: Collection[str] = (),
 ) -> SampledCovariance:
     """The covariance of the components' statistics, from as many simulations as the tolerance needs.
 
     The error bar of each `reported` band is then good to the tolerance, and to half of it on average. There are also
-    1 / tolerance samples for each band power, so that the covariance's inverse is as good.
+    1 / tolerance samples for each band power, so that the covariance's inverse is as good. The caller knows the
+    covariance of the components that `exact` names, so their bands need no simulations.
     """
     tolerance = analysis.options.tolerance
     draws = SkyDraws(analysis, signal_lmax)
@@ -295,7 +319,7 @@ def sample_covariance(
         goal = min(goal, MOST_SIMULATIONS)
         while sampler.nsimulations < goal:
             sampler.add_block(count, goal)
-        sampling = sampler.sampling(reported)
+        sampling = sampler.sampling(reported, exact)
         shortfall = max(sampling.largest_error / tolerance, sampling.rms_error / (tolerance / 2)) ** 2
         if shortfall <= 1 or sampler.nsimulations >= MOST_SIMULATIONS:
             return sampler.finish(sampling)

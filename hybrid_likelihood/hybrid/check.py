@@ -13,7 +13,7 @@ from ..covariance.correction.prober import Prober
 from ..covariance.correction.self_check import SelfCheck
 from ..covariance.pairs import joint_layout, pair_rows
 from ..covariance.repair import repair
-from ..covariance.sampled import Sampling, sample_covariance
+from ..covariance.sampled import Sampling, sample_covariance, with_known_block
 from ..covariance.whitening import Whitening
 from ..model.analysis import Analysis
 from ..plan.engine import are_simulations_affordable
@@ -110,13 +110,11 @@ class CovarianceChecker:
                 weights[rows, sampled.rows[name, pair]] = matrix
         covariance = weights @ sampled.total @ weights.T + (0 if self.known is None else self.known)
 
-        # The exact rows keep their covariance, and the others keep their regression on those and what that leaves.
-        order = np.argsort(is_probed, kind="stable")
-        nexact = np.count_nonzero(~is_probed)
-        root = np.linalg.cholesky(whitening.whiten(whitening.whiten(covariance).T)[np.ix_(order, order)])
-        root[:, :nexact] = np.linalg.solve(root[:nexact, :nexact].T, root[:, :nexact].T).T
-        columns = whitening.colour(root[np.argsort(order)].T)
-        return CheckedCovariance(columns.T @ columns, sampling=sampled.sampling)
+        # Whitened, the model's covariance between the exact rows is the identity.
+        exact_rows = np.flatnonzero(~is_probed)
+        whitened = whitening.whiten(whitening.whiten(covariance).T)
+        whitened = with_known_block(whitened, exact_rows, np.eye(len(exact_rows)))
+        return CheckedCovariance(whitening.colour(whitening.colour(whitened).T), sampling=sampled.sampling)
 
     def run(self, covariance: Array) -> CheckedCovariance:
         """Check the model's covariance over all the pairs, and correct it if it is off."""

@@ -12,7 +12,7 @@ from ..arrays import Array
 from ..covariance.anisotropy import NoiseAnisotropy
 from ..covariance.edge_scatter import EdgeScatter
 from ..covariance.exact import NPARTS, exact_moments
-from ..covariance.joint import CovarianceModel, JointCovariance
+from ..covariance.joint import Corners, CovarianceModel, JointCovariance
 from ..covariance.sources import leaked_share, white_sources
 from ..covariance.xi_matrices import XiMatrices, product_lmax
 from ..model.analysis import Analysis
@@ -20,17 +20,15 @@ from ..plan.memory import kept_xi_matrices
 from ..plan.plan import Plan
 from ..plan.weight_maps import transform_weights
 from ..qml.response import qml_means
-from ..quadratic.component import Component, StatisticName
+from ..quadratic.component import Component
 from ..quadratic.folding import with_folded_power, with_local_window
 from ..spectra.channels import Pair
 from ..sphere.pixels.products import PixelProducts
 from .filters import low_multipoles
 from .results import BModeResponse, Components, CouplingMeans, Means, Moments
 
-_Corners = dict[tuple[StatisticName, StatisticName], Array]
 
-
-def _exact_errors(component: Component, corners: _Corners) -> dict[Pair, Array]:
+def _exact_errors(component: Component, corners: Corners) -> dict[Pair, Array]:
     """The standard deviation of each row of a component that ends within the exact range."""
     errors = {}
     for pair, statistic in component.statistics.items():
@@ -39,9 +37,9 @@ def _exact_errors(component: Component, corners: _Corners) -> dict[Pair, Array]:
     return errors
 
 
-def _exact_block(
+def exact_block(
     analysis: Analysis, plan: Plan, components: Components, coupling_means: Means, products: PixelProducts
-) -> tuple[_Corners, Means, dict[str, BModeResponse]]:
+) -> tuple[Corners, Means, dict[str, BModeResponse]]:
     """The exact covariance; every mean, with the exact response where that reaches; and the QML's response to B."""
     low = low_multipoles(analysis, plan, products)
     without_mean = [name for name in components if name not in coupling_means]
@@ -100,7 +98,7 @@ def closed_form_moments(
     """The components with their final means, and the model of the covariance between all their statistics."""
     survey = analysis.survey
     transform_weights(analysis, plan, products)
-    corners, means, b_responses = _exact_block(analysis, plan, components, coupling.means, products)
+    corners, means, b_responses = exact_block(analysis, plan, components, coupling.means, products)
     products.trim(product_lmax(plan.lmax))  # no later step needs the longer transforms
 
     powers = coupling.coupled_power

@@ -39,30 +39,28 @@ def pcl_components(analysis: Analysis, plan: Plan, products: PixelProducts) -> C
     return components
 
 
-def filters_with_harmonic_qml(analysis: Analysis, plan: Plan, products: PixelProducts) -> Components:
-    """The PCL components, and any QML in the basis of all the pseudo-a_lm up to its range."""
-    components = pcl_components(analysis, plan, products)
-    if plan.qml_bands:
-        # Any maps of the QML's own come last in an observation.
-        numbers = range(len(analysis.maps) - len(analysis.qml_survey), len(analysis.maps))
-        low = low_multipoles(analysis, plan, products)
-        qml = qml_component(low, numbers, plan.qml_bands, analysis.options.auto_spectra)
-        components[qml.name] = qml
-    return components
-
-
-def filters_with_patch_qml(analysis: Analysis, plan: Plan, products: PixelProducts) -> Components:
-    """The PCL components, and any QML in the basis of the points that cover the patch."""
-    components = pcl_components(analysis, plan, products)
-    if plan.qml_bands:
-        qml = patch_component(
+def _qml(analysis: Analysis, plan: Plan, products: PixelProducts) -> Component:
+    """The QML, in the basis of the points that cover a patch, or else of all the pseudo-a_lm up to its range."""
+    auto_spectra = analysis.options.auto_spectra
+    if plan.has_patch_qml:
+        return patch_component(
             analysis.survey,
             analysis.fiducial,
             plan.qml_bands,
-            analysis.options.auto_spectra,
+            auto_spectra,
             products,
             basis_lmax=plan.exact_lmax,
             signal_lmax=plan.signal_lmax,
         )
+    # Any maps of the QML's own come last in an observation.
+    numbers = range(len(analysis.maps) - len(analysis.qml_survey), len(analysis.maps))
+    return qml_component(low_multipoles(analysis, plan, products), numbers, plan.qml_bands, auto_spectra)
+
+
+def make_components(analysis: Analysis, plan: Plan, products: PixelProducts) -> Components:
+    """The PCL components, and any QML."""
+    components = pcl_components(analysis, plan, products)
+    if plan.qml_bands:
+        qml = _qml(analysis, plan, products)
         components[qml.name] = qml
     return components

@@ -93,6 +93,12 @@ def plan_notes(analysis: Analysis, plan: Plan, lmax: int) -> list[str]:
     notes = []
     if analysis.options.qml and not plan.qml_bands:
         notes.append(_missing_qml(plan))
+    if plan.unpurified_loss:
+        notes.append(
+            f"E that leaks into B raises the errors of BB above the QML's range by up to {plan.unpurified_loss:.0%}. "
+            "Pure B needs simulations, which cost too much here or do not go with these inputs. For B modes, use a "
+            "lower lmax or wider 'bins', or list 'pure_b' under 'weights'."
+        )
     notes += _filtered_bands(plan, analysis.fiducial.channels)
     if not analysis.options.is_band_limited:
         for grid in analysis.survey.grids:

@@ -37,7 +37,7 @@ from ..sphere.pixels.products import PixelProducts
 from .check import check_covariance
 from .closed_form_moments import closed_form_moments
 from .estimators import assemble_operators
-from .filters import filters_with_harmonic_qml, filters_with_patch_qml
+from .filters import make_components
 from .galaxies.measured_mean import with_mean_scatter
 from .galaxies.tracer_maps import tracer_maps
 from .means import means_of_all_weights, means_with_closed_form
@@ -65,16 +65,15 @@ Covariance = TypeVar("Covariance")
 
 @dataclass(frozen=True)
 class Method(Generic[Covariance]):
-    """A way to find the means and the covariance, as the four stages that depend on it."""
+    """A way to find the means and the covariance, as the three stages that depend on it."""
 
-    filters: Callable[[Analysis, Plan, PixelProducts], Components]
     means: Callable[[Analysis, Plan, Components, PixelProducts], CouplingMeans]
     covariance: Callable[[Analysis, Plan, Components, CouplingMeans, PixelProducts], tuple[Moments, Covariance]]
     combination: Callable[[Analysis, Plan, Moments, Covariance, PixelProducts], Combination]
 
 
-CLOSED_FORM = Method(filters_with_harmonic_qml, means_of_all_weights, closed_form_moments, combine_by_least_squares)
-SAMPLED = Method(filters_with_patch_qml, means_with_closed_form, sampled_moments, combine_band_by_band)
+CLOSED_FORM = Method(means_of_all_weights, closed_form_moments, combine_by_least_squares)
+SAMPLED = Method(means_with_closed_form, sampled_moments, combine_band_by_band)
 
 
 class StageRunner(Protocol):
@@ -109,7 +108,7 @@ def _design(outline: Outline, run: StageRunner) -> tuple[Plan, Components | None
     products = PixelProducts(outline.design_plan.map_dtype)
     plan = run("plan", complete_plan, analysis, outline.design_plan, products)
     method = _method(plan)
-    filters: Components | None = run("filters", method.filters, analysis, plan, products)
+    filters: Components | None = run("filters", make_components, analysis, plan, products)
     assert filters is not None
     means = run("means", method.means, analysis, plan, filters, products)
     moments, covariance = run("covariance", method.covariance, analysis, plan, filters, means, products)

@@ -25,7 +25,7 @@ class PrecomputeRecord:
     footprints: list[list[str]]  # each set of channels that share their estimator
     overlaps: list[list[float]] | None  # `mask_overlaps`, if the masks differ
     qml_lmax: int | None
-    exact_lmax: int  # 0 if the covariance is sampled
+    exact_lmax: int  # 0 if all of the covariance is sampled
     band_reason: str | None
     sampling: Sampling | None
     probes: int
@@ -56,7 +56,7 @@ class PrecomputeRecord:
             footprints=[[channels[channel] for channel in group] for group in groups if len(group) > 1],
             overlaps=mask_overlaps(analysis).tolist() if len(survey.distinct_masks) > 1 else None,
             qml_lmax=plan.qml_lmax,
-            exact_lmax=0 if plan.is_sampled else plan.exact_lmax,
+            exact_lmax=0 if plan.is_sampled and not plan.exact_components else plan.exact_lmax,
             band_reason=plan.band_reason,
             sampling=combination.sampling,
             probes=combination.probes,

@@ -1,6 +1,7 @@
 """The stage "covariance" by simulation: for a patch's QML, pure B, map-maker's filters and simulated noise.
 
-The same simulations complete the means that have no closed form.
+The same simulations complete the means that have no closed form. If they are needed only for pure B, the QML keeps its
+exact mean and covariance.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,7 +11,8 @@ import numpy as np
 
 from ..arrays import Array, consecutive_slices, safe_ratio
 from ..covariance.exact import NPARTS
-from ..covariance.sampled import SampledCovariance, sample_covariance, with_control_variates
+from ..covariance.joint import Corners
+from ..covariance.sampled import SampledCovariance, sample_covariance, with_control_variates, with_known_block
 from ..model.analysis import Analysis
 from ..model.sky import SkyModel
 from ..model.survey import Survey
@@ -21,8 +23,10 @@ from ..quadratic.drawn_response import drawn_responses
 from ..quadratic.leftovers import correct_fitted_response, example_statistics
 from ..quadratic.stacks import each_statistic
 from ..quadratic.statistic import Statistic
+from ..spectra.channels import Pair
 from ..spectra.theory import stack_kinds
 from ..sphere.pixels.products import PixelProducts
+from .closed_form_moments import exact_block
 from .results import Components, CouplingMeans, Moments
 
 
@@ -116,19 +120,52 @@ def _with_noise_bias_error(
     return replace(sampled, total=total, parts=parts)
 
 
+def _with_exact_covariance(
+    sampled: SampledCovariance, qml: Component, corners: Corners, means: Mapping[Pair, Mean]
+) -> SampledCovariance:
+    """The sampled covariance with the QML's exact one in its place, and with the Monte Carlo error of its `means`."""
+
+    def parts_between(first: Pair, second: Pair) -> Array:
+        left, right = qml.statistics[first], qml.statistics[second]
+        corner = corners[(qml.name, first), (qml.name, second)]
+        return np.array([right.bin_all(left.bin_all(part).transpose(1, 2, 0)).T for part in corner])
+
+    pairs = list(qml.statistics)
+    exact = np.block([[parts_between(first, second).sum(axis=0) for second in pairs] for first in pairs])
+    rows = np.r_[*(sampled.rows[qml.name, pair] for pair in pairs)]
+    total = with_known_block(sampled.total, rows, exact)
+    mean_errors = np.hstack([means[pair].uncertainty[qml.name] for pair in pairs])
+    total[np.ix_(rows, rows)] += mean_errors.T @ mean_errors
+
+    # The parts only share the total out, so it is enough that their variances are exact.
+    parts = dict(sampled.parts)
+    pair_rows = consecutive_slices({pair: terms.shape[1] for pair, terms in parts.items()})
+    for pair in pairs:
+        places = np.r_[sampled.rows[qml.name, pair]] - pair_rows[pair].start
+        variances = parts[pair].diagonal(0, 1, 2)
+        exact_variances = parts_between(pair, pair).diagonal(0, 1, 2).clip(0)
+        factors = np.ones(variances.shape)
+        factors[:, places] = np.sqrt(safe_ratio(exact_variances, variances[:, places]))
+        parts[pair] = parts[pair] * factors[:, :, None] * factors[:, None, :]
+    return replace(sampled, total=total, parts=parts)
+
+
 def sampled_moments(
     analysis: Analysis, plan: Plan, components: Components, coupling: CouplingMeans, products: PixelProducts
 ) -> tuple[Moments, SampledCovariance]:
     """The components with their final means, and the covariance between all their statistics."""
     survey = analysis.survey
     transform_weights(analysis, plan, products)
+    exact = {name: components[name] for name in plan.exact_components}
+    corners, exact_means, b_responses = exact_block(analysis, plan, exact, {}, products) if exact else ({}, {}, {})
+    known_means = coupling.means | exact_means
     components = {name: component.trimmed() for name, component in components.items()}
     all_components = list(components.values())
     statistics = each_statistic(all_components)
     dtype = np.float32 if plan.allows_single else np.float64
 
     responses = {}
-    without_mean = [component for component in all_components if component.name not in coupling.means]
+    without_mean = [component for component in all_components if component.name not in known_means]
     if without_mean:
         responses = drawn_responses(
             without_mean,
@@ -140,9 +177,11 @@ def sampled_moments(
             dtype=dtype,
         )
     reported = {pair: pair_plan.reported for pair, pair_plan in plan.pairs.items()}
-    sampled = sample_covariance(all_components, analysis, reported, plan.signal_lmax, dtype)
+    sampled = sample_covariance(all_components, analysis, reported, plan.signal_lmax, dtype, exact)
+    for name, qml in exact.items():
+        sampled = _with_exact_covariance(sampled, qml, corners, exact_means[name])
 
-    means = {(name, pair): mean for name, by_pair in coupling.means.items() for pair, mean in by_pair.items()}
+    means = {(name, pair): mean for name, by_pair in known_means.items() for pair, mean in by_pair.items()}
     has_noise_simulations = any(observed.noise_simulations for observed in survey)
     if has_noise_simulations:
         means = {name: Mean(mean.response, sampled.noise[sampled.rows[name]]) for name, mean in means.items()}
@@ -158,5 +197,6 @@ def sampled_moments(
         components=components,
         means={name: {pair: means[name, pair] for pair in components[name].statistics} for name in components},
         nparts=NPARTS if any(observed.has_noise for observed in survey) else 1,
+        b_responses=b_responses,
     )
     return moments, sampled

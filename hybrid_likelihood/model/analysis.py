@@ -15,6 +15,7 @@ from .survey import Survey
 
 TOLERANCE = 0.02  # the default for the relative error of an error bar
 BIAS_PER_TOLERANCE = 5  # so that by default a fit may be biased by 0.1 standard deviations
+LARGE_PER_TOLERANCE = 2.5  # so that by default an error bar that is 5% too large is worth a costlier course
 _LEAST_SHARE = 0.9  # of the parent's averaged noise variance, below which the two noise models disagree
 
 ProbeChoice: TypeAlias = int | Literal["none"] | None  # None is "auto"
@@ -80,6 +81,11 @@ class Options:
     def most_bias(self) -> float:
         """What an approximation of a mean may move any fitted parameter by, in its standard deviations."""
         return BIAS_PER_TOLERANCE * self.tolerance
+
+    @property
+    def large_error(self) -> float:
+        """The relative change of an error bar from which on it pays to do much more work."""
+        return LARGE_PER_TOLERANCE * self.tolerance
 
 
 @dataclass(frozen=True, eq=False)

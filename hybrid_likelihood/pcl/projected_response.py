@@ -7,6 +7,7 @@ among the range's multipoles by the power that the removed modes have in them. A
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import pairwise, product
 
 import numpy as np
@@ -109,7 +110,8 @@ def _add_response(
     def further_change(spectra: Array) -> Array:
         return isotropic_change(left.long, right.long, spectra) - short_change(spectra)
 
-    def add_source(source_kind: str, multipoles: slice, find_change: Callable[[Array], Array]) -> None:
+    def add_source(find_change: Callable[[Array], Array], source: tuple[str, slice]) -> None:
+        source_kind, multipoles = source
         left_row, right_row = stokes.rows_of(source_kind)
         shape = _assumed_shape(statistic, source_kind, survey, fiducial, source_lmax)[multipoles]
         mode_power = (left.long.mode_power[left_row] + right.long.mode_power[right_row])[multipoles]
@@ -135,10 +137,10 @@ def _add_response(
     # Each of these sources writes to its own columns of the response, so several can run at once.
     sources = list(product(source_kinds, ranges))
     sources_at_once = max(_POINTS_AT_ONCE // left.short.grid.npix, 1)
-    list(in_threads(lambda source: add_source(*source, short_change), sources, sources_at_once))
+    list(in_threads(partial(add_source, short_change), sources, sources_at_once))
     if left.long is not left.short:
         for source_kind in source_kinds:
-            add_source(source_kind, slice(2, source_lmax + 1), further_change)
+            add_source(further_change, (source_kind, slice(2, source_lmax + 1)))
 
 
 def _add_noise_bias(

@@ -26,14 +26,19 @@ def qml_margin(min_band_width: int) -> int:
     return max(QML_MARGIN, 2 * min_band_width)
 
 
-def _setting_without_closed_form(survey: Survey, weights: Collection[WeightChoice]) -> str | None:
+def _setting_without_closed_form(survey: Survey) -> str | None:
+    """The setting, if any, that leaves not even the QML a covariance in closed form."""
     if any(observed.filtering for observed in survey):
         return "filter"
     if any(observed.noise_simulations for observed in survey):
         return "noise.simulations"
-    if any(choice.purify for choice in weights):
-        return "A purified weight"
     return None
+
+
+def needs_closed_form(analysis: Analysis) -> bool:
+    """Whether an analysis has inputs that only the exact block can use, which rules out a sampled covariance."""
+    has_dense_noise = any(observed.noise_covariance is not None for observed in analysis.survey)
+    return analysis.low_resolution is not None or has_dense_noise
 
 
 def are_simulations_affordable(analysis: Analysis) -> bool:
@@ -42,23 +47,27 @@ def are_simulations_affordable(analysis: Analysis) -> bool:
     return len(survey) * survey.most_rows * analysis.options.lmax**2 <= _MOST_SAMPLED_MODES
 
 
-def is_sampled(
+def is_all_sampled(
     analysis: Analysis, weights: Collection[WeightChoice], qml_lmax: int | None, min_band_width: int
 ) -> bool:
-    """Whether simulations give the covariance: where it has no closed form, or where a patch's QML then goes further.
+    """Whether simulations give the moments of every component, with any QML in the basis of the patch.
 
-    `qml_lmax` is None if the QML's range is still open.
+    They do where the QML has no closed form, and where it then goes further. `qml_lmax` is None if the QML's range is
+    still open.
     """
     survey = analysis.survey
     lmax = analysis.options.lmax
-    has_dense_noise = any(observed.noise_covariance is not None for observed in survey)
-    needs_exact_block = analysis.low_resolution is not None or has_dense_noise
-    setting = _setting_without_closed_form(survey, weights)
-    if setting and needs_exact_block:
-        raise InputError(f"{setting} does not go with low_resolution maps or a noise covariance. Remove one.")
-    if setting:
+    setting = _setting_without_closed_form(survey)
+    is_purified = any(choice.purify for choice in weights)
+    if needs_closed_form(analysis):
+        if setting or is_purified:
+            cause = setting or "A purified weight"
+            raise InputError(f"{cause} does not go with low_resolution maps or a noise covariance. Remove one.")
+        return False
+    # For averaged pixels, the exact means get a correction that only a covariance in closed form can guide.
+    if setting or (is_purified and any(observed.fine_nside for observed in survey)):
         return True
-    if needs_exact_block or not analysis.options.qml or largest_mask(survey).sky_fraction >= _PATCH_FRACTION:
+    if not analysis.options.qml or largest_mask(survey).sky_fraction >= _PATCH_FRACTION:
         return False
 
     is_qml_alone = not weights
@@ -66,7 +75,8 @@ def is_sampled(
     reported_lmax = min(qml_lmax or useful_lmax, lmax)
     solved_lmax = min(reported_lmax + qml_margin(min_band_width), usable_lmax(survey, reported_lmax))
     basis_lmax = min(solved_lmax + QML_MARGIN, survey.signal_lmax)
-    return basis_lmax > MOST_EXACT_LMAX and (bool(qml_lmax) or is_qml_alone or are_simulations_affordable(analysis))
+    is_asked_for = bool(qml_lmax) or is_qml_alone or is_purified
+    return basis_lmax > MOST_EXACT_LMAX and (is_asked_for or are_simulations_affordable(analysis))
 
 
 def patch_points(survey: Survey, lmax: int) -> int:
@@ -92,11 +102,11 @@ def _patch_qml_lmax(survey: Survey, lmax: int, min_band_width: int) -> int:
     return bisect_right(candidates, budget, key=lambda ell: len(patch.points(ell + margin)))
 
 
-def default_qml_lmax(analysis: Analysis, min_band_width: int, sampled: bool) -> int:
+def default_qml_lmax(analysis: Analysis, min_band_width: int, is_on_patch: bool) -> int:
     """The QML's range if none is asked for. It is 0 where the margin of a small patch would cost too much."""
     survey = analysis.qml_survey
     lmax = analysis.options.lmax
-    if sampled:
+    if is_on_patch:
         return _patch_qml_lmax(survey, lmax, min_band_width)
     basis_lmax = min(min(DEFAULT_QML_LMAX, lmax) + qml_margin(min_band_width) + QML_MARGIN, survey.signal_lmax)
     is_affordable = survey.most_rows * basis_lmax**2 <= 3 * MOST_EXACT_LMAX**2  # the largest exact block in TQU

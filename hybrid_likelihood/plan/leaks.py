@@ -12,14 +12,13 @@ from ..parallel.runtime import track
 from ..pcl.weights.compensation import Leakage
 from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.products import PixelProducts
-from .engine import DEFAULT_QML_LMAX, QML_MARGIN
-from .memory import check_memory
+from .engine import DEFAULT_QML_LMAX, QML_MARGIN, are_simulations_affordable, needs_closed_form
+from .memory import DEFAULT_BUDGET, check_memory, memory_needed
 from .plan import Plan, with_estimators
 from .weight_maps import make_weight
 
 Span = tuple[int, int]  # a first and a last multipole
 
-_LARGE_LOSS = 2.5  # a rise of the errors is worth more work from this many times the tolerance
 _EDGE_SCATTER = 0.03  # of the power that leaks through 2000 holes, as sqrt(2 / 2000)
 _QML_BUDGET = 5700  # modes of one map, whose exact block takes about ten times as long as the default one
 _LEAST_QML_GROWTH = 1.2  # the QML is made longer only if it can grow by this factor
@@ -53,10 +52,6 @@ class _WeightSearch:
     plan: Plan
     products: PixelProducts
 
-    @property
-    def _large_loss(self) -> float:
-        return _LARGE_LOSS * self.analysis.options.tolerance
-
     def with_maps(self, choice: WeightChoice) -> WeightChoice:
         return make_weight(choice, self.analysis, self.plan, self.products)[0]
 
@@ -64,7 +59,7 @@ class _WeightSearch:
         return self.with_maps(WeightChoice("compensated", span=span, lmin=span[0]))
 
     def _fields(self, span: Span, even_noise: bool) -> Iterator[_LeakingField]:
-        """Each field of each channel. Where the covariance is sampled, Q and U are left to `add_pure_b_weight`."""
+        """Each field of each channel. Where the covariance is sampled, Q and U are left to `pure_b_weights`."""
         survey = self.analysis.survey
         for channel, noises in enumerate(self.plan.noises):
             for field, (spin, _) in enumerate(survey.of([channel]).stokes.spins):
@@ -85,8 +80,10 @@ class _WeightSearch:
     def loses_much(self, choices: Sequence[WeightChoice], span: Span) -> bool:
         """Whether some weights lose much to leakage. Uneven noise does not count: mixing weights deals with that."""
         plain_choices = [choice for choice in choices if choice.kind in ("equal", "apodised")]
-        is_leaky = self._losses(plain_choices, span, even_noise=True) > self._large_loss
-        return bool(is_leaky.any() and (self._losses(choices, span)[is_leaky] > self._large_loss).any())
+        is_leaky = self._losses(plain_choices, span, even_noise=True) > self.analysis.options.large_error
+        return bool(
+            is_leaky.any() and (self._losses(choices, span)[is_leaky] > self.analysis.options.large_error).any()
+        )
 
     def add_compensated_weight(self, choices: list[WeightChoice], span: Span) -> list[WeightChoice]:
         """The weights, with a compensated one for some multipoles if that gains more than the tolerance."""
@@ -96,19 +93,54 @@ class _WeightSearch:
         gains = (1 + self._losses(choices, span)) / (1 + self._losses([candidate], span)) - 1
         return [*choices, candidate] if gains.max() > self.analysis.options.tolerance else choices
 
-    def add_pure_b_weight(self, choices: list[WeightChoice], span: Span) -> list[WeightChoice]:
-        """The weights, with one for pure B in some multipoles if the E that leaks through all the others costs much."""
+    def _b_losses(self, choices: Sequence[WeightChoice], span: Span, even_noise: bool = False) -> Array:
+        """For each channel that has Q and U, the share by which E raises the errors of BB with the best weight."""
         survey = self.analysis.survey
+        losses = []
         for channel, noises in enumerate(self.plan.noises):
-            if "U" not in survey.of([channel]).stokes.name:
-                continue
-            leakage = noises[-1].e_leakage(span, self.plan.signal_lmax)
             split = survey.splits(channel)[noises[-1].best]
-            weights = [PixelMap(survey[split].grid, choice.made[split][-1]) for choice in choices if not choice.purify]
-            loss = min(leakage.loss(weight, survey[split].masks[-1], self.products) for weight in weights)
-            if loss > self._large_loss:
-                return [*choices, self.with_maps(WeightChoice("pure_b", span=span, purify=True))]
-        return choices
+            observed = survey[split]
+            if "U" not in observed.stokes.name:
+                continue
+            leakage = noises[-1].e_leakage(span, self.plan.signal_lmax, even_noise)
+            by_weight = []
+            for choice in choices:
+                weight = PixelMap(observed.grid, choice.made[split][-1])
+                spin_weights = choice.spin_weights[split] if choice.purify else None
+                if spin_weights is None:
+                    by_weight.append(leakage.loss(weight, observed.masks[-1], self.products))
+                else:
+                    by_weight.append(leakage.pure_loss(weight, spin_weights, observed.masks[-1]))
+            losses.append(min(by_weight))
+        return np.array(losses)
+
+    def b_loss(self, choices: Sequence[WeightChoice], span: Span) -> float:
+        """The most that E costs BB in any channel. As in `loses_much`, uneven noise alone does not count."""
+        plain_choices = [choice for choice in choices if choice.kind in ("equal", "apodised")]
+        losses = self._b_losses(plain_choices, span, even_noise=True)
+        if (losses > self.analysis.options.large_error).any():
+            losses = np.minimum(losses, self._b_losses(choices, span))
+        return float(losses.max(initial=0))
+
+    def pure_b_weights(self, choices: Sequence[WeightChoice], spans: Sequence[Span]) -> list[WeightChoice]:
+        """A weight for pure B in each of some ranges. They need simulations, and so must gain much in at least one."""
+        weights = [self.with_maps(WeightChoice("pure_b", span=span, purify=True)) for span in spans]
+
+        def gains_much(weight: WeightChoice) -> bool:
+            gains = (1 + self._b_losses(choices, weight.span)) / (1 + self._b_losses([weight], weight.span)) - 1
+            return bool(gains.max() > self.analysis.options.large_error)
+
+        return weights if self.plan.is_sampled or any(map(gains_much, weights)) else []
+
+    def can_purify(self, choices: Sequence[WeightChoice], spans: Sequence[Span], qml_lmax: int | None) -> bool:
+        """Whether the simulations for pure B in some ranges are possible, and within a default's budget."""
+        if self.plan.is_sampled:
+            return True
+        if needs_closed_form(self.analysis) or not are_simulations_affordable(self.analysis):
+            return False
+        pure_choices = [WeightChoice("pure_b", span=span, purify=True) for span in spans]
+        plan = with_estimators(self.analysis, self.plan, [*choices, *pure_choices], qml_lmax)
+        return memory_needed(self.analysis, plan) < DEFAULT_BUDGET
 
     def _amplitude_scatter(self, choices: Sequence[WeightChoice], span: Span) -> Array:
         """For each field of each channel, about the share that the least leak adds to the variance of an amplitude."""
@@ -124,7 +156,7 @@ class _WeightSearch:
     def add_broadband_weight(self, choices: list[WeightChoice], span: Span) -> list[WeightChoice]:
         """The weights, with one for a whole range if a leak that costs each band little would spoil a fit to all."""
         scatter = self._amplitude_scatter(choices, span)
-        is_spoiled = scatter > 2 * self._large_loss  # a variance rises twice as much as an error
+        is_spoiled = scatter > 2 * self.analysis.options.large_error  # a variance rises twice as much as an error
         if not is_spoiled.any():
             return choices
         extended = [*choices, self._compensated(span)]
@@ -156,14 +188,24 @@ def against_leaks(analysis: Analysis, plan: Plan, products: PixelProducts) -> Pl
 
     lmin = min(int(pair_plan.solved.first[pair_plan.reported[0]]) for pair_plan in plan.pairs.values())
     first_above_qml = max((qml_lmax or plan.qml_lmax or 1) + 1, lmin)
-    for span in _octaves(first_above_qml, lmax):
+    octaves = list(_octaves(first_above_qml, lmax))
+    for span in octaves:
         choices = search.add_compensated_weight(choices, span)
-        if plan.is_sampled:
-            choices = search.add_pure_b_weight(choices, span)
+
+    b_losses = {span: search.b_loss(choices, span) for span in octaves}
+    print("BLOSS", b_losses)
+    leaky_octaves = [span for span, loss in b_losses.items() if loss > analysis.options.large_error]
+    unpurified_loss = 0.0
+    if leaky_octaves and search.can_purify(choices, leaky_octaves, qml_lmax):
+        choices = choices + search.pure_b_weights(choices, leaky_octaves)
+    elif leaky_octaves:
+        unpurified_loss = max(b_losses.values())
+
     first_analytic = max(first_above_qml, plan.exact_lmax + 1)
-    if not plan.is_sampled and first_analytic < lmax:
+    is_sampled = plan.is_sampled or any(choice.purify for choice in choices)
+    if not is_sampled and first_analytic < lmax:
         choices = search.add_broadband_weight(choices, (first_analytic, lmax))
-    return with_estimators(analysis, plan, choices, qml_lmax)
+    return replace(with_estimators(analysis, plan, choices, qml_lmax), unpurified_loss=unpurified_loss)
 
 
 def complete_plan(analysis: Analysis, plan: Plan, products: PixelProducts) -> Plan:

@@ -20,6 +20,9 @@ from ..quadratic.splits import allowed_products
 from .engine import patch_points, qml_filter_count
 from .plan import Plan
 
+#: A default takes a costlier course only within this memory. It is fixed, so that no result depends on the machine.
+DEFAULT_BUDGET = 8 * 2**30
+
 _WORKSPACE = 2e7  # for libraries and small arrays
 _SAMPLING_WORKSPACE = 3e8
 _XI_BYTES = 2**30  # for the Xi matrices that are kept between pairs
@@ -88,7 +91,8 @@ class _Sizes:
     @cached_property
     def _patch_qml_rows(self) -> list[int]:
         """The order of the QML's covariance of each field, in the basis of the patch."""
-        points = patch_points(self._survey, self.plan.exact_lmax) if self.plan.qml_bands else 0
+        has_points = self.plan.qml_bands and self.plan.has_patch_qml
+        points = patch_points(self._survey, self.plan.exact_lmax) if has_points else 0
         return [2 * points if spin else points for spin, _ in self._survey.stokes.spins]
 
     def _responses(self) -> float:
@@ -100,7 +104,7 @@ class _Sizes:
         plan = self.plan
         if not plan.qml_bands:
             return 0.0
-        if plan.is_sampled:
+        if plan.has_patch_qml:
             filter_size = 4 * sum(rows**2 for rows in self._patch_qml_rows)
         else:
             lmax = max(bands.lmax for bands in plan.qml_bands.values())
@@ -248,7 +252,9 @@ def memory_needed(analysis: Analysis, plan: Plan) -> float:
     """The peak memory of a precompute in bytes, beyond what the experiment already holds."""
     sizes = _Sizes(analysis, plan)
     steps = [sizes.coupling(), sizes.estimating()]
-    steps += [sizes.sampling()] if plan.is_sampled else [sizes.exact(), sizes.solving()]
+    steps.append(sizes.sampling() if plan.is_sampled else sizes.solving())
+    if plan.exact_components:
+        steps.append(sizes.exact())
     return float(_WORKSPACE + sizes.kept() + max(steps))
 
 

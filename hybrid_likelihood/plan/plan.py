@@ -15,7 +15,7 @@ from ..spectra.bands import Bands
 from ..spectra.channels import Pair
 from ..spectra.ranges import Ranges
 from .band_choice import BandChoice, choose_bands
-from .engine import QML_MARGIN, default_qml_lmax, is_sampled
+from .engine import QML_MARGIN, default_qml_lmax, is_all_sampled
 from .limits import signal_lmax
 from .masks import band_widths
 from .pairs import PairPlan, QmlRange, plan_pair, wanted_bands
@@ -49,11 +49,13 @@ class Plan:
     exact_lmax: int  # of the QML's pseudo-a_lm and of the exact covariance
     sky_lmax: int  # the sky's multipoles up to here enter the exact covariance one by one
     signal_lmax: int  # the signal is taken as zero above
-    is_sampled: bool  # whether simulations give the covariance, with the QML in the basis of the patch
+    is_sampled: bool  # whether simulations give the covariance of the PCL weights
+    has_patch_qml: bool  # whether any QML is in the basis of the patch, and so has sampled moments too
     is_qml_too_costly: bool  # whether the default gave the QML up for that reason
     allows_single: bool = False  # whether any step may be in single precision
     low_dtype: type[np.floating] = np.float64  # of the exact covariance
     map_dtype: type[np.floating] = np.float64  # of the transforms of weights and probes
+    unpurified_loss: float = 0.0  # the share by which leaked E raises BB's errors, if pure B was too costly
     weight_ends: dict[str, int] = field(default_factory=dict)  # where each weight's spectrum is cut, once it has maps
 
     @property
@@ -84,7 +86,15 @@ class Plan:
     @property
     def exact_weights(self) -> list[str]:
         """The names of the weights that the hybrid uses within the range of the exact covariance."""
+        if self.is_sampled:
+            return []
         return [name for name, choice in self.weights.items() if (choice.lmin or 0) <= self.exact_lmax]
+
+    @property
+    def exact_components(self) -> list[str]:
+        """The names of the components that have an exact covariance at low multipoles."""
+        has_exact_qml = bool(self.qml_bands) and not self.has_patch_qml
+        return [*self.exact_weights, QML] if has_exact_qml else self.exact_weights
 
     @property
     def qml_bands(self) -> dict[Pair, Bands]:
@@ -192,9 +202,9 @@ def _plan_estimators(
     """The ranges and precisions that follow from the bands, the PCL weights and any requested range of the QML."""
     fiducial = analysis.fiducial
     weights = _by_name(choices)
-    sampled = is_sampled(analysis, choices, qml_lmax, band_choice.min_band_width)
+    has_patch_qml = is_all_sampled(analysis, choices, qml_lmax, band_choice.min_band_width)
     is_qml_range_open = analysis.options.qml and not qml_lmax
-    default = default_qml_lmax(analysis, band_choice.min_band_width, sampled) if is_qml_range_open else 0
+    default = default_qml_lmax(analysis, band_choice.min_band_width, has_patch_qml) if is_qml_range_open else 0
     pairs = {
         pair: plan_pair(analysis, pair, band_choice, wanted, weights, QmlRange(qml_lmax, default))
         for pair, wanted in wanted_bands(fiducial, ranges, band_choice.bands).items()
@@ -209,9 +219,10 @@ def _plan_estimators(
         weights=weights,
         noises=noises,
         exact_lmax=exact_lmax,
-        sky_lmax=0 if sampled else _sky_lmax(analysis, exact_lmax, last_signal),
+        sky_lmax=0 if has_patch_qml else _sky_lmax(analysis, exact_lmax, last_signal),
         signal_lmax=last_signal,
-        is_sampled=sampled,
+        is_sampled=has_patch_qml or any(choice.purify for choice in choices),
+        has_patch_qml=has_patch_qml,
         is_qml_too_costly=is_qml_range_open and not default,
     )
     return with_precision_of(analysis, plan)

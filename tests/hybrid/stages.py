@@ -6,6 +6,7 @@ import numpy as np
 
 from hybrid_likelihood.covariance.correction.prober import Prober
 from hybrid_likelihood.hybrid.closed_form_moments import joint_covariance
+from hybrid_likelihood.hybrid.filters import make_components
 from hybrid_likelihood.hybrid.precompute import CLOSED_FORM, SAMPLED
 from hybrid_likelihood.plan.leaks import complete_plan
 from hybrid_likelihood.plan.plan import make_plan
@@ -20,7 +21,7 @@ def moments_and_covariance(analysis, **plan_changes):
     products = PixelProducts(outline.map_dtype)
     plan = complete_plan(analysis, outline, products)
     method = SAMPLED if plan.is_sampled else CLOSED_FORM
-    filters = method.filters(analysis, plan, products)
+    filters = make_components(analysis, plan, products)
     means = method.means(analysis, plan, filters, products)
     moments, covariance = method.covariance(analysis, plan, filters, means, products)
     if plan.is_sampled:

@@ -124,5 +124,6 @@ def offsets(
         totals[kind] = signal * safe_ratio(variances[kind].sum(axis=0), signal_term + cross_term / 2, 1.0)
     if "bb" in expected and leaked_b is None:
         totals["bb"] = totals["ee"] * np.sqrt(variances["bb"].sum(axis=0) / variances["ee"].sum(axis=0))
+    if "bb" in expected:
         totals["bb"][: len(low_bb_total)] = low_bb_total
     return {kind: total - np.minimum(expected[kind], total) for kind, total in totals.items()}

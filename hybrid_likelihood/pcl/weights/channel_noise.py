@@ -97,13 +97,14 @@ class ChannelNoise:
         variance = self._typical_variance if even else self.variance
         return Leakage.of(self._power, variance, self._typical_variance, self._noise_area, measured_span)
 
-    def e_leakage(self, span: tuple[int, int], signal_lmax: int) -> ELeakage:
-        """Return the leakage of E, up to `signal_lmax`, into B in a range of multipoles, for the splits' average."""
+    def e_leakage(self, span: tuple[int, int], signal_lmax: int, even: bool = False) -> ELeakage:
+        """Do as `leakage` does, for the E up to `signal_lmax` that leaks into B."""
         measured_span = self._measured_part(span)
         if measured_span is None:
             return ELeakage(level=1.0, sizes=np.ones(3), kernel=np.zeros((3, 5, 5)))
         power = self._power[: signal_lmax + 1]
-        return ELeakage.of(power, self.variance, self._typical_variance, self._noise_area, measured_span)
+        variance = self._typical_variance if even else self.variance
+        return ELeakage.of(power, variance, self._typical_variance, self._noise_area, measured_span)
 
     def b_level(self, span: tuple[int, int]) -> float:
         """Return the power of B and the noise in the middle of a range of multipoles, over the beam squared."""

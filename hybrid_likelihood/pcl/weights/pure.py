@@ -165,6 +165,15 @@ class ELeakage:
         error = (local_term + leaked_term) / grid.mean(weight.values) ** 2
         return float(error * grid.mean((mask > 0) / self.level) - 1)
 
+    def pure_loss(self, weight: PixelMap, spin_weights: Array, mask: Array) -> float:
+        """Do as `loss` does, for a weight W_0 that is purified by W_1 and W_2, (4, npix)."""
+        grid = weight.grid
+        weights = np.vstack([weight.values, spin_weights]) * self.sizes[_SPIN_OF_ROW, None]
+        leaked = np.empty(weights.shape)
+        self.apply(weights, grid, out=leaked)
+        error = grid.mean(np.sum(weights * (self.level * weights + leaked), axis=0)) / grid.mean(weight.values) ** 2
+        return float(error * grid.mean((mask > 0) / self.level) - 1)
+
     def best_weights(self, mask: Array, grid: PixelGrid, tolerance: float) -> tuple[Array, Array]:
         """Find the weights with the least Q / <W_0>^2, to within a share `tolerance`, wherever a mask is above zero.
 

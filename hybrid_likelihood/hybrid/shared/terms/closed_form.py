@@ -21,7 +21,7 @@ from ....parallel.sharing import map_over_ranks
 from ....plan.memory import xi_capacity
 from ....plan.weight_maps import transform_weights
 from ....qml.response import qml_noise_biases
-from ....quadratic.component import CoupledPower, Mean
+from ....quadratic.component import Component, CoupledPower, Mean
 from ....quadratic.folding import with_folded_power
 from ....sphere.pixels.products import PixelProducts
 from ...filters import low_multipoles
@@ -37,7 +37,7 @@ BETWEEN_TERMS = (0, 1)
 _Variances = dict[int, dict[str, Array]]  # of each term's own statistic in each component, (rows,)
 
 
-def _exact_blocks(design: Design, terms: Terms, low: LowMultipoles) -> dict[tuple[str, str], ExactBlock]:
+def exact_blocks(design: Design, terms: Terms, low: LowMultipoles) -> dict[tuple[str, str], ExactBlock]:
     """The exact covariance of the stand-in's statistics, with a part for each two terms. `low` has a map of each."""
 
     def covariance(
@@ -47,8 +47,7 @@ def _exact_blocks(design: Design, terms: Terms, low: LowMultipoles) -> dict[tupl
 
     places = {pair: place for place, pair in enumerate(term_pairs(len(terms)))}
     parts = Parts([partial(covariance, term) for term in range(len(terms))], places, has_independent_ends=True)
-    names = [name for name in design.filters if name in design.plan.exact_weights or name not in design.plan.weights]
-    _, blocks = exact_moments([design.filters[name] for name in names], low, parts)
+    _, blocks = exact_moments([design.filters[name] for name in design.plan.exact_components], low, parts)
     return blocks
 
 
@@ -104,22 +103,32 @@ class _TermCovariance:
         return tensors, {a: block.diagonal().copy() for (a, b), block in blocks.items() if a == b}
 
 
+def qml_noise_terms(
+    qml: Component, terms: Terms, low: LowMultipoles, variances: Mapping[int, Array]
+) -> dict[int, Array]:
+    """The mean of each noise term in the QML's statistic, given each term's `variances` (rows,) in that statistic."""
+    numbers = np.flatnonzero(terms.is_noise).tolist()
+    if not numbers:
+        return {}
+    of_terms = for_maps(qml, len(terms), [(number, number) for number in numbers])
+    most_bias = terms.reduced.options.most_bias
+    allowed = {(number, number): most_bias * np.sqrt(variances[number]) for number in numbers}
+    by_pair = qml_noise_biases(of_terms, exact_response(of_terms, low), low, allowed)
+    return {number: by_pair[number, number][0] for number in numbers}
+
+
 def _noise_biases(
     design: Design, terms: Terms, low: LowMultipoles, coupling: CouplingMeans, variances: _Variances
 ) -> dict[str, dict[int, Array]]:
     """The mean of each noise term's statistic in each component."""
     numbers = np.flatnonzero(terms.is_noise).tolist()
-    pairs = [(number, number) for number in numbers]
-    most_bias = terms.reduced.options.most_bias
     biases: dict[str, dict[int, Array]] = {}
     for name, component in design.filters.items():
-        if name in coupling.means or not numbers:
+        if name in coupling.means:
             biases[name] = {number: coupling.means[name][number, number].noise_bias for number in numbers}
         else:
-            of_terms = for_maps(component, len(terms), pairs)
-            allowed = {(number, number): most_bias * np.sqrt(variances[number][name]) for number in numbers}
-            by_pair = qml_noise_biases(of_terms, exact_response(of_terms, low), low, allowed)
-            biases[name] = {number: by_pair[number, number][0] for number in numbers}
+            by_term = {number: variances[number][name] for number in numbers}
+            biases[name] = qml_noise_terms(component, terms, low, by_term)
     return biases
 
 
@@ -161,7 +170,7 @@ def closed_form_terms(design: Design, terms: Terms, products: PixelProducts) -> 
     coupling = _coupling_means(design, terms, analysis, products)
     low = low_multipoles(analysis, plan, products)
     xi = XiMatrices(products, plan.lmax, xi_capacity(plan))
-    covariance = _TermCovariance(design, terms, _exact_blocks(design, terms, low), coupling.coupled_power, xi)
+    covariance = _TermCovariance(design, terms, exact_blocks(design, terms, low), coupling.coupled_power, xi)
     products.trim(product_lmax(plan.lmax))
 
     tensors = empty_tensors(design, len(terms))

@@ -8,10 +8,11 @@ import numpy as np
 
 from ....arrays import Array, consecutive_slices
 from ....bandpowers.shared.source_covariance import term_pairs
-from ....covariance.sampled import SumOfSquares, block_size, with_control_variates
+from ....covariance.sampled import SumOfSquares, block_size, with_control_variates, with_known_block
 from ....model.draws import SkyDraws
 from ....parallel.runtime import report
 from ....plan.weight_maps import transform_weights
+from ....qml.component import NAME as QML
 from ....quadratic.component import Component
 from ....quadratic.stacks import (
     Stacks,
@@ -23,8 +24,10 @@ from ....quadratic.stacks import (
 )
 from ....spectra.theory import stack_kinds
 from ....sphere.pixels.products import PixelProducts
+from ...filters import low_multipoles
 from ...means import has_closed_form, means_with_closed_form
 from ..design import Design
+from .closed_form import exact_blocks, qml_noise_terms
 from .tensors import TermMoments, empty_tensors, propagated, rebinned_weights
 from .terms import STAND_IN, Terms, for_maps
 
@@ -98,6 +101,21 @@ def _predicted_means(design: Design, terms: Terms, number: int, products: PixelP
     return predicted
 
 
+def _with_exact_qml(
+    design: Design, terms: Terms, covariances: list[Array], rows: slice, products: PixelProducts
+) -> tuple[list[Array], dict[int, Array]]:
+    """The covariances with the QML's exact ones in its `rows`, and the QML's exact mean of each noise term."""
+    qml = design.filters[QML]
+    low = low_multipoles(terms.analysis(range(len(terms))), design.plan, products)
+    corners = exact_blocks(design, terms, low)[QML, QML].values
+    exact = [qml.statistics[STAND_IN].bin_both(corner) for corner in corners]
+    variances = {g: block.diagonal() for (g, h), block in zip(term_pairs(len(terms)), exact, strict=True) if g == h}
+    improved = [
+        with_known_block(sampled, np.r_[rows], block) for sampled, block in zip(covariances, exact, strict=True)
+    ]
+    return improved, qml_noise_terms(qml, terms, low, variances)
+
+
 def sampled_terms(design: Design, terms: Terms, products: PixelProducts) -> TermMoments:
     """`closed_form_terms` from as many simulations of each term as the stand-in needed."""
     assert design.combination.sampling is not None
@@ -110,6 +128,14 @@ def sampled_terms(design: Design, terms: Terms, products: PixelProducts) -> Term
     report("Simulating the terms", goal, goal)
     means, covariances = sampler.finish()
     rows = sampler.rows
+    transform_weights(terms.reduced, design.plan, products)
+    known_names = [
+        name for name, choice in design.plan.weights.items() if has_closed_form(terms.reduced.survey, choice)
+    ]
+    qml_biases: dict[int, Array] = {}
+    if QML in design.plan.exact_components:
+        covariances, qml_biases = _with_exact_qml(design, terms, covariances, rows[QML], products)
+        known_names.append(QML)
 
     tensors = empty_tensors(design, len(terms))
     for place, covariance in enumerate(covariances):
@@ -117,13 +143,11 @@ def sampled_terms(design: Design, terms: Terms, products: PixelProducts) -> Term
         for stack, estimator in zip(tensors, design.estimators[STAND_IN], strict=True):
             stack[place] = propagated(rebinned_weights(estimator, estimator.solution.weights), blocks)
 
-    transform_weights(terms.reduced, design.plan, products)
-    known_names = [
-        name for name, choice in design.plan.weights.items() if has_closed_form(terms.reduced.survey, choice)
-    ]
     shifts: dict[str, dict[int, Array]] = {name: {} for name in rows}
     for number, mean in enumerate(means):
         predicted = _predicted_means(design, terms, number, products)
+        if number in qml_biases:
+            predicted[QML] = qml_biases[number]
         if known_names:
             known_rows = np.r_[*(rows[name] for name in known_names)]
             covariance = covariances[term_pairs(len(terms)).index((number, number))]
