@@ -24,7 +24,7 @@ from .grids.sky_grid import Entries
 from .maps.channels import channel_fields, find_channels
 from .maps.independence import refuse_repeated_files, refuse_unlike_splits
 from .sections import as_json
-from .survey.averaging import Averaging, find_averaging, with_averaging
+from .survey.averaging import Averaging, find_averaging, has_local_window, with_averaging
 from .survey.fiducial import is_left_to_fit, with_stated_spectra
 from .survey.fitted_fiducial import fit_fiducial, read_fields_to_fit
 from .survey.low_resolution import low_resolution_entries, read_low_resolution
@@ -116,6 +116,7 @@ def _requests(
             signal_lmaxes[key],
             averagings[key].stated_nside,
             depths[key],
+            has_local_window(entry, settings, is_averaged=averagings[key].fine_nside is not None),
         )
         for (key, entry), channel in zip(entries.items(), channels, strict=True)
     }

@@ -193,7 +193,6 @@ def against_leaks(analysis: Analysis, plan: Plan, products: PixelProducts) -> Pl
         choices = search.add_compensated_weight(choices, span)
 
     b_losses = {span: search.b_loss(choices, span) for span in octaves}
-    print("BLOSS", b_losses)
     leaky_octaves = [span for span, loss in b_losses.items() if loss > analysis.options.large_error]
     unpurified_loss = 0.0
     if leaky_octaves and search.can_purify(choices, leaky_octaves, qml_lmax):

@@ -37,7 +37,7 @@ def _local_window_factors(component: Component, pair: Pair, survey: Survey, leng
         second_weight = component.filters[j].transform.weight_maps[second_field]
         for observed, fine_nside in averaged_maps:
             lmax = min(3 * observed.nside, length) - 1
-            change = window_change(first_weight.on(observed.grid), second_weight.on(observed.grid), fine_nside, lmax)
+            change = window_change(first_weight.on(observed.grid), second_weight.on(observed.grid), lmax, fine_nside)
             factors[spectrum, : lmax + 1] *= np.sqrt(change)
     return factors
 

@@ -64,13 +64,16 @@ def check_healpy_simulations(card: Scorecard, name: str, operators: hl.Operators
 
 
 def smoothed_noise(card: Scorecard, nside: int = 256, count: int = 600) -> None:
-    """Check two half missions with `noise: auto`, whose uneven white noise was smoothed by the beam."""
+    """Check two half missions with `noise: auto`, whose uneven white noise was smoothed by the beam.
+
+    Each follows the hits of another detector, and the noise dominates above l = 250.
+    """
     rng = np.random.default_rng(1)
-    fwhm_arcmin = 30 * 256 / nside
+    fwhm_arcmin = 40 * 256 / nside
     signal_lmax = 3 * nside - 1
-    hits = real_hits(nside)
-    noise_rms = 100 * np.sqrt(hits.mean() / hits)
-    settings = {"nside": nside, "lmax": 2 * nside - 12, "mask": read_at_nside(planck_mask(), nside)}
+    hit_maps = [read_at_nside(path, nside) for path in cases.planck_hits_files()]
+    mask = read_at_nside(planck_mask(), nside)
+    settings = {"nside": nside, "lmax": 2 * nside - 12, "signal_lmax": signal_lmax, "mask": mask}
     beam = healpy.gauss_beam(np.radians(fwhm_arcmin / 60), signal_lmax)
     fiducial = hl.Experiment.from_dict({**settings, "maps": [{}]}).fiducial
     cl = fiducial["tt"] * (beam * pixel_window(nside, signal_lmax)) ** 2
@@ -78,13 +81,16 @@ def smoothed_noise(card: Scorecard, nside: int = 256, count: int = 600) -> None:
     def draw_half_missions() -> list[np.ndarray]:
         signal_alm = healpy.synalm(cl)
         maps = []
-        for _ in range(2):
-            noise_alm = healpy.map2alm(noise_rms * rng.standard_normal(hits.size), iter=0)
+        for hits in hit_maps:
+            white_noise = 160 * np.sqrt(hits.mean() / hits) * rng.standard_normal(hits.size)
+            noise_alm = healpy.map2alm(white_noise, iter=0)
             maps.append(healpy.alm2map(signal_alm + healpy.almxfl(noise_alm, beam), nside))
         return maps
 
-    entry = {"beam": {"fwhm_arcmin": fwhm_arcmin}, "noise": {"auto": True, "hits": hits}}
-    entries = [{**entry, "file": half_mission} for half_mission in draw_half_missions()]
+    entries = [
+        {"file": half_mission, "beam": {"fwhm_arcmin": fwhm_arcmin}, "noise": {"auto": True, "hits": hits}}
+        for half_mission, hits in zip(draw_half_missions(), hit_maps, strict=True)
+    ]
     operators = hl.precompute(hl.Experiment.from_dict({**settings, "maps": entries}))
     check_healpy_simulations(card, "smoothed_noise", operators, (draw_half_missions() for _ in range(count)))
 

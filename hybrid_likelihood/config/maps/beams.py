@@ -124,8 +124,13 @@ def _require_signal(beam: Array, lmax: int) -> None:
         )
 
 
-def load_transfer(key: str, entry: MapEntry, spin: int, mask: Array, *, lmax: int, top: int, record: Record) -> Array:
-    """A field's beam times its pixel window, (top + 1,). It must pass some signal up to `lmax`."""
+def load_transfer(
+    key: str, entry: MapEntry, spin: int, kept_sky: Array | None, *, lmax: int, top: int, record: Record
+) -> Array:
+    """A field's beam times its pixel window, (top + 1,). It must pass some signal up to `lmax`.
+
+    The window is the mean over the pixels of the mask `kept_sky`, or else over all the HEALPix pixels of the sphere.
+    """
     has_window = entry.spec.pixel_window
     with under(f"{key}.beam"):
         spec = None if entry.spec.beam is None else entry.spec.beam.for_spin(spin)
@@ -139,6 +144,9 @@ def load_transfer(key: str, entry: MapEntry, spin: int, mask: Array, *, lmax: in
     is_table = spec is not None and spec.file is not None
     record.add(f"{key}.beam", beam[2:] if is_table else f"{(spec and spec.fwhm_arcmin) or 0:.10g} arcmin")
     record.add(f"{key}.pixel_window", has_window)
+    record.add(f"{key}.pixel_window.sky", "kept" if has_window and kept_sky is not None else "whole")
+    if has_window and kept_sky is not None:
+        return np.asarray(beam * entry.grid.pixels.window(top, spin, kept_sky))
     if has_window:
-        return np.asarray(beam * entry.grid.pixels.window(top, spin, mask))
+        return np.asarray(beam * pixel_window(entry.grid.nside, top, spin))
     return beam * averaging_window(entry, top, spin) if entry.nside > entry.grid.nside else beam

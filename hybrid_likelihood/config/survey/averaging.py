@@ -75,6 +75,16 @@ def find_averaging(entries: Entries, settings: schema.Settings) -> dict[str, Ave
     return averagings
 
 
+def has_local_window(entry: MapEntry, settings: schema.Settings, *, is_averaged: bool) -> bool:
+    """Whether a map's transfer function takes the pixel window of the sky that its mask keeps.
+
+    Data that were binned are smoothed by their own pixels. A HEALPix map that was made from a_lm, as a stated
+    `signal_lmax` says, has the whole sphere's window. For an averaged map, each weight's response gets its own later.
+    """
+    is_from_alm = bool(entry.spec.signal_lmax or settings.signal_lmax or entry.band_limit)
+    return entry.grid.lattice is not None or not (is_from_alm or is_averaged)
+
+
 def _folding_bias(observed: ObservedMap, fiducial: SkyModel, lmax: int) -> float:
     """About how far the power from above 3 nside - 1 moves a fitted amplitude, in standard deviations.
 
@@ -93,7 +103,7 @@ def _window_bias(observed: ObservedMap, fine_nside: int, fiducial: SkyModel, lma
     half_modes = np.arange(lmax + 1) + 0.5
     chi2 = 0.0
     for mask, (_, rows) in zip(observed.masks, observed.stokes.spins, strict=True):
-        change = window_change(mask, mask, fine_nside, lmax) - 1
+        change = window_change(mask, mask, lmax, fine_nside) - 1
         chi2 += np.mean(mask > 0) * half_modes * change**2 @ (signal_shares[:, rows] ** 2).sum(axis=1)
     return float(np.sqrt(chi2))
 

@@ -20,6 +20,7 @@ from ..grids.sky_grid import Entries, MapEntry, SkyGrid
 from ..maps.independence import refuse_repeated_files
 from ..maps.sky_maps import require_instrument
 from ..masks.masks import load_masks, report_loss, resampled_mask
+from .averaging import has_local_window
 from .multipoles import signal_lmax
 from .reader import MapRequest, read_survey
 
@@ -122,6 +123,9 @@ def read_low_resolution(
         lmax = min(qml.lmax or 2 * nside, 3 * nside - 1, lmaxes[parent.channel])
         with under(key):
             last_multipole = signal_lmax(entry.spec.signal_lmax or first_signal_lmax, lmax, nside)
-        requests[key] = MapRequest(entry, parent.channel, parent.stokes, masks[number], lmax, last_multipole)
+        is_local = has_local_window(entry, settings, is_averaged=False)
+        requests[key] = MapRequest(
+            entry, parent.channel, parent.stokes, masks[number], lmax, last_multipole, has_local_window=is_local
+        )
     survey = read_survey(requests, frame, record)
     return Survey(tuple(_as_child(survey[number], number, parent) for number, parent in enumerate(parents)))

@@ -45,6 +45,8 @@ class MapRequest:
         The nside at which its data were binned, if the settings give one.
     depth
         Its selection or weight, if it is of galaxies and has one.
+    has_local_window
+        Whether its pixel window is that of the pixels that its masks keep, and not that of the whole sphere.
     """
 
     entry: MapEntry
@@ -55,6 +57,7 @@ class MapRequest:
     signal_lmax: int
     averaged_from: int | None = None
     depth: Array | None = None
+    has_local_window: bool = False
 
 
 def _record_noise(record: Record, key: str, name: str, value: object) -> None:
@@ -132,10 +135,12 @@ def _stated_model(
 ) -> ObservedMap:
     """A map in its own coordinates, with its beam and its stated noise."""
     entry, stokes, grid = request.entry, request.stokes, request.entry.grid.pixels
-    transfers = [
-        load_transfer(key, entry, spin, mask, lmax=request.lmax, top=request.signal_lmax, record=record)
-        for (spin, _), mask in zip(stokes.spins, masks, strict=True)
-    ]
+    transfers = []
+    for (spin, _), mask in zip(stokes.spins, masks, strict=True):
+        kept_sky = mask if request.has_local_window else None
+        transfers.append(
+            load_transfer(key, entry, spin, kept_sky, lmax=request.lmax, top=request.signal_lmax, record=record)
+        )
     with under(f"{key}.noise"):
         counts = reader.counts(masks[0])
         noises = [shot_noise(counts, grid)] if counts else reader.read(masks, hits, request.lmax, request.signal_lmax)

@@ -20,6 +20,7 @@ FAR_OFF = 10  # tolerances; probes that were scaled by a covariance so far off a
 LAGS = 4  # bands further apart than this are correlated only by smooth modes
 SMOOTHING_WIDTHS = (0.4, 0.1, 0.025, 1e-6)  # in ln l, from an octave down to each band by itself
 SPARE_PROBES = 2  # a regression needs this many more probes than slopes, to know its own errors
+WORST_CONDITION = 10  # of a regression; the random signs of a few probes often cannot tell two modes apart
 PROBES_PER_MODE = 4  # for each smooth mode of a range, so that few probes do not fit their own noise
 STANDS_OUT = 2.86  # over the median singular value, which noise does not reach (Gavish and Donoho 2014)
 PASSES = 2  # over the parts of the error; a third changes nothing

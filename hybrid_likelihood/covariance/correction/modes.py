@@ -10,7 +10,7 @@ import scipy.fft
 from ...arrays import Array, safe_ratio
 from ...bandpowers.directions import split_in_ranges
 from ...spectra.layout import Layout
-from .constants import CLEAR_EXCESS, SPARE_PROBES
+from .constants import CLEAR_EXCESS, SPARE_PROBES, WORST_CONDITION
 from .samples import Samples
 from .shrinkage import shrunk
 
@@ -47,7 +47,7 @@ def add_columns(residuals: Array, samples: Samples, modes: Array, out: Array) ->
     """
     design = samples.inputs @ modes.T
     nspare = len(design) - len(modes)
-    if not len(modes) or nspare < SPARE_PROBES or np.linalg.matrix_rank(design) < len(modes):
+    if not len(modes) or nspare < SPARE_PROBES or np.linalg.cond(design) > WORST_CONDITION:
         return
     inverse_design = np.linalg.pinv(design)
     columns = inverse_design @ residuals

@@ -16,7 +16,7 @@ from ..frames import FrameChange
 from ..grid import Grid
 from ..stokes import Stokes
 from .values import nside_of
-from .window import pixel_window
+from .window import pixel_window, window_change
 
 _PIXELS_AT_ONCE = 2**20  # which bounds the memory of their unit vectors
 
@@ -187,7 +187,7 @@ class Healpix(PixelGrid):
         return f"the RING pixels {pixels.tolist()}"
 
     def window(self, lmax: int, spin: int, mask: Array) -> Array:
-        return pixel_window(self.nside, lmax, spin)
+        return np.asarray(pixel_window(self.nside, lmax, spin) * np.sqrt(window_change(mask, mask, lmax)))
 
     def _local_vectors(self, pixels: Array) -> Array:
         return np.asarray(self.base.pix2vec(pixels, nthreads=threads()))

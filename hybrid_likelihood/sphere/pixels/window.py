@@ -162,19 +162,19 @@ def _nearest_sampled_pixels(nside: int, pixels: Array) -> Array:
     return np.asarray(np.ravel_multi_index(indices, (2, samples_per_side, samples_per_side)))
 
 
-def window_change(first: Array, second: Array, fine_nside: int, lmax: int) -> Array:
-    """Find how the pixel window under a weight differs from the full sky's, for maps averaged from finer pixels.
+def window_change(first: Array, second: Array, lmax: int, fine_nside: float = np.inf) -> Array:
+    """Find how the pixel window under a weight differs from the full sky's.
 
-    Pixels are more drawn out in the polar caps, so they smooth more there: by about 15% in ln p_l. Only the smoothing
-    that the averaging added is counted, which is the share 1 - (nside / fine_nside)^2 of ln p_l.
+    Pixels are more drawn out in the polar caps, so they smooth more there: by about 15% in ln p_l.
 
     Parameters
     ----------
     first, second : (npix,) arrays
         The weights of the two maps that are crossed, in RING order. Their product weights the mean over pixels.
-    fine_nside : int
-        The resolution from which the maps were averaged.
     lmax : int
+    fine_nside : int, optional
+        The resolution from which the maps were averaged. Only the smoothing that the averaging added is then counted,
+        which is the share 1 - (nside / fine_nside)^2 of ln p_l.
 
     Returns
     -------
@@ -183,14 +183,19 @@ def window_change(first: Array, second: Array, fine_nside: int, lmax: int) -> Ar
     """
     nside = nside_of(first.size)
     step = sample_step(first.size)
-    sampled_pixels = _nearest_sampled_pixels(nside, np.arange(0, first.size, step))
+    pixels = np.arange(0, first.size, step)
+    weights = first[::step] * second[::step]
+    if not weights.any():  # a small patch can fall between those pixels
+        pixels = np.flatnonzero(first * second)
+        weights = first[pixels] * second[pixels]
     cosines, node_weights = _separation_nodes(nside, lmax)
     unit_node_weights = node_weights / node_weights.sum(axis=1, keepdims=True)
     legendre_polynomials = wigner_d(0, 0, cosines, lmax)
 
-    def squared_window(pixel_weights: Array | None) -> Array:
-        totals = np.bincount(sampled_pixels, weights=pixel_weights, minlength=len(node_weights))
+    def squared_window(pixels: Array, pixel_weights: Array | None) -> Array:
+        totals = np.bincount(_nearest_sampled_pixels(nside, pixels), pixel_weights, minlength=len(node_weights))
         return np.asarray(legendre_polynomials @ (totals @ unit_node_weights / totals.sum()))
 
-    ratio = squared_window(first[::step] * second[::step]) / squared_window(None)
+    whole_sky = np.arange(0, first.size, sample_step(first.size))
+    ratio = squared_window(pixels, weights) / squared_window(whole_sky, None)
     return np.asarray(ratio ** (1 - (nside / fine_nside) ** 2))

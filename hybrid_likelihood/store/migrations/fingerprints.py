@@ -24,6 +24,7 @@ def _map_fingerprints(old: Mapping[str, str], key: str) -> Fingerprints:
         "coordinates": "the analysis's",
         "averaged_from": old.get("averaged_from", "none"),
         "signal_lmax": old["signal_lmax"],
+        "pixel_window.sky": None,
         "noise.terms.t": None,
         "noise.terms.eb": None,
     }
