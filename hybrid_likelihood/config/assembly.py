@@ -24,7 +24,14 @@ from .grids.sky_grid import Entries
 from .maps.channels import channel_fields, find_channels
 from .maps.independence import refuse_repeated_files, refuse_unlike_splits
 from .sections import as_json
-from .survey.averaging import Averaging, find_averaging, has_local_window, with_averaging
+from .survey.averaging import (
+    Averaging,
+    find_averaging,
+    has_local_window,
+    is_window_assumed,
+    warn_of_assumed_windows,
+    with_averaging,
+)
 from .survey.fiducial import is_left_to_fit, with_stated_spectra
 from .survey.fitted_fiducial import fit_fiducial, read_fields_to_fit
 from .survey.low_resolution import low_resolution_entries, read_low_resolution
@@ -49,6 +56,8 @@ class Inputs:
         The coordinates of the analysis.
     averagings
         What each map of the survey is averaged from.
+    assumed_windows
+        The numbers, by their keys, of the maps that get the pixel window of their masks by default.
     lmaxes
         The last multipole that is wanted of each channel.
     fields_to_fit
@@ -61,6 +70,7 @@ class Inputs:
     entries: Entries
     frame: str
     averagings: list[Averaging]
+    assumed_windows: dict[str, int]
     lmaxes: list[int]
     fields_to_fit: list[Array] | None
     fingerprints: dict[str, str]
@@ -70,6 +80,7 @@ class Inputs:
         """The analysis with any fiducial fitted, and with the averaging of its maps modelled where that matters."""
         stated = self.stated
         fiducial = stated.fiducial if self.fields_to_fit is None else fit_fiducial(stated, self.fields_to_fit)
+        warn_of_assumed_windows(stated.survey, self.assumed_windows, self.lmaxes, fiducial, stated.options.most_bias)
         survey = with_averaging(stated.survey, self.averagings, self.lmaxes, fiducial, stated.options.most_bias)
         return replace(stated, survey=survey, fiducial=fiducial)
 
@@ -229,6 +240,19 @@ def read_inputs(settings: schema.Settings, folder: Path, *, is_quick: bool) -> I
     _record_options(settings, options, record)
     _record_maps(all_entries, analysis, averagings, record)
     _record_tracers(sky, record)
+    assumed_windows = {
+        key: number
+        for number, (key, request) in enumerate(requests.items())
+        if request.has_local_window and is_window_assumed(request.entry)
+    }
     return Inputs(
-        analysis, all_entries, frame, list(averagings.values()), lmaxes, fields_to_fit, dict(record), channel_metadata
+        stated=analysis,
+        entries=all_entries,
+        frame=frame,
+        averagings=list(averagings.values()),
+        assumed_windows=assumed_windows,
+        lmaxes=lmaxes,
+        fields_to_fit=fields_to_fit,
+        fingerprints=dict(record),
+        channel_metadata=channel_metadata,
     )

@@ -73,12 +73,12 @@ class ScaledWeights:
                 tiles.prune_in_place(matrix, NEGLIGIBLE)
         return cls(matrices, used, sigma, scale, dtype)
 
-    def unscaled(self, sizes: Mapping[str, int]) -> dict[str, Array]:
-        """The weights themselves, given the number of rows of each statistic."""
-        weights = {}
+    def unscaled(self, sizes: Mapping[str, int], rows: Array | slice = slice(None)) -> dict[str, Array]:
+        """The weights of some band powers themselves, on statistics that have these numbers of rows."""
+        scale = self.scale[rows]
+        weights = {name: np.zeros((len(scale), size)) for name, size in sizes.items()}
         for name, matrix in self.matrices.items():
-            weights[name] = np.zeros((len(matrix), sizes[name]))
-            weights[name][:, self.used[name]] = self.scale[:, None] * matrix / self.sigma[name]
+            weights[name][:, self.used[name]] = scale[:, None] * matrix[rows] / self.sigma[name]
         return weights
 
 

@@ -8,8 +8,8 @@ every mode of a band. Nothing is approximated, and a filter needs no transpose.
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from math import isqrt
-from typing import Any
+from math import ceil, comb, isqrt
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -19,6 +19,7 @@ from ..arrays import Array, consecutive_slices, safe_ratio
 from ..model.analysis import Analysis
 from ..model.draws import SkyDraws
 from ..parallel.runtime import report
+from ..parallel.sharing import share_of_rank, sum_over_ranks_in_place
 from ..quadratic.component import Component, StatisticName
 from ..quadratic.stacks import (
     Stacks,
@@ -144,10 +145,21 @@ class SumOfSquares:
             dsyrk(1.0, chunk.T, 1.0, self._upper, trans=1, overwrite_c=True)
 
     def finish(self, factor: float) -> Array:
-        """The whole symmetric sum times a factor, in the same memory. Nothing can be added afterwards."""
+        """The symmetric sum over all MPI ranks times a factor, in the same memory. Nothing can be added afterwards."""
+        sum_over_ranks_in_place([self._upper])
         self._upper += np.triu(self._upper, 1).T
         self._upper *= factor
         return self._upper.T
+
+
+class _Block(NamedTuple):
+    """The maps of one block of simulations, which are made as they are read."""
+
+    signals: Iterator[list[Array]]
+    noises: Iterator[list[Array]]
+    leftovers: Iterator[list[Array]]
+    pieces: list[slice]  # of its simulations, in which the noise joins the signal, to save memory
+    npart_pieces: int  # how many of those also give samples of the covariance's three parts
 
 
 class _Sampler:
@@ -171,23 +183,24 @@ class _Sampler:
         self._total = SumOfSquares(self.nrows)
         self._signal_sum = np.zeros(self.nrows)
         self._noise_sum = np.zeros(self.nrows)
-        self._mean_squares: list[Array] = []  # for each block, each simulation's mean square sample, (rows, count)
+        self._mean_squares: list[Array] = []  # each simulation's mean square sample, as (rows, count) for each round
         self._npart_pairs = 0
         self._wanted_part_pairs = max(_PART_PAIRS, _PART_PAIRS_PER_ROW * max(pair_sizes.values()))
         self._parts = {pair: [SumOfSquares(size) for _ in range(3)] for pair, size in pair_sizes.items()}
         self._ndrawn = 0
+        self._own_goal = 0  # the simulations that this rank has been given
 
     def _sizes(self, pair: Pair) -> list[int]:
         return [self._statistics[name].size for name in self._names_by_pair[pair]]
 
-    def _filtered(self, draws: Iterator[list[Array]], count: int, goal: int) -> Stacks:
-        """Each component's filtered a_lm of `count` draws. Progress is reported towards `goal` simulations."""
+    def _filtered(self, draws: Iterator[list[Array]], count: int) -> Stacks:
+        """Each component's filtered a_lm of `count` draws."""
         draws_per_simulation = sum([True, self._draws.has_noise, self._draws.has_leftovers])
 
         def with_progress() -> Iterator[list[Array]]:
             for maps in draws:
                 self._ndrawn += 1
-                report("Simulating the covariance", min(self._ndrawn // draws_per_simulation, goal), goal)
+                report("Simulating the covariance", self._ndrawn // draws_per_simulation, self._own_goal)
                 yield maps
 
         return stack_simulations(self._components, with_progress(), count, self._dtype)
@@ -216,7 +229,6 @@ class _Sampler:
             # Signal and noise make count^2 samples, which are weighted as count (count - 1).
             cross_term.add(self._samples(names, signal, noise) * (1 - 1 / count) ** 0.5)
             noise_term.add(self._samples(names, noise, noise))
-        self._npart_pairs += count * (count - 1) // 2
 
     def _scaled_leftovers(self, stack: Array) -> Array:
         """What a fitted filter leaves over in the user's simulations, scaled to the fiducial."""
@@ -224,41 +236,60 @@ class _Sampler:
         scales = self._draws.leftover_scales(lmax)[:, :, None, harmonic.real_degrees(lmax)]
         return np.asarray(stack * scales.astype(self._dtype))
 
-    def _simulate(self, count: int, goal: int) -> Stacks:
-        """A block of filtered simulations. The noise joins the signal in pieces, to save memory."""
-        simulations = self._filtered(self._draws.signals(count), count, goal)
+    def _next_block(self, count: int) -> _Block:
+        """Settle the next block's random numbers and count its samples, whichever rank is to make it."""
+        pieces = [slice(start, min(start + USUAL_BLOCK, count)) for start in range(0, count, USUAL_BLOCK)]
+        npart_pieces = 0
+        for piece in pieces:
+            if self._draws.has_noise and self._npart_pairs < self._wanted_part_pairs:
+                self._npart_pairs += comb(piece.stop - piece.start, 2)
+                npart_pieces += 1
+        self.nsimulations += count
+        self._npairs += comb(count, 2)
+        draws = self._draws
+        return _Block(draws.signals(count), draws.noises(count), draws.leftovers(count), pieces, npart_pieces)
+
+    def _simulate(self, block: _Block, count: int) -> Stacks:
+        """A block's filtered simulations."""
+        simulations = self._filtered(block.signals, count)
         self._signal_sum += self._summed_statistics(simulations, within_maps_only=False)
-        noise_draws = self._draws.noises(count)
-        leftover_draws = self._draws.leftovers(count)
-        for start in range(0, count, USUAL_BLOCK):
-            size = min(USUAL_BLOCK, count - start)
-            piece = {name: stack[:, :, start : start + size] for name, stack in simulations.items()}
+        for number, places in enumerate(block.pieces):
+            size = places.stop - places.start
+            piece = {name: stack[:, :, places] for name, stack in simulations.items()}
             if self._draws.has_leftovers:
-                for name, stack in self._filtered(leftover_draws, size, goal).items():
+                for name, stack in self._filtered(block.leftovers, size).items():
                     piece[name] += self._scaled_leftovers(stack)
             if self._draws.has_noise:
-                noise = self._filtered(noise_draws, size, goal)
+                noise = self._filtered(block.noises, size)
                 self._noise_sum += self._summed_statistics(noise, within_maps_only=True)
-                if self._npart_pairs < self._wanted_part_pairs:
+                if number < block.npart_pieces:
                     self._add_parts(piece, noise)
                 for name in piece:
                     piece[name] += noise.pop(name)
         return simulations
 
-    def add_block(self, count: int, goal: int) -> None:
-        """Make `count` more simulations, and pair each with all the others of them."""
-        simulations = self._simulate(count, goal)
+    def _add_block(self, block: _Block, out: Array) -> None:
+        """Pair each simulation of a block with all the others. `out`, (rows, count), gets their mean square samples."""
+        count = out.shape[1]
+        simulations = self._simulate(block, count)
         samples = self._samples(self._statistics, simulations, simulations)
         self._total.add(samples)
 
         first, second = np.triu_indices(count, 1)
-        mean_squares = np.empty((self.nrows, count))
         for row, row_samples in enumerate(samples):
             squares = row_samples.astype(float) ** 2
-            mean_squares[row] = (np.bincount(first, squares, count) + np.bincount(second, squares, count)) / (count - 1)
-        self._mean_squares.append(mean_squares)
-        self.nsimulations += count
-        self._npairs += len(first)
+            out[row] = (np.bincount(first, squares, count) + np.bincount(second, squares, count)) / (count - 1)
+
+    def add_blocks(self, nblocks: int, count: int) -> None:
+        """Make some more blocks of `count` simulations each. They are divided among any MPI ranks."""
+        blocks = [self._next_block(count) for _ in range(nblocks)]
+        mean_squares = np.zeros((self.nrows, nblocks, count))
+        own_numbers = share_of_rank(range(nblocks))
+        self._own_goal += len(own_numbers) * count
+        for number in own_numbers:
+            self._add_block(blocks[number], out=mean_squares[:, number])
+        sum_over_ranks_in_place([mean_squares])
+        self._mean_squares.append(mean_squares.reshape(self.nrows, -1))
 
     def sampling(self, reported: Mapping[Pair, Array | slice], exact: Collection[str]) -> Sampling:
         """The Monte Carlo errors so far, over the `reported` bands of each pair. The `exact` components have none."""
@@ -280,6 +311,7 @@ class _Sampler:
         return Sampling(self.nsimulations, self._npairs, float(np.sqrt(np.mean(errors**2))), float(errors.max()))
 
     def finish(self, sampling: Sampling) -> SampledCovariance:
+        sum_over_ranks_in_place([self._signal_sum, self._noise_sum])
         part_factor = 2 / max(self._npart_pairs, 1)
         parts = {pair: np.array([term.finish(part_factor) for term in terms]) for pair, terms in self._parts.items()}
         return SampledCovariance(
@@ -317,8 +349,7 @@ def sample_covariance(
     goal = max(least_simulations(analysis), int(np.ceil(2 * least_pairs / (count - 1))))
     while True:
         goal = min(goal, MOST_SIMULATIONS)
-        while sampler.nsimulations < goal:
-            sampler.add_block(count, goal)
+        sampler.add_blocks(ceil((goal - sampler.nsimulations) / count), count)
         sampling = sampler.sampling(reported, exact)
         shortfall = max(sampling.largest_error / tolerance, sampling.rms_error / (tolerance / 2)) ** 2
         if shortfall <= 1 or sampler.nsimulations >= MOST_SIMULATIONS:

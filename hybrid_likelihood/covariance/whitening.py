@@ -56,9 +56,20 @@ class Whitening:
         """L^-T v: the combinations of band powers that are these whitened directions."""
         return self._unsorted(self._solve(directions[:, self.order].T, "T").T)
 
-    def directions(self, coefficients: Any) -> Array:
-        """L^T a, the inverse of `coefficients`. They may be a sparse array."""
+    def directions(self, coefficients: Array) -> Array:
+        """L^T a, the inverse of `coefficients`."""
         return self._unsorted(coefficients[:, self.order] @ self.root)
+
+    def variances(self) -> Array:
+        """The diagonal of V."""
+        return np.asarray(np.einsum("ik,ik->i", self.root, self.root)[np.argsort(self.order)])
+
+    def difference_variances(self, first: Array, second: Array) -> Array:
+        """The variances of the differences between some rows, (n,), and as many others."""
+        places = np.argsort(self.order)
+        columns = self.root.T
+        differences = columns.take(places[first], axis=1) - columns.take(places[second], axis=1)
+        return np.asarray(np.einsum("ki,ki->i", differences, differences))
 
     def covariance(self) -> Array:
         """V."""

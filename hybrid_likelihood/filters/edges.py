@@ -7,8 +7,7 @@ w and w', that noise has the variance w (C * w'), where * is a convolution with 
 
 import numpy as np
 
-from ..arrays import Array, complex_type
-from ..sphere import alm as harmonic
+from ..arrays import Array
 from ..sphere.grid import gauss_legendre
 from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.products import PixelProducts
@@ -47,8 +46,6 @@ def edge_variance(
     orders = [weights] if weights[0] == weights[1] else [weights, weights[::-1]]
     variance = np.zeros((nrows, quadrature.npix), products.dtype)
     for outer_weight, convolved_weight in orders:
-        convolved_alm = np.zeros((nrows, harmonic.size(tail_lmax)), complex_type(products.dtype))
-        convolved_alm[0] = harmonic.scale(products.alm([convolved_weight], tail_lmax), spectrum)
-        outer_values = products.on_quadrature(outer_weight, tail_lmax + lmax)
-        variance += quadrature.synthesis(convolved_alm, spin, factors=[outer_values])
+        convolved = products.convolved(convolved_weight, spectrum, spin, tail_lmax + lmax)
+        variance += convolved * products.on_quadrature(outer_weight, tail_lmax + lmax)
     return quadrature.adjoint(variance, spin, max(lmax, spin)).astype(complex) / len(orders)

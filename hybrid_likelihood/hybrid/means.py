@@ -6,7 +6,7 @@ the next stage.
 
 from ..model.analysis import Analysis, WeightChoice
 from ..model.survey import Survey
-from ..parallel.runtime import track
+from ..parallel.sharing import map_over_ranks
 from ..pcl.means import weight_means
 from ..plan.plan import Plan
 from ..plan.weight_maps import transform_weights
@@ -39,10 +39,15 @@ def means_of_all_weights(
 ) -> CouplingMeans:
     """The means of every weight, for an analysis whose covariance has a closed form."""
     transform_weights(analysis, plan, products)
+
+    def of_weight(name: str) -> tuple[dict[Pair, Mean], CoupledPower]:
+        return _weight_means(analysis, plan, components[name], plan.exact_lmax, products)
+
     means = {}
     coupled_power = {}
-    for name in track(list(plan.weights), "Coupling matrices"):
-        means[name], coupled_power[name] = _weight_means(analysis, plan, components[name], plan.exact_lmax, products)
+    results = map_over_ranks(of_weight, list(plan.weights), "Coupling matrices")
+    for name, result in zip(plan.weights, results, strict=True):
+        means[name], coupled_power[name] = result
     return CouplingMeans(means, coupled_power)
 
 
@@ -60,8 +65,9 @@ def means_with_closed_form(
 ) -> CouplingMeans:
     """The means of the weights that have a closed form, for an analysis whose covariance is sampled."""
     transform_weights(analysis, plan, products)
-    means = {}
-    for name in track(list(plan.weights), "Coupling matrices"):
-        if has_closed_form(analysis.survey, plan.weights[name]):
-            means[name], _ = _weight_means(analysis, plan, components[name], 0, products)
-    return CouplingMeans(means, {})
+    names = [name for name, choice in plan.weights.items() if has_closed_form(analysis.survey, choice)]
+
+    def of_weight(name: str) -> dict[Pair, Mean]:
+        return _weight_means(analysis, plan, components[name], 0, products)[0]
+
+    return CouplingMeans(dict(zip(names, map_over_ranks(of_weight, names, "Coupling matrices"), strict=True)), {})

@@ -20,12 +20,7 @@ from ..sphere.pixels.car import Car
 from ..sphere.pixels.grids import PixelGrid
 from .results import Combination
 
-# A note is given above these.
-_MOST_LEAK = 0.9  # the share of a band's power that has leaked into it
-_MOST_ALIASING = 0.5  # as the bias of an amplitude, in its standard deviations
-_BRIGHT_FOREGROUNDS = 100  # over a channel's CMB and noise. A share of 1% that does not cancel then doubles its error.
-_MOST_JOIN_REPAIR = 5  # in tolerances
-_MOST_SAMPLING_ERROR = 1.5  # in tolerances
+_UNCANCELLED_SHARE = 0.01  # of a foreground's power, about, between channels that are filtered differently
 
 
 def _missing_qml(plan: Plan) -> str:
@@ -71,7 +66,7 @@ def _aliasing(analysis: Analysis, grid: PixelGrid, lmax: int) -> Iterator[str]:
     maps = [observed for observed in analysis.survey if observed.grid == grid and observed.fine_nside is None]
     share = max((_aliased_share(observed, analysis.fiducial, lmax) for observed in maps), default=0)
     amplitude_error = 2 / lmax  # about, on a masked sky
-    if share < _MOST_ALIASING * amplitude_error:
+    if share < analysis.options.most_bias * amplitude_error:
         return
 
     if is_seen_through_beams(analysis.fiducial):
@@ -116,7 +111,7 @@ def unshared_foreground_notes(analysis: Analysis, sharing: Sharing | None) -> li
         cmb = observed.stokes.matrix(fiducial.theory, lmax + 1).diagonal(0, 1, 2) * observed.transfer(lmax) ** 2
         without_foregrounds = cmb + observed.noise.level(lmax)
         ratio = safe_ratio(fiducial.total_level(observed, lmax), without_foregrounds)[max(analysis.options.lmin, 2) :]
-        if ratio.max() > _BRIGHT_FOREGROUNDS and cmb.any():
+        if _UNCANCELLED_SHARE * ratio.max() > analysis.options.grave_error and cmb.any():
             return [
                 f"The foregrounds of {fiducial.channels[observed.channel]} are up to {ratio.max():.0f} times its "
                 "CMB and noise. They do not cancel exactly between channels whose masks, pixels, templates or filters "
@@ -166,14 +161,17 @@ def _covariance_notes(analysis: Analysis, plan: Plan, combination: Combination) 
         yield from _missed_tolerance(combination.self_check, options)
     elif plan.is_analytic and options.probes == "none":
         yield "The covariance is analytic and unchecked, and can be far off. Set 'probes: auto' before a fit."
-    if combination.join_repair > _MOST_JOIN_REPAIR * options.tolerance:
+    is_verified = combination.sampling or (
+        combination.self_check and combination.self_check.is_within(options.tolerance)
+    )
+    if 2 * combination.join_repair > options.tolerance and not is_verified:
         yield (
             f"The exact and the analytic covariance disagree where they meet, so the errors next to l = "
             f"{plan.exact_lmax} may be too large, by up to about {2 * combination.join_repair:.0%}. Use wider 'bins', "
             "or other 'weights'."
         )
     leak = max(solution.leak for solution in combination.solutions.values())
-    if leak > _MOST_LEAK:
+    if leak > options.grave_error * (1 - leak):  # the errors rise by the leaked power over the band's own
         yield _large_leak(analysis, leak)
 
 
@@ -181,7 +179,7 @@ def _simulation_notes(analysis: Analysis, sampling: Sampling | None) -> Iterator
     """Notes where too few simulations, ours or the user's, leave the error bars or the noise bias uncertain."""
     survey = analysis.survey
     tolerance = analysis.options.tolerance
-    if sampling is not None and sampling.largest_error > _MOST_SAMPLING_ERROR * tolerance:
+    if sampling is not None and sampling.largest_error > tolerance:
         yield (
             f"After {sampling.skies} skies some error bars are still uncertain by {sampling.largest_error:.0%}, as "
             "their bands hold few modes. Use wider 'bins', or a higher 'lmin'."

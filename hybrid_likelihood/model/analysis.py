@@ -16,6 +16,7 @@ from .survey import Survey
 TOLERANCE = 0.02  # the default for the relative error of an error bar
 BIAS_PER_TOLERANCE = 5  # so that by default a fit may be biased by 0.1 standard deviations
 LARGE_PER_TOLERANCE = 2.5  # so that by default an error bar that is 5% too large is worth a costlier course
+GRAVE_PER_TOLERANCE = 50  # so that by default an error bar that is twice what it could be is warned of
 _LEAST_SHARE = 0.9  # of the parent's averaged noise variance, below which the two noise models disagree
 
 ProbeChoice: TypeAlias = int | Literal["none"] | None  # None is "auto"
@@ -86,6 +87,11 @@ class Options:
     def large_error(self) -> float:
         """The relative change of an error bar from which on it pays to do much more work."""
         return LARGE_PER_TOLERANCE * self.tolerance
+
+    @property
+    def grave_error(self) -> float:
+        """The relative rise of an error bar from which on the user is told, even though the error bar is right."""
+        return GRAVE_PER_TOLERANCE * self.tolerance
 
 
 @dataclass(frozen=True, eq=False)

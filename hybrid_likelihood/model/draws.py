@@ -12,11 +12,17 @@ _SEED = 20040309  # fixed, so that the same inputs give the same operators
 _UNLIMITED = 2**31
 
 
+def _random_sign(rng: np.random.Generator) -> float:
+    """A factor for one of the user's simulations, so that any mean that they share drops out."""
+    return float(rng.choice([-1.0, 1.0]))
+
+
 class SkyDraws:
     """The simulations from which means and covariances are found, each as a list of every map's (nrows, npix).
 
     Only the mean of x x^T matters, so the signal is drawn with no cosmic variance. Draws whose `stream` differs are
-    independent.
+    independent. Each call settles its random numbers at once and makes its maps only when they are read, so an MPI
+    rank can skip the simulations that are another's.
 
     Attributes
     ----------
@@ -38,9 +44,8 @@ class SkyDraws:
         sizes = [len(stream) for stream in streams if stream is not None]
         self.most_at_once = min([*sizes, self._survey.example_count or _UNLIMITED])
 
-    def _random_sign(self) -> float:
-        """A factor for one of the user's simulations, so that any mean that they share drops out."""
-        return float(self._rng.choice([-1.0, 1.0]))
+    def _new_generator(self) -> np.random.Generator:
+        return self._rng.spawn(1)[0]
 
     def _next_numbers(self, map_number: int | None, total: int, count: int) -> Array:
         """`count` different numbers of the user's `total` simulations. Each is used once before any comes again."""
@@ -54,20 +59,23 @@ class SkyDraws:
 
     def signals(self, count: int) -> Iterator[list[Array]]:
         """Simulations of the fiducial sky, through each map's beam and processing."""
-        for _ in range(count):
-            sky_alm = self._fiducial.draw(self._lmax, self._rng, fixed_power=True)
-            yield self._survey.filtered(self._survey.observe(sky_alm))
+        rng = self._new_generator()
+        skies = (self._fiducial.draw(self._lmax, rng, fixed_power=True) for _ in range(count))
+        return (self._survey.filtered(self._survey.observe(sky_alm)) for sky_alm in skies)
+
+    def _leftover(self, number: int, sign: float) -> list[Array]:
+        maps = []
+        for observed in self._survey:
+            assert observed.filtering and observed.filtering.examples
+            examples = observed.filtering.examples
+            maps.append(sign * (examples.after[number] - observed.filtering.apply(examples.before[number])))
+        return maps
 
     def leftovers(self, count: int) -> Iterator[list[Array]]:
-        """What the fitted processing misses in the user's simulations."""
-        for number in self._next_numbers(None, self._survey.example_count, count):
-            sign = self._random_sign()
-            maps = []
-            for observed in self._survey:
-                assert observed.filtering and observed.filtering.examples
-                examples = observed.filtering.examples
-                maps.append(sign * (examples.after[number] - observed.filtering.apply(examples.before[number])))
-            yield maps
+        """What the fitted processing misses in the user's simulations. There is nothing if no processing was fitted."""
+        rng = self._new_generator()
+        numbers = self._next_numbers(None, self._survey.example_count, count if self.has_leftovers else 0)
+        return (self._leftover(number, _random_sign(rng)) for number in numbers)
 
     def leftover_scales(self, lmax: int) -> Array:
         """The fiducial's amplitude over that of the user's simulations, (nmaps, most rows, lmax + 1)."""
@@ -87,11 +95,12 @@ class SkyDraws:
             for number, observed in enumerate(self._survey)
             if observed.noise_simulations is not None
         }
-        for draw in range(count):
-            maps = []
-            for number, observed in enumerate(self._survey):
-                if observed.noise_simulations is None:
-                    maps.append(observed.stored_noise(observed.noise.draw(self._rng)))
-                else:
-                    maps.append(observed.noise_simulations[chosen[number][draw]] * self._random_sign())
-            yield maps
+        rng = self._new_generator()
+
+        def noise_of(number: int, draw: int) -> Array:
+            observed = self._survey[number]
+            if observed.noise_simulations is None:
+                return observed.stored_noise(observed.noise.draw(rng))
+            return np.asarray(observed.noise_simulations[chosen[number][draw]] * _random_sign(rng))
+
+        return ([noise_of(number, draw) for number in range(len(self._survey))] for draw in range(count))

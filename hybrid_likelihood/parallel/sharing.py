@@ -67,15 +67,26 @@ def map_over_ranks_if_many(job: Callable[[Item], Result], items: Sequence[Item],
     return map(job, items)
 
 
+def on_first_rank(job: Callable[[], Result]) -> Result:
+    """Run a job that cannot be divided on one rank, with all of its node's threads, and give every rank the result."""
+    ranks = _sharing_ranks.get()
+    with shared_among(SINGLE_PROCESS):
+        return ranks.once(job)
+
+
+def share_of_rank(items: Sequence[Item]) -> Sequence[Item]:
+    """This rank's share of some items. Every item goes to one rank."""
+    ranks = _sharing_ranks.get()
+    return items[ranks.rank :: ranks.size]
+
+
 def run_share_of_rank(job: Callable[[Item], None], items: Sequence[Item], label: str, at_once: int) -> None:
     """Run a job on only this rank's share of the items, up to `at_once` of them in threads.
 
     This is for jobs that each fill their own part of some arrays of zeros. `sum_over_ranks_in_place` then completes
     the arrays.
     """
-    ranks = _sharing_ranks.get()
-    share = items[ranks.rank :: ranks.size]
-    list(in_threads_with_progress(job, share, label, at_once))
+    list(in_threads_with_progress(job, share_of_rank(items), label, at_once))
 
 
 def sum_over_ranks_in_place(arrays: Iterable[Array]) -> None:

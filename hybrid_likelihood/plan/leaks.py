@@ -80,10 +80,9 @@ class _WeightSearch:
     def loses_much(self, choices: Sequence[WeightChoice], span: Span) -> bool:
         """Whether some weights lose much to leakage. Uneven noise does not count: mixing weights deals with that."""
         plain_choices = [choice for choice in choices if choice.kind in ("equal", "apodised")]
-        is_leaky = self._losses(plain_choices, span, even_noise=True) > self.analysis.options.large_error
-        return bool(
-            is_leaky.any() and (self._losses(choices, span)[is_leaky] > self.analysis.options.large_error).any()
-        )
+        large_error = self.analysis.options.large_error
+        is_leaky = self._losses(plain_choices, span, even_noise=True) > large_error
+        return bool(is_leaky.any() and (self._losses(choices, span)[is_leaky] > large_error).any())
 
     def add_compensated_weight(self, choices: list[WeightChoice], span: Span) -> list[WeightChoice]:
         """The weights, with a compensated one for some multipoles if that gains more than the tolerance."""

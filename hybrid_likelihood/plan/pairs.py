@@ -34,7 +34,7 @@ class ComponentRole:
     # Whether its maps are weighted by their inverse covariance, as in the QML. Its response is then a Fisher matrix,
     # and its covariance is never analytic. Otherwise it is the pseudo-spectrum of a weighted map.
     has_fisher_matrix: bool = False
-    may_replace_hybrid: bool = False  # whether the hybrid may use every band that its own estimate rests on
+    may_replace_hybrid: bool = False  # whether the hybrid may take rows from its own estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,7 +184,9 @@ def plan_pair(
             # Further bands would have only the PCL weights to measure them, and would add their noise.
             solved = qml_bands
             used = np.arange(len(solved))
-        qml_roles[QML] = ComponentRole(reported[reported < qml_count], used, has_fisher_matrix=True)
+        qml_roles[QML] = ComponentRole(
+            reported[reported < qml_count], used, has_fisher_matrix=True, may_replace_hybrid=True
+        )
 
     # Where the QML has maps of its own, the noise of the others is not to be relied on, so they start above it.
     first_band = None if analysis.low_resolution is None else qml_count

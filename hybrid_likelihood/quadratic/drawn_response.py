@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import Array, safe_ratio
 from ..model.sky import SkyModel
 from ..model.survey import Survey
-from ..parallel.runtime import track
+from ..parallel.sharing import map_over_ranks
 from ..spectra.bands import Bands
 from ..spectra.channels import Pair
 from ..spectra.theory import dl_factor
@@ -169,17 +169,24 @@ def drawn_responses(
     bands, is_solved = _sky_bands(list(statistics.values()), signal_lmax)
     power = bands.spread(np.ones(len(bands))) / dl_factor(np.arange(signal_lmax + 1).clip(1))  # D_l = 1 from l = 2
 
-    rng = np.random.default_rng(_SEED)
-    by_band = {name: np.zeros((q.size, len(q.kinds), len(bands))) for name, q in statistics.items()}
-    for band, count in enumerate(track(_draw_counts(bands, is_solved, survey, tolerance), "Response")):
-        draws = [_draw_band(power, bands.first[band], bands.last[band], rng) for _ in range(count)]
+    counts = _draw_counts(bands, is_solved, survey, tolerance)
+    generators = np.random.default_rng(_SEED).spawn(len(bands))
+
+    def response_to(band: int) -> dict[StatisticName, Array]:
+        count = counts[band]
+        draws = [_draw_band(power, bands.first[band], bands.last[band], generators[band]) for _ in range(count)]
         by_row = [
             stack_simulations(components, _simulations(survey, draws, row), count, dtype) for row in range(len(stokes))
         ]
+        by_name = {}
         for component in components:
             stacks = [row_stacks[component.name] for row_stacks in by_row]
             for pair, response in _band_responses(component, stacks, stokes).items():
-                by_band[component.name, pair][:, :, band] = response
+                by_name[component.name, pair] = response
+        return by_name
+
+    band_responses = list(map_over_ranks(response_to, range(len(bands)), "Response"))
+    by_band = {name: np.stack([by_name[name] for by_name in band_responses], axis=-1) for name in statistics}
 
     band_of_multipole = bands.spread(np.arange(len(bands))).astype(int)
     responses = {}

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array, safe_ratio
 from ..filters.filter import apply_all
-from ..parallel.runtime import report
+from ..parallel.sharing import map_over_ranks
 from ..spectra.channels import Pair
 from .component import Component
 
@@ -44,23 +44,30 @@ def drawn_statistics(
     list of dicts of (ndraws, rows) arrays
         For each component and pair of channels, the statistic in each simulation.
     """
-    rng = np.random.default_rng(_SEED)
-    samples: list[dict[Pair, list[Array]]] = [{pair: [] for pair in component.statistics} for component in components]
-    for ndraws in range(1, _MOST_DRAWS + 1):
-        maps = draw(rng)
-        worst_scatter = 0.0  # of a single draw, over the allowed bias
-        for component, by_pair, allowed_bias in zip(components, samples, allowed, strict=True):
-            filtered = apply_all(component.filters, maps, maps[0].dtype)
-            for pair, statistic in component.statistics.items():
-                by_pair[pair].append(statistic.evaluate(filtered))
-                scatter = safe_ratio(np.std(by_pair[pair], axis=0), allowed_bias[pair])
-                worst_scatter = max(worst_scatter, scatter.max())
 
-        needed_draws = int(np.clip((SAFETY * worst_scatter) ** 2, max(ndraws, _LEAST_DRAWS), _MOST_DRAWS))
-        report(label, ndraws, needed_draws)
-        if ndraws == needed_draws:
-            break
-    return [{pair: np.array(values) for pair, values in by_pair.items()} for by_pair in samples]
+    def measure(rng: np.random.Generator) -> list[dict[Pair, Array]]:
+        maps = draw(rng)
+        statistics = []
+        for component in components:
+            filtered = apply_all(component.filters, maps, maps[0].dtype)
+            statistics.append({pair: statistic.evaluate(filtered) for pair, statistic in component.statistics.items()})
+        return statistics
+
+    rng = np.random.default_rng(_SEED)
+    samples: list[list[dict[Pair, Array]]] = []
+    needed_draws = _LEAST_DRAWS
+    while len(samples) < needed_draws:
+        samples += map_over_ranks(measure, rng.spawn(needed_draws - len(samples)), label)
+        results = [
+            {pair: np.array([sample[number][pair] for sample in samples]) for pair in component.statistics}
+            for number, component in enumerate(components)
+        ]
+        worst_scatter = 0.0  # of a single draw, over the allowed bias
+        for by_pair, allowed_bias in zip(results, allowed, strict=True):
+            for pair, values in by_pair.items():
+                worst_scatter = max(worst_scatter, safe_ratio(values.std(axis=0), allowed_bias[pair]).max())
+        needed_draws = int(min((SAFETY * worst_scatter) ** 2, 2 * len(samples), _MOST_DRAWS))
+    return results
 
 
 def uncertainty(draws: ByPair, pair: Pair, size: int) -> Array:

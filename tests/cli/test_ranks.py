@@ -120,6 +120,24 @@ def test_a_precompute_is_the_same_on_any_number_of_ranks(tmp_path, monkeypatch):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("channels", ["a", "ab"])
+def test_a_sampled_covariance_is_the_same_on_any_number_of_ranks(channels, tmp_path, monkeypatch):
+    """Three ranks do not divide the four blocks of simulations evenly. Two channels have their covariance by terms."""
+    monkeypatch.chdir(tmp_path)
+    entry = {"beam": {"fwhm_arcmin": 600}, "noise": {"polarisation": {"rms": 0.02}}}
+    settings = {"fields": "QU", "nside": 8, "lmax": 16, "signal_lmax": 23, "bins": 5, "mask": {"galactic_cut_deg": 10}}
+    settings |= {"maps": [entry | {"channel": name} for name in channels], "qml": {"lmax": 6}}
+    (tmp_path / "e.yaml").write_text(json.dumps(settings | {"weights": [{"pure_b": [7, 16]}]}))
+    assert on_ranks("precompute e.yaml", rank_count=3).stdout == "Wrote operators.h5\n"
+
+    experiment = hl.Experiment.from_yaml("e.yaml")
+    sky = hl.simulate(experiment, seed=1)
+    serial = hl.precompute(experiment).estimate(sky)
+    assert serial.metadata["sampling"]["skies"] >= 400
+    assert_same_estimate(serial, hl.Operators.load("operators.h5").estimate(sky))
+
+
+@pytest.mark.long
 def test_a_killed_run_resumes_with_nothing_lost_or_counted_twice(folder):
     line = "simulate e.yaml -n 1500 -o powers.h5 --operators operators.h5"
     journal = folder / "powers.h5.resume"

@@ -101,7 +101,7 @@ def test_te_takes_the_shortest_projection_only_where_that_moves_no_fit(monkeypat
     settings = {"nside": 32, "lmax": 60, "fwhm_arcmin": 200, "fields": "TQU", **ONE_WEIGHT}
     experiment = cases.experiment(cases.holed_cap(32, 0.1, 0), {"rms": 0.1}, **settings)
     monkeypatch.setattr(projection, "FIRST_LMAX", 16)
-    monkeypatch.setattr(projection, "_temperature_error", lambda *_: np.inf)  # TT is followed in full
+    monkeypatch.setattr(projection, "_error", lambda *_: np.inf)  # TT is followed in full
 
     def mean_in_sigma(tolerance):
         mean, sigma = mean_and_error(experiment.analysis, "te", tolerance)

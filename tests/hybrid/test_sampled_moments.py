@@ -150,7 +150,7 @@ def test_the_lowest_bands_of_a_weight_respond_as_they_do_in_the_exact_block(monk
     analysis = hl.Experiment.from_dict(settings).analysis
 
     def lowest_response(is_sampled):
-        moments, _ = moments_and_covariance(analysis, is_sampled=is_sampled)
+        moments, _ = moments_and_covariance(analysis, is_sampled=is_sampled, has_patch_qml=is_sampled)
         return moments.means["equal"][0, 0].response[:4, 0, 2:6]
 
     exact = lowest_response(is_sampled=False)

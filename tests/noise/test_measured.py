@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import hybrid_likelihood as hl
+from validation.tools.cases import holes
 
 NSIDE = 32
 LMAX = 64
@@ -53,6 +54,22 @@ def test_a_red_spectrum_is_followed():
     assert np.abs(ratio - 1).max() < 3 * np.sqrt(2 / 200)
     first_level = measured[0].noise.level(LMAX)[:, 0]
     assert first_level[15] > 1.5 * first_level[LMAX]
+
+
+def test_noise_that_a_beam_has_made_steep_is_followed_under_holes():
+    """A band's mean, and what the holes leak, both lie well above the spectrum at the band's centre."""
+    nside = 64
+    lmax = 3 * nside - 1
+    spectrum = healpy.gauss_beam(np.radians(170 / 60), lmax) ** 2
+    np.random.seed(0)  # noqa: NPY002  (healpy draws its maps from it)
+    maps = [{"file": healpy.synfast(spectrum, nside), "beam": "none", "noise": "auto"} for _ in range(2)]
+    mask = holes(nside, 40, 0, 2)
+    survey = hl.Experiment.from_dict({"lmax": 128, "signal_lmax": lmax, "mask": mask, "maps": maps}).analysis.survey
+
+    ell = np.arange(90, 129)
+    measured = np.mean([observed.noise.level(lmax)[ell, 0] for observed in survey], axis=0)
+    modes = 0.6 * np.sum(2 * ell + 1)  # the taper leaves about that share of the sky
+    assert np.mean(measured / spectrum[ell]) == pytest.approx(1, abs=3 * np.sqrt(2 / modes))
 
 
 def test_an_uneven_pattern_is_followed():

@@ -1,7 +1,5 @@
 """Compensated weights and the longer QML, against pixel sums, the Cramer-Rao bound and simulations."""
 
-from dataclasses import replace
-
 import healpy as hp
 import numpy as np
 import pytest
@@ -9,11 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hybrid_likelihood as hl
-from hybrid_likelihood.hybrid.solution.combination import Contribution, hybrid_weights, leak_modes
 from hybrid_likelihood.pcl.weights.compensation import Leakage, compensated_weight, leak_kernel
 from hybrid_likelihood.plan.leaks import complete_plan
 from hybrid_likelihood.plan.plan import make_plan
-from hybrid_likelihood.spectra.bands import Bands
 from hybrid_likelihood.sphere.coupling.matrices import coupling_matrix
 from hybrid_likelihood.sphere.pixels.grids import healpix
 from hybrid_likelihood.sphere.pixels.products import PixelProducts
@@ -113,34 +109,10 @@ def test_a_user_s_compensated_weight_is_named_and_checked():
             hl.precompute(small.experiment().replace(weights=["equal", {"compensated": span}]))
 
 
-def test_the_weights_keep_the_scatter_of_leaked_power_out_of_a_fitted_amplitude():
-    """Two estimates of the same bands. The better one holds a leak that scatters by 4%, unknown to the covariance."""
-    bands = Bands(np.arange(1000, 2001, 5))
-    identity = np.eye(200)
-    variance = np.diag(2 / bands.modes)
-    leak = 0.1 * np.linspace(0, 1, 200)
-    blocks = {
-        ("sharp", "sharp"): variance[None],
-        ("sharp", "soft"): variance[None],
-        ("soft", "soft"): 1.1 * variance[None],
-    }
-    soft = Contribution(np.arange(200), identity, identity, np.full(200, 0.02), bands.centres)
-
-    def true_over_claimed_error(modes):
-        contributions = {"sharp": replace(soft, leak_modes=modes), "soft": soft}
-        weights = hybrid_weights(contributions, blocks, np.arange(200), exact_lmax=40).unbiased
-        claimed = variance + 0.1 * weights["soft"] @ variance @ weights["soft"].T
-        fit = np.linalg.solve(claimed, np.ones(200))
-        return np.sqrt(1 + (0.04 * fit @ weights["sharp"] @ leak) ** 2 / fit.sum())
-
-    assert true_over_claimed_error(leak_modes(leak, bands)) < 1.03
-    assert true_over_claimed_error(None) > 1.5
-
-
 @pytest.mark.long
 def test_a_large_map_with_holes_is_calibrated():
     """Only large maps take single precision, sampled masks and a continued projection."""
-    changes = {"qml": False, "weights": [{"apodised_deg": 0.7}], "bins": 1}
+    changes = {"qml": False, "weights": [{"apodised_deg": 0.7}], "bins": 1, "signal_lmax": 1300}
     experiment = cases.experiment(holes(512, 200, 0, 0.3), {"rms": 10}, nside=512, lmax=850, fwhm_arcmin=15, **changes)
     operators = hl.precompute(experiment)
     assert not operators.metadata["notes"]

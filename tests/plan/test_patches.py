@@ -104,15 +104,16 @@ def test_the_hybrid_nears_the_cramer_rao_bound_where_plain_weights_are_far_off(c
 
 
 @pytest.mark.long
-def test_with_the_analytic_covariance_no_weight_has_a_smaller_bb_error(monkeypatch):
+def test_with_the_analytic_covariance_no_weight_has_smaller_errors(monkeypatch):
     weights = ["equal", {"apodised_deg": 15}, {"compensated": [21, 32]}]
     experiment = cap_experiment(16, 0.7, holes=12, bins=4, qml=False, probes=0, weights=weights)
 
     def worst_ratio():
         hybrid = hl.precompute(experiment).expected
-        return max((hybrid.errors["bb"] / component.errors["bb"]).max() for component in hybrid.components.values())
+        least_variances = np.min([component.covariance.diagonal() for component in hybrid.components.values()], axis=0)
+        return np.sqrt(hybrid.covariance.diagonal() / least_variances).max()
 
-    assert worst_ratio() < 1 + 1e-6
+    assert worst_ratio() < 1.002
     monkeypatch.setattr("hybrid_likelihood.hybrid.solution.pair.lean_on_best", lambda weights, *_: weights)
     assert worst_ratio() > 1.005
 

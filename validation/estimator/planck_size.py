@@ -20,8 +20,8 @@ import yaml
 import hybrid_likelihood as hl
 from hybrid_likelihood.bandpowers.directions import Direction, directions, shapes_of
 from hybrid_likelihood.bandpowers.estimate import sky_of
-from hybrid_likelihood.covariance.correction.probes import Prober, Probes, probe_vectors
-from hybrid_likelihood.covariance.correction.self_check import self_check
+from hybrid_likelihood.covariance.correction.corrector import Corrector
+from hybrid_likelihood.covariance.correction.prober import Prober
 from hybrid_likelihood.covariance.whitening import Whitening
 from hybrid_likelihood.sphere.pixels.window import pixel_window
 from validation.tools.cases import OUTPUT, holed_planck_mask, real_hits, seed_healpy
@@ -34,7 +34,6 @@ SIGNAL_LMAX = 4096
 FWHM_ARCMIN = 5
 #: The noise of a half mission at 143 GHz.
 UK_ARCMIN = {"temperature": 47, "polarisation": 99}
-N_PROBES = 4
 N_SIMULATIONS = 4
 MANUAL = Path(__file__).parents[2] / "docs/guides/real-data.md"
 FOLDER = OUTPUT / "planck_size"
@@ -107,30 +106,26 @@ def amplitude_and_tilt_fits(expected: hl.Estimate) -> list[Direction]:
 
 def lcdm_fits(expected: hl.Estimate, whitening: Whitening) -> list[Direction]:
     """Return the fit of each LCDM parameter, with the other five marginalised."""
-    whitened_slopes = whitening.whiten(lcdm_slopes(expected))
-    slopes = whitened_slopes.reshape(len(LCDM), -1)
-    fisher = slopes @ slopes.T
-    whitened_templates = np.linalg.solve(fisher, slopes).reshape(whitened_slopes.shape)
-    templates = whitening.colour(whitened_templates)
+    slopes = whitening.whiten(lcdm_slopes(expected))
+    templates = whitening.colour(np.linalg.solve(slopes @ slopes.T, slopes))
     lmax = expected.layout.bands.lmax
     return [Direction("amplitude", name, 2, lmax, template) for name, template in zip(LCDM, templates, strict=True)]
 
 
 def check_covariance(card: Scorecard, operators: hl.Operators, truth: hl.Experiment) -> None:
     """Check the stored covariance against that of the true experiment: over all bands, and for each fit."""
-    rng = np.random.default_rng(2)
     expected = operators.expected
     whitening = Whitening.of(expected.covariance, expected.layout)
     fits = [*amplitude_and_tilt_fits(expected), *lcdm_fits(expected, whitening)]
-    templates = np.array([fit.template for fit in fits])
 
     weights = {pair: solution.hybrid.weights for pair, solution in operators._pairs.items()}
-    prober = Prober(operators._components, weights, truth.analysis, SIGNAL_LMAX)
-    inputs, duals = probe_vectors(whitening, 0, templates, N_PROBES, rng)
-    residuals = prober.residuals(whitening, inputs, rng, "Probes")
-    probes = Probes(whitening, 0, inputs, duals, residuals)
+    prober = Prober(truth.analysis, operators._components, weights, SIGNAL_LMAX, np.float32)
+    is_probed = expected.layout.bands.last[expected.layout.band] > operators.metadata["qml_lmax"]
+    corrector = Corrector(prober, fits, is_probed, truth.analysis.options.tolerance)
 
-    for figure in self_check(probes, fits).figures:
+    _, _, check = corrector.run(whitening, budget=0, stops_early=False)
+
+    for figure in check.figures:
         if figure.kind in LCDM:
             label = f"  the true error of {figure.kind} over the claimed one, +- {figure.error:.3f},"
             card.check(label, figure.ratio, 0.95, 1.05)
@@ -148,7 +143,7 @@ def check_mean(card: Scorecard, expected: hl.Estimate, vectors: np.ndarray) -> N
         if fit.name == "range":
             continue
         (template,) = whitening.whiten(fit.template[None])
-        pulls = np.tensordot(whitened, template / np.linalg.norm(template), 2)
+        pulls = whitened @ template / np.linalg.norm(template)
         mean_pull = pulls.sum() / np.sqrt(len(vectors))
         card.check(f"  their mean {fit.name} of {fit.kind.upper()}, in its errors", mean_pull, -3.3, 3.3)
 

@@ -1,6 +1,6 @@
 """Maps whose pixels are averages of finer ones, which folds power back from above l = 3 nside."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +10,7 @@ from ...errors import InputError
 from ...model.field import ObservedMap
 from ...model.sky import SkyModel
 from ...model.survey import Survey
+from ...remarks import warn
 from ...sphere.pixels.window import window_change
 from .. import schema
 from ..grids.sky_grid import Entries, MapEntry
@@ -85,6 +86,12 @@ def has_local_window(entry: MapEntry, settings: schema.Settings, *, is_averaged:
     return entry.grid.lattice is not None or not (is_from_alm or is_averaged)
 
 
+def is_window_assumed(entry: MapEntry) -> bool:
+    """Whether a HEALPix map has values of its own, and neither its settings nor its header say how it was made."""
+    is_stated = "pixel_window" in entry.spec.model_fields_set
+    return entry.spec.file is not None and entry.grid.lattice is None and not (is_stated or simulation_header(entry))
+
+
 def _folding_bias(observed: ObservedMap, fiducial: SkyModel, lmax: int) -> float:
     """About how far the power from above 3 nside - 1 moves a fitted amplitude, in standard deviations.
 
@@ -97,7 +104,7 @@ def _folding_bias(observed: ObservedMap, fiducial: SkyModel, lmax: int) -> float
     return float(share * lmax / 2)
 
 
-def _window_bias(observed: ObservedMap, fine_nside: int, fiducial: SkyModel, lmax: int) -> float:
+def _window_bias(observed: ObservedMap, fine_nside: float, fiducial: SkyModel, lmax: int) -> float:
     """The most that the full sky's pixel window, in place of the mask's, moves a fit, in standard deviations."""
     signal_shares = safe_ratio(fiducial.signal_level(observed, lmax), fiducial.total_level(observed, lmax))
     half_modes = np.arange(lmax + 1) + 0.5
@@ -106,6 +113,22 @@ def _window_bias(observed: ObservedMap, fine_nside: int, fiducial: SkyModel, lma
         change = window_change(mask, mask, lmax, fine_nside) - 1
         chi2 += np.mean(mask > 0) * half_modes * change**2 @ (signal_shares[:, rows] ** 2).sum(axis=1)
     return float(np.sqrt(chi2))
+
+
+def warn_of_assumed_windows(
+    survey: Survey, assumed: Mapping[str, int], lmaxes: Sequence[int], fiducial: SkyModel, most_bias: float
+) -> None:
+    """Warn if it matters that a map is taken as binned. `assumed` has the numbers of such maps, by their keys."""
+    for key, number in assumed.items():
+        observed = survey[number]
+        bias = _window_bias(observed, np.inf, fiducial, lmaxes[observed.channel])
+        if bias > most_bias:
+            warn(
+                f"{key} is taken to hold data that were binned, so its pixel window is that of the sky that is kept. "
+                f"If the map was made from a_lm, that moves a fit by up to {bias:.2g} sigma: state 'signal_lmax'. "
+                "If it was binned, write 'pixel_window: true'."
+            )
+            return
 
 
 def _largest_bias(observed: ObservedMap, averaging: Averaging, fiducial: SkyModel, lmax: int) -> float:

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ...arrays import Array
 from ...bandpowers.directions import Direction, rows_of_kinds
+from ...parallel.sharing import on_first_rank
 from ...spectra.layout import Layout
 from ..whitening import Whitening
 from .constants import (
@@ -55,8 +57,8 @@ class Corrector:
         coefficients = whitening.coefficients(inputs)
         return np.array([coefficients, whitening.colour(duals), self.prober(coefficients, rng)])
 
-    def _error(self, samples: Samples, whitening: Whitening) -> Array:
-        """Estimate Delta part by part. What one part has explained is no longer noise to the others."""
+    def _corrected(self, samples: Samples, whitening: Whitening) -> Whitening:
+        """Estimate Delta part by part, and apply it. What one part has explained is no noise to the others."""
         layout = whitening.layout
         delta = np.zeros((len(layout), len(layout)))
         smooth = smooth_modes(layout, self.is_probed, len(samples) // PROBES_PER_MODE)
@@ -72,7 +74,7 @@ class Corrector:
             add_columns(residuals(), samples, modes[sizes > STANDS_OUT * np.median(sizes)], delta)
             add_elements(residuals(), samples.duals, smooth, delta)
             add_elements(residuals(), samples.duals, self._fit_modes(whitening), delta)
-        return delta
+        return whitening.corrected(delta, LEAST_KEPT)
 
     def run(self, whitening: Whitening, budget: int, stops_early: bool) -> tuple[Whitening, int, SelfCheck]:
         """Probe in rounds. Each round first checks the covariance, and then all the probes so far correct it.
@@ -103,7 +105,7 @@ class Corrector:
             if (is_spent and not is_undecided) or (stops_early and check.is_within(self.tolerance)):
                 return whitening, nused, check
             if not is_spent and len(samples) > LEAST_PROBES:
-                whitening = whitening.corrected(self._error(samples, whitening), LEAST_KEPT)
+                whitening = on_first_rank(partial(self._corrected, samples, whitening))
                 nused = ndrawn
                 if is_far_off:
                     probes = probes[:, -count:]

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 import scipy.stats
 
 from ...arrays import Array
@@ -79,37 +78,44 @@ def self_check(samples: Samples, whitening: Whitening, fits: Sequence[Direction]
     """Measure u^T Delta u, for the whitened unit vectors u of some fits, single bands and differences of pairs."""
     layout = whitening.layout
     residuals = samples.residuals * samples.sides
-    single_rows = scipy.sparse.eye_array(len(layout), format="csr")
+    # A band's own direction is its row of L, so its products with the samples are their values before whitening.
+    band_residuals = whitening.colour(residuals)
+    band_duals = whitening.colour(samples.duals)
+    variances = whitening.variances()
 
-    def excess(directions: Array) -> Array:
-        return np.asarray((residuals @ directions.T) * (samples.duals @ directions.T) / np.sum(directions**2, axis=1))
+    def of_single_bands(kind: str, rows: Array) -> Iterator[ErrorRatio]:
+        excess = band_residuals[:, rows] * band_duals[:, rows] / variances[rows]
+        yield ErrorRatio("bands", kind, *span_of(layout, rows), *_error_ratio(excess.mean(axis=1)))
 
-    def of_bands(kind: str, rows: Array) -> Iterator[ErrorRatio]:
-        for in_range in split_in_ranges(layout, rows):
-            by_band = excess(whitening.directions(single_rows[in_range]))
-            yield ErrorRatio("bands", kind, *span_of(layout, in_range), *_error_ratio(by_band.mean(axis=1)))
-            # A mean over bands would hide one that is far off.
-            doubt = _quantile(len(samples), len(layout)) * scipy.stats.sem(by_band)
-            certain_excess = np.abs(by_band.mean(axis=0)) - doubt
-            if certain_excess.max() > 2 * tolerance:
-                worst = certain_excess.argmax()
-                row = np.flatnonzero(in_range)[[worst]]
-                yield ErrorRatio("band", kind, *span_of(layout, row), *_error_ratio(by_band[:, worst]))
+        # A mean over bands would hide one that is far off. A few probes can agree in one band by chance.
+        errors = scipy.stats.sem(excess)
+        errors = np.maximum(errors, np.median(errors))
+        certain_excess = np.abs(excess.mean(axis=0)) - _quantile(len(samples), len(layout)) * errors
+        worst = certain_excess.argmax()
+        if certain_excess[worst] > 2 * tolerance:
+            span = span_of(layout, np.flatnonzero(rows)[[worst]])
+            yield ErrorRatio("band", kind, *span, *_error_ratio(excess[:, worst]))
 
-        table = np.where(rows[layout.table], layout.table, -1)
-        table = table[:, np.unique(layout.spectrum[rows])]
+    def of_differences(kind: str, rows: Array) -> Iterator[ErrorRatio]:
+        table = np.where(rows[layout.table], layout.table, -1)[:, np.unique(layout.spectrum[rows])]
         has_both = (table[:, :-1] >= 0) & (table[:, 1:] >= 0)  # one pair of channels, and the next
         if has_both.any():
-            first, second = table[:, :-1][has_both], table[:, 1:][has_both]
-            by_band = excess(whitening.directions(single_rows[first] - single_rows[second]))
-            yield ErrorRatio("differences", kind, *span_of(layout, first), *_error_ratio(by_band.mean(axis=1)))
+            a, b = table[:, :-1][has_both], table[:, 1:][has_both]
+            excess = (band_residuals[:, a] - band_residuals[:, b]) * (band_duals[:, a] - band_duals[:, b])
+            excess /= whitening.difference_variances(a, b)
+            yield ErrorRatio("differences", kind, *span_of(layout, a), *_error_ratio(excess.mean(axis=1)))
 
     figures = []
     for fit in fits:
-        figures.append(ErrorRatio(*fit[:4], *_error_ratio(excess(whitening.whiten(fit.template[None]))[:, 0])))
+        (direction,) = whitening.whiten(fit.template[None])
+        excess = (residuals @ direction) * (samples.duals @ direction) / (direction @ direction)
+        figures.append(ErrorRatio(*fit[:4], *_error_ratio(excess)))
     for kind, rows in rows_of_kinds(layout).items():
-        if samples.is_probed[rows].any():
-            figures += of_bands(kind, rows & samples.is_probed)
+        probed_rows = rows & samples.is_probed
+        if probed_rows.any():
+            for in_range in split_in_ranges(layout, probed_rows):
+                figures += of_single_bands(kind, in_range)
+            figures += of_differences(kind, probed_rows)
     chi2 = _mean(np.mean(residuals * samples.duals, axis=1))
     figures.append(ErrorRatio("chi2", "all", int(layout.bands.first[0]), layout.bands.lmax, *chi2))
     return SelfCheck(figures, len(samples))

@@ -1,95 +1,70 @@
-"""Moving rows of the hybrid toward a component that measures them better.
+"""Moving the rows of the hybrid that one component measures better toward that component.
 
-The hybrid's weights are found with more variance than there is, which keeps them stable. In BB that can leave a band
-a few percent above the one weight that was made for it.
+Equation 44 cannot lose to a component, but the hybrid can. Its weights are found with more variance than there is,
+which keeps them stable. It also removes all power from above the QML's range by the PCL estimates, however noisy those
+are, where the QML's own estimate leaves that power in its windows.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Array, safe_ratio
-from ...covariance.propagation import LARGE, NEGLIGIBLE, Blocks, Weights, total_variances
+from ...covariance.propagation import Blocks, ScaledWeights, Weights, total_variances
+from ..results import Solution
 from .combination import HybridWeights
 
+_LEAST_GAIN = 0.1  # of the tolerance; a smaller gain is not worth finding the hybrid's covariance again
 
-class Candidate(NamedTuple):
-    """One component's own estimate of n rows of the hybrid."""
+
+class BetterRows(NamedTuple):
+    """The n rows of the hybrid in which one component's own estimate has the smaller error."""
 
     places: Array  # those rows, (n,)
-    unbiased: Array  # its weights, (n, rows of its statistic)
-    modelled: Array  # the weights from which its covariance follows
+    variances: Array  # of the component's estimates, (n,)
+    unbiased: Weights  # each (n, rows of a statistic)
+    modelled: Weights  # the weights from which its covariance follows
+
+    @classmethod
+    def of(cls, hybrid: Solution, component: Solution, modelled: ScaledWeights, tolerance: float) -> "BetterRows":
+        places = hybrid.layout.locate(component.layout)
+        variances = total_variances(component.parts)
+        gains = np.sqrt(safe_ratio(total_variances(hybrid.parts)[places], variances)) - 1
+        rows = np.flatnonzero(gains > _LEAST_GAIN * tolerance)
+        sizes = {name: matrix.shape[1] for name, matrix in component.weights.items()}
+        unbiased = {name: matrix[rows] for name, matrix in component.weights.items()}
+        return cls(places[rows], variances[rows], unbiased, modelled.unscaled(sizes, rows))
 
 
-def row_covariance(left: Weights, right: Weights, totals: Mapping[tuple[str, str], Array]) -> Array:
-    """The diagonal of W V W'^T, given the blocks (rows, rows') of V, each in one of its two orders."""
+def row_covariance(left: Weights, right: Weights, blocks: Blocks) -> Array:
+    """The diagonal of W V W'^T."""
     diagonal = np.zeros(len(next(iter(left.values()))))
-    for (a, b), block in totals.items():
+    for (a, b), block in blocks.items():
         if a in left and b in right:
-            diagonal += np.einsum("ij,ij->i", left[a] @ block, right[b])
+            diagonal += np.einsum("pij,ij->i", left[a] @ block, right[b])
         if a != b and a in right and b in left:
-            diagonal += np.einsum("ij,ij->i", right[a] @ block, left[b])
+            diagonal += np.einsum("pij,ij->i", right[a] @ block, left[b])
     return diagonal
 
 
-def _needed_rows(estimators: Sequence[Weights], blocks: Blocks) -> dict[str, Array]:
-    """The rows of each statistic that some estimators rest on. A large statistic drops those that are negligible."""
-    variances = {a: total_variances(block) for (a, b), block in blocks.items() if a == b}
-    importance = {name: np.zeros(len(variance)) for name, variance in variances.items()}
-    for weights in estimators:
-        norms = sum(matrix**2 @ variances[name] for name, matrix in weights.items())
-        for name, matrix in weights.items():
-            importance[name] += 1 / norms @ matrix**2 * variances[name]
-
-    needed = {}
-    for name, shares in importance.items():
-        is_large = len(shares) > LARGE
-        needed[name] = np.flatnonzero(shares > NEGLIGIBLE**2 / len(shares)) if is_large else np.arange(len(shares))
-    return needed
+def _blend(places: Array, shares: Array, rows: Weights, out: Weights) -> None:
+    """Make the weights `out` take a share of each of their `places` from the `rows` of another estimator."""
+    for name, matrix in out.items():
+        matrix[places] *= 1 - shares[:, None]
+        if name in rows:
+            matrix[places] += shares[:, None] * rows[name]
 
 
-def _blended(weights: Weights, name: str, places: Array, rows: Array, share: Array) -> dict[str, Array]:
-    """Weights that take a `share` of each of their `places` from the `rows` of one component."""
-    blended = {other: matrix.copy(order="K") for other, matrix in weights.items()}
-    for matrix in blended.values():
-        matrix[places] *= 1 - share[:, None]
-    blended[name][places] += share[:, None] * rows
-    return blended
-
-
-def lean_on_best(weights: HybridWeights, candidates: Mapping[str, Candidate], blocks: Blocks) -> HybridWeights:
-    """The weights, with each row in which a candidate has less variance replaced by the best mean of the two."""
-    if not candidates:
-        return weights
-    places = np.unique(np.concatenate([candidate.places for candidate in candidates.values()]))
-    estimators = [{name: matrix[places] for name, matrix in weights.modelled.items()}]
-    estimators += [{name: candidate.modelled} for name, candidate in candidates.items()]
-    needed = _needed_rows(estimators, blocks)
-    totals = {(a, b): block[:, needed[a][:, None], needed[b]].sum(axis=0) for (a, b), block in blocks.items()}
-
-    def needed_part(matrices: Weights, rows: Array) -> Weights:
-        return {name: matrix[np.ix_(rows, needed[name])] for name, matrix in matrices.items()}
-
-    hybrid_rows = needed_part(weights.modelled, places)
-    variances = np.zeros(places[-1] + 1)
-    variances[places] = row_covariance(hybrid_rows, hybrid_rows, totals)
-    for name, candidate in candidates.items():
-        candidate_rows = {name: candidate.modelled[:, needed[name]]}
-        hybrid_variance = variances[candidate.places]
-        candidate_variance = row_covariance(candidate_rows, candidate_rows, totals)
-        is_better = candidate_variance < hybrid_variance
-        if not is_better.any():
-            continue
-        cross = row_covariance(needed_part(weights.modelled, candidate.places), candidate_rows, totals)
-        best_share = safe_ratio(hybrid_variance - cross, hybrid_variance + candidate_variance - 2 * cross, 1.0)
-        share = np.where(is_better, best_share.clip(0, 1), 0)
-        variances[candidate.places] = (
-            (1 - share) ** 2 * hybrid_variance + 2 * share * (1 - share) * cross + share**2 * candidate_variance
-        )
-        unbiased = _blended(weights.unbiased, name, candidate.places, candidate.unbiased, share)
-        weights = replace(weights, unbiased=unbiased)
-        modelled = _blended(weights.modelled, name, candidate.places, candidate.modelled, share)
-        weights = replace(weights, modelled=modelled)
-    return weights
+def lean_on_best(weights: HybridWeights, better: Sequence[BetterRows], blocks: Blocks) -> HybridWeights:
+    """The weights, with each row that a component measures better replaced by the best mean of the two."""
+    unbiased = {name: matrix.copy() for name, matrix in weights.unbiased.items()}
+    modelled = {name: matrix.copy() for name, matrix in weights.modelled.items()}
+    for component in better:
+        hybrid_rows = {name: matrix[component.places] for name, matrix in modelled.items()}
+        variances = row_covariance(hybrid_rows, hybrid_rows, blocks)
+        cross = row_covariance(hybrid_rows, component.modelled, blocks)
+        shares = safe_ratio(variances - cross, variances + component.variances - 2 * cross, 1.0).clip(0, 1)
+        _blend(component.places, shares, component.unbiased, out=unbiased)
+        _blend(component.places, shares, component.modelled, out=modelled)
+    return HybridWeights(unbiased, modelled, weights.boost)

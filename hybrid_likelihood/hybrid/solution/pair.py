@@ -16,7 +16,7 @@ from ...spectra.layout import Layout
 from ...sphere.pixels.products import PixelProducts
 from ..closed_form_moments import joint_covariance
 from ..results import Combination, Moments, PairSolution, Solution
-from .best_rows import Candidate, lean_on_best
+from .best_rows import BetterRows, lean_on_best
 from .between_pairs import combine_pairs
 from .combination import LEAK_PENALTY, SHRINKAGE, Contribution, HybridWeights, hybrid_weights
 from .deconvolution import deconvolution, modelled_response
@@ -91,21 +91,6 @@ def _analytic_contribution(
     return Contribution(rows, response[as_slice(rows)], modelled[as_slice(rows)], extra_variance, ell)
 
 
-def _bb_candidates(measured: PairStatistics, decoupled: dict[str, DecoupledComponent]) -> dict[str, Candidate]:
-    """The components' own estimates of BB, for those that may take the hybrid's place."""
-    if "bb" not in measured.kinds:
-        return {}
-    spectrum = measured.kinds.index("bb")
-    plan = measured.plan
-    candidates = {}
-    for name, role in measured.roles.items():
-        if role.may_replace_hybrid:
-            rows = spectrum * len(plan.solved) + role.reported
-            places = spectrum * len(plan.reported) + np.searchsorted(plan.reported, role.reported)
-            candidates[name] = Candidate(places, decoupled[name].inverse[rows], decoupled[name].modelled_inverse[rows])
-    return candidates
-
-
 def _reported_rows(measured: PairStatistics) -> Array:
     """The reported ones of the solved band powers."""
     return block_rows(len(measured.plan.solved), measured.plan.reported, len(measured.kinds))
@@ -128,15 +113,16 @@ def _least_squares_hybrid(
     return hybrid_weights(contributions, blocks, reported, plan.exact_lmax, measured.kinds, plan.allows_single)
 
 
-def _windows(measured: PairStatistics, weights: dict[str, Array], solved: Bands, numbers: Array) -> Windows:
-    """The windows W R of the bands `numbers`, for weights that undo the response to each `solved` band.
+def _windows(
+    measured: PairStatistics, weights: dict[str, Array], solved: Bands, numbers: Array, nundone: int
+) -> Windows:
+    """The windows W R of the bands `numbers`, for weights that undo the response to the first `nundone` solved bands.
 
-    A multipole that is a band by itself then feeds its own row alone, and needs no product.
+    A multipole that is such a band by itself feeds its own row alone, and needs no product.
     """
     nspectra = len(measured.kinds)
     length = next(iter(measured.responses.values())).shape[2]
-    # The last band is left out, as it stands for all that lies above it too.
-    single_bands = np.flatnonzero(solved.first[:-1] == solved.last[:-1])
+    single_bands = np.flatnonzero(solved.first[:nundone] == solved.last[:nundone])
     other_multipoles = np.setdiff1d(np.arange(2, length), solved.first[single_bands])
     dense = sum(
         matrix @ measured.responses[name].take(other_multipoles, axis=2).reshape(matrix.shape[1], -1)
@@ -173,34 +159,21 @@ def _solution(
     blocks: Blocks,
     solved: Bands,
     numbers: Array,
+    nundone: int | None = None,
 ) -> Solution:
-    """The bands `numbers` of the `solved` ones, from their weights."""
-    windows = _windows(measured, weights, solved, numbers)
+    """The bands `numbers` of the `solved` ones, from weights that undo the response to the first `nundone` of those.
+
+    By default that is all but the last band, which stands for all that lies above it too.
+    """
+    windows = _windows(measured, weights, solved, numbers, len(solved) - 1 if nundone is None else nundone)
     layout = measured.layout(solved, numbers)
     parts = propagate(modelled, blocks)
     analytic_shares = _analytic_shares(measured, modelled, layout, parts)
     solution = Solution(layout, weights, parts, windows, analytic_shares=analytic_shares)
     if not measured.is_shared:
         return solution
-    sizes = {name: statistic.size for name, statistic in measured.statistics.items()}
+    sizes = {name: matrix.shape[1] for name, matrix in weights.items()}
     return replace(solution, modelled=modelled.unscaled(sizes))
-
-
-def _hybrid_solution(
-    measured: PairStatistics,
-    decoupled: dict[str, DecoupledComponent],
-    blocks: Blocks,
-    leaks: dict[str, Array],
-    plan: Plan,
-) -> tuple[Solution, ScaledWeights, float]:
-    """The hybrid, the weights from which its covariance follows, and the boost on their shrinkage."""
-    weights = _least_squares_hybrid(measured, decoupled, blocks, leaks, plan)
-    weights = lean_on_best(weights, _bb_candidates(measured, decoupled), blocks)
-    unbiased, boost = weights.unbiased, weights.boost
-    modelled = ScaledWeights.of(weights.modelled, blocks, plan.allows_single)
-    del weights
-    hybrid = _solution(measured, unbiased, modelled, blocks, measured.plan.solved, measured.plan.reported)
-    return hybrid, modelled, boost
 
 
 def _component_solution(
@@ -225,6 +198,50 @@ def _component_solution(
     )
     weights = weights_from(decoupled[name].inverse, decoupled[first].inverse)
     return _solution(measured, weights, modelled, blocks, statistic.bands, numbers), modelled
+
+
+def _hybrid_and_components(
+    measured: PairStatistics,
+    decoupled: dict[str, DecoupledComponent],
+    blocks: Blocks,
+    leaks: dict[str, Array],
+    plan: Plan,
+    tolerance: float,
+) -> tuple[Solution, ScaledWeights, float, dict[str, Solution]]:
+    """The hybrid, the weights from which its covariance follows, the boost on their shrinkage, and the components."""
+    solved = measured.plan.solved
+    reported = measured.plan.reported
+    weights = _least_squares_hybrid(measured, decoupled, blocks, leaks, plan)
+    unbiased, boost = weights.unbiased, weights.boost
+    modelled = ScaledWeights.of(weights.modelled, blocks, plan.allows_single)
+    del weights
+    hybrid = _solution(measured, unbiased, modelled, blocks, solved, reported)
+
+    components = {}
+    better = {}
+    for name, role in measured.roles.items():
+        if role.reported.size:
+            components[name], own_modelled = _component_solution(measured, name, decoupled, blocks, allows_single=True)
+            rows = BetterRows.of(hybrid, components[name], own_modelled, tolerance)
+            if role.may_replace_hybrid and rows.places.size:
+                better[name] = rows
+        if name != measured.names[0]:
+            del decoupled[name]
+    if not better:
+        return hybrid, modelled, boost, components
+
+    sizes = {name: matrix.shape[1] for name, matrix in unbiased.items()}
+    weights = lean_on_best(HybridWeights(unbiased, modelled.unscaled(sizes)), list(better.values()), blocks)
+    del hybrid, unbiased
+    modelled = ScaledWeights.of(weights.modelled, blocks, plan.allows_single)
+    has_qml_rows = any(measured.roles[name].has_fisher_matrix for name in better)
+    nundone = min(measured.plan.qml_count, len(solved) - 1) if has_qml_rows else None
+    return (
+        _solution(measured, weights.unbiased, modelled, blocks, solved, reported, nundone),
+        modelled,
+        boost,
+        components,
+    )
 
 
 def _convolved_solution(measured: PairStatistics, name: str, blocks: Blocks) -> Solution:
@@ -284,14 +301,11 @@ def solve_pair(
         shares = {first: np.ones(len(hybrid.layout))}
         boost = 1.0
     else:
-        hybrid, modelled, boost = _hybrid_solution(measured, decoupled, blocks, leaks, plan)
-        blocks = {(a, b): block for (a, b), block in blocks.items() if a in (b, first)}
-        components = {}
-        for name, role in measured.roles.items():
-            if role.reported.size:
-                components[name] = _component_solution(measured, name, decoupled, blocks, allows_single=True)[0]
-            if name != first:
-                del decoupled[name], blocks[first, name]
+        tolerance = analysis.options.tolerance
+        hybrid, modelled, boost, components = _hybrid_and_components(
+            measured, decoupled, blocks, leaks, plan, tolerance
+        )
+        blocks = {(name, name): blocks[name, name] for name in components}
         shares = _shares(measured, hybrid)
     del decoupled
 

@@ -1,16 +1,18 @@
 """Transforms of products of weight and variance maps, each done once."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from cachetools import LRUCache
 
 from ...arrays import Array, complex_type, resized
+from ...content import content_key
 from ...reuse import is_kept, reused
 from ...subnormals import flush_to_zero_in_place
 from .. import alm as harmonic
-from ..grid import band_limited
+from ..grid import band_limited, gauss_legendre
 from .grids import PixelGrid
 from .pixel_map import PixelMap, finest
 from .values import are_equal
@@ -21,6 +23,7 @@ Variance = PixelMap | float  # of each pixel; a number if it is the same in all
 
 _PIXELS_IN_CACHE = 2**17  # that are worked on at a time, so that they stay in the processor's cache
 _SPOT_CHECK_STEP = 97  # a prime, so that a few pixels spread over the whole map
+_CONVOLVED_BYTES = 2**30  # for the convolved weights that are kept, of which one takes up to 160 MB
 _SAME_PATTERN = 1e-6  # the rounding of two variance maps in single precision that differ only by a factor
 # A transform that is kept for later precomputes goes further by this share, as other fiducials shift its range.
 _HEADROOM = 0.03
@@ -69,6 +72,7 @@ class PixelProducts:
         self._spectra: dict[tuple[Product, Product], Array] = {}
         self._means: dict[Product, float] = {}
         self._on_quadrature: dict[tuple[PixelMap, int], Array] = {}
+        self._convolved: LRUCache[Hashable, Array] = LRUCache(_CONVOLVED_BYTES, lambda values: values.nbytes)
 
     def _is_redundant(self, mask: PixelMap, other: PixelMap) -> bool:
         if (mask, other) not in self._drops_out:
@@ -182,8 +186,21 @@ class PixelProducts:
             self._on_quadrature[weight, lmax] = values[0]
         return self._on_quadrature[weight, lmax]
 
+    def convolved(self, weight: PixelMap, spectrum: Array, spin: int, lmax: int) -> Array:
+        """The field of some spin whose gradient part is C_l w_lm, (1 or 2, npix), on `gauss_legendre(2 lmax)`."""
+        key = weight, content_key(spectrum), spin, lmax
+        values = self._convolved.get(key)
+        if values is None:
+            spectrum_lmax = len(spectrum) - 1
+            alm = np.zeros((2 if spin else 1, harmonic.size(spectrum_lmax)), complex_type(self.dtype))
+            alm[0] = harmonic.scale(self.alm([weight], spectrum_lmax), spectrum)
+            values = gauss_legendre(2 * lmax).synthesis(alm, spin)
+            self._convolved[key] = values
+        return values
+
     def trim(self, lmax: int) -> None:
         """Free the memory of the a_lm above `lmax`. They are transformed again if they are asked for."""
         self._on_quadrature.clear()
+        self._convolved.clear()
         for product, alm in self._alm.items():
             self._alm[product] = harmonic.resize(alm, min(lmax, harmonic.lmax_of(alm)))

@@ -1,7 +1,8 @@
 """The stage "terms" by simulation, where the stand-in's own covariance needed simulations."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -10,7 +11,7 @@ from ....arrays import Array, consecutive_slices
 from ....bandpowers.shared.source_covariance import term_pairs
 from ....covariance.sampled import SumOfSquares, block_size, with_control_variates, with_known_block
 from ....model.draws import SkyDraws
-from ....parallel.runtime import report
+from ....parallel.sharing import run_share_of_rank, sum_over_ranks_in_place
 from ....plan.weight_maps import transform_weights
 from ....qml.component import NAME as QML
 from ....quadratic.component import Component
@@ -47,18 +48,19 @@ class _TermSampler:
         self.nrows = sum(component.statistics[STAND_IN].size for component in self._components)
         self._squares = [SumOfSquares(self.nrows) for _ in term_pairs(len(terms))]
         self._sums = np.zeros((len(terms), self.nrows))
-        self.nsimulations = 0
-        self._nsamples = 0
 
-    def block_size(self, nsimulations: int) -> int:
+    def _block_size(self, nsimulations: int) -> int:
         words = np.dtype(self._dtype).itemsize // 4
         return block_size(
             words * len(self._terms) * stack_size(self._components), 2 * words * self.nrows, nsimulations, 0
         )
 
-    def _simulate(self, number: int, count: int) -> Stacks:
-        draws = self._draws[number]
-        maps = draws.noises(count) if self._terms.is_noise[number] else draws.signals(count)
+    def _next_maps(self, count: int) -> list[Iterator[list[Array]]]:
+        """The next `count` simulations of each term, which are made as they are read."""
+        by_term = zip(self._draws, self._terms.is_noise, strict=True)
+        return [draws.noises(count) if is_noise else draws.signals(count) for draws, is_noise in by_term]
+
+    def _simulate(self, number: int, maps: Iterator[list[Array]], count: int) -> Stacks:
         stacks = stack_simulations(self._components, maps, count, self._dtype)
         for component in self._components:
             products = summed_products(stacks[component.name], stacks[component.name])
@@ -67,9 +69,9 @@ class _TermSampler:
             )
         return stacks
 
-    def add_block(self, count: int) -> None:
-        """Make `count` more simulations of each term, and pair each with all the others."""
-        stacks = [self._simulate(number, count) for number in range(len(self._terms))]
+    def _add_block(self, maps_by_term: list[Iterator[list[Array]]], count: int) -> None:
+        """Pair each of `count` simulations of each term with all the others."""
+        stacks = [self._simulate(number, maps, count) for number, maps in enumerate(maps_by_term)]
         for squares, (g, h) in zip(self._squares, term_pairs(len(self._terms)), strict=True):
             samples = [
                 between_independent_maps(
@@ -78,12 +80,15 @@ class _TermSampler:
                 for component in self._components
             ]
             squares.add(np.concatenate(samples))
-        self.nsimulations += count
-        self._nsamples += count * (count - 1)
 
-    def finish(self) -> tuple[Array, list[Array]]:
+    def run(self, nsimulations: int) -> tuple[Array, list[Array]]:
         """The mean of each term, (nterms, rows), and the covariance (rows, rows) for each of `term_pairs`."""
-        return self._sums / self.nsimulations, [squares.finish(1 / self._nsamples) for squares in self._squares]
+        count = self._block_size(nsimulations)
+        blocks = [self._next_maps(count) for _ in range(0, nsimulations, count)]
+        run_share_of_rank(partial(self._add_block, count=count), blocks, "Simulating the terms", at_once=1)
+        sum_over_ranks_in_place([self._sums])
+        nsamples = len(blocks) * count * (count - 1)
+        return self._sums / (len(blocks) * count), [squares.finish(1 / nsamples) for squares in self._squares]
 
 
 def _predicted_means(design: Design, terms: Terms, number: int, products: PixelProducts) -> dict[str, Array]:
@@ -119,14 +124,8 @@ def _with_exact_qml(
 def sampled_terms(design: Design, terms: Terms, products: PixelProducts) -> TermMoments:
     """`closed_form_terms` from as many simulations of each term as the stand-in needed."""
     assert design.combination.sampling is not None
-    goal = design.combination.sampling.skies
     sampler = _TermSampler(design, terms)
-    count = sampler.block_size(goal)
-    while sampler.nsimulations < goal:
-        report("Simulating the terms", sampler.nsimulations, goal)
-        sampler.add_block(count)
-    report("Simulating the terms", goal, goal)
-    means, covariances = sampler.finish()
+    means, covariances = sampler.run(design.combination.sampling.skies)
     rows = sampler.rows
     transform_weights(terms.reduced, design.plan, products)
     known_names = [
