@@ -146,14 +146,31 @@ def planck_size() -> None:
     unbinned(hybrid)
 
 
-def planck_size_polarised(probes: str = "auto") -> None:
-    recipe = partial(PLANCK_HYBRID, bins=30, fields="TQU", probes=probes)
-    hybrid = run_ours(f"The whole TQU hybrid, bands of 30, probes: {probes}", recipe)
-    run_peer("namaster", partial(PLANCK_ONE_WEIGHT, bins=30, fields="TQU"), hybrid=hybrid)
+def polarised_hybrid(recipe: Recipe, nside: int, lmax: int) -> None:
+    hybrid = run_ours(f"The whole TQU hybrid, nside {nside}, lmax {lmax}, bands of 30", recipe)
+    run_peer("namaster", partial(inputs.one_weight_settings, nside, lmax, bins=30, fields="TQU"), hybrid=hybrid)
 
 
-def planck_size_fits() -> None:
-    planck_size_polarised("fits")
+def real_hits() -> None:
+    polarised_hybrid(partial(inputs.real_hits_settings, 512, 991, bins=30, fields="TQU"), 512, 991)
+
+
+def planck_size_polarised() -> None:
+    recipe = partial(inputs.real_hits_settings, PLANCK_NSIDE, PLANCK_LMAX, bins=30, fields="TQU")
+    polarised_hybrid(recipe, PLANCK_NSIDE, PLANCK_LMAX)
+
+
+def planck_mask() -> None:
+    for words, has_noise in ("with noise", True), ("with no noise", False):
+        recipe = partial(inputs.planck_mask_settings, PLANCK_NSIDE, PLANCK_LMAX, has_noise=has_noise)
+        one_weight = run_ours(f"One weight under Planck's mask with holes, bands of 30, {words}", recipe)
+        run_peer("wiggle", recipe, one_weight=one_weight)
+
+
+def small_patch() -> None:
+    patch = run_ours("TQU on 0.1% of the sky, nside 256, lmax 512", partial(inputs.cap_settings, 0.001))
+    whole_sky = run_ours("The same on the whole sky", partial(inputs.cap_settings, 1))
+    compare_times("the patch / the whole sky", patch, whole_sky)
 
 
 def growth() -> None:
@@ -238,7 +255,9 @@ FURTHER_PARTS: list[Callable[[], None]] = [
     polarised,
     polarised_channels,
     fisher_polarised,
-    planck_size_fits,
+    real_hits,
+    planck_mask,
+    small_patch,
     planck_size_polarised,
 ]
 

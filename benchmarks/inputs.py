@@ -10,6 +10,7 @@ from hybrid_likelihood.arrays import Array
 from hybrid_likelihood.config.masks.masks import galactic_cut
 from hybrid_likelihood.noise.scan import planck_like_hits
 from hybrid_likelihood.sphere.pixels.grids import healpix
+from validation.tools import cases
 
 Settings = dict[str, Any]
 
@@ -54,6 +55,25 @@ def one_weight_settings(nside: int, lmax: int, **more: Any) -> Settings:
     """Return one map with even noise, for NaMaster's estimator: one weight, and an unchecked analytic covariance."""
     estimator = {"weights": ["equal"], "qml": False, "probes": "none"}
     return _one_map(nside, lmax, {"uK_arcmin": UK_ARCMIN}) | estimator | more
+
+
+def real_hits_settings(nside: int, lmax: int, **more: Any) -> Settings:
+    """Return `hybrid_settings` with the hit counts of one of Planck's detectors, which vary from pixel to pixel."""
+    return _one_map(nside, lmax, {"uK_arcmin": UK_ARCMIN, "hits": cases.real_hits(nside)}) | more
+
+
+def planck_mask_settings(nside: int, lmax: int, *, has_noise: bool) -> Settings:
+    """Return `one_weight_settings` in bands of 30, under Planck's mask with further holes."""
+    settings = one_weight_settings(nside, lmax, bins=30, mask=cases.holed_planck_mask(nside, N_HOLES, HOLE_RADIUS_DEG))
+    if not has_noise:
+        settings["maps"][0]["noise"] = "none"
+    return settings
+
+
+def cap_settings(sky_fraction: float) -> Settings:
+    """Return one deep map in TQU on a round patch, for the default estimator."""
+    entry = {"beam": {"fwhm_arcmin": 30}, "noise": {"uK_arcmin": 2}}
+    return {"fields": "TQU", "lmax": 512, "mask": cases.holed_cap(256, sky_fraction, holes=0), "maps": [entry]}
 
 
 def fixed_weight_settings(nside: int, lmax: int) -> Settings:

@@ -118,9 +118,12 @@ def _foreseen_cost(experiment: hl.Experiment, operators: hl.Operators, n_probes:
     analysis = experiment.analysis
     weights = list(Outline.of(analysis).plan.weights.values())
     for name in operators.expected.components:
-        if name.startswith("compensated"):
-            first, last = map(int, name.split("_")[1:])
-            weights.append(WeightChoice("compensated", span=(first, last), lmin=first))
+        if name.startswith(("compensated", "pure_b")):
+            first, last = map(int, name.split("_")[-2:])
+            if name.startswith("pure_b"):
+                weights.append(WeightChoice("pure_b", span=(first, last), purify=True))
+            else:
+                weights.append(WeightChoice("compensated", span=(first, last), lmin=first))
     analysis = replace(analysis, options=replace(analysis.options, weights=tuple(weights)))
     outline = Outline.of(analysis)
     setup_seconds, probe_seconds = outline.seconds_needed()

@@ -67,8 +67,7 @@ class SampledCovariance:
     rows: dict[StatisticName, slice]  # of each statistic; those of one pair of channels adjoin
     total: Array  # (rows, rows)
     parts: dict[Pair, Array]  # the three terms of each pair's own block, (3, rows, rows), from fewer simulations
-    signal: Array  # the mean of each row from the signal
-    noise: Array  # the mean of each row from the noise
+    means: Array | None  # of each row, from the signal and from the noise, (2, rows); if they were asked for
     sampling: Sampling
 
     def expect(self, blocks: Iterable[tuple[StatisticName, StatisticName]]) -> None:
@@ -165,8 +164,9 @@ class _Block(NamedTuple):
 class _Sampler:
     """Makes simulations block by block, and adds up their samples of the means and the covariance."""
 
-    def __init__(self, components: Sequence[Component], draws: SkyDraws, dtype: Any) -> None:
+    def __init__(self, components: Sequence[Component], draws: SkyDraws, dtype: Any, wants_means: bool) -> None:
         self._components = components
+        self._wants_means = wants_means
         self._draws = draws
         self._dtype = dtype
         self._statistics = each_statistic(components)
@@ -193,13 +193,13 @@ class _Sampler:
     def _sizes(self, pair: Pair) -> list[int]:
         return [self._statistics[name].size for name in self._names_by_pair[pair]]
 
-    def _filtered(self, draws: Iterator[list[Array]], count: int) -> Stacks:
-        """Each component's filtered a_lm of `count` draws."""
+    def _filtered(self, draws: Iterator[list[Array]], count: int, nsteps: int = 1) -> Stacks:
+        """Each component's filtered a_lm of `count` draws, each of which counts as `nsteps` in the progress."""
         draws_per_simulation = sum([True, self._draws.has_noise, self._draws.has_leftovers])
 
         def with_progress() -> Iterator[list[Array]]:
             for maps in draws:
-                self._ndrawn += 1
+                self._ndrawn += nsteps
                 report("Simulating the covariance", self._ndrawn // draws_per_simulation, self._own_goal)
                 yield maps
 
@@ -250,7 +250,11 @@ class _Sampler:
         return _Block(draws.signals(count), draws.noises(count), draws.leftovers(count), pieces, npart_pieces)
 
     def _simulate(self, block: _Block, count: int) -> Stacks:
-        """A block's filtered simulations."""
+        """A block's filtered simulations. The signal and the noise are filtered apart only if that is of use."""
+        if self._draws.has_noise and not (self._wants_means or block.npart_pieces):
+            both = zip(block.signals, block.noises, strict=True)
+            return self._filtered((list(map(np.add, signal, noise)) for signal, noise in both), count, nsteps=2)
+
         simulations = self._filtered(block.signals, count)
         self._signal_sum += self._summed_statistics(simulations, within_maps_only=False)
         for number, places in enumerate(block.pieces):
@@ -318,8 +322,7 @@ class _Sampler:
             rows=self._rows,
             total=self._total.finish(2 / self._npairs),
             parts=parts,
-            signal=self._signal_sum / self.nsimulations,
-            noise=self._noise_sum / self.nsimulations,
+            means=np.array([self._signal_sum, self._noise_sum]) / self.nsimulations if self._wants_means else None,
             sampling=sampling,
         )
 
@@ -330,7 +333,9 @@ def sample_covariance(
     reported: Mapping[Pair, Array | slice],
     signal_lmax: int,
     dtype: Any,
+    *,
     exact: Collection[str] = (),
+    wants_means: bool = False,
 ) -> SampledCovariance:
     """The covariance of the components' statistics, from as many simulations as the tolerance needs.
 
@@ -340,7 +345,7 @@ def sample_covariance(
     """
     tolerance = analysis.options.tolerance
     draws = SkyDraws(analysis, signal_lmax)
-    sampler = _Sampler(components, draws, dtype)
+    sampler = _Sampler(components, draws, dtype, wants_means)
     least_pairs = max(sampler.nband_powers / tolerance, _LEAST_PAIRS_PER_ROW * sampler.nband_powers)
     words = np.dtype(dtype).itemsize // 4
     count = block_size(words * stack_size(components), words * sampler.nrows, least_simulations(analysis), least_pairs)

@@ -86,7 +86,7 @@ class CovarianceChecker:
         fits = directions(whitening.layout, shapes, variances, is_probed)
         fits += calibration_directions(whitening.layout, spectra, shapes)
         weights = {pair: solution.weights for pair, solution in self.solutions.items()}
-        prober = Prober(self.analysis, self.components, weights, self.plan.signal_lmax, self.plan.map_dtype)
+        prober = Prober(self.analysis, self.components, weights, self.plan.probed_lmax, self.plan.map_dtype)
 
         def products(coefficients: Array, rng: np.random.Generator) -> Array:
             return prober(coefficients, rng) + (0 if self.known is None else coefficients @ self.known)

@@ -11,7 +11,7 @@ from ..covariance.sampled import Sampling
 from ..model.analysis import Analysis, Options
 from ..model.field import ObservedMap
 from ..model.sky import SkyModel
-from ..plan.masks import has_masked_sky
+from ..plan.masks import has_masked_sky, largest_mask
 from ..plan.plan import Plan
 from ..plan.shared.sharing import Sharing
 from ..plan.sky_properties import is_seen_through_beams
@@ -65,7 +65,7 @@ def _aliasing(analysis: Analysis, grid: PixelGrid, lmax: int) -> Iterator[str]:
         lmax = max(analysis.lmax_of(observed.channel) for observed in analysis.survey if observed.grid == grid)
     maps = [observed for observed in analysis.survey if observed.grid == grid and observed.fine_nside is None]
     share = max((_aliased_share(observed, analysis.fiducial, lmax) for observed in maps), default=0)
-    amplitude_error = 2 / lmax  # about, on a masked sky
+    amplitude_error = np.sqrt(2 / largest_mask(analysis.survey).sky_fraction) / lmax
     if share < analysis.options.most_bias * amplitude_error:
         return
 

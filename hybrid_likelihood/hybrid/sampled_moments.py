@@ -47,7 +47,8 @@ def _responses_of(means: Mapping[StatisticName, Mean]) -> dict[StatisticName, Ar
 
 def _simulated_means(sampled: SampledCovariance, known: Mapping[StatisticName, Array]) -> Array:
     """The simulations' means of the signal and of the noise, (2, rows), given the `known` ones of some statistics."""
-    means = np.array([sampled.signal, sampled.noise])
+    means = sampled.means
+    assert means is not None
     if not known:
         return means
     rows = np.concatenate([np.arange(len(sampled.total))[sampled.rows[name]] for name in known])
@@ -177,20 +178,24 @@ def sampled_moments(
             dtype=dtype,
         )
     reported = {pair: pair_plan.reported for pair, pair_plan in plan.pairs.items()}
-    sampled = sample_covariance(all_components, analysis, reported, plan.signal_lmax, dtype, exact)
+    has_noise_simulations = any(observed.noise_simulations for observed in survey)
+    wants_means = bool(responses) or has_noise_simulations
+    sampled = sample_covariance(
+        all_components, analysis, reported, plan.signal_lmax, dtype, exact=exact, wants_means=wants_means
+    )
     for name, qml in exact.items():
         sampled = _with_exact_covariance(sampled, qml, corners, exact_means[name])
 
     means = {(name, pair): mean for name, by_pair in known_means.items() for pair, mean in by_pair.items()}
-    has_noise_simulations = any(observed.noise_simulations for observed in survey)
     if has_noise_simulations:
-        means = {name: Mean(mean.response, sampled.noise[sampled.rows[name]]) for name, mean in means.items()}
+        _, noise_means = _simulated_means(sampled, {})
+        means = {name: Mean(mean.response, noise_means[sampled.rows[name]]) for name, mean in means.items()}
     means |= _anchored_means(responses, means, sampled, statistics, analysis.fiducial)
     if survey.example_count:
         means, sampled = _with_true_filter(analysis, all_components, means, sampled)
     if has_noise_simulations:
         sampled = _with_noise_bias_error(sampled, statistics, survey)
-    if responses or has_noise_simulations:
+    if wants_means:
         sampled = replace(sampled, sampling=replace(sampled.sampling, mean_error=sampled.sampling.skies**-0.5))
 
     moments = Moments(

@@ -92,6 +92,7 @@ def _filtered_pattern(sky: WeightedSky, pattern: Array, mask: Array, spectrum: A
     smoothed = safe_ratio(sky.smoothed(pattern * is_kept, kernel), sky.smoothed(is_kept, kernel), otherwise=1.0)
     kept_values = pattern[mask > 0]
     smoothed = smoothed.clip(kept_values.min(), kept_values.max())  # the kernel rings where its transform is cut off
+    smoothed[mask == 0] = pattern[mask == 0]
     return np.asarray(smoothed / np.average(smoothed, weights=sky.weight**2 * sky.density), np.float32)
 
 

@@ -104,7 +104,7 @@ def _probe_work(analysis: Analysis, plan: Plan) -> float:
         splits = analysis.survey.of([channel])
         filtering = sum(_transform_work(observed.grid.nside, plan.lmax) for observed in splits)
         sky_nside = max(observed.fine_nside or observed.grid.nside for observed in splits)
-        sky = _transform_work(sky_nside, plan.signal_lmax)
+        sky = _transform_work(sky_nside, plan.probed_lmax)
         work += _spin_cost(splits) * (2 * len(plan.weights) * filtering + 4 * sky)
     return work
 

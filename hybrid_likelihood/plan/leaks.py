@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..model.analysis import Analysis, WeightChoice
+from ..model.analysis import LARGE_PER_TOLERANCE, Analysis, WeightChoice
 from ..parallel.runtime import track
 from ..pcl.weights.compensation import Leakage
 from ..sphere.pixels.pixel_map import PixelMap
@@ -19,7 +19,6 @@ from .weight_maps import make_weight
 
 Span = tuple[int, int]  # a first and a last multipole
 
-_EDGE_SCATTER = 0.03  # of the power that leaks through 2000 holes, as sqrt(2 / 2000)
 _QML_BUDGET = 5700  # modes of one map, whose exact block takes about ten times as long as the default one
 _LEAST_QML_GROWTH = 1.2  # the QML is made longer only if it can grow by this factor
 
@@ -55,9 +54,6 @@ class _WeightSearch:
     def with_maps(self, choice: WeightChoice) -> WeightChoice:
         return make_weight(choice, self.analysis, self.plan, self.products)[0]
 
-    def _compensated(self, span: Span) -> WeightChoice:
-        return self.with_maps(WeightChoice("compensated", span=span, lmin=span[0]))
-
     def _fields(self, span: Span, even_noise: bool) -> Iterator[_LeakingField]:
         """Each field of each channel. Where the covariance is sampled, Q and U are left to `pure_b_weights`."""
         survey = self.analysis.survey
@@ -77,20 +73,19 @@ class _WeightSearch:
             losses.append(min(leaking.leakage.loss(weight, mask, self.products) for weight in weights))
         return np.array(losses)
 
-    def loses_much(self, choices: Sequence[WeightChoice], span: Span) -> bool:
-        """Whether some weights lose much to leakage. Uneven noise does not count: mixing weights deals with that."""
+    def loses(self, choices: Sequence[WeightChoice], span: Span, share: float) -> bool:
+        """Whether leakage raises the errors by over a share. Uneven noise does not count: mixing weights meets that."""
         plain_choices = [choice for choice in choices if choice.kind in ("equal", "apodised")]
-        large_error = self.analysis.options.large_error
-        is_leaky = self._losses(plain_choices, span, even_noise=True) > large_error
-        return bool(is_leaky.any() and (self._losses(choices, span)[is_leaky] > large_error).any())
+        is_leaky = self._losses(plain_choices, span, even_noise=True) > share
+        return bool(is_leaky.any() and (self._losses(choices, span)[is_leaky] > share).any())
 
-    def add_compensated_weight(self, choices: list[WeightChoice], span: Span) -> list[WeightChoice]:
-        """The weights, with a compensated one for some multipoles if that gains more than the tolerance."""
-        if not self.loses_much(choices, span):
-            return choices
-        candidate = self._compensated(span)
+    def compensated_weights(self, choices: Sequence[WeightChoice], span: Span, least_loss: float) -> list[WeightChoice]:
+        """A compensated weight for some multipoles, if they lose over `least_loss` and it wins back enough of that."""
+        if not self.loses(choices, span, least_loss):
+            return []
+        candidate = self.with_maps(WeightChoice("compensated", span=span, lmin=span[0]))
         gains = (1 + self._losses(choices, span)) / (1 + self._losses([candidate], span)) - 1
-        return [*choices, candidate] if gains.max() > self.analysis.options.tolerance else choices
+        return [candidate] if gains.max() > least_loss / LARGE_PER_TOLERANCE else []
 
     def _b_losses(self, choices: Sequence[WeightChoice], span: Span, even_noise: bool = False) -> Array:
         """For each channel that has Q and U, the share by which E raises the errors of BB with the best weight."""
@@ -114,7 +109,7 @@ class _WeightSearch:
         return np.array(losses)
 
     def b_loss(self, choices: Sequence[WeightChoice], span: Span) -> float:
-        """The most that E costs BB in any channel. As in `loses_much`, uneven noise alone does not count."""
+        """The most that E costs BB in any channel. As in `loses`, uneven noise alone does not count."""
         plain_choices = [choice for choice in choices if choice.kind in ("equal", "apodised")]
         losses = self._b_losses(plain_choices, span, even_noise=True)
         if (losses > self.analysis.options.large_error).any():
@@ -141,27 +136,6 @@ class _WeightSearch:
         plan = with_estimators(self.analysis, self.plan, [*choices, *pure_choices], qml_lmax)
         return memory_needed(self.analysis, plan) < DEFAULT_BUDGET
 
-    def _amplitude_scatter(self, choices: Sequence[WeightChoice], span: Span) -> Array:
-        """For each field of each channel, about the share that the least leak adds to the variance of an amplitude."""
-        by_octave = []
-        for first, last in _octaves(*span):
-            leaks = [
-                min(leaking.leakage.share(leaking.weight_of(choice), self.products) for choice in choices)
-                for leaking in self._fields((first, last), even_noise=True)
-            ]
-            by_octave.append((_EDGE_SCATTER * np.array(leaks)) ** 2 * (last**2 - first**2) / 2)
-        return np.asarray(np.sum(by_octave, axis=0))
-
-    def add_broadband_weight(self, choices: list[WeightChoice], span: Span) -> list[WeightChoice]:
-        """The weights, with one for a whole range if a leak that costs each band little would spoil a fit to all."""
-        scatter = self._amplitude_scatter(choices, span)
-        is_spoiled = scatter > 2 * self.analysis.options.large_error  # a variance rises twice as much as an error
-        if not is_spoiled.any():
-            return choices
-        extended = [*choices, self._compensated(span)]
-        is_halved = self._amplitude_scatter(extended, span) < scatter / 2
-        return extended if is_halved[is_spoiled].any() else choices
-
     def longer_qml_lmax(self, choices: list[WeightChoice]) -> int | None:
         """The furthest range that the QML can afford, if even a compensated weight would lose much up to there."""
         survey = self.analysis.survey
@@ -174,35 +148,38 @@ class _WeightSearch:
         last = min(affordable_lmax, self.analysis.options.lmax)
         if affordable_lmax < _LEAST_QML_GROWTH * DEFAULT_QML_LMAX or first > last:
             return None
-        with_compensated = self.add_compensated_weight(choices, (first, last))
-        return last if self.loses_much(with_compensated, (first, last)) else None
+        large_error = self.analysis.options.large_error
+        with_compensated = choices + self.compensated_weights(choices, (first, last), large_error)
+        return last if self.loses(with_compensated, (first, last), large_error) else None
 
 
 def against_leaks(analysis: Analysis, plan: Plan, products: PixelProducts) -> Plan:
     """The plan with the further weights and the longer QML that the masks' leakage calls for."""
-    lmax = analysis.options.lmax
+    options = analysis.options
+    lmax = options.lmax
     search = _WeightSearch(analysis, plan, products)
     choices = [search.with_maps(choice) for choice in track(list(plan.weights.values()), "Weights")]
-    qml_lmax = analysis.options.qml_lmax or search.longer_qml_lmax(choices)
+    qml_lmax = options.qml_lmax or search.longer_qml_lmax(choices)
 
     lmin = min(int(pair_plan.solved.first[pair_plan.reported[0]]) for pair_plan in plan.pairs.values())
     first_above_qml = max((qml_lmax or plan.qml_lmax or 1) + 1, lmin)
     octaves = list(_octaves(first_above_qml, lmax))
+    nplain = len(choices)
     for span in octaves:
-        choices = search.add_compensated_weight(choices, span)
+        choices += search.compensated_weights(choices, span, options.large_error)
 
     b_losses = {span: search.b_loss(choices, span) for span in octaves}
-    leaky_octaves = [span for span, loss in b_losses.items() if loss > analysis.options.large_error]
+    leaky_octaves = [span for span, loss in b_losses.items() if loss > options.large_error]
     unpurified_loss = 0.0
     if leaky_octaves and search.can_purify(choices, leaky_octaves, qml_lmax):
-        choices = choices + search.pure_b_weights(choices, leaky_octaves)
+        choices += search.pure_b_weights(choices, leaky_octaves)
     elif leaky_octaves:
         unpurified_loss = max(b_losses.values())
 
+    # A leak that no octave finds worth a weight of its own may still be worth one for all of them.
     first_analytic = max(first_above_qml, plan.exact_lmax + 1)
-    is_sampled = plan.is_sampled or any(choice.purify for choice in choices)
-    if not is_sampled and first_analytic < lmax:
-        choices = search.add_broadband_weight(choices, (first_analytic, lmax))
+    if len(choices) == nplain and not plan.is_sampled and first_analytic < lmax:
+        choices += search.compensated_weights(choices, (first_analytic, lmax), options.tolerance)
     return replace(with_estimators(analysis, plan, choices, qml_lmax), unpurified_loss=unpurified_loss)
 
 

@@ -29,18 +29,16 @@ def usable_lmax(survey: Survey, lmax: int) -> int:
     return max(last_resolved, lmax)
 
 
-def signal_lmax(splits: Survey, fiducial: SkyModel, lmax: int, most_bias: float) -> int:
+def signal_lmax(splits: Survey, fiducial: SkyModel, lmax: int, allowed_share: float) -> int:
     """Where a channel's signal may be cut off, for band powers that are solved up to `lmax`.
 
     The signal above the cut leaks down through the masks' edges. At worst, under a weight that varies from pixel to
-    pixel, it spreads evenly over all multipoles. The cut is where that biases a fitted amplitude by under `most_bias`
-    standard deviations.
+    pixel, it spreads evenly over all multipoles. The cut is where that is under `allowed_share` of any band's power.
     """
     end = splits.signal_lmax
     if any(observed.noise.coloured or observed.filtering or observed.is_stand_in for observed in splits):
         return end
 
-    allowed_share = most_bias * np.sqrt(2) / lmax
     modes = 2 * np.arange(end + 1) + 1
     cut = lmax + _EDGE_REACH
     for observed in splits:

@@ -34,6 +34,7 @@ _EXACT_LMAX = 40  # of the exact covariance, when there is no QML to set it
 _SKY_REACH_IN_T = 1.5
 _SKY_REACH_POLARISED = 2
 _SKY_MARGIN = 8
+_UNCHECKED_SHARE = 0.1  # of the tolerance, by which the signal that the check leaves out may change an error bar
 _WHOLE_SKY_REACH = 1.4  # a signal that ends within this multiple of that reach is followed to its end
 
 
@@ -49,6 +50,7 @@ class Plan:
     exact_lmax: int  # of the QML's pseudo-a_lm and of the exact covariance
     sky_lmax: int  # the sky's multipoles up to here enter the exact covariance one by one
     signal_lmax: int  # the signal is taken as zero above
+    probed_lmax: int  # and above here in the stochastic check, which needs it less exactly than the means do
     is_sampled: bool  # whether simulations give the covariance of the PCL weights
     has_patch_qml: bool  # whether any QML is in the basis of the patch, and so has sampled moments too
     is_qml_too_costly: bool  # whether the default gave the QML up for that reason
@@ -162,13 +164,19 @@ def _exact_lmax(analysis: Analysis, pairs: dict[Pair, PairPlan]) -> int:
     return min(_EXACT_LMAX, max(pair_plan.solved.lmax for pair_plan in pairs.values()))
 
 
-def _signal_lmax(analysis: Analysis, pairs: dict[Pair, PairPlan], exact_lmax: int) -> int:
-    ends = []
+def _signal_ends(analysis: Analysis, pairs: dict[Pair, PairPlan], exact_lmax: int) -> tuple[int, int]:
+    """Where the signal may be cut off in the means, and where in the stochastic check of the covariance."""
+    options = analysis.options
+    for_means = []
+    for_check = []
     for channel in range(len(analysis.fiducial.channels)):
         solved_lmax = max(pair_plan.solved.lmax for pair, pair_plan in pairs.items() if channel in pair)
+        lmax = max(solved_lmax, exact_lmax)
         splits = analysis.survey.of([channel])
-        ends.append(signal_lmax(splits, analysis.fiducial, max(solved_lmax, exact_lmax), analysis.options.most_bias))
-    return max(ends)
+        amplitude_error = np.sqrt(2) / lmax
+        for_means.append(signal_lmax(splits, analysis.fiducial, lmax, options.most_bias * amplitude_error))
+        for_check.append(signal_lmax(splits, analysis.fiducial, lmax, _UNCHECKED_SHARE * options.tolerance))
+    return max(for_means), min(max(for_check), max(for_means))
 
 
 def _sky_lmax(analysis: Analysis, exact_lmax: int, last_signal: int) -> int:
@@ -210,7 +218,7 @@ def _plan_estimators(
         for pair, wanted in wanted_bands(fiducial, ranges, band_choice.bands).items()
     }
     exact_lmax = _exact_lmax(analysis, pairs)
-    last_signal = _signal_lmax(analysis, pairs, exact_lmax)
+    last_signal, probed_lmax = _signal_ends(analysis, pairs, exact_lmax)
 
     plan = Plan(
         pairs=pairs,
@@ -221,6 +229,7 @@ def _plan_estimators(
         exact_lmax=exact_lmax,
         sky_lmax=0 if has_patch_qml else _sky_lmax(analysis, exact_lmax, last_signal),
         signal_lmax=last_signal,
+        probed_lmax=probed_lmax,
         is_sampled=has_patch_qml or any(choice.purify for choice in choices),
         has_patch_qml=has_patch_qml,
         is_qml_too_costly=is_qml_range_open and not default,

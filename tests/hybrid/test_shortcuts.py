@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 
 import hybrid_likelihood as hl
+from hybrid_likelihood.covariance.edge_scatter import EdgeScatter
 from hybrid_likelihood.hybrid.solution import combination
 from hybrid_likelihood.hybrid.solution.deconvolution import deconvolution
 from hybrid_likelihood.parallel import runtime
@@ -98,7 +99,8 @@ def test_jobs_side_by_side_share_the_threads_keep_their_order_and_pass_on_a_faul
         runtime.in_threads_with_progress(lambda number: 1 / (number - 2), range(9), "", 2)
 
 
-def test_a_component_that_is_probed_on_request_has_the_errors_of_its_simulations():
+def test_a_component_that_is_probed_on_request_has_the_errors_of_its_simulations(monkeypatch):
+    monkeypatch.setattr(EdgeScatter, "add_covariance", lambda *_, out: None)  # so that there is much to correct
     maps = [{"beam": {"fwhm_arcmin": 280}, "noise": {"rms": 1}}]
     settings = {"lmax": 80, "bins": 4, "mask": holes(32, 30, 0, 3), "maps": maps, "qml": {"lmax": 6}}
     experiment = hl.Experiment.from_dict(settings | {"weights": ["equal"]})

@@ -97,7 +97,7 @@ def test_coloured_noise_takes_the_pattern_of_the_hits_only_if_it_has_it(follows_
 
     pattern = measured[0].fields[0].noise.coloured[0].pattern
     if follows_hits:
-        assert np.ptp(pattern * hits) < 1e-5
+        assert np.ptp(pattern * hits) < 0.05  # the pattern is smoothed on the scale of the noise
     else:
         assert pattern is None
 

@@ -59,10 +59,12 @@ def test_pure_b_lowers_the_errors_and_leaves_the_qml_exact(channels, unaffordabl
     assert report.passed, report.failures
 
 
-def test_a_hybrid_that_leans_on_the_qml_has_the_windows_of_its_weights(unaffordable):
+def test_a_hybrid_that_leans_on_the_qml_has_the_windows_of_its_weights():
     """In single multipoles, the windows of equation 44 alone would be the identity."""
-    experiment = wide_survey().replace(bins=1, mask={"galactic_cut_deg": 20})
-    operators = unaffordable(experiment)
+    changes = {"nside": 16, "bins": 1, "mask": {"galactic_cut_deg": 20}, "weights": ["equal"], "probes": "none"}
+    experiment = wide_survey(uk_arcmin=0.3).replace(**changes)
+    with pytest.warns(hl.AnalysisWarning):
+        operators = hl.precompute(experiment)
     fiducial = experiment.fiducial
     theory = {"ee": 0 * fiducial["ee"], "bb": np.where(np.arange(len(fiducial["bb"])) > 16, 100.0, 0)}
     count = 200

@@ -144,7 +144,7 @@ def load_transfer(
     is_table = spec is not None and spec.file is not None
     record.add(f"{key}.beam", beam[2:] if is_table else f"{(spec and spec.fwhm_arcmin) or 0:.10g} arcmin")
     record.add(f"{key}.pixel_window", has_window)
-    record.add(f"{key}.pixel_window.sky", "kept" if has_window and kept_sky is not None else "whole")
+    record.add(f"{key}.pixel_window.sky", "whole" if kept_sky is None else "kept")
     if has_window and kept_sky is not None:
         return np.asarray(beam * entry.grid.pixels.window(top, spin, kept_sky))
     if has_window:

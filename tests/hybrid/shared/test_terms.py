@@ -79,7 +79,7 @@ def test_beams_that_are_too_unequal_get_their_covariance_pair_by_pair_or_else_a_
     assert factored_covariance(operators.expected) is None
     assert operators.metadata["footprints"] == [["a", "b"]]
 
-    monkeypatch.setattr(unequal_beams, "_MOST_BYTES", 0)
+    monkeypatch.setattr(unequal_beams, "DEFAULT_BUDGET", 0)
     with pytest.warns(hl.AnalysisWarning, match="beams differ so much"):
         hl.precompute(unequal(600))
 
