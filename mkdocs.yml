@@ -44,6 +44,11 @@ nav:
       - reference/api.md
   - Background:
       - method.md
+      - Appendices:
+          - appendices/channels.md
+          - appendices/patches.md
+          - appendices/maps.md
+          - appendices/numerics.md
       - limits.md
       - validation.md
       - performance.md

@@ -185,4 +185,5 @@ class EdgeScatter:
                 return
             blocks.append(statistic.block(statistic.kinds.index("tt")))
         first, second = self._leak(left), self._leak(right)
-        out[*blocks] += first.power @ self._relative_covariance(first, second) @ second.power.T
+        relative_covariance = self._relative_covariance(first, second)
+        out[*blocks] += first.power @ relative_covariance @ second.power.T

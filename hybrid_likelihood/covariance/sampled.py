@@ -252,8 +252,9 @@ class _Sampler:
     def _simulate(self, block: _Block, count: int) -> Stacks:
         """A block's filtered simulations. The signal and the noise are filtered apart only if that is of use."""
         if self._draws.has_noise and not (self._wants_means or block.npart_pieces):
-            both = zip(block.signals, block.noises, strict=True)
-            return self._filtered((list(map(np.add, signal, noise)) for signal, noise in both), count, nsteps=2)
+            draws = zip(block.signals, block.noises, strict=True)
+            noisy_skies = (list(map(np.add, signal, noise)) for signal, noise in draws)
+            return self._filtered(noisy_skies, count, nsteps=2)
 
         simulations = self._filtered(block.signals, count)
         self._signal_sum += self._summed_statistics(simulations, within_maps_only=False)

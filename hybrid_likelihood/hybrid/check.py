@@ -137,9 +137,12 @@ class CovarianceChecker:
         if repaired_share and self._can_sample:  # such a model is far off in too many directions to be corrected
             return self._sampled(whitening, is_probed)
 
-        budget = PATIENCE if self._can_sample else MOST_PROBES if options.probes is None else options.probes
         corrector = self._corrector(whitening, covariance.diagonal(), is_probed)
-        corrected, nprobes, check = corrector.run(whitening, budget, stops_early=options.probes is None)
+        if options.probes is None:  # 'auto'
+            budget = PATIENCE if self._can_sample else MOST_PROBES
+            corrected, nprobes, check = corrector.run(whitening, budget, stops_early=True)
+        else:
+            corrected, nprobes, check = corrector.run(whitening, options.probes, stops_early=False)
         if self._can_sample and not check.is_within(options.tolerance):
             return self._sampled(whitening, is_probed)
         return CheckedCovariance(corrected.covariance() if nprobes else covariance, repaired_share, nprobes, check)

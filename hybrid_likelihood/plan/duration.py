@@ -72,7 +72,8 @@ def _sampled_seconds(analysis: Analysis, plan: Plan, speeds: _Speeds) -> float:
     """The time of a precompute whose covariance comes from the fewest simulations."""
     survey = analysis.survey
     nsimulations = least_simulations(analysis)
-    drawn_bands = list(plan.qml_bands.values())
+    has_patch_qml = plan.has_patch_qml and bool(plan.qml_bands)
+    drawn_bands = list(plan.qml_bands.values()) if has_patch_qml else []
     if any(observed.filtering for observed in survey):
         drawn_bands = [pair_plan.solved for pair_plan in plan.pairs.values()]
     ndraws = 2 * nsimulations + _RESPONSE_DRAWS * survey.most_rows * max(map(len, drawn_bands), default=0)
@@ -80,7 +81,7 @@ def _sampled_seconds(analysis: Analysis, plan: Plan, speeds: _Speeds) -> float:
 
     qml_transform = 0.0
     qml_rows = 0
-    if plan.qml_bands:
+    if has_patch_qml:
         qml_transform = _transform_work(plan.exact_lmax, 2 * plan.exact_lmax)
         qml_rows = survey.most_rows * patch_points(survey, plan.exact_lmax)
     qml_filter_work = 2 * qml_rows * qml_transform * qml_filter_count(survey)
@@ -91,7 +92,7 @@ def _sampled_seconds(analysis: Analysis, plan: Plan, speeds: _Speeds) -> float:
         work += _spin_cost(observed) * _ring_share(observed.grid) * ndraws * (draw + qml_transform)
 
     products_per_pair = (len(survey) * survey.most_rows * plan.lmax) ** 2 * (len(plan.weights) + 1)
-    operations = 400 * nsimulations * products_per_pair + qml_rows**3
+    operations = 400 * nsimulations * products_per_pair + qml_rows**3 + _exact_operations(survey, plan)
     return work / speeds.transform_work + operations / speeds.operations
 
 
@@ -125,16 +126,21 @@ def _weight_work(survey: Survey, plan: Plan) -> float:
     return work + _PROJECTION_TRANSFORMS * nweights * nspectra_with_t * projection
 
 
+def _exact_operations(survey: Survey, plan: Plan) -> float:
+    """The operations of the exact covariance, and of the QML's filters that go with it."""
+    if not plan.exact_components:
+        return 0.0
+    nmaps = len(survey)
+    nweight_maps = len(plan.exact_weights) * len(survey.distinct_masks)
+    nmodes = survey.most_rows * (plan.exact_lmax + 1) ** 2
+    inversions = 4 * nmaps * nmodes**3 if plan.qml_bands else 0
+    return 1.2e4 * (nweight_maps + nmaps) * nmaps * nmodes**2 + inversions
+
+
 def _matrix_operations(survey: Survey, plan: Plan) -> float:
     """The operations of the exact covariance, of the coupling and Xi matrices, and of the combination."""
-    nmaps = len(survey)
     nweights = len(plan.weights)
     nweight_maps = nweights * len(survey.distinct_masks)
-    nmodes = survey.most_rows * (plan.exact_lmax + 1) ** 2
-    exact = 1.2e4 * (nweight_maps + nmaps) * nmaps * nmodes**2
-    if plan.qml_bands:
-        exact += 4 * nmaps * nmodes**3
-
     nspectra = sum(len(survey.kinds(pair)) for pair in plan.pairs)
     per_element = 30 * _spin_cost(survey) * nweight_maps**2 * min(plan.lmax, 1000) + 9e3 * (nweights * nspectra) ** 2
     nbands = max(len(pair_plan.solved) for pair_plan in plan.pairs.values())
@@ -142,7 +148,7 @@ def _matrix_operations(survey: Survey, plan: Plan) -> float:
 
     counts = band_power_counts(survey, plan)
     combination = 4.5 * nweights**3 * sum(count**3 for count in counts) / survey.most_rows**2 + 2 * sum(counts) ** 3
-    return exact + coupling + combination
+    return _exact_operations(survey, plan) + coupling + combination
 
 
 def seconds_needed(analysis: Analysis, plan: Plan) -> tuple[float, float]:

@@ -175,6 +175,14 @@ def small(card: Scorecard) -> None:
     compare_with_namaster(card, "small", patch(mask), radii_deg=(1, 2, 3, 5))
 
 
+def wide(card: Scorecard) -> None:
+    """Check the 62% of the sky that a telescope in Chile sees between the declinations -60 and 22 degrees."""
+    to_equatorial = healpy.Rotator(coord="GC")
+    declinations = np.degrees(np.arcsin(to_equatorial(*cases.pixel_directions(NSIDE))[2]))
+    mask = 1.0 * (declinations > -60) * (declinations < 22)
+    compare_with_namaster(card, "wide", patch(mask), radii_deg=(5, 10, 20))
+
+
 def caps(card: Scorecard) -> None:
     """Check the default bands of T on caps, and the cost of TQU on a thousandth of the sky."""
     for radius_deg in (10, 20, 37):
@@ -243,4 +251,4 @@ def filters(card: Scorecard, nside: int = 64) -> None:
 
 
 if __name__ == "__main__":
-    run_parts("ground", survey, small, caps, filters)
+    run_parts("ground", survey, small, wide, caps, filters)

@@ -8,11 +8,11 @@ SEED = 20040307  # fixed, so that the same inputs give the same operators
 LEAST_PROBES = 3  # in a round; fewer would not show their own scatter
 GROWTH = 0.5  # a round adds this share to the probes so far, so that at most a third are drawn needlessly
 MOST_PROBES = 768  # for corrections, unless the user asks for more; a quarter as many then check the result
-PATIENCE = 94  # then pairs of simulations take over if they fit in memory, as they cost about three times as many
+PATIENCE = 94  # then simulations take over, as they cost about three times as many; it also ends a doubtful check
 MOST_SAMPLED_ROWS = 6000  # of all the statistics; the simulations' sums for more would take over a GiB
 
 # The verdict
-RANGE_OF_DOUBT = 1.0  # standard errors, by which a figure must lie inside the tolerance to pass
+MARGIN = 1.0  # standard errors, by which a figure must lie inside the tolerance to pass
 FALSE_ALARMS = 0.01  # the most often that a covariance within the tolerance is said to miss it
 FAR_OFF = 10  # tolerances; probes that were scaled by a covariance so far off are too noisy to keep
 

@@ -21,11 +21,10 @@ from .constants import (
     PROBES_PER_MODE,
     SEED,
     SIMULATED_MODES,
-    STANDS_OUT,
 )
-from .modes import add_columns, add_elements, smooth_modes
+from .modes import add_columns, add_elements, outstanding_modes, smooth_modes
 from .neighbours import add_neighbours
-from .samples import Samples, orthonormal, probe_vectors, whitened_probes
+from .samples import Probe, Samples, orthonormal, probe_vectors, whitened_probes
 from .self_check import SelfCheck, self_check
 
 
@@ -52,10 +51,10 @@ class Corrector:
         templates = [fit.template for fit in self.fits if kind in (None, fit.kind)]
         return orthonormal(whitening.whiten(np.reshape(templates, (-1, len(self.is_probed)))) * self.is_probed)
 
-    def _draw(self, whitening: Whitening, count: int, rng: np.random.Generator) -> Array:
+    def _draw(self, whitening: Whitening, count: int, rng: np.random.Generator) -> list[Probe]:
         inputs, duals = probe_vectors(self._fit_modes(whitening), self.is_probed, count, rng)
         coefficients = whitening.coefficients(inputs)
-        return np.array([coefficients, whitening.colour(duals), self.prober(coefficients, rng)])
+        return list(map(Probe, coefficients, whitening.colour(duals), self.prober(coefficients, rng)))
 
     def _corrected(self, samples: Samples, whitening: Whitening) -> Whitening:
         """Estimate Delta part by part, and apply it. What one part has explained is no noise to the others."""
@@ -70,45 +69,51 @@ class Corrector:
             for kind in dict.fromkeys(fit.kind for fit in self.fits):
                 add_columns(residuals(), samples, self._fit_modes(whitening, kind), delta)
             add_neighbours(residuals() * samples.sides, samples.duals, layout, delta)
-            _, sizes, modes = np.linalg.svd(residuals() * self.is_probed, full_matrices=False)
-            add_columns(residuals(), samples, modes[sizes > STANDS_OUT * np.median(sizes)], delta)
+            add_columns(residuals(), samples, outstanding_modes(residuals(), self.is_probed), delta)
             add_elements(residuals(), samples.duals, smooth, delta)
             add_elements(residuals(), samples.duals, self._fit_modes(whitening), delta)
         return whitening.corrected(delta, LEAST_KEPT)
 
+    def _check(self, samples: Samples, nfresh: int, whitening: Whitening) -> SelfCheck:
+        """The check by all the samples, unless the last `nfresh`, which have corrected nothing, show a clear miss.
+
+        A figure that the samples have corrected comes out near 1. Its error is then that of the correction.
+        """
+        fresh_check = self_check(samples[-nfresh:], whitening, self.fits, self.tolerance)
+        if fresh_check.beyond(self.tolerance):
+            return fresh_check
+        return self_check(samples, whitening, self.fits, self.tolerance)
+
     def run(self, whitening: Whitening, budget: int, stops_early: bool) -> tuple[Whitening, int, SelfCheck]:
         """Probe in rounds. Each round first checks the covariance, and then all the probes so far correct it.
 
-        It stops after `budget` probes and a last check, or with `stops_early` as soon as a check passes. The results
-        are the corrected covariance, the number of probes that corrected it, and its check.
+        About `budget` probes correct it, and a quarter as many check the result. If that seems far off, the check is
+        doubled until it is sure. With `stops_early`, the first check that passes is the last.
+
+        Returns the whitening of the corrected covariance, the number of probes that corrected it, and its check.
         """
         rng = np.random.default_rng(SEED)
-        probes = np.zeros((3, 0, len(self.is_probed)))
+        probes: list[Probe] = []
         ndrawn = 0
         nused = 0
         while True:
-            is_spent = ndrawn >= budget
-            count = max(budget // 4, ndrawn - budget) if is_spent else min(int(GROWTH * ndrawn), budget - ndrawn)
-            count = max(count, LEAST_PROBES)
-            probes = np.concatenate([probes, self._draw(whitening, count, rng)], axis=1)
-            ndrawn += count
+            may_correct = ndrawn < budget
+            count = min(int(GROWTH * ndrawn), budget - ndrawn) if may_correct else max(budget // 4, ndrawn - budget)
+            new_probes = self._draw(whitening, max(count, LEAST_PROBES), rng)
+            probes += new_probes
+            ndrawn += len(new_probes)
 
-            # All the probes give the most precise check. Those that had no part in a correction can overrule it.
             samples = whitened_probes(whitening, probes, self.is_probed)
-            check = self_check(samples[nused - ndrawn :], whitening, self.fits, self.tolerance)
-            if not check.beyond(self.tolerance):
-                check = self_check(samples, whitening, self.fits, self.tolerance)
-            is_far_off = any(
-                abs(figure.ratio - 1) - figure.error > FAR_OFF * self.tolerance for figure in check.figures
-            )
+            check = self._check(samples, ndrawn - nused, whitening)
+            is_far_off = check.suggests(FAR_OFF * self.tolerance)
             is_undecided = is_far_off and not check.beyond(self.tolerance) and ndrawn < budget + PATIENCE
-            if (is_spent and not is_undecided) or (stops_early and check.is_within(self.tolerance)):
+            if (stops_early and check.is_within(self.tolerance)) or not (may_correct or is_undecided):
                 return whitening, nused, check
-            if not is_spent and len(samples) > LEAST_PROBES:
+            if may_correct and len(samples) > LEAST_PROBES:
                 whitening = on_first_rank(partial(self._corrected, samples, whitening))
                 nused = ndrawn
                 if is_far_off:
-                    probes = probes[:, -count:]
+                    probes = new_probes
 
 
 def corrected_by_simulations(covariance: Array, layout: Layout, vectors: Array, mean: Array) -> Array:

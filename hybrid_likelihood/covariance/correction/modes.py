@@ -10,7 +10,7 @@ import scipy.fft
 from ...arrays import Array, safe_ratio
 from ...bandpowers.directions import split_in_ranges
 from ...spectra.layout import Layout
-from .constants import CLEAR_EXCESS, SPARE_PROBES, WORST_CONDITION
+from .constants import CLEAR_EXCESS, SPARE_PROBES, STANDS_OUT, WORST_CONDITION
 from .samples import Samples
 from .shrinkage import shrunk
 
@@ -26,8 +26,16 @@ def smooth_modes(layout: Layout, rows: Array, count: int) -> Array:
     return np.vstack(modes)
 
 
+def outstanding_modes(residuals: Array, rows: Array) -> Array:
+    """Orthonormal modes (n_modes, n_rows) within some `rows`, along which the residuals are too large for noise."""
+    _, sizes, vectors = np.linalg.svd(residuals[:, rows], full_matrices=False)
+    modes = np.zeros((len(sizes), len(rows)))
+    modes[:, rows] = vectors
+    return np.asarray(modes[sizes > STANDS_OUT * np.median(sizes)])
+
+
 def add_elements(left: Array, right: Array, modes: Array, out: Array, expected: float = 0.0) -> None:
-    """Do as `add_neighbours` does, between some orthonormal modes (n_modes, n_rows)."""
+    """Add to `out` the symmetric part of <left right^T>, less `expected` times 1, between some orthonormal modes."""
     if not len(modes):
         return
     x = left @ modes.T
@@ -42,8 +50,9 @@ def add_elements(left: Array, right: Array, modes: Array, out: Array, expected: 
 def add_columns(residuals: Array, samples: Samples, modes: Array, out: Array) -> None:
     """Add to `out` the columns Delta U of some orthonormal modes U, from a regression of residuals on inputs.
 
-    Within the modes that is B = U^T Delta U, and outside them Y. The least positive Delta with these columns also has
-    Y B^-1 Y^T (the Nystrom approximation), which is added where B is clearly positive.
+    Within the modes that is B = U^T Delta U (`inner`), and outside them Y (`outer`). The least positive Delta with
+    these columns also has Y B^-1 Y^T (the Nystrom approximation, `beyond`), which is added where B is clearly
+    positive. Nothing is added if the samples are too few to tell the modes apart.
     """
     design = samples.inputs @ modes.T
     nspare = len(design) - len(modes)

@@ -34,7 +34,8 @@ class Prober:
     ) -> None:
         self._weights = weights
         self._rows = consecutive_slices({pair: len(next(iter(weights[pair].values()))) for pair in weights})
-        self._components = [one for one in components if any(one.name in by_name for by_name in weights.values())]
+        used_names = {name for by_name in weights.values() for name in by_name}
+        self._components = [component for component in components if component.name in used_names]
         channels = {channel for pair in weights for channel in pair}
         numbers = {number for component in self._components for number in component.maps}
         self._numbers = sorted(number for number in numbers if analysis.maps[number].channel in channels)

@@ -1,12 +1,22 @@
 """Noisy samples of a covariance's error Delta, which is defined by V_true = L (1 + Delta) L^T for V = L L^T."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Array
 from ..whitening import Whitening
 from .constants import INDEPENDENT_SHARE
+
+
+class Probe(NamedTuple):
+    """One probe in terms of band powers, so that it holds for any model of their covariance. Each is (n_rows,)."""
+
+    coefficients: Array  # a, drawn at random
+    dual: Array  # b, with <b a^T> = 1
+    product: Array  # a noisy value of V_true a
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +26,7 @@ class Samples:
     Attributes
     ----------
     inputs, duals
-        Random vectors s and z with <s z^T> = 1 in the probed rows, and zeros in the others.
+        Random vectors s and z with <s z^T> = 1 in the probed rows. They are drawn as zero in the others.
     outputs
         Noisy values of (1 + Delta) s.
     is_probed : (n_rows,) boolean array
@@ -59,6 +69,7 @@ def probe_vectors(fits: Array, is_probed: Array, count: int, rng: np.random.Gene
     """Draw the inputs and the duals of some probes. They are random signs, with half of their power along `fits`.
 
     `fits` is an orthonormal basis of the directions that parameters feel. Many small elements of Delta add up there.
+    The duals are lowered along it as much as the inputs are raised, which keeps <s z^T> = 1.
     """
     signs = rng.choice([-1.0, 1.0], (count, len(is_probed))) * is_probed
     outside = signs - signs @ fits.T @ fits
@@ -67,8 +78,7 @@ def probe_vectors(fits: Array, is_probed: Array, count: int, rng: np.random.Gene
     return outside + inside * boost, outside + inside / boost
 
 
-def whitened_probes(whitening: Whitening, probes: Array, is_probed: Array) -> Samples:
-    """The samples of some probes (3, count, n_rows): coefficients a, duals b with <b a^T> = 1, and V_true a."""
-    coefficients, duals, products = probes
+def whitened_probes(whitening: Whitening, probes: Sequence[Probe], is_probed: Array) -> Samples:
+    coefficients, duals, products = map(np.array, zip(*probes, strict=True))
     inputs = whitening.directions(coefficients)
     return Samples(inputs, whitening.whiten(duals) * is_probed, whitening.whiten(products), is_probed)

@@ -9,7 +9,7 @@ import scipy.stats
 from ...arrays import Array
 from ...bandpowers.directions import Direction, rows_of_kinds, span_of, split_in_ranges
 from ..whitening import Whitening
-from .constants import FALSE_ALARMS, RANGE_OF_DOUBT
+from .constants import FALSE_ALARMS, MARGIN
 from .samples import Samples
 
 _SUBJECTS = {
@@ -45,11 +45,17 @@ class ErrorRatio:
 
 @dataclass(frozen=True)
 class SelfCheck:
+    """Some figures, from so many probes. A noisy figure may be neither within a tolerance nor beyond it."""
+
     figures: Sequence[ErrorRatio]
     probes: int
 
     def is_within(self, tolerance: float) -> bool:
-        return all(abs(figure.ratio - 1) + RANGE_OF_DOUBT * figure.error < tolerance for figure in self.figures)
+        return all(abs(figure.ratio - 1) + MARGIN * figure.error < tolerance for figure in self.figures)
+
+    def suggests(self, error: float) -> bool:
+        """Whether some figure is probably off by more than this."""
+        return any(abs(figure.ratio - 1) - figure.error > error for figure in self.figures)
 
     def beyond(self, tolerance: float) -> list[ErrorRatio]:
         """The figures that are outside a tolerance beyond doubt, the worst first."""
@@ -70,7 +76,7 @@ def _mean(excess: Array) -> tuple[float, float]:
 def _error_ratio(excess: Array) -> tuple[float, float]:
     """The ratio of two errors and its own error, from each probe's value of the ratio of their variances less 1."""
     variance_ratio, error = _mean(excess)
-    ratio = float(np.sqrt(max(variance_ratio, error)))
+    ratio = float(np.sqrt(max(variance_ratio, error)))  # noise can make a variance negative
     return ratio, error / (2 * ratio)
 
 
@@ -109,7 +115,7 @@ def self_check(samples: Samples, whitening: Whitening, fits: Sequence[Direction]
     for fit in fits:
         (direction,) = whitening.whiten(fit.template[None])
         excess = (residuals @ direction) * (samples.duals @ direction) / (direction @ direction)
-        figures.append(ErrorRatio(*fit[:4], *_error_ratio(excess)))
+        figures.append(ErrorRatio(fit.name, fit.kind, fit.lmin, fit.lmax, *_error_ratio(excess)))
     for kind, rows in rows_of_kinds(layout).items():
         probed_rows = rows & samples.is_probed
         if probed_rows.any():

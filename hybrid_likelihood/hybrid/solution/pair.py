@@ -234,14 +234,11 @@ def _hybrid_and_components(
     weights = lean_on_best(HybridWeights(unbiased, modelled.unscaled(sizes)), list(better.values()), blocks)
     del hybrid, unbiased
     modelled = ScaledWeights.of(weights.modelled, blocks, plan.allows_single)
+    # The QML's own estimate leaves the bands above its range in its windows.
     has_qml_rows = any(measured.roles[name].has_fisher_matrix for name in better)
     nundone = min(measured.plan.qml_count, len(solved) - 1) if has_qml_rows else None
-    return (
-        _solution(measured, weights.unbiased, modelled, blocks, solved, reported, nundone),
-        modelled,
-        boost,
-        components,
-    )
+    hybrid = _solution(measured, weights.unbiased, modelled, blocks, solved, reported, nundone)
+    return hybrid, modelled, boost, components
 
 
 def _convolved_solution(measured: PairStatistics, name: str, blocks: Blocks) -> Solution:
