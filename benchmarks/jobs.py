@@ -179,7 +179,7 @@ def ours(recipe: Recipe, keep_in: Path | None = None) -> OurRun:
         next_map_seconds = _time_next_map(pipeline, experiment)
 
     self_check = operators.metadata["self_check"] or {}
-    n_probes = operators.metadata["probes"] + self_check.get("probes", 0)
+    n_probes = max(operators.metadata["probes"], self_check.get("probes", 0))  # the check uses the earlier ones too
     foreseen_bytes, foreseen_seconds = _foreseen_cost(experiment, operators, n_probes)
     return OurRun(
         timing=timing,

@@ -133,7 +133,7 @@ class ForecastOptions(Section):
 
 def _probes(value: Any) -> Any:
     if lower_case(value) == "fits":
-        raise ValueError("'fits' is no longer a choice, since the default is now as quick. Remove this key.")
+        raise ValueError("'fits' is no longer a choice. Remove this key; to save time, raise 'tolerance'.")
     if lower_case(value) in (None, "auto", "none"):
         return auto_as_none(lower_case(value))
     try:
