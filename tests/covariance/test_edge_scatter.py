@@ -48,7 +48,7 @@ def test_it_joins_channels_as_their_skies_are_joined(monkeypatch):
     tt = unchecked([ENTRY]).fiducial["tt"]
 
     def correlation(cross_spectrum):
-        experiment = unchecked(maps, fiducial={"tt": tt, "a x b tt": cross_spectrum})
+        experiment = unchecked(maps, pair_fiducials={"a x b": {"tt": cross_spectrum}})
         expected = hl.precompute(experiment).expected
         term = expected.covariance - without_the_term(experiment, monkeypatch).covariance
         first, second = (expected.layout.rows[label].stop - 1 for label in ("a x a tt", "b x b tt"))

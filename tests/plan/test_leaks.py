@@ -90,7 +90,7 @@ def test_more_is_done_only_where_the_mask_leaks_and_the_user_has_left_it_open():
     assert planned(leaky) == ([], 60)
     assert planned(leaky.replace(qml={"lmax": 40})) == ([(41, 60)], 40)
     assert planned(leaky.replace(weights=["equal"])) == ([], 40)
-    assert planned(leaky.replace(tolerance=0.5)) == ([], 40)
+    assert planned(leaky.replace(tolerance=0.5)) == ([(51, 60)], 40)  # only the weight that guards a fit
     assert planned(cases.experiment(10, {"rms": 300, "hits": "planck_like"}, **sizes)) == ([], 40)
 
 

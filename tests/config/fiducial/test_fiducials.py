@@ -123,3 +123,8 @@ def test_curvature_is_refused_for_galaxies():
     counts = galaxies.COUNTS | {"redshifts": galaxies.REDSHIFTS, "bias": 1.5}
     with pytest.raises(hl.InputError, match=r"omk is 0\.01, .* only in a flat universe"):
         galaxies.experiment(counts, fiducial={"camb": {"omk": 0.01}})
+
+
+def test_the_spectrum_of_one_pair_is_refused_in_the_common_fiducial():
+    with pytest.raises(hl.InputError, match=r"'a x b tt' belongs to one pair .* under 'pair_fiducials'"):
+        experiment(fiducial={"tt": PLANCK["tt"], "a x b tt": 0 * PLANCK["tt"]})
