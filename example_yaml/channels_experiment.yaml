@@ -1,6 +1,7 @@
 # Two foreground-cleaned Planck frequencies as two channels, each with its own mask.
 # The estimate holds 100 x 100, 100 x 143 and 143 x 143, and the covariance between them.
 lmax: 256
+signal_lmax: 383                   # the maps were made from a_lm
 mask: planck/com_mask_cutoff_0.9_nside_128.fits
 maps:
   - file: planck/ELC_100GHz.fits

@@ -1,5 +1,6 @@
 # The cross-spectrum of two foreground-cleaned Planck channels. Noise that is wrong biases nothing.
 lmax: 256
+signal_lmax: 383                   # the maps were made from a_lm
 mask: planck/com_mask_cutoff_0.9_nside_128.fits
 maps:
   - file: planck/ELC_100GHz.fits

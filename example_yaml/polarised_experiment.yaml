@@ -3,6 +3,7 @@
 fields: QU
 nside: 32
 lmax: 64
+signal_lmax: 95                    # the forecast is for maps that hold no finer scales
 mask: {galactic_cut_deg: 20}
 fiducial: {camb: {r: 0.01}}        # changes to Planck's best fit
 maps:

@@ -105,7 +105,7 @@ def test_a_precompute_is_the_same_on_any_number_of_ranks(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     entry = {"beam": {"fwhm_arcmin": 200}, "noise": {"rms": 60}}
     maps = [entry | {"channel": f"cut{cut}", "mask": {"galactic_cut_deg": cut}} for cut in (10, 13, 16)]
-    settings = {"nside": 16, "lmax": 40, "mask": "none", "maps": maps, "qml": {"lmax": 6}, "probes": 4, "bins": 3}
+    settings = {"nside": 16, "lmax": 40, "mask": "none", "maps": maps, "qml": {"lmax": 6}, "probes": 6, "bins": 3}
     (tmp_path / "e.yaml").write_text(json.dumps(settings | {"weights": ["equal"], "signal_lmax": 47}))
     assert on_ranks("precompute e.yaml", rank_count=4).stdout == "Wrote operators.h5\n"
 
@@ -113,7 +113,7 @@ def test_a_precompute_is_the_same_on_any_number_of_ranks(tmp_path, monkeypatch):
     sky = hl.simulate(experiment, seed=1)
     serial = hl.precompute(experiment).estimate(sky)
     parallel = hl.Operators.load("operators.h5").estimate(sky)
-    assert serial.metadata["probes"] == parallel.metadata["probes"] == 4
+    assert serial.metadata["probes"] == parallel.metadata["probes"] == 6
     assert_same_estimate(serial, parallel)
     for serial_pair, parallel_pair in zip(serial.pairs.values(), parallel.pairs.values(), strict=True):
         assert_same_estimate(serial_pair.components["equal"], parallel_pair.components["equal"])

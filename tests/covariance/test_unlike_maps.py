@@ -93,7 +93,8 @@ def test_above_the_exact_block_the_means_and_the_probes_are_right():
 
 
 @pytest.mark.long
-def test_the_sampled_moments_are_right_within_their_errors():
+def test_the_sampled_moments_are_right_within_their_errors(monkeypatch):
+    monkeypatch.setattr("hybrid_likelihood.plan.plan.is_all_sampled", lambda *_: True)  # the QML too
     case = MixedSurvey(4, ("density", "shear"), (2, 0))
     analysis = case.analysis(weights=(WeightChoice("apodised", 30, purify=True),), tolerance=0.04)
     moments, sampled = moments_and_covariance(analysis)

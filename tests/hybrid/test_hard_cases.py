@@ -97,18 +97,18 @@ def test_the_monopole_s_removal_is_followed_as_far_as_a_small_cap_needs(monkeypa
 
 
 @pytest.mark.long
-def test_te_takes_the_shortest_projection_only_where_that_moves_no_fit(monkeypatch):
+def test_te_follows_the_monopole_s_removal_as_far_as_tt_does(monkeypatch):
     settings = {"nside": 32, "lmax": 60, "fwhm_arcmin": 200, "fields": "TQU", **ONE_WEIGHT}
     experiment = cases.experiment(cases.holed_cap(32, 0.1, 0), {"rms": 0.1}, **settings)
+    truth, sigma = mean_and_error(experiment.analysis, "te", tolerance=0.02)
     monkeypatch.setattr(projection, "FIRST_LMAX", 16)
-    monkeypatch.setattr(projection, "_error", lambda *_: np.inf)  # TT is followed in full
 
-    def mean_in_sigma(tolerance):
-        mean, sigma = mean_and_error(experiment.analysis, "te", tolerance)
-        return mean / sigma
+    def bias(error_of_tt):
+        monkeypatch.setattr(projection, "_error", lambda *_: error_of_tt)
+        mean, _ = mean_and_error(experiment.analysis, "te", tolerance=0.02)
+        return np.linalg.norm((mean - truth) / sigma)
 
-    truth = mean_in_sigma(1e-6)
-    assert np.linalg.norm(mean_in_sigma(0.002) - truth) < 0.01 < np.linalg.norm(mean_in_sigma(1e6) - truth)
+    assert bias(error_of_tt=np.inf) < 0.01 < bias(error_of_tt=0)
 
 
 def test_power_that_averaging_folds_back_is_warned_of_and_can_be_modelled():

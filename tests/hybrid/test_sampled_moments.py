@@ -90,7 +90,8 @@ def variance_terms(forms, signal, noise, count):
     ("fields", "channels", "is_filtered"),
     [("TQU", (0,), False), ("QU", (0, 1), True)],
 )
-def test_the_sampled_moments_are_right_within_their_errors(fields, channels, is_filtered):
+def test_the_sampled_moments_are_right_within_their_errors(fields, channels, is_filtered, monkeypatch):
+    monkeypatch.setattr("hybrid_likelihood.plan.plan.is_all_sampled", lambda *_: True)  # the QML too
     survey = toy.survey(4, fields, channels, "uneven spectrum envelope", ntemplates=1)
     filter_matrix = np.eye(len(survey) * len(fields) * 192)
     if is_filtered:

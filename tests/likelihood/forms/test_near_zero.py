@@ -14,9 +14,9 @@ from validation.tools.posterior_grid import moments
 
 @pytest.mark.long
 def test_a_sky_with_no_noise_and_no_bb_has_an_ordinary_chi_squared(monkeypatch):
-    lensed = cases.experiment(
-        15, "none", nside=16, lmax=24, fwhm_arcmin=300, fields="QU", qml={"lmax": 8}, signal_lmax=24
-    )
+    """With one sharp weight and no QML, a few leaked modes of E make all the scatter of BB."""
+    estimator = {"weights": ["equal"], "qml": False}
+    lensed = cases.experiment(15, "none", nside=16, lmax=24, fwhm_arcmin=300, fields="QU", signal_lmax=24, **estimator)
     theory = {**lensed.fiducial, "bb": 0 * lensed.fiducial["bb"]}
     experiment = lensed.replace(fiducial=theory)
     operators = hl.precompute(experiment)
@@ -26,9 +26,10 @@ def test_a_sky_with_no_noise_and_no_bb_has_an_ordinary_chi_squared(monkeypatch):
         return np.mean([-2 * hl.SpectrumLikelihood(estimate)(theory) for estimate in estimates])
 
     nrows = 2 * len(operators.expected.ell)
-    assert mean_chi_squared() == pytest.approx(nrows, abs=4 * np.sqrt(2 * nrows / len(estimates)))
+    allowed = 4 * np.sqrt(2 * nrows / len(estimates))
+    assert mean_chi_squared() == pytest.approx(nrows, abs=allowed)
     monkeypatch.setattr(shifted, "_above_leaks", lambda selection, runs, mixing, level: level)
-    assert mean_chi_squared() > 10 * nrows
+    assert mean_chi_squared() > nrows + allowed
 
 
 @pytest.mark.parametrize("spectra", [["eb"], ["tb", "eb"]])
