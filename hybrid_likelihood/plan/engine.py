@@ -47,6 +47,11 @@ def are_simulations_affordable(analysis: Analysis) -> bool:
     return len(survey) * survey.most_rows * analysis.options.lmax**2 <= _MOST_SAMPLED_MODES
 
 
+def may_simulate(analysis: Analysis) -> bool:
+    """Whether a default may take its covariance from simulations, where that gains."""
+    return are_simulations_affordable(analysis) and not needs_closed_form(analysis)
+
+
 def is_all_sampled(
     analysis: Analysis, weights: Collection[WeightChoice], qml_lmax: int | None, min_band_width: int
 ) -> bool:

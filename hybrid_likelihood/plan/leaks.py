@@ -12,7 +12,7 @@ from ..parallel.runtime import track
 from ..pcl.weights.compensation import Leakage
 from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.products import PixelProducts
-from .engine import DEFAULT_QML_LMAX, QML_MARGIN, are_simulations_affordable, needs_closed_form
+from .engine import DEFAULT_QML_LMAX, QML_MARGIN, may_simulate
 from .memory import DEFAULT_BUDGET, check_memory, memory_needed
 from .plan import Plan, with_estimators
 from .weight_maps import make_weight
@@ -130,7 +130,7 @@ class _WeightSearch:
         """Whether the simulations for pure B in some ranges are possible, and within a default's budget."""
         if self.plan.is_sampled:
             return True
-        if needs_closed_form(self.analysis) or not are_simulations_affordable(self.analysis):
+        if not may_simulate(self.analysis):
             return False
         pure_choices = [WeightChoice("pure_b", span=span, purify=True) for span in spans]
         plan = with_estimators(self.analysis, self.plan, [*choices, *pure_choices], qml_lmax)

@@ -8,6 +8,7 @@ from ...covariance.correction.constants import LEAST_PROBES, MOST_PROBES
 from ...hybrid.outline import Outline
 from ...model.analysis import Analysis, WeightChoice
 from ...parallel.runtime import available_memory, threads
+from ...plan.engine import may_simulate
 from ...plan.plan import Plan
 from ..summary import describe_band_range
 
@@ -53,15 +54,20 @@ def _cost_with_leakage_weights(outline: Outline) -> Iterator[str]:
     """The cost if the precompute adds weights against leakage, which it decides only once it has measured that."""
     analysis = outline.analysis
     plan = outline.plan
-    is_pure = plan.is_sampled and "U" in analysis.survey.stokes.name
-    kind: Literal["pure_b", "compensated"] = "pure_b" if is_pure else "compensated"
+    is_polarised = "U" in analysis.survey.stokes.name
+    kinds: list[Literal["compensated", "pure_b"]] = []
+    if not (is_polarised and plan.is_sampled):
+        kinds.append("compensated")
+    if is_polarised and (plan.is_sampled or may_simulate(outline.designed)):
+        kinds.append("pure_b")
+
     lmax = analysis.options.lmax
     spans = dict.fromkeys([(max(lmax // 2, 2), lmax), (2, lmax)])
-    added_weights = [WeightChoice(kind, span=span, purify=is_pure) for span in spans]
-    options = replace(analysis.options, weights=(*plan.weights.values(), *added_weights))
-    larger_analysis = replace(analysis, options=options)
-    yield f"if the mask leaks enough to call for two {kind} weights:"
-    yield f"    {_cost(Outline.of(larger_analysis))}"
+    for kind in kinds:
+        added_weights = [WeightChoice(kind, span=span, purify=kind == "pure_b") for span in spans]
+        options = replace(analysis.options, weights=(*plan.weights.values(), *added_weights))
+        yield f"if the mask leaks enough to call for two {kind} weights:"
+        yield f"    {_cost(Outline.of(replace(analysis, options=options)))}"
 
 
 def _bands_line(outline: Outline) -> str:
