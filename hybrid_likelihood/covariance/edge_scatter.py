@@ -184,6 +184,7 @@ class EdgeScatter:
             if "tt" not in statistic.kinds or statistic.bands.centres[-1] <= self._exact_lmax:
                 return
             blocks.append(statistic.block(statistic.kinds.index("tt")))
-        first, second = self._leak(left), self._leak(right)
+        first = self._leak(left)
+        second = self._leak(right)
         relative_covariance = self._relative_covariance(first, second)
         out[*blocks] += first.power @ relative_covariance @ second.power.T

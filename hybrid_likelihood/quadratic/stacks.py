@@ -5,8 +5,8 @@ A *stack* holds one component's filtered a_lm u for some simulations, in the rea
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import islice
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice, pairwise
 from math import isqrt
 from typing import Any, TypeAlias
 
@@ -17,7 +17,7 @@ from ..filters.weighted import WeightedTransform
 from ..sphere import alm as harmonic
 from ..subnormals import flush_to_zero, gain
 from .component import Component, StatisticName
-from .statistic import Statistic
+from .statistic import Statistic, Term
 
 Stacks: TypeAlias = dict[str, Array]  # each component's stack, by its name
 
@@ -119,6 +119,17 @@ def statistic_of_products(statistic: Statistic, products: Array, *, within_maps_
     return statistic.bin_all(spectra)
 
 
+def _factors_by_band(statistic: Statistic, term: Term, dtype: Any) -> Iterator[tuple[slice, Array, Array]]:
+    """For each band: its modes, a term's factor on each mode times a gain, and that gain, which averts underflow."""
+    bands = statistic.bands
+    degrees = harmonic.real_degrees(bands.lmax)
+    mode_factors = (term.coefficient * statistic.band_weights[term.spectrum])[degrees]
+    for first, end in pairwise(bands.edges):
+        modes = slice(first**2, end**2)
+        band_gain = gain(mode_factors[modes])
+        yield modes, (mode_factors[modes] * band_gain).astype(dtype), band_gain
+
+
 def between_simulations(statistic: Statistic, first: Array, second: Array) -> Array:
     """Compute u^T Q v between pairs of simulations, for each row q = u^T Q u of a statistic.
 
@@ -138,22 +149,17 @@ def between_simulations(statistic: Statistic, first: Array, second: Array) -> Ar
     count = first.shape[2]
     is_one_stack = first is second
     pairs = np.triu_indices(count, 1) if is_one_stack else tuple(np.indices((count, count)).reshape(2, -1))
-    degrees = harmonic.real_degrees(bands.lmax)
 
     values = np.zeros((len(statistic.kinds), len(bands), len(pairs[0])), first.dtype)
     for term in statistic.terms:
         # Q is symmetric, so half of the term is u_i v_j and the other half is u_j v_i.
-        mode_factors = (term.coefficient * statistic.band_weights[term.spectrum] / 2)[degrees]
-        for band in range(len(bands)):
-            modes = slice(bands.edges[band] ** 2, bands.edges[band + 1] ** 2)
-            band_gain = gain(mode_factors[modes])
-            factors = (mode_factors[modes] * band_gain).astype(first.dtype)
+        for band, (modes, factors, band_gain) in enumerate(_factors_by_band(statistic, term, first.dtype)):
             direct = (first[term.i, term.x, :, modes] * factors) @ second[term.j, term.y, :, modes].T
             if is_one_stack:
                 exchanged = direct.T
             else:
                 exchanged = (first[term.j, term.y, :, modes] * factors) @ second[term.i, term.x, :, modes].T
-            values[term.spectrum, band] += (direct + exchanged)[pairs] / band_gain
+            values[term.spectrum, band] += (direct + exchanged)[pairs] / 2 / band_gain
     return values.reshape(statistic.size, -1)
 
 
@@ -173,14 +179,9 @@ def between_independent_maps(statistic: Statistic, first: Array, second: Array) 
     """
     bands = statistic.bands
     is_other = ~np.eye(first.shape[1], dtype=bool)
-    degrees = harmonic.real_degrees(bands.lmax)
     values = np.zeros((len(statistic.kinds), len(bands), np.count_nonzero(is_other)), first.dtype)
     for term in statistic.terms:
-        mode_factors = (term.coefficient * statistic.band_weights[term.spectrum])[degrees]
-        for band in range(len(bands)):
-            modes = slice(bands.edges[band] ** 2, bands.edges[band + 1] ** 2)
-            band_gain = gain(mode_factors[modes])
-            factors = (mode_factors[modes] * band_gain).astype(first.dtype)
+        for band, (modes, factors, band_gain) in enumerate(_factors_by_band(statistic, term, first.dtype)):
             products = (first[term.x, :, modes] * factors) @ second[term.y, :, modes].T
             values[term.spectrum, band] += products[is_other] / band_gain
     return values.reshape(statistic.size, -1)

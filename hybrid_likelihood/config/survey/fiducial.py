@@ -22,8 +22,10 @@ def _with_cmb_spectra(sky: SkyModel, settings: schema.Settings, lmax: int, folde
     if sky.tracers:  # whose own spectra are among the same keys
         pairs = {key: pair for key, pair in pairs.items() if key not in tracer_pairs(settings, sky)}
         spec = spec if spec and spec.model_fields_set - {"others", "holds"} else None
-    elif spec is not None and (labels := [key for key in spec.others if " x " in key]):
-        raise InputError(f"fiducial: '{labels[0]}' belongs to one pair of channels. Give it under 'pair_fiducials'.")
+    elif spec is not None:
+        for key in spec.others:
+            if " x " in key:
+                raise InputError(f"fiducial: '{key}' belongs to one pair of channels. Give it under 'pair_fiducials'.")
 
     with under("fiducial"):
         common = load_fiducial(spec, sky.stokes, settings.lmax, lmax, folder)
