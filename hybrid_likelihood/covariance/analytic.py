@@ -27,6 +27,7 @@ from ..filters.filter import Filter
 from ..parallel.tiles import in_strips
 from ..quadratic.statistic import Statistic, Term
 from ..sphere.pixels.pixel_map import PixelMap
+from ..sphere.pixels.products import Product
 from .anisotropy import NoiseAnisotropy, WeightedSpectrum
 from .sources import Sources
 from .xi_matrices import Coupling, XiMatrices
@@ -167,9 +168,14 @@ class AnalyticCovariance:
             for left, right in product(left_amplitudes, right_amplitudes.get((sets[1], sets[0]), [])):
                 yield sets, left, right.exchanged(), kind[::-1]
 
+    def _pattern(self, fields: Sources, weights: list[PixelMap]) -> Product:
+        """Return the maps whose product is the local covariance of some white fields under two weights."""
+        if fields.is_at_edges:
+            weights = [self._xi.edges_of(weight) for weight in weights]
+        return self._xi.products.simplified([*weights, *fields.variance])
+
     def _wick_terms(self, s: int, t: int) -> list[_WickTerm]:
         """Apply Wick's theorem to the white fields, and gather the terms that have the same part and Xi."""
-        simplified = self._xi.products.simplified
         alphas = defaultdict(list)
         betas = defaultdict(list)
         for sets, left, right, right_kind in self._contractions(s, t):
@@ -182,8 +188,8 @@ class AnalyticCovariance:
                 is_shared = (left.places >= 0) & (right_places >= 0)
                 if not is_shared.any():
                     continue
-                first_maps = simplified([left.weights[0], right.weights[0], *first.variance])
-                second_maps = simplified([left.weights[1], right.weights[1], *second.variance])
+                first_maps = self._pattern(first, [left.weights[0], right.weights[0]])
+                second_maps = self._pattern(second, [left.weights[1], right.weights[1]])
                 key = part, Coupling(symbols, *sorted([first_maps, second_maps]))
                 alphas[key].append(sign * left.values[left.places[is_shared]])
                 betas[key].append(right.values[right_places[is_shared]])

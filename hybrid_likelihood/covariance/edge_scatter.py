@@ -41,6 +41,23 @@ def comparable_share(own_power: Array, source_power: Array) -> Array:
     return np.asarray(np.minimum(safe_ratio(COMPARABLE_POWER * own_power, source_power, 1.0), 1) ** 2)
 
 
+def _smoothed_alm(factors: list[PixelMap], lmax: int, products: PixelProducts) -> Array:
+    """The a_lm of a product of maps, under the narrowest Gaussian kernel that `lmax` resolves."""
+    kernel = np.exp(-0.5 * (_KERNEL_REACH * np.arange(lmax + 1) / lmax) ** 2)
+    return harmonic.scale(products.alm(factors, lmax), kernel)
+
+
+def edge_weight(weight: PixelMap, lmax: int, products: PixelProducts) -> PixelMap:
+    """The rms of a weight about its local mean, on its own grid, and scaled to the weight's own mean square."""
+    grid = weight.grid
+    mean, mean_square = np.empty((2, 1, grid.npix), products.dtype)
+    grid.synthesis(_smoothed_alm([weight], lmax, products)[None], 0, mean)
+    grid.synthesis(_smoothed_alm([weight, weight], lmax, products)[None], 0, mean_square)
+    variance = ((1 + _LEAST_EDGE_SHARE) * mean_square[0] - mean[0] ** 2).clip(0)
+    variance *= products.mean([weight, weight]) / grid.mean(variance)
+    return PixelMap(grid, np.sqrt(variance))
+
+
 def _with_unit_mean(alm: Array) -> Array:
     return np.asarray(alm * np.sqrt(4 * np.pi) / alm[0].real)
 
@@ -101,11 +118,10 @@ class EdgeScatter:
         """The a_lm of a weight's local variance: its smoothed square, less the square of the smoothed weight."""
         if weight not in self._edge_maps:
             lmax = self._edge_lmax
-            kernel = np.exp(-0.5 * (_KERNEL_REACH * np.arange(lmax + 1) / lmax) ** 2)
             grid = gauss_legendre(3 * lmax)
-            smoothed = grid.synthesis(harmonic.scale(self._products.alm([weight], lmax), kernel)[None], 0)
+            smoothed = grid.synthesis(_smoothed_alm([weight], lmax, self._products)[None], 0)
             (square_of_smoothed,) = grid.adjoint(smoothed**2 * grid.area, 0, lmax)
-            smoothed_square = harmonic.scale(self._products.alm([weight, weight], lmax), kernel)
+            smoothed_square = _smoothed_alm([weight, weight], lmax, self._products)
             self._edge_maps[weight] = (1 + _LEAST_EDGE_SHARE) * smoothed_square - square_of_smoothed
         return self._edge_maps[weight]
 

@@ -7,6 +7,9 @@ The least coupled spectrum among the components is the *shared sky*, which all o
 that is *leaked power*, and is independent of the shared sky. Between channels and between masks, both are correlated
 as the coupled cross-spectra say.
 
+The E that leaks into B is a set of fields of its own, because it does not fill the mask. It lies where the weight has
+edges, and so has far fewer modes than the same power would have if it were true B.
+
 A *patch* is a group of one channel's maps that have the same footprint, and so the same signal but for their beams.
 Arrays over the maps or patches have the rows of `survey.stokes`, with zeros in the rows that a map lacks.
 """
@@ -42,12 +45,15 @@ class Sources:
         For a field that is the E of a field of spin 2, the number of its B, and the reverse. One of spin 0 is its own.
     variance
         The maps whose product is the variance. There are none if it is even.
+    is_at_edges
+        Whether the fields enter times `XiMatrices.edges_of` the weight, and not times the weight itself.
     """
 
     is_noise: bool
     amplitudes: Array
     partners: Array
     variance: Product = ()
+    is_at_edges: bool = False
 
 
 def _partners(stokes: Stokes, count: int) -> Array:
@@ -167,6 +173,30 @@ def _signal_roots(survey: Survey, powers: Sequence[CoupledPower], patches: Seque
     return _root(_within_rows(sky_correlation) + between_rows), _root(_within_rows(leak_correlation))
 
 
+def _without_leaked_e(power: CoupledPower) -> CoupledPower:
+    """Return the coupled spectra with only the true B in BB, which is between the last rows of two maps."""
+    signal = {maps: spectra.copy() for maps, spectra in power.signal.items()}
+    for maps, leak in power.leaked_e.items():
+        signal[maps][:, -1, -1] -= leak
+    return replace(power, signal=signal)
+
+
+def _only_leaked_e(power: CoupledPower) -> CoupledPower:
+    """Return the coupled spectra that `_without_leaked_e` leaves out."""
+    rest = _without_leaked_e(power).signal
+    return replace(power, signal={maps: spectra - rest[maps] for maps, spectra in power.signal.items()})
+
+
+def _leaked_e_sources(survey: Survey, powers: Sequence[CoupledPower]) -> list[Sources]:
+    """Make each component's set of white fields for the E in its B. Any component shows their correlations."""
+    patches, patch_of_map = np.unique(survey.patches(), return_inverse=True)
+    leaks = [_only_leaked_e(power) for power in powers]
+    root = _root(_correlation(survey, leaks[0], patches.tolist()))[:, patch_of_map]
+    partners = _partners(survey.stokes, root.shape[-1])
+    sizes = [np.sqrt(_auto_spectra(survey, leak).clip(0)) for leak in leaks]
+    return [Sources(False, size[..., None] * root, partners, is_at_edges=True) for size in sizes]
+
+
 def _noise_levels(survey: Survey, power: CoupledPower, products: PixelProducts) -> dict[Product, Array]:
     """Add up the spectra, (l, nmaps, nrows), of all the noise that has each pattern. Even noise has the pattern ()."""
     shape = len(power.pseudo_noise[0]), len(survey), len(survey.stokes)
@@ -222,9 +252,11 @@ def white_sources(survey: Survey, powers: Sequence[CoupledPower], products: Pixe
     Returns
     -------
     list of lists of Sources
-        For each component: the signal's fields, and then those of each pattern of noise. Every component has the same
-        fields in the same order, with its own amplitudes.
+        For each component: the signal's fields, those of the leaked E, and then those of each pattern of noise. Every
+        component has the same fields in the same order, with its own amplitudes.
     """
+    leaked_e = _leaked_e_sources(survey, powers)
+    powers = [_without_leaked_e(power) for power in powers]
     patches, patch_of_map = np.unique(survey.patches(), return_inverse=True)
     sky_root, leak_root = (root[:, patch_of_map] for root in _signal_roots(survey, powers, patches.tolist()))
     partners = _partners(survey.stokes, sky_root.shape[-1] + leak_root.shape[-1])
@@ -232,11 +264,11 @@ def white_sources(survey: Survey, powers: Sequence[CoupledPower], products: Pixe
     shared_sky = auto_spectra.min(axis=0)
 
     by_component = []
-    for coupled_signal, power in zip(auto_spectra, powers, strict=True):
+    for coupled_signal, at_edges, power in zip(auto_spectra, leaked_e, powers, strict=True):
         sky_amplitudes = np.sqrt(shared_sky) * sky_root
         leak_amplitudes = np.sqrt(coupled_signal - shared_sky) * leak_root
         signal = Sources(False, np.concatenate([sky_amplitudes, leak_amplitudes], axis=-1), partners)
-        sets = [signal, *_noise_sources(survey, power, products)]
+        sets = [signal, at_edges, *_noise_sources(survey, power, products)]
         by_component.append(
             [replace(fields, amplitudes=_in_each_maps_rows(survey, fields.amplitudes)) for fields in sets]
         )

@@ -9,7 +9,9 @@ import numpy as np
 from ..arrays import Array
 from ..sphere.coupling.bands import AngleIntegrals
 from ..sphere.coupling.matrices import xi_matrix
+from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.products import PixelProducts, Product
+from .edge_scatter import edge_weight
 
 _BATCH = 4  # matrices that are made together and share their 3j symbols; more no longer fit in the processor's cache
 _LEAST_PRODUCT_LMAX = 600  # below this, no multipole that Xi depends on is left out
@@ -49,6 +51,14 @@ class XiMatrices:
         self._capacity = capacity
         self._cache: OrderedDict[Coupling, Array] = OrderedDict()
         self._expected: list[Coupling] = []
+        self._edges: dict[PixelMap, PixelMap] = {}
+
+    def edges_of(self, weight: PixelMap) -> PixelMap:
+        """Return `edge_weight` of a weight, as finely as Xi resolves it."""
+        if weight not in self._edges:
+            lmax = min(product_lmax(self._lmax), 3 * weight.grid.nside - 1)
+            self._edges[weight] = edge_weight(weight, lmax, self.products)
+        return self._edges[weight]
 
     def spectrum(self, coupling: Coupling) -> Array:
         """Return W_L, the cross-spectrum of a coupling's two products of maps."""

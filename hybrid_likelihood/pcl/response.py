@@ -100,6 +100,7 @@ def pcl_means(
         for pair, statistic in statistics.items()
     }
     coupled_signal = {}
+    leaked_e = {}
     coupled_noise = {}
     pseudo_noise = {}
     # All the work for two transforms is done together, so that only their coupling matrices are in memory.
@@ -113,14 +114,16 @@ def pcl_means(
             if {transforms[first], transforms[second]} != transform_pair:
                 continue
             signal = fiducial.seen(survey[first], survey[second], signal_lmax)
-            coupled_signal[first, second] = _coupled(signal, transforms[first], transforms[second], couplings, products)
+            ends = transforms[first], transforms[second]
+            coupled_signal[first, second] = _coupled(signal, *ends, couplings, products)
+            leaked_e[first, second] = _leaked_e(signal, *ends, couplings, products)
             if first == second:
                 coupled_noise[first], pseudo_noise[first] = _noise_spectra(
                     survey[first], transforms[first], signal_lmax, couplings, new_couplings, products
                 )
 
     means = {pair: Mean(responses[pair], _noise_bias(statistics[pair], pseudo_noise)) for pair in statistics}
-    return means, CoupledPower(coupled_signal, coupled_noise, pseudo_noise)
+    return means, CoupledPower(coupled_signal, leaked_e, coupled_noise, pseudo_noise)
 
 
 def white_noise_bias(observed: ObservedMap, weights: Sequence[PixelMap], products: PixelProducts) -> Array:
@@ -218,6 +221,18 @@ def _coupled(
                 pseudo_spectrum = couplings.times(frozenset(weights), source.symbol, source.sign * spectrum / overlap)
                 coupled_spectra[:, first_row, second_row] += pseudo_spectrum
     return coupled_spectra
+
+
+def _leaked_e(
+    spectra: Array, first: WeightedTransform, second: WeightedTransform, couplings: Couplings, products: PixelProducts
+) -> Array:
+    """Compute the part of the BB of `_coupled` that comes from EE, (lmax + 1,)."""
+    stokes = StokesPair(first.stokes, second.stokes)
+    if "bb" not in stokes.cross_spectra:
+        return np.zeros(first.lmax + 1)
+    weights = _weights_in("bb", first, second)
+    overlap = max(products.mean(weights), _LEAST_OVERLAP)
+    return couplings.times(frozenset(weights), "--", spectra[:, *stokes.rows_of("ee")] / overlap)
 
 
 def _noise_spectra(

@@ -88,6 +88,8 @@ class CoupledPower:
     signal : dict of (lmax + 1, nrows_i, nrows_j) arrays
         M b C b' over the mean of w w', for each map (i, i) with itself and for some (i, j) with i < j. M is the
         coupling matrix, b the transfer function and w the weight.
+    leaked_e : dict of (lmax + 1,) arrays
+        The part of the BB in `signal` that has leaked from E. It is zero unless both maps have Q and U.
     noise : dict of lists of (lmax + 1, nrows) arrays
         For each map, the like of `signal` for each coloured part of its noise, where that part's pattern is 1.
     pseudo_noise : dict of arrays
@@ -95,5 +97,6 @@ class CoupledPower:
     """
 
     signal: dict[tuple[int, int], Array]
+    leaked_e: dict[tuple[int, int], Array]
     noise: dict[int, list[Array]]
     pseudo_noise: dict[int, Array]

@@ -53,13 +53,17 @@ def exact_blocks(design: Design, terms: Terms, low: LowMultipoles) -> dict[tuple
 
 def _of_two_maps(power: CoupledPower, first: int, second: int) -> CoupledPower:
     """The coupled spectra of independent copies of two maps."""
-    signal = {
-        (0, 0): power.signal[first, first],
-        (0, 1): np.zeros_like(power.signal[first, first]),
-        (1, 1): power.signal[second, second],
-    }
+
+    def of_copies(spectra: Mapping[tuple[int, int], Array]) -> dict[tuple[int, int], Array]:
+        return {
+            (0, 0): spectra[first, first],
+            (0, 1): np.zeros_like(spectra[first, first]),
+            (1, 1): spectra[second, second],
+        }
+
     noise = {0: power.noise[first], 1: power.noise[second]}
-    return CoupledPower(signal, noise, {0: power.pseudo_noise[first], 1: power.pseudo_noise[second]})
+    pseudo_noise = {0: power.pseudo_noise[first], 1: power.pseudo_noise[second]}
+    return CoupledPower(of_copies(power.signal), of_copies(power.leaked_e), noise, pseudo_noise)
 
 
 @dataclass(frozen=True, eq=False)
