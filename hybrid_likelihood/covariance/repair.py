@@ -36,7 +36,7 @@ def repair(covariance: Array, layout: Layout, first_band: int) -> tuple[Array, f
     """
     if not (covariance.diagonal() > 0).all():
         raise np.linalg.LinAlgError("a band has no variance")
-    by_multipole = layout.table[layout.table >= 0]
+    by_multipole = layout.rows_by_multipole
     nexact = int(np.count_nonzero(layout.band < first_band))
     repaired = covariance.copy()
     nrows = 0

@@ -34,7 +34,7 @@ class Whitening:
 
     @classmethod
     def of(cls, covariance: Array, layout: Layout) -> "Whitening":
-        order = layout.table[layout.table >= 0]
+        order = layout.rows_by_multipole
         ordered = covariance[np.ix_(order, order)].T
         return cls(layout, order, scipy.linalg.cholesky(ordered, lower=True, overwrite_a=True))
 
@@ -108,7 +108,7 @@ def rescale_covariance_terms(parts: Array, total: Array, layout: Layout, dtype: 
     """
     if len(parts) == 1:
         return total[None].copy()
-    order = layout.table[layout.table >= 0]
+    order = layout.rows_by_multipole
     sigma = np.sqrt(total.diagonal())[order]
 
     def scaled_root(covariance: Array) -> Array:

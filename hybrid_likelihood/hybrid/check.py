@@ -16,7 +16,7 @@ from ..covariance.repair import repair
 from ..covariance.sampled import Sampling, sample_covariance, with_known_block
 from ..covariance.whitening import Whitening
 from ..model.analysis import Analysis
-from ..plan.engine import are_simulations_affordable
+from ..plan.engine import may_simulate
 from ..plan.plan import Plan
 from ..quadratic.component import Component
 from ..quadratic.stacks import each_statistic
@@ -96,8 +96,7 @@ class CovarianceChecker:
     @property
     def _can_sample(self) -> bool:
         nrows = sum(statistic.size for statistic in each_statistic(self.components).values())
-        is_affordable = nrows <= MOST_SAMPLED_ROWS and are_simulations_affordable(self.analysis)
-        return is_affordable and self.analysis.low_resolution is None and self.analysis.options.probes is None
+        return nrows <= MOST_SAMPLED_ROWS and may_simulate(self.analysis) and self.analysis.options.probes is None
 
     def _sampled(self, whitening: Whitening, is_probed: Array) -> CheckedCovariance:
         """The covariance from pairs of simulations, apart from that between the exact rows."""
@@ -154,6 +153,7 @@ def check_covariance(analysis: Analysis, plan: Plan, moments: Moments, combinati
     correction = CovarianceChecker(analysis, plan, all_components, combination.hybrids).run(combination.covariance)
 
     solutions = {}
+    component_checks = []
     for pair, rows in pair_rows(combination.hybrids).items():
         solution = combination.solutions[pair]
         hybrid = solution.hybrid
@@ -167,6 +167,8 @@ def check_covariance(analysis: Analysis, plan: Plan, moments: Moments, combinati
                 checker = CovarianceChecker(analysis, plan, all_components, {pair: component})
                 own_correction = checker.run(component.parts.sum(axis=0))
                 components[name] = component.with_covariance(own_correction.covariance, plan.allows_single)
+                if own_correction.check is not None:
+                    component_checks.append((name, in_tracer_letters(own_correction.check, analysis.survey)))
         solutions[pair] = replace(solution, hybrid=hybrid, components=components)
 
     return replace(
@@ -175,6 +177,7 @@ def check_covariance(analysis: Analysis, plan: Plan, moments: Moments, combinati
         covariance=correction.covariance,
         probes=correction.probes,
         self_check=correction.check and in_tracer_letters(correction.check, analysis.survey),
+        component_checks=component_checks,
         variance_repair=correction.repair,
         sampling=correction.sampling or combination.sampling,
     )

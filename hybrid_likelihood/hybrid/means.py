@@ -51,7 +51,7 @@ def means_of_all_weights(
     return CouplingMeans(means, coupled_power)
 
 
-def has_closed_form(survey: Survey, choice: WeightChoice) -> bool:
+def _has_closed_form(survey: Survey, choice: WeightChoice) -> bool:
     """Whether a weight's mean follows from coupling matrices, where the covariance is sampled."""
     if any(observed.filtering or observed.fine_nside for observed in survey):
         return False
@@ -60,12 +60,17 @@ def has_closed_form(survey: Survey, choice: WeightChoice) -> bool:
     return not (choice.purify and has_polarised_templates)
 
 
+def weights_with_closed_form(survey: Survey, plan: Plan) -> list[str]:
+    """The names of the plan's weights whose means follow from coupling matrices."""
+    return [name for name, choice in plan.weights.items() if _has_closed_form(survey, choice)]
+
+
 def means_with_closed_form(
     analysis: Analysis, plan: Plan, components: Components, products: PixelProducts
 ) -> CouplingMeans:
     """The means of the weights that have a closed form, for an analysis whose covariance is sampled."""
     transform_weights(analysis, plan, products)
-    names = [name for name, choice in plan.weights.items() if has_closed_form(analysis.survey, choice)]
+    names = weights_with_closed_form(analysis.survey, plan)
 
     def of_weight(name: str) -> dict[Pair, Mean]:
         return _weight_means(analysis, plan, components[name], 0, products)[0]

@@ -120,7 +120,7 @@ def unshared_foreground_notes(analysis: Analysis, sharing: Sharing | None) -> li
     return []
 
 
-def _missed_tolerance(check: SelfCheck, options: Options) -> Iterator[str]:
+def _missed_tolerance(check: SelfCheck, options: Options, subject: str = "The covariance") -> Iterator[str]:
     """A note if an error is outside the tolerance beyond doubt, or probably is."""
     certain = check.beyond(options.tolerance)
     possible = [figure for figure in check.figures if abs(figure.ratio - 1) > options.tolerance + 2 * figure.error]
@@ -139,7 +139,7 @@ def _missed_tolerance(check: SelfCheck, options: Options) -> Iterator[str]:
         remedy = "Set 'weights: auto', or use wider 'bins'"
     else:
         remedy = f"Set 'probes: {4 * (options.probes or MOST_PROBES)}', or use wider 'bins'"
-    yield f"The covariance {verdict} the tolerance of {options.tolerance:g}. {worst}. {remedy}."
+    yield f"{subject} {verdict} the tolerance of {options.tolerance:g}. {worst}. {remedy}."
 
 
 def _large_leak(analysis: Analysis, leak: float) -> str:
@@ -161,6 +161,8 @@ def _covariance_notes(analysis: Analysis, plan: Plan, combination: Combination) 
         yield from _missed_tolerance(combination.self_check, options)
     elif plan.is_analytic and options.probes == "none":
         yield "The covariance is analytic and unchecked, and can be far off. Set 'probes: auto' before a fit."
+    for name, check in combination.component_checks:
+        yield from _missed_tolerance(check, options, f"The covariance of the component '{name}'")
     is_verified = combination.sampling or (
         combination.self_check and combination.self_check.is_within(options.tolerance)
     )

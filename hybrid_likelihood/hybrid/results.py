@@ -1,5 +1,6 @@
 """What the stages of the precompute hand to each other. Dicts of components are keyed by their names."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -93,13 +94,14 @@ class PairSolution:
 
 @dataclass(frozen=True, eq=False)
 class Combination:
-    """The result of the stage "combination". The stage "check" gives another, with the last three fields set."""
+    """The result of the stage "combination". The stage "check" gives another, with the last four fields set."""
 
     solutions: dict[Pair, PairSolution]
     covariance: Array  # of the hybrid over all pairs
     sampling: Sampling | None = None  # if the covariance comes from simulations
     probes: int = 0  # that corrected the covariance
     self_check: SelfCheck | None = None  # by further probes
+    component_checks: Sequence[tuple[str, SelfCheck]] = ()  # with the components' names, if those were probed too
     variance_repair: float = 0.0  # the largest share added to a variance to make the covariance positive definite
 
     @property

@@ -35,13 +35,13 @@ def _setting_without_closed_form(survey: Survey) -> str | None:
     return None
 
 
-def needs_closed_form(analysis: Analysis) -> bool:
+def _needs_closed_form(analysis: Analysis) -> bool:
     """Whether an analysis has inputs that only the exact block can use, which rules out a sampled covariance."""
     has_dense_noise = any(observed.noise_covariance is not None for observed in analysis.survey)
     return analysis.low_resolution is not None or has_dense_noise
 
 
-def are_simulations_affordable(analysis: Analysis) -> bool:
+def _are_simulations_affordable(analysis: Analysis) -> bool:
     """Whether enough simulations fit in memory at once to be paired."""
     survey = analysis.survey
     return len(survey) * survey.most_rows * analysis.options.lmax**2 <= _MOST_SAMPLED_MODES
@@ -49,7 +49,7 @@ def are_simulations_affordable(analysis: Analysis) -> bool:
 
 def may_simulate(analysis: Analysis) -> bool:
     """Whether a default may take its covariance from simulations, where that gains."""
-    return are_simulations_affordable(analysis) and not needs_closed_form(analysis)
+    return _are_simulations_affordable(analysis) and not _needs_closed_form(analysis)
 
 
 def is_all_sampled(
@@ -64,7 +64,7 @@ def is_all_sampled(
     lmax = analysis.options.lmax
     setting = _setting_without_closed_form(survey)
     is_purified = any(choice.purify for choice in weights)
-    if needs_closed_form(analysis):
+    if _needs_closed_form(analysis):
         if setting or is_purified:
             cause = setting or "A purified weight"
             raise InputError(f"{cause} does not go with low_resolution maps or a noise covariance. Remove one.")
@@ -81,7 +81,7 @@ def is_all_sampled(
     solved_lmax = min(reported_lmax + qml_margin(min_band_width), usable_lmax(survey, reported_lmax))
     basis_lmax = min(solved_lmax + QML_MARGIN, survey.signal_lmax)
     is_asked_for = bool(qml_lmax) or is_qml_alone or is_purified
-    return basis_lmax > MOST_EXACT_LMAX and (is_asked_for or are_simulations_affordable(analysis))
+    return basis_lmax > MOST_EXACT_LMAX and (is_asked_for or _are_simulations_affordable(analysis))
 
 
 def patch_points(survey: Survey, lmax: int) -> int:

@@ -63,6 +63,11 @@ class Layout:
         return table
 
     @property
+    def rows_by_multipole(self) -> Array:
+        """All the rows, (n_rows,), from those of the first band to those of the last."""
+        return np.asarray(self.table[self.table >= 0])
+
+    @property
     def held(self) -> list[str]:
         """The names of the spectra that have at least one band."""
         return [name for name, span in self.spans.items() if span]

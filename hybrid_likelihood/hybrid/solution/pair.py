@@ -1,6 +1,7 @@
 """The stage "combination" for a covariance in closed form: each component's band powers, and the hybrid's."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,15 @@ class DecoupledComponent:
 
     inverse: Array  # of the true response
     modelled_inverse: Array  # of the response that suits the analytic covariance
+
+
+class _Estimates(NamedTuple):
+    """The band powers of one pair of channels."""
+
+    hybrid: Solution
+    modelled: ScaledWeights  # the weights from which the hybrid's covariance follows
+    components: dict[str, Solution]
+    boost: float  # on the shrinkage of the hybrid's weights
 
 
 def _leaked_shares(measured: PairStatistics, name: str, by_map: Array) -> Array:
@@ -200,15 +210,19 @@ def _component_solution(
     return _solution(measured, weights, modelled, blocks, statistic.bands, numbers), modelled
 
 
+def _single_component(measured: PairStatistics, blocks: Blocks, plan: Plan) -> _Estimates:
+    """The band powers of a pair whose only component is its hybrid too."""
+    (name,) = measured.names
+    decoupled = {name: _decouple(measured, name, blocks, plan.exact_lmax)}
+    solution, modelled = _component_solution(measured, name, decoupled, blocks, plan.allows_single)
+    return _Estimates(solution, modelled, {name: solution}, boost=1.0)
+
+
 def _hybrid_and_components(
-    measured: PairStatistics,
-    decoupled: dict[str, DecoupledComponent],
-    blocks: Blocks,
-    leaks: dict[str, Array],
-    plan: Plan,
-    tolerance: float,
-) -> tuple[Solution, ScaledWeights, float, dict[str, Solution]]:
-    """The hybrid, the weights from which its covariance follows, the boost on their shrinkage, and the components."""
+    measured: PairStatistics, blocks: Blocks, leaks: dict[str, Array], plan: Plan, tolerance: float
+) -> _Estimates:
+    """The band powers of a pair that has several components."""
+    decoupled = {name: _decouple(measured, name, blocks, plan.exact_lmax) for name in measured.names}
     solved = measured.plan.solved
     reported = measured.plan.reported
     weights = _least_squares_hybrid(measured, decoupled, blocks, leaks, plan)
@@ -228,7 +242,7 @@ def _hybrid_and_components(
         if name != measured.names[0]:
             del decoupled[name]
     if not better:
-        return hybrid, modelled, boost, components
+        return _Estimates(hybrid, modelled, components, boost)
 
     sizes = {name: matrix.shape[1] for name, matrix in unbiased.items()}
     weights = lean_on_best(HybridWeights(unbiased, modelled.unscaled(sizes)), list(better.values()), blocks)
@@ -238,7 +252,7 @@ def _hybrid_and_components(
     has_qml_rows = any(measured.roles[name].has_fisher_matrix for name in better)
     nundone = min(measured.plan.qml_count, len(solved) - 1) if has_qml_rows else None
     hybrid = _solution(measured, weights.unbiased, modelled, blocks, solved, reported, nundone)
-    return hybrid, modelled, boost, components
+    return _Estimates(hybrid, modelled, components, boost)
 
 
 def _convolved_solution(measured: PairStatistics, name: str, blocks: Blocks) -> Solution:
@@ -285,26 +299,19 @@ def solve_pair(
     Every matrix here may have thousands of rows, so each is dropped once the later steps do not need it.
     """
     measured = PairStatistics.of(pair, plan, moments, analysis)
-    first = measured.names[0]
     nrows = max(statistic.size for statistic in measured.statistics.values())
     blocks = joint.of_pair(measured.names, pair, moments.nparts, matrix_precision(nrows, plan.map_dtype is np.float32))
     blocks = measured.as_between_two_maps(blocks)
     leaks = {name: _leaked_shares(measured, name, by_map) for name, by_map in moments.leaks.items()}
-    decoupled = {name: _decouple(measured, name, blocks, plan.exact_lmax) for name in measured.names}
 
     if len(measured.names) == 1:
-        hybrid, modelled = _component_solution(measured, first, decoupled, blocks, plan.allows_single)
-        components = {first: hybrid}
-        shares = {first: np.ones(len(hybrid.layout))}
-        boost = 1.0
+        hybrid, modelled, components, boost = _single_component(measured, blocks, plan)
+        shares = {name: np.ones(len(hybrid.layout)) for name in components}
     else:
         tolerance = analysis.options.tolerance
-        hybrid, modelled, boost, components = _hybrid_and_components(
-            measured, decoupled, blocks, leaks, plan, tolerance
-        )
+        hybrid, modelled, components, boost = _hybrid_and_components(measured, blocks, leaks, plan, tolerance)
         blocks = {(name, name): blocks[name, name] for name in components}
         shares = _shares(measured, hybrid)
-    del decoupled
 
     convolved = {}
     for name in components:

@@ -26,7 +26,7 @@ from ....quadratic.stacks import (
 from ....spectra.theory import stack_kinds
 from ....sphere.pixels.products import PixelProducts
 from ...filters import low_multipoles
-from ...means import has_closed_form, means_with_closed_form
+from ...means import means_with_closed_form, weights_with_closed_form
 from ..design import Design
 from .closed_form import exact_blocks, qml_noise_terms
 from .tensors import TermMoments, empty_tensors, propagated, rebinned_weights
@@ -128,9 +128,7 @@ def sampled_terms(design: Design, terms: Terms, products: PixelProducts) -> Term
     means, covariances = sampler.run(design.combination.sampling.skies)
     rows = sampler.rows
     transform_weights(terms.reduced, design.plan, products)
-    known_names = [
-        name for name, choice in design.plan.weights.items() if has_closed_form(terms.reduced.survey, choice)
-    ]
+    known_names = weights_with_closed_form(terms.reduced.survey, design.plan)
     qml_biases: dict[int, Array] = {}
     if QML in design.plan.exact_components:
         covariances, qml_biases = _with_exact_qml(design, terms, covariances, rows[QML], products)
