@@ -90,13 +90,14 @@ class _WeightSearch:
     def _b_losses(self, choices: Sequence[WeightChoice], span: Span, even_noise: bool = False) -> Array:
         """For each channel that has Q and U, the share by which E raises the errors of BB with the best weight."""
         survey = self.analysis.survey
+        is_purified = any(choice.purify for choice in choices)
         losses = []
         for channel, noises in enumerate(self.plan.noises):
             split = survey.splits(channel)[noises[-1].best]
             observed = survey[split]
             if "U" not in observed.stokes.name:
                 continue
-            leakage = noises[-1].e_leakage(span, self.plan.signal_lmax, even_noise)
+            leakage = noises[-1].e_leakage(span, self.plan.signal_lmax, even_noise, is_purified)
             by_weight = []
             for choice in choices:
                 weight = PixelMap(observed.grid, choice.made[split][-1])

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..covariance.sampled import USUAL_BLOCK, block_size, least_simulations
+from ..filters.edges import TAIL_LMAX
 from ..model.analysis import Analysis
 from ..model.field import ObservedMap
 from ..model.survey import Survey
@@ -17,6 +18,7 @@ from ..parallel.runtime import require_memory, threads
 from ..parallel.sharing import maps_at_once
 from ..quadratic.runs import runs_at_once
 from ..quadratic.splits import allowed_products
+from ..sphere.pixels.products import CONVOLVED_BYTES
 from .engine import patch_points, qml_filter_count
 from .plan import Plan
 
@@ -140,7 +142,7 @@ class _Sizes:
         if "T" in survey.stokes.name:
             nmodes += 5  # the monopole, the three dipoles and the weight itself
         modes = 8 * self.plan.lmax**2 * nmodes * self._nweights * len(self._patches)
-        nmaps = sum(choice.kind != "equal" for choice in self.plan.weights.values())
+        nmaps = len(survey.stokes.spins) * sum(choice.kind != "equal" for choice in self.plan.weights.values())
         maps = 4 * nmaps * sum(observed.grid.npix for observed in self._patches)
         return modes + maps + self._responses() + self._qml_filters()
 
@@ -162,6 +164,15 @@ class _Sizes:
         nblocks = survey.most_rows**2 * len(survey) * (len(survey) + 1)
         return float(8.0 * 3 * self.plan.exact_lmax * (nblocks**2 / 3 + nterms**2))
 
+    def _edge_maps(self, nfilters: int) -> float:
+        """The maps from which `filters.edges` finds the variance of the small scales, for some filters."""
+        stokes = self._survey.stokes
+        if self.plan.signal_lmax <= self.plan.sky_lmax:
+            return 0.0
+        lmax = min(TAIL_LMAX[stokes.name], self.plan.signal_lmax) + 2 * self.plan.exact_lmax
+        nmaps = nfilters * sum(4 if spin else 1 for spin, _ in stokes.spins)
+        return float(min(2 * lmax**2 * self._map_item * nmaps, CONVOLVED_BYTES))
+
     def exact(self) -> float:
         """The QML's inversion; or else the columns of B between every two maps, and the sums of their products."""
         survey = self._survey
@@ -178,8 +189,11 @@ class _Sizes:
         if self.plan.qml_bands:
             inversion += 2 * item * nmodes**2
 
-        between_filters = 4 * lmax**2 * nfilters**2 * len(survey.stokes.spins)
-        multipliers = item * lmax * (5 * ring_modes * nfilters + between_filters)
+        # Between two filters each field has a matrix for the signal and one for the noise, and Q and U have two more.
+        nmatrices = sum(4 if spin else 2 for spin, _ in survey.stokes.spins)
+        between_filters = 4 * lmax**2 * nfilters**2 * nmatrices
+        to_sky = 5 * ring_modes * nfilters * len(survey.stokes.spins)
+        multipliers = item * lmax * (to_sky + between_filters) + self._edge_maps(nfilters)
         ncolumns = max(300, 2 * survey.most_rows * lmax)
         columns = transform_workspace * (1 + (nmaps - 1) / 6) + item * ncolumns * nmodes * nmaps * (nfilters + nmaps)
         summation = multipliers + at_once * (columns + self._wick_sums()) + self._exact_covariance()
@@ -218,9 +232,11 @@ class _Sizes:
         nuneven = sum(not isinstance(field.noise.variance, float) for observed in survey for field in observed.fields)
         nmaps = self._nweights * len(self._patches) * len(set(survey[0].footprint))
         nproducts = (nmaps * (nmaps + 1) + self._nweights * (self._nweights + 1) * nuneven) / 2
+        nedge_maps = self._nweights * len(self._patches) if "U" in survey.stokes.name else 0
+        nproducts += nedge_maps * (nedge_maps + 1) / 2
         nkept = min(kept_xi_matrices(self.plan), (nmaps + nuneven) ** 2)
         nmatrices = nparts + 4 * len(survey.stokes.spins) + nkept
-        return 8 * self.plan.lmax**2 * (nproducts + nmatrices) + 8 * self._most_pixels
+        return 8 * self.plan.lmax**2 * (nproducts + nmatrices) + (8 + self._map_item * nedge_maps) * self._most_pixels
 
     def solving(self) -> float:
         """The pairs' solutions, beside the blocks of one pair or the probes of the covariance over all pairs."""

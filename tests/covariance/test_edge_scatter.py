@@ -5,6 +5,7 @@ import pytest
 
 import hybrid_likelihood as hl
 from hybrid_likelihood.covariance.edge_scatter import EdgeScatter
+from hybrid_likelihood.covariance.xi_matrices import XiMatrices
 from validation.tools.cases import holes
 from validation.tools.statistics import band_power_vectors, simulations
 
@@ -62,3 +63,25 @@ def test_a_whole_sky_has_none(monkeypatch):
     experiment = unchecked([ENTRY], mask="none")
     errors = hl.precompute(experiment).expected.errors["tt"]
     np.testing.assert_allclose(errors, without_the_term(experiment, monkeypatch).errors["tt"], rtol=1e-4)
+
+
+def test_putting_the_leaked_e_at_the_edges_mends_over_half_of_the_error_in_bb(monkeypatch):
+    """Here the leak is most of BB, so the model is at its worst. Probes or pure B do the rest."""
+    entry = {"beam": {"fwhm_arcmin": 60}, "noise": {"polarisation": {"uK_arcmin": 2}}}
+    experiment = unchecked([entry], fields="QU", mask=holes(NSIDE, 30, 0, 3))
+    operators = hl.precompute(experiment)
+    expected = operators.expected
+    count = 400
+    coefficients = np.zeros(len(expected.vector))
+    coefficients[expected.layout.rows["bb"]] = np.where(expected.ell > 50, 1 / expected.errors["bb"], 0)
+    scatter = np.std(band_power_vectors(operators, simulations(experiment, count, seed=1)) @ coefficients)
+
+    def error_ratio(estimate):
+        return scatter / np.sqrt(coefficients @ estimate.covariance @ coefficients)
+
+    monkeypatch.setattr(XiMatrices, "edges_of", lambda _, weight: weight)  # so that the leak fills the mask
+    ratio_without_edges = error_ratio(hl.precompute(experiment).expected)
+    ratio = error_ratio(expected)
+    margin = 3 / np.sqrt(2 * count)
+    assert ratio > 1 - margin
+    assert ratio * (1 + margin) - 1 < (ratio_without_edges * (1 - margin) - 1) / 2

@@ -37,6 +37,14 @@ def test_the_components_are_corrected_only_on_request():
     assert np.abs(component_variances(probe_components=True) / model - 1).max() > 0.01
 
 
+def test_a_probed_component_that_misses_the_tolerance_is_named():
+    def notes(**changes):
+        return " ".join(hl.precompute(holed_experiment(probes=0, tolerance=0.005, **changes)).metadata["notes"])
+
+    assert "component 'equal'" in notes(probe_components=True)
+    assert "component" not in notes()
+
+
 @pytest.mark.long
 def test_simulations_replace_a_model_that_is_far_off_in_many_directions():
     experiment = three_channels("T", 32, 2, None)

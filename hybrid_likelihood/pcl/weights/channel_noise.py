@@ -97,14 +97,16 @@ class ChannelNoise:
         variance = self._typical_variance if even else self.variance
         return Leakage.of(self._power, variance, self._typical_variance, self._noise_area, measured_span)
 
-    def e_leakage(self, span: tuple[int, int], signal_lmax: int, even: bool = False) -> ELeakage:
-        """Do as `leakage` does, for the E up to `signal_lmax` that leaks into B."""
+    def e_leakage(
+        self, span: tuple[int, int], signal_lmax: int, even: bool = False, is_purified: bool = True
+    ) -> ELeakage:
+        """Do as `leakage` does, for the E up to `signal_lmax` that leaks into B, which may be purified."""
         measured_span = self._measured_part(span)
         if measured_span is None:
             return ELeakage(level=1.0, sizes=np.ones(3), kernel=np.zeros((3, 5, 5)))
         power = self._power[: signal_lmax + 1]
         variance = self._typical_variance if even else self.variance
-        return ELeakage.of(power, variance, self._typical_variance, self._noise_area, measured_span)
+        return ELeakage.of(power, variance, self._typical_variance, self._noise_area, measured_span, is_purified)
 
     def b_level(self, span: tuple[int, int]) -> float:
         """Return the power of B and the noise in the middle of a range of multipoles, over the beam squared."""

@@ -18,6 +18,7 @@ from ...sphere.coupling.spin_terms import WignerQuadrature, spin_terms
 from ...sphere.pixels.grids import PixelGrid
 from ...sphere.pixels.pixel_map import PixelMap
 from ...sphere.pixels.products import PixelProducts
+from ...sphere.pixels.values import sample_step
 from .compensation import mode_shares
 from .least_leakage import least_leaking_weights
 
@@ -70,7 +71,7 @@ def derivatives(weight: Array, grid: PixelGrid) -> Array:
     return np.asarray(np.concatenate(spin_weights) * (weight != 0), np.float32)
 
 
-def e_to_b_kernel(power: Array, shares: Array) -> Array:
+def e_to_b_kernel(power: Array, shares: Array, is_purified: bool = True) -> Array:
     """Compute the kernel K_L that gives what E leaks into pure B as a quadratic form of the weights.
 
         sum_l s_l <pseudo-BB_l> = sum_LM v_LM^T K_L conj(v_LM) / (4 pi),
@@ -83,6 +84,8 @@ def e_to_b_kernel(power: Array, shares: Array) -> Array:
         The spectrum of E, from l' = 0.
     shares : (n_ell,) array
         s_l, from l = 0.
+    is_purified
+        If not, W_1 and W_2 are taken as zero, and only the element of W_0 is found. That is several times quicker.
 
     Returns
     -------
@@ -91,7 +94,8 @@ def e_to_b_kernel(power: Array, shares: Array) -> Array:
     angles = WignerQuadrature(len(power) + len(shares) - 2)
     factors = spin_factors(len(shares) - 1)
     kernel = np.zeros((angles.lmax + 1, _NROWS, _NROWS))
-    for first, second in product(spin_terms("b"), repeat=2):
+    terms = [term for term in spin_terms("b") if is_purified or term.k == 0]
+    for first, second in product(terms, repeat=2):
         share_series = angles.series(shares * factors[first.k] * factors[second.k], first.spin, second.spin)
         sky_correlation = angles.correlation(power, first.sky_spin, second.sky_spin)
         sign, wigner_d = angles.table(first.weight_spin, second.weight_spin, angles.lmax)
@@ -129,9 +133,18 @@ class ELeakage:
 
     @classmethod
     def of(
-        cls, power: Array, variance: Array | float, typical: float, area: float, span: tuple[int, int]
+        cls,
+        power: Array,
+        variance: Array | float,
+        typical: float,
+        area: float,
+        span: tuple[int, int],
+        is_purified: bool,
     ) -> "ELeakage":
-        """Find the form for the spectra `power`, (n_ell, 2), of E and B. `Leakage.of` describes the arguments."""
+        """Find the form for the spectra `power`, (n_ell, 2), of E and B.
+
+        `Leakage.of` and `e_to_b_kernel` describe the other arguments.
+        """
         ee, bb = power.T
         n_ell = span[1] + 1
         true_bb = np.maximum(bb[:n_ell] + typical * area, _LEAST_B_OVER_E * ee[:n_ell])
@@ -139,7 +152,8 @@ class ELeakage:
         sizes = np.sqrt(spin_factors(span[1]) ** 2 @ shares / shares.sum())
 
         # As much of E as there is of B belongs to the first term, in which E and B are equal.
-        kernel = e_to_b_kernel((ee - bb).clip(min=0), shares) / np.outer(sizes[_SPIN_OF_ROW], sizes[_SPIN_OF_ROW])
+        kernel = e_to_b_kernel((ee - bb).clip(min=0), shares, is_purified)
+        kernel /= np.outer(sizes[_SPIN_OF_ROW], sizes[_SPIN_OF_ROW])
         last_multipole = np.flatnonzero(np.abs(kernel).max(axis=(1, 2)) > _NEGLIGIBLE_KERNEL).max(initial=2)
         floor = max(float(shares @ bb[:n_ell]), _LEAST_FLOOR)
         level = floor + float(shares.sum() * area) * variance
@@ -161,9 +175,11 @@ class ELeakage:
         grid = weight.grid
         alm = products.alm([weight], len(self.kernel) - 1)
         leaked_term = harmonic.cross_power_sum(alm, alm) @ self.kernel[:, 0, 0] / (4 * np.pi)
-        local_term = grid.mean(self.level * weight.values**2)
-        error = (local_term + leaked_term) / grid.mean(weight.values) ** 2
-        return float(error * grid.mean((mask > 0) / self.level) - 1)
+        step = sample_step(mask.size)
+        level = np.broadcast_to(self.level, mask.shape)[::step]
+        values = weight.values[::step]
+        error = (grid.mean(level * values**2, step) + leaked_term) / grid.mean(values, step) ** 2
+        return float(error * grid.mean((mask[::step] > 0) / level, step) - 1)
 
     def pure_loss(self, weight: PixelMap, spin_weights: Array, mask: Array) -> float:
         """Do as `loss` does, for a weight W_0 that is purified by W_1 and W_2, (4, npix)."""

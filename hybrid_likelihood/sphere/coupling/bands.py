@@ -8,6 +8,7 @@ The integrand is a function of l times a function of l', so the sum over a band 
 Gauss-Legendre quadrature makes the integral exact. `matrices.xi_by_quadrature` gives m and n for each kind of coupling.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -104,8 +105,8 @@ class AngleIntegrals:
         column_table = self._table(kind)[: self._n_columns]
         n_bands = len(edges) - 1
         sums = np.zeros((n_bands * len(alphas), self._n_columns))
-        for term in self._terms(measure, kind):
-            at_angles = self._band_sums(alphas, term.signs, edges, kind)
+        terms = self._terms(measure, kind)
+        for term, at_angles in zip(terms, self._band_sums(alphas, terms, edges, kind), strict=True):
             at_angles *= term.measure
             sums += (at_angles.reshape(-1, len(term.measure)) @ column_table.T) * term.signs[: self._n_columns]
         return sums.reshape(-1, len(alphas), self._n_columns)
@@ -129,10 +130,11 @@ class AngleIntegrals:
         alphas, betas = vectors
         row_edges, column_edges = edges
         sums = np.zeros((len(row_edges) - 1, len(column_edges) - 1))
-        for term in self._terms(measure, kind):
-            left = self._band_sums(alphas, term.signs, row_edges, kind)
+        terms = self._terms(measure, kind)
+        row_sums = self._band_sums(alphas, terms, row_edges, kind)
+        column_sums = self._band_sums(betas, terms, column_edges, kind)
+        for term, left, right in zip(terms, row_sums, column_sums, strict=True):
             left *= term.measure
-            right = self._band_sums(betas, term.signs, column_edges, kind)
             sums += left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
         return sums
 
@@ -171,15 +173,19 @@ class AngleIntegrals:
             return _Term(measure / 2, no_signs), _Term(opposite_measure / 2, parities)
         return _Term(measure / 2, no_signs), _Term(-opposite_measure / 2, parities)
 
-    def _band_sums(self, vectors: Array, signs: Array, edges: Array, kind: str) -> Array:
-        """Sum v_l s_l d_l(theta) over each band, from (n_vectors, n_ell) to (n_bands, n_vectors, n_table_angles)."""
+    def _band_sums(self, vectors: Array, terms: Sequence[_Term], edges: Array, kind: str) -> Array:
+        """Sum v_l s_l d_l(theta) over each band, from (n_vectors, n_ell) to (n_terms, n_bands, n_vectors, n_angles).
+
+        Most of the time goes into reading the table, so all the terms share one reading.
+        """
         table = self._table(kind)
-        signed_vectors = vectors * signs[: vectors.shape[1]]
-        sums = np.empty((len(edges) - 1, len(vectors), table.shape[1]))
+        signed_vectors = np.concatenate([vectors * term.signs[: vectors.shape[1]] for term in terms])
+        sums = np.empty((len(terms), len(edges) - 1, len(vectors), table.shape[1]))
         for band, (start, stop) in enumerate(pairwise(edges.tolist())):
             # Each vector is scaled to order 1, because its values may be outside the range of single precision.
             in_band = signed_vectors[:, start:stop]
             scale = np.abs(in_band).max(axis=1, keepdims=True).clip(min=_SMALLEST_SCALE)
             scaled_sums = (in_band / scale).astype(table.dtype) @ table[start:stop]
-            np.multiply(scaled_sums, scale, out=sums[band])
+            by_term = len(terms), len(vectors), -1
+            np.multiply(scaled_sums.reshape(by_term), scale.reshape(by_term), out=sums[:, band])
         return sums

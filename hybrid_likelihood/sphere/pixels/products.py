@@ -23,7 +23,7 @@ Variance = PixelMap | float  # of each pixel; a number if it is the same in all
 
 _PIXELS_IN_CACHE = 2**17  # that are worked on at a time, so that they stay in the processor's cache
 _SPOT_CHECK_STEP = 97  # a prime, so that a few pixels spread over the whole map
-_CONVOLVED_BYTES = 2**30  # for the convolved weights that are kept, of which one takes up to 160 MB
+CONVOLVED_BYTES = 2**30  # for the convolved weights that are kept, of which one takes up to 160 MB
 _SAME_PATTERN = 1e-6  # the rounding of two variance maps in single precision that differ only by a factor
 # A transform that is kept for later precomputes goes further by this share, as other fiducials shift its range.
 _HEADROOM = 0.03
@@ -72,7 +72,7 @@ class PixelProducts:
         self._spectra: dict[tuple[Product, Product], Array] = {}
         self._means: dict[Product, float] = {}
         self._on_quadrature: dict[tuple[PixelMap, int], Array] = {}
-        self._convolved: LRUCache[Hashable, Array] = LRUCache(_CONVOLVED_BYTES, lambda values: values.nbytes)
+        self._convolved: LRUCache[Hashable, Array] = LRUCache(CONVOLVED_BYTES, lambda values: values.nbytes)
 
     def _is_redundant(self, mask: PixelMap, other: PixelMap) -> bool:
         if (mask, other) not in self._drops_out:
