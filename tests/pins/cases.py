@@ -102,6 +102,7 @@ CASES = {
     | {"bins": 4, "qml": False, "weights": [{"apodised_deg": 8}]},
     "QU": QU,
     "TQU": TQU,
+    "TQU with listed weights": TQU | {"weights": ["equal", {"apodised_deg": 10}]},  # and so with no pure B
     "splits": T | {"maps": [entry(240, 40), entry(300, 70)]},
     "splits with auto-spectra": T | {"maps": [entry(240, 40)] * 2, "auto_spectra": True},
     "splits in TQU": TQU | {"maps": [polarised_entry(240, 0.1)] * 2, "bins": 3},
