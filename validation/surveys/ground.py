@@ -103,7 +103,8 @@ def check_calibration(card: Scorecard, operators: hl.Operators, vectors: np.ndar
 def check_against_components(card: Scorecard, expected: hl.Estimate) -> None:
     least_ratios = []
     for component in expected.components.values():
-        hybrid_errors = expected.errors["bb"][: len(component.ell)]
+        bands = np.searchsorted(expected.ell, component.ell)  # a compensated weight lacks the lowest
+        hybrid_errors = expected.errors["bb"][bands]
         least_ratios.append(np.min(component.errors["bb"] / hybrid_errors))
     card.check("  the least BB error of a component over the hybrid's", min(least_ratios), low=1 - 1e-6)
 
