@@ -15,6 +15,7 @@ from ..covariance.exact import NPARTS, exact_moments
 from ..covariance.joint import Corners, CovarianceModel, JointCovariance
 from ..covariance.sources import leaked_share, white_sources
 from ..covariance.xi_matrices import XiMatrices, product_lmax
+from ..errors import InputError
 from ..model.analysis import Analysis
 from ..plan.memory import kept_xi_matrices
 from ..plan.plan import Plan
@@ -33,7 +34,8 @@ def _exact_errors(component: Component, corners: Corners) -> dict[Pair, Array]:
     errors = {}
     for pair, statistic in component.statistics.items():
         name = component.name, pair
-        errors[pair] = np.sqrt(statistic.bin_both(corners[name, name].sum(axis=0)).diagonal())
+        variances = statistic.bin_both(corners[name, name].sum(axis=0)).diagonal()
+        errors[pair] = np.sqrt(np.abs(variances))  # a rough block can make them negative
     return errors
 
 
@@ -59,6 +61,16 @@ def exact_block(
         means[name] = qml_means(components[name], responses[name], low, allowed_bias)
         b_responses[name] = BModeResponse(responses[name].last_row_traces, responses[name].b_modes)
     return corners, means, b_responses
+
+
+def _refuse_negative_variances(corners: Corners) -> None:
+    """Stop where a rough exact block has failed outright."""
+    for (left, right), corner in corners.items():
+        if left == right and (np.einsum("pslsl->sl", corner) < 0).any():
+            raise InputError(
+                "The fiducial BB and the noise are too faint beside the E that the mask's edges leak, so the QML has "
+                "no covariance in closed form. Give a fiducial with lensing, apodise the mask, or set 'qml: false'."
+            )
 
 
 def joint_covariance(
@@ -99,6 +111,8 @@ def closed_form_moments(
     survey = analysis.survey
     transform_weights(analysis, plan, products)
     corners, means, b_responses = exact_block(analysis, plan, components, coupling.means, products)
+    if plan.is_exact_block_rough:
+        _refuse_negative_variances(corners)
     products.trim(product_lmax(plan.lmax))  # no later step needs the longer transforms
 
     powers = coupling.coupled_power

@@ -161,6 +161,11 @@ def _covariance_notes(analysis: Analysis, plan: Plan, combination: Combination) 
         yield from _missed_tolerance(combination.self_check, options)
     elif plan.is_analytic and options.probes == "none":
         yield "The covariance is analytic and unchecked, and can be far off. Set 'probes: auto' before a fit."
+    if plan.is_exact_block_rough and not plan.is_sampled:
+        yield (
+            "So much E leaks into B through the mask's edges that the QML's error bars on BB may miss the tolerance. "
+            "Simulations would mend that, but cost too much here or do not go with these inputs. Apodise the mask."
+        )
     for name, check in combination.component_checks:
         yield from _missed_tolerance(check, options, f"The covariance of the component '{name}'")
     is_verified = combination.sampling or (

@@ -1,7 +1,7 @@
 """The stage "covariance" by simulation: for a patch's QML, pure B, map-maker's filters and simulated noise.
 
 The same simulations complete the means that have no closed form. If they are needed only for pure B, the QML keeps its
-exact mean and covariance.
+exact mean, and its exact covariance too unless that is rough.
 """
 
 from collections.abc import Mapping, Sequence
@@ -121,10 +121,17 @@ def _with_noise_bias_error(
     return replace(sampled, total=total, parts=parts)
 
 
-def _with_exact_covariance(
-    sampled: SampledCovariance, qml: Component, corners: Corners, means: Mapping[Pair, Mean]
-) -> SampledCovariance:
-    """The sampled covariance with the QML's exact one in its place, and with the Monte Carlo error of its `means`."""
+def _with_error_of_means(sampled: SampledCovariance, qml: Component, means: Mapping[Pair, Mean]) -> SampledCovariance:
+    """The covariance with the Monte Carlo error of the QML's exact `means`, which their small scales leave."""
+    rows = np.r_[*(sampled.rows[qml.name, pair] for pair in qml.statistics)]
+    errors = np.hstack([means[pair].uncertainty[qml.name] for pair in qml.statistics])
+    total = sampled.total.copy()
+    total[np.ix_(rows, rows)] += errors.T @ errors
+    return replace(sampled, total=total)
+
+
+def _with_exact_covariance(sampled: SampledCovariance, qml: Component, corners: Corners) -> SampledCovariance:
+    """The sampled covariance with the QML's exact one in its place."""
 
     def parts_between(first: Pair, second: Pair) -> Array:
         left, right = qml.statistics[first], qml.statistics[second]
@@ -135,8 +142,6 @@ def _with_exact_covariance(
     exact = np.block([[parts_between(first, second).sum(axis=0) for second in pairs] for first in pairs])
     rows = np.r_[*(sampled.rows[qml.name, pair] for pair in pairs)]
     total = with_known_block(sampled.total, rows, exact)
-    mean_errors = np.hstack([means[pair].uncertainty[qml.name] for pair in pairs])
-    total[np.ix_(rows, rows)] += mean_errors.T @ mean_errors
 
     # The parts only share the total out, so it is enough that their variances are exact.
     parts = dict(sampled.parts)
@@ -180,11 +185,14 @@ def sampled_moments(
     reported = {pair: pair_plan.reported for pair, pair_plan in plan.pairs.items()}
     has_noise_simulations = any(observed.noise_simulations for observed in survey)
     wants_means = bool(responses) or has_noise_simulations
+    trusted = () if plan.is_exact_block_rough else exact
     sampled = sample_covariance(
-        all_components, analysis, reported, plan.signal_lmax, dtype, exact=exact, wants_means=wants_means
+        all_components, analysis, reported, plan.signal_lmax, dtype, exact=trusted, wants_means=wants_means
     )
     for name, qml in exact.items():
-        sampled = _with_exact_covariance(sampled, qml, corners, exact_means[name])
+        if name in trusted:
+            sampled = _with_exact_covariance(sampled, qml, corners)
+        sampled = _with_error_of_means(sampled, qml, exact_means[name])
 
     means = {(name, pair): mean for name, by_pair in known_means.items() for pair, mean in by_pair.items()}
     if has_noise_simulations:

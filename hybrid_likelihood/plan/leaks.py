@@ -13,6 +13,7 @@ from ..pcl.weights.compensation import Leakage
 from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.products import PixelProducts
 from .engine import DEFAULT_QML_LMAX, QML_MARGIN, may_simulate
+from .exact_reach import with_exact_reach
 from .memory import DEFAULT_BUDGET, check_memory, memory_needed
 from .plan import Plan, with_estimators
 from .weight_maps import make_weight
@@ -188,7 +189,8 @@ def complete_plan(analysis: Analysis, plan: Plan, products: PixelProducts) -> Pl
     """The plan with the maps of its weights. Unless the user chose the weights, it also has what leakage calls for."""
     if analysis.options.weights is None and plan.weights:
         plan = against_leaks(analysis, plan, products)
-        check_memory(analysis, plan)
+    plan = with_exact_reach(analysis, plan, products)
+    check_memory(analysis, plan)
     weights = {}
     weight_ends = {}
     for name in track(list(plan.weights), "Weights"):

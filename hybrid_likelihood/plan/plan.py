@@ -30,7 +30,8 @@ from .precision import (
 
 _EXACT_LMAX = 40  # of the exact covariance, when there is no QML to set it
 # The exact covariance follows the sky mode by mode up to a multiple of its own range, and a few multipoles more.
-# The rest of the signal reaches it only through the masks' edges, and is taken as white noise there.
+# The rest of the signal reaches it only through the masks' edges, and is taken as white noise there. Faint B
+# needs more, which `exact_reach` measures.
 _SKY_REACH_IN_T = 1.5
 _SKY_REACH_POLARISED = 2
 _SKY_MARGIN = 8
@@ -57,6 +58,7 @@ class Plan:
     allows_single: bool = False  # whether any step may be in single precision
     low_dtype: type[np.floating] = np.float64  # of the exact covariance
     map_dtype: type[np.floating] = np.float64  # of the transforms of weights and probes
+    is_exact_block_rough: bool = False  # whether the sky above `sky_lmax` may spoil the QML's error bars on BB
     unpurified_loss: float = 0.0  # the share by which leaked E raises BB's errors, if pure B was too costly
     weight_ends: dict[str, int] = field(default_factory=dict)  # where each weight's spectrum is cut, once it has maps
 
@@ -179,10 +181,14 @@ def _signal_ends(analysis: Analysis, pairs: dict[Pair, PairPlan], exact_lmax: in
     return max(for_means), min(max(for_check), max(for_means))
 
 
+def sky_end(needed_lmax: int, last_signal: int) -> int:
+    """The `sky_lmax` that reaches at least to some multipole, or else to the signal's end."""
+    return last_signal if last_signal < _WHOLE_SKY_REACH * needed_lmax else needed_lmax
+
+
 def _sky_lmax(analysis: Analysis, exact_lmax: int, last_signal: int) -> int:
     reach = _SKY_REACH_IN_T if analysis.survey.stokes.name == "T" else _SKY_REACH_POLARISED
-    sky_lmax = int(reach * exact_lmax) + _SKY_MARGIN
-    return last_signal if last_signal < _WHOLE_SKY_REACH * sky_lmax else sky_lmax
+    return sky_end(int(reach * exact_lmax) + _SKY_MARGIN, last_signal)
 
 
 def with_precision_of(analysis: Analysis, plan: Plan) -> Plan:

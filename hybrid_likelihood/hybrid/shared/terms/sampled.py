@@ -131,7 +131,9 @@ def sampled_terms(design: Design, terms: Terms, products: PixelProducts) -> Term
     known_names = weights_with_closed_form(terms.reduced.survey, design.plan)
     qml_biases: dict[int, Array] = {}
     if QML in design.plan.exact_components:
-        covariances, qml_biases = _with_exact_qml(design, terms, covariances, rows[QML], products)
+        with_exact_qml, qml_biases = _with_exact_qml(design, terms, covariances, rows[QML], products)
+        if not design.plan.is_exact_block_rough:
+            covariances = with_exact_qml
         known_names.append(QML)
 
     tensors = empty_tensors(design, len(terms))
