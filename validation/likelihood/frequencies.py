@@ -152,8 +152,11 @@ def precompute_and_report(card: Scorecard, experiment: hl.Experiment) -> hl.Oper
     operators = operators_for(f"frequencies_{experiment.nside}", experiment)
     card.note(f"{operators}: precomputed or loaded in {time.perf_counter() - start:.0f} s")
     card.note(f"  {operators.metadata['probes']} probes; warnings: {operators.metadata['notes']}")
-    ratios = [figure["ratio"] for figure in operators.metadata["self_check"]["figures"]]
-    card.note(f"  its own check gives true errors of {min(ratios):.3f} to {max(ratios):.3f} times the claimed ones")
+    if operators.metadata["self_check"]:
+        ratios = [figure["ratio"] for figure in operators.metadata["self_check"]["figures"]]
+        card.note(f"  its own check gives true errors of {min(ratios):.3f} to {max(ratios):.3f} times the claimed ones")
+    else:
+        card.note(f"  its covariance is from simulations: {operators.metadata['sampling']}")
     return operators
 
 
