@@ -24,8 +24,9 @@ from validation.tools.statistics import standard_deviations
 from validation.tools.taylor_theory import Expansion, check_expansion, theory_class
 
 TAU_PRIOR = 0.007
-#: The step of the finite differences, in standard deviations. It is long because ln L is rounded to about 1e-4.
+#: The steps of the finite differences, in standard deviations. They are long because ln L is rounded to about 1e-3.
 STEP = 0.15
+CURVATURE_STEP = 0.5
 LIKELIHOOD_OPTIONS: dict[str, Any] = {"spectra": ["tt", "te", "ee"], "instrument": {"calibration": ["100", "217"]}}
 
 Cost = Callable[[np.ndarray], float]
@@ -39,11 +40,11 @@ def gradient(cost: Cost, point: np.ndarray) -> np.ndarray:
 
 def hessian(cost: Cost, point: np.ndarray) -> np.ndarray:
     """Return the matrix of second derivatives, by central differences along the axes and their diagonals."""
-    steps = STEP * np.eye(len(point))
+    steps = CURVATURE_STEP * np.eye(len(point))
     central_cost = cost(point)
 
     def curvature_along(step: np.ndarray) -> float:
-        return (cost(point + step) + cost(point - step) - 2 * central_cost) / STEP**2
+        return (cost(point + step) + cost(point - step) - 2 * central_cost) / CURVATURE_STEP**2
 
     matrix = np.diag([curvature_along(step) for step in steps])
     for a, b in combinations(range(len(point)), 2):
