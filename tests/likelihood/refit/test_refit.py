@@ -1,5 +1,6 @@
 """A covariance that follows the data, against simulations of skies that are not the fiducial."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -7,8 +8,10 @@ import pytest
 import yaml
 
 import hybrid_likelihood as hl
+from hybrid_likelihood.bandpowers.estimate import changed
 from hybrid_likelihood.cli import main
 from hybrid_likelihood.fitting.follow_data import with_refitted_covariance
+from hybrid_likelihood.likelihood.refit import at_the_data
 from hybrid_likelihood.likelihood.refit.departure import departs_from_fiducial
 from hybrid_likelihood.likelihood.refit.rescaling import at_fiducial
 from tests.experiments import litebird, small
@@ -142,3 +145,21 @@ def test_the_command_refits_unless_it_is_told_not_to(tmp_path, monkeypatch, caps
     np.testing.assert_allclose(kept.covariance, operators.expected.covariance)
     assert np.median(refitted.errors["tt"] / kept.errors["tt"]) == pytest.approx(1.7, abs=0.3)
     np.testing.assert_array_equal(refitted.first_fiducial["tt"], kept.fiducial["tt"])
+
+
+def test_a_refit_that_fits_the_data_badly_is_dropped(monkeypatch):
+    experiment, operators = precomputed("foregrounds")
+    doubled = {key: 2 * cl for key, cl in experiment.fiducial.items()}
+    brighter_foregrounds = brighter(doubled, 1 / 2)
+    estimate = operators.estimate(hl.simulate(experiment, seed=1, theory=brighter_foregrounds), check=False)
+
+    def fitted_values():
+        return hl.SpectrumLikelihood(estimate)._fitted_values
+
+    assert fitted_values()
+
+    def with_far_too_small_errors(selection, *_):
+        return replace(selection, estimate=changed(selection.estimate, covariance=selection.estimate.covariance / 1e3))
+
+    monkeypatch.setattr(at_the_data, "_at_spectra", with_far_too_small_errors)
+    assert not fitted_values()
