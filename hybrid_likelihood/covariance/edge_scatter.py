@@ -114,7 +114,7 @@ class EdgeScatter:
         self._edge_maps: dict[PixelMap, Array] = {}
         self._leaks: dict[StatisticName, _Leak] = {}
 
-    def _edges_of(self, weight: PixelMap) -> Array:
+    def _local_variance_alm(self, weight: PixelMap) -> Array:
         """The a_lm of a weight's local variance: its smoothed square, less the square of the smoothed weight."""
         if weight not in self._edge_maps:
             lmax = self._edge_lmax
@@ -172,7 +172,7 @@ class EdgeScatter:
         self._leaks[name] = _Leak(
             power=self._leaked_power(name, statistic, sky_power),
             sources=(sources + sources.swapaxes(1, 2)) / 2,
-            edges=_with_unit_mean(np.sum([self._edges_of(weight) for weight in weights], axis=0)),
+            edges=_with_unit_mean(np.sum([self._local_variance_alm(weight) for weight in weights], axis=0)),
             mask=_with_unit_mean(np.sum([self._products.alm([mask], self._edge_lmax) for mask in masks], axis=0)),
             measured_share=np.minimum(ranges.modes / band_modes, 1),
             shape=safe_ratio(variances, ranges.spread(ranges.total(variances))),

@@ -35,7 +35,7 @@ def _exact_errors(component: Component, corners: Corners) -> dict[Pair, Array]:
     for pair, statistic in component.statistics.items():
         name = component.name, pair
         variances = statistic.bin_both(corners[name, name].sum(axis=0)).diagonal()
-        errors[pair] = np.sqrt(np.abs(variances))  # a rough block can make them negative
+        errors[pair] = np.sqrt(np.abs(variances))  # the model of the small scales can make them negative
     return errors
 
 
@@ -64,7 +64,7 @@ def exact_block(
 
 
 def _refuse_negative_variances(corners: Corners) -> None:
-    """Stop where a rough exact block has failed outright."""
+    """Stop if the white-noise model of the small scales has given any multipole a negative variance."""
     for (left, right), corner in corners.items():
         if left == right and (np.einsum("pslsl->sl", corner) < 0).any():
             raise InputError(

@@ -1,7 +1,7 @@
 """The stage "covariance" by simulation: for a patch's QML, pure B, map-maker's filters and simulated noise.
 
 The same simulations complete the means that have no closed form. If they are needed only for pure B, the QML keeps its
-exact mean, and its exact covariance too unless that is rough.
+exact mean, and its exact covariance too unless `plan.exact_reach` finds that too inaccurate.
 """
 
 from collections.abc import Mapping, Sequence

@@ -3,6 +3,8 @@
 The sky above that multipole is taken as white noise at the edges (`filters.edges`). For a source at L and data at l,
 that is off by about (l / L)^2 of the leaked power. This does not matter beside T or E, but B can be fainter than the
 leak. The QML then gives the most weight to the very modes whose leak the model understates.
+
+The exact block is called *rough* if that error is still above the tolerance at the furthest affordable multipole.
 """
 
 from dataclasses import replace
@@ -12,6 +14,7 @@ import numpy as np
 from ..arrays import Array, safe_ratio
 from ..model.analysis import Analysis
 from ..model.field import ObservedMap
+from ..qml.component import NAME as QML
 from ..qml.weights import qml_weights
 from ..sphere.pixels.pixel_map import PixelMap
 from ..sphere.pixels.products import PixelProducts
@@ -33,20 +36,23 @@ def _errors_by_source(analysis: Analysis, plan: Plan, observed: ObservedMap, pro
     ell = np.arange(lmax + 1)
     weight = PixelMap(observed.grid, qml_weights(observed, observed.masks, fiducial, plan.exact_lmax)[-1])
     weight_power = (2 * ell + 1) * products.spectrum([weight], [weight], lmax) / (4 * np.pi)
-    e_power = fiducial.signal_level(observed, lmax)[:, -2]
+    e_row, b_row = map(observed.stokes.harmonics.index, "eb")
+    e_power = fiducial.signal_level(observed, lmax)[:, e_row]
     leak = e_power * weight_power / products.mean([weight, weight]) / 2  # the other half goes to E
 
     nsplits = len(analysis.survey.splits(observed.channel))
-    b_power = fiducial.signal_level(observed, plan.exact_lmax) + observed.noise.level(plan.exact_lmax) / nsplits
+    b_signal = fiducial.signal_level(observed, plan.exact_lmax)[-1, b_row]
+    b_noise = observed.noise.level(plan.exact_lmax)[-1, b_row] / nsplits
     model_error = leak * (plan.exact_lmax / ell.clip(1)) ** 2
-    return _QML_AMPLIFICATION * safe_ratio(model_error, b_power[-1, -1], otherwise=1.0)
+    return _QML_AMPLIFICATION * safe_ratio(model_error, b_signal + b_noise, otherwise=1.0)
 
 
 def with_exact_reach(analysis: Analysis, plan: Plan, products: PixelProducts) -> Plan:
     """The plan with as large a `sky_lmax` as the QML of B needs. If that costs too much, simulations take over."""
     polarised_maps = [observed for observed in analysis.qml_survey if "U" in observed.stokes.name]
-    has_tail = plan.sky_lmax < min(plan.signal_lmax, _SOURCE_REACH * plan.exact_lmax)
-    if not (polarised_maps and plan.qml_bands and has_tail) or plan.has_patch_qml:
+    has_exact_qml = QML in plan.exact_components
+    has_small_scales = plan.sky_lmax < min(plan.signal_lmax, _SOURCE_REACH * plan.exact_lmax)
+    if not (polarised_maps and has_exact_qml and has_small_scales):
         return plan
 
     by_source = np.max([_errors_by_source(analysis, plan, observed, products) for observed in polarised_maps], axis=0)

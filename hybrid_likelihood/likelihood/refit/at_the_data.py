@@ -100,8 +100,8 @@ def _at_fitted_parameters(selection: Selection, observation: Observation) -> AtT
         if quadratic(model.band_powers(point) - moved.fiducial) < 1:
             break
 
-    # Rescaling follows the power that a mask leaks through very unequal beams only roughly. The fits can then drift to
-    # a point that fits badly, and the fiducial's covariance is the better one.
+    # With very unequal beams, the fits can drift to a point that fits the data badly. The fiducial's covariance is then
+    # the better one.
     largest_likely_chi2 = scipy.stats.chi2.isf(FALSE_ALARMS, len(selection.data))
     if quadratic(selection.data - model.band_powers(point)) > max(first_chi2, largest_likely_chi2):
         return AtTheData(selection, {})
