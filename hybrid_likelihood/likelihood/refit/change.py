@@ -45,6 +45,23 @@ def least_change(old_root: Array, new_root: Array) -> Array:
     return transposed(np.linalg.solve(transposed(old_root), transposed(old_root @ stretch)))
 
 
+def nearest_rotation(matrices: Array) -> Array:
+    """The orthogonal matrices that are nearest to these square ones."""
+    left, _, right = np.linalg.svd(matrices)
+    return np.asarray(left @ right)
+
+
+def _carried_along(old_root: Array, new_root: Array) -> Array:
+    """The matrices S with S R R^T S^T = R' R'^T for which S R is most like R'.
+
+    The roots R and R', (nbands, nspectra, nsources), give the old and the new spectra from the same random numbers.
+    """
+    old_basis, old_triangle = np.linalg.qr(transposed(old_root))
+    new_basis, new_triangle = np.linalg.qr(transposed(new_root))
+    rotation = nearest_rotation(transposed(old_basis) @ new_basis)
+    return transposed(np.linalg.solve(old_triangle, rotation @ new_triangle))
+
+
 @dataclass(frozen=True, eq=False)
 class FiducialChange:
     """The matrices of two fiducials in some bands. Their axes are the `ends` of the sky.
@@ -84,14 +101,20 @@ class FiducialChange:
 
     @cached_property
     def roots(self) -> tuple[Array, Array]:
-        """Square roots of P and of P'."""
+        """Square roots of P and of P', which give the old and the new maps from the same random numbers.
+
+        Of all such roots, these change the maps least. A change of calibration then only scales each map, and so is
+        right for any scatter that P lacks, such as the sky that leaks through unequal beams.
+        """
         floor = LEAST_NOISE * np.maximum(*self.skies).diagonal(0, 1, 2).max(axis=1, keepdims=True)
         noise = np.maximum(self.offsets, floor)[:, :, None] * np.eye(len(self.overlaps))
         old, new = self.skies
         old_root = np.linalg.cholesky(old + noise)
         # In the coordinates in which P is the identity, rounding cannot make P' negative by much.
         ratio = np.linalg.solve(old_root, transposed(np.linalg.solve(old_root, new + noise)))
-        return old_root, old_root @ symmetric_function(ratio, lambda values: np.sqrt(values.clip(LEAST_NOISE)))
+        new_root = old_root @ symmetric_function(ratio, lambda values: np.sqrt(values.clip(LEAST_NOISE)))
+        variances = (old + noise).diagonal(0, 1, 2)[:, :, None]
+        return old_root, new_root @ nearest_rotation(transposed(new_root) @ (old_root / variances))
 
     def offset_factors(self) -> Array:
         """The factor on the offsets of BB, (nbands,), with which they hold the new fiducial's leaked E."""
@@ -128,6 +151,5 @@ class FiducialChange:
                 continue
             numbers = np.flatnonzero(((table >= 0) == is_held).all(axis=1))
             old, new = (self._wick_roots(root[first_band + numbers], x[is_held], y[is_held]) for root in self.roots)
-            square_old = transposed(np.asarray(np.linalg.qr(transposed(old), mode="r")))
-            steps.append(MixingStep(table[np.ix_(numbers, is_held)], least_change(square_old, new)))
+            steps.append(MixingStep(table[np.ix_(numbers, is_held)], _carried_along(old, new)))
         return Mixing(tuple(steps))

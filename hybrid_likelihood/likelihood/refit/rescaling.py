@@ -23,7 +23,7 @@ from ...spectra.channels import in_cmb_letters
 from ...spectra.theory import Theory, resized_theory
 from ..forms.adjoints import transposed
 from .axis_offsets import axis_offsets
-from .change import LEAST_NOISE, FiducialChange, in_bands, least_change
+from .change import LEAST_NOISE, FiducialChange, in_bands, least_change, nearest_rotation
 
 # A direction of the old sky below this share of the noise is too faint to be stretched into one of the new sky.
 _FAINT = 1e-2
@@ -123,8 +123,7 @@ def _sky_departure(old: Array, new: Array) -> Array:
     """
     old_root = _root(old)
     new_root = _root(new)
-    left, _, right = np.linalg.svd(new_root @ old_root)
-    change = new_root @ left @ right - old_root
+    change = new_root @ nearest_rotation(new_root @ old_root) - old_root
     return np.asarray(change @ np.linalg.solve(old + _FAINT * np.eye(old.shape[1]), old_root))
 
 
