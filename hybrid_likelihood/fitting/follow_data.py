@@ -11,7 +11,8 @@ from ..likelihood.refit.rescaling import at_fiducial
 from ..likelihood.selection import select
 from .iteration import refit_fiducial
 
-# A fit weights the band powers by the covariance that it starts from, so each further one starts from the last.
+# A fit weights the band powers by the covariance that it starts from, so each further one starts from the last:
+# from its covariance, and from the foregrounds for which that holds.
 _MOST_FITS = 8
 
 
@@ -37,6 +38,7 @@ def with_refitted_covariance(experiment: Experiment, estimate: Estimate) -> Esti
         refitted = at_fiducial(estimate, fitted_experiment.fiducial)
         if FOREGROUND_MODEL in fitted_experiment._described:
             refitted = with_metadata(refitted, **{FOREGROUND_MODEL: fitted_experiment._described[FOREGROUND_MODEL]})
+            experiment = experiment.replace(foreground_model=fitted_experiment._setting(FOREGROUND_MODEL))
         if _has_settled(last, refitted):
             break
     factors = np.sqrt(variances(refitted) / variances(estimate))

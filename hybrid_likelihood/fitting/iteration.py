@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..foregrounds.model import KEY as FOREGROUND_MODEL
 from ..foregrounds.settings import entries_by_name
 from ..hybrid.operators import Operators
+from ..likelihood.refit.rescaling import at_fiducial
 from ..likelihood.refit.smooth import smooth_spectrum
 from ..likelihood.spectrum import SpectrumLikelihood
 from ..model.sky_values import Sky
@@ -66,6 +67,8 @@ def _with_refitted_cmb(experiment: Experiment, estimate: Estimate) -> Experiment
     has_foreground_model = FOREGROUND_MODEL in experiment._described
     if has_foreground_model:
         experiment = experiment.replace(foreground_model=_refitted_foreground_model(experiment, estimate))
+        # The covariance sets the weights that cancel the foregrounds, so it must have their fitted spectral shapes.
+        estimate = at_fiducial(estimate, experiment.fiducial)
 
     conventions = {"holds": "cl", "unit": "uK"}
     fiducial: dict[str, Any] = dict(conventions)

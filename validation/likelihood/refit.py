@@ -15,10 +15,10 @@ from validation.tools.cases import Spectra, operators_for
 from validation.tools.scorecard import Scorecard, run_parts
 from validation.tools.statistics import simulations
 
-N_SIMULATIONS = 200
 
-
-def check_refits(card: Scorecard, name: str, experiment: hl.Experiment, truth: hl.Experiment, form: str) -> None:
+def check_refits(
+    card: Scorecard, name: str, experiment: hl.Experiment, truth: hl.Experiment, form: str, count: int
+) -> None:
     """Fit an amplitude of each of the true CMB's TT, EE and BB, and any foregrounds."""
     operators = operators_for(f"refit_{name}", experiment)
     cmb = litebird.cmb_of(truth.fiducial)
@@ -34,20 +34,20 @@ def check_refits(card: Scorecard, name: str, experiment: hl.Experiment, truth: h
 
     results = []
     nrefitted = 0
-    for sky in simulations(truth, N_SIMULATIONS, seed=11):
+    for sky in simulations(truth, count, seed=11):
         estimate = operators.estimate(sky, check=False)
         refitted = with_refitted_covariance(experiment, estimate)
         nrefitted += "refit" in refitted.metadata
         results.append([fit(refitted), fit(at_fiducial(estimate, truth.fiducial))])
 
-    card.note(f"{name}, {form}: {nrefitted} of {N_SIMULATIONS} were refitted")
+    card.note(f"{name}, {form}: {nrefitted} of {count} were refitted")
     for kind, ((values, errors), (ideal_values, _)) in zip(start, np.transpose(results, (2, 1, 3, 0)), strict=True):
         shifts = (values - ideal_values) / errors.mean()
-        shift_error = shifts.std() / np.sqrt(N_SIMULATIONS)
+        shift_error = shifts.std() / np.sqrt(count)
         card.check(f"  {kind}: the refit's bias over the width, +- {shift_error:.3f},", shifts.mean(), -0.1, 0.1)
-        margin = 3 / np.sqrt(2 * N_SIMULATIONS)
+        margin = 3 / np.sqrt(2 * count)
         card.check("    scatter over the width", np.std((values - 1) / errors), 1 - margin, 1 + margin)
-        card.note(f"    the whole bias is {np.mean(values - 1) / errors.mean():.2f} +- {N_SIMULATIONS**-0.5:.2f}")
+        card.note(f"    the whole bias is {np.mean(values - 1) / errors.mean():.2f} +- {count**-0.5:.2f}")
 
 
 def one_map(card: Scorecard) -> None:
@@ -57,7 +57,7 @@ def one_map(card: Scorecard) -> None:
     experiment = hl.Experiment.from_dict(settings)
     truth = experiment.replace(fiducial={"tt": 1.2 * experiment.fiducial["tt"], "holds": "cl", "unit": "uK"})
     for form in "hamimeche_lewis", "gaussian":
-        check_refits(card, "one_map", experiment, truth, form)
+        check_refits(card, "one_map", experiment, truth, form, count=600)
 
 
 def foregrounds(card: Scorecard) -> None:
@@ -66,7 +66,7 @@ def foregrounds(card: Scorecard) -> None:
     experiment = hl.Experiment.from_dict(settings)
     dust = {"beta_dust": 1.48, "A_dust_ee": 400, "A_dust_bb": 200}
     truth = experiment.replace(foreground_model=[{"dust": dust}, {"synchrotron": {"beta_sync": -2.8}}])
-    check_refits(card, "foregrounds", experiment, truth, "hamimeche_lewis")
+    check_refits(card, "foregrounds", experiment, truth, "hamimeche_lewis", count=200)
 
 
 if __name__ == "__main__":

@@ -84,8 +84,9 @@ def _at_fitted_parameters(selection: Selection, observation: Observation) -> AtT
         return AtTheData(selection, {})
     point = model.space.start
     quadratic = chi_squared_of(selection)
-    departure = model.band_powers(model.best_point(quadratic, point)) - selection.fiducial
-    if quadratic(departure) < scipy.stats.chi2.isf(FALSE_ALARMS, len(point)):
+    first_fit = model.band_powers(model.best_point(quadratic, point))
+    first_chi2 = quadratic(selection.data - first_fit)
+    if quadratic(first_fit - selection.fiducial) < scipy.stats.chi2.isf(FALSE_ALARMS, len(point)):
         return AtTheData(selection, {})
 
     signal_to_noise = safe_ratio(selection.fiducial, selection.offset).max()
@@ -98,6 +99,11 @@ def _at_fitted_parameters(selection: Selection, observation: Observation) -> AtT
         point = model.best_point(quadratic, point)
         if quadratic(model.band_powers(point) - moved.fiducial) < 1:
             break
+
+    # The model is not linear, so the fits can end in a false minimum. The fiducial's covariance is then the better one.
+    largest_likely_chi2 = scipy.stats.chi2.isf(FALSE_ALARMS, len(selection.data))
+    if quadratic(selection.data - model.band_powers(point)) > max(first_chi2, largest_likely_chi2):
+        return AtTheData(selection, {})
     return AtTheData(moved, model.space.named(point))
 
 

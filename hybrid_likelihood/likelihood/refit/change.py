@@ -62,6 +62,28 @@ def _carried_along(old_root: Array, new_root: Array) -> Array:
     return transposed(np.linalg.solve(old_triangle, rotation @ new_triangle))
 
 
+def _excess_root(wick_root: Array, covariances: Array) -> Array:
+    """A root, (nbands, nspectra, nspectra), of the scatter that the spectra have beyond that of the maps' matrix P.
+
+    Pairs with unlike beams or weights measure one sky differently, so their differences scatter more than P implies.
+    The result is in the units of `wick_root`, whose number of modes is taken from the rows' own variances.
+    """
+    variance_ratios = covariances.diagonal(0, 1, 2) / np.sum(wick_root**2, axis=2)
+    per_mode = safe_ratio(covariances, variance_ratios.max(axis=1)[:, None, None])
+    square_root = transposed(np.asarray(np.linalg.qr(transposed(wick_root), mode="r")))
+    whitened = np.linalg.solve(square_root, transposed(np.linalg.solve(square_root, per_mode)))
+    return np.asarray(square_root @ symmetric_function(whitened, lambda ratios: np.sqrt((ratios - 1).clip(0))))
+
+
+def _growth_of_kinds(old_root: Array, new_root: Array, kinds: Array) -> Array:
+    """For each spectrum, (nbands, nspectra), the median factor on the errors of all the pairs' spectra of its kind.
+
+    The excess scatter grows by this. A factor for each pair would spoil its cancellation between the pairs.
+    """
+    growth = np.linalg.norm(new_root, axis=2) / np.linalg.norm(old_root, axis=2)
+    return np.transpose([np.median(growth[:, kinds == kind], axis=1) for kind in kinds])
+
+
 @dataclass(frozen=True, eq=False)
 class FiducialChange:
     """The matrices of two fiducials in some bands. Their axes are the `ends` of the sky.
@@ -139,10 +161,11 @@ class FiducialChange:
         symmetric_products = (products + transposed(products)).reshape(len(root), len(x), -1)
         return np.asarray(symmetric_products / self.overlaps[x, y, None])
 
-    def of_rows(self, estimate: Estimate) -> Mixing:
-        """The matrix S that takes the covariance V of an estimate's rows to S V S^T."""
+    def moved(self, estimate: Estimate, covariance: Array) -> Array:
+        """A covariance V of an estimate's rows, moved to the new fiducial as S V S^T."""
         ends = self.old_sky.ends
         x, y = np.transpose([[ends.index(end) for end in spectrum.ends] for spectrum in estimate.spectra.values()])
+        kinds = np.array(["".join(sorted(spectrum.kind)) for spectrum in estimate.spectra.values()])
         table = estimate.layout.table
         first_band = np.searchsorted(self.bands.edges, estimate.edges[0])
         steps = []
@@ -150,6 +173,11 @@ class FiducialChange:
             if not is_held.any():
                 continue
             numbers = np.flatnonzero(((table >= 0) == is_held).all(axis=1))
+            rows = table[np.ix_(numbers, is_held)]
             old, new = (self._wick_roots(root[first_band + numbers], x[is_held], y[is_held]) for root in self.roots)
-            steps.append(MixingStep(table[np.ix_(numbers, is_held)], _carried_along(old, new)))
-        return Mixing(tuple(steps))
+            excess = _excess_root(old, covariance[rows[:, :, None], rows[:, None, :]])
+            new_excess = _growth_of_kinds(old, new, kinds[is_held])[:, :, None] * excess
+            matrices = _carried_along(np.dstack([old, excess]), np.dstack([new, new_excess]))
+            steps.append(MixingStep(rows, matrices))
+        moved = Mixing(tuple(steps)).propagate(covariance)
+        return np.asarray((moved + moved.T) / 2)

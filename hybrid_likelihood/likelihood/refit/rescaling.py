@@ -50,23 +50,19 @@ def _overlaps(estimate: Estimate, sky: SkyModel) -> Array:
     return np.array(stored) if has_them else np.ones((len(sky.ends), len(sky.ends)))
 
 
-def _symmetric(matrix: Array) -> Array:
-    return np.asarray((matrix + matrix.T) / 2)
-
-
 def _pair_at(
     pair: Estimate, change: FiducialChange, covariance: Array | None, components: dict[str, Estimate]
 ) -> Estimate:
     """One pair with its new `covariance`, which by default is its own rescaled. The noise's term stays as it is."""
     if covariance is None:
-        covariance = _symmetric(change.of_rows(pair).propagate(pair.covariance))
+        covariance = change.moved(pair, pair.covariance)
     signal_covariance = None
     if pair.signal_covariance is not None:
         e_power = in_bands(change.old_sky, change.bands).diagonal(0, 1, 2)[:, change.axes("e")]
         leak_offsets = np.zeros(change.offsets.shape)
         leak_offsets[:, change.axes("b")] = change.leak[:, None] * e_power
         without_noise = replace(change, offsets=leak_offsets)
-        signal_covariance = _symmetric(without_noise.of_rows(pair).propagate(pair.signal_covariance))
+        signal_covariance = without_noise.moved(pair, pair.signal_covariance)
 
     offset = dict(pair.offset)
     if "bb" in offset:
@@ -100,7 +96,7 @@ def _dense_at(estimate: Estimate, old_sky: SkyModel, new_sky: SkyModel) -> Estim
     by_component = {
         name: change_for([pair.components[name] for pair in pairs if name in pair.components]) for name in names
     }
-    covariance = _symmetric(change.of_rows(estimate).propagate(estimate.covariance))
+    covariance = change.moved(estimate, estimate.covariance)
     new_pairs = []
     for pair, rows in zip(pairs, estimate.pair_rows.values(), strict=True):
         components = {

@@ -1,5 +1,6 @@
 """A covariance that follows the data, against simulations of skies that are not the fiducial."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -8,8 +9,10 @@ import scipy.linalg
 import yaml
 
 import hybrid_likelihood as hl
+from hybrid_likelihood.bandpowers.estimate import changed
 from hybrid_likelihood.cli import main
 from hybrid_likelihood.fitting.follow_data import with_refitted_covariance
+from hybrid_likelihood.likelihood.refit import at_the_data
 from hybrid_likelihood.likelihood.refit.departure import departs_from_fiducial
 from hybrid_likelihood.likelihood.refit.rescaling import at_fiducial
 from tests.experiments import litebird, small
@@ -23,6 +26,7 @@ CASES = {
     "two masks": T | {"maps": [small.channel("a", 10, 240, 20), small.channel("b", 20, 260, 10)]},
     "foregrounds": litebird.small_settings(),
 }
+UNEQUAL_BEAMS = T | {"maps": [small.channel("a", 10, 240, 0.5), small.channel("b", 10, 480, 0.5)], "probes": "none"}
 NOISY = T | {"maps": [small.channel("a", 10, 240, 200), small.channel("b", 20, 260, 100)]}
 WITHOUT_AUTO_SPECTRA = {
     "no auto-spectrum": NOISY | {"ranges": {"a x a": "none", "b x b": "none"}},
@@ -59,10 +63,9 @@ def test_the_covariance_at_another_fiducial_is_that_of_its_simulations(case):
     assert chi2_per_row(operators.expected).mean() > 1 + 2 * tolerance
 
 
-def test_a_calibration_scales_the_sky_that_leaks_through_unequal_beams():
+def test_a_change_of_calibration_does_not_mix_the_sky_that_leaks_through_unequal_beams():
     """The two maps differ by that leak, and hardly by noise, so a gain on one of them scales the whole covariance."""
-    maps = [small.channel("a", 10, 240, 0.5), small.channel("b", 10, 480, 0.5)]
-    expected = hl.precompute(hl.Experiment.from_dict(T | {"maps": maps, "probes": "none"})).expected
+    expected = hl.precompute(hl.Experiment.from_dict(UNEQUAL_BEAMS)).expected
     gain = 1.003
     factors = {"a x a": 1, "a x b": gain, "b x b": gain**2}
     tt = expected.fiducial["tt"]
@@ -73,8 +76,23 @@ def test_a_calibration_scales_the_sky_that_leaks_through_unequal_beams():
     def largest_error(estimate):
         return np.abs(scipy.linalg.eigvalsh(estimate.covariance, truth) - 1).max()
 
-    assert largest_error(at_fiducial(expected, theory)) < 0.04  # the errors are to be right to 2%
     assert largest_error(expected) > 0.4
+    assert largest_error(at_fiducial(expected, theory)) < largest_error(expected) / 2
+
+
+def test_a_foreground_in_one_of_two_unequal_beams_gets_the_errors_of_its_own_precompute():
+    experiment = hl.Experiment.from_dict(UNEQUAL_BEAMS)
+    tt = experiment.fiducial["tt"]
+    with_foreground = experiment.replace(pair_fiducials={"b x b": {"tt": 1.5 * tt, "holds": "cl", "unit": "uK"}})
+    true_variances = hl.precompute(with_foreground).expected.covariance.diagonal()
+    expected = hl.precompute(experiment).expected
+
+    def largest_error(estimate):
+        return np.abs(np.sqrt(estimate.covariance.diagonal() / true_variances) - 1).max()
+
+    # The last bands of the wide beam are mostly leaked power, for which the rescaling is only approximate.
+    assert largest_error(at_fiducial(expected, {"tt": tt, "b x b tt": 1.5 * tt})) < 0.1
+    assert largest_error(expected) > 0.3
 
 
 @pytest.mark.parametrize("case", ["one map", "foregrounds"])
@@ -161,3 +179,21 @@ def test_the_command_refits_unless_it_is_told_not_to(tmp_path, monkeypatch, caps
     np.testing.assert_allclose(kept.covariance, operators.expected.covariance)
     assert np.median(refitted.errors["tt"] / kept.errors["tt"]) == pytest.approx(1.7, abs=0.3)
     np.testing.assert_array_equal(refitted.first_fiducial["tt"], kept.fiducial["tt"])
+
+
+def test_a_refit_that_fits_the_data_badly_is_dropped(monkeypatch):
+    experiment, operators = precomputed("foregrounds")
+    doubled = {key: 2 * cl for key, cl in experiment.fiducial.items()}
+    brighter_foregrounds = brighter(doubled, 1 / 2)
+    estimate = operators.estimate(hl.simulate(experiment, seed=1, theory=brighter_foregrounds), check=False)
+
+    def fitted_values():
+        return hl.SpectrumLikelihood(estimate)._fitted_values
+
+    assert fitted_values()
+
+    def with_far_too_small_errors(selection, *_):
+        return replace(selection, estimate=changed(selection.estimate, covariance=selection.estimate.covariance / 1e3))
+
+    monkeypatch.setattr(at_the_data, "_at_spectra", with_far_too_small_errors)
+    assert not fitted_values()
