@@ -17,6 +17,7 @@ from ...model.sky import SkyModel
 from ...spectra.bands import Bands
 from ...spectra.theory import dl_factor
 from ..forms.adjoints import transposed
+from .roots import mixing_of_spectra, nearest_rotation
 
 LEAST_NOISE = 1e-10  # of each axis's largest power, so that a matrix with no noise can be factorised
 
@@ -36,52 +37,6 @@ def _without_negative_power(skies: Array, levels: Array) -> Array:
     scale = np.sqrt(levels[:, :, None] * levels[:, None, :])
     negative_part = symmetric_function(safe_ratio(skies, scale), lambda eigenvalues: eigenvalues.clip(max=0))
     return np.asarray(skies - scale * negative_part)
-
-
-def least_change(old_root: Array, new_root: Array) -> Array:
-    """The matrices M nearest to the identity for which M L L^T M^T = L' L'^T, given the square L and any L'."""
-    ratio = np.linalg.solve(old_root, new_root)
-    stretch = symmetric_function(ratio @ transposed(ratio), lambda eigenvalues: np.sqrt(eigenvalues.clip(0)))
-    return transposed(np.linalg.solve(transposed(old_root), transposed(old_root @ stretch)))
-
-
-def nearest_rotation(matrices: Array) -> Array:
-    """The orthogonal matrices that are nearest to these square ones."""
-    left, _, right = np.linalg.svd(matrices)
-    return np.asarray(left @ right)
-
-
-def _carried_along(old_root: Array, new_root: Array) -> Array:
-    """The matrices S with S R R^T S^T = R' R'^T for which S R is most like R'.
-
-    The roots R and R', (nbands, nspectra, nsources), give the old and the new spectra from the same random numbers.
-    """
-    old_basis, old_triangle = np.linalg.qr(transposed(old_root))
-    new_basis, new_triangle = np.linalg.qr(transposed(new_root))
-    rotation = nearest_rotation(transposed(old_basis) @ new_basis)
-    return transposed(np.linalg.solve(old_triangle, rotation @ new_triangle))
-
-
-def _excess_root(wick_root: Array, covariances: Array) -> Array:
-    """A root, (nbands, nspectra, nspectra), of the scatter that the spectra have beyond that of the maps' matrix P.
-
-    Pairs with unlike beams or weights measure one sky differently, so their differences scatter more than P implies.
-    The result is in the units of `wick_root`, whose number of modes is taken from the rows' own variances.
-    """
-    variance_ratios = covariances.diagonal(0, 1, 2) / np.sum(wick_root**2, axis=2)
-    per_mode = safe_ratio(covariances, variance_ratios.max(axis=1)[:, None, None])
-    square_root = transposed(np.asarray(np.linalg.qr(transposed(wick_root), mode="r")))
-    whitened = np.linalg.solve(square_root, transposed(np.linalg.solve(square_root, per_mode)))
-    return np.asarray(square_root @ symmetric_function(whitened, lambda ratios: np.sqrt((ratios - 1).clip(0))))
-
-
-def _growth_of_kinds(old_root: Array, new_root: Array, kinds: Array) -> Array:
-    """For each spectrum, (nbands, nspectra), the median factor on the errors of all the pairs' spectra of its kind.
-
-    The excess scatter grows by this. A factor for each pair would spoil its cancellation between the pairs.
-    """
-    growth = np.linalg.norm(new_root, axis=2) / np.linalg.norm(old_root, axis=2)
-    return np.transpose([np.median(growth[:, kinds == kind], axis=1) for kind in kinds])
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,8 +80,7 @@ class FiducialChange:
     def roots(self) -> tuple[Array, Array]:
         """Square roots of P and of P', which give the old and the new maps from the same random numbers.
 
-        Of all such roots, these change the maps least. A change of calibration then only scales each map, and so is
-        right for any scatter that P lacks, such as the sky that leaks through unequal beams.
+        Of all such roots, these change the maps least. A change of calibration then only scales each map.
         """
         floor = LEAST_NOISE * np.maximum(*self.skies).diagonal(0, 1, 2).max(axis=1, keepdims=True)
         noise = np.maximum(self.offsets, floor)[:, :, None] * np.eye(len(self.overlaps))
@@ -175,9 +129,7 @@ class FiducialChange:
             numbers = np.flatnonzero(((table >= 0) == is_held).all(axis=1))
             rows = table[np.ix_(numbers, is_held)]
             old, new = (self._wick_roots(root[first_band + numbers], x[is_held], y[is_held]) for root in self.roots)
-            excess = _excess_root(old, covariance[rows[:, :, None], rows[:, None, :]])
-            new_excess = _growth_of_kinds(old, new, kinds[is_held])[:, :, None] * excess
-            matrices = _carried_along(np.dstack([old, excess]), np.dstack([new, new_excess]))
-            steps.append(MixingStep(rows, matrices))
+            blocks = covariance[rows[:, :, None], rows[:, None, :]]
+            steps.append(MixingStep(rows, mixing_of_spectra(old, new, blocks, kinds[is_held])))
         moved = Mixing(tuple(steps)).propagate(covariance)
         return np.asarray((moved + moved.T) / 2)

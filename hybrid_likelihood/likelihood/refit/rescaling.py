@@ -23,7 +23,8 @@ from ...spectra.channels import in_cmb_letters
 from ...spectra.theory import Theory, resized_theory
 from ..forms.adjoints import transposed
 from .axis_offsets import axis_offsets
-from .change import LEAST_NOISE, FiducialChange, in_bands, least_change, nearest_rotation
+from .change import LEAST_NOISE, FiducialChange, in_bands
+from .roots import least_change, nearest_rotation
 
 # A direction of the old sky below this share of the noise is too faint to be stretched into one of the new sky.
 _FAINT = 1e-2
