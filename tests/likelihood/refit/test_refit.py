@@ -15,6 +15,7 @@ from hybrid_likelihood.fitting.follow_data import with_refitted_covariance
 from hybrid_likelihood.likelihood.refit import at_the_data
 from hybrid_likelihood.likelihood.refit.departure import departs_from_fiducial
 from hybrid_likelihood.likelihood.refit.rescaling import at_fiducial
+from hybrid_likelihood.likelihood.refit.smooth import smooth_spectrum
 from tests.experiments import litebird, small
 from tests.oracles import multi_frequency
 
@@ -145,8 +146,8 @@ def test_a_refit_changes_the_errors_and_not_the_band_powers(case):
     assert error_ratio(estimate) < 0.7
 
 
-def test_a_refit_goes_on_until_the_foregrounds_cancel():
-    """With a wrong spectral index, the first fit of the CMB is to a cleaned map that still holds dust."""
+def test_a_refit_finds_the_cmb_in_a_map_whose_foregrounds_cancel():
+    """With a wrong spectral index, the cleaned map of the fiducial's covariance still holds dust."""
     experiment, operators = precomputed("foregrounds")
     truth = experiment.replace(foreground_model=[{"dust": {"beta_dust": 1.4}}, {"synchrotron": {"beta_sync": -2.6}}])
     estimate = operators.estimate(hl.simulate(truth, seed=0), check=False)
@@ -154,7 +155,9 @@ def test_a_refit_goes_on_until_the_foregrounds_cancel():
     first_bb = hl.refit_fiducial(experiment, estimate).fiducial["bb"][2:13].sum()
     refitted_bb = with_refitted_covariance(experiment, estimate).fiducial["bb"][2:13].sum()
     assert refitted_bb == pytest.approx(best_bb, rel=0.05)
-    assert first_bb != pytest.approx(best_bb, rel=0.2)
+    assert first_bb == pytest.approx(best_bb, rel=0.05)
+    uncleaned_bb = smooth_spectrum(estimate, truth.fiducial)["bb"][2:13].sum()
+    assert uncleaned_bb != pytest.approx(best_bb, rel=0.2)
 
 
 def test_the_command_refits_unless_it_is_told_not_to(tmp_path, monkeypatch, capsys):
