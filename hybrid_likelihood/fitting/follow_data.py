@@ -11,8 +11,8 @@ from ..likelihood.refit.rescaling import at_fiducial
 from ..likelihood.selection import select
 from .iteration import refit_fiducial
 
-# A fit weights the band powers by the covariance that it starts from, so each further one starts from the last:
-# from its covariance, and from the foregrounds for which that holds.
+# A fit weights the band powers by the covariance that it starts from, so each further one starts from the last
+# fit's covariance and foregrounds.
 _MOST_FITS = 8
 
 

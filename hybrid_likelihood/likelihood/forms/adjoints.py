@@ -15,6 +15,11 @@ def transposed(matrices: Array) -> Array:
     return matrices.swapaxes(-1, -2)
 
 
+def whitened_by(roots: Array, matrices: Array) -> Array:
+    """L^-1 A L^-T, for stacks of square roots L and of symmetric matrices A."""
+    return np.asarray(np.linalg.solve(roots, transposed(np.linalg.solve(roots, matrices))))
+
+
 @dataclass(frozen=True)
 class ScalarFunction:
     """A function of positive numbers, with its derivative."""

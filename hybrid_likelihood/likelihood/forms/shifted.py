@@ -18,7 +18,7 @@ from ...spectra.channels import Spectrum
 from ...spectra.theory import stack_spectra
 from ..quadratic import not_positive_definite
 from ..selection import Selection
-from .adjoints import transposed
+from .adjoints import transposed, whitened_by
 from .cleaned import TrackedSpectrum, is_cleanable, tracked_spectra
 from .common_sky import BandScatter, common_sky, keeps_whole_matrix
 from .matrices import BandMatrices, band_matrices
@@ -137,7 +137,7 @@ def _shortfall(data: Array, fiducial: Array) -> Array:
         return np.asarray(np.maximum(np.abs(eigenvalues), _LEAST_RATIO) - eigenvalues)
 
     root = np.linalg.cholesky(fiducial)
-    ratio = np.linalg.solve(root, transposed(np.linalg.solve(root, data)))
+    ratio = whitened_by(root, data)
     return np.asarray(root @ symmetric_function(ratio, of_eigenvalues) @ transposed(root))
 
 

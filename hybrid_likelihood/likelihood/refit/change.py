@@ -16,7 +16,7 @@ from ...bandpowers.row_mixing import Mixing, MixingStep
 from ...model.sky import SkyModel
 from ...spectra.bands import Bands
 from ...spectra.theory import dl_factor
-from ..forms.adjoints import transposed
+from ..forms.adjoints import transposed, whitened_by
 from .roots import mixing_of_spectra, nearest_rotation
 
 LEAST_NOISE = 1e-10  # of each axis's largest power, so that a matrix with no noise can be factorised
@@ -87,7 +87,7 @@ class FiducialChange:
         old, new = self.skies
         old_root = np.linalg.cholesky(old + noise)
         # In the coordinates in which P is the identity, rounding cannot make P' negative by much.
-        ratio = np.linalg.solve(old_root, transposed(np.linalg.solve(old_root, new + noise)))
+        ratio = whitened_by(old_root, new + noise)
         new_root = old_root @ symmetric_function(ratio, lambda values: np.sqrt(values.clip(LEAST_NOISE)))
         variances = (old + noise).diagonal(0, 1, 2)[:, :, None]
         return old_root, new_root @ nearest_rotation(transposed(new_root) @ (old_root / variances))
@@ -119,6 +119,7 @@ class FiducialChange:
         """A covariance V of an estimate's rows, moved to the new fiducial as S V S^T."""
         ends = self.old_sky.ends
         x, y = np.transpose([[ends.index(end) for end in spectrum.ends] for spectrum in estimate.spectra.values()])
+        # TE and ET count as one kind.
         kinds = np.array(["".join(sorted(spectrum.kind)) for spectrum in estimate.spectra.values()])
         table = estimate.layout.table
         first_band = np.searchsorted(self.bands.edges, estimate.edges[0])
@@ -131,5 +132,5 @@ class FiducialChange:
             old, new = (self._wick_roots(root[first_band + numbers], x[is_held], y[is_held]) for root in self.roots)
             blocks = covariance[rows[:, :, None], rows[:, None, :]]
             steps.append(MixingStep(rows, mixing_of_spectra(old, new, blocks, kinds[is_held])))
-        moved = Mixing(tuple(steps)).propagate(covariance)
-        return np.asarray((moved + moved.T) / 2)
+        new_covariance = Mixing(tuple(steps)).propagate(covariance)
+        return np.asarray((new_covariance + new_covariance.T) / 2)

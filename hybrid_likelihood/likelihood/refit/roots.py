@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...arrays import Array, safe_ratio, symmetric_function
-from ..forms.adjoints import transposed
+from ..forms.adjoints import transposed, whitened_by
 
 
 def least_change(old_root: Array, new_root: Array) -> Array:
@@ -34,13 +34,13 @@ def _excess_root(wick_root: Array, covariances: Array) -> Array:
     """A root, (nbands, nspectra, nspectra), of the scatter that the spectra have beyond that of the maps' matrix P.
 
     Pairs with unlike beams or weights measure one sky differently, so their differences scatter more than P implies.
-    The result is in the units of `wick_root`, whose number of modes is taken from the rows' own variances.
+    `wick_root` is for one mode. The band's number of modes is taken from the spectrum that has the fewest.
     """
     variance_ratios = covariances.diagonal(0, 1, 2) / np.sum(wick_root**2, axis=2)
     per_mode = safe_ratio(covariances, variance_ratios.max(axis=1)[:, None, None])
-    square_root = transposed(np.asarray(np.linalg.qr(transposed(wick_root), mode="r")))
-    whitened = np.linalg.solve(square_root, transposed(np.linalg.solve(square_root, per_mode)))
-    return np.asarray(square_root @ symmetric_function(whitened, lambda ratios: np.sqrt((ratios - 1).clip(0))))
+    triangle = transposed(np.asarray(np.linalg.qr(transposed(wick_root), mode="r")))
+    whitened = whitened_by(triangle, per_mode)
+    return np.asarray(triangle @ symmetric_function(whitened, lambda ratios: np.sqrt((ratios - 1).clip(0))))
 
 
 def _growth_of_kinds(old_root: Array, new_root: Array, kinds: Array) -> Array:
